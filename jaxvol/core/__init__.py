@@ -1,0 +1,1 @@
+"""Distributions, constraints, parameters and batching: what every other layer stands on."""

@@ -1,0 +1,51 @@
+"""Small array helpers that keep dtypes and missing values straight."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+Tree = TypeVar("Tree")
+Scalar = Float[Array, ""]
+Series = Float[Array, " time"]
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by `jit`, `grad` or `vmap`, and so has no value to check."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_float(values: ArrayLike) -> Array:
+    """A JAX array in its own floating dtype, or the default one if it holds integers."""
+    array = jnp.asarray(values)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def cast_like(tree: Tree, reference: Array) -> Tree:
+    """Give every leaf the dtype of `reference`: the pure layer follows its data."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, reference.dtype), tree)
+
+
+def split_missing(values: Array) -> tuple[Array, Array]:
+    """The values with 0 for NaN, and the mask of those seen.
+
+    A NaN in the unused branch of a `where` still poisons gradients, so it must be replaced first.
+    """
+    seen = ~jnp.isnan(values)
+    return jnp.where(seen, values, 0), seen
+
+
+def observed_mean(values: Array, seen: Array) -> Array:
+    """The mean of the values that were seen, 0 if there are none."""
+    return jnp.sum(jnp.where(seen, values, 0)) / jnp.maximum(jnp.sum(seen), 1).astype(values.dtype)
+
+
+def dot(left: Array, right: Array) -> Array:
+    """A matrix product at full precision; accelerators round to 16 or 19 bits by default."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Index every leaf along its first axis."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -1,0 +1,120 @@
+"""Scalar distributions, from which a latent model states its three laws.
+
+Fields broadcast, so one object can stand for the law at every node of a grid.
+"""
+
+import abc
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxvol.core.laws import AbstractErrorLaw
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class AbstractDistribution(eqx.Module):
+    """The law of a real number."""
+
+    @abc.abstractmethod
+    def log_prob(self, value: Array) -> Array:
+        """The log density."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray) -> Array:
+        """One draw for each element of the fields."""
+
+    @abc.abstractmethod
+    def mean(self) -> Array:
+        """The expected value."""
+
+    @abc.abstractmethod
+    def variance(self) -> Array:
+        """The variance."""
+
+    def prob(self, value: Array) -> Array:
+        """The density. Override it where it is cheaper than its logarithm."""
+        return jnp.exp(self.log_prob(value))
+
+
+class Gaussian(AbstractDistribution):
+    """The normal law with mean `loc` and standard deviation `scale`."""
+
+    loc: Array
+    scale: Array
+
+    def log_prob(self, value: Array) -> Array:
+        standard = (value - self.loc) * (1 / self.scale)
+        return -0.5 * standard**2 - (jnp.log(self.scale) + LOG_ROOT_TWO_PI)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        loc, scale = jnp.broadcast_arrays(self.loc, self.scale)
+        return loc + scale * jax.random.normal(key, loc.shape, loc.dtype)
+
+    def mean(self) -> Array:
+        return self.loc
+
+    def variance(self) -> Array:
+        return self.scale**2
+
+
+class GaussianMixture(AbstractDistribution):
+    """Normals with one standard deviation, whose means lie along the last axis of `locs`."""
+
+    weights: Float[Array, " component"]
+    locs: Float[Array, "... component"]
+    scale: Array
+
+    def log_prob(self, value: Array) -> Array:
+        parts = Gaussian(self.locs, self.scale).log_prob(value[..., None])
+        return logsumexp(parts, axis=-1, b=self.weights)
+
+    def prob(self, value: Array) -> Array:
+        terms = [
+            weight * Gaussian(self.locs[..., index], self.scale).prob(value)
+            for index, weight in enumerate(self.weights)
+        ]
+        return sum(terms[1:], terms[0])
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        pick_key, noise_key = jax.random.split(key)
+        picks = jax.random.categorical(pick_key, jnp.log(self.weights), shape=self.locs.shape[:-1])
+        loc = jnp.take_along_axis(self.locs, picks[..., None], axis=-1)[..., 0]
+        return Gaussian(loc, self.scale).sample(noise_key)
+
+    def mean(self) -> Array:
+        return jnp.sum(self.weights * self.locs, axis=-1)
+
+    def variance(self) -> Array:
+        between = jnp.sum(self.weights * (self.locs - self.mean()[..., None]) ** 2, axis=-1)
+        return between + self.scale**2
+
+
+class Scaled(AbstractDistribution):
+    """A unit-variance error law, stretched to the variance `exp(log_variance)`."""
+
+    law: AbstractErrorLaw
+    log_variance: Array
+    # Kept so that a filter on a fixed grid takes this exponential once, not once a step.
+    inverse_scale: Array
+
+    def __init__(self, law: AbstractErrorLaw, log_variance: Array):
+        self.law = law
+        self.log_variance = log_variance
+        self.inverse_scale = jnp.exp(-0.5 * log_variance)
+
+    def log_prob(self, value: Array) -> Array:
+        return self.law.log_prob(value * self.inverse_scale) - 0.5 * self.log_variance
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.law.sample(key, self.inverse_scale.shape, self.inverse_scale.dtype) / self.inverse_scale
+
+    def mean(self) -> Array:
+        return jnp.zeros_like(self.log_variance)
+
+    def variance(self) -> Array:
+        return jnp.exp(self.log_variance)

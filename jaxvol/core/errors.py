@@ -1,0 +1,33 @@
+"""The errors and the warning that jaxvol raises, and the argument checks that share their wording."""
+
+import numbers
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """The data cannot be used. The message names the cause and the row or column."""
+
+
+class ModelError(ValueError):
+    """A model, parameter, prior or option is impossible, or does not go with the others."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result was produced but should not be trusted as it stands. Its `.notes` say the same."""
+
+
+def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
+    """Return `value` as an int, or say why it cannot be the option `name`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise ModelError(f"{name} can be at most {most:,}, not {int(value):,}.")
+    return int(value)
+
+
+def one_of(name: str, value: object, choices: Iterable[str]) -> str:
+    """Return `value` if it is among `choices`, or list them."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value

@@ -1,0 +1,124 @@
+"""Error laws. Each has mean 0 and variance 1, so a model's variance is always that of the return."""
+
+import abc
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import digamma, polygamma
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxvol.core.constraints import Interval
+from jaxvol.core.parameters import AbstractParameterised, as_parameter, parameter
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_LOG_CHI2_MEAN = -float(np.euler_gamma) - math.log(2)
+_LOG_CHI2_VARIANCE = math.pi**2 / 2
+_HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+
+
+class AbstractErrorLaw(AbstractParameterised):
+    """The law of the standardised shock `e`."""
+
+    @abc.abstractmethod
+    def log_prob(self, error: Array) -> Array:
+        """The log density."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
+        """Independent draws."""
+
+    @abc.abstractmethod
+    def kurtosis(self) -> float:
+        """`E[e^4]`, infinite where it does not exist."""
+
+    @abc.abstractmethod
+    def log_square_moments(self) -> tuple[ArrayLike, ArrayLike]:
+        """The mean and variance of `log e^2`."""
+
+    @abc.abstractmethod
+    def gaussian_part(self, error: Array) -> tuple[Float[Array, " component"], Float[Array, "... component"]]:
+        """Weights and values for the law of the normal variable behind `e`, given `e`. Leverage acts on it."""
+
+    def start(self) -> "AbstractErrorLaw":
+        """The law from which a search begins."""
+        return self
+
+
+class Normal(AbstractErrorLaw):
+    """Standard normal errors."""
+
+    def log_prob(self, error: Array) -> Array:
+        return -0.5 * error**2 - _LOG_ROOT_TWO_PI
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
+        return jax.random.normal(key, shape, dtype)
+
+    def kurtosis(self) -> float:
+        return 3.0
+
+    def log_square_moments(self) -> tuple[ArrayLike, ArrayLike]:
+        return _LOG_CHI2_MEAN, _LOG_CHI2_VARIANCE
+
+    def gaussian_part(self, error: Array) -> tuple[Array, Array]:
+        return jnp.ones(1, error.dtype), error[..., None]
+
+
+class StudentT(AbstractErrorLaw):
+    """Student's t with `nu > 2` degrees of freedom, scaled to unit variance.
+
+    Maximum likelihood searches `nu` from 2.05 to 500, where the law is normal for practical purposes.
+    """
+
+    nu: Array = parameter(Interval(2.0, math.inf, search=(2.05, 500.0), reciprocal=True))
+
+    def __init__(self, nu: ArrayLike = 8.0):
+        self.nu = as_parameter("nu", nu)
+
+    def log_prob(self, error: Array) -> Array:
+        nu = self.nu
+        constant = _log_gamma_ratio(nu / 2) - _LOG_ROOT_TWO_PI - 0.5 * jnp.log1p(-2 / nu)
+        return constant - (nu + 1) / 2 * jnp.log1p(error**2 * (1 / (nu - 2)))
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
+        return jax.random.t(key, self.nu, shape, dtype) * jnp.sqrt(1 - 2 / self.nu)
+
+    def kurtosis(self) -> float:
+        return 3 + 6 / (float(self.nu) - 4) if self.nu > 4 else math.inf
+
+    def log_square_moments(self) -> tuple[ArrayLike, ArrayLike]:
+        half = self.nu / 2
+        return _LOG_CHI2_MEAN + jnp.log(half - 1) - digamma(half), _LOG_CHI2_VARIANCE + polygamma(1, half)
+
+    def gaussian_part(self, error: Array) -> tuple[Array, Array]:
+        # Given e, the normal variable is e sqrt(2 G / (nu - 2 + e^2)) with G ~ Gamma((nu + 1) / 2). The cube
+        # root of G is nearly normal, so a reweighted Gauss-Hermite rule about its mode integrates it well.
+        nodes = jnp.asarray(_HERMITE_NODES, error.dtype)
+        peak = (self.nu + 1) / 2 - 1 / 3
+        ratio = jnp.maximum(1 + nodes / (3 * jnp.sqrt(peak)), 1e-2)
+        log_density = peak * (3 * jnp.log(ratio) - ratio**3 + 1)
+        weights = jnp.asarray(_HERMITE_WEIGHTS, error.dtype) * jnp.exp(log_density + nodes**2 / 2)
+        shrunk = error * jax.lax.rsqrt(self.nu - 2 + error**2)
+        return weights / weights.sum(), shrunk[..., None] * jnp.sqrt(2 * peak * ratio**3)
+
+    def start(self) -> "StudentT":
+        return StudentT(8.0)
+
+
+def _log_gamma_ratio(x: Array) -> Array:
+    """`log(Gamma(x + 1/2) / (Gamma(x) sqrt(x)))` for `x >= 1`, to 1e-12.
+
+    The difference of two log-gammas cancels badly for large `x`, and its derivative is slow. This is the
+    asymptotic series at `x + 8`, brought back by the recurrence.
+    """
+    inverse = 1 / (x + 8)
+    square = inverse**2
+    series = inverse * (
+        -1 / 8 + square * (1 / 192 + square * (-1 / 640 + square * (17 / 14336 - square * 31 / 18432)))
+    )
+    product = jnp.sqrt(1 + 8 / x)
+    for step in range(8):
+        product = product * ((x + step) / (x + step + 0.5))
+    return series + jnp.log(product)

@@ -1,0 +1,26 @@
+"""Filters: pure functions on arrays that work under `jit`, `grad` and `vmap`, and skip NaN observations.
+
+They follow the dtype of the data, so float64 needs `jax.enable_x64`.
+"""
+
+from jaxvol.filters.grid import Grid, GridResult, grid_quantiles
+from jaxvol.filters.kalman import KalmanResult, LinearSystem, Moments, kalman_filter, kalman_smoother
+from jaxvol.filters.kalman_scalar import ScalarSystem, scalar_kalman_filter, scalar_kalman_smoother
+from jaxvol.filters.quasi import Kalman
+from jaxvol.filters.recursion import Recursion
+
+__all__ = [
+    "Grid",
+    "GridResult",
+    "Kalman",
+    "KalmanResult",
+    "LinearSystem",
+    "Moments",
+    "Recursion",
+    "ScalarSystem",
+    "grid_quantiles",
+    "kalman_filter",
+    "kalman_smoother",
+    "scalar_kalman_filter",
+    "scalar_kalman_smoother",
+]

@@ -1,0 +1,113 @@
+"""A scalar-state model restricted to a grid: a hidden Markov chain, with its forward and backward passes.
+
+Probabilities are the trapezoid rule's weights. Mass that leaves the grid is lost, not put back, so the likelihood is
+the integral over the paths that stay on it. No row of the transition may sum to more than one. Without that cap a
+grid too coarse for the transition creates mass at every step, and reports a huge false likelihood.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxvol.core.arrays import Series, dot, split_missing
+from jaxvol.core.distributions import AbstractDistribution
+from jaxvol.filters.layout import Layout
+from jaxvol.models.base import AbstractScalarState
+
+Nodes = Float[Array, " node"]
+Table = Float[Array, "time node"]
+
+
+class Forward(NamedTuple):
+    """The log density of each observation given the earlier ones, and the state's weights before seeing it."""
+
+    terms: Series
+    predicted: Table
+
+
+class Chain:
+    """The chain for one model, series and layout. Without feedback one transition matrix serves every step."""
+
+    def __init__(self, model: AbstractScalarState, shocks: Series, layout: Layout, size: int):
+        self.model, self.shocks, self.layout = model, shocks, layout
+        self.times = jnp.arange(len(shocks))
+        self.fractions = jnp.linspace(0, 1, size, dtype=shocks.dtype)
+        self.moving = model.has_feedback
+        if not self.moving:
+            nodes = self.nodes(0)
+            self._observation = model.observation(nodes)
+            matrix = _weights(model.transition(nodes[:, None], jnp.full((), jnp.nan, shocks.dtype)), nodes)
+            self._matrix = matrix / jnp.maximum(matrix.sum(axis=1, keepdims=True), 1)
+
+    def nodes(self, time: Array | int) -> Nodes:
+        """The states that the grid holds at `time`."""
+        lower, upper, _ = self.layout
+        if self.moving:
+            lower, upper = lower[time], upper[time]
+        return lower + (upper - lower) * self.fractions
+
+    def initial(self, time: Array | int) -> Nodes:
+        """The model's initial law on the grid of `time`."""
+        weights = _weights(self.model.initial(), self.nodes(time))
+        return weights / jnp.maximum(weights.sum(), 1)
+
+    def emission(self, time: Array) -> tuple[Nodes, Array]:
+        """The observation's density at each node, over its largest value, and the log of that value."""
+        value, seen = split_missing(self.shocks[time])
+        law = self.model.observation(self.nodes(time)) if self.moving else self._observation
+        log_density = jnp.where(seen, law.log_prob(value), 0)
+        shift = jax.lax.stop_gradient(log_density.max())
+        return jnp.exp(log_density - shift), shift
+
+    def matrix(self, time: Array) -> tuple[Float[Array, "node node"], Nodes | float]:
+        """The transition out of `time`, and the factor for each row that caps its sum."""
+        if not self.moving:
+            return self._matrix, 1.0
+        law = self.model.transition(self.nodes(time)[:, None], self.shocks[time])
+        matrix = _weights(law, self.nodes(jnp.minimum(time + 1, len(self.shocks) - 1)))
+        return matrix, 1 / jnp.maximum(matrix.sum(axis=1), 1)
+
+    def forward(self) -> Forward:
+        """The filter. What a caller does not use is never stored."""
+        seen = ~jnp.isnan(self.shocks)
+
+        def step(predicted: Nodes, time: Array) -> tuple[Nodes, tuple[Array, Array, Nodes]]:
+            emission, shift = self.emission(time)
+            joint = predicted * emission
+            # A gap is not normalised: the next observation accounts for what leaked, and padding adds exactly 0.
+            total = jnp.where(seen[time], _positive(joint.sum()), 1)
+            matrix, cap = self.matrix(time)
+            return dot(joint * cap, matrix) * (1 / total), (total, shift, predicted)
+
+        # Recomputing a moving grid's matrices is cheaper than storing them for the gradient.
+        body = jax.checkpoint(step) if self.moving else step
+        totals, shifts, predicted = jax.lax.scan(body, self.initial(0), self.times)[1]
+        return Forward(jnp.log(totals) + shifts, predicted)
+
+    def backward(self, last: Array | int | None = None) -> Table:
+        """At each time and node, the density of that observation and those up to `last`, to within a constant."""
+        final = jnp.max(jnp.where(jnp.isnan(self.shocks), 0, self.times)) if last is None else last
+
+        def step(later: Nodes, time: Array) -> tuple[Nodes, Nodes]:
+            matrix, cap = self.matrix(time)
+            message = self.emission(time)[0] * jnp.where(time < final, cap * dot(matrix, later), 1)
+            message = message * (1 / _positive(message.max()))
+            return message, message
+
+        return jax.lax.scan(step, jnp.ones_like(self.fractions), self.times, reverse=True)[1]
+
+
+def normalise(weights: Array) -> Array:
+    """Scale the last axis to sum to one."""
+    return weights / _positive(weights.sum(axis=-1, keepdims=True))
+
+
+def _weights(law: AbstractDistribution, nodes: Nodes) -> Array:
+    return law.prob(nodes) * ((nodes[-1] - nodes[0]) / (len(nodes) - 1))
+
+
+def _positive(value: Array) -> Array:
+    # Its square must not underflow either, or the gradient of a quotient does.
+    return jnp.maximum(value, float(jnp.finfo(value.dtype).tiny) ** 0.49)

@@ -1,0 +1,141 @@
+"""The grid filter and smoother: integrate a scalar state out by the trapezoid rule.
+
+The integrands are smooth, so the error falls geometrically with the number of nodes. The likelihood is exact for
+practical purposes, deterministic and differentiable, for any error law.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, dot, is_traced
+from jaxvol.core.errors import ModelError, whole_number
+from jaxvol.filters.base import AbstractFilter
+from jaxvol.filters.chain import Chain, Table, normalise
+from jaxvol.filters.layout import lay_out
+from jaxvol.models.base import AbstractModel, AbstractScalarState
+
+MOST_NODES = 1024
+_TRACED_NODES = 128
+_UPSAMPLE = 4
+
+
+class GridResult(NamedTuple):
+    """The state's laws as weights on `nodes`, and each observation's log density given the earlier ones.
+
+    `needed` is the number of nodes that the grid's `spacing` asks for; trust the rest only if there were as many.
+    """
+
+    terms: Series
+    nodes: Table
+    predicted: Table
+    filtered: Table
+    smoothed: Table | None
+    needed: Scalar
+
+    @property
+    def loglik(self) -> Array:
+        return self.terms.sum(axis=-1)
+
+
+class Grid(AbstractFilter):
+    """A grid that spans `width` standard deviations of the state, at steps of `spacing` times the finest one.
+
+    The verbs choose `nodes` for each parameter vector, and refine until the check passes. The methods here are pure
+    and cannot: they use `nodes`, 128 by default, and `terms` and `loglik` are NaN when that is too few.
+    """
+
+    nodes: int | None = eqx.field(default=None, static=True)
+    spacing: float = 1.0
+    width: float = 6.0
+
+    def __check_init__(self) -> None:
+        if self.nodes is not None:
+            whole_number("nodes", self.nodes, 8, MOST_NODES)
+        if not is_traced(self) and not (0 < self.spacing <= 2 and 2 <= self.width <= 50):
+            raise ModelError(f"A grid needs spacing in (0, 2] and width in [2, 50], not {self.spacing} and {self.width}.")
+
+    @property
+    def size(self) -> int:
+        return self.nodes or _TRACED_NODES
+
+    def with_nodes(self, nodes: int | None) -> "Grid":
+        return dataclasses.replace(self, nodes=nodes)
+
+    def refined(self) -> "Grid":
+        """A finer and wider grid, against which this one is checked."""
+        nodes = None if self.nodes is None else min(2 * self.nodes, MOST_NODES)
+        return Grid(nodes, self.spacing * 0.75, self.width * 1.4)
+
+    def accepts(self, model: AbstractModel) -> bool:
+        return isinstance(model, AbstractScalarState)
+
+    def chain(self, model: AbstractModel, y: ArrayLike, extra: ArrayLike = 0.0) -> Chain:
+        """The model on this grid. `extra` spans the predicted state too, by so many standard deviations."""
+        assert isinstance(model, AbstractScalarState)
+        y = as_float(y)
+        model = cast_like(model, y)
+        shocks = model.mean.shocks(y)
+        return Chain(model, shocks, lay_out(model, shocks, *cast_like((self.spacing, self.width, extra), y)), self.size)
+
+    def evaluate(self, model: AbstractModel, y: ArrayLike) -> tuple[Scalar, Scalar]:
+        """The log-likelihood on this grid, right or not, and the number of nodes needed for it to be right."""
+        chain = self.chain(model, y)
+        return chain.forward().terms.sum(), chain.layout.needed
+
+    def loglik(self, model: AbstractModel, y: ArrayLike) -> Scalar:
+        value, needed = self.evaluate(model, y)
+        return value * jnp.where(needed <= self.size, 1, jnp.nan)
+
+    def terms(self, model: AbstractModel, y: ArrayLike) -> Series:
+        chain = self.chain(model, y, jnp.where(jnp.isnan(as_float(y)), 0, self.width))
+        return chain.forward().terms * jnp.where(chain.layout.needed <= self.size, 1, jnp.nan)
+
+    def error(self, model: AbstractModel, y: ArrayLike) -> Scalar:
+        """The accuracy check: how far the log-likelihood moves on a finer and wider grid."""
+        finer = self.with_nodes(self.size).refined()
+        return jnp.abs(self.evaluate(model, y)[0] - finer.evaluate(model, y)[0])
+
+    def filter(self, model: AbstractModel, y: ArrayLike) -> GridResult:
+        """The predicted and filtered laws of the state."""
+        return tabulate(self.chain(model, y, self.width), smooth=False)
+
+    def smooth(self, model: AbstractModel, y: ArrayLike) -> GridResult:
+        """The predicted, filtered and smoothed laws of the state."""
+        return tabulate(self.chain(model, y, self.width), smooth=True)
+
+
+def tabulate(chain: Chain, *, smooth: bool) -> GridResult:
+    """Run the chain's passes and keep every law."""
+    terms, predicted = chain.forward()
+    filtered = normalise(predicted * jax.vmap(chain.emission)(chain.times)[0])
+    smoothed = normalise(predicted * chain.backward()) if smooth else None
+    nodes = jax.vmap(chain.nodes)(chain.times)
+    return GridResult(terms, nodes, normalise(predicted), filtered, smoothed, chain.layout.needed)
+
+
+def grid_quantiles(nodes: Table, weights: Table, levels: Float[Array, " level"]) -> Float[Array, "time level"]:
+    """Quantiles of laws held on evenly spaced nodes.
+
+    The weights sample a smooth density, so sinc interpolation recovers its distribution function between the nodes.
+    Treating them as point masses would give lumpy quantiles.
+    """
+    integrals = jnp.asarray(_sinc_integrals(nodes.shape[-1]), weights.dtype)
+    cdf = dot(weights, integrals)
+    points = jnp.linspace(0, 1, cdf.shape[-1], dtype=weights.dtype)
+    fractions = jax.vmap(lambda row: jnp.interp(levels, row, points))(cdf)
+    return nodes[:, :1] + (nodes[:, -1:] - nodes[:, :1]) * fractions
+
+
+@functools.cache
+def _sinc_integrals(size: int) -> np.ndarray:
+    from scipy.special import sici
+
+    points = np.linspace(0, size - 1, _UPSAMPLE * (size - 1) + 1)
+    return 0.5 + sici(np.pi * (points - np.arange(size)[:, None]))[0] / np.pi

@@ -1,0 +1,95 @@
+"""Where to put a grid's nodes, for these parameters and these data.
+
+A cheap Gaussian filter and smoother (the pilot) say roughly where the state is. The grid must span that, and its
+spacing must resolve the narrowest thing it integrates: the transition, or the state's own posterior. The pilot only
+places nodes, so its errors cost accuracy that the grid's check can see, never a hidden bias.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxvol.core.arrays import Scalar, Series, split_missing
+from jaxvol.filters.kalman import Moments
+from jaxvol.filters.kalman_scalar import smooth_backwards
+from jaxvol.models.base import AbstractScalarState
+
+
+class Layout(NamedTuple):
+    """The ends of the grid, and the number of nodes that would resolve it.
+
+    The ends are scalars, or series if the grid moves with the state.
+    """
+
+    lower: Float[Array, "*time"]
+    upper: Float[Array, "*time"]
+    needed: Scalar
+
+
+def lay_out(
+    model: AbstractScalarState, shocks: Series, spacing: ArrayLike, width: ArrayLike, extra: Float[ArrayLike, "*time"]
+) -> Layout:
+    """Span the smoothed state, `width` standard deviations each way, up to the last observation.
+
+    That is enough for the likelihood as a whole. Wherever `extra` is positive, the predicted state is spanned too,
+    by that many standard deviations, as filtered values and forecasts need.
+    """
+    model, shocks = jax.lax.stop_gradient((model, shocks))
+    predicted, filtered, slope, step_variance = _pilot(model, shocks)
+    smoothed = smooth_backwards(predicted, filtered, slope)
+    before, after = jnp.sqrt(predicted.covariance), jnp.sqrt(jnp.maximum(smoothed.covariance, 0))
+    # A large return rules out low variances sharply but high ones hardly, so the posterior's tails lie between the two.
+    reach = width * jnp.sqrt(before * after)
+    lower, upper = smoothed.mean - reach, smoothed.mean + reach
+    wanted = jnp.broadcast_to(jnp.asarray(extra) > 0, shocks.shape)
+    lower = jnp.where(wanted, jnp.minimum(lower, predicted.mean - jnp.minimum(extra, width) * before), lower)
+    upper = jnp.where(wanted, jnp.maximum(upper, predicted.mean + extra * before), upper)
+
+    active = _until_last(~jnp.isnan(shocks) | wanted)
+    entering = jnp.roll(step_variance, 1).at[0].set(predicted.covariance[0])
+    finest = jnp.minimum(jnp.sqrt(jnp.minimum(entering, step_variance / jnp.maximum(slope**2, 1e-6))), after)
+    if not model.has_feedback:
+        lower, upper = jnp.min(lower, where=active, initial=jnp.inf), jnp.max(upper, where=active, initial=-jnp.inf)
+    needed = 1 + jnp.max((upper - lower) / (spacing * finest), where=active, initial=0)
+    return Layout(lower.astype(shocks.dtype), upper.astype(shocks.dtype), needed)
+
+
+def _until_last(flags: Bool[Array, " time"]) -> Bool[Array, " time"]:
+    times = jnp.arange(len(flags))
+    return times <= jnp.max(jnp.where(flags, times, 0))
+
+
+def _pilot(model: AbstractScalarState, shocks: Series) -> tuple[Moments, Moments, Series, Series]:
+    """A Laplace filter: the predicted and filtered laws, and the slope and variance of each linearised transition."""
+
+    def step(predicted: Moments, shock: Scalar) -> tuple[Moments, tuple]:
+        filtered = _laplace_update(model, predicted, shock)
+
+        def move(state: Scalar) -> tuple[Scalar, Scalar]:
+            law = model.transition(state, shock)
+            return law.mean(), law.variance()
+
+        mean, slope, variance = jax.jvp(move, (filtered.mean,), (jnp.ones_like(shock),), has_aux=True)
+        return Moments(mean, slope**2 * filtered.covariance + variance), (predicted, filtered, slope, variance)
+
+    first = model.initial()
+    return jax.lax.scan(step, Moments(first.mean(), first.variance()), shocks)[1]
+
+
+def _laplace_update(model: AbstractScalarState, predicted: Moments, shock: Scalar) -> Moments:
+    value, seen = split_missing(shock)
+    score = jax.grad(lambda state: model.observation(state).log_prob(value))
+    limit = 3 * jnp.sqrt(predicted.covariance)
+
+    def newton(carry: tuple) -> tuple:
+        state, _, _, count = carry
+        slope, curvature = jax.jvp(score, (state,), (jnp.ones_like(state),))
+        variance = 1 / (1 / predicted.covariance + jnp.maximum(-curvature, 0))
+        change = jnp.clip(variance * (slope - (state - predicted.mean) / predicted.covariance), -limit, limit)
+        return state + change, variance, change**2 > 0.25 * variance, count + 1
+
+    start = predicted.mean, predicted.covariance, seen, 0
+    mode, variance, _, _ = jax.lax.while_loop(lambda carry: carry[2] & (carry[3] < 40), newton, start)
+    return Moments(mode, variance)

@@ -1,0 +1,128 @@
+"""The protocols that filters and inference rely on.
+
+A model holds parameters and no data. Its mean turns returns into shocks, and the rest describes the shocks:
+
+- A recursive model's variance is a function of the past: `init`, `predict`, `update`.
+- A latent model has a hidden state, and is three distributions: `initial`, `transition`, `observation`.
+
+States are pytrees and shocks may be vectors, so DCC (a state of margins and a correlation recursion), factor SV
+(a vector of log variances) and Wishart models (a matrix) fit the same two protocols. Abilities that only some
+models have, and that unlock faster algorithms, are further small abstract classes.
+"""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike
+
+from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.distributions import AbstractDistribution
+from jaxvol.core.laws import AbstractErrorLaw
+from jaxvol.core.parameters import AbstractParameterised
+from jaxvol.models.means import AbstractMean
+from jaxvol.priors import AbstractPrior
+
+
+class AbstractModel(AbstractParameterised):
+    """What every model gives."""
+
+    mean: eqx.AbstractVar[AbstractMean]
+
+    @abc.abstractmethod
+    def rescale(self, factor: Scalar) -> Self:
+        """The same model for returns multiplied by `factor`. It lets inference work free of units."""
+
+    @abc.abstractmethod
+    def starts(self, y: Series) -> list[Self]:
+        """A few plausible and unlike parameter values for these returns, from which searches begin."""
+
+    def default_priors(self) -> dict[str, AbstractPrior]:
+        """The prior of each parameter, unless the user replaces it."""
+        return {}
+
+    def spreads(self, count: ArrayLike) -> dict[str, Array]:
+        """For an unbounded parameter whose posterior is a funnel, its width given the others.
+
+        `count` is the number of observations. Samplers use it to shape proposals; it never changes a result.
+        """
+        return {}
+
+
+class AbstractRecursive(AbstractModel):
+    """A model whose conditional variance is a function of past shocks."""
+
+    errors: eqx.AbstractVar[AbstractErrorLaw]
+
+    @abc.abstractmethod
+    def init(self, shocks: Series) -> Any:
+        """The state before the first observation, from the estimation sample's shocks, which may hold NaN."""
+
+    @abc.abstractmethod
+    def steady_state(self) -> Any:
+        """A typical state, from which a simulation burns in."""
+
+    @abc.abstractmethod
+    def predict(self, state: Any) -> Scalar:
+        """The variance of the next shock."""
+
+    @abc.abstractmethod
+    def update(self, state: Any, shock: Scalar) -> Any:
+        """The state after a shock. After NaN it is the expected state, so forecasts iterate this too."""
+
+
+class AbstractLatent(AbstractModel):
+    """A model driven by a hidden Markov state."""
+
+    @abc.abstractmethod
+    def initial(self) -> AbstractDistribution:
+        """The law of the first state."""
+
+    @abc.abstractmethod
+    def transition(self, state: Array, previous: Array) -> AbstractDistribution:
+        """The law of the next state, given this one and the shock that it produced (NaN if missing)."""
+
+    @abc.abstractmethod
+    def observation(self, state: Array) -> AbstractDistribution:
+        """The law of the shock, given the state."""
+
+
+class AbstractScalarState(AbstractLatent):
+    """A latent model with one real state, which the grid filter can integrate out.
+
+    Its three laws must broadcast over an array of states.
+    """
+
+    @property
+    def has_feedback(self) -> bool:
+        """Whether `transition` looks at the previous shock. If not, the grid builds one matrix for all steps."""
+        return True
+
+    @abc.abstractmethod
+    def ahead(self, state: Array, steps: Array) -> tuple[Array, Array]:
+        """The mean and standard deviation of the normal law of the state `steps` later, with nothing observed."""
+
+
+class LogSquareForm(NamedTuple):
+    """`log shock^2 = h + noise`, with `h' = intercept + slope h + innovation`."""
+
+    initial_mean: ArrayLike
+    initial_variance: ArrayLike
+    intercept: ArrayLike
+    slope: ArrayLike
+    innovation_variance: ArrayLike
+    noise_mean: ArrayLike
+    noise_variance: ArrayLike
+
+
+class AbstractLogLinear(AbstractLatent):
+    """A latent model that is linear in the log of the squared shocks, and so has a Kalman quasi-likelihood."""
+
+    @property
+    @abc.abstractmethod
+    def is_log_linear(self) -> bool:
+        """False where an option, such as leverage, is lost by squaring."""
+
+    @abc.abstractmethod
+    def log_square_form(self) -> LogSquareForm:
+        """The linear system."""

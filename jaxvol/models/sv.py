@@ -1,0 +1,145 @@
+"""Stochastic volatility."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxvol import priors
+from jaxvol.core.arrays import Scalar, Series, observed_mean, split_missing
+from jaxvol.core.constraints import CORRELATION, REAL, Interval
+from jaxvol.core.distributions import AbstractDistribution, Gaussian, GaussianMixture, Scaled
+from jaxvol.core.errors import one_of
+from jaxvol.core.laws import AbstractErrorLaw
+from jaxvol.core.parameters import as_parameter, parameter
+from jaxvol.models import parts
+from jaxvol.models.base import AbstractLogLinear, AbstractScalarState, LogSquareForm
+from jaxvol.models.means import AbstractMean
+
+
+class SV(AbstractScalarState, AbstractLogLinear):
+    """Stochastic volatility with an AR(1) log variance `h`, started from its stationary law.
+
+        y_t = mean + exp(h_t / 2) e_t
+        h_t = mu + phi (h_{t-1} - mu) + sigma n_t
+
+    `mu` is the level of the log variance, `phi` its persistence and `sigma` the size of its shocks. The errors
+    `e_t` have unit variance. With `leverage="lagged"`, `rho` is the correlation of `n_{t+1}` with `e_t`, or with
+    its Gaussian part under t errors. Giving `nu` implies t errors, and giving `rho` lagged leverage.
+    """
+
+    mean: AbstractMean
+    mu: Array = parameter(REAL)
+    phi: Array = parameter(CORRELATION)
+    sigma: Array = parameter(Interval(0.0, search=(1e-4, math.inf)))
+    errors: AbstractErrorLaw
+    rho: Array | None = parameter(CORRELATION)
+    leverage: str | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        mu: ArrayLike = 0.0,
+        phi: ArrayLike = 0.95,
+        sigma: ArrayLike = 0.2,
+        nu: ArrayLike | None = None,
+        rho: ArrayLike | None = None,
+        errors: AbstractErrorLaw | None = None,
+        leverage: str | None = None,
+        mean: AbstractMean | None = None,
+    ):
+        if leverage is None and rho is not None:
+            leverage = "lagged"
+        self.leverage = None if leverage is None else one_of("leverage", leverage, ["lagged"])
+        self.mean = parts.mean_part(mean)
+        self.mu = as_parameter("mu", mu)
+        self.phi = as_parameter("phi", phi)
+        self.sigma = as_parameter("sigma", sigma)
+        self.errors = parts.error_law(errors, nu)
+        self.rho = None if leverage is None else as_parameter("rho", 0.0 if rho is None else rho)
+
+    def initial(self) -> Gaussian:
+        return Gaussian(self.mu, jnp.sqrt(self._state_variance))
+
+    def transition(self, state: Array, previous: Array) -> AbstractDistribution:
+        centre = self.mu + self.phi * (state - self.mu)
+        if self.rho is None:
+            return Gaussian(centre, self.sigma)
+        shock, seen = split_missing(previous)
+        rho = jnp.where(seen, self.rho, 0)
+        weights, normal = self.errors.gaussian_part(shock * jnp.exp(-state / 2))
+        locs, scale = centre[..., None] + self.sigma * rho * normal, self.sigma * jnp.sqrt(1 - rho**2)
+        return Gaussian(locs[..., 0], scale) if len(weights) == 1 else GaussianMixture(weights, locs, scale)
+
+    def observation(self, state: Array) -> Scaled:
+        return Scaled(self.errors, state)
+
+    @property
+    def has_feedback(self) -> bool:
+        return self.leverage is not None
+
+    def ahead(self, state: Array, steps: Array) -> tuple[Array, Array]:
+        decay = self.phi**steps
+        return self.mu + decay * (state - self.mu), jnp.sqrt(self._state_variance * (1 - decay**2))
+
+    @property
+    def is_log_linear(self) -> bool:
+        return self.leverage is None
+
+    def log_square_form(self) -> LogSquareForm:
+        state = self.mu, self._state_variance, self.mu * (1 - self.phi), self.phi, self.sigma**2
+        return LogSquareForm(*state, *self.errors.log_square_moments())
+
+    def rescale(self, factor: Scalar) -> "SV":
+        changed = self.mean.rescale(factor), self.mu + 2 * jnp.log(factor)
+        return eqx.tree_at(lambda model: (model.mean, model.mu), self, changed)
+
+    def starts(self, y: Series) -> list["SV"]:
+        # With normal errors E|y| and E[y^2] give the level and the variance of h.
+        mean = self.mean.start(y)
+        shocks, seen = split_missing(mean.shocks(y))
+        log_size = jnp.log(observed_mean(jnp.abs(shocks), seen) * math.sqrt(math.pi / 2))
+        variance = jnp.clip(4 * (jnp.log(observed_mean(shocks**2, seen)) - 2 * log_size), 0.05, 3.0)
+        mu, errors = 2 * log_size - variance / 4, self.errors.start()
+        return [
+            SV(mu=mu, phi=phi, sigma=jnp.sqrt(variance * (1 - phi**2)), errors=errors, leverage=self.leverage, mean=mean)
+            for phi in (0.95, 0.99, 0.8, 0.2)
+        ]
+
+    def default_priors(self) -> dict[str, priors.AbstractPrior]:
+        return self.mean.default_priors() | {
+            "mu": priors.Normal(0.0, 100.0),
+            "phi": priors.Beta(5.0, 1.5),
+            "sigma": priors.HalfNormal(1.0),
+            "nu": priors.Exponential(0.1),
+            "rho": priors.Beta(4.0, 4.0),
+        }
+
+    def spreads(self, count: ArrayLike) -> dict[str, Array]:
+        # The error of the least-squares level of a known path, plus that of seeing the path through noise.
+        information = (1 - self.phi) ** 2 * (count - 1) + (1 - self.phi**2)
+        return {"mu": jnp.sqrt(self.sigma**2 / information + 2 / count)}
+
+    @property
+    def _state_variance(self) -> Array:
+        return self.sigma**2 / ((1 - self.phi) * (1 + self.phi))
+
+    def variance(self) -> float:
+        """The unconditional variance of the return."""
+        return math.exp(float(self.mu) + float(self._state_variance) / 2)
+
+    def kurtosis(self) -> float:
+        """The kurtosis of the return (3 for a normal), infinite if `nu <= 4`."""
+        return self.errors.kurtosis() * math.exp(float(self._state_variance))
+
+    def autocorrelation(self, lags: int) -> np.ndarray:
+        """The autocorrelations of the squared shocks at lags 1 to `lags`. The shocks themselves have none."""
+        lag, phi = parts.lag_range(lags, self.kurtosis()), float(self.phi)
+        feedback = 0.0 if self.rho is None else float(self.sigma * self.rho) * phi ** (lag - 1)
+        return (np.exp(float(self._state_variance) * phi**lag) * (1 + feedback**2) - 1) / (self.kurtosis() - 1)
+
+    def half_life(self) -> float:
+        """The periods in which a shock to the log variance halves."""
+        return parts.half_life(float(self.phi))

@@ -1,0 +1,202 @@
+"""Priors for `sample(prior={...})`, each on a parameter's natural scale.
+
+A prior is cut to its parameter's range, and `Beta` and `Exponential` stretch or shift to fit it. So
+`{"phi": Beta(20, 1.5)}` is a prior on `(phi + 1) / 2`, `{"nu": Exponential(0.1)}` one on `nu - 2`, and
+`{"phi": Normal(0, 1)}` a truncated normal. The key `"sigma2"` puts a prior on `sigma^2`. A JAX function from the
+value to its log density, or any object with `log_prob`, serves too.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy import stats
+from jax.scipy.special import gammaln
+from jaxtyping import Array
+
+from jaxvol.core.errors import ModelError
+
+__all__ = ["Beta", "Exponential", "Flat", "Gamma", "HalfNormal", "InverseGamma", "LogNormal", "Normal", "Uniform"]
+
+
+class AbstractPrior(eqx.Module):
+    """The law of one scalar parameter."""
+
+    @abc.abstractmethod
+    def log_prob(self, value: Array) -> Array:
+        """The log density inside the support, not renormalised for any truncation."""
+
+    def support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    def on(self, lower: float, upper: float) -> "AbstractPrior":
+        """This prior as it applies to a parameter with the given range."""
+        return self
+
+    def _check(self, *positive: str, finite: tuple[str, ...] = ()) -> None:
+        for name in (*positive, *finite):
+            value = getattr(self, name)
+            if not math.isfinite(value) or (name in positive and value <= 0):
+                wanted = "positive and finite" if name in positive else "finite"
+                raise ModelError(f"The {name} of a {type(self).__name__} prior must be {wanted}, not {value}.")
+
+
+class AbstractPositivePrior(AbstractPrior):
+    """A prior on the positive numbers."""
+
+    def support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+
+class Flat(AbstractPrior):
+    """A constant density over the parameter's range, improper if that is unbounded."""
+
+    def log_prob(self, value: Array) -> Array:
+        return jnp.zeros_like(value)
+
+
+class Normal(AbstractPrior):
+    """Normal with mean `loc` and standard deviation (not variance) `scale`."""
+
+    loc: float = eqx.field(default=0.0, converter=float)
+    scale: float = eqx.field(default=1.0, converter=float)
+
+    def __check_init__(self) -> None:
+        self._check("scale", finite=("loc",))
+
+    def log_prob(self, value: Array) -> Array:
+        return stats.norm.logpdf(value, self.loc, self.scale)
+
+
+class HalfNormal(AbstractPositivePrior):
+    """The size of a centred normal with standard deviation `scale`."""
+
+    scale: float = eqx.field(default=1.0, converter=float)
+
+    def __check_init__(self) -> None:
+        self._check("scale")
+
+    def log_prob(self, value: Array) -> Array:
+        return math.log(2) + stats.norm.logpdf(value, 0, self.scale)
+
+
+class LogNormal(AbstractPositivePrior):
+    """A value whose logarithm has mean `loc` and standard deviation `scale`."""
+
+    loc: float = eqx.field(default=0.0, converter=float)
+    scale: float = eqx.field(default=1.0, converter=float)
+
+    def __check_init__(self) -> None:
+        self._check("scale", finite=("loc",))
+
+    def log_prob(self, value: Array) -> Array:
+        return stats.norm.logpdf(jnp.log(value), self.loc, self.scale) - jnp.log(value)
+
+
+class Gamma(AbstractPositivePrior):
+    """Gamma with mean `shape / rate`."""
+
+    shape: float = eqx.field(converter=float)
+    rate: float = eqx.field(converter=float)
+
+    def __check_init__(self) -> None:
+        self._check("shape", "rate")
+
+    def log_prob(self, value: Array) -> Array:
+        return stats.gamma.logpdf(value, self.shape, scale=1 / self.rate)
+
+
+class InverseGamma(AbstractPositivePrior):
+    """Density proportional to `x^-(shape + 1) exp(-scale / x)`. The usual one is `{"sigma2": InverseGamma(...)}`."""
+
+    shape: float = eqx.field(converter=float)
+    scale: float = eqx.field(converter=float)
+
+    def __check_init__(self) -> None:
+        self._check("shape", "scale")
+
+    def log_prob(self, value: Array) -> Array:
+        ratio = self.scale / value
+        return self.shape * jnp.log(ratio) - ratio - jnp.log(value) - gammaln(self.shape)
+
+
+class Exponential(AbstractPrior):
+    """Exponential with the given `rate`, from `lower`: by default the parameter's own lower bound."""
+
+    rate: float = eqx.field(converter=float)
+    lower: float | None = eqx.field(default=None, static=True)
+
+    def __check_init__(self) -> None:
+        self._check("rate")
+
+    def on(self, lower: float, upper: float) -> "Exponential":
+        return Exponential(self.rate, lower) if self.lower is None and math.isfinite(lower) else self
+
+    def support(self) -> tuple[float, float]:
+        return self.lower or 0.0, math.inf
+
+    def log_prob(self, value: Array) -> Array:
+        return jnp.log(self.rate) - self.rate * (value - self.support()[0])
+
+
+class Beta(AbstractPrior):
+    """Beta(a, b) stretched over `bounds`: by default the parameter's own range."""
+
+    a: float = eqx.field(converter=float)
+    b: float = eqx.field(converter=float)
+    bounds: tuple[float, float] | None = eqx.field(default=None, static=True)
+
+    def __check_init__(self) -> None:
+        self._check("a", "b")
+
+    def on(self, lower: float, upper: float) -> "Beta":
+        return Beta(self.a, self.b, (lower, upper)) if self.bounds is None and math.isfinite(upper - lower) else self
+
+    def support(self) -> tuple[float, float]:
+        return self.bounds or (0.0, 1.0)
+
+    def log_prob(self, value: Array) -> Array:
+        lower, upper = self.support()
+        return stats.beta.logpdf(value, self.a, self.b, lower, upper - lower)
+
+
+class Uniform(AbstractPrior):
+    """Uniform between `lower` and `upper`."""
+
+    lower: float = eqx.field(static=True, converter=float)
+    upper: float = eqx.field(static=True, converter=float)
+
+    def __check_init__(self) -> None:
+        self._check(finite=("lower", "upper"))
+        if self.lower >= self.upper:
+            raise ModelError(f"A Uniform prior needs lower < upper, not {self.lower} and {self.upper}.")
+
+    def support(self) -> tuple[float, float]:
+        return self.lower, self.upper
+
+    def log_prob(self, value: Array) -> Array:
+        return jnp.full_like(value, -math.log(self.upper - self.lower))
+
+
+class _OnSquare(AbstractPrior):
+    """The law of a positive parameter whose square has the prior `inner`."""
+
+    inner: AbstractPrior
+
+    def support(self) -> tuple[float, float]:
+        lower, upper = self.inner.support()
+        return math.sqrt(max(lower, 0.0)), math.sqrt(max(upper, 0.0))
+
+    def log_prob(self, value: Array) -> Array:
+        return self.inner.log_prob(value**2) + jnp.log(2 * value)
+
+
+class _FromFunction(AbstractPrior):
+    """A user's own log density."""
+
+    function: Callable[[Array], Array] = eqx.field(static=True)
+
+    def log_prob(self, value: Array) -> Array:
+        return jnp.asarray(self.function(value), value.dtype)
