@@ -1,0 +1,72 @@
+"""Differentiable state-space models for financial volatility, in JAX.
+
+Pick a model and apply a verb:
+
+    import jaxvol as jv
+
+    data = jv.datasets.sp500()
+    jv.sample(jv.SV(), data).forecast(horizon=10)
+    jv.backtest({"sv": jv.SV(), "garch": jv.GARCH()}, data, window=500, steps=251).scores()
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxvol import filters, models, priors
+from jaxvol.core.errors import ConvergenceWarning, DataError, ModelError
+from jaxvol.core.laws import Normal, StudentT
+from jaxvol.models import GARCH, SV, ConstantMean, ZeroMean
+
+if TYPE_CHECKING:
+    from jaxvol import datasets, inference
+    from jaxvol.io import MarketData, read
+    from jaxvol.results import Backtest, Filtered, Fit, Posterior, Simulation
+    from jaxvol.verbs import backtest, filter, fit, loglik, sample, simulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GARCH",
+    "SV",
+    "Backtest",
+    "ConstantMean",
+    "ConvergenceWarning",
+    "DataError",
+    "Filtered",
+    "Fit",
+    "MarketData",
+    "ModelError",
+    "Normal",
+    "Posterior",
+    "Simulation",
+    "StudentT",
+    "ZeroMean",
+    "backtest",
+    "datasets",
+    "filter",
+    "filters",
+    "fit",
+    "inference",
+    "loglik",
+    "models",
+    "priors",
+    "read",
+    "sample",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Load what needs pandas or optax on first use, so that models and filters import quickly."""
+    if name in ("datasets", "inference"):
+        return importlib.import_module(f"jaxvol.{name}")
+    for home in ("io", "results", "verbs") if name in __all__ else ():
+        module = importlib.import_module(f"jaxvol.{home}")
+        if name in module.__all__:
+            globals()[name] = getattr(module, name)
+            return globals()[name]
+    raise AttributeError(f"module 'jaxvol' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

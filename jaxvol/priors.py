@@ -18,7 +18,17 @@ from jaxtyping import Array
 
 from jaxvol.core.errors import ModelError
 
-__all__ = ["Beta", "Exponential", "Flat", "Gamma", "HalfNormal", "InverseGamma", "LogNormal", "Normal", "Uniform"]
+__all__ = [
+    "Beta",
+    "Exponential",
+    "Flat",
+    "Gamma",
+    "HalfNormal",
+    "InverseGamma",
+    "LogNormal",
+    "Normal",
+    "Uniform",
+]
 
 
 class AbstractPrior(eqx.Module):
@@ -40,7 +50,9 @@ class AbstractPrior(eqx.Module):
             value = getattr(self, name)
             if not math.isfinite(value) or (name in positive and value <= 0):
                 wanted = "positive and finite" if name in positive else "finite"
-                raise ModelError(f"The {name} of a {type(self).__name__} prior must be {wanted}, not {value}.")
+                raise ModelError(
+                    f"The {name} of a {type(self).__name__} prior must be {wanted}, not {value}."
+                )
 
 
 class AbstractPositivePrior(AbstractPrior):
@@ -152,7 +164,11 @@ class Beta(AbstractPrior):
         self._check("a", "b")
 
     def on(self, lower: float, upper: float) -> "Beta":
-        return Beta(self.a, self.b, (lower, upper)) if self.bounds is None and math.isfinite(upper - lower) else self
+        return (
+            Beta(self.a, self.b, (lower, upper))
+            if self.bounds is None and math.isfinite(upper - lower)
+            else self
+        )
 
     def support(self) -> tuple[float, float]:
         return self.bounds or (0.0, 1.0)

@@ -55,7 +55,12 @@ def pad(values: np.ndarray, length: int) -> np.ndarray:
 
 
 def run_batch(
-    function: Callable[..., Any], items: Any, *shared: Any, vectorize: bool, chunk: int = 32, item_bytes: int = 0
+    function: Callable[..., Any],
+    items: Any,
+    *shared: Any,
+    vectorize: bool,
+    chunk: int = 32,
+    item_bytes: int = 0,
 ) -> Any:
     """Apply `function(item, *shared)` along the first axis of `items`, and return NumPy arrays.
 

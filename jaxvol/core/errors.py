@@ -1,7 +1,10 @@
 """The errors and the warning that jaxvol raises, and the argument checks that share their wording."""
 
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class DataError(ValueError):
@@ -31,3 +34,11 @@ def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ModelError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def warn(message: str) -> None:
+    """Raise a `ConvergenceWarning` that points at the caller's own line, however deep in jaxvol it arises."""
+    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)

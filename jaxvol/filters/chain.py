@@ -67,7 +67,8 @@ class Chain:
             return self._matrix, 1.0
         law = self.model.transition(self.nodes(time)[:, None], self.shocks[time])
         matrix = _weights(law, self.nodes(jnp.minimum(time + 1, len(self.shocks) - 1)))
-        return matrix, 1 / jnp.maximum(matrix.sum(axis=1), 1)
+        # As a product the row sums reuse the stored matrix; as a reduction XLA builds it twice.
+        return matrix, 1 / jnp.maximum(dot(matrix, jnp.ones_like(self.fractions)), 1)
 
     def forward(self) -> Forward:
         """The filter. What a caller does not use is never stored."""
@@ -86,9 +87,9 @@ class Chain:
         totals, shifts, predicted = jax.lax.scan(body, self.initial(0), self.times)[1]
         return Forward(jnp.log(totals) + shifts, predicted)
 
-    def backward(self, last: Array | int | None = None) -> Table:
-        """At each time and node, the density of that observation and those up to `last`, to within a constant."""
-        final = jnp.max(jnp.where(jnp.isnan(self.shocks), 0, self.times)) if last is None else last
+    def backward(self) -> Table:
+        """At each time and node, the density of that observation and all later ones, to within a constant."""
+        final = jnp.max(jnp.where(jnp.isnan(self.shocks), 0, self.times))
 
         def step(later: Nodes, time: Array) -> tuple[Nodes, Nodes]:
             matrix, cap = self.matrix(time)

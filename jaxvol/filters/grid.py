@@ -59,7 +59,9 @@ class Grid(AbstractFilter):
         if self.nodes is not None:
             whole_number("nodes", self.nodes, 8, MOST_NODES)
         if not is_traced(self) and not (0 < self.spacing <= 2 and 2 <= self.width <= 50):
-            raise ModelError(f"A grid needs spacing in (0, 2] and width in [2, 50], not {self.spacing} and {self.width}.")
+            raise ModelError(
+                f"A grid needs spacing in (0, 2] and width in [2, 50], not {self.spacing} and {self.width}."
+            )
 
     @property
     def size(self) -> int:
@@ -82,7 +84,9 @@ class Grid(AbstractFilter):
         y = as_float(y)
         model = cast_like(model, y)
         shocks = model.mean.shocks(y)
-        return Chain(model, shocks, lay_out(model, shocks, *cast_like((self.spacing, self.width, extra), y)), self.size)
+        return Chain(
+            model, shocks, lay_out(model, shocks, *cast_like((self.spacing, self.width, extra), y)), self.size
+        )
 
     def evaluate(self, model: AbstractModel, y: ArrayLike) -> tuple[Scalar, Scalar]:
         """The log-likelihood on this grid, right or not, and the number of nodes needed for it to be right."""
@@ -120,7 +124,9 @@ def tabulate(chain: Chain, *, smooth: bool) -> GridResult:
     return GridResult(terms, nodes, normalise(predicted), filtered, smoothed, chain.layout.needed)
 
 
-def grid_quantiles(nodes: Table, weights: Table, levels: Float[Array, " level"]) -> Float[Array, "time level"]:
+def grid_quantiles(
+    nodes: Table, weights: Table, levels: Float[Array, " level"]
+) -> Float[Array, "time level"]:
     """Quantiles of laws held on evenly spaced nodes.
 
     The weights sample a smooth density, so sinc interpolation recovers its distribution function between the nodes.

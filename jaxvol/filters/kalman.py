@@ -109,6 +109,9 @@ def _forward(system: LinearSystem, y: Array) -> tuple[KalmanResult, tuple[Array,
         filtered = Moments(mean + dot(gain, error), covariance - dot(gain, gain.T))
         onward = dot(transition, dot(filtered.covariance, transition.T)) + noise
         following = Moments(offset + dot(transition, filtered.mean), (onward + onward.T) / 2)
-        return following, (KalmanResult(term, predicted, filtered), (dot(white.T, error), dot(white.T, white)))
+        return following, (
+            KalmanResult(term, predicted, filtered),
+            (dot(white.T, error), dot(white.T, white)),
+        )
 
     return jax.lax.scan(step, Moments(system.initial_mean, system.initial_covariance), (y, *system[2:]))[1]

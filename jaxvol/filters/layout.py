@@ -29,7 +29,11 @@ class Layout(NamedTuple):
 
 
 def lay_out(
-    model: AbstractScalarState, shocks: Series, spacing: ArrayLike, width: ArrayLike, extra: Float[ArrayLike, "*time"]
+    model: AbstractScalarState,
+    shocks: Series,
+    spacing: ArrayLike,
+    width: ArrayLike,
+    extra: Float[ArrayLike, "*time"],
 ) -> Layout:
     """Span the smoothed state, `width` standard deviations each way, up to the last observation.
 
@@ -51,7 +55,10 @@ def lay_out(
     entering = jnp.roll(step_variance, 1).at[0].set(predicted.covariance[0])
     finest = jnp.minimum(jnp.sqrt(jnp.minimum(entering, step_variance / jnp.maximum(slope**2, 1e-6))), after)
     if not model.has_feedback:
-        lower, upper = jnp.min(lower, where=active, initial=jnp.inf), jnp.max(upper, where=active, initial=-jnp.inf)
+        lower, upper = (
+            jnp.min(lower, where=active, initial=jnp.inf),
+            jnp.max(upper, where=active, initial=-jnp.inf),
+        )
     needed = 1 + jnp.max((upper - lower) / (spacing * finest), where=active, initial=0)
     return Layout(lower.astype(shocks.dtype), upper.astype(shocks.dtype), needed)
 
@@ -72,7 +79,12 @@ def _pilot(model: AbstractScalarState, shocks: Series) -> tuple[Moments, Moments
             return law.mean(), law.variance()
 
         mean, slope, variance = jax.jvp(move, (filtered.mean,), (jnp.ones_like(shock),), has_aux=True)
-        return Moments(mean, slope**2 * filtered.covariance + variance), (predicted, filtered, slope, variance)
+        return Moments(mean, slope**2 * filtered.covariance + variance), (
+            predicted,
+            filtered,
+            slope,
+            variance,
+        )
 
     first = model.initial()
     return jax.lax.scan(step, Moments(first.mean(), first.variance()), shocks)[1]

@@ -104,7 +104,14 @@ class SV(AbstractScalarState, AbstractLogLinear):
         variance = jnp.clip(4 * (jnp.log(observed_mean(shocks**2, seen)) - 2 * log_size), 0.05, 3.0)
         mu, errors = 2 * log_size - variance / 4, self.errors.start()
         return [
-            SV(mu=mu, phi=phi, sigma=jnp.sqrt(variance * (1 - phi**2)), errors=errors, leverage=self.leverage, mean=mean)
+            SV(
+                mu=mu,
+                phi=phi,
+                sigma=jnp.sqrt(variance * (1 - phi**2)),
+                errors=errors,
+                leverage=self.leverage,
+                mean=mean,
+            )
             for phi in (0.95, 0.99, 0.8, 0.2)
         ]
 
@@ -138,7 +145,9 @@ class SV(AbstractScalarState, AbstractLogLinear):
         """The autocorrelations of the squared shocks at lags 1 to `lags`. The shocks themselves have none."""
         lag, phi = parts.lag_range(lags, self.kurtosis()), float(self.phi)
         feedback = 0.0 if self.rho is None else float(self.sigma * self.rho) * phi ** (lag - 1)
-        return (np.exp(float(self._state_variance) * phi**lag) * (1 + feedback**2) - 1) / (self.kurtosis() - 1)
+        return (np.exp(float(self._state_variance) * phi**lag) * (1 + feedback**2) - 1) / (
+            self.kurtosis() - 1
+        )
 
     def half_life(self) -> float:
         """The periods in which a shock to the log variance halves."""

@@ -1,0 +1,5 @@
+"""The `jaxvol` command."""
+
+from jaxvol.cli.entry import main
+
+__all__ = ["main"]

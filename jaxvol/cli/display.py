@@ -1,0 +1,96 @@
+"""Showing results: tables or JSON on standard output, notes on standard error, and files."""
+
+import dataclasses
+import math
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from jaxvol.core.errors import DataError
+from jaxvol.io.market import label
+from jaxvol.io.output import to_csv, to_json, write_atomically
+
+
+@dataclasses.dataclass
+class Output:
+    """Where a command's result goes. It is made before the work, so that a bad `--out` wastes none."""
+
+    as_json: bool
+    path: Path | None
+    source: Path | None
+
+    def __post_init__(self) -> None:
+        path = self.path
+        if path is None:
+            return
+        if path.suffix.lower() not in (".csv", ".json"):
+            raise DataError(f"--out must end in .csv or .json, not {path.name!r}.")
+        if not path.parent.is_dir() or (path.exists() and not path.is_file()):
+            raise DataError(
+                f"Cannot write {str(path)!r}: its folder must exist, and it must be an ordinary file."
+            )
+        if self.source is not None and path.exists() and self.source.exists() and path.samefile(self.source):
+            raise DataError(f"--out is the input file {str(path)!r}, which would be lost.")
+
+    def deliver(
+        self, document: dict[str, Any], tables: dict[str, pd.DataFrame], rows: pd.DataFrame, footer: str = ""
+    ) -> None:
+        """Print `tables` under their titles, or `document` as JSON. A file gets `document`, or `rows` if it is CSV."""
+        for note in document["notes"]:
+            say(f"Note: {note}")
+        if self.as_json:
+            print(to_json(document))
+        else:
+            for title, table in tables.items():
+                _print_table(title, table)
+            if footer:
+                print(_printable(footer))
+        if self.path is not None:
+            text = to_csv(rows) if self.path.suffix.lower() == ".csv" else to_json(document) + "\n"
+            write_atomically(self.path, text.encode())
+            say(f"Wrote {self.path}")
+
+
+def say(message: str) -> None:
+    """Write a line to standard error."""
+    print(_printable(message), file=sys.stderr)
+
+
+def _printable(text: str) -> str:
+    """Control characters from a user's file must not reach the terminal, nor letters that it cannot encode."""
+    shown = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return shown.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _print_table(title: str, frame: pd.DataFrame) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
+    for name, dtype in frame.dtypes.items():
+        table.add_column(
+            Text(_printable(str(name))), justify="right" if dtype.kind in "fiu" else "left", no_wrap=True
+        )
+    for row in zip(*(_cells(name, frame[name]) for name in frame), strict=True):
+        table.add_row(*map(Text, row))
+    print(_printable(title))
+    # Wider than any table, so that a narrow terminal wraps lines and never cuts digits off.
+    Console(width=10_000, highlight=False).print(table)
+    print()
+
+
+def _cells(name: str, column: pd.Series) -> Iterable[str]:
+    for value in column:
+        if not isinstance(value, float):
+            yield _printable(label(value))
+        elif math.isnan(value):
+            yield "-"
+        elif name in ("loglik", "aic", "bic", "rhat"):
+            yield f"{value:.3f}"
+        else:
+            yield f"{value:.0f}" if name.startswith("ess") or 1e3 <= abs(value) < 1e7 else f"{value:#.4g}"

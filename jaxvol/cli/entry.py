@@ -1,0 +1,45 @@
+"""Starting the command: the compilation cache, and turning errors and warnings into plain messages."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import platformdirs
+
+from jaxvol.core.errors import ConvergenceWarning, DataError, ModelError
+
+
+def main() -> None:
+    """Run the command line. Bad input exits with status 2 and one message."""
+    from jaxvol.cli.commands import app
+    from jaxvol.cli.display import say
+
+    _keep_compilations()
+    with warnings.catch_warnings():
+        warnings.simplefilter(
+            "ignore", ConvergenceWarning
+        )  # each is among the result's notes, which are shown
+        try:
+            app(prog_name="jaxvol")
+        except (DataError, ModelError) as error:
+            say(f"Error: {error}")
+            sys.exit(2)
+
+
+def _keep_compilations() -> None:
+    """Cache compiled programs in a folder that only this user can write, since they are run when loaded."""
+    chosen = os.environ.get("JAXVOL_CACHE_DIR")
+    if chosen == "" or (chosen is None and jax.config.jax_compilation_cache_dir):
+        return
+    folder = Path(chosen or platformdirs.user_cache_dir("jaxvol")) / "compiled"
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except OSError:
+        return
+    private = not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o077)
+    if private and os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

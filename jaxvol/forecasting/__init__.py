@@ -1,0 +1,1 @@
+"""Forecasts, rolling studies and scores, on plain arrays."""

@@ -1,0 +1,125 @@
+"""Variance forecasts and predictive log densities at known parameters.
+
+Throughout, `horizons` rises and begins with 1, and `targets` holds the returns that followed, NaN where unknown.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, Int
+
+from jaxvol.core.arrays import Series, cast_like, dot, split_missing, take
+from jaxvol.core.batching import run_batch
+from jaxvol.filters.chain import Chain, Table, normalise
+from jaxvol.filters.grid import Grid
+from jaxvol.filters.recursion import recursive_states, shock_density
+from jaxvol.inference.ladder import Ladder
+from jaxvol.models.base import AbstractModel, AbstractRecursive
+from jaxvol.models.simulation import recursive_variances
+
+# The state after the origin is spanned by this many standard deviations, enough to score a 20-sigma return.
+_REACH = 10.0
+_PATHS = 2000
+
+
+class Outlook(NamedTuple):
+    """By horizon along the last axis: the expected variance, and the predictive log density of the target."""
+
+    variance: Any
+    log_score: Any
+
+
+class Question(NamedTuple):
+    """A forecast from `y[:known]`, NaN after that, with parameters that were estimated on `y[:estimated]`."""
+
+    vector: Any
+    y: Any
+    estimated: Any
+    known: Any
+    targets: Any
+
+
+def forecast_batch(
+    model: AbstractModel,
+    questions: Question,
+    horizons: np.ndarray,
+    *,
+    seed: int = 0,
+    grid: Grid | None = None,
+) -> tuple[Outlook, np.ndarray]:
+    """Answer a batch of questions, and say which answers the grid resolved."""
+    if isinstance(model, AbstractRecursive):
+        simulated = len(horizons) > 1 and bool(np.isfinite(questions.targets[:, 1:]).any())
+        steps, key = np.arange(horizons[-1]), jax.random.key(seed) if simulated else None
+        outlook = run_batch(_recursive, questions, model, horizons, steps, key, vectorize=False, chunk=128)
+        return outlook, np.ones(len(questions.y), bool)
+    ladder = Ladder(answer_on_grid, grid or Grid(), keeps_tables=True)
+    (_, outlook), resolved = ladder(questions, model, horizons, length=questions.y.shape[1])
+    return outlook, resolved
+
+
+def answer_on_grid(
+    question: Question, grid: Grid, model: AbstractModel, horizons: Int[Array, " horizon"]
+) -> tuple:
+    """A ladder's job: the log-likelihood of the estimation sample, and the outlook."""
+    times = jnp.arange(len(question.y))
+    extra = jnp.where(times == question.known, _REACH, jnp.where(times == question.estimated, grid.width, 0))
+    chain = grid.chain(model.from_vector(question.vector), question.y, extra)
+    terms, predicted = chain.forward()
+    outlook = take(look_ahead(chain, predicted, question.known[None], horizons, question.targets[None]), 0)
+    return (jnp.sum(terms, where=times < question.estimated), outlook), chain.layout.needed
+
+
+def look_ahead(
+    chain: Chain,
+    predicted: Table,
+    known: Int[Array, " origin"],
+    horizons: Array,
+    targets: Float[Array, "origin horizon"],
+) -> Outlook:
+    """The outlook from each origin, given as the number of observations known there."""
+    model = chain.model
+
+    def from_origin(time: Array, returns: Array) -> Outlook:
+        nodes, weights = chain.nodes(time), normalise(predicted[time])
+        shocks = model.mean.shocks(returns)
+
+        def integrate(states: Array, weights: Array, shock: Array) -> Outlook:
+            law, (value, seen) = model.observation(states), split_missing(shock)
+            score = logsumexp(law.log_prob(value), b=weights)
+            return Outlook(dot(weights, law.variance()), jnp.where(seen, score, jnp.nan))
+
+        def later(step: tuple[Array, Array]) -> Outlook:
+            # The state spreads out, so it moves to a wider grid, in one jump.
+            centres, spread = model.ahead(nodes, step[0] - 1)
+            states = jnp.linspace(
+                centres.min() - 8 * spread.max(), centres.max() + 8 * spread.max(), len(nodes) + 24
+            )
+            kernel = jax.nn.softmax(-0.5 * ((states - centres[:, None]) / jnp.reshape(spread, (-1, 1))) ** 2)
+            return integrate(states, dot(weights, kernel), step[1])
+
+        outlook = jax.tree.map(lambda one: one[None], integrate(nodes, weights, shocks[0]))
+        if len(horizons) == 1:
+            return outlook
+        return jax.tree.map(jnp.append, outlook, jax.lax.map(later, (horizons[1:], shocks[1:])))
+
+    return jax.vmap(from_origin)(known, targets)
+
+
+def _recursive(
+    question: Question, model: AbstractRecursive, horizons: Array, steps: Array, key: Any
+) -> Outlook:
+    model = cast_like(model.from_vector(question.vector), question.y)
+    state = take(recursive_states(model, model.mean.shocks(question.y), question.estimated), question.known)
+    nothing: Series = jnp.full(steps.shape, jnp.nan, question.y.dtype)
+    variance = recursive_variances(model, state, nothing)[horizons - 1]
+    shocks = model.mean.shocks(question.targets)
+    if key is None:
+        return Outlook(variance, shock_density(model, shocks, variance))
+    # Past one step the variance is random, and the predictive law is a mixture over simulated paths.
+    errors = model.errors.sample(key, (_PATHS, len(steps)), question.y.dtype)
+    paths = jax.vmap(lambda row: recursive_variances(model, state, row))(errors)[:, horizons - 1]
+    return Outlook(variance, logsumexp(shock_density(model, shocks, paths), axis=0) - np.log(_PATHS).item())

@@ -1,0 +1,162 @@
+"""A rolling study by the posterior predictive, with neighbouring windows sharing one pool of parameter vectors.
+
+For each vector, one forward pass over a stretch of data gives the running log-likelihood `c` and the predicted
+state `p`, and one backward pass gives the messages `b`. The window from `a` to `z`, restarted from the initial law
+`p0`, then has the log-likelihood
+
+    c_z - c_{a-1} + log(b_a . p0) - log(b_a . p_a)
+
+up to a term that dies geometrically with its length. Short windows and very persistent states break this, so every
+window is checked against a direct pass on a finer grid. Windows that fail get a pool of their own, where the
+identity is exact.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.special import logsumexp
+
+from jaxvol.core.arrays import Series, take
+from jaxvol.core.batching import bucket
+from jaxvol.filters.grid import Grid
+from jaxvol.forecasting.ahead import Question, answer_on_grid, look_ahead
+from jaxvol.forecasting.windows import Study, Windows
+from jaxvol.inference.grid_sampler import SAMPLING_GRID, build_target
+from jaxvol.inference.ladder import REFINEMENTS, Ladder, tolerance
+from jaxvol.inference.pool import Pool
+from jaxvol.inference.proposals import Proposal
+from jaxvol.inference.space import Space
+from jaxvol.models.base import AbstractModel
+
+_CHECKS_A_WINDOW = 3
+_LOGLIK_TOLERANCE = 0.05
+_VARIANCE_TOLERANCE = 0.005
+_MOST_CELLS = 2048
+
+
+class PooledStudy:
+    """Fills in a study, stretch by stretch, to at least `ess` effective draws in every window."""
+
+    def __init__(self, study: Study, space: Space, *, ess: int, seed: int, advance: Callable[[int], None]):
+        self.study, self.space, self.ess, self.seed, self.advance = study, space, ess, seed, advance
+        # Windows half a window apart still have much the same posterior. Many horizons make a draw large.
+        window = int((study.windows.estimated - study.windows.start).max())
+        self.size = int(np.clip(2 ** (window // 2).bit_length(), 32, 256))
+        while self.size > 8 and self.size * len(study.horizons) > _MOST_CELLS:
+            self.size //= 2
+        self.length = bucket(int((study.windows.known - study.windows.start).max()) + self.size)
+        self.ladder = Ladder(_sweep, SAMPLING_GRID, adaptive=True, keeps_tables=True)
+
+    def run(self) -> None:
+        study = self.study
+        rows = np.flatnonzero(study.status == "ok")
+        changes = (
+            (np.diff(rows) > 1) | (np.diff(study.windows.asset[rows]) != 0) | np.diff(study.drops_zeros[rows])
+        )
+        for run in np.split(rows, np.flatnonzero(changes) + 1) if len(rows) else []:
+            for stretch in np.array_split(run, -(-len(run) // self.size)):
+                self._solve(stretch, self.ladder, None, REFINEMENTS)
+
+    def _solve(self, rows: np.ndarray, ladder: Ladder, begin: Proposal | None, refinements: int) -> None:
+        study, windows = self.study, take(self.study.windows, rows)
+        rng = np.random.default_rng(
+            [self.seed, int(windows.asset[0]), int(windows.known[0]), len(rows), refinements]
+        )
+        pool = self._pool(rows, ladder, begin, rng)
+        weights, sizes, outlook = pool.weights, pool.effective_sizes(), pool.draws.kept
+        # A draw with no weight may have no finite forecast either.
+        used = weights[..., None] > 0
+        study.variance[rows] = np.einsum("dw,dwh->wh", weights, np.where(used, outlook.variance, 0))
+        study.log_score[rows] = logsumexp(
+            np.where(used, outlook.log_score, -np.inf), b=weights[..., None], axis=0
+        )
+        study.vectors[rows], study.ess[rows] = weights.T @ np.nan_to_num(pool.draws.vectors), sizes
+        accurate = self._check(rows, pool, ladder.grid, rng)
+        study.status[rows] = np.where(accurate, np.where(sizes >= self.ess, "ok", "low-ess"), "grid-error")
+
+        failed = study.status[rows] != "ok"
+        if len(np.unique(windows.start)) > 1 or len(np.unique(windows.estimated)) > 1:
+            # Each window had only a few checks, so where many fail the rest are suspect too.
+            failed |= np.mean(~accurate) > 0.1
+            for estimated in np.unique(windows.estimated[failed]):
+                own = np.flatnonzero(windows.estimated == estimated)
+                failed[own] = True
+                self._solve(rows[own], ladder, None, refinements)
+            self.advance(int(np.sum(~failed)))
+        elif not accurate.all() and refinements:
+            finer = Ladder(_sweep, ladder.grid.refined(), adaptive=True, keeps_tables=True)
+            self._solve(rows, finer, pool.proposal_for(0), refinements - 1)
+        else:
+            self.advance(len(rows))
+
+    def _pool(
+        self, rows: np.ndarray, ladder: Ladder, begin: Proposal | None, rng: np.random.Generator
+    ) -> Pool:
+        study, model = self.study, self.space.model
+        padded = rows[np.minimum(np.arange(1 if len(rows) == 1 else self.size), len(rows) - 1)]
+        windows, targets = take(study.windows, padded), study.targets(padded)
+        first, last = windows.start[0], windows.known[-1:]
+        length = study.length if len(rows) == 1 else max(self.length, bucket(int(last[0] - first) + 1))
+        # The last origin's target is included, so that the grid spans what its log score needs.
+        y = study.series(rows[:1], last + 1, length)[0]
+        local = Windows(windows.asset, *(bound - first for bound in windows[1:]))
+
+        def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+            results, resolved = ladder(vectors, model, y, local, study.horizons, targets, length=length)
+            loglik, outlook = take(results, np.s_[:, : len(rows)])
+            return loglik, resolved, outlook
+
+        reference = study.series(rows[:1], windows.estimated[:1])[0]
+        pool = Pool(build_target(self.space, SAMPLING_GRID, reference), evaluate, rng, begin)
+        pool.grow(effective=self.ess, most=30 * self.ess + 2048)
+        return pool
+
+    def _check(self, rows: np.ndarray, pool: Pool, grid: Grid, rng: np.random.Generator) -> np.ndarray:
+        """Whether each window's likelihood and forecast survive a direct pass, at draws from its own posterior."""
+        study, checks = self.study, max(_CHECKS_A_WINDOW, -(-16 // len(rows)))
+        column = np.repeat(np.arange(len(rows)), checks)
+        draw = np.concatenate([rng.choice(len(weights), checks, p=weights) for weights in pool.weights.T])
+        _, start, estimated, known = take(study.windows, rows[column])
+        series, targets = study.series(rows[column], known), np.full((len(draw), 1), np.nan)
+        questions = Question(pool.draws.vectors[draw], series, estimated - start, known - start, targets)
+        direct = Ladder(answer_on_grid, grid.refined(), keeps_tables=True)
+        (loglik, outlook), _ = direct(questions, self.space.model, study.horizons[:1], length=study.length)
+        errors = np.maximum(
+            np.abs(loglik - pool.draws.loglik[draw, column])
+            / tolerance(_LOGLIK_TOLERANCE, estimated - start),
+            np.abs(outlook.variance[:, 0] / pool.draws.kept.variance[draw, column, 0] - 1)
+            / _VARIANCE_TOLERANCE,
+        )
+        resolved = pool.draws.resolved @ pool.weights > 0.995
+        return (
+            resolved
+            & (errors.reshape(-1, checks).mean(axis=1) <= 1)
+            & np.isfinite(study.variance[rows]).all(axis=1)
+        )
+
+
+def _sweep(
+    vector: Array,
+    grid: Grid,
+    model: AbstractModel,
+    y: Series,
+    windows: Windows,
+    horizons: Array,
+    targets: Array,
+) -> tuple:
+    """A ladder's job: every window's log-likelihood and outlook at one parameter vector."""
+    chain = grid.chain(
+        model.from_vector(vector), y, jnp.where(jnp.arange(len(y)) <= windows.known[-1], grid.width, 0)
+    )
+    terms, predicted = chain.forward()
+    running = jnp.cumsum(terms) - terms
+    loglik = running[windows.estimated] - running[windows.start]
+    if len(windows.start) > 1:
+        messages = chain.backward()[windows.start]
+        restarted = jnp.sum(messages * jax.vmap(chain.initial)(windows.start), axis=1)
+        loglik += jnp.log(restarted) - jnp.log(jnp.sum(messages * predicted[windows.start], axis=1))
+    return (loglik, look_ahead(chain, predicted, windows.known, horizons, targets)), chain.layout.needed

@@ -1,0 +1,90 @@
+"""The windows of a rolling study, and the table of answers that it fills in."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol.core.arrays import take
+from jaxvol.core.batching import bucket
+from jaxvol.forecasting.screening import drops_zeros, screen, without_zeros
+
+_SLAB_CELLS = 2**22
+
+
+class Windows(NamedTuple):
+    """A row a forecast. Parameters come from rows `start:estimated` of an asset, the state from `start:known`."""
+
+    asset: np.ndarray
+    start: np.ndarray
+    estimated: np.ndarray
+    known: np.ndarray
+
+
+def plan(returns: np.ndarray, window: int, steps: int, refit_every: int, expanding: bool) -> Windows:
+    """The last `steps` origins that have a next return, for each row of `returns`, asset by asset."""
+    assets, length = returns.shape
+    known = np.tile(np.arange(length - steps, length), assets)
+    estimated = known - (known - (length - steps)) % refit_every
+    asset = np.repeat(np.arange(assets), steps)
+    start = np.zeros_like(known) if expanding else estimated - window
+    # A series begins at its first observation, so a late listing does not start with a long gap.
+    upcoming = np.where(np.isfinite(returns), np.arange(length), length)
+    upcoming = np.minimum.accumulate(upcoming[:, ::-1], axis=1)[:, ::-1]
+    return Windows(asset, np.minimum(upcoming[asset, start], estimated), estimated, known)
+
+
+class Study:
+    """The data, the windows, and the answers so far. `horizons` begins with 1."""
+
+    def __init__(
+        self,
+        returns: np.ndarray,
+        windows: Windows,
+        horizons: np.ndarray,
+        *,
+        zeros: str,
+        latent: bool,
+        parameters: int,
+    ):
+        self.returns, self.windows, self.horizons = returns, windows, horizons
+        self.length = bucket(int((windows.known - windows.start).max()) + 1)
+        count = len(windows.known)
+        self.variance = np.full((count, len(horizons)), np.nan)
+        self.log_score = self.variance.copy()
+        self.vectors = np.full((count, parameters), np.nan)
+        self.ess = np.full(count, np.nan)
+        self.drops_zeros = np.zeros(count, bool)
+        self.status = np.empty(count, object)
+        for rows in self.slabs(np.arange(count)):
+            series = self.series(rows, windows.estimated[rows])
+            self.drops_zeros[rows] = drops_zeros(series, zeros, latent)
+            status = screen(series)
+            if self.drops_zeros[rows].any():
+                status = np.where(
+                    status == "ok", screen(without_zeros(series, self.drops_zeros[rows])), status
+                )
+            self.status[rows] = status
+
+    def slabs(self, rows: np.ndarray, most: int = 4096) -> list[np.ndarray]:
+        """`rows` in pieces whose windows fit comfortably in memory."""
+        size = int(np.clip(_SLAB_CELLS // self.length, 1, most))
+        return [rows[first : first + size] for first in range(0, len(rows), size)]
+
+    def series(self, rows: np.ndarray, stop: np.ndarray, length: int | None = None) -> np.ndarray:
+        """Each row's returns from its start up to `stop`, padded with NaN."""
+        asset, start, _, _ = take(self.windows, rows)
+        series = np.full((len(rows), length or self.length), np.nan)
+        for row, column, first, last in zip(
+            series, asset.tolist(), start.tolist(), stop.tolist(), strict=True
+        ):
+            row[: last - first] = self.returns[column, first:last]
+        return without_zeros(series, self.drops_zeros[rows])
+
+    def targets(self, rows: np.ndarray) -> np.ndarray:
+        """The returns that each row forecasts, NaN past the end of the data."""
+        times, length = self.windows.known[rows, None] + self.horizons - 1, self.returns.shape[1]
+        return np.where(
+            times < length,
+            self.returns[self.windows.asset[rows, None], np.minimum(times, length - 1)],
+            np.nan,
+        )

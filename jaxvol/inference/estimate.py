@@ -1,0 +1,97 @@
+"""Maximum likelihood for a batch of series, with the grid refined until it passes its check."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol.core.arrays import Series
+from jaxvol.core.batching import run_batch
+from jaxvol.filters.base import AbstractFilter
+from jaxvol.filters.grid import MOST_NODES, Grid
+from jaxvol.filters.quasi import Kalman
+from jaxvol.inference.ladder import LOGLIK_TOLERANCE, REFINEMENTS, Ladder, loglik_of_pair, tolerance
+from jaxvol.inference.optimise import maximise
+from jaxvol.inference.space import Space
+from jaxvol.inference.target import Target
+
+_RUNGS = (48, 96, 192, 384, 768, MOST_NODES)
+
+
+class Estimates(NamedTuple):
+    """A row a series: all parameters on their natural scale, and how the search ended."""
+
+    vectors: np.ndarray
+    loglik: np.ndarray
+    converged: np.ndarray
+    accurate: np.ndarray
+
+
+def estimate(
+    space: Space, likelihood: AbstractFilter, series: np.ndarray, start: np.ndarray | None = None
+) -> Estimates:
+    """Fit each row of `series`. Entries of `start` that are not NaN replace the data-based starts.
+
+    A row's result depends on that row alone.
+    """
+    starts = np.full((len(series), len(space.model.names)), np.nan)
+    if start is not None:
+        starts[:] = start
+    if not isinstance(likelihood, Grid):
+        vectors, loglik, converged, _ = run_batch(_fit, (series, starts), space, likelihood, vectorize=False)
+        return Estimates(vectors, loglik, converged, np.ones(len(series), bool))
+
+    result = Estimates(
+        starts, np.full(len(series), np.nan), np.zeros(len(series), bool), np.zeros(len(series), bool)
+    )
+    grid, rows = likelihood, np.arange(len(series))
+    for _ in range(1 if likelihood.nodes else 1 + REFINEMENTS):
+        _climb(space, grid, series, rows, result)
+        grid = grid.with_nodes(None).refined()
+        finer, resolved = Ladder(loglik_of_pair, grid)(
+            (result.vectors[rows], series[rows]), space.model, length=series.shape[1]
+        )
+        allowed = tolerance(LOGLIK_TOLERANCE, np.isfinite(series[rows]).sum(axis=1))
+        result.accurate[rows] = resolved & (np.abs(finer - result.loglik[rows]) <= allowed)
+        rows = rows[~result.accurate[rows] & resolved]
+        if not len(rows):
+            break
+    return result
+
+
+def _climb(space: Space, grid: Grid, series: np.ndarray, rows: np.ndarray, result: Estimates) -> None:
+    """Fit `rows` in place, carrying each on with more nodes until its optimum has as many as it needs."""
+    needed = np.zeros(len(rows))
+    for nodes in (grid.nodes,) if grid.nodes else _RUNGS:
+        now = (needed >= 0) & ((needed <= nodes) | (nodes == MOST_NODES))
+        if now.any():
+            part = rows[now]
+            items, sized = (series[part], result.vectors[part]), grid.with_nodes(nodes)
+            *found, wanted = run_batch(_fit, items, space, sized, vectorize=False, chunk=4)
+            result.vectors[part], result.loglik[part], result.converged[part] = found
+            needed[now] = np.where(wanted > nodes, wanted, -1)
+
+
+def _fit(item: tuple[Series, Any], space: Space, likelihood: AbstractFilter) -> tuple:
+    y, start = item
+    if isinstance(likelihood, Kalman):
+        space = _hold_mean(space, y)
+    target = Target(space, likelihood, y)
+    best = maximise(target, target.starts(start))
+    model, _ = target.unpack(best.position)
+    needed = likelihood.evaluate(model, y)[1] if isinstance(likelihood, Grid) else jnp.zeros(())
+    return model.to_vector(), best.value, best.converged, needed
+
+
+def _hold_mean(space: Space, y: Series) -> Space:
+    """The quasi-likelihood has a pole wherever the mean meets a return, so the mean is held at least squares."""
+    model = space.model
+    held = np.array(
+        [index in space.free and name in model.mean.names for index, name in enumerate(model.names)]
+    )
+    if not held.any():
+        return space
+    fitted = eqx.tree_at(lambda one: one.mean, model, model.mean.start(y))
+    model = model.from_vector(jnp.where(held, fitted.to_vector(), model.to_vector()))
+    return Space(model, None, tuple(index for index in space.free if not held[index]), space.ranges)

@@ -1,0 +1,95 @@
+"""The posterior of a scalar-state model's parameters, with the state integrated out on a grid.
+
+What is left has three to six dimensions, so a good independent proposal can be fitted. All proposals are evaluated in
+one batch, and an independence Metropolis pass over the stored values turns them into ordinary Markov chains.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvol.filters.grid import Grid
+from jaxvol.inference.ladder import REFINEMENTS, Ladder, loglik_of_vector, tolerance
+from jaxvol.inference.pool import Pool
+from jaxvol.inference.proposals import fit_mixture
+from jaxvol.inference.space import Space
+from jaxvol.inference.target import Target
+
+# An error of 0.02 in the log-likelihood is far below a posterior's Monte Carlo error, so a coarser grid will do.
+SAMPLING_GRID = Grid(spacing=1.25, width=4.5)
+_GRID_TOLERANCE = 0.02
+_CHECKED_DRAWS = 32
+_SLAB = 1024
+
+build_target = jax.jit(Target)
+
+
+class GridChains(NamedTuple):
+    """Draws `(chain, draw, parameter)` on the natural scale, and how far to trust them."""
+
+    vectors: np.ndarray
+    loglik: np.ndarray
+    acceptance: float
+    grid_error: float
+    accurate: bool
+
+
+def sample_on_grid(
+    space: Space,
+    y: np.ndarray,
+    rng: np.random.Generator,
+    *,
+    chains: int,
+    draws: int,
+    warmup: int,
+    grid: Grid = SAMPLING_GRID,
+    advance: Callable[[float], None] = lambda share: None,
+) -> GridChains:
+    """Sample, then check the grid at posterior draws; if it fails, sample again on a finer and wider one."""
+    target, total = build_target(space, grid, y), chains * (warmup + draws)
+    for attempt in range(1 if grid.nodes else 1 + REFINEMENTS):
+        ladder = Ladder(loglik_of_vector, grid, adaptive=True)
+
+        def evaluate(vectors: np.ndarray, ladder: Ladder = ladder) -> tuple[np.ndarray, np.ndarray, None]:
+            loglik, resolved = ladder(vectors, space.model, y, length=len(y))
+            return loglik[:, None], resolved, None
+
+        pool = Pool(target, evaluate, rng)
+        pool.grow(effective=100 * len(space.free), most=8192)
+        proposal = fit_mixture(pool.draws.positions, pool.draws.spreads, pool.weights[:, 0])
+        # Each chain starts from its own draw of the weighted pool, and so nearly in equilibrium.
+        first = pool.draws.positions[rng.choice(len(pool.weights), chains, p=pool.weights[:, 0])]
+        positions, slabs = np.concatenate([first, proposal.draw(rng, total, pool.spreads)]), []
+        for part in np.split(positions, range(_SLAB, len(positions) - _SLAB // 4, _SLAB)):
+            slabs.append(pool.evaluate(part))
+            advance(0.0 if attempt else len(part) / len(positions))
+        tried = jax.tree.map(lambda *parts: np.concatenate(parts), *slabs)
+        log_weights = (
+            tried.loglik[:, 0] + tried.log_prior - proposal.log_density(tried.positions, tried.spreads)
+        )
+        visited = _metropolis(log_weights.reshape(-1, chains), rng)[warmup:].T
+
+        grid = grid.with_nodes(None).refined()
+        checked = rng.choice(visited.ravel(), _CHECKED_DRAWS)
+        finer, _ = Ladder(loglik_of_vector, grid)(tried.vectors[checked], space.model, y, length=len(y))
+        error = float(np.mean(np.abs(finer - tried.loglik[checked, 0])))
+        accurate = error <= tolerance(_GRID_TOLERANCE, np.isfinite(y).sum())
+        resolved = tried.resolved[visited].mean() > 0.995
+        if accurate or not resolved:
+            break
+    acceptance = float(np.mean(visited[:, 1:] != visited[:, :-1]))
+    return GridChains(
+        tried.vectors[visited], tried.loglik[visited, 0], acceptance, error, bool(accurate and resolved)
+    )
+
+
+def _metropolis(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The flat index of the point that each chain (a column) holds after each proposal (a row, after the first)."""
+    indices = np.arange(log_weights.size).reshape(log_weights.shape)
+    thresholds = log_weights + rng.standard_exponential(log_weights.shape)
+    held, flat = indices.copy(), log_weights.ravel()
+    for step in range(1, len(held)):
+        held[step] = np.where(thresholds[step] > flat[held[step - 1]], indices[step], held[step - 1])
+    return held[1:]

@@ -1,0 +1,93 @@
+"""Maximising a target by L-BFGS from several starts, entirely inside `jit`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float
+
+from jaxvol.core.arrays import Scalar
+from jaxvol.inference.space import Position
+from jaxvol.inference.target import Target
+
+_MOST_STEPS = 300
+# A start this far below the best optimum so far, in log density, is not searched from.
+_HOPELESS = 5.0
+
+
+class Optimum(NamedTuple):
+    """Where a search ended. `converged` means a finite value and a small gradient."""
+
+    position: Position
+    value: Scalar
+    converged: Bool[Array, ""]
+
+
+def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
+    """The best of the local maxima reached from `starts`. It never raises: look at `converged`."""
+    if starts.shape[1] == 0:
+        value = target(starts[0])
+        return Optimum(starts[0], value, jnp.isfinite(value))
+
+    @jax.jit  # traced once for its several uses
+    def loss(position: Position) -> Scalar:
+        return -target(position) / target.count
+
+    # The gradient is in standard errors of a well-determined coordinate, unless rounding hides that much.
+    unit, noise = jax.lax.rsqrt(target.count), float(jnp.finfo(starts.dtype).eps) ** 0.5
+    aim, acceptable = jnp.maximum(1e-5 * unit, noise), jnp.maximum(1e-3 * unit, 10 * noise)
+    losses = jnp.nan_to_num(jax.lax.map(loss, starts), nan=jnp.inf, posinf=jnp.inf)
+    repeated = jnp.tril((starts[:, None] == starts).all(axis=-1), -1).any(axis=1)
+    losses = jnp.where(repeated, jnp.inf, losses)
+    order = jnp.argsort(losses)
+
+    def promising(carry: tuple[Array, Optimum]) -> Array:
+        rank, best = carry
+        here = losses[order[jnp.minimum(rank, len(order) - 1)]]
+        return (
+            (rank < len(order))
+            & jnp.isfinite(here)
+            & (~best.converged | (-here * target.count > best.value - _HOPELESS))
+        )
+
+    def search(carry: tuple[Array, Optimum]) -> tuple[Array, Optimum]:
+        rank, best = carry
+        position, value, gradient = _descend(loss, starts[order[rank]], aim)
+        found = Optimum(position, -value * target.count, jnp.isfinite(value) & (gradient <= acceptable))
+        # Between two ends at the same height, prefer the one that converged.
+        better = found.value + 1e-3 * found.converged > best.value + 1e-3 * best.converged
+        return rank + 1, jax.tree.map(lambda new, old: jnp.where(better, new, old), found, best)
+
+    nothing = Optimum(starts[0], jnp.full((), -jnp.inf, starts.dtype), jnp.array(False))
+    return jax.lax.while_loop(promising, search, (jnp.array(0), nothing))[1]
+
+
+def _descend(
+    loss: Callable[[Position], Scalar], start: Position, aim: Scalar
+) -> tuple[Position, Scalar, Scalar]:
+    """L-BFGS until the gradient is below `aim` or the loss stops falling. Returns the largest gradient too."""
+    solver = optax.lbfgs(memory_size=8)
+
+    def unfinished(carry: tuple) -> Array:
+        _, _, _, gradient, stalls, steps = carry
+        return (jnp.abs(gradient).max() > aim) & (stalls < 2) & (steps < _MOST_STEPS)
+
+    def step(carry: tuple) -> tuple:
+        position, state, value, gradient, stalls, steps = carry
+        change, state = solver.update(gradient, state, position, value=value, grad=gradient, value_fn=loss)
+        reached: Any = optax.tree.get(state, "value")
+        kept = reached <= value
+        return (
+            jnp.where(kept, position + change, position),
+            state,
+            jnp.where(kept, reached, value),
+            jnp.where(kept, optax.tree.get(state, "grad"), gradient),
+            jnp.where(reached < value, 0, stalls + 1),
+            steps + 1,
+        )
+
+    first = start, solver.init(start), *jax.value_and_grad(loss)(start), 0, 0
+    position, _, value, gradient, _, _ = jax.lax.while_loop(unfinished, step, first)
+    return position, value, jnp.abs(gradient).max()

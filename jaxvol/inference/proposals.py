@@ -1,0 +1,98 @@
+"""Student-t proposals for a few parameters, fitted to weighted draws.
+
+These run in NumPy on the host. They are a negligible share of the work, and their shapes change from round to
+round, which would cost a compilation each time.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+
+class Proposal(NamedTuple):
+    """`(position - centre) / spread` is multivariate t with scale matrix `root root'`.
+
+    `spread` is the model's hint of a funnel. It may depend only on coordinates whose own spread is 1.
+    """
+
+    centre: np.ndarray
+    root: np.ndarray
+    freedom: float
+
+    def draw(
+        self, rng: np.random.Generator, count: int, spreads: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        normal = rng.standard_normal((count, len(self.centre))) @ self.root.T
+        offsets = normal * np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
+        return self.centre + offsets * spreads(self.centre + offsets)
+
+    def log_density(self, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        size, freedom = len(self.centre), self.freedom
+        white = ((positions - self.centre) / spreads) @ np.linalg.inv(self.root).T
+        constant = (
+            math.lgamma((freedom + size) / 2)
+            - math.lgamma(freedom / 2)
+            - size / 2 * math.log(freedom * math.pi)
+        )
+        kernel = -(freedom + size) / 2 * np.log1p(np.einsum("ij,ij->i", white, white) / freedom)
+        return constant + kernel - np.log(np.diag(self.root)).sum() - np.log(spreads).sum(axis=1)
+
+
+class Mixture(NamedTuple):
+    """Proposals and their probabilities."""
+
+    parts: list[Proposal]
+    shares: np.ndarray
+
+    def draw(
+        self, rng: np.random.Generator, count: int, spreads: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        counts = rng.multinomial(count, self.shares)
+        return rng.permutation(
+            np.concatenate([p.draw(rng, n, spreads) for p, n in zip(self.parts, counts, strict=True) if n])
+        )
+
+    def log_parts(self, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        return np.stack([part.log_density(positions, spreads) for part in self.parts], axis=1) + np.log(
+            self.shares
+        )
+
+    def log_density(self, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        return logsumexp(self.log_parts(positions, spreads), axis=1)
+
+
+def moments(positions: np.ndarray, spreads: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The centre of weighted draws, and the covariance of their offsets from it in units of their spreads."""
+    precision = weights[:, None] / spreads**2
+    centre = (precision * positions).sum(axis=0) / precision.sum(axis=0)
+    offsets = (positions - centre) / spreads
+    return centre, (offsets.T * weights) @ offsets / weights.sum()
+
+
+def student(centre: np.ndarray, scale: np.ndarray, freedom: float) -> Proposal:
+    """The proposal with this scale matrix, kept clear of singularity."""
+    return Proposal(centre, np.linalg.cholesky(scale + np.diag(1e-6 * np.diag(scale) + 1e-14)), freedom)
+
+
+def fit_mixture(positions: np.ndarray, spreads: np.ndarray, weights: np.ndarray, size: int = 3) -> Mixture:
+    """A mixture that follows skew and curvature, by weighted EM, with a wide part that bounds the weights."""
+    centre, whole = moments(positions, spreads, weights)
+    effective = 1 / np.sum(weights**2)
+    # Begin from slices across the direction of greatest skew.
+    white = ((positions - centre) / spreads) @ np.linalg.inv(student(centre, whole, 1).root).T
+    order = np.argsort(white @ (white.T @ (weights * (white**2).sum(axis=1))))
+    slices = np.empty(len(weights), int)
+    slices[order] = np.minimum(np.cumsum(weights[order]) * size, size - 1).astype(int)
+    belongs = 0.9 * np.eye(size)[slices] + 0.1 / size
+    for _ in range(15):
+        parts, shares = [], np.maximum(weights @ belongs, 1e-3)
+        for column, share in zip(belongs.T, shares, strict=True):
+            middle, own = moments(positions, spreads, weights * column + 1e-12 * weights)
+            trust = share * effective / (share * effective + 2 * len(centre))
+            parts.append(student(middle, 0.95 * (trust * own + (1 - trust) * whole), 12.0))
+        log_parts = Mixture(parts, shares).log_parts(positions, spreads)
+        belongs = np.exp(log_parts - logsumexp(log_parts, axis=1, keepdims=True))
+    return Mixture([*parts, student(centre, 1.5 * whole, 4.0)], np.append(0.92 * shares / shares.sum(), 0.08))

@@ -1,0 +1,174 @@
+"""Unconstrained, unit-free coordinates for a model's free parameters."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxvol.core.arrays import Scalar, cast_like
+from jaxvol.core.constraints import FRACTION, Constraint, Interval, Share
+from jaxvol.core.errors import ModelError
+from jaxvol.models.base import AbstractModel
+from jaxvol.priors import AbstractPrior, _FromFunction, _OnSquare
+
+Position = Float[Array, " free"]
+
+
+class Space(eqx.Module):
+    """The map from a real vector to a model.
+
+    Coordinates describe the model for returns of unit size, and `scale` takes it to the data's units, so a search
+    runs the same whatever those are. Fixed values and priors are always in the data's units. A space with priors is
+    for sampling and uses the open maps; one without is for optimising and uses the closed ones.
+    """
+
+    model: AbstractModel
+    priors: tuple[AbstractPrior, ...] | None
+    free: tuple[int, ...] = eqx.field(static=True)
+    ranges: tuple[Constraint, ...] = eqx.field(static=True)
+
+    @staticmethod
+    def for_optimising(model: AbstractModel, fixed: Mapping[str, Any] | None = None) -> "Space":
+        model, free = _hold(model, fixed)
+        return Space(model, None, free, tuple(entry.constraint for entry in model.entries()))
+
+    @staticmethod
+    def for_sampling(
+        model: AbstractModel, prior: Mapping[str, Any] | None = None, fixed: Mapping[str, Any] | None = None
+    ) -> "Space":
+        model, free = _hold(model, fixed)
+        if not free:
+            raise ModelError("Every parameter is fixed, so there is nothing to sample. Use jv.filter.")
+        chosen = model.default_priors() | _read_priors(model, {} if prior is None else prior)
+        entries = list(model.entries())
+        ranges, priors = [entry.constraint for entry in entries], []
+        for index in free:
+            name, constraint, _ = entries[index]
+            if name not in chosen or not isinstance(constraint, Interval):
+                raise ModelError(f"{name} has no prior. Give one with prior=, or a value with fixed=.")
+            priors.append(chosen[name].on(constraint.lower, constraint.upper))
+            lower, upper = priors[-1].support()
+            lower, upper = max(lower, constraint.lower), min(upper, constraint.upper)
+            if lower >= upper:
+                raise ModelError(
+                    f"The prior of {name} has no mass where it may lie: {constraint.describe()}."
+                )
+            if (lower, upper) != (constraint.lower, constraint.upper):
+                ranges[index] = Interval(lower, upper)
+        return Space(model, tuple(priors), free, tuple(ranges))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The free parameters."""
+        names = self.model.names
+        return tuple(names[index] for index in self.free)
+
+    def model_at(self, position: Position, scale: Scalar) -> tuple[AbstractModel, Scalar]:
+        """The model at `position`, and the log-Jacobian of the map (for sampling spaces only)."""
+        model = cast_like(self.model, position)
+        values = list(model.to_vector())
+        log_slope, left = jnp.zeros((), position.dtype), self._budget(values)
+        for z, index in zip(position, self.free, strict=True):
+            bounds = self.ranges[index]
+            chart = FRACTION if isinstance(bounds, Share) else bounds
+            value, slope = (chart.from_closed(z), 0.0) if self.priors is None else chart.from_open(z)
+            if isinstance(bounds, Share):
+                value, slope, left = left * value, slope + jnp.log(left), left * (1 - value)
+            values[index], log_slope = value, log_slope + slope
+        unit = jnp.stack(values)
+        if self.priors is not None:
+            # A change of units is triangular in the parameters, so its determinant is the diagonal's product.
+            log_slope += jnp.log(jnp.diag(jax.jacfwd(self._rescaled)(unit, scale))).sum()
+        return model.from_vector(self._rescaled(unit, scale)), log_slope
+
+    def position_of(self, vector: Float[Array, " parameter"], scale: Scalar) -> Position:
+        """The coordinates of a full parameter vector, whose fixed entries are ignored."""
+        unit, position = self._rescaled(vector, 1 / scale), []
+        left = self._budget(list(cast_like(self.model, vector).to_vector()))
+        wanted = sum(unit[index] for index in self.free if isinstance(self.ranges[index], Share))
+        # Fixed shares may leave less than a start asks for.
+        shrink = jnp.where(wanted < left, 1, 0.9 * left / jnp.maximum(wanted, left))
+        for index in self.free:
+            bounds, value = self.ranges[index], unit[index]
+            if isinstance(bounds, Share):
+                bounds, value, left = FRACTION, shrink * value / left, left - shrink * value
+            position.append(bounds.to_closed(value) if self.priors is None else bounds.to_open(value))
+        return jnp.stack(position) if position else jnp.zeros(0, vector.dtype)
+
+    def log_prior(self, model: AbstractModel) -> Scalar:
+        """The prior's log density at a model, on the natural scale."""
+        vector = model.to_vector()
+        pairs = zip(cast_like(self.priors or (), vector), self.free, strict=False)
+        return sum((prior.log_prob(vector[index]) for prior, index in pairs), jnp.zeros((), vector.dtype))
+
+    def spreads(self, model: AbstractModel, count: Scalar) -> Position:
+        """The model's hint of each coordinate's relative width here; 1 where it has none."""
+        hints, one = model.spreads(count), jnp.ones_like(count)
+        unbounded = [self.ranges[index] == Interval(-math.inf, math.inf) for index in self.free]
+        return jnp.stack(
+            [hints.get(name, one) if ok else one for name, ok in zip(self.names, unbounded, strict=True)]
+        )
+
+    def _budget(self, values: list[Array]) -> Any:
+        held = (
+            index
+            for index, bounds in enumerate(self.ranges)
+            if isinstance(bounds, Share) and index not in self.free
+        )
+        return 1.0 - sum(values[index] for index in held)
+
+    def _rescaled(self, vector: Array, scale: Scalar) -> Array:
+        # A range that a prior has narrowed is in the data's units already.
+        own = [entry.constraint for entry in self.model.entries()]
+        moves = np.array(
+            [index in self.free and bounds == own[index] for index, bounds in enumerate(self.ranges)]
+        )
+        return jnp.where(moves, self.model.from_vector(vector).rescale(scale).to_vector(), vector)
+
+
+def _hold(model: AbstractModel, fixed: Mapping[str, Any] | None) -> tuple[AbstractModel, tuple[int, ...]]:
+    """The model with its fixed values set, and the places of the other parameters."""
+    held = model.by_name({} if fixed is None else fixed)
+    free = tuple(index for index, name in enumerate(model.names) if name not in held)
+    return with_values(model, held), free
+
+
+def with_values(model: AbstractModel, values: Mapping[str, Any]) -> AbstractModel:
+    """Set and check some parameters, emptying the other shares so that they cannot be blamed for the sum."""
+    emptied = {entry.name: 0.0 for entry in model.entries() if isinstance(entry.constraint, Share)}
+    return model.replace(emptied | dict(values))
+
+
+def _read_priors(model: AbstractModel, given: Mapping[str, Any]) -> dict[str, AbstractPrior]:
+    if not isinstance(given, Mapping):
+        raise ModelError(
+            f"prior must map parameter names to priors, as {{'phi': jv.priors.Beta(20, 1.5)}}, not {given!r}."
+        )
+    positive = [
+        name for name, bounds, _ in model.entries() if isinstance(bounds, Interval) and bounds.lower == 0
+    ]
+    priors = {}
+    for key, prior in given.items():
+        if not isinstance(prior, AbstractPrior):
+            function = getattr(prior, "log_prob", prior)
+            if isinstance(prior, type) or not callable(function):
+                raise ModelError(
+                    f"The prior of {key} must be from jv.priors or a log density in JAX, not {prior!r}."
+                )
+            prior = _FromFunction(function)
+        name = key
+        if key not in model.names:
+            name, prior = str(key).removesuffix("2"), _OnSquare(prior)
+            if name not in positive:
+                raise ModelError(
+                    f"There is no parameter {key!r} to put a prior on. There are {', '.join(model.names)}."
+                )
+        if name in priors:
+            raise ModelError(f"Give a prior for {name} or for {name}2, not both.")
+        priors[name] = prior
+    return priors

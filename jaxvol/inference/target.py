@@ -1,0 +1,55 @@
+"""The one object that optimisers and generic samplers see."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, observed_mean, split_missing
+from jaxvol.filters.base import AbstractFilter
+from jaxvol.filters.grid import Grid
+from jaxvol.inference.space import Position, Space
+from jaxvol.models.base import AbstractModel
+
+
+class Target(eqx.Module):
+    """A log density on unconstrained coordinates: the posterior if the space has priors, else the likelihood.
+
+    With a `Grid` it is the value on that grid even where the grid is too coarse. That errs low, and lets a search
+    pass through; check the grid where the search ends.
+    """
+
+    space: Space
+    likelihood: AbstractFilter
+    y: Series
+    scale: Scalar
+    count: Scalar
+
+    def __init__(self, space: Space, likelihood: AbstractFilter, y: ArrayLike):
+        self.y = as_float(y)
+        self.space, self.likelihood = cast_like(space, self.y), likelihood
+        values, seen = split_missing(self.y)
+        self.scale = jnp.sqrt(observed_mean((values - observed_mean(values, seen)) ** 2, seen))
+        self.count = seen.sum().astype(self.y.dtype)
+
+    def __call__(self, position: Position) -> Scalar:
+        model, log_prior = self.unpack(position)
+        if isinstance(self.likelihood, Grid):
+            return log_prior + self.likelihood.evaluate(model, self.y)[0]
+        return log_prior + self.likelihood.loglik(model, self.y)
+
+    def unpack(self, position: Position) -> tuple[AbstractModel, Scalar]:
+        """The model at `position`, and the prior's log density in these coordinates (0 without priors)."""
+        model, log_slope = self.space.model_at(position, self.scale)
+        return model, jnp.zeros_like(
+            log_slope
+        ) if self.space.priors is None else log_slope + self.space.log_prior(model)
+
+    def starts(self, given: Float[Array, " parameter"] | None = None) -> Float[Array, "start free"]:
+        """The model's data-based starts. Entries of `given` that are not NaN override them."""
+        vectors = jnp.stack(
+            [cast_like(model, self.y).to_vector() for model in self.space.model.starts(self.y)]
+        )
+        if given is not None:
+            vectors = jnp.where(jnp.isnan(given), vectors, given)
+        return jax.vmap(self.space.position_of, (0, None))(vectors, self.scale)

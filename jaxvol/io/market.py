@@ -1,0 +1,50 @@
+"""Market data, and how prices become returns."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.core.errors import DataError
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class MarketData:
+    """Returns, with the prices that they came from where there are any. Each table has one column an asset.
+
+    Returns made from prices are `100 * log` changes, dated by the later price. `notes` says what was decided.
+    """
+
+    returns: pd.DataFrame
+    prices: pd.DataFrame | None = None
+    high: pd.DataFrame | None = None
+    low: pd.DataFrame | None = None
+    volume: pd.DataFrame | None = None
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+    def __repr__(self) -> str:
+        index = self.returns.index
+        span = f", {label(index[0])} to {label(index[-1])}" if len(index) else ""
+        return f"MarketData({len(index):,} returns of {self.returns.shape[1]} asset(s){span})"
+
+
+def log_returns(prices: pd.DataFrame) -> pd.DataFrame:
+    """Percent log returns. One that follows a gap spans the gap, and is never set to zero."""
+    bad = np.argwhere(prices.to_numpy() <= 0)
+    if len(bad):
+        row, column = bad[0]
+        raise DataError(
+            f"Prices must be above zero, but {prices.columns[column]!r} is {prices.iat[row, column]:g} at "
+            f"{place(prices.index, row)}. If these are returns, say kind='returns' (--kind returns)."
+        )
+    return 100 * np.log(prices / prices.ffill().shift()).iloc[1:]
+
+
+def label(value: object) -> str:
+    """A date without its midnight, or any other index value as text."""
+    return str(value.date() if isinstance(value, pd.Timestamp) and value == value.normalize() else value)
+
+
+def place(index: pd.Index, row: int) -> str:
+    """Where a row is, for a message."""
+    return f"row {index[row]}" if index.dtype.kind in "iu" else label(index[row])

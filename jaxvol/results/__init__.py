@@ -1,0 +1,9 @@
+"""What the verbs return. Results hold NumPy arrays and pandas tables, never JAX arrays."""
+
+from jaxvol.results.backtest import Backtest
+from jaxvol.results.filtered import Filtered
+from jaxvol.results.fit import Fit
+from jaxvol.results.posterior import Posterior
+from jaxvol.results.simulation import Simulation
+
+__all__ = ["Backtest", "Filtered", "Fit", "Posterior", "Simulation"]

@@ -1,0 +1,34 @@
+"""Descriptive statistics of returns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.io.panel import as_panel
+
+
+def describe_returns(y: Any) -> pd.DataFrame:
+    """A row an asset. The kurtosis of a normal is 3, and `acf_squares` is the squares' first autocorrelation."""
+    panel, rows = as_panel(y), []
+    for series in panel.values:
+        seen = pd.Series(series, panel.index).dropna()
+        first, last = seen.index[[0, -1]] if len(seen) else (None, None)
+        centred, varies = seen - seen.mean(), seen.nunique() > 1
+        standard = centred / centred.std(ddof=0) if varies else centred * np.nan
+        squares = (centred**2 - (centred**2).mean()).to_numpy()
+        sample = {
+            "returns": len(seen),
+            "first": first,
+            "last": last,
+            "missing": len(series) - len(seen),
+            "zeros": int((seen == 0).sum()),
+        }
+        sizes = {"mean": seen.mean(), "sd": seen.std(), "min": seen.min(), "max": seen.max()}
+        clustering = squares[1:] @ squares[:-1] / (squares @ squares) if squares.any() else np.nan
+        rows.append(
+            sample
+            | sizes
+            | {"skewness": (standard**3).mean(), "kurtosis": (standard**4).mean(), "acf_squares": clustering}
+        )
+    return pd.DataFrame(rows, panel.assets)

@@ -1,0 +1,63 @@
+"""The result of `filter`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.forecasting.paths import KINDS
+from jaxvol.results.base import AbstractResult
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Filtered(AbstractResult):
+    """The likelihood and the conditional variances at a model's own parameters."""
+
+    method: str
+    _each_loglik: np.ndarray
+
+    def _vectors(self, asset: int) -> np.ndarray:
+        return np.array([list(self._template.params.values())], float)
+
+    @property
+    def model(self) -> Any:
+        return self._template
+
+    @property
+    def loglik(self) -> Any:
+        """The log-likelihood. With `method="kalman"` it is the quasi-likelihood of `log y^2`."""
+        return self._by_asset(self._each_loglik, "loglik")
+
+    @property
+    def predicted(self) -> pd.Series | pd.DataFrame:
+        """Each return's expected variance, given the earlier returns."""
+        return self._variance("predicted")
+
+    @property
+    def filtered(self) -> pd.Series | pd.DataFrame:
+        """The same, given that return too."""
+        return self._variance("filtered")
+
+    @property
+    def smoothed(self) -> pd.Series | pd.DataFrame:
+        """The same, given all returns."""
+        return self._variance("smoothed")
+
+    @property
+    def variance(self) -> pd.DataFrame:
+        """The three side by side."""
+        return self._stacked(lambda asset: pd.DataFrame({kind: self._column(asset, kind) for kind in KINDS}))
+
+    def _variance(self, kind: str) -> pd.Series | pd.DataFrame:
+        return self._side_by_side(lambda asset: self._column(asset, kind))
+
+    def _column(self, asset: int, kind: str) -> pd.Series:
+        return self._dated(asset, self._path(asset).mean[KINDS.index(kind)])
+
+    def __repr__(self) -> str:
+        table = pd.DataFrame(
+            {"nobs": self._sample.counts, "loglik": np.char.mod("%.3f", self._each_loglik)},
+            self._sample.panel.assets,
+        )
+        return self._text(f"{self._template!r} filtered by {self.method!r}", table)

@@ -1,0 +1,108 @@
+"""The result of `fit`."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.core.batching import precision
+from jaxvol.core.errors import one_of
+from jaxvol.filters.base import AbstractFilter
+from jaxvol.inference.covariance import KINDS, covariance, information
+from jaxvol.results.base import AbstractResult
+
+_NORMAL_975 = 1.959963984540054
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit(AbstractResult):
+    """A point estimate. With `method="qml"`, `loglik`, `aic` and `bic` describe `log y^2`, not the returns."""
+
+    method: str
+    _likelihood: AbstractFilter
+    _free: np.ndarray
+    _each_vector: np.ndarray
+    _each_loglik: np.ndarray
+    _each_converged: np.ndarray
+    _each_at_limit: np.ndarray
+
+    def _vectors(self, asset: int) -> np.ndarray:
+        return self._each_vector[[asset]]
+
+    @property
+    def model(self) -> Any:
+        """The model at the estimate. With several assets its fields have a leading asset axis, ready for `vmap`."""
+        return self._model(self._each_vector)
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """The estimates by name, fixed values included."""
+        return self._by_parameter(self._each_vector.copy())
+
+    @property
+    def loglik(self) -> Any:
+        return self._by_asset(self._each_loglik, "loglik")
+
+    @property
+    def converged(self) -> Any:
+        """Whether the likelihood is finite, its gradient small, and any grid accurate."""
+        return self._by_asset(self._each_converged, "converged")
+
+    @property
+    def aic(self) -> Any:
+        return self._by_asset(2 * self._free.sum() - 2 * self._each_loglik, "aic")
+
+    @property
+    def bic(self) -> Any:
+        return self._by_asset(np.log(self._sample.counts) * self._free.sum() - 2 * self._each_loglik, "bic")
+
+    @property
+    def stderr(self) -> pd.Series | pd.DataFrame:
+        """The default `standard_errors()`."""
+        return self.standard_errors()
+
+    def standard_errors(self, kind: str | None = None) -> pd.Series | pd.DataFrame:
+        """From the `"hessian"` (the default for ML), the scores' outer product (`"opg"`) or the `"sandwich"` (QML's).
+
+        They are NaN for a parameter that is fixed or on the edge of its range, and where the likelihood is flat.
+        """
+        kind = one_of("kind", kind or ("sandwich" if self.method == "qml" else "hessian"), KINDS)
+        # QML takes the mean from least squares, so its error is that of a sample mean.
+        apart = np.isin(self._template.names, self._template.mean.names) & (self.method == "qml")
+        rows = []
+        for hessian, outer, at_limit, y in zip(
+            *self._information, self._each_at_limit, self._sample.series, strict=True
+        ):
+            row = np.sqrt(np.diag(covariance(hessian, outer, kind, self._free & ~at_limit & ~apart)))
+            rows.append(
+                np.where(apart & self._free, np.nanstd(y, ddof=1) / np.sqrt(np.isfinite(y).sum()), row)
+            )
+        return self._by_parameter(np.array(rows))
+
+    def summary(self, kind: str | None = None) -> pd.DataFrame:
+        """A row a parameter: the `estimate`, its `stderr` of the given kind, and a normal 95% interval."""
+        errors = np.atleast_2d(self.standard_errors(kind))
+
+        def table(asset: int) -> pd.DataFrame:
+            estimate, margin = self._each_vector[asset], _NORMAL_975 * errors[asset]
+            columns = {
+                "estimate": estimate,
+                "stderr": errors[asset],
+                "lower": estimate - margin,
+                "upper": estimate + margin,
+            }
+            return pd.DataFrame(columns, pd.Index(self._template.names, name="parameter"))
+
+        return self._stacked(table)
+
+    @functools.cached_property
+    def _information(self) -> tuple[np.ndarray, np.ndarray]:
+        with precision(self._sample.dtype):
+            return information(self._template, self._likelihood, self._each_vector, self._sample.series)
+
+    def __repr__(self) -> str:
+        table = pd.DataFrame(self._each_vector, self._sample.panel.assets, self._template.names)
+        table = table.assign(loglik=np.char.mod("%.3f", self._each_loglik), converged=self._each_converged)
+        return self._text(f"Fit of {type(self._template).__name__} by {self.method.upper()}", table)

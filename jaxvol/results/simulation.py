@@ -1,0 +1,26 @@
+"""The result of `simulate`."""
+
+import dataclasses
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simulation:
+    """Simulated `returns`, their conditional `variance`, and a latent model's `state`.
+
+    Arrays have time first, and a second axis if several paths were asked for.
+    """
+
+    returns: np.ndarray
+    variance: np.ndarray
+    state: np.ndarray | None
+
+    @property
+    def log_variance(self) -> np.ndarray:
+        """For SV, the state `h`."""
+        return np.log(self.variance)
+
+    @property
+    def volatility(self) -> np.ndarray:
+        return np.sqrt(self.variance)

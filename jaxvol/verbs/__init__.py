@@ -1,0 +1,9 @@
+"""The verbs: check the request, scope the precision, run the numerics, and wrap what comes back."""
+
+from jaxvol.verbs.backtesting import backtest
+from jaxvol.verbs.filtering import filter, loglik
+from jaxvol.verbs.fitting import fit
+from jaxvol.verbs.sampling import sample
+from jaxvol.verbs.simulating import simulate
+
+__all__ = ["backtest", "filter", "fit", "loglik", "sample", "simulate"]

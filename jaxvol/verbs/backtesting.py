@@ -1,0 +1,177 @@
+"""`backtest`."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxvol.core.batching import precision, resolve_dtype
+from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
+from jaxvol.forecasting.pooling import PooledStudy
+from jaxvol.forecasting.refitting import refit_windows
+from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, ZERO_POLICIES
+from jaxvol.forecasting.windows import Study, plan
+from jaxvol.inference.space import Space
+from jaxvol.io.panel import as_panel
+from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.results import Backtest
+from jaxvol.results.proxies import resolve_proxy
+from jaxvol.verbs import methods
+from jaxvol.verbs.checks import check_model, check_returns, check_seed
+from jaxvol.verbs.progress import progress_bar
+
+_DEFAULT_STEPS = 250
+_MOST_HORIZON = 1000
+
+
+def backtest(
+    models: Any,
+    y: Any,
+    *,
+    window: int = 500,
+    steps: int | None = None,
+    horizon: int | Sequence[int] = 1,
+    method: Any = "auto",
+    refit_every: int = 1,
+    seed: int | None = None,
+    expanding: bool = False,
+    proxy: Any = "squared",
+    prior: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    ess: int = 400,
+    zeros: str = "auto",
+    dtype: Any = None,
+    progress: bool = False,
+) -> Backtest:
+    """Forecast out of sample from each of the last `steps` origins (250 by default, or as many as there are).
+
+    `models` maps names to models; a list, one model or short names serve too. Each forecast uses the `window` returns
+    up to its origin, or with `expanding` all of them. Parameters are estimated at every `refit_every`-th origin, and
+    the state is filtered on in between. `horizon=5` means horizons 1 to 5, and a sequence picks some.
+
+    `method` is `"auto"` (the posterior predictive for latent models, ML for GARCH), `"posterior"`, one of `fit`'s, or a
+    mapping from the models' names to these. A Bayesian window gets at least `ess` effective draws. `prior` and `fixed`
+    apply to each model that has the parameter. `proxy` is the default for `.scores()`. Without a `seed`, 0 is used.
+    """
+    named, seed, dtype = _named(models), check_seed(seed), resolve_dtype(dtype)
+    jobs = _jobs(named, method, prior or {}, fixed or {})
+    horizons, ess = _horizons(horizon), whole_number("ess", ess, 10, 10**5)
+    window, refit_every = (
+        whole_number("window", window, FEWEST_OBSERVATIONS),
+        whole_number("refit_every", refit_every, 1),
+    )
+    zeros, panel = one_of("zeros", zeros, ZERO_POLICIES), as_panel(y)
+    notes = [note for own in check_returns(panel, dtype) for note in own]
+    room = len(panel.index) - window
+    if room < 1:
+        raise DataError(
+            f"A window of {window:,} is too long: the data have {len(panel.index):,} returns, and one must be left to forecast."
+        )
+    steps = min(room, _DEFAULT_STEPS) if steps is None else whole_number("steps", steps, 1)
+    if steps > room:
+        raise DataError(
+            f"A window of {window:,} and {steps:,} steps need {window + steps:,} returns, but the data have "
+            f"{len(panel.index):,}. With this window, steps can be at most {room:,}."
+        )
+    resolve_proxy(proxy, panel)
+
+    windows, studies = plan(panel.values, window, steps, refit_every, expanding), {}
+    with precision(dtype), progress_bar(progress, "Forecasting", len(named) * len(windows.known)) as advance:
+        for name, (_, space, likelihood) in jobs.items():
+            latent, size = isinstance(space.model, AbstractLatent), len(space.model.names)
+            study = studies[name] = Study(
+                panel.values, windows, np.union1d([1], horizons), zeros=zeros, latent=latent, parameters=size
+            )
+            advance(int(np.sum(study.status != "ok")))
+            if likelihood is None:
+                PooledStudy(study, space, ess=ess, seed=seed, advance=advance).run()
+            else:
+                refit_windows(study, space, likelihood, seed, advance)
+    statuses = {status for study in studies.values() for status in study.status}
+    if statuses <= {"constant", "too-short"}:
+        raise DataError(
+            f"No window can be estimated: every one is {' or '.join(sorted(statuses)).replace('-', ' ')}."
+        )
+    for note in (note for name, study in studies.items() for note in _remarks(name, study, zeros)):
+        notes.append(note)
+        warn(note)
+    used, parameters = (
+        {name: job[0] for name, job in jobs.items()},
+        {name: model.names for name, model in named.items()},
+    )
+    return Backtest(used, notes, panel, studies, parameters, horizons, proxy)
+
+
+def _named(models: Any) -> dict[str, AbstractModel]:
+    if isinstance(models, Mapping):
+        named = {name: check_model(model) for name, model in models.items()}
+    else:
+        named = {}
+        for given in models if isinstance(models, list | tuple) else [models]:
+            model = check_model(given)
+            stem = given if isinstance(given, str) else type(model).__name__.lower()
+            name = next(
+                name
+                for count in range(1, len(named) + 2)
+                if (name := stem + f"-{count}" * (count > 1)) not in named
+            )
+            named[name] = model
+    if not named:
+        raise ModelError("backtest needs at least one model.")
+    return named
+
+
+def _jobs(
+    named: dict[str, AbstractModel], method: Any, prior: Mapping[str, Any], fixed: Mapping[str, Any]
+) -> dict[str, tuple[str, Space, Any]]:
+    """Each model's method, parameter space and likelihood. The likelihood is None for the posterior predictive."""
+    for name in method if isinstance(method, Mapping) else ():
+        one_of("A name in method", name, named)
+    jobs, unused = {}, {"prior": set(prior), "fixed": set(fixed)}
+    for name, model in named.items():
+        known = {form for one in model.names for form in (one, one.partition("[")[0], f"{one}2")}
+        held = {key: value for key, value in fixed.items() if key in known}
+        unused["fixed"] -= known
+        table = {"posterior": methods.SAMPLE["grid"], **methods.FIT}
+        own = method.get(name, "auto") if isinstance(method, Mapping) else method
+        label, likelihood = methods.choose(
+            "backtest", table if isinstance(own, str) else methods.FIT, model, own
+        )
+        if label == "posterior":
+            unused["prior"] -= known
+            jobs[name] = (
+                label,
+                Space.for_sampling(model, {key: one for key, one in prior.items() if key in known}, held),
+                None,
+            )
+        else:
+            jobs[name] = label, Space.for_optimising(model, held), likelihood
+    for option, keys in unused.items():
+        if keys:
+            raise ModelError(f"{option} names {min(map(str, keys))!r}, which no model here can use.")
+    return jobs
+
+
+def _horizons(horizon: Any) -> np.ndarray:
+    if isinstance(horizon, str) or np.ndim(horizon) == 0:
+        return np.arange(1, whole_number("horizon", horizon, 1, _MOST_HORIZON) + 1)
+    if not len(horizon):
+        raise ModelError("horizon must name at least one horizon.")
+    return np.unique([whole_number("horizon", one, 1, _MOST_HORIZON) for one in horizon])
+
+
+def _remarks(name: str, study: Study, zeros: str) -> list[str]:
+    remarks, total = [], len(study.status)
+    failures = Counter(study.status[study.status != "ok"])
+    if failures:
+        causes = ", ".join(f"{count:,} {status}" for status, count in failures.most_common())
+        remarks.append(
+            f"{name}: {failures.total():,} of {total:,} windows failed ({causes}), and are left out of every model's scores."
+        )
+    stale = np.sum(study.drops_zeros & (study.status == "ok"))
+    if stale and zeros == "auto":
+        remarks.append(
+            f"{name}: {stale:,} of {total:,} windows have many exactly zero returns, which were treated as missing."
+        )
+    return remarks

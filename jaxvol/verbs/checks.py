@@ -1,0 +1,108 @@
+"""The checks that every verb makes on its model, data and seed before any tracing."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxvol.core.arrays import is_traced
+from jaxvol.core.batching import resolve_dtype
+from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
+from jaxvol.forecasting import screening
+from jaxvol.io.panel import Panel, as_panel, looks_like_prices
+from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.models.registry import named
+from jaxvol.results.base import Sample
+
+_SMALLEST = {"float64": 1e-30, "float32": 1e-8}
+
+
+def check_model(model: Any) -> AbstractModel:
+    """A single, valid model, or the one with this short name."""
+    if isinstance(model, str):
+        return named(model)
+    if not isinstance(model, AbstractModel):
+        found = (
+            f"the class {model.__name__}: add the brackets"
+            if isinstance(model, type)
+            else f"a {type(model).__name__}"
+        )
+        raise ModelError(f"Expected a model such as jv.SV() or jv.GARCH(), not {found}.")
+    for name, _, value in model.entries():
+        if np.ndim(value):
+            raise ModelError(
+                f"{name} must be one number, not an array of shape {np.shape(value)}. For many models use vmap."
+            )
+    model.check()
+    return model if is_traced(model) else model.from_vector(np.array(list(model.params.values()), float))
+
+
+def check_seed(seed: Any) -> int:
+    return 0 if seed is None else whole_number("seed", seed, 0, 2**32 - 1)
+
+
+def check_returns(panel: Panel, dtype: np.dtype) -> list[list[str]]:
+    """Refuse prices, and sizes that the precision cannot hold. Returns each asset's notes."""
+    notes: list[list[str]] = [[] for _ in panel.assets]
+    for asset, series in enumerate(panel.values):
+        if looks_like_prices(series) and np.nanmin(series) < np.nanmax(series):
+            message = f"{panel.name(asset)} looks like prices, not returns: it is always positive and changes little."
+            if panel.market is None:
+                raise DataError(
+                    f"{message} Pass 100 * np.diff(np.log(prices)), or read the file with jv.read."
+                )
+            notes[asset].append(message)
+            warn(message)
+        size, smallest = np.fmax.reduce(np.abs(series)), _SMALLEST[dtype.name]
+        if size > 0 and not smallest <= size <= 1 / smallest:
+            raise DataError(
+                f"{panel.name(asset)} has returns of size {size:g}, beyond what {dtype.name} can model. Rescale it."
+            )
+    return notes
+
+
+def prepare(
+    model: AbstractModel, y: Any, zeros: str, dtype: Any, *, estimating: bool
+) -> tuple[Sample, list[list[str]]]:
+    """The data as the filters take them, and each asset's notes."""
+    panel, dtype = as_panel(y), resolve_dtype(dtype)
+    notes = check_returns(panel, dtype)
+    drop = screening.drops_zeros(
+        panel.values, one_of("zeros", zeros, screening.ZERO_POLICIES), isinstance(model, AbstractLatent)
+    )
+    values = screening.without_zeros(panel.values, drop)
+    for version, aside in ((panel.values, ""), (values, " apart from its zeros")):
+        for asset, (status, count) in enumerate(
+            zip(screening.screen(version), np.isfinite(version).sum(axis=1), strict=True)
+        ):
+            if count == 0:
+                raise DataError(f"{panel.name(asset)} is empty{aside}: every value is missing.")
+            if estimating and status == "too-short":
+                raise DataError(
+                    f"{panel.name(asset)} is too short: it has {count} returns{aside}, "
+                    f"and estimation needs at least {screening.FEWEST_OBSERVATIONS}."
+                )
+            if (estimating and status == "constant") or not np.nan_to_num(version[asset]).any():
+                raise DataError(f"{panel.name(asset)} is constant{aside}, so it has no volatility to model.")
+    for asset in np.flatnonzero(screening.is_stale(panel.values) & (zeros != "missing")):
+        count, total = np.sum(panel.values[asset] == 0), np.isfinite(panel.values[asset]).sum()
+        action = (
+            "They were treated as missing, since they make this model's likelihood unbounded"
+            if drop[asset]
+            else "They were kept, and pull the variance down"
+        )
+        message = f"{panel.name(asset)} has {count:,} exactly zero returns in {total:,}, as stale prices give. {action}."
+        notes[asset].append(f"{message} Choose with zeros='keep' or 'missing'.")
+        if zeros == "auto" or isinstance(model, AbstractLatent):
+            warn(notes[asset][-1])
+    return Sample.of(panel, values, dtype), notes
+
+
+def report(notes: list[list[str]], problems: dict[int, str]) -> None:
+    """Record each asset's problem, and warn once."""
+    for asset, message in problems.items():
+        notes[asset].append(message)
+    if problems:
+        others = (
+            f" {len(problems) - 1:,} more column(s) have problems: see .notes." if len(problems) > 1 else ""
+        )
+        warn(next(iter(problems.values())) + others)

@@ -1,0 +1,96 @@
+"""`fit`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxvol.core.batching import precision
+from jaxvol.core.constraints import Share
+from jaxvol.inference.estimate import estimate
+from jaxvol.inference.space import Space, with_values
+from jaxvol.models.base import AbstractModel
+from jaxvol.results import Fit
+from jaxvol.verbs import methods
+from jaxvol.verbs.checks import check_model, prepare, report
+
+
+def fit(
+    model: AbstractModel | str,
+    y: Any,
+    *,
+    method: Any = "ml",
+    fixed: Mapping[str, Any] | None = None,
+    start: Mapping[str, Any] | AbstractModel | None = None,
+    zeros: str = "auto",
+    dtype: Any = None,
+) -> Fit:
+    """Estimate a model on each column of `y`.
+
+    `method` is `"ml"`, exact maximum likelihood, or `"qml"`, the Kalman quasi-likelihood of SV; or a configured
+    filter. `fixed` holds some parameters at given values. The search begins from several data-based points, not from
+    the model's own values; `start` (a mapping or a model) overrides them. `zeros` is `"keep"`, `"missing"`, or
+    `"auto"`, under which latent models treat many exact zero returns as missing, with a warning.
+    """
+    model = check_model(model)
+    name, likelihood = methods.choose("fit", methods.FIT, model, method)
+    space = Space.for_optimising(model, fixed)
+    given = model.by_name(
+        {} if start is None else start.params if isinstance(start, AbstractModel) else start
+    )
+    with_values(model, given)
+    sample, notes = prepare(model, y, zeros, dtype, estimating=True)
+    with precision(sample.dtype):
+        found = estimate(
+            space, likelihood, sample.series, np.array([given.get(key, np.nan) for key in model.names])
+        )
+
+    free = np.isin(model.names, space.names)
+    vectors = np.where(free, found.vectors, list(space.model.params.values()))
+    at_limit = np.zeros(vectors.shape, bool)
+    problems = {}
+    for asset, vector in enumerate(vectors):
+        subject = sample.panel.name(asset)
+        with precision("float64"):
+            unit = (
+                model.from_vector(vector).rescale(1 / np.nanstd(sample.series[asset]))
+                if np.isfinite(vector).all()
+                else model
+            )
+        entries = list(unit.entries())
+        at_limit[asset] = free & np.array(
+            [entry.constraint.at_limit(float(entry.value)) for entry in entries]
+        )
+        if at_limit[asset].any():
+            edge = ", ".join(np.array(model.names)[at_limit[asset]])
+            notes[asset].append(
+                f"{subject} puts {edge} on the edge of its range, where there is no standard error."
+            )
+        if sum(float(entry.value) for entry in entries if isinstance(entry.constraint, Share)) > 1 - 1e-4:
+            notes[asset].append(
+                f"{subject} puts the persistence at its limit of 1, so its variance may not be stationary."
+            )
+        if not found.converged[asset]:
+            problems[asset] = (
+                f"{subject} did not reach a maximum of the likelihood. Try start=, fixed= or a simpler model."
+            )
+        elif not found.accurate[asset]:
+            problems[asset] = (
+                f"{subject} has an estimate at which the grid fails its accuracy check, so it may be wrong."
+            )
+    report(notes, problems)
+    converged = found.converged & found.accurate
+    states = methods.state_filter(model)
+    return Fit(
+        model,
+        sample,
+        states,
+        notes,
+        name,
+        likelihood,
+        free,
+        vectors,
+        found.loglik.astype(float),
+        converged,
+        at_limit,
+    )
