@@ -50,9 +50,7 @@ class AbstractPrior(eqx.Module):
             value = getattr(self, name)
             if not math.isfinite(value) or (name in positive and value <= 0):
                 wanted = "positive and finite" if name in positive else "finite"
-                raise ModelError(
-                    f"The {name} of a {type(self).__name__} prior must be {wanted}, not {value}."
-                )
+                raise ModelError(f"The {name} of a {type(self).__name__} prior must be {wanted}, not {value}.")
 
 
 class AbstractPositivePrior(AbstractPrior):
@@ -164,11 +162,7 @@ class Beta(AbstractPrior):
         self._check("a", "b")
 
     def on(self, lower: float, upper: float) -> "Beta":
-        return (
-            Beta(self.a, self.b, (lower, upper))
-            if self.bounds is None and math.isfinite(upper - lower)
-            else self
-        )
+        return Beta(self.a, self.b, (lower, upper)) if self.bounds is None and math.isfinite(upper - lower) else self
 
     def support(self) -> tuple[float, float]:
         return self.bounds or (0.0, 1.0)

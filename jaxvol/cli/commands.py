@@ -17,9 +17,7 @@ from jaxvol.results.base import MOST_HORIZON
 from jaxvol.results.description import describe_returns
 from jaxvol.verbs.methods import FIT
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
 def _version(asked: bool) -> None:
@@ -83,9 +81,7 @@ def fit(
         "fits": fits,
         "notes": data.notes + result.notes,
     }
-    output.deliver(
-        document, {f"{model} by {result.method.upper()}, with 95% intervals": params, "Fit": fits}, params
-    )
+    output.deliver(document, {f"{model} by {result.method.upper()}, with 95% intervals": params, "Fit": fits}, params)
 
 
 @app.command()
@@ -117,9 +113,7 @@ def sample(
         "seed": seed,
         "progress": sys.stderr.isatty(),
     }
-    result = verbs.sample(
-        opt.build(model, mean), data, method=method, fixed=opt.assignments(fixed), zeros=zeros, **run
-    )
+    result = verbs.sample(opt.build(model, mean), data, method=method, fixed=opt.assignments(fixed), zeros=zeros, **run)
     params = _flat(result.summary(), result.assets)
     converged = bool(pd.Series(result.converged).all())
     document = {

@@ -33,9 +33,7 @@ class Output:
         if path.suffix.lower() not in (".csv", ".json"):
             raise DataError(f"--out must end in .csv or .json, not {path.name!r}.")
         if not path.parent.is_dir() or (path.exists() and not path.is_file()):
-            raise DataError(
-                f"Cannot write {str(path)!r}: its folder must exist, and it must be an ordinary file."
-            )
+            raise DataError(f"Cannot write {str(path)!r}: its folder must exist, and it must be an ordinary file.")
         if self.source is not None and path.exists() and self.source.exists() and path.samefile(self.source):
             raise DataError(f"--out is the input file {str(path)!r}, which would be lost.")
 
@@ -73,9 +71,7 @@ def _printable(text: str) -> str:
 def _print_table(title: str, frame: pd.DataFrame) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
     for name, dtype in frame.dtypes.items():
-        table.add_column(
-            Text(_printable(str(name))), justify="right" if dtype.kind in "fiu" else "left", no_wrap=True
-        )
+        table.add_column(Text(_printable(str(name))), justify="right" if dtype.kind in "fiu" else "left", no_wrap=True)
     for row in zip(*(_cells(name, frame[name]) for name in frame), strict=True):
         table.add_row(*map(Text, row))
     print(_printable(title))

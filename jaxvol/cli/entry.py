@@ -18,9 +18,7 @@ def main() -> None:
 
     _keep_compilations()
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", ConvergenceWarning
-        )  # each is among the result's notes, which are shown
+        warnings.simplefilter("ignore", ConvergenceWarning)  # each is among the result's notes, which are shown
         try:
             app(prog_name="jaxvol")
         except (DataError, ModelError) as error:

@@ -14,28 +14,18 @@ from jaxvol.models.registry import MODELS
 
 File = Annotated[
     Path | None,
-    typer.Argument(
-        help="A CSV file of prices or returns. Without it, the bundled S&P 500.", show_default=False
-    ),
+    typer.Argument(help="A CSV file of prices or returns. Without it, the bundled S&P 500.", show_default=False),
 ]
-Columns = Annotated[
-    str | None, typer.Option("--columns", "--column", help="The columns to use, separated by commas.")
-]
+Columns = Annotated[str | None, typer.Option("--columns", "--column", help="The columns to use, separated by commas.")]
 Kind = Annotated[str | None, typer.Option(help="prices or returns. By default, judged from the file.")]
-DayFirst = Annotated[
-    bool | None, typer.Option("--dayfirst/--monthfirst", help="How to read dates such as 01/02/2020.")
-]
+DayFirst = Annotated[bool | None, typer.Option("--dayfirst/--monthfirst", help="How to read dates such as 01/02/2020.")]
 Model = Annotated[str, typer.Option("--model", "-m", help=f"One of {', '.join(MODELS)}.")]
 Mean = Annotated[str, typer.Option(help="zero or constant.")]
-Fixed = Annotated[
-    list[str] | None, typer.Option("--fixed", help="Hold a parameter, as phi=0.98. May be repeated.")
-]
+Fixed = Annotated[list[str] | None, typer.Option("--fixed", help="Hold a parameter, as phi=0.98. May be repeated.")]
 Zeros = Annotated[str, typer.Option(help="Exact zero returns: auto, keep or missing.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same numbers.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
-Out = Annotated[
-    Path | None, typer.Option("--out", "-o", help="Also write the result to a .csv or .json file.")
-]
+Out = Annotated[Path | None, typer.Option("--out", "-o", help="Also write the result to a .csv or .json file.")]
 
 
 def load(file: Path | None, columns: str | None, kind: str | None, dayfirst: bool | None) -> MarketData:
@@ -70,6 +60,4 @@ def horizons(text: str) -> int | list[int]:
     try:
         return [int(part) for part in split(text)] if "," in text else int(text)
     except ValueError:
-        raise ModelError(
-            f"--horizon takes a whole number, or several separated by commas, not {text!r}."
-        ) from None
+        raise ModelError(f"--horizon takes a whole number, or several separated by commas, not {text!r}.") from None

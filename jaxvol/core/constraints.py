@@ -74,9 +74,7 @@ class Interval:
         low, high = self.search
         if math.isinf(high):
             return jnp.sqrt(jnp.maximum(value - low, _EDGE**2))
-        share = (
-            (1 / value - 1 / high) / (1 / low - 1 / high) if self.reciprocal else (value - low) / (high - low)
-        )
+        share = (1 / value - 1 / high) / (1 / low - 1 / high) if self.reciprocal else (value - low) / (high - low)
         return jnp.arcsin(jnp.sqrt(jnp.clip(share, _EDGE**2, 1 - _EDGE**2)))
 
     def at_limit(self, value: float) -> bool:

@@ -115,9 +115,7 @@ def _log_gamma_ratio(x: Array) -> Array:
     """
     inverse = 1 / (x + 8)
     square = inverse**2
-    series = inverse * (
-        -1 / 8 + square * (1 / 192 + square * (-1 / 640 + square * (17 / 14336 - square * 31 / 18432)))
-    )
+    series = inverse * (-1 / 8 + square * (1 / 192 + square * (-1 / 640 + square * (17 / 14336 - square * 31 / 18432))))
     product = jnp.sqrt(1 + 8 / x)
     for step in range(8):
         product = product * ((x + step) / (x + step + 0.5))

@@ -80,9 +80,7 @@ class AbstractParameterised(eqx.Module):
     @property
     def params(self) -> dict[str, Any]:
         """The parameters' values by name."""
-        return {
-            name: value[()] if isinstance(value, np.ndarray) else value for name, _, value in self.entries()
-        }
+        return {name: value[()] if isinstance(value, np.ndarray) else value for name, _, value in self.entries()}
 
     def to_vector(self) -> Float[Array, " parameter"]:
         """The parameters in the order of `names`."""
@@ -115,9 +113,7 @@ class AbstractParameterised(eqx.Module):
             targets = [name for name in self.names if key in (name, name.partition("[")[0])]
             if not targets:
                 known = ", ".join(self.names)
-                raise ModelError(
-                    f"{type(self).__name__} has no parameter {key!r}. Its parameters are {known}."
-                )
+                raise ModelError(f"{type(self).__name__} has no parameter {key!r}. Its parameters are {known}.")
             value = as_parameter(key, given).reshape(-1)
             if value.size != len(targets):
                 raise ModelError(f"{key} takes {len(targets)} value(s), not {value.size}.")
@@ -129,9 +125,7 @@ class AbstractParameterised(eqx.Module):
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if isinstance(value, np.ndarray | np.generic):
-                numbers = np.array2string(
-                    np.asarray(value), separator=", ", formatter={"all": "{:.6g}".format}
-                )
+                numbers = np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:.6g}".format})
                 shown.append(f"{field.name}={numbers}")
             elif value is not None:
                 shown.append(f"{field.name}={value!r}")

@@ -84,9 +84,7 @@ class Grid(AbstractFilter):
         y = as_float(y)
         model = cast_like(model, y)
         shocks = model.mean.shocks(y)
-        return Chain(
-            model, shocks, lay_out(model, shocks, *cast_like((self.spacing, self.width, extra), y)), self.size
-        )
+        return Chain(model, shocks, lay_out(model, shocks, *cast_like((self.spacing, self.width, extra), y)), self.size)
 
     def evaluate(self, model: AbstractModel, y: ArrayLike) -> tuple[Scalar, Scalar]:
         """The log-likelihood on this grid, right or not, and the number of nodes needed for it to be right."""
@@ -124,9 +122,7 @@ def tabulate(chain: Chain, *, smooth: bool) -> GridResult:
     return GridResult(terms, nodes, normalise(predicted), filtered, smoothed, chain.layout.needed)
 
 
-def grid_quantiles(
-    nodes: Table, weights: Table, levels: Float[Array, " level"]
-) -> Float[Array, "time level"]:
+def grid_quantiles(nodes: Table, weights: Table, levels: Float[Array, " level"]) -> Float[Array, "time level"]:
     """Quantiles of laws held on evenly spaced nodes.
 
     The weights sample a smooth density, so sinc interpolation recovers its distribution function between the nodes.

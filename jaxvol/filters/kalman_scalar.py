@@ -48,9 +48,7 @@ def scalar_kalman_filter(system: ScalarSystem, y: ArrayLike) -> KalmanResult:
     def step(predicted: Moments, time: Array) -> tuple[Moments, Moments]:
         mean, variance = update(predicted, values[time], seen[time], _at(noise, time))
         factor = _at(slope, time)
-        return Moments(
-            _at(intercept, time) + factor * mean, factor**2 * variance + _at(innovation, time)
-        ), predicted
+        return Moments(_at(intercept, time) + factor * mean, factor**2 * variance + _at(innovation, time)), predicted
 
     # Only the recursion is in the loop; the logarithms are taken afterwards, vectorised.
     predicted = jax.lax.scan(step, Moments(mean, variance), jnp.arange(len(y)))[1]
@@ -73,9 +71,7 @@ def smooth_backwards(predicted: Moments, filtered: Moments, slope: Array) -> Mom
 
     def step(change: Moments, now: tuple[Array, Moments, Moments]) -> tuple[Moments, Moments]:
         gain, predicted, filtered = now
-        smoothed = Moments(
-            filtered.mean + gain * change.mean, filtered.covariance + gain**2 * change.covariance
-        )
+        smoothed = Moments(filtered.mean + gain * change.mean, filtered.covariance + gain**2 * change.covariance)
         return Moments(smoothed.mean - predicted.mean, smoothed.covariance - predicted.covariance), smoothed
 
     zero = jnp.zeros((), gain.dtype)

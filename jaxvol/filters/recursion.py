@@ -35,6 +35,4 @@ def shock_density(model: AbstractRecursive, shock: Array, variance: Array) -> Ar
 def recursive_states(model: AbstractRecursive, shocks: Series, estimation: Array | None = None) -> Any:
     """The state before each shock. The presample values come from the first `estimation` shocks, or all."""
     known = shocks if estimation is None else jnp.where(jnp.arange(len(shocks)) < estimation, shocks, jnp.nan)
-    return jax.lax.scan(lambda state, shock: (model.update(state, shock), state), model.init(known), shocks)[
-        1
-    ]
+    return jax.lax.scan(lambda state, shock: (model.update(state, shock), state), model.init(known), shocks)[1]

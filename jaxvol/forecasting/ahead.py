@@ -61,9 +61,7 @@ def forecast_batch(
     return outlook, resolved
 
 
-def answer_on_grid(
-    question: Question, grid: Grid, model: AbstractModel, horizons: Int[Array, " horizon"]
-) -> tuple:
+def answer_on_grid(question: Question, grid: Grid, model: AbstractModel, horizons: Int[Array, " horizon"]) -> tuple:
     """A ladder's job: the log-likelihood of the estimation sample, and the outlook."""
     times = jnp.arange(len(question.y))
     extra = jnp.where(times == question.known, _REACH, jnp.where(times == question.estimated, grid.width, 0))
@@ -95,9 +93,7 @@ def look_ahead(
         def later(step: tuple[Array, Array]) -> Outlook:
             # The state spreads out, so it moves to a wider grid, in one jump.
             centres, spread = model.ahead(nodes, step[0] - 1)
-            states = jnp.linspace(
-                centres.min() - 8 * spread.max(), centres.max() + 8 * spread.max(), len(nodes) + 24
-            )
+            states = jnp.linspace(centres.min() - 8 * spread.max(), centres.max() + 8 * spread.max(), len(nodes) + 24)
             kernel = jax.nn.softmax(-0.5 * ((states - centres[:, None]) / jnp.reshape(spread, (-1, 1))) ** 2)
             return integrate(states, dot(weights, kernel), step[1])
 
@@ -109,9 +105,7 @@ def look_ahead(
     return jax.vmap(from_origin)(known, targets)
 
 
-def _recursive(
-    question: Question, model: AbstractRecursive, horizons: Array, steps: Array, key: Any
-) -> Outlook:
+def _recursive(question: Question, model: AbstractRecursive, horizons: Array, steps: Array, key: Any) -> Outlook:
     model = cast_like(model.from_vector(question.vector), question.y)
     state = take(recursive_states(model, model.mean.shocks(question.y), question.estimated), question.known)
     nothing: Series = jnp.full(steps.shape, jnp.nan, question.y.dtype)

@@ -50,11 +50,7 @@ def variance_paths(
         job = _by_kalman if isinstance(likelihood, Kalman) else _by_recursion
         means, points = run_batch(job, (vectors, levels), likelihood, model, y, vectorize=False)
     means, points = means[:, :, :known], points[:, :, :known]
-    band = (
-        np.sort(np.moveaxis(points[0], -1, 0), axis=0)
-        if count == 1
-        else np.quantile(points, tails, axis=(0, -1))
-    )
+    band = np.sort(np.moveaxis(points[0], -1, 0), axis=0) if count == 1 else np.quantile(points, tails, axis=(0, -1))
     return VariancePaths(means.mean(axis=0, dtype=float), *band.astype(float), bool(resolved.mean() > 0.99))
 
 
@@ -76,9 +72,7 @@ def _by_kalman(item: tuple[Array, Array], likelihood: Kalman, model: AbstractLat
     return jnp.exp(mean + variance / 2), jnp.exp(points)
 
 
-def _by_recursion(
-    item: tuple[Array, Array], likelihood: AbstractFilter, model: AbstractRecursive, y: Series
-) -> tuple:
+def _by_recursion(item: tuple[Array, Array], likelihood: AbstractFilter, model: AbstractRecursive, y: Series) -> tuple:
     vector, levels = item
     model = cast_like(model.from_vector(vector), y)
     variance = jnp.broadcast_to(

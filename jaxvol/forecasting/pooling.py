@@ -54,26 +54,20 @@ class PooledStudy:
     def run(self) -> None:
         study = self.study
         rows = np.flatnonzero(study.status == "ok")
-        changes = (
-            (np.diff(rows) > 1) | (np.diff(study.windows.asset[rows]) != 0) | np.diff(study.drops_zeros[rows])
-        )
+        changes = (np.diff(rows) > 1) | (np.diff(study.windows.asset[rows]) != 0) | np.diff(study.drops_zeros[rows])
         for run in np.split(rows, np.flatnonzero(changes) + 1) if len(rows) else []:
             for stretch in np.array_split(run, -(-len(run) // self.size)):
                 self._solve(stretch, self.ladder, None, REFINEMENTS)
 
     def _solve(self, rows: np.ndarray, ladder: Ladder, begin: Proposal | None, refinements: int) -> None:
         study, windows = self.study, take(self.study.windows, rows)
-        rng = np.random.default_rng(
-            [self.seed, int(windows.asset[0]), int(windows.known[0]), len(rows), refinements]
-        )
+        rng = np.random.default_rng([self.seed, int(windows.asset[0]), int(windows.known[0]), len(rows), refinements])
         pool = self._pool(rows, ladder, begin, rng)
         weights, sizes, outlook = pool.weights, pool.effective_sizes(), pool.draws.kept
         # A draw with no weight may have no finite forecast either.
         used = weights[..., None] > 0
         study.variance[rows] = np.einsum("dw,dwh->wh", weights, np.where(used, outlook.variance, 0))
-        study.log_score[rows] = logsumexp(
-            np.where(used, outlook.log_score, -np.inf), b=weights[..., None], axis=0
-        )
+        study.log_score[rows] = logsumexp(np.where(used, outlook.log_score, -np.inf), b=weights[..., None], axis=0)
         study.vectors[rows], study.ess[rows] = weights.T @ np.nan_to_num(pool.draws.vectors), sizes
         accurate = self._check(rows, pool, ladder.grid, rng)
         study.status[rows] = np.where(accurate, np.where(sizes >= self.ess, "ok", "low-ess"), "grid-error")
@@ -93,9 +87,7 @@ class PooledStudy:
         else:
             self.advance(len(rows))
 
-    def _pool(
-        self, rows: np.ndarray, ladder: Ladder, begin: Proposal | None, rng: np.random.Generator
-    ) -> Pool:
+    def _pool(self, rows: np.ndarray, ladder: Ladder, begin: Proposal | None, rng: np.random.Generator) -> Pool:
         study, model = self.study, self.space.model
         padded = rows[np.minimum(np.arange(1 if len(rows) == 1 else self.size), len(rows) - 1)]
         windows, targets = take(study.windows, padded), study.targets(padded)
@@ -126,17 +118,11 @@ class PooledStudy:
         direct = Ladder(answer_on_grid, grid.refined(), keeps_tables=True)
         (loglik, outlook), _ = direct(questions, self.space.model, study.horizons[:1], length=study.length)
         errors = np.maximum(
-            np.abs(loglik - pool.draws.loglik[draw, column])
-            / tolerance(_LOGLIK_TOLERANCE, estimated - start),
-            np.abs(outlook.variance[:, 0] / pool.draws.kept.variance[draw, column, 0] - 1)
-            / _VARIANCE_TOLERANCE,
+            np.abs(loglik - pool.draws.loglik[draw, column]) / tolerance(_LOGLIK_TOLERANCE, estimated - start),
+            np.abs(outlook.variance[:, 0] / pool.draws.kept.variance[draw, column, 0] - 1) / _VARIANCE_TOLERANCE,
         )
         resolved = pool.draws.resolved @ pool.weights > 0.995
-        return (
-            resolved
-            & (errors.reshape(-1, checks).mean(axis=1) <= 1)
-            & np.isfinite(study.variance[rows]).all(axis=1)
-        )
+        return resolved & (errors.reshape(-1, checks).mean(axis=1) <= 1) & np.isfinite(study.variance[rows]).all(axis=1)
 
 
 def _sweep(
@@ -149,9 +135,7 @@ def _sweep(
     targets: Array,
 ) -> tuple:
     """A ladder's job: every window's log-likelihood and outlook at one parameter vector."""
-    chain = grid.chain(
-        model.from_vector(vector), y, jnp.where(jnp.arange(len(y)) <= windows.known[-1], grid.width, 0)
-    )
+    chain = grid.chain(model.from_vector(vector), y, jnp.where(jnp.arange(len(y)) <= windows.known[-1], grid.width, 0))
     terms, predicted = chain.forward()
     running = jnp.cumsum(terms) - terms
     loglik = running[windows.estimated] - running[windows.start]

@@ -60,9 +60,7 @@ class Study:
             self.drops_zeros[rows] = drops_zeros(series, zeros, latent)
             status = screen(series)
             if self.drops_zeros[rows].any():
-                status = np.where(
-                    status == "ok", screen(without_zeros(series, self.drops_zeros[rows])), status
-                )
+                status = np.where(status == "ok", screen(without_zeros(series, self.drops_zeros[rows])), status)
             self.status[rows] = status
 
     def slabs(self, rows: np.ndarray, most: int = 4096) -> list[np.ndarray]:
@@ -74,9 +72,7 @@ class Study:
         """Each row's returns from its start up to `stop`, padded with NaN."""
         asset, start, _, _ = take(self.windows, rows)
         series = np.full((len(rows), length or self.length), np.nan)
-        for row, column, first, last in zip(
-            series, asset.tolist(), start.tolist(), stop.tolist(), strict=True
-        ):
+        for row, column, first, last in zip(series, asset.tolist(), start.tolist(), stop.tolist(), strict=True):
             row[: last - first] = self.returns[column, first:last]
         return without_zeros(series, self.drops_zeros[rows])
 

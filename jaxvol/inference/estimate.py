@@ -42,9 +42,7 @@ def estimate(
         vectors, loglik, converged, _ = run_batch(_fit, (series, starts), space, likelihood, vectorize=False)
         return Estimates(vectors, loglik, converged, np.ones(len(series), bool))
 
-    result = Estimates(
-        starts, np.full(len(series), np.nan), np.zeros(len(series), bool), np.zeros(len(series), bool)
-    )
+    result = Estimates(starts, np.full(len(series), np.nan), np.zeros(len(series), bool), np.zeros(len(series), bool))
     grid, rows = likelihood, np.arange(len(series))
     for _ in range(1 if likelihood.nodes else 1 + REFINEMENTS):
         _climb(space, grid, series, rows, result)
@@ -87,9 +85,7 @@ def _fit(item: tuple[Series, Any], space: Space, likelihood: AbstractFilter) -> 
 def _hold_mean(space: Space, y: Series) -> Space:
     """The quasi-likelihood has a pole wherever the mean meets a return, so the mean is held at least squares."""
     model = space.model
-    held = np.array(
-        [index in space.free and name in model.mean.names for index, name in enumerate(model.names)]
-    )
+    held = np.array([index in space.free and name in model.mean.names for index, name in enumerate(model.names)])
     if not held.any():
         return space
     fitted = eqx.tree_at(lambda one: one.mean, model, model.mean.start(y))

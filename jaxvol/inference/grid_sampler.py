@@ -66,9 +66,7 @@ def sample_on_grid(
             slabs.append(pool.evaluate(part))
             advance(0.0 if attempt else len(part) / len(positions))
         tried = jax.tree.map(lambda *parts: np.concatenate(parts), *slabs)
-        log_weights = (
-            tried.loglik[:, 0] + tried.log_prior - proposal.log_density(tried.positions, tried.spreads)
-        )
+        log_weights = tried.loglik[:, 0] + tried.log_prior - proposal.log_density(tried.positions, tried.spreads)
         visited = _metropolis(log_weights.reshape(-1, chains), rng)[warmup:].T
 
         grid = grid.with_nodes(None).refined()
@@ -80,9 +78,7 @@ def sample_on_grid(
         if accurate or not resolved:
             break
     acceptance = float(np.mean(visited[:, 1:] != visited[:, :-1]))
-    return GridChains(
-        tried.vectors[visited], tried.loglik[visited, 0], acceptance, error, bool(accurate and resolved)
-    )
+    return GridChains(tried.vectors[visited], tried.loglik[visited, 0], acceptance, error, bool(accurate and resolved))
 
 
 def _metropolis(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -25,9 +25,7 @@ class Ladder:
     wants. Otherwise an item's size depends on that item alone, so that its result does too.
     """
 
-    def __init__(
-        self, job: Callable[..., Any], grid: Grid, *, adaptive: bool = False, keeps_tables: bool = False
-    ):
+    def __init__(self, job: Callable[..., Any], grid: Grid, *, adaptive: bool = False, keeps_tables: bool = False):
         self.job, self.grid, self.adaptive, self.keeps_tables = job, grid, adaptive, keeps_tables
         self.first = grid.nodes or (32 if adaptive else _COARSE[0])
 
@@ -91,9 +89,7 @@ def checked_loglik(
     grid, (finer, _) = likelihood, Ladder(loglik_of_pair, likelihood)(pairs, model, length=series.shape[1])
     for attempt in range(1 if likelihood.nodes else 1 + REFINEMENTS):
         grid, values = grid.refined() if attempt else grid, finer
-        finer, resolved = Ladder(loglik_of_pair, grid.with_nodes(None).refined())(
-            pairs, model, length=series.shape[1]
-        )
+        finer, resolved = Ladder(loglik_of_pair, grid.with_nodes(None).refined())(pairs, model, length=series.shape[1])
         accurate = resolved & (np.abs(finer - values) <= allowed)
         if np.all(accurate | ~resolved):
             break

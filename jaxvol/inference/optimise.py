@@ -64,9 +64,7 @@ def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
     return jax.lax.while_loop(promising, search, (jnp.array(0), nothing))[1]
 
 
-def _descend(
-    loss: Callable[[Position], Scalar], start: Position, aim: Scalar
-) -> tuple[Position, Scalar, Scalar]:
+def _descend(loss: Callable[[Position], Scalar], start: Position, aim: Scalar) -> tuple[Position, Scalar, Scalar]:
     """L-BFGS until the gradient is below `aim` or the loss stops falling. Returns the largest gradient too."""
     solver = optax.lbfgs(memory_size=8)
 

@@ -39,16 +39,12 @@ class Draws(NamedTuple):
 class Pool:
     """The draws so far and the proposals that they came from."""
 
-    def __init__(
-        self, target: Target, evaluate: Evaluate, rng: np.random.Generator, begin: Proposal | None = None
-    ):
+    def __init__(self, target: Target, evaluate: Evaluate, rng: np.random.Generator, begin: Proposal | None = None):
         self.target, self._evaluate, self.rng = target, evaluate, rng
         self._proposals: list[tuple[Proposal, int]] = []
         if begin is None:
             starts = np.asarray(_starts(target), float)
-            self._add(
-                [(Proposal(start, 0.6 * np.eye(len(start)), 6.0), _BATCH // len(starts)) for start in starts]
-            )
+            self._add([(Proposal(start, 0.6 * np.eye(len(start)), 6.0), _BATCH // len(starts)) for start in starts])
         else:
             self._add([(begin, _BATCH)])
 
@@ -102,9 +98,7 @@ class Pool:
         )
 
     def _add(self, batch: list[tuple[Proposal, int]]) -> None:
-        new = self.evaluate(
-            np.concatenate([proposal.draw(self.rng, count, self.spreads) for proposal, count in batch])
-        )
+        new = self.evaluate(np.concatenate([proposal.draw(self.rng, count, self.spreads) for proposal, count in batch]))
         own = _log_mixture(self._proposals + batch, new)
         if self._proposals:
             own = np.concatenate([np.logaddexp(self._log_proposal, _log_mixture(batch, self.draws)), own])
@@ -123,9 +117,7 @@ class Pool:
 
 
 def _log_mixture(proposals: list[tuple[Proposal, int]], draws: Draws) -> np.ndarray:
-    terms = [
-        np.log(count) + proposal.log_density(draws.positions, draws.spreads) for proposal, count in proposals
-    ]
+    terms = [np.log(count) + proposal.log_density(draws.positions, draws.spreads) for proposal, count in proposals]
     return np.logaddexp.reduce(terms, axis=0)
 
 

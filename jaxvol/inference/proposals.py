@@ -22,9 +22,7 @@ class Proposal(NamedTuple):
     root: np.ndarray
     freedom: float
 
-    def draw(
-        self, rng: np.random.Generator, count: int, spreads: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, count: int, spreads: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         normal = rng.standard_normal((count, len(self.centre))) @ self.root.T
         offsets = normal * np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
         return self.centre + offsets * spreads(self.centre + offsets)
@@ -32,11 +30,7 @@ class Proposal(NamedTuple):
     def log_density(self, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
         size, freedom = len(self.centre), self.freedom
         white = ((positions - self.centre) / spreads) @ np.linalg.inv(self.root).T
-        constant = (
-            math.lgamma((freedom + size) / 2)
-            - math.lgamma(freedom / 2)
-            - size / 2 * math.log(freedom * math.pi)
-        )
+        constant = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2) - size / 2 * math.log(freedom * math.pi)
         kernel = -(freedom + size) / 2 * np.log1p(np.einsum("ij,ij->i", white, white) / freedom)
         return constant + kernel - np.log(np.diag(self.root)).sum() - np.log(spreads).sum(axis=1)
 
@@ -47,18 +41,14 @@ class Mixture(NamedTuple):
     parts: list[Proposal]
     shares: np.ndarray
 
-    def draw(
-        self, rng: np.random.Generator, count: int, spreads: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, count: int, spreads: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         counts = rng.multinomial(count, self.shares)
         return rng.permutation(
             np.concatenate([p.draw(rng, n, spreads) for p, n in zip(self.parts, counts, strict=True) if n])
         )
 
     def log_parts(self, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-        return np.stack([part.log_density(positions, spreads) for part in self.parts], axis=1) + np.log(
-            self.shares
-        )
+        return np.stack([part.log_density(positions, spreads) for part in self.parts], axis=1) + np.log(self.shares)
 
     def log_density(self, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
         return logsumexp(self.log_parts(positions, spreads), axis=1)

@@ -55,9 +55,7 @@ class Space(eqx.Module):
             lower, upper = priors[-1].support()
             lower, upper = max(lower, constraint.lower), min(upper, constraint.upper)
             if lower >= upper:
-                raise ModelError(
-                    f"The prior of {name} has no mass where it may lie: {constraint.describe()}."
-                )
+                raise ModelError(f"The prior of {name} has no mass where it may lie: {constraint.describe()}.")
             if (lower, upper) != (constraint.lower, constraint.upper):
                 ranges[index] = Interval(lower, upper)
         return Space(model, tuple(priors), free, tuple(ranges))
@@ -110,24 +108,18 @@ class Space(eqx.Module):
         """The model's hint of each coordinate's relative width here; 1 where it has none."""
         hints, one = model.spreads(count), jnp.ones_like(count)
         unbounded = [self.ranges[index] == Interval(-math.inf, math.inf) for index in self.free]
-        return jnp.stack(
-            [hints.get(name, one) if ok else one for name, ok in zip(self.names, unbounded, strict=True)]
-        )
+        return jnp.stack([hints.get(name, one) if ok else one for name, ok in zip(self.names, unbounded, strict=True)])
 
     def _budget(self, values: list[Array]) -> Any:
         held = (
-            index
-            for index, bounds in enumerate(self.ranges)
-            if isinstance(bounds, Share) and index not in self.free
+            index for index, bounds in enumerate(self.ranges) if isinstance(bounds, Share) and index not in self.free
         )
         return 1.0 - sum(values[index] for index in held)
 
     def _rescaled(self, vector: Array, scale: Scalar) -> Array:
         # A range that a prior has narrowed is in the data's units already.
         own = [entry.constraint for entry in self.model.entries()]
-        moves = np.array(
-            [index in self.free and bounds == own[index] for index, bounds in enumerate(self.ranges)]
-        )
+        moves = np.array([index in self.free and bounds == own[index] for index, bounds in enumerate(self.ranges)])
         return jnp.where(moves, self.model.from_vector(vector).rescale(scale).to_vector(), vector)
 
 
@@ -149,17 +141,13 @@ def _read_priors(model: AbstractModel, given: Mapping[str, Any]) -> dict[str, Ab
         raise ModelError(
             f"prior must map parameter names to priors, as {{'phi': jv.priors.Beta(20, 1.5)}}, not {given!r}."
         )
-    positive = [
-        name for name, bounds, _ in model.entries() if isinstance(bounds, Interval) and bounds.lower == 0
-    ]
+    positive = [name for name, bounds, _ in model.entries() if isinstance(bounds, Interval) and bounds.lower == 0]
     priors = {}
     for key, prior in given.items():
         if not isinstance(prior, AbstractPrior):
             function = getattr(prior, "log_prob", prior)
             if isinstance(prior, type) or not callable(function):
-                raise ModelError(
-                    f"The prior of {key} must be from jv.priors or a log density in JAX, not {prior!r}."
-                )
+                raise ModelError(f"The prior of {key} must be from jv.priors or a log density in JAX, not {prior!r}.")
             prior = _FromFunction(function)
         name = key
         if key not in model.names:

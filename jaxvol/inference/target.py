@@ -41,15 +41,13 @@ class Target(eqx.Module):
     def unpack(self, position: Position) -> tuple[AbstractModel, Scalar]:
         """The model at `position`, and the prior's log density in these coordinates (0 without priors)."""
         model, log_slope = self.space.model_at(position, self.scale)
-        return model, jnp.zeros_like(
-            log_slope
-        ) if self.space.priors is None else log_slope + self.space.log_prior(model)
+        return model, jnp.zeros_like(log_slope) if self.space.priors is None else log_slope + self.space.log_prior(
+            model
+        )
 
     def starts(self, given: Float[Array, " parameter"] | None = None) -> Float[Array, "start free"]:
         """The model's data-based starts. Entries of `given` that are not NaN override them."""
-        vectors = jnp.stack(
-            [cast_like(model, self.y).to_vector() for model in self.space.model.starts(self.y)]
-        )
+        vectors = jnp.stack([cast_like(model, self.y).to_vector() for model in self.space.model.starts(self.y)])
         if given is not None:
             vectors = jnp.where(jnp.isnan(given), vectors, given)
         return jax.vmap(self.space.position_of, (0, None))(vectors, self.scale)

@@ -7,9 +7,7 @@ import pandas as pd
 
 from jaxvol.core.errors import DataError
 
-_MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "nan", "null", "none", "nd", ".", "-", "--", "#n/a", "#na", "<na>"]
-)
+_MISSING = frozenset(["", "na", "n/a", "n.a.", "nan", "null", "none", "nd", ".", "-", "--", "#n/a", "#na", "<na>"])
 _DECORATION = r"[\s'\u00a0\u2019\u202f$€£¥%]"
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?:[ T].*)?")
 _YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}(?:[./-]\d{1,2}(?:[ T].*)?)?")
@@ -37,11 +35,7 @@ def uses_decimal_comma(cells: pd.DataFrame, separator: str) -> bool:
 
 def to_numbers(cells: pd.Series, decimal_comma: bool) -> pd.Series:
     """The numbers in a column, NaN where a cell is not one."""
-    numbers = (
-        pd.Series(np.nan, cells.index)
-        if decimal_comma
-        else pd.to_numeric(cells, errors="coerce").astype(float)
-    )
+    numbers = pd.Series(np.nan, cells.index) if decimal_comma else pd.to_numeric(cells, errors="coerce").astype(float)
     rest = cells[numbers.isna()].str.replace(_DECORATION, "", regex=True).str.replace("\u2212", "-")
     group, point = (".", ",") if decimal_comma else (",", ".")
     # A group mark is dropped only where it does group thousands, so that "1,5" is never read as 15.
@@ -66,9 +60,7 @@ def looks_like_dates(cells: pd.Series, named_so: bool) -> bool:
     """Whether most of the first cells are dates. Bare digits such as 20240131 count only under a date's heading."""
     patterns = [_DAY_AND_MONTH, _YEAR_FIRST, _NAMED_MONTH] + [_COMPACT] * named_so
     head = [cell for cell in cells.iloc[:50] if cell]
-    dated = [
-        any(p.fullmatch(cell) for p in patterns) and not re.fullmatch(r"\d+\.\d+", cell) for cell in head
-    ]
+    dated = [any(p.fullmatch(cell) for p in patterns) and not re.fullmatch(r"\d+\.\d+", cell) for cell in head]
     return sum(dated) > len(head) / 2
 
 
@@ -108,8 +100,6 @@ def _day_and_month(parts: pd.DataFrame, dayfirst: bool | None, dotted: bool, not
     day, month = (first, second) if dayfirst else (second, first)
     dates = pd.to_datetime(pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce")
     if parts[3].notna().any():
-        clock = pd.to_datetime(
-            "2000-01-01 " + parts[3].fillna(" 00:00").str[1:], format="mixed", errors="coerce"
-        )
+        clock = pd.to_datetime("2000-01-01 " + parts[3].fillna(" 00:00").str[1:], format="mixed", errors="coerce")
         dates = dates + (clock - pd.Timestamp("2000-01-01"))
     return dates

@@ -34,14 +34,10 @@ def to_csv(table: pd.DataFrame) -> str:
     """CSV in which no cell is a formula: a spreadsheet would run text that begins with `=`, `+`, `-` or `@`."""
 
     def inert(cell: Any) -> Any:
-        formula = isinstance(cell, str) and (
-            cell.lstrip().startswith(tuple("=+-@")) or cell.startswith(tuple("\t\r"))
-        )
+        formula = isinstance(cell, str) and (cell.lstrip().startswith(tuple("=+-@")) or cell.startswith(tuple("\t\r")))
         return f"'{cell}" if formula else cell
 
-    safe = table.apply(
-        lambda column: column if column.dtype.kind in "fiubM" else column.astype(object).map(inert)
-    )
+    safe = table.apply(lambda column: column if column.dtype.kind in "fiubM" else column.astype(object).map(inert))
     return safe.rename(columns=inert).to_csv(index=False, lineterminator="\n")
 
 

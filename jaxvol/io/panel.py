@@ -61,12 +61,8 @@ def as_panel(y: Any) -> Panel:
     wild = np.argwhere(np.abs(values) > _LARGEST)
     if len(wild):
         asset, row = wild[0]
-        cause = (
-            "infinite" if np.isinf(values[asset, row]) else f"too large for a return ({values[asset, row]:g})"
-        )
-        raise DataError(
-            f"{panel.name(asset)} is {cause} at {place(index, row)}. Use NaN for a missing value."
-        )
+        cause = "infinite" if np.isinf(values[asset, row]) else f"too large for a return ({values[asset, row]:g})"
+        raise DataError(f"{panel.name(asset)} is {cause} at {place(index, row)}. Use NaN for a missing value.")
     return panel
 
 
@@ -95,11 +91,7 @@ def as_frame(y: Any) -> pd.DataFrame:
 def looks_like_prices(series: np.ndarray) -> bool:
     """Never negative, and close to the value before: returns are neither."""
     seen = series[np.isfinite(series)]
-    return (
-        len(seen) >= 10
-        and bool(seen.min() > 0)
-        and bool(np.diff(seen).std() < max(seen.std(), 0.1 * seen.mean()))
-    )
+    return len(seen) >= 10 and bool(seen.min() > 0) and bool(np.diff(seen).std() < max(seen.std(), 0.1 * seen.mean()))
 
 
 def _numbers(column: pd.Series) -> np.ndarray:
@@ -111,7 +103,5 @@ def _numbers(column: pd.Series) -> np.ndarray:
     bad = np.flatnonzero(numbers.isna() & column.notna())
     if len(bad):
         text = str(column.iloc[bad[0]])[:40]
-        raise DataError(
-            f"Column {column.name!r} has the text {text!r} at {place(column.index, bad[0])}, not a number."
-        )
+        raise DataError(f"Column {column.name!r} has the text {text!r} at {place(column.index, bad[0])}, not a number.")
     return numbers.to_numpy(float, na_value=np.nan)

@@ -43,16 +43,12 @@ def read(
     heading and the signs. `dayfirst` settles dates such as 01/02/2020 when no row does.
     """
     if not isinstance(path, str | os.PathLike):
-        raise DataError(
-            f"read takes the path of a file, not a {type(path).__name__}. The verbs take tables directly."
-        )
+        raise DataError(f"read takes the path of a file, not a {type(path).__name__}. The verbs take tables directly.")
     kind = None if kind is None else one_of("kind", kind, ["auto", "prices", "returns"])
     notes: list[str] = []
     table, separator = load_cells(path)
     table = _with_header(table, separator)
-    dated = next(
-        (name for name in table.columns[:8] if cells.looks_like_dates(table[name], _key(name) in _DATE)), None
-    )
+    dated = next((name for name in table.columns[:8] if cells.looks_like_dates(table[name], _key(name) in _DATE)), None)
     body = table.drop(columns=[] if dated is None else [dated])
     if body.shape[1] == 0:
         raise DataError("The file has dates but no prices or returns.")
@@ -118,11 +114,7 @@ def _choose(
     if columns is not None:
         chosen = []
         for wanted in [columns] if isinstance(columns, str) else columns:
-            found = (
-                [wanted]
-                if wanted in names
-                else [n for n in names if n.lower() == str(wanted).strip().lower()]
-            )
+            found = [wanted] if wanted in names else [n for n in names if n.lower() == str(wanted).strip().lower()]
             if len(found) != 1:
                 raise DataError(f"There is no column {wanted!r}. The file has {_listed(names)}.")
             chosen += found
@@ -149,9 +141,7 @@ def _choose(
             f"No column holds numbers. Line {body.index[0]} has {body.iat[0, -1][:40]!r} under {names[-1]!r}."
         )
     if len(chosen) < len(names):
-        notes.append(
-            f"Ignored {_listed([name for name in names if name not in chosen])}: no prices or returns there."
-        )
+        notes.append(f"Ignored {_listed([name for name in names if name not in chosen])}: no prices or returns there.")
     return chosen
 
 

@@ -37,17 +37,13 @@ def load_cells(path: str | os.PathLike[str]) -> tuple[pd.DataFrame, str]:
     try:
         for row in reader:
             if len(row) > MOST_COLUMNS:
-                raise DataError(
-                    f"Line {reader.line_num} has {len(row):,} columns. The limit is {MOST_COLUMNS:,}."
-                )
+                raise DataError(f"Line {reader.line_num} has {len(row):,} columns. The limit is {MOST_COLUMNS:,}.")
             cells = [cell.strip() for cell in row]
             if any(cells) and not cells[0].startswith("# "):
                 rows.append(cells)
                 lines.append(reader.line_num)
     except csv.Error as error:
-        raise DataError(
-            f"Line {reader.line_num} cannot be read as CSV ({error}). Is a quote left open?"
-        ) from None
+        raise DataError(f"Line {reader.line_num} cannot be read as CSV ({error}). Is a quote left open?") from None
     if not rows:
         raise DataError(f"{os.fspath(path)!r} is empty.")
     width = len(rows[0])

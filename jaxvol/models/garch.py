@@ -76,9 +76,7 @@ class GARCH(AbstractRecursive):
         return self._state_at(self.omega / (1 - self.alpha.sum() - self.beta.sum()))
 
     def _state_at(self, level: Scalar) -> GarchState:
-        rest = [
-            level * (self.alpha[lag:].sum() + self.beta[lag:].sum()) for lag in range(max(self.p, self.q))
-        ]
+        rest = [level * (self.alpha[lag:].sum() + self.beta[lag:].sum()) for lag in range(max(self.p, self.q))]
         return GarchState((self.omega + rest[0], *rest[1:]))
 
     def predict(self, state: GarchState) -> Scalar:

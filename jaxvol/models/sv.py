@@ -145,9 +145,7 @@ class SV(AbstractScalarState, AbstractLogLinear):
         """The autocorrelations of the squared shocks at lags 1 to `lags`. The shocks themselves have none."""
         lag, phi = parts.lag_range(lags, self.kurtosis()), float(self.phi)
         feedback = 0.0 if self.rho is None else float(self.sigma * self.rho) * phi ** (lag - 1)
-        return (np.exp(float(self._state_variance) * phi**lag) * (1 + feedback**2) - 1) / (
-            self.kurtosis() - 1
-        )
+        return (np.exp(float(self._state_variance) * phi**lag) * (1 + feedback**2) - 1) / (self.kurtosis() - 1)
 
     def half_life(self) -> float:
         """The periods in which a shock to the log variance halves."""

@@ -41,18 +41,12 @@ class Backtest:
             horizon = np.tile(self._horizons, len(study.status))
             target = known + horizon - 1
             beyond = target >= len(panel.index)
-            labels = (
-                panel.index.astype("Int64")
-                if beyond.any() and panel.index.dtype.kind in "iu"
-                else panel.index
-            )
+            labels = panel.index.astype("Int64") if beyond.any() and panel.index.dtype.kind in "iu" else panel.index
             table = {
                 "model": name,
                 "asset": panel.assets[asset],
                 "origin": panel.index[known - 1],
-                "target": labels[np.where(beyond, 0, target)].where(~beyond)
-                if beyond.any()
-                else labels[target],
+                "target": labels[np.where(beyond, 0, target)].where(~beyond) if beyond.any() else labels[target],
                 "horizon": horizon,
                 "variance": study.variance[:, columns].ravel(),
                 "status": np.repeat(study.status, count),

@@ -96,9 +96,7 @@ class AbstractResult(abc.ABC):
 
         def table(asset: int) -> pd.DataFrame:
             mean, lower, upper = (self._dated(asset, part[row]) for part in self._path(asset, level)[:3])
-            return pd.DataFrame(
-                {"volatility": mean**0.5, "variance": mean, "lower": lower**0.5, "upper": upper**0.5}
-            )
+            return pd.DataFrame({"volatility": mean**0.5, "variance": mean, "lower": lower**0.5, "upper": upper**0.5})
 
         return self._stacked(table)
 
@@ -108,10 +106,7 @@ class AbstractResult(abc.ABC):
 
         def column(asset: int) -> pd.Series:
             mean = self._template.from_vector(self._vectors(asset).mean(axis=0)).mean
-            return (
-                np.asarray(mean.shocks(panel.values[asset]))
-                / self._dated(asset, self._path(asset)[0][row]) ** 0.5
-            )
+            return np.asarray(mean.shocks(panel.values[asset])) / self._dated(asset, self._path(asset)[0][row]) ** 0.5
 
         return self._side_by_side(column)
 
@@ -156,22 +151,14 @@ class AbstractResult(abc.ABC):
             warn(note)
 
     def _dated(self, asset: int, values: np.ndarray) -> pd.Series:
-        return pd.Series(
-            np.r_[np.full(self._sample.offsets[asset], np.nan), values], self._sample.panel.index
-        )
+        return pd.Series(np.r_[np.full(self._sample.offsets[asset], np.nan), values], self._sample.panel.index)
 
     def _by_asset(self, values: np.ndarray, name: str) -> Any:
-        return (
-            values[0].item() if len(values) == 1 else pd.Series(values, self._sample.panel.assets, name=name)
-        )
+        return values[0].item() if len(values) == 1 else pd.Series(values, self._sample.panel.assets, name=name)
 
     def _by_parameter(self, rows: np.ndarray) -> pd.Series | pd.DataFrame:
         names = pd.Index(self._template.names, name="parameter")
-        return (
-            pd.Series(rows[0], names)
-            if len(rows) == 1
-            else pd.DataFrame(rows, self._sample.panel.assets, names)
-        )
+        return pd.Series(rows[0], names) if len(rows) == 1 else pd.DataFrame(rows, self._sample.panel.assets, names)
 
     def _model(self, rows: np.ndarray) -> Any:
         return self._template.from_vector(np.array(rows[0] if len(rows) == 1 else rows, float))

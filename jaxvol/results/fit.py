@@ -76,9 +76,7 @@ class Fit(AbstractResult):
             *self._information, self._each_at_limit, self._sample.series, strict=True
         ):
             row = np.sqrt(np.diag(covariance(hessian, outer, kind, self._free & ~at_limit & ~apart)))
-            rows.append(
-                np.where(apart & self._free, np.nanstd(y, ddof=1) / np.sqrt(np.isfinite(y).sum()), row)
-            )
+            rows.append(np.where(apart & self._free, np.nanstd(y, ddof=1) / np.sqrt(np.isfinite(y).sum()), row))
         return self._by_parameter(np.array(rows))
 
     def summary(self, kind: str | None = None) -> pd.DataFrame:

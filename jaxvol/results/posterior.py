@@ -61,9 +61,7 @@ class Posterior(AbstractResult):
                 self._vectors(asset)[:, self._free],
                 self._each_diagnostics[asset],
             )
-            quantiles = dict(
-                zip(("q5", "median", "q95"), np.quantile(draws, [0.05, 0.5, 0.95], axis=0), strict=True)
-            )
+            quantiles = dict(zip(("q5", "median", "q95"), np.quantile(draws, [0.05, 0.5, 0.95], axis=0), strict=True))
             moments = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
             return pd.DataFrame(
                 moments | quantiles | {"mcse": mcse, "ess_bulk": bulk, "ess_tail": tail, "rhat": rhat}, names
@@ -77,9 +75,7 @@ class Posterior(AbstractResult):
             import arviz
         except ImportError:
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
-        draws = {
-            name: values for (name, values), free in zip(self.draws.items(), self._free, strict=True) if free
-        }
+        draws = {name: values for (name, values), free in zip(self.draws.items(), self._free, strict=True) if free}
         labels = (
             {"coords": {"asset": self.assets}, "dims": {name: ["asset"] for name in draws}}
             if len(self.assets) > 1
@@ -95,5 +91,7 @@ class Posterior(AbstractResult):
 
     def __repr__(self) -> str:
         chains, draws = self._each_draws.shape[1:3]
-        heading = f"Posterior of {type(self._template).__name__} by {self.method!r}: {chains} chain(s) of {draws:,} draws"
+        heading = (
+            f"Posterior of {type(self._template).__name__} by {self.method!r}: {chains} chain(s) of {draws:,} draws"
+        )
         return self._text(heading, self.summary())

@@ -90,9 +90,7 @@ def backtest(
                 refit_windows(study, space, likelihood, seed, advance)
     statuses = {status for study in studies.values() for status in study.status}
     if statuses <= {"constant", "too-short"}:
-        raise DataError(
-            f"No window can be estimated: every one is {' or '.join(sorted(statuses)).replace('-', ' ')}."
-        )
+        raise DataError(f"No window can be estimated: every one is {' or '.join(sorted(statuses)).replace('-', ' ')}.")
     for note in (note for name, study in studies.items() for note in _remarks(name, study, zeros)):
         notes.append(note)
         warn(note)
@@ -112,9 +110,7 @@ def _named(models: Any) -> dict[str, AbstractModel]:
             model = check_model(given)
             stem = given if isinstance(given, str) else type(model).__name__.lower()
             name = next(
-                name
-                for count in range(1, len(named) + 2)
-                if (name := stem + f"-{count}" * (count > 1)) not in named
+                name for count in range(1, len(named) + 2) if (name := stem + f"-{count}" * (count > 1)) not in named
             )
             named[name] = model
     if not named:
@@ -135,9 +131,7 @@ def _jobs(
         unused["fixed"] -= known
         table = {"posterior": methods.SAMPLE["grid"], **methods.FIT}
         own = method.get(name, "auto") if isinstance(method, Mapping) else method
-        label, likelihood = methods.choose(
-            "backtest", table if isinstance(own, str) else methods.FIT, model, own
-        )
+        label, likelihood = methods.choose("backtest", table if isinstance(own, str) else methods.FIT, model, own)
         if label == "posterior":
             unused["prior"] -= known
             jobs[name] = (

@@ -22,9 +22,7 @@ def check_model(model: Any) -> AbstractModel:
         return named(model)
     if not isinstance(model, AbstractModel):
         found = (
-            f"the class {model.__name__}: add the brackets"
-            if isinstance(model, type)
-            else f"a {type(model).__name__}"
+            f"the class {model.__name__}: add the brackets" if isinstance(model, type) else f"a {type(model).__name__}"
         )
         raise ModelError(f"Expected a model such as jv.SV() or jv.GARCH(), not {found}.")
     for name, _, value in model.entries():
@@ -47,9 +45,7 @@ def check_returns(panel: Panel, dtype: np.dtype) -> list[list[str]]:
         if looks_like_prices(series) and np.nanmin(series) < np.nanmax(series):
             message = f"{panel.name(asset)} looks like prices, not returns: it is always positive and changes little."
             if panel.market is None:
-                raise DataError(
-                    f"{message} Pass 100 * np.diff(np.log(prices)), or read the file with jv.read."
-                )
+                raise DataError(f"{message} Pass 100 * np.diff(np.log(prices)), or read the file with jv.read.")
             notes[asset].append(message)
             warn(message)
         size, smallest = np.fmax.reduce(np.abs(series)), _SMALLEST[dtype.name]
@@ -90,7 +86,9 @@ def prepare(
             if drop[asset]
             else "They were kept, and pull the variance down"
         )
-        message = f"{panel.name(asset)} has {count:,} exactly zero returns in {total:,}, as stale prices give. {action}."
+        message = (
+            f"{panel.name(asset)} has {count:,} exactly zero returns in {total:,}, as stale prices give. {action}."
+        )
         notes[asset].append(f"{message} Choose with zeros='keep' or 'missing'.")
         if zeros == "auto" or isinstance(model, AbstractLatent):
             warn(notes[asset][-1])
@@ -102,7 +100,5 @@ def report(notes: list[list[str]], problems: dict[int, str]) -> None:
     for asset, message in problems.items():
         notes[asset].append(message)
     if problems:
-        others = (
-            f" {len(problems) - 1:,} more column(s) have problems: see .notes." if len(problems) > 1 else ""
-        )
+        others = f" {len(problems) - 1:,} more column(s) have problems: see .notes." if len(problems) > 1 else ""
         warn(next(iter(problems.values())) + others)

@@ -51,18 +51,14 @@ def loglik(model: AbstractModel | str, y: Any, *, method: Any = "auto") -> Scala
     if is_traced((model, y, likelihood, jnp.zeros(()))):
         values = as_float(y if is_traced(y) or isinstance(y, jax.Array) else as_panel(y).values.T)
         if values.ndim not in (1, 2) or not values.size:
-            raise DataError(
-                f"Expected a series, or a table with time first, not an array of shape {values.shape}."
-            )
+            raise DataError(f"Expected a series, or a table with time first, not an array of shape {values.shape}.")
         columns = values.reshape(len(values), -1)
         if columns.shape[1] == 1:
             return likelihood.loglik(model, columns[:, 0])
         return jax.vmap(lambda column: likelihood.loglik(model, column), 1)(columns).sum()
     panel = as_panel(y)
     with precision("float64" if jax.default_backend() != "tpu" else None):
-        terms, accurate, _ = checked_loglik(
-            model, likelihood, pad(panel.values, bucket(len(panel.index) + 1))
-        )
+        terms, accurate, _ = checked_loglik(model, likelihood, pad(panel.values, bucket(len(panel.index) + 1)))
     for asset in np.flatnonzero(~accurate)[:1]:
         warn(f"{panel.name(asset)} {_INACCURATE}")
     return jnp.asarray(terms.sum(), jnp.float32 if getattr(y, "dtype", None) == np.float32 else float)

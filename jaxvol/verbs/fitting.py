@@ -35,15 +35,11 @@ def fit(
     model = check_model(model)
     name, likelihood = methods.choose("fit", methods.FIT, model, method)
     space = Space.for_optimising(model, fixed)
-    given = model.by_name(
-        {} if start is None else start.params if isinstance(start, AbstractModel) else start
-    )
+    given = model.by_name({} if start is None else start.params if isinstance(start, AbstractModel) else start)
     with_values(model, given)
     sample, notes = prepare(model, y, zeros, dtype, estimating=True)
     with precision(sample.dtype):
-        found = estimate(
-            space, likelihood, sample.series, np.array([given.get(key, np.nan) for key in model.names])
-        )
+        found = estimate(space, likelihood, sample.series, np.array([given.get(key, np.nan) for key in model.names]))
 
     free = np.isin(model.names, space.names)
     vectors = np.where(free, found.vectors, list(space.model.params.values()))
@@ -58,14 +54,10 @@ def fit(
                 else model
             )
         entries = list(unit.entries())
-        at_limit[asset] = free & np.array(
-            [entry.constraint.at_limit(float(entry.value)) for entry in entries]
-        )
+        at_limit[asset] = free & np.array([entry.constraint.at_limit(float(entry.value)) for entry in entries])
         if at_limit[asset].any():
             edge = ", ".join(np.array(model.names)[at_limit[asset]])
-            notes[asset].append(
-                f"{subject} puts {edge} on the edge of its range, where there is no standard error."
-            )
+            notes[asset].append(f"{subject} puts {edge} on the edge of its range, where there is no standard error.")
         if sum(float(entry.value) for entry in entries if isinstance(entry.constraint, Share)) > 1 - 1e-4:
             notes[asset].append(
                 f"{subject} puts the persistence at its limit of 1, so its variance may not be stationary."

@@ -74,9 +74,7 @@ def sample(
     report(notes, problems)
     converged = np.array([asset not in problems for asset in range(len(runs))])
     info = [{"acceptance": run.acceptance, "grid_error": run.grid_error} for run in runs]
-    return Posterior(
-        model, data, methods.state_filter(model), notes, name, free, vectors, diagnostics, converged, info
-    )
+    return Posterior(model, data, methods.state_filter(model), notes, name, free, vectors, diagnostics, converged, info)
 
 
 def _poor_mixing(diagnostics: Diagnostics, names: tuple[str, ...]) -> str | None:
