@@ -29,7 +29,7 @@ def main() -> None:
 def _keep_compilations() -> None:
     """Cache compiled programs in a folder that only this user can write, since they are run when loaded."""
     chosen = os.environ.get("JAXVOL_CACHE_DIR")
-    if chosen == "" or (chosen is None and jax.config.jax_compilation_cache_dir):
+    if chosen == "" or (chosen is None and "JAX_COMPILATION_CACHE_DIR" in os.environ):
         return
     folder = Path(chosen or platformdirs.user_cache_dir("jaxvol")) / "compiled"
     try:

@@ -108,7 +108,7 @@ class AbstractParameterised(eqx.Module):
         """Check a mapping of parameter names to numbers. `alpha` stands for all of `alpha[1]`, `alpha[2]`, ..."""
         if not hasattr(values, "items"):
             raise ModelError(f"Expected a mapping of parameter names to values, not {values!r}.")
-        named = {}
+        named: dict[str, Any] = {}
         for key, given in values.items():
             targets = [name for name in self.names if key in (name, name.partition("[")[0])]
             if not targets:

@@ -18,7 +18,7 @@ from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, dot, is_trac
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.chain import Chain, Table, normalise
-from jaxvol.filters.layout import lay_out
+from jaxvol.filters.layout import Layout, lay_out
 from jaxvol.models.base import AbstractModel, AbstractScalarState
 
 MOST_NODES = 1024
@@ -78,13 +78,15 @@ class Grid(AbstractFilter):
     def accepts(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractScalarState)
 
-    def chain(self, model: AbstractModel, y: ArrayLike, extra: ArrayLike = 0.0) -> Chain:
+    def chain(self, model: AbstractModel, y: ArrayLike, extra: ArrayLike = 0.0, layout: Layout | None = None) -> Chain:
         """The model on this grid. `extra` spans the predicted state too, by so many standard deviations."""
         assert isinstance(model, AbstractScalarState)
         y = as_float(y)
         model = cast_like(model, y)
         shocks = model.mean.shocks(y)
-        return Chain(model, shocks, lay_out(model, shocks, *cast_like((self.spacing, self.width, extra), y)), self.size)
+        if layout is None:
+            layout = lay_out(model, shocks, *cast_like((self.spacing, self.width, extra), y))
+        return Chain(model, shocks, layout, self.size)
 
     def evaluate(self, model: AbstractModel, y: ArrayLike) -> tuple[Scalar, Scalar]:
         """The log-likelihood on this grid, right or not, and the number of nodes needed for it to be right."""

@@ -28,6 +28,7 @@ class Layout(NamedTuple):
     needed: Scalar
 
 
+@jax.jit
 def lay_out(
     model: AbstractScalarState,
     shocks: Series,
@@ -46,6 +47,8 @@ def lay_out(
     before, after = jnp.sqrt(predicted.covariance), jnp.sqrt(jnp.maximum(smoothed.covariance, 0))
     # A large return rules out low variances sharply but high ones hardly, so the posterior's tails lie between the two.
     reach = width * jnp.sqrt(before * after)
+    if model.has_feedback:
+        reach *= 1.15  # a moving grid loses its tails at every step, a fixed one only at the extremes
     lower, upper = smoothed.mean - reach, smoothed.mean + reach
     wanted = jnp.broadcast_to(jnp.asarray(extra) > 0, shocks.shape)
     lower = jnp.where(wanted, jnp.minimum(lower, predicted.mean - jnp.minimum(extra, width) * before), lower)

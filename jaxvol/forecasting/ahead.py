@@ -16,7 +16,7 @@ from jaxvol.core.batching import run_batch
 from jaxvol.filters.chain import Chain, Table, normalise
 from jaxvol.filters.grid import Grid
 from jaxvol.filters.recursion import recursive_states, shock_density
-from jaxvol.inference.ladder import Ladder
+from jaxvol.inference.ladder import AbstractGridJob, Ladder
 from jaxvol.models.base import AbstractModel, AbstractRecursive
 from jaxvol.models.simulation import recursive_variances
 
@@ -48,7 +48,6 @@ def forecast_batch(
     horizons: np.ndarray,
     *,
     seed: int = 0,
-    grid: Grid | None = None,
 ) -> tuple[Outlook, np.ndarray]:
     """Answer a batch of questions, and say which answers the grid resolved."""
     if isinstance(model, AbstractRecursive):
@@ -56,19 +55,27 @@ def forecast_batch(
         steps, key = np.arange(horizons[-1]), jax.random.key(seed) if simulated else None
         outlook = run_batch(_recursive, questions, model, horizons, steps, key, vectorize=False, chunk=128)
         return outlook, np.ones(len(questions.y), bool)
-    ladder = Ladder(answer_on_grid, grid or Grid(), keeps_tables=True)
-    (_, outlook), resolved = ladder(questions, model, horizons, length=questions.y.shape[1])
+    (_, outlook), resolved = Ladder(Grid())(GridAnswers(model, horizons), questions, length=questions.y.shape[1])
     return outlook, resolved
 
 
-def answer_on_grid(question: Question, grid: Grid, model: AbstractModel, horizons: Int[Array, " horizon"]) -> tuple:
-    """A ladder's job: the log-likelihood of the estimation sample, and the outlook."""
-    times = jnp.arange(len(question.y))
-    extra = jnp.where(times == question.known, _REACH, jnp.where(times == question.estimated, grid.width, 0))
-    chain = grid.chain(model.from_vector(question.vector), question.y, extra)
-    terms, predicted = chain.forward()
-    outlook = take(look_ahead(chain, predicted, question.known[None], horizons, question.targets[None]), 0)
-    return (jnp.sum(terms, where=times < question.estimated), outlook), chain.layout.needed
+class GridAnswers(AbstractGridJob):
+    """For each question, the log-likelihood of its estimation sample, and the outlook."""
+
+    model: AbstractModel
+    horizons: Any
+
+    def problem(self, item: Question, grid: Grid) -> tuple[Any, Series, Array]:
+        times = jnp.arange(len(item.y))
+        return item.vector, item.y, jnp.where(times == item.known, _REACH, (times == item.estimated) * grid.width)
+
+    def solve(self, item: Question, chain: Chain) -> tuple[Array, Outlook]:
+        terms, predicted = chain.forward()
+        outlook = look_ahead(chain, predicted, item.known[None], self.horizons, item.targets[None])
+        return jnp.sum(terms, where=chain.times < item.estimated), take(outlook, 0)
+
+    def tables(self) -> int:
+        return 1
 
 
 def look_ahead(

@@ -10,10 +10,11 @@ from jaxtyping import Array
 from jaxvol.core.arrays import Series, cast_like
 from jaxvol.core.batching import run_batch
 from jaxvol.filters.base import AbstractFilter
+from jaxvol.filters.chain import Chain
 from jaxvol.filters.grid import Grid, grid_quantiles, tabulate
 from jaxvol.filters.quasi import Kalman
 from jaxvol.filters.recursion import recursive_states
-from jaxvol.inference.ladder import Ladder
+from jaxvol.inference.ladder import AbstractGridJob, Ladder
 from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractRecursive
 
 KINDS = ("predicted", "filtered", "smoothed")
@@ -44,24 +45,33 @@ def variance_paths(
     levels = tails[None] if count == 1 else (np.arange(_STRATA) + offsets[:, None]) / _STRATA
     resolved = np.ones(count, bool)
     if isinstance(likelihood, Grid):
-        ladder = Ladder(_on_grid, likelihood, keeps_tables=True)
-        (means, points), resolved = ladder((vectors, levels), model, y, known, length=8 * len(y))
+        (means, points), resolved = Ladder(likelihood)(_GridPaths(model, y, known), (vectors, levels), length=len(y))
     else:
         job = _by_kalman if isinstance(likelihood, Kalman) else _by_recursion
         means, points = run_batch(job, (vectors, levels), likelihood, model, y, vectorize=False)
     means, points = means[:, :, :known], points[:, :, :known]
-    band = np.sort(np.moveaxis(points[0], -1, 0), axis=0) if count == 1 else np.quantile(points, tails, axis=(0, -1))
-    return VariancePaths(means.mean(axis=0, dtype=float), *band.astype(float), bool(resolved.mean() > 0.99))
+    lower, upper = np.sort(points[0]).transpose(2, 0, 1) if count == 1 else np.quantile(points, tails, axis=(0, -1))
+    mean = means.mean(axis=0, dtype=float)
+    return VariancePaths(mean, lower.astype(float), upper.astype(float), bool(resolved.mean() > 0.99))
 
 
-def _on_grid(item: tuple[Array, Array], grid: Grid, model: AbstractModel, y: Series, known: Array) -> tuple:
-    vector, levels = item
-    chain = grid.chain(model.from_vector(vector), y, jnp.where(jnp.arange(len(y)) < known, grid.width, 0))
-    result = tabulate(chain, smooth=True)
-    laws = jnp.stack([result.predicted, result.filtered, jnp.asarray(result.smoothed)])
-    states = jax.vmap(grid_quantiles, (None, 0, None))(result.nodes, laws, levels)
-    means = jnp.sum(laws * chain.model.observation(result.nodes).variance(), axis=-1)
-    return (means, chain.model.observation(states).variance().astype(jnp.float32)), result.needed
+class _GridPaths(AbstractGridJob):
+    model: AbstractModel
+    y: Any
+    known: Any
+
+    def problem(self, item: tuple[Array, Array], grid: Grid) -> tuple[Array, Series, Array]:
+        return item[0], self.y, jnp.where(jnp.arange(len(self.y)) < self.known, grid.width, 0)
+
+    def solve(self, item: tuple[Array, Array], chain: Chain) -> tuple[Array, Array]:
+        result = tabulate(chain, smooth=True)
+        laws = jnp.stack([result.predicted, result.filtered, jnp.asarray(result.smoothed)])
+        states = jax.vmap(grid_quantiles, (None, 0, None))(result.nodes, laws, item[1])
+        means = jnp.sum(laws * chain.model.observation(result.nodes).variance(), axis=-1)
+        return means, chain.model.observation(states).variance()
+
+    def tables(self) -> int:
+        return 20
 
 
 def _by_kalman(item: tuple[Array, Array], likelihood: Kalman, model: AbstractLatent, y: Series) -> tuple:

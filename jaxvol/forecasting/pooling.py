@@ -22,11 +22,13 @@ from scipy.special import logsumexp
 
 from jaxvol.core.arrays import Series, take
 from jaxvol.core.batching import bucket
+from jaxvol.filters.chain import Chain
 from jaxvol.filters.grid import Grid
-from jaxvol.forecasting.ahead import Question, answer_on_grid, look_ahead
+from jaxvol.forecasting.ahead import GridAnswers, Question, look_ahead
 from jaxvol.forecasting.windows import Study, Windows
+from jaxvol.inference.accuracy import REFINEMENTS, tolerance
 from jaxvol.inference.grid_sampler import SAMPLING_GRID, build_target
-from jaxvol.inference.ladder import REFINEMENTS, Ladder, tolerance
+from jaxvol.inference.ladder import AbstractGridJob, Ladder, suits_float32
 from jaxvol.inference.pool import Pool
 from jaxvol.inference.proposals import Proposal
 from jaxvol.inference.space import Space
@@ -41,7 +43,7 @@ _MOST_CELLS = 2048
 class PooledStudy:
     """Fills in a study, stretch by stretch, to at least `ess` effective draws in every window."""
 
-    def __init__(self, study: Study, space: Space, *, ess: int, seed: int, advance: Callable[[int], None]):
+    def __init__(self, study: Study, space: Space, *, ess: int, seed: int, rough: bool, advance: Callable[[int], None]):
         self.study, self.space, self.ess, self.seed, self.advance = study, space, ess, seed, advance
         # Windows half a window apart still have much the same posterior. Many horizons make a draw large.
         window = int((study.windows.estimated - study.windows.start).max())
@@ -49,7 +51,7 @@ class PooledStudy:
         while self.size > 8 and self.size * len(study.horizons) > _MOST_CELLS:
             self.size //= 2
         self.length = bucket(int((study.windows.known - study.windows.start).max()) + self.size)
-        self.ladder = Ladder(_sweep, SAMPLING_GRID, adaptive=True, keeps_tables=True)
+        self.ladders = {fast: Ladder(SAMPLING_GRID, adaptive=True, rough=fast and rough) for fast in (False, True)}
 
     def run(self) -> None:
         study = self.study
@@ -57,7 +59,8 @@ class PooledStudy:
         changes = (np.diff(rows) > 1) | (np.diff(study.windows.asset[rows]) != 0) | np.diff(study.drops_zeros[rows])
         for run in np.split(rows, np.flatnonzero(changes) + 1) if len(rows) else []:
             for stretch in np.array_split(run, -(-len(run) // self.size)):
-                self._solve(stretch, self.ladder, None, REFINEMENTS)
+                first = study.series(stretch[:1], study.windows.estimated[stretch[:1]])[0]
+                self._solve(stretch, self.ladders[suits_float32(first)], None, REFINEMENTS)
 
     def _solve(self, rows: np.ndarray, ladder: Ladder, begin: Proposal | None, refinements: int) -> None:
         study, windows = self.study, take(self.study.windows, rows)
@@ -82,7 +85,7 @@ class PooledStudy:
                 self._solve(rows[own], ladder, None, refinements)
             self.advance(int(np.sum(~failed)))
         elif not accurate.all() and refinements:
-            finer = Ladder(_sweep, ladder.grid.refined(), adaptive=True, keeps_tables=True)
+            finer = Ladder(ladder.grid.refined(), adaptive=True)
             self._solve(rows, finer, pool.proposal_for(0), refinements - 1)
         else:
             self.advance(len(rows))
@@ -97,8 +100,10 @@ class PooledStudy:
         y = study.series(rows[:1], last + 1, length)[0]
         local = Windows(windows.asset, *(bound - first for bound in windows[1:]))
 
+        job = _Sweep(model, y, local, study.horizons, targets)
+
         def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
-            results, resolved = ladder(vectors, model, y, local, study.horizons, targets, length=length)
+            results, resolved = ladder(job, vectors, length=length)
             loglik, outlook = take(results, np.s_[:, : len(rows)])
             return loglik, resolved, outlook
 
@@ -115,8 +120,8 @@ class PooledStudy:
         _, start, estimated, known = take(study.windows, rows[column])
         series, targets = study.series(rows[column], known), np.full((len(draw), 1), np.nan)
         questions = Question(pool.draws.vectors[draw], series, estimated - start, known - start, targets)
-        direct = Ladder(answer_on_grid, grid.refined(), keeps_tables=True)
-        (loglik, outlook), _ = direct(questions, self.space.model, study.horizons[:1], length=study.length)
+        job = GridAnswers(self.space.model, study.horizons[:1])
+        (loglik, outlook), _ = Ladder(grid.refined())(job, questions, length=study.length)
         errors = np.maximum(
             np.abs(loglik - pool.draws.loglik[draw, column]) / tolerance(_LOGLIK_TOLERANCE, estimated - start),
             np.abs(outlook.variance[:, 0] / pool.draws.kept.variance[draw, column, 0] - 1) / _VARIANCE_TOLERANCE,
@@ -125,22 +130,29 @@ class PooledStudy:
         return resolved & (errors.reshape(-1, checks).mean(axis=1) <= 1) & np.isfinite(study.variance[rows]).all(axis=1)
 
 
-def _sweep(
-    vector: Array,
-    grid: Grid,
-    model: AbstractModel,
-    y: Series,
-    windows: Windows,
-    horizons: Array,
-    targets: Array,
-) -> tuple:
-    """A ladder's job: every window's log-likelihood and outlook at one parameter vector."""
-    chain = grid.chain(model.from_vector(vector), y, jnp.where(jnp.arange(len(y)) <= windows.known[-1], grid.width, 0))
-    terms, predicted = chain.forward()
-    running = jnp.cumsum(terms) - terms
-    loglik = running[windows.estimated] - running[windows.start]
-    if len(windows.start) > 1:
-        messages = chain.backward()[windows.start]
-        restarted = jnp.sum(messages * jax.vmap(chain.initial)(windows.start), axis=1)
-        loglik += jnp.log(restarted) - jnp.log(jnp.sum(messages * predicted[windows.start], axis=1))
-    return (loglik, look_ahead(chain, predicted, windows.known, horizons, targets)), chain.layout.needed
+class _Sweep(AbstractGridJob):
+    """Every window's log-likelihood and outlook, for each parameter vector."""
+
+    model: AbstractModel
+    y: Any
+    windows: Windows
+    horizons: Any
+    targets: Any
+
+    def problem(self, item: Array, grid: Grid) -> tuple[Array, Series, Array]:
+        return item, self.y, jnp.where(jnp.arange(len(self.y)) <= self.windows.known[-1], grid.width, 0)
+
+    def solve(self, item: Array, chain: Chain) -> tuple:
+        _, start, estimated, known = map(jnp.asarray, self.windows)
+        terms, predicted = chain.forward()
+        typical = terms.mean()  # centred, so that the running sum loses nothing in float32
+        running = jnp.cumsum(terms - typical) - (terms - typical)
+        loglik = running[estimated] - running[start] + typical * (estimated - start).astype(terms.dtype)
+        if len(start) > 1:
+            messages = chain.backward()[start]
+            restarted = jnp.sum(messages * jax.vmap(chain.initial)(start), axis=1)
+            loglik += jnp.log(restarted) - jnp.log(jnp.sum(messages * predicted[start], axis=1))
+        return loglik, look_ahead(chain, predicted, known, self.horizons, self.targets)
+
+    def tables(self) -> int:
+        return 2

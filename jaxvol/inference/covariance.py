@@ -1,5 +1,6 @@
 """The sampling covariance of an estimate, from exact derivatives on the parameters' natural scale."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ import numpy as np
 from jaxvol.core.arrays import Series, dot
 from jaxvol.core.batching import run_batch
 from jaxvol.filters.base import AbstractFilter
+from jaxvol.filters.chain import Chain
 from jaxvol.filters.grid import Grid
-from jaxvol.inference.ladder import Ladder
+from jaxvol.inference.ladder import AbstractGridJob, Ladder
 from jaxvol.models.base import AbstractModel
 
 KINDS = ("hessian", "opg", "sandwich")
@@ -21,9 +23,9 @@ def information(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row, minus the Hessian of the log-likelihood, and the summed outer products of the scores."""
     if isinstance(likelihood, Grid):
-        ladder = Ladder(_information, likelihood.with_nodes(None), keeps_tables=True)
-        return ladder((vectors, series), model, length=series.shape[1])[0]
-    return run_batch(_information, (vectors, series), likelihood, model, vectorize=False)[0]
+        ladder = Ladder(likelihood.with_nodes(None))
+        return ladder(_GridInformation(model), (vectors, series), length=series.shape[1])[0]
+    return run_batch(_information, (vectors, series), likelihood, model, vectorize=False)
 
 
 def covariance(hessian: np.ndarray, outer: np.ndarray, kind: str, estimated: np.ndarray) -> np.ndarray:
@@ -44,18 +46,27 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     return np.full(matrix.shape, np.nan)
 
 
+class _GridInformation(AbstractGridJob):
+    model: AbstractModel
+
+    def problem(self, item: tuple[Any, Series], grid: Grid) -> tuple[Any, Series, Any]:
+        return *item, jnp.where(jnp.isnan(item[1]), 0, grid.width)
+
+    def solve(self, item: tuple[Any, Series], chain: Chain) -> tuple:
+        grid, (vector, y) = Grid(len(chain.fractions)), item
+        return _derivatives(
+            lambda at: grid.chain(self.model.from_vector(at), y, layout=chain.layout).forward().terms, vector
+        )
+
+
 def _information(item: tuple[Any, Series], likelihood: AbstractFilter, model: AbstractModel) -> tuple:
-    vector, y = item
+    return _derivatives(lambda at: likelihood.terms(model.from_vector(at), item[1]), item[0])
 
-    def terms(values: Any) -> tuple[Series, Any]:
-        if not isinstance(likelihood, Grid):
-            return likelihood.terms(model.from_vector(values), y), jnp.zeros(())
-        chain = likelihood.chain(model.from_vector(values), y, jnp.where(jnp.isnan(y), 0, likelihood.width))
-        return chain.forward().terms, chain.layout.needed
 
-    def gradient(values: Any) -> tuple[Any, Any]:
-        scores, needed = jax.jacfwd(terms, has_aux=True)(values)
-        return scores.sum(axis=0), (dot(scores.T, scores), needed)
+def _derivatives(terms: Callable[[Any], Series], vector: Any) -> tuple:
+    def gradient(at: Any) -> tuple[Any, Any]:
+        scores = jax.jacfwd(terms)(at)
+        return scores.sum(axis=0), dot(scores.T, scores)
 
-    hessian, (outer, needed) = jax.jacfwd(gradient, has_aux=True)(vector)
-    return (-(hessian + hessian.T) / 2, outer), needed
+    hessian, outer = jax.jacfwd(gradient, has_aux=True)(vector)
+    return -(hessian + hessian.T) / 2, outer

@@ -11,7 +11,8 @@ from jaxvol.core.batching import run_batch
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import MOST_NODES, Grid
 from jaxvol.filters.quasi import Kalman
-from jaxvol.inference.ladder import LOGLIK_TOLERANCE, REFINEMENTS, Ladder, loglik_of_pair, tolerance
+from jaxvol.inference.accuracy import LOGLIK_TOLERANCE, REFINEMENTS, Likelihoods, tolerance
+from jaxvol.inference.ladder import Ladder
 from jaxvol.inference.optimise import maximise
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
@@ -47,9 +48,8 @@ def estimate(
     for _ in range(1 if likelihood.nodes else 1 + REFINEMENTS):
         _climb(space, grid, series, rows, result)
         grid = grid.with_nodes(None).refined()
-        finer, resolved = Ladder(loglik_of_pair, grid)(
-            (result.vectors[rows], series[rows]), space.model, length=series.shape[1]
-        )
+        pairs = result.vectors[rows], series[rows]
+        finer, resolved = Ladder(grid)(Likelihoods(space.model), pairs, length=series.shape[1])
         allowed = tolerance(LOGLIK_TOLERANCE, np.isfinite(series[rows]).sum(axis=1))
         result.accurate[rows] = resolved & (np.abs(finer - result.loglik[rows]) <= allowed)
         rows = rows[~result.accurate[rows] & resolved]

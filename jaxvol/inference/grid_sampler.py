@@ -11,14 +11,15 @@ import jax
 import numpy as np
 
 from jaxvol.filters.grid import Grid
-from jaxvol.inference.ladder import REFINEMENTS, Ladder, loglik_of_vector, tolerance
+from jaxvol.inference.accuracy import REFINEMENTS, Likelihoods, tolerance
+from jaxvol.inference.ladder import Ladder, suits_float32
 from jaxvol.inference.pool import Pool
 from jaxvol.inference.proposals import fit_mixture
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
 
 # An error of 0.02 in the log-likelihood is far below a posterior's Monte Carlo error, so a coarser grid will do.
-SAMPLING_GRID = Grid(spacing=1.25, width=4.5)
+SAMPLING_GRID = Grid(spacing=1.25, width=4.0)
 _GRID_TOLERANCE = 0.02
 _CHECKED_DRAWS = 32
 _SLAB = 1024
@@ -45,15 +46,20 @@ def sample_on_grid(
     draws: int,
     warmup: int,
     grid: Grid = SAMPLING_GRID,
+    rough: bool = True,
     advance: Callable[[float], None] = lambda share: None,
 ) -> GridChains:
-    """Sample, then check the grid at posterior draws; if it fails, sample again on a finer and wider one."""
+    """Sample, then check the grid at posterior draws; if it fails, sample again on a finer and wider one.
+
+    With `rough`, the first attempt evaluates the likelihood in float32. The check is always at full precision.
+    """
     target, total = build_target(space, grid, y), chains * (warmup + draws)
+    job = Likelihoods(space.model, y)
     for attempt in range(1 if grid.nodes else 1 + REFINEMENTS):
-        ladder = Ladder(loglik_of_vector, grid, adaptive=True)
+        ladder = Ladder(grid, adaptive=True, rough=rough and not attempt and suits_float32(y))
 
         def evaluate(vectors: np.ndarray, ladder: Ladder = ladder) -> tuple[np.ndarray, np.ndarray, None]:
-            loglik, resolved = ladder(vectors, space.model, y, length=len(y))
+            loglik, resolved = ladder(job, vectors, length=len(y))
             return loglik[:, None], resolved, None
 
         pool = Pool(target, evaluate, rng)
@@ -71,9 +77,11 @@ def sample_on_grid(
 
         grid = grid.with_nodes(None).refined()
         checked = rng.choice(visited.ravel(), _CHECKED_DRAWS)
-        finer, _ = Ladder(loglik_of_vector, grid)(tried.vectors[checked], space.model, y, length=len(y))
-        error = float(np.mean(np.abs(finer - tried.loglik[checked, 0])))
-        accurate = error <= tolerance(_GRID_TOLERANCE, np.isfinite(y).sum())
+        finer, _ = Ladder(grid)(job, tried.vectors[checked], length=len(y))
+        # An error that is the same at every draw does not move the posterior, so it may grow with the series.
+        errors, count = finer - tried.loglik[checked, 0], np.isfinite(y).sum()
+        error = float(np.mean(np.abs(errors - errors.mean())))
+        accurate = error <= max(_GRID_TOLERANCE, tolerance(0.0, count)) and abs(errors.mean()) <= tolerance(0.1, count)
         resolved = tried.resolved[visited].mean() > 0.995
         if accurate or not resolved:
             break

@@ -1,100 +1,114 @@
 """Giving every item of a batch as many grid nodes as it needs, from a short ladder of compiled sizes."""
 
-from collections.abc import Callable
+import abc
+import contextlib
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
-from jaxvol.core.arrays import Scalar, Series, take
-from jaxvol.core.batching import epsilon, run_batch
-from jaxvol.filters.base import AbstractFilter
+from jaxvol.core.arrays import Series, take
+from jaxvol.core.batching import precision, run_batch
+from jaxvol.filters.chain import Chain
 from jaxvol.filters.grid import MOST_NODES, Grid
+from jaxvol.filters.layout import Layout
 from jaxvol.models.base import AbstractModel
 
-_FINE = (24, 32, 48, 64, 96, 128)
-_COARSE = (64, 128, 256, 512, MOST_NODES)
-REFINEMENTS = 2
-LOGLIK_TOLERANCE = 1e-3
+_RUNGS = (64, 128, 384, MOST_NODES)
+_ADAPTIVE_RUNGS = (24, 32, 40, 48, 64, 128, 384, MOST_NODES)
+# A further size is compiled only if it saves a batch this much work, in rough nanoseconds.
+_WORTH_COMPILING = 2e8
+
+
+class AbstractGridJob(eqx.Module):
+    """Something to compute on a grid for each item of a batch. Its fields hold what the items share."""
+
+    model: eqx.AbstractVar[AbstractModel]
+
+    @abc.abstractmethod
+    def problem(self, item: Any, grid: Grid) -> tuple[Any, Series, ArrayLike]:
+        """The item's parameter vector, its returns, and the `extra` span of its layout."""
+
+    @abc.abstractmethod
+    def solve(self, item: Any, chain: Chain) -> Any:
+        """The item's result."""
+
+    def tables(self) -> int:
+        """About how many `(time, node)` arrays `solve` holds at once."""
+        return 0
 
 
 class Ladder:
-    """Runs `job(item, grid, *shared) -> (result, nodes needed)`, repeating on more nodes where they were too few.
+    """Lays out every item's grid, then runs the items in groups of one size.
 
-    An `adaptive` ladder starts each batch at the size that suited most of the one before, which is what a sampler
-    wants. Otherwise an item's size depends on that item alone, so that its result does too.
+    By default an item's size depends on that item alone, so its result does too. An `adaptive` ladder picks the sizes
+    that make each batch cheapest and remembers them, which is what a sampler wants. A `rough` one works in float32,
+    which is about twice as fast, for a caller that checks the outcome at full precision.
     """
 
-    def __init__(self, job: Callable[..., Any], grid: Grid, *, adaptive: bool = False, keeps_tables: bool = False):
-        self.job, self.grid, self.adaptive, self.keeps_tables = job, grid, adaptive, keeps_tables
-        self.first = grid.nodes or (32 if adaptive else _COARSE[0])
+    def __init__(self, grid: Grid, *, adaptive: bool = False, rough: bool = False):
+        self.grid, self.adaptive, self.rough = grid, adaptive, rough
+        self._used: set[int] = set()
 
-    def __call__(self, items: Any, *shared: Any, length: int) -> tuple[Any, np.ndarray]:
-        """The results for series of `length` steps, and whether each was resolved."""
-        results, needed = self._run(items, shared, self.first, length)
-        used = np.full(len(needed), self.first)
-        while self.grid.nodes is None:
-            wanted = _rung(needed, _COARSE)
-            short = np.flatnonzero((needed > used) & (wanted > used))
-            if not len(short):
-                break
-            nodes = int(wanted[short].min())
-            rows = short[wanted[short] == nodes]
-            again, needed[rows] = self._run(take(items, rows), shared, nodes, length)
-            used[rows] = nodes
-            for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(again), strict=True):
-                whole[rows] = part
-        if self.adaptive and self.grid.nodes is None and np.isfinite(needed).any():
-            self.first = int(_rung(np.nanquantile(np.minimum(needed, MOST_NODES), 0.92), _FINE))
-        return results, needed <= used
+    def __call__(self, job: AbstractGridJob, items: Any, *, length: int) -> tuple[Any, np.ndarray]:
+        """The results for series of `length` steps, and whether each had the nodes that it needed."""
+        with precision("float32") if self.rough else contextlib.nullcontext():
+            return self._run(job, items, length)
 
-    def _run(self, items: Any, shared: tuple, nodes: int, length: int) -> tuple[Any, np.ndarray]:
-        item_bytes = 8 * (length * (3 * nodes if self.keeps_tables else 12) + 16 * nodes**2)
-        chunk = 64 if nodes <= 48 else 16 if nodes <= 128 else 2
-        grid = self.grid.with_nodes(nodes)
-        return run_batch(self.job, items, grid, *shared, vectorize=True, chunk=chunk, item_bytes=item_bytes)
+    def _run(self, job: AbstractGridJob, items: Any, length: int) -> tuple[Any, np.ndarray]:
+        grid = self.grid.with_nodes(None)
+        layouts = run_batch(_lay_out, items, job, grid, vectorize=True, chunk=64, item_bytes=100 * length)
+        needed = np.minimum(np.nan_to_num(layouts.needed, nan=0.0), MOST_NODES)
+        if self.grid.nodes:
+            rungs, needed = np.array([self.grid.nodes]), np.minimum(needed, self.grid.nodes)
+        elif self.adaptive:
+            rungs = self._cheapest(needed, length * (1 + job.tables()), moving=layouts.lower.ndim > 1)
+        else:
+            rungs = np.array(_RUNGS)
+        sizes = rungs[np.searchsorted(rungs, needed)]
+        parts = []
+        for size in np.unique(sizes).tolist():
+            group, memory = take((items, layouts), sizes == size), 8 * size * (length * job.tables() + 4 * size)
+            sized = grid.with_nodes(size)
+            parts.append(run_batch(_solve, group, job, sized, vectorize=True, chunk=_chunk(size), item_bytes=memory))
+        order = np.argsort(np.argsort(sizes, kind="stable"))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts), layouts.needed <= sizes
 
-
-def _rung(needed: Any, rungs: tuple[int, ...]) -> np.ndarray:
-    return np.array(rungs)[np.minimum(np.searchsorted(rungs, np.nan_to_num(needed, nan=0.0)), len(rungs) - 1)]
-
-
-def tolerance(allowed: float, count: Any) -> Any:
-    """How far a log-likelihood of `count` terms may move on a finer grid: `allowed` a thousand terms, or rounding."""
-    return np.maximum(allowed * np.maximum(count / 1000, 1), 100 * epsilon() * count)
-
-
-def loglik_of_vector(vector: Any, grid: Grid, model: AbstractModel, y: Series) -> tuple[Scalar, Scalar]:
-    """A ladder's job: many parameter vectors on one series."""
-    return grid.evaluate(model.from_vector(vector), y)
-
-
-def loglik_of_pair(pair: tuple[Any, Series], grid: Grid, model: AbstractModel) -> tuple[Scalar, Scalar]:
-    """A ladder's job: each parameter vector on its own series."""
-    return grid.evaluate(model.from_vector(pair[0]), pair[1])
+    def _cheapest(self, needed: np.ndarray, steps: int, *, moving: bool) -> np.ndarray:
+        """The sizes that cover `needed` at the least cost, by dynamic programming over the largest size used."""
+        plans: list[tuple[float, int, list[int]]] = [(0.0, 0, [])]
+        for size in _ADAPTIVE_RUNGS:
+            covered, chunk = int(np.sum(needed <= size)), _chunk(size)
+            each = steps * (5 * size + (5 if moving else 0.15) * size**2)
+            opening = 0 if size in self._used else _WORTH_COMPILING
+            plans.append(
+                min(
+                    (cost + opening + -(-(covered - done) // chunk) * chunk * each, covered, [*sizes, size])
+                    for cost, done, sizes in plans
+                )
+            )
+        best = min(plan for plan in plans if plan[1] == len(needed))[2]
+        self._used.update(best)
+        return np.array(best)
 
 
-def checked_loglik(
-    model: AbstractModel, likelihood: AbstractFilter, series: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, AbstractFilter]:
-    """Each row's log-likelihood at the model's own parameters, whether it passed its check, and the filter used."""
-    if not isinstance(likelihood, Grid):
-        return (
-            run_batch(_loglik, series, likelihood, model, vectorize=False),
-            np.ones(len(series), bool),
-            likelihood,
-        )
-    pairs = np.tile(list(model.params.values()), (len(series), 1)), series
-    allowed = tolerance(LOGLIK_TOLERANCE, np.isfinite(series).sum(axis=1))
-    grid, (finer, _) = likelihood, Ladder(loglik_of_pair, likelihood)(pairs, model, length=series.shape[1])
-    for attempt in range(1 if likelihood.nodes else 1 + REFINEMENTS):
-        grid, values = grid.refined() if attempt else grid, finer
-        finer, resolved = Ladder(loglik_of_pair, grid.with_nodes(None).refined())(pairs, model, length=series.shape[1])
-        accurate = resolved & (np.abs(finer - values) <= allowed)
-        if np.all(accurate | ~resolved):
-            break
-    return values, accurate, grid
+def suits_float32(y: np.ndarray) -> bool:
+    """Whether these returns are few enough, and near enough to unit size, for a rough ladder to be worth trying."""
+    return len(y) <= 20_000 and bool(1e-6 < np.nanmax(np.abs(y)) < 1e6)
 
 
-def _loglik(y: Series, likelihood: AbstractFilter, model: AbstractModel) -> Scalar:
-    return likelihood.loglik(model, y)
+def _chunk(size: int) -> int:
+    return 32 if size <= 64 else 4 if size <= 128 else 1
+
+
+def _lay_out(item: Any, job: AbstractGridJob, grid: Grid) -> Layout:
+    vector, y, extra = job.problem(item, grid)
+    return grid.chain(job.model.from_vector(vector), y, extra).layout
+
+
+def _solve(pair: tuple[Any, Layout], job: AbstractGridJob, grid: Grid) -> Any:
+    item, layout = pair
+    vector, y, _ = job.problem(item, grid)
+    return job.solve(item, grid.chain(job.model.from_vector(vector), y, layout=layout))

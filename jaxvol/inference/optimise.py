@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
-from jaxvol.core.arrays import Scalar
+from jaxvol.core.arrays import Scalar, take
 from jaxvol.inference.space import Position
 from jaxvol.inference.target import Target
 
@@ -38,7 +38,8 @@ def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
     # The gradient is in standard errors of a well-determined coordinate, unless rounding hides that much.
     unit, noise = jax.lax.rsqrt(target.count), float(jnp.finfo(starts.dtype).eps) ** 0.5
     aim, acceptable = jnp.maximum(1e-5 * unit, noise), jnp.maximum(1e-3 * unit, 10 * noise)
-    losses = jnp.nan_to_num(jax.lax.map(loss, starts), nan=jnp.inf, posinf=jnp.inf)
+    losses, gradients = jax.lax.map(jax.value_and_grad(loss), starts)
+    losses = jnp.where(jnp.isnan(losses), jnp.inf, losses)
     repeated = jnp.tril((starts[:, None] == starts).all(axis=-1), -1).any(axis=1)
     losses = jnp.where(repeated, jnp.inf, losses)
     order = jnp.argsort(losses)
@@ -54,7 +55,7 @@ def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
 
     def search(carry: tuple[Array, Optimum]) -> tuple[Array, Optimum]:
         rank, best = carry
-        position, value, gradient = _descend(loss, starts[order[rank]], aim)
+        position, value, gradient = _descend(loss, take((starts, losses, gradients), order[rank]), aim)
         found = Optimum(position, -value * target.count, jnp.isfinite(value) & (gradient <= acceptable))
         # Between two ends at the same height, prefer the one that converged.
         better = found.value + 1e-3 * found.converged > best.value + 1e-3 * best.converged
@@ -64,8 +65,10 @@ def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
     return jax.lax.while_loop(promising, search, (jnp.array(0), nothing))[1]
 
 
-def _descend(loss: Callable[[Position], Scalar], start: Position, aim: Scalar) -> tuple[Position, Scalar, Scalar]:
-    """L-BFGS until the gradient is below `aim` or the loss stops falling. Returns the largest gradient too."""
+def _descend(
+    loss: Callable[[Position], Scalar], start: tuple[Position, Scalar, Position], aim: Scalar
+) -> tuple[Position, Scalar, Scalar]:
+    """L-BFGS from a position, loss and gradient until the gradient is below `aim` or the loss stops falling."""
     solver = optax.lbfgs(memory_size=8)
 
     def unfinished(carry: tuple) -> Array:
@@ -86,6 +89,6 @@ def _descend(loss: Callable[[Position], Scalar], start: Position, aim: Scalar) -
             steps + 1,
         )
 
-    first = start, solver.init(start), *jax.value_and_grad(loss)(start), 0, 0
+    first = start[0], solver.init(start[0]), *start[1:], 0, 0
     position, _, value, gradient, _, _ = jax.lax.while_loop(unfinished, step, first)
     return position, value, jnp.abs(gradient).max()

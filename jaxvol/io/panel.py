@@ -79,7 +79,7 @@ def as_frame(y: Any) -> pd.DataFrame:
         dates = [name for name, dtype in y.dtypes.items() if dtype.kind == "M"]
         return y.set_index(dates[0]) if len(dates) == 1 else y
     try:
-        array = y.astype(float).filled(np.nan) if isinstance(y, np.ma.MaskedArray) else np.asarray(y)
+        array = np.ma.filled(y.astype(float), np.nan) if isinstance(y, np.ma.MaskedArray) else np.asarray(y)
     except ValueError:
         raise DataError("The rows of the data differ in length.") from None
     if array.ndim not in (1, 2):

@@ -19,7 +19,7 @@ from jaxvol.models.base import AbstractLogLinear, AbstractScalarState, LogSquare
 from jaxvol.models.means import AbstractMean
 
 
-class SV(AbstractScalarState, AbstractLogLinear):
+class SV(AbstractScalarState, AbstractLogLinear, kw_only=True):
     """Stochastic volatility with an AR(1) log variance `h`, started from its stationary law.
 
         y_t = mean + exp(h_t / 2) e_t

@@ -50,7 +50,7 @@ class Sample:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class AbstractResult(abc.ABC):
-    """With several assets, numbers become series by asset, tables gain an `asset` level, and `result[name]` picks one."""
+    """With several assets, numbers become series, tables gain an `asset` level, and `result[name]` picks one."""
 
     _template: AbstractModel
     _sample: Sample
@@ -145,7 +145,7 @@ class AbstractResult(abc.ABC):
         return self._paths[asset, level]
 
     def _check_grid(self, asset: int, resolved: bool) -> None:
-        note = f"{self._sample.panel.name(asset)} needs more grid nodes than it may have, so its variances are approximate."
+        note = f"{self._sample.panel.name(asset)} needs more grid nodes than allowed, so its variances are rough."
         if not resolved and note not in self._each_notes[asset]:
             self._each_notes[asset].append(note)
             warn(note)

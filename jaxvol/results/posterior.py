@@ -53,7 +53,7 @@ class Posterior(AbstractResult):
         return table.iloc[0] if len(table) == 1 else table
 
     def summary(self) -> pd.DataFrame:
-        """A row a free parameter: moments, quantiles, the mean's Monte Carlo error, effective sample sizes and R-hat."""
+        """A row a free parameter: moments, quantiles, Monte Carlo error, effective sample sizes and R-hat."""
         names = pd.Index(self._template.names, name="parameter")[self._free]
 
         def table(asset: int) -> pd.DataFrame:

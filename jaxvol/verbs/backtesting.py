@@ -54,7 +54,7 @@ def backtest(
     mapping from the models' names to these. A Bayesian window gets at least `ess` effective draws. `prior` and `fixed`
     apply to each model that has the parameter. `proxy` is the default for `.scores()`. Without a `seed`, 0 is used.
     """
-    named, seed, dtype = _named(models), check_seed(seed), resolve_dtype(dtype)
+    named, seed, rough, dtype = _named(models), check_seed(seed), dtype is None, resolve_dtype(dtype)
     jobs = _jobs(named, method, prior or {}, fixed or {})
     horizons, ess = _horizons(horizon), whole_number("ess", ess, 10, 10**5)
     window, refit_every = (
@@ -66,7 +66,7 @@ def backtest(
     room = len(panel.index) - window
     if room < 1:
         raise DataError(
-            f"A window of {window:,} is too long: the data have {len(panel.index):,} returns, and one must be left to forecast."
+            f"A window of {window:,} is too long: there are {len(panel.index):,} returns, and one must be left over."
         )
     steps = min(room, _DEFAULT_STEPS) if steps is None else whole_number("steps", steps, 1)
     if steps > room:
@@ -85,7 +85,7 @@ def backtest(
             )
             advance(int(np.sum(study.status != "ok")))
             if likelihood is None:
-                PooledStudy(study, space, ess=ess, seed=seed, advance=advance).run()
+                PooledStudy(study, space, ess=ess, seed=seed, rough=rough, advance=advance).run()
             else:
                 refit_windows(study, space, likelihood, seed, advance)
     statuses = {status for study in studies.values() for status in study.status}
@@ -161,7 +161,7 @@ def _remarks(name: str, study: Study, zeros: str) -> list[str]:
     if failures:
         causes = ", ".join(f"{count:,} {status}" for status, count in failures.most_common())
         remarks.append(
-            f"{name}: {failures.total():,} of {total:,} windows failed ({causes}), and are left out of every model's scores."
+            f"{name}: {failures.total():,} of {total:,} windows failed ({causes}), and no model is scored on them."
         )
     stale = np.sum(study.drops_zeros & (study.status == "ok"))
     if stale and zeros == "auto":

@@ -79,7 +79,7 @@ def prepare(
                 )
             if (estimating and status == "constant") or not np.nan_to_num(version[asset]).any():
                 raise DataError(f"{panel.name(asset)} is constant{aside}, so it has no volatility to model.")
-    for asset in np.flatnonzero(screening.is_stale(panel.values) & (zeros != "missing")):
+    for asset in np.flatnonzero(screening.is_stale(panel.values) & (zeros != "missing")).tolist():
         count, total = np.sum(panel.values[asset] == 0), np.isfinite(panel.values[asset]).sum()
         action = (
             "They were treated as missing, since they make this model's likelihood unbounded"

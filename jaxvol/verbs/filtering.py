@@ -9,7 +9,7 @@ import numpy as np
 from jaxvol.core.arrays import Scalar, as_float, is_traced
 from jaxvol.core.batching import bucket, pad, precision
 from jaxvol.core.errors import DataError, warn
-from jaxvol.inference.ladder import checked_loglik
+from jaxvol.inference.accuracy import checked_loglik
 from jaxvol.io.panel import as_panel
 from jaxvol.models.base import AbstractModel
 from jaxvol.results import Filtered
@@ -59,6 +59,6 @@ def loglik(model: AbstractModel | str, y: Any, *, method: Any = "auto") -> Scala
     panel = as_panel(y)
     with precision("float64" if jax.default_backend() != "tpu" else None):
         terms, accurate, _ = checked_loglik(model, likelihood, pad(panel.values, bucket(len(panel.index) + 1)))
-    for asset in np.flatnonzero(~accurate)[:1]:
+    for asset in np.flatnonzero(~accurate)[:1].tolist():
         warn(f"{panel.name(asset)} {_INACCURATE}")
     return jnp.asarray(terms.sum(), jnp.float32 if getattr(y, "dtype", None) == np.float32 else float)

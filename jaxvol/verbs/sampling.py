@@ -56,6 +56,7 @@ def sample(
                 draws=draws,
                 warmup=warmup,
                 grid=grid,
+                rough=dtype is None,
                 advance=advance,
             )
             for asset, series in enumerate(data.series)

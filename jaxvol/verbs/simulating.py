@@ -24,7 +24,7 @@ def simulate(
     paths: int | None = None,
     dtype: Any = None,
 ) -> Simulation:
-    """Draw `n` returns from the model's stationary law, or `paths` such series side by side. Without a `seed`, 0 is used."""
+    """Draw `n` returns from the model's stationary law, or `paths` such series. Without a `seed`, 0 is used."""
     model, n = check_model(model), whole_number("n", n, 1, _MOST_VALUES)
     count = 1 if paths is None else whole_number("paths", paths, 1, _MOST_VALUES // n)
     with precision(dtype):

@@ -1,0 +1,57 @@
+"""Grid likelihoods for batches, and their check against a finer and wider grid."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.batching import epsilon, run_batch
+from jaxvol.filters.base import AbstractFilter
+from jaxvol.filters.chain import Chain
+from jaxvol.filters.grid import Grid
+from jaxvol.inference.ladder import AbstractGridJob, Ladder
+from jaxvol.models.base import AbstractModel
+
+REFINEMENTS = 2
+LOGLIK_TOLERANCE = 1e-3
+
+
+class Likelihoods(AbstractGridJob):
+    """Items are parameter vectors for the one series `y`, or without it pairs of a vector and a series."""
+
+    model: AbstractModel
+    y: Any = None
+
+    def problem(self, item: Any, grid: Grid) -> tuple[Any, Series, float]:
+        return (item[0], item[1], 0.0) if self.y is None else (item, self.y, 0.0)
+
+    def solve(self, item: Any, chain: Chain) -> Scalar:
+        return chain.forward().terms.sum()
+
+
+def tolerance(allowed: float, count: Any) -> Any:
+    """How far a log-likelihood of `count` terms may move on a finer grid: `allowed` a thousand terms, or rounding."""
+    return np.maximum(allowed * np.maximum(count / 1000, 1), 100 * epsilon() * count)
+
+
+def checked_loglik(
+    model: AbstractModel, likelihood: AbstractFilter, series: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, AbstractFilter]:
+    """Each row's log-likelihood at the model's own parameters, whether it passed its check, and the filter used."""
+    if not isinstance(likelihood, Grid):
+        return run_batch(_loglik, series, likelihood, model, vectorize=False), np.ones(len(series), bool), likelihood
+    job, length = Likelihoods(model), series.shape[1]
+    pairs = np.tile(list(model.params.values()), (len(series), 1)), series
+    allowed = tolerance(LOGLIK_TOLERANCE, np.isfinite(series).sum(axis=1))
+    grid, (finer, _) = likelihood, Ladder(likelihood)(job, pairs, length=length)
+    for attempt in range(1 if likelihood.nodes else 1 + REFINEMENTS):
+        grid, values = grid.refined() if attempt else grid, finer
+        finer, resolved = Ladder(grid.with_nodes(None).refined())(job, pairs, length=length)
+        accurate = resolved & (np.abs(finer - values) <= allowed)
+        if np.all(accurate | ~resolved):
+            break
+    return values, accurate, grid
+
+
+def _loglik(y: Series, likelihood: AbstractFilter, model: AbstractModel) -> Scalar:
+    return likelihood.loglik(model, y)

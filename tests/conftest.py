@@ -1,0 +1,48 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+import jaxvol as jv
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = os.environ.get("JAXVOL_REFERENCE_DIR")
+    if not folder:
+        pytest.skip("JAXVOL_REFERENCE_DIR is not set, so the reference data are not available")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def pound(reference):
+    returns = pd.read_csv(reference / "data/gbpusd_ksc.csv")["ret_pct"].to_numpy()
+    return returns - returns.mean()
+
+
+@pytest.fixture(scope="session")
+def sp500():
+    """The last 1,500 returns, demeaned over the whole sample."""
+    returns = jv.datasets.sp500().returns["sp500"]
+    return (returns - returns.mean()).iloc[-1500:]
+
+
+@pytest.fixture(scope="session")
+def y(sp500):
+    """500 real returns. Most tests use this length, so that they share compiled programs."""
+    values = np.array(sp500.iloc[500:1000])
+    values.flags.writeable = False
+    return values

@@ -1,0 +1,91 @@
+"""Slow, plain implementations that share no code with the package."""
+
+import numpy as np
+from scipy import special, stats
+
+
+def error_density(errors, nu):
+    return stats.norm.pdf(errors) if nu is None else stats.t.pdf(errors, nu, scale=np.sqrt(1 - 2 / nu))
+
+
+def dense_sv(y, mu, phi, sigma, nu=None, rho=None, nodes=400, span=None):
+    """SV by brute-force quadrature: the log-likelihood, the nodes, and the predicted, filtered and smoothed laws."""
+    sd = sigma / np.sqrt(1 - phi**2)
+    h = np.linspace(*(span or (mu - 10 * sd, mu + 10 * sd)), nodes)
+    step, centre = h[1] - h[0], mu + phi * (h - mu)
+
+    def normal(loc, scale):
+        return np.exp(-0.5 * ((h - loc[:, None]) / scale) ** 2) * step / (scale * np.sqrt(2 * np.pi))
+
+    plain = normal(centre, sigma)
+
+    def kernel(value):
+        if rho is None or np.isnan(value):
+            return plain
+        e, scale = value * np.exp(-h / 2), sigma * np.sqrt(1 - rho**2)
+        if nu is None:
+            return normal(centre + sigma * rho * e, scale)
+        # Given e, the t's mixing precision is gamma.
+        points, weights = special.roots_genlaguerre(40, (nu - 1) / 2)
+        parts = [normal(centre + sigma * rho * e * np.sqrt(2 * g / (nu - 2 + e**2)), scale) for g in points]
+        return np.tensordot(weights / weights.sum(), parts, 1)
+
+    emissions = np.nan_to_num(error_density(y[:, None] * np.exp(-h / 2), nu) * np.exp(-h / 2), nan=1.0)
+    law, loglik, predicted, filtered = stats.norm.pdf(h, mu, sd) * step, 0.0, [], []
+    for value, emission in zip(y, emissions, strict=True):
+        predicted.append(law)
+        loglik += np.log(law @ emission)
+        filtered.append(law * emission / (law @ emission))
+        law = filtered[-1] @ kernel(value)
+    smoothed, message = [filtered[-1]], np.ones(nodes)
+    for time in range(len(y) - 2, -1, -1):
+        message = kernel(y[time]) @ (emissions[time + 1] * message)
+        message /= message.max()
+        smoothed.insert(0, filtered[time] * message / (filtered[time] @ message))
+    return loglik, h, np.array(predicted), np.array(filtered), np.array(smoothed)
+
+
+def garch_variances(shocks, omega, alpha, beta, presample=None):
+    level = np.nanmean(shocks**2) if presample is None else presample
+    squares, variances = [level] * len(alpha), [level] * len(beta)
+    for shock in shocks:
+        variance = omega + sum(a * squares[-lag] for lag, a in enumerate(alpha, 1))
+        variance += sum(b * variances[-lag] for lag, b in enumerate(beta, 1))
+        variances.append(variance)
+        squares.append(variance if np.isnan(shock) else shock**2)
+    return np.array(variances[len(beta) :])
+
+
+def dense_gaussian(system, y):
+    """A time-varying linear system as one joint normal: the log-likelihood, and the smoothed mean and covariance."""
+    m0, p0, c, f, q, d, h, r = map(np.asarray, system)
+    from scipy.linalg import block_diag
+
+    length, size = len(y), len(m0)
+    lift = np.eye(length * size)
+    for time in range(1, length):
+        lift[time * size : (time + 1) * size, (time - 1) * size : time * size] = -f[time - 1]
+    lift = np.linalg.inv(lift)
+    mean, covariance = lift @ np.concatenate([m0, *c[:-1]]), lift @ block_diag(p0, *q[:-1]) @ lift.T
+    seen = ~np.isnan(y.ravel())
+    loading, noise = block_diag(*h)[seen], block_diag(*r)[np.ix_(seen, seen)]
+    error, spread = (y - d).ravel()[seen] - loading @ mean, loading @ covariance @ loading.T + noise
+    gain = np.linalg.solve(spread, loading @ covariance).T
+    loglik = stats.multivariate_normal.logpdf(error, cov=spread)
+    return loglik, (mean + gain @ error).reshape(length, size), covariance - gain @ loading @ covariance
+
+
+def diagonal_blocks(covariance, size):
+    return np.array([covariance[i : i + size, i : i + size] for i in range(0, len(covariance), size)])
+
+
+def random_system(rng, length, states=3, assets=2):
+    def covariances(size):
+        roots = rng.normal(size=(length, size, size))
+        return roots @ roots.transpose(0, 2, 1) + 0.1 * np.eye(size)
+
+    state = rng.normal(size=(length, states)), 0.5 * rng.normal(size=(length, states, states)), covariances(states)
+    seen = rng.normal(size=(length, assets)), rng.normal(size=(length, assets, states)), covariances(assets)
+    y = rng.normal(size=(length, assets))
+    y[3], y[5, 0], y[-1, 1] = np.nan, np.nan, np.nan
+    return (rng.normal(size=states), covariances(states)[0], *state, *seen), y

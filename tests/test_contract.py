@@ -1,0 +1,94 @@
+"""What every registered model must satisfy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvol as jv
+from jaxvol.core.errors import ModelError
+from jaxvol.filters import Grid
+from jaxvol.inference import Space
+from jaxvol.models import simulate_paths
+from jaxvol.models.base import AbstractLatent
+from jaxvol.models.registry import MODELS
+
+pytestmark = pytest.mark.usefixtures("x64")
+LENGTH = 60
+
+
+@pytest.fixture(params=MODELS, scope="module")
+def model(request):
+    made = jv.models.named(request.param, mean=jv.ConstantMean(0.1))
+    return made.replace(
+        {key: value for key, value in {"rho": -0.5, "phi": 0.8, "sigma": 0.4}.items() if key in made.names}
+    )
+
+
+@pytest.fixture(scope="module")
+def short(y):
+    values = y[:LENGTH].copy()
+    values[[7, 30, 31]] = np.nan
+    return values
+
+
+def loglik(model, y):
+    return jv.loglik(model, y, method=Grid(40) if isinstance(model, AbstractLatent) else "auto")
+
+
+value_and_grad = jax.jit(jax.value_and_grad(loglik))
+
+
+def test_coordinates_round_trip_with_the_right_jacobian(model):
+    spaces = [Space.for_optimising(model)]
+    try:
+        spaces.append(Space.for_sampling(model))
+    except ModelError:
+        assert not isinstance(model, AbstractLatent)
+
+    @jax.jit
+    def there_and_back(space, vector, scale):
+        position = space.position_of(vector, scale)
+        back, log_slope = space.model_at(position, scale)
+        jacobian = jax.jacfwd(lambda z: space.model_at(z, scale)[0].to_vector())(position)
+        return back.to_vector(), log_slope, jnp.linalg.slogdet(jacobian)[1]
+
+    for space in spaces:
+        back, log_slope, expected = there_and_back(space, model.to_vector(), 3.0)
+        np.testing.assert_allclose(back, model.to_vector(), atol=1e-12)
+        assert space.priors is None or log_slope == pytest.approx(expected, abs=1e-10)
+
+
+def test_gradient_matches_finite_differences(model, short):
+    vector, gradient = np.asarray(model.to_vector()), value_and_grad(model, short)[1].to_vector()
+    steps = 1e-5 * np.eye(len(vector))
+    up, down = ([value_and_grad(model.from_vector(vector + sign * s), short)[0] for s in steps] for sign in (1, -1))
+    np.testing.assert_allclose(gradient, (np.array(up) - np.array(down)) / 2e-5, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("factor", [1e-4, 1e4])
+def test_a_change_of_units_only_shifts_the_likelihood(model, short, factor):
+    scaled = value_and_grad(model.from_vector(np.asarray(model.rescale(factor).to_vector())), short * factor)[0]
+    assert scaled + np.isfinite(short).sum() * np.log(factor) == pytest.approx(
+        value_and_grad(model, short)[0], abs=1e-8
+    )
+
+
+def test_trailing_gaps_add_nothing_and_float32_agrees(model, short):
+    padded = np.where(np.arange(LENGTH) < 40, short, np.nan)
+    single = jax.jit(loglik)(model, short[:40].astype(np.float32))
+    assert single.dtype == np.float32
+    assert single == pytest.approx(value_and_grad(model, padded)[0], abs=1e-4)
+
+
+def test_the_score_of_simulated_data_has_mean_zero(model):
+    """Ties the simulator to the likelihood, and runs both under vmap."""
+    count, length = 400, 100 if isinstance(model, AbstractLatent) else 2000
+
+    @jax.jit
+    def scores(keys):
+        series = jax.vmap(lambda key: simulate_paths(model, key, length).returns)(keys)
+        return jax.lax.map(lambda y: jax.grad(loglik)(model, y).to_vector(), series, batch_size=4)
+
+    drawn = np.asarray(scores(jax.random.split(jax.random.key(0), count)))
+    assert np.all(np.abs(drawn.mean(axis=0)) < 4 * drawn.std(axis=0) / np.sqrt(count))
