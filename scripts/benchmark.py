@@ -1,0 +1,155 @@
+"""Time each job beside its peer, in one run, and print a Markdown table of the ratios.
+
+Run it on an idle machine. A peer that is not installed gives a skipped row.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import peers
+
+import jaxvol as jv
+
+WINDOW, STEPS, SWEEPS, ESS = 500, 251, 30_000, 400
+
+
+class Row(NamedTuple):
+    """A job's cost (lower is better), and a function that measures the peer's and describes it."""
+
+    job: str
+    cost: float
+    figure: str
+    first: float | None
+    peer: str
+    measure: Callable[[], tuple[float, str]]
+
+
+def timed(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float, float]:
+    """The result, the seconds of a first call with nothing compiled, and the median of the warm ones."""
+    jax.clear_caches()
+    seconds = []
+    for _ in range(1 + repeats):
+        began = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - began)
+    return result, seconds[0], statistics.median(seconds[1:])
+
+
+def sp500_case() -> np.ndarray:
+    returns = jv.datasets.sp500().returns["sp500"].to_numpy()
+    return (returns - returns.mean())[-1500:]
+
+
+@cache
+def windows_of(file: str | None) -> tuple[jv.MarketData, list[np.ndarray]]:
+    data = jv.datasets.sp500() if file is None else jv.read(file)
+    returns = data.returns.iloc[:, 0].to_numpy()
+    return data, [returns[end - WINDOW : end] for end in range(len(returns) - STEPS, len(returns))]
+
+
+@cache
+def stochvol_windows(file: str | None, model: str) -> np.ndarray:
+    """Seconds and ESS on five evenly spaced windows."""
+    return np.array([peers.stochvol(y, model, SWEEPS, burnin=0) for y in windows_of(file)[1][::60]])
+
+
+@cache
+def stochvol_rate(model: str) -> tuple[float, str]:
+    seconds, ess = peers.stochvol(sp500_case(), model, SWEEPS)
+    return seconds / ess, f"{ess / seconds:.3g} ESS/s"
+
+
+def posterior_row(model: str, method: str, peer: str, measure: Callable[[], tuple[float, str]], **options: Any) -> Row:
+    posterior, first, warm = timed(partial(jv.sample, model, sp500_case(), method=method, **options))
+    ess = posterior.summary()["ess_bulk"].min()
+    return Row(f"`{model}` posterior, `{method}`", warm / ess, f"{ess / warm:,.0f} ESS/s", first, peer, measure)
+
+
+def posteriors(file: str | None) -> Iterator[Row]:
+    for model in ("sv", "sv-t", "sv-leverage"):
+        yield posterior_row(model, "grid", "stochvol", partial(stochvol_rate, model))
+
+
+def rolling_sv(file: str | None) -> Iterator[Row]:
+    def measure() -> tuple[float, str]:
+        seconds, ess = stochvol_windows(file, "sv").T
+        total = STEPS * float(np.mean(seconds * ESS / ess))
+        return total, f"{total:,.0f} s"
+
+    study, first, warm = timed(partial(jv.backtest, "sv", windows_of(file)[0], window=WINDOW, steps=STEPS, ess=ESS))
+    figure = f"{warm:.2f} s, least ESS {study.forecasts['ess'].min():.0f}"
+    yield Row(f"{STEPS} rolling `sv` forecasts", warm, figure, first, "stochvol", measure)
+
+
+def rolling_garch(file: str | None) -> Iterator[Row]:
+    data, windows = windows_of(file)
+
+    def arch(student: bool, ours: np.ndarray) -> tuple[float, str]:
+        theirs, _, seconds = timed(partial(peers.arch_forecasts, windows, student))
+        return seconds, f"{seconds:.2f} s; median forecast gap {np.median(np.abs(theirs / ours - 1)):.0e}"
+
+    def scivol(student: bool) -> tuple[float, str]:
+        seconds = timed(partial(peers.scivol_fits, windows, student))[2]
+        return seconds, f"{seconds:.2f} s, fits only"
+
+    for model, student in (("garch", False), ("garch-t", True)):
+        table, first, warm = timed(lambda m=model: jv.backtest(m, data, window=WINDOW, steps=STEPS).forecasts, 9)
+        row = partial(Row, f"{STEPS} rolling `{model}` forecasts", warm, f"{warm:.3f} s", first)
+        yield row("arch", partial(arch, student, table["variance"].to_numpy()))
+        yield row("scivol", partial(scivol, student))
+
+
+def whole_process(arguments: list[str]) -> tuple[float, float]:
+    """The seconds and peak gigabytes of a new Python process, with no compilation cache."""
+    # Through a small middle process, because a child's peak starts from its parent's size.
+    report = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, capture_output=True); "
+    report += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    began, environment = time.perf_counter(), os.environ | {"JAXVOL_CACHE_DIR": ""}
+    command = [sys.executable, "-c", report, sys.executable, *arguments]
+    peak = int(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+    return time.perf_counter() - began, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def command_line(file: str | None) -> Iterator[Row]:
+    def measure() -> tuple[float, str]:
+        total = STEPS * sum(stochvol_windows(file, model)[:, 0].mean() for model in ("sv", "sv-t"))
+        return total, f"{total:,.0f} s, the two SV models only"
+
+    options = f"--models sv,sv-t,garch,garch-t --window {WINDOW} --steps {STEPS}".split()
+    seconds, peak = whole_process(["-m", "jaxvol", "backtest", *([file] if file else []), *options])
+    figure = f"{seconds:.1f} s, peak {peak:.2f} GB"
+    yield Row("`jaxvol backtest`, four models, whole cold process", seconds, figure, None, "stochvol", measure)
+
+
+JOBS = {"posteriors": posteriors, "rolling-sv": rolling_sv, "rolling-garch": rolling_garch, "command": command_line}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file", nargs="?", help="daily prices of one asset, 752 or more, for the rolling jobs")
+    parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
+    arguments = parser.parse_args()
+    print(f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores\n")
+    print("| Job | jaxvol | First call | Peer | Peer's figure | Ratio |\n| --- | --- | --- | --- | --- | --- |")
+    for name in arguments.only:
+        for row in JOBS[name](arguments.file):
+            try:
+                cost, figure = row.measure()
+                ratio = f"{cost / row.cost:.1f}x" if cost < 20 * row.cost else f"{cost / row.cost:,.0f}x"
+            except peers.Absent:
+                figure, ratio = "skipped: not installed", ""
+            first = "" if row.first is None else f"{row.first:.1f} s"
+            print(f"| {row.job} | {row.figure} | {first} | {row.peer} | {figure} | {ratio} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

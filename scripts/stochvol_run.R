@@ -1,0 +1,26 @@
+# Runs stochvol for benchmark.py, under jaxvol's default priors, and prints the seconds taken.
+# Arguments: file of returns, model (sv, sv-t or sv-leverage), draws, burn-in, file for the parameter draws.
+suppressMessages(library(stochvol))
+arguments <- commandArgs(trailingOnly = TRUE)
+returns <- scan(arguments[1], quiet = TRUE)
+model <- arguments[2]
+priors <- specify_priors(
+  mu = sv_normal(0, 100),
+  phi = sv_beta(5, 1.5),
+  sigma2 = sv_gamma(0.5, 0.5),
+  nu = if (model == "sv-t") sv_exponential(0.1) else sv_infinity(),
+  rho = if (model == "sv-leverage") sv_beta(4, 4) else sv_constant(0)
+)
+set.seed(1)
+seconds <- system.time(suppressWarnings(suppressMessages(
+  result <- svsample(
+    returns,
+    draws = as.integer(arguments[3]), burnin = as.integer(arguments[4]), priorspec = priors,
+    keeptime = "last", quiet = TRUE,
+    # Only with leverage does the uncorrected sampler miss the posterior by a visible amount.
+    expert = list(correct_model_misspecification = model == "sv-leverage")
+  )
+)))[["elapsed"]]
+kept <- c("mu", "phi", "sigma", if (model == "sv-t") "nu", if (model == "sv-leverage") "rho")
+write.table(as.matrix(para(result))[, kept], arguments[5], row.names = FALSE, col.names = FALSE)
+cat(seconds, "\n")
