@@ -19,7 +19,7 @@ from jaxvol.models.base import AbstractLogLinear, AbstractScalarState, LogSquare
 from jaxvol.models.means import AbstractMean
 
 
-class SV(AbstractScalarState, AbstractLogLinear, kw_only=True):
+class SV(AbstractScalarState, AbstractLogLinear):
     """Stochastic volatility with an AR(1) log variance `h`, started from its stationary law.
 
         y_t = mean + exp(h_t / 2) e_t
@@ -34,9 +34,9 @@ class SV(AbstractScalarState, AbstractLogLinear, kw_only=True):
     mu: Array = parameter(REAL)
     phi: Array = parameter(CORRELATION)
     sigma: Array = parameter(Interval(0.0, search=(1e-4, math.inf)))
-    errors: AbstractErrorLaw
+    errors: AbstractErrorLaw = eqx.field(kw_only=True)
     rho: Array | None = parameter(CORRELATION)
-    leverage: str | None = eqx.field(static=True)
+    leverage: str | None = eqx.field(static=True, kw_only=True)
 
     def __init__(
         self,

@@ -31,10 +31,8 @@ def filter(
     sample, notes = prepare(model, y, zeros, dtype, estimating=False)
     with precision(sample.dtype):
         values, accurate, likelihood = checked_loglik(model, likelihood, sample.series)
-    report(
-        notes,
-        {int(asset): f"{sample.panel.name(asset)} {_INACCURATE}" for asset in np.flatnonzero(~accurate)},
-    )
+    failed = np.flatnonzero(~accurate).tolist()
+    report(notes, {asset: f"{sample.panel.name(asset)} {_INACCURATE}" for asset in failed})
     return Filtered(model, sample, likelihood, notes, name, values.astype(float))
 
 
