@@ -56,7 +56,7 @@ def test_coordinates_round_trip_with_the_right_jacobian(model):
     for space in spaces:
         back, log_slope, expected = there_and_back(space, model.to_vector(), 3.0)
         np.testing.assert_allclose(back, model.to_vector(), atol=1e-12)
-        assert space.priors is None or log_slope == pytest.approx(expected, abs=1e-10)
+        assert space.priors is None or log_slope == pytest.approx(float(expected), abs=1e-10)
 
 
 def test_gradient_matches_finite_differences(model, short):
@@ -70,7 +70,7 @@ def test_gradient_matches_finite_differences(model, short):
 def test_a_change_of_units_only_shifts_the_likelihood(model, short, factor):
     scaled = value_and_grad(model.from_vector(np.asarray(model.rescale(factor).to_vector())), short * factor)[0]
     assert scaled + np.isfinite(short).sum() * np.log(factor) == pytest.approx(
-        value_and_grad(model, short)[0], abs=1e-8
+        float(value_and_grad(model, short)[0]), abs=1e-8
     )
 
 
@@ -78,7 +78,7 @@ def test_trailing_gaps_add_nothing_and_float32_agrees(model, short):
     padded = np.where(np.arange(LENGTH) < 40, short, np.nan)
     single = jax.jit(loglik)(model, short[:40].astype(np.float32))
     assert single.dtype == np.float32
-    assert single == pytest.approx(value_and_grad(model, padded)[0], abs=1e-4)
+    assert single == pytest.approx(float(value_and_grad(model, padded)[0]), abs=1e-4)
 
 
 def test_the_score_of_simulated_data_has_mean_zero(model):

@@ -15,8 +15,9 @@ def omxs30(reference):
 
 @pytest.fixture(scope="module")
 def in_sample(omxs30):
-    returns = omxs30.returns.iloc[:1297, 0] / 100
-    return returns - returns.mean()
+    """The thesis demeans with the whole sample."""
+    returns = omxs30.returns.iloc[:, 0] / 100
+    return (returns - returns.mean()).iloc[:1297]
 
 
 def test_the_garch_benchmark_of_fiorentini_calzolari_and_panattoni(reference):
@@ -76,7 +77,7 @@ def test_the_rolling_omxs30_study(omxs30):
     scores = study.scores("parkinson")
     # The recomputed figures demean each window, which moves them by about 1%.
     np.testing.assert_allclose(scores.loc["garch", ["mse", "mae"]].astype(float), [2.45, 1.09], rtol=0.02)
-    np.testing.assert_allclose(scores["qlike"], 0.40, atol=0.01)
+    assert scores.loc["garch", "qlike"] == pytest.approx(0.40, abs=0.005)
 
 
 def test_the_thesis_garch_estimates(in_sample):

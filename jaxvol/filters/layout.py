@@ -46,9 +46,10 @@ def lay_out(
     smoothed = smooth_backwards(predicted, filtered, slope)
     before, after = jnp.sqrt(predicted.covariance), jnp.sqrt(jnp.maximum(smoothed.covariance, 0))
     # A large return rules out low variances sharply but high ones hardly, so the posterior's tails lie between the two.
-    reach = width * jnp.sqrt(before * after)
     if model.has_feedback:
-        reach *= 1.15  # a moving grid loses its tails at every step, a fixed one only at the extremes
+        # A moving grid loses its tails at every step, a fixed one only at the extremes.
+        width = 1.15 * width
+    reach = width * jnp.sqrt(before * after)
     lower, upper = smoothed.mean - reach, smoothed.mean + reach
     wanted = jnp.broadcast_to(jnp.asarray(extra) > 0, shocks.shape)
     lower = jnp.where(wanted, jnp.minimum(lower, predicted.mean - jnp.minimum(extra, width) * before), lower)

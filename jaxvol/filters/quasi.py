@@ -45,4 +45,6 @@ class Kalman(AbstractFilter):
         share = jnp.any(seen & (shocks == 0)) * _FULLER if self.inlier is None else self.inlier
         offset = share * observed_mean(shocks**2, seen)
         lifted = jnp.where(seen, shocks**2 + offset, 1)
-        return ScalarSystem(*model.log_square_form()), jnp.where(seen, jnp.log(lifted) - offset / lifted, jnp.nan)
+        return ScalarSystem(*model.log_square_form()), jnp.where(
+            seen, jnp.log(lifted) - offset / jnp.where(lifted > 0, lifted, 1), jnp.nan
+        )

@@ -38,6 +38,7 @@ _CHECKS_A_WINDOW = 3
 _LOGLIK_TOLERANCE = 0.05
 _VARIANCE_TOLERANCE = 0.005
 _MOST_CELLS = 2048
+_FEW_WINDOWS = 16
 
 
 class PooledStudy:
@@ -67,8 +68,8 @@ class PooledStudy:
         rng = np.random.default_rng([self.seed, int(windows.asset[0]), int(windows.known[0]), len(rows), refinements])
         pool = self._pool(rows, ladder, begin, rng)
         weights, sizes, outlook = pool.weights, pool.effective_sizes(), pool.draws.kept
-        # A draw with no weight may have no finite forecast either.
-        used = weights[..., None] > 0
+        # A draw far out in a proposal's tail has no weight to speak of, and its forecast may overflow.
+        used = weights[..., None] > 1e-14
         study.variance[rows] = np.einsum("dw,dwh->wh", weights, np.where(used, outlook.variance, 0))
         study.log_score[rows] = logsumexp(np.where(used, outlook.log_score, -np.inf), b=weights[..., None], axis=0)
         study.vectors[rows], study.ess[rows] = weights.T @ np.nan_to_num(pool.draws.vectors), sizes
@@ -76,7 +77,12 @@ class PooledStudy:
         study.status[rows] = np.where(accurate, np.where(sizes >= self.ess, "ok", "low-ess"), "grid-error")
 
         failed = study.status[rows] != "ok"
-        if len(np.unique(windows.start)) > 1 or len(np.unique(windows.estimated)) > 1:
+        shared = len(np.unique(windows.estimated)) > 1
+        if shared and accurate.all() and failed.sum() > _FEW_WINDOWS:
+            # The posterior moves too far for one pool to follow.
+            for half in np.array_split(rows, 2):
+                self._solve(half, ladder, None, refinements)
+        elif shared:
             # Each window had only a few checks, so where many fail the rest are suspect too.
             failed |= np.mean(~accurate) > 0.1
             for estimated in np.unique(windows.estimated[failed]):

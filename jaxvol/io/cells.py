@@ -17,6 +17,9 @@ _NAMED_MONTH = re.compile(
 _COMPACT = re.compile(r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?")
 
 
+_SERIAL = re.compile(r"[1-6]\d{4}")  # a spreadsheet's count of days, from 1927 to 2091
+
+
 def is_missing(cells: pd.Series) -> pd.Series:
     return cells.str.lower().isin(_MISSING)
 
@@ -58,7 +61,7 @@ def require_numbers(cells: pd.Series, numbers: pd.Series, name: str) -> pd.Serie
 
 def looks_like_dates(cells: pd.Series, named_so: bool) -> bool:
     """Whether most of the first cells are dates. Bare digits such as 20240131 count only under a date's heading."""
-    patterns = [_DAY_AND_MONTH, _YEAR_FIRST, _NAMED_MONTH] + [_COMPACT] * named_so
+    patterns = [_DAY_AND_MONTH, _YEAR_FIRST, _NAMED_MONTH] + [_COMPACT, _SERIAL] * named_so
     head = [cell for cell in cells.iloc[:50] if cell]
     dated = [any(p.fullmatch(cell) for p in patterns) and not re.fullmatch(r"\d+\.\d+", cell) for cell in head]
     return sum(dated) > len(head) / 2
@@ -68,7 +71,10 @@ def to_dates(cells: pd.Series, dayfirst: bool | None, notes: list[str]) -> pd.Da
     """Parse a column of dates, on the clock in which they are written."""
     text = cells.str.replace(r"(?<=\d:\d\d)(\.\d+)?\s?(?:Z|UTC|GMT|[+-]\d\d:?\d\d)$", r"\1", regex=True)
     parts = text.str.extract(r"^(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d{2})([ T].*)?$")
-    if parts[0].notna().mean() > 0.5:
+    if text.str.fullmatch(_SERIAL.pattern).all():
+        notes.append("Dates were read as a spreadsheet's day numbers.")
+        dates = pd.to_datetime(text.astype(int), unit="D", origin="1899-12-30")
+    elif parts[0].notna().mean() > 0.5:
         dates = _day_and_month(parts, dayfirst, "." in text.iloc[0][:3], notes)
     else:
         text = text.str.replace(r"^(\d{4})(\d\d)$", r"\1-\2", regex=True)

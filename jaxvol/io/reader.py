@@ -46,7 +46,7 @@ def read(
         raise DataError(f"read takes the path of a file, not a {type(path).__name__}. The verbs take tables directly.")
     kind = None if kind is None else one_of("kind", kind, ["auto", "prices", "returns"])
     notes: list[str] = []
-    table, separator = load_cells(path)
+    table, separator = load_cells(path, notes)
     table = _with_header(table, separator)
     dated = next((name for name in table.columns[:8] if cells.looks_like_dates(table[name], _key(name) in _DATE)), None)
     body = table.drop(columns=[] if dated is None else [dated])
@@ -84,7 +84,7 @@ def read(
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[^a-z]", "", name.lower())
+    return re.sub(r"[\W_]", "", name.lower())
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -129,6 +129,8 @@ def _choose(
     returns = [name for name in names if _RETURN.fullmatch(keys[name])]
     if returns:
         return returns
+    if {"high", "low"} <= set(keys.values()):
+        raise DataError(f"The file has {_listed(names)}, but no closing prices. Choose with columns= (--columns).")
     # Row numbers, as pandas and R write them, are not an asset.
     counters = [
         name

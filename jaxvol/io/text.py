@@ -15,6 +15,7 @@ from jaxvol.core.errors import DataError
 MOST_BYTES = 2**30
 MOST_COLUMNS = 20_000
 _SEPARATORS = "\t;|,"
+_FOOTER = re.compile(r"(total|sum|average|mean|source|note)s?\b|`", re.IGNORECASE)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,7 +24,7 @@ _MARKS = (
 )
 
 
-def load_cells(path: str | os.PathLike[str]) -> tuple[pd.DataFrame, str]:
+def load_cells(path: str | os.PathLike[str], notes: list[str]) -> tuple[pd.DataFrame, str]:
     """The file's cells, trimmed and indexed by line number, without empty rows or columns; and its separator."""
     text = _decode(_load(Path(path).expanduser())).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if "\0" in text:
@@ -46,6 +47,7 @@ def load_cells(path: str | os.PathLike[str]) -> tuple[pd.DataFrame, str]:
         raise DataError(f"Line {reader.line_num} cannot be read as CSV ({error}). Is a quote left open?") from None
     if not rows:
         raise DataError(f"{os.fspath(path)!r} is empty.")
+    rows, lines = _without_margins(rows, lines, notes)
     width = len(rows[0])
     for row, line in zip(rows, lines, strict=True):
         if any(row[width:]):
@@ -54,6 +56,22 @@ def load_cells(path: str | os.PathLike[str]) -> tuple[pd.DataFrame, str]:
         row += [""] * (width - len(row))
     table = pd.DataFrame(rows, index=lines, dtype=object)
     return table.loc[:, (table != "").any()], separator
+
+
+def _without_margins(rows: list[list[str]], lines: list[int], notes: list[str]) -> tuple[list[list[str]], list[int]]:
+    """Drop a title above the table, and a total or a remark below it."""
+
+    def worded(row: list[str]) -> bool:
+        return sum(any(char.isalpha() for char in cell) for cell in row) > 1
+
+    # A title is one cell, and the heading that follows it is several.
+    first = next((index for index, row in enumerate(rows[:20]) if sum(map(bool, row)) > 1), 0)
+    first, last = first if worded(rows[first]) else 0, len(rows)
+    while last > first + 2 and len(rows[first]) > 1 and _FOOTER.match(rows[last - 1][0]):
+        last -= 1
+    if (first, last) != (0, len(rows)):
+        notes.append(f"Skipped line(s) {', '.join(map(str, lines[:first] + lines[last:]))}: a title or footer.")
+    return rows[first:last], lines[first:last]
 
 
 def _load(path: Path) -> bytes:
@@ -86,6 +104,8 @@ def _separator(text: str) -> str:
     best, most = ";", 0
     for separator in _SEPARATORS:
         count, agreeing = Counter(line.count(separator) for line in lines).most_common(1)[0]
-        if count and separator in lines[0] and agreeing > most:
+        # Commas that no heading has are the decimal marks of a single column.
+        headed = separator in lines[0] or any(separator in line and re.search("[a-z]{3}", line, re.I) for line in lines)
+        if count and headed and agreeing > most:
             best, most = separator, agreeing
     return best

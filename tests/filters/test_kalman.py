@@ -40,7 +40,7 @@ def test_the_scalar_path_equals_the_general_form_with_its_gradient():
         np.testing.assert_allclose(fast, slow.ravel(), atol=1e-12)
     difference = (scalar(0.8 + 1e-6).loglik - scalar(0.8 - 1e-6).loglik) / 2e-6
     for form in (scalar, general):
-        assert jax.grad(lambda slope, form=form: form(slope).loglik)(0.8) == pytest.approx(difference, rel=1e-6)
+        assert jax.grad(lambda slope, form=form: form(slope).loglik)(0.8) == pytest.approx(float(difference), rel=1e-6)
 
 
 def test_a_singular_state_is_smoothed_and_series_vmap():

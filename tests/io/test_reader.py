@@ -54,6 +54,12 @@ def test_the_adjusted_close_is_preferred_and_its_companions_kept(read):
     assert read(content, columns="close").returns.iat[0, 0] == pytest.approx(100 * np.log(11 / 10))
 
 
+def test_a_spreadsheets_title_total_and_day_numbers(read):
+    data = read("Prices of ACME\n\nDate,Close\n43840,10\n43843,11\n43844,12\nTotal,33\n")
+    assert list(data.prices.index) == list(DATES[:3]) and data.prices["Close"].tolist() == [10, 11, 12]
+    assert "line(s) 1, 7" in data.notes[0]
+
+
 def test_a_return_spans_a_gap_and_an_empty_row_is_dropped(read):
     data = read("date,a,b\n2020-01-01,10,20\n2020-01-02,NA,21\n2020-01-03,,\n2020-01-06,12,22\n")
     np.testing.assert_allclose(data.returns, 100 * np.log([[np.nan, 21 / 20], [12 / 10, 22 / 21]]))
@@ -82,6 +88,7 @@ def test_returns_are_taken_as_given(read, content):
         ("date,close\n01/02/2020,10\n01/03/2020,11\n", "dayfirst"),
         ("date,close\n2020-01-01,10\n2020-01-01,11\n", "Lines 2 and 3"),
         ("date,close\n2020-01-01,1,010.5\n2020-01-02,11\n", "Line 2 has 3 fields"),
+        ("date,open,high,low\n2020-01-01,1,2,1\n", "no closing prices"),
         ("date,a,a\n2020-01-01,1,2\n", "both named 'a'"),
         ("name\nalpha\nbeta\n", "No column holds numbers"),
         (b"PK\x03\x04\x00\x00\x08binary", "not a text file"),
