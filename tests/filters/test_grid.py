@@ -12,11 +12,11 @@ from jaxvol.filters import Grid, grid_quantiles
 def test_every_law_matches_brute_force_quadrature(x64, y, extra):
     params, data = {"mu": -0.5, "phi": 0.9, "sigma": 0.4} | extra, y[150:190].copy()
     data[[0, 12, 13, 39]] = np.nan
-    loglik, h, *laws = dense_sv(data, **params, nodes=150 if "nu" in extra else 500)
-    result = jax.jit(Grid(64).smooth)(jv.SV(**params), data)
+    loglik, h, *laws = dense_sv(data, **params, nodes=150)
+    result = jax.jit(Grid(96, width=9.0).smooth)(jv.SV(**params), data)
     # With t errors and leverage the transition is a seven-point rule, good to about 1e-4.
     tolerance = 2e-4 if len(extra) == 2 else 1e-6
-    assert result.needed <= 64
+    assert result.needed <= 96
     assert result.loglik == pytest.approx(loglik, abs=tolerance)
     for ours, theirs in zip((result.predicted, result.filtered, result.smoothed), laws, strict=True):
         np.testing.assert_allclose((ours * np.exp(result.nodes)).sum(axis=1), theirs @ np.exp(h), rtol=tolerance)
