@@ -15,13 +15,13 @@ from typing import TYPE_CHECKING, Any
 from jaxvol import filters, models, priors
 from jaxvol.core.errors import ConvergenceWarning, DataError, ModelError
 from jaxvol.core.laws import Normal, StudentT
-from jaxvol.models import GARCH, SV, ConstantMean, ZeroMean
+from jaxvol.models import GARCH, SV, ConstantMean, RegressionMean, ZeroMean
 
 if TYPE_CHECKING:
     from jaxvol import datasets, inference
     from jaxvol.io import MarketData, read
     from jaxvol.results import Backtest, Filtered, Fit, Posterior, Simulation
-    from jaxvol.verbs import backtest, filter, fit, loglik, sample, simulate
+    from jaxvol.verbs import backtest, filter, fit, loglik, prior_predictive, sample, simulate
 
 __version__ = "0.1.0"
 
@@ -38,6 +38,7 @@ __all__ = [
     "ModelError",
     "Normal",
     "Posterior",
+    "RegressionMean",
     "Simulation",
     "StudentT",
     "ZeroMean",
@@ -49,6 +50,7 @@ __all__ = [
     "inference",
     "loglik",
     "models",
+    "prior_predictive",
     "priors",
     "read",
     "sample",

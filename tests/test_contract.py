@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxvol as jv
-from jaxvol.core.errors import ModelError
 from jaxvol.filters import Grid
 from jaxvol.inference import Space
 from jaxvol.models import simulate_paths
@@ -40,11 +39,7 @@ value_and_grad = jax.jit(jax.value_and_grad(loglik))
 
 
 def test_coordinates_round_trip_with_the_right_jacobian(model):
-    spaces = [Space.for_optimising(model)]
-    try:
-        spaces.append(Space.for_sampling(model))
-    except ModelError:
-        assert not isinstance(model, AbstractLatent)
+    spaces = [Space.for_optimising(model), Space.for_sampling(model)]
 
     @jax.jit
     def there_and_back(space, vector, scale):

@@ -15,7 +15,7 @@ from jaxvol.io.market import label
 from jaxvol.models.base import AbstractLatent
 from jaxvol.results.base import MOST_HORIZON
 from jaxvol.results.description import describe_returns
-from jaxvol.verbs.methods import FIT
+from jaxvol.verbs.methods import FIT, SAMPLE
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -55,7 +55,7 @@ def describe(
 def fit(
     file: opt.File = None,
     model: opt.Model = "sv",
-    method: Annotated[str, typer.Option(help="ml or qml.")] = "ml",
+    method: Annotated[str, typer.Option(help="ml, qml or laplace.")] = "ml",
     stderr: Annotated[
         str | None, typer.Option(help="hessian, opg or sandwich. By default hessian, or sandwich for qml.")
     ] = None,
@@ -88,12 +88,13 @@ def fit(
 def sample(
     file: opt.File = None,
     model: opt.Model = "sv",
-    method: Annotated[str, typer.Option(help="The sampler.")] = "auto",
+    method: Annotated[str, typer.Option(help=f"auto, {', '.join(SAMPLE)}.")] = "auto",
     chains: int = 4,
     draws: Annotated[int, typer.Option(help="Draws kept from each chain.")] = 1000,
     warmup: Annotated[
         int | None, typer.Option(help="Steps discarded from each chain. The default suits the method.")
     ] = None,
+    thin: Annotated[int | None, typer.Option(help="Steps for each draw kept. The default suits the method.")] = None,
     seed: opt.Seed = 0,
     mean: opt.Mean = "zero",
     fixed: opt.Fixed = None,
@@ -110,6 +111,7 @@ def sample(
         "chains": chains,
         "draws": draws,
         "warmup": warmup,
+        "thin": thin,
         "seed": seed,
         "progress": sys.stderr.isatty(),
     }
@@ -133,7 +135,7 @@ def forecast(
     model: opt.Model = "sv",
     horizon: Annotated[int, typer.Option(help="How many periods ahead.")] = 10,
     method: Annotated[
-        str, typer.Option(help="auto (the posterior for SV, ml for GARCH), posterior, ml or qml.")
+        str, typer.Option(help="auto (the posterior for SV, ml for GARCH), posterior, ml, qml or laplace.")
     ] = "auto",
     seed: opt.Seed = 0,
     mean: opt.Mean = "zero",
@@ -184,7 +186,7 @@ def backtest(
     ] = None,
     horizon: Annotated[str, typer.Option(help="5 for horizons 1 to 5, or a list such as 1,5,22.")] = "1",
     method: Annotated[
-        str, typer.Option(help="auto (the posterior for SV, ml for GARCH), posterior, ml or qml.")
+        str, typer.Option(help="auto (the posterior for SV, ml for GARCH), posterior, ml, qml or laplace.")
     ] = "auto",
     refit_every: Annotated[int, typer.Option(help="Origins between estimations.")] = 1,
     expanding: Annotated[

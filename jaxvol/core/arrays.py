@@ -36,6 +36,11 @@ def split_missing(values: Array) -> tuple[Array, Array]:
     return jnp.where(seen, values, 0), seen
 
 
+def returns_of(y: Any) -> Any:
+    """One series' returns. With a regression mean they are the first column, and the regressors the rest."""
+    return y if y.ndim == 1 else y[:, 0]
+
+
 def observed_mean(values: Array, seen: Array) -> Array:
     """The mean of the values that were seen, 0 if there are none."""
     return jnp.sum(jnp.where(seen, values, 0)) / jnp.maximum(jnp.sum(seen), 1).astype(values.dtype)

@@ -31,8 +31,12 @@ class AbstractErrorLaw(AbstractParameterised):
         """Independent draws."""
 
     @abc.abstractmethod
+    def inverse_kurtosis(self) -> ArrayLike:
+        """`1 / E[e^4]`, which is 0 where there is no fourth moment."""
+
     def kurtosis(self) -> float:
-        """`E[e^4]`, infinite where it does not exist."""
+        inverse = np.asarray(self.inverse_kurtosis()).item()
+        return 1 / inverse if inverse > 0 else math.inf
 
     @abc.abstractmethod
     def log_square_moments(self) -> tuple[ArrayLike, ArrayLike]:
@@ -56,8 +60,8 @@ class Normal(AbstractErrorLaw):
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
         return jax.random.normal(key, shape, dtype)
 
-    def kurtosis(self) -> float:
-        return 3.0
+    def inverse_kurtosis(self) -> float:
+        return 1 / 3
 
     def log_square_moments(self) -> tuple[ArrayLike, ArrayLike]:
         return _LOG_CHI2_MEAN, _LOG_CHI2_VARIANCE
@@ -85,8 +89,8 @@ class StudentT(AbstractErrorLaw):
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
         return jax.random.t(key, self.nu, shape, dtype) * jnp.sqrt(1 - 2 / self.nu)
 
-    def kurtosis(self) -> float:
-        return 3 + 6 / (float(self.nu) - 4) if self.nu > 4 else math.inf
+    def inverse_kurtosis(self) -> Array:
+        return (self.nu > 4) * (self.nu - 4) / (3 * (self.nu - 2))
 
     def log_square_moments(self) -> tuple[ArrayLike, ArrayLike]:
         half = self.nu / 2

@@ -3,9 +3,11 @@
 They follow the dtype of the data, so float64 needs `jax.enable_x64`.
 """
 
+from jaxvol.filters.ffbs import ffbs, scalar_ffbs
 from jaxvol.filters.grid import Grid, GridResult, grid_quantiles
 from jaxvol.filters.kalman import KalmanResult, LinearSystem, Moments, kalman_filter, kalman_smoother
 from jaxvol.filters.kalman_scalar import ScalarSystem, scalar_kalman_filter, scalar_kalman_smoother
+from jaxvol.filters.laplace import Laplace
 from jaxvol.filters.quasi import Kalman
 from jaxvol.filters.recursion import Recursion
 
@@ -14,13 +16,16 @@ __all__ = [
     "GridResult",
     "Kalman",
     "KalmanResult",
+    "Laplace",
     "LinearSystem",
     "Moments",
     "Recursion",
     "ScalarSystem",
+    "ffbs",
     "grid_quantiles",
     "kalman_filter",
     "kalman_smoother",
+    "scalar_ffbs",
     "scalar_kalman_filter",
     "scalar_kalman_smoother",
 ]

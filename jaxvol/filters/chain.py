@@ -50,8 +50,10 @@ class Chain:
 
     def initial(self, time: Array | int) -> Nodes:
         """The model's initial law on the grid of `time`."""
-        weights = _weights(self.model.initial(), self.nodes(time))
-        return weights / jnp.maximum(weights.sum(), 1)
+        nodes = self.nodes(time)
+        law = self.model.first_arrival(nodes, self.shocks[time])
+        weights = _weights(law, nodes)
+        return weights / jnp.maximum(_aliasing(law, nodes) if self.model.is_simultaneous else weights.sum(), 1)
 
     def emission(self, time: Array) -> tuple[Nodes, Array]:
         """The observation's density at each node, over its largest value, and the log of that value."""
@@ -65,8 +67,12 @@ class Chain:
         """The transition out of `time`, and the factor for each row that caps its sum."""
         if not self.moving:
             return self._matrix, 1.0
-        law = self.model.transition(self.nodes(time)[:, None], self.shocks[time])
-        matrix = _weights(law, self.nodes(jnp.minimum(time + 1, len(self.shocks) - 1)))
+        following = jnp.minimum(time + 1, len(self.shocks) - 1)
+        nodes = self.nodes(following)
+        law = self.model.arrival(self.nodes(time)[:, None], self.shocks[time], nodes, self.shocks[following])
+        matrix = _weights(law, nodes)
+        if self.model.is_simultaneous:
+            return matrix, 1 / jnp.maximum(_aliasing(law, nodes), 1)
         # As a product the row sums reuse the stored matrix; as a reduction XLA builds it twice.
         return matrix, 1 / jnp.maximum(dot(matrix, jnp.ones_like(self.fractions)), 1)
 
@@ -86,6 +92,20 @@ class Chain:
         body = jax.checkpoint(step) if self.moving else step
         totals, shifts, predicted = jax.lax.scan(body, self.initial(0), self.times)[1]
         return Forward(jnp.log(totals) + shifts, predicted)
+
+    def filtered(self, predicted: Table, time: Array) -> Nodes:
+        """The state's law given the observations up to `time`, from the forward pass."""
+        return normalise(predicted[time] * self.emission(time)[0])
+
+    def prior(self, predicted: Table, time: Array) -> Nodes:
+        """The state's law given the earlier observations. A simultaneous model's forward weights have seen more."""
+        if not self.model.is_simultaneous:
+            return normalise(predicted[time])
+        nodes, before = self.nodes(time), jnp.maximum(time - 1, 0)
+        moves = _weights(self.model.transition(self.nodes(before)[:, None], self.shocks[before]), nodes)
+        return normalise(
+            jnp.where(time > 0, dot(self.filtered(predicted, before), moves), _weights(self.model.initial(), nodes))
+        )
 
     def backward(self) -> Table:
         """At each time and node, the density of that observation and all later ones, to within a constant."""
@@ -107,6 +127,12 @@ def normalise(weights: Array) -> Array:
 
 def _weights(law: AbstractDistribution, nodes: Nodes) -> Array:
     return law.prob(nodes) * ((nodes[-1] - nodes[0]) / (len(nodes) - 1))
+
+
+def _aliasing(law: AbstractDistribution, nodes: Nodes) -> Array:
+    """The most that the trapezoid rule can make of a normal this narrow: the cap for rows that need not sum to 1."""
+    step = (nodes[1] - nodes[0]) * jax.lax.rsqrt(jnp.min(law.variance()))
+    return step * jnp.sum(jax.scipy.stats.norm.pdf(step * jnp.arange(-8, 9, dtype=nodes.dtype)))
 
 
 def _positive(value: Array) -> Array:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, dot, is_traced
+from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, dot, is_traced, returns_of
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.chain import Chain, Table, normalise
@@ -98,7 +98,7 @@ class Grid(AbstractFilter):
         return value * jnp.where(needed <= self.size, 1, jnp.nan)
 
     def terms(self, model: AbstractModel, y: ArrayLike) -> Series:
-        chain = self.chain(model, y, jnp.where(jnp.isnan(as_float(y)), 0, self.width))
+        chain = self.chain(model, y, jnp.where(jnp.isnan(returns_of(as_float(y))), 0, self.width))
         return chain.forward().terms * jnp.where(chain.layout.needed <= self.size, 1, jnp.nan)
 
     def error(self, model: AbstractModel, y: ArrayLike) -> Scalar:
@@ -118,10 +118,10 @@ class Grid(AbstractFilter):
 def tabulate(chain: Chain, *, smooth: bool) -> GridResult:
     """Run the chain's passes and keep every law."""
     terms, predicted = chain.forward()
-    filtered = normalise(predicted * jax.vmap(chain.emission)(chain.times)[0])
+    prior, filtered = (jax.vmap(law, (None, 0))(predicted, chain.times) for law in (chain.prior, chain.filtered))
     smoothed = normalise(predicted * chain.backward()) if smooth else None
     nodes = jax.vmap(chain.nodes)(chain.times)
-    return GridResult(terms, nodes, normalise(predicted), filtered, smoothed, chain.layout.needed)
+    return GridResult(terms, nodes, prior, filtered, smoothed, chain.layout.needed)
 
 
 def grid_quantiles(nodes: Table, weights: Table, levels: Float[Array, " level"]) -> Float[Array, "time level"]:

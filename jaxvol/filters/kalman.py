@@ -5,10 +5,11 @@
     x_{t+1} = transition_offset + transition x_t + N(0, transition_covariance)
 
 Any of the last six may carry a leading time axis. Any element of `y` may be NaN.
+`parallel` uses associative scans, for long series on accelerators. It needs a positive definite observation covariance.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol.core.arrays import Series, as_float, cast_like, dot, split_missing
+from jaxvol.filters.kalman_parallel import Stretch, filtered_moments
+from jaxvol.filters.recurrences import run_backwards
 
 
 class LinearSystem(NamedTuple):
@@ -51,30 +54,27 @@ class KalmanResult(NamedTuple):
         return self.terms.sum(axis=-1)
 
 
-def kalman_filter(system: LinearSystem, y: Float[ArrayLike, "time asset"]) -> KalmanResult:
+def kalman_filter(system: LinearSystem, y: Float[ArrayLike, "time asset"], *, parallel: bool = False) -> KalmanResult:
     """The likelihood and the predicted and filtered laws."""
     y = as_float(y)
-    return _forward(over_time(system, y), y)[0]
+    return _forward(over_time(system, y), y, parallel)[0]
 
 
-def kalman_smoother(system: LinearSystem, y: Float[ArrayLike, "time asset"]) -> KalmanResult:
+def kalman_smoother(system: LinearSystem, y: Float[ArrayLike, "time asset"], *, parallel: bool = False) -> KalmanResult:
     """The filter's result with the smoothed laws. It inverts no state covariance, so they may be singular."""
     y = as_float(y)
     system = over_time(system, y)
-    result, (scores, informations) = _forward(system, y)
+    result, (score, information) = _forward(system, y, parallel)
+    mean, covariance = result.predicted
 
-    def step(later: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], Moments]:
-        # `later` holds the gradient and curvature of the later observations' log density in the next state's mean.
-        transition, (mean, covariance), score, information = now
-        onward = transition - dot(transition, dot(covariance, information))
-        gradient = score + dot(onward.T, later[0])
-        curvature = information + dot(onward.T, dot(later[1], onward))
-        smoothed = mean + dot(covariance, gradient), covariance - dot(covariance, dot(curvature, covariance))
-        return (gradient, curvature), Moments(*smoothed)
+    def carried(back: Array, later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return dot(back, later[0]), dot(dot(back, later[1]), back.T)
 
-    nothing = jnp.zeros_like(system.initial_mean), jnp.zeros_like(system.initial_covariance)
-    inputs = system.transition, result.predicted, scores, informations
-    return result._replace(smoothed=jax.lax.scan(step, nothing, inputs, reverse=True)[1])
+    # The gradient and curvature, in each predicted mean, of the log density of the observations from then on.
+    onward = system.transition - dot(system.transition, dot(covariance, information))
+    gradient, curvature = run_backwards(onward.mT, (score, information), carried, dot, parallel=parallel)
+    smoothed = mean + jax.vmap(dot)(covariance, gradient), covariance - dot(dot(covariance, curvature), covariance)
+    return result._replace(smoothed=Moments(*smoothed))
 
 
 def over_time(system: LinearSystem, y: Array) -> LinearSystem:
@@ -99,19 +99,39 @@ def whiten(y: Array, mean: Array, loading: Array, covariance: Array) -> tuple[Ar
     return error, white, -0.5 * (constant + jnp.sum(error**2)) - jnp.log(jnp.diag(root)).sum()
 
 
-def _forward(system: LinearSystem, y: Array) -> tuple[KalmanResult, tuple[Array, Array]]:
-    def step(predicted: Moments, now: tuple) -> tuple[Moments, tuple]:
-        observed, offset, transition, noise, level, loading, error_covariance = now
-        mean, covariance = predicted
-        spread = dot(loading, dot(covariance, loading.T)) + error_covariance
-        error, white, term = whiten(observed, level + dot(loading, mean), loading, spread)
-        gain = dot(covariance, white.T)
-        filtered = Moments(mean + dot(gain, error), covariance - dot(gain, gain.T))
-        onward = dot(transition, dot(filtered.covariance, transition.T)) + noise
-        following = Moments(offset + dot(transition, filtered.mean), (onward + onward.T) / 2)
-        return following, (
-            KalmanResult(term, predicted, filtered),
-            (dot(white.T, error), dot(white.T, white)),
-        )
+def _forward(system: LinearSystem, y: Array, parallel: bool) -> tuple[KalmanResult, tuple[Array, Array]]:
+    first, moves, sights = Moments(*system[:2]), system[2:5], (y, *system[5:])
+    if not parallel:
 
-    return jax.lax.scan(step, Moments(system.initial_mean, system.initial_covariance), (y, *system[2:]))[1]
+        def step(predicted: Moments, now: tuple) -> tuple[Moments, tuple]:
+            result, derivatives = _update(predicted, now[1])
+            return _predict(result.filtered, now[0]), (result, derivatives)
+
+        return jax.lax.scan(step, first, (moves, sights))[1]
+
+    def into(head: tuple, rest: tuple) -> Any:
+        return jax.tree.map(lambda one, others: jnp.concatenate([one[None], others[:-1]]), head, rest)
+
+    offset, transition, noise = into((first.mean, jnp.zeros_like(first.covariance), first.covariance), moves)
+    alone, (score, information) = jax.vmap(_update)(Moments(offset, noise), sights)
+    gain = transition - dot(noise, dot(information, transition))
+    steps = Stretch(
+        gain, *alone.filtered, jax.vmap(dot)(transition.mT, score), dot(dot(transition.mT, information), transition)
+    )
+    return jax.vmap(_update)(into(first, jax.vmap(_predict)(Moments(*filtered_moments(steps)), moves)), sights)
+
+
+def _update(predicted: Moments, sight: tuple) -> tuple[KalmanResult, tuple[Array, Array]]:
+    """One observation's effect, and the gradient and curvature of its log density in the predicted mean."""
+    (mean, covariance), (observed, level, loading, noise) = predicted, sight
+    spread = dot(loading, dot(covariance, loading.T)) + noise
+    error, white, term = whiten(observed, level + dot(loading, mean), loading, spread)
+    gain = dot(covariance, white.T)
+    filtered = Moments(mean + dot(gain, error), covariance - dot(gain, gain.T))
+    return KalmanResult(term, predicted, filtered), (dot(white.T, error), dot(white.T, white))
+
+
+def _predict(filtered: Moments, move: tuple) -> Moments:
+    offset, transition, noise = move
+    covariance = dot(transition, dot(filtered.covariance, transition.T)) + noise
+    return Moments(offset + dot(transition, filtered.mean), (covariance + covariance.T) / 2)

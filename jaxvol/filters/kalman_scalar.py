@@ -4,7 +4,7 @@
     y_t = x_t + N(noise_mean, noise_variance)
     x_{t+1} = intercept + slope x_t + N(0, innovation_variance)
 
-Any of the last five may be a series over time.
+Any of the last five may be a series over time. `parallel` uses associative scans, for long series on accelerators.
 """
 
 import math
@@ -16,6 +16,8 @@ from jaxtyping import Array, ArrayLike
 
 from jaxvol.core.arrays import as_float, cast_like, split_missing
 from jaxvol.filters.kalman import KalmanResult, Moments
+from jaxvol.filters.kalman_parallel import Stretch, filtered_moments
+from jaxvol.filters.recurrences import run_backwards
 
 
 class ScalarSystem(NamedTuple):
@@ -30,7 +32,7 @@ class ScalarSystem(NamedTuple):
     noise_variance: ArrayLike
 
 
-def scalar_kalman_filter(system: ScalarSystem, y: ArrayLike) -> KalmanResult:
+def scalar_kalman_filter(system: ScalarSystem, y: ArrayLike, *, parallel: bool = False) -> KalmanResult:
     """The likelihood and the predicted and filtered laws."""
     y = as_float(y)
     mean, variance, intercept, slope, innovation, noise_mean, noise = map(jnp.asarray, cast_like(system, y))
@@ -50,32 +52,43 @@ def scalar_kalman_filter(system: ScalarSystem, y: ArrayLike) -> KalmanResult:
         factor = _at(slope, time)
         return Moments(_at(intercept, time) + factor * mean, factor**2 * variance + _at(innovation, time)), predicted
 
-    # Only the recursion is in the loop; the logarithms are taken afterwards, vectorised.
-    predicted = jax.lax.scan(step, Moments(mean, variance), jnp.arange(len(y)))[1]
+    def into(first: ArrayLike, later: Array) -> Array:
+        return jnp.append(first, jnp.broadcast_to(later, y.shape)[:-1])
+
+    if parallel:
+        factor, level, spread = into(0 * mean, slope), into(mean, intercept), into(variance, innovation)
+        weight, alone = jnp.where(seen, 1 / (spread + noise), 0), update(Moments(level, spread), values, seen, noise)
+        steps = Stretch(factor * (1 - spread * weight), *alone, factor * weight * (values - level), factor**2 * weight)
+        means, variances = filtered_moments(steps)
+        predicted = Moments(into(mean, intercept + slope * means), into(variance, slope**2 * variances + innovation))
+    else:
+        # Only the recursion is in the loop; the logarithms are taken afterwards, vectorised.
+        predicted = jax.lax.scan(step, Moments(mean, variance), jnp.arange(len(y)))[1]
     spread = predicted.covariance + noise
     terms = -0.5 * (jnp.log(2 * math.pi * spread) + (values - predicted.mean) ** 2 / spread)
     return KalmanResult(jnp.where(seen, terms, 0), predicted, update(predicted, values, seen, noise))
 
 
-def scalar_kalman_smoother(system: ScalarSystem, y: ArrayLike) -> KalmanResult:
+def scalar_kalman_smoother(system: ScalarSystem, y: ArrayLike, *, parallel: bool = False) -> KalmanResult:
     """The filter's result with the smoothed laws."""
-    result = scalar_kalman_filter(system, y)
+    result = scalar_kalman_filter(system, y, parallel=parallel)
     slope = jnp.broadcast_to(jnp.asarray(system.slope, result.terms.dtype), result.terms.shape)
-    return result._replace(smoothed=smooth_backwards(result.predicted, result.filtered, slope))
+    return result._replace(smoothed=smooth_backwards(result.predicted, result.filtered, slope, parallel=parallel))
 
 
-def smooth_backwards(predicted: Moments, filtered: Moments, slope: Array) -> Moments:
+def smooth_backwards(predicted: Moments, filtered: Moments, slope: Array, *, parallel: bool = False) -> Moments:
     """The Rauch-Tung-Striebel pass, given the slope of the transition out of each time."""
     following = jnp.roll(predicted.covariance, -1)
     gain = filtered.covariance * slope / jnp.where(following > 0, following, 1)
 
-    def step(change: Moments, now: tuple[Array, Moments, Moments]) -> tuple[Moments, Moments]:
-        gain, predicted, filtered = now
-        smoothed = Moments(filtered.mean + gain * change.mean, filtered.covariance + gain**2 * change.covariance)
-        return Moments(smoothed.mean - predicted.mean, smoothed.covariance - predicted.covariance), smoothed
+    def carried(gain: Array, later: Moments) -> Moments:
+        return Moments(gain * later.mean, gain**2 * later.covariance)
 
-    zero = jnp.zeros((), gain.dtype)
-    return jax.lax.scan(step, Moments(zero, zero), (gain, predicted, filtered), reverse=True)[1]
+    # What the observations from each time on add to its predicted law.
+    learnt = jax.tree.map(jnp.subtract, filtered, predicted)
+    change = run_backwards(gain, learnt, carried, jnp.multiply, parallel=parallel)
+    later = jax.tree.map(lambda leaf: jnp.roll(leaf, -1).at[-1].set(0), change)
+    return jax.tree.map(jnp.add, filtered, carried(gain, later))
 
 
 def _at(values: Array, time: Array) -> Array:

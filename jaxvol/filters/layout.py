@@ -42,8 +42,7 @@ def lay_out(
     by that many standard deviations, as filtered values and forecasts need.
     """
     model, shocks = jax.lax.stop_gradient((model, shocks))
-    predicted, filtered, slope, step_variance = _pilot(model, shocks)
-    smoothed = smooth_backwards(predicted, filtered, slope)
+    predicted, smoothed, slope, step_variance = _pilot(model, shocks)
     before, after = jnp.sqrt(predicted.covariance), jnp.sqrt(jnp.maximum(smoothed.covariance, 0))
     # A large return rules out low variances sharply but high ones hardly, so the posterior's tails lie between the two.
     if model.has_feedback:
@@ -67,31 +66,43 @@ def lay_out(
     return Layout(lower.astype(shocks.dtype), upper.astype(shocks.dtype), needed)
 
 
+def rough_path(model: AbstractScalarState, shocks: Series) -> Series:
+    """The pilot's estimate of the path."""
+    return _pilot(model, shocks)[1].mean
+
+
 def _until_last(flags: Bool[Array, " time"]) -> Bool[Array, " time"]:
     times = jnp.arange(len(flags))
     return times <= jnp.max(jnp.where(flags, times, 0))
 
 
 def _pilot(model: AbstractScalarState, shocks: Series) -> tuple[Moments, Moments, Series, Series]:
-    """A Laplace filter: the predicted and filtered laws, and the slope and variance of each linearised transition."""
+    """A Laplace smoother: the predicted and smoothed laws, and the slope and variance of each linearised move."""
+    first = model.initial()
 
     def step(predicted: Moments, shock: Scalar) -> tuple[Moments, tuple]:
-        filtered = _laplace_update(model, predicted, shock)
+        filtered, tilted = _laplace_update(model, predicted, shock), predicted
+        if model.is_simultaneous:
+            law = model.first_arrival(filtered.mean, shock)
+            tilted = Moments(
+                predicted.mean + law.mean() - first.mean(), predicted.covariance + law.variance() - first.variance()
+            )
+            filtered = _laplace_update(model, tilted, shock)
 
         def move(state: Scalar) -> tuple[Scalar, Scalar]:
             law = model.transition(state, shock)
             return law.mean(), law.variance()
 
         mean, slope, variance = jax.jvp(move, (filtered.mean,), (jnp.ones_like(shock),), has_aux=True)
-        return Moments(mean, slope**2 * filtered.covariance + variance), (
-            predicted,
-            filtered,
-            slope,
-            variance,
-        )
+        following = Moments(mean, slope**2 * filtered.covariance + variance)
+        return following, (predicted, tilted, filtered, slope, variance)
 
-    first = model.initial()
-    return jax.lax.scan(step, Moments(first.mean(), first.variance()), shocks)[1]
+    predicted, tilted, filtered, slope, variance = jax.lax.scan(step, Moments(first.mean(), first.variance()), shocks)[
+        1
+    ]
+    if model.is_simultaneous:
+        variance += jnp.roll(tilted.covariance - predicted.covariance, -1)
+    return predicted, smooth_backwards(tilted, filtered, slope), slope, variance
 
 
 def _laplace_update(model: AbstractScalarState, predicted: Moments, shock: Scalar) -> Moments:

@@ -13,11 +13,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxvol.core.arrays import Series, cast_like, dot, split_missing, take
 from jaxvol.core.batching import run_batch
-from jaxvol.filters.chain import Chain, Table, normalise
+from jaxvol.filters.chain import Chain, Table
 from jaxvol.filters.grid import Grid
 from jaxvol.filters.recursion import recursive_states, shock_density
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
-from jaxvol.models.base import AbstractModel, AbstractRecursive
+from jaxvol.models.base import AbstractModel, AbstractRecursive, AbstractScalarState
 from jaxvol.models.simulation import recursive_variances
 
 # The state after the origin is spanned by this many standard deviations, enough to score a 20-sigma return.
@@ -89,27 +89,43 @@ def look_ahead(
     model = chain.model
 
     def from_origin(time: Array, returns: Array) -> Outlook:
-        nodes, weights = chain.nodes(time), normalise(predicted[time])
         shocks = model.mean.shocks(returns)
-
-        def integrate(states: Array, weights: Array, shock: Array) -> Outlook:
-            law, (value, seen) = model.observation(states), split_missing(shock)
-            score = logsumexp(law.log_prob(value), b=weights)
-            return Outlook(dot(weights, law.variance()), jnp.where(seen, score, jnp.nan))
+        # A simultaneous model's return depends on the state before its own, so that is the one carried forward.
+        if model.is_simultaneous:
+            nodes, weights = chain.nodes(time - 1), chain.filtered(predicted, time - 1)
+        else:
+            nodes, weights = chain.nodes(time), chain.prior(predicted, time)
 
         def later(step: tuple[Array, Array]) -> Outlook:
             # The state spreads out, so it moves to a wider grid, in one jump.
             centres, spread = model.ahead(nodes, step[0] - 1)
-            states = jnp.linspace(centres.min() - 8 * spread.max(), centres.max() + 8 * spread.max(), len(nodes) + 24)
+            reach = 8 * spread.max()
+            states = jnp.linspace(centres.min() - reach, centres.max() + reach, len(nodes) + 24)
             kernel = jax.nn.softmax(-0.5 * ((states - centres[:, None]) / jnp.reshape(spread, (-1, 1))) ** 2)
-            return integrate(states, dot(weights, kernel), step[1])
+            return _integrate(model, states, dot(weights, kernel), step[1])
 
-        outlook = jax.tree.map(lambda one: one[None], integrate(nodes, weights, shocks[0]))
+        outlook = jax.tree.map(lambda one: one[None], _integrate(model, nodes, weights, shocks[0]))
         if len(horizons) == 1:
             return outlook
         return jax.tree.map(jnp.append, outlook, jax.lax.map(later, (horizons[1:], shocks[1:])))
 
     return jax.vmap(from_origin)(known, targets)
+
+
+def _integrate(model: AbstractScalarState, states: Array, weights: Array, shock: Array) -> Outlook:
+    """One horizon's outlook, from the law of the target's state, or for a simultaneous model the state before."""
+    value, seen = split_missing(shock)
+    if not model.is_simultaneous:
+        log_density = model.observation(states).log_prob(value)
+    else:
+        before, unknown = states[:, None], jnp.full_like(value, jnp.nan)
+        law = model.transition(before, unknown)
+        states = law.mean() + jnp.sqrt(law.variance()) * jnp.linspace(-10, 10, 61, dtype=states.dtype)
+        weights = weights[:, None] * (states[:, 1:2] - states[:, :1]) * law.prob(states)
+        tilt = model.arrival(before, unknown, states, value).log_prob(states) - law.log_prob(states)
+        log_density = model.observation(states).log_prob(value) + tilt
+    variance = jnp.sum(weights * model.observation(states).variance())
+    return Outlook(variance, jnp.where(seen, logsumexp(log_density, b=weights), jnp.nan))
 
 
 def _recursive(question: Question, model: AbstractRecursive, horizons: Array, steps: Array, key: Any) -> Outlook:

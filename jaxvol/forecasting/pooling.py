@@ -27,7 +27,7 @@ from jaxvol.filters.grid import Grid
 from jaxvol.forecasting.ahead import GridAnswers, Question, look_ahead
 from jaxvol.forecasting.windows import Study, Windows
 from jaxvol.inference.accuracy import REFINEMENTS, tolerance
-from jaxvol.inference.grid_sampler import SAMPLING_GRID, build_target
+from jaxvol.inference.independent import SAMPLING_GRID, build_target
 from jaxvol.inference.ladder import AbstractGridJob, Ladder, suits_float32
 from jaxvol.inference.pool import Pool
 from jaxvol.inference.proposals import Proposal

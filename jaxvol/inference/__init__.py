@@ -1,8 +1,36 @@
 """Estimation and sampling on plain arrays, for people who write JAX. The verbs are built from these."""
 
 from jaxvol.inference.diagnostics import Diagnostics, diagnose
+from jaxvol.inference.generic import HMC, NUTS
+from jaxvol.inference.gibbs.blocks import RandomBlocks
+from jaxvol.inference.gibbs.conditionals import GibbsPosition
+from jaxvol.inference.gibbs.mixture import Mixture, NormalFFBS
+from jaxvol.inference.gibbs.sites import JPR, Independence, RandomWalk, SingleMove
+from jaxvol.inference.gibbs.sweep import GibbsInfo, GibbsState
 from jaxvol.inference.optimise import Optimum, maximise
 from jaxvol.inference.space import Space
+from jaxvol.inference.stationarity import geweke, heidelberger_welch
 from jaxvol.inference.target import Target
 
-__all__ = ["Diagnostics", "Optimum", "Space", "Target", "diagnose", "maximise"]
+__all__ = [
+    "HMC",
+    "JPR",
+    "NUTS",
+    "Diagnostics",
+    "GibbsInfo",
+    "GibbsPosition",
+    "GibbsState",
+    "Independence",
+    "Mixture",
+    "NormalFFBS",
+    "Optimum",
+    "RandomBlocks",
+    "RandomWalk",
+    "SingleMove",
+    "Space",
+    "Target",
+    "diagnose",
+    "geweke",
+    "heidelberger_welch",
+    "maximise",
+]

@@ -14,6 +14,7 @@ from jaxvol.models.base import AbstractModel
 
 REFINEMENTS = 2
 LOGLIK_TOLERANCE = 1e-3
+_DRAW_TOLERANCE = 0.02
 
 
 class Likelihoods(AbstractGridJob):
@@ -29,6 +30,23 @@ class Likelihoods(AbstractGridJob):
         return chain.forward().terms.sum()
 
 
+def counts(series: np.ndarray) -> np.ndarray:
+    """How many returns each row has."""
+    return np.isfinite(series if series.ndim == 2 else series[..., 0]).sum(axis=1)
+
+
+def check_draws(job: Likelihoods, grid: Grid, vectors: np.ndarray, loglik: np.ndarray) -> tuple[float, bool]:
+    """How much a grid's error varies between posterior draws, and whether that is harmless.
+
+    An error that is the same at every draw does not move the posterior, so that part may grow with the series.
+    """
+    errors = Ladder(grid.with_nodes(None).refined())(job, vectors, length=len(job.y))[0] - loglik
+    spread, count = float(np.mean(np.abs(errors - errors.mean()))), counts(job.y[None])[0]
+    return spread, bool(
+        spread <= max(_DRAW_TOLERANCE, tolerance(0.0, count)) and abs(errors.mean()) <= tolerance(0.1, count)
+    )
+
+
 def tolerance(allowed: float, count: Any) -> Any:
     """How far a log-likelihood of `count` terms may move on a finer grid: `allowed` a thousand terms, or rounding."""
     return np.maximum(allowed * np.maximum(count / 1000, 1), 100 * epsilon() * count)
@@ -42,7 +60,7 @@ def checked_loglik(
         return run_batch(_loglik, series, likelihood, model, vectorize=False), np.ones(len(series), bool), likelihood
     job, length = Likelihoods(model), series.shape[1]
     pairs = np.tile(list(model.params.values()), (len(series), 1)), series
-    allowed = tolerance(LOGLIK_TOLERANCE, np.isfinite(series).sum(axis=1))
+    allowed = tolerance(LOGLIK_TOLERANCE, counts(series))
     grid, (finer, _) = likelihood, Ladder(likelihood)(job, pairs, length=length)
     for attempt in range(1 if likelihood.nodes else 1 + REFINEMENTS):
         grid, values = grid.refined() if attempt else grid, finer

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.core.arrays import Series, dot
+from jaxvol.core.arrays import Series, dot, returns_of
 from jaxvol.core.batching import run_batch
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.chain import Chain
@@ -50,7 +50,7 @@ class _GridInformation(AbstractGridJob):
     model: AbstractModel
 
     def problem(self, item: tuple[Any, Series], grid: Grid) -> tuple[Any, Series, Any]:
-        return *item, jnp.where(jnp.isnan(item[1]), 0, grid.width)
+        return *item, jnp.where(jnp.isnan(returns_of(item[1])), 0, grid.width)
 
     def solve(self, item: tuple[Any, Series], chain: Chain) -> tuple:
         grid, (vector, y) = Grid(len(chain.fractions)), item

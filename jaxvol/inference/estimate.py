@@ -11,7 +11,7 @@ from jaxvol.core.batching import run_batch
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import MOST_NODES, Grid
 from jaxvol.filters.quasi import Kalman
-from jaxvol.inference.accuracy import LOGLIK_TOLERANCE, REFINEMENTS, Likelihoods, tolerance
+from jaxvol.inference.accuracy import LOGLIK_TOLERANCE, REFINEMENTS, Likelihoods, counts, tolerance
 from jaxvol.inference.ladder import Ladder
 from jaxvol.inference.optimise import maximise
 from jaxvol.inference.space import Space
@@ -50,7 +50,7 @@ def estimate(
         grid = grid.with_nodes(None).refined()
         pairs = result.vectors[rows], series[rows]
         finer, resolved = Ladder(grid)(Likelihoods(space.model), pairs, length=series.shape[1])
-        allowed = tolerance(LOGLIK_TOLERANCE, np.isfinite(series[rows]).sum(axis=1))
+        allowed = tolerance(LOGLIK_TOLERANCE, counts(series[rows]))
         result.accurate[rows] = resolved & (np.abs(finer - result.loglik[rows]) <= allowed)
         rows = rows[~result.accurate[rows] & resolved]
         if not len(rows):

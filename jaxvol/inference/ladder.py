@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxvol.core.arrays import Series, take
+from jaxvol.core.arrays import Series, returns_of, take
 from jaxvol.core.batching import precision, run_batch
 from jaxvol.filters.chain import Chain
 from jaxvol.filters.grid import MOST_NODES, Grid
@@ -96,7 +96,7 @@ class Ladder:
 
 def suits_float32(y: np.ndarray) -> bool:
     """Whether these returns are few enough, and near enough to unit size, for a rough ladder to be worth trying."""
-    return len(y) <= 20_000 and bool(1e-6 < np.nanmax(np.abs(y)) < 1e6)
+    return len(y) <= 20_000 and bool(1e-6 < np.nanmax(np.abs(returns_of(y))) < 1e6)
 
 
 def _chunk(size: int) -> int:

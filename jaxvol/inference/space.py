@@ -14,7 +14,8 @@ from jaxvol.core.arrays import Scalar, cast_like
 from jaxvol.core.constraints import FRACTION, Constraint, Interval, Share
 from jaxvol.core.errors import ModelError
 from jaxvol.models.base import AbstractModel
-from jaxvol.priors import AbstractPrior, _FromFunction, _OnSquare
+from jaxvol.priors.joint import AbstractJointPrior
+from jaxvol.priors.scalar import AbstractPrior, FromFunction, OnSquare
 
 Position = Float[Array, " free"]
 
@@ -28,9 +29,10 @@ class Space(eqx.Module):
     """
 
     model: AbstractModel
-    priors: tuple[AbstractPrior, ...] | None
+    priors: tuple[AbstractPrior | None, ...] | None
     free: tuple[int, ...] = eqx.field(static=True)
     ranges: tuple[Constraint, ...] = eqx.field(static=True)
+    joint: tuple[AbstractJointPrior, ...] = ()
 
     @staticmethod
     def for_optimising(model: AbstractModel, fixed: Mapping[str, Any] | None = None) -> "Space":
@@ -44,11 +46,20 @@ class Space(eqx.Module):
         model, free = _hold(model, fixed)
         if not free:
             raise ModelError("Every parameter is fixed, so there is nothing to sample. Use jv.filter.")
-        chosen = model.default_priors() | _read_priors(model, {} if prior is None else prior)
+        given = _read_priors(model, {} if prior is None else prior)
+        chosen = model.default_priors() | given
+        joint = tuple(one for one in chosen.values() if isinstance(one, AbstractJointPrior))
+        covered = {name: one.key for one in joint for name in one.covers(model)}
+        for name in covered.keys() & given.keys():
+            raise ModelError(f"{name} belongs to the joint prior {covered[name]!r}, so it cannot have one of its own.")
         entries = list(model.entries())
-        ranges, priors = [entry.constraint for entry in entries], []
+        ranges = [entry.constraint for entry in entries]
+        priors: list[Any] = []
         for index in free:
             name, constraint, _ = entries[index]
+            if name in covered:
+                priors.append(None)
+                continue
             if name not in chosen or not isinstance(constraint, Interval):
                 raise ModelError(f"{name} has no prior. Give one with prior=, or a value with fixed=.")
             priors.append(chosen[name].on(constraint.lower, constraint.upper))
@@ -58,7 +69,7 @@ class Space(eqx.Module):
                 raise ModelError(f"The prior of {name} has no mass where it may lie: {constraint.describe()}.")
             if (lower, upper) != (constraint.lower, constraint.upper):
                 ranges[index] = Interval(lower, upper)
-        return Space(model, tuple(priors), free, tuple(ranges))
+        return Space(model, tuple(priors), free, tuple(ranges), joint)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -102,7 +113,10 @@ class Space(eqx.Module):
         """The prior's log density at a model, on the natural scale."""
         vector = model.to_vector()
         pairs = zip(cast_like(self.priors or (), vector), self.free, strict=False)
-        return sum((prior.log_prob(vector[index]) for prior, index in pairs), jnp.zeros((), vector.dtype))
+        terms = [prior.log_prob(vector[index]) for prior, index in pairs if prior is not None]
+        return sum(
+            terms + [prior.log_prob(model) for prior in cast_like(self.joint, vector)], jnp.zeros((), vector.dtype)
+        )
 
     def spreads(self, model: AbstractModel, count: Scalar) -> Position:
         """The model's hint of each coordinate's relative width here; 1 where it has none."""
@@ -136,22 +150,27 @@ def with_values(model: AbstractModel, values: Mapping[str, Any]) -> AbstractMode
     return model.replace(emptied | dict(values))
 
 
-def _read_priors(model: AbstractModel, given: Mapping[str, Any]) -> dict[str, AbstractPrior]:
+def _read_priors(model: AbstractModel, given: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         raise ModelError(
             f"prior must map parameter names to priors, as {{'phi': jv.priors.Beta(20, 1.5)}}, not {given!r}."
         )
     positive = [name for name, bounds, _ in model.entries() if isinstance(bounds, Interval) and bounds.lower == 0]
-    priors = {}
+    priors: dict[str, Any] = {}
     for key, prior in given.items():
+        if isinstance(prior, AbstractJointPrior):
+            if key != prior.key:
+                raise ModelError(f"A {type(prior).__name__} prior goes under the key {prior.key!r}, not {key!r}.")
+            priors[key] = prior
+            continue
         if not isinstance(prior, AbstractPrior):
             function = getattr(prior, "log_prob", prior)
             if isinstance(prior, type) or not callable(function):
                 raise ModelError(f"The prior of {key} must be from jv.priors or a log density in JAX, not {prior!r}.")
-            prior = _FromFunction(function)
+            prior = FromFunction(function)
         name = key
         if key not in model.names:
-            name, prior = str(key).removesuffix("2"), _OnSquare(prior)
+            name, prior = str(key).removesuffix("2"), OnSquare(prior)
             if name not in positive:
                 raise ModelError(
                     f"There is no parameter {key!r} to put a prior on. There are {', '.join(model.names)}."

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, observed_mean, split_missing
+from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, observed_mean, returns_of, split_missing
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import Grid
 from jaxvol.inference.space import Position, Space
@@ -28,7 +28,7 @@ class Target(eqx.Module):
     def __init__(self, space: Space, likelihood: AbstractFilter, y: ArrayLike):
         self.y = as_float(y)
         self.space, self.likelihood = cast_like(space, self.y), likelihood
-        values, seen = split_missing(self.y)
+        values, seen = split_missing(returns_of(self.y))
         self.scale = jnp.sqrt(observed_mean((values - observed_mean(values, seen)) ** 2, seen))
         self.count = seen.sum().astype(self.y.dtype)
 

@@ -14,14 +14,14 @@ import abc
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike
+import jax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series
 from jaxvol.core.distributions import AbstractDistribution
 from jaxvol.core.laws import AbstractErrorLaw
 from jaxvol.core.parameters import AbstractParameterised
 from jaxvol.models.means import AbstractMean
-from jaxvol.priors import AbstractPrior
 
 
 class AbstractModel(AbstractParameterised):
@@ -37,7 +37,7 @@ class AbstractModel(AbstractParameterised):
     def starts(self, y: Series) -> list[Self]:
         """A few plausible and unlike parameter values for these returns, from which searches begin."""
 
-    def default_priors(self) -> dict[str, AbstractPrior]:
+    def default_priors(self) -> dict[str, Any]:
         """The prior of each parameter, unless the user replaces it."""
         return {}
 
@@ -86,6 +86,25 @@ class AbstractLatent(AbstractModel):
     def observation(self, state: Array) -> AbstractDistribution:
         """The law of the shock, given the state."""
 
+    @property
+    def is_simultaneous(self) -> bool:
+        """Whether a shock is correlated with its own state's innovation. Such a model overrides the next three."""
+        return False
+
+    def arrival(self, before: Array, previous: Array, state: Array, shock: Array) -> AbstractDistribution:
+        """The law whose density at `state`, times the observation's at `shock`, is their joint density."""
+        return self.transition(before, previous)
+
+    def first_arrival(self, state: Array, shock: Array) -> AbstractDistribution:
+        """The same for the first state."""
+        return self.initial()
+
+    def draw(self, key: PRNGKeyArray, law: AbstractDistribution) -> tuple[Array, Array]:
+        """A state from `law`, which is `initial` or a `transition`, and its shock."""
+        state_key, shock_key = jax.random.split(key)
+        state = law.sample(state_key)
+        return state, self.observation(state).sample(shock_key)
+
 
 class AbstractScalarState(AbstractLatent):
     """A latent model with one real state, which the grid filter can integrate out.
@@ -95,7 +114,7 @@ class AbstractScalarState(AbstractLatent):
 
     @property
     def has_feedback(self) -> bool:
-        """Whether `transition` looks at the previous shock. If not, the grid builds one matrix for all steps."""
+        """Whether a move of the state depends on a shock. If not, the grid builds one matrix for all steps."""
         return True
 
     @abc.abstractmethod

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxvol.core.arrays import Scalar, Series, observed_mean, split_missing
+from jaxvol import priors
+from jaxvol.core.arrays import Scalar, Series, dot, observed_mean, split_missing
 from jaxvol.core.constraints import POSITIVE, SHARE
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.core.laws import AbstractErrorLaw
@@ -114,6 +115,17 @@ class GARCH(AbstractRecursive):
             for alpha, beta in totals
         ]
 
+    def default_priors(self) -> dict[str, Any]:
+        own = {"omega": priors.LogNormal(0.0, 10.0), "weights": priors.Dirichlet(), "nu": priors.Exponential(0.1)}
+        return self.mean.default_priors() | own
+
+    def has_fourth_moment(self) -> Array:
+        """Whether `kurtosis` is finite. Unlike that, it can be traced."""
+        companion, loading = self._squares_as_arma(jnp)
+        system = jnp.eye(len(loading) ** 2, dtype=loading.dtype) - jnp.kron(companion, companion)
+        amplification = dot(jnp.linalg.inv(system)[0], jnp.kron(loading, loading))
+        return (1 - self.errors.inverse_kurtosis()) * amplification < 1
+
     def variance(self) -> float:
         """The unconditional variance of the return."""
         return float(self.omega / (1 - self.alpha.sum() - self.beta.sum()))
@@ -121,12 +133,12 @@ class GARCH(AbstractRecursive):
     def kurtosis(self) -> float:
         """The kurtosis of the return (3 for a normal), infinite where there is no fourth moment."""
         own = self.errors.kurtosis()
-        room = own - (own - 1) * self._squares_as_arma()[1][0, 0] if math.isfinite(own) else 0.0
+        room = own - (own - 1) * self._squares_covariance()[0, 0] if math.isfinite(own) else 0.0
         return own / room if room > 0 else math.inf
 
     def autocorrelation(self, lags: int) -> np.ndarray:
         """The autocorrelations of the squared shocks at lags 1 to `lags`. The shocks themselves have none."""
-        companion, covariance = self._squares_as_arma()
+        companion, covariance = self._squares_as_arma(np)[0], self._squares_covariance()
         column, result = covariance[:, 0] / covariance[0, 0], []
         for _ in parts.lag_range(lags, self.kurtosis()):
             column = companion @ column
@@ -135,18 +147,21 @@ class GARCH(AbstractRecursive):
 
     def half_life(self) -> float:
         """The periods in which a shock to the variance halves, at its slowest rate of decay."""
-        return parts.half_life(float(np.abs(np.linalg.eigvals(self._squares_as_arma()[0])).max()))
+        return parts.half_life(float(np.abs(np.linalg.eigvals(self._squares_as_arma(np)[0])).max()))
 
-    def _squares_as_arma(self) -> tuple[np.ndarray, np.ndarray]:
-        """`u^2` is ARMA in `u^2 - v`: its companion matrix, and its state's covariance for unit innovations."""
+    def _squares_as_arma(self, xp: Any) -> tuple[Any, Any]:
+        """`u^2` is ARMA in `u^2 - v`: its companion matrix and the innovation's loading, in NumPy or JAX."""
+        size = max(self.p, self.q + 1)
+        alpha, beta = xp.pad(self.alpha, (0, size - self.p)), xp.pad(self.beta, (0, size - self.q))
+        identity = xp.eye(size, dtype=alpha.dtype)
+        return xp.column_stack([alpha + beta, identity[:, :-1]]), identity[0] - xp.roll(beta, 1)
+
+    def _squares_covariance(self) -> np.ndarray:
+        """The covariance of that ARMA's state, for unit innovations."""
         from scipy.linalg import solve_discrete_lyapunov
 
-        size = max(self.p, self.q + 1)
-        companion, loading = np.eye(size, k=1), np.eye(size)[0]
-        companion[: self.p, 0] += np.asarray(self.alpha)
-        companion[: self.q, 0] += np.asarray(self.beta)
-        loading[1 : self.q + 1] = -np.asarray(self.beta)
-        return companion, solve_discrete_lyapunov(companion, np.outer(loading, loading))
+        companion, loading = self._squares_as_arma(np)
+        return solve_discrete_lyapunov(companion, np.outer(loading, loading))
 
 
 def _weights(name: str, given: Any, order_name: str, order: int | None, *, least: int, total: float) -> Any:

@@ -1,14 +1,16 @@
 """The conditional mean of the return."""
 
 import abc
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxvol import priors
-from jaxvol.core.arrays import Scalar, Series, observed_mean
+from jaxvol.core.arrays import Scalar, Series, dot, observed_mean, split_missing
 from jaxvol.core.constraints import REAL
+from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.core.parameters import AbstractParameterised, as_parameter, parameter
 
 
@@ -21,7 +23,12 @@ class AbstractMean(AbstractParameterised):
 
     @abc.abstractmethod
     def returns(self, shocks: Series) -> Series:
-        """The inverse of `shocks`."""
+        """The inverse of `shocks`, with any regressors at 0."""
+
+    @property
+    def regressors(self) -> int:
+        """How many columns of regressors follow the returns in `y`."""
+        return 0
 
     def rescale(self, factor: Scalar) -> Self:
         return self
@@ -30,7 +37,7 @@ class AbstractMean(AbstractParameterised):
         """The least-squares estimate."""
         return self
 
-    def default_priors(self) -> dict[str, priors.AbstractPrior]:
+    def default_priors(self) -> dict[str, Any]:
         return {}
 
 
@@ -64,5 +71,47 @@ class ConstantMean(AbstractMean):
     def start(self, y: Series) -> "ConstantMean":
         return ConstantMean(observed_mean(y, ~jnp.isnan(y)))
 
-    def default_priors(self) -> dict[str, priors.AbstractPrior]:
+    def default_priors(self) -> dict[str, Any]:
         return {"const": priors.Normal(0.0, 1e4)}
+
+
+class RegressionMean(AbstractMean):
+    """Returns have mean `const + coef[1] x_1 + ... + coef[k] x_k`.
+
+    The verbs take the regressors as `x=`. The filters take them as further columns of `y`, after the returns.
+    """
+
+    const: Array = parameter(REAL)
+    coef: Array = parameter(REAL, vector=True)
+
+    def __init__(self, regressors: int | None = None, *, const: ArrayLike = 0.0, coef: Any = None):
+        count = whole_number("regressors", 1 if regressors is None else regressors, 1, 100)
+        self.const = as_parameter("const", const)
+        self.coef = as_parameter("coef", np.zeros(count) if coef is None else coef).reshape(-1)
+        if regressors is not None and len(self.coef) != count:
+            raise ModelError(f"{count} regressor(s) need as many values of coef, not {len(self.coef)}.")
+
+    @property
+    def regressors(self) -> int:
+        return self.coef.shape[-1]
+
+    def shocks(self, y: Array) -> Series:
+        if y.shape[1:] != (1 + self.regressors,):
+            raise ModelError(
+                f"This mean needs the returns and {self.regressors} regressor(s) as columns, not {y.shape}."
+            )
+        return y[:, 0] - self.const - dot(split_missing(y[:, 1:])[0], self.coef)
+
+    def returns(self, shocks: Series) -> Series:
+        return shocks + self.const
+
+    def rescale(self, factor: Scalar) -> "RegressionMean":
+        return RegressionMean(const=self.const * factor, coef=self.coef * factor)
+
+    def start(self, y: Array) -> "RegressionMean":
+        values, seen = split_missing(y)
+        fitted = jnp.linalg.lstsq(values.at[:, 0].set(1) * seen[:, :1], values[:, 0])[0]
+        return RegressionMean(const=fitted[0], coef=fitted[1:])
+
+    def default_priors(self) -> dict[str, Any]:
+        return dict.fromkeys(self.names, priors.Normal(0.0, 1e4))

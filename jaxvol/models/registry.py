@@ -15,6 +15,7 @@ MODELS: dict[str, Callable[..., AbstractModel]] = {
     "sv-t": partial(SV, errors=StudentT()),
     "sv-leverage": partial(SV, leverage="lagged"),
     "sv-t-leverage": partial(SV, errors=StudentT(), leverage="lagged"),
+    "sv-contemporaneous": partial(SV, leverage="contemporaneous"),
     "garch": GARCH,
     "garch-t": partial(GARCH, errors=StudentT()),
 }

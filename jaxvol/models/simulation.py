@@ -21,17 +21,21 @@ class Paths(NamedTuple):
     state: Any
 
 
-def simulate_paths(model: AbstractModel, key: PRNGKeyArray, length: int) -> Paths:
-    """Draw one series of `length` returns in the default floating dtype. Pure, so it can be vmapped."""
+def simulate_paths(model: AbstractModel, key: PRNGKeyArray, length: int, after: Any = None) -> Paths:
+    """Draw one series of `length` returns in the default floating dtype. Pure, so it can be vmapped.
+
+    To carry on from the past, `after` is a recursive model's state, or a latent model's last state and shock.
+    """
     model = cast_like(model, jnp.zeros(()))
     if isinstance(model, AbstractLatent):
-        state, shocks = _latent(model, key, length)
+        state, shocks = _latent(model, key, length, after)
         variance = jax.vmap(lambda one: model.observation(one).variance())(state)
         return Paths(model.mean.returns(shocks), variance, state)
     if isinstance(model, AbstractRecursive):
-        errors = model.errors.sample(key, (_BURN_IN + length,), float)
-        variance = recursive_variances(model, model.steady_state(), errors)
-        return Paths(model.mean.returns((jnp.sqrt(variance) * errors)[_BURN_IN:]), variance[_BURN_IN:], None)
+        burn_in = _BURN_IN if after is None else 0
+        errors = model.errors.sample(key, (burn_in + length,), float)
+        variance = recursive_variances(model, model.steady_state() if after is None else after, errors)
+        return Paths(model.mean.returns((jnp.sqrt(variance) * errors)[burn_in:]), variance[burn_in:], None)
     raise ModelError(f"{type(model).__name__} is neither a latent nor a recursive model.")
 
 
@@ -45,10 +49,12 @@ def recursive_variances(model: AbstractRecursive, state: Any, errors: Series) ->
     return jax.lax.scan(step, state, errors)[1]
 
 
-def _latent(model: AbstractLatent, key: PRNGKeyArray, length: int) -> tuple[Any, Series]:
-    def step(state: Array, keys: PRNGKeyArray) -> tuple[Array, tuple[Array, Array]]:
-        shock = model.observation(state).sample(keys[0])
-        return model.transition(state, shock).sample(keys[1]), (state, shock)
+def _latent(model: AbstractLatent, key: PRNGKeyArray, length: int, after: Any) -> tuple[Any, Series]:
+    def step(last: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        drawn = model.draw(key, model.transition(*last))
+        return drawn, drawn
 
-    first, rest = jax.random.split(key)
-    return jax.lax.scan(step, model.initial().sample(first), jax.random.split(rest, (length, 2)))[1]
+    keys = jax.random.split(key, length)
+    first = model.draw(keys[0], model.initial() if after is None else model.transition(*after))
+    rest = jax.lax.scan(step, first, keys[1:])[1]
+    return jax.tree.map(lambda one, others: jnp.concatenate([one[None], others]), first, rest)

@@ -1,17 +1,19 @@
 """Stochastic volatility."""
 
 import math
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, observed_mean, split_missing
 from jaxvol.core.constraints import CORRELATION, REAL, Interval
 from jaxvol.core.distributions import AbstractDistribution, Gaussian, GaussianMixture, Scaled
-from jaxvol.core.errors import one_of
+from jaxvol.core.errors import ModelError, one_of
 from jaxvol.core.laws import AbstractErrorLaw
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
@@ -20,14 +22,15 @@ from jaxvol.models.means import AbstractMean
 
 
 class SV(AbstractScalarState, AbstractLogLinear):
-    """Stochastic volatility with an AR(1) log variance `h`, started from its stationary law.
+    """Stochastic volatility with an AR(1) log variance `h`.
 
         y_t = mean + exp(h_t / 2) e_t
         h_t = mu + phi (h_{t-1} - mu) + sigma n_t
 
     `mu` is the level of the log variance, `phi` its persistence and `sigma` the size of its shocks. The errors
-    `e_t` have unit variance. With `leverage="lagged"`, `rho` is the correlation of `n_{t+1}` with `e_t`, or with
-    its Gaussian part under t errors. Giving `nu` implies t errors, and giving `rho` lagged leverage.
+    `e_t` have unit variance. `rho` is the correlation of `e_t`, or its Gaussian part under t errors, with `n_{t+1}`
+    if `leverage="lagged"` and with `n_t` if `"contemporaneous"`. Giving `nu` implies t errors, and `rho` lagged
+    leverage. `h` starts from its stationary law, or with `initial=(m0, C0)` from `h_0 ~ N(m0, C0)`.
     """
 
     mean: AbstractMean
@@ -37,6 +40,8 @@ class SV(AbstractScalarState, AbstractLogLinear):
     errors: AbstractErrorLaw = eqx.field(kw_only=True)
     rho: Array | None = parameter(CORRELATION)
     leverage: str | None = eqx.field(static=True, kw_only=True)
+
+    start: tuple[float, float] | None = eqx.field(static=True, kw_only=True)
 
     def __init__(
         self,
@@ -49,10 +54,12 @@ class SV(AbstractScalarState, AbstractLogLinear):
         errors: AbstractErrorLaw | None = None,
         leverage: str | None = None,
         mean: AbstractMean | None = None,
+        initial: tuple[float, float] | None = None,
     ):
+        self.start = None if initial is None else _normal_start(initial)
         if leverage is None and rho is not None:
             leverage = "lagged"
-        self.leverage = None if leverage is None else one_of("leverage", leverage, ["lagged"])
+        self.leverage = None if leverage is None else one_of("leverage", leverage, ["lagged", "contemporaneous"])
         self.mean = parts.mean_part(mean)
         self.mu = as_parameter("mu", mu)
         self.phi = as_parameter("phi", phi)
@@ -61,16 +68,43 @@ class SV(AbstractScalarState, AbstractLogLinear):
         self.rho = None if leverage is None else as_parameter("rho", 0.0 if rho is None else rho)
 
     def initial(self) -> Gaussian:
-        return Gaussian(self.mu, jnp.sqrt(self._state_variance))
+        if self.start is None:
+            return Gaussian(self.mu, jnp.sqrt(self._state_variance))
+        return Gaussian(self._centre(self.start[0]), jnp.sqrt(self.phi**2 * self.start[1] + self.sigma**2))
 
     def transition(self, state: Array, previous: Array) -> AbstractDistribution:
-        centre = self.mu + self.phi * (state - self.mu)
-        if self.rho is None:
-            return Gaussian(centre, self.sigma)
-        shock, seen = split_missing(previous)
-        rho = jnp.where(seen, self.rho, 0)
-        weights, normal = self.errors.gaussian_part(shock * jnp.exp(-state / 2))
-        locs, scale = centre[..., None] + self.sigma * rho * normal, self.sigma * jnp.sqrt(1 - rho**2)
+        law = Gaussian(self._centre(state), self.sigma)
+        return self._given(law, state, previous) if self.leverage == "lagged" else law
+
+    @property
+    def is_simultaneous(self) -> bool:
+        return self.leverage == "contemporaneous"
+
+    def arrival(self, before: Array, previous: Array, state: Array, shock: Array) -> AbstractDistribution:
+        law = self.transition(before, previous)
+        return self._given(law, state, shock) if self.is_simultaneous else law
+
+    def first_arrival(self, state: Array, shock: Array) -> AbstractDistribution:
+        return self._given(self.initial(), state, shock) if self.is_simultaneous else self.initial()
+
+    def draw(self, key: PRNGKeyArray, law: AbstractDistribution) -> tuple[Array, Array]:
+        if not self.is_simultaneous:
+            return super().draw(key, law)
+        error_key, state_key = jax.random.split(key)
+        error = self.errors.sample(error_key, (), self.mu.dtype)
+        state = self._given(law, jnp.zeros_like(error), error).sample(state_key)
+        return state, error * jnp.exp(state / 2)
+
+    def _centre(self, state: Any) -> Array:
+        return self.mu + self.phi * (state - self.mu)
+
+    def _given(self, law: Any, log_variance: Array, shock: Array) -> AbstractDistribution:
+        """The state's Gaussian `law`, once the shock that is correlated with its innovation is known."""
+        assert self.rho is not None
+        value, seen = split_missing(shock)
+        slope = jnp.where(seen, self.sigma * self.rho, 0)
+        weights, normal = self.errors.gaussian_part(value * jnp.exp(-log_variance / 2))
+        locs, scale = law.loc[..., None] + slope * normal, jnp.sqrt((law.scale - slope) * (law.scale + slope))
         return Gaussian(locs[..., 0], scale) if len(weights) == 1 else GaussianMixture(weights, locs, scale)
 
     def observation(self, state: Array) -> Scaled:
@@ -89,7 +123,7 @@ class SV(AbstractScalarState, AbstractLogLinear):
         return self.leverage is None
 
     def log_square_form(self) -> LogSquareForm:
-        state = self.mu, self._state_variance, self.mu * (1 - self.phi), self.phi, self.sigma**2
+        state = self.initial().loc, self.initial().variance(), self.mu * (1 - self.phi), self.phi, self.sigma**2
         return LogSquareForm(*state, *self.errors.log_square_moments())
 
     def rescale(self, factor: Scalar) -> "SV":
@@ -110,12 +144,13 @@ class SV(AbstractScalarState, AbstractLogLinear):
                 sigma=jnp.sqrt(variance * (1 - phi**2)),
                 errors=errors,
                 leverage=self.leverage,
+                initial=self.start,
                 mean=mean,
             )
             for phi in (0.95, 0.99, 0.8, 0.2)
         ]
 
-    def default_priors(self) -> dict[str, priors.AbstractPrior]:
+    def default_priors(self) -> dict[str, Any]:
         return self.mean.default_priors() | {
             "mu": priors.Normal(0.0, 100.0),
             "phi": priors.Beta(5.0, 1.5),
@@ -133,20 +168,35 @@ class SV(AbstractScalarState, AbstractLogLinear):
     def _state_variance(self) -> Array:
         return self.sigma**2 / ((1 - self.phi) * (1 + self.phi))
 
+    @property
+    def _own_slope(self) -> float:
+        """How far a return's Gaussian part moves its own log variance."""
+        return float(self.sigma * self.params["rho"]) if self.is_simultaneous else 0.0
+
     def variance(self) -> float:
-        """The unconditional variance of the return."""
-        return math.exp(float(self.mu) + float(self._state_variance) / 2)
+        """The stationary mean squared shock, which is the variance of the return unless leverage is contemporaneous."""
+        return math.exp(float(self.mu) + float(self._state_variance) / 2) * (1 + self._own_slope**2)
 
     def kurtosis(self) -> float:
-        """The kurtosis of the return (3 for a normal), infinite if `nu <= 4`."""
-        return self.errors.kurtosis() * math.exp(float(self._state_variance))
+        """The kurtosis of the return about the model's mean (3 for a normal), infinite if `nu <= 4`."""
+        square = self._own_slope**2
+        own = (1 + 8 * square + 16 / 3 * square**2) / (1 + square) ** 2
+        return self.errors.kurtosis() * math.exp(float(self._state_variance)) * own
 
     def autocorrelation(self, lags: int) -> np.ndarray:
-        """The autocorrelations of the squared shocks at lags 1 to `lags`. The shocks themselves have none."""
+        """The autocorrelations of the squared shocks at lags 1 to `lags`."""
         lag, phi = parts.lag_range(lags, self.kurtosis()), float(self.phi)
-        feedback = 0.0 if self.rho is None else float(self.sigma * self.rho) * phi ** (lag - 1)
-        return (np.exp(float(self._state_variance) * phi**lag) * (1 + feedback**2) - 1) / (self.kurtosis() - 1)
+        reach = 1 + phi**lag if self.is_simultaneous else phi ** (lag - 1)
+        feedback = (1 + (float(self.sigma * self.params.get("rho", 0.0)) * reach) ** 2) / (1 + self._own_slope**2)
+        return (np.exp(float(self._state_variance) * phi**lag) * feedback - 1) / (self.kurtosis() - 1)
 
     def half_life(self) -> float:
         """The periods in which a shock to the log variance halves."""
         return parts.half_life(float(self.phi))
+
+
+def _normal_start(initial: Any) -> tuple[float, float]:
+    values = as_parameter("initial", initial)
+    if values.shape != (2,) or not np.isfinite(values).all() or values[1] < 0:
+        raise ModelError(f"initial must be the mean and the variance of h_0, not {initial!r}.")
+    return float(values[0]), float(values[1])

@@ -32,14 +32,20 @@ class Sample:
     dtype: np.dtype
 
     @staticmethod
-    def of(panel: Panel, values: np.ndarray, dtype: np.dtype) -> "Sample":
+    def of(panel: Panel, values: np.ndarray, dtype: np.dtype, x: np.ndarray | None = None) -> "Sample":
+        """With regressors `x`, the series gain a last axis: the returns, and then those."""
         offsets, length = np.isfinite(values).argmax(axis=1), bucket(values.shape[1] + 1)
-        series = np.stack([pad(row[offset:], length) for row, offset in zip(values, offsets, strict=True)])
+        rows = [row if x is None else np.vstack([row, x.T]) for row in values]
+        series = np.stack([pad(row[..., offset:], length).T for row, offset in zip(rows, offsets, strict=True)])
         return Sample(panel, series, offsets, dtype)
 
     @property
+    def returns(self) -> np.ndarray:
+        return self.series if self.series.ndim == 2 else self.series[..., 0]
+
+    @property
     def counts(self) -> np.ndarray:
-        return np.isfinite(self.series).sum(axis=1)
+        return np.isfinite(self.returns).sum(axis=1)
 
     def known(self, asset: int) -> int:
         return len(self.panel.index) - int(self.offsets[asset])
@@ -90,23 +96,25 @@ class AbstractResult(abc.ABC):
         `kind` says which returns are used: the earlier ones (`"predicted"`), those up to the day (`"filtered"`) or
         all (`"smoothed"`). Under GARCH the three are the same, and the band shows only parameter uncertainty.
         """
-        row = KINDS.index(one_of("kind", kind, KINDS))
+        one_of("kind", kind, KINDS)
         if not isinstance(level, float) or not 0 < level < 1:
             raise ModelError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
 
         def table(asset: int) -> pd.DataFrame:
-            mean, lower, upper = (self._dated(asset, part[row]) for part in self._path(asset, level)[:3])
+            mean, lower, upper = (self._dated(asset, part) for part in self._band(asset, kind, level))
             return pd.DataFrame({"volatility": mean**0.5, "variance": mean, "lower": lower**0.5, "upper": upper**0.5})
 
         return self._stacked(table)
 
     def residuals(self, kind: str = "predicted") -> pd.Series | pd.DataFrame:
         """The shocks over their volatility, which by default is the one forecast a step before."""
-        row, panel = KINDS.index(one_of("kind", kind, KINDS)), self._sample.panel
+        one_of("kind", kind, KINDS)
 
         def column(asset: int) -> pd.Series:
             mean = self._template.from_vector(self._vectors(asset).mean(axis=0)).mean
-            return np.asarray(mean.shocks(panel.values[asset])) / self._dated(asset, self._path(asset)[0][row]) ** 0.5
+            with precision("float64"):
+                shocks = np.asarray(mean.shocks(self._sample.series[asset][: self._sample.known(asset)]))
+            return self._dated(asset, shocks / self._band(asset, kind)[0] ** 0.5)
 
         return self._side_by_side(column)
 
@@ -120,9 +128,9 @@ class AbstractResult(abc.ABC):
             count, y = len(vectors), self._sample.series[asset]
             known, unknown = (
                 np.full(count, self._sample.known(asset)),
-                np.broadcast_to(np.nan, (count, len(horizons))),
+                np.broadcast_to(np.nan, (count, len(horizons), *y.shape[1:])),
             )
-            questions = Question(vectors, np.broadcast_to(y, (count, len(y))), known, known, unknown)
+            questions = Question(vectors, np.broadcast_to(y, (count, *y.shape)), known, known, unknown)
             with precision(self._sample.dtype):
                 outlook, resolved = forecast_batch(self._template, questions, horizons)
             self._check_grid(asset, resolved.mean() > 0.99)
@@ -133,6 +141,10 @@ class AbstractResult(abc.ABC):
             )
 
         return self._stacked(table)
+
+    def _band(self, asset: int, kind: str, level: float = 0.9) -> tuple[np.ndarray, ...]:
+        """The variance's mean, and the two ends of its band."""
+        return tuple(part[KINDS.index(kind)] for part in self._path(asset, level)[:3])
 
     def _path(self, asset: int, level: float = 0.9) -> VariancePaths:
         if (asset, level) not in self._paths:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.core.batching import precision
-from jaxvol.core.errors import one_of
+from jaxvol.core.errors import ModelError, one_of
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.inference.covariance import KINDS, covariance, information
 from jaxvol.results.base import AbstractResult
@@ -69,14 +69,16 @@ class Fit(AbstractResult):
         They are NaN for a parameter that is fixed or on the edge of its range, and where the likelihood is flat.
         """
         kind = one_of("kind", kind or ("sandwich" if self.method == "qml" else "hessian"), KINDS)
-        # QML takes the mean from least squares, so its error is that of a sample mean.
+        if self.method == "laplace" and kind != "hessian":
+            raise ModelError("A Laplace fit has only 'hessian' standard errors: its likelihood has no daily scores.")
+        # QML takes the mean from least squares, so its errors are those of a regression.
         apart = np.isin(self._template.names, self._template.mean.names) & (self.method == "qml")
         rows = []
         for hessian, outer, at_limit, y in zip(
             *self._information, self._each_at_limit, self._sample.series, strict=True
         ):
             row = np.sqrt(np.diag(covariance(hessian, outer, kind, self._free & ~at_limit & ~apart)))
-            rows.append(np.where(apart & self._free, np.nanstd(y, ddof=1) / np.sqrt(np.isfinite(y).sum()), row))
+            rows.append(np.where(apart & self._free, _least_squares_errors(y, len(row)) if apart.any() else 0, row))
         return self._by_parameter(np.array(rows))
 
     def summary(self, kind: str | None = None) -> pd.DataFrame:
@@ -104,3 +106,13 @@ class Fit(AbstractResult):
         table = pd.DataFrame(self._each_vector, self._sample.panel.assets, self._template.names)
         table = table.assign(loglik=np.char.mod("%.3f", self._each_loglik), converged=self._each_converged)
         return self._text(f"Fit of {type(self._template).__name__} by {self.method.upper()}", table)
+
+
+def _least_squares_errors(y: np.ndarray, size: int) -> np.ndarray:
+    """White's standard errors of the mean's parameters, which come first, padded to `size`."""
+    table = y.reshape(len(y), -1)
+    table = table[np.isfinite(table[:, 0])]
+    design = np.column_stack([np.ones(len(table)), table[:, 1:]])
+    solver = np.linalg.pinv(design)
+    residuals = table[:, 0] - design @ (solver @ table[:, 0])
+    return np.pad(np.sqrt(solver**2 @ residuals**2), (0, size - design.shape[1]))

@@ -4,26 +4,109 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
+from jaxvol.core.batching import precision
+from jaxvol.core.errors import ModelError, whole_number
+from jaxvol.forecasting.predictive import simulate_each
 from jaxvol.inference.diagnostics import Diagnostics
+from jaxvol.inference.posterior import Run
+from jaxvol.inference.stationarity import geweke, heidelberger_welch, long_run_variance
+from jaxvol.inference.storage import PathStore
 from jaxvol.results.base import AbstractResult
+from jaxvol.results.simulation import Simulation
+
+# With fewer paths than this, bands come from the grid filter at the parameter draws.
+_FEWEST_PATHS = 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Posterior(AbstractResult):
     """Posterior draws. Volatilities and forecasts average over them, and so carry parameter uncertainty."""
 
-    method: str
     _free: np.ndarray
     _each_draws: np.ndarray
     _each_diagnostics: Sequence[Diagnostics]
     _each_converged: np.ndarray
-    _each_info: Sequence[dict[str, Any]]
+    _each_run: Sequence[Run]
 
     def _vectors(self, asset: int) -> np.ndarray:
         return self._each_draws[asset].reshape(-1, len(self._free))
+
+    def _band(self, asset: int, kind: str, level: float = 0.9) -> tuple[np.ndarray, ...]:
+        store = self._each_run[asset].paths
+        if kind != "smoothed" or store is None or store.paths[..., 0].size < _FEWEST_PATHS:
+            return super()._band(asset, kind, level)
+        ends = np.quantile(store.paths, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
+        return store.moments()[2], *np.exp(ends.astype(float))
+
+    @property
+    def method(self) -> str:
+        """The method that made the draws."""
+        return ", ".join(dict.fromkeys(run.info["method"] for run in self._each_run))
+
+    @property
+    def paths(self) -> np.ndarray:
+        """The log variance paths that were kept, `(chain, kept, time)` or `(chain, kept, time, asset)`, in float32."""
+        stores = [self._store(asset).paths for asset in range(len(self.assets))]
+        if len(stores) == 1 and not self._sample.offsets[0]:
+            return stores[0]
+        kept = min(store.shape[1] for store in stores)
+        padded = [
+            np.pad(store[:, -kept:], ((0, 0), (0, 0), (offset, 0)), constant_values=np.nan)
+            for store, offset in zip(stores, self._sample.offsets, strict=True)
+        ]
+        return padded[0] if len(padded) == 1 else np.stack(padded, axis=-1)
+
+    def log_variance(self) -> pd.DataFrame:
+        """The `mean` and `sd` of the sampled log variance over every draw, whichever paths were kept."""
+
+        def table(asset: int) -> pd.DataFrame:
+            mean, sd, _ = self._store(asset).moments()
+            return pd.DataFrame({"mean": self._dated(asset, mean), "sd": self._dated(asset, sd)})
+
+        return self._stacked(table)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """A row a parameter and chain: its inefficiency factor, Geweke's Z, and Heidelberger and Welch's tests.
+
+        The inefficiency factor is the number of kept draws that are worth one independent draw.
+        """
+
+        def table(asset: int) -> pd.DataFrame:
+            rows = {}
+            for index in np.flatnonzero(self._free):
+                for number, chain in enumerate(self._each_draws[asset, :, :, index]):
+                    factor = long_run_variance(chain) / chain.var(ddof=1) if np.ptp(chain) else np.nan
+                    row = {"inefficiency": factor, "geweke": geweke(chain)} | heidelberger_welch(chain)._asdict()
+                    rows[self._template.names[index], number] = row
+            return pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows, names=["parameter", "chain"]))
+
+        return self._stacked(table)
+
+    def predictive(self, horizon: int | None = None, *, paths: int = 1000, seed: int = 0) -> Simulation:
+        """Posterior predictive draws, a column a path: the next `horizon` returns, or without it replicas of the data.
+
+        Any regressors are taken to be 0. With several assets, pick one first.
+        """
+        if len(self.assets) > 1:
+            raise ModelError("Predictive draws are for one asset. Pick it first, as posterior[name].predictive().")
+        known, rng = self._sample.known(0), np.random.default_rng(whole_number("seed", seed, 0))
+        length = known if horizon is None else whole_number("horizon", horizon, 1, 10**6)
+        vectors = rng.choice(self._vectors(0), whole_number("paths", paths, 1, 10**8 // length))
+        with precision(self._sample.dtype):
+            drawn = simulate_each(
+                self._template, vectors, length, rng, None if horizon is None else (self._sample.series[0], known)
+            )
+        return Simulation(*drawn, params=dict(zip(self._template.names, vectors.T, strict=True)))
+
+    def _store(self, asset: int) -> PathStore:
+        store = self._each_run[asset].paths
+        if store is None:
+            raise ModelError(f"Method {self.method!r} samples no path. Use .volatility(), or sample SV by 'mixture'.")
+        return store
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
@@ -48,8 +131,8 @@ class Posterior(AbstractResult):
 
     @property
     def info(self) -> pd.Series | pd.DataFrame:
-        """What the method reports about its run, such as its acceptance rate."""
-        table = pd.DataFrame(list(self._each_info), self._sample.panel.assets)
+        """The run: its `method`, `warmup`, `thin`, `acceptance` rate, and any `divergences` or `grid_error`."""
+        table = pd.DataFrame([run.info for run in self._each_run], self._sample.panel.assets)
         return table.iloc[0] if len(table) == 1 else table
 
     def summary(self) -> pd.DataFrame:
@@ -81,9 +164,17 @@ class Posterior(AbstractResult):
             if len(self.assets) > 1
             else {}
         )
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=draws, **labels)
-        return arviz.from_dict({"posterior": draws}, **labels)
+        groups = {"posterior": draws}
+        if len(self.assets) == 1:
+            stats = self._each_run[0].stats
+            groups["sample_stats"] = {"acceptance_rate": stats["acceptance"]}
+            if "divergent" in stats:
+                groups["sample_stats"]["diverging"] = stats["divergent"] > 0
+        return (
+            arviz.from_dict(**groups, **labels)
+            if arviz.__version__.startswith("0.")
+            else arviz.from_dict(groups, **labels)
+        )
 
     @property
     def _means(self) -> np.ndarray:

@@ -9,12 +9,14 @@ import numpy as np
 class Simulation:
     """Simulated `returns`, their conditional `variance`, and a latent model's `state`.
 
-    Arrays have time first, and a second axis if several paths were asked for.
+    Arrays have time first, and a second axis if several paths were asked for. Predictive draws also
+    hold the `params` behind each path.
     """
 
     returns: np.ndarray
     variance: np.ndarray
     state: np.ndarray | None
+    params: dict[str, np.ndarray] | None = None
 
     @property
     def log_variance(self) -> np.ndarray:

@@ -4,6 +4,6 @@ from jaxvol.verbs.backtesting import backtest
 from jaxvol.verbs.filtering import filter, loglik
 from jaxvol.verbs.fitting import fit
 from jaxvol.verbs.sampling import sample
-from jaxvol.verbs.simulating import simulate
+from jaxvol.verbs.simulating import prior_predictive, simulate
 
-__all__ = ["backtest", "filter", "fit", "loglik", "sample", "simulate"]
+__all__ = ["backtest", "filter", "fit", "loglik", "prior_predictive", "sample", "simulate"]

@@ -10,6 +10,7 @@ from jaxvol.core.batching import precision, resolve_dtype
 from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
 from jaxvol.forecasting.pooling import PooledStudy
 from jaxvol.forecasting.refitting import refit_windows
+from jaxvol.forecasting.resampling import sample_windows
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, ZERO_POLICIES
 from jaxvol.forecasting.windows import Study, plan
 from jaxvol.inference.space import Space
@@ -84,7 +85,9 @@ def backtest(
                 panel.values, windows, np.union1d([1], horizons), zeros=zeros, latent=latent, parameters=size
             )
             advance(int(np.sum(study.status != "ok")))
-            if likelihood is None:
+            if likelihood is None and not latent:
+                sample_windows(study, space, ess, seed, advance)
+            elif likelihood is None:
                 PooledStudy(study, space, ess=ess, seed=seed, rough=rough, advance=advance).run()
             else:
                 refit_windows(study, space, likelihood, seed, advance)
@@ -129,10 +132,15 @@ def _jobs(
         known = {form for one in model.names for form in (one, one.partition("[")[0], f"{one}2")}
         held = {key: value for key, value in fixed.items() if key in known}
         unused["fixed"] -= known
-        table = {"posterior": methods.SAMPLE["grid"], **methods.FIT}
         own = method.get(name, "auto") if isinstance(method, Mapping) else method
-        label, likelihood = methods.choose("backtest", table if isinstance(own, str) else methods.FIT, model, own)
+        if model.mean.regressors:
+            raise ModelError(f"backtest takes no regressors, so it cannot use the regression mean of {name!r}.")
+        # The first that fits is the default.
+        bayesian = {"posterior": methods.FIT["ml"]} if isinstance(own, str) else {}
+        table = bayesian | methods.FIT if isinstance(model, AbstractLatent) else methods.FIT | bayesian
+        label, likelihood = methods.choose("backtest", table, model, own)
         if label == "posterior":
+            known.add("state" if isinstance(model, AbstractLatent) else "weights")
             unused["prior"] -= known
             jobs[name] = (
                 label,

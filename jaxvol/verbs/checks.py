@@ -9,6 +9,7 @@ from jaxvol.core.batching import resolve_dtype
 from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
 from jaxvol.forecasting import screening
 from jaxvol.io.panel import Panel, as_panel, looks_like_prices
+from jaxvol.io.regressors import regressors_for
 from jaxvol.models.base import AbstractLatent, AbstractModel
 from jaxvol.models.registry import named
 from jaxvol.results.base import Sample
@@ -57,7 +58,7 @@ def check_returns(panel: Panel, dtype: np.dtype) -> list[list[str]]:
 
 
 def prepare(
-    model: AbstractModel, y: Any, zeros: str, dtype: Any, *, estimating: bool
+    model: AbstractModel, y: Any, zeros: str, dtype: Any, *, estimating: bool, x: Any = None
 ) -> tuple[Sample, list[list[str]]]:
     """The data as the filters take them, and each asset's notes."""
     panel, dtype = as_panel(y), resolve_dtype(dtype)
@@ -92,7 +93,12 @@ def prepare(
         notes[asset].append(f"{message} Choose with zeros='keep' or 'missing'.")
         if zeros == "auto" or isinstance(model, AbstractLatent):
             warn(notes[asset][-1])
-    return Sample.of(panel, values, dtype), notes
+    regressors = regressors_for(x, model.mean.regressors, np.isfinite(values).any(axis=0), panel.index)
+    if estimating and regressors is not None:
+        design = np.column_stack([np.ones(len(regressors)), regressors])[np.isfinite(values).any(axis=0)]
+        if np.linalg.matrix_rank(design / np.maximum(np.abs(design).max(axis=0), 1e-300)) < design.shape[1]:
+            raise DataError("The columns of x are collinear, or one is constant. The mean has its own const.")
+    return Sample.of(panel, values, dtype, regressors), notes
 
 
 def report(notes: list[list[str]], problems: dict[int, str]) -> None:

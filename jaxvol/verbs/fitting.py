@@ -22,13 +22,15 @@ def fit(
     method: Any = "ml",
     fixed: Mapping[str, Any] | None = None,
     start: Mapping[str, Any] | AbstractModel | None = None,
+    x: Any = None,
     zeros: str = "auto",
     dtype: Any = None,
 ) -> Fit:
     """Estimate a model on each column of `y`.
 
-    `method` is `"ml"`, exact maximum likelihood, or `"qml"`, the Kalman quasi-likelihood of SV; or a configured
-    filter. `fixed` holds some parameters at given values. The search begins from several data-based points, not from
+    `method` is `"ml"`, exact maximum likelihood, `"qml"`, the Kalman quasi-likelihood of SV, `"laplace"`, or a
+    configured filter. `x` holds the regressors of a `RegressionMean`, a row a return.
+    `fixed` holds some parameters at given values. The search begins from several data-based points, not from
     the model's own values; `start` (a mapping or a model) overrides them. `zeros` is `"keep"`, `"missing"`, or
     `"auto"`, under which latent models treat many exact zero returns as missing, with a warning.
     """
@@ -37,7 +39,7 @@ def fit(
     space = Space.for_optimising(model, fixed)
     given = model.by_name({} if start is None else start.params if isinstance(start, AbstractModel) else start)
     with_values(model, given)
-    sample, notes = prepare(model, y, zeros, dtype, estimating=True)
+    sample, notes = prepare(model, y, zeros, dtype, estimating=True, x=x)
     with precision(sample.dtype):
         found = estimate(space, likelihood, sample.series, np.array([given.get(key, np.nan) for key in model.names]))
 
@@ -49,7 +51,7 @@ def fit(
         subject = sample.panel.name(asset)
         with precision("float64"):
             unit = (
-                model.from_vector(vector).rescale(1 / np.nanstd(sample.series[asset]))
+                model.from_vector(vector).rescale(1 / np.nanstd(sample.returns[asset]))
                 if np.isfinite(vector).all()
                 else model
             )

@@ -3,16 +3,30 @@
 from collections.abc import Mapping
 from typing import Any
 
+from jaxvol import inference
 from jaxvol.core.errors import ModelError
-from jaxvol.filters import Grid, Kalman, Recursion
+from jaxvol.filters import Grid, Kalman, Laplace, Recursion
 from jaxvol.filters.base import AbstractFilter
-from jaxvol.inference.grid_sampler import SAMPLING_GRID
+from jaxvol.inference.generic import ParameterWalk
+from jaxvol.inference.independent import SAMPLING_GRID
 from jaxvol.models.base import AbstractModel
 
 # For each verb, the names in order of preference, each with the configured objects that may serve it.
 FILTER: dict[str, list[Any]] = {"grid": [Grid()], "kalman": [Kalman()], "recursion": [Recursion()]}
-FIT: dict[str, list[Any]] = {"ml": [Recursion(), Grid()], "qml": [Kalman()]}
-SAMPLE: dict[str, list[Any]] = {"grid": [SAMPLING_GRID]}
+LOGLIK: dict[str, list[Any]] = FILTER | {"laplace": [Laplace()]}
+FIT: dict[str, list[Any]] = {"ml": [Recursion(), Grid()], "qml": [Kalman()], "laplace": [Laplace()]}
+SAMPLE: dict[str, list[Any]] = {
+    "grid": [SAMPLING_GRID],
+    "mixture": [inference.Mixture()],
+    "independence": [inference.Independence(), Recursion()],
+    "nuts": [inference.NUTS()],
+    "hmc": [inference.HMC()],
+    "block": [inference.RandomBlocks()],
+    "single-move": [inference.SingleMove()],
+    "jpr": [inference.JPR()],
+    "random-walk": [inference.RandomWalk(), ParameterWalk()],
+    "normal-ffbs": [inference.NormalFFBS()],
+}
 
 
 def choose(verb: str, table: Mapping[str, list[Any]], model: AbstractModel, method: Any) -> tuple[str, Any]:
@@ -25,7 +39,7 @@ def choose(verb: str, table: Mapping[str, list[Any]], model: AbstractModel, meth
         if type(method) is type(option) and method.accepts(model):
             return name, method
     if not working:
-        raise ModelError(f"{verb} has no method for {model!r}. Use jv.fit.")
+        raise ModelError(f"{verb} has no method for {model!r}.")
     raise ModelError(
         f"{verb} cannot use method={method!r} with {model!r}. What works: {', '.join(map(repr, working))}."
     )

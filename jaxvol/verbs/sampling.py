@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxvol.core.batching import precision
-from jaxvol.core.errors import whole_number
+from jaxvol.core.errors import ModelError, whole_number
+from jaxvol.filters.base import AbstractFilter
 from jaxvol.inference.diagnostics import Diagnostics, diagnose
-from jaxvol.inference.grid_sampler import sample_on_grid
+from jaxvol.inference.gibbs.mixture import Mixture
+from jaxvol.inference.posterior import Request, Run, draw_posterior
 from jaxvol.inference.space import Space
-from jaxvol.models.base import AbstractModel
+from jaxvol.models.base import AbstractLatent, AbstractModel
 from jaxvol.results import Posterior
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
@@ -18,6 +20,9 @@ from jaxvol.verbs.progress import progress_bar
 
 _MOST_RHAT = 1.05
 _LEAST_ESS = 100
+_MOST_STEPS = 10**8
+# Independent proposals lose their efficiency in more dimensions than this.
+_MOST_INDEPENDENT = 8
 
 
 def sample(
@@ -31,57 +36,85 @@ def sample(
     draws: int = 1000,
     warmup: int | None = None,
     seed: int | None = None,
+    thin: int | None = None,
+    paths: str | int = "summary",
+    x: Any = None,
     zeros: str = "auto",
     dtype: Any = None,
     progress: bool = False,
 ) -> Posterior:
     """Draw from the posterior of a model's parameters, for each column of `y`.
 
-    `prior` replaces any of the default priors, by name; see `jv.priors`. `draws` and `warmup` count steps of each
-    chain, and the default warm-up suits the method. Without a `seed`, 0 is used. `fixed` and `zeros` are as in `fit`.
+    `"auto"` takes the most efficient exact `method`, and turns to MCMC if the grid fails its check. `prior` replaces
+    any of the default priors, by name; see `jv.priors`. Each chain takes `warmup` steps, and then `thin` for each of
+    its `draws`; both default to what suits the method. Without a `seed`, 0 is used.
+
+    `paths` says which sampled log variance paths to keep: `"all"`, every k-th, the `"last"`, or a `"summary"` of
+    bounded size. `fixed`, `x` and `zeros` are as in `fit`.
     """
     model = check_model(model)
-    name, grid = methods.choose("sample", methods.SAMPLE, model, method)
-    space = Space.for_sampling(model, prior, fixed)
-    chains, draws = whole_number("chains", chains, 1, 100_000), whole_number("draws", draws, 8, 10**7)
-    warmup, seed = whole_number("warmup", 10 if warmup is None else warmup, 0, 10**7), check_seed(seed)
-    data, notes = prepare(model, y, zeros, dtype, estimating=True)
+    name, sampler = methods.choose("sample", methods.SAMPLE, model, method)
+    space, automatic = Space.for_sampling(model, prior, fixed), isinstance(method, str) and method == "auto"
+    request = _request(chains, draws, warmup, thin, paths, rough=dtype is None)
+    if automatic and (paths != "summary" or len(space.free) > _MOST_INDEPENDENT):
+        name, sampler = methods.choose(
+            "sample", methods.SAMPLE, model, "mixture" if Mixture().accepts(model) else "nuts"
+        )
+    pathless = isinstance(sampler, AbstractFilter) or getattr(sampler, "marginal", False)
+    if paths != "summary" and (pathless or not isinstance(model, AbstractLatent)):
+        raise ModelError(f"paths={paths!r} needs a method that samples the path, such as 'mixture' for SV.")
+    seed = check_seed(seed)
+    data, notes = prepare(model, y, zeros, dtype, estimating=True, x=x)
+
+    runs = []
     with precision(data.dtype), progress_bar(progress, "Sampling", len(data.series)) as advance:
-        runs = [
-            sample_on_grid(
-                space,
-                series,
-                np.random.default_rng([seed, asset]),
-                chains=chains,
-                draws=draws,
-                warmup=warmup,
-                grid=grid,
-                rough=dtype is None,
-                advance=advance,
-            )
-            for asset, series in enumerate(data.series)
-        ]
+        for asset, series in enumerate(data.series):
+            problem = space, series, data.known(asset), np.random.default_rng([seed, asset]), request
+            run, used = draw_posterior(sampler, *problem, advance), name
+            if automatic and not run.accurate and Mixture().accepts(model):
+                run, used = draw_posterior(Mixture(), *problem, lambda share: None), "mixture"
+                notes[asset].append(
+                    f"{data.panel.name(asset)} failed the grid's check, so it was sampled by 'mixture'."
+                )
+            runs.append(run._replace(info={"method": used} | run.info))
 
     free = np.isin(model.names, space.names)
     vectors = np.where(free, np.stack([run.vectors for run in runs]), list(space.model.params.values()))
-    diagnostics = [diagnose(own[..., free]) for own in vectors]
-    problems = {}
+    diagnostics, problems = [diagnose(own[..., free]) for own in vectors], {}
+    caveat = None if isinstance(sampler, AbstractFilter) else sampler.caveat()
     for asset, run in enumerate(runs):
-        problem = _poor_mixing(diagnostics[asset], space.names)
-        if not run.accurate:
-            problem = "the grid fails its accuracy check there, so the draws may be wrong"
-        if problem:
-            problems[asset] = f"{data.panel.name(asset)} has a doubtful posterior: {problem}."
+        notes[asset] += [caveat] if caveat else []
+        if doubts := _doubts(run, diagnostics[asset], space.names):
+            problems[asset] = f"{data.panel.name(asset)} has a doubtful posterior. {' '.join(doubts)}"
     report(notes, problems)
     converged = np.array([asset not in problems for asset in range(len(runs))])
-    info = [{"acceptance": run.acceptance, "grid_error": run.grid_error} for run in runs]
-    return Posterior(model, data, methods.state_filter(model), notes, name, free, vectors, diagnostics, converged, info)
+    states = methods.state_filter(model)
+    return Posterior(model, data, states, notes, free, vectors, diagnostics, converged, runs)
 
 
-def _poor_mixing(diagnostics: Diagnostics, names: tuple[str, ...]) -> str | None:
+def _request(chains: Any, draws: Any, warmup: Any, thin: Any, paths: Any, *, rough: bool) -> Request:
+    chains, draws = whole_number("chains", chains, 1, 100_000), whole_number("draws", draws, 8, 10**7)
+    warmup = None if warmup is None else whole_number("warmup", warmup, 0, 10**6)
+    thin = None if thin is None else whole_number("thin", thin, 1, _MOST_STEPS // draws)
+    if chains * draws > _MOST_STEPS:
+        raise ModelError(f"chains times draws can be at most {_MOST_STEPS:,}.")
+    return Request(chains, draws, warmup, thin, paths, rough)
+
+
+def _doubts(run: Run, diagnostics: Diagnostics, names: tuple[str, ...]) -> list[str]:
+    """What is wrong with a run, and what to do about it."""
+    doubts = []
     rhat, ess = np.nan_to_num(diagnostics.rhat, nan=np.inf), np.nan_to_num(diagnostics.ess_bulk)
+    advice = "Take more draws or a larger thin, or use method='auto'."
+    if not run.accurate:
+        doubts.append("The grid fails its accuracy check, so the draws may be wrong. Use method='mixture'.")
     if rhat.max() > _MOST_RHAT:
-        return f"the chains disagree about {names[rhat.argmax()]} (R-hat {rhat.max():.2f}). Take more draws"
-    if ess.min() < _LEAST_ESS:
-        return f"{names[ess.argmin()]} has only {ess.min():.0f} effective draws. Take more draws"
-    return None
+        doubts.append(f"The chains disagree about {names[rhat.argmax()]} (R-hat {rhat.max():.2f}). {advice}")
+    elif ess.min() < _LEAST_ESS:
+        doubts.append(f"There are only {ess.min():.0f} effective draws of {names[ess.argmin()]}. {advice}")
+    if run.info.get("divergences"):
+        doubts.append(
+            f"{run.info['divergences']:,} step(s) diverged, so part of the posterior may be missed. "
+            "Try jv.inference.NUTS(acceptance=0.95), or method='auto'."
+        )
+    return doubts

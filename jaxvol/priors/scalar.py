@@ -1,10 +1,4 @@
-"""Priors for `sample(prior={...})`, each on a parameter's natural scale.
-
-A prior is cut to its parameter's range, and `Beta` and `Exponential` stretch or shift to fit it. So
-`{"phi": Beta(20, 1.5)}` is a prior on `(phi + 1) / 2`, `{"nu": Exponential(0.1)}` one on `nu - 2`, and
-`{"phi": Normal(0, 1)}` a truncated normal. The key `"sigma2"` puts a prior on `sigma^2`. A JAX function from the
-value to its log density, or any object with `log_prob`, serves too.
-"""
+"""Priors on one parameter."""
 
 import abc
 import math
@@ -12,23 +6,12 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy import stats
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from jaxvol.core.errors import ModelError
-
-__all__ = [
-    "Beta",
-    "Exponential",
-    "Flat",
-    "Gamma",
-    "HalfNormal",
-    "InverseGamma",
-    "LogNormal",
-    "Normal",
-    "Uniform",
-]
 
 
 class AbstractPrior(eqx.Module):
@@ -37,6 +20,12 @@ class AbstractPrior(eqx.Module):
     @abc.abstractmethod
     def log_prob(self, value: Array) -> Array:
         """The log density inside the support, not renormalised for any truncation."""
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Draws, before any truncation."""
+        raise ModelError(
+            "Cannot draw from a flat prior, or from one given as a function. Use a proper one from jv.priors."
+        )
 
     def support(self) -> tuple[float, float]:
         return -math.inf, math.inf
@@ -79,6 +68,9 @@ class Normal(AbstractPrior):
     def log_prob(self, value: Array) -> Array:
         return stats.norm.logpdf(value, self.loc, self.scale)
 
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.normal(self.loc, self.scale, count)
+
 
 class HalfNormal(AbstractPositivePrior):
     """The size of a centred normal with standard deviation `scale`."""
@@ -90,6 +82,9 @@ class HalfNormal(AbstractPositivePrior):
 
     def log_prob(self, value: Array) -> Array:
         return math.log(2) + stats.norm.logpdf(value, 0, self.scale)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return np.abs(rng.normal(0, self.scale, count))
 
 
 class LogNormal(AbstractPositivePrior):
@@ -104,6 +99,9 @@ class LogNormal(AbstractPositivePrior):
     def log_prob(self, value: Array) -> Array:
         return stats.norm.logpdf(jnp.log(value), self.loc, self.scale) - jnp.log(value)
 
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.lognormal(self.loc, self.scale, count)
+
 
 class Gamma(AbstractPositivePrior):
     """Gamma with mean `shape / rate`."""
@@ -116,6 +114,9 @@ class Gamma(AbstractPositivePrior):
 
     def log_prob(self, value: Array) -> Array:
         return stats.gamma.logpdf(value, self.shape, scale=1 / self.rate)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.gamma(self.shape, 1 / self.rate, count)
 
 
 class InverseGamma(AbstractPositivePrior):
@@ -130,6 +131,9 @@ class InverseGamma(AbstractPositivePrior):
     def log_prob(self, value: Array) -> Array:
         ratio = self.scale / value
         return self.shape * jnp.log(ratio) - ratio - jnp.log(value) - gammaln(self.shape)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return self.scale / rng.gamma(self.shape, 1, count)
 
 
 class Exponential(AbstractPrior):
@@ -149,6 +153,9 @@ class Exponential(AbstractPrior):
 
     def log_prob(self, value: Array) -> Array:
         return jnp.log(self.rate) - self.rate * (value - self.support()[0])
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return self.support()[0] + rng.exponential(1 / self.rate, count)
 
 
 class Beta(AbstractPrior):
@@ -171,6 +178,9 @@ class Beta(AbstractPrior):
         lower, upper = self.support()
         return stats.beta.logpdf(value, self.a, self.b, lower, upper - lower)
 
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return np.interp(rng.beta(self.a, self.b, count), (0, 1), self.support())
+
 
 class Uniform(AbstractPrior):
     """Uniform between `lower` and `upper`."""
@@ -189,8 +199,11 @@ class Uniform(AbstractPrior):
     def log_prob(self, value: Array) -> Array:
         return jnp.full_like(value, -math.log(self.upper - self.lower))
 
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.uniform(self.lower, self.upper, count)
 
-class _OnSquare(AbstractPrior):
+
+class OnSquare(AbstractPrior):
     """The law of a positive parameter whose square has the prior `inner`."""
 
     inner: AbstractPrior
@@ -202,8 +215,11 @@ class _OnSquare(AbstractPrior):
     def log_prob(self, value: Array) -> Array:
         return self.inner.log_prob(value**2) + jnp.log(2 * value)
 
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return np.sqrt(np.maximum(self.inner.draw(rng, count), 0))
 
-class _FromFunction(AbstractPrior):
+
+class FromFunction(AbstractPrior):
     """A user's own log density."""
 
     function: Callable[[Array], Array] = eqx.field(static=True)

@@ -1,0 +1,74 @@
+"""Gaussian paths with a tridiagonal precision, in O(T).
+
+Eliminating forwards and substituting backwards is the Kalman filter and FFBS in information form. It is the
+cheaper form when each step adds a quadratic to the log density, as Laplace approximations and normal mixtures do.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core.arrays import Scalar, Series
+
+
+class Band(NamedTuple):
+    """The log density `shift . x - x' P x / 2`. `below[t]` is `P[t, t - 1]`, and `below[0]` is 0."""
+
+    diagonal: Series
+    below: Series
+    shift: Series
+
+
+class Eliminated(NamedTuple):
+    """`P = L D L'`: the pivots `D`, the band below the diagonal of `P`, and the solution of `L u = shift`."""
+
+    pivots: Series
+    below: Series
+    reduced: Series
+
+    def log_determinant(self) -> Scalar:
+        return jnp.log(self.pivots).sum()
+
+    def log_integral(self) -> Scalar:
+        """The log of the density's integral, less `T log(2 pi) / 2`."""
+        return 0.5 * (jnp.sum(self.reduced**2 / self.pivots) - self.log_determinant())
+
+    def mean(self) -> Series:
+        return self._substitute(self.reduced)
+
+    def sample(self, key: PRNGKeyArray) -> Series:
+        normal = jax.random.normal(key, self.pivots.shape, self.pivots.dtype)
+        return self._substitute(self.reduced + jnp.sqrt(self.pivots) * normal)
+
+    def _substitute(self, values: Series) -> Series:
+        def step(later: Array, now: Array) -> tuple[Array, Array]:
+            value = now[0] - now[1] * later
+            return value, value
+
+        rows = jnp.stack([values, jnp.roll(self.below, -1)], axis=1) / self.pivots[:, None]
+        return jax.lax.scan(step, jnp.zeros((), values.dtype), rows, reverse=True)[1]
+
+
+def eliminate(band: Band) -> Eliminated:
+    """The forward pass. A pivot at or below 0 means that the precision is not positive definite."""
+
+    def step(earlier: tuple[Array, Array], now: Band) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        factor = now.below / earlier[0]
+        value = now.diagonal - factor * now.below, now.shift - factor * earlier[1]
+        return value, value
+
+    one = jnp.ones((), band.diagonal.dtype)
+    pivots, reduced = jax.lax.scan(step, (one, one), band)[1]
+    return Eliminated(pivots, band.below, reduced)
+
+
+def earlier(values: Array) -> Array:
+    """Each time's predecessor, and 0 at the first."""
+    return jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]])
+
+
+def later(values: Array) -> Array:
+    """Each time's successor, and 0 at the last."""
+    return jnp.concatenate([values[1:], jnp.zeros_like(values[:1])])

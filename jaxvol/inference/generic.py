@@ -1,0 +1,191 @@
+"""Samplers that see only a log density: blackjax's NUTS and HMC, and a random walk."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.errors import ModelError, whole_number
+from jaxvol.inference.moves import random_walk
+from jaxvol.inference.sampler import AbstractSampler, Plan, scattered_start
+from jaxvol.inference.target import Target
+from jaxvol.inference.tuning import Phase, Tuned, begin_tuning, tune
+from jaxvol.models.base import AbstractModel, AbstractRecursive, AbstractScalarState
+from jaxvol.models.paths import path_from_noise, path_terms
+
+_MOST_LEAPFROGS = 1024
+_ENSEMBLE_CHAINS = 32
+# blackjax's ensemble adaptation holds a dense covariance of all coordinates.
+_ENSEMBLE_SIZE = 5000
+
+
+class Carry(NamedTuple):
+    """blackjax's state, its tuning, and the mean length of an HMC trajectory."""
+
+    state: Any
+    tuned: Tuned
+    duration: Scalar
+
+
+class AbstractHamiltonian(AbstractSampler):
+    """A gradient sampler on the parameters and, for a latent model, the path's standardised innovations.
+
+    With `marginal`, or for GARCH, a filter gives the likelihood and only the parameters are sampled.
+    """
+
+    marginal: eqx.AbstractVar[bool]
+    acceptance: eqx.AbstractVar[float]
+
+    def __check_init__(self) -> None:
+        if not 0 < self.acceptance < 1:
+            raise ModelError(f"acceptance must lie between 0 and 1, not {self.acceptance}.")
+
+    @abc.abstractmethod
+    def _move(self, key: PRNGKeyArray, carry: Carry, log_density: Callable) -> tuple[Any, Any]:
+        """One blackjax transition."""
+
+    def accepts(self, model: AbstractModel) -> bool:
+        return isinstance(model, AbstractScalarState | AbstractRecursive)
+
+    def plan(self, model: AbstractModel) -> Plan:
+        return Plan(warmup=500, thin=1)
+
+    def has_path(self, model: AbstractModel) -> bool:
+        return isinstance(model, AbstractScalarState) and not self.marginal
+
+    def log_density(self, target: Target, position: Array) -> Scalar:
+        if not self.has_path(target.space.model):
+            return target(position)
+        model, log_prior, path, log_slope = _unfold(target, position)
+        return log_prior + log_slope + path_terms(model, path, model.mean.shocks(target.y)).sum()
+
+    def begin(self, key: PRNGKeyArray, target: Target) -> Carry:
+        import blackjax
+
+        start_key, noise_key = jax.random.split(key)
+        position = scattered_start(start_key, target)
+        covariance = 0.01 * jnp.eye(len(position), dtype=position.dtype)
+        if self.has_path(target.space.model):
+            noise = 0.3 * jax.random.normal(noise_key, (len(target.y),), position.dtype)
+            position, covariance = jnp.append(position, noise), jnp.append(jnp.diag(covariance), jnp.ones_like(noise))
+        state = blackjax.hmc.init(position, functools.partial(self.log_density, target))
+        return Carry(state, begin_tuning(0.05, covariance), jnp.full((), 2.0, position.dtype))
+
+    def advance(self, key: PRNGKeyArray, carry: Carry, target: Target, phase: Phase) -> tuple[Carry, dict[str, Array]]:
+        state, info = self._move(key, carry, functools.partial(self.log_density, target))
+        tuned = tune(carry.tuned, phase, state.position, info.acceptance_rate, self.acceptance)
+        stats = {
+            "acceptance": info.acceptance_rate,
+            "divergent": info.is_divergent,
+            "leapfrogs": info.num_integration_steps,
+        }
+        return Carry(state, tuned, carry.duration), stats
+
+    def read(self, carry: Carry, target: Target) -> tuple[Array, Series | None]:
+        if not self.has_path(target.space.model):
+            return target.unpack(carry.state.position)[0].to_vector(), None
+        model, _, path, _ = _unfold(target, carry.state.position)
+        return model.to_vector(), path
+
+
+class NUTS(AbstractHamiltonian):
+    """The No-U-Turn sampler, tuned to `acceptance` in warm-up. Raise that if there are divergences."""
+
+    marginal: bool = eqx.field(default=False, static=True)
+    acceptance: float = eqx.field(default=0.8, static=True)
+    max_depth: int = eqx.field(default=10, static=True)
+
+    def __check_init__(self) -> None:
+        whole_number("max_depth", self.max_depth, 1, 20)
+
+    def _move(self, key: PRNGKeyArray, carry: Carry, log_density: Callable) -> tuple[Any, Any]:
+        import blackjax
+
+        return blackjax.nuts.build_kernel()(key, carry.state, log_density, *carry.tuned[:2], self.max_depth)
+
+
+class HMC(AbstractHamiltonian):
+    """Hamiltonian Monte Carlo with trajectories of random length.
+
+    With `ensemble`, the default from 32 chains on, all chains tune the step size, the metric and that length
+    together, by ChEES (Hoffman, Radul and Sountsov, 2021).
+    """
+
+    marginal: bool = eqx.field(default=False, static=True)
+    acceptance: float = eqx.field(default=0.8, static=True)
+    ensemble: bool | None = eqx.field(default=None, static=True)
+
+    def _move(self, key: PRNGKeyArray, carry: Carry, log_density: Callable) -> tuple[Any, Any]:
+        import blackjax
+
+        length_key, move_key = jax.random.split(key)
+        duration = 2 * carry.duration * jax.random.uniform(length_key, dtype=carry.duration.dtype)
+        steps = jnp.clip(jnp.ceil(duration / carry.tuned.step_size), 1, _MOST_LEAPFROGS).astype(jnp.int32)
+        return blackjax.hmc.build_kernel()(move_key, carry.state, log_density, *carry.tuned[:2], steps)
+
+    def warm_together(self, key: PRNGKeyArray, carries: Carry, target: Target, warmup: int) -> Carry | None:
+        chains, size = carries.state.position.shape
+        if self.ensemble and (chains < 2 or size > _ENSEMBLE_SIZE):
+            raise ModelError(f"An ensemble needs several chains, and at most {_ENSEMBLE_SIZE:,} sampled quantities.")
+        together = chains >= _ENSEMBLE_CHAINS and size <= _ENSEMBLE_SIZE if self.ensemble is None else self.ensemble
+        return _chees(self, key, carries, target, warmup) if together and warmup else None
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _chees(sampler: HMC, key: PRNGKeyArray, carries: Carry, target: Target, warmup: int) -> Carry:
+    import blackjax
+    from blackjax.adaptation.base import get_filter_adapt_info_fn
+
+    chains = len(carries.state.position)
+    adaptation = blackjax.chees_adaptation(
+        functools.partial(sampler.log_density, target),
+        chains,
+        target_acceptance_rate=sampler.acceptance,
+        adaptation_info_fn=get_filter_adapt_info_fn(),
+        mass_matrix_estimation="diagonal",
+    )
+    (states, found), _ = adaptation.run(key, carries.state.position, 0.01, optax.adam(0.1, b1=0, b2=0.95), warmup)
+    step_size, diagonal = found["step_size"], found["inverse_mass_matrix"]
+    covariance = diagonal if carries.tuned.covariance.ndim == 2 else jnp.diag(diagonal)
+    tuned = carries.tuned._replace(
+        step_size=jnp.full(chains, step_size), covariance=jnp.broadcast_to(covariance, carries.tuned.covariance.shape)
+    )
+    state = type(carries.state)(states.position, states.logdensity, states.logdensity_grad)
+    return Carry(state, tuned, jnp.full(chains, step_size * found["integration_steps_params"][0] / 2))
+
+
+class ParameterWalk(AbstractSampler):
+    """Random-walk Metropolis on the parameters of a recursive model, with its covariance learnt in warm-up."""
+
+    def accepts(self, model: AbstractModel) -> bool:
+        return isinstance(model, AbstractRecursive)
+
+    def plan(self, model: AbstractModel) -> Plan:
+        return Plan(warmup=1000, thin=1)
+
+    def begin(self, key: PRNGKeyArray, target: Target) -> tuple[Array, Tuned]:
+        position = scattered_start(key, target)
+        return position, begin_tuning(1.0, 0.01 * jnp.eye(len(position), dtype=position.dtype))
+
+    def advance(self, key: PRNGKeyArray, carry: Any, target: Target, phase: Phase) -> tuple[Any, dict[str, Array]]:
+        position, tuned = carry
+        root = tuned.step_size * jnp.linalg.cholesky(tuned.covariance)
+        position, moved = random_walk(key, target, position, root, steps=15)
+        return (position, tune(tuned, phase, position, moved, 0.28)), {"acceptance": moved}
+
+    def read(self, carry: Any, target: Target) -> tuple[Array, None]:
+        return target.unpack(carry[0])[0].to_vector(), None
+
+
+def _unfold(target: Target, position: Array) -> tuple[Any, Scalar, Series, Scalar]:
+    size = len(target.space.free)
+    model: Any
+    model, log_prior = target.unpack(position[:size])
+    return model, log_prior, *path_from_noise(model, position[size:])

@@ -1,0 +1,152 @@
+"""Samplers that draw the whole path at once, by taking `log g^2` to be normal or a mixture of normals."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.errors import ModelError
+from jaxvol.filters.banded import eliminate
+from jaxvol.inference.gibbs.conditionals import (
+    STATE_PARAMETERS,
+    Block,
+    GibbsPosition,
+    Shocks,
+    couplings,
+    innovations,
+    to_shock,
+)
+from jaxvol.inference.gibbs.linear import Linearised, gaussian_model, log_squares, one_normal
+from jaxvol.inference.gibbs.sweep import AbstractGibbs
+from jaxvol.inference.moves import accept, random_walk, select
+from jaxvol.inference.sampler import Plan
+from jaxvol.inference.target import Target
+from jaxvol.models.base import AbstractModel
+from jaxvol.models.sv import SV
+
+# Weights, means and variances: Kim, Shephard and Chib (1998); Omori, Chib, Shephard and Nakajima (2007).
+_TABLES = {
+    7: (
+        (0.00730, 0.10556, 0.00002, 0.04395, 0.34001, 0.24566, 0.25750),
+        (-11.40039, -5.24321, -9.83726, 1.50746, -0.65098, 0.52478, -2.35859),
+        (5.79596, 2.61369, 5.17950, 0.16735, 0.64009, 0.34023, 1.26261),
+    ),
+    10: (
+        (0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115),
+        (1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.46788, -5.55246, -8.68384, -14.65),
+        (0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342),
+    ),
+}
+_WALK_STEPS = 5
+
+
+class _Weighed(NamedTuple):
+    """Each day's running total of its components' densities, and the log of the exact density over the mixture's."""
+
+    cumulative: list[Series]
+    log_correction: Scalar
+
+
+class Mixture(AbstractGibbs):
+    """The auxiliary mixture sampler, with 10 or 7 `components`.
+
+    Given each day's component the model is linear and Gaussian. If `collapsed`, the parameters move with the path
+    integrated out, and then the path is drawn. With `correct`, that pair is only a proposal, and a Metropolis step
+    removes the mixture's error, so the sampler is exact.
+    """
+
+    components: int = eqx.field(default=10, static=True)
+    correct: bool = eqx.field(default=True, static=True)
+    collapsed: bool = eqx.field(default=True, static=True)
+    interweave: bool = eqx.field(default=False, static=True)
+
+    def __check_init__(self) -> None:
+        if self.components not in _TABLES:
+            raise ModelError(f"components must be 7 or 10, not {self.components!r}.")
+
+    @property
+    def handles_leverage(self) -> bool:
+        return True
+
+    @property
+    def walks(self) -> bool:
+        return self.collapsed
+
+    def plan(self, model: AbstractModel) -> Plan:
+        plain = isinstance(model, SV) and set(model.names) <= {"mu", "phi", "sigma", *model.mean.names}
+        return Plan(warmup=500, thin=2 if plain else 4)
+
+    def caveat(self) -> str | None:
+        return None if self.correct else "Without its correction, the mixture sampler is an approximation."
+
+    def move_path(self, key: PRNGKeyArray, position: GibbsPosition, target: Target, root: Array) -> tuple:
+        pick_key, walk_key, path_key, accept_key = jax.random.split(key, 4)
+        model, shocks = position.model, Shocks.at(position, target.y)
+        logs = log_squares(shocks)
+        now = self._weigh(model, position.path, shocks, logs)
+        uniform = now.cumulative[-1] * jax.random.uniform(pick_key, logs.shape, logs.dtype)
+        picks = sum((uniform > total).astype(jnp.int32) for total in now.cumulative[:-1])
+        _, mean, variance, size = jnp.asarray(self._table(), logs.dtype)[:, picks]
+        level = jnp.sign(shocks.values) * size
+        days = Linearised(logs - mean, shocks.seen / variance, level, level / 2)
+
+        def integrated(model: SV) -> Scalar:
+            band, constant = gaussian_model(model, days)
+            return constant + eliminate(band).log_integral()
+
+        block, walked = Block(target, model, STATE_PARAMETERS), jnp.ones(())
+        if self.collapsed and len(block.rows):
+            found, walked = random_walk(walk_key, block.posterior(integrated), block.start, root, _WALK_STEPS)
+            model = block.unpack(found)[0]
+        path = model.mu + model.sigma * eliminate(gaussian_model(model, days)[0]).sample(path_key)
+        proposal = GibbsPosition(model, path, position.precisions)
+        if not self.correct:
+            return proposal, 1.0, walked
+        # The move so far is reversible for the mixture model given the components, so only this ratio remains.
+        moved = accept(accept_key, self._weigh(model, path, shocks, logs).log_correction - now.log_correction)
+        return select(moved, proposal, position), moved, walked
+
+    def _table(self) -> Float[np.ndarray, "4 component"]:
+        # Within a component, |g| = exp(log g^2 / 2) is replaced by its best linear predictor, of this mean.
+        weight, mean, variance = map(np.array, _TABLES[self.components])
+        return np.stack([weight, mean, variance, np.exp(mean / 2 + variance / 8)])
+
+    def _weigh(self, model: SV, path: Series, shocks: Shocks, logs: Series) -> _Weighed:
+        noise, normal = logs - path, shocks.values * jnp.exp(-path / 2)
+        exact = -0.5 * (path + normal**2)
+        if model.rho is not None:
+            slopes, variances = couplings(model, shocks.seen)
+            slopes, inverse, moves = (to_shock(model, one) for one in (slopes, 1 / variances, innovations(model, path)))
+            exact -= 0.5 * inverse * (moves - slopes * normal) ** 2
+        parts = []
+        for weight, mean, variance, size in self._table().T.tolist():
+            part = float(np.log(weight / np.sqrt(variance))) - (noise - mean) ** 2 * (0.5 / variance)
+            if model.rho is not None:
+                part -= 0.5 * inverse * (moves - slopes * jnp.sign(normal) * size * (1 + (noise - mean) / 2)) ** 2
+            parts.append(part)
+        peak = functools.reduce(jnp.maximum, parts)
+        cumulative = list(itertools.accumulate(jnp.exp(part - peak) for part in parts))
+        return _Weighed(cumulative, jnp.sum(exact - peak - jnp.log(cumulative[-1]), where=shocks.seen))
+
+
+class NormalFFBS(AbstractGibbs):
+    """FFBS with `log g^2` taken to be one normal. It is an approximation, and not a close one."""
+
+    interweave: bool = eqx.field(default=False, static=True)
+
+    def plan(self, model: AbstractModel) -> Plan:
+        return Plan(warmup=2000, thin=20)
+
+    def caveat(self) -> str:
+        return "normal-ffbs is an approximation: it treats log y^2 as Gaussian, so this is not the SV posterior."
+
+    def move_path(self, key: PRNGKeyArray, position: GibbsPosition, target: Target, root: Array) -> tuple:
+        model, shocks = position.model, Shocks.at(position, target.y)
+        band, _ = gaussian_model(model, one_normal(log_squares(shocks), shocks.seen))
+        return position._replace(path=model.mu + model.sigma * eliminate(band).sample(key)), 1.0, 1.0

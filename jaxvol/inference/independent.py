@@ -1,0 +1,112 @@
+"""The posterior of a model's parameters where a filter gives the likelihood: the grid, or a recursion.
+
+There are only a few dimensions, so a good independent proposal can be fitted. All proposals are evaluated in
+one batch, and an independence Metropolis pass over the stored values turns them into ordinary Markov chains.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvol.core.batching import run_batch
+from jaxvol.filters.base import AbstractFilter
+from jaxvol.filters.grid import Grid
+from jaxvol.inference.accuracy import REFINEMENTS, Likelihoods, check_draws
+from jaxvol.inference.ladder import Ladder, suits_float32
+from jaxvol.inference.pool import Evaluate, Pool
+from jaxvol.inference.proposals import fit_mixture
+from jaxvol.inference.space import Space
+from jaxvol.inference.target import Target
+from jaxvol.models.base import AbstractModel
+
+# An error of 0.02 in the log-likelihood is far below a posterior's Monte Carlo error, so a coarser grid will do.
+SAMPLING_GRID = Grid(spacing=1.25, width=4.0)
+
+_CHECKED_DRAWS = 32
+_SLAB = 1024
+
+build_target = jax.jit(Target)
+
+
+class IndependentChains(NamedTuple):
+    """Draws `(chain, draw, parameter)` on the natural scale, whether each was a move, and how far to trust them."""
+
+    vectors: np.ndarray
+    moved: np.ndarray
+    grid_error: float
+    accurate: bool
+
+
+def evaluator(model: AbstractModel, likelihood: AbstractFilter, y: np.ndarray, *, rough: bool) -> Evaluate:
+    """The likelihood of one series at a batch of parameter vectors, as a pool wants it."""
+    if not isinstance(likelihood, Grid):
+        run = functools.partial(run_batch, _loglik, vectorize=False, chunk=64)
+        return lambda vectors: (run(vectors, likelihood, model, y)[:, None], np.ones(len(vectors), bool), None)
+    ladder = Ladder(likelihood, adaptive=True, rough=rough and suits_float32(y))
+
+    def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
+        loglik, resolved = ladder(Likelihoods(model, y), vectors, length=len(y))
+        return loglik[:, None], resolved, None
+
+    return evaluate
+
+
+def sample_independently(
+    space: Space,
+    likelihood: AbstractFilter,
+    y: np.ndarray,
+    rng: np.random.Generator,
+    *,
+    chains: int,
+    draws: int,
+    warmup: int,
+    rough: bool,
+    advance: Callable[[float], None],
+) -> IndependentChains:
+    """Sample, then check any grid at posterior draws; if it fails, sample again on a finer and wider one.
+
+    With `rough`, a grid's first attempt is in float32. The check is always at full precision.
+    """
+    target, total = build_target(space, likelihood, y), chains * (warmup + draws)
+    for attempt in range(1 + REFINEMENTS):
+        pool = Pool(target, evaluator(space.model, likelihood, y, rough=rough and not attempt), rng)
+        pool.grow(effective=100 * len(space.free), most=8192)
+        proposal = fit_mixture(pool.draws.positions, pool.draws.spreads, pool.weights[:, 0])
+        # Each chain starts from its own draw of the weighted pool, and so nearly in equilibrium.
+        first = pool.draws.positions[rng.choice(len(pool.weights), chains, p=pool.weights[:, 0])]
+        positions, slabs = np.concatenate([first, proposal.draw(rng, total, pool.spreads)]), []
+        for part in np.split(positions, range(_SLAB, len(positions) - _SLAB // 4, _SLAB)):
+            slabs.append(pool.evaluate(part))
+            advance(0.0 if attempt else len(part) / len(positions))
+        tried = jax.tree.map(lambda *parts: np.concatenate(parts), *slabs)
+        log_weights = tried.loglik[:, 0] + tried.log_prior - proposal.log_density(tried.positions, tried.spreads)
+        held = _metropolis(log_weights.reshape(-1, chains), rng)
+        visited, error, accurate = held[1 + warmup :].T, np.nan, True
+        if not isinstance(likelihood, Grid):
+            break
+        checked, resolved = rng.choice(visited.ravel(), _CHECKED_DRAWS), tried.resolved[visited].mean() > 0.995
+        error, accurate = check_draws(
+            Likelihoods(space.model, y), likelihood, tried.vectors[checked], tried.loglik[checked, 0]
+        )
+        accurate = bool(accurate and resolved)
+        if accurate or not resolved or likelihood.nodes:
+            break
+        likelihood = likelihood.refined()
+    return IndependentChains(tried.vectors[visited], visited != held[warmup:-1].T, error, accurate)
+
+
+def _loglik(vector: Any, likelihood: AbstractFilter, model: AbstractModel, y: Any) -> Any:
+    return likelihood.loglik(model.from_vector(vector), y)
+
+
+def _metropolis(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The flat index of the point that each chain (a column) holds, from its start in the first row on."""
+    indices = np.arange(log_weights.size).reshape(log_weights.shape)
+    thresholds = log_weights + rng.standard_exponential(log_weights.shape)
+    held, flat = indices.copy(), log_weights.ravel()
+    for step in range(1, len(held)):
+        held[step] = np.where(thresholds[step] > flat[held[step - 1]], indices[step], held[step - 1])
+    return held

@@ -1,0 +1,89 @@
+"""Small exact Markov moves on a few unconstrained numbers, from which sweeps are composed."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core.arrays import Scalar, Tree, dot
+
+LogDensity = Callable[[Array], Scalar]
+
+_SLICE_WIDTH = 4.0
+_SLICE_TRIES = 30
+
+
+def accept(key: PRNGKeyArray, log_ratio: Array) -> Array:
+    """The Metropolis decision for each element. NaN rejects."""
+    return jnp.log(jax.random.uniform(key, log_ratio.shape, log_ratio.dtype)) < log_ratio
+
+
+def select(chosen: Array, new: Tree, old: Tree) -> Tree:
+    return jax.tree.map(lambda one, other: jnp.where(chosen, one, other), new, old)
+
+
+def random_walk(
+    key: PRNGKeyArray, log_density: LogDensity, start: Array, root: Array, steps: int
+) -> tuple[Array, Scalar]:
+    """Several Gaussian random-walk Metropolis steps, which together are still reversible, and the share accepted."""
+    jump_key, accept_key = jax.random.split(key)
+    jumps = dot(jax.random.normal(jump_key, (steps + 1, len(start)), start.dtype), root.T)
+    thresholds = jnp.log(jax.random.uniform(accept_key, (steps + 1,), start.dtype))
+
+    def step(held: tuple[Array, Scalar], now: tuple[Array, Scalar]) -> tuple[tuple[Array, Scalar], Array]:
+        proposal = held[0] + now[0]
+        value = log_density(proposal)
+        moved = now[1] < value - held[1]
+        return select(moved, (proposal, value), held), moved
+
+    # The first step goes nowhere and only evaluates the start, so that the density is compiled once.
+    first = start, jnp.full((), -jnp.inf, start.dtype)
+    (position, _), moved = jax.lax.scan(step, first, (jumps.at[0].set(0), thresholds))
+    return position, moved[1:].mean(dtype=start.dtype)
+
+
+def slice_each(key: PRNGKeyArray, log_density: LogDensity, start: Array) -> Array:
+    """Update each coordinate by slice sampling with shrinkage (Neal, 2003). It needs no tuning."""
+    size = len(start)
+    uniforms = jax.random.uniform(key, (size, _SLICE_TRIES + 2), start.dtype)
+
+    def update(index: Array, held: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+        (position, value), own = held, uniforms[index]
+        level, lower = value + jnp.log(own[-1]), position[index] - _SLICE_WIDTH * own[-2]
+
+        def shrink(carry: tuple) -> tuple:
+            lower, upper, _, _, count = carry
+            point = lower + (upper - lower) * own[count]
+            below = point < position[index]
+            reached = log_density(position.at[index].set(point))
+            return jnp.where(below, point, lower), jnp.where(below, upper, point), point, reached, count + 1
+
+        first = lower, lower + _SLICE_WIDTH, position[index], jnp.full_like(value, -jnp.inf), 0
+        *_, point, reached, _ = jax.lax.while_loop(lambda c: ~(c[3] > level) & (c[4] < _SLICE_TRIES), shrink, first)
+        return select(reached > level, (position.at[index].set(point), reached), held)
+
+    return jax.lax.fori_loop(0, size, update, (start, log_density(start)))[0]
+
+
+def newton_step(key: PRNGKeyArray, log_density: LogDensity, start: Array) -> Array:
+    """Metropolis-Hastings from the local Gaussian fit. If the density is Gaussian, this is an exact draw."""
+    draw_key, accept_key = jax.random.split(key)
+    normal = jax.random.normal(draw_key, start.shape, start.dtype)
+
+    def gradient(at: Array) -> tuple[Array, tuple[Scalar, Array]]:
+        value, slope = jax.value_and_grad(log_density)(at)
+        return slope, (value, slope)
+
+    def look(at: Array, _: None) -> tuple[Array, tuple]:
+        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(at)
+        sizes, axes = jnp.linalg.eigh(-hessian)
+        sizes = jnp.maximum(jnp.abs(sizes), 1e-6)
+        centre = at + dot(axes, dot(axes.T, slope) / sizes)
+        return centre + dot(axes, normal * jax.lax.rsqrt(sizes)), (at, value, centre, sizes, axes)
+
+    # The first pass fits at the start and proposes; the second fits at the proposal.
+    points, values, centres, sizes, axes = jax.lax.scan(look, start, length=2)[1]
+    offsets = jax.vmap(dot)(points[::-1] - centres, axes)
+    proposing = 0.5 * jnp.sum(jnp.log(sizes) - sizes * offsets**2, axis=1)
+    return jnp.where(accept(accept_key, values[1] + proposing[1] - values[0] - proposing[0]), points[1], start)

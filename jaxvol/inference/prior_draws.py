@@ -1,0 +1,39 @@
+"""Drawing parameters from their prior."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvol.core.batching import run_batch
+from jaxvol.core.errors import ModelError
+from jaxvol.inference.space import Space
+
+_MOST_ROUNDS = 200
+
+
+def draw_prior(space: Space, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Full parameter vectors, a row a draw. Truncation is by rejection."""
+    assert space.priors is not None
+    model, batch, kept = space.model, max(count, 1024), []
+    for _ in range(_MOST_ROUNDS):
+        vectors = np.tile(list(model.params.values()), (batch, 1))
+        for index, prior in zip(space.free, space.priors, strict=True):
+            if prior is not None:
+                vectors[:, index] = prior.draw(rng, batch)
+        for joint in space.joint:
+            places = [model.names.index(name) for name in joint.covers(model)]
+            if not set(places) <= set(space.free):
+                raise ModelError(
+                    f"Cannot draw from a {type(joint).__name__} prior with only some of its parameters fixed."
+                )
+            vectors[:, places] = joint.draw(rng, batch, len(places))
+        inside = np.all([space.ranges[index].contains(vectors[:, index]) for index in space.free], axis=0)
+        kept.append(vectors[inside & run_batch(_possible, vectors, space, vectorize=True, chunk=1024)])
+        if sum(map(len, kept)) >= count:
+            return np.concatenate(kept)[:count]
+    raise ModelError("Almost none of the prior's mass is where the parameters may lie.")
+
+
+def _possible(vector: Any, space: Space) -> Any:
+    return jax.numpy.isfinite(space.log_prior(space.model.from_vector(vector)))

@@ -1,0 +1,34 @@
+"""Regressors for the mean, checked and aligned with the returns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.core.errors import DataError, ModelError
+from jaxvol.io.market import place
+from jaxvol.io.panel import Panel, as_panel
+
+
+def regressors_for(x: Any, wanted: int, needed: np.ndarray, index: pd.Index | None = None) -> np.ndarray | None:
+    """`x` as an array `(time, regressor)`. It must be known wherever `needed`. Dates, if both have them, align it."""
+    if (x is None) != (wanted == 0):
+        raise ModelError(
+            f"This model's mean needs x=, with {wanted} column(s)."
+            if wanted
+            else "x= needs a model with mean=jv.RegressionMean(k)."
+        )
+    if x is None:
+        return None
+    panel: Panel = as_panel(x)
+    table = pd.DataFrame(panel.values.T, panel.index)
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and type(table.index) is type(index):
+        table = table.reindex(index)
+    if table.shape != (len(needed), wanted):
+        raise DataError(
+            f"x must have {len(needed):,} rows and {wanted} column(s), not {table.shape[0]:,} and {table.shape[1]}."
+        )
+    absent = np.flatnonzero(table.isna().any(axis=1) & needed)
+    if len(absent):
+        raise DataError(f"x is missing at {place(table.index, absent[0])}, where there is a return.")
+    return table.to_numpy()

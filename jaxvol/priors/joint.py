@@ -1,0 +1,111 @@
+"""Priors on several parameters at once."""
+
+import abc
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import stats
+from jax.scipy.special import gammaln, xlogy
+from jaxtyping import Array
+
+from jaxvol.core.constraints import Share
+from jaxvol.core.errors import ModelError
+from jaxvol.core.parameters import AbstractParameterised, as_parameter
+from jaxvol.priors.scalar import InverseGamma
+
+
+class AbstractJointPrior(eqx.Module):
+    """A law for a group of parameters, given under its `key`. Fixing some of them conditions on their values."""
+
+    key: ClassVar[str]
+
+    @abc.abstractmethod
+    def covers(self, model: AbstractParameterised) -> tuple[str, ...]:
+        """The parameters that it is about, or a `ModelError` if it does not fit the model."""
+
+    @abc.abstractmethod
+    def log_prob(self, model: Any) -> Array:
+        """The log density, not renormalised for any truncation."""
+
+    @abc.abstractmethod
+    def draw(self, rng: np.random.Generator, count: int, size: int) -> np.ndarray:
+        """Draws `(count, size)` of the covered parameters, before any truncation."""
+
+
+class Dirichlet(AbstractJointPrior):
+    """For GARCH's `(alpha..., beta..., 1 - their sum)`: one concentration for each, or one for all.
+
+    `finite_kurtosis` keeps only parameters, `nu` among them, under which returns have a fourth moment.
+    """
+
+    key: ClassVar[str] = "weights"
+    concentration: Any
+    finite_kurtosis: bool = eqx.field(static=True)
+
+    def __init__(self, concentration: Any = 1.0, *, finite_kurtosis: bool = False):
+        self.concentration, self.finite_kurtosis = as_parameter("concentration", concentration), finite_kurtosis
+        if np.ndim(self.concentration) > 1 or not np.all((self.concentration > 0) & np.isfinite(self.concentration)):
+            raise ModelError(f"A Dirichlet prior needs positive concentrations, not {concentration!r}.")
+
+    def covers(self, model: AbstractParameterised) -> tuple[str, ...]:
+        names = tuple(entry.name for entry in model.entries() if isinstance(entry.constraint, Share))
+        if not names:
+            raise ModelError(f"A Dirichlet prior is for GARCH weights, and {type(model).__name__} has none.")
+        if np.size(self.concentration) not in (1, len(names) + 1):
+            raise ModelError(f"The Dirichlet prior needs one concentration each for {', '.join(names)} and the rest.")
+        return names
+
+    def log_prob(self, model: Any) -> Array:
+        shares = jnp.stack([model.params[name] for name in self.covers(model)])
+        weights = jnp.append(shares, 1 - shares.sum())
+        concentration = jnp.broadcast_to(self.concentration, weights.shape)
+        constant = gammaln(concentration.sum()) - gammaln(concentration).sum()
+        density = constant + xlogy(concentration - 1, weights).sum()
+        return jnp.where(model.has_fourth_moment(), density, -jnp.inf) if self.finite_kurtosis else density
+
+    def draw(self, rng: np.random.Generator, count: int, size: int) -> np.ndarray:
+        return rng.dirichlet(np.broadcast_to(self.concentration, size + 1), count)[:, :-1]
+
+
+class NormalInverseGamma(AbstractJointPrior):
+    """The conjugate prior of the regression `h_t = intercept + phi h_{t-1} + sigma n_t`, cut to `|phi| < 1`.
+
+    `sigma^2` is `InverseGamma(shape, scale)`, and given it `(intercept, phi)` is normal with the given `mean` and
+    `sigma^2` times `covariance`. The intercept is `mu (1 - phi)`. It usually goes with `SV(initial=(m0, C0))`.
+    """
+
+    key: ClassVar[str] = "state"
+    mean: Any
+    covariance: Any
+    variance: InverseGamma
+
+    def __init__(self, mean: Any, covariance: Any, shape: float, scale: float):
+        self.mean, self.covariance = as_parameter("mean", mean), as_parameter("covariance", covariance)
+        self.variance = InverseGamma(shape, scale)
+        sound = (
+            self.mean.shape == (2,)
+            and self.covariance.shape == (2, 2)
+            and np.isfinite(self.mean + self.covariance).all()
+        )
+        if not (
+            sound and np.allclose(self.covariance, self.covariance.T) and np.linalg.eigvalsh(self.covariance)[0] > 0
+        ):
+            raise ModelError("A NormalInverseGamma prior needs two means and a positive definite 2 x 2 covariance.")
+
+    def covers(self, model: AbstractParameterised) -> tuple[str, ...]:
+        if not {"mu", "phi", "sigma"} <= set(model.names):
+            raise ModelError(f"A NormalInverseGamma prior is for SV, not {type(model).__name__}.")
+        return "mu", "phi", "sigma"
+
+    def log_prob(self, model: Any) -> Array:
+        offset = (jnp.stack([model.mu * (1 - model.phi), model.phi]) - self.mean) / model.sigma
+        normal = stats.multivariate_normal.logpdf(offset, jnp.zeros_like(offset), self.covariance)
+        return normal + self.variance.log_prob(model.sigma**2) + jnp.log((1 - model.phi) / model.sigma) + math.log(2)
+
+    def draw(self, rng: np.random.Generator, count: int, size: int) -> np.ndarray:
+        sigma = np.sqrt(self.variance.draw(rng, count))
+        intercept, phi = (self.mean + sigma[:, None] * rng.multivariate_normal([0, 0], self.covariance, count)).T
+        return np.stack([intercept / (1 - phi), phi, sigma], axis=1)
