@@ -43,11 +43,11 @@ class Eliminated(NamedTuple):
         return self._substitute(self.reduced + jnp.sqrt(self.pivots) * normal)
 
     def _substitute(self, values: Series) -> Series:
-        def step(later: Array, now: Array) -> tuple[Array, Array]:
+        def step(later: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
             value = now[0] - now[1] * later
             return value, value
 
-        rows = jnp.stack([values, jnp.roll(self.below, -1)], axis=1) / self.pivots[:, None]
+        rows = values / self.pivots, later(self.below) / self.pivots
         return jax.lax.scan(step, jnp.zeros((), values.dtype), rows, reverse=True)[1]
 
 

@@ -9,7 +9,7 @@ from jaxvol.core.arrays import Series
 from jaxvol.core.errors import whole_number
 from jaxvol.filters.banded import Band, Eliminated, earlier, eliminate
 from jaxvol.inference.gibbs.conditionals import GibbsPosition, Shocks
-from jaxvol.inference.gibbs.linear import Linearised, gaussian_model, log_squares, one_normal
+from jaxvol.inference.gibbs.linear import Linearised, log_squares, one_normal, path_law
 from jaxvol.inference.gibbs.sweep import AbstractGibbs
 from jaxvol.inference.moves import accept
 from jaxvol.inference.sampler import Plan
@@ -41,7 +41,7 @@ class RandomBlocks(AbstractGibbs):
         places = jnp.arange(count) * self.length + jax.random.randint(knot_key, (count,), 0, self.length)
         knots = jnp.zeros(len(path), bool).at[places].set(True, mode="drop")
         standard, zeros = (path - model.mu) / model.sigma, jnp.zeros_like(path)
-        prior, _ = gaussian_model(model, Linearised(zeros, zeros, zeros, zeros))
+        prior = path_law(model, Linearised(zeros, zeros, zeros, zeros))
 
         def between_knots(precision: Series, shift: Series) -> Eliminated:
             """The path's law given the knots, when each day adds `shift (h - mu) - precision (h - mu)^2 / 2`."""

@@ -22,7 +22,7 @@ from jaxvol.inference.gibbs.conditionals import (
     innovations,
     to_shock,
 )
-from jaxvol.inference.gibbs.linear import Linearised, gaussian_model, log_squares, one_normal
+from jaxvol.inference.gibbs.linear import Linearised, log_evidence, log_squares, one_normal, path_law
 from jaxvol.inference.gibbs.sweep import AbstractGibbs
 from jaxvol.inference.moves import accept, random_walk, select
 from jaxvol.inference.sampler import Plan
@@ -47,23 +47,22 @@ _WALK_STEPS = 5
 
 
 class _Weighed(NamedTuple):
-    """Each day's running total of its components' densities, and the log of the exact density over the mixture's."""
+    """The components' relative densities on each day, and the log of the exact density over the mixture's."""
 
-    cumulative: list[Series]
+    weights: Float[Array, "component time"]
     log_correction: Scalar
 
 
 class Mixture(AbstractGibbs):
     """The auxiliary mixture sampler, with 10 or 7 `components`.
 
-    Given each day's component the model is linear and Gaussian. If `collapsed`, the parameters move with the path
-    integrated out, and then the path is drawn. With `correct`, that pair is only a proposal, and a Metropolis step
-    removes the mixture's error, so the sampler is exact.
+    Given each day's component the model is linear and Gaussian. The parameters move with the path integrated out, and
+    then the path is drawn. With `correct`, that pair is only a proposal, and a Metropolis step removes the mixture's
+    error, so the sampler is exact. `interweave` draws the parameters given the path instead, in both its forms.
     """
 
     components: int = eqx.field(default=10, static=True)
     correct: bool = eqx.field(default=True, static=True)
-    collapsed: bool = eqx.field(default=True, static=True)
     interweave: bool = eqx.field(default=False, static=True)
 
     def __check_init__(self) -> None:
@@ -75,8 +74,8 @@ class Mixture(AbstractGibbs):
         return True
 
     @property
-    def walks(self) -> bool:
-        return self.collapsed
+    def collapsed(self) -> bool:
+        return not self.interweave
 
     def plan(self, model: AbstractModel) -> Plan:
         plain = isinstance(model, SV) and set(model.names) <= {"mu", "phi", "sigma", *model.mean.names}
@@ -90,21 +89,13 @@ class Mixture(AbstractGibbs):
         model, shocks = position.model, Shocks.at(position, target.y)
         logs = log_squares(shocks)
         now = self._weigh(model, position.path, shocks, logs)
-        uniform = now.cumulative[-1] * jax.random.uniform(pick_key, logs.shape, logs.dtype)
-        picks = sum((uniform > total).astype(jnp.int32) for total in now.cumulative[:-1])
-        _, mean, variance, size = jnp.asarray(self._table(), logs.dtype)[:, picks]
-        level = jnp.sign(shocks.values) * size
-        days = Linearised(logs - mean, shocks.seen / variance, level, level / 2)
-
-        def integrated(model: SV) -> Scalar:
-            band, constant = gaussian_model(model, days)
-            return constant + eliminate(band).log_integral()
-
+        days = self._pick(pick_key, now.weights, shocks, logs)
         block, walked = Block(target, model, STATE_PARAMETERS), jnp.ones(())
         if self.collapsed and len(block.rows):
-            found, walked = random_walk(walk_key, block.posterior(integrated), block.start, root, _WALK_STEPS)
+            log_density = block.posterior(functools.partial(log_evidence, days=days))
+            found, walked = random_walk(walk_key, log_density, block.start, root, _WALK_STEPS)
             model = block.unpack(found)[0]
-        path = model.mu + model.sigma * eliminate(gaussian_model(model, days)[0]).sample(path_key)
+        path = model.mu + model.sigma * eliminate(path_law(model, days)).sample(path_key)
         proposal = GibbsPosition(model, path, position.precisions)
         if not self.correct:
             return proposal, 1.0, walked
@@ -117,22 +108,30 @@ class Mixture(AbstractGibbs):
         weight, mean, variance = map(np.array, _TABLES[self.components])
         return np.stack([weight, mean, variance, np.exp(mean / 2 + variance / 8)])
 
+    def _pick(self, key: PRNGKeyArray, weights: Array, shocks: Shocks, logs: Series) -> Linearised:
+        """Draw each day's component."""
+        *cumulative, total = itertools.accumulate(weights)
+        uniform = total * jax.random.uniform(key, logs.shape, logs.dtype)
+        picks = sum((uniform > below).astype(jnp.int32) for below in cumulative)
+        _, mean, variance, size = (jnp.asarray(row, logs.dtype)[picks] for row in self._table())
+        level = jnp.sign(shocks.values) * size
+        return Linearised(logs - mean, shocks.seen / variance, level, level / 2)
+
     def _weigh(self, model: SV, path: Series, shocks: Shocks, logs: Series) -> _Weighed:
         noise, normal = logs - path, shocks.values * jnp.exp(-path / 2)
-        exact = -0.5 * (path + normal**2)
+        exact = 0.5 * (noise - normal**2)
         if model.rho is not None:
             slopes, variances = couplings(model, shocks.seen)
             slopes, inverse, moves = (to_shock(model, one) for one in (slopes, 1 / variances, innovations(model, path)))
             exact -= 0.5 * inverse * (moves - slopes * normal) ** 2
-        parts = []
-        for weight, mean, variance, size in self._table().T.tolist():
-            part = float(np.log(weight / np.sqrt(variance))) - (noise - mean) ** 2 * (0.5 / variance)
-            if model.rho is not None:
-                part -= 0.5 * inverse * (moves - slopes * jnp.sign(normal) * size * (1 + (noise - mean) / 2)) ** 2
-            parts.append(part)
-        peak = functools.reduce(jnp.maximum, parts)
-        cumulative = list(itertools.accumulate(jnp.exp(part - peak) for part in parts))
-        return _Weighed(cumulative, jnp.sum(exact - peak - jnp.log(cumulative[-1]), where=shocks.seen))
+        weight, mean, variance, size = self._table()[..., None].astype(logs.dtype)
+        parts = np.log(weight / np.sqrt(variance)) - (noise - mean) ** 2 * (0.5 / variance)
+        if model.rho is not None:
+            parts -= 0.5 * inverse * (moves - slopes * jnp.sign(normal) * size * (1 + (noise - mean) / 2)) ** 2
+        # The mixture is near the exact density except far to the right, where its widest component takes over.
+        scale = jnp.maximum(exact, parts[np.argmax(variance)])
+        weights = jnp.exp(parts - scale)
+        return _Weighed(weights, jnp.sum(exact - scale - jnp.log(sum(weights)), where=shocks.seen))
 
 
 class NormalFFBS(AbstractGibbs):
@@ -148,5 +147,5 @@ class NormalFFBS(AbstractGibbs):
 
     def move_path(self, key: PRNGKeyArray, position: GibbsPosition, target: Target, root: Array) -> tuple:
         model, shocks = position.model, Shocks.at(position, target.y)
-        band, _ = gaussian_model(model, one_normal(log_squares(shocks), shocks.seen))
+        band = path_law(model, one_normal(log_squares(shocks), shocks.seen))
         return position._replace(path=model.mu + model.sigma * eliminate(band).sample(key)), 1.0, 1.0

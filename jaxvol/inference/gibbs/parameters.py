@@ -37,7 +37,7 @@ def centred_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> 
     normal = to_arrival(model, shocks.values * jnp.exp(-path / 2))
     columns = jnp.stack([path[1:] - level, path[:-1] - level, jnp.ones_like(path[1:]), normal[1:]])
     groups = [~linked[1:], linked[1:]] if model.rho is not None else [~linked[1:]]
-    grams = [dot(columns * group, columns.T) for group in groups]
+    grams = [jnp.sum(columns * group * columns[:, None], axis=-1) for group in groups]
 
     def log_likelihood(model: SV) -> Scalar:
         rho = jnp.zeros_like(model.phi) if model.rho is None else model.rho

@@ -14,7 +14,7 @@ from jaxvol.core.laws import Normal, StudentT
 from jaxvol.filters.banded import eliminate
 from jaxvol.filters.grid import Grid
 from jaxvol.inference.gibbs.conditionals import STATE_PARAMETERS, GibbsPosition, Shocks, rows_of
-from jaxvol.inference.gibbs.linear import gaussian_model, log_squares, one_normal
+from jaxvol.inference.gibbs.linear import log_squares, one_normal, path_law
 from jaxvol.inference.gibbs.parameters import centred_step, mean_step, non_centred_step
 from jaxvol.inference.gibbs.tails import tails_step
 from jaxvol.inference.sampler import AbstractSampler, scattered_start
@@ -96,7 +96,7 @@ class AbstractGibbs(AbstractSampler):
         position, walk, tails = carry
         position, info = self._sweep(key, position, target, walk, tails)
         rows = rows_of(target, STATE_PARAMETERS)
-        if self.walks and len(rows):
+        if self.collapsed and len(rows):
             point = target.space.position_of(position.model.to_vector(), target.scale)[rows]
             walk = tune(walk, phase, point, info.walk_acceptance_rate, 0.3)
         if "nu" in target.space.names:
@@ -107,8 +107,8 @@ class AbstractGibbs(AbstractSampler):
         return carry[0].model.to_vector(), carry[0].path
 
     @property
-    def walks(self) -> bool:
-        """Whether `move_path` uses its `root`, which then needs tuning."""
+    def collapsed(self) -> bool:
+        """Whether `move_path` moves the path's parameters too, by a walk whose `root` then needs tuning."""
         return False
 
     def _sweep(
@@ -117,7 +117,8 @@ class AbstractGibbs(AbstractSampler):
         keys = jax.random.split(key, 5)
         root = walk.step_size * jnp.linalg.cholesky(walk.covariance)
         position, moved, walked = self.move_path(keys[0], position, target, root)
-        position = centred_step(keys[1], position, target)
+        if not self.collapsed:
+            position = centred_step(keys[1], position, target)
         if self.interweave:
             position = non_centred_step(keys[2], position, target)
         position, tail_moved = tails_step(keys[3], position, target, tails.step_size)
@@ -140,6 +141,6 @@ def _unit_precisions(model: SV, path: Series) -> Series | None:
 def _rough_position(key: PRNGKeyArray, model: SV, target: Target) -> GibbsPosition:
     """A path from the one-normal approximation. It must be a draw: given a smooth path, `sigma` would collapse."""
     shocks = Shocks.at(GibbsPosition(model, returns_of(target.y)), target.y)
-    band, _ = gaussian_model(model, one_normal(log_squares(shocks), shocks.seen))
+    band = path_law(model, one_normal(log_squares(shocks), shocks.seen))
     path = model.mu + model.sigma * eliminate(band).sample(key)
     return GibbsPosition(model, path, _unit_precisions(model, path))
