@@ -9,6 +9,7 @@ import statistics
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -68,8 +69,10 @@ def stochvol_rate(model: str) -> tuple[float, str]:
     return seconds / ess, f"{ess / seconds:.3g} ESS/s"
 
 
-def posterior_row(model: str, method: str, peer: str, measure: Callable[[], tuple[float, str]], **options: Any) -> Row:
-    posterior, first, warm = timed(partial(jv.sample, model, sp500_case(), method=method, **options))
+def posterior_row(
+    model: str, method: str, peer: str, measure: Callable[[], tuple[float, str]], repeats: int = 3
+) -> Row:
+    posterior, first, warm = timed(partial(jv.sample, model, sp500_case(), method=method), repeats)
     ess = posterior.summary()["ess_bulk"].min()
     return Row(f"`{model}` posterior, `{method}`", warm / ess, f"{ess / warm:,.0f} ESS/s", first, peer, measure)
 
@@ -77,6 +80,45 @@ def posterior_row(model: str, method: str, peer: str, measure: Callable[[], tupl
 def posteriors(file: str | None) -> Iterator[Row]:
     for model in ("sv", "sv-t", "sv-leverage"):
         yield posterior_row(model, "grid", "stochvol", partial(stochvol_rate, model))
+
+
+def mcmc(file: str | None) -> Iterator[Row]:
+    def numpyro() -> tuple[float, str]:
+        seconds, ess = peers.numpyro_nuts(sp500_case(), chains=4, draws=1000, warmup=500)
+        return seconds / ess, f"{ess / seconds:.3g} ESS/s"
+
+    yield posterior_row("sv", "mixture", "stochvol", partial(stochvol_rate, "sv"))
+    yield posterior_row("sv", "nuts", "NumPyro", numpyro, repeats=1)
+
+
+def long_series(file: str | None) -> Iterator[Row]:
+    def sweep(length: int) -> float:
+        """The seconds of a sweep, for each observation."""
+        y = jv.simulate(jv.SV(phi=0.97), length).returns
+        sizes = {"chains": 2, "warmup": 0, "draws": 100, "thin": max(1, 20_000 // length)}
+        with warnings.catch_warnings(action="ignore", category=jv.ConvergenceWarning):
+            return timed(partial(jv.sample, "sv", y, method="mixture", **sizes), 1)[2] / (100 * sizes["thin"] * length)
+
+    def nanoseconds(seconds: float) -> tuple[float, str]:
+        return seconds, f"{1e9 * seconds:.0f} ns an observation"
+
+    shortest = partial(nanoseconds, sweep(1000))
+    for length in (10_000, 100_000):
+        yield Row(
+            f"`mixture` sweep, {length:,} returns", *nanoseconds(sweep(length)), None, "itself at 1,000", shortest
+        )
+    job = "import jaxvol as jv; y = jv.simulate(jv.SV(phi=0.97), 15_000).returns; "
+    job += "jv.sample('sv', y, method='mixture', chains=4, draws=10_000, thin=1).volatility()"
+    seconds, peak = whole_process(["-c", job])
+    paths = 4 * 10_000 * 15_000 * 8 / 1e9
+    yield Row(
+        "`mixture`, 4 chains of 10,000 draws, 15,000 returns",
+        peak,
+        f"peak {peak:.2f} GB, {seconds:.0f} s",
+        None,
+        "every path in float64",
+        lambda: (paths, f"{paths:.1f} GB, by arithmetic"),
+    )
 
 
 def rolling_sv(file: str | None) -> Iterator[Row]:
@@ -130,7 +172,14 @@ def command_line(file: str | None) -> Iterator[Row]:
     yield Row("`jaxvol backtest`, four models, whole cold process", seconds, figure, None, "stochvol", measure)
 
 
-JOBS = {"posteriors": posteriors, "rolling-sv": rolling_sv, "rolling-garch": rolling_garch, "command": command_line}
+JOBS = {
+    "posteriors": posteriors,
+    "mcmc": mcmc,
+    "long-series": long_series,
+    "rolling-sv": rolling_sv,
+    "rolling-garch": rolling_garch,
+    "command": command_line,
+}
 
 
 def main() -> None:

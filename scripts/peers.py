@@ -2,12 +2,16 @@
 
 import functools
 import importlib
+import os
 import shutil
 import subprocess
 import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import ModuleType
 
+import jax
 import numpy as np
 
 from jaxvol.inference import diagnose
@@ -40,6 +44,42 @@ def stochvol(returns: np.ndarray, model: str, draws: int, burnin: int = 1000) ->
         command = ["Rscript", Path(__file__).with_name("stochvol_run.R"), source, model, draws, burnin, result]
         done = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True)
         return float(done.stdout.split()[-1]), float(diagnose(np.loadtxt(result)[None]).ess_bulk.min())
+
+
+def numpyro_nuts(returns: np.ndarray, chains: int, draws: int, warmup: int) -> tuple[float, float]:
+    """The warm seconds of NumPyro's NUTS on the non-centred SV model, and its worst parameter's bulk ESS.
+
+    Warm-up and sampling are one compiled call a chain, and the chains share the cores as jaxvol's do.
+    """
+    numpyro = require("numpyro")
+    laws = numpyro.distributions
+
+    def model() -> None:
+        mu, sigma = numpyro.sample("mu", laws.Normal(0, 100)), numpyro.sample("sigma", laws.HalfNormal(1))
+        phi = 2 * numpyro.sample("share", laws.Beta(5, 1.5)) - 1
+        noise = numpyro.sample("noise", laws.Normal().expand([len(returns)]))
+        noise = noise.at[0].divide(jax.numpy.sqrt(1 - phi**2))
+        path = jax.lax.scan(lambda last, new: (phi * last + new,) * 2, 0.0, noise)[1]
+        numpyro.sample("y", laws.Normal(0, jax.numpy.exp((mu + sigma * path) / 2)), obs=returns)
+
+    @jax.jit
+    def chain(key: jax.Array) -> jax.Array:
+        sampler = numpyro.infer.MCMC(
+            numpyro.infer.NUTS(model), num_warmup=warmup, num_samples=draws, progress_bar=False
+        )
+        sampler.run(key)
+        return jax.numpy.stack([sampler.get_samples()[name] for name in ("mu", "share", "sigma")], axis=1)
+
+    def run(seed: int) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(compiled(jax.random.key(seed)))
+
+    with jax.enable_x64(True):
+        compiled = chain.lower(jax.random.key(0)).compile()
+    began = time.perf_counter()
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        found = np.stack(list(pool.map(run, range(chains))))
+    return time.perf_counter() - began, float(diagnose(found).ess_bulk.min())
 
 
 def arch_forecasts(windows: list[np.ndarray], student: bool) -> np.ndarray:

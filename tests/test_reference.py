@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from references import SP500
 
 import jaxvol as jv
 from jaxvol import priors
@@ -51,15 +52,15 @@ def test_the_pounds_exact_likelihood_and_its_maximum(pound):
     np.testing.assert_allclose(fit.params, [-0.9193, 0.97413, 0.17148], rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("name", "means", "sds", "variance"),
-    [
-        ("sv", [-0.910, 0.9274, 0.3767], [0.147, 0.0174, 0.0441], 2.336),
-        ("sv-t", [-0.874, 0.9373, 0.3438, 22.2], [0.158, 0.0167, 0.0457, 10.4], 2.401),
-        ("sv-leverage", [-0.776, 0.9214, 0.3888, -0.726], [0.102, 0.0124, 0.0333, 0.047], 1.450),
-    ],
-)
-def test_the_sp500_posteriors_match_stochvol(sp500, name, means, sds, variance):
+def test_laplace_ml_on_the_pound_matches_admb(pound):
+    fit = jv.fit(jv.SV(), pound, method="laplace")
+    assert fit.converged and fit.loglik == pytest.approx(-918.791, abs=5e-4)
+    np.testing.assert_allclose(fit.params, [-0.918311, 0.974324, 0.169728], rtol=5e-5)
+
+
+@pytest.mark.parametrize("name", ["sv", "sv-t", pytest.param("sv-leverage", marks=pytest.mark.slow)])
+def test_the_sp500_posteriors_match_stochvol(sp500, name):
+    means, sds, variance = SP500[name]
     posterior = jv.sample(name, sp500)
     summary = posterior.summary()
     assert np.all(np.abs(summary["mean"] - means) < 0.15 * np.array(sds))

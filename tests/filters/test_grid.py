@@ -22,6 +22,19 @@ def test_every_law_matches_brute_force_quadrature(x64, y, extra):
         np.testing.assert_allclose((ours * np.exp(result.nodes)).sum(axis=1), theirs @ np.exp(h), rtol=tolerance)
 
 
+def test_contemporaneous_leverage_matches_the_returns_law_given_both_states(x64, y):
+    mu, phi, sigma, rho, data = -0.5, 0.9, 0.4, -0.7, y[150:190]
+    h = np.linspace(-9, 8, 250)
+    law, loglik = stats.norm.pdf(h, mu, sigma / np.sqrt(1 - phi**2)) * (h[1] - h[0]), 0.0
+    innovation = (h - mu - phi * (h[:, None] - mu)) / sigma
+    move = stats.norm.pdf(innovation) * (h[1] - h[0]) / sigma
+    for value in data:
+        law = law @ (move * stats.norm.pdf(value, rho * innovation * np.exp(h / 2), np.sqrt((1 - rho**2) * np.exp(h))))
+        law, loglik = law / law.sum(), loglik + np.log(law.sum())
+    model = jv.SV(mu=mu, phi=phi, sigma=sigma, rho=rho, leverage="contemporaneous")
+    assert jax.jit(Grid(96, width=9.0).loglik)(model, data) == pytest.approx(loglik, abs=1e-6)
+
+
 def test_a_coarse_grid_never_reports_a_false_high_likelihood(x64, y):
     model = jv.SV(mu=-0.5, phi=0.999, sigma=0.02)
     value, needed = Grid(16).evaluate(model, y)

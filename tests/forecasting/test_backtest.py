@@ -35,13 +35,14 @@ def test_pooled_windows_equal_separately_sampled_ones(data, pooled, step):
     assert np.all(np.abs(pooled.params.iloc[step] - summary["mean"]) < 4 * summary["sd"] / np.sqrt(700))
 
 
-def test_later_data_move_a_pooled_forecast_only_by_monte_carlo_error(data, pooled):
+@pytest.mark.parametrize("first", [190, pytest.param(90, marks=pytest.mark.slow)])
+def test_later_data_move_a_pooled_forecast_only_by_monte_carlo_error(data, pooled, first):
     changed = data.copy()
-    changed.iloc[590:] *= 3
+    changed.iloc[500 + first :] *= 3
     after = jv.backtest(jv.SV(), changed, window=500, steps=200, ess=1000).forecasts["variance"]
     moves = np.abs(np.log(after / pooled.forecasts["variance"]))
     # Forecasts differ by at most 25% between draws, and each side averages 1,000.
-    assert moves[:91].max() < 4 * 0.25 / np.sqrt(500) and moves[95:].min() > 0.3
+    assert moves[: first + 1].max() < 4 * 0.25 / np.sqrt(500) and moves[first + 5 :].min() > 0.3
 
 
 @pytest.mark.parametrize(("name", "method"), [("garch", "ml"), ("sv", "ml"), ("sv", "qml")])

@@ -58,6 +58,13 @@ def test_the_full_posterior_mixes(case):
     assert posterior.converged and posterior.summary()["ess_bulk"].min() > 400
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("case", TRUTH)
+def test_the_mixture_sampler_agrees(case):
+    one, other = (jv.sample(jv.SV(), series(case), method=name).summary() for name in ("mixture", "grid"))
+    assert np.all(np.abs(one["mean"] - other["mean"]) < 4 * np.hypot(one["mcse"], other["mcse"]))
+
+
 def test_white_noise_leaves_phi_near_its_prior_when_sigma_is_tiny():
     draws = jv.sample(jv.SV(), series("white noise"), fixed={"sigma": 1e-4}).draws["phi"]
     assert stats.kstest((draws[:, ::5].ravel() + 1) / 2, stats.beta(5, 1.5).cdf).pvalue > 1e-3

@@ -9,6 +9,7 @@ import jaxvol as jv
     [
         jv.SV(mu=-0.5, phi=0.9, sigma=0.25),
         jv.SV(mu=-0.5, phi=0.6, sigma=0.5, nu=20.0, rho=-0.8),
+        jv.SV(mu=-0.5, phi=0.6, sigma=0.5, nu=20.0, rho=-0.8, leverage="contemporaneous"),
         jv.GARCH(omega=0.1, alpha=0.1, beta=0.8, nu=20.0),
         jv.GARCH(omega=0.2, alpha=[0.03, 0.1], beta=[0.3, 0.4]),
     ],
