@@ -1,7 +1,7 @@
 """Slow, plain implementations that share no code with the package."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 
 def error_density(errors, nu):
@@ -45,6 +45,17 @@ def dense_sv(y, mu, phi, sigma, nu=None, rho=None, nodes=400, span=None):
     return loglik, h, np.array(predicted), np.array(filtered), np.array(smoothed)
 
 
+def dense_laplace(y, mu, phi, sigma):
+    seen, squares = ~np.isnan(y), np.nan_to_num(y) ** 2
+    covariance = sigma**2 / (1 - phi**2) * linalg.toeplitz(phi ** np.arange(len(y)))
+    precision, h = np.linalg.inv(covariance), np.full(len(y), mu)
+    for _ in range(30):
+        curvature = precision + np.diag(squares * np.exp(-h) / 2)
+        h = h + np.linalg.solve(curvature, (squares * np.exp(-h) - seen) / 2 - precision @ (h - mu))
+    joint = np.nansum(stats.norm.logpdf(y, 0, np.exp(h / 2))) + stats.multivariate_normal.logpdf(h - mu, cov=covariance)
+    return joint - np.linalg.slogdet(curvature / (2 * np.pi))[1] / 2
+
+
 def garch_variances(shocks, omega, alpha, beta, presample=None):
     level = np.nanmean(shocks**2) if presample is None else presample
     squares, variances = [level] * len(alpha), [level] * len(beta)
@@ -59,16 +70,14 @@ def garch_variances(shocks, omega, alpha, beta, presample=None):
 def dense_gaussian(system, y):
     """A time-varying linear system as one joint normal: the log-likelihood, and the smoothed mean and covariance."""
     m0, p0, c, f, q, d, h, r = map(np.asarray, system)
-    from scipy.linalg import block_diag
-
     length, size = len(y), len(m0)
     lift = np.eye(length * size)
     for time in range(1, length):
         lift[time * size : (time + 1) * size, (time - 1) * size : time * size] = -f[time - 1]
     lift = np.linalg.inv(lift)
-    mean, covariance = lift @ np.concatenate([m0, *c[:-1]]), lift @ block_diag(p0, *q[:-1]) @ lift.T
+    mean, covariance = lift @ np.concatenate([m0, *c[:-1]]), lift @ linalg.block_diag(p0, *q[:-1]) @ lift.T
     seen = ~np.isnan(y.ravel())
-    loading, noise = block_diag(*h)[seen], block_diag(*r)[np.ix_(seen, seen)]
+    loading, noise = linalg.block_diag(*h)[seen], linalg.block_diag(*r)[np.ix_(seen, seen)]
     error, spread = (y - d).ravel()[seen] - loading @ mean, loading @ covariance @ loading.T + noise
     gain = np.linalg.solve(spread, loading @ covariance).T
     loglik = stats.multivariate_normal.logpdf(error, cov=spread)

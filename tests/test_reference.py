@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from oracles import dense_laplace
 from references import SP500
 
 import jaxvol as jv
@@ -54,8 +55,10 @@ def test_the_pounds_exact_likelihood_and_its_maximum(pound):
 
 def test_laplace_ml_on_the_pound_matches_admb(pound):
     fit = jv.fit(jv.SV(), pound, method="laplace")
-    assert fit.converged and fit.loglik == pytest.approx(-918.791, abs=5e-4)
-    np.testing.assert_allclose(fit.params, [-0.918311, 0.974324, 0.169728], rtol=5e-5)
+    admb = [-0.918311, 0.974324, 0.169728]
+    np.testing.assert_allclose([*fit.params, fit.loglik], [*admb, -918.791], rtol=5e-5)
+    # ADMB's log-likelihood is 0.002 above what dense algebra gives at ADMB's own estimates.
+    assert fit.converged and fit.loglik == pytest.approx(dense_laplace(pound, *admb), abs=1e-6)
 
 
 @pytest.mark.parametrize("name", ["sv", "sv-t", pytest.param("sv-leverage", marks=pytest.mark.slow)])

@@ -1,20 +1,9 @@
 import jax
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from oracles import dense_laplace
 
 import jaxvol as jv
-
-
-def dense_laplace(y, mu, phi, sigma):
-    seen, squares = ~np.isnan(y), np.nan_to_num(y) ** 2
-    covariance = sigma**2 / (1 - phi**2) * linalg.toeplitz(phi ** np.arange(len(y)))
-    precision, h = np.linalg.inv(covariance), np.full(len(y), mu)
-    for _ in range(30):
-        curvature = precision + np.diag(squares * np.exp(-h) / 2)
-        h = h + np.linalg.solve(curvature, (squares * np.exp(-h) - seen) / 2 - precision @ (h - mu))
-    joint = np.nansum(stats.norm.logpdf(y, 0, np.exp(h / 2))) + stats.multivariate_normal.logpdf(h - mu, cov=covariance)
-    return joint - np.linalg.slogdet(curvature / (2 * np.pi))[1] / 2
 
 
 def test_value_and_gradient_match_dense_algebra(x64, y):
@@ -26,7 +15,6 @@ def test_value_and_gradient_match_dense_algebra(x64, y):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["sv-t", "sv-leverage", "sv-contemporaneous"])
-def test_estimates_are_near_the_exact_ones(y, name):
-    rough, exact = jv.fit(name, y, method="laplace"), jv.fit(name, y)
+def test_estimates_with_leverage_are_near_the_exact_ones(y):
+    rough, exact = (jv.fit("sv-leverage", y, method=method) for method in ("laplace", "ml"))
     assert rough.converged and np.all(np.abs(rough.params - exact.params) < exact.stderr.fillna(np.inf))

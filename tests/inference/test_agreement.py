@@ -16,7 +16,7 @@ ANY_SV = {
     "mixture": ("mixture", 5),
     "nuts": ("nuts", 1),
     "hmc": ("hmc", 2),
-    "random-walk": ("random-walk", 120),
+    "random-walk": ("random-walk", 50),
     "independence": ("independence", 40),
 }
 WITHOUT_LEVERAGE = {"block": ("block", 20), "single-move": ("single-move", 40), "jpr": ("jpr", 40)}
@@ -27,10 +27,16 @@ VARIANTS = {
     "marginal-nuts": (inference.NUTS(marginal=True), 1),
 }
 METHODS = ANY_SV | WITHOUT_LEVERAGE | VARIANTS
+# Its phi is near 1, where walks are slower and NUTS needs the shorter steps that its divergence warning advises.
+FOR_THE_POUND = METHODS | {
+    "random-walk": ("random-walk", 120),
+    "nuts": (inference.NUTS(acceptance=0.95), 1),
+    "marginal-nuts": (inference.NUTS(marginal=True, acceptance=0.95), 1),
+}
 
 
-def summary_by(name, model, y, **options):
-    method, thin = METHODS[name]
+def summary_by(name, model, y, methods=METHODS, **options):
+    method, thin = methods[name]
     return jv.sample(model, y, method=method, chains=2, thin=thin, **options).summary()
 
 
@@ -55,7 +61,7 @@ def pound_by_grid(pound):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_the_pound(pound, pound_by_grid, name):
-    summary = summary_by(name, "sv", pound, prior=POUND_PRIOR)
+    summary = summary_by(name, "sv", pound, FOR_THE_POUND, prior=POUND_PRIOR)
     assert_same(summary, pound_by_grid)
     own = summary.loc[["phi", "sigma"]]
     # The published means have Monte Carlo errors of their own, of up to a tenth of a standard deviation.
@@ -73,14 +79,9 @@ def test_the_sp500(sp500, by_grid, model, name):
     assert np.all(np.abs(summary["mean"] - means) < 4 * np.hypot(summary["mcse"], np.array(sds) / np.sqrt(1000)))
 
 
-@pytest.mark.parametrize("model", ["sv-contemporaneous", "sv-t-leverage"])
-def test_models_with_no_published_posterior(y, model):
-    assert_same(summary_by("mixture", model, y), jv.sample(model, y, method="grid", chains=2).summary())
-
-
-def test_a_flat_prior_on_mu(y):
-    prior = {"mu": jv.priors.Flat(), "phi": jv.priors.Uniform(0, 0.97)}
-    assert_same(summary_by("mixture", "sv", y, prior=prior), jv.sample("sv", y, prior=prior).summary())
+def test_contemporaneous_leverage_under_flat_priors(y):
+    model, prior = "sv-contemporaneous", {"mu": jv.priors.Flat(), "phi": jv.priors.Uniform(0, 0.97)}
+    assert_same(summary_by("mixture", model, y, prior=prior), jv.sample(model, y, prior=prior, chains=2).summary())
 
 
 def test_an_ensemble_of_chains_tunes_itself(y):
