@@ -155,7 +155,7 @@ def whole_process(arguments: list[str]) -> tuple[float, float]:
     # Through a small middle process, because a child's peak starts from its parent's size.
     report = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, capture_output=True); "
     report += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
-    began, environment = time.perf_counter(), os.environ | {"JAXVOL_CACHE_DIR": ""}
+    began, environment = time.perf_counter(), os.environ | {"JAXVOL_CACHE_DIR": "", "JAX_ENABLE_COMPILATION_CACHE": "0"}
     command = [sys.executable, "-c", report, sys.executable, *arguments]
     peak = int(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
     return time.perf_counter() - began, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
@@ -187,6 +187,7 @@ def main() -> None:
     parser.add_argument("file", nargs="?", help="daily prices of one asset, 752 or more, for the rolling jobs")
     parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
     arguments = parser.parse_args()
+    jax.config.update("jax_enable_compilation_cache", False)
     print(f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores\n")
     print("| Job | jaxvol | First call | Peer | Peer's figure | Ratio |\n| --- | --- | --- | --- | --- | --- |")
     for name in arguments.only:

@@ -16,7 +16,7 @@ settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     cores = sorted(os.sched_getaffinity(0))
     workers, number = int(os.environ["PYTEST_XDIST_WORKER_COUNT"]), int(os.environ["PYTEST_XDIST_WORKER"][2:])
-    os.sched_setaffinity(0, cores[number::workers] or cores)
+    os.sched_setaffinity(0, cores[number % workers :: workers] or cores)
 
 
 @pytest.fixture

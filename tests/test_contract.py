@@ -76,6 +76,7 @@ def test_trailing_gaps_add_nothing_and_float32_agrees(model, short):
     assert single == pytest.approx(float(value_and_grad(model, padded)[0]), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_score_of_simulated_data_has_mean_zero(model):
     """Ties the simulator to the likelihood, and runs both under vmap."""
     count, length = 400, 100 if isinstance(model, AbstractLatent) else 2000

@@ -61,7 +61,9 @@ def test_laplace_ml_on_the_pound_matches_admb(pound):
     assert fit.converged and fit.loglik == pytest.approx(dense_laplace(pound, *admb), abs=1e-6)
 
 
-@pytest.mark.parametrize("name", ["sv", "sv-t", pytest.param("sv-leverage", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", ["sv", *(pytest.param(name, marks=pytest.mark.slow) for name in ("sv-t", "sv-leverage"))]
+)
 def test_the_sp500_posteriors_match_stochvol(sp500, name):
     means, sds, variance = SP500[name]
     posterior = jv.sample(name, sp500)

@@ -55,7 +55,9 @@ class AbstractHamiltonian(AbstractSampler):
         return isinstance(model, AbstractScalarState | AbstractRecursive)
 
     def plan(self, model: AbstractModel) -> Plan:
-        return Plan(warmup=500, thin=1)
+        # The innovations pin down a leverage correlation, so it mixes far more slowly than the rest.
+        coupled = isinstance(model, AbstractScalarState) and model.has_feedback and not self.marginal
+        return Plan(warmup=500, thin=4 if coupled else 1)
 
     def has_path(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractScalarState) and not self.marginal

@@ -115,6 +115,6 @@ def _doubts(run: Run, diagnostics: Diagnostics, names: tuple[str, ...]) -> list[
     if run.info.get("divergences"):
         doubts.append(
             f"{run.info['divergences']:,} step(s) diverged, so part of the posterior may be missed. "
-            "Try jv.inference.NUTS(acceptance=0.95), or method='auto'."
+            "Try jv.inference.NUTS or HMC with acceptance=0.95, or method='auto'."
         )
     return doubts

@@ -56,6 +56,7 @@ def test_later_data_leave_an_ml_forecast_exactly_alone(data, name, method):
     assert before["variance"][0] == pytest.approx(alone, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_short_persistent_windows_fall_back_to_their_own_pools(data):
     """Here the pooling identity is far from true, so the answer is right only if the check catches it."""
     held, tail = {"phi": 0.995, "sigma": 0.03}, data.iloc[-66:]

@@ -33,6 +33,7 @@ FOR_THE_POUND = METHODS | {
     "nuts": (inference.NUTS(acceptance=0.95), 1),
     "marginal-nuts": (inference.NUTS(marginal=True, acceptance=0.95), 1),
 }
+WITH_LEVERAGE = METHODS | {"nuts": ("nuts", 4), "hmc": ("hmc", 6), "random-walk": ("random-walk", 80)}
 
 
 def summary_by(name, model, y, methods=METHODS, **options):
@@ -73,7 +74,8 @@ def test_the_pound(pound, pound_by_grid, name):
     [(model, name) for model in SP500 for name in ANY_SV | ({} if "leverage" in model else WITHOUT_LEVERAGE)],
 )
 def test_the_sp500(sp500, by_grid, model, name):
-    summary, (means, sds, _) = summary_by(name, model, sp500), SP500[model]
+    methods = WITH_LEVERAGE if "leverage" in model else METHODS
+    summary, (means, sds, _) = summary_by(name, model, sp500, methods), SP500[model]
     assert_same(summary, by_grid(model))
     # stochvol's 200,000 draws are worth about 1,000.
     assert np.all(np.abs(summary["mean"] - means) < 4 * np.hypot(summary["mcse"], np.array(sds) / np.sqrt(1000)))
@@ -85,5 +87,5 @@ def test_contemporaneous_leverage_under_flat_priors(y):
 
 
 def test_an_ensemble_of_chains_tunes_itself(y):
-    posterior = jv.sample("sv", y[:200], method="hmc", chains=64, draws=100, warmup=300)
+    posterior = jv.sample("sv", y[:200], method=inference.HMC(acceptance=0.95), chains=64, draws=300, warmup=300)
     assert_same(posterior.summary(), jv.sample("sv", y[:200]).summary())

@@ -39,6 +39,7 @@ def test_likelihood_and_maximum(case):
 
 
 @pytest.mark.parametrize("case", TRUTH)
+@pytest.mark.slow
 def test_the_posterior_of_sigma_matches_quadrature(case):
     y, held = series(case), {"mu": 0.0, "phi": TRUTH[case]["phi"]}
     posterior = jv.sample(jv.SV(), y, fixed=held)

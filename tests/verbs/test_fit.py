@@ -91,6 +91,7 @@ def test_an_estimate_on_the_edge_says_so():
     assert "nu on the edge" in fit.notes[0]
 
 
+@pytest.mark.slow
 def test_qml_recovers_t_errors_and_survives_zeros():
     truth = jv.SV(mu=-1.0, phi=0.97, sigma=0.25, nu=5.0, mean=jv.ConstantMean(0.3))
     returns = jv.simulate(truth, 30_000).returns

@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxvol.core.arrays import Series, take
 from jaxvol.core.errors import ModelError
 from jaxvol.filters.banded import later
-from jaxvol.inference.gibbs.conditionals import GibbsPosition, Shocks, innovations, log_terms
+from jaxvol.inference.gibbs.conditionals import GibbsPosition, Shocks, couplings, innovations, log_terms, to_arrival
 from jaxvol.inference.gibbs.sweep import AbstractGibbs
 from jaxvol.inference.moves import accept
 from jaxvol.inference.sampler import Plan
@@ -60,7 +60,7 @@ class AbstractSiteSampler(AbstractGibbs):
                 observed, arrived = log_terms(model, path.at[half].set(values), shocks)
                 return (observed + arrived + later(arrived))[half]
 
-            sites = take(_sites(model, path, shocks), half)
+            sites = _sites(model, path, shocks, half)
             values, moved = self.update(own_key, sites, sites.log_density if model.rho is None else with_leverage)
             path, accepted = path.at[half].set(values), accepted + moved.sum(dtype=path.dtype)
         return position._replace(path=path), accepted / len(path), 1.0
@@ -168,12 +168,22 @@ class Independence(AbstractSiteSampler):
         return jnp.where(moved, values, sites.state), moved
 
 
-def _sites(model: SV, path: Series, shocks: Shocks) -> Sites:
-    """Inside the sample the variance is `sigma^2 / (1 + phi^2)`; each end has only one neighbour."""
-    own = jnp.where(jnp.arange(len(path)) == 0, (model.sigma / model.initial().scale) ** 2, 1)
-    precision, moves = own + model.phi**2 * later(jnp.ones_like(path)), innovations(model, path)
-    mean = path + model.sigma * (model.phi * later(moves) - own * moves) / precision
-    return Sites(path, mean, model.sigma**2 / precision, shocks.values**2, shocks.seen.astype(path.dtype))
+def _sites(model: SV, path: Series, shocks: Shocks, half: slice) -> Sites:
+    """Without leverage the variance is `sigma^2 / (1 + phi^2)`, except at the ends, which have one neighbour each."""
+
+    def law(at: Series, seen: Array) -> tuple[Series, Series]:
+        slopes, variances = couplings(model, seen)
+        residuals = innovations(model, at)
+        if model.rho is not None:
+            residuals -= slopes * to_arrival(model, shocks.values * jnp.exp(-at / 2))
+        pulls, precision = residuals / variances, 1 / variances + model.phi**2 * later(1 / variances)
+        return at + model.sigma * (model.phi * later(pulls) - pulls) / precision, model.sigma**2 / precision
+
+    mean, variance = law(path, jnp.zeros_like(shocks.seen))
+    if model.rho is not None:
+        # This is only a proposal. It holds a site's own error at a point that depends on the other sites alone.
+        mean, variance = law(path.at[half].set(mean[half]), shocks.seen)
+    return take(Sites(path, mean, variance, shocks.values**2, shocks.seen.astype(path.dtype)), half)
 
 
 def _expansion(sites: Sites, point: Series, order: int) -> tuple[Series, Series]:
