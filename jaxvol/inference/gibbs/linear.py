@@ -58,12 +58,13 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
     For the same reason the determinant is a running product, scaled down when large, and not a sum of logarithms.
     """
     moves: Any = None
-    mean, variance, log_slope = model.initial().loc - model.mu, model.initial().scale ** 2, 0.0
+    mean, variance = model.initial().loc - model.mu, model.initial().scale ** 2
+    zero = log_slope = jnp.zeros_like(mean)
     if model.rho is not None:
         own, back, offset, spread = _moves(model, days)
         moves = jnp.stack([back / own, model.sigma * offset / own, model.sigma**2 * spread / own**2], axis=1)
         mean, variance, moves = moves[0, 1], moves[0, 2], jnp.roll(moves, -1, axis=0)
-        log_slope = jnp.log(jnp.abs(own)).sum() if model.is_simultaneous else 0.0
+        log_slope = jnp.log(jnp.abs(own)).sum() if model.is_simultaneous else zero
 
     def step(carry: tuple, now: tuple) -> tuple[tuple, None]:
         (mean, variance, squares, product, scalings), (observed, precision, move) = carry, now
@@ -75,7 +76,6 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
         product = jnp.where(large, product / _LARGE, product)
         return (mean, variance, squares + pull * error, product, scalings + large), None
 
-    zero = jnp.zeros_like(mean)
     first = mean, variance, zero, zero + 1, zero
     *_, squares, product, scalings = jax.lax.scan(step, first, (days.observed, days.precision, moves))[0]
     return -0.5 * (squares + jnp.log(product) + scalings * math.log(_LARGE)) - log_slope
