@@ -86,6 +86,7 @@ def test_the_rolling_omxs30_study(omxs30):
     assert scores.loc["garch", "qlike"] == pytest.approx(0.40, abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_thesis_garch_estimates(in_sample):
     for model, recomputed in (("garch", [2.44e-6, 0.0759, 0.9058]), ("garch-t", [2.39e-6, 0.0811, 0.9027, 7.79])):
         np.testing.assert_allclose(jv.fit(model, in_sample).params, recomputed, rtol=3e-3)
@@ -94,6 +95,7 @@ def test_the_thesis_garch_estimates(in_sample):
         assert np.all(np.abs(fit.params - printed) < 0.1 * fit.stderr)
 
 
+@pytest.mark.slow
 def test_the_thesis_sv_estimates(in_sample):
     prior = {"mu": priors.Normal(0, 10**0.5), "phi": priors.Normal(0, 1), "sigma2": priors.InverseGamma(2.5, 0.025)}
     draws = jv.sample(jv.SV(), in_sample, prior=prior).draws

@@ -19,6 +19,7 @@ def posterior(y):
     return jv.sample("sv", y, method="mixture", chains=2, thin=4)
 
 
+@pytest.mark.slow
 def test_the_mixture_finds_the_grids_posterior_bands_and_forecast(y, posterior):
     grid = jv.sample("sv", y)
     one, other = posterior.summary(), grid.summary()
@@ -65,7 +66,7 @@ def test_diagnostics_by_chain_and_arviz(posterior):
     assert posterior.to_arviz().sample_stats["acceptance_rate"].shape == (2, 1000)
 
 
-@pytest.mark.parametrize("name", ["sv", "garch"])
+@pytest.mark.parametrize("name", [pytest.param("sv", marks=pytest.mark.slow), "garch"])
 def test_predictive_draws_have_the_forecast_variance(y, name):
     posterior = jv.sample(name, y)
     squares, forecast = posterior.predictive(3, paths=8000).returns ** 2, posterior.forecast(3)["variance"]

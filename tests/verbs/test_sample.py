@@ -45,6 +45,7 @@ def test_a_prior_far_from_the_data_is_followed(y):
     assert draws.mean() == pytest.approx(3, abs=0.003) and draws.std() == pytest.approx(0.01, rel=0.1)
 
 
+@pytest.mark.slow
 def test_volatility_bands_mix_over_the_draws(y, posterior):
     vectors = np.stack([posterior.draws[name][:, ::25].ravel() for name in ("mu", "phi", "sigma")], axis=1)
     runs = [dense_sv(y, *vector, nodes=200, span=(-7, 6)) for vector in vectors]
