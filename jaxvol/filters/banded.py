@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.arrays import Series
 
 
 class Band(NamedTuple):
@@ -27,13 +27,6 @@ class Eliminated(NamedTuple):
     pivots: Series
     below: Series
     reduced: Series
-
-    def log_determinant(self) -> Scalar:
-        return jnp.log(self.pivots).sum()
-
-    def log_integral(self) -> Scalar:
-        """The log of the density's integral, less `T log(2 pi) / 2`."""
-        return 0.5 * (jnp.sum(self.reduced**2 / self.pivots) - self.log_determinant())
 
     def mean(self) -> Series:
         return self._substitute(self.reduced)
