@@ -32,7 +32,10 @@ class Eliminated(NamedTuple):
         return self._substitute(self.reduced)
 
     def sample(self, key: PRNGKeyArray) -> Series:
-        normal = jax.random.normal(key, self.pivots.shape, self.pivots.dtype)
+        return self.colour(jax.random.normal(key, self.pivots.shape, self.pivots.dtype))
+
+    def colour(self, normal: Series) -> Series:
+        """The path that these standard normals give."""
         return self._substitute(self.reduced + jnp.sqrt(self.pivots) * normal)
 
     def _substitute(self, values: Series) -> Series:

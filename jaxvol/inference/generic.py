@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.arrays import Scalar, Series, take
 from jaxvol.core.errors import ModelError, whole_number
+from jaxvol.inference.chart import Chart, draw_chart
 from jaxvol.inference.moves import random_walk
 from jaxvol.inference.sampler import AbstractSampler, Plan, scattered_start
 from jaxvol.inference.target import Target
@@ -27,15 +28,16 @@ _ENSEMBLE_SIZE = 5000
 
 
 class Carry(NamedTuple):
-    """blackjax's state, its tuning, and the mean length of an HMC trajectory."""
+    """blackjax's state, its tuning, the mean length of an HMC trajectory, and the coordinates if they are not plain."""
 
     state: Any
     tuned: Tuned
     duration: Scalar
+    chart: Chart | None = None
 
 
 class AbstractHamiltonian(AbstractSampler):
-    """A gradient sampler on the parameters and, for a latent model, the path's standardised innovations.
+    """A gradient sampler on the parameters and, for a latent model, the path in a non-centred form.
 
     With `marginal`, or for GARCH, a filter gives the likelihood and only the parameters are sampled.
     """
@@ -55,46 +57,62 @@ class AbstractHamiltonian(AbstractSampler):
         return isinstance(model, AbstractScalarState | AbstractRecursive)
 
     def plan(self, model: AbstractModel) -> Plan:
-        # The innovations pin down a leverage correlation, so it mixes far more slowly than the rest.
-        coupled = isinstance(model, AbstractScalarState) and model.has_feedback and not self.marginal
-        return Plan(warmup=500, thin=4 if coupled else 1)
+        return Plan(warmup=500, thin=1)
 
     def has_path(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractScalarState) and not self.marginal
 
-    def log_density(self, target: Target, position: Array) -> Scalar:
-        if not self.has_path(target.space.model):
-            return target(position)
-        model, log_prior, path, log_slope = _unfold(target, position)
+    def log_density(self, target: Target, position: Array, chart: Chart | None = None) -> Scalar:
+        parameters, path, log_slope = self._unfold(target, position, chart)
+        if path is None:
+            return log_slope + target(parameters)
+        model: Any
+        model, log_prior = target.unpack(parameters)
         return log_prior + log_slope + path_terms(model, path, model.mean.shocks(target.y)).sum()
+
+    def _unfold(self, target: Target, position: Array, chart: Chart | None) -> tuple[Array, Series | None, Scalar]:
+        """The parameters' position, the path if there is one, and the log-Jacobian of both."""
+        parameters, noise = jnp.split(position, [len(target.space.free)])
+        log_slope = jnp.zeros((), position.dtype)
+        if chart is not None:
+            parameters, log_slope = chart.parameters(target, parameters)
+        if not self.has_path(target.space.model):
+            return parameters, None, log_slope
+        model: Any = target.unpack(parameters)[0]
+        shocks = model.mean.shocks(target.y)
+        path, path_slope = path_from_noise(model, noise) if chart is None else chart.path(model, shocks, noise)
+        return parameters, path, log_slope + path_slope
 
     def begin(self, key: PRNGKeyArray, target: Target) -> Carry:
         import blackjax
 
         start_key, noise_key = jax.random.split(key)
         position = scattered_start(start_key, target)
+        chart = draw_chart(target) if isinstance(target.space.model, AbstractScalarState) else None
         covariance = 0.01 * jnp.eye(len(position), dtype=position.dtype)
+        if chart is not None:
+            rough = jnp.minimum(40 / target.count, 0.3)
+            covariance = jnp.diag(jnp.where(chart.widths(target, position) == 1, rough, 1))
+            position = chart.standardise(target, position)
         if self.has_path(target.space.model):
-            noise = 0.3 * jax.random.normal(noise_key, (len(target.y),), position.dtype)
+            noise = jax.random.normal(noise_key, (len(target.y),), position.dtype)
             position, covariance = jnp.append(position, noise), jnp.append(jnp.diag(covariance), jnp.ones_like(noise))
-        state = blackjax.hmc.init(position, functools.partial(self.log_density, target))
-        return Carry(state, begin_tuning(0.05, covariance), jnp.full((), 2.0, position.dtype))
+        state = blackjax.hmc.init(position, functools.partial(self.log_density, target, chart=chart))
+        return Carry(state, begin_tuning(0.05, covariance), jnp.full((), 2.0, position.dtype), chart)
 
     def advance(self, key: PRNGKeyArray, carry: Carry, target: Target, phase: Phase) -> tuple[Carry, dict[str, Array]]:
-        state, info = self._move(key, carry, functools.partial(self.log_density, target))
+        state, info = self._move(key, carry, functools.partial(self.log_density, target, chart=carry.chart))
         tuned = tune(carry.tuned, phase, state.position, info.acceptance_rate, self.acceptance)
         stats = {
             "acceptance": info.acceptance_rate,
             "divergent": info.is_divergent,
             "leapfrogs": info.num_integration_steps,
         }
-        return Carry(state, tuned, carry.duration), stats
+        return carry._replace(state=state, tuned=tuned), stats
 
     def read(self, carry: Carry, target: Target) -> tuple[Array, Series | None]:
-        if not self.has_path(target.space.model):
-            return target.unpack(carry.state.position)[0].to_vector(), None
-        model, _, path, _ = _unfold(target, carry.state.position)
-        return model.to_vector(), path
+        parameters, path, _ = self._unfold(target, carry.state.position, carry.chart)
+        return target.unpack(parameters)[0].to_vector(), path
 
 
 class NUTS(AbstractHamiltonian):
@@ -147,7 +165,7 @@ def _chees(sampler: HMC, key: PRNGKeyArray, carries: Carry, target: Target, warm
 
     chains = len(carries.state.position)
     adaptation = blackjax.chees_adaptation(
-        functools.partial(sampler.log_density, target),
+        functools.partial(sampler.log_density, target, chart=take(carries.chart, 0)),
         chains,
         target_acceptance_rate=sampler.acceptance,
         adaptation_info_fn=get_filter_adapt_info_fn(),
@@ -160,7 +178,7 @@ def _chees(sampler: HMC, key: PRNGKeyArray, carries: Carry, target: Target, warm
         step_size=jnp.full(chains, step_size), covariance=jnp.broadcast_to(covariance, carries.tuned.covariance.shape)
     )
     state = type(carries.state)(states.position, states.logdensity, states.logdensity_grad)
-    return Carry(state, tuned, jnp.full(chains, step_size * found["integration_steps_params"][0] / 2))
+    return Carry(state, tuned, jnp.full(chains, step_size * found["integration_steps_params"][0] / 2), carries.chart)
 
 
 class ParameterWalk(AbstractSampler):
@@ -184,10 +202,3 @@ class ParameterWalk(AbstractSampler):
 
     def read(self, carry: Any, target: Target) -> tuple[Array, None]:
         return target.unpack(carry[0])[0].to_vector(), None
-
-
-def _unfold(target: Target, position: Array) -> tuple[Any, Scalar, Series, Scalar]:
-    size = len(target.space.free)
-    model: Any
-    model, log_prior = target.unpack(position[:size])
-    return model, log_prior, *path_from_noise(model, position[size:])

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 ANY_SV = {
     "mixture": ("mixture", 5),
     "nuts": ("nuts", 1),
-    "hmc": ("hmc", 2),
+    "hmc": ("hmc", 1),
     "random-walk": ("random-walk", 50),
     "independence": ("independence", 40),
 }
@@ -27,13 +27,9 @@ VARIANTS = {
     "marginal-nuts": (inference.NUTS(marginal=True), 1),
 }
 METHODS = ANY_SV | WITHOUT_LEVERAGE | VARIANTS
-# Its phi is near 1, where walks are slower and NUTS needs the shorter steps that its divergence warning advises.
-FOR_THE_POUND = METHODS | {
-    "random-walk": ("random-walk", 120),
-    "nuts": (inference.NUTS(acceptance=0.95), 1),
-    "marginal-nuts": (inference.NUTS(marginal=True, acceptance=0.95), 1),
-}
-WITH_LEVERAGE = METHODS | {"nuts": ("nuts", 4), "hmc": ("hmc", 6), "random-walk": ("random-walk", 80)}
+# Its phi is near 1, where walks are slower.
+FOR_THE_POUND = METHODS | {"random-walk": ("random-walk", 120)}
+WITH_LEVERAGE = METHODS | {"random-walk": ("random-walk", 80)}
 
 
 def summary_by(name, model, y, methods=METHODS, **options):
@@ -87,5 +83,5 @@ def test_contemporaneous_leverage_under_flat_priors(y):
 
 
 def test_an_ensemble_of_chains_tunes_itself(y):
-    posterior = jv.sample("sv", y[:200], method=inference.HMC(acceptance=0.95), chains=64, draws=300, warmup=300)
+    posterior = jv.sample("sv", y[:200], method="hmc", chains=64, draws=300, warmup=300)
     assert_same(posterior.summary(), jv.sample("sv", y[:200]).summary())

@@ -3,14 +3,16 @@
 import functools
 
 import blackjax
+import jax
 import jax.numpy as jnp
 import pytest
-from joint import innovations, path_of, z_scores
+from joint import LENGTH, z_scores
 
 import jaxvol as jv
 from jaxvol import inference, priors
 from jaxvol.filters import Grid
 from jaxvol.inference import GibbsPosition, GibbsState, Space, Target
+from jaxvol.inference.chart import draw_chart
 from jaxvol.inference.generic import Carry
 from jaxvol.inference.gibbs import sites
 from jaxvol.inference.tuning import Phase, begin_tuning
@@ -106,12 +108,17 @@ def test_gradient_kernels(sampler, options):
 
     def step(key, position, y):
         target = Target(space, Grid(), y)
-        point = jnp.append(space.position_of(position.model.to_vector(), target.scale), innovations(*position[:2]))
-        state = blackjax.hmc.init(point, functools.partial(sampler.log_density, target))
-        carry = Carry(state, begin_tuning(0.15, jnp.ones_like(point)), jnp.array(0.8))
-        carry = sampler.advance(key, carry, target, Phase(False, False, False, False))[0]
-        moved = model.from_vector(sampler.read(carry, target)[0])
-        return GibbsPosition(moved, path_of(moved, carry.state.position[len(model.names) :]))
+        chart, shocks = draw_chart(target), position.model.mean.shocks(y)
+        # The chart is affine in the noise, so a dense solve inverts it.
+        colour, zeros = lambda noise: chart.path(position.model, shocks, noise)[0], jnp.zeros(LENGTH)
+        noise = jnp.linalg.solve(jax.jacfwd(colour)(zeros), position.path - colour(zeros))
+        point = jnp.append(
+            chart.standardise(target, space.position_of(position.model.to_vector(), target.scale)), noise
+        )
+        state = blackjax.hmc.init(point, functools.partial(sampler.log_density, target, chart=chart))
+        carry = Carry(state, begin_tuning(0.15, jnp.ones_like(point)), jnp.array(0.8), chart)
+        vector, path = sampler.read(sampler.advance(key, carry, target, Phase(False, False, False, False))[0], target)
+        return GibbsPosition(model.from_vector(vector), path)
 
     scores, moved = z_scores(step, model, prior, replicates=20_000, steps=6, precisions=False)
     assert failures(scores) == {} and moved > 0.9
