@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxvol import filters, models, priors
 from jaxvol.core.errors import ConvergenceWarning, DataError, ModelError
-from jaxvol.core.laws import Normal, StudentT
+from jaxvol.core.laws import Normal, StudentT, UnscaledT
 from jaxvol.models import GARCH, SV, ConstantMean, RegressionMean, ZeroMean
 
 if TYPE_CHECKING:
@@ -41,6 +41,7 @@ __all__ = [
     "RegressionMean",
     "Simulation",
     "StudentT",
+    "UnscaledT",
     "ZeroMean",
     "backtest",
     "datasets",

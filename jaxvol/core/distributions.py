@@ -5,20 +5,22 @@ Fields broadcast, so one object can stand for the law at every node of a grid.
 
 import abc
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
+from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxvol.core.errors import ModelError
 from jaxvol.core.laws import AbstractErrorLaw
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 class AbstractDistribution(eqx.Module):
-    """The law of a real number."""
+    """The law of a state or a shock. A subclass needs `log_prob` and `sample`; the rest unlocks more methods."""
 
     @abc.abstractmethod
     def log_prob(self, value: Array) -> Array:
@@ -28,13 +30,27 @@ class AbstractDistribution(eqx.Module):
     def sample(self, key: PRNGKeyArray) -> Array:
         """One draw for each element of the fields."""
 
-    @abc.abstractmethod
     def mean(self) -> Array:
         """The expected value."""
+        raise ModelError(f"This method needs the mean of a {type(self).__name__}, which does not define one.")
 
-    @abc.abstractmethod
     def variance(self) -> Array:
-        """The variance."""
+        """The variance of each element."""
+        raise ModelError(f"This method needs the variance of a {type(self).__name__}, which does not define one.")
+
+    @property
+    def noise_size(self) -> int | None:
+        """How many standard normals `from_noise` turns into one draw, or None if it cannot."""
+        return None
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether `from_noise` is differentiable, in the noise and in the fields."""
+        return False
+
+    def from_noise(self, noise: Array) -> Any:
+        """The draw for a vector of standard normals."""
+        raise NotImplementedError
 
     def prob(self, value: Array) -> Array:
         """The density. Override it where it is cheaper than its logarithm."""
@@ -42,7 +58,7 @@ class AbstractDistribution(eqx.Module):
 
 
 class Gaussian(AbstractDistribution):
-    """The normal law with mean `loc` and standard deviation `scale`."""
+    """The normal law with mean `loc` and standard deviation `scale`. As a vector, its elements are independent."""
 
     loc: Array
     scale: Array
@@ -52,14 +68,28 @@ class Gaussian(AbstractDistribution):
         return -0.5 * standard**2 - (jnp.log(self.scale) + LOG_ROOT_TWO_PI)
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        loc, scale = jnp.broadcast_arrays(self.loc, self.scale)
-        return loc + scale * jax.random.normal(key, loc.shape, loc.dtype)
+        return self.from_noise(jax.random.normal(key, self._shape, jnp.result_type(self.loc, self.scale, 0.0)))
 
     def mean(self) -> Array:
         return self.loc
 
     def variance(self) -> Array:
         return self.scale**2
+
+    @property
+    def noise_size(self) -> int:
+        return math.prod(self._shape)
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
+    def from_noise(self, noise: Array) -> Array:
+        return self.loc + self.scale * noise.reshape(self._shape)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(jnp.shape(self.loc), jnp.shape(self.scale))
 
 
 class GaussianMixture(AbstractDistribution):
@@ -93,9 +123,17 @@ class GaussianMixture(AbstractDistribution):
         between = jnp.sum(self.weights * (self.locs - self.mean()[..., None]) ** 2, axis=-1)
         return between + self.scale**2
 
+    @property
+    def noise_size(self) -> int | None:
+        return 2 if self.locs.ndim == 1 else None
+
+    def from_noise(self, noise: Array) -> Array:
+        chosen = jnp.arange(len(self.weights)) == pick(self.weights, noise[0])
+        return jnp.sum(chosen * self.locs) + self.scale * noise[1]
+
 
 class Scaled(AbstractDistribution):
-    """A unit-variance error law, stretched to the variance `exp(log_variance)`."""
+    """An error law times `exp(log_variance / 2)`."""
 
     law: AbstractErrorLaw
     log_variance: Array
@@ -117,4 +155,13 @@ class Scaled(AbstractDistribution):
         return jnp.zeros_like(self.log_variance)
 
     def variance(self) -> Array:
-        return jnp.exp(self.log_variance)
+        return jnp.exp(self.log_variance) * self.law.variance()
+
+
+def pick(probabilities: Float[Array, " category"], normal: Array) -> Array:
+    """The category that a standard normal stands for."""
+    running, uniform, chosen = jnp.zeros_like(normal), ndtr(normal), jnp.zeros(normal.shape, jnp.int32)
+    for probability in probabilities[:-1]:
+        running += probability
+        chosen += running < uniform
+    return chosen

@@ -28,6 +28,13 @@ def whole_number(name: str, value: object, least: int, most: int | None = None) 
     return int(value)
 
 
+def share(name: str, value: object) -> float:
+    """Return `value` as a float from 0 to 1, or say why it cannot be the option `name`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise ModelError(f"{name} must be a number from 0 to 1, not {value!r}.")
+    return float(value)
+
+
 def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     """Return `value` if it is among `choices`, or list them."""
     choices = list(choices)

@@ -1,9 +1,10 @@
-"""Error laws. Each has mean 0 and variance 1, so a model's variance is always that of the return."""
+"""Error laws. Each has mean 0, and all but `UnscaledT` have variance 1."""
 
 import abc
 import math
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +33,10 @@ class AbstractErrorLaw(AbstractParameterised):
 
     @abc.abstractmethod
     def inverse_kurtosis(self) -> ArrayLike:
-        """`1 / E[e^4]`, which is 0 where there is no fourth moment."""
+        """One over the kurtosis, which is 0 where there is no fourth moment."""
+
+    def variance(self) -> ArrayLike:
+        return 1.0
 
     def kurtosis(self) -> float:
         inverse = np.asarray(self.inverse_kurtosis()).item()
@@ -70,49 +74,78 @@ class Normal(AbstractErrorLaw):
         return jnp.ones(1, error.dtype), error[..., None]
 
 
-class StudentT(AbstractErrorLaw):
-    """Student's t with `nu > 2` degrees of freedom, scaled to unit variance.
+class AbstractStudent(AbstractErrorLaw):
+    """A density proportional to `(1 + e^2 / (nu - offset)) ^ -((nu + 1) / 2)`."""
 
-    Maximum likelihood searches `nu` from 2.05 to 500, where the law is normal for practical purposes.
-    """
-
-    nu: Array = parameter(Interval(2.0, math.inf, search=(2.05, 500.0), reciprocal=True))
-
-    def __init__(self, nu: ArrayLike = 8.0):
-        self.nu = as_parameter("nu", nu)
+    nu: eqx.AbstractVar[Array]
+    offset: eqx.AbstractClassVar[int]
 
     def log_prob(self, error: Array) -> Array:
         nu = self.nu
-        constant = _log_gamma_ratio(nu / 2) - _LOG_ROOT_TWO_PI - 0.5 * jnp.log1p(-2 / nu)
-        return constant - (nu + 1) / 2 * jnp.log1p(error**2 * (1 / (nu - 2)))
+        constant = _log_gamma_ratio(nu / 2) - _LOG_ROOT_TWO_PI - 0.5 * jnp.log1p(-self.offset / nu)
+        return constant - (nu + 1) / 2 * jnp.log1p(error**2 * (1 / (nu - self.offset)))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-        return jax.random.t(key, self.nu, shape, dtype) * jnp.sqrt(1 - 2 / self.nu)
+        return jax.random.t(key, self.nu, shape, dtype) * jnp.sqrt(1 - self.offset / self.nu)
 
     def inverse_kurtosis(self) -> Array:
-        return (self.nu > 4) * (self.nu - 4) / (3 * (self.nu - 2))
+        excess = (self.nu > 4) * (self.nu - 4)
+        return excess / (3 * (excess + 2))
 
     def log_square_moments(self) -> tuple[ArrayLike, ArrayLike]:
         half = self.nu / 2
-        return _LOG_CHI2_MEAN + jnp.log(half - 1) - digamma(half), _LOG_CHI2_VARIANCE + polygamma(1, half)
+        mean = _LOG_CHI2_MEAN + jnp.log(half - self.offset / 2) - digamma(half)
+        return mean, _LOG_CHI2_VARIANCE + polygamma(1, half)
 
     def gaussian_part(self, error: Array) -> tuple[Array, Array]:
-        # Given e, the normal variable is e sqrt(2 G / (nu - 2 + e^2)) with G ~ Gamma((nu + 1) / 2). The cube
+        # Given e, the normal variable is e sqrt(2 G / (nu - offset + e^2)) with G ~ Gamma((nu + 1) / 2). The cube
         # root of G is nearly normal, so a reweighted Gauss-Hermite rule about its mode integrates it well.
         nodes = jnp.asarray(_HERMITE_NODES, error.dtype)
         peak = (self.nu + 1) / 2 - 1 / 3
         ratio = jnp.maximum(1 + nodes / (3 * jnp.sqrt(peak)), 1e-2)
         log_density = peak * (3 * jnp.log(ratio) - ratio**3 + 1)
         weights = jnp.asarray(_HERMITE_WEIGHTS, error.dtype) * jnp.exp(log_density + nodes**2 / 2)
-        shrunk = error * jax.lax.rsqrt(self.nu - 2 + error**2)
+        shrunk = error * jax.lax.rsqrt(self.nu - self.offset + error**2)
         return weights / weights.sum(), shrunk[..., None] * jnp.sqrt(2 * peak * ratio**3)
+
+
+class StudentT(AbstractStudent):
+    """Student's t with `nu > 2` degrees of freedom, scaled to unit variance.
+
+    Maximum likelihood searches `nu` from 2.05 to 500, where the law is normal for practical purposes.
+    """
+
+    nu: Array = parameter(Interval(2.0, math.inf, search=(2.05, 500.0), reciprocal=True))
+    offset: ClassVar[int] = 2
+
+    def __init__(self, nu: ArrayLike = 8.0):
+        self.nu = as_parameter("nu", nu)
 
     def start(self) -> "StudentT":
         return StudentT(8.0)
 
 
+class UnscaledT(AbstractStudent):
+    """The textbook Student's t with `nu > 1`, for latent models. `exp(h)` is then the return's squared scale.
+
+    Results still report the return's variance, which is `nu / (nu - 2)` times that, and infinite if `nu <= 2`.
+    """
+
+    nu: Array = parameter(Interval(1.0, math.inf, search=(1.05, 500.0), reciprocal=True))
+    offset: ClassVar[int] = 0
+
+    def __init__(self, nu: ArrayLike = 8.0):
+        self.nu = as_parameter("nu", nu)
+
+    def variance(self) -> Array:
+        return jnp.where(self.nu > 2, self.nu / jnp.where(self.nu > 2, self.nu - 2, 1), jnp.inf)
+
+    def start(self) -> "UnscaledT":
+        return UnscaledT(8.0)
+
+
 def _log_gamma_ratio(x: Array) -> Array:
-    """`log(Gamma(x + 1/2) / (Gamma(x) sqrt(x)))` for `x >= 1`, to 1e-12.
+    """`log(Gamma(x + 1/2) / (Gamma(x) sqrt(x)))` for `x >= 1/2`, to 1e-12.
 
     The difference of two log-gammas cancels badly for large `x`, and its derivative is slow. This is the
     asymptotic series at `x + 8`, brought back by the recurrence.

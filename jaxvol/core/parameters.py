@@ -15,9 +15,23 @@ from jaxvol.core.constraints import Constraint, Share
 from jaxvol.core.errors import ModelError
 
 
-def parameter(constraint: Constraint, *, vector: bool = False) -> Any:
-    """Declare a field as a parameter. The entries of a `vector` are named `alpha[1]`, `alpha[2]`, ..."""
-    return eqx.field(metadata={"constraint": constraint, "vector": vector})
+def parameter(
+    constraint: Constraint, *, default: Any = dataclasses.MISSING, prior: Any = None, vector: bool = False
+) -> Any:
+    """Declare a field as a parameter, with any `default` value and `prior`.
+
+    The entries of a `vector` are named `alpha[1]`, `alpha[2]`, ..., and each has that prior.
+    """
+    if not isinstance(constraint, Constraint):
+        raise ModelError(f"A parameter's range must be an Interval, such as jv.models.REAL, not {constraint!r}.")
+    if vector and default is not dataclasses.MISSING:
+        default = tuple(default)
+    metadata = {"constraint": constraint, "vector": vector, "prior": prior}
+    return eqx.field(default=default, converter=_held, metadata=metadata)
+
+
+def _held(value: Any) -> Any:
+    return None if value is None else as_parameter("A parameter", value)
 
 
 def as_parameter(name: str, value: Any) -> Any:
@@ -59,6 +73,12 @@ class AbstractParameterised(eqx.Module):
                     yield Entry(f"{field.name}[{index + 1}]", field.metadata["constraint"], value[..., index])
             else:
                 yield Entry(field.name, field.metadata["constraint"], value)
+
+    def declared_priors(self) -> dict[str, Any]:
+        """The priors that were given to `parameter`."""
+        given = {field.name: field.metadata.get("prior") for field in dataclasses.fields(self)}
+        priors = {name: given.get(name.partition("[")[0]) for name in self.names}
+        return {name: prior for name, prior in priors.items() if prior is not None}
 
     def check(self) -> None:
         """Raise `ModelError` for an impossible parameter. Traced values cannot be checked, and pass."""

@@ -8,23 +8,33 @@ from jaxvol.filters.grid import Grid, GridResult, grid_quantiles
 from jaxvol.filters.kalman import KalmanResult, LinearSystem, Moments, kalman_filter, kalman_smoother
 from jaxvol.filters.kalman_scalar import ScalarSystem, scalar_kalman_filter, scalar_kalman_smoother
 from jaxvol.filters.laplace import Laplace
+from jaxvol.filters.particle.base import ParticleResult
+from jaxvol.filters.particle.mixture_kalman import MixtureKalman
+from jaxvol.filters.particle.proposals import Auxiliary, Bootstrap, Guided
+from jaxvol.filters.particle.resampling import resample
 from jaxvol.filters.quasi import Kalman
 from jaxvol.filters.recursion import Recursion
 
 __all__ = [
+    "Auxiliary",
+    "Bootstrap",
     "Grid",
     "GridResult",
+    "Guided",
     "Kalman",
     "KalmanResult",
     "Laplace",
     "LinearSystem",
+    "MixtureKalman",
     "Moments",
+    "ParticleResult",
     "Recursion",
     "ScalarSystem",
     "ffbs",
     "grid_quantiles",
     "kalman_filter",
     "kalman_smoother",
+    "resample",
     "scalar_ffbs",
     "scalar_kalman_filter",
     "scalar_kalman_smoother",

@@ -1,9 +1,37 @@
-"""Models: equinox modules whose fields are parameters on their natural scale."""
+"""Models: equinox modules whose fields are parameters on their natural scale, and the parts for writing one."""
 
+from jaxvol.core.compound import Categorical, Joint, MultivariateGaussian
+from jaxvol.core.constraints import CORRELATION, POSITIVE, REAL, Interval
+from jaxvol.core.distributions import AbstractDistribution, Gaussian, Scaled
+from jaxvol.core.parameters import parameter
+from jaxvol.models.base import AbstractConditionallyLinear, AbstractLatent, AbstractScalarState, Sight
 from jaxvol.models.garch import GARCH
 from jaxvol.models.means import ConstantMean, RegressionMean, ZeroMean
 from jaxvol.models.registry import named
 from jaxvol.models.simulation import simulate_paths
 from jaxvol.models.sv import SV
 
-__all__ = ["GARCH", "SV", "ConstantMean", "RegressionMean", "ZeroMean", "named", "simulate_paths"]
+__all__ = [
+    "CORRELATION",
+    "GARCH",
+    "POSITIVE",
+    "REAL",
+    "SV",
+    "AbstractConditionallyLinear",
+    "AbstractDistribution",
+    "AbstractLatent",
+    "AbstractScalarState",
+    "Categorical",
+    "ConstantMean",
+    "Gaussian",
+    "Interval",
+    "Joint",
+    "MultivariateGaussian",
+    "RegressionMean",
+    "Scaled",
+    "Sight",
+    "ZeroMean",
+    "named",
+    "parameter",
+    "simulate_paths",
+]

@@ -29,17 +29,17 @@ class AbstractModel(AbstractParameterised):
 
     mean: eqx.AbstractVar[AbstractMean]
 
-    @abc.abstractmethod
     def rescale(self, factor: Scalar) -> Self:
-        """The same model for returns multiplied by `factor`. It lets inference work free of units."""
+        """The same model for returns multiplied by `factor`. Overriding this lets inference work free of units."""
+        return self
 
-    @abc.abstractmethod
     def starts(self, y: Series) -> list[Self]:
-        """A few plausible and unlike parameter values for these returns, from which searches begin."""
+        """Where searches begin: the model's own values, or better a few plausible and unlike ones for these returns."""
+        return [self]
 
     def default_priors(self) -> dict[str, Any]:
         """The prior of each parameter, unless the user replaces it."""
-        return {}
+        return self.mean.default_priors() | self.declared_priors()
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         """For an unbounded parameter whose posterior is a funnel, its width given the others.
@@ -79,11 +79,11 @@ class AbstractLatent(AbstractModel):
         """The law of the first state."""
 
     @abc.abstractmethod
-    def transition(self, state: Array, previous: Array) -> AbstractDistribution:
+    def transition(self, state: Any, previous: Array) -> AbstractDistribution:
         """The law of the next state, given this one and the shock that it produced (NaN if missing)."""
 
     @abc.abstractmethod
-    def observation(self, state: Array) -> AbstractDistribution:
+    def observation(self, state: Any) -> AbstractDistribution:
         """The law of the shock, given the state."""
 
     @property
@@ -120,6 +120,33 @@ class AbstractScalarState(AbstractLatent):
     @abc.abstractmethod
     def ahead(self, state: Array, steps: Array) -> tuple[Array, Array]:
         """The mean and standard deviation of the normal law of the state `steps` later, with nothing observed."""
+
+
+class Sight(NamedTuple):
+    """A shock seen as `value = loading . state + noise`, where the noise is a mixture of normals.
+
+    `log_slope` turns the log density of `value` into that of the shock.
+    """
+
+    value: ArrayLike
+    loading: ArrayLike
+    weights: ArrayLike
+    means: ArrayLike
+    variances: ArrayLike
+    log_slope: ArrayLike = 0.0
+
+
+class AbstractConditionallyLinear(AbstractLatent):
+    """A latent model with a linear Gaussian state, which each shock sees through a mixture of normals."""
+
+    @property
+    def is_conditionally_linear(self) -> bool:
+        """False where an option, such as leverage, breaks that form."""
+        return True
+
+    @abc.abstractmethod
+    def sight(self, shock: Array, mean: Array, sd: Array) -> Sight:
+        """How this shock sees the state. Its predicted `mean` and `sd` are there for an approximation to use."""
 
 
 class LogSquareForm(NamedTuple):

@@ -12,7 +12,7 @@ from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, dot, observed_mean, split_missing
 from jaxvol.core.constraints import POSITIVE, SHARE
 from jaxvol.core.errors import ModelError, whole_number
-from jaxvol.core.laws import AbstractErrorLaw
+from jaxvol.core.laws import AbstractErrorLaw, UnscaledT
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
 from jaxvol.models.base import AbstractRecursive
@@ -60,6 +60,8 @@ class GARCH(AbstractRecursive):
         self.alpha = _weights("alpha", alpha, "p", p, least=1, total=0.05)
         self.beta = _weights("beta", beta, "q", q, least=0, total=0.9)
         self.errors = parts.error_law(errors, nu)
+        if isinstance(self.errors, UnscaledT):
+            raise ModelError("GARCH's recursion needs errors of unit variance. Use jv.StudentT().")
 
     @property
     def p(self) -> int:

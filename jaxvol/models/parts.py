@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxvol.core.errors import ModelError, whole_number
-from jaxvol.core.laws import AbstractErrorLaw, Normal, StudentT
+from jaxvol.core.laws import AbstractErrorLaw, Normal, StudentT, UnscaledT
 from jaxvol.models.means import AbstractMean, ZeroMean
 
 
@@ -17,9 +17,9 @@ def error_law(errors: Any, nu: ArrayLike | None) -> AbstractErrorLaw:
         raise ModelError(f"errors must be an error law such as jv.Normal() or jv.StudentT(), not {errors!r}.")
     if nu is None:
         return Normal() if errors is None else errors
-    if errors is not None and not isinstance(errors, StudentT):
+    if errors is not None and not isinstance(errors, StudentT | UnscaledT):
         raise ModelError(f"nu belongs to Student-t errors, but errors is {errors!r}.")
-    return StudentT(nu)
+    return StudentT(nu) if errors is None else type(errors)(nu)
 
 
 def mean_part(mean: Any) -> AbstractMean:

@@ -14,14 +14,15 @@ from jaxvol.core.arrays import Scalar, Series, observed_mean, split_missing
 from jaxvol.core.constraints import CORRELATION, REAL, Interval
 from jaxvol.core.distributions import AbstractDistribution, Gaussian, GaussianMixture, Scaled
 from jaxvol.core.errors import ModelError, one_of
-from jaxvol.core.laws import AbstractErrorLaw
+from jaxvol.core.laws import AbstractErrorLaw, Normal
+from jaxvol.core.log_chi_square import MIXTURES
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
-from jaxvol.models.base import AbstractLogLinear, AbstractScalarState, LogSquareForm
+from jaxvol.models.base import AbstractConditionallyLinear, AbstractLogLinear, AbstractScalarState, LogSquareForm, Sight
 from jaxvol.models.means import AbstractMean
 
 
-class SV(AbstractScalarState, AbstractLogLinear):
+class SV(AbstractScalarState, AbstractLogLinear, AbstractConditionallyLinear):
     """Stochastic volatility with an AR(1) log variance `h`.
 
         y_t = mean + exp(h_t / 2) e_t
@@ -126,6 +127,15 @@ class SV(AbstractScalarState, AbstractLogLinear):
         state = self.initial().loc, self.initial().variance(), self.mu * (1 - self.phi), self.phi, self.sigma**2
         return LogSquareForm(*state, *self.errors.log_square_moments())
 
+    @property
+    def is_conditionally_linear(self) -> bool:
+        return self.leverage is None and isinstance(self.errors, Normal)
+
+    def sight(self, shock: Array, mean: Array, sd: Array) -> Sight:
+        # Within 1% of a standard deviation of 0 the shock's density is flat, and the mixture is poor.
+        value = jnp.maximum(jnp.log(shock**2), mean - 2 * sd - 9)
+        return Sight(value, 1.0, *map(np.array, MIXTURES[10]), log_slope=-value / 2)
+
     def rescale(self, factor: Scalar) -> "SV":
         changed = self.mean.rescale(factor), self.mu + 2 * jnp.log(factor)
         return eqx.tree_at(lambda model: (model.mean, model.mu), self, changed)
@@ -161,7 +171,8 @@ class SV(AbstractScalarState, AbstractLogLinear):
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         # The error of the least-squares level of a known path, plus that of seeing the path through noise.
-        information = (1 - self.phi) ** 2 * (count - 1) + (1 - self.phi**2)
+        first = 1 if self.start is None else 1 - self.phi
+        information = (1 - self.phi) ** 2 * (count - 1) + (first * self.sigma / self.initial().scale) ** 2
         return {"mu": jnp.sqrt(self.sigma**2 / information + 2 / count)}
 
     @property
@@ -175,7 +186,8 @@ class SV(AbstractScalarState, AbstractLogLinear):
 
     def variance(self) -> float:
         """The stationary mean squared shock, which is the variance of the return unless leverage is contemporaneous."""
-        return math.exp(float(self.mu) + float(self._state_variance) / 2) * (1 + self._own_slope**2)
+        scale = math.exp(float(self.mu) + float(self._state_variance) / 2)
+        return scale * float(np.asarray(self.errors.variance())) * (1 + self._own_slope**2)
 
     def kurtosis(self) -> float:
         """The kurtosis of the return about the model's mean (3 for a normal), infinite if `nu <= 4`."""

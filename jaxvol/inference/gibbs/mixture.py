@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series
 from jaxvol.core.errors import ModelError
+from jaxvol.core.log_chi_square import MIXTURES
 from jaxvol.filters.banded import eliminate
 from jaxvol.inference.gibbs.conditionals import (
     STATE_PARAMETERS,
@@ -30,19 +31,6 @@ from jaxvol.inference.target import Target
 from jaxvol.models.base import AbstractModel
 from jaxvol.models.sv import SV
 
-# Weights, means and variances: Kim, Shephard and Chib (1998); Omori, Chib, Shephard and Nakajima (2007).
-_TABLES = {
-    7: (
-        (0.00730, 0.10556, 0.00002, 0.04395, 0.34001, 0.24566, 0.25750),
-        (-11.40039, -5.24321, -9.83726, 1.50746, -0.65098, 0.52478, -2.35859),
-        (5.79596, 2.61369, 5.17950, 0.16735, 0.64009, 0.34023, 1.26261),
-    ),
-    10: (
-        (0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115),
-        (1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.46788, -5.55246, -8.68384, -14.65),
-        (0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342),
-    ),
-}
 _WALK_STEPS = 5
 
 
@@ -66,7 +54,7 @@ class Mixture(AbstractGibbs):
     interweave: bool = eqx.field(default=False, static=True)
 
     def __check_init__(self) -> None:
-        if self.components not in _TABLES:
+        if self.components not in MIXTURES:
             raise ModelError(f"components must be 7 or 10, not {self.components!r}.")
 
     @property
@@ -105,7 +93,7 @@ class Mixture(AbstractGibbs):
 
     def _table(self) -> Float[np.ndarray, "4 component"]:
         # Within a component, |g| = exp(log g^2 / 2) is replaced by its best linear predictor, of this mean.
-        weight, mean, variance = map(np.array, _TABLES[self.components])
+        weight, mean, variance = map(np.array, MIXTURES[self.components])
         return np.stack([weight, mean, variance, np.exp(mean / 2 + variance / 8)])
 
     def _pick(self, key: PRNGKeyArray, weights: Array, shocks: Shocks, logs: Series) -> Linearised:

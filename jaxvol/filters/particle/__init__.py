@@ -1,0 +1,1 @@
+"""Particle filters and the smoother, for any latent model."""

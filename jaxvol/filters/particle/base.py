@@ -1,0 +1,243 @@
+"""The loop that all particle filters share. They differ only in how they take one step."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+
+from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, take
+from jaxvol.core.errors import ModelError, one_of, share, whole_number
+from jaxvol.filters.base import AbstractFilter
+from jaxvol.filters.particle.cloud import Cloud
+from jaxvol.filters.particle.moves import Move, draw_noise
+from jaxvol.filters.particle.resampling import SCHEMES, Indices
+from jaxvol.filters.particle.smoother import History, joint_terms, prepend, sample_backwards
+from jaxvol.filters.particle.summaries import Levels, Summary, summarise
+from jaxvol.models.base import AbstractLatent, AbstractModel
+
+MOST_PARTICLES = 10**7
+_MOST_HISTORY = 2**28
+_FEWEST_EFFECTIVE = 10
+_LEVELS = (0.05, 0.5, 0.95)
+
+
+class Step(NamedTuple):
+    """The cloud after a shock, that shock's log density given the earlier ones, and each particle's parent."""
+
+    cloud: Cloud
+    term: Scalar
+    parents: Indices
+
+
+class ParticleResult(NamedTuple):
+    """By time: each observation's log density given the earlier ones, the ESS after weighing it, and the state's laws.
+
+    `collapsed` marks the times at which so few particles carried the weight that the estimates are unreliable.
+    Only the smoother fills `smoothed` and `paths`, whose axes begin `(time, path)`.
+    """
+
+    terms: Series
+    ess: Series
+    collapsed: Bool[Array, " time"]
+    predicted: Summary
+    filtered: Summary
+    smoothed: Summary | None = None
+    paths: Any = None
+    history: History | None = None
+
+    @property
+    def loglik(self) -> Array:
+        return self.terms.sum(axis=-1)
+
+
+def _as_seed(seed: Any) -> np.uint32:
+    return seed if isinstance(seed, jax.Array) else np.uint32(whole_number("seed", seed, 0, 2**32 - 1))
+
+
+class AbstractParticleFilter(AbstractFilter):
+    """A filter with so many `particles`, resampled when their ESS falls below `threshold` times that number.
+
+    The exponential of its log-likelihood is unbiased for the likelihood. Methods take a `key`, or else use `seed`.
+    """
+
+    particles: int = eqx.field(default=4096, static=True)
+    resampling: str = eqx.field(default="systematic", static=True, kw_only=True)
+    threshold: float = eqx.field(default=0.5, static=True, kw_only=True)
+    seed: Any = eqx.field(default=0, converter=_as_seed, kw_only=True)
+
+    def __check_init__(self) -> None:
+        whole_number("particles", self.particles, 2, MOST_PARTICLES)
+        one_of("resampling", self.resampling, SCHEMES)
+        share("threshold", self.threshold)
+
+    @abc.abstractmethod
+    def step(self, model: AbstractLatent, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Array) -> Step:
+        """Take in one shock, with three `keys`. At the first there is no `cloud`, and no `previous` shock."""
+
+    def states(self, key: PRNGKeyArray, cloud: Cloud) -> Any:
+        """States that the cloud's weights make a sample of its law."""
+        return cloud.particles
+
+    def describe(self, model: AbstractLatent, key: PRNGKeyArray, cloud: Cloud, levels: Levels) -> Summary:
+        return summarise(model, self.states(key, cloud), cloud.weights, levels)
+
+    def predict(self, model: AbstractLatent, key: PRNGKeyArray, cloud: Cloud | None, previous: Array) -> Cloud:
+        """The cloud one step on, before the shock is known."""
+        count = self.size
+        if cloud is None:
+            even = jnp.full(count, 1 / count, previous.dtype)
+            cloud = Cloud(None, jnp.log(even), even)
+        noise = draw_noise(key, Move(model, take(cloud.particles, 0), previous, previous).law, count, previous.dtype)
+        moved = jax.vmap(lambda before, row: Move(model, before, previous, previous).draw(row))(cloud.particles, noise)
+        return cloud._replace(particles=moved)
+
+    @property
+    def size(self) -> int:
+        """How many particles the cloud holds between steps."""
+        return self.particles
+
+    @property
+    def for_smoothing(self) -> "AbstractParticleFilter":
+        """The filter whose history the smoother samples."""
+        return self
+
+    def with_particles(self, particles: int) -> Self:
+        return dataclasses.replace(self, particles=particles)
+
+    def with_seed(self, seed: int) -> Self:
+        return dataclasses.replace(self, seed=seed)
+
+    def accepts(self, model: AbstractModel) -> bool:
+        return isinstance(model, AbstractLatent)
+
+    def terms(self, model: AbstractModel, y: ArrayLike, key: PRNGKeyArray | None = None) -> Series:
+        return _terms(self, *self._problem(model, y, key))
+
+    def loglik(self, model: AbstractModel, y: ArrayLike, key: PRNGKeyArray | None = None) -> Scalar:
+        """The estimate, whose derivative is not that of its random value but an estimate of the true score.
+
+        That comes from Fisher's identity on smoothed paths, in memory of the order of time by particles. It is
+        consistent as the particles grow, though not unbiased. Second derivatives have no such meaning.
+        """
+        return self.terms(model, y, key).sum()
+
+    def filter(
+        self,
+        model: AbstractModel,
+        y: ArrayLike,
+        key: PRNGKeyArray | None = None,
+        *,
+        levels: Sequence[float] | ArrayLike = _LEVELS,
+        history: bool = False,
+    ) -> ParticleResult:
+        """The predicted and filtered laws, with quantiles at `levels`. Only `history` makes memory grow with time."""
+        model, shocks, key = jax.lax.stop_gradient(self._problem(model, y, key))
+        return _filter(self, model, shocks, key, jnp.asarray(levels, shocks.dtype), history)
+
+    def smooth(
+        self,
+        model: AbstractModel,
+        y: ArrayLike,
+        key: PRNGKeyArray | None = None,
+        *,
+        levels: Sequence[float] | ArrayLike = _LEVELS,
+        paths: int | None = None,
+    ) -> ParticleResult:
+        """The filter's result with `paths` backward draws, by default as many as the particles, and their laws."""
+        count = self.particles if paths is None else whole_number("paths", paths, 1, MOST_PARTICLES)
+        model, shocks, key = jax.lax.stop_gradient(self._problem(model, y, key))
+        return _smooth(self, model, shocks, key, jnp.asarray(levels, shocks.dtype), count)
+
+    def _problem(self, model: AbstractModel, y: ArrayLike, key: PRNGKeyArray | None) -> tuple[Any, Series, Array]:
+        if not self.accepts(model):
+            raise ModelError(f"{type(self).__name__} cannot filter {model!r}.")
+        y = as_float(y)
+        model = cast_like(model, y)
+        return model, model.mean.shocks(y), jax.random.key(self.seed) if key is None else key
+
+
+def has_collapsed(ess: Any, size: int) -> Any:
+    return ess < min(_FEWEST_EFFECTIVE, size / 10)
+
+
+def step_keys(key: PRNGKeyArray, times: Array) -> PRNGKeyArray:
+    """Three keys a time. They depend on nothing else, so padding a series or cutting it in pieces changes nothing."""
+    return jax.vmap(lambda time: jax.random.split(jax.random.fold_in(key, time), 3))(times)
+
+
+def _scan(method: AbstractParticleFilter, model: Any, shocks: Series, key: Array, keep: Callable) -> tuple:
+    """By time: the terms, the ESS, and `keep(step, keys, cloud before, previous shock)`."""
+
+    def advance(cloud: Cloud | None, now: tuple) -> tuple[Cloud, tuple]:
+        keys, previous, shock = now
+        step = method.step(model, keys, cloud, previous, shock)
+        ess = jnp.where(step.term > -jnp.inf, step.cloud.ess, 0)
+        return step.cloud, (jnp.where(jnp.isnan(shock), 0, step.term), ess, keep(step, keys, cloud, previous))
+
+    rows = step_keys(key, jnp.arange(len(shocks))), jnp.append(shocks[0] * jnp.nan, shocks[:-1]), shocks
+    cloud, first = advance(None, take(rows, 0))
+    return prepend(first, jax.lax.scan(advance, cloud, take(rows, np.s_[1:]))[1])
+
+
+def _check_history(size: int, length: int) -> None:
+    if size * length > _MOST_HISTORY:
+        raise ModelError(
+            f"The history of {size:,} particles over {length:,} times is too large: "
+            f"their product can be at most {_MOST_HISTORY:,}."
+        )
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _filter(
+    method: AbstractParticleFilter, model: Any, shocks: Series, key: Array, levels: Levels, history: bool
+) -> ParticleResult:
+    _check_history(method.size * history, len(shocks))
+
+    def keep(step: Step, keys: PRNGKeyArray, before: Cloud | None, previous: Array) -> tuple:
+        own_key = jax.random.fold_in(keys[2], 1)
+        clouds = method.predict(model, keys[1], before, previous), step.cloud
+        kept = History(method.states(own_key, step.cloud), step.cloud.weights, step.parents) if history else None
+        return *(method.describe(model, own_key, cloud, levels) for cloud in clouds), kept
+
+    terms, ess, (predicted, filtered, kept) = _scan(method, model, shocks, key, keep)
+    return ParticleResult(terms, ess, has_collapsed(ess, method.size), predicted, filtered, history=kept)
+
+
+def _paths(method: AbstractParticleFilter, model: Any, shocks: Series, key: Array, count: int) -> tuple[Series, Any]:
+    _check_history(max(method.size, count), len(shocks))
+
+    def keep(step: Step, *_: Any) -> History:
+        return History(step.cloud.particles, step.cloud.weights, step.parents)
+
+    terms, _, history = _scan(method.for_smoothing, model, shocks, key, keep)
+    paths = sample_backwards(jax.random.fold_in(key, np.uint32(2**32 - 1)), model, shocks, history, count)
+    return terms if method.for_smoothing is method else _terms(method, model, shocks, key), paths
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _smooth(
+    method: AbstractParticleFilter, model: Any, shocks: Series, key: Array, levels: Levels, count: int
+) -> ParticleResult:
+    paths, even = _paths(method, model, shocks, key, count)[1], jnp.full(count, 1 / count, shocks.dtype)
+    smoothed = jax.lax.map(lambda states: summarise(model, states, even, levels), paths)
+    return _filter(method, model, shocks, key, levels, False)._replace(smoothed=smoothed, paths=paths)
+
+
+@jax.custom_jvp
+@jax.jit
+def _terms(method: AbstractParticleFilter, model: Any, shocks: Series, key: Array) -> Series:
+    return _scan(method, model, shocks, key, lambda *_: None)[0]
+
+
+@_terms.defjvp
+def _terms_and_slopes(primals: tuple, tangents: tuple) -> tuple[Series, Series]:
+    method = primals[0]
+    terms, paths = _paths(*jax.lax.stop_gradient(primals), method.particles)
+    return terms, jax.jvp(functools.partial(joint_terms, paths=paths), primals[1:3], tangents[1:3])[1]

@@ -1,0 +1,101 @@
+"""The mixture Kalman filter (Chen and Liu, 2000): each particle is a Kalman filter, and samples only a component."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core.arrays import Scalar, split_missing
+from jaxvol.core.distributions import pick
+from jaxvol.filters.kalman import Moments
+from jaxvol.filters.particle.base import AbstractParticleFilter, Step
+from jaxvol.filters.particle.cloud import Cloud, gather, select, weigh
+from jaxvol.filters.particle.moves import paired_normals
+from jaxvol.filters.particle.proposals import Guided
+from jaxvol.filters.particle.summaries import Levels, Marginal, Summary
+from jaxvol.models.base import AbstractConditionallyLinear, AbstractModel, Sight
+
+
+class MixtureKalman(AbstractParticleFilter):
+    """The Rao-Blackwellised filter, for a model that is linear and Gaussian given each day's mixture component.
+
+    For SV those are ten normals that stand in for `log e^2`, so it is unbiased for that close approximation.
+    Its particles hold no states to sample backwards, so its smoother and gradient run a guided filter of the same size.
+    """
+
+    def accepts(self, model: AbstractModel) -> bool:
+        return isinstance(model, AbstractConditionallyLinear) and model.is_conditionally_linear
+
+    @property
+    def for_smoothing(self) -> Guided:
+        return Guided(self.particles, resampling=self.resampling, threshold=self.threshold)
+
+    def step(self, model: Any, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Array) -> Step:
+        ahead = self.predict(model, keys[1], cloud, previous)
+        parents, log_weights, _ = select(keys[0], ahead, self.resampling, self.threshold)
+        noise = paired_normals(keys[1], (self.size,), shock.dtype)
+        laws, densities = jax.vmap(_update, (None, 0, None, 0))(model, gather(ahead.particles, parents), shock, noise)
+        return Step(*weigh(laws, log_weights + densities), parents)
+
+    def predict(self, model: Any, key: PRNGKeyArray, cloud: Cloud | None, previous: Array) -> Cloud:
+        if cloud is not None:
+            return cloud._replace(particles=jax.vmap(_predict, (None, 0, None))(model, cloud.particles, previous))
+        even = jnp.full(self.size, 1 / self.size, previous.dtype)
+        return Cloud(jax.vmap(lambda _: _predict(model, None, previous))(even), jnp.log(even), even)
+
+    def states(self, key: PRNGKeyArray, cloud: Cloud) -> Array:
+        mean, covariance = cloud.particles
+        size = covariance.shape[-1]
+        root = jnp.sqrt(covariance) if size == 1 else jnp.linalg.cholesky(covariance)
+        noise = paired_normals(key, (len(mean), 1, size), mean.dtype)
+        return mean + jnp.sum(root * noise, axis=-1).reshape(mean.shape)
+
+    def describe(self, model: Any, key: PRNGKeyArray, cloud: Cloud, levels: Levels) -> Summary:
+        """The state's moments come from the Kalman filters themselves, and the rest from a draw of each."""
+        drawn, (means, covariances) = super().describe(model, key, cloud, levels), cloud.particles
+        weights = cloud.weights.reshape(-1, *[1] * (means.ndim - 1))
+        mean, within = jnp.sum(weights * means, axis=0), jax.vmap(jnp.diag)(covariances).reshape(means.shape)
+        sd = jnp.sqrt(jnp.sum(weights * (within + (means - mean) ** 2), axis=0))
+        return drawn._replace(state=Marginal(mean, sd, drawn.state.quantiles))
+
+
+def _predict(model: AbstractConditionallyLinear, law: Moments | None, previous: Array) -> Moments:
+    """The system's matrices are the slopes of the next state in this one and in the noise."""
+    zeros = jnp.zeros(model.initial().noise_size, previous.dtype)
+
+    def move(before: Any, noise: Array) -> Array:
+        return (model.initial() if law is None else model.transition(before, previous)).from_noise(noise)
+
+    before = None if law is None else law.mean
+    mean = move(before, zeros).astype(previous.dtype)
+    root = jax.jacfwd(move, 1)(before, zeros).reshape(mean.size, -1)
+    covariance = _product(root, root.T)
+    if law is not None:
+        slope = jax.jacfwd(move)(before, zeros).reshape(mean.size, -1)
+        covariance += _product(_product(slope, law.covariance), slope.T)
+    return Moments(mean, covariance.astype(previous.dtype))
+
+
+def _update(model: AbstractConditionallyLinear, law: Moments, shock: Array, noise: Scalar) -> tuple[Moments, Scalar]:
+    """Draw the component given the shock, and update by it. Also returns the shock's log density over all of them."""
+    value, seen = split_missing(shock)
+    sd = jnp.sqrt(jnp.diag(law.covariance)).reshape(law.mean.shape)
+    sight: Any = Sight(*(jnp.asarray(part, shock.dtype) for part in model.sight(value, law.mean, sd)))
+    loading = sight.loading.reshape(-1)
+    cross = jnp.sum(law.covariance * loading, axis=1)
+    errors = sight.value - jnp.sum(loading * law.mean.reshape(-1)) - sight.means
+    spreads = jnp.sum(loading * cross) + sight.variances
+    exponents = -0.5 * errors**2 / spreads
+    masses = sight.weights * jnp.exp(exponents - exponents.max()) * jax.lax.rsqrt(2 * math.pi * spreads)
+    chosen = jnp.arange(len(masses)) == pick(masses / masses.sum(), noise)
+    gain = seen * cross / jnp.sum(chosen * spreads)
+    mean = law.mean + (gain * jnp.sum(chosen * errors)).reshape(law.mean.shape)
+    density = jnp.log(masses.sum()) + exponents.max() + sight.log_slope
+    return Moments(mean, law.covariance - gain[:, None] * cross), jnp.where(seen, density, 0)
+
+
+def _product(left: Array, right: Array) -> Array:
+    """For matrices so small that a fused sum beats a batched product."""
+    return jnp.sum(left[:, :, None] * right, axis=1)

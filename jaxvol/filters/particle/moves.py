@@ -1,0 +1,126 @@
+"""One particle's move to the next time: blind, or steered towards the observation."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from jaxvol.core.arrays import Scalar, split_missing
+from jaxvol.core.distributions import AbstractDistribution
+from jaxvol.models.base import AbstractLatent
+
+_NEWTON_STEPS = 2
+# One steered particle in so many moves blindly instead, which bounds the weights.
+_BLIND_EVERY = 8
+
+
+class Tilt(NamedTuple):
+    """A normal fitted to the noise behind a move, given the observation. It differs from the standard along one line.
+
+    `look` is Laplace's approximation to the observation's log density, given the state before.
+    """
+
+    direction: Array
+    shift: Scalar
+    precision: Scalar
+    look: Scalar
+
+
+class Move:
+    """From the state `before`, which produced the shock `previous`, to the one behind `shock`. None is the start."""
+
+    def __init__(self, model: AbstractLatent, before: Any, previous: Any, shock: Array):
+        self.model, self.before, self.previous, self.shock = model, before, previous, shock
+        self.law = model.initial() if before is None else model.transition(before, previous)
+
+    def log_weight(self, state: Any) -> Scalar:
+        """The shock's log density given both states: 0 if it is missing."""
+        value, seen = split_missing(self.shock)
+        density = jnp.sum(self.model.observation(state).log_prob(value))
+        if self.model.is_simultaneous:
+            density += self.log_arrival(state) - jnp.sum(self.law.log_prob(state))
+        return jnp.where(seen, density, 0)
+
+    def log_arrival(self, state: Any) -> Scalar:
+        """The part of the joint log density of `state` and the shock that involves the state before."""
+        if self.before is None:
+            return jnp.sum(self.model.first_arrival(state, self.shock).log_prob(state))
+        return jnp.sum(self.model.arrival(self.before, self.previous, state, self.shock).log_prob(state))
+
+    def log_joint(self, state: Any) -> Scalar:
+        return jnp.sum(self.law.log_prob(state)) + self.log_weight(state)
+
+    def draw(self, noise: Array) -> Any:
+        """The state for one row of `draw_noise`."""
+        return self._cast(self.law.sample(noise) if self.law.noise_size is None else self.law.from_noise(noise))
+
+    def blind(self, noise: Array) -> tuple[Any, Scalar]:
+        """A state from the transition, and its log weight."""
+        state = self.draw(noise)
+        return state, self.log_weight(state)
+
+    def look(self) -> Scalar:
+        """The log weight of a typical next state."""
+        size = self.law.noise_size
+        return self.log_weight(self.law.mean() if size is None else self.draw(jnp.zeros(size, self.shock.dtype)))
+
+    def tilt(self) -> Tilt:
+        """Linearise the log weight's slope along its steepest direction. That is exact for a linear Gaussian model."""
+        size, zero = self.law.noise_size, jnp.zeros((), self.shock.dtype)
+        assert size is not None
+        direction = jnp.ones(1, zero.dtype)
+        if size > 1:
+            slopes = jax.grad(lambda noise: self.blind(noise)[1])(jnp.zeros(size, zero.dtype))
+            direction = slopes * jax.lax.rsqrt(jnp.sum(slopes**2))
+            direction = jnp.where(jnp.isfinite(direction).all(), direction, size**-0.5)
+
+        def along(at: Scalar) -> tuple[Scalar, Scalar]:
+            return jax.jvp(lambda at: self.blind(at * direction)[1] - 0.5 * at**2, (at,), (zero + 1,))
+
+        shift = zero
+        for _ in range(_NEWTON_STEPS):
+            (value, slope), (_, curvature) = jax.jvp(along, (shift,), (zero + 1,))
+            precision = jnp.maximum(-curvature, 1)
+            change = jnp.clip(slope / precision, -4, 4)
+            shift += change
+        look = value + change * (slope - 0.5 * precision * change) - 0.5 * jnp.log(precision)
+        sound = jnp.isfinite(look)
+        return Tilt(direction, jnp.where(sound, shift, 0), jnp.where(sound, precision, 1), look)
+
+    def steered(self, noise: Array, blind: Bool[Array, ""], tilt: Tilt) -> tuple[Any, Scalar]:
+        """A state from the tilted law, or if `blind` from the transition, and its log weight under their mixture."""
+        direction, shift, precision, _ = tilt
+        own, root = jnp.sum(noise * direction), jnp.sqrt(precision)
+        moved = jnp.where(blind, own, shift + own / root)
+        state, log_weight = self.blind(noise + (moved - own) * direction)
+        ratio = root * jnp.exp(0.5 * (moved**2 - precision * (moved - shift) ** 2))
+        return state, log_weight - jnp.log((1 + (_BLIND_EVERY - 1) * ratio) / _BLIND_EVERY)
+
+    def _cast(self, state: Any) -> Any:
+        def cast(leaf: Array) -> Array:
+            return leaf.astype(self.shock.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else jnp.int32)
+
+        return jax.tree.map(cast, state)
+
+
+def draw_noise(key: PRNGKeyArray, law: AbstractDistribution, count: int, dtype: Any) -> Array:
+    """The randomness for `count` draws from laws shaped like `law`: standard normals if it takes them, else keys."""
+    size = law.noise_size
+    return jax.random.split(key, count) if size is None else paired_normals(key, (count, size), dtype)
+
+
+def paired_normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Standard normals, with neighbours along the first axis opposite in sign.
+
+    Random numbers are most of a filter's cost. Pairs halve it and steady the averages, and unbiasedness needs only
+    that each draw has the right law. They are made in float32, whose rounding is far below any Monte Carlo error.
+    """
+    half = jax.random.normal(key, (math.ceil(shape[0] / 2), *shape[1:]), jnp.float32).astype(dtype)
+    return jnp.stack([half, -half], axis=1).reshape(-1, *shape[1:])[: shape[0]]
+
+
+def draw_blind(key: PRNGKeyArray, count: int) -> Bool[Array, " particle"]:
+    """Which steered particles move blindly. The offset gives each the same chance."""
+    return (jnp.arange(count, dtype=jnp.uint32) + jax.random.bits(key, (), jnp.uint32)) % _BLIND_EVERY == 0

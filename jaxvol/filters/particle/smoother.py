@@ -1,0 +1,81 @@
+"""Backward sampling of whole paths from a filter's history, at a cost linear in the particles.
+
+Tracing ancestors back leaves few distinct early states. So at each time a path's ancestor is only the start of a few
+Metropolis steps among that time's particles, aimed at the backward kernel (Bunch and Godsill, 2013).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxvol.core.arrays import Series, take
+from jaxvol.filters.particle.cloud import gather
+from jaxvol.filters.particle.moves import Move
+from jaxvol.filters.particle.resampling import resample
+from jaxvol.models.base import AbstractLatent
+
+_METROPOLIS_STEPS = 3
+
+
+class History(NamedTuple):
+    """Every time's particles, their filtering weights, and the places of their parents at the time before."""
+
+    states: Any
+    weights: Float[Array, "time particle"]
+    parents: Int[Array, "time particle"]
+
+
+def sample_backwards(key: PRNGKeyArray, model: AbstractLatent, shocks: Series, history: History, count: int) -> Any:
+    """`count` paths given all the shocks, as a pytree with the axes `(time, path)` first."""
+    size = history.weights.shape[1]
+
+    def step(held: tuple[Any, Array], now: tuple) -> tuple[tuple[Any, Array], Any]:
+        (later, chosen), (key, (states, weights, parents), previous, shock) = held, now
+        pool_key, uniform_key = jax.random.split(key)
+        places, thresholds = jax.random.uniform(uniform_key, (2, _METROPOLIS_STEPS, count), jnp.float32)
+        offers = resample(pool_key, weights)[jnp.minimum(places * size, size - 1).astype(jnp.int32)]
+
+        def density(indices: Array) -> Array:
+            arrive = jax.vmap(lambda before, state: Move(model, before, previous, shock).log_arrival(state))
+            return arrive(gather(states, indices), later)
+
+        values = jax.vmap(density)(jnp.concatenate([chosen[None], offers]))
+        value = values[0]
+        for offer, offered, threshold in zip(offers, values[1:], jnp.log(thresholds), strict=True):
+            moved = threshold < offered - value
+            chosen, value = jnp.where(moved, offer, chosen), jnp.where(moved, offered, value)
+        drawn = gather(states, chosen)
+        return (drawn, parents[chosen]), later
+
+    keys = jax.random.split(key, len(shocks))
+    chosen = resample(keys[-1], history.weights[-1], count)
+    last = gather(take(history.states, -1), chosen), history.parents[-1][chosen]
+
+    def at_time(held: tuple[Any, Array], time: Array) -> tuple[tuple[Any, Array], Any]:
+        return step(held, (keys[time], take(history, time), shocks[time], shocks[time + 1]))
+
+    (first, _), rest = jax.lax.scan(at_time, last, jnp.arange(len(shocks) - 1), reverse=True)
+    return prepend(first, rest)
+
+
+def joint_terms(model: AbstractLatent, shocks: Series, paths: Any) -> Series:
+    """Each time's share of the paths' mean joint log density. By Fisher's identity its gradient estimates the score."""
+
+    def mean(before: Any, previous: Any, states: Any, shock: Array) -> Array:
+        return jax.vmap(lambda before, state: Move(model, before, previous, shock).log_joint(state))(
+            before, states
+        ).mean()
+
+    def step(time: Array) -> Array:
+        return mean(take(paths, time - 1), shocks[time - 1], take(paths, time), shocks[time])
+
+    times = jnp.arange(len(shocks))
+    terms = jnp.append(mean(None, None, take(paths, 0), shocks[0]), jax.lax.map(jax.checkpoint(step), times[1:]))
+    # States after the last observation would add only noise.
+    return jnp.where(times <= jnp.max(jnp.where(jnp.isnan(shocks), -1, times)), terms, 0)
+
+
+def prepend(first: Any, rest: Any) -> Any:
+    return jax.tree.map(lambda one, others: jnp.concatenate([one[None], others]), first, rest)
