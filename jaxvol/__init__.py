@@ -20,8 +20,8 @@ from jaxvol.models import GARCH, SV, ConstantMean, RegressionMean, ZeroMean
 if TYPE_CHECKING:
     from jaxvol import datasets, inference
     from jaxvol.io import MarketData, read
-    from jaxvol.results import Backtest, Filtered, Fit, Posterior, Simulation
-    from jaxvol.verbs import backtest, filter, fit, loglik, prior_predictive, sample, simulate
+    from jaxvol.results import Backtest, Comparison, Filtered, Fit, Learned, Posterior, Simulation
+    from jaxvol.verbs import backtest, compare, filter, fit, learn, loglik, prior_predictive, sample, simulate
 
 __version__ = "0.1.0"
 
@@ -29,11 +29,13 @@ __all__ = [
     "GARCH",
     "SV",
     "Backtest",
+    "Comparison",
     "ConstantMean",
     "ConvergenceWarning",
     "DataError",
     "Filtered",
     "Fit",
+    "Learned",
     "MarketData",
     "ModelError",
     "Normal",
@@ -44,11 +46,13 @@ __all__ = [
     "UnscaledT",
     "ZeroMean",
     "backtest",
+    "compare",
     "datasets",
     "filter",
     "filters",
     "fit",
     "inference",
+    "learn",
     "loglik",
     "models",
     "prior_predictive",

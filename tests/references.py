@@ -10,3 +10,7 @@ SP500 = {
 }
 # Kim, Shephard and Chib's, with a wide normal for their diffuse level.
 POUND_PRIOR = {"mu": priors.Normal(0, 10), "phi": priors.Beta(20, 1.5), "sigma2": priors.InverseGamma(2.5, 0.025)}
+# Lopes and Polson's simulated example, and its prior.
+CHAPTER_TRUTH = {"mu": -0.645, "phi": 0.99, "sigma": 0.15}
+CHAPTER_START = (-0.8, 100.0)
+CHAPTER_PRIOR = {"state": priors.NormalInverseGamma([-0.013, 0.962], [[100, 0], [0, 100]], 5, 0.1078)}

@@ -54,3 +54,8 @@ def dot(left: Array, right: Array) -> Array:
 def take(tree: Tree, index: Any) -> Tree:
     """Index every leaf along its first axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def prepend(first: Tree, rest: Tree) -> Tree:
+    """Put one more row in front of every leaf."""
+    return jax.tree.map(lambda one, others: jnp.concatenate([one[None], others]), first, rest)

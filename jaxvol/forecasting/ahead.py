@@ -12,10 +12,12 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from jaxvol.core.arrays import Series, cast_like, dot, split_missing, take
-from jaxvol.core.batching import run_batch
+from jaxvol.core.batching import draw_seeds, key_from, run_batch
 from jaxvol.filters.chain import Chain, Table
 from jaxvol.filters.grid import Grid
+from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import recursive_states, shock_density
+from jaxvol.forecasting.particles import look_ahead_by_particles
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
 from jaxvol.models.base import AbstractModel, AbstractRecursive, AbstractScalarState
 from jaxvol.models.simulation import recursive_variances
@@ -48,13 +50,21 @@ def forecast_batch(
     horizons: np.ndarray,
     *,
     seed: int = 0,
+    particles: int = 8192,
 ) -> tuple[Outlook, np.ndarray]:
-    """Answer a batch of questions, and say which answers the grid resolved."""
+    """Answer a batch of questions, and say which answers the grid resolved. Without one, `particles` serve each."""
     if isinstance(model, AbstractRecursive):
         simulated = len(horizons) > 1 and bool(np.isfinite(questions.targets[:, 1:]).any())
         steps, key = np.arange(horizons[-1]), jax.random.key(seed) if simulated else None
         outlook = run_batch(_recursive, questions, model, horizons, steps, key, vectorize=False, chunk=128)
         return outlook, np.ones(len(questions.y), bool)
+    if not isinstance(model, AbstractScalarState):
+        count = len(questions.y)
+        items, steps = (questions, draw_seeds(np.random.default_rng(seed), count)), np.arange(horizons[-1])
+        outlook = run_batch(
+            _by_particles, items, Bootstrap(particles), model, horizons, steps, vectorize=False, chunk=4
+        )
+        return outlook, np.ones(count, bool)
     (_, outlook), resolved = Ladder(Grid())(GridAnswers(model, horizons), questions, length=questions.y.shape[1])
     return outlook, resolved
 
@@ -124,8 +134,16 @@ def _integrate(model: AbstractScalarState, states: Array, weights: Array, shock:
         weights = weights[:, None] * (states[:, 1:2] - states[:, :1]) * law.prob(states)
         tilt = model.arrival(before, unknown, states, value).log_prob(states) - law.log_prob(states)
         log_density = model.observation(states).log_prob(value) + tilt
-    variance = jnp.sum(weights * model.observation(states).variance())
+    variance = jnp.sum(weights * model.observation(states).variance(), where=weights > 0)
     return Outlook(variance, jnp.where(seen, logsumexp(log_density, b=weights), jnp.nan))
+
+
+def _by_particles(item: tuple, method: Bootstrap, model: AbstractModel, horizons: Array, steps: Array) -> Outlook:
+    (vector, y, _, known, targets), key = item[0], key_from(item[1])
+    found = look_ahead_by_particles(
+        method, model.from_vector(vector), key, y, known[None], horizons, steps, targets[None]
+    )
+    return Outlook(*take(found[1], 0))
 
 
 def _recursive(question: Question, model: AbstractRecursive, horizons: Array, steps: Array, key: Any) -> Outlook:

@@ -12,6 +12,7 @@ from jaxvol.core.batching import run_batch
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.chain import Chain
 from jaxvol.filters.grid import Grid, grid_quantiles, tabulate
+from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.quasi import Kalman
 from jaxvol.filters.recursion import recursive_states
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
@@ -19,6 +20,7 @@ from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractRecursive
 
 KINDS = ("predicted", "filtered", "smoothed")
 _STRATA = 16
+_HISTORY_CELLS = 2**23
 
 
 class VariancePaths(NamedTuple):
@@ -37,8 +39,14 @@ def variance_paths(
     y: np.ndarray,
     known: int,
     level: float,
+    *,
+    estimated: int,
+    smooth: bool,
 ) -> VariancePaths:
-    """The variance's law at the first `known` times of `y`, mixed over the rows of `vectors`."""
+    """The variance's law at the first `known` times of `y`, mixed over the rows of `vectors`.
+
+    Those were estimated on the first `estimated` times. Without `smooth`, a particle filter leaves that kind NaN.
+    """
     count, tails = len(vectors), np.array([1 - level, 1 + level]) / 2
     # Several draws each give a few quantiles, staggered so that together they are a stratified sample of the mixture.
     offsets = (np.arange(count) + 0.5) / count
@@ -46,11 +54,25 @@ def variance_paths(
     resolved = np.ones(count, bool)
     if isinstance(likelihood, Grid):
         (means, points), resolved = Ladder(likelihood)(_GridPaths(model, y, known), (vectors, levels), length=len(y))
+    elif isinstance(likelihood, AbstractParticleFilter):
+        # Many draws share the particles, and the smoother's history must fit in memory.
+        most = max(likelihood.size // count, 512)
+        most = min(most, max(_HISTORY_CELLS // len(y), 128)) if smooth else most
+        if most < likelihood.size:
+            likelihood = likelihood.with_particles(max(likelihood.particles * most // likelihood.size, 2))
+        items = vectors, levels, likelihood.seed + np.arange(count, dtype=np.uint32)
+        job = _by_smoother if smooth else _by_particles
+        means, points = run_batch(job, items, likelihood, model, y, vectorize=False, chunk=1)
+    elif isinstance(likelihood, Kalman):
+        means, points = run_batch(_by_kalman, (vectors, levels), likelihood, model, y, vectorize=False)
     else:
-        job = _by_kalman if isinstance(likelihood, Kalman) else _by_recursion
-        means, points = run_batch(job, (vectors, levels), likelihood, model, y, vectorize=False)
+        means, points = run_batch(_by_recursion, (vectors, levels), model, y, estimated, vectorize=False)
     means, points = means[:, :, :known], points[:, :, :known]
-    lower, upper = np.sort(points[0]).transpose(2, 0, 1) if count == 1 else np.quantile(points, tails, axis=(0, -1))
+    if count == 1:
+        lower, upper = np.sort(points[0]).transpose(2, 0, 1)
+    else:
+        with np.errstate(invalid="ignore"):  # between infinite variances
+            lower, upper = np.quantile(points, tails, axis=(0, -1))
     mean = means.mean(axis=0, dtype=float)
     return VariancePaths(mean, lower.astype(float), upper.astype(float), bool(resolved.mean() > 0.99))
 
@@ -67,7 +89,7 @@ class _GridPaths(AbstractGridJob):
         result = tabulate(chain, smooth=True)
         laws = jnp.stack([result.predicted, result.filtered, jnp.asarray(result.smoothed)])
         states = jax.vmap(grid_quantiles, (None, 0, None))(result.nodes, laws, item[1])
-        means = jnp.sum(laws * chain.model.observation(result.nodes).variance(), axis=-1)
+        means = jnp.sum(laws * chain.model.observation(result.nodes).variance(), axis=-1, where=laws > 0)
         return means, chain.model.observation(states).variance()
 
     def tables(self) -> int:
@@ -79,13 +101,29 @@ def _by_kalman(item: tuple[Array, Array], likelihood: Kalman, model: AbstractLat
     laws: Any = likelihood.smooth(model.from_vector(vector), y)[1:]
     mean, variance = jax.tree.map(lambda *rows: jnp.stack(rows), *laws)
     points = mean[..., None] + jnp.sqrt(variance)[..., None] * jax.scipy.special.ndtri(levels)
-    return jnp.exp(mean + variance / 2), jnp.exp(points)
+    observation = model.from_vector(vector).observation
+    return observation(mean + variance / 2).variance(), observation(points).variance()
 
 
-def _by_recursion(item: tuple[Array, Array], likelihood: AbstractFilter, model: AbstractRecursive, y: Series) -> tuple:
+def _by_particles(item: tuple, method: AbstractParticleFilter, model: AbstractLatent, y: Series) -> tuple:
+    result = method.filter(model.from_vector(item[0]), y, jax.random.key(item[2]), levels=item[1])
+    return _stack(result.predicted, result.filtered, jax.tree.map(lambda leaf: leaf * jnp.nan, result.filtered))
+
+
+def _by_smoother(item: tuple, method: AbstractParticleFilter, model: AbstractLatent, y: Series) -> tuple:
+    result = method.smooth(model.from_vector(item[0]), y, jax.random.key(item[2]), levels=item[1])
+    return _stack(result.predicted, result.filtered, result.smoothed)
+
+
+def _stack(*summaries: Any) -> tuple[Array, Array]:
+    mean, _, quantiles = jax.tree.map(lambda *kinds: jnp.stack(kinds), *(one.variance for one in summaries))
+    return mean, quantiles
+
+
+def _by_recursion(item: tuple[Array, Array], model: AbstractRecursive, y: Series, estimated: Array) -> tuple:
     vector, levels = item
     model = cast_like(model.from_vector(vector), y)
     variance = jnp.broadcast_to(
-        jax.vmap(model.predict)(recursive_states(model, model.mean.shocks(y))), (len(KINDS), len(y))
+        jax.vmap(model.predict)(recursive_states(model, model.mean.shocks(y), estimated)), (len(KINDS), len(y))
     )
     return variance, jnp.broadcast_to(variance[..., None], (*variance.shape, len(levels)))

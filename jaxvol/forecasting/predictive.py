@@ -8,12 +8,15 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvol.core.arrays import cast_like, take
-from jaxvol.core.batching import run_batch
+from jaxvol.core.batching import draw_seeds, key_from, run_batch
+from jaxvol.filters import Bootstrap, resample
 from jaxvol.filters.chain import Chain
 from jaxvol.filters.grid import Grid
+from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.recursion import recursive_states
+from jaxvol.forecasting.particles import filter_until
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
-from jaxvol.models.base import AbstractModel, AbstractRecursive
+from jaxvol.models.base import AbstractModel, AbstractRecursive, AbstractScalarState
 from jaxvol.models.simulation import Paths, simulate_paths
 
 
@@ -22,19 +25,21 @@ def simulate_each(
     vectors: np.ndarray,
     length: int,
     rng: np.random.Generator,
-    past: tuple[np.ndarray, int] | None = None,
+    past: tuple[np.ndarray, int, int] | None = None,
 ) -> tuple[np.ndarray, np.ndarray, Any]:
     """Returns, variances and states, with time first and a column a vector.
 
-    `past` is a padded series and its length, from whose end to carry on.
+    `past` is a padded series from whose end to carry on, its length, and that of the estimation sample.
     """
     starts = None
     if past is not None and isinstance(model, AbstractRecursive):
         starts = run_batch(_last_recursive, vectors, model, *past, vectorize=False)
+    elif past is not None and not isinstance(model, AbstractScalarState):
+        starts = run_batch(_last_particle, (vectors, draw_seeds(rng, len(vectors))), model, *past[:2], vectorize=False)
     elif past is not None:
         items = vectors, rng.random(len(vectors))
-        starts = Ladder(Grid())(_LastState(model, *past), items, length=len(past[0]))[0]
-    seeds = rng.integers(2**32, size=(len(vectors), 2), dtype=np.uint32)
+        starts = Ladder(Grid())(_LastState(model, *past[:2]), items, length=len(past[0]))[0]
+    seeds = draw_seeds(rng, len(vectors))
     paths = run_batch(
         _simulate,
         (vectors, seeds, starts),
@@ -66,13 +71,21 @@ class _LastState(AbstractGridJob):
         return 1
 
 
-def _last_recursive(vector: Array, model: AbstractRecursive, y: Array, known: Array) -> Any:
+def _last_recursive(vector: Array, model: AbstractRecursive, y: Array, known: Array, estimated: Array) -> Any:
     model = cast_like(model.from_vector(vector), y)
-    return take(recursive_states(model, model.mean.shocks(y)), known)
+    return take(recursive_states(model, model.mean.shocks(y), estimated), known)
+
+
+def _last_particle(item: tuple, model: AbstractModel, y: Array, known: Array) -> tuple[Any, Array]:
+    model, (filter_key, pick_key) = cast_like(model.from_vector(item[0]), y), jax.random.split(key_from(item[1]))
+    shocks = model.mean.shocks(y)
+
+    def ask(origin: Array, cloud: Cloud) -> Any:
+        return take(cloud.particles, resample(pick_key, cloud.weights, 1)[0])
+
+    return take(filter_until(Bootstrap(512), model, filter_key, shocks, known[None], ask)[1], 0), shocks[known - 1]
 
 
 def _simulate(item: tuple, model: AbstractModel, steps: Array) -> Paths:
     vector, seed, start = item
-    return simulate_paths(
-        model.from_vector(vector), jax.random.wrap_key_data(seed, impl="threefry2x32"), len(steps), start
-    )
+    return simulate_paths(model.from_vector(vector), key_from(seed), len(steps), start)

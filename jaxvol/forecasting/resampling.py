@@ -1,21 +1,30 @@
-"""A rolling study by a recursive model's posterior predictive.
+"""A rolling study by the posterior predictive, for models whose windows cannot share a pool.
 
-Its presample values differ from window to window, so windows cannot share a pool. Each starts from the last one's
-proposal instead.
+A recursive model's presample values differ from window to window, and a particle filter has no backward messages. So
+each window has its own pool, which starts from the last one's proposal.
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
 from jaxvol.core.arrays import take
+from jaxvol.core.batching import draw_seeds, key_from, run_batch
+from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import Recursion
-from jaxvol.forecasting.ahead import Question, forecast_batch
+from jaxvol.forecasting.ahead import Outlook, Question, forecast_batch
+from jaxvol.forecasting.particles import look_ahead_by_particles
 from jaxvol.forecasting.windows import Study
 from jaxvol.inference.independent import build_target, evaluator
-from jaxvol.inference.pool import Pool
+from jaxvol.inference.noisy import tune_particles
+from jaxvol.inference.pool import Draws, Evaluate, Pool
 from jaxvol.inference.space import Space
+from jaxvol.models.base import AbstractModel, AbstractRecursive
+
+_NOISE = 0.7
 
 
 def sample_windows(study: Study, space: Space, ess: int, seed: int, advance: Callable[[int], None]) -> None:
@@ -23,21 +32,77 @@ def sample_windows(study: Study, space: Space, ess: int, seed: int, advance: Cal
     rows = np.flatnonzero(study.status == "ok")
     changes = (np.diff(study.windows.asset[rows]) != 0) | (np.diff(study.windows.estimated[rows]) != 0)
     begin, before = None, -1
+    method: Any = None if isinstance(space.model, AbstractRecursive) else Bootstrap(256)
     for own in np.split(rows, np.flatnonzero(changes) + 1) if len(rows) else []:
-        asset, start, estimated, _ = take(study.windows, own[0])
+        asset, _, estimated, _ = take(study.windows, own[0])
         y, rng = study.series(own[:1], estimated[None])[0], np.random.default_rng([seed, int(asset), int(estimated)])
-        evaluate = evaluator(space.model, Recursion(), y, rough=False)
-        pool = Pool(build_target(space, Recursion(), y), evaluate, rng, begin if asset == before else None)
+        job = _Recursive(study, space.model, own, seed) if method is None else _Particles(study, space.model, own, rng)
+        likelihood = Recursion() if method is None else method
+        pool = Pool(
+            build_target(space, likelihood, y), job.evaluator(likelihood, y), rng, begin if asset == before else None
+        )
+        if method is not None:
+            pool.grow(effective=20, most=1024)
+            method, _ = tune_particles(space.model, method, y, pool.centre(), rng, _NOISE)
+            pool.evaluator = job.evaluator(method, y)
         pool.grow(effective=ess, most=30 * ess + 2048)
         begin, before, used = pool.proposal_for(0), int(asset), pool.weights[:, 0] > 1e-9
-        weights, vectors = pool.weights[used, 0], pool.draws.vectors[used]
-        for row in own[:, None]:
-            known = study.windows.known[row]
-            shared = study.series(row, known), estimated[None] - start, known - start, study.targets(row)
-            questions = Question(vectors, *(np.broadcast_to(one, (len(vectors), *one.shape[1:])) for one in shared))
-            outlook, _ = forecast_batch(space.model, questions, study.horizons, seed=seed)
+        weights, draws = pool.weights[used, 0], take(pool.draws, used)
+        for place, row in enumerate(own):
+            outlook = job.outlook(draws, place)
             study.variance[row] = weights @ outlook.variance
             study.log_score[row] = logsumexp(outlook.log_score, b=weights[:, None], axis=0)
-        study.vectors[own], study.ess[own] = weights @ vectors, pool.effective_sizes()[0]
+        study.vectors[own], study.ess[own] = weights @ draws.vectors, pool.effective_sizes()[0]
         study.status[own] = np.where(study.ess[own] >= ess, "ok", "low-ess")
         advance(len(own))
+
+
+class _Recursive(NamedTuple):
+    """The likelihood and the forecasts for the `rows` of a study that share an estimation window."""
+
+    study: Study
+    model: AbstractModel
+    rows: np.ndarray
+    seed: int
+
+    def evaluator(self, likelihood: Any, y: np.ndarray) -> Evaluate:
+        return evaluator(self.model, likelihood, y, rough=False)
+
+    def outlook(self, draws: Draws, place: int) -> Outlook:
+        study, row = self.study, self.rows[[place]]
+        _, start, estimated, known = take(study.windows, row)
+        shared = study.series(row, known), estimated - start, known - start, study.targets(row)
+        repeated = (np.broadcast_to(one, (len(draws.vectors), *one.shape[1:])) for one in shared)
+        return forecast_batch(self.model, Question(draws.vectors, *repeated), study.horizons, seed=self.seed)[0]
+
+
+class _Particles(NamedTuple):
+    """The same by one particle filter a draw, whose noise then cancels between a weight and its forecast."""
+
+    study: Study
+    model: AbstractModel
+    rows: np.ndarray
+    rng: np.random.Generator
+
+    def evaluator(self, likelihood: Any, y: np.ndarray) -> Evaluate:
+        # A power of two of origins, so that few shapes are compiled.
+        study, count = self.study, 2 ** (len(self.rows) - 1).bit_length()
+        rows = self.rows[np.minimum(np.arange(count), len(self.rows) - 1)]
+        _, start, estimated, known = take(study.windows, rows)
+        y, steps = study.series(rows[-1:], known[-1:])[0], np.arange(study.horizons[-1])
+        shared = likelihood, self.model, (estimated - start)[0], y, known - start, study.horizons, steps
+
+        def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+            items = vectors, draw_seeds(self.rng, len(vectors))
+            loglik, outlook = run_batch(_sweep, items, *shared, study.targets(rows), vectorize=False, chunk=16)
+            return loglik[:, None], np.ones(len(vectors), bool), outlook
+
+        return evaluate
+
+    def outlook(self, draws: Draws, place: int) -> Outlook:
+        return take(draws.kept, np.s_[:, place])
+
+
+def _sweep(item: tuple, method: Bootstrap, model: AbstractModel, estimated: Any, y: Any, *origins: Any) -> tuple:
+    terms, outlook = look_ahead_by_particles(method, model.from_vector(item[0]), key_from(item[1]), y, *origins)
+    return jnp.sum(terms, where=(jnp.arange(len(y)) < estimated) & ~jnp.isnan(y)), Outlook(*outlook)

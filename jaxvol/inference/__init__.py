@@ -7,7 +7,10 @@ from jaxvol.inference.gibbs.conditionals import GibbsPosition
 from jaxvol.inference.gibbs.mixture import Mixture, NormalFFBS
 from jaxvol.inference.gibbs.sites import JPR, Independence, RandomWalk, SingleMove
 from jaxvol.inference.gibbs.sweep import GibbsInfo, GibbsState
+from jaxvol.inference.learning.liu_west import LiuWest
+from jaxvol.inference.learning.sufficient import ParticleLearning, Storvik
 from jaxvol.inference.optimise import Optimum, maximise
+from jaxvol.inference.pmmh import PMMH
 from jaxvol.inference.space import Space
 from jaxvol.inference.stationarity import geweke, heidelberger_welch
 from jaxvol.inference.target import Target
@@ -16,18 +19,22 @@ __all__ = [
     "HMC",
     "JPR",
     "NUTS",
+    "PMMH",
     "Diagnostics",
     "GibbsInfo",
     "GibbsPosition",
     "GibbsState",
     "Independence",
+    "LiuWest",
     "Mixture",
     "NormalFFBS",
     "Optimum",
+    "ParticleLearning",
     "RandomBlocks",
     "RandomWalk",
     "SingleMove",
     "Space",
+    "Storvik",
     "Target",
     "diagnose",
     "geweke",

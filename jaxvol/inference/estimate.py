@@ -10,9 +10,11 @@ from jaxvol.core.arrays import Series
 from jaxvol.core.batching import run_batch
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import MOST_NODES, Grid
+from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.quasi import Kalman
 from jaxvol.inference.accuracy import LOGLIK_TOLERANCE, REFINEMENTS, Likelihoods, counts, tolerance
 from jaxvol.inference.ladder import Ladder
+from jaxvol.inference.noisy_optimise import climb
 from jaxvol.inference.optimise import maximise
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
@@ -27,6 +29,8 @@ class Estimates(NamedTuple):
     loglik: np.ndarray
     converged: np.ndarray
     accurate: np.ndarray
+    # Minus the Hessian, where the search itself estimates it.
+    information: np.ndarray | None = None
 
 
 def estimate(
@@ -39,6 +43,10 @@ def estimate(
     starts = np.full((len(series), len(space.model.names)), np.nan)
     if start is not None:
         starts[:] = start
+    if isinstance(likelihood, AbstractParticleFilter):
+        found = [climb(space, likelihood, y, own) for y, own in zip(series, starts, strict=True)]
+        vectors, loglik, converged, information = map(np.array, zip(*found, strict=True))
+        return Estimates(vectors, loglik, converged, np.ones(len(series), bool), information)
     if not isinstance(likelihood, Grid):
         vectors, loglik, converged, _ = run_batch(_fit, (series, starts), space, likelihood, vectorize=False)
         return Estimates(vectors, loglik, converged, np.ones(len(series), bool))
@@ -46,7 +54,7 @@ def estimate(
     result = Estimates(starts, np.full(len(series), np.nan), np.zeros(len(series), bool), np.zeros(len(series), bool))
     grid, rows = likelihood, np.arange(len(series))
     for _ in range(1 if likelihood.nodes else 1 + REFINEMENTS):
-        _climb(space, grid, series, rows, result)
+        _fit_on_grid(space, grid, series, rows, result)
         grid = grid.with_nodes(None).refined()
         pairs = result.vectors[rows], series[rows]
         finer, resolved = Ladder(grid)(Likelihoods(space.model), pairs, length=series.shape[1])
@@ -58,7 +66,7 @@ def estimate(
     return result
 
 
-def _climb(space: Space, grid: Grid, series: np.ndarray, rows: np.ndarray, result: Estimates) -> None:
+def _fit_on_grid(space: Space, grid: Grid, series: np.ndarray, rows: np.ndarray, result: Estimates) -> None:
     """Fit `rows` in place, carrying each on with more nodes until its optimum has as many as it needs."""
     needed = np.zeros(len(rows))
     for nodes in (grid.nodes,) if grid.nodes else _RUNGS:

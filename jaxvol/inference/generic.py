@@ -11,16 +11,23 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series, take
+from jaxvol.core.arrays import Scalar, Series, prepend, take
 from jaxvol.core.errors import ModelError, whole_number
+from jaxvol.filters.particle.base import AbstractParticleFilter
+from jaxvol.filters.particle.moves import Move
 from jaxvol.inference.chart import Chart, draw_chart
 from jaxvol.inference.moves import random_walk
 from jaxvol.inference.sampler import AbstractSampler, Plan, scattered_start
 from jaxvol.inference.target import Target
 from jaxvol.inference.tuning import Phase, Tuned, begin_tuning, tune
-from jaxvol.models.base import AbstractModel, AbstractRecursive, AbstractScalarState
-from jaxvol.models.paths import path_from_noise, path_terms
+from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractRecursive, AbstractScalarState
+from jaxvol.models.paths import path_terms
+from jaxvol.models.structure import state_form
 
+NOISY_GRADIENT = (
+    "A gradient sampler cannot use a particle likelihood: its noise would bias the draws. "
+    "Use method='pmmh', which is exact in spite of it."
+)
 _MOST_LEAPFROGS = 1024
 _ENSEMBLE_CHAINS = 32
 # blackjax's ensemble adaptation holds a dense covariance of all coordinates.
@@ -46,6 +53,8 @@ class AbstractHamiltonian(AbstractSampler):
     acceptance: eqx.AbstractVar[float]
 
     def __check_init__(self) -> None:
+        if isinstance(self.marginal, AbstractParticleFilter):
+            raise ModelError(NOISY_GRADIENT)
         if not 0 < self.acceptance < 1:
             raise ModelError(f"acceptance must lie between 0 and 1, not {self.acceptance}.")
 
@@ -54,48 +63,53 @@ class AbstractHamiltonian(AbstractSampler):
         """One blackjax transition."""
 
     def accepts(self, model: AbstractModel) -> bool:
-        return isinstance(model, AbstractScalarState | AbstractRecursive)
+        if isinstance(model, AbstractScalarState | AbstractRecursive):
+            return True
+        return isinstance(model, AbstractLatent) and not self.marginal and state_form(model).smooth_size is not None
 
     def plan(self, model: AbstractModel) -> Plan:
         return Plan(warmup=500, thin=1)
 
     def has_path(self, model: AbstractModel) -> bool:
-        return isinstance(model, AbstractScalarState) and not self.marginal
+        return isinstance(model, AbstractLatent) and not self.marginal
 
     def log_density(self, target: Target, position: Array, chart: Chart | None = None) -> Scalar:
-        parameters, path, log_slope = self._unfold(target, position, chart)
-        if path is None:
-            return log_slope + target(parameters)
-        model: Any
-        model, log_prior = target.unpack(parameters)
-        return log_prior + log_slope + path_terms(model, path, model.mean.shocks(target.y)).sum()
+        """The posterior's log density in this sampler's coordinates. A `chart` that is known saves drawing it again."""
+        return self._unfold(target, position, chart)[2]
 
-    def _unfold(self, target: Target, position: Array, chart: Chart | None) -> tuple[Array, Series | None, Scalar]:
-        """The parameters' position, the path if there is one, and the log-Jacobian of both."""
+    def _unfold(self, target: Target, position: Array, chart: Chart | None) -> tuple[Any, Any, Scalar]:
+        """The model, the path if there is one, and the log density."""
         parameters, noise = jnp.split(position, [len(target.space.free)])
-        log_slope = jnp.zeros((), position.dtype)
+        chart, log_slope = _chart_for(target) if chart is None else chart, jnp.zeros((), position.dtype)
         if chart is not None:
             parameters, log_slope = chart.parameters(target, parameters)
-        if not self.has_path(target.space.model):
-            return parameters, None, log_slope
-        model: Any = target.unpack(parameters)[0]
+        model: Any
+        model, log_prior = target.unpack(parameters)
+        if not self.has_path(model):
+            if isinstance(target.likelihood, AbstractParticleFilter):
+                raise ModelError(NOISY_GRADIENT)
+            return model, None, log_slope + target(parameters)
         shocks = model.mean.shocks(target.y)
-        path, path_slope = path_from_noise(model, noise) if chart is None else chart.path(model, shocks, noise)
-        return parameters, path, log_slope + path_slope
+        if chart is None:
+            path, log_joint = _from_prior_noise(model, shocks, noise.reshape(len(shocks), -1))
+            return model, path, log_prior + log_joint
+        path, path_slope = chart.path(model, shocks, noise)
+        return model, path, log_prior + log_slope + path_slope + path_terms(model, path, shocks).sum()
 
     def begin(self, key: PRNGKeyArray, target: Target) -> Carry:
         import blackjax
 
         start_key, noise_key = jax.random.split(key)
-        position = scattered_start(start_key, target)
-        chart = draw_chart(target) if isinstance(target.space.model, AbstractScalarState) else None
+        model: Any = target.space.model
+        position, chart = scattered_start(start_key, target), _chart_for(target)
         covariance = 0.01 * jnp.eye(len(position), dtype=position.dtype)
         if chart is not None:
             rough = jnp.minimum(40 / target.count, 0.3)
             covariance = jnp.diag(jnp.where(chart.widths(target, position) == 1, rough, 1))
             position = chart.standardise(target, position)
-        if self.has_path(target.space.model):
-            noise = jax.random.normal(noise_key, (len(target.y),), position.dtype)
+        if self.has_path(model):
+            size, scale = (state_form(model).smooth_size or 0, 0.3) if chart is None else (1, 1.0)
+            noise = scale * jax.random.normal(noise_key, (size * len(target.y),), position.dtype)
             position, covariance = jnp.append(position, noise), jnp.append(jnp.diag(covariance), jnp.ones_like(noise))
         state = blackjax.hmc.init(position, functools.partial(self.log_density, target, chart=chart))
         return Carry(state, begin_tuning(0.05, covariance), jnp.full((), 2.0, position.dtype), chart)
@@ -111,8 +125,10 @@ class AbstractHamiltonian(AbstractSampler):
         return carry._replace(state=state, tuned=tuned), stats
 
     def read(self, carry: Carry, target: Target) -> tuple[Array, Series | None]:
-        parameters, path, _ = self._unfold(target, carry.state.position, carry.chart)
-        return target.unpack(parameters)[0].to_vector(), path
+        model, path, _ = self._unfold(target, carry.state.position, carry.chart)
+        if path is not None:
+            path = jnp.log(jax.vmap(lambda state: model.observation(state).variance())(path))
+        return model.to_vector(), path
 
 
 class NUTS(AbstractHamiltonian):
@@ -202,3 +218,19 @@ class ParameterWalk(AbstractSampler):
 
     def read(self, carry: Any, target: Target) -> tuple[Array, None]:
         return target.unpack(carry[0])[0].to_vector(), None
+
+
+def _chart_for(target: Target) -> Chart | None:
+    return draw_chart(target) if isinstance(target.space.model, AbstractScalarState) else None
+
+
+def _from_prior_noise(model: AbstractLatent, shocks: Series, noise: Array) -> tuple[Any, Scalar]:
+    """The plain non-centred form: the path that the transitions make of `noise`, and the joint log density."""
+
+    def step(before: Any, now: tuple[Array, Array, Array]) -> tuple[Any, tuple[Any, Scalar]]:
+        state, log_weight = Move(model, before, now[0], now[1]).blind(now[2])
+        return state, (state, log_weight)
+
+    state, first = step(None, (shocks[0], shocks[0], noise[0]))
+    path, log_weights = prepend(first, jax.lax.scan(step, state, (shocks[:-1], shocks[1:], noise[1:]))[1])
+    return path, log_weights.sum() - 0.5 * jnp.sum(noise**2)

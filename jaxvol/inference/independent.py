@@ -16,7 +16,7 @@ from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import Grid
 from jaxvol.inference.accuracy import REFINEMENTS, Likelihoods, check_draws
 from jaxvol.inference.ladder import Ladder, suits_float32
-from jaxvol.inference.pool import Evaluate, Pool
+from jaxvol.inference.pool import Draws, Evaluate, Pool
 from jaxvol.inference.proposals import fit_mixture
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
@@ -25,6 +25,8 @@ from jaxvol.models.base import AbstractModel
 # An error of 0.02 in the log-likelihood is far below a posterior's Monte Carlo error, so a coarser grid will do.
 SAMPLING_GRID = Grid(spacing=1.25, width=4.0)
 
+# Independent proposals lose their efficiency in more dimensions than this.
+MOST_INDEPENDENT = 8
 _CHECKED_DRAWS = 32
 _SLAB = 1024
 
@@ -70,21 +72,12 @@ def sample_independently(
 
     With `rough`, a grid's first attempt is in float32. The check is always at full precision.
     """
-    target, total = build_target(space, likelihood, y), chains * (warmup + draws)
+    target = build_target(space, likelihood, y)
     for attempt in range(1 + REFINEMENTS):
         pool = Pool(target, evaluator(space.model, likelihood, y, rough=rough and not attempt), rng)
         pool.grow(effective=100 * len(space.free), most=8192)
-        proposal = fit_mixture(pool.draws.positions, pool.draws.spreads, pool.weights[:, 0])
-        # Each chain starts from its own draw of the weighted pool, and so nearly in equilibrium.
-        first = pool.draws.positions[rng.choice(len(pool.weights), chains, p=pool.weights[:, 0])]
-        positions, slabs = np.concatenate([first, proposal.draw(rng, total, pool.spreads)]), []
-        for part in np.split(positions, range(_SLAB, len(positions) - _SLAB // 4, _SLAB)):
-            slabs.append(pool.evaluate(part))
-            advance(0.0 if attempt else len(part) / len(positions))
-        tried = jax.tree.map(lambda *parts: np.concatenate(parts), *slabs)
-        log_weights = tried.loglik[:, 0] + tried.log_prior - proposal.log_density(tried.positions, tried.spreads)
-        held = _metropolis(log_weights.reshape(-1, chains), rng)
-        visited, error, accurate = held[1 + warmup :].T, np.nan, True
+        tried, visited, moved = run_from_pool(pool, chains, draws, warmup, (lambda share: None) if attempt else advance)
+        error, accurate = np.nan, True
         if not isinstance(likelihood, Grid):
             break
         checked, resolved = rng.choice(visited.ravel(), _CHECKED_DRAWS), tried.resolved[visited].mean() > 0.995
@@ -95,7 +88,24 @@ def sample_independently(
         if accurate or not resolved or likelihood.nodes:
             break
         likelihood = likelihood.refined()
-    return IndependentChains(tried.vectors[visited], visited != held[warmup:-1].T, error, accurate)
+    return IndependentChains(tried.vectors[visited], moved, error, accurate)
+
+
+def run_from_pool(
+    pool: Pool, chains: int, draws: int, warmup: int, advance: Callable[[float], None]
+) -> tuple[Draws, np.ndarray, np.ndarray]:
+    """The proposals, the one that each chain holds at each draw, and whether it has just moved there."""
+    rng, proposal = pool.rng, fit_mixture(pool.draws.positions, pool.draws.spreads, pool.weights[:, 0])
+    # Each chain starts from its own draw of the weighted pool, and so nearly in equilibrium.
+    first = pool.draws.positions[rng.choice(len(pool.weights), chains, p=pool.weights[:, 0])]
+    positions, slabs = np.concatenate([first, proposal.draw(rng, chains * (warmup + draws), pool.spreads)]), []
+    for part in np.split(positions, range(_SLAB, len(positions) - _SLAB // 4, _SLAB)):
+        slabs.append(pool.evaluate(part))
+        advance(len(part) / len(positions))
+    tried = jax.tree.map(lambda *parts: np.concatenate(parts), *slabs)
+    log_weights = tried.loglik[:, 0] + tried.log_prior - proposal.log_density(tried.positions, tried.spreads)
+    held = _metropolis(log_weights.reshape(-1, chains), rng)
+    return tried, held[1 + warmup :].T, (held[1 + warmup :] != held[warmup:-1]).T
 
 
 def _loglik(vector: Any, likelihood: AbstractFilter, model: AbstractModel, y: Any) -> Any:

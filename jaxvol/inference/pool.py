@@ -39,9 +39,20 @@ class Draws(NamedTuple):
 class Pool:
     """The draws so far and the proposals that they came from."""
 
-    def __init__(self, target: Target, evaluate: Evaluate, rng: np.random.Generator, begin: Proposal | None = None):
-        self.target, self._evaluate, self.rng = target, evaluate, rng
+    def __init__(
+        self,
+        target: Target,
+        evaluate: Evaluate,
+        rng: np.random.Generator,
+        begin: Proposal | None = None,
+        *,
+        empty: bool = False,
+    ):
+        """It starts with a batch from `begin`, or about the model's starts. An `empty` one only evaluates."""
+        self.target, self.evaluator, self.rng = target, evaluate, rng
         self._proposals: list[tuple[Proposal, int]] = []
+        if empty:
+            return
         if begin is None:
             starts = np.asarray(_starts(target), float)
             self._add([(Proposal(start, 0.6 * np.eye(len(start)), 6.0), _BATCH // len(starts)) for start in starts])
@@ -54,7 +65,7 @@ class Pool:
     def evaluate(self, positions: np.ndarray) -> Draws:
         """Run the likelihood. A draw so far out that its parameters round to a bound has no weight."""
         spreads, vectors, log_prior = self._describe(positions)
-        loglik, resolved, kept = self._evaluate(vectors)
+        loglik, resolved, kept = self.evaluator(vectors)
         log_prior = np.where(np.isfinite(log_prior), log_prior, -np.inf)
         loglik = np.where(np.isfinite(loglik), loglik, -np.inf).astype(float)
         return Draws(positions, spreads, vectors, log_prior, loglik, resolved, kept)
@@ -73,6 +84,10 @@ class Pool:
     def effective_sizes(self) -> np.ndarray:
         """Kish's effective sample size of each window."""
         return 1 / np.einsum("ij,ij->j", self.weights, self.weights)
+
+    def centre(self) -> np.ndarray:
+        """The parameter vector at the centre of the first window's draws."""
+        return self._describe(np.tile(moments(*self.draws[:2], self.weights[:, 0])[0], (2, 1)))[1][0]
 
     def proposal_for(self, window: int) -> Proposal:
         """A t proposal matched to a window's weighted draws."""

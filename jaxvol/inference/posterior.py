@@ -10,8 +10,9 @@ from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import Grid
 from jaxvol.filters.recursion import Recursion
 from jaxvol.inference.accuracy import Likelihoods, check_draws
-from jaxvol.inference.independent import SAMPLING_GRID, build_target, sample_independently
+from jaxvol.inference.independent import SAMPLING_GRID, build_target, run_from_pool, sample_independently
 from jaxvol.inference.ladder import Ladder
+from jaxvol.inference.pmmh import PMMH, NoisyWalk
 from jaxvol.inference.runner import run_chains
 from jaxvol.inference.sampler import AbstractSampler, Plan
 from jaxvol.inference.space import Space
@@ -21,6 +22,7 @@ from jaxvol.models.base import AbstractRecursive
 
 # Independent proposals start in equilibrium and are hardly autocorrelated.
 _INDEPENDENT = Plan(warmup=10, thin=1)
+_NOISY = Plan(warmup=50, thin=1)
 
 
 class Request(NamedTuple):
@@ -32,6 +34,9 @@ class Request(NamedTuple):
     thin: int | None
     paths: str | int
     rough: bool
+
+    def settle(self, plan: Plan) -> Plan:
+        return Plan(plan.warmup if self.warmup is None else self.warmup, self.thin or plan.thin)
 
 
 class Run(NamedTuple):
@@ -45,7 +50,7 @@ class Run(NamedTuple):
 
 
 def draw_posterior(
-    sampler: AbstractSampler | AbstractFilter,
+    sampler: AbstractSampler | AbstractFilter | PMMH,
     space: Space,
     y: np.ndarray,
     length: int,
@@ -54,37 +59,59 @@ def draw_posterior(
     advance: Callable[[float], None],
 ) -> Run:
     """Sample given the first `length` rows of `y`; the rest is padding. A filter stands for independent proposals."""
-    plan = _INDEPENDENT if isinstance(sampler, AbstractFilter) else sampler.plan(space.model)
-    warmup, thin = plan.warmup if request.warmup is None else request.warmup, request.thin or plan.thin
-    sizes: dict[str, Any] = {"chains": request.chains, "warmup": warmup, "advance": advance}
-    info: dict[str, Any] = {"warmup": warmup, "thin": thin}
+    if isinstance(sampler, PMMH):
+        return _by_particles(sampler, space, y, rng, request, advance)
     if isinstance(sampler, AbstractFilter):
-        found = sample_independently(space, sampler, y, rng, draws=request.draws * thin, rough=request.rough, **sizes)
-        moved = found.moved.reshape(request.chains, request.draws, thin).mean(axis=2)
-        info |= {"acceptance": moved.mean(), "grid_error": found.grid_error}
-        return Run(found.vectors[:, thin - 1 :: thin], {"acceptance": moved}, None, info, found.accurate)
+        warmup, thin = request.settle(_INDEPENDENT)
+        sizes = {"chains": request.chains, "draws": request.draws * thin, "warmup": warmup}
+        found = sample_independently(space, sampler, y, rng, rough=request.rough, advance=advance, **sizes)
+        run = _thinned(found.vectors, found.moved, warmup, thin)
+        return run._replace(info=run.info | {"grid_error": found.grid_error}, accurate=found.accurate)
+    if isinstance(space.model, AbstractRecursive):
+        return _by_runner(sampler, build_target(space, Recursion(), y), rng, request, advance)
 
     # A sampled path is not padded, since padding would add states and slow the mixing.
-    likelihood, y = (Recursion(), y) if isinstance(space.model, AbstractRecursive) else (SAMPLING_GRID, y[:length])
-    target, on_grid = (
-        build_target(space, likelihood, y),
-        isinstance(likelihood, Grid) and getattr(sampler, "marginal", False),
-    )
-    if on_grid:
-        nodes = 16 * int(np.clip(np.ceil(_nodes_needed(target) / 16), 3, 16))
-        target = build_target(space, SAMPLING_GRID.with_nodes(nodes), y)
+    y = y[:length]
+    target = build_target(space, SAMPLING_GRID, y)
+    if not getattr(sampler, "marginal", False):
+        return _by_runner(sampler, target, rng, request, advance)
+    grid = SAMPLING_GRID.with_nodes(16 * int(np.clip(np.ceil(_nodes_needed(target) / 16), 3, 16)))
+    run, job = _by_runner(sampler, build_target(space, grid, y), rng, request, advance), Likelihoods(space.model, y)
+    checked = rng.choice(run.vectors.reshape(-1, run.vectors.shape[-1]), 128)
+    error, accurate = check_draws(job, grid, checked, Ladder(grid)(job, checked, length=len(y))[0])
+    return run._replace(info=run.info | {"grid_error": error}, accurate=accurate)
+
+
+def _by_runner(
+    sampler: AbstractSampler, target: Target, rng: np.random.Generator, request: Request, advance: Callable
+) -> Run:
+    warmup, thin = request.settle(sampler.plan(target.space.model))
+    sizes = {"chains": request.chains, "draws": request.draws, "warmup": warmup, "thin": thin}
     seed = rng.integers(2**32, size=2)
-    vectors, stats, paths = run_chains(
-        sampler, target, seed, draws=request.draws, thin=thin, paths=request.paths, **sizes
-    )
-    info["acceptance"], accurate = float(stats["acceptance"].mean()), True
+    vectors, stats, paths = run_chains(sampler, target, seed, paths=request.paths, advance=advance, **sizes)
+    info = {"warmup": warmup, "thin": thin, "acceptance": float(stats["acceptance"].mean())}
     if "divergent" in stats:
         info["divergences"] = round(float(stats["divergent"].sum(dtype=float)) * thin)
-    if on_grid:
-        grid, job = SAMPLING_GRID.with_nodes(nodes), Likelihoods(space.model, y)
-        checked = rng.choice(vectors.reshape(-1, vectors.shape[-1]), 128)
-        info["grid_error"], accurate = check_draws(job, grid, checked, Ladder(grid)(job, checked, length=len(y))[0])
-    return Run(vectors, stats, paths, info, accurate)
+    return Run(vectors, stats, paths, info, True)
+
+
+def _by_particles(
+    sampler: PMMH, space: Space, y: np.ndarray, rng: np.random.Generator, request: Request, advance: Callable
+) -> Run:
+    pool, method, noise = sampler.pilot(space, y, rng)
+    if sampler.walks(space):
+        run = _by_runner(NoisyWalk.after(pool), build_target(space, method, y), rng, request, advance)
+    else:
+        warmup, thin = request.settle(_NOISY)
+        tried, visited, moved = run_from_pool(pool, request.chains, request.draws * thin, warmup, advance)
+        run = _thinned(tried.vectors[visited], moved, warmup, thin)
+    return run._replace(info=run.info | {"particles": method.particles, "loglik_sd": noise})
+
+
+def _thinned(vectors: np.ndarray, moved: np.ndarray, warmup: int, thin: int) -> Run:
+    moved = moved.reshape(len(moved), -1, thin).mean(axis=2)
+    info = {"warmup": warmup, "thin": thin, "acceptance": moved.mean()}
+    return Run(vectors[:, thin - 1 :: thin], {"acceptance": moved}, None, info, True)
 
 
 @jax.jit

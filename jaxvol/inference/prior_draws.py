@@ -10,29 +10,42 @@ from jaxvol.core.errors import ModelError
 from jaxvol.inference.space import Space
 
 _MOST_ROUNDS = 200
+_MASS_DRAWS = 2**17
+_NO_MASS = "Almost none of the prior's mass is where the parameters may lie."
 
 
 def draw_prior(space: Space, rng: np.random.Generator, count: int) -> np.ndarray:
     """Full parameter vectors, a row a draw. Truncation is by rejection."""
-    assert space.priors is not None
-    model, batch, kept = space.model, max(count, 1024), []
+    kept = []
     for _ in range(_MOST_ROUNDS):
-        vectors = np.tile(list(model.params.values()), (batch, 1))
-        for index, prior in zip(space.free, space.priors, strict=True):
-            if prior is not None:
-                vectors[:, index] = prior.draw(rng, batch)
-        for joint in space.joint:
-            places = [model.names.index(name) for name in joint.covers(model)]
-            if not set(places) <= set(space.free):
-                raise ModelError(
-                    f"Cannot draw from a {type(joint).__name__} prior with only some of its parameters fixed."
-                )
-            vectors[:, places] = joint.draw(rng, batch, len(places))
-        inside = np.all([space.ranges[index].contains(vectors[:, index]) for index in space.free], axis=0)
-        kept.append(vectors[inside & run_batch(_possible, vectors, space, vectorize=True, chunk=1024)])
+        kept.append(_survivors(space, rng, max(count, 1024)))
         if sum(map(len, kept)) >= count:
             return np.concatenate(kept)[:count]
-    raise ModelError("Almost none of the prior's mass is where the parameters may lie.")
+    raise ModelError(_NO_MASS)
+
+
+def prior_mass(space: Space, rng: np.random.Generator) -> tuple[float, float]:
+    """The share of the prior that its truncation keeps, and the Monte Carlo error of that."""
+    mass = len(_survivors(space, rng, _MASS_DRAWS)) / _MASS_DRAWS
+    if not mass:
+        raise ModelError(_NO_MASS)
+    return mass, (mass * (1 - mass) / _MASS_DRAWS) ** 0.5
+
+
+def _survivors(space: Space, rng: np.random.Generator, count: int) -> np.ndarray:
+    assert space.priors is not None
+    model = space.model
+    vectors = np.tile(list(model.params.values()), (count, 1))
+    for index, prior in zip(space.free, space.priors, strict=True):
+        if prior is not None:
+            vectors[:, index] = prior.draw(rng, count)
+    for joint in space.joint:
+        places = [model.names.index(name) for name in joint.covers(model)]
+        if not set(places) <= set(space.free):
+            raise ModelError(f"Cannot draw from a {type(joint).__name__} prior with only some of its parameters fixed.")
+        vectors[:, places] = joint.draw(rng, count, len(places))
+    inside = np.all([space.ranges[index].contains(vectors[:, index]) for index in space.free], axis=0)
+    return vectors[inside & run_batch(_possible, vectors, space, vectorize=True, chunk=1024)]
 
 
 def _possible(vector: Any, space: Space) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.core.arrays import take
-from jaxvol.core.batching import run_batch
+from jaxvol.core.batching import key_from, run_batch
 from jaxvol.inference.sampler import AbstractSampler
 from jaxvol.inference.storage import PathStore
 from jaxvol.inference.target import Target
@@ -45,7 +45,7 @@ def run_chains(
     length = len(target.y)
     store = PathStore(paths, chains, draws, length)
     size = int(np.clip(_CHUNK_CELLS // (length * chains), 1, _CHUNK_DRAWS))
-    key = jax.random.wrap_key_data(jnp.asarray(seed, jnp.uint32), impl="threefry2x32")
+    key = key_from(seed)
     numbers = np.arange(chains, dtype=np.uint32)
     carries = run_batch(_begin, numbers, sampler, target, key, vectorize=False, chunk=1)
     together = sampler.warm_together(jax.random.fold_in(key, chains), carries, target, warmup)

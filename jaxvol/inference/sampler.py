@@ -43,7 +43,7 @@ class AbstractSampler(eqx.Module):
 
     @abc.abstractmethod
     def read(self, carry: Any, target: Target) -> tuple[Array, Series | None]:
-        """All parameters on their natural scale, and the path if the sampler has one."""
+        """All parameters on their natural scale, and the log variances if the sampler has one."""
 
     def warm_together(self, key: PRNGKeyArray, carries: Any, target: Target, warmup: int) -> Any | None:
         """The chains after a joint warm-up, or None if each warms up alone."""

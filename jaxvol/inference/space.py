@@ -1,7 +1,7 @@
 """Unconstrained, unit-free coordinates for a model's free parameters."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -109,11 +109,21 @@ class Space(eqx.Module):
             position.append(bounds.to_closed(value) if self.priors is None else bounds.to_open(value))
         return jnp.stack(position) if position else jnp.zeros(0, vector.dtype)
 
+    def with_free(self, values: Sequence[Array]) -> AbstractModel:
+        """The model at these natural values of the free parameters. Under `vmap` the fixed ones stay unbatched."""
+        given, (leaves, structure), offset = dict(zip(self.free, values, strict=True)), jax.tree.flatten(self.model), 0
+        for place, leaf in enumerate(leaves):
+            entries = [given.get(offset + index, jnp.ravel(leaf)[index]) for index in range(jnp.size(leaf))]
+            if entries:
+                leaves[place] = jnp.stack(entries) if jnp.ndim(leaf) else entries[0]
+            offset += len(entries)
+        return jax.tree.unflatten(structure, leaves)
+
     def log_prior(self, model: AbstractModel) -> Scalar:
         """The prior's log density at a model, on the natural scale."""
-        vector = model.to_vector()
+        vector, values = model.to_vector(), list(model.params.values())
         pairs = zip(cast_like(self.priors or (), vector), self.free, strict=False)
-        terms = [prior.log_prob(vector[index]) for prior, index in pairs if prior is not None]
+        terms = [prior.log_prob(jnp.asarray(values[index])) for prior, index in pairs if prior is not None]
         return sum(
             terms + [prior.log_prob(model) for prior in cast_like(self.joint, vector)], jnp.zeros((), vector.dtype)
         )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import Series, cast_like
+from jaxvol.core.arrays import Series, cast_like, prepend
 from jaxvol.core.errors import ModelError
 from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractRecursive
 
@@ -57,4 +57,4 @@ def _latent(model: AbstractLatent, key: PRNGKeyArray, length: int, after: Any) -
     keys = jax.random.split(key, length)
     first = model.draw(keys[0], model.initial() if after is None else model.transition(*after))
     rest = jax.lax.scan(step, first, keys[1:])[1]
-    return jax.tree.map(lambda one, others: jnp.concatenate([one[None], others]), first, rest)
+    return prepend(first, rest)

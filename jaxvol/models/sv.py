@@ -134,7 +134,8 @@ class SV(AbstractScalarState, AbstractLogLinear, AbstractConditionallyLinear):
     def sight(self, shock: Array, mean: Array, sd: Array) -> Sight:
         # Within 1% of a standard deviation of 0 the shock's density is flat, and the mixture is poor.
         value = jnp.maximum(jnp.log(shock**2), mean - 2 * sd - 9)
-        return Sight(value, 1.0, *map(np.array, MIXTURES[10]), log_slope=-value / 2)
+        weights, means, variances = map(np.array, MIXTURES[10])
+        return Sight(value, 1.0, weights, means, variances, log_slope=-value / 2)
 
     def rescale(self, factor: Scalar) -> "SV":
         changed = self.mean.rescale(factor), self.mu + 2 * jnp.log(factor)

@@ -52,6 +52,9 @@ class AbstractPositivePrior(AbstractPrior):
 class Flat(AbstractPrior):
     """A constant density over the parameter's range, improper if that is unbounded."""
 
+    def on(self, lower: float, upper: float) -> AbstractPrior:
+        return Uniform(lower, upper) if math.isfinite(upper - lower) else self
+
     def log_prob(self, value: Array) -> Array:
         return jnp.zeros_like(value)
 

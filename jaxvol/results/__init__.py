@@ -1,9 +1,11 @@
 """What the verbs return. Results hold NumPy arrays and pandas tables, never JAX arrays."""
 
 from jaxvol.results.backtest import Backtest
+from jaxvol.results.comparison import Comparison
 from jaxvol.results.filtered import Filtered
 from jaxvol.results.fit import Fit
+from jaxvol.results.learned import Learned
 from jaxvol.results.posterior import Posterior
 from jaxvol.results.simulation import Simulation
 
-__all__ = ["Backtest", "Filtered", "Fit", "Posterior", "Simulation"]
+__all__ = ["Backtest", "Comparison", "Filtered", "Fit", "Learned", "Posterior", "Simulation"]

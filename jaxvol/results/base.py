@@ -8,50 +8,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxvol.core.batching import bucket, pad, precision
+from jaxvol.core.batching import precision
 from jaxvol.core.errors import ModelError, one_of, warn, whole_number
 from jaxvol.filters.base import AbstractFilter
+from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.forecasting.ahead import Question, forecast_batch
 from jaxvol.forecasting.paths import KINDS, VariancePaths, variance_paths
-from jaxvol.io.panel import Panel
 from jaxvol.models.base import AbstractModel
+from jaxvol.results.sample import Sample
 
 MOST_HORIZON = 100_000
 _FORECAST_DRAWS = 1024
 _PATH_DRAWS = 256
 _PATH_CELLS = 2**20
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Sample:
-    """A panel as the filters see it: each row of `series` begins at its asset's first observation."""
-
-    panel: Panel
-    series: np.ndarray
-    offsets: np.ndarray
-    dtype: np.dtype
-
-    @staticmethod
-    def of(panel: Panel, values: np.ndarray, dtype: np.dtype, x: np.ndarray | None = None) -> "Sample":
-        """With regressors `x`, the series gain a last axis: the returns, and then those."""
-        offsets, length = np.isfinite(values).argmax(axis=1), bucket(values.shape[1] + 1)
-        rows = [row if x is None else np.vstack([row, x.T]) for row in values]
-        series = np.stack([pad(row[..., offset:], length).T for row, offset in zip(rows, offsets, strict=True)])
-        return Sample(panel, series, offsets, dtype)
-
-    @property
-    def returns(self) -> np.ndarray:
-        return self.series if self.series.ndim == 2 else self.series[..., 0]
-
-    @property
-    def counts(self) -> np.ndarray:
-        return np.isfinite(self.returns).sum(axis=1)
-
-    def known(self, asset: int) -> int:
-        return len(self.panel.index) - int(self.offsets[asset])
-
-    def only(self, asset: int) -> "Sample":
-        return Sample(self.panel.only(asset), self.series[[asset]], self.offsets[[asset]], self.dtype)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +32,7 @@ class AbstractResult(abc.ABC):
     _filter: AbstractFilter
     # Each field named `_each...` has a row an asset.
     _each_notes: Sequence[list[str]]
-    _paths: dict[tuple[int, float], VariancePaths] = dataclasses.field(default_factory=dict, init=False)
+    _paths: dict[tuple[int, float, bool], VariancePaths] = dataclasses.field(default_factory=dict, init=False)
 
     @abc.abstractmethod
     def _vectors(self, asset: int) -> np.ndarray:
@@ -73,7 +42,8 @@ class AbstractResult(abc.ABC):
         row = self._sample.panel.locate(asset)
         names = [field.name for field in dataclasses.fields(self) if field.name.startswith("_each")]
         rows = {name: getattr(self, name)[row : row + 1] for name in names}
-        return dataclasses.replace(self, _sample=self._sample.only(row), **rows)
+        samples: dict[str, Any] = {name: own.only(row) for name, own in vars(self).items() if isinstance(own, Sample)}
+        return dataclasses.replace(self, **samples, **rows)
 
     @property
     def assets(self) -> list[Any]:
@@ -82,8 +52,8 @@ class AbstractResult(abc.ABC):
 
     @property
     def nobs(self) -> Any:
-        """The number of returns that were observed."""
-        return self._by_asset(self._sample.counts, "nobs")
+        """The number of returns that were observed, not counting any that only moved the state on."""
+        return self._by_asset(self._estimation.counts, "nobs")
 
     @property
     def notes(self) -> list[str]:
@@ -97,8 +67,7 @@ class AbstractResult(abc.ABC):
         all (`"smoothed"`). Under GARCH the three are the same, and the band shows only parameter uncertainty.
         """
         one_of("kind", kind, KINDS)
-        if not isinstance(level, float) or not 0 < level < 1:
-            raise ModelError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+        check_level(level)
 
         def table(asset: int) -> pd.DataFrame:
             mean, lower, upper = (self._dated(asset, part) for part in self._band(asset, kind, level))
@@ -124,37 +93,42 @@ class AbstractResult(abc.ABC):
         horizons = np.arange(1, max(16, 2 ** (horizon - 1).bit_length()) + 1)
 
         def table(asset: int) -> pd.DataFrame:
-            vectors = thin(self._vectors(asset), _FORECAST_DRAWS)
-            count, y = len(vectors), self._sample.series[asset]
-            known, unknown = (
-                np.full(count, self._sample.known(asset)),
-                np.broadcast_to(np.nan, (count, len(horizons), *y.shape[1:])),
-            )
-            questions = Question(vectors, np.broadcast_to(y, (count, *y.shape)), known, known, unknown)
-            with precision(self._sample.dtype):
-                outlook, resolved = forecast_batch(self._template, questions, horizons)
-            self._check_grid(asset, resolved.mean() > 0.99)
-            variance = outlook.variance[:, :horizon].mean(axis=0, dtype=float)
-            return pd.DataFrame(
-                {"variance": variance, "volatility": variance**0.5},
-                pd.RangeIndex(1, horizon + 1, name="horizon"),
-            )
+            variance, index = self._expected(asset, horizons)[:horizon], pd.RangeIndex(1, horizon + 1, name="horizon")
+            return pd.DataFrame({"variance": variance, "volatility": variance**0.5}, index)
 
         return self._stacked(table)
 
+    @property
+    def _estimation(self) -> Sample:
+        """The data from which the parameters came."""
+        return self._sample
+
+    def _expected(self, asset: int, horizons: np.ndarray) -> np.ndarray:
+        vectors = thin(self._vectors(asset), _FORECAST_DRAWS)
+        count, y = len(vectors), self._sample.series[asset]
+        estimated, known = (np.full(count, own.known(asset)) for own in (self._estimation, self._sample))
+        unknown = np.broadcast_to(np.nan, (count, len(horizons), *y.shape[1:]))
+        questions = Question(vectors, np.broadcast_to(y, (count, *y.shape)), estimated, known, unknown)
+        with precision(self._sample.dtype):
+            particles = 32_768 if count == 1 else 256
+            outlook, resolved = forecast_batch(self._template, questions, horizons, particles=particles)
+        self._check_grid(asset, resolved.mean() > 0.99)
+        return outlook.variance.mean(axis=0, dtype=float)
+
     def _band(self, asset: int, kind: str, level: float = 0.9) -> tuple[np.ndarray, ...]:
         """The variance's mean, and the two ends of its band."""
-        return tuple(part[KINDS.index(kind)] for part in self._path(asset, level)[:3])
-
-    def _path(self, asset: int, level: float = 0.9) -> VariancePaths:
-        if (asset, level) not in self._paths:
+        smooth = kind == "smoothed" or not isinstance(self._filter, AbstractParticleFilter)
+        if (asset, level, smooth) not in self._paths:
             y, known = self._sample.series[asset], self._sample.known(asset)
             vectors = thin(self._vectors(asset), int(np.clip(_PATH_CELLS // len(y), 32, _PATH_DRAWS)))
+            estimated = self._estimation.known(asset)
             with precision(self._sample.dtype):
-                paths = variance_paths(self._template, self._filter, vectors, y, known, level)
+                paths = variance_paths(
+                    self._template, self._filter, vectors, y, known, level, estimated=estimated, smooth=smooth
+                )
             self._check_grid(asset, paths.resolved)
-            self._paths[asset, level] = paths
-        return self._paths[asset, level]
+            self._paths[asset, level, smooth] = paths
+        return tuple(part[KINDS.index(kind)] for part in self._paths[asset, level, smooth][:3])
 
     def _check_grid(self, asset: int, resolved: bool) -> None:
         note = f"{self._sample.panel.name(asset)} needs more grid nodes than allowed, so its variances are rough."
@@ -163,7 +137,8 @@ class AbstractResult(abc.ABC):
             warn(note)
 
     def _dated(self, asset: int, values: np.ndarray) -> pd.Series:
-        return pd.Series(np.r_[np.full(self._sample.offsets[asset], np.nan), values], self._sample.panel.index)
+        values = np.r_[np.full(self._sample.offsets[asset], np.nan), values]
+        return pd.Series(values, self._sample.panel.index[: len(values)])
 
     def _by_asset(self, values: np.ndarray, name: str) -> Any:
         return values[0].item() if len(values) == 1 else pd.Series(values, self._sample.panel.assets, name=name)
@@ -186,6 +161,32 @@ class AbstractResult(abc.ABC):
     def _text(self, heading: str, table: pd.DataFrame) -> str:
         body = table.to_string(float_format="{:.4g}".format, max_rows=40)
         return "\n".join([heading, body, *(f"Note: {note}" for note in self.notes[:10])])
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class AbstractEstimate(AbstractResult):
+    """A result whose state can move on through later data while its parameters stay."""
+
+    _before_updates: Sample | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def _estimation(self) -> Sample:
+        return self._before_updates or self._sample
+
+    def update(self, new_data: Any, *, x: Any = None) -> Self:
+        """A copy whose volatilities, residuals and forecasts take in `new_data`, with no refitting.
+
+        The parameters, and all that describes their estimation, stay as they were. Dated rows that the result holds
+        already are skipped, so a file that has grown may be passed whole. `x` holds the new rows' regressors.
+        """
+        sample, notes = self._sample.extended(new_data, x), [list(own) for own in self._each_notes]
+        return dataclasses.replace(self, _sample=sample, _each_notes=notes, _before_updates=self._estimation)
+
+
+def check_level(level: Any) -> float:
+    if not isinstance(level, float) or not 0 < level < 1:
+        raise ModelError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    return level
 
 
 def thin(rows: np.ndarray, most: int) -> np.ndarray:

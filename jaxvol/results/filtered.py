@@ -1,11 +1,13 @@
 """The result of `filter`."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxvol.core.errors import ModelError
 from jaxvol.forecasting.paths import KINDS
 from jaxvol.results.base import AbstractResult
 
@@ -16,6 +18,7 @@ class Filtered(AbstractResult):
 
     method: str
     _each_loglik: np.ndarray
+    _each_ess: Sequence[np.ndarray] = ()
 
     def _vectors(self, asset: int) -> np.ndarray:
         return np.array([list(self._template.params.values())], float)
@@ -28,6 +31,13 @@ class Filtered(AbstractResult):
     def loglik(self) -> Any:
         """The log-likelihood. With `method="kalman"` it is the quasi-likelihood of `log y^2`."""
         return self._by_asset(self._each_loglik, "loglik")
+
+    @property
+    def ess(self) -> pd.Series | pd.DataFrame:
+        """A particle filter's effective sample size, after weighing each return."""
+        if not len(self._each_ess):
+            raise ModelError(f"Method {self.method!r} has no particles, and so no ESS.")
+        return self._side_by_side(lambda asset: self._dated(asset, self._each_ess[asset][: self._sample.known(asset)]))
 
     @property
     def predicted(self) -> pd.Series | pd.DataFrame:
@@ -53,7 +63,7 @@ class Filtered(AbstractResult):
         return self._side_by_side(lambda asset: self._column(asset, kind))
 
     def _column(self, asset: int, kind: str) -> pd.Series:
-        return self._dated(asset, self._path(asset).mean[KINDS.index(kind)])
+        return self._dated(asset, self._band(asset, kind)[0])
 
     def __repr__(self) -> str:
         table = pd.DataFrame(

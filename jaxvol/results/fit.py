@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,13 @@ from jaxvol.core.batching import precision
 from jaxvol.core.errors import ModelError, one_of
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.inference.covariance import KINDS, covariance, information
-from jaxvol.results.base import AbstractResult
+from jaxvol.results.base import AbstractEstimate
 
 _NORMAL_975 = 1.959963984540054
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit(AbstractResult):
+class Fit(AbstractEstimate):
     """A point estimate. With `method="qml"`, `loglik`, `aic` and `bic` describe `log y^2`, not the returns."""
 
     method: str
@@ -27,6 +28,7 @@ class Fit(AbstractResult):
     _each_loglik: np.ndarray
     _each_converged: np.ndarray
     _each_at_limit: np.ndarray
+    _each_search_information: Sequence[np.ndarray]
 
     def _vectors(self, asset: int) -> np.ndarray:
         return self._each_vector[[asset]]
@@ -56,7 +58,7 @@ class Fit(AbstractResult):
 
     @property
     def bic(self) -> Any:
-        return self._by_asset(np.log(self._sample.counts) * self._free.sum() - 2 * self._each_loglik, "bic")
+        return self._by_asset(np.log(self._estimation.counts) * self._free.sum() - 2 * self._each_loglik, "bic")
 
     @property
     def stderr(self) -> pd.Series | pd.DataFrame:
@@ -69,13 +71,14 @@ class Fit(AbstractResult):
         They are NaN for a parameter that is fixed or on the edge of its range, and where the likelihood is flat.
         """
         kind = one_of("kind", kind or ("sandwich" if self.method == "qml" else "hessian"), KINDS)
-        if self.method == "laplace" and kind != "hessian":
-            raise ModelError("A Laplace fit has only 'hessian' standard errors: its likelihood has no daily scores.")
+        if kind != "hessian" and (self.method == "laplace" or len(self._each_search_information)):
+            source = "Laplace" if self.method == "laplace" else "particle"
+            raise ModelError(f"A {source} fit has only 'hessian' standard errors: its likelihood has no daily scores.")
         # QML takes the mean from least squares, so its errors are those of a regression.
         apart = np.isin(self._template.names, self._template.mean.names) & (self.method == "qml")
         rows = []
         for hessian, outer, at_limit, y in zip(
-            *self._information, self._each_at_limit, self._sample.series, strict=True
+            *self._information, self._each_at_limit, self._estimation.series, strict=True
         ):
             row = np.sqrt(np.diag(covariance(hessian, outer, kind, self._free & ~at_limit & ~apart)))
             rows.append(np.where(apart & self._free, _least_squares_errors(y, len(row)) if apart.any() else 0, row))
@@ -99,8 +102,11 @@ class Fit(AbstractResult):
 
     @functools.cached_property
     def _information(self) -> tuple[np.ndarray, np.ndarray]:
+        if len(self._each_search_information):
+            hessians = np.array(self._each_search_information)
+            return hessians, np.full_like(hessians, np.nan)
         with precision(self._sample.dtype):
-            return information(self._template, self._likelihood, self._each_vector, self._sample.series)
+            return information(self._template, self._likelihood, self._each_vector, self._estimation.series)
 
     def __repr__(self) -> str:
         table = pd.DataFrame(self._each_vector, self._sample.panel.assets, self._template.names)

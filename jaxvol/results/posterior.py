@@ -11,10 +11,12 @@ from jaxvol.core.batching import precision
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.forecasting.predictive import simulate_each
 from jaxvol.inference.diagnostics import Diagnostics
+from jaxvol.inference.evidence import Criteria, criteria
 from jaxvol.inference.posterior import Run
+from jaxvol.inference.space import Space
 from jaxvol.inference.stationarity import geweke, heidelberger_welch, long_run_variance
 from jaxvol.inference.storage import PathStore
-from jaxvol.results.base import AbstractResult
+from jaxvol.results.base import AbstractEstimate, thin
 from jaxvol.results.simulation import Simulation
 
 # With fewer paths than this, bands come from the grid filter at the parameter draws.
@@ -22,7 +24,7 @@ _FEWEST_PATHS = 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Posterior(AbstractResult):
+class Posterior(AbstractEstimate):
     """Posterior draws. Volatilities and forecasts average over them, and so carry parameter uncertainty."""
 
     _free: np.ndarray
@@ -30,13 +32,14 @@ class Posterior(AbstractResult):
     _each_diagnostics: Sequence[Diagnostics]
     _each_converged: np.ndarray
     _each_run: Sequence[Run]
+    _space: Space
 
     def _vectors(self, asset: int) -> np.ndarray:
         return self._each_draws[asset].reshape(-1, len(self._free))
 
     def _band(self, asset: int, kind: str, level: float = 0.9) -> tuple[np.ndarray, ...]:
         store = self._each_run[asset].paths
-        if kind != "smoothed" or store is None or store.paths[..., 0].size < _FEWEST_PATHS:
+        if kind != "smoothed" or self._before_updates or store is None or store.paths[..., 0].size < _FEWEST_PATHS:
             return super()._band(asset, kind, level)
         ends = np.quantile(store.paths, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
         return store.moments()[2], *np.exp(ends.astype(float))
@@ -64,7 +67,8 @@ class Posterior(AbstractResult):
 
         def table(asset: int) -> pd.DataFrame:
             mean, sd, _ = self._store(asset).moments()
-            return pd.DataFrame({"mean": self._dated(asset, mean), "sd": self._dated(asset, sd)})
+            columns = {"mean": mean, "sd": sd}
+            return pd.DataFrame({name: self._dated(asset, values) for name, values in columns.items()})
 
         return self._stacked(table)
 
@@ -96,10 +100,14 @@ class Posterior(AbstractResult):
         length = known if horizon is None else whole_number("horizon", horizon, 1, 10**6)
         vectors = rng.choice(self._vectors(0), whole_number("paths", paths, 1, 10**8 // length))
         with precision(self._sample.dtype):
-            drawn = simulate_each(
-                self._template, vectors, length, rng, None if horizon is None else (self._sample.series[0], known)
-            )
+            past = None if horizon is None else (self._sample.series[0], known, self._estimation.known(0))
+            drawn = simulate_each(self._template, vectors, length, rng, past)
         return Simulation(*drawn, params=dict(zip(self._template.names, vectors.T, strict=True)))
+
+    def _criteria(self, asset: int, seed: int) -> Criteria:
+        y, rng = self._estimation.series[asset], np.random.default_rng([seed, asset])
+        with precision(self._sample.dtype):
+            return criteria(self._space, self._filter, y, thin(self._vectors(asset), 8192), rng)
 
     def _store(self, asset: int) -> PathStore:
         store = self._each_run[asset].paths
@@ -130,7 +138,7 @@ class Posterior(AbstractResult):
 
     @property
     def info(self) -> pd.Series | pd.DataFrame:
-        """The run: its `method`, `warmup`, `thin`, `acceptance` rate, and any `divergences` or `grid_error`."""
+        """The run: its `method`, `warmup`, `thin`, `acceptance` rate, and what else its method reports."""
         table = pd.DataFrame([run.info for run in self._each_run], self._sample.panel.assets)
         return table.iloc[0] if len(table) == 1 else table
 

@@ -1,9 +1,11 @@
 """The verbs: check the request, scope the precision, run the numerics, and wrap what comes back."""
 
 from jaxvol.verbs.backtesting import backtest
+from jaxvol.verbs.comparing import compare
 from jaxvol.verbs.filtering import filter, loglik
 from jaxvol.verbs.fitting import fit
+from jaxvol.verbs.learning import learn
 from jaxvol.verbs.sampling import sample
 from jaxvol.verbs.simulating import prior_predictive, simulate
 
-__all__ = ["backtest", "filter", "fit", "loglik", "prior_predictive", "sample", "simulate"]
+__all__ = ["backtest", "compare", "filter", "fit", "learn", "loglik", "prior_predictive", "sample", "simulate"]

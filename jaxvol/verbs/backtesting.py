@@ -15,11 +15,11 @@ from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, ZERO_POLICIES
 from jaxvol.forecasting.windows import Study, plan
 from jaxvol.inference.space import Space
 from jaxvol.io.panel import as_panel
-from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractScalarState
 from jaxvol.results import Backtest
 from jaxvol.results.proxies import resolve_proxy
 from jaxvol.verbs import methods
-from jaxvol.verbs.checks import check_model, check_returns, check_seed
+from jaxvol.verbs.checks import check_models, check_returns, check_seed, for_each_model
 from jaxvol.verbs.progress import progress_bar
 
 _DEFAULT_STEPS = 250
@@ -55,7 +55,7 @@ def backtest(
     mapping from the models' names to these. A Bayesian window gets at least `ess` effective draws. `prior` and `fixed`
     apply to each model that has the parameter. `proxy` is the default for `.scores()`. Without a `seed`, 0 is used.
     """
-    named, seed, rough, dtype = _named(models), check_seed(seed), dtype is None, resolve_dtype(dtype)
+    named, seed, rough, dtype = check_models("backtest", models), check_seed(seed), dtype is None, resolve_dtype(dtype)
     jobs = _jobs(named, method, prior or {}, fixed or {})
     horizons, ess = _horizons(horizon), whole_number("ess", ess, 10, 10**5)
     window, refit_every = (
@@ -85,7 +85,7 @@ def backtest(
                 panel.values, windows, np.union1d([1], horizons), zeros=zeros, latent=latent, parameters=size
             )
             advance(int(np.sum(study.status != "ok")))
-            if likelihood is None and not latent:
+            if likelihood is None and not isinstance(space.model, AbstractScalarState):
                 sample_windows(study, space, ess, seed, advance)
             elif likelihood is None:
                 PooledStudy(study, space, ess=ess, seed=seed, rough=rough, advance=advance).run()
@@ -104,54 +104,29 @@ def backtest(
     return Backtest(used, notes, panel, studies, parameters, horizons, proxy)
 
 
-def _named(models: Any) -> dict[str, AbstractModel]:
-    if isinstance(models, Mapping):
-        named = {name: check_model(model) for name, model in models.items()}
-    else:
-        named = {}
-        for given in models if isinstance(models, list | tuple) else [models]:
-            model = check_model(given)
-            stem = given if isinstance(given, str) else type(model).__name__.lower()
-            name = next(
-                name for count in range(1, len(named) + 2) if (name := stem + f"-{count}" * (count > 1)) not in named
-            )
-            named[name] = model
-    if not named:
-        raise ModelError("backtest needs at least one model.")
-    return named
-
-
 def _jobs(
     named: dict[str, AbstractModel], method: Any, prior: Mapping[str, Any], fixed: Mapping[str, Any]
 ) -> dict[str, tuple[str, Space, Any]]:
     """Each model's method, parameter space and likelihood. The likelihood is None for the posterior predictive."""
     for name in method if isinstance(method, Mapping) else ():
         one_of("A name in method", name, named)
-    jobs, unused = {}, {"prior": set(prior), "fixed": set(fixed)}
+    chosen = {}
     for name, model in named.items():
-        known = {form for one in model.names for form in (one, one.partition("[")[0], f"{one}2")}
-        held = {key: value for key, value in fixed.items() if key in known}
-        unused["fixed"] -= known
         own = method.get(name, "auto") if isinstance(method, Mapping) else method
         if model.mean.regressors:
             raise ModelError(f"backtest takes no regressors, so it cannot use the regression mean of {name!r}.")
         # The first that fits is the default.
         bayesian = {"posterior": methods.FIT["ml"]} if isinstance(own, str) else {}
         table = bayesian | methods.FIT if isinstance(model, AbstractLatent) else methods.FIT | bayesian
-        label, likelihood = methods.choose("backtest", table, model, own)
-        if label == "posterior":
-            known.add("state" if isinstance(model, AbstractLatent) else "weights")
-            unused["prior"] -= known
-            jobs[name] = (
-                label,
-                Space.for_sampling(model, {key: one for key, one in prior.items() if key in known}, held),
-                None,
-            )
+        chosen[name] = methods.choose("backtest", table, model, own)
+    sampled = {name: model for name, model in named.items() if chosen[name][0] == "posterior"}
+    priors, jobs = dict(zip(sampled, for_each_model("prior", prior, sampled), strict=True)), {}
+    for (name, model), held in zip(named.items(), for_each_model("fixed", fixed, named), strict=True):
+        label, likelihood = chosen[name]
+        if name in sampled:
+            jobs[name] = label, Space.for_sampling(model, priors[name], held), None
         else:
             jobs[name] = label, Space.for_optimising(model, held), likelihood
-    for option, keys in unused.items():
-        if keys:
-            raise ModelError(f"{option} names {min(map(str, keys))!r}, which no model here can use.")
     return jobs
 
 

@@ -1,7 +1,9 @@
 """The checks that every verb makes on its model, data and seed before any tracing."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxvol.core.arrays import is_traced
@@ -12,7 +14,9 @@ from jaxvol.io.panel import Panel, as_panel, looks_like_prices
 from jaxvol.io.regressors import regressors_for
 from jaxvol.models.base import AbstractLatent, AbstractModel
 from jaxvol.models.registry import named
-from jaxvol.results.base import Sample
+from jaxvol.models.structure import state_form
+from jaxvol.models.sv import SV
+from jaxvol.results.sample import Sample
 
 _SMALLEST = {"float64": 1e-30, "float32": 1e-8}
 
@@ -31,8 +35,48 @@ def check_model(model: Any) -> AbstractModel:
             raise ModelError(
                 f"{name} must be one number, not an array of shape {np.shape(value)}. For many models use vmap."
             )
+    if sum(np.size(leaf) for leaf in jax.tree.leaves(model)) != len(model.names):
+        raise ModelError(
+            f"{type(model).__name__} has a field that is not a parameter. "
+            "Declare it with jv.models.parameter, or as a constant with equinox.field(static=True)."
+        )
     model.check()
+    if isinstance(model, AbstractLatent) and not isinstance(model, SV):
+        state_form(model)
     return model if is_traced(model) else model.from_vector(np.array(list(model.params.values()), float))
+
+
+def check_models(verb: str, models: Any) -> dict[Any, AbstractModel]:
+    """Models by name, from a mapping, a list or one of them."""
+    if not isinstance(models, Mapping):
+        listed = models if isinstance(models, list | tuple) else [models]
+        stems = [given if isinstance(given, str) else type(given).__name__.lower() for given in listed]
+        models = dict(zip(numbered(stems), listed, strict=True))
+    if not models:
+        raise ModelError(f"{verb} needs at least one model.")
+    return {name: check_model(model) for name, model in models.items()}
+
+
+def numbered(stems: list[str]) -> list[str]:
+    """Distinct names: `sv`, `sv-2` and so on."""
+    return [f"{stem}-{count + 1}" if (count := stems[:place].count(stem)) else stem for place, stem in enumerate(stems)]
+
+
+def for_each_model(option: str, given: Any, models: Mapping[Any, AbstractModel]) -> list[dict[str, Any]]:
+    """The part of `prior` or `fixed` that each model can use. A key that none can use is refused."""
+    if given is not None and not isinstance(given, Mapping):
+        raise ModelError(f"{option} must be a mapping from the parameters' names, not {given!r}.")
+    parts = []
+    for model in models.values():
+        known = {form for name in model.names for form in (name, name.partition("[")[0])}
+        if option == "prior":
+            known |= {f"{name}2" for name in model.names} | {
+                "state" if isinstance(model, AbstractLatent) else "weights"
+            }
+        parts.append({key: value for key, value in (given or {}).items() if key in known})
+    for key in sorted(set(given or {}).difference(*parts), key=str)[:1]:
+        raise ModelError(f"{option} names {key!r}, which no model here can use.")
+    return parts
 
 
 def check_seed(seed: Any) -> int:
@@ -98,7 +142,7 @@ def prepare(
         design = np.column_stack([np.ones(len(regressors)), regressors])[np.isfinite(values).any(axis=0)]
         if np.linalg.matrix_rank(design / np.maximum(np.abs(design).max(axis=0), 1e-300)) < design.shape[1]:
             raise DataError("The columns of x are collinear, or one is constant. The mean has its own const.")
-    return Sample.of(panel, values, dtype, regressors), notes
+    return Sample.of(panel, drop, dtype, regressors), notes
 
 
 def report(notes: list[list[str]], problems: dict[int, str]) -> None:

@@ -7,45 +7,66 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.core.arrays import Scalar, Series, as_float, is_traced
-from jaxvol.core.batching import bucket, pad, precision
-from jaxvol.core.errors import DataError, warn
+from jaxvol.core.batching import bucket, pad, precision, run_batch
+from jaxvol.core.errors import DataError, ModelError, warn
+from jaxvol.filters.particle.base import AbstractParticleFilter, has_collapsed
 from jaxvol.inference.accuracy import checked_loglik
-from jaxvol.io.panel import as_panel
+from jaxvol.io.market import place
+from jaxvol.io.panel import Panel, as_panel
 from jaxvol.io.regressors import regressors_for
-from jaxvol.models.base import AbstractModel
+from jaxvol.models.base import AbstractLatent, AbstractModel
 from jaxvol.results import Filtered
 from jaxvol.verbs import methods
-from jaxvol.verbs.checks import check_model, prepare, report
+from jaxvol.verbs.checks import check_model, check_seed, prepare, report
 
 _INACCURATE = "fails the grid's accuracy check at these parameters, so its likelihood may be wrong."
 
 
 def filter(
-    model: AbstractModel | str, y: Any, *, method: Any = "auto", x: Any = None, zeros: str = "auto", dtype: Any = None
+    model: AbstractModel | str,
+    y: Any,
+    *,
+    method: Any = "auto",
+    particles: int | None = None,
+    seed: int | None = None,
+    x: Any = None,
+    zeros: str = "auto",
+    dtype: Any = None,
 ) -> Filtered:
     """The likelihood and the predicted, filtered and smoothed variance, at the model's own parameters.
 
-    `method` is `"auto"`, which is exact, `"grid"`, `"kalman"` or a configured filter. `x` and `zeros` are as in `fit`.
+    `method` is `"grid"`, `"kalman"`, `"bootstrap"`, `"auxiliary"`, `"guided"`, `"mixture-kalman"` or a configured
+    filter. `"auto"` is exact, unless the model has no grid or `particles` is given; then it is the bootstrap filter.
+    Particle filters have 4,096 particles and the seed 0 unless told. `x` and `zeros` are as in `fit`.
     """
     model = check_model(model)
-    name, likelihood = methods.choose("filter", methods.FILTER, model, method)
+    name, likelihood = _choose("filter", methods.FILTER, model, method, particles, seed)
     sample, notes = prepare(model, y, zeros, dtype, estimating=False, x=x)
     with precision(sample.dtype):
-        values, accurate, likelihood = checked_loglik(model, likelihood, sample.series)
-    failed = np.flatnonzero(~accurate).tolist()
-    report(notes, {asset: f"{sample.panel.name(asset)} {_INACCURATE}" for asset in failed})
-    return Filtered(model, sample, likelihood, notes, name, values.astype(float))
+        values, problems, likelihood, ess = _run(model, likelihood, sample.series, sample.panel, sample.offsets)
+    report(notes, problems)
+    return Filtered(model, sample, likelihood, notes, name, values.astype(float), ess)
 
 
-def loglik(model: AbstractModel | str, y: Any, *, method: Any = "auto", x: Any = None) -> Scalar:
+def loglik(
+    model: AbstractModel | str,
+    y: Any,
+    *,
+    method: Any = "auto",
+    particles: int | None = None,
+    seed: Any = None,
+    x: Any = None,
+) -> Scalar:
     """The log-likelihood as a JAX scalar, summed over the columns of `y`. Zeros are taken as they are.
 
     It works under `jit`, `grad` and `vmap`, over models as well as data. There it follows the data's dtype, and the
     grid has a fixed size: the value is NaN if that is too small, and `method=jv.filters.Grid(nodes=256)` raises it.
     Called on plain values, it sizes and checks the grid itself.
+
+    A particle filter's value is random, from a `seed` that may be traced, and its gradient estimates the true score.
     """
     model = check_model(model)
-    _, likelihood = methods.choose("loglik", methods.LOGLIK, model, method)
+    _, likelihood = _choose("loglik", methods.LOGLIK, model, method, particles, seed)
     # Inside `jit` even an operation on constants is traced.
     if is_traced((model, y, x, likelihood, jnp.zeros(()))):
         values = as_float(y if is_traced(y) or isinstance(y, jax.Array) else as_panel(y).values.T)
@@ -65,9 +86,48 @@ def loglik(model: AbstractModel | str, y: Any, *, method: Any = "auto", x: Any =
     x = regressors_for(x, model.mean.regressors, np.isfinite(panel.values).any(axis=0), panel.index)
     rows = panel.values if x is None else np.stack([np.vstack([row, x.T]) for row in panel.values])
     with precision("float64" if jax.default_backend() != "tpu" else None):
-        terms, accurate, _ = checked_loglik(
-            model, likelihood, np.moveaxis(pad(rows, bucket(len(panel.index) + 1)), -1, 1)
-        )
-    for asset in np.flatnonzero(~accurate)[:1].tolist():
-        warn(f"{panel.name(asset)} {_INACCURATE}")
+        series = np.moveaxis(pad(rows, bucket(len(panel.index) + 1)), -1, 1)
+        terms, problems, _, _ = _run(model, likelihood, series, panel, np.zeros(len(series), int))
+    for problem in list(problems.values())[:1]:
+        warn(problem)
     return jnp.asarray(terms.sum(), jnp.float32 if getattr(y, "dtype", None) == np.float32 else float)
+
+
+def _choose(verb: str, table: Any, model: AbstractModel, method: Any, particles: Any, seed: Any) -> tuple[str, Any]:
+    if particles is not None and isinstance(method, str) and method == "auto" and isinstance(model, AbstractLatent):
+        table = methods.PARTICLES
+    name, likelihood = methods.choose(verb, table, model, method)
+    seed = seed if seed is None or isinstance(seed, jax.Array) else check_seed(seed)
+    if not isinstance(likelihood, AbstractParticleFilter):
+        if particles is not None:
+            raise ModelError(f"particles= belongs to a particle filter, and the method here is {name!r}.")
+        return name, likelihood
+    likelihood = likelihood if particles is None else likelihood.with_particles(particles)
+    return name, likelihood if seed is None else likelihood.with_seed(seed)
+
+
+def _run(
+    model: AbstractModel, likelihood: Any, series: np.ndarray, panel: Panel, offsets: np.ndarray
+) -> tuple[np.ndarray, dict[int, str], Any, Any]:
+    """Each asset's log-likelihood and any problem with it, the filter that was used, and a particle filter's ESS."""
+    if not isinstance(likelihood, AbstractParticleFilter):
+        values, accurate, likelihood = checked_loglik(model, likelihood, series)
+        failed = np.flatnonzero(~accurate).tolist()
+        return values, {asset: f"{panel.name(asset)} {_INACCURATE}" for asset in failed}, likelihood, ()
+    values, ess = run_batch(_by_particles, series, likelihood, model, vectorize=False, chunk=1)
+    problems = {}
+    for asset, own in enumerate(ess):
+        days = np.flatnonzero(has_collapsed(own[: len(panel.index) - offsets[asset]], likelihood.size))
+        if len(days):
+            worst = days[own[days].argmin()]
+            problems[asset] = (
+                f"{panel.name(asset)} made the particles' weights collapse on {len(days):,} day(s), to an ESS of "
+                f"{own[worst]:.1f} at {place(panel.index, worst + offsets[asset])}, so the results may be wrong. "
+                "Use more particles or method='guided', and check the model's units and tails."
+            )
+    return values, problems, likelihood, ess
+
+
+def _by_particles(y: Series, method: AbstractParticleFilter, model: AbstractModel) -> tuple:
+    result = method.filter(model, y, levels=())
+    return result.loglik, result.ess

@@ -29,7 +29,8 @@ def fit(
     """Estimate a model on each column of `y`.
 
     `method` is `"ml"`, exact maximum likelihood, `"qml"`, the Kalman quasi-likelihood of SV, `"laplace"`, or a
-    configured filter. `x` holds the regressors of a `RegressionMean`, a row a return.
+    configured filter. A latent model with no grid is fitted on a particle likelihood.
+    `x` holds the regressors of a `RegressionMean`, a row a return.
     `fixed` holds some parameters at given values. The search begins from several data-based points, not from
     the model's own values; `start` (a mapping or a model) overrides them. `zeros` is `"keep"`, `"missing"`, or
     `"auto"`, under which latent models treat many exact zero returns as missing, with a warning.
@@ -65,9 +66,10 @@ def fit(
                 f"{subject} puts the persistence at its limit of 1, so its variance may not be stationary."
             )
         if not found.converged[asset]:
-            problems[asset] = (
-                f"{subject} did not reach a maximum of the likelihood. Try start=, fixed= or a simpler model."
-            )
+            advice = "Try start=, fixed= or a simpler model."
+            if found.information is not None:
+                advice += " More particles may help too, as in method=jv.filters.Bootstrap(4096)."
+            problems[asset] = f"{subject} did not reach a maximum of the likelihood. {advice}"
         elif not found.accurate[asset]:
             problems[asset] = (
                 f"{subject} has an estimate at which the grid fails its accuracy check, so it may be wrong."
@@ -87,4 +89,5 @@ def fit(
         found.loglik.astype(float),
         converged,
         at_limit,
+        [] if found.information is None else list(found.information),
     )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxvol import inference
+from jaxvol import filters, inference
 from jaxvol.core.errors import ModelError
 from jaxvol.filters import Grid, Kalman, Laplace, Recursion
 from jaxvol.filters.base import AbstractFilter
@@ -11,14 +11,30 @@ from jaxvol.inference.generic import ParameterWalk
 from jaxvol.inference.independent import SAMPLING_GRID
 from jaxvol.models.base import AbstractModel
 
+PARTICLES: dict[str, list[Any]] = {
+    "bootstrap": [filters.Bootstrap()],
+    "auxiliary": [filters.Auxiliary()],
+    "guided": [filters.Guided()],
+    "mixture-kalman": [filters.MixtureKalman()],
+}
 # For each verb, the names in order of preference, each with the configured objects that may serve it.
-FILTER: dict[str, list[Any]] = {"grid": [Grid()], "kalman": [Kalman()], "recursion": [Recursion()]}
+FILTER: dict[str, list[Any]] = {"grid": [Grid()], "kalman": [Kalman()], "recursion": [Recursion()], **PARTICLES}
 LOGLIK: dict[str, list[Any]] = FILTER | {"laplace": [Laplace()]}
-FIT: dict[str, list[Any]] = {"ml": [Recursion(), Grid()], "qml": [Kalman()], "laplace": [Laplace()]}
+FIT: dict[str, list[Any]] = {
+    "ml": [Recursion(), Grid(), *(options[0].with_particles(1024) for options in PARTICLES.values())],
+    "qml": [Kalman()],
+    "laplace": [Laplace()],
+}
+LEARN: dict[str, list[Any]] = {
+    "particle-learning": [inference.ParticleLearning()],
+    "storvik": [inference.Storvik()],
+    "liu-west": [inference.LiuWest()],
+}
 SAMPLE: dict[str, list[Any]] = {
     "grid": [SAMPLING_GRID],
     "mixture": [inference.Mixture()],
     "independence": [inference.Independence(), Recursion()],
+    "pmmh": [inference.PMMH()],
     "nuts": [inference.NUTS()],
     "hmc": [inference.HMC()],
     "block": [inference.RandomBlocks()],
@@ -29,15 +45,21 @@ SAMPLE: dict[str, list[Any]] = {
 }
 
 
-def choose(verb: str, table: Mapping[str, list[Any]], model: AbstractModel, method: Any) -> tuple[str, Any]:
-    """The method's name and configured object. A pairing that cannot work is refused, with those that would."""
-    working = {name: one for name, options in table.items() for one in options if one.accepts(model)}
+def choose(
+    verb: str, table: Mapping[str, list[Any]], model: AbstractModel, method: Any, subject: Any = None
+) -> tuple[str, Any]:
+    """The method's name and configured object. A pairing that cannot work is refused, with those that would.
+
+    A method must accept `subject`, which is the model unless given.
+    """
+    subject, options = subject or model, [(name, one) for name, listed in table.items() for one in listed]
     automatic = method is None or (isinstance(method, str) and method == "auto")
-    for name, option in working.items():
-        if automatic or (isinstance(method, str) and method == name):
+    for name, option in options:
+        if (automatic or (isinstance(method, str) and method == name)) and option.accepts(subject):
             return name, option
-        if type(method) is type(option) and method.accepts(model):
+        if type(method) is type(option) and method.accepts(subject):
             return name, method
+    working = dict.fromkeys(name for name, option in options if option.accepts(subject))
     if not working:
         raise ModelError(f"{verb} has no method for {model!r}.")
     raise ModelError(
@@ -46,5 +68,5 @@ def choose(verb: str, table: Mapping[str, list[Any]], model: AbstractModel, meth
 
 
 def state_filter(model: AbstractModel) -> AbstractFilter:
-    """The exact filter from which a result's volatilities come."""
+    """The filter from which a result's volatilities come."""
     return choose("filter", FILTER, model, "auto")[1]

@@ -8,9 +8,14 @@ import numpy as np
 from jaxvol.core.batching import precision
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.filters.base import AbstractFilter
+from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.inference.diagnostics import Diagnostics, diagnose
+from jaxvol.inference.generic import NOISY_GRADIENT, NUTS, AbstractHamiltonian
 from jaxvol.inference.gibbs.mixture import Mixture
+from jaxvol.inference.independent import MOST_INDEPENDENT
+from jaxvol.inference.pmmh import PMMH
 from jaxvol.inference.posterior import Request, Run, draw_posterior
+from jaxvol.inference.sampler import AbstractSampler
 from jaxvol.inference.space import Space
 from jaxvol.models.base import AbstractLatent, AbstractModel
 from jaxvol.results import Posterior
@@ -20,9 +25,8 @@ from jaxvol.verbs.progress import progress_bar
 
 _MOST_RHAT = 1.05
 _LEAST_ESS = 100
+_MOST_NOISE = 2.5
 _MOST_STEPS = 10**8
-# Independent proposals lose their efficiency in more dimensions than this.
-_MOST_INDEPENDENT = 8
 
 
 def sample(
@@ -53,14 +57,13 @@ def sample(
     bounded size. `fixed`, `x` and `zeros` are as in `fit`.
     """
     model = check_model(model)
-    name, sampler = methods.choose("sample", methods.SAMPLE, model, method)
+    name, sampler = _choose(model, method)
     space, automatic = Space.for_sampling(model, prior, fixed), isinstance(method, str) and method == "auto"
     request = _request(chains, draws, warmup, thin, paths, rough=dtype is None)
-    if automatic and (paths != "summary" or len(space.free) > _MOST_INDEPENDENT):
-        name, sampler = methods.choose(
-            "sample", methods.SAMPLE, model, "mixture" if Mixture().accepts(model) else "nuts"
-        )
-    pathless = isinstance(sampler, AbstractFilter) or getattr(sampler, "marginal", False)
+    if automatic and (paths != "summary" or len(space.free) > MOST_INDEPENDENT):
+        fallback = "mixture" if Mixture().accepts(model) else "nuts" if NUTS().accepts(model) else "pmmh"
+        name, sampler = _choose(model, fallback)
+    pathless = isinstance(sampler, AbstractFilter | PMMH) or getattr(sampler, "marginal", False)
     if paths != "summary" and (pathless or not isinstance(model, AbstractLatent)):
         raise ModelError(f"paths={paths!r} needs a method that samples the path, such as 'mixture' for SV.")
     seed = check_seed(seed)
@@ -81,7 +84,7 @@ def sample(
     free = np.isin(model.names, space.names)
     vectors = np.where(free, np.stack([run.vectors for run in runs]), list(space.model.params.values()))
     diagnostics, problems = [diagnose(own[..., free]) for own in vectors], {}
-    caveat = None if isinstance(sampler, AbstractFilter) else sampler.caveat()
+    caveat = sampler.caveat() if isinstance(sampler, AbstractSampler) else None
     for asset, run in enumerate(runs):
         notes[asset] += [caveat] if caveat else []
         if doubts := _doubts(run, diagnostics[asset], space.names):
@@ -89,7 +92,17 @@ def sample(
     report(notes, problems)
     converged = np.array([asset not in problems for asset in range(len(runs))])
     states = methods.state_filter(model)
-    return Posterior(model, data, states, notes, free, vectors, diagnostics, converged, runs)
+    return Posterior(model, data, states, notes, free, vectors, diagnostics, converged, runs, space)
+
+
+def _choose(model: AbstractModel, method: Any) -> tuple[str, Any]:
+    if isinstance(method, AbstractParticleFilter):
+        method = PMMH(method, method.particles)
+    gradient = methods.SAMPLE[method][0] if isinstance(method, str) and method in ("nuts", "hmc") else method
+    if isinstance(gradient, AbstractHamiltonian) and isinstance(model, AbstractLatent) and not gradient.accepts(model):
+        cause = "has no exact marginal likelihood" if gradient.marginal else "has a state that gradients cannot move"
+        raise ModelError(f"{type(model).__name__} {cause}, which leaves a particle likelihood. {NOISY_GRADIENT}")
+    return methods.choose("sample", methods.SAMPLE, model, method)
 
 
 def _request(chains: Any, draws: Any, warmup: Any, thin: Any, paths: Any, *, rough: bool) -> Request:
@@ -112,6 +125,11 @@ def _doubts(run: Run, diagnostics: Diagnostics, names: tuple[str, ...]) -> list[
         doubts.append(f"The chains disagree about {names[rhat.argmax()]} (R-hat {rhat.max():.2f}). {advice}")
     elif ess.min() < _LEAST_ESS:
         doubts.append(f"There are only {ess.min():.0f} effective draws of {names[ess.argmin()]}. {advice}")
+    if run.info.get("loglik_sd", 0) > _MOST_NOISE:
+        doubts.append(
+            f"The particle log-likelihood varies by {run.info['loglik_sd']:.1f}, which makes the chains stick. "
+            "Use more particles, or jv.inference.PMMH(jv.filters.Guided())."
+        )
     if run.info.get("divergences"):
         doubts.append(
             f"{run.info['divergences']:,} step(s) diverged, so part of the posterior may be missed. "

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, take
+from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, prepend, take
 from jaxvol.core.errors import ModelError, one_of, share, whole_number
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.moves import Move, draw_noise
 from jaxvol.filters.particle.resampling import SCHEMES, Indices
-from jaxvol.filters.particle.smoother import History, joint_terms, prepend, sample_backwards
+from jaxvol.filters.particle.smoother import History, joint_terms, sample_backwards
 from jaxvol.filters.particle.summaries import Levels, Summary, summarise
 from jaxvol.models.base import AbstractLatent, AbstractModel
 
@@ -57,7 +57,7 @@ class ParticleResult(NamedTuple):
         return self.terms.sum(axis=-1)
 
 
-def _as_seed(seed: Any) -> np.uint32:
+def _as_seed(seed: Any) -> Any:
     return seed if isinstance(seed, jax.Array) else np.uint32(whole_number("seed", seed, 0, 2**32 - 1))
 
 
@@ -238,6 +238,6 @@ def _terms(method: AbstractParticleFilter, model: Any, shocks: Series, key: Arra
 
 @_terms.defjvp
 def _terms_and_slopes(primals: tuple, tangents: tuple) -> tuple[Series, Series]:
-    method = primals[0]
-    terms, paths = _paths(*jax.lax.stop_gradient(primals), method.particles)
+    method, model, shocks, key = jax.lax.stop_gradient(primals)
+    terms, paths = _paths(method, model, shocks, key, method.particles)
     return terms, jax.jvp(functools.partial(joint_terms, paths=paths), primals[1:3], tangents[1:3])[1]

@@ -1,19 +1,20 @@
 """One particle's move to the next time: blind, or steered towards the observation."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, split_missing
+from jaxvol.core.arrays import Scalar, dot, split_missing
 from jaxvol.core.distributions import AbstractDistribution
 from jaxvol.models.base import AbstractLatent
 
 _NEWTON_STEPS = 2
 # One steered particle in so many moves blindly instead, which bounds the weights.
 _BLIND_EVERY = 8
+_PAIRING: Any = np.kron(np.eye(8), [1, -1]).astype(np.float32)
 
 
 class Tilt(NamedTuple):
@@ -54,7 +55,7 @@ class Move:
 
     def draw(self, noise: Array) -> Any:
         """The state for one row of `draw_noise`."""
-        return self._cast(self.law.sample(noise) if self.law.noise_size is None else self.law.from_noise(noise))
+        return self.cast(self.law.sample(noise) if self.law.noise_size is None else self.law.from_noise(noise))
 
     def blind(self, noise: Array) -> tuple[Any, Scalar]:
         """A state from the transition, and its log weight."""
@@ -98,7 +99,9 @@ class Move:
         ratio = root * jnp.exp(0.5 * (moved**2 - precision * (moved - shift) ** 2))
         return state, log_weight - jnp.log((1 + (_BLIND_EVERY - 1) * ratio) / _BLIND_EVERY)
 
-    def _cast(self, state: Any) -> Any:
+    def cast(self, state: Any) -> Any:
+        """The state in the data's precision, whatever constants the model mixed in."""
+
         def cast(leaf: Array) -> Array:
             return leaf.astype(self.shock.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else jnp.int32)
 
@@ -117,8 +120,11 @@ def paired_normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Arr
     Random numbers are most of a filter's cost. Pairs halve it and steady the averages, and unbiasedness needs only
     that each draw has the right law. They are made in float32, whose rounding is far below any Monte Carlo error.
     """
-    half = jax.random.normal(key, (math.ceil(shape[0] / 2), *shape[1:]), jnp.float32).astype(dtype)
-    return jnp.stack([half, -half], axis=1).reshape(-1, *shape[1:])[: shape[0]]
+    count, *rest = shape
+    half = jax.random.normal(key, (*rest, -(-count // len(_PAIRING[0])), len(_PAIRING)), jnp.float32)
+    # As a product the pairing is not fused with the draws, which XLA would then make one at a time, and twice.
+    paired = dot(half, _PAIRING).reshape(*rest, -1)[..., :count]
+    return jnp.moveaxis(paired, -1, 0).astype(dtype)
 
 
 def draw_blind(key: PRNGKeyArray, count: int) -> Bool[Array, " particle"]:

@@ -29,7 +29,7 @@ def _stratified(key: PRNGKeyArray, weights: Weights, count: int) -> Indices:
 
 
 def _multinomial(key: PRNGKeyArray, weights: Weights, count: int) -> Indices:
-    cumulative = jnp.cumsum(weights)
+    cumulative = _running(weights)
     points = cumulative[-1] * jax.random.uniform(key, (count,), weights.dtype)
     return jnp.searchsorted(cumulative[:-1], points, side="right").astype(jnp.int32)
 
@@ -38,12 +38,12 @@ def _residual(key: PRNGKeyArray, weights: Weights, count: int) -> Indices:
     expected = weights * (count / weights.sum())
     sure = expected.astype(jnp.int32)
     wanted = (jnp.arange(count) < count - sure.sum()).astype(jnp.int32)
-    return _parents(jnp.cumsum(sure.at[_multinomial(key, expected - sure, count)].add(wanted)), count)
+    return _parents(_running(sure.at[_multinomial(key, expected - sure, count)].add(wanted)), count)
 
 
 def _by_strata(weights: Weights, count: int, offsets: Callable[[Array], Array]) -> Indices:
     """One point in each of `count` equal strata. Counting the points below each running total needs no search."""
-    cumulative = jnp.cumsum(weights)
+    cumulative = _running(weights)
     reached = cumulative * (count / cumulative[-1])
     strata = reached.astype(jnp.int32)
     return _parents(strata + (offsets(strata) < reached - strata), count)
@@ -51,7 +51,18 @@ def _by_strata(weights: Weights, count: int, offsets: Callable[[Array], Array]) 
 
 def _parents(ends: Array, count: int) -> Indices:
     """From the running total of each particle's offspring."""
-    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop"), dtype=jnp.int32)
+    return _running(jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
+
+
+def _running(values: Array) -> Array:
+    """A cumulative sum. On a CPU a plain loop is over twice as fast as XLA's own, and never decreases."""
+
+    def loop(values: Array) -> Array:
+        return jax.lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values)[1]
+
+    if values.dtype == jnp.float32:  # a loop's rounding would grow with the count
+        return jnp.cumsum(values)
+    return jax.lax.platform_dependent(values, cpu=loop, default=lambda values: jnp.cumsum(values, dtype=values.dtype))
 
 
 SCHEMES = {"systematic": _systematic, "stratified": _stratified, "multinomial": _multinomial, "residual": _residual}

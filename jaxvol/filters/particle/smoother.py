@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxvol.core.arrays import Series, take
+from jaxvol.core.arrays import Series, prepend, take
 from jaxvol.filters.particle.cloud import gather
 from jaxvol.filters.particle.moves import Move
 from jaxvol.filters.particle.resampling import resample
@@ -75,7 +75,3 @@ def joint_terms(model: AbstractLatent, shocks: Series, paths: Any) -> Series:
     terms = jnp.append(mean(None, None, take(paths, 0), shocks[0]), jax.lax.map(jax.checkpoint(step), times[1:]))
     # States after the last observation would add only noise.
     return jnp.where(times <= jnp.max(jnp.where(jnp.isnan(shocks), -1, times)), terms, 0)
-
-
-def prepend(first: Any, rest: Any) -> Any:
-    return jax.tree.map(lambda one, others: jnp.concatenate([one[None], others]), first, rest)

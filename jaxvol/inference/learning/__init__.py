@@ -1,0 +1,1 @@
+"""Learning parameters and state together, one observation at a time."""

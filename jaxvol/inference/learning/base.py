@@ -1,0 +1,85 @@
+"""What the sequential learners share: particles that each carry their own parameters."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core.arrays import Scalar, take
+from jaxvol.core.errors import one_of, share, whole_number
+from jaxvol.filters.particle.base import MOST_PARTICLES
+from jaxvol.filters.particle.cloud import Cloud
+from jaxvol.filters.particle.moves import Move, draw_noise
+from jaxvol.filters.particle.resampling import SCHEMES
+from jaxvol.inference.space import Space
+
+
+class Member(NamedTuple):
+    """A particle: its free parameters on their natural scale, its state, and whatever its learner remembers."""
+
+    values: tuple[Array, ...]
+    state: Any
+    memory: Any = None
+
+
+class Moment(NamedTuple):
+    """One step's rows of data: the last, and the new one. `time` counts the earlier rows."""
+
+    space: Space
+    previous: Array
+    row: Array
+    time: Scalar
+
+    def move(self, member: Member) -> Move:
+        model: Any = self.space.with_free(member.values)
+        previous, shock = model.mean.shocks(jnp.stack([self.previous, self.row]))
+        return Move(model, member.state, previous, shock)
+
+    def noise(self, key: PRNGKeyArray, members: Member) -> Array:
+        return draw_noise(key, self.move(take(members, 0)).law, len(members.values[0]), self.row.dtype)
+
+    def each(self, function: Callable[..., Any], members: Member, *rows: Any) -> Any:
+        """Apply a method of `Move` to every member."""
+        return jax.vmap(lambda member, *own: function(self.move(member), *own))(members, *rows)
+
+
+class AbstractLearner(eqx.Module):
+    """A learner whose `particles` are split among independent `runs`. Their spread gives the Monte Carlo error.
+
+    A run resamples when its ESS falls below `threshold` times its size.
+    """
+
+    particles: int = eqx.field(default=20_000, static=True)
+    runs: int = eqx.field(default=4, static=True, kw_only=True)
+    resampling: str = eqx.field(default="systematic", static=True, kw_only=True)
+    threshold: float = eqx.field(default=0.5, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        whole_number("particles", self.particles, 16 * whole_number("runs", self.runs, 1, 1000), MOST_PARTICLES)
+        one_of("resampling", self.resampling, SCHEMES)
+        share("threshold", self.threshold)
+
+    @property
+    def size(self) -> int:
+        """The particles in one run."""
+        return self.particles // self.runs
+
+    def with_particles(self, particles: int) -> Self:
+        return dataclasses.replace(self, particles=particles)
+
+    @abc.abstractmethod
+    def accepts(self, space: Space) -> bool:
+        """Whether it can learn this model's free parameters."""
+
+    def remember(self, state: Any) -> Any:
+        """A member's memory at its first state."""
+        return None
+
+    @abc.abstractmethod
+    def step(self, keys: PRNGKeyArray, cloud: Cloud, now: Moment) -> tuple[Cloud, Scalar]:
+        """One run's cloud after a row that is not the first, and that row's log density. There are four `keys`."""

@@ -1,0 +1,59 @@
+"""Liu and West's (2001) learner, for any latent model."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core.arrays import Scalar, dot
+from jaxvol.core.errors import share
+from jaxvol.filters.particle.cloud import Cloud, gather, select, weigh
+from jaxvol.filters.particle.moves import Move, paired_normals
+from jaxvol.inference.learning.base import AbstractLearner, Moment
+from jaxvol.inference.space import Space
+from jaxvol.models.base import AbstractLatent
+
+
+class LiuWest(AbstractLearner):
+    """An auxiliary filter that renews the parameters whenever it resamples.
+
+    In unconstrained coordinates they shrink to `shrinkage` times their distance from the mean, and are jittered to
+    restore the covariance. That keeps two moments but nudges the posterior towards a normal, so it is approximate
+    however many particles there are. `threshold=1` renews at every step, as the original does.
+    """
+
+    shrinkage: float = eqx.field(default=0.98, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        share("shrinkage", self.shrinkage)
+
+    def accepts(self, space: Space) -> bool:
+        return isinstance(space.model, AbstractLatent)
+
+    def step(self, keys: PRNGKeyArray, cloud: Cloud, now: Moment) -> tuple[Cloud, Scalar]:
+        look = now.each(Move.look, cloud.particles)
+        parents, log_weights, resampled = select(keys[0], cloud, self.resampling, self.threshold, look)
+        members = gather(cloud.particles, parents)
+        values = jax.lax.cond(resampled, lambda: self._renew(keys[2], cloud, parents, now), lambda: members.values)
+        members = members._replace(values=values)
+        states, gains = now.each(Move.blind, members, now.noise(keys[1], members))
+        return weigh(members._replace(state=states), log_weights + gains)
+
+    def _renew(self, key: PRNGKeyArray, cloud: Cloud, parents: Array, now: Moment) -> tuple[Array, ...]:
+        space, one, weights = now.space, jnp.ones_like(now.time), cloud.weights[:, None]
+        positions = jax.vmap(lambda values: space.position_of(space.with_free(values).to_vector(), one))(
+            cloud.particles.values
+        )
+        # Measured against the model's widths, a funnel becomes the ellipse that a normal kernel suits.
+        widths = jax.vmap(lambda position: space.spreads(space.model_at(position, one)[0], now.time))
+        spreads = widths(positions)
+        centre = jnp.sum(weights * positions / spreads**2, axis=0) / jnp.sum(weights / spreads**2, axis=0)
+        standard = (positions - centre) / spreads
+        mean = jnp.sum(weights * standard, axis=0)
+        sizes, axes = jnp.linalg.eigh(dot((weights * (standard - mean)).T, standard - mean))
+        root = axes * jnp.sqrt(jnp.maximum(sizes, 0) * (1 - self.shrinkage**2))
+        jitter = dot(paired_normals(key, positions.shape, positions.dtype), root.T)
+        standard = mean + self.shrinkage * (standard[parents] - mean) + jitter
+        positions = centre + standard * widths(centre + standard)
+        vectors = jax.vmap(lambda position: space.model_at(position, one)[0].to_vector())(positions)
+        return tuple(vectors[:, index] for index in space.free)

@@ -1,0 +1,141 @@
+"""Feeding rows to learners, for a batch of models or assets, so that pieces give exactly what one long run gives."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.special import ndtr
+
+from jaxvol.core.arrays import cast_like, take
+from jaxvol.core.batching import draw_seeds, key_from, run_batch
+from jaxvol.filters.particle.cloud import Cloud, weigh
+from jaxvol.filters.particle.moves import Move
+from jaxvol.filters.particle.summaries import Marginal, marginals, variance_marginal
+from jaxvol.inference.learning.base import AbstractLearner, Member, Moment
+from jaxvol.inference.prior_draws import draw_prior
+from jaxvol.inference.space import Space
+
+# Quantiles are kept at these normal scores, between which they are nearly linear.
+SCORES = np.linspace(-3.2, 3.2, 33)
+_PIECE = 128
+
+
+class Population(NamedTuple):
+    """All that a learner needs to go on: a cloud a run, the last row, how many rows it has seen, and its seed."""
+
+    clouds: Cloud
+    previous: Any
+    time: Any
+    seed: Any
+
+
+class Record(NamedTuple):
+    """By time: each run's log density of the row and its ESS, the free parameters' law, and the variance's."""
+
+    terms: Any
+    ess: Any
+    parameters: Marginal
+    predicted: Marginal
+    filtered: Marginal
+
+
+def begin(learner: AbstractLearner, space: Space, row: np.ndarray, rng: np.random.Generator) -> Population:
+    """Draws from the prior, for data whose rows are shaped like `row`. Their states are placeholders."""
+    shape = learner.runs, learner.size
+    values: Any = tuple(draw_prior(space, rng, math.prod(shape))[:, space.free].T.reshape(-1, *shape))
+
+    def first() -> tuple[Any, Any]:
+        model: Any = cast_like(space.model, jnp.zeros(()))
+        state = model.initial().sample(jax.random.key(0))
+        return state, learner.remember(state)
+
+    def zeros(leaf: Any) -> np.ndarray:
+        return np.zeros(shape + leaf.shape, float if jnp.issubdtype(leaf.dtype, jnp.floating) else np.int32)
+
+    even: Any = np.full(shape, 1 / learner.size)
+    cloud = Cloud(Member(values, *jax.tree.map(zeros, jax.eval_shape(first))), np.log(even), even)
+    return Population(cloud, np.full_like(row, np.nan), np.int32(0), draw_seeds(rng, 1)[0])
+
+
+def feed(
+    learner: AbstractLearner,
+    spaces: Sequence[Space],
+    populations: Sequence[Population],
+    series: Sequence[np.ndarray],
+    advance: Callable[[float], None] = lambda rows: None,
+) -> list[tuple[Population, Record]]:
+    """Move each population through its own rows, in one batch. The spaces must share their structure."""
+    space, population = (jax.tree.map(lambda *leaves: np.stack(leaves), *parts) for parts in (spaces, populations))
+    lengths, records = np.array([len(rows) for rows in series], np.int32), []
+    for first in range(0, lengths.max(), _PIECE):
+        counts = np.clip(lengths - first, 0, _PIECE)
+        pieces = np.full((len(series), _PIECE, *series[0].shape[1:]), np.nan)
+        for piece, rows, count in zip(pieces, series, counts, strict=True):
+            piece[:count] = rows[first : first + count]
+        population, record = run_batch(_feed, (space, population, pieces, counts), learner, vectorize=False, chunk=1)
+        records.append(record)
+        advance(int(counts.sum()))
+    record = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1).astype(float), *records)
+    return [(take(population, item), take(record, np.s_[item, :length])) for item, length in enumerate(lengths)]
+
+
+def merged(clouds: Cloud) -> tuple[Member, Any]:
+    """The runs' members together, with each run weighted equally."""
+    members, weights = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), (clouds.particles, clouds.weights))
+    return members, weights / len(clouds.weights)
+
+
+def _feed(item: tuple, learner: AbstractLearner) -> tuple[Population, Record]:
+    space, population, rows, count = item
+    space, levels = cast_like(space, rows), jnp.asarray(ndtr(SCORES), rows.dtype)
+
+    @jax.jit
+    def step(population: Population, row: Array) -> tuple[Population, Record]:
+        now = Moment(space, population.previous, row, population.time.astype(row.dtype))
+        keys = jax.random.split(jax.random.fold_in(key_from(population.seed), population.time), (learner.runs, 5))
+        clouds, terms, ahead = jax.lax.map(lambda run: _step(learner, run[0], run[1], now), (keys, population.clouds))
+        members, weights = merged(clouds)
+        record = Record(
+            jnp.where(jnp.isnan(row.reshape(-1)[0]), 0, terms),
+            jnp.where(terms > -jnp.inf, clouds.ess, 0),
+            marginals(jnp.stack(members.values, axis=1), weights, levels),
+            variance_marginal(ahead.reshape(-1), merged(population.clouds)[1], levels),
+            variance_marginal(_variances(space, members), weights, levels),
+        )
+        return Population(clouds, row, population.time + 1, population.seed), record
+
+    def store(index: Array, held: tuple[Population, Record]) -> tuple[Population, Record]:
+        population, record = step(held[0], rows[index])
+        return population, jax.tree.map(lambda table, one: table.at[index].set(one), held[1], record)
+
+    shapes = jax.eval_shape(step, population, rows[0])[1]
+    empty = jax.tree.map(lambda leaf: jnp.zeros((len(rows), *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.fori_loop(np.int32(0), count, store, (population, empty))
+
+
+def _step(learner: AbstractLearner, keys: Array, cloud: Cloud, now: Moment) -> tuple[Cloud, Array, Array]:
+    """One run's new cloud and term, and a draw of the predicted variance for each of its old members."""
+
+    def first() -> tuple[Cloud, Array, Array]:
+        members = Member(cloud.particles.values, None)
+        states, gains = now.each(Move.blind, members, now.noise(keys[0], members))
+        members = Member(members.values, states, learner.remember(states))
+        return *weigh(members, cloud.log_weights + gains), _variances(now.space, members)
+
+    def later() -> tuple[Cloud, Array, Array]:
+        ahead = now.each(Move.draw, cloud.particles, now.noise(keys[4], cloud.particles))
+        return *learner.step(keys[:4], cloud, now), _variances(now.space, cloud.particles._replace(state=ahead))
+
+    return jax.lax.cond(now.time == 0, first, later)
+
+
+def _variances(space: Space, members: Member) -> Array:
+    def variance(member: Member) -> Array:
+        model: Any = space.with_free(member.values)
+        return model.observation(member.state).variance()
+
+    return jax.vmap(variance)(members)

@@ -1,0 +1,66 @@
+"""Particle likelihoods for batches of parameter vectors, and how many particles they need."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxvol.core.batching import draw_seeds, key_from, run_batch
+from jaxvol.filters.particle.base import AbstractParticleFilter
+from jaxvol.inference.pool import Evaluate
+from jaxvol.models.base import AbstractModel
+
+_REPEATS = 32
+_FEWEST, _MOST = 64, 2**15
+
+
+def noisy_evaluator(
+    model: AbstractModel, method: AbstractParticleFilter, y: np.ndarray, rng: np.random.Generator
+) -> Evaluate:
+    """A fresh unbiased estimate at each vector, which keeps importance sampling and Metropolis exact."""
+
+    def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
+        items = vectors, draw_seeds(rng, len(vectors))
+        loglik = run_batch(_loglik, items, method.with_seed(0), model, y, vectorize=False, chunk=16)
+        return loglik[:, None], np.ones(len(vectors), bool), None
+
+    return evaluate
+
+
+def repeated(
+    model: AbstractModel, method: AbstractParticleFilter, y: np.ndarray, vector: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Independent estimates of the log-likelihood at one vector."""
+    return noisy_evaluator(model, method, y, rng)(np.tile(vector, (_REPEATS, 1)))[0][:, 0].astype(float)
+
+
+def noise_of(logliks: np.ndarray) -> float:
+    return float(np.std(logliks, ddof=1)) if np.isfinite(logliks).all() else math.inf
+
+
+def tune_particles(
+    model: AbstractModel,
+    method: AbstractParticleFilter,
+    y: np.ndarray,
+    vector: np.ndarray,
+    rng: np.random.Generator,
+    aim: float,
+) -> tuple[AbstractParticleFilter, float]:
+    """The filter whose log-likelihood at `vector` has a standard deviation near `aim`, and that deviation.
+
+    The variance falls as one over the particles. Counts are powers of two, and a near miss is kept, since each
+    count is compiled afresh.
+    """
+    noise = noise_of(repeated(model, method, y, vector, rng))
+    for _ in range(3):
+        wanted = method.particles * float(np.clip(noise / aim, 0.1, 4)) ** 2
+        count = int(np.clip(2 ** math.ceil(math.log2(wanted)), _FEWEST, _MOST))
+        if 0.5 * aim < noise < 1.15 * aim or count == method.particles:
+            break
+        method = method.with_particles(count)
+        noise = noise_of(repeated(model, method, y, vector, rng))
+    return method, noise
+
+
+def _loglik(item: tuple, method: AbstractParticleFilter, model: AbstractModel, y: Any) -> Any:
+    return method.loglik(model.from_vector(item[0]), y, key_from(item[1]))

@@ -1,0 +1,207 @@
+"""The result of `learn`."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, ndtri
+
+from jaxvol.core.arrays import cast_like
+from jaxvol.core.batching import key_from, precision
+from jaxvol.core.errors import warn
+from jaxvol.filters.particle.base import has_collapsed
+from jaxvol.filters.particle.cloud import Cloud
+from jaxvol.forecasting.particles import simulate_ahead
+from jaxvol.inference.learning.base import AbstractLearner
+from jaxvol.inference.learning.runner import SCORES, Population, Record, feed, merged
+from jaxvol.inference.space import Space
+from jaxvol.io.market import place
+from jaxvol.results.base import AbstractResult, check_level
+
+# Runs whose means scatter by this share of the posterior's standard deviation have each lost much of it.
+_MOST_SCATTER = 0.8
+_MOST_EVIDENCE_ERROR = 0.75
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Learned(AbstractResult):
+    """The posterior of parameters and volatility after every observation, and the running evidence."""
+
+    method: str
+    _learner: AbstractLearner
+    _space: Space
+    _each_population: list[Population]
+    _each_record: list[Record]
+
+    def update(self, new_data: Any, *, x: Any = None) -> Self:
+        """Carry on through new returns. The result is what one run over all the data gives; this one is unchanged."""
+        sample, assets = self._sample.extended(new_data, x), range(len(self.assets))
+        rows = [sample.series[asset][self._sample.known(asset) : sample.known(asset)] for asset in assets]
+        with precision(sample.dtype):
+            populations, added = zip(
+                *feed(self._learner, [self._space] * len(rows), self._each_population, rows), strict=True
+            )
+        records = jax.tree.map(lambda *parts: np.concatenate(parts), list(self._each_record), list(added))
+        notes = [list(own) for own in self._each_notes]
+        result = dataclasses.replace(
+            self, _sample=sample, _each_notes=notes, _each_population=list(populations), _each_record=records
+        )
+        result._warn_of_doubts()
+        return result
+
+    @property
+    def notes(self) -> list[str]:
+        return super().notes + [doubt for asset in range(len(self.assets)) for doubt in self._doubts(asset)]
+
+    @property
+    def converged(self) -> Any:
+        """Whether the independent runs agree, and the weights never collapsed."""
+        return self._by_asset(np.array([not self._doubts(asset) for asset in range(len(self.assets))]), "converged")
+
+    @property
+    def log_evidence(self) -> pd.Series | pd.DataFrame:
+        """The log density of the returns up to each date, with parameters and state integrated out."""
+        return self._side_by_side(lambda asset: self._dated(asset, self._evidence(asset)[0]))
+
+    @property
+    def log_evidence_error(self) -> pd.Series | pd.DataFrame:
+        """Its Monte Carlo standard error, from the spread of the runs."""
+        return self._side_by_side(lambda asset: self._dated(asset, self._evidence(asset)[1]))
+
+    @property
+    def ess(self) -> pd.Series | pd.DataFrame:
+        """The effective number of particles after each observation, over all runs."""
+        return self._side_by_side(lambda asset: self._dated(asset, self._each_record[asset].ess.sum(axis=1)))
+
+    def parameters(self, *, level: float = 0.9) -> pd.DataFrame:
+        """Under each free parameter, its posterior `mean`, `sd`, `lower`, `median` and `upper` as of each date."""
+        ends = (1 - check_level(level)) / 2, 0.5, (1 + level) / 2
+
+        def table(asset: int) -> pd.DataFrame:
+            mean, sd, quantiles = self._each_record[asset].parameters
+            parts = {"mean": mean, "sd": sd}
+            parts |= dict(zip(("lower", "median", "upper"), (_between(quantiles, end) for end in ends), strict=True))
+            columns = {
+                (name, part): self._dated(asset, values[:, index])
+                for index, name in enumerate(self._space.names)
+                for part, values in parts.items()
+            }
+            return pd.DataFrame(columns).rename_axis(columns=["parameter", None])
+
+        return self._stacked(table)
+
+    def volatility(self, kind: str = "filtered", *, level: float = 0.9) -> pd.DataFrame:
+        """As for a posterior, but `"filtered"` and `"predicted"` use only what was known of the parameters then."""
+        return super().volatility(kind, level=level)
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """The last particles, equally weighted: `(run, particle)`, or `(run, particle, asset)`. They are dependent."""
+        draws = np.stack([self._resampled(asset) for asset in range(len(self.assets))], axis=2)
+        draws = draws[:, :, 0] if len(self.assets) == 1 else draws
+        return {name: draws[..., index] for index, name in enumerate(self._template.names)}
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """The last posterior means."""
+        return self._by_parameter(self._means)
+
+    @property
+    def model(self) -> Any:
+        """The model at the last posterior means."""
+        return self._model(self._means)
+
+    def summary(self) -> pd.DataFrame:
+        """A row a free parameter: the last posterior's moments and quantiles, and its mean's Monte Carlo error."""
+
+        def table(asset: int) -> pd.DataFrame:
+            mean, sd, quantiles = (part[-1] for part in self._each_record[asset].parameters)
+            points = {name: _between(quantiles, end) for name, end in (("q5", 0.05), ("median", 0.5), ("q95", 0.95))}
+            columns = {"mean": mean, "sd": sd, **points, "mcse": self._scatter(asset) / self._learner.runs**0.5}
+            return pd.DataFrame(columns, pd.Index(self._space.names, name="parameter"))
+
+        return self._stacked(table)
+
+    @property
+    def _means(self) -> np.ndarray:
+        return self._filled(np.array([record.parameters.mean[-1] for record in self._each_record]))
+
+    def _filled(self, free: np.ndarray) -> np.ndarray:
+        vectors = np.tile(np.array(list(self._space.model.params.values()), float), (*free.shape[:-1], 1))
+        vectors[..., self._space.free] = free
+        return vectors
+
+    def _resampled(self, asset: int) -> np.ndarray:
+        clouds, size = self._each_population[asset].clouds, self._learner.size
+        points = (np.arange(size) + 0.5) / size
+        picks = [np.searchsorted(np.cumsum(weights[:-1], dtype=float), points) for weights in clouds.weights]
+        return self._filled(np.take_along_axis(np.stack(clouds.particles.values, -1), np.array(picks)[..., None], 1))
+
+    def _vectors(self, asset: int) -> np.ndarray:
+        return self._resampled(asset).reshape(-1, len(self._template.names))
+
+    def _band(self, asset: int, kind: str, level: float = 0.9) -> tuple[np.ndarray, ...]:
+        if kind == "smoothed":
+            return super()._band(asset, kind, level)
+        mean, _, quantiles = getattr(self._each_record[asset], kind)
+        return mean, *(_between(quantiles, end) for end in ((1 - level) / 2, (1 + level) / 2))
+
+    def _expected(self, asset: int, horizons: np.ndarray) -> np.ndarray:
+        with precision(self._sample.dtype):
+            return np.asarray(_ahead(self._space, self._each_population[asset], horizons), float)
+
+    def _evidence(self, asset: int) -> tuple[np.ndarray, np.ndarray]:
+        running, runs = np.cumsum(self._each_record[asset].terms, axis=0), self._learner.runs
+        with np.errstate(invalid="ignore"):
+            # The runs' logs are nearer normal than the evidences themselves, whose spread hides the rare large one.
+            error = running.std(axis=1, ddof=1) / runs**0.5 if runs > 1 else np.full(len(running), np.nan)
+        return logsumexp(running, axis=1) - np.log(runs), error
+
+    def _scatter(self, asset: int) -> np.ndarray:
+        clouds = self._each_population[asset].clouds
+        means = np.sum(clouds.weights * np.array(clouds.particles.values, float), axis=-1)
+        return means.std(axis=1, ddof=1) if self._learner.runs > 1 else np.full(len(means), np.nan)
+
+    def _doubts(self, asset: int) -> list[str]:
+        record, subject, doubts = self._each_record[asset], self._sample.panel.name(asset), []
+        collapsed = np.flatnonzero(has_collapsed(record.ess.mean(axis=1), self._learner.size))
+        if len(collapsed):
+            when = place(self._sample.panel.index, collapsed[0] + self._sample.offsets[asset])
+            doubts.append(f"{subject} made the weights collapse on {len(collapsed):,} day(s), first at {when}.")
+        lost = self._scatter(asset) > _MOST_SCATTER * record.parameters.sd[-1]
+        if lost.any():
+            doubts.append(f"{subject} has runs that disagree about {', '.join(np.array(self._space.names)[lost])}.")
+        elif (error := self._evidence(asset)[1][-1]) > _MOST_EVIDENCE_ERROR:
+            doubts.append(f"{subject} has a log evidence that is uncertain by {error:.1f}.")
+        return [f"{doubt} Use more particles, tighter priors, or jv.sample." for doubt in doubts]
+
+    def _warn_of_doubts(self) -> None:
+        for doubt in [doubt for asset in range(len(self.assets)) for doubt in self._doubts(asset)][:1]:
+            warn(doubt)
+
+    def __repr__(self) -> str:
+        heading = (
+            f"{type(self._template).__name__} learnt by {self.method!r} with {self._learner.particles:,} particles"
+        )
+        return self._text(heading, self.summary())
+
+
+def _between(quantiles: np.ndarray, level: float) -> np.ndarray:
+    """Interpolate in normal scores. Beyond the last that is kept, about 1 in 1,500, it gives that one."""
+    at = np.interp(ndtri(level), SCORES, np.arange(len(SCORES)))
+    below = min(int(at), len(SCORES) - 2)
+    share = np.clip(at - below, 1e-12, 1 - 1e-12)  # an infinite variance times 0 would be NaN
+    return (1 - share) * quantiles[..., below] + share * quantiles[..., below + 1]
+
+
+@jax.jit
+def _ahead(space: Space, population: Population, horizons: Any) -> Any:
+    members, weights = merged(population.clouds)
+    models: Any = jax.vmap(cast_like(space, weights).with_free)(members.values)
+    previous = jax.vmap(lambda model: model.mean.shocks(population.previous[None])[0])(models)
+    key = jax.random.fold_in(key_from(population.seed[::-1]), population.time)
+    unknown = jnp.full(len(horizons), jnp.nan, weights.dtype)
+    return simulate_ahead(key, models, Cloud(members.state, jnp.log(weights), weights), previous, unknown)[0]

@@ -1,0 +1,65 @@
+"""The data behind a result."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.core.batching import bucket, pad
+from jaxvol.core.errors import DataError
+from jaxvol.forecasting.screening import without_zeros
+from jaxvol.io.extending import joined, new_rows
+from jaxvol.io.panel import Panel
+from jaxvol.io.regressors import regressors_for
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sample:
+    """A panel as the filters see it: each row of `series` begins at its asset's first observation.
+
+    `drops` says for which assets a zero counts as missing.
+    """
+
+    panel: Panel
+    series: np.ndarray
+    offsets: np.ndarray
+    dtype: np.dtype
+    drops: np.ndarray
+    x: np.ndarray | None
+
+    @staticmethod
+    def of(panel: Panel, drops: np.ndarray, dtype: np.dtype, x: np.ndarray | None = None) -> "Sample":
+        """With regressors `x`, the series gain a last axis: the returns, and then those."""
+        values = without_zeros(panel.values, drops)
+        offsets, length = np.isfinite(values).argmax(axis=1), bucket(values.shape[1] + 1)
+        rows = [row if x is None else np.vstack([row, x.T]) for row in values]
+        series = np.stack([pad(row[..., offset:], length).T for row, offset in zip(rows, offsets, strict=True)])
+        return Sample(panel, series, offsets, dtype, drops, x)
+
+    @property
+    def returns(self) -> np.ndarray:
+        return self.series if self.series.ndim == 2 else self.series[..., 0]
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.isfinite(self.returns).sum(axis=1)
+
+    def known(self, asset: int) -> int:
+        return len(self.panel.index) - int(self.offsets[asset])
+
+    def only(self, asset: int) -> "Sample":
+        own = {name: getattr(self, name)[[asset]] for name in ("series", "offsets", "drops")}
+        return dataclasses.replace(self, panel=self.panel.only(asset), **own)
+
+    def extended(self, y: Any, x: Any = None) -> "Sample":
+        """With new returns at the end, and their regressors."""
+        new, repeats = new_rows(self.panel, y)
+        if self.dtype == np.float32 and np.any(np.abs(new.values) > 1e8):
+            raise DataError("The new data have returns beyond what float32 can model.")
+        wanted, needed = 0 if self.x is None else self.x.shape[1], np.isfinite(new.values).any(axis=0)
+        if x is not None and not isinstance(x, pd.Series | pd.DataFrame):
+            x = np.reshape(x, (1, -1)) if len(needed) + repeats == 1 else np.asarray(x)[repeats:]
+        rows = regressors_for(x, wanted, needed, new.index)
+        regressors = None if self.x is None or rows is None else np.vstack([self.x, rows])
+        return Sample.of(joined(self.panel, new), self.drops, self.dtype, regressors)

@@ -1,0 +1,124 @@
+"""`compare`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from jaxvol.core.errors import DataError, ModelError, warn
+from jaxvol.filters import Kalman
+from jaxvol.io.market import place
+from jaxvol.results import Comparison, Filtered, Fit, Learned, Posterior
+from jaxvol.results.base import AbstractResult
+from jaxvol.verbs.checks import check_seed, numbered
+
+_COLUMNS = ["parameters", "loglik", "aic", "bic", "dic", "effective_parameters", "log_evidence", "log_evidence_mcse"]
+_MOST_ERROR = 0.2
+
+
+def compare(results: Any, *, prior: Mapping[Any, float] | None = None, seed: int | None = None) -> Comparison:
+    """A table of the criteria that apply to each result. `results` maps names to results, or is a list of them.
+
+    A `Fit` gives `aic` and `bic`, a `Posterior` gives `dic` and `log_evidence`, and a `Learned` the evidence alone;
+    the other cells are NaN. Lower is better, except for `loglik` and `log_evidence`. Where every model has an evidence,
+    `probability` is its posterior probability, from `prior` weights that are equal by default.
+    """
+    named, seed = _named(results), check_seed(seed)
+    _check_alike(named)
+    log_prior, first = _log_prior(prior, list(named)), next(iter(named.values()))
+    notes = [f"{name}: {note}" for name, result in named.items() for note in result.notes]
+
+    def table(asset: int) -> pd.DataFrame:
+        rows = [_row(result, asset, seed) for result in named.values()]
+        found = pd.DataFrame(rows, pd.Index(list(named), name="model", tupleize_cols=False), _COLUMNS)
+        found = found.astype(float).astype({"parameters": int})
+        evidence = found["log_evidence"].to_numpy()
+        found["probability"] = np.nan if np.isnan(evidence).any() else softmax(evidence + log_prior)
+        for (name, result), error in zip(named.items(), found["log_evidence_mcse"], strict=True):
+            if isinstance(result, Posterior) and np.isnan(error):
+                notes.append(f"{name}: there is no evidence, as the prior is improper or cannot be drawn from.")
+            elif isinstance(result, Posterior) and error > _MOST_ERROR:
+                notes.append(f"{name}: the evidence and DIC rest on few effective draws, and may be wrong.")
+                warn(notes[-1])
+        return found
+
+    comparison = Comparison(first._stacked(table))
+    comparison._results, comparison._log_prior, comparison.notes = named, log_prior, list(dict.fromkeys(notes))
+    return comparison
+
+
+def _row(result: AbstractResult, asset: int, seed: int) -> dict[str, Any]:
+    if isinstance(result, Fit):
+        measures = {name: np.atleast_1d(getattr(result, name))[asset] for name in ("loglik", "aic", "bic")}
+        return {"parameters": result._free.sum(), **measures}
+    if isinstance(result, Posterior):
+        return {"parameters": result._free.sum(), **dict(zip(_COLUMNS[4:], result._criteria(asset, seed), strict=True))}
+    if isinstance(result, Learned):
+        evidence, error = result._evidence(asset)
+        return {"parameters": len(result._space.free), "log_evidence": evidence[-1], "log_evidence_mcse": error[-1]}
+    assert isinstance(result, Filtered)
+    return {"parameters": 0, "loglik": result._each_loglik[asset]}
+
+
+def _named(results: Any) -> dict[Any, AbstractResult]:
+    listed = results if isinstance(results, list | tuple) else [results]
+    for result in results.values() if isinstance(results, Mapping) else listed:
+        if not isinstance(result, AbstractResult):
+            raise ModelError(f"compare takes results of fit, sample, learn or filter, not a {type(result).__name__}.")
+    if not isinstance(results, Mapping):
+        results = dict(zip(numbered([type(one._template).__name__.lower() for one in listed]), listed, strict=True))
+    if not results:
+        raise ModelError("compare needs at least one result.")
+    return dict(results)
+
+
+def _check_alike(named: dict[Any, AbstractResult]) -> None:
+    (name, first), *others = named.items()
+    for other_name, other in others:
+        pair, (one, two) = f"{name!r} and {other_name!r}", (first._estimation, other._estimation)
+        if (_quasi(first) is None) != (_quasi(other) is None):
+            quasi = name if _quasi(other) is None else other_name
+            raise ModelError(
+                f"{pair} cannot be ranked: {quasi!r} has a quasi-likelihood of log y^2, not a likelihood of the "
+                "returns. Fit it with method='ml'."
+            )
+        if one.panel.values.shape != two.panel.values.shape:
+            sizes = " and ".join("{1:,} returns of {0} asset(s)".format(*own.panel.values.shape) for own in (one, two))
+            raise DataError(f"{pair} were estimated on different data: {sizes}.")
+        # float32 copies of one series still count as the same.
+        differ = np.argwhere(~np.isclose(one.panel.values, two.panel.values, rtol=1e-6, atol=0, equal_nan=True))
+        if len(differ):
+            raise DataError(f"{pair} were estimated on different data, from {place(one.panel.index, differ[0, 1])} on.")
+        if np.any(one.counts != two.counts):
+            raise DataError(
+                f"{pair} were estimated on different data: one treated zero returns as missing. "
+                "Give both zeros='missing'."
+            )
+        if _quasi(first) != _quasi(other):
+            raise ModelError(
+                f"{pair} cannot be ranked: their means or inlier transforms differ, and so their log y^2."
+            )
+
+
+def _quasi(result: AbstractResult) -> tuple | None:
+    """What defines the log squares that a quasi-likelihood describes; None for a likelihood of the returns."""
+    likelihood = result._likelihood if isinstance(result, Fit) else result._filter
+    if not isinstance(likelihood, Kalman):
+        return None
+    size = len(result._template.mean.names)
+    means = [np.trim_zeros(result._vectors(asset)[0, :size], "b") for asset in range(len(result.assets))]
+    return likelihood.inlier, [[f"{value:.6g}" for value in mean] for mean in means]
+
+
+def _log_prior(prior: Any, names: list[Any]) -> np.ndarray:
+    if prior is None:
+        return np.zeros(len(names))
+    try:
+        weights = np.array([prior[name] for name in names], float)
+        if len(prior) == len(names) and np.all((weights > 0) & np.isfinite(weights)):
+            return np.log(weights)
+    except (KeyError, IndexError, TypeError, ValueError):
+        pass
+    raise ModelError(f"prior must map each of {', '.join(map(repr, names))} to a positive weight, not {prior!r}.")

@@ -1,0 +1,89 @@
+"""`learn`."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvol.core.batching import precision
+from jaxvol.core.errors import ModelError
+from jaxvol.inference.learning.runner import begin, feed
+from jaxvol.inference.space import Space
+from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.results import Learned
+from jaxvol.verbs import methods
+from jaxvol.verbs.checks import check_models, check_seed, for_each_model, prepare
+from jaxvol.verbs.progress import progress_bar
+
+
+def learn(
+    model: Any,
+    y: Any,
+    *,
+    method: Any = "auto",
+    prior: Mapping[str, Any] | None = None,
+    particles: int | None = None,
+    seed: int | None = None,
+    fixed: Mapping[str, Any] | Sequence[str] | None = None,
+    x: Any = None,
+    zeros: str = "auto",
+    dtype: Any = None,
+    progress: bool = False,
+) -> Any:
+    """Learn a latent model's parameters and state one return at a time, with nothing from later returns.
+
+    `method` is `"particle-learning"` (the default where it applies), `"storvik"`, `"liu-west"` or a configured learner,
+    with 20,000 `particles` unless told. Priors must be proper. `fixed` maps names to values, or lists those to hold at
+    the model's own. Without a `seed`, 0 is used. `x` and `zeros` are as in `fit`.
+
+    Given a mapping or a list of models it returns a dict of results, ready for `compare`. Models that differ only in
+    their values run as one batch, and `prior` and `fixed` apply to each model that has the parameter.
+    """
+    several = isinstance(model, Mapping | list | tuple)
+    named, seed = check_models("learn", model), check_seed(seed)
+    if isinstance(fixed, str | list | tuple | set):
+        fixed = dict.fromkeys([fixed] if isinstance(fixed, str) else fixed)
+    priors: list[Any] = for_each_model("prior", prior, named) if several else [prior]
+    held: list[Any] = for_each_model("fixed", fixed, named) if several else [fixed]
+    jobs: dict[Any, Learned] = {}
+    batches: dict[tuple, list[tuple[Any, int]]] = defaultdict(list)
+    for (name, own), own_prior, own_fixed in zip(named.items(), priors, held, strict=True):
+        if not isinstance(own, AbstractLatent):
+            raise ModelError(
+                f"learn needs a latent model such as jv.SV(), not {own!r}. Use fit or sample, and .update."
+            )
+        space = Space.for_sampling(own, own_prior, _at_own_values(own, own_fixed))
+        label, learner = methods.choose("learn", methods.LEARN, own, method, space)
+        learner = learner if particles is None else learner.with_particles(particles)
+        sample, notes = prepare(own, y, zeros, dtype, estimating=False, x=x)
+        jobs[name] = Learned(own, sample, methods.state_filter(own), notes, label, learner, space, [], [])
+        batches[learner, jax.tree.structure(space), own.names] += [(name, asset) for asset in range(len(notes))]
+
+    total = sum(job._sample.known(asset) for job in jobs.values() for asset in range(len(job.assets)))
+    with precision(sample.dtype), progress_bar(progress, "Learning", total) as advance:
+        for (learner, *_), items in batches.items():
+            spaces = [jobs[name]._space for name, _ in items]
+            series = [jobs[name]._sample.series[asset][: jobs[name]._sample.known(asset)] for name, asset in items]
+            populations = [
+                begin(learner, space, rows[0], np.random.default_rng([seed, asset]))
+                for space, rows, (_, asset) in zip(spaces, series, items, strict=True)
+            ]
+            for (name, _), found in zip(items, feed(learner, spaces, populations, series, advance), strict=True):
+                jobs[name]._each_population.append(found[0])
+                jobs[name]._each_record.append(found[1])
+    for result in jobs.values():
+        result._warn_of_doubts()
+    return jobs if several else next(iter(jobs.values()))
+
+
+def _at_own_values(model: AbstractModel, fixed: Any) -> Any:
+    """A name without a value is held where the model has it."""
+    if not isinstance(fixed, Mapping):
+        return fixed
+    params = model.params.items()
+    return {
+        key: [one for name, one in params if key in (name, name.partition("[")[0])] if value is None else value
+        for key, value in fixed.items()
+    }
