@@ -20,7 +20,7 @@ import peers
 
 import jaxvol as jv
 
-WINDOW, STEPS, SWEEPS, ESS = 500, 251, 30_000, 400
+WINDOW, STEPS, SWEEPS, ESS, PARTICLE_RUNS = 500, 251, 30_000, 400, 20
 
 
 class Row(NamedTuple):
@@ -150,6 +150,40 @@ def rolling_garch(file: str | None) -> Iterator[Row]:
         yield row("scivol", partial(scivol, student))
 
 
+def particle_filters(file: str | None) -> Iterator[Row]:
+    y, model, count = sp500_case(), jv.SV(mu=-0.91, phi=0.9274, sigma=0.3767), 10_000
+    exact, seeds = jv.filter(model, y).loglik, iter(range(1 + PARTICLE_RUNS))
+
+    def describe(seconds: float, logliks: Any) -> tuple[float, str]:
+        error = np.sqrt(np.mean((np.array(logliks) - exact) ** 2))
+        return seconds, f"{1e9 * seconds / (count * len(y)):.0f} ns a particle-step; log-likelihood error {error:.2f}"
+
+    logliks: list[float] = []
+    _, first, warm = timed(
+        lambda: logliks.append(jv.filter(model, y, particles=count, seed=next(seeds)).loglik), PARTICLE_RUNS
+    )
+    yield Row(
+        f"`bootstrap`, {count:,} particles",
+        *describe(warm, logliks),
+        first,
+        "particles",
+        lambda: describe(*peers.particles_bootstrap(y, model.params, count, PARTICLE_RUNS)),
+    )
+    job = "import jaxvol as jv; y = jv.datasets.sp500().returns.iloc[-1297:]; "
+    job += "method = jv.filters.Auxiliary(60_000, proposals=300_000); "
+    job += "jv.filter(jv.SV(mu=-0.9, phi=0.93, sigma=0.37), y, method=method).volatility('filtered')"
+    seconds, peak = whole_process(["-c", job])
+    history = 300_000 * 1297 * 16 / 1e9
+    yield Row(
+        "`auxiliary`, 60,000 particles, 300,000 proposals, 1,297 returns",
+        peak,
+        f"peak {peak:.2f} GB, {seconds:.0f} s",
+        None,
+        "every proposal and weight",
+        lambda: (history, f"{history:.1f} GB, by arithmetic"),
+    )
+
+
 def whole_process(arguments: list[str]) -> tuple[float, float]:
     """The seconds and peak gigabytes of a new Python process, with no compilation cache."""
     # Through a small middle process, because a child's peak starts from its parent's size.
@@ -176,6 +210,7 @@ JOBS = {
     "posteriors": posteriors,
     "mcmc": mcmc,
     "long-series": long_series,
+    "particles": particle_filters,
     "rolling-sv": rolling_sv,
     "rolling-garch": rolling_garch,
     "command": command_line,

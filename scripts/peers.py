@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import json
 import os
 import shutil
 import subprocess
@@ -80,6 +81,21 @@ def numpyro_nuts(returns: np.ndarray, chains: int, draws: int, warmup: int) -> t
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         found = np.stack(list(pool.map(run, range(chains))))
     return time.perf_counter() - began, float(diagnose(found).ess_bulk.min())
+
+
+def particles_bootstrap(returns: np.ndarray, params: dict, count: int, runs: int) -> tuple[float, np.ndarray]:
+    """The median warm seconds of the package particles' bootstrap filter, and its log-likelihoods.
+
+    It needs NumPy 1, so it runs in the interpreter that `PARTICLES_PYTHON` names.
+    """
+    python = os.environ.get("PARTICLES_PYTHON")
+    if not python:
+        raise Absent("particles")
+    job = {"returns": returns.tolist(), "count": count, "runs": runs} | {k: float(v) for k, v in params.items()}
+    script = str(Path(__file__).with_name("particles_run.py"))
+    done = subprocess.run([python, script], input=json.dumps(job), capture_output=True, text=True, check=True)
+    seconds, logliks = np.array(json.loads(done.stdout)).T
+    return float(np.median(seconds[1:])), logliks
 
 
 def arch_forecasts(windows: list[np.ndarray], student: bool) -> np.ndarray:

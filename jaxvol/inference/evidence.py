@@ -61,7 +61,7 @@ def criteria(
         mass, mass_error = prior_mass(space, rng)
     except ModelError:
         mass = mass_error = math.nan
-    error = math.hypot(float(np.std(weights) * math.sqrt(_PROPOSALS)), mass_error / mass)
+    error = math.hypot(float(np.std(weights) * math.sqrt(_PROPOSALS)), mass_error)
     return Criteria(effective - 2 * expected, effective, log_total - math.log(_PROPOSALS * mass), error)
 
 

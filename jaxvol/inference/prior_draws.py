@@ -25,11 +25,15 @@ def draw_prior(space: Space, rng: np.random.Generator, count: int) -> np.ndarray
 
 
 def prior_mass(space: Space, rng: np.random.Generator) -> tuple[float, float]:
-    """The share of the prior that its truncation keeps, and the Monte Carlo error of that."""
-    mass = len(_survivors(space, rng, _MASS_DRAWS)) / _MASS_DRAWS
-    if not mass:
+    """What the prior's density integrates to, after truncation and fixing, and the relative error of that."""
+    survivors = _survivors(space, rng, _MASS_DRAWS)
+    if not len(survivors):
         raise ModelError(_NO_MASS)
-    return mass, (mass * (1 - mass) / _MASS_DRAWS) ** 0.5
+    model = space.model.from_vector(survivors[0])
+    # A joint prior whose parameters are all fixed is a constant factor.
+    held = [joint.log_prob(model) for joint in space.joint if set(joint.covers(model)).isdisjoint(space.names)]
+    kept = len(survivors) / _MASS_DRAWS
+    return kept * float(np.exp(sum(held))), ((1 - kept) / len(survivors)) ** 0.5
 
 
 def _survivors(space: Space, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -41,6 +45,8 @@ def _survivors(space: Space, rng: np.random.Generator, count: int) -> np.ndarray
             vectors[:, index] = prior.draw(rng, count)
     for joint in space.joint:
         places = [model.names.index(name) for name in joint.covers(model)]
+        if set(places).isdisjoint(space.free):
+            continue
         if not set(places) <= set(space.free):
             raise ModelError(f"Cannot draw from a {type(joint).__name__} prior with only some of its parameters fixed.")
         vectors[:, places] = joint.draw(rng, count, len(places))

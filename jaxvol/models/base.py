@@ -86,6 +86,13 @@ class AbstractLatent(AbstractModel):
     def observation(self, state: Any) -> AbstractDistribution:
         """The law of the shock, given the state."""
 
+    def emphasis(self) -> ArrayLike:
+        """The log of a bounded factor by which a learner over-represents these parameters. Its weights undo that.
+
+        Particles cannot return to a region that early data emptied, so name those that later data tend to favour.
+        """
+        return 0.0
+
     @property
     def is_simultaneous(self) -> bool:
         """Whether a shock is correlated with its own state's innovation. Such a model overrides the next three."""

@@ -170,6 +170,10 @@ class SV(AbstractScalarState, AbstractLogLinear, AbstractConditionallyLinear):
             "rho": priors.Beta(4.0, 4.0),
         }
 
+    def emphasis(self) -> Array:
+        # Persistence takes hundreds of returns to show.
+        return -2 * jnp.log(1.03 - self.phi)
+
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         # The error of the least-squares level of a known path, plus that of seeing the path through noise.
         first = 1 if self.start is None else 1 - self.phi

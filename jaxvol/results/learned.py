@@ -147,7 +147,8 @@ class Learned(AbstractResult):
         if kind == "smoothed":
             return super()._band(asset, kind, level)
         mean, _, quantiles = getattr(self._each_record[asset], kind)
-        return mean, *(_between(quantiles, end) for end in ((1 - level) / 2, (1 + level) / 2))
+        logs = np.log(np.maximum(quantiles, np.finfo(float).tiny))
+        return mean, *(np.exp(_between(logs, end)) for end in ((1 - level) / 2, (1 + level) / 2))
 
     def _expected(self, asset: int, horizons: np.ndarray) -> np.ndarray:
         with precision(self._sample.dtype):

@@ -97,9 +97,7 @@ def _check_alike(named: dict[Any, AbstractResult]) -> None:
                 "Give both zeros='missing'."
             )
         if _quasi(first) != _quasi(other):
-            raise ModelError(
-                f"{pair} cannot be ranked: their means or inlier transforms differ, and so their log y^2."
-            )
+            raise ModelError(f"{pair} cannot be ranked: their means or inlier transforms differ, and so their log y^2.")
 
 
 def _quasi(result: AbstractResult) -> tuple | None:

@@ -42,3 +42,19 @@ def test_the_gaussian_part_of_a_t_is_standard_normal(nu):
         return np.trapezoid(integrand(np.sinh(x)) * np.cosh(x), x)
 
     np.testing.assert_allclose([moment(2), moment(4)], [1, 3], rtol=2e-3)
+
+
+@pytest.mark.parametrize("nu", [1.2, 2.0, 5.0, 1e9])
+def test_the_unscaled_t_is_the_textbooks(x64, nu):
+    law, errors = jv.UnscaledT(nu), np.array([-40.0, -1.0, 0.0, 2.5])
+    np.testing.assert_allclose(law.log_prob(errors), stats.t.logpdf(errors, nu), rtol=1e-9)
+    assert law.variance() == pytest.approx(stats.t.var(nu))
+    assert stats.kstest(law.sample(jax.random.key(0), (4000,), float), stats.t(nu).cdf).pvalue > 1e-3
+
+
+def test_unscaled_errors_only_shift_the_level(y):
+    unscaled = jv.SV(mu=-1.0, errors=jv.UnscaledT(5))
+    scaled = jv.SV(mu=-1.0 + np.log(5 / 3), nu=5)
+    assert unscaled.variance() == pytest.approx(scaled.variance())
+    one, other = (jv.filter(model, y, method="kalman") for model in (unscaled, scaled))
+    np.testing.assert_allclose(one.smoothed, other.smoothed, rtol=1e-9)

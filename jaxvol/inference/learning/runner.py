@@ -128,9 +128,21 @@ def _step(learner: AbstractLearner, keys: Array, cloud: Cloud, now: Moment) -> t
 
     def later() -> tuple[Cloud, Array, Array]:
         ahead = now.each(Move.draw, cloud.particles, now.noise(keys[4], cloud.particles))
-        return *learner.step(keys[:4], cloud, now), _variances(now.space, cloud.particles._replace(state=ahead))
+        # The learner sees the posterior with the model's emphasis, and everything else sees it without.
+        emphasised, gained = weigh(cloud.particles, cloud.log_weights + _emphases(now.space, cloud.particles))
+        moved, term = learner.step(keys[:4], emphasised, now)
+        plain, lost = weigh(moved.particles, moved.log_weights - _emphases(now.space, moved.particles))
+        return plain, gained + term + lost, _variances(now.space, cloud.particles._replace(state=ahead))
 
     return jax.lax.cond(now.time == 0, first, later)
+
+
+def _emphases(space: Space, members: Member) -> Array:
+    def emphasis(values: tuple[Array, ...]) -> Array:
+        model: Any = space.with_free(values)
+        return jnp.asarray(model.emphasis(), values[0].dtype)
+
+    return jax.vmap(emphasis)(members.values)
 
 
 def _variances(space: Space, members: Member) -> Array:
