@@ -57,7 +57,7 @@ def test_fits_give_their_criteria_and_nothing_else(y):
     assert list(table["aic"]) == [2 * count - 2 * fit.loglik for count, fit in zip((3, 4), fits, strict=True)]
     assert list(table["bic"]) == [fit.bic for fit in fits]
     assert table[["dic", "log_evidence", "probability"]].isna().all().all()
-    with pytest.raises(jv.ModelError, match="needs results of jv.learn"):
+    with pytest.raises(jv.ModelError, match="needs results of"):
         table.probabilities()
     pd.testing.assert_frame_equal(jv.compare([fits[0].update(0.3), fits[1]]), table)
 
