@@ -34,6 +34,12 @@ _ENSEMBLE_CHAINS = 32
 _ENSEMBLE_SIZE = 5000
 
 
+def _as_flag(marginal: Any) -> bool:
+    if isinstance(marginal, AbstractParticleFilter):
+        raise ModelError(NOISY_GRADIENT)
+    return bool(marginal)
+
+
 class Carry(NamedTuple):
     """blackjax's state, its tuning, the mean length of an HMC trajectory, and the coordinates if they are not plain."""
 
@@ -53,8 +59,6 @@ class AbstractHamiltonian(AbstractSampler):
     acceptance: eqx.AbstractVar[float]
 
     def __check_init__(self) -> None:
-        if isinstance(self.marginal, AbstractParticleFilter):
-            raise ModelError(NOISY_GRADIENT)
         if not 0 < self.acceptance < 1:
             raise ModelError(f"acceptance must lie between 0 and 1, not {self.acceptance}.")
 
@@ -134,7 +138,7 @@ class AbstractHamiltonian(AbstractSampler):
 class NUTS(AbstractHamiltonian):
     """The No-U-Turn sampler, tuned to `acceptance` in warm-up. Raise that if there are divergences."""
 
-    marginal: bool = eqx.field(default=False, static=True)
+    marginal: bool = eqx.field(default=False, static=True, converter=_as_flag)
     acceptance: float = eqx.field(default=0.8, static=True)
     max_depth: int = eqx.field(default=10, static=True)
 
@@ -154,7 +158,7 @@ class HMC(AbstractHamiltonian):
     together, by ChEES (Hoffman, Radul and Sountsov, 2021).
     """
 
-    marginal: bool = eqx.field(default=False, static=True)
+    marginal: bool = eqx.field(default=False, static=True, converter=_as_flag)
     acceptance: float = eqx.field(default=0.8, static=True)
     ensemble: bool | None = eqx.field(default=None, static=True)
 

@@ -18,6 +18,8 @@ LEARNERS = {
 }
 SMALL = {"prior": {"sigma": priors.Gamma(6, 15)}, "fixed": {"mu": -0.5, "phi": 0.9}}
 RUNS = 16
+LEVERED, STATE = jv.SV(leverage="lagged", mean=jv.ConstantMean()), {"mu": -0.7, "phi": 0.8, "sigma": 0.4}
+LEVERED_PRIOR = {"const": priors.Normal(0, 0.2), "mu": priors.Normal(0, 2)}
 
 
 def within(found, truth, error, runs=RUNS):
@@ -141,19 +143,28 @@ def test_the_chapters_example_agrees_with_the_grid(chapter, name):
     [
         (jv.SV(), {}),
         (jv.SV(nu=6), {"fixed": {"nu": 6}, "method": inference.Storvik(64_000, runs=RUNS)}),
-        (jv.SV(leverage="lagged", mean=jv.ConstantMean()), {"method": inference.LiuWest(160_000, runs=RUNS)}),
+        # With no jitter Liu-West is exact, and two parameters are few enough for that to work.
+        (LEVERED, {"method": inference.LiuWest(160_000, runs=RUNS, shrinkage=1.0), "fixed": STATE}),
     ],
     ids=["default-priors", "t", "leverage-and-mean"],
 )
 def test_other_priors_and_models_agree_with_the_grid(short, model, options):
     options = {"method": inference.ParticleLearning(64_000, runs=RUNS)} | options
-    prior = {"const": priors.Normal(0, 0.2), "mu": priors.Normal(0, 2)} if "const" in model.names else None
+    prior = LEVERED_PRIOR if "const" in model.names else None
     result = jv.learn(model, short, prior=prior, **options)
     posterior = jv.sample(model, short, prior=prior, fixed=options.get("fixed"), draws=4000)
     table, own, grid = jv.compare([result, posterior]), result.summary(), posterior.summary()
     print(own, grid, table.to_string(), sep="\n")
     assert within(*table["log_evidence"], np.hypot(*table["log_evidence_mcse"]))
     assert within(own["mean"], grid["mean"], np.hypot(own["mcse"], grid["mcse"]))
+
+
+@pytest.mark.slow
+def test_liu_wests_bias_is_as_small_as_the_docs_say(short):
+    own = jv.learn(LEVERED, short, prior=LEVERED_PRIOR, particles=80_000).summary()
+    grid = jv.sample(LEVERED, short, prior=LEVERED_PRIOR).summary()
+    print(own, grid.to_string(), sep="\n")
+    assert np.all(np.abs(own["mean"] - grid["mean"]) < grid["sd"] / 3)
 
 
 @pytest.mark.slow

@@ -28,12 +28,20 @@ class Member(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """One step's rows of data: the last, and the new one. `time` counts the earlier rows."""
+    """One step's rows of data: the last, and the new one. `time` counts the earlier rows.
+
+    `typical` is the log of the posterior mean of the model's emphasis.
+    """
 
     space: Space
     previous: Array
     row: Array
     time: Scalar
+    typical: Any = 0.0
+
+    def emphasis(self, values: tuple[Array, ...]) -> Scalar:
+        """The log factor by which a learner over-represents these parameters. Half the particles follow the model's."""
+        return jnp.logaddexp(0, own_emphasis(self.space, values) - self.typical)
 
     def move(self, member: Member) -> Move:
         model: Any = self.space.with_free(member.values)
@@ -46,6 +54,11 @@ class Moment(NamedTuple):
     def each(self, function: Callable[..., Any], members: Member, *rows: Any) -> Any:
         """Apply a method of `Move` to every member."""
         return jax.vmap(lambda member, *own: function(self.move(member), *own))(members, *rows)
+
+
+def own_emphasis(space: Space, values: tuple[Array, ...]) -> Scalar:
+    model: Any = space.with_free(values)
+    return jnp.asarray(model.emphasis(), values[0].dtype)
 
 
 class AbstractLearner(eqx.Module):

@@ -15,13 +15,14 @@ from jaxvol.core.batching import draw_seeds, key_from, run_batch
 from jaxvol.filters.particle.cloud import Cloud, weigh
 from jaxvol.filters.particle.moves import Move
 from jaxvol.filters.particle.summaries import Marginal, marginals, variance_marginal
-from jaxvol.inference.learning.base import AbstractLearner, Member, Moment
+from jaxvol.inference.learning.base import AbstractLearner, Member, Moment, own_emphasis
 from jaxvol.inference.prior_draws import draw_prior
 from jaxvol.inference.space import Space
 
 # Quantiles are kept at these normal scores, between which they are nearly linear.
 SCORES = np.linspace(-3.2, 3.2, 33)
 _PIECE = 128
+_OFFERS = 16
 
 
 class Population(NamedTuple):
@@ -44,9 +45,17 @@ class Record(NamedTuple):
 
 
 def begin(learner: AbstractLearner, space: Space, row: np.ndarray, rng: np.random.Generator) -> Population:
-    """Draws from the prior, for data whose rows are shaped like `row`. Their states are placeholders."""
+    """Weighted draws from the prior, for data whose rows are shaped like `row`. Their states are placeholders."""
     shape = learner.runs, learner.size
-    values: Any = tuple(draw_prior(space, rng, math.prod(shape))[:, space.free].T.reshape(-1, *shape))
+    offers = draw_prior(space, rng, max(math.prod(shape), min(_OFFERS * math.prod(shape), 2**21)))[:, space.free]
+    factors = np.exp(run_batch(_emphasis, offers, space, vectorize=True, chunk=2**14).astype(float))
+    factors = 1 + factors / factors.mean()
+    # The offers are in random order, so evenly spaced picks are independent enough, and seldom repeat one.
+    points = (np.arange(math.prod(shape)) + rng.random()) / math.prod(shape)
+    picks = np.searchsorted(np.cumsum(factors[:-1]) / factors.sum(), points).reshape(shape)
+    values: Any = tuple(np.moveaxis(offers[picks], -1, 0))
+    weights: Any = 1 / factors[picks]
+    weights /= weights.sum(axis=1, keepdims=True)
 
     def first() -> tuple[Any, Any]:
         model: Any = cast_like(space.model, jnp.zeros(()))
@@ -56,8 +65,7 @@ def begin(learner: AbstractLearner, space: Space, row: np.ndarray, rng: np.rando
     def zeros(leaf: Any) -> np.ndarray:
         return np.zeros(shape + leaf.shape, float if jnp.issubdtype(leaf.dtype, jnp.floating) else np.int32)
 
-    even: Any = np.full(shape, 1 / learner.size)
-    cloud = Cloud(Member(values, *jax.tree.map(zeros, jax.eval_shape(first))), np.log(even), even)
+    cloud = Cloud(Member(values, *jax.tree.map(zeros, jax.eval_shape(first))), np.log(weights), weights)
     return Population(cloud, np.full_like(row, np.nan), np.int32(0), draw_seeds(rng, 1)[0])
 
 
@@ -87,6 +95,10 @@ def merged(clouds: Cloud) -> tuple[Member, Any]:
     """The runs' members together, with each run weighted equally."""
     members, weights = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), (clouds.particles, clouds.weights))
     return members, weights / len(clouds.weights)
+
+
+def _emphasis(values: Array, space: Space) -> Array:
+    return own_emphasis(cast_like(space, values), tuple(values))
 
 
 def _feed(item: tuple, learner: AbstractLearner) -> tuple[Population, Record]:
@@ -129,20 +141,15 @@ def _step(learner: AbstractLearner, keys: Array, cloud: Cloud, now: Moment) -> t
     def later() -> tuple[Cloud, Array, Array]:
         ahead = now.each(Move.draw, cloud.particles, now.noise(keys[4], cloud.particles))
         # The learner sees the posterior with the model's emphasis, and everything else sees it without.
-        emphasised, gained = weigh(cloud.particles, cloud.log_weights + _emphases(now.space, cloud.particles))
-        moved, term = learner.step(keys[:4], emphasised, now)
-        plain, lost = weigh(moved.particles, moved.log_weights - _emphases(now.space, moved.particles))
+        own = jax.vmap(own_emphasis, (None, 0))(now.space, cloud.particles.values)
+        moment = now._replace(typical=weigh(None, cloud.log_weights + own)[1])
+        emphases = jax.vmap(moment.emphasis)
+        emphasised, gained = weigh(cloud.particles, cloud.log_weights + emphases(cloud.particles.values))
+        moved, term = learner.step(keys[:4], emphasised, moment)
+        plain, lost = weigh(moved.particles, moved.log_weights - emphases(moved.particles.values))
         return plain, gained + term + lost, _variances(now.space, cloud.particles._replace(state=ahead))
 
     return jax.lax.cond(now.time == 0, first, later)
-
-
-def _emphases(space: Space, members: Member) -> Array:
-    def emphasis(values: tuple[Array, ...]) -> Array:
-        model: Any = space.with_free(values)
-        return jnp.asarray(model.emphasis(), values[0].dtype)
-
-    return jax.vmap(emphasis)(members.values)
 
 
 def _variances(space: Space, members: Member) -> Array:

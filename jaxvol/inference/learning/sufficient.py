@@ -93,7 +93,7 @@ def _redraw(now: Moment, member: Member, normals: Array, thresholds: Array) -> t
     def log_density(values: tuple[Array, ...]) -> Scalar:
         model: Any = space.with_free(values)
         path = model.initial().log_prob(sums.first) - count * jnp.log(model.sigma)
-        return space.log_prior(model) + model.emphasis() + path - 0.5 * squares(model) / model.sigma**2
+        return space.log_prior(model) + now.emphasis(values) + path - 0.5 * squares(model) / model.sigma**2
 
     def proposal(name: str, model: Any) -> tuple[Scalar, Scalar]:
         """The mean and standard deviation of a normal near the parameter's conditional; for `sigma`, its log's."""
