@@ -99,4 +99,14 @@ def rows_of(target: Target, names: Iterable[str]) -> np.ndarray:
     return np.flatnonzero(np.isin(target.space.names, list(names)))
 
 
+def walks_plainly(target: Target) -> np.ndarray:
+    """Which of the path's free parameters a random walk moves on their own scale and not by their logarithm.
+
+    Where the data allow `sigma = 0`, its logarithm has a long tail in which a walk gets lost.
+    """
+    space = target.space
+    bounds: list[Any] = [space.ranges[space.free[row]] for row in rows_of(target, STATE_PARAMETERS)]
+    return np.array([(own.lower, own.upper) == (0, np.inf) for own in bounds], bool)
+
+
 STATE_PARAMETERS = ("mu", "phi", "sigma", "rho")

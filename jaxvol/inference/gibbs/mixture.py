@@ -22,6 +22,7 @@ from jaxvol.inference.gibbs.conditionals import (
     couplings,
     innovations,
     to_shock,
+    walks_plainly,
 )
 from jaxvol.inference.gibbs.linear import Linearised, log_evidence, log_squares, one_normal, path_law
 from jaxvol.inference.gibbs.sweep import AbstractGibbs
@@ -81,8 +82,17 @@ class Mixture(AbstractGibbs):
         block, walked = Block(target, model, STATE_PARAMETERS), jnp.ones(())
         if self.collapsed and len(block.rows):
             log_density = block.posterior(functools.partial(log_evidence, days=days))
-            found, walked = random_walk(walk_key, log_density, block.start, root, _WALK_STEPS)
-            model = block.unpack(found)[0]
+            plain = walks_plainly(target)
+
+            def coordinates(point: Array) -> Array:
+                return jnp.where(plain, jnp.log(point), point)
+
+            def at_point(point: Array) -> Scalar:
+                return log_density(coordinates(point)) - jnp.sum(coordinates(point), where=plain)
+
+            start = jnp.where(plain, jnp.exp(block.start), block.start)
+            found, walked = random_walk(walk_key, at_point, start, root, _WALK_STEPS)
+            model = block.unpack(coordinates(found))[0]
         path = model.mu + model.sigma * eliminate(path_law(model, days)).sample(path_key)
         proposal = GibbsPosition(model, path, position.precisions)
         if not self.correct:

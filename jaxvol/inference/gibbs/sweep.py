@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series, cast_like, returns_of
@@ -13,7 +14,7 @@ from jaxvol.core.errors import ModelError
 from jaxvol.core.laws import Normal, StudentT
 from jaxvol.filters.banded import eliminate
 from jaxvol.filters.grid import Grid
-from jaxvol.inference.gibbs.conditionals import STATE_PARAMETERS, GibbsPosition, Shocks, rows_of
+from jaxvol.inference.gibbs.conditionals import STATE_PARAMETERS, GibbsPosition, Shocks, rows_of, walks_plainly
 from jaxvol.inference.gibbs.linear import log_squares, one_normal, path_law
 from jaxvol.inference.gibbs.parameters import centred_step, mean_step, non_centred_step
 from jaxvol.inference.gibbs.tails import tails_step
@@ -98,6 +99,7 @@ class AbstractGibbs(AbstractSampler):
         rows = rows_of(target, STATE_PARAMETERS)
         if self.collapsed and len(rows):
             point = target.space.position_of(position.model.to_vector(), target.scale)[rows]
+            point = jnp.where(walks_plainly(target), jnp.exp(point), point)
             walk = tune(walk, phase, point, info.walk_acceptance_rate, 0.3)
         if "nu" in target.space.names:
             tails = tune(tails, phase._replace(closing=False), tails.covariance, info.nu_acceptance_rate, 0.44)
@@ -129,9 +131,9 @@ class AbstractGibbs(AbstractSampler):
 def _untuned(target: Target) -> tuple[Tuned, Tuned]:
     """Scales that are about right for daily returns, given their number."""
     variance = jnp.minimum(30 / target.count, 0.3)
-    size = max(len(rows_of(target, STATE_PARAMETERS)), 1)
+    scales = np.where(walks_plainly(target), 0.1, 1.0) if len(rows_of(target, STATE_PARAMETERS)) else np.ones(1)
     tails = begin_tuning(1.0, jnp.ones(1, variance.dtype))
-    return begin_tuning(1.0, variance * jnp.eye(size, dtype=variance.dtype)), tails
+    return begin_tuning(1.0, variance * jnp.diag(jnp.asarray(scales, variance.dtype))), tails
 
 
 def _unit_precisions(model: SV, path: Series) -> Series | None:
