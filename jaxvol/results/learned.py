@@ -94,8 +94,17 @@ class Learned(AbstractResult):
         return self._stacked(table)
 
     def volatility(self, kind: str = "filtered", *, level: float = 0.9) -> pd.DataFrame:
-        """As for a posterior, but `"filtered"` and `"predicted"` use only what was known of the parameters then."""
-        return super().volatility(kind, level=level)
+        """As for a posterior, but `"filtered"` and `"predicted"` use only what was known of the parameters then.
+
+        Those two add the volatility's `median`. Under wide priors the first days' mean is huge or infinite.
+        """
+        table = super().volatility(kind, level=level)
+        if kind != "smoothed":
+            medians = self._stacked(
+                lambda asset: self._dated(asset, self._band(asset, kind, 0.0)[1]).to_frame("median")
+            )
+            table.insert(3, "median", medians["median"].to_numpy() ** 0.5)
+        return table
 
     @property
     def draws(self) -> dict[str, np.ndarray]:

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from custom import PlainSV
 from oracles import dense_sv, garch_variances
 from scipy import special, stats
 
@@ -39,8 +40,6 @@ def test_evidence_and_dic_of_garch_match_quadrature(y, prior):
 @pytest.mark.slow
 @pytest.mark.parametrize("route", ["grid", "particles"])
 def test_evidence_and_dic_of_sv_match_quadrature(y, route):
-    from custom import PlainSV
-
     def loglik(sigma):
         return dense_sv(y[:200], -0.5, 0.9, sigma, nodes=200)[0]
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from custom import Switching
+from oracles import dense_sv
 from references import CHAPTER_PRIOR, CHAPTER_START, CHAPTER_TRUTH
 from scipy import special, stats
 
@@ -42,8 +43,6 @@ def learnt(short):
 @pytest.fixture(scope="module")
 def by_quadrature(short):
     """After every return: the evidence, sigma's posterior on 40 points, and the filtered and predicted variance."""
-    from oracles import dense_sv
-
     sigmas, terms, filtered, predicted = np.linspace(0.08, 1.25, 40), [], [], []
     for sigma in sigmas:
         _, h, before, after, _ = dense_sv(short.to_numpy(), -0.5, 0.9, sigma, nodes=300)
@@ -109,7 +108,7 @@ def test_models_in_a_batch_equal_those_alone_and_are_compared_over_time(short, l
         np.testing.assert_allclose(mixed["variance"], weight * fast["variance"] + (1 - weight) * other["variance"])
         for end in ("lower", "upper"):
             assert np.all((mixed[end] - fast[end]) * (mixed[end] - other[end]) < 1e-4)
-    np.testing.assert_allclose(jv.compare([alone, alone]).volatility()["upper"], alone.volatility()["upper"], rtol=1e-3)
+    np.testing.assert_allclose(jv.compare([alone, alone]).volatility(), alone.volatility(), rtol=1e-6)
     ahead = [results[name].forecast(2)["variance"] for name in table.index]
     np.testing.assert_allclose(table.forecast(2)["variance"], table["probability"].to_numpy() @ ahead)
 
@@ -127,7 +126,6 @@ def test_the_chapters_example_agrees_with_the_grid(chapter, name):
     model, y, grid, evidence = chapter
     result = jv.learn(model, y, prior=CHAPTER_PRIOR, method=LEARNERS[name](160_000, runs=RUNS))
     own, error = result.summary(), result.log_evidence_error.iloc[-1]
-    print(own, grid, result.log_evidence.iloc[-1], error, evidence, sep="\n")
     assert within(result.log_evidence.iloc[-1], evidence["log_evidence"], error) and error < 0.3
     # mu has no posterior mean under this prior, so it is compared by its quantiles alone.
     moments = own.loc[["phi", "sigma"]]
@@ -154,7 +152,6 @@ def test_other_priors_and_models_agree_with_the_grid(short, model, options):
     result = jv.learn(model, short, prior=prior, **options)
     posterior = jv.sample(model, short, prior=prior, fixed=options.get("fixed"), draws=4000)
     table, own, grid = jv.compare([result, posterior]), result.summary(), posterior.summary()
-    print(own, grid, table.to_string(), sep="\n")
     assert within(*table["log_evidence"], np.hypot(*table["log_evidence_mcse"]))
     assert within(own["mean"], grid["mean"], np.hypot(own["mcse"], grid["mcse"]))
 
@@ -163,7 +160,6 @@ def test_other_priors_and_models_agree_with_the_grid(short, model, options):
 def test_liu_wests_bias_is_as_small_as_the_docs_say(short):
     own = jv.learn(LEVERED, short, prior=LEVERED_PRIOR, particles=80_000).summary()
     grid = jv.sample(LEVERED, short, prior=LEVERED_PRIOR).summary()
-    print(own, grid.to_string(), sep="\n")
     assert np.all(np.abs(own["mean"] - grid["mean"]) < grid["sd"] / 3)
 
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from custom import Linear, PlainSV, Switching
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxvol as jv
 from jaxvol import inference, models
@@ -52,7 +52,6 @@ def test_loglik_traces_its_seed_and_model(y):
 )
 def test_pmmh_matches_the_grid(y, method):
     posterior = jv.sample("sv", y[:250], method=method, draws=1000 if isinstance(method, inference.PMMH) else 2000)
-    print(posterior.info, posterior.summary())
     assert_same(posterior.summary(), jv.sample("sv", y[:250]).summary())
     assert posterior.info["particles"] == 64 if isinstance(method, Bootstrap) else posterior.info["loglik_sd"] < 1.1
 
@@ -60,7 +59,6 @@ def test_pmmh_matches_the_grid(y, method):
 @pytest.mark.slow
 def test_pmmh_takes_more_particles_for_a_longer_series(sp500):
     posterior = jv.sample("sv", sp500, method="pmmh", draws=500)
-    print(posterior.info, posterior.summary())
     assert posterior.info["particles"] > 256 and 0.4 < posterior.info["loglik_sd"] < 1.1
     assert_same(posterior.summary(), jv.sample("sv", sp500).summary())
 
@@ -74,7 +72,6 @@ def test_nuts_and_pmmh_agree_on_a_vector_state():
 @pytest.mark.slow
 def test_a_particle_fit_finds_the_exact_maximum(y):
     fit, exact = jv.fit(PlainSV(), y), jv.fit("sv", y)
-    print(fit.summary(), exact.summary(), fit.loglik, exact.loglik)
     assert fit.converged and np.all(np.abs(fit.params - exact.params) < 0.25 * exact.stderr)
     assert fit.loglik == pytest.approx(exact.loglik, abs=0.25)
     np.testing.assert_allclose(fit.stderr, exact.stderr, rtol=0.25)
@@ -96,7 +93,6 @@ def test_a_particle_fit_of_regimes_matches_quadrature():
 def test_a_backtest_by_particles_matches_the_grids(y, method):
     options = {"window": 250, "steps": 6, "refit_every": 3, "horizon": [1, 5], "method": method, "ess": 800}
     own, exact = (jv.backtest(model, y[:300], **options).forecasts for model in (PlainSV(), jv.SV()))
-    print(own, exact)
     assert (own["status"] == "ok").all()
     np.testing.assert_allclose(own["variance"], exact["variance"], rtol=0.05)
     np.testing.assert_allclose(own["log_score"], exact["log_score"], atol=0.05)
@@ -109,6 +105,60 @@ def test_posterior_paths_and_predictions_by_particles_match_the_grids(y):
     np.testing.assert_allclose(own.forecast(5), exact.forecast(5), rtol=0.04)
     squares = own.predictive(1, paths=4000).returns[0] ** 2
     assert abs(squares.mean() - exact.forecast()["variance"].iloc[0]) < 4 * squares.std() / np.sqrt(4000)
+
+
+class Laplace(models.AbstractDistribution):
+    loc: float
+    scale: float
+
+    def log_prob(self, value):
+        return jax.scipy.stats.laplace.logpdf(value, self.loc, self.scale)
+
+    def sample(self, key):
+        return self.loc + self.scale * jax.random.laplace(key, dtype=self.loc.dtype)
+
+
+class Jumpy(models.AbstractLatent):
+    """Its parameter is a vector, and its law gives nothing but a density and draws."""
+
+    shape: list = models.parameter(models.POSITIVE, default=[0.8, 0.4], prior=jv.priors.Uniform(0.3, 0.9), vector=True)
+    mean = jv.ZeroMean()
+
+    def initial(self):
+        return Laplace(0 * self.shape[0], 1.0)
+
+    def transition(self, state, previous):
+        return Laplace(self.shape[0] * state, self.shape[1])
+
+    def observation(self, state):
+        return models.Scaled(jv.Normal(), state)
+
+
+@pytest.mark.slow
+def test_a_distribution_of_ones_own_matches_quadrature(y):
+    h = np.linspace(-9, 9, 901)
+
+    def loglik(slope):
+        law, kernel, total = stats.laplace.pdf(h) * 0.02, stats.laplace.pdf(h, slope * h[:, None], 0.4), 0.0
+        for emission in stats.norm.pdf(y[:40, None], 0, np.exp(h / 2)):
+            total += np.log(law @ emission)
+            law = (law * emission / (law @ emission)) @ (kernel / kernel.sum(axis=1, keepdims=True))
+        return total
+
+    for method in ("bootstrap", "auxiliary"):
+        found = np.array([jv.filter(Jumpy(), y[:40], method=method, seed=seed).loglik for seed in range(16)])
+        assert abs(found.mean() - loglik(0.8)) < 4.5 * found.std(ddof=1) / 4
+    learnt = jv.learn(Jumpy(), y[:40], fixed={"shape[2]": 0.4}, method=inference.LiuWest(16_000, runs=16))
+    evidence = np.log(np.mean(np.exp([loglik(slope) for slope in np.linspace(0.31, 0.89, 30)])))
+    assert abs(learnt.log_evidence.iloc[-1] - evidence) < 4.5 * learnt.log_evidence_error.iloc[-1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["bootstrap", "auxiliary", "guided", "mixture-kalman"])
+def test_float32_on_small_returns(y, method):
+    model = SV.replace({"mu": -0.5 + 2 * np.log(0.01)})
+    found = jv.filter(model, y / 100, method=method, dtype="float32").loglik
+    assert found == pytest.approx(jv.filter(model, y / 100).loglik, abs=0.7)
 
 
 class Mismatched(models.AbstractLatent):

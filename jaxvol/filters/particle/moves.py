@@ -63,9 +63,12 @@ class Move:
         return state, self.log_weight(state)
 
     def look(self) -> Scalar:
-        """The log weight of a typical next state."""
-        size = self.law.noise_size
-        return self.log_weight(self.law.mean() if size is None else self.draw(jnp.zeros(size, self.shock.dtype)))
+        """The log weight of a typical next state, or 0 if the law names none."""
+        if self.law.noise_size is not None:
+            return self.log_weight(self.draw(jnp.zeros(self.law.noise_size, self.shock.dtype)))
+        if type(self.law).mean is AbstractDistribution.mean:
+            return jnp.zeros((), self.shock.dtype)
+        return self.log_weight(self.law.mean())
 
     def tilt(self) -> Tilt:
         """Linearise the log weight's slope along its steepest direction. That is exact for a linear Gaussian model."""
