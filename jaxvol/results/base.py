@@ -183,6 +183,25 @@ class AbstractEstimate(AbstractResult):
         return dataclasses.replace(self, _sample=sample, _each_notes=notes, _before_updates=self._estimation)
 
 
+class AbstractBayesian(AbstractResult):
+    """A result that holds a posterior."""
+
+    @property
+    @abc.abstractmethod
+    def _means(self) -> np.ndarray:
+        """Every parameter's posterior mean, a row an asset."""
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """The posterior means."""
+        return self._by_parameter(self._means)
+
+    @property
+    def model(self) -> Any:
+        """The model at the posterior means."""
+        return self._model(self._means)
+
+
 def check_level(level: Any) -> float:
     if not isinstance(level, float) or not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")

@@ -19,7 +19,7 @@ from jaxvol.inference.learning.base import AbstractLearner
 from jaxvol.inference.learning.runner import SCORES, Population, Record, feed, merged
 from jaxvol.inference.space import Space
 from jaxvol.io.market import place
-from jaxvol.results.base import AbstractResult, check_level
+from jaxvol.results.base import AbstractBayesian, check_level
 
 # Runs whose means scatter by this share of the posterior's standard deviation have each lost much of it.
 _MOST_SCATTER = 0.8
@@ -27,7 +27,7 @@ _MOST_EVIDENCE_ERROR = 0.75
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Learned(AbstractResult):
+class Learned(AbstractBayesian):
     """The posterior of parameters and volatility after every observation, and the running evidence."""
 
     method: str
@@ -112,16 +112,6 @@ class Learned(AbstractResult):
         draws = np.stack([self._resampled(asset) for asset in range(len(self.assets))], axis=2)
         draws = draws[:, :, 0] if len(self.assets) == 1 else draws
         return {name: draws[..., index] for index, name in enumerate(self._template.names)}
-
-    @property
-    def params(self) -> pd.Series | pd.DataFrame:
-        """The last posterior means."""
-        return self._by_parameter(self._means)
-
-    @property
-    def model(self) -> Any:
-        """The model at the last posterior means."""
-        return self._model(self._means)
 
     def summary(self) -> pd.DataFrame:
         """A row a free parameter: the last posterior's moments and quantiles, and its mean's Monte Carlo error."""

@@ -16,7 +16,7 @@ from jaxvol.inference.posterior import Run
 from jaxvol.inference.space import Space
 from jaxvol.inference.stationarity import geweke, heidelberger_welch, long_run_variance
 from jaxvol.inference.storage import PathStore
-from jaxvol.results.base import AbstractEstimate, thin
+from jaxvol.results.base import AbstractBayesian, AbstractEstimate, thin
 from jaxvol.results.simulation import Simulation
 
 # With fewer paths than this, bands come from the grid filter at the parameter draws.
@@ -24,7 +24,7 @@ _FEWEST_PATHS = 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Posterior(AbstractEstimate):
+class Posterior(AbstractEstimate, AbstractBayesian):
     """Posterior draws. Volatilities and forecasts average over them, and so carry parameter uncertainty."""
 
     _free: np.ndarray
@@ -120,16 +120,6 @@ class Posterior(AbstractEstimate):
         """Each parameter's draws, `(chain, draw)`, or `(chain, draw, asset)`. A fixed parameter's are constant."""
         draws = self._each_draws[0] if len(self.assets) == 1 else np.moveaxis(self._each_draws, 0, 2)
         return {name: draws[..., index].copy() for index, name in enumerate(self._template.names)}
-
-    @property
-    def params(self) -> pd.Series | pd.DataFrame:
-        """The posterior means."""
-        return self._by_parameter(self._means)
-
-    @property
-    def model(self) -> Any:
-        """The model at the posterior means."""
-        return self._model(self._means)
 
     @property
     def converged(self) -> Any:

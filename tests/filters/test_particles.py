@@ -110,7 +110,8 @@ def test_errors_shrink_at_the_monte_carlo_rate(short, case, name):
     "method",
     [
         Bootstrap(16),
-        Auxiliary(16, 40, resampling="residual"),
+        Auxiliary(16, 40),
+        slow(Auxiliary(16, 40, resampling="residual")),
         Guided(16, resampling="stratified"),
         slow(Auxiliary(16)),
         *(slow(Bootstrap(15, resampling=scheme, threshold=1.0)) for scheme in SCHEMES),
@@ -129,7 +130,9 @@ def test_the_likelihood_of_sv_is_unbiased(short, name):
     assert_centred(np.exp(replicates(lambda key: method.loglik(SV, short, key), 2000) - truth), 1.0)
 
 
-@pytest.mark.parametrize("method", [Bootstrap(2048), slow(Guided(2048)), slow(Auxiliary(2048))], ids=type)
+@pytest.mark.parametrize(
+    "method", [Bootstrap(2048), slow(Guided(2048)), slow(Auxiliary(2048))], ids=lambda m: type(m).__name__
+)
 def test_a_mixed_discrete_state_matches_quadrature(short, method):
     def run(key):
         result = method.smooth(Switching(), short, key, levels=())
