@@ -4,17 +4,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, dot, split_missing
+from jaxvol.core.arrays import Scalar, split_missing
 from jaxvol.core.distributions import AbstractDistribution
+from jaxvol.core.noise import paired_normals
 from jaxvol.models.base import AbstractLatent
 
 _NEWTON_STEPS = 2
 # One steered particle in so many moves blindly instead, which bounds the weights.
 _BLIND_EVERY = 8
-_PAIRING: Any = np.kron(np.eye(8), [1, -1]).astype(np.float32)
 
 
 class Tilt(NamedTuple):
@@ -115,19 +114,6 @@ def draw_noise(key: PRNGKeyArray, law: AbstractDistribution, count: int, dtype: 
     """The randomness for `count` draws from laws shaped like `law`: standard normals if it takes them, else keys."""
     size = law.noise_size
     return jax.random.split(key, count) if size is None else paired_normals(key, (count, size), dtype)
-
-
-def paired_normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Standard normals, with neighbours along the first axis opposite in sign.
-
-    Random numbers are most of a filter's cost. Pairs halve it and steady the averages, and unbiasedness needs only
-    that each draw has the right law. They are made in float32, whose rounding is far below any Monte Carlo error.
-    """
-    count, *rest = shape
-    half = jax.random.normal(key, (*rest, -(-count // len(_PAIRING[0])), len(_PAIRING)), jnp.float32)
-    # As a product the pairing is not fused with the draws, which XLA would then make one at a time, and twice.
-    paired = dot(half, _PAIRING).reshape(*rest, -1)[..., :count]
-    return jnp.moveaxis(paired, -1, 0).astype(dtype)
 
 
 def draw_blind(key: PRNGKeyArray, count: int) -> Bool[Array, " particle"]:

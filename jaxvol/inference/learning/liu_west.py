@@ -9,8 +9,9 @@ from scipy.special import ndtr
 
 from jaxvol.core.arrays import Scalar, dot
 from jaxvol.core.errors import share
+from jaxvol.core.noise import paired_normals
 from jaxvol.filters.particle.cloud import Cloud, gather, select, weigh
-from jaxvol.filters.particle.moves import Move, paired_normals
+from jaxvol.filters.particle.moves import Move
 from jaxvol.filters.particle.summaries import marginals
 from jaxvol.inference.learning.base import AbstractLearner, Moment
 from jaxvol.inference.space import Space

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar
+from jaxvol.core.noise import paired_normals
 from jaxvol.filters.particle.cloud import Cloud, gather, select, weigh
-from jaxvol.filters.particle.moves import Move, draw_blind, paired_normals
+from jaxvol.filters.particle.moves import Move, draw_blind
 from jaxvol.inference.learning.base import AbstractLearner, Member, Moment
 from jaxvol.inference.space import Space
 from jaxvol.models.sv import SV
