@@ -14,6 +14,7 @@ from jaxvol.core.batching import draw_seeds, key_from, run_batch
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.inference.independent import build_target
 from jaxvol.inference.noisy import repeated
+from jaxvol.inference.pool import starts_of
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
 
@@ -36,7 +37,7 @@ class NoisyOptimum(NamedTuple):
 def climb(space: Space, method: AbstractParticleFilter, y: np.ndarray, start: np.ndarray) -> NoisyOptimum:
     """Search from the best of the model's starts. Entries of `start` that are not NaN override them."""
     rng, target = np.random.default_rng(int(method.seed)), build_target(space, method, y)
-    starts = np.asarray(_starts(target, start), float)
+    starts = np.asarray(starts_of(target, start), float)
     centre, converged, curvature = starts[0], True, np.zeros((0, 0))
     if len(space.free):
         values = _evaluate(target, starts, rng)[0]
@@ -97,11 +98,6 @@ def _evaluate(target: Target, positions: np.ndarray, rng: np.random.Generator) -
 def _score(item: tuple, target: Target) -> tuple:
     method: Any = target.likelihood
     return jax.value_and_grad(lambda at: method.loglik(target.unpack(at)[0], target.y, key_from(item[1])))(item[0])
-
-
-@jax.jit
-def _starts(target: Target, given: Any) -> Any:
-    return target.starts(given)
 
 
 @jax.jit

@@ -54,7 +54,7 @@ class Pool:
         if empty:
             return
         if begin is None:
-            starts = np.asarray(_starts(target), float)
+            starts = np.asarray(starts_of(target), float)
             self._add([(Proposal(start, 0.6 * np.eye(len(start)), 6.0), _BATCH // len(starts)) for start in starts])
         else:
             self._add([(begin, _BATCH)])
@@ -137,8 +137,8 @@ def _log_mixture(proposals: list[tuple[Proposal, int]], draws: Draws) -> np.ndar
 
 
 @jax.jit
-def _starts(target: Target) -> Any:
-    return target.starts()
+def starts_of(target: Target, given: Any = None) -> Any:
+    return target.starts(given)
 
 
 def _describe(position: Position, target: Target) -> tuple:

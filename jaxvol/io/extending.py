@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxvol.core.errors import DataError
 from jaxvol.io.market import MarketData, place
-from jaxvol.io.panel import Panel, as_panel, looks_like_prices
+from jaxvol.io.panel import Panel, as_panel, is_dated, looks_like_prices
 
 
 def new_rows(held: Panel, y: Any) -> tuple[Panel, int]:
@@ -29,7 +29,7 @@ def new_rows(held: Panel, y: Any) -> tuple[Panel, int]:
         if not isinstance(y, MarketData) and looks_like_prices(series) and np.nanmin(series) < np.nanmax(series):
             raise DataError(f"{held.name(asset)} has new values that look like prices, not returns.")
     repeats = 0
-    if _is_dated(index) and _is_dated(held.index):
+    if is_dated(index) and is_dated(held.index):
         repeats = _repeats(held, index, values)
     elif index.dtype.kind in "iu":
         following = held.index[-1] + 1 if held.index.dtype.kind in "iu" else len(held.index)
@@ -40,10 +40,6 @@ def new_rows(held: Panel, y: Any) -> tuple[Panel, int]:
 
 def joined(held: Panel, new: Panel) -> Panel:
     return Panel(np.hstack([held.values, new.values]), held.index.append(new.index), held.assets)
-
-
-def _is_dated(index: pd.Index) -> bool:
-    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
 
 
 def _same_columns(held: Panel, given: Panel) -> np.ndarray:

@@ -43,7 +43,7 @@ def as_panel(y: Any) -> Panel:
     if frame.columns.has_duplicates:
         raise DataError(f"Two columns are both named {frame.columns[frame.columns.duplicated()][0]!r}.")
     index = frame.index
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+    if is_dated(index):
         disordered = np.flatnonzero(~(index[1:] > index[:-1]))
         if len(disordered):
             row = int(disordered[0])
@@ -86,6 +86,10 @@ def as_frame(y: Any) -> pd.DataFrame:
         found = f"a {type(y).__name__}" if array.ndim == 0 else f"an array of shape {array.shape}"
         raise DataError(f"Expected a series, or a table with time first, not {found}.")
     return pd.DataFrame({"y": array}) if array.ndim == 1 else pd.DataFrame(array)
+
+
+def is_dated(index: pd.Index | None) -> bool:
+    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
 
 
 def looks_like_prices(series: np.ndarray) -> bool:

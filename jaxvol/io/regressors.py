@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxvol.core.errors import DataError, ModelError
 from jaxvol.io.market import place
-from jaxvol.io.panel import Panel, as_panel
+from jaxvol.io.panel import Panel, as_panel, is_dated
 
 
 def regressors_for(x: Any, wanted: int, needed: np.ndarray, index: pd.Index | None = None) -> np.ndarray | None:
@@ -22,7 +22,7 @@ def regressors_for(x: Any, wanted: int, needed: np.ndarray, index: pd.Index | No
         return None
     panel: Panel = as_panel(x)
     table = pd.DataFrame(panel.values.T, panel.index)
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and type(table.index) is type(index):
+    if is_dated(index) and type(table.index) is type(index):
         table = table.reindex(index)
     if table.shape != (len(needed), wanted):
         raise DataError(

@@ -29,11 +29,12 @@ class History(NamedTuple):
 
 def sample_backwards(key: PRNGKeyArray, model: AbstractLatent, shocks: Series, history: History, count: int) -> Any:
     """`count` paths given all the shocks, as a pytree with the axes `(time, path)` first."""
-    size = history.weights.shape[1]
+    size, keys = history.weights.shape[1], jax.random.split(key, len(shocks))
 
-    def step(held: tuple[Any, Array], now: tuple) -> tuple[tuple[Any, Array], Any]:
-        (later, chosen), (key, (states, weights, parents), previous, shock) = held, now
-        pool_key, uniform_key = jax.random.split(key)
+    def step(held: tuple[Any, Array], time: Array) -> tuple[tuple[Any, Array], Any]:
+        (later, chosen), (states, weights, parents) = held, take(history, time)
+        previous, shock = shocks[time], shocks[time + 1]
+        pool_key, uniform_key = jax.random.split(keys[time])
         places, thresholds = jax.random.uniform(uniform_key, (2, _METROPOLIS_STEPS, count), jnp.float32)
         offers = resample(pool_key, weights)[jnp.minimum(places * size, size - 1).astype(jnp.int32)]
 
@@ -49,14 +50,9 @@ def sample_backwards(key: PRNGKeyArray, model: AbstractLatent, shocks: Series, h
         drawn = gather(states, chosen)
         return (drawn, parents[chosen]), later
 
-    keys = jax.random.split(key, len(shocks))
     chosen = resample(keys[-1], history.weights[-1], count)
     last = gather(take(history.states, -1), chosen), history.parents[-1][chosen]
-
-    def at_time(held: tuple[Any, Array], time: Array) -> tuple[tuple[Any, Array], Any]:
-        return step(held, (keys[time], take(history, time), shocks[time], shocks[time + 1]))
-
-    (first, _), rest = jax.lax.scan(at_time, last, jnp.arange(len(shocks) - 1), reverse=True)
+    (first, _), rest = jax.lax.scan(step, last, jnp.arange(len(shocks) - 1), reverse=True)
     return prepend(first, rest)
 
 
