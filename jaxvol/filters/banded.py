@@ -2,6 +2,7 @@
 
 Eliminating forwards and substituting backwards is the Kalman filter and FFBS in information form. It is the
 cheaper form when each step adds a quadratic to the log density, as Laplace approximations and normal mixtures do.
+An accelerator runs both passes as associative scans.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Series
+from jaxvol.core.loops import is_wide
+from jaxvol.filters.recurrences import run_backwards
 
 
 class Band(NamedTuple):
@@ -39,16 +42,17 @@ class Eliminated(NamedTuple):
         return self._substitute(self.reduced + jnp.sqrt(self.pivots) * normal)
 
     def _substitute(self, values: Series) -> Series:
-        def step(later: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-            value = now[0] - now[1] * later
-            return value, value
-
-        rows = values / self.pivots, later(self.below) / self.pivots
-        return jax.lax.scan(step, jnp.zeros((), values.dtype), rows, reverse=True)[1]
+        gains = -later(self.below) / self.pivots
+        return run_backwards(gains, values / self.pivots, jnp.multiply, jnp.multiply, parallel=is_wide())
 
 
 def eliminate(band: Band) -> Eliminated:
     """The forward pass. A pivot at or below 0 means that the precision is not positive definite."""
+    if is_wide():
+        pivots = jax.lax.associative_scan(_join, (jnp.zeros_like(band.below), band.below, band.diagonal))[2]
+        gains = -band.below / earlier(pivots).at[0].set(1)
+        reduced = run_backwards(gains[::-1], band.shift[::-1], jnp.multiply, jnp.multiply, parallel=True)[::-1]
+        return Eliminated(pivots, band.below, reduced)
 
     def step(earlier: tuple[Array, Array], now: Band) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         factor = now.below / earlier[0]
@@ -58,6 +62,12 @@ def eliminate(band: Band) -> Eliminated:
     one = jnp.ones((), band.diagonal.dtype)
     pivots, reduced = jax.lax.scan(step, (one, one), band)[1]
     return Eliminated(pivots, band.below, reduced)
+
+
+def _join(early: tuple, late: tuple) -> tuple[Array, Array, Array]:
+    """Eliminate the state between two stretches. Each is the 2 by 2 precision of the state before it and its last."""
+    middle = early[2] + late[0]
+    return early[0] - early[1] ** 2 / middle, -early[1] * late[1] / middle, late[2] - late[1] ** 2 / middle
 
 
 def earlier(values: Array) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxvol.core.arrays import Scalar, Series, split_missing
+from jaxvol.core.loops import is_wide, short_while
 from jaxvol.filters.kalman import Moments
 from jaxvol.filters.kalman_scalar import smooth_backwards
 from jaxvol.models.base import AbstractScalarState
@@ -102,7 +103,7 @@ def _pilot(model: AbstractScalarState, shocks: Series) -> tuple[Moments, Moments
     ]
     if model.is_simultaneous:
         variance += jnp.roll(tilted.covariance - predicted.covariance, -1)
-    return predicted, smooth_backwards(tilted, filtered, slope), slope, variance
+    return predicted, smooth_backwards(tilted, filtered, slope, parallel=is_wide()), slope, variance
 
 
 def _laplace_update(model: AbstractScalarState, predicted: Moments, shock: Scalar) -> Moments:
@@ -111,12 +112,11 @@ def _laplace_update(model: AbstractScalarState, predicted: Moments, shock: Scala
     limit = 3 * jnp.sqrt(predicted.covariance)
 
     def newton(carry: tuple) -> tuple:
-        state, _, _, count = carry
+        state = carry[0]
         slope, curvature = jax.jvp(score, (state,), (jnp.ones_like(state),))
         variance = 1 / (1 / predicted.covariance + jnp.maximum(-curvature, 0))
         change = jnp.clip(variance * (slope - (state - predicted.mean) / predicted.covariance), -limit, limit)
-        return state + change, variance, change**2 > 0.25 * variance, count + 1
+        return state + change, variance, change**2 > 0.25 * variance
 
-    start = predicted.mean, predicted.covariance, seen, 0
-    mode, variance, _, _ = jax.lax.while_loop(lambda carry: carry[2] & (carry[3] < 40), newton, start)
+    mode, variance, _ = short_while(lambda carry: carry[2], newton, (predicted.mean, predicted.covariance, seen), 40)
     return Moments(mode, variance)

@@ -6,6 +6,7 @@ from jaxtyping import ArrayLike
 
 from jaxvol.core.arrays import Series, as_float, cast_like, observed_mean, split_missing
 from jaxvol.core.errors import ModelError
+from jaxvol.core.loops import is_wide
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.kalman import KalmanResult
 from jaxvol.filters.kalman_scalar import ScalarSystem, scalar_kalman_filter, scalar_kalman_smoother
@@ -31,11 +32,11 @@ class Kalman(AbstractFilter):
         return isinstance(model, AbstractLogLinear) and model.is_log_linear
 
     def terms(self, model: AbstractModel, y: ArrayLike) -> Series:
-        return scalar_kalman_filter(*self._problem(model, y)).terms
+        return scalar_kalman_filter(*self._problem(model, y), parallel=is_wide()).terms
 
     def smooth(self, model: AbstractModel, y: ArrayLike) -> KalmanResult:
         """The best linear estimates of the log variance, with their mean squared errors."""
-        return scalar_kalman_smoother(*self._problem(model, y))
+        return scalar_kalman_smoother(*self._problem(model, y), parallel=is_wide())
 
     def _problem(self, model: AbstractModel, y: ArrayLike) -> tuple[ScalarSystem, Series]:
         assert isinstance(model, AbstractLogLinear)

@@ -11,8 +11,9 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
+from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, cast_like, dot, split_missing, take
-from jaxvol.core.batching import draw_seeds, key_from, run_batch
+from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.chain import Chain, Table
 from jaxvol.filters.grid import Grid
 from jaxvol.filters.particle.proposals import Bootstrap
@@ -55,8 +56,8 @@ def forecast_batch(
     """Answer a batch of questions, and say which answers the grid resolved. Without one, `particles` serve each."""
     if isinstance(model, AbstractRecursive):
         simulated = len(horizons) > 1 and bool(np.isfinite(questions.targets[:, 1:]).any())
-        steps, key = np.arange(horizons[-1]), jax.random.key(seed) if simulated else None
-        outlook = run_batch(_recursive, questions, model, horizons, steps, key, vectorize=False, chunk=128)
+        steps, words = np.arange(horizons[-1]), np.array([0, seed], np.uint32) if simulated else None
+        outlook = run_batch(_recursive, questions, model, horizons, steps, words, vectorize=False, chunk=128)
         return outlook, np.ones(len(questions.y), bool)
     if not isinstance(model, AbstractScalarState):
         count = len(questions.y)
@@ -146,15 +147,15 @@ def _by_particles(item: tuple, method: Bootstrap, model: AbstractModel, horizons
     return Outlook(*take(found[1], 0))
 
 
-def _recursive(question: Question, model: AbstractRecursive, horizons: Array, steps: Array, key: Any) -> Outlook:
+def _recursive(question: Question, model: AbstractRecursive, horizons: Array, steps: Array, seed: Any) -> Outlook:
     model = cast_like(model.from_vector(question.vector), question.y)
     state = take(recursive_states(model, model.mean.shocks(question.y), question.estimated), question.known)
     nothing: Series = jnp.full(steps.shape, jnp.nan, question.y.dtype)
     variance = recursive_variances(model, state, nothing)[horizons - 1]
     shocks = model.mean.shocks(question.targets)
-    if key is None:
+    if seed is None:
         return Outlook(variance, shock_density(model, shocks, variance))
     # Past one step the variance is random, and the predictive law is a mixture over simulated paths.
-    errors = model.errors.sample(key, (_PATHS, len(steps)), question.y.dtype)
+    errors = model.errors.sample(key_from(seed), (_PATHS, len(steps)), question.y.dtype)
     paths = jax.vmap(lambda row: recursive_variances(model, state, row))(errors)[:, horizons - 1]
     return Outlook(variance, logsumexp(shock_density(model, shocks, paths), axis=0) - np.log(_PATHS).item())

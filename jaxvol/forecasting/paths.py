@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, cast_like
-from jaxvol.core.batching import run_batch
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.chain import Chain
 from jaxvol.filters.grid import Grid, grid_quantiles, tabulate

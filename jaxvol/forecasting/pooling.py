@@ -11,7 +11,6 @@ window is checked against a direct pass on a finer grid. Windows that fail get a
 identity is exact.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,8 +19,9 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import logsumexp
 
+from jaxvol.batching.running import Advance
 from jaxvol.core.arrays import Series, take
-from jaxvol.core.batching import bucket
+from jaxvol.core.padding import bucket
 from jaxvol.filters.chain import Chain
 from jaxvol.filters.grid import Grid
 from jaxvol.forecasting.ahead import GridAnswers, Question, look_ahead
@@ -44,26 +44,32 @@ _FEW_WINDOWS = 16
 class PooledStudy:
     """Fills in a study, stretch by stretch, to at least `ess` effective draws in every window."""
 
-    def __init__(self, study: Study, space: Space, *, ess: int, seed: int, rough: bool, advance: Callable[[int], None]):
-        self.study, self.space, self.ess, self.seed, self.advance = study, space, ess, seed, advance
+    def __init__(self, study: Study, space: Space, *, ess: int, seed: int, rough: bool):
+        self.study, self.space, self.ess, self.seed, self.rough = study, space, ess, seed, rough
         # Windows half a window apart still have much the same posterior. Many horizons make a draw large.
         window = int((study.windows.estimated - study.windows.start).max())
         self.size = int(np.clip(2 ** (window // 2).bit_length(), 32, 256))
         while self.size > 8 and self.size * len(study.horizons) > _MOST_CELLS:
             self.size //= 2
         self.length = bucket(int((study.windows.known - study.windows.start).max()) + self.size)
-        self.ladders = {fast: Ladder(SAMPLING_GRID, adaptive=True, rough=fast and rough) for fast in (False, True)}
 
-    def run(self) -> None:
+    def run(self, advance: Advance) -> None:
         study = self.study
         rows = np.flatnonzero(study.status == "ok")
         changes = (np.diff(rows) > 1) | (np.diff(study.windows.asset[rows]) != 0) | np.diff(study.drops_zeros[rows])
-        for run in np.split(rows, np.flatnonzero(changes) + 1) if len(rows) else []:
-            for stretch in np.array_split(run, -(-len(run) // self.size)):
-                first = study.series(stretch[:1], study.windows.estimated[stretch[:1]])[0]
-                self._solve(stretch, self.ladders[suits_float32(first)], None, REFINEMENTS)
+        runs = np.split(rows, np.flatnonzero(changes) + 1) if len(rows) else []
+        stretches = [stretch for run in runs for stretch in np.array_split(run, -(-len(run) // self.size))]
 
-    def _solve(self, rows: np.ndarray, ladder: Ladder, begin: Proposal | None, refinements: int) -> None:
+        def solve(rows: np.ndarray, advance: Advance) -> None:
+            # A stretch has a ladder of its own, so that its numbers do not depend on which ran before it.
+            rough = self.rough and suits_float32(study.series(rows[:1], study.windows.estimated[rows[:1]])[0])
+            self._solve(rows, Ladder(SAMPLING_GRID, adaptive=True, rough=rough), None, REFINEMENTS, advance)
+
+        study.fill(stretches, solve, advance)
+
+    def _solve(
+        self, rows: np.ndarray, ladder: Ladder, begin: Proposal | None, refinements: int, advance: Advance
+    ) -> None:
         study, windows = self.study, take(self.study.windows, rows)
         rng = np.random.default_rng([self.seed, int(windows.asset[0]), int(windows.known[0]), len(rows), refinements])
         pool = self._pool(rows, ladder, begin, rng)
@@ -81,20 +87,20 @@ class PooledStudy:
         if shared and accurate.all() and failed.sum() > _FEW_WINDOWS:
             # The posterior moves too far for one pool to follow.
             for half in np.array_split(rows, 2):
-                self._solve(half, ladder, None, refinements)
+                self._solve(half, ladder, None, refinements, advance)
         elif shared:
             # Each window had only a few checks, so where many fail the rest are suspect too.
             failed |= np.mean(~accurate) > 0.1
             for estimated in np.unique(windows.estimated[failed]):
                 own = np.flatnonzero(windows.estimated == estimated)
                 failed[own] = True
-                self._solve(rows[own], ladder, None, refinements)
-            self.advance(int(np.sum(~failed)))
+                self._solve(rows[own], ladder, None, refinements, advance)
+            advance(int(np.sum(~failed)))
         elif not accurate.all() and refinements:
             finer = Ladder(ladder.grid.refined(), adaptive=True)
-            self._solve(rows, finer, pool.proposal_for(0), refinements - 1)
+            self._solve(rows, finer, pool.proposal_for(0), refinements - 1, advance)
         else:
-            self.advance(len(rows))
+            advance(len(rows))
 
     def _pool(self, rows: np.ndarray, ladder: Ladder, begin: Proposal | None, rng: np.random.Generator) -> Pool:
         study, model = self.study, self.space.model

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import cast_like, take
-from jaxvol.core.batching import draw_seeds, key_from, run_batch
+from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters import Bootstrap, resample
 from jaxvol.filters.chain import Chain
 from jaxvol.filters.grid import Grid

@@ -1,10 +1,10 @@
 """A rolling study by point estimates. Each window sees only its own past, so there is exactly no look-ahead."""
 
-from collections.abc import Callable
-
 import numpy as np
 
+from jaxvol.batching.running import Advance
 from jaxvol.core.arrays import take
+from jaxvol.core.loops import is_wide
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.forecasting.ahead import Question, forecast_batch
 from jaxvol.forecasting.windows import Study
@@ -13,12 +13,10 @@ from jaxvol.inference.space import Space
 from jaxvol.models.base import AbstractRecursive
 
 
-def refit_windows(
-    study: Study, space: Space, likelihood: AbstractFilter, seed: int, advance: Callable[[int], None]
-) -> None:
+def refit_windows(study: Study, space: Space, likelihood: AbstractFilter, seed: int, advance: Advance) -> None:
     """Fit each distinct estimation window once, and forecast from every origin that uses it."""
-    cheap = isinstance(space.model, AbstractRecursive)
-    for rows in study.slabs(np.flatnonzero(study.status == "ok"), most=4096 if cheap else 64):
+
+    def refit(rows: np.ndarray, advance: Advance) -> None:
         asset, start, estimated, known = take(study.windows, rows)
         _, leaders, shared = np.unique(
             asset * study.returns.shape[1] + estimated, return_index=True, return_inverse=True
@@ -32,3 +30,6 @@ def refit_windows(
         study.status[rows[~(fits.accurate & resolved)]] = "grid-error"
         study.status[rows[~(fits.converged & np.isfinite(outlook.variance).all(axis=1))]] = "not-converged"
         advance(len(rows))
+
+    most = (2048 if isinstance(space.model, AbstractRecursive) else 64) * (16 if is_wide() else 1)
+    study.fill(study.slabs(np.flatnonzero(study.status == "ok"), most), refit, advance)

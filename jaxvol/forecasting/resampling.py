@@ -4,15 +4,15 @@ A recursive model's presample values differ from window to window, and a particl
 each window has its own pool, which starts from the last one's proposal.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxvol.batching.running import Advance, run_batch
 from jaxvol.core.arrays import take
-from jaxvol.core.batching import draw_seeds, key_from, run_batch
+from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import Recursion
 from jaxvol.forecasting.ahead import Outlook, Question, forecast_batch
@@ -25,28 +25,36 @@ from jaxvol.inference.space import Space
 from jaxvol.models.base import AbstractModel, AbstractRecursive
 
 _NOISE = 0.7
+# After this many windows a pool starts afresh, so that stretches can run side by side.
+_RELAY = 32
 
 
-def sample_windows(study: Study, space: Space, ess: int, seed: int, advance: Callable[[int], None]) -> None:
+def sample_windows(study: Study, space: Space, ess: int, seed: int, advance: Advance) -> None:
     """Weight a pool for each distinct estimation window, and forecast from every origin that uses it."""
     rows = np.flatnonzero(study.status == "ok")
-    changes = (np.diff(study.windows.asset[rows]) != 0) | (np.diff(study.windows.estimated[rows]) != 0)
-    begin, before = None, -1
+    new_asset = np.diff(study.windows.asset[rows], prepend=-1) != 0
+    firsts = np.flatnonzero(new_asset | (np.diff(study.windows.estimated[rows], prepend=-1) != 0))
+    by_asset = np.split(firsts, np.flatnonzero(new_asset[firsts])[1:])
+    groups = np.split(rows, np.concatenate([own[::_RELAY] for own in by_asset]))[1:]
+    study.fill(groups, lambda own, advance: _relay(study, space, own, ess, seed, advance), advance)
+
+
+def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, advance: Advance) -> None:
+    """Successive windows of one asset."""
+    begin = None
     method: Any = None if isinstance(space.model, AbstractRecursive) else Bootstrap(256)
-    for own in np.split(rows, np.flatnonzero(changes) + 1) if len(rows) else []:
+    for own in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
         asset, _, estimated, _ = take(study.windows, own[0])
         y, rng = study.series(own[:1], estimated[None])[0], np.random.default_rng([seed, int(asset), int(estimated)])
         job = _Recursive(study, space.model, own, seed) if method is None else _Particles(study, space.model, own, rng)
         likelihood = Recursion() if method is None else method
-        pool = Pool(
-            build_target(space, likelihood, y), job.evaluator(likelihood, y), rng, begin if asset == before else None
-        )
+        pool = Pool(build_target(space, likelihood, y), job.evaluator(likelihood, y), rng, begin)
         if method is not None:
             pool.grow(effective=20, most=1024)
             method, _ = tune_particles(space.model, method, y, pool.centre(), rng, _NOISE)
             pool.evaluator = job.evaluator(method, y)
         pool.grow(effective=ess, most=30 * ess + 2048)
-        begin, before, used = pool.proposal_for(0), int(asset), pool.weights[:, 0] > 1e-9
+        begin, used = pool.proposal_for(0), pool.weights[:, 0] > 1e-9
         weights, draws = pool.weights[used, 0], take(pool.draws, used)
         for place, row in enumerate(own):
             outlook = job.outlook(draws, place)

@@ -1,11 +1,14 @@
 """The windows of a rolling study, and the table of answers that it fills in."""
 
+import sys
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol.batching.running import Advance, run_tasks
 from jaxvol.core.arrays import take
-from jaxvol.core.batching import bucket
+from jaxvol.core.padding import bucket
 from jaxvol.forecasting.screening import drops_zeros, screen, without_zeros
 
 _SLAB_CELLS = 2**22
@@ -62,6 +65,19 @@ class Study:
             if self.drops_zeros[rows].any():
                 status = np.where(status == "ok", screen(without_zeros(series, self.drops_zeros[rows])), status)
             self.status[rows] = status
+
+    def fill(self, groups: list[np.ndarray], answer: Callable[[np.ndarray, Advance], None], advance: Advance) -> None:
+        """Have `answer` write the answers of each group of rows, or take them from another process or a checkpoint."""
+        tables = {name: getattr(self, name) for name in ("variance", "log_score", "vectors", "ess", "status")}
+
+        def work(number: int, advance: Advance) -> dict[str, np.ndarray]:
+            answer(groups[number], advance)
+            own = take(tables, groups[number])
+            return own | {"status": own["status"].astype(str)}
+
+        for rows, found in zip(groups, run_tasks(work, [len(rows) for rows in groups], advance), strict=True):
+            for name, table in tables.items():
+                table[rows] = list(map(sys.intern, found[name].tolist())) if name == "status" else found[name]
 
     def slabs(self, rows: np.ndarray, most: int = 4096) -> list[np.ndarray]:
         """`rows` in pieces whose windows fit comfortably in memory."""

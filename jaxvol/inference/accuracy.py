@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar, Series
-from jaxvol.core.batching import epsilon, run_batch
+from jaxvol.core.precision import epsilon
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.chain import Chain
 from jaxvol.filters.grid import Grid

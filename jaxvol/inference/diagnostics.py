@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxvol.core.precision import on_host
+
 
 class Diagnostics(NamedTuple):
     """Rank-normalised split R-hat, bulk and tail effective sample sizes, and the Monte Carlo error of the mean."""
@@ -21,7 +23,7 @@ def diagnose(draws: np.ndarray) -> Diagnostics:
     columns = np.asarray(draws, float).reshape(chains, length, -1)
     spread = columns.std(axis=(0, 1), ddof=1)
     table = np.full((4, columns.shape[-1]), np.nan)
-    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+    with on_host():
         # A column at a time, so that models of any size share one compiled program.
         for index in np.flatnonzero(np.ptp(columns, axis=(0, 1)) > 0):
             column = columns[..., index]

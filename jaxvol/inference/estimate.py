@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series
-from jaxvol.core.batching import run_batch
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import MOST_NODES, Grid
 from jaxvol.filters.particle.base import AbstractParticleFilter

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxvol.core.batching import run_batch
+from jaxvol.batching.running import run_batch
 from jaxvol.core.errors import ModelError
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.particle.base import AbstractParticleFilter

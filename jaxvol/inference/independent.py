@@ -11,7 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxvol.core.batching import run_batch
+from jaxvol.batching.chunks import joined
+from jaxvol.batching.journal import Stages
+from jaxvol.batching.running import run_batch
+from jaxvol.core.loops import is_wide
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import Grid
 from jaxvol.inference.accuracy import REFINEMENTS, Likelihoods, check_draws
@@ -28,7 +31,7 @@ SAMPLING_GRID = Grid(spacing=1.25, width=4.0)
 # Independent proposals lose their efficiency in more dimensions than this.
 MOST_INDEPENDENT = 8
 _CHECKED_DRAWS = 32
-_SLAB = 1024
+_SLAB, _WIDE_SLAB = 1024, 2**16
 
 build_target = jax.jit(Target)
 
@@ -42,12 +45,14 @@ class IndependentChains(NamedTuple):
     accurate: bool
 
 
-def evaluator(model: AbstractModel, likelihood: AbstractFilter, y: np.ndarray, *, rough: bool) -> Evaluate:
-    """The likelihood of one series at a batch of parameter vectors, as a pool wants it."""
+def evaluator(
+    model: AbstractModel, likelihood: AbstractFilter, y: np.ndarray, *, rough: bool, opened: np.ndarray | None = None
+) -> Evaluate:
+    """The likelihood of one series at a batch of parameter vectors, as a pool wants it. `opened` is the ladder's."""
     if not isinstance(likelihood, Grid):
         run = functools.partial(run_batch, _loglik, vectorize=False, chunk=64)
         return lambda vectors: (run(vectors, likelihood, model, y)[:, None], np.ones(len(vectors), bool), None)
-    ladder = Ladder(likelihood, adaptive=True, rough=rough and suits_float32(y))
+    ladder = Ladder(likelihood, adaptive=True, rough=rough and suits_float32(y), opened=opened)
 
     def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
         loglik, resolved = ladder(Likelihoods(model, y), vectors, length=len(y))
@@ -74,9 +79,11 @@ def sample_independently(
     """
     target = build_target(space, likelihood, y)
     for attempt in range(1 + REFINEMENTS):
-        pool = Pool(target, evaluator(space.model, likelihood, y, rough=rough and not attempt), rng)
+        opened = Ladder.nothing_opened()
+        pool = Pool(target, evaluator(space.model, likelihood, y, rough=rough and not attempt, opened=opened), rng)
         pool.grow(effective=100 * len(space.free), most=8192)
-        tried, visited, moved = run_from_pool(pool, chains, draws, warmup, (lambda share: None) if attempt else advance)
+        report = (lambda share: None) if attempt else advance
+        tried, visited, moved = run_from_pool(pool, chains, draws, warmup, report, opened)
         error, accurate = np.nan, True
         if not isinstance(likelihood, Grid):
             break
@@ -92,17 +99,28 @@ def sample_independently(
 
 
 def run_from_pool(
-    pool: Pool, chains: int, draws: int, warmup: int, advance: Callable[[float], None]
+    pool: Pool, chains: int, draws: int, warmup: int, advance: Callable[[float], None], opened: np.ndarray | None = None
 ) -> tuple[Draws, np.ndarray, np.ndarray]:
-    """The proposals, the one that each chain holds at each draw, and whether it has just moved there."""
+    """The proposals, the one that each chain holds at each draw, and whether it has just moved there.
+
+    Evaluating a slab moves the generator on and may change `opened`, so a checkpoint holds both with it.
+    """
     rng, proposal = pool.rng, fit_mixture(pool.draws.positions, pool.draws.spreads, pool.weights[:, 0])
     # Each chain starts from its own draw of the weighted pool, and so nearly in equilibrium.
     first = pool.draws.positions[rng.choice(len(pool.weights), chains, p=pool.weights[:, 0])]
-    positions, slabs = np.concatenate([first, proposal.draw(rng, chains * (warmup + draws), pool.spreads)]), []
-    for part in np.split(positions, range(_SLAB, len(positions) - _SLAB // 4, _SLAB)):
-        slabs.append(pool.evaluate(part))
-        advance(len(part) / len(positions))
-    tried = jax.tree.map(lambda *parts: np.concatenate(parts), *slabs)
+    positions = np.concatenate([first, proposal.draw(rng, chains * (warmup + draws), pool.spreads)])
+    size = _WIDE_SLAB if is_wide() else _SLAB
+    parts, slabs = np.split(positions, range(size, len(positions) - size // 4, size)), []
+
+    def evaluate(number: int, _: None) -> tuple[None, tuple]:
+        return None, (pool.evaluate(parts[number]), rng.bit_generator.state, opened)
+
+    for slab, rng.bit_generator.state, sizes in Stages(evaluate, None, len(parts)):
+        if opened is not None:
+            opened[:] = sizes
+        slabs.append(Draws(*slab))
+        advance(len(slabs[-1].positions) / len(positions))
+    tried = joined(slabs)
     log_weights = tried.loglik[:, 0] + tried.log_prior - proposal.log_density(tried.positions, tried.spreads)
     held = _metropolis(log_weights.reshape(-1, chains), rng)
     return tried, held[1 + warmup :].T, (held[1 + warmup :] != held[warmup:-1]).T

@@ -9,8 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, returns_of, take
-from jaxvol.core.batching import precision, run_batch
+from jaxvol.core.loops import is_wide
+from jaxvol.core.precision import precision
 from jaxvol.filters.chain import Chain
 from jaxvol.filters.grid import MOST_NODES, Grid
 from jaxvol.filters.layout import Layout
@@ -44,13 +46,18 @@ class Ladder:
     """Lays out every item's grid, then runs the items in groups of one size.
 
     By default an item's size depends on that item alone, so its result does too. An `adaptive` ladder picks the sizes
-    that make each batch cheapest and remembers them, which is what a sampler wants. A `rough` one works in float32,
-    which is about twice as fast, for a caller that checks the outcome at full precision.
+    that make each batch cheapest on a CPU, and marks them in `opened`, which is what a sampler wants. An accelerator
+    keeps the few fixed sizes, since it gains more from fewer launches. A `rough` ladder works in float32, which is
+    about twice as fast, for a caller that checks the outcome at full precision.
     """
 
-    def __init__(self, grid: Grid, *, adaptive: bool = False, rough: bool = False):
+    def __init__(self, grid: Grid, *, adaptive: bool = False, rough: bool = False, opened: np.ndarray | None = None):
         self.grid, self.adaptive, self.rough = grid, adaptive, rough
-        self._used: set[int] = set()
+        self.opened = self.nothing_opened() if opened is None else opened
+
+    @staticmethod
+    def nothing_opened() -> np.ndarray:
+        return np.zeros(len(_ADAPTIVE_RUNGS), bool)
 
     def __call__(self, job: AbstractGridJob, items: Any, *, length: int) -> tuple[Any, np.ndarray]:
         """The results for series of `length` steps, and whether each had the nodes that it needed."""
@@ -63,7 +70,7 @@ class Ladder:
         needed = np.minimum(np.nan_to_num(layouts.needed, nan=0.0), MOST_NODES)
         if self.grid.nodes:
             rungs, needed = np.array([self.grid.nodes]), np.minimum(needed, self.grid.nodes)
-        elif self.adaptive:
+        elif self.adaptive and not is_wide():
             rungs = self._cheapest(needed, length * (1 + job.tables()), moving=layouts.lower.ndim > 1)
         else:
             rungs = np.array(_RUNGS)
@@ -79,10 +86,10 @@ class Ladder:
     def _cheapest(self, needed: np.ndarray, steps: int, *, moving: bool) -> np.ndarray:
         """The sizes that cover `needed` at the least cost, by dynamic programming over the largest size used."""
         plans: list[tuple[float, int, list[int]]] = [(0.0, 0, [])]
-        for size in _ADAPTIVE_RUNGS:
+        for size, opened in zip(_ADAPTIVE_RUNGS, self.opened, strict=True):
             covered, chunk = int(np.sum(needed <= size)), _chunk(size)
             each = steps * (5 * size + (5 if moving else 0.15) * size**2)
-            opening = 0 if size in self._used else _WORTH_COMPILING
+            opening = 0 if opened else _WORTH_COMPILING
             plans.append(
                 min(
                     (cost + opening + -(-(covered - done) // chunk) * chunk * each, covered, [*sizes, size])
@@ -90,7 +97,7 @@ class Ladder:
                 )
             )
         best = min(plan for plan in plans if plan[1] == len(needed))[2]
-        self._used.update(best)
+        self.opened |= np.isin(_ADAPTIVE_RUNGS, best)
         return np.array(best)
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.core.batching import draw_seeds, key_from, run_batch
+from jaxvol.batching.running import run_batch
+from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.inference.pool import Evaluate
 from jaxvol.models.base import AbstractModel

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxvol.core.batching import draw_seeds, key_from, run_batch
+from jaxvol.batching.running import run_batch
+from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.inference.independent import build_target
 from jaxvol.inference.noisy import repeated

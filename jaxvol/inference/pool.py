@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxvol.core.batching import run_batch
+from jaxvol.batching.running import run_batch
 from jaxvol.core.errors import ModelError
 from jaxvol.inference.proposals import Proposal, moments, student
 from jaxvol.inference.space import Position

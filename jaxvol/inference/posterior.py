@@ -48,6 +48,18 @@ class Run(NamedTuple):
     info: dict[str, Any]
     accurate: bool
 
+    def plain(self) -> dict[str, Any]:
+        """As arrays and plain values, for a checkpoint or another process."""
+        return self._asdict() | {"paths": None if self.paths is None else [self.paths.paths, self.paths.sums]}
+
+    @staticmethod
+    def from_plain(plain: dict[str, Any], request: Request) -> "Run":
+        store = None
+        if plain["paths"] is not None:
+            store = PathStore(request.paths, request.chains, request.draws, plain["paths"][0].shape[-1])
+            store.paths, store.sums = plain["paths"]
+        return Run(**plain)._replace(paths=store)
+
 
 def draw_posterior(
     sampler: AbstractSampler | AbstractFilter | PMMH,

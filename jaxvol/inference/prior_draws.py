@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvol.core.batching import run_batch
+from jaxvol.batching.running import run_batch
 from jaxvol.core.errors import ModelError
 from jaxvol.inference.space import Space
 

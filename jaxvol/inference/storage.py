@@ -1,5 +1,8 @@
 """Keeping what is wanted of the sampled paths, so that memory need not grow as draws times length."""
 
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.core.errors import ModelError, one_of, whole_number
@@ -7,6 +10,33 @@ from jaxvol.core.errors import ModelError, one_of, whole_number
 _SUMMARY_PATHS = 1000
 _SUMMARY_CELLS = 2**24
 MOST_CELLS = 2**31
+
+
+class PathLog(NamedTuple):
+    """One round of one chain, on the device: the paths to keep, and sums over all draws.
+
+    The sums are of offsets from the round's first path, so that float32 loses nothing.
+    """
+
+    kept: Any
+    origin: Any
+    sums: Any
+
+    @staticmethod
+    def empty(slots: int, length: int, dtype: Any) -> "PathLog":
+        return PathLog(jnp.zeros((slots, length), jnp.float32), jnp.zeros(length, dtype), jnp.zeros((3, length), dtype))
+
+    def add(self, path: Any, slot: Any, *, first: Any) -> "PathLog":
+        """Take in a draw. A `slot` past the last does not keep it."""
+        origin = jnp.where(first, path, self.origin)
+        sums = self.sums + jnp.stack([path - origin, (path - origin) ** 2, jnp.exp(path - origin)])
+        return PathLog(self.kept.at[slot].set(path.astype(jnp.float32), mode="drop"), origin, sums)
+
+    def condensed(self, draws: int, kept: int) -> tuple[np.ndarray, np.ndarray]:
+        """From every chain's log: the `kept` paths, and the sums of the log variance, its square and the variance."""
+        origin, (offsets, squares, growth) = self.origin.astype(float), np.moveaxis(self.sums, 1, 0)
+        sums = offsets + draws * origin, squares + origin * (2 * offsets + draws * origin), np.exp(origin) * growth
+        return self.kept[:, :kept], np.stack([part.sum(axis=0) for part in sums])
 
 
 class PathStore:
@@ -24,6 +54,7 @@ class PathStore:
             ]
         else:
             every = min(whole_number("paths", choice, 1), draws)
+        self.every = every
         # Counted back from the end, so that the last draw is always among them.
         self.kept = np.arange(draws - 1, -1, -every)[::-1]
         if chains * len(self.kept) * length > MOST_CELLS:
@@ -31,20 +62,18 @@ class PathStore:
                 f"paths={choice!r} would hold over {4 * MOST_CELLS // 2**30} GiB. Thin them, as with paths=100."
             )
         self.paths = np.empty((chains, len(self.kept), length), np.float32)
-        self._sums, self._origin, self._count = np.zeros((3, length)), np.zeros(length), 0
+        self.sums, self._count = np.zeros((3, length)), chains * draws
 
-    def add(self, first: int, paths: np.ndarray) -> None:
-        """Take in draws `(chain, draw, time)`, the first of which is draw number `first`."""
-        rows = np.flatnonzero((self.kept >= first) & (self.kept < first + paths.shape[1]))
-        self.paths[:, rows] = paths[:, self.kept[rows] - first]
-        if not self._count:
-            self._origin = paths[0, 0].astype(float)
-        for chain in paths:
-            offsets = chain - self._origin
-            self._sums += offsets.sum(axis=0), np.einsum("dt,dt->t", offsets, offsets), np.exp(offsets).sum(axis=0)
-            self._count += len(chain)
+    def rows(self, first: int, count: int) -> slice:
+        """The places, among those kept, of `count` draws from number `first`."""
+        return slice(*np.searchsorted(self.kept, [first, first + count]))
+
+    def add(self, first: int, count: int, paths: np.ndarray, sums: np.ndarray) -> None:
+        """Take in a condensed log of those draws."""
+        self.paths[:, self.rows(first, count)] = paths
+        self.sums += sums
 
     def moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean and standard deviation of the log variance, and the mean of the variance."""
-        mean, square, growth = self._sums / self._count
-        return self._origin + mean, np.sqrt(np.maximum(square - mean**2, 0)), np.exp(self._origin) * growth
+        mean, square, variance = self.sums / self._count
+        return mean, np.sqrt(np.maximum(square - mean**2, 0)), variance

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxvol.core.batching import precision
 from jaxvol.core.errors import ModelError, one_of, warn, whole_number
+from jaxvol.core.precision import on_host
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.forecasting.ahead import Question, forecast_batch
@@ -81,7 +81,7 @@ class AbstractResult(abc.ABC):
 
         def column(asset: int) -> pd.Series:
             mean = self._template.from_vector(self._vectors(asset).mean(axis=0)).mean
-            with precision("float64"):
+            with on_host():
                 shocks = np.asarray(mean.shocks(self._sample.series[asset][: self._sample.known(asset)]))
             return self._dated(asset, shocks / self._band(asset, kind)[0] ** 0.5)
 
@@ -109,7 +109,7 @@ class AbstractResult(abc.ABC):
         estimated, known = (np.full(count, own.known(asset)) for own in (self._estimation, self._sample))
         unknown = np.broadcast_to(np.nan, (count, len(horizons), *y.shape[1:]))
         questions = Question(vectors, np.broadcast_to(y, (count, *y.shape)), estimated, known, unknown)
-        with precision(self._sample.dtype):
+        with self._sample.scope():
             particles = 32_768 if count == 1 else 256
             outlook, resolved = forecast_batch(self._template, questions, horizons, particles=particles)
         self._check_grid(asset, resolved.mean() > 0.99)
@@ -122,7 +122,7 @@ class AbstractResult(abc.ABC):
             y, known = self._sample.series[asset], self._sample.known(asset)
             vectors = thin(self._vectors(asset), int(np.clip(_PATH_CELLS // len(y), 32, _PATH_DRAWS)))
             estimated = self._estimation.known(asset)
-            with precision(self._sample.dtype):
+            with self._sample.scope():
                 paths = variance_paths(
                     self._template, self._filter, vectors, y, known, level, estimated=estimated, smooth=smooth
                 )

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.core.batching import precision
 from jaxvol.core.errors import ModelError, one_of
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.inference.covariance import KINDS, covariance, information
@@ -105,7 +104,7 @@ class Fit(AbstractEstimate):
         if len(self._each_search_information):
             hessians = np.array(self._each_search_information)
             return hessians, np.full_like(hessians, np.nan)
-        with precision(self._sample.dtype):
+        with self._sample.scope():
             return information(self._template, self._likelihood, self._each_vector, self._estimation.series)
 
     def __repr__(self) -> str:

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.special import logsumexp, ndtri
 
 from jaxvol.core.arrays import cast_like
-from jaxvol.core.batching import key_from, precision
 from jaxvol.core.errors import warn
+from jaxvol.core.seeds import key_from
 from jaxvol.filters.particle.base import has_collapsed
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.forecasting.particles import simulate_ahead
@@ -40,7 +40,7 @@ class Learned(AbstractBayesian):
         """Carry on through new returns. The result is what one run over all the data gives; this one is unchanged."""
         sample, assets = self._sample.extended(new_data, x), range(len(self.assets))
         rows = [sample.series[asset][self._sample.known(asset) : sample.known(asset)] for asset in assets]
-        with precision(sample.dtype):
+        with sample.scope():
             populations, added = zip(
                 *feed(self._learner, [self._space] * len(rows), self._each_population, rows), strict=True
             )
@@ -150,7 +150,7 @@ class Learned(AbstractBayesian):
         return mean, *(np.exp(_between(logs, end)) for end in ((1 - level) / 2, (1 + level) / 2))
 
     def _expected(self, asset: int, horizons: np.ndarray) -> np.ndarray:
-        with precision(self._sample.dtype):
+        with self._sample.scope():
             return np.asarray(_ahead(self._space, self._each_population[asset], horizons), float)
 
     def _evidence(self, asset: int) -> tuple[np.ndarray, np.ndarray]:

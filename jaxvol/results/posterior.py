@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.core.batching import precision
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.forecasting.predictive import simulate_each
 from jaxvol.inference.diagnostics import Diagnostics
@@ -99,14 +98,14 @@ class Posterior(AbstractEstimate, AbstractBayesian):
         known, rng = self._sample.known(0), np.random.default_rng(whole_number("seed", seed, 0))
         length = known if horizon is None else whole_number("horizon", horizon, 1, 10**6)
         vectors = rng.choice(self._vectors(0), whole_number("paths", paths, 1, 10**8 // length))
-        with precision(self._sample.dtype):
+        with self._sample.scope():
             past = None if horizon is None else (self._sample.series[0], known, self._estimation.known(0))
             drawn = simulate_each(self._template, vectors, length, rng, past)
         return Simulation(*drawn, params=dict(zip(self._template.names, vectors.T, strict=True)))
 
     def _criteria(self, asset: int, seed: int) -> Criteria:
         y, rng = self._estimation.series[asset], np.random.default_rng([seed, asset])
-        with precision(self._sample.dtype):
+        with self._sample.scope():
             return criteria(self._space, self._filter, y, thin(self._vectors(asset), 8192), rng)
 
     def _store(self, asset: int) -> PathStore:

@@ -1,13 +1,17 @@
 """The data behind a result."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.core.batching import bucket, pad
+from jaxvol.batching.fingerprint import digest
+from jaxvol.batching.job import job
+from jaxvol.batching.placement import Placement
 from jaxvol.core.errors import DataError
+from jaxvol.core.padding import bucket, pad
 from jaxvol.forecasting.screening import without_zeros
 from jaxvol.io.extending import joined, new_rows
 from jaxvol.io.panel import Panel
@@ -27,15 +31,24 @@ class Sample:
     dtype: np.dtype
     drops: np.ndarray
     x: np.ndarray | None
+    placement: Placement
 
     @staticmethod
-    def of(panel: Panel, drops: np.ndarray, dtype: np.dtype, x: np.ndarray | None = None) -> "Sample":
+    def of(panel: Panel, drops: np.ndarray, dtype: np.dtype, x: np.ndarray | None, placement: Placement) -> "Sample":
         """With regressors `x`, the series gain a last axis: the returns, and then those."""
         values = without_zeros(panel.values, drops)
         offsets, length = np.isfinite(values).argmax(axis=1), bucket(values.shape[1] + 1)
         rows = [row if x is None else np.vstack([row, x.T]) for row in values]
         series = np.stack([pad(row[..., offset:], length).T for row, offset in zip(rows, offsets, strict=True)])
-        return Sample(panel, series, offsets, dtype, drops, x)
+        return Sample(panel, series, offsets, dtype, drops, x, placement)
+
+    def scope(self) -> contextlib.AbstractContextManager:
+        """Where a result does its later work: as its verb did, but without the other processes, which may not ask."""
+        return job(self.placement.alone(), self.dtype, dict)
+
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint must match."""
+        return {"data": digest(self.panel.values, self.x), "zeros": digest(self.drops)}
 
     @property
     def returns(self) -> np.ndarray:
@@ -62,4 +75,4 @@ class Sample:
             x = np.reshape(x, (1, -1)) if len(needed) + repeats == 1 else np.asarray(x)[repeats:]
         rows = regressors_for(x, wanted, needed, new.index)
         regressors = None if self.x is None or rows is None else np.vstack([self.x, rows])
-        return Sample.of(joined(self.panel, new), self.drops, self.dtype, regressors)
+        return Sample.of(joined(self.panel, new), self.drops, self.dtype, regressors, self.placement)

@@ -1,13 +1,17 @@
 """`backtest`."""
 
+import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxvol.core.batching import precision, resolve_dtype
+from jaxvol.batching.fingerprint import digest
+from jaxvol.batching.job import job
+from jaxvol.batching.placement import resolve_placement
 from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
+from jaxvol.core.precision import resolve_dtype
 from jaxvol.forecasting.pooling import PooledStudy
 from jaxvol.forecasting.refitting import refit_windows
 from jaxvol.forecasting.resampling import sample_windows
@@ -43,6 +47,9 @@ def backtest(
     ess: int = 400,
     zeros: str = "auto",
     dtype: Any = None,
+    devices: Any = None,
+    memory: int | str | None = None,
+    checkpoint: str | os.PathLike | None = None,
     progress: bool = False,
 ) -> Backtest:
     """Forecast out of sample from each of the last `steps` origins (250 by default, or as many as there are).
@@ -54,8 +61,10 @@ def backtest(
     `method` is `"auto"` (the posterior predictive for latent models, ML for GARCH), `"posterior"`, one of `fit`'s, or a
     mapping from the models' names to these. A Bayesian window gets at least `ess` effective draws. `prior` and `fixed`
     apply to each model that has the parameter. `proxy` is the default for `.scores()`. Without a `seed`, 0 is used.
+    `checkpoint` is as in `sample`, and the other options as in `fit`.
     """
-    named, seed, rough, dtype = check_models("backtest", models), check_seed(seed), dtype is None, resolve_dtype(dtype)
+    named, seed, placement = check_models("backtest", models), check_seed(seed), resolve_placement(devices, memory)
+    rough, dtype = dtype is None, resolve_dtype(dtype, placement.platform)
     jobs = _jobs(named, method, prior or {}, fixed or {})
     horizons, ess = _horizons(horizon), whole_number("ess", ess, 10, 10**5)
     window, refit_every = (
@@ -78,7 +87,15 @@ def backtest(
     resolve_proxy(proxy, panel)
 
     windows, studies = plan(panel.values, window, steps, refit_every, expanding), {}
-    with precision(dtype), progress_bar(progress, "Forecasting", len(named) * len(windows.known)) as advance:
+    settings: dict[str, Any] = {"verb": "backtest", "models": list(named.values())}
+    settings |= {"prior": prior or None, "fixed": fixed or None}
+    settings |= {"method": [method.get(name, "auto") for name in named] if isinstance(method, Mapping) else method}
+    settings |= {"window": window, "steps": steps, "horizon": horizons, "refit_every": refit_every, "seed": seed}
+    settings |= {"expanding": bool(expanding), "ess": ess, "zeros": zeros, "dtype given": not rough}
+    with (
+        job(placement, dtype, lambda: settings | {"data": digest(panel.values)}, checkpoint),
+        progress_bar(progress, "Forecasting", len(named) * len(windows.known)) as advance,
+    ):
         for name, (_, space, likelihood) in jobs.items():
             latent, size = isinstance(space.model, AbstractLatent), len(space.model.names)
             study = studies[name] = Study(
@@ -88,7 +105,7 @@ def backtest(
             if likelihood is None and not isinstance(space.model, AbstractScalarState):
                 sample_windows(study, space, ess, seed, advance)
             elif likelihood is None:
-                PooledStudy(study, space, ess=ess, seed=seed, rough=rough, advance=advance).run()
+                PooledStudy(study, space, ess=ess, seed=seed, rough=rough).run(advance)
             else:
                 refit_windows(study, space, likelihood, seed, advance)
     statuses = {status for study in studies.values() for status in study.status}
@@ -98,7 +115,7 @@ def backtest(
         notes.append(note)
         warn(note)
     used, parameters = (
-        {name: job[0] for name, job in jobs.items()},
+        {name: own[0] for name, own in jobs.items()},
         {name: model.names for name, model in named.items()},
     )
     return Backtest(used, notes, panel, studies, parameters, horizons, proxy)

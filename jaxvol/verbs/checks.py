@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxvol.batching.placement import Placement
 from jaxvol.core.arrays import is_traced
-from jaxvol.core.batching import resolve_dtype
 from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
+from jaxvol.core.precision import resolve_dtype
 from jaxvol.forecasting import screening
 from jaxvol.io.panel import Panel, as_panel, looks_like_prices
 from jaxvol.io.regressors import regressors_for
@@ -102,10 +103,10 @@ def check_returns(panel: Panel, dtype: np.dtype) -> list[list[str]]:
 
 
 def prepare(
-    model: AbstractModel, y: Any, zeros: str, dtype: Any, *, estimating: bool, x: Any = None
+    model: AbstractModel, y: Any, zeros: str, dtype: Any, placement: Placement, *, estimating: bool, x: Any = None
 ) -> tuple[Sample, list[list[str]]]:
     """The data as the filters take them, and each asset's notes."""
-    panel, dtype = as_panel(y), resolve_dtype(dtype)
+    panel, dtype = as_panel(y), resolve_dtype(dtype, placement.platform)
     notes = check_returns(panel, dtype)
     drop = screening.drops_zeros(
         panel.values, one_of("zeros", zeros, screening.ZERO_POLICIES), isinstance(model, AbstractLatent)
@@ -142,7 +143,7 @@ def prepare(
         design = np.column_stack([np.ones(len(regressors)), regressors])[np.isfinite(values).any(axis=0)]
         if np.linalg.matrix_rank(design / np.maximum(np.abs(design).max(axis=0), 1e-300)) < design.shape[1]:
             raise DataError("The columns of x are collinear, or one is constant. The mean has its own const.")
-    return Sample.of(panel, drop, dtype, regressors), notes
+    return Sample.of(panel, drop, dtype, regressors, placement), notes
 
 
 def report(notes: list[list[str]], problems: dict[int, str]) -> None:

@@ -6,9 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol.batching.job import job
+from jaxvol.batching.placement import resolve_placement
+from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar, Series, as_float, is_traced
-from jaxvol.core.batching import bucket, pad, precision, run_batch
 from jaxvol.core.errors import DataError, ModelError, warn
+from jaxvol.core.padding import bucket, pad
+from jaxvol.core.precision import resolve_dtype
 from jaxvol.filters.particle.base import AbstractParticleFilter, has_collapsed
 from jaxvol.inference.accuracy import checked_loglik
 from jaxvol.io.market import place
@@ -32,17 +36,20 @@ def filter(
     x: Any = None,
     zeros: str = "auto",
     dtype: Any = None,
+    devices: Any = None,
+    memory: int | str | None = None,
 ) -> Filtered:
     """The likelihood and the predicted, filtered and smoothed variance, at the model's own parameters.
 
     `method` is `"grid"`, `"kalman"`, `"bootstrap"`, `"auxiliary"`, `"guided"`, `"mixture-kalman"` or a configured
     filter. `"auto"` is exact, unless the model has no grid or `particles` is given; then it is the bootstrap filter.
-    Particle filters have 4,096 particles and the seed 0 unless told. `x` and `zeros` are as in `fit`.
+    Particle filters have 4,096 particles and the seed 0 unless told. The other options are as in `fit`.
     """
     model = check_model(model)
     name, likelihood = _choose("filter", methods.FILTER, model, method, particles, seed)
-    sample, notes = prepare(model, y, zeros, dtype, estimating=False, x=x)
-    with precision(sample.dtype):
+    sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory), estimating=False, x=x)
+    settings = {"verb": "filter", "model": model, "method": likelihood}
+    with job(sample.placement, sample.dtype, lambda: settings | sample.identity()):
         values, problems, likelihood, ess = _run(model, likelihood, sample.series, sample.panel, sample.offsets)
     report(notes, problems)
     return Filtered(model, sample, likelihood, notes, name, values.astype(float), ess)
@@ -56,12 +63,15 @@ def loglik(
     particles: int | None = None,
     seed: Any = None,
     x: Any = None,
+    dtype: Any = None,
+    devices: Any = None,
+    memory: int | str | None = None,
 ) -> Scalar:
     """The log-likelihood as a JAX scalar, summed over the columns of `y`. Zeros are taken as they are.
 
     It works under `jit`, `grad` and `vmap`, over models as well as data. There it follows the data's dtype, and the
     grid has a fixed size: the value is NaN if that is too small, and `method=jv.filters.Grid(nodes=256)` raises it.
-    Called on plain values, it sizes and checks the grid itself.
+    Called on plain values, it sizes and checks the grid itself, and `devices` and `memory` are as in `fit`.
 
     A particle filter's value is random, from a `seed` that may be traced, and its gradient estimates the true score.
     """
@@ -70,6 +80,7 @@ def loglik(
     # Inside `jit` even an operation on constants is traced.
     if is_traced((model, y, x, likelihood, jnp.zeros(()))):
         values = as_float(y if is_traced(y) or isinstance(y, jax.Array) else as_panel(y).values.T)
+        values = values if dtype is None else values.astype(resolve_dtype(dtype, jax.default_backend()))
         if values.ndim not in (1, 2) or not values.size:
             raise DataError(f"Expected a series, or a table with time first, not an array of shape {values.shape}.")
         if x is None or (not is_traced(x) and not isinstance(x, jax.Array)):
@@ -85,12 +96,15 @@ def loglik(
     panel = as_panel(y)
     x = regressors_for(x, model.mean.regressors, np.isfinite(panel.values).any(axis=0), panel.index)
     rows = panel.values if x is None else np.stack([np.vstack([row, x.T]) for row in panel.values])
-    with precision("float64" if jax.default_backend() != "tpu" else None):
+    # A likelihood is called from users' own loops, which the other processes of a job need not share.
+    placement = resolve_placement(devices, memory).alone()
+    with job(placement, resolve_dtype(dtype, placement.platform), dict):
         series = np.moveaxis(pad(rows, bucket(len(panel.index) + 1)), -1, 1)
         terms, problems, _, _ = _run(model, likelihood, series, panel, np.zeros(len(series), int))
     for problem in list(problems.values())[:1]:
         warn(problem)
-    return jnp.asarray(terms.sum(), jnp.float32 if getattr(y, "dtype", None) == np.float32 else float)
+    single = (getattr(y, "dtype", None) if dtype is None else np.dtype(dtype)) == np.float32
+    return jnp.asarray(terms.sum(dtype=float), jnp.float32 if single else float)
 
 
 def _choose(verb: str, table: Any, model: AbstractModel, method: Any, particles: Any, seed: Any) -> tuple[str, Any]:

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.core.batching import precision
+from jaxvol.batching.job import job
+from jaxvol.batching.placement import resolve_placement
 from jaxvol.core.constraints import Share
+from jaxvol.core.precision import on_host
 from jaxvol.inference.estimate import estimate
 from jaxvol.inference.space import Space, with_values
 from jaxvol.models.base import AbstractModel
@@ -25,6 +27,8 @@ def fit(
     x: Any = None,
     zeros: str = "auto",
     dtype: Any = None,
+    devices: Any = None,
+    memory: int | str | None = None,
 ) -> Fit:
     """Estimate a model on each column of `y`.
 
@@ -34,14 +38,18 @@ def fit(
     `fixed` holds some parameters at given values. The search begins from several data-based points, not from
     the model's own values; `start` (a mapping or a model) overrides them. `zeros` is `"keep"`, `"missing"`, or
     `"auto"`, under which latent models treat many exact zero returns as missing, with a warning.
+
+    `dtype` is `"float64"` or, the default on a TPU, `"float32"`. The work is spread over every device that JAX sees,
+    unless `devices` gives a count, a platform or a list. `memory`, such as `"2GB"`, limits the batches on each.
     """
     model = check_model(model)
     name, likelihood = methods.choose("fit", methods.FIT, model, method)
     space = Space.for_optimising(model, fixed)
     given = model.by_name({} if start is None else start.params if isinstance(start, AbstractModel) else start)
     with_values(model, given)
-    sample, notes = prepare(model, y, zeros, dtype, estimating=True, x=x)
-    with precision(sample.dtype):
+    sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory), estimating=True, x=x)
+    settings = {"verb": "fit", "model": model, "method": likelihood, "fixed": fixed, "start": given}
+    with job(sample.placement, sample.dtype, lambda: settings | sample.identity()):
         found = estimate(space, likelihood, sample.series, np.array([given.get(key, np.nan) for key in model.names]))
 
     free = np.isin(model.names, space.names)
@@ -50,7 +58,7 @@ def fit(
     problems = {}
     for asset, vector in enumerate(vectors):
         subject = sample.panel.name(asset)
-        with precision("float64"):
+        with on_host():
             unit = (
                 model.from_vector(vector).rescale(1 / np.nanstd(sample.returns[asset]))
                 if np.isfinite(vector).all()

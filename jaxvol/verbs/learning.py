@@ -1,5 +1,6 @@
 """`learn`."""
 
+import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvol.core.batching import precision
+from jaxvol.batching.job import job
+from jaxvol.batching.placement import resolve_placement
 from jaxvol.core.errors import ModelError
 from jaxvol.inference.learning.runner import begin, feed
 from jaxvol.inference.space import Space
@@ -30,19 +32,23 @@ def learn(
     x: Any = None,
     zeros: str = "auto",
     dtype: Any = None,
+    devices: Any = None,
+    memory: int | str | None = None,
+    checkpoint: str | os.PathLike | None = None,
     progress: bool = False,
 ) -> Any:
     """Learn a latent model's parameters and state one return at a time, with nothing from later returns.
 
     `method` is `"particle-learning"` (the default where it applies), `"storvik"`, `"liu-west"` or a configured learner,
     with 20,000 `particles` unless told. Priors must be proper. `fixed` maps names to values, or lists those to hold at
-    the model's own. Without a `seed`, 0 is used. `x` and `zeros` are as in `fit`.
+    the model's own. Without a `seed`, 0 is used. `checkpoint` is as in `sample`, and the other options as in `fit`.
 
     Given a mapping or a list of models it returns a dict of results, ready for `compare`. Models that differ only in
     their values run as one batch, and `prior` and `fixed` apply to each model that has the parameter.
     """
     several = isinstance(model, Mapping | list | tuple)
     named, seed = check_models("learn", model), check_seed(seed)
+    placement = resolve_placement(devices, memory)
     if isinstance(fixed, str | list | tuple | set):
         fixed = dict.fromkeys([fixed] if isinstance(fixed, str) else fixed)
     priors: list[Any] = for_each_model("prior", prior, named) if several else [prior]
@@ -57,12 +63,17 @@ def learn(
         space = Space.for_sampling(own, own_prior, _at_own_values(own, own_fixed))
         label, learner = methods.choose("learn", methods.LEARN, own, method, space)
         learner = learner if particles is None else learner.with_particles(particles)
-        sample, notes = prepare(own, y, zeros, dtype, estimating=False, x=x)
+        sample, notes = prepare(own, y, zeros, dtype, placement, estimating=False, x=x)
         jobs[name] = Learned(own, sample, methods.state_filter(own), notes, label, learner, space, [], [])
         batches[learner, jax.tree.structure(space), own.names] += [(name, asset) for asset in range(len(notes))]
 
-    total = sum(job._sample.known(asset) for job in jobs.values() for asset in range(len(job.assets)))
-    with precision(sample.dtype), progress_bar(progress, "Learning", total) as advance:
+    def settings() -> dict[str, Any]:
+        learners, samples = [one._learner for one in jobs.values()], [one._sample.identity() for one in jobs.values()]
+        given = {"models": list(named.values()), "method": learners, "prior": priors, "fixed": held, "seed": seed}
+        return {"verb": "learn", **given, "data": samples[0]["data"], "zeros": [one["zeros"] for one in samples]}
+
+    total = sum(one._sample.known(asset) for one in jobs.values() for asset in range(len(one.assets)))
+    with job(placement, sample.dtype, settings, checkpoint), progress_bar(progress, "Learning", total) as advance:
         for (learner, *_), items in batches.items():
             spaces = [jobs[name]._space for name, _ in items]
             series = [jobs[name]._sample.series[asset][: jobs[name]._sample.known(asset)] for name, asset in items]

@@ -1,11 +1,14 @@
 """`sample`."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxvol.core.batching import precision
+from jaxvol.batching.job import job
+from jaxvol.batching.placement import resolve_placement
+from jaxvol.batching.running import Advance, run_tasks
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.particle.base import AbstractParticleFilter
@@ -45,6 +48,9 @@ def sample(
     x: Any = None,
     zeros: str = "auto",
     dtype: Any = None,
+    devices: Any = None,
+    memory: int | str | None = None,
+    checkpoint: str | os.PathLike | None = None,
     progress: bool = False,
 ) -> Posterior:
     """Draw from the posterior of a model's parameters, for each column of `y`.
@@ -54,7 +60,10 @@ def sample(
     its `draws`; both default to what suits the method. Without a `seed`, 0 is used.
 
     `paths` says which sampled log variance paths to keep: `"all"`, every k-th, the `"last"`, or a `"summary"` of
-    bounded size. `fixed`, `x` and `zeros` are as in `fit`.
+    bounded size.
+
+    With `checkpoint`, progress is saved to that file as the run goes, and the same call carries on from it to the same
+    numbers. The other options are as in `fit`.
     """
     model = check_model(model)
     name, sampler = _choose(model, method)
@@ -67,25 +76,31 @@ def sample(
     if paths != "summary" and (pathless or not isinstance(model, AbstractLatent)):
         raise ModelError(f"paths={paths!r} needs a method that samples the path, such as 'mixture' for SV.")
     seed = check_seed(seed)
-    data, notes = prepare(model, y, zeros, dtype, estimating=True, x=x)
+    data, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory), estimating=True, x=x)
 
-    runs = []
-    with precision(data.dtype), progress_bar(progress, "Sampling", len(data.series)) as advance:
-        for asset, series in enumerate(data.series):
-            problem = space, series, data.known(asset), np.random.default_rng([seed, asset]), request
-            run, used = draw_posterior(sampler, *problem, advance), name
-            if automatic and not run.accurate and Mixture().accepts(model):
-                run, used = draw_posterior(Mixture(), *problem, lambda share: None), "mixture"
-                notes[asset].append(
-                    f"{data.panel.name(asset)} failed the grid's check, so it was sampled by 'mixture'."
-                )
-            runs.append(run._replace(info={"method": used} | run.info))
+    def sample_asset(asset: int, advance: Advance) -> dict[str, Any]:
+        problem = space, data.series[asset], data.known(asset), np.random.default_rng([seed, asset]), request
+        run, used = draw_posterior(sampler, *problem, advance), name
+        if automatic and not run.accurate and Mixture().accepts(model):
+            run, used = draw_posterior(Mixture(), *problem, lambda share: None), "mixture"
+        return run._replace(info={"method": used} | run.info).plain()
+
+    settings = {"verb": "sample", "model": model, "method": method, "prior": prior or None, "fixed": fixed or None}
+    settings |= request._asdict() | {"seed": seed}
+    settings["dtype given"] = not settings.pop("rough")
+    with (
+        job(data.placement, data.dtype, lambda: settings | data.identity(), checkpoint),
+        progress_bar(progress, "Sampling", len(data.series)) as advance,
+    ):
+        runs = [Run.from_plain(plain, request) for plain in run_tasks(sample_asset, [1] * len(data.series), advance)]
 
     free = np.isin(model.names, space.names)
     vectors = np.where(free, np.stack([run.vectors for run in runs]), list(space.model.params.values()))
     diagnostics, problems = [diagnose(own[..., free]) for own in vectors], {}
     caveat = sampler.caveat() if isinstance(sampler, AbstractSampler) else None
     for asset, run in enumerate(runs):
+        if run.info["method"] != name:
+            notes[asset].append(f"{data.panel.name(asset)} failed the grid's check, so it was sampled by 'mixture'.")
         notes[asset] += [caveat] if caveat else []
         if doubts := _doubts(run, diagnostics[asset], space.names):
             problems[asset] = f"{data.panel.name(asset)} has a doubtful posterior. {' '.join(doubts)}"

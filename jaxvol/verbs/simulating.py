@@ -6,19 +6,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvol.core.batching import precision
+from jaxvol.batching.job import job
+from jaxvol.batching.placement import resolve_placement
+from jaxvol.batching.running import run_batch
 from jaxvol.core.errors import whole_number
+from jaxvol.core.precision import resolve_dtype
+from jaxvol.core.seeds import key_from
 from jaxvol.forecasting.predictive import simulate_each
 from jaxvol.inference.prior_draws import draw_prior
 from jaxvol.inference.space import Space
 from jaxvol.io.regressors import regressors_for
 from jaxvol.models.base import AbstractModel
-from jaxvol.models.simulation import simulate_paths
+from jaxvol.models.simulation import Paths, simulate_paths
 from jaxvol.results import Simulation
 from jaxvol.verbs.checks import check_model, check_seed
 
 _MOST_VALUES = 10**8
-_simulate = jax.jit(jax.vmap(simulate_paths, (None, 0, None), 1), static_argnums=2)
 
 
 def simulate(
@@ -29,14 +32,18 @@ def simulate(
     paths: int | None = None,
     x: Any = None,
     dtype: Any = None,
+    devices: Any = None,
+    memory: int | str | None = None,
 ) -> Simulation:
     """Draw `n` returns from the model's stationary law, or `paths` such series. Without a `seed`, 0 is used."""
     model, n = check_model(model), whole_number("n", n, 1, _MOST_VALUES)
     count = 1 if paths is None else whole_number("paths", paths, 1, _MOST_VALUES // n)
     regressors = regressors_for(x, model.mean.regressors, np.ones(n, bool))
-    with precision(dtype):
-        keys = jax.random.split(jax.random.key(np.uint32(check_seed(seed))), count)
-        drawn = jax.tree.map(np.array, _simulate(model, keys, n))
+    placement, seed = resolve_placement(devices, memory).alone(), check_seed(seed)
+    with job(placement, resolve_dtype(dtype, placement.platform), dict):
+        seeds = np.asarray(jax.random.key_data(jax.random.split(key_from([0, seed]), count)))
+        drawn = run_batch(_simulate, seeds, model, np.empty(n, bool), vectorize=True, chunk=64, item_bytes=100 * n)
+    drawn = jax.tree.map(lambda leaf: np.ascontiguousarray(np.moveaxis(leaf, 0, 1)), drawn)
     if regressors is not None:
         drawn.returns[:] += (regressors @ np.array(list(model.mean.params.values())[1:]))[:, None]
     return Simulation(*(jax.tree.map(lambda leaf: leaf[:, 0], drawn) if paths is None else drawn))
@@ -50,11 +57,19 @@ def prior_predictive(
     fixed: Mapping[str, Any] | None = None,
     paths: int = 1000,
     seed: int | None = None,
+    dtype: Any = None,
+    devices: Any = None,
+    memory: int | str | None = None,
 ) -> Simulation:
     """Draw `paths` series of `n` returns, each with its own `.params` from the prior. Any regressors are 0."""
     model, n = check_model(model), whole_number("n", n, 1, _MOST_VALUES)
     space, rng = Space.for_sampling(model, prior, fixed), np.random.default_rng(check_seed(seed))
-    with precision("float64"):
+    placement = resolve_placement(devices, memory).alone()
+    with job(placement, resolve_dtype(dtype, placement.platform), dict):
         vectors = draw_prior(space, rng, whole_number("paths", paths, 1, _MOST_VALUES // n))
         drawn = simulate_each(model, vectors, n, rng)
     return Simulation(*drawn, params=dict(zip(model.names, vectors.T, strict=True)))
+
+
+def _simulate(seed: Any, model: AbstractModel, steps: Any) -> Paths:
+    return simulate_paths(model, key_from(seed), len(steps))

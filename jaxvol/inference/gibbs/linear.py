@@ -9,7 +9,9 @@ from jaxtyping import Array
 
 from jaxvol.core.arrays import Scalar, Series, observed_mean
 from jaxvol.core.laws import Normal
+from jaxvol.core.loops import is_wide
 from jaxvol.filters.banded import Band, later
+from jaxvol.filters.kalman_scalar import ScalarSystem, scalar_kalman_filter
 from jaxvol.inference.gibbs.conditionals import Shocks, couplings, to_arrival
 from jaxvol.models.sv import SV
 
@@ -56,6 +58,7 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
 
     This is the Kalman filter, written as one scalar loop that stores nothing, since a sweep calls it several times.
     For the same reason the determinant is a running product, scaled down when large, and not a sum of logarithms.
+    An accelerator takes the associative filter instead.
     """
     moves: Any = None
     mean, variance = model.initial().loc - model.mu, model.initial().scale ** 2
@@ -65,6 +68,13 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
         moves = jnp.stack([back / own, model.sigma * offset / own, model.sigma**2 * spread / own**2], axis=1)
         mean, variance, moves = moves[0, 1], moves[0, 2], jnp.roll(moves, -1, axis=0)
         log_slope = jnp.log(jnp.abs(own)).sum() if model.is_simultaneous else zero
+
+    if is_wide():
+        slope, shift, noise = (model.phi, zero, model.sigma**2) if moves is None else moves.T
+        seen, precision = days.precision > 0, jnp.where(days.precision > 0, days.precision, 1)
+        system = ScalarSystem(mean, variance, shift, slope, noise, model.mu, 1 / precision)
+        terms = scalar_kalman_filter(system, jnp.where(seen, days.observed, jnp.nan), parallel=True).terms
+        return jnp.sum(terms + 0.5 * jnp.log(2 * math.pi / precision), where=seen) - log_slope
 
     def step(carry: tuple, now: tuple) -> tuple[tuple, None]:
         (mean, variance, squares, product, scalings), (observed, precision, move) = carry, now

@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import ndtr
 
+from jaxvol.batching.journal import Stages
+from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import cast_like, take
-from jaxvol.core.batching import draw_seeds, key_from, run_batch
+from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.cloud import Cloud, weigh
 from jaxvol.filters.particle.moves import Move
 from jaxvol.filters.particle.summaries import Marginal, marginals, variance_marginal
@@ -79,16 +81,21 @@ def feed(
     """Move each population through its own rows, in one batch. The spaces must share their structure."""
     space, population = (jax.tree.map(lambda *leaves: np.stack(leaves), *parts) for parts in (spaces, populations))
     lengths, records = np.array([len(rows) for rows in series], np.int32), []
-    for first in range(0, lengths.max(), _PIECE):
-        counts = np.clip(lengths - first, 0, _PIECE)
+    firsts = range(0, lengths.max(), _PIECE)
+
+    def feed_piece(number: int, population: Population) -> tuple[Population, Record]:
+        first, counts = firsts[number], np.clip(lengths - firsts[number], 0, _PIECE)
         pieces = np.full((len(series), _PIECE, *series[0].shape[1:]), np.nan)
         for piece, rows, count in zip(pieces, series, counts, strict=True):
             piece[:count] = rows[first : first + count]
-        population, record = run_batch(_feed, (space, population, pieces, counts), learner, vectorize=False, chunk=1)
-        records.append(record)
-        advance(int(counts.sum()))
+        return run_batch(_feed, (space, population, pieces, counts), learner, vectorize=False, chunk=1)
+
+    stages = Stages(feed_piece, population, len(firsts))
+    for first, (terms, ess, *laws) in zip(firsts, stages, strict=True):
+        records.append(Record(terms, ess, *(Marginal(*law) for law in laws)))
+        advance(int(np.clip(lengths - first, 0, _PIECE).sum()))
     record = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1).astype(float), *records)
-    return [(take(population, item), take(record, np.s_[item, :length])) for item, length in enumerate(lengths)]
+    return [(take(stages.state, item), take(record, np.s_[item, :length])) for item, length in enumerate(lengths)]
 
 
 def merged(clouds: Cloud) -> tuple[Member, Any]:

@@ -4,7 +4,9 @@ import sys
 import numpy as np
 import pytest
 
-from jaxvol.core.batching import bucket, precision, run_batch
+from jaxvol.batching.running import run_batch
+from jaxvol.core.padding import bucket
+from jaxvol.core.precision import precision
 
 TRACES = []
 

@@ -1,0 +1,1 @@
+"""Where and how work runs: devices, cores, hosts, memory budgets and checkpoints."""

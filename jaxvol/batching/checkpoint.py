@@ -1,0 +1,147 @@
+"""The checkpoint file: an SQLite database of packed entries, so that every save is whole or absent."""
+
+import contextlib
+import os
+import sqlite3
+import threading
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxvol.batching.packing import pack, unpack
+from jaxvol.core.errors import DataError, ModelError
+
+FORMAT = 1
+_APPLICATION = int.from_bytes(b"jvck")
+_PART_BYTES = 2**26
+_JOB = "job"
+
+
+class Checkpoint:
+    """Entries by key, for one `job`: a mapping of its settings. A file that holds another job is refused, untouched.
+
+    The file appears at the first save, and is locked until `close`.
+    """
+
+    def __init__(self, path: Any, job: Mapping[str, Any]):
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise ModelError(f"checkpoint must be the path of a file, not {path!r}.")
+        self._path, self._job, self._lock = Path(path).expanduser(), dict(job), threading.RLock()
+        self._database: sqlite3.Connection | None = None
+        self._begun = False
+        try:
+            with self._translated():
+                self._open()
+        except BaseException:
+            self.close()
+            raise
+
+    def load(self, key: str) -> Any:
+        """The entry, or None if there is none."""
+        with self._lock, self._translated():
+            if not self._begun:
+                return None
+            parts = (
+                self._connect().execute("SELECT content FROM entries WHERE key = ? ORDER BY part", (key,)).fetchall()
+            )
+            return unpack(b"".join(part for (part,) in parts)) if parts else None
+
+    def save(self, entries: Mapping[str, Any], *, dropping: str | None = None) -> None:
+        """Write all of `entries` or none, and with them delete the keys that begin with `dropping`."""
+        packed = {key: memoryview(pack(value)) for key, value in entries.items()}
+        with self._lock, self._translated():
+            with self._connect() as database:
+                database.execute("BEGIN IMMEDIATE")
+                if not self._begun:
+                    database.execute(f"PRAGMA application_id = {_APPLICATION}")
+                    database.execute(f"PRAGMA user_version = {FORMAT}")
+                    database.execute("CREATE TABLE entries (key TEXT, part INT, content BLOB, PRIMARY KEY (key, part))")
+                    packed[_JOB] = memoryview(pack(self._job))
+                if dropping is not None:
+                    database.execute("DELETE FROM entries WHERE key >= ? AND key < ?", (dropping, f"{dropping}~"))
+                for key, content in packed.items():
+                    database.execute("DELETE FROM entries WHERE key = ?", (key,))
+                    for part, first in enumerate(range(0, len(content), _PART_BYTES)):
+                        row = key, part, content[first : first + _PART_BYTES]
+                        database.execute("INSERT INTO entries VALUES (?, ?, ?)", row)
+            self._begun = True
+
+    def close(self) -> None:
+        with self._lock:
+            if self._database is not None:
+                self._database.close()
+
+    def damaged(self) -> DataError:
+        return DataError(f"{self._name} is damaged, or is not a checkpoint. Choose another path, or delete it.")
+
+    @property
+    def _name(self) -> str:
+        return f"The checkpoint {str(self._path)!r}"
+
+    def _open(self) -> None:
+        if self._path.is_dir():
+            self._path /= "jaxvol.checkpoint"
+        path = self._path
+        writable = os.access(path.parent, os.W_OK) and path.parent.is_dir()
+        if not writable or (path.exists() and not (path.is_file() and os.access(path, os.W_OK))):
+            raise DataError(f"{self._name} cannot be written: it must be an ordinary file in a folder that exists.")
+        if not path.exists():
+            return
+        with path.open("rb") as file:
+            if file.read(16) not in (b"", b"SQLite format 3\0"):
+                raise self.damaged()
+        database = self._connect()
+        with database:
+            database.execute("BEGIN EXCLUSIVE")
+            pages, application, version = (
+                database.execute(f"PRAGMA {name}").fetchone()[0]
+                for name in ("schema_version", "application_id", "user_version")
+            )
+        if not (pages or application):
+            return
+        if application != _APPLICATION:
+            raise self.damaged()
+        if version > FORMAT:
+            raise DataError(f"{self._name} has format {version}, from a newer jaxvol. This one reads up to {FORMAT}.")
+        self._begun = True
+        self._check(self.load(_JOB))
+
+    def _check(self, saved: Any) -> None:
+        if not isinstance(saved, dict):
+            raise self.damaged()
+        differing = [name for name in self._job | saved if self._job.get(name) != saved.get(name)]
+        advice = "Run it as it was begun, choose another path, or delete it to start again."
+        if "verb" in differing:
+            raise ModelError(f"{self._name} belongs to {saved.get('verb')!r}, not {self._job['verb']!r}. {advice}")
+        if "data" in differing:
+            raise DataError(f"{self._name} was made from other data. {advice}")
+        if differing:
+            changes = [
+                f"{name} was {saved.get(name)!r}, and is now {self._job.get(name)!r}"
+                if isinstance(saved.get(name), int | str)
+                else name
+                for name in differing
+            ]
+            raise ModelError(f"{self._name} was made with other settings ({'; '.join(changes)}). {advice}")
+
+    def _connect(self) -> sqlite3.Connection:
+        if self._database is None:
+            path = self._path.absolute()  # or a name such as ":memory:" would be no file
+            self._database = sqlite3.connect(path, timeout=1, isolation_level=None, check_same_thread=False)
+            self._database.execute("PRAGMA trusted_schema = OFF")
+            self._database.execute("PRAGMA locking_mode = EXCLUSIVE")
+        return self._database
+
+    @contextlib.contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except (DataError, ModelError):
+            raise
+        except (sqlite3.OperationalError, OSError) as error:
+            if "locked" in str(error) or "already exists" in str(error):
+                raise DataError(f"{self._name} is in use by another run.") from None
+            raise DataError(f"{self._name} cannot be used: {error}. What it held before is kept.") from None
+        except (sqlite3.DatabaseError, zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError):
+            raise self.damaged() from None

@@ -1,0 +1,75 @@
+"""Cutting a batch into chunks of one shape, and running them on this process's devices and cores."""
+
+import contextvars
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvol.batching.placement import cores, current, placed
+from jaxvol.batching.programs import Gate, footprint, program
+from jaxvol.core.arrays import take
+from jaxvol.core.precision import precision, working_dtype
+
+_GATE = Gate()
+
+
+def length_of(items: Any) -> int:
+    return len(jax.tree.leaves(items)[0])
+
+
+def joined(parts: list[Any]) -> Any:
+    """Batches end to end."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()
+
+
+def inheriting(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` under this thread's precision and placement, whichever thread calls it."""
+    context, dtype, placement = contextvars.copy_context(), working_dtype(), current()
+
+    def scoped(*arguments: Any) -> Any:
+        with precision(dtype), placed(placement):
+            return function(*arguments)
+
+    return lambda *arguments: context.copy().run(scoped, *arguments)
+
+
+def run_chunks(function: Callable[..., Any], items: Any, shared: tuple, vectorize: bool, chunk: int) -> Any:
+    """Run the items `chunk` to a device at a time, or fewer if those would not fit the memory budget.
+
+    The last launch is padded with copies of the last item.
+    """
+    placement, items, count = current(), jax.tree.map(np.asarray, items), length_of(items)
+    devices, budget = placement.devices, placement.budget
+
+    def arguments(first: int) -> tuple:
+        rows = np.minimum(np.arange(first, first + chunk * len(devices)), count - 1)
+        used = np.clip(count - first - chunk * np.arange(len(devices)), 0, chunk).astype(np.int32)
+        return take(items, rows), used, shared
+
+    jitted = program(function, vectorize, devices)
+    with precision(working_dtype()), placed(placement):
+        while (size := footprint(jitted, *arguments(0))) > budget and chunk > 1:
+            chunk = max(1, chunk // power_of_two(-(-size // budget)))
+
+    @inheriting
+    def launch(first: int) -> Any:
+        with _GATE.holding(size, budget):
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - first], jitted(*arguments(first)))
+
+    firsts = range(0, count, chunk * len(devices))
+    return joined(list((_threads(os.getpid(), cores()).map if len(firsts) > 1 else map)(launch, firsts)))
+
+
+@functools.cache
+def _threads(process: int, count: int) -> ThreadPoolExecutor:
+    """XLA runs a small scan on one core, so the cores are filled with a chunk each. Threads do not survive a fork."""
+    return ThreadPoolExecutor(count, thread_name_prefix="jaxvol")

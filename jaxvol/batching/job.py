@@ -1,0 +1,44 @@
+"""The scope in which a verb's numerics run."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxvol.batching.checkpoint import Checkpoint
+from jaxvol.batching.fingerprint import describe
+from jaxvol.batching.hosts import exchange, from_first
+from jaxvol.batching.journal import Journal, writing_to
+from jaxvol.batching.placement import Placement, placed
+from jaxvol.core.precision import precision
+
+
+@contextlib.contextmanager
+def job(
+    placement: Placement, dtype: np.dtype, settings: Callable[[], Mapping[str, Any]], checkpoint: Any = None
+) -> Iterator[None]:
+    """Work by `placement` in `dtype`, resuming from and saving to any `checkpoint`.
+
+    `settings` gives all that decides the results. Processes share the work only if they agree on it.
+    """
+    identity, files = {}, []
+    if checkpoint is not None or placement.shared:
+        kind = "accelerator" if placement.wide else "cpu"
+        identity = describe({**settings(), "dtype": dtype.name, "device": kind})
+    if placement.shared:
+        own = [identity, checkpoint is None]
+        placement = placement if all(other == own for other in exchange(lambda: own)) else placement.alone()
+
+    def open_file() -> None:
+        files.append(Checkpoint(checkpoint, identity))
+
+    try:
+        if checkpoint is not None:
+            from_first(open_file) if placement.shared else open_file()
+        journal = None if checkpoint is None else Journal(next(iter(files), None))
+        with precision(dtype), placed(placement), writing_to(journal):
+            yield
+    finally:
+        for file in files:
+            file.close()

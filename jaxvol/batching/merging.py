@@ -1,0 +1,80 @@
+"""Merging the small batches of concurrent tasks into launches that are wide enough for an accelerator.
+
+An adaptive sampler asks for a hundred or so likelihoods at a time, which leaves most of a device idle. So many tasks
+run as threads, each call waits until every task is waiting, and the calls that are alike then run as one.
+"""
+
+import functools
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvol.batching.chunks import inheriting, joined, length_of, run_chunks
+from jaxvol.batching.programs import signature
+from jaxvol.core.arrays import take
+
+
+class _Call(NamedTuple):
+    units: Any
+    run: Callable[[Any], Any]
+    answer: Future
+
+
+class Merger:
+    """For a team of `members` threads. Every launch has `lanes` units a device, whichever tasks meet in it."""
+
+    def __init__(self, members: int, lanes: int):
+        self._members, self._lanes, self._lock = members, lanes, threading.Lock()
+        self._waiting: dict[Hashable, list[_Call]] = defaultdict(list)
+
+    def run(self, function: Callable[..., Any], items: Any, shared: tuple, unit: int) -> Any:
+        """The batch's results. It is cut into units of `unit` items, each with its own copy of `shared`."""
+        count, (leaves, structure) = length_of(items), jax.tree.flatten(shared)
+        rows = np.minimum(np.arange(-(-count // unit) * unit), count - 1).reshape(-1, unit)
+        # Whole numbers bound loops, which stay cheap only if every lane has the same bounds.
+        bounds = tuple(leaf if isinstance(leaf, np.integer) else None for leaf in leaves)
+        own = [np.repeat(np.asarray(leaf)[None], len(rows), axis=0) for leaf in leaves]
+        units = take(jax.tree.map(np.asarray, items), rows), own
+        merged = functools.partial(
+            run_chunks, _over_unit(function, structure), shared=(bounds,), vectorize=True, chunk=self._lanes
+        )
+        call = _Call(units, inheriting(merged), Future())
+        with self._lock:
+            self._waiting[function, structure, bounds, signature(take(units, 0))].append(call)
+        self._serve()
+        return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:count], call.answer.result())
+
+    def leave(self) -> None:
+        """One member has no more work, so the others must not wait for it."""
+        with self._lock:
+            self._members -= 1
+        self._serve()
+
+    def _serve(self) -> None:
+        """Once everyone waits, run the commonest call. The rest stay, and so the tasks fall into step."""
+        with self._lock:
+            if not self._waiting or sum(map(len, self._waiting.values())) < self._members:
+                return
+            calls = self._waiting.pop(max(self._waiting, key=lambda key: len(self._waiting[key])))
+        try:
+            results, first = calls[0].run(joined([call.units for call in calls])), 0
+        except BaseException as error:
+            for call in calls:
+                call.answer.set_exception(error)
+            return
+        for call in calls:
+            call.answer.set_result(take(results, slice(first, first := first + length_of(call.units))))
+
+
+@functools.cache
+def _over_unit(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+    def run_unit(unit: tuple, bounds: tuple) -> Any:
+        leaves = [own if bound is None else bound for own, bound in zip(unit[1], bounds, strict=True)]
+        return jax.vmap(lambda item: function(item, *jax.tree.unflatten(structure, leaves)))(unit[0])
+
+    return run_unit

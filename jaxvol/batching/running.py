@@ -1,0 +1,116 @@
+"""The two ways to spread work: a compiled function over items, and tasks that are steered from the host."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvol.batching.chunks import joined, length_of, power_of_two, run_chunks
+from jaxvol.batching.hosts import exchange
+from jaxvol.batching.journal import next_part, writing_to
+from jaxvol.batching.placement import cores, current, placed
+from jaxvol.batching.teams import current_team, work_through
+from jaxvol.core.arrays import take
+
+Advance = Callable[[float], None]
+
+# Beyond this a CPU's chunk falls out of its caches.
+_CPU_CHUNK_BYTES = 2**26
+# In units of a CPU's chunk: the most that an accelerator takes at once, and a task's share of a merged launch.
+_WIDEST, _UNIT = 1024, 4
+_LANES, _MOST_THREADS = 32, 256
+_TASKS_A_ROUND = 8
+
+
+def run_batch(
+    function: Callable[..., Any],
+    items: Any,
+    *shared: Any,
+    vectorize: bool,
+    chunk: int = 32,
+    item_bytes: int = 0,
+) -> Any:
+    """Apply `function(item, *shared)` along the first axis of `items`, on every device, and return NumPy arrays.
+
+    `function` must be defined at module level, since its identity keys the compiled program. `vectorize` and `chunk`
+    are what suits a CPU: `vmap` for wide steps, a loop for scalar recursions and searches whose length varies. An
+    accelerator always gets `vmap`, and far larger chunks. `item_bytes` is a guess at one item's working memory, which
+    saves compiling a chunk that is plainly too large.
+    """
+    placement, team, count = current(), current_team(), length_of(items)
+    if placement.wide and team is not None and team.merger is not None and count <= _LANES * chunk:
+        return team.merger.run(function, items, shared, _UNIT * chunk)
+    processes = jax.process_count() if placement.shared else 1
+    if placement.wide:
+        share = power_of_two(-(-count // (processes * len(placement.devices))))
+        vectorize, chunk, room = True, min(max(share, chunk), _WIDEST * chunk), placement.budget
+    else:
+        room = min(placement.budget, _CPU_CHUNK_BYTES)
+    if count == 1 and vectorize:
+        chunk = 1
+    while chunk > 1 and chunk * item_bytes > room:
+        chunk //= 2
+    if processes == 1 or count == 1:
+        return run_chunks(function, items, shared, vectorize, chunk)
+
+    # Whole chunks where possible, so that an item has the same neighbours on any number of processes.
+    rows = np.arange(count)
+    whole = chunk if count > chunk else 1
+    shares = np.split(rows, whole * -(-count * np.arange(1, processes) // (whole * processes)))
+    structures = []
+
+    def own_part() -> list[np.ndarray]:
+        own = shares[jax.process_index()]
+        found = run_chunks(function, take(items, own if len(own) else rows[:1]), shared, vectorize, chunk)
+        structures.append(jax.tree.structure(found))
+        return jax.tree.leaves(take(found, slice(len(own))))
+
+    leaves = joined(exchange(own_part))
+    return jax.tree.unflatten(structures[0], leaves)
+
+
+def run_tasks(work: Callable[[int, Advance], Any], sizes: Sequence[float], advance: Advance) -> list[Any]:
+    """The result of `work(number, advance)` for each task, whose progress comes to its entry in `sizes`.
+
+    Tasks must not depend on one another, and must return what `pack` takes. They are dealt among the processes, run
+    side by side within each, and are saved to any checkpoint as they finish.
+    """
+    placement, journal, count = current(), next_part(), len(sizes)
+    results = [journal.load(number) for number in range(count)]
+    left = [number for number, result in enumerate(results) if result is None]
+    advance(sum(sizes) - sum(sizes[number] for number in left))
+
+    def run(number: int) -> None:
+        with writing_to(journal.part(number)):
+            results[number] = work(number, advance)
+        journal.save({number: results[number]}, replacing=number)
+
+    processes = jax.process_count() if placement.shared else 1
+    if count == 1 or count < processes:
+        for number in left:
+            run(number)
+        return results
+
+    members, lanes = cores(), None
+    if placement.wide:
+        lanes = min(_LANES, power_of_two(-(-count // (processes * len(placement.devices)))))
+        members = min(lanes * len(placement.devices), _MOST_THREADS)
+
+    def run_own(numbers: list[int]) -> list[Any]:
+        with placed(placement.alone()):
+            work_through(run, numbers, members, lanes)
+        return [results[number] for number in numbers]
+
+    if processes == 1:
+        run_own(left)
+        return results
+    rank, size = jax.process_index(), processes * _TASKS_A_ROUND * max(exchange(lambda: members))
+    for first in range(0, len(left), size):
+        hands = [left[first : first + size][process::processes] for process in range(processes)]
+        for process, found in enumerate(exchange(lambda hands=hands: run_own(hands[rank]))):  # type: ignore[misc]
+            for number, result in zip(hands[process], found, strict=True) if process != rank else ():
+                results[number] = result
+                journal.save({number: result}, replacing=number)
+                advance(sizes[number])
+    return results

@@ -1,0 +1,75 @@
+"""Running tasks side by side on threads, so that one's work on the host overlaps another's on the device."""
+
+import contextvars
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import NamedTuple
+
+from jaxvol.batching.chunks import inheriting
+from jaxvol.batching.merging import Merger
+
+
+class Team(NamedTuple):
+    """What a task's batches need to know: whether to give up, and where to be merged, if anywhere."""
+
+    stopping: threading.Event
+    merger: Merger | None
+
+
+class Stopped(BaseException):
+    """Ends a task because another failed, or the user pressed Ctrl-C."""
+
+
+_CURRENT: contextvars.ContextVar[Team | None] = contextvars.ContextVar("team", default=None)
+
+
+def current_team() -> Team | None:
+    """The team of the task that is running, if there is one. It raises if that task should stop."""
+    team = _CURRENT.get()
+    if team is not None and team.stopping.is_set():
+        raise Stopped
+    return team
+
+
+def work_through(work: Callable[[int], None], numbers: Sequence[int], members: int, lanes: int | None) -> None:
+    """Call `work` on each number, on `members` threads. With `lanes`, their batches are merged."""
+    members = min(members, len(numbers))
+    if not members:
+        return
+    team = Team(threading.Event(), None if lanes is None else Merger(members, lanes))
+    queue, lock = iter(numbers), threading.Lock()
+
+    def take_next() -> int | None:
+        with lock:
+            return None if team.stopping.is_set() else next(queue, None)
+
+    @inheriting
+    def member() -> None:
+        _CURRENT.set(team)
+        try:
+            for number in iter(take_next, None):
+                work(number)  # type: ignore[arg-type]
+        except Stopped:
+            pass
+        except BaseException:
+            team.stopping.set()
+            raise
+        finally:
+            if team.merger is not None:
+                team.merger.leave()
+
+    with ThreadPoolExecutor(members, thread_name_prefix="jaxvol-task") as threads:
+        futures = []
+        try:
+            for _ in range(members):
+                futures.append(threads.submit(member))
+            # A wait with no time limit cannot be interrupted on Windows.
+            while wait(futures, timeout=0.5).not_done:
+                pass
+        finally:
+            team.stopping.set()
+            for _ in range(members - len(futures)) if team.merger else ():
+                team.merger.leave()  # type: ignore[union-attr]
+    for future in futures:
+        future.result()
