@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 import jaxvol as jv
+from jaxvol.batching import placement
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -25,6 +26,12 @@ def shared_compilations(tmp_path_factory):
     if "PYTEST_XDIST_WORKER" in os.environ and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.getbasetemp().parent / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """A function that makes the verbs treat the CPU as they would a GPU: the same batches and forms of loop."""
+    return lambda: monkeypatch.setattr(placement, "_is_accelerator", lambda platform: True)
 
 
 @pytest.fixture

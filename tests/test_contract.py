@@ -1,16 +1,24 @@
 """What every registered model must satisfy."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lowering import exported, faults
 
 import jaxvol as jv
+from jaxvol.core.precision import precision
 from jaxvol.filters import Grid
-from jaxvol.inference import Space
+from jaxvol.inference import Space, Target, maximise
+from jaxvol.inference.runner import Round, advance_chain, begin_chain
+from jaxvol.inference.sampler import AbstractSampler
+from jaxvol.inference.tuning import schedule
 from jaxvol.models import simulate_paths
 from jaxvol.models.base import AbstractLatent
 from jaxvol.models.registry import MODELS
+from jaxvol.verbs import methods
 
 pytestmark = pytest.mark.usefixtures("x64")
 LENGTH = 60
@@ -88,3 +96,45 @@ def test_the_score_of_simulated_data_has_mean_zero(model):
 
     drawn = np.asarray(scores(jax.random.split(jax.random.key(0), count)))
     assert np.all(np.abs(drawn.mean(axis=0)) < 4 * drawn.std(axis=0) / np.sqrt(count))
+
+
+@pytest.mark.parametrize("wide_defaults", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_likelihood_lowers_for_accelerators(model, short, wide_defaults):
+    """With JAX's default dtype at float64 too, nothing may promote float32 data."""
+    single = jax.tree.map(np.float32, (model, short[:8]))
+    with jax.enable_x64(wide_defaults):
+        text = exported(jax.value_and_grad(loglik), *single)
+    assert not faults(text) - ({"float64"} if wide_defaults else set())
+    assert not re.search(r"\dxf64>", text)
+    assert ("dot_general" in text) == isinstance(model, AbstractLatent)
+
+
+def test_the_fit_lowers_for_accelerators(model, short):
+    def fit(y):
+        target = Target(Space.for_optimising(model), methods.choose("fit", methods.FIT, model, "ml")[1], y)
+        return maximise(target, target.starts())
+
+    with precision("float32"):
+        assert not faults(exported(jax.vmap(fit), np.float32([short[:8]] * 2)))
+
+
+@pytest.mark.parametrize("every", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["first", "others"])
+def test_a_sampler_step_lowers_for_accelerators(model, short, every):
+    listed = [one for options in methods.SAMPLE.values() for one in options if isinstance(one, AbstractSampler)]
+    first, *others = [sampler for sampler in listed if sampler.accepts(model)]
+    now = Round(*np.int32([0, 2, 1]), schedule(1, 2), np.int32([0, 1]))
+    for sampler in others if every else [first]:
+        with precision("float32"):
+            target = jax.eval_shape(Target, Space.for_sampling(model), methods.state_filter(model), short[:8])
+            shared, chains = (sampler, target, np.uint32([0, 1])), np.uint32([0, 1])
+            carries = jax.eval_shape(jax.vmap(begin_chain, (0, None, None, None)), chains, *shared)
+            step = jax.vmap(advance_chain, (0, None, None, None, None, None))
+            assert not faults(exported(step, (chains, carries), *shared, now, np.zeros(1, bool))), sampler
+
+
+def test_the_lowering_checks_can_fail():
+    def careless(x):
+        return jax.pure_callback(np.sin, x, x @ x) + x.astype(float).sum()
+
+    text = jax.jit(careless).lower(np.eye(2, dtype=np.float32)).as_text()
+    assert faults(text) == {"float64", "callback", "default precision"}

@@ -45,15 +45,19 @@ def inheriting(function: Callable[..., Any]) -> Callable[..., Any]:
 def run_chunks(function: Callable[..., Any], items: Any, shared: tuple, vectorize: bool, chunk: int) -> Any:
     """Run the items `chunk` to a device at a time, or fewer if those would not fit the memory budget.
 
-    The last launch is padded with copies of the last item.
+    Chunks are padded with copies of the last item. A loop skips its padding, so a small batch is spread thinly, to
+    give every device and core a share.
     """
     placement, items, count = current(), jax.tree.map(np.asarray, items), length_of(items)
     devices, budget = placement.devices, placement.budget
 
+    def stride() -> int:
+        return chunk if vectorize else min(chunk, -(-count // max(len(devices), cores())))
+
     def arguments(first: int) -> tuple:
-        rows = np.minimum(np.arange(first, first + chunk * len(devices)), count - 1)
-        used = np.clip(count - first - chunk * np.arange(len(devices)), 0, chunk).astype(np.int32)
-        return take(items, rows), used, shared
+        starts = first + stride() * np.arange(len(devices))
+        rows = np.minimum(starts[:, None] + np.arange(chunk), count - 1).ravel()
+        return take(items, rows), np.clip(count - starts, 0, stride()).astype(np.int32), shared
 
     jitted = program(function, vectorize, devices)
     with precision(working_dtype()), placed(placement):
@@ -62,10 +66,12 @@ def run_chunks(function: Callable[..., Any], items: Any, shared: tuple, vectoriz
 
     @inheriting
     def launch(first: int) -> Any:
+        real = np.flatnonzero(np.tile(np.arange(chunk) < stride(), len(devices)))[: count - first]
+        rows = slice(len(real)) if real[-1] < len(real) else real
         with _GATE.holding(size, budget):
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - first], jitted(*arguments(first)))
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], jitted(*arguments(first)))
 
-    firsts = range(0, count, chunk * len(devices))
+    firsts = range(0, count, stride() * len(devices))
     return joined(list((_threads(os.getpid(), cores()).map if len(firsts) > 1 else map)(launch, firsts)))
 
 

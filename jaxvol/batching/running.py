@@ -56,7 +56,7 @@ def run_batch(
 
     # Whole chunks where possible, so that an item has the same neighbours on any number of processes.
     rows = np.arange(count)
-    whole = chunk if count > chunk else 1
+    whole = chunk if vectorize and count > chunk else 1
     shares = np.split(rows, whole * -(-count * np.arange(1, processes) // (whole * processes)))
     structures = []
 

@@ -90,3 +90,8 @@ def _cells(name: str, column: pd.Series) -> Iterable[str]:
             yield f"{value:.3f}"
         else:
             yield f"{value:.0f}" if name.startswith("ess") or 1e3 <= abs(value) < 1e7 else f"{value:#.4g}"
+
+
+def flat(table: pd.DataFrame, assets: list[Any]) -> pd.DataFrame:
+    """A result's table with plain columns, always beginning with the asset."""
+    return (pd.concat({assets[0]: table}, names=["asset"]) if len(assets) == 1 else table).reset_index()

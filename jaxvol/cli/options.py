@@ -1,5 +1,6 @@
 """The options that several commands share, and their meaning."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -24,6 +25,12 @@ Mean = Annotated[str, typer.Option(help="zero or constant.")]
 Fixed = Annotated[list[str] | None, typer.Option("--fixed", help="Hold a parameter, as phi=0.98. May be repeated.")]
 Zeros = Annotated[str, typer.Option(help="Exact zero returns: auto, keep or missing.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same numbers.")]
+Dtype = Annotated[str | None, typer.Option(help="float64 or float32. By default float64, or float32 on a TPU.")]
+Devices = Annotated[
+    str | None, typer.Option(help="How many devices, or cpu, gpu or tpu. By default all that JAX sees.")
+]
+Memory = Annotated[str | None, typer.Option(help="The working memory of each device, as 2GB.")]
+Checkpoint = Annotated[Path | None, typer.Option(help="Save progress to this file, and resume from it.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Out = Annotated[Path | None, typer.Option("--out", "-o", help="Also write the result to a .csv or .json file.")]
 
@@ -39,6 +46,12 @@ def load(file: Path | None, columns: str | None, kind: str | None, dayfirst: boo
 def build(name: str, mean: str) -> AbstractModel:
     constant = one_of("--mean", mean, ["zero", "constant"]) == "constant"
     return named(name.strip().lower(), mean=ConstantMean() if constant else ZeroMean())
+
+
+def hardware(dtype: str | None, devices: str | None, memory: str | None) -> dict[str, Any]:
+    """These options as the verbs take them."""
+    counted = devices is not None and re.fullmatch(r"-?[0-9]{1,9}", devices.strip())
+    return {"dtype": dtype, "devices": int(str(devices)) if counted else devices, "memory": memory}
 
 
 def split(text: str) -> list[str]:

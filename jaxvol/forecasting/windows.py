@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxvol.batching.running import Advance, run_tasks
 from jaxvol.core.arrays import take
+from jaxvol.core.errors import DataError
 from jaxvol.core.padding import bucket
 from jaxvol.forecasting.screening import drops_zeros, screen, without_zeros
 
@@ -73,9 +74,11 @@ class Study:
         def work(number: int, advance: Advance) -> dict[str, np.ndarray]:
             answer(groups[number], advance)
             own = take(tables, groups[number])
-            return own | {"status": own["status"].astype(str)}
+            return own | {"status": own["status"].astype(str), "rows": groups[number]}
 
         for rows, found in zip(groups, run_tasks(work, [len(rows) for rows in groups], advance), strict=True):
+            if not np.array_equal(found["rows"], rows):
+                raise DataError("The checkpoint holds other windows than this study's. Delete it to start again.")
             for name, table in tables.items():
                 table[rows] = list(map(sys.intern, found[name].tolist())) if name == "status" else found[name]
 

@@ -115,11 +115,16 @@ def run_from_pool(
     def evaluate(number: int, _: None) -> tuple[None, tuple]:
         return None, (pool.evaluate(parts[number]), rng.bit_generator.state, opened)
 
-    for slab, rng.bit_generator.state, sizes in Stages(evaluate, None, len(parts)):
-        if opened is not None:
-            opened[:] = sizes
+    for part, (slab, state, sizes) in zip(parts, Stages(evaluate, None, len(parts)), strict=True):
+        # Where other hardware has led to another proposal, saved draws would be weighted wrongly.
+        if np.array_equal(slab[0], part):
+            rng.bit_generator.state = state
+            if opened is not None:
+                opened[:] = sizes
+        else:
+            slab = pool.evaluate(part)
         slabs.append(Draws(*slab))
-        advance(len(slabs[-1].positions) / len(positions))
+        advance(len(part) / len(positions))
     tried = joined(slabs)
     log_weights = tried.loglik[:, 0] + tried.log_prior - proposal.log_density(tried.positions, tried.spreads)
     held = _metropolis(log_weights.reshape(-1, chains), rng)

@@ -13,6 +13,7 @@ from jaxvol.inference.space import Position
 from jaxvol.inference.target import Target
 
 _MOST_STEPS = 300
+_MOST_STALLS = 6
 # A start this far below the best optimum so far, in log density, is not searched from.
 _HOPELESS = 5.0
 
@@ -36,8 +37,8 @@ def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
         return -target(position) / target.count
 
     # The gradient is in standard errors of a well-determined coordinate, unless rounding hides that much.
-    unit, noise = jax.lax.rsqrt(target.count), float(jnp.finfo(starts.dtype).eps) ** 0.5
-    aim, acceptable = jnp.maximum(1e-5 * unit, noise), jnp.maximum(1e-3 * unit, 10 * noise)
+    unit, eps = jax.lax.rsqrt(target.count), float(jnp.finfo(starts.dtype).eps)
+    aim, acceptable = jnp.maximum(1e-5 * unit, 100 * eps), jnp.maximum(1e-3 * unit, 10 * eps**0.5)
     losses, gradients = jax.lax.map(jax.value_and_grad(loss), starts)
     losses = jnp.where(jnp.isnan(losses), jnp.inf, losses)
     repeated = jnp.tril((starts[:, None] == starts).all(axis=-1), -1).any(axis=1)
@@ -68,27 +69,35 @@ def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
 def _descend(
     loss: Callable[[Position], Scalar], start: tuple[Position, Scalar, Position], aim: Scalar
 ) -> tuple[Position, Scalar, Scalar]:
-    """L-BFGS from a position, loss and gradient until the gradient is below `aim` or the loss stops falling."""
-    solver = optax.lbfgs(memory_size=8)
+    """L-BFGS from a position, loss and gradient until the gradient is below `aim` or nothing improves.
+
+    In float32 the loss is flat to rounding while the estimate is still a tenth of a standard error out, but the
+    gradient is not. So a step that is level within rounding is kept, and counts as progress if the gradient shrinks.
+    """
+    solver, eps = optax.lbfgs(memory_size=8), float(jnp.finfo(start[1].dtype).eps)
 
     def unfinished(carry: tuple) -> Array:
-        _, _, _, gradient, stalls, steps = carry
-        return (jnp.abs(gradient).max() > aim) & (stalls < 2) & (steps < _MOST_STEPS)
+        _, _, _, gradient, _, stalls, steps = carry
+        return (jnp.abs(gradient).max() > aim) & (stalls < _MOST_STALLS) & (steps < _MOST_STEPS)
 
     def step(carry: tuple) -> tuple:
-        position, state, value, gradient, stalls, steps = carry
+        position, state, value, gradient, least, stalls, steps = carry
         change, state = solver.update(gradient, state, position, value=value, grad=gradient, value_fn=loss)
         reached: Any = optax.tree.get(state, "value")
-        kept = reached <= value
+        rounding = 4 * eps * jnp.maximum(jnp.abs(value), 1)
+        kept = reached <= value + rounding
+        gradient = jnp.where(kept, optax.tree.get(state, "grad"), gradient)
+        progress = (reached < value - rounding) | (jnp.abs(gradient).max() < 0.9 * least)
         return (
             jnp.where(kept, position + change, position),
             state,
             jnp.where(kept, reached, value),
-            jnp.where(kept, optax.tree.get(state, "grad"), gradient),
-            jnp.where(reached < value, 0, stalls + 1),
+            gradient,
+            jnp.minimum(least, jnp.abs(gradient).max()),
+            jnp.where(progress, 0, stalls + jnp.where(kept, 1, _MOST_STALLS // 2)),
             steps + 1,
         )
 
-    first = start[0], solver.init(start[0]), *start[1:], 0, 0
-    position, _, value, gradient, _, _ = jax.lax.while_loop(unfinished, step, first)
+    first = start[0], solver.init(start[0]), *start[1:], jnp.abs(start[2]).max(), 0, 0
+    position, _, value, gradient, *_ = jax.lax.while_loop(unfinished, step, first)
     return position, value, jnp.abs(gradient).max()

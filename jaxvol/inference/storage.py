@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -28,6 +29,7 @@ class PathLog(NamedTuple):
 
     def add(self, path: Any, slot: Any, *, first: Any) -> "PathLog":
         """Take in a draw. A `slot` past the last does not keep it."""
+        path = jax.lax.reduce_precision(path, 8, 23)  # as it is kept; XLA may skip a cast there and back
         origin = jnp.where(first, path, self.origin)
         sums = self.sums + jnp.stack([path - origin, (path - origin) ** 2, jnp.exp(path - origin)])
         return PathLog(self.kept.at[slot].set(path.astype(jnp.float32), mode="drop"), origin, sums)

@@ -1,0 +1,43 @@
+"""`jaxvol doctor`."""
+
+import shutil
+
+import pandas as pd
+import typer
+
+from jaxvol.batching.placement import resolve_placement
+from jaxvol.cli import options as opt
+from jaxvol.cli.display import Output
+from jaxvol.core.precision import resolve_dtype
+
+
+def doctor(
+    dtype: opt.Dtype = None,
+    devices: opt.Devices = None,
+    memory: opt.Memory = None,
+    as_json: opt.Json = False,
+    out: opt.Out = None,
+) -> None:
+    """Show devices, versions and precision, and check each core kernel. Exits with 1 if one is wrong."""
+    from jaxvol.doctor import examining  # SciPy's statistics and signals are slow to import
+
+    output = Output(as_json, out, None)
+    placement = resolve_placement(opt.hardware(dtype, devices, memory)["devices"], memory).alone()
+    working, listed = resolve_dtype(dtype, placement.platform), pd.DataFrame(examining.list_devices(placement))
+    checks, versions = pd.DataFrame(examining.examine(placement, working)), examining.versions()
+    notes = [] if placement.wide else ["The device in use is the CPU, so there is nothing to time it against."]
+    if not placement.wide and devices is None and shutil.which("nvidia-smi"):
+        notes.append("An NVIDIA driver is installed, but JAX does not use it. Install jaxvol's cuda extra.")
+    if placement.platform == "gpu" and dtype is None:
+        notes.append("Most GPUs are far faster in float32. Compare with --dtype float32.")
+    failed = checks["kernel"][~checks["passed"]].tolist()
+    document = {"ok": not failed, "versions": versions, "platform": placement.platform, "dtype": working.name}
+    tables = {
+        "Versions": pd.DataFrame([versions]),
+        "Devices": listed,
+        f"Known answers in {working.name} on {placement.platform}; first_ms includes compiling": checks,
+    }
+    footer = f"Wrong on this device: {', '.join(failed)}." if failed else f"All {len(checks)} checks passed."
+    output.deliver(document | {"devices": listed, "checks": checks, "notes": notes}, tables, checks, footer)
+    if failed:
+        raise typer.Exit(1)

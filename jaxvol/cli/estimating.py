@@ -1,0 +1,114 @@
+"""The commands that describe a file and estimate a model on it."""
+
+import sys
+from typing import Annotated, Any
+
+import pandas as pd
+import typer
+
+from jaxvol import verbs
+from jaxvol.cli import options as opt
+from jaxvol.cli.display import Output, flat
+from jaxvol.results.description import describe_returns
+from jaxvol.verbs.methods import SAMPLE
+
+
+def describe(
+    file: opt.File = None,
+    columns: opt.Columns = None,
+    kind: opt.Kind = None,
+    dayfirst: opt.DayFirst = None,
+    as_json: opt.Json = False,
+    out: opt.Out = None,
+) -> None:
+    """Show how the file was read, and the returns' statistics."""
+    output, data = Output(as_json, out, file), opt.load(file, columns, kind, dayfirst)
+    table = describe_returns(data).reset_index()
+    tables = {"Sample": table.iloc[:, :6], "Returns": table.iloc[:, [0, *range(6, table.shape[1])]]}
+    output.deliver({"assets": table, "notes": data.notes}, tables, table)
+
+
+def fit(
+    file: opt.File = None,
+    model: opt.Model = "sv",
+    method: Annotated[str, typer.Option(help="ml, qml or laplace.")] = "ml",
+    stderr: Annotated[
+        str | None, typer.Option(help="hessian, opg or sandwich. By default hessian, or sandwich for qml.")
+    ] = None,
+    mean: opt.Mean = "zero",
+    fixed: opt.Fixed = None,
+    zeros: opt.Zeros = "auto",
+    dtype: opt.Dtype = None,
+    devices: opt.Devices = None,
+    memory: opt.Memory = None,
+    columns: opt.Columns = None,
+    kind: opt.Kind = None,
+    dayfirst: opt.DayFirst = None,
+    as_json: opt.Json = False,
+    out: opt.Out = None,
+) -> None:
+    """Estimate a model by maximum likelihood."""
+    output, data = Output(as_json, out, file), opt.load(file, columns, kind, dayfirst)
+    run = opt.hardware(dtype, devices, memory)
+    result = verbs.fit(opt.build(model, mean), data, method=method, fixed=opt.assignments(fixed), zeros=zeros, **run)
+    params = flat(result.summary(stderr), result.assets)
+    measures = {name: getattr(result, name) for name in ("nobs", "loglik", "aic", "bic", "converged")}
+    fits = pd.DataFrame(measures, pd.Index(result.assets, name="asset")).reset_index()
+    document = {
+        "model": model,
+        "method": result.method,
+        "params": params,
+        "fits": fits,
+        "notes": data.notes + result.notes,
+    }
+    output.deliver(document, {f"{model} by {result.method.upper()}, with 95% intervals": params, "Fit": fits}, params)
+
+
+def sample(
+    file: opt.File = None,
+    model: opt.Model = "sv",
+    method: Annotated[str, typer.Option(help=f"auto, {', '.join(SAMPLE)}.")] = "auto",
+    chains: int = 4,
+    draws: Annotated[int, typer.Option(help="Draws kept from each chain.")] = 1000,
+    warmup: Annotated[
+        int | None, typer.Option(help="Steps discarded from each chain. The default suits the method.")
+    ] = None,
+    thin: Annotated[int | None, typer.Option(help="Steps for each draw kept. The default suits the method.")] = None,
+    seed: opt.Seed = 0,
+    mean: opt.Mean = "zero",
+    fixed: opt.Fixed = None,
+    zeros: opt.Zeros = "auto",
+    dtype: opt.Dtype = None,
+    devices: opt.Devices = None,
+    memory: opt.Memory = None,
+    checkpoint: opt.Checkpoint = None,
+    columns: opt.Columns = None,
+    kind: opt.Kind = None,
+    dayfirst: opt.DayFirst = None,
+    as_json: opt.Json = False,
+    out: opt.Out = None,
+) -> None:
+    """Summarise the posterior of a model's parameters."""
+    output, data = Output(as_json, out, file), opt.load(file, columns, kind, dayfirst)
+    run: dict[str, Any] = {
+        "chains": chains,
+        "draws": draws,
+        "warmup": warmup,
+        "thin": thin,
+        "seed": seed,
+        "progress": sys.stderr.isatty(),
+        "checkpoint": checkpoint,
+        **opt.hardware(dtype, devices, memory),
+    }
+    result = verbs.sample(opt.build(model, mean), data, method=method, fixed=opt.assignments(fixed), zeros=zeros, **run)
+    params = flat(result.summary(), result.assets)
+    converged = bool(pd.Series(result.converged).all())
+    document = {
+        "model": model,
+        "method": result.method,
+        "converged": converged,
+        "params": params,
+        "notes": data.notes + result.notes,
+    }
+    title = f"Posterior of {model}, from {chains} chain(s) of {draws:,} draws by the {result.method} method"
+    output.deliver(document, {title: params.drop(columns=["mcse", "ess_tail"])}, params)

@@ -1,0 +1,140 @@
+"""The commands that forecast."""
+
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from jaxvol import verbs
+from jaxvol.cli import options as opt
+from jaxvol.cli.display import Output, flat
+from jaxvol.core.errors import ModelError, one_of, whole_number
+from jaxvol.io.market import label
+from jaxvol.models.base import AbstractLatent
+from jaxvol.results.base import MOST_HORIZON
+from jaxvol.verbs.methods import FIT
+
+
+def forecast(
+    file: opt.File = None,
+    model: opt.Model = "sv",
+    horizon: Annotated[int, typer.Option(help="How many periods ahead.")] = 10,
+    method: Annotated[
+        str, typer.Option(help="auto (the posterior for SV, ml for GARCH), posterior, ml, qml or laplace.")
+    ] = "auto",
+    seed: opt.Seed = 0,
+    mean: opt.Mean = "zero",
+    fixed: opt.Fixed = None,
+    zeros: opt.Zeros = "auto",
+    dtype: opt.Dtype = None,
+    devices: opt.Devices = None,
+    memory: opt.Memory = None,
+    checkpoint: opt.Checkpoint = None,
+    columns: opt.Columns = None,
+    kind: opt.Kind = None,
+    dayfirst: opt.DayFirst = None,
+    as_json: opt.Json = False,
+    out: opt.Out = None,
+) -> None:
+    """Forecast the variance of the returns after the end of the data."""
+    output, data, built = (
+        Output(as_json, out, file),
+        opt.load(file, columns, kind, dayfirst),
+        opt.build(model, mean),
+    )
+    whole_number("--horizon", horizon, 1, MOST_HORIZON)
+    if one_of("--method", method, ["auto", "posterior", *FIT]) == "auto":
+        method = "posterior" if isinstance(built, AbstractLatent) else "ml"
+    result: Any
+    run: dict[str, Any] = {"fixed": opt.assignments(fixed), "zeros": zeros} | opt.hardware(dtype, devices, memory)
+    if method == "posterior":
+        result = verbs.sample(built, data, seed=seed, progress=sys.stderr.isatty(), checkpoint=checkpoint, **run)
+    elif checkpoint is not None:
+        raise ModelError(f"--checkpoint belongs to a posterior, and the method here is {method!r}.")
+    else:
+        result = verbs.fit(built, data, method=method, **run)
+    table, origin = flat(result.forecast(horizon), result.assets), data.returns.index[-1]
+    document = {
+        "model": model,
+        "method": method,
+        "origin": origin,
+        "forecast": table,
+        "notes": data.notes + result.notes,
+    }
+    output.deliver(document, {f"Forecast from {model} ({method}), made at {label(origin)}": table}, table)
+
+
+def backtest(
+    file: opt.File = None,
+    models: Annotated[
+        str, typer.Option("--models", "--model", "-m", help="Short names, separated by commas.")
+    ] = "sv,garch",
+    window: Annotated[int, typer.Option(help="Returns behind each forecast.")] = 500,
+    steps: Annotated[
+        int | None, typer.Option(help="Forecast origins at the end of the data. By default up to 250.")
+    ] = None,
+    horizon: Annotated[str, typer.Option(help="5 for horizons 1 to 5, or a list such as 1,5,22.")] = "1",
+    method: Annotated[
+        str, typer.Option(help="auto (the posterior for SV, ml for GARCH), posterior, ml, qml or laplace.")
+    ] = "auto",
+    refit_every: Annotated[int, typer.Option(help="Origins between estimations.")] = 1,
+    expanding: Annotated[
+        bool, typer.Option("--expanding", help="Use all earlier returns, not a rolling window.")
+    ] = False,
+    proxy: Annotated[
+        str, typer.Option(help="squared, parkinson, or a column of the file that holds variances.")
+    ] = "squared",
+    seed: opt.Seed = 0,
+    mean: opt.Mean = "zero",
+    zeros: opt.Zeros = "auto",
+    dtype: opt.Dtype = None,
+    devices: opt.Devices = None,
+    memory: opt.Memory = None,
+    checkpoint: opt.Checkpoint = None,
+    columns: opt.Columns = None,
+    kind: opt.Kind = None,
+    dayfirst: opt.DayFirst = None,
+    as_json: opt.Json = False,
+    out: opt.Out = None,
+) -> None:
+    """Compare models by their out-of-sample forecasts. A .csv --out gets every forecast."""
+    output, data = Output(as_json, out, file), opt.load(file, columns, kind, dayfirst)
+    measure = (
+        proxy
+        if proxy in ("squared", "parkinson") or file is None
+        else opt.load(file, proxy, "returns", dayfirst).returns
+    )
+    study = verbs.backtest(
+        {name: opt.build(name, mean) for name in opt.split(models)},
+        data,
+        window=window,
+        steps=steps,
+        horizon=opt.horizons(horizon),
+        method=method,
+        refit_every=refit_every,
+        expanding=expanding,
+        proxy=measure,
+        seed=seed,
+        zeros=zeros,
+        progress=sys.stderr.isatty(),
+        checkpoint=checkpoint,
+        **opt.hardware(dtype, devices, memory),
+    )
+    scores, origins = study.scores().reset_index(), study.forecasts["origin"]
+    used = scores["proxy"].iloc[0]
+    document = {
+        "proxy": used,
+        "methods": study.methods,
+        "scores": scores,
+        "forecasts": study.forecasts,
+        "notes": data.notes + study.notes,
+    }
+    title = (
+        f"{origins.nunique():,} origins from {label(origins.iloc[0])} to {label(origins.iloc[-1])}, "
+        f"{'expanding' if expanding else f'{window:,}-period'} windows, proxy: {used}"
+    )
+    footer = "Lower is better, except for log_score."
+    if scores["model"].is_unique and scores["n"].min() > 0:
+        best = scores.set_index("model")
+        footer += f" Best qlike: {best['qlike'].idxmin()}. Best log_score: {best['log_score'].idxmax()}."
+    output.deliver(document, {title: scores.drop(columns="proxy")}, study.forecasts, footer)

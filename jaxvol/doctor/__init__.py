@@ -1,0 +1,1 @@
+"""Checking an installation on the device that it will use."""

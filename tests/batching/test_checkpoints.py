@@ -1,0 +1,198 @@
+import functools
+import shutil
+import sqlite3
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scenarios
+
+import jaxvol as jv
+from jaxvol.batching import chunks
+from jaxvol.batching.checkpoint import FORMAT, Checkpoint
+from jaxvol.batching.fingerprint import describe
+from jaxvol.inference import independent
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def assert_same(found, expected):
+    assert expected
+    for key, value in expected.items():
+        np.testing.assert_array_equal(found[key], value, err_msg=key)
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """The batches that are run, as a list that grows."""
+    seen, measure = [], chunks.footprint
+    monkeypatch.setattr(chunks, "footprint", lambda *arguments: seen.append(None) or measure(*arguments))
+    return seen
+
+
+def interrupt(monkeypatch, saves, work):
+    """Press Ctrl-C just after that many saves."""
+    save, done = Checkpoint.save, []
+
+    def counted(self, *arguments, **options):
+        if len(done) >= saves:
+            raise KeyboardInterrupt
+        done.append(save(self, *arguments, **options))
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "save", counted)
+        work()
+
+
+@pytest.mark.parametrize(
+    ("name", "saves"), [("garch-chains", 5), slow("sv-mixture", 5), slow("sv-backtest", 2), slow("sv-learn", 2)]
+)
+def test_a_killed_run_resumes_to_the_same_numbers(name, saves, tmp_path, launches):
+    expected, whole = scenarios.run([name]), len(launches)
+    killed = scenarios.start(tmp_path / "out.npz", [name], "--checkpoint", tmp_path / "run.ckpt", "--die", saves)
+    assert scenarios.finish(killed) == [-9]
+    assert_same(scenarios.run([name], checkpoint=tmp_path / "run.ckpt"), expected)
+    assert whole < len(launches) < 2 * whole
+
+
+@pytest.mark.parametrize(
+    ("name", "saves"),
+    [
+        ("garch-chains", 2),
+        ("garch-posteriors", 4),
+        ("garch-bayesian-backtest", 1),
+        slow("sv-posterior", 2),
+        slow("sv-nuts", 3),
+        slow("sv-pmmh", 1),
+        slow("sv-learn", 1),
+    ],
+)
+def test_an_interrupted_run_resumes_to_the_same_numbers(name, saves, tmp_path, monkeypatch, launches):
+    expected, whole = scenarios.run([name]), len(launches)
+    interrupt(monkeypatch, saves, lambda: scenarios.run([name], checkpoint=tmp_path))
+    counts = []
+    for _ in range(2):
+        launches.clear()
+        assert_same(scenarios.run([name], checkpoint=tmp_path), expected)
+        counts.append(len(launches))
+    assert whole > counts[0] > counts[1]
+
+
+def test_saved_draws_from_another_proposal_are_not_used(tmp_path, monkeypatch):
+    interrupt(monkeypatch, 1, lambda: small_sample("garch", "independence", draws=1300, checkpoint=tmp_path))
+    monkeypatch.setattr(independent, "fit_mixture", functools.partial(independent.fit_mixture, size=2))
+    expected = small_sample("garch", "independence", draws=1300)
+    assert_same(small_sample("garch", "independence", draws=1300, checkpoint=tmp_path), expected)
+
+
+def study(path, y, model="garch", **changes):
+    return jv.backtest(model, y, **{"window": 500, "steps": 4, "checkpoint": path} | changes)
+
+
+@pytest.fixture(scope="module")
+def returns():
+    return scenarios.panel(1, 510)
+
+
+@pytest.fixture
+def path(tmp_path, returns):
+    study(tmp_path / "run.ckpt", returns)
+    return tmp_path / "run.ckpt"
+
+
+@pytest.mark.parametrize(
+    ("changes", "named"),
+    [
+        ({"seed": 1}, "seed was 0, and is now 1"),
+        ({"window": 400}, "window"),
+        ({"horizon": 2}, "horizon"),
+        ({"model": "garch-t"}, "models"),
+        ({"fixed": {"omega": 0.1}}, "fixed"),
+        ({"method": "posterior"}, "method"),
+        ({"dtype": "float32"}, "dtype"),
+        ({"refit_every": 2}, "refit_every"),
+        ({"expanding": True}, "expanding"),
+        ({"zeros": "missing"}, "zeros"),
+    ],
+)
+def test_other_settings_are_refused(path, returns, changes, named):
+    before = path.read_bytes()
+    with pytest.raises(jv.ModelError, match=f"other settings .*{named}"):
+        study(path, returns, **changes)
+    assert path.read_bytes() == before
+
+
+def test_other_data_and_verbs_are_refused_but_not_other_hardware(path, returns, launches):
+    changed = returns.copy()
+    changed[3] += 1e-12
+    with pytest.raises(jv.DataError, match="other data"):
+        study(path, changed)
+    with pytest.raises(jv.ModelError, match="belongs to 'backtest'"):
+        jv.sample("garch", returns, checkpoint=path)
+    study(path, returns, memory="1GB", devices=1, progress=True)
+    assert not launches
+
+
+def test_priors_are_told_apart_by_what_they_do():
+    def prior(scale):
+        return {"mu": lambda value: -((value / scale) ** 2)}
+
+    assert describe(prior(1.0)) == describe(prior(1)) != describe(prior(2.0))
+    assert describe(jv.priors.Beta(5, 1.5)) == describe(jv.priors.Beta(5.0, 1.5)) != describe(jv.priors.Beta(5, 2))
+    assert describe(jv.SV(leverage="lagged")) != describe(jv.SV(leverage="contemporaneous"))
+
+
+def test_files_that_cannot_serve_are_refused_and_left_alone(path, returns, tmp_path):
+    whole, other = path.read_bytes(), tmp_path / "other"
+    at = whole.rindex(b"\x93NUMPY") + 130
+    sqlite3.connect(tmp_path / "theirs.db").execute("CREATE TABLE prices (close)").connection.close()
+    flipped = whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]
+    for content in (b"date,close\n", whole[: len(whole) // 2], flipped, (tmp_path / "theirs.db").read_bytes()):
+        other.write_bytes(content)
+        with pytest.raises(jv.DataError, match="damaged, or is not a checkpoint"):
+            study(other, returns)
+        assert other.read_bytes() == content
+    with pytest.raises(jv.DataError, match="folder that exists"):
+        study(tmp_path / "absent" / "run.ckpt", returns)
+    with pytest.raises(jv.ModelError, match="path of a file"):
+        study(True, returns)
+    database = sqlite3.connect(path, isolation_level=None)
+    database.execute(f"PRAGMA user_version = {FORMAT + 1}")
+    with pytest.raises(jv.DataError, match="newer jaxvol"):
+        study(path, returns)
+    database.execute("BEGIN EXCLUSIVE")
+    with pytest.raises(jv.DataError, match="in use"):
+        study(path, returns)
+    database.close()
+
+
+def small_learn(**options):
+    y, prior = scenarios.panel(1, 140), {"mu": jv.priors.Normal(0, 1)}
+    return jv.learn("sv", y, method=jv.inference.ParticleLearning(64, runs=1), prior=prior, **options).log_evidence[
+        :128
+    ]
+
+
+def small_sample(model, method, **options):
+    return jv.sample(model, scenarios.panel(1), method=method, chains=1, warmup=20, **options).draws
+
+
+# Each file was stopped after these saves. What it holds must come back, whatever has changed since.
+FORMAT_1 = {
+    "backtest": (1, lambda **options: jv.backtest(["garch"] * 2, scenarios.panel(1, 504), **options).params[:4]),
+    "proposals": (1, lambda **options: small_sample("garch", "independence", draws=1300, **options)["omega"][0, :1000]),
+    "chains": (3, lambda **options: small_sample("garch", "random-walk", draws=260, **options)["omega"][0, :250]),
+    "gibbs": (3, lambda **options: small_sample("sv", "mixture", draws=260, paths="last", **options)["mu"][0, :250]),
+    "learn": (1, small_learn),
+}
+
+
+@pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["backtest", "proposals", "chains", slow("gibbs"), slow("learn")])
+def test_format_1_still_resumes(name, tmp_path):
+    path = shutil.copy(SAVED / f"{name}-1.ckpt", tmp_path)
+    np.testing.assert_allclose(FORMAT_1[name][1](checkpoint=path), np.load(SAVED / "expected-1.npz")[name], rtol=1e-9)

@@ -1,0 +1,33 @@
+"""Reading lowered and compiled programs."""
+
+import re
+
+import jax
+
+from jaxvol.core.loops import wide_forms
+
+COLLECTIVES = "all-reduce|all-gather|all-to-all|collective-|reduce-scatter|send|recv"
+
+
+def exported(function, *arguments):
+    """The program for both kinds of accelerator, in the forms that they would take."""
+    with wide_forms(True):
+        result = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
+    assert result.platforms == ("cuda", "tpu")
+    return result.mlir_module()
+
+
+def faults(text):
+    """What a float32 program must not hold."""
+    text = re.sub(r" loc\(.*|^#loc.*", "", text, flags=re.MULTILINE)
+    products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*", text)
+    found = {
+        "float64": re.search(r"[<x]f64>", text),
+        "callback": re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)", text),
+        "default precision": any(product.count("HIGHEST") < 2 for product in products),
+    }
+    return {name for name, present in found.items() if present}
+
+
+def communicates(compiled):
+    return bool(re.search(rf" ({COLLECTIVES})[\w-]*\(", compiled.as_text()))
