@@ -17,6 +17,7 @@ import numpy as np
 from lowering import communicates
 
 import jaxvol as jv
+from jaxvol.batching import placement
 
 
 def panel(assets, length=500):
@@ -111,8 +112,8 @@ def _watch():
     seen, measure, programs = np.zeros(jax.local_device_count(), int), chunks.footprint, {}
 
     def footprint(jitted, *arguments):
-        seen[:] += arguments[1]
-        if jitted not in programs:
+        seen[: len(arguments[1])] += arguments[1]
+        if len(arguments[1]) == len(seen) and jitted not in programs:
             programs[jitted] = communicates(jitted.lower(*arguments).compile())
         return measure(jitted, *arguments)
 
@@ -158,7 +159,10 @@ if __name__ == "__main__":
     parser.add_argument("--join", nargs=2, type=int)
     parser.add_argument("--checkpoint")
     parser.add_argument("--die", type=int)
+    parser.add_argument("--wide", action="store_true", help="treat the CPU as an accelerator")
     given = parser.parse_args()
+    if given.wide:
+        placement._is_accelerator = lambda platform: True
     if given.join:
         _join(*given.join)
     if given.die and jax.process_index() == 0:

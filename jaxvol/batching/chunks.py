@@ -50,6 +50,10 @@ def run_chunks(function: Callable[..., Any], items: Any, shared: tuple, vectoriz
     """
     placement, items, count = current(), jax.tree.map(np.asarray, items), length_of(items)
     devices, budget = placement.devices, placement.budget
+    if chunk == 1 and not vectorize:
+        # These are chains on a CPU, whose devices share its cores. XLA rounds a sharded program a little differently,
+        # which a chain would magnify, so they keep to the one-device program and threads fill the cores.
+        devices = devices[:1]
 
     def stride() -> int:
         return chunk if vectorize else min(chunk, -(-count // max(len(devices), cores())))

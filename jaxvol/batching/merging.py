@@ -6,7 +6,7 @@ run as threads, each call waits until every task is waiting, and the calls that 
 
 import functools
 import threading
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from typing import Any, NamedTuple
@@ -31,6 +31,7 @@ class Merger:
     def __init__(self, members: int, lanes: int):
         self._members, self._lanes, self._lock = members, lanes, threading.Lock()
         self._waiting: dict[Hashable, list[_Call]] = defaultdict(list)
+        self._passed_over: Counter[Hashable] = Counter()
 
     def run(self, function: Callable[..., Any], items: Any, shared: tuple, unit: int) -> Any:
         """The batch's results. It is cut into units of `unit` items, each with its own copy of `shared`."""
@@ -56,11 +57,17 @@ class Merger:
         self._serve()
 
     def _serve(self) -> None:
-        """Once everyone waits, run the commonest call. The rest stay, and so the tasks fall into step."""
+        """Once everyone waits, run the commonest call. The rest stay, and so the tasks fall into step.
+
+        A call counts once more each time that it is passed over, so that a rare one has its turn.
+        """
         with self._lock:
             if not self._waiting or sum(map(len, self._waiting.values())) < self._members:
                 return
-            calls = self._waiting.pop(max(self._waiting, key=lambda key: len(self._waiting[key])))
+            self._passed_over.update(self._waiting.keys())
+            chosen = max(self._waiting, key=lambda key: len(self._waiting[key]) + self._passed_over[key])
+            calls = self._waiting.pop(chosen)
+            del self._passed_over[chosen]
         try:
             results, first = calls[0].run(joined([call.units for call in calls])), 0
         except BaseException as error:

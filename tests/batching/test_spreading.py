@@ -15,9 +15,10 @@ GROUPS = [
 ]
 
 
-def assert_same(found, expected):
+def assert_same(found, expected, rounded=()):
+    """To the last bit, but for the `rounded` jobs, which agree within a tenth of the optimiser's stopping rule."""
     for key, value in expected.items():
-        np.testing.assert_array_equal(found[key], value, err_msg=key)
+        np.testing.assert_allclose(found[key], value, rtol=1e-6 * (key.split(":")[0] in rounded), err_msg=key)
 
 
 def two_processes(folder, names, *words):
@@ -32,9 +33,22 @@ def test_four_devices(names, tmp_path):
     expected = scenarios.run(names, devices=1)
     assert scenarios.finish(scenarios.start(tmp_path / "out.npz", names, JAX_NUM_CPU_DEVICES="4")) == [0]
     found = np.load(tmp_path / "out.npz")
-    assert_same(found, expected)
+    # XLA fuses the gradients of a sharded program differently.
+    assert_same(found, expected, rounded=["garch-fit", "garch-backtest", "sv-fit"])
     assert len(found["items"]) == 4 and found["items"].min() > 0
     assert found["control"] and len(found["communicating"]) >= len(names) and not found["communicating"].any()
+
+
+@pytest.mark.slow
+def test_four_accelerators_share_the_chains(tmp_path, as_accelerator):
+    as_accelerator()
+    names = ["garch-chains", "sv-mixture"]
+    expected = scenarios.run(names)
+    assert scenarios.finish(scenarios.start(tmp_path / "out.npz", names, "--wide", JAX_NUM_CPU_DEVICES="4")) == [0]
+    found = np.load(tmp_path / "out.npz")
+    for key, value in expected.items():
+        np.testing.assert_allclose(found[key], value, rtol=1e-5, atol=1e-5, err_msg=key)  # paths are kept in float32
+    assert found["items"][:3].min() > 0 and len(found["communicating"]) and not found["communicating"].any()
 
 
 @pytest.mark.parametrize("names", GROUPS)

@@ -1,14 +1,19 @@
+import itertools
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxvol as jv
 from jaxvol.cli import main
+from jaxvol.doctor import examining
 
 
 @pytest.fixture
@@ -70,6 +75,8 @@ def test_a_backtest_prints_its_proxy_and_saves_every_forecast(run, tmp_path):
         (["describe", "--columns", "zz"], "no column 'zz'"),
         (["describe", "--out", "no/such/folder/x.csv"], "Cannot write"),
         (["forecast", "--horizon", "0"], "--horizon"),
+        (["fit", "--memory", "lots"], "memory"),
+        (["fit", "--devices", "99"], "device"),
     ],
 )
 def test_bad_input_exits_2_with_one_line(run, file, words, cause):
@@ -96,3 +103,64 @@ def test_the_real_process_keeps_a_private_cache(tmp_path):
     )
     assert done.returncode == 0 and "2018-12-31" in done.stdout and "Warning" not in done.stderr
     assert any((tmp_path / "compiled").iterdir()) and (tmp_path / "compiled").stat().st_mode & 0o077 == 0
+
+
+def test_a_checkpoint_resumes_and_refuses_other_settings(run, file, tmp_path):
+    words = "backtest", file, "-m", "garch", "--window", 450, "--json", "--checkpoint", tmp_path / "run.ckpt"
+    first = run(*words, "--devices", 1, "--memory", "1GB")
+    assert first[0] == 0 and run(*words) == first
+    status, _, err = run(*words, "--steps", 7)
+    assert status == 2 and "steps" in err
+
+
+def test_ctrl_c_ends_the_real_process_and_keeps_its_work(file, tmp_path):
+    saved = tmp_path / "run.ckpt"
+    words = f"sample {file} -m garch --method random-walk --draws 100000 --thin 500 --checkpoint {saved}".split()
+    process = subprocess.Popen(
+        [sys.executable, "-m", "jaxvol", *words],
+        env=os.environ | {"JAXVOL_CACHE_DIR": ""},
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
+    try:
+        while process.poll() is None and not (saved.exists() and saved.stat().st_size):
+            time.sleep(0.1)
+        time.sleep(1)
+        process.send_signal(signal.SIGINT)
+        err = process.communicate(timeout=120)[1]
+    finally:
+        process.kill()
+    assert process.returncode == 130 and "Traceback" not in err and saved.stat().st_size
+
+
+@pytest.fixture
+def few_kernels(monkeypatch):
+    kernels = list(itertools.islice(examining.kernels(), 2))
+    monkeypatch.setattr(examining, "kernels", lambda: kernels)
+    return kernels
+
+
+def test_the_doctor_times_an_accelerator_against_the_cpu(run, few_kernels, as_accelerator):
+    as_accelerator()
+    status, out, _ = run("doctor", "--json", "--dtype", "float32")
+    found = json.loads(out)
+    assert status == 0 and found["ok"] and found["dtype"] == "float32" and found["versions"]["jax"] == jax.__version__
+    assert [row["speedup"] > 0 for row in found["checks"]] == [True, True]
+
+
+def test_the_doctor_sees_a_product_in_half_precision(run, few_kernels):
+    exact = few_kernels[0].run
+    few_kernels[0] = few_kernels[0]._replace(run=lambda: exact().astype(np.float16))
+    status, out, _ = run("doctor", "--dtype", "float32")
+    assert status == 1 and "Wrong on this device: matrix product." in out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_every_kernel_gives_its_known_answer(run, as_accelerator, dtype, wide):
+    if wide:
+        as_accelerator()
+    status, out, _ = run("doctor", "--dtype", dtype)
+    assert status == 0 and "All 8 checks passed." in out
