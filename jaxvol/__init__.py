@@ -15,15 +15,29 @@ from typing import TYPE_CHECKING, Any
 from jaxvol import filters, models, priors
 from jaxvol.core.errors import ConvergenceWarning, DataError, ModelError
 from jaxvol.core.laws import Normal, StudentT, UnscaledT
+from jaxvol.core.version import VERSION
 from jaxvol.models import GARCH, SV, ConstantMean, RegressionMean, ZeroMean
 
 if TYPE_CHECKING:
-    from jaxvol import datasets, inference
+    from jaxvol import datasets, inference, plots, stats
     from jaxvol.io import MarketData, read
+    from jaxvol.reporting import report
     from jaxvol.results import Backtest, Comparison, Filtered, Fit, Learned, Posterior, Simulation
-    from jaxvol.verbs import backtest, compare, filter, fit, learn, loglik, prior_predictive, sample, simulate
+    from jaxvol.verbs import (
+        backtest,
+        compare,
+        describe,
+        filter,
+        fit,
+        learn,
+        load,
+        loglik,
+        prior_predictive,
+        sample,
+        simulate,
+    )
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "GARCH",
@@ -48,26 +62,31 @@ __all__ = [
     "backtest",
     "compare",
     "datasets",
+    "describe",
     "filter",
     "filters",
     "fit",
     "inference",
     "learn",
+    "load",
     "loglik",
     "models",
+    "plots",
     "prior_predictive",
     "priors",
     "read",
+    "report",
     "sample",
     "simulate",
+    "stats",
 ]
 
 
 def __getattr__(name: str) -> Any:
     """Load what needs pandas or optax on first use, so that models and filters import quickly."""
-    if name in ("datasets", "inference"):
+    if name in ("datasets", "inference", "plots", "stats"):
         return importlib.import_module(f"jaxvol.{name}")
-    for home in ("io", "results", "verbs") if name in __all__ else ():
+    for home in ("io", "results", "verbs", "reporting") if name in __all__ else ():
         module = importlib.import_module(f"jaxvol.{home}")
         if name in module.__all__:
             globals()[name] = getattr(module, name)

@@ -98,7 +98,9 @@ def show_assets(file: str | None) -> None:
         status, ratio = run["status"], run["seconds"] / runs[1]["seconds"]
         enough = sum(status.values()) - status.get("too-short", 0) - status.get("constant", 0)
         sound = f"{status['ok'] / enough:.2%}: {', '.join(f'{count:,} {name}' for name, count in status.items())}"
-        rows.append([f"{run['assets']:,}, {state}", f"{run['seconds']:,.0f} s", f"{ratio:.1f}x", f"{run['peak']:.2f} GB", sound])
+        rows.append(
+            [f"{run['assets']:,}, {state}", f"{run['seconds']:,.0f} s", f"{ratio:.1f}x", f"{run['peak']:.2f} GB", sound]
+        )
     table(["Assets", "Time", "Ratio", "Peak memory", "Sound windows"], rows)
 
 

@@ -35,7 +35,9 @@ def operations(jaxpr: Any) -> Counter:
         elif name == "scan":
             total["stored bytes"] += sum(one.size * one.dtype.itemsize for one in outputs)
         for inner in core.jaxprs_in_params(equation.params):
-            total += Counter({key: value * equation.params.get("length", 1) for key, value in operations(inner).items()})
+            total += Counter(
+                {key: value * equation.params.get("length", 1) for key, value in operations(inner).items()}
+            )
     return total
 
 

@@ -8,6 +8,7 @@ import jaxvol
 from jaxvol.cli.doctor import doctor
 from jaxvol.cli.estimating import describe, fit, sample
 from jaxvol.cli.forecasting import backtest, forecast
+from jaxvol.cli.reporting import report
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -27,5 +28,5 @@ def _root(
     """Fit, forecast and compare stochastic volatility and GARCH models."""
 
 
-for _command in (describe, fit, sample, forecast, backtest, doctor):
+for _command in (describe, fit, sample, forecast, backtest, report, doctor):
     app.command()(_command)

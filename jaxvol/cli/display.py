@@ -15,7 +15,17 @@ from rich.text import Text
 
 from jaxvol.core.errors import DataError
 from jaxvol.io.market import label
-from jaxvol.io.output import to_csv, to_json, write_atomically
+from jaxvol.io.output import check_writable, to_csv, to_json, write_atomically
+
+_THREE_PLACES = ("loglik", "aic", "bic", "rhat", "kupiec", "christoffersen", "dq", "es", "berkowitz")
+
+
+def check_target(path: Path, source: Path | None, suffixes: tuple[str, ...]) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise DataError(f"--out must end in {' or '.join(suffixes)}, not {path.name!r}.")
+    path, source = check_writable(path), source and source.expanduser()
+    if source is not None and path.exists() and source.exists() and path.samefile(source):
+        raise DataError(f"--out is the input file {str(path)!r}, which would be lost.")
 
 
 @dataclasses.dataclass
@@ -27,15 +37,8 @@ class Output:
     source: Path | None
 
     def __post_init__(self) -> None:
-        path = self.path
-        if path is None:
-            return
-        if path.suffix.lower() not in (".csv", ".json"):
-            raise DataError(f"--out must end in .csv or .json, not {path.name!r}.")
-        if not path.parent.is_dir() or (path.exists() and not path.is_file()):
-            raise DataError(f"Cannot write {str(path)!r}: its folder must exist, and it must be an ordinary file.")
-        if self.source is not None and path.exists() and self.source.exists() and path.samefile(self.source):
-            raise DataError(f"--out is the input file {str(path)!r}, which would be lost.")
+        if self.path is not None:
+            check_target(self.path, self.source, (".csv", ".json"))
 
     def deliver(
         self, document: dict[str, Any], tables: dict[str, pd.DataFrame], rows: pd.DataFrame, footer: str = ""
@@ -86,7 +89,7 @@ def _cells(name: str, column: pd.Series) -> Iterable[str]:
             yield _printable(label(value))
         elif math.isnan(value):
             yield "-"
-        elif name in ("loglik", "aic", "bic", "rhat"):
+        elif name in _THREE_PLACES or name.endswith(("pvalue", "_p")):
             yield f"{value:.3f}"
         else:
             yield f"{value:.0f}" if name.startswith("ess") or 1e3 <= abs(value) < 1e7 else f"{value:#.4g}"

@@ -9,7 +9,6 @@ import typer
 from jaxvol import verbs
 from jaxvol.cli import options as opt
 from jaxvol.cli.display import Output, flat
-from jaxvol.results.description import describe_returns
 from jaxvol.verbs.methods import SAMPLE
 
 
@@ -18,13 +17,19 @@ def describe(
     columns: opt.Columns = None,
     kind: opt.Kind = None,
     dayfirst: opt.DayFirst = None,
+    duplicates: opt.Duplicates = "error",
+    decimal: opt.Decimal = None,
+    encoding: opt.Encoding = None,
+    sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
 ) -> None:
     """Show how the file was read, and the returns' statistics."""
-    output, data = Output(as_json, out, file), opt.load(file, columns, kind, dayfirst)
-    table = describe_returns(data).reset_index()
-    tables = {"Sample": table.iloc[:, :6], "Returns": table.iloc[:, [0, *range(6, table.shape[1])]]}
+    source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
+    output, data = Output(as_json, out, file), source.read()
+    table = verbs.describe(data).reset_index()
+    parts = {"Sample": range(1, 6), "Returns": range(6, 14), "Tests, with their p-values": range(14, table.shape[1])}
+    tables = {title: table.iloc[:, [0, *places]] for title, places in parts.items()}
     output.deliver({"assets": table, "notes": data.notes}, tables, table)
 
 
@@ -35,6 +40,7 @@ def fit(
     stderr: Annotated[
         str | None, typer.Option(help="hessian, opg or sandwich. By default hessian, or sandwich for qml.")
     ] = None,
+    tests: Annotated[bool, typer.Option("--tests", help="Add tests of the residuals.")] = False,
     mean: opt.Mean = "zero",
     fixed: opt.Fixed = None,
     zeros: opt.Zeros = "auto",
@@ -44,11 +50,16 @@ def fit(
     columns: opt.Columns = None,
     kind: opt.Kind = None,
     dayfirst: opt.DayFirst = None,
+    duplicates: opt.Duplicates = "error",
+    decimal: opt.Decimal = None,
+    encoding: opt.Encoding = None,
+    sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
 ) -> None:
     """Estimate a model by maximum likelihood."""
-    output, data = Output(as_json, out, file), opt.load(file, columns, kind, dayfirst)
+    source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
+    output, data = Output(as_json, out, file), source.read()
     run = opt.hardware(dtype, devices, memory)
     result = verbs.fit(opt.build(model, mean), data, method=method, fixed=opt.assignments(fixed), zeros=zeros, **run)
     params = flat(result.summary(stderr), result.assets)
@@ -61,7 +72,10 @@ def fit(
         "fits": fits,
         "notes": data.notes + result.notes,
     }
-    output.deliver(document, {f"{model} by {result.method.upper()}, with 95% intervals": params, "Fit": fits}, params)
+    tables = {f"{model} by {result.method.upper()}, with 95% intervals": params, "Fit": fits}
+    if tests:
+        document["tests"] = tables["Tests of the residuals"] = flat(result.residual_tests(), result.assets)
+    output.deliver(document, tables, params)
 
 
 def sample(
@@ -85,11 +99,16 @@ def sample(
     columns: opt.Columns = None,
     kind: opt.Kind = None,
     dayfirst: opt.DayFirst = None,
+    duplicates: opt.Duplicates = "error",
+    decimal: opt.Decimal = None,
+    encoding: opt.Encoding = None,
+    sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
 ) -> None:
     """Summarise the posterior of a model's parameters."""
-    output, data = Output(as_json, out, file), opt.load(file, columns, kind, dayfirst)
+    source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
+    output, data = Output(as_json, out, file), source.read()
     run: dict[str, Any] = {
         "chains": chains,
         "draws": draws,

@@ -9,6 +9,8 @@ from jaxvol import verbs
 from jaxvol.cli import options as opt
 from jaxvol.cli.display import Output, flat
 from jaxvol.core.errors import ModelError, one_of, whole_number
+from jaxvol.forecasting.risk import MOST_RISK_HORIZON
+from jaxvol.io.calendar import periods_a_year
 from jaxvol.io.market import label
 from jaxvol.models.base import AbstractLatent
 from jaxvol.results.base import MOST_HORIZON
@@ -22,6 +24,10 @@ def forecast(
     method: Annotated[
         str, typer.Option(help="auto (the posterior for SV, ml for GARCH), posterior, ml, qml or laplace.")
     ] = "auto",
+    risk: opt.Risk = None,
+    quantiles: opt.Quantiles = None,
+    annualise: opt.Annualise = False,
+    periods: opt.Periods = None,
     seed: opt.Seed = 0,
     mean: opt.Mean = "zero",
     fixed: opt.Fixed = None,
@@ -33,16 +39,19 @@ def forecast(
     columns: opt.Columns = None,
     kind: opt.Kind = None,
     dayfirst: opt.DayFirst = None,
+    duplicates: opt.Duplicates = "error",
+    decimal: opt.Decimal = None,
+    encoding: opt.Encoding = None,
+    sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
 ) -> None:
-    """Forecast the variance of the returns after the end of the data."""
-    output, data, built = (
-        Output(as_json, out, file),
-        opt.load(file, columns, kind, dayfirst),
-        opt.build(model, mean),
-    )
-    whole_number("--horizon", horizon, 1, MOST_HORIZON)
+    """Forecast the variance and the risk of the returns after the end of the data."""
+    source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
+    output, data, built = Output(as_json, out, file), source.read(), opt.build(model, mean)
+    extras = opt.risk(risk, quantiles, annualise, periods)
+    whole_number("--horizon", horizon, 1, MOST_RISK_HORIZON if risk or quantiles else MOST_HORIZON)
+    periods_a_year(extras["annualise"], data.returns.index)
     if one_of("--method", method, ["auto", "posterior", *FIT]) == "auto":
         method = "posterior" if isinstance(built, AbstractLatent) else "ml"
     result: Any
@@ -53,7 +62,7 @@ def forecast(
         raise ModelError(f"--checkpoint belongs to a posterior, and the method here is {method!r}.")
     else:
         result = verbs.fit(built, data, method=method, **run)
-    table, origin = flat(result.forecast(horizon), result.assets), data.returns.index[-1]
+    table, origin = flat(result.forecast(horizon, seed=seed, **extras), result.assets), data.returns.index[-1]
     document = {
         "model": model,
         "method": method,
@@ -66,13 +75,9 @@ def forecast(
 
 def backtest(
     file: opt.File = None,
-    models: Annotated[
-        str, typer.Option("--models", "--model", "-m", help="Short names, separated by commas.")
-    ] = "sv,garch",
+    models: opt.Models = "sv,garch",
     window: Annotated[int, typer.Option(help="Returns behind each forecast.")] = 500,
-    steps: Annotated[
-        int | None, typer.Option(help="Forecast origins at the end of the data. By default up to 250.")
-    ] = None,
+    steps: opt.Steps = None,
     horizon: Annotated[str, typer.Option(help="5 for horizons 1 to 5, or a list such as 1,5,22.")] = "1",
     method: Annotated[
         str, typer.Option(help="auto (the posterior for SV, ml for GARCH), posterior, ml, qml or laplace.")
@@ -81,9 +86,11 @@ def backtest(
     expanding: Annotated[
         bool, typer.Option("--expanding", help="Use all earlier returns, not a rolling window.")
     ] = False,
-    proxy: Annotated[
-        str, typer.Option(help="squared, parkinson, or a column of the file that holds variances.")
-    ] = "squared",
+    proxy: opt.Proxy = "squared",
+    risk: opt.Risk = None,
+    quantiles: opt.Quantiles = None,
+    annualise: opt.Annualise = False,
+    periods: opt.Periods = None,
     seed: opt.Seed = 0,
     mean: opt.Mean = "zero",
     zeros: opt.Zeros = "auto",
@@ -94,16 +101,16 @@ def backtest(
     columns: opt.Columns = None,
     kind: opt.Kind = None,
     dayfirst: opt.DayFirst = None,
+    duplicates: opt.Duplicates = "error",
+    decimal: opt.Decimal = None,
+    encoding: opt.Encoding = None,
+    sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
 ) -> None:
     """Compare models by their out-of-sample forecasts. A .csv --out gets every forecast."""
-    output, data = Output(as_json, out, file), opt.load(file, columns, kind, dayfirst)
-    measure = (
-        proxy
-        if proxy in ("squared", "parkinson") or file is None
-        else opt.load(file, proxy, "returns", dayfirst).returns
-    )
+    source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
+    output, data = Output(as_json, out, file), source.read()
     study = verbs.backtest(
         {name: opt.build(name, mean) for name in opt.split(models)},
         data,
@@ -113,11 +120,12 @@ def backtest(
         method=method,
         refit_every=refit_every,
         expanding=expanding,
-        proxy=measure,
+        proxy=source.proxy(proxy),
         seed=seed,
         zeros=zeros,
         progress=sys.stderr.isatty(),
         checkpoint=checkpoint,
+        **opt.risk(risk, quantiles, annualise, periods),
         **opt.hardware(dtype, devices, memory),
     )
     scores, origins = study.scores().reset_index(), study.forecasts["origin"]
@@ -137,4 +145,9 @@ def backtest(
     if scores["model"].is_unique and scores["n"].min() > 0:
         best = scores.set_index("model")
         footer += f" Best qlike: {best['qlike'].idxmin()}. Best log_score: {best['log_score'].idxmax()}."
-    output.deliver(document, {title: scores.drop(columns="proxy")}, study.forecasts, footer)
+    document["comparison"] = comparison = study.comparison().drop(columns="proxy").reset_index()
+    tables = {title: scores.drop(columns="proxy")}
+    tables["Against the leader (dm), the 90% set of best models (mcs), and bias (mz)"] = comparison.drop(columns="n")
+    if risk:
+        document["risk_tests"] = tables["VaR breaches, and the tests' p-values"] = study.risk_tests().reset_index()
+    output.deliver(document, tables, study.forecasts, footer)

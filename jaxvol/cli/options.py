@@ -2,24 +2,41 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
 from jaxvol import datasets
 from jaxvol.core.errors import ModelError, one_of
+from jaxvol.forecasting.risk import Levels
 from jaxvol.io import MarketData, read
 from jaxvol.models import ConstantMean, ZeroMean, named
 from jaxvol.models.base import AbstractModel
 from jaxvol.models.registry import MODELS
+from jaxvol.results.proxies import PROXIES
 
 File = Annotated[
     Path | None,
-    typer.Argument(help="A CSV file of prices or returns. Without it, the bundled S&P 500.", show_default=False),
+    typer.Argument(
+        help="A CSV, Excel or Parquet file of prices or returns. Without it, the bundled S&P 500.", show_default=False
+    ),
 ]
-Columns = Annotated[str | None, typer.Option("--columns", "--column", help="The columns to use, separated by commas.")]
+Columns = Annotated[
+    str | None, typer.Option("--columns", "--column", help="The columns or tickers to use, separated by commas.")
+]
 Kind = Annotated[str | None, typer.Option(help="prices or returns. By default, judged from the file.")]
 DayFirst = Annotated[bool | None, typer.Option("--dayfirst/--monthfirst", help="How to read dates such as 01/02/2020.")]
+Duplicates = Annotated[str, typer.Option(help="For a date with different values: error, first or last.")]
+Decimal = Annotated[str | None, typer.Option(help="The decimal mark, . or , By default, judged from the file.")]
+Encoding = Annotated[str | None, typer.Option(help="Such as cp1252. By default, judged from the file.")]
+Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook that has several.")]
+Models = Annotated[str, typer.Option("--models", "--model", "-m", help="Short names, separated by commas.")]
+Steps = Annotated[int | None, typer.Option(help="Forecast origins at the end of the data. By default up to 250.")]
+Proxy = Annotated[str, typer.Option(help=f"{', '.join(PROXIES)}, or a column of the file that holds variances.")]
+Risk = Annotated[str | None, typer.Option(help="Add VaR and expected shortfall at these levels, as 1%,5% or 0.01.")]
+Quantiles = Annotated[str | None, typer.Option(help="Add these quantiles of the return, as 5%,50%,95%.")]
+Annualise = Annotated[bool, typer.Option("--annualise", "--annualize", help="Add the annualised volatility.")]
+Periods = Annotated[float | None, typer.Option(help="Annualise by this many periods a year, not by the dates.")]
 Model = Annotated[str, typer.Option("--model", "-m", help=f"One of {', '.join(MODELS)}.")]
 Mean = Annotated[str, typer.Option(help="zero or constant.")]
 Fixed = Annotated[list[str] | None, typer.Option("--fixed", help="Hold a parameter, as phi=0.98. May be repeated.")]
@@ -35,12 +52,42 @@ Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Out = Annotated[Path | None, typer.Option("--out", "-o", help="Also write the result to a .csv or .json file.")]
 
 
-def load(file: Path | None, columns: str | None, kind: str | None, dayfirst: bool | None) -> MarketData:
-    if file is not None:
-        return read(file, columns=None if columns is None else split(columns), kind=kind, dayfirst=dayfirst)
-    if columns is not None or kind is not None:
-        raise ModelError("--columns and --kind describe a file, and none was given.")
-    return datasets.sp500()
+class Source(NamedTuple):
+    """A file, and how to read it."""
+
+    path: Path | None
+    columns: str | None
+    kind: str | None
+    dayfirst: bool | None
+    duplicates: str
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+
+    def read(self) -> MarketData:
+        options: Any = self._asdict()
+        if options.pop("path") is not None:
+            return read(str(self.path), **options | {"columns": None if self.columns is None else split(self.columns)})
+        if self.columns is not None or self.kind is not None:
+            raise ModelError("--columns and --kind describe a file, and none was given.")
+        return datasets.sp500()
+
+    def proxy(self, name: str) -> Any:
+        return (
+            name if name in PROXIES or self.path is None else self._replace(columns=name, kind="returns").read().returns
+        )
+
+
+def risk(levels: str | None, quantiles: str | None, annualise: bool, periods: float | None) -> dict[str, Any]:
+    """These options as the verbs take them, checked before any work."""
+    found: dict[str, Any] = {}
+    for name, text in {"risk": levels, "quantiles": quantiles}.items():
+        try:
+            found[name] = [float(part.removesuffix("%")) / (100 if "%" in part else 1) for part in split(text or "")]
+        except ValueError:
+            raise ModelError(f"--{name} takes levels such as 1%,5% or 0.01, not {text!r}.") from None
+    Levels.of(**found)
+    return found | {"annualise": annualise if periods is None else periods}
 
 
 def build(name: str, mean: str) -> AbstractModel:

@@ -10,9 +10,11 @@ __all__ = ["sp500"]
 
 
 def sp500() -> MarketData:
-    """The S&P 500's daily high, low, close and volume from 1999 to 2018, from Kevin Sheppard's package arch."""
+    """The S&P 500's daily bars and volume from 1999 to 2018, from Kevin Sheppard's package arch."""
     with resources.files(__name__).joinpath("sp500.csv").open("rb") as file:
         table = pd.read_csv(file, index_col="date", parse_dates=True).astype(float)
-    prices, high, low, volume = (table[name].to_frame("sp500") for name in ("close", "high", "low", "volume"))
+    prices, high, low, volume, opening = (
+        table[name].to_frame("sp500") for name in ("close", "high", "low", "volume", "open")
+    )
     note = "Bundled S&P 500 closes, 1999 to 2018, from the package arch. Returns are 100 x their log change."
-    return MarketData(log_returns(prices), prices, high, low, volume, [note])
+    return MarketData(log_returns(prices), prices, high, low, volume, [note], opening, prices.copy())

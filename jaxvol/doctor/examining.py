@@ -10,16 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
-import jaxvol
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import Placement, cores, device_memory, resolve_placement
+from jaxvol.core.version import VERSION
 from jaxvol.doctor.kernels import Kernel, kernels
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "blackjax", "numpy", "scipy", "pandas")
 
 
 def versions() -> dict[str, str]:
-    own = {"jaxvol": jaxvol.__version__, "python": platform.python_version()}
+    own = {"jaxvol": VERSION, "python": platform.python_version()}
     return own | {name: metadata.version(name) for name in _LIBRARIES}
 
 

@@ -100,12 +100,7 @@ def look_ahead(
     model = chain.model
 
     def from_origin(time: Array, returns: Array) -> Outlook:
-        shocks = model.mean.shocks(returns)
-        # A simultaneous model's return depends on the state before its own, so that is the one carried forward.
-        if model.is_simultaneous:
-            nodes, weights = chain.nodes(time - 1), chain.filtered(predicted, time - 1)
-        else:
-            nodes, weights = chain.nodes(time), chain.prior(predicted, time)
+        shocks, (nodes, weights) = model.mean.shocks(returns), next_state(chain, predicted, time)
 
         def later(step: tuple[Array, Array]) -> Outlook:
             # The state spreads out, so it moves to a wider grid, in one jump.
@@ -113,9 +108,9 @@ def look_ahead(
             reach = 8 * spread.max()
             states = jnp.linspace(centres.min() - reach, centres.max() + reach, len(nodes) + 24)
             kernel = jax.nn.softmax(-0.5 * ((states - centres[:, None]) / jnp.reshape(spread, (-1, 1))) ** 2)
-            return _integrate(model, states, dot(weights, kernel), step[1])
+            return integrate(model, states, dot(weights, kernel), step[1])
 
-        outlook = jax.tree.map(lambda one: one[None], _integrate(model, nodes, weights, shocks[0]))
+        outlook = jax.tree.map(lambda one: one[None], integrate(model, nodes, weights, shocks[0]))
         if len(horizons) == 1:
             return outlook
         return jax.tree.map(jnp.append, outlook, jax.lax.map(later, (horizons[1:], shocks[1:])))
@@ -123,7 +118,14 @@ def look_ahead(
     return jax.vmap(from_origin)(known, targets)
 
 
-def _integrate(model: AbstractScalarState, states: Array, weights: Array, shock: Array) -> Outlook:
+def next_state(chain: Chain, predicted: Table, time: Array) -> tuple[Array, Array]:
+    """The nodes and weights of the state behind the return at `time`. For a simultaneous model it is the one before."""
+    if chain.model.is_simultaneous:
+        return chain.nodes(time - 1), chain.filtered(predicted, time - 1)
+    return chain.nodes(time), chain.prior(predicted, time)
+
+
+def integrate(model: AbstractScalarState, states: Array, weights: Array, shock: Array) -> Outlook:
     """One horizon's outlook, from the law of the target's state, or for a simultaneous model the state before."""
     value, seen = split_missing(shock)
     if not model.is_simultaneous:

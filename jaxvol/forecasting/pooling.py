@@ -79,6 +79,9 @@ class PooledStudy:
         study.variance[rows] = np.einsum("dw,dwh->wh", weights, np.where(used, outlook.variance, 0))
         study.log_score[rows] = logsumexp(np.where(used, outlook.log_score, -np.inf), b=weights[..., None], axis=0)
         study.vectors[rows], study.ess[rows] = weights.T @ np.nan_to_num(pool.draws.vectors), sizes
+        if study.exposure:
+            for place, row in enumerate(rows):
+                study.exposure.keep(row, pool.draws.vectors, weights[:, place], outlook.variance[:, place, 0])
         accurate = self._check(rows, pool, ladder.grid, rng)
         study.status[rows] = np.where(accurate, np.where(sizes >= self.ess, "ok", "low-ess"), "grid-error")
 

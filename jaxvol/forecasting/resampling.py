@@ -60,6 +60,8 @@ def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, ad
             outlook = job.outlook(draws, place)
             study.variance[row] = weights @ outlook.variance
             study.log_score[row] = logsumexp(outlook.log_score, b=weights[:, None], axis=0)
+            if study.exposure:
+                study.exposure.keep(row, draws.vectors, weights, outlook.variance[:, 0])
         study.vectors[own], study.ess[own] = weights @ draws.vectors, pool.effective_sizes()[0]
         study.status[own] = np.where(study.ess[own] >= ess, "ok", "low-ess")
         advance(len(own))

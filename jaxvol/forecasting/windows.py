@@ -10,6 +10,7 @@ from jaxvol.batching.running import Advance, run_tasks
 from jaxvol.core.arrays import take
 from jaxvol.core.errors import DataError
 from jaxvol.core.padding import bucket
+from jaxvol.forecasting.exposure import Exposure
 from jaxvol.forecasting.screening import drops_zeros, screen, without_zeros
 
 _SLAB_CELLS = 2**22
@@ -22,6 +23,28 @@ class Windows(NamedTuple):
     start: np.ndarray
     estimated: np.ndarray
     known: np.ndarray
+
+
+class Answers(NamedTuple):
+    """What a finished study found for each window. Its horizons begin with 1."""
+
+    variance: np.ndarray
+    log_score: np.ndarray
+    vectors: np.ndarray
+    ess: np.ndarray
+    status: np.ndarray
+    risk: np.ndarray
+
+
+def following(values: np.ndarray, windows: Windows, horizons: np.ndarray) -> np.ndarray:
+    """The entry of `values` at each window's targets, NaN past the end."""
+    times, length = windows.known[:, None] + horizons - 1, values.shape[1]
+    return np.where(times < length, values[windows.asset[:, None], np.minimum(times, length - 1)], np.nan)
+
+
+def summed(values: np.ndarray, windows: Windows, horizons: np.ndarray) -> np.ndarray:
+    """The sum of `values` up to each target, NaN if any is missing."""
+    return np.cumsum(following(values, windows, np.arange(1, horizons[-1] + 1)), axis=1)[:, horizons - 1]
 
 
 def plan(returns: np.ndarray, window: int, steps: int, refit_every: int, expanding: bool) -> Windows:
@@ -49,6 +72,7 @@ class Study:
         zeros: str,
         latent: bool,
         parameters: int,
+        exposure: Exposure | None = None,
     ):
         self.returns, self.windows, self.horizons = returns, windows, horizons
         self.length = bucket(int((windows.known - windows.start).max()) + 1)
@@ -57,6 +81,8 @@ class Study:
         self.log_score = self.variance.copy()
         self.vectors = np.full((count, parameters), np.nan)
         self.ess = np.full(count, np.nan)
+        self.exposure = exposure
+        self.risk = np.full((count, len(horizons), 2, 2 * len(exposure.levels.all) + 2 if exposure else 0), np.nan)
         self.drops_zeros = np.zeros(count, bool)
         self.status = np.empty(count, object)
         for rows in self.slabs(np.arange(count)):
@@ -70,9 +96,12 @@ class Study:
     def fill(self, groups: list[np.ndarray], answer: Callable[[np.ndarray, Advance], None], advance: Advance) -> None:
         """Have `answer` write the answers of each group of rows, or take them from another process or a checkpoint."""
         tables = {name: getattr(self, name) for name in ("variance", "log_score", "vectors", "ess", "status")}
+        tables |= {"risk": self.risk} if self.exposure else {}
 
         def work(number: int, advance: Advance) -> dict[str, np.ndarray]:
             answer(groups[number], advance)
+            if self.exposure:
+                self.exposure.fill(self, groups[number])
             own = take(tables, groups[number])
             return own | {"status": own["status"].astype(str), "rows": groups[number]}
 
@@ -97,9 +126,11 @@ class Study:
 
     def targets(self, rows: np.ndarray) -> np.ndarray:
         """The returns that each row forecasts, NaN past the end of the data."""
-        times, length = self.windows.known[rows, None] + self.horizons - 1, self.returns.shape[1]
-        return np.where(
-            times < length,
-            self.returns[self.windows.asset[rows, None], np.minimum(times, length - 1)],
-            np.nan,
-        )
+        return following(self.returns, take(self.windows, rows), self.horizons)
+
+    def sums(self, rows: np.ndarray) -> np.ndarray:
+        """The sums of the returns up to those."""
+        return summed(self.returns, take(self.windows, rows), self.horizons)
+
+    def answers(self) -> Answers:
+        return Answers(*(getattr(self, name) for name in Answers._fields))

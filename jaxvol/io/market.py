@@ -13,6 +13,7 @@ class MarketData:
     """Returns, with the prices that they came from where there are any. Each table has one column an asset.
 
     Returns made from prices are `100 * log` changes, dated by the later price. `notes` says what was decided.
+    `open`, `high`, `low` and `close` are the bars as the file has them, where `prices` may be adjusted.
     """
 
     returns: pd.DataFrame
@@ -21,6 +22,8 @@ class MarketData:
     low: pd.DataFrame | None = None
     volume: pd.DataFrame | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
+    open: pd.DataFrame | None = None
+    close: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         index = self.returns.index

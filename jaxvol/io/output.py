@@ -1,5 +1,6 @@
 """Writing tables safely: whole or not at all, and with users' text kept as text."""
 
+import contextlib
 import datetime
 import json
 import math
@@ -15,19 +16,33 @@ from jaxvol.core.errors import DataError
 from jaxvol.io.market import label
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+def check_writable(path: Any) -> Path:
+    """For use before long work, so that a bad path wastes none."""
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise DataError(f"Expected the path of a file, not {path!r}.")
+    path = Path(path).expanduser()
+    if not os.path.isdir(path.parent) or (os.path.exists(path) and not os.path.isfile(path)):
+        raise DataError(f"Cannot write {str(path)!r}: its folder must exist, and it must be an ordinary file.")
+    return path
+
+
+def write_atomically(path: Any, content: bytes) -> None:
     """Replace `path` in one step, so that a failure leaves what was there."""
-    path = Path(os.path.realpath(path))
+    path = Path(os.path.realpath(check_writable(path)))
     temporary = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        temporary.write_bytes(content)
+        with temporary.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
         if path.exists():
             temporary.chmod(path.stat().st_mode)
         os.replace(temporary, path)
     except OSError as error:
         raise DataError(f"Cannot write {str(path)!r}: {error.strerror}.") from None
     finally:
-        temporary.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            temporary.unlink()
 
 
 def to_csv(table: pd.DataFrame) -> str:

@@ -1,32 +1,19 @@
-"""Reading a CSV file of prices or returns: which columns hold what."""
+"""Reading a file of prices or returns."""
 
 import os
-import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.core.errors import DataError, one_of
-from jaxvol.io import cells
-from jaxvol.io.market import MarketData, label, log_returns
-from jaxvol.io.text import load_cells
-
-_DATE = ("date", "time", "datetime", "timestamp", "day", "month", "datum", "period", "")
-# In order of preference.
-_PRICE = (
-    "adjclose",
-    "adjustedclose",
-    "close",
-    "closelast",
-    "closingprice",
-    "closeprice",
-    "last",
-    "price",
-    "prices",
-)
-_COMPANIONS = {"high": ("high",), "low": ("low",), "volume": ("volume", "vol")}
-_RETURN = re.compile(r"(log|simple|daily|pct)?(ret|rets|return|returns)(pct)?")
+from jaxvol.core.errors import DataError, ModelError, one_of
+from jaxvol.io.aligning import Rows
+from jaxvol.io.anomalies import anomalies
+from jaxvol.io.columns import FIELDS, Column, by_shape, choose, listed
+from jaxvol.io.market import MarketData, log_returns
+from jaxvol.io.sheet import Sheet
+from jaxvol.io.source import load_table
+from jaxvol.io.vocabulary import key
 
 
 def read(
@@ -35,147 +22,103 @@ def read(
     columns: str | Sequence[str] | None = None,
     kind: str | None = None,
     dayfirst: bool | None = None,
+    duplicates: str = "error",
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> MarketData:
-    """Read a CSV file of prices or returns, oldest or newest first, with or without dates.
+    """Read prices or returns from delimited text, an .xlsx workbook or Parquet. `.notes` says what was decided.
 
-    `columns` names the series to use. By default that is the adjusted close or close if there is one, else a column
-    named as returns, else every numeric column. `kind` is `"prices"` or `"returns"`, by default judged from the
-    heading and the signs. `dayfirst` settles dates such as 01/02/2020 when no row does.
+    `columns` names headings or tickers. By default each asset's adjusted close or close is used, else a column named
+    as returns, else every numeric column. `kind` is `"prices"` or `"returns"`, by default judged from the heading
+    and the signs. `dayfirst` settles dates such as 01/02/2020 when no row does. `duplicates` may be `"first"` or
+    `"last"`, to settle a date with different values. `decimal`, `encoding` and `sheet` are found unless given.
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read takes the path of a file, not a {type(path).__name__}. The verbs take tables directly.")
-    kind = None if kind is None else one_of("kind", kind, ["auto", "prices", "returns"])
+    kind = "auto" if kind is None else one_of("kind", kind, ["auto", "prices", "returns"])
+    duplicates = one_of("duplicates", duplicates, ["error", "first", "last"])
+    if decimal not in (None, ".", ","):
+        raise ModelError(f"decimal must be '.' or ',', not {decimal!r}.")
     notes: list[str] = []
-    table, separator = load_cells(path, notes)
-    table = _with_header(table, separator)
-    dated = next((name for name in table.columns[:8] if cells.looks_like_dates(table[name], _key(name) in _DATE)), None)
-    body = table.drop(columns=[] if dated is None else [dated])
-    if body.shape[1] == 0:
-        raise DataError("The file has dates but no prices or returns.")
-    comma = cells.uses_decimal_comma(body, separator)
-    numbers = pd.DataFrame({name: cells.to_numbers(body[name], comma) for name in body})
-    chosen = _choose(body, numbers, columns, notes)
-    values = pd.DataFrame({name: cells.require_numbers(body[name], numbers[name], name) for name in chosen})
+    cells = Sheet(load_table(path, encoding, sheet, notes), dayfirst, decimal, notes)
+    _recognise(cells, columns is None, notes)
+    rows = Rows(cells, duplicates, notes)
+    chosen = choose(rows.columns, columns, rows.is_numeric)
+    _check_choice(cells, rows.columns, chosen, notes if columns is None else [])
+    values = rows.table(chosen)
 
-    kept = values.notna().any(axis=1)
-    if not kept.any():
-        raise DataError(f"There are no numbers in {_listed(chosen)}.")
-    if not kept.all():
-        notes.append(f"{(~kept).sum():,} row(s) with no value for any asset were dropped.")
-    values = values[kept]
-    if dated is None:
-        notes.append("There are no dates, so the rows are taken to be oldest first.")
-        lines = pd.Series(values.index)
-    else:
-        lines = _in_order(values, cells.to_dates(table[dated][kept], dayfirst, notes), notes)
-    values = values.loc[lines].set_axis(lines.index)
-
-    if (_judge(values) if kind in (None, "auto") else kind) == "returns":
-        return MarketData(values, notes=[*notes, f"Read {_listed(chosen)} as returns, taken as given."])
+    what = listed([column.name for column in chosen])
+    if chosen[0].ticker is not None:
+        what = f"{listed(list(dict.fromkeys(column.field for column in chosen)))} of {what}"
+    if (_judge(values, chosen) if kind == "auto" else kind) == "returns":
+        notes.append(f"Read {what} as returns, taken as given.")
+        return MarketData(values, notes=notes + anomalies(values, from_prices=False))
     if len(values) < 2:
         raise DataError("A return needs two prices, and the file has one.")
-    notes.append(f"Read {_listed(chosen)} as prices. Returns are 100 x their log change.")
-    extras = {}
-    for field, keys in _COMPANIONS.items():
-        name = next((name for name in body if _key(name) in keys and name not in chosen), None)
-        if name is not None and len(chosen) == 1 and numbers[name].notna().any():
-            extras[field] = numbers.loc[lines, [name]].set_axis(lines.index).set_axis(chosen, axis=1)
-    return MarketData(log_returns(values), values, notes=notes, **extras)
+    notes.append(f"Read {what} as prices. Returns are 100 x their log change.")
+    returns = log_returns(values)
+    notes += anomalies(returns, from_prices=True)
+    return MarketData(returns, values, notes=notes, **_companions(rows, chosen))
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.lower())
+def _recognise(cells: Sheet, by_default: bool, notes: list[str]) -> None:
+    """Set row numbers aside, and know the bars of a file without usable headings by their shape."""
+    first = cells.columns[0]
+    if by_default and len(cells.columns) > 1 and (first.role == "date" or key(first.field) in ("", "index", "t")):
+        steps = np.diff(cells.numbers(first))
+        if np.all(steps[np.isfinite(steps)] == 1) and np.isfinite(steps).any():
+            cells.columns = cells.columns[1:]
+    if any(column.role in ("adjusted", "close", "returns", "high") for column in cells.columns):
+        return
+    numeric = [column for column in cells.columns[:16] if np.isfinite(cells.sample(column)).any()]
+    if len(cells.columns) <= 16 and (bars := by_shape(numeric, cells.sample)):
+        cells.columns = [column for column in cells.columns if column not in numeric] + bars
+        notes.append(f"By their shape, {listed([one.name for one in bars[:4]])} are the open, high, low and close.")
 
 
-def _listed(names: Sequence[str]) -> str:
-    shown = ", ".join(map(repr, names[:12]))
-    return shown if len(names) <= 12 else f"{shown} and {len(names) - 12:,} more"
-
-
-def _with_header(table: pd.DataFrame, separator: str) -> pd.DataFrame:
-    first = table.iloc[0]
-    numeric = cells.to_numbers(first, cells.uses_decimal_comma(table.iloc[:1], separator)).notna()
-    is_date = first.map(lambda cell: cells.looks_like_dates(pd.Series([cell]), False))
-    if numeric.any() and (numeric | is_date | (cells.is_missing(first) & (first.index > 0))).all():
-        return table.set_axis([f"column {place + 1}" for place in range(table.shape[1])], axis=1)
-    if len(table) == 1:
-        raise DataError("The file has a heading but no rows of data.")
-    repeated = first[first.duplicated() & (first != "")]
-    if len(repeated):
-        raise DataError(f"Two columns are both named {repeated.iloc[0]!r}. Rename one.")
-    names = [name or ("" if place == 0 else f"column {place + 1}") for place, name in enumerate(first)]
-    return table.iloc[1:].set_axis(names, axis=1)
-
-
-def _choose(
-    body: pd.DataFrame, numbers: pd.DataFrame, columns: str | Sequence[str] | None, notes: list[str]
-) -> list[str]:
-    names = list(body.columns)
-    if columns is not None:
-        chosen = []
-        for wanted in [columns] if isinstance(columns, str) else columns:
-            found = [wanted] if wanted in names else [n for n in names if n.lower() == str(wanted).strip().lower()]
-            if len(found) != 1:
-                raise DataError(f"There is no column {wanted!r}. The file has {_listed(names)}.")
-            chosen += found
-        if not chosen:
-            raise DataError("columns names no column.")
-        return list(dict.fromkeys(chosen))
-    keys = {name: _key(name) for name in names}
-    for key in _PRICE:
-        found = [name for name in names if keys[name] == key and numbers[name].notna().any()]
-        if found:
-            return found
-    returns = [name for name in names if _RETURN.fullmatch(keys[name])]
-    if returns:
-        return returns
-    if {"high", "low"} <= set(keys.values()):
-        raise DataError(f"The file has {_listed(names)}, but no closing prices. Choose with columns= (--columns).")
-    # Row numbers, as pandas and R write them, are not an asset.
-    counters = [
-        name
-        for name in names[:1]
-        if keys[name] in (*_DATE, "index", "t") and (numbers[name].diff().iloc[1:] == 1).all()
-    ]
-    chosen = [name for name in names if numbers[name].notna().any() and name not in counters]
+def _check_choice(cells: Sheet, columns: list[Column], chosen: list[Column], notes: list[str]) -> None:
     if not chosen:
-        raise DataError(
-            f"No column holds numbers. Line {body.index[0]} has {body.iat[0, -1][:40]!r} under {names[-1]!r}."
-        )
-    if len(chosen) < len(names):
-        notes.append(f"Ignored {_listed([name for name in names if name not in chosen])}: no prices or returns there.")
-    return chosen
+        last = columns[-1]
+        cell = cells.text(last, slice(1))[0]
+        raise DataError(f"No column holds numbers. Line {cells.body.index[0]} has {cell[:40]!r} under {last.field!r}.")
+    names = pd.Index([column.name for column in chosen])
+    if names.has_duplicates:
+        raise DataError(f"Two columns are both named {names[names.duplicated()][0]!r}. Rename one.")
+    panel = chosen[0].role not in ("adjusted", "close", "returns") or chosen[0].ticker is not None
+    if panel and (ignored := [name for name in dict.fromkeys(one.name for one in columns) if name not in names]):
+        notes.append(f"Ignored {listed(ignored)}: no prices or returns there.")
 
 
-def _in_order(values: pd.DataFrame, dates: pd.DatetimeIndex, notes: list[str]) -> pd.Series:
-    """The line that holds each date, oldest first."""
-    lines = pd.Series(values.index, index=dates)
-    if dates.has_duplicates:
-        repeats = values.assign(**{"\0date": dates}).duplicated().to_numpy()
-        lines = lines[~repeats]
-        if lines.index.has_duplicates:
-            date = lines.index[lines.index.duplicated()][0]
-            one, other = lines[date].iloc[:2]
-            raise DataError(f"Lines {one} and {other} give different values for {label(date)}. Remove one.")
-        notes.append(f"{repeats.sum():,} repeated row(s) were dropped.")
-    if not lines.index.is_monotonic_increasing:
-        notes.append("The rows were put in order of date, oldest first.")
-    return lines.sort_index()
-
-
-def _judge(values: pd.DataFrame) -> str:
+def _judge(values: pd.DataFrame, chosen: list[Column]) -> str:
     kinds = {}
-    for name in values:
-        column = values[name].dropna().to_numpy()
-        if _key(name) in _PRICE or _RETURN.fullmatch(_key(name)):
-            kinds[name] = "prices" if _key(name) in _PRICE else "returns"
-        elif len(column):
+    for column, series in zip(chosen, values.to_numpy().T, strict=True):
+        if column.role in ("adjusted", "close", "returns"):
+            kinds[column.name] = "returns" if column.role == "returns" else "prices"
+        elif seen := np.isfinite(series).sum():
             # A price series with a few bad entries should be refused, not mistaken for returns.
-            kinds[name] = "returns" if np.mean(column < 0) > 0.1 else "prices"
-    if len(set(kinds.values())) > 1:
-        prices, returns = ([name for name in kinds if kinds[name] == kind] for kind in ("prices", "returns"))
+            kinds[column.name] = "returns" if np.sum(series < 0) > 0.1 * seen else "prices"
+    prices, returns = ([name for name in kinds if kinds[name] == kind] for kind in ("prices", "returns"))
+    # A risk-free rate among returns is never negative, but it is no larger than they are.
+    if prices and returns and values[prices].max().max() > values[returns].std().min():
         raise DataError(
-            f"{_listed(prices)} look(s) like prices and {_listed(returns)} like returns. "
+            f"{listed(prices)} look(s) like prices and {listed(returns)} like returns. "
             "Choose with columns= (--columns), or say kind= (--kind)."
         )
-    return next(iter(kinds.values()))
+    return "returns" if returns else "prices"
+
+
+def _companions(rows: Rows, chosen: list[Column]) -> dict[str, pd.DataFrame]:
+    """The bars and volumes that go with the chosen prices."""
+    if len({column.ticker for column in chosen}) < len(chosen) or any(column.alias for column in chosen):
+        return {}
+    best: dict[tuple, Column] = {}
+    for column in sorted(rows.columns, key=lambda column: -column.rank):
+        best[column.ticker, column.role] = column
+    found = {}
+    for field in FIELDS[1:6]:
+        own = {column.name: best.get((column.ticker, field)) for column in chosen}
+        if any(own.values()) and (field == "close" or not set(own.values()) & set(chosen)):
+            found[field] = rows.beside(own)
+    found = {field: table for field, table in found.items() if table.notna().any(axis=None)}
+    return found if "high" in found else {field: table for field, table in found.items() if field != "close"}

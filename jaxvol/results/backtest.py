@@ -2,28 +2,40 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.forecasting.losses import score
-from jaxvol.forecasting.windows import Study
+from jaxvol.core.errors import DataError, ModelError, one_of, warn
+from jaxvol.forecasting.risk import Levels
+from jaxvol.forecasting.windows import Answers, Windows, following, summed
 from jaxvol.io.panel import Panel
-from jaxvol.results.proxies import resolve_proxy
+from jaxvol.results import judging
+from jaxvol.results.judging import Scored
+from jaxvol.results.proxies import Proxy, proxy_doubt, resolve_proxy
+from jaxvol.results.showing import AbstractShown
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
-    """Out-of-sample forecasts from several models, and their scores. `methods` says how each model was estimated."""
+class Backtest(AbstractShown):
+    """Out-of-sample forecasts from several models, their scores and their tests.
+
+    `methods` says how each model was estimated. Tables have a row a model, and an asset or horizon where there are
+    several. All models are judged on the same `n` forecasts: those that are sound for every one of them.
+    """
 
     methods: dict[str, str]
     notes: list[str]
     _panel: Panel
-    _studies: dict[str, Study]
+    _windows: Windows
+    _answers: dict[str, Answers]
     _names: dict[str, tuple[str, ...]]
     _horizons: np.ndarray
-    _proxy: Any
+    _proxy: str | Proxy
+    _levels: Levels | None = None
+    _periods: float | None = None
 
     @functools.cached_property
     def forecasts(self) -> pd.DataFrame:
@@ -32,86 +44,155 @@ class Backtest:
         `variance` is the forecast for the return at `target`, `actual` that return, and `log_score` its predictive
         log density. `target` is missing past the end of the data. `ess` is a Bayesian window's effective number of
         draws. `status` is `"ok"`, or why the row is not scored: `"too-short"`, `"constant"`, `"not-converged"`,
-        `"low-ess"` or `"grid-error"`.
+        `"low-ess"` or `"grid-error"`. With `risk` or `quantiles` come their columns, `pit` and `crps`, and beyond one
+        step the same after `sum_` for the sum of the returns up to `target`.
         """
-        panel, count, tables = self._panel, len(self._horizons), []
-        for name, study in self._studies.items():
-            columns = np.searchsorted(study.horizons, self._horizons)
-            asset, known = np.repeat(study.windows.asset, count), np.repeat(study.windows.known, count)
-            horizon = np.tile(self._horizons, len(study.status))
-            target = known + horizon - 1
-            beyond = target >= len(panel.index)
-            labels = panel.index.astype("Int64") if beyond.any() and panel.index.dtype.kind in "iu" else panel.index
+        panel, windows, count, tables = self._panel, self._windows, len(self._horizons), []
+        asset, known = np.repeat(windows.asset, count), np.repeat(windows.known, count)
+        horizon, several = np.tile(self._horizons, len(windows.known)), bool(self._horizons[-1] > 1)
+        target = known + horizon - 1
+        beyond = target >= len(panel.index)
+        labels = panel.index.astype("Int64") if beyond.any() and panel.index.dtype.kind in "iu" else panel.index
+        for name, answers in self._answers.items():
             table = {
                 "model": name,
                 "asset": panel.assets[asset],
                 "origin": panel.index[known - 1],
                 "target": labels[np.where(beyond, 0, target)].where(~beyond) if beyond.any() else labels[target],
                 "horizon": horizon,
-                "variance": study.variance[:, columns].ravel(),
-                "status": np.repeat(study.status, count),
-                "actual": study.targets(np.arange(len(study.status)))[:, columns].ravel(),
-                "log_score": study.log_score[:, columns].ravel(),
-                "ess": np.repeat(study.ess, count),
+                "variance": answers.variance[:, self._columns].ravel(),
+                "status": np.repeat(answers.status, count),
+                "actual": following(panel.values, windows, self._horizons).ravel(),
+                "log_score": answers.log_score[:, self._columns].ravel(),
+                "ess": np.repeat(answers.ess, count),
             }
+            if self._periods:
+                table["annualised"] = np.sqrt(self._periods * table["variance"])
+            if self._levels:
+                table |= self._levels.columns(answers.risk[:, self._columns], scored=True, summed=several)
+                table |= {"sum_actual": summed(panel.values, windows, self._horizons).ravel()} if several else {}
             tables.append(pd.DataFrame(table))
         return pd.concat(tables, ignore_index=True)
 
     @property
     def params(self) -> pd.DataFrame:
         """The estimates or posterior means behind each forecast, by model, asset and origin."""
-        tables = []
-        for name, study in self._studies.items():
-            keys = [
-                [name] * len(study.status),
-                self._panel.assets[study.windows.asset],
-                self._panel.index[study.windows.known - 1],
-            ]
+        tables, (asset, _, _, known) = [], self._windows
+        for name, answers in self._answers.items():
+            keys = [[name] * len(known), self._panel.assets[asset], self._panel.index[known - 1]]
             index = pd.MultiIndex.from_arrays(keys, names=["model", "asset", "origin"])
-            tables.append(pd.DataFrame(study.vectors, index, self._names[name]))
+            tables.append(pd.DataFrame(answers.vectors, index, self._names[name]))
         return pd.concat(tables)
 
     def scores(self, proxy: Any = None) -> pd.DataFrame:
-        """A row a model, and an asset or horizon where there are several: `mse`, `rmse`, `mae`, `qlike`, `log_score`.
+        """The mean `mse`, `rmse`, `mae`, `qlike`, `log_score` and, with risk forecasts, `crps`.
 
-        `proxy` is `"squared"` returns, `"parkinson"`, or a series of variances in the squared units of the returns;
-        by default the one given to `backtest`. A higher log score is better, and it does not use the proxy. All models
-        are scored on the same `n` forecasts: those that are sound for every one of them.
+        `proxy` is `"squared"` returns, `"parkinson"`, `"garman-klass"`, `"rogers-satchell"`, or a series of variances
+        in the squared units of the returns; by default the one given to `backtest`. A higher log score is better, and
+        like CRPS it does not use the proxy.
         """
-        name, values = resolve_proxy(self._proxy if proxy is None else proxy, self._panel)
-        first = next(iter(self._studies.values()))
-        shape = len(self._panel.assets), -1
-        sound = np.all([study.status == "ok" for study in self._studies.values()], axis=0)
-        padded = np.pad(values, ((0, 0), (0, 1)), constant_values=np.nan)
-        actual = first.targets(np.arange(len(sound)))
-        rows = []
-        for model, study in self._studies.items():
-            for asset, own in zip(self._panel.assets, np.arange(len(sound)).reshape(shape), strict=True):
-                for horizon, column in zip(
-                    self._horizons, np.searchsorted(study.horizons, self._horizons), strict=True
-                ):
-                    times = np.minimum(first.windows.known[own] + horizon - 1, values.shape[1])
-                    realised = padded[first.windows.asset[own], times]
-                    used = sound[own] & np.isfinite(realised) & np.isfinite(actual[own, column])
-                    losses = score(
-                        study.variance[own, column][used], realised[used], study.log_score[own, column][used]
-                    )
-                    rows.append(
-                        {
-                            "model": model,
-                            "asset": asset,
-                            "horizon": horizon,
-                            **losses,
-                            "n": used.sum(),
-                            "proxy": name,
-                        }
-                    )
+        return self._scores(self._checked(proxy))
+
+    def comparison(self, loss: str = "qlike", proxy: Any = None) -> pd.DataFrame:
+        """Whether the differences in `loss` (`"qlike"`, `"mse"`, `"mae"`, `"log_score"`, `"crps"`) are significant.
+
+        `dm` is the Diebold-Mariano statistic against the model that loses least. `best` marks the 90% model confidence
+        set. The `mz_` columns are the weighted Mincer-Zarnowitz regression, whose line should be 0 and 1.
+        """
+        loss, chosen = self._loss(loss), self._checked(proxy)
+        return self._table(chosen, lambda scored: judging.comparison(scored, loss)).assign(proxy=chosen.name)
+
+    def risk_tests(self) -> pd.DataFrame:
+        """By `level`, the VaR's breaches, the p-values of the coverage and shortfall tests, and the Basel `zone`.
+
+        A small p-value rejects the forecasts. `berkowitz` tests the whole law. Beyond one step the tests are of the
+        summed return, at origins a horizon apart.
+        """
+        levels = self._risk_levels()
+        return self._table(resolve_proxy("squared", self._panel), lambda scored: judging.risk_tests(scored, levels))
+
+    def losses(self, loss: str = "qlike", proxy: Any = None, *, asset: Any = None, horizon: Any = None) -> pd.DataFrame:
+        """Each forecast's loss by its target, a column a model, for one asset and horizon. Lower is always better."""
+        scored = self._one(self._checked(proxy), asset, horizon)
+        return pd.DataFrame(scored.losses(self._loss(loss)), scored.targets, pd.Index(scored.models, name="model"))
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """The forecasts against the proxy, as `jv.plots.forecasts` draws them."""
+        from jaxvol.plots import forecasts
+
+        return forecasts(self, ax=ax, **options)
+
+    @property
+    def _columns(self) -> np.ndarray:
+        return np.searchsorted(np.union1d([1], self._horizons), self._horizons)
+
+    def _risk_levels(self) -> Levels:
+        if self._levels is None or not self._levels.risk:
+            raise ModelError("This backtest has no risk forecasts. Run it with risk=True, or with levels as risk=0.01.")
+        return self._levels
+
+    def _loss(self, loss: str) -> str:
+        if one_of("loss", loss, judging.LOSSES) == "crps" and self._levels is None:
+            self._risk_levels()
+        return loss
+
+    def _resolved(self, proxy: Any) -> Proxy:
+        return resolve_proxy(self._proxy if proxy is None else proxy, self._panel)
+
+    def _doubt(self, proxy: Proxy) -> str | None:
+        first = np.array([1])
+        values, actual = (following(own, self._windows, first)[:, 0] for own in (proxy.values, self._panel.values))
+        return proxy_doubt(proxy.name, values, actual**2)
+
+    def _checked(self, proxy: Any) -> Proxy:
+        """The backtest has already warned about its own proxy."""
+        chosen = self._resolved(proxy)
+        if (doubt := self._doubt(chosen)) and doubt not in self.notes:
+            warn(doubt)
+        return chosen
+
+    def _scored(self, proxy: Proxy, asset: int, place: int) -> Scored:
+        steps, horizon = len(self._windows.known) // len(self._panel.assets), self._horizons[place : place + 1]
+        rows = np.arange(asset * steps, (asset + 1) * steps)
+        windows, column = Windows(*(part[rows] for part in self._windows)), self._columns[place]
+        realised, actual = (following(own, windows, horizon)[:, 0] for own in (proxy.values, self._panel.values))
+        sound = np.all([answers.status[rows] == "ok" for answers in self._answers.values()], axis=0)
+        used = sound & np.isfinite(realised) & np.isfinite(actual)
+        variance, log_score, risk = (
+            np.stack([getattr(answers, name)[rows[used], column] for answers in self._answers.values()], axis=1)
+            for name in ("variance", "log_score", "risk")
+        )
+        outcomes = realised[used], actual[used], summed(self._panel.values, windows, horizon)[used, 0]
+        targets = self._panel.index[windows.known[used] + horizon - 1]
+        forecasts = variance, log_score, risk
+        return Scored(list(self._answers), horizon.item(), np.flatnonzero(used), targets, *outcomes, *forecasts)
+
+    def _one(self, proxy: Proxy, asset: Any, horizon: Any) -> Scored:
+        if asset is None and len(self._panel.assets) > 1:
+            raise ModelError(f"There are several assets. Choose one, as asset={self._panel.assets.tolist()[0]!r}.")
+        if horizon is not None and horizon not in self._horizons.tolist():
+            raise ModelError(f"horizon must be one that was forecast, such as {self._horizons[-1]}, not {horizon!r}.")
+        place = 0 if horizon is None else self._horizons.tolist().index(horizon)
+        scored = self._scored(proxy, 0 if asset is None else self._panel.locate(asset), place)
+        if not len(scored.origins):
+            raise DataError("No forecast of this asset is sound for every model, and has an outcome.")
+        return scored
+
+    def _table(self, proxy: Proxy, judge: Any) -> pd.DataFrame:
+        """`judge` gives, for one asset and horizon, each model's rows."""
+        rows: dict[Any, list[dict]] = {model: [] for model in self._answers}
+        for number, asset in enumerate(self._panel.assets):
+            for place, horizon in enumerate(self._horizons):
+                for model, own in zip(rows, judge(self._scored(proxy, number, place)), strict=True):
+                    rows[model] += [{"model": model, "asset": asset, "horizon": horizon, **row} for row in own]
         single = ["asset"] * (len(self._panel.assets) == 1) + ["horizon"] * (len(self._horizons) == 1)
-        table = pd.DataFrame(rows).drop(columns=single)
-        table = table.set_index([key for key in ("model", "asset", "horizon") if key not in single])
-        table.attrs["proxy"] = name
+        table = pd.DataFrame([row for own in rows.values() for row in own]).drop(columns=single)
+        return table.set_index([key for key in ("model", "asset", "horizon", "level") if key in table])
+
+    def _scores(self, proxy: Proxy) -> pd.DataFrame:
+        table = self._table(proxy, judging.scores).assign(proxy=proxy.name)
+        table.attrs["proxy"] = proxy.name
         return table
 
-    def __repr__(self) -> str:
-        body = self.scores().to_string(float_format="{:.4g}".format, max_rows=40)
-        return "\n".join(["Backtest", body, *(f"Note: {note}" for note in self.notes)])
+    def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        return "Backtest", self._scores(self._resolved(None)), self.notes

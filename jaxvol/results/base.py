@@ -8,14 +8,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxvol import stats
 from jaxvol.core.errors import ModelError, one_of, warn, whole_number
 from jaxvol.core.precision import on_host
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.forecasting.ahead import Question, forecast_batch
-from jaxvol.forecasting.paths import KINDS, VariancePaths, variance_paths
+from jaxvol.forecasting.paths import KINDS, variance_paths
+from jaxvol.forecasting.risk import MOST_RISK_HORIZON, Levels
+from jaxvol.io.calendar import periods_a_year
 from jaxvol.models.base import AbstractModel
+from jaxvol.results import exposure
 from jaxvol.results.sample import Sample
+from jaxvol.results.showing import AbstractShown
 
 MOST_HORIZON = 100_000
 _FORECAST_DRAWS = 1024
@@ -24,7 +29,7 @@ _PATH_CELLS = 2**20
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class AbstractResult(abc.ABC):
+class AbstractResult(AbstractShown):
     """With several assets, numbers become series, tables gain an `asset` level, and `result[name]` picks one."""
 
     _template: AbstractModel
@@ -32,7 +37,7 @@ class AbstractResult(abc.ABC):
     _filter: AbstractFilter
     # Each field named `_each...` has a row an asset.
     _each_notes: Sequence[list[str]]
-    _paths: dict[tuple[int, float, bool], VariancePaths] = dataclasses.field(default_factory=dict, init=False)
+    _paths: dict[tuple, Any] = dataclasses.field(default_factory=dict, init=False)
 
     @abc.abstractmethod
     def _vectors(self, asset: int) -> np.ndarray:
@@ -60,11 +65,12 @@ class AbstractResult(abc.ABC):
         """Anything that a reader of this result should know, including every warning that was raised."""
         return [note for notes in self._each_notes for note in notes]
 
-    def volatility(self, kind: str = "smoothed", *, level: float = 0.9) -> pd.DataFrame:
+    def volatility(self, kind: str = "smoothed", *, level: float = 0.9, annualise: Any = None) -> pd.DataFrame:
         """The conditional `variance`, its root `volatility`, and a central band (`lower`, `upper`) for the volatility.
 
         `kind` says which returns are used: the earlier ones (`"predicted"`), those up to the day (`"filtered"`) or
         all (`"smoothed"`). Under GARCH the three are the same, and the band shows only parameter uncertainty.
+        `annualise` is as in `forecast`.
         """
         one_of("kind", kind, KINDS)
         check_level(level)
@@ -73,13 +79,21 @@ class AbstractResult(abc.ABC):
             mean, lower, upper = (self._dated(asset, part) for part in self._band(asset, kind, level))
             return pd.DataFrame({"volatility": mean**0.5, "variance": mean, "lower": lower**0.5, "upper": upper**0.5})
 
-        return self._stacked(table)
+        return self._annualised(annualise, table)
 
     def residuals(self, kind: str = "predicted") -> pd.Series | pd.DataFrame:
-        """The shocks over their volatility, which by default is the one forecast a step before."""
-        one_of("kind", kind, KINDS)
+        """The shocks over their volatility, which by default is the one forecast a step before.
+
+        `"normal"` gives instead each return's normal score under its one-step predictive law, from the second on.
+        Those are independent standard normals if the model is right, whatever its tails.
+        """
+        one_of("kind", kind, [*KINDS, "normal"])
 
         def column(asset: int) -> pd.Series:
+            if kind == "normal":
+                if (asset, kind) not in self._paths:
+                    self._paths[asset, kind] = exposure.normal_scores(self, asset)
+                return self._dated(asset, self._paths[asset, kind])
             mean = self._template.from_vector(self._vectors(asset).mean(axis=0)).mean
             with on_host():
                 shocks = np.asarray(mean.shocks(self._sample.series[asset][: self._sample.known(asset)]))
@@ -87,16 +101,57 @@ class AbstractResult(abc.ABC):
 
         return self._side_by_side(column)
 
-    def forecast(self, horizon: int = 1) -> pd.DataFrame:
-        """The expected `variance` of each of the next `horizon` returns, and its root, `volatility`."""
-        horizon = whole_number("horizon", horizon, 1, MOST_HORIZON)
+    def residual_tests(self, kind: str = "normal", *, lags: int = 10) -> pd.DataFrame:
+        """A row a test of `residuals(kind)`, with its `statistic` and `pvalue`. A small p-value rejects the model.
+
+        `"filtered"` residuals have seen their own return, which hides heavy tails.
+        """
+        lags, residuals = whole_number("lags", lags, 1, 1000), pd.DataFrame(self.residuals(kind))
+
+        def table(asset: int) -> pd.DataFrame:
+            own = residuals.iloc[:, asset]
+            tests = {"jarque_bera": stats.jarque_bera(own), "ljung_box": stats.ljung_box(own, lags)}
+            tests |= {"ljung_box_squares": stats.ljung_box(own**2, lags), "arch_lm": stats.arch_lm(own, lags)}
+            tests["sign_bias"] = stats.sign_bias(own)
+            return pd.DataFrame(tests.values(), pd.Index(tests, name="test"))
+
+        return self._stacked(table)
+
+    def forecast(
+        self, horizon: int = 1, *, risk: Any = None, quantiles: Any = None, annualise: Any = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """The expected `variance` of each of the next `horizon` returns, and its root, `volatility`.
+
+        `risk` takes tail probabilities, or True for 1%, 2.5% and 5%, and adds losses such as `VaR_1%` and `ES_1%`.
+        `quantiles` adds returns such as `q_5%`. Beyond one step these are simulated from `seed`, and come again after
+        `sum_` for the sum of the returns so far. `annualise` adds the `annualised` volatility: it is the number of
+        periods in a year, or True to judge that from the dates.
+        """
+        levels, seed = Levels.of(risk, quantiles), whole_number("seed", seed, 0)
+        horizon = whole_number("horizon", horizon, 1, MOST_RISK_HORIZON if levels else MOST_HORIZON)
         horizons = np.arange(1, max(16, 2 ** (horizon - 1).bit_length()) + 1)
 
         def table(asset: int) -> pd.DataFrame:
             variance, index = self._expected(asset, horizons)[:horizon], pd.RangeIndex(1, horizon + 1, name="horizon")
-            return pd.DataFrame({"variance": variance, "volatility": variance**0.5}, index)
+            columns = {"variance": variance, "volatility": variance**0.5}
+            if levels:
+                vectors = thin(self._vectors(asset), exposure.DRAWS)
+                columns |= exposure.risk_columns(self, asset, vectors, variance, levels, seed)
+            return pd.DataFrame(columns, index)
 
-        return self._stacked(table)
+        return self._annualised(annualise, table)
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """The returns and their volatility, as `jv.plots.volatility` draws them."""
+        from jaxvol.plots import volatility
+
+        return volatility(self, ax=ax, **options)
+
+    def _annualised(self, annualise: Any, table: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
+        periods, found = periods_a_year(annualise, self._estimation.panel.index), self._stacked(table)
+        if periods:
+            found.insert(2, "annualised", found["volatility"] * periods**0.5)
+        return found
 
     @property
     def _estimation(self) -> Sample:
@@ -157,49 +212,6 @@ class AbstractResult(abc.ABC):
     def _side_by_side(self, column: Callable[[int], pd.Series]) -> pd.Series | pd.DataFrame:
         columns = [column(asset).rename(name) for asset, name in enumerate(self.assets)]
         return columns[0] if len(columns) == 1 else pd.concat(columns, axis=1)
-
-    def _text(self, heading: str, table: pd.DataFrame) -> str:
-        body = table.to_string(float_format="{:.4g}".format, max_rows=40)
-        return "\n".join([heading, body, *(f"Note: {note}" for note in self.notes[:10])])
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class AbstractEstimate(AbstractResult):
-    """A result whose state can move on through later data while its parameters stay."""
-
-    _before_updates: Sample | None = dataclasses.field(default=None, kw_only=True)
-
-    @property
-    def _estimation(self) -> Sample:
-        return self._before_updates or self._sample
-
-    def update(self, new_data: Any, *, x: Any = None) -> Self:
-        """A copy whose volatilities, residuals and forecasts take in `new_data`, with no refitting.
-
-        The parameters, and all that describes their estimation, stay as they were. Dated rows that the result holds
-        already are skipped, so a file that has grown may be passed whole. `x` holds the new rows' regressors.
-        """
-        sample, notes = self._sample.extended(new_data, x), [list(own) for own in self._each_notes]
-        return dataclasses.replace(self, _sample=sample, _each_notes=notes, _before_updates=self._estimation)
-
-
-class AbstractBayesian(AbstractResult):
-    """A result that holds a posterior."""
-
-    @property
-    @abc.abstractmethod
-    def _means(self) -> np.ndarray:
-        """Every parameter's posterior mean, a row an asset."""
-
-    @property
-    def params(self) -> pd.Series | pd.DataFrame:
-        """The posterior means."""
-        return self._by_parameter(self._means)
-
-    @property
-    def model(self) -> Any:
-        """The model at the posterior means."""
-        return self._model(self._means)
 
 
 def check_level(level: Any) -> float:

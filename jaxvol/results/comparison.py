@@ -11,11 +11,12 @@ from jaxvol.core.errors import ModelError, one_of
 from jaxvol.inference.learning.runner import SCORES
 from jaxvol.results.base import check_level
 from jaxvol.results.learned import Learned
+from jaxvol.results.showing import Savable
 
 _HALVINGS = 40
 
 
-class Comparison(pd.DataFrame):
+class Comparison(Savable, pd.DataFrame):
     """A table with a row a model. If every result came from `learn`, its methods follow the evidence through time."""
 
     _metadata: ClassVar[list[str]] = ["_results", "_log_prior", "notes"]

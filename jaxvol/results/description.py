@@ -5,11 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol import stats
 from jaxvol.io.panel import as_panel
 
 
-def describe_returns(y: Any) -> pd.DataFrame:
-    """A row an asset. The kurtosis of a normal is 3, and `acf_squares` is the squares' first autocorrelation."""
+def describe(y: Any, *, lags: int = 10) -> pd.DataFrame:
+    """The returns' statistics, a row an asset.
+
+    The kurtosis of a normal is 3, and `acf_squares` is the squares' first autocorrelation. The Jarque-Bera, Ljung-Box
+    and ARCH-LM statistics each have a p-value, under their name and `_p`.
+    """
     panel, rows = as_panel(y), []
     for series in panel.values:
         seen = pd.Series(series, panel.index).dropna()
@@ -26,9 +31,10 @@ def describe_returns(y: Any) -> pd.DataFrame:
         }
         sizes = {"mean": seen.mean(), "sd": seen.std(), "min": seen.min(), "max": seen.max()}
         clustering = squares[1:] @ squares[:-1] / (squares @ squares) if squares.any() else np.nan
-        rows.append(
-            sample
-            | sizes
-            | {"skewness": (standard**3).mean(), "kurtosis": (standard**4).mean(), "acf_squares": clustering}
-        )
+        shape = {"skewness": (standard**3).mean(), "kurtosis": (standard**4).mean(), "acf_squares": clustering}
+        row = sample | sizes | shape | {"median": seen.median()}
+        tests = stats.jarque_bera(seen), stats.ljung_box(seen, lags), stats.arch_lm(centred, lags)
+        for name, test in zip(("jarque_bera", "ljung_box", "arch_lm"), tests, strict=True):
+            row |= {name: test.statistic, f"{name}_p": test.pvalue}
+        rows.append(row)
     return pd.DataFrame(rows, panel.assets)

@@ -65,9 +65,9 @@ class Filtered(AbstractResult):
     def _column(self, asset: int, kind: str) -> pd.Series:
         return self._dated(asset, self._band(asset, kind)[0])
 
-    def __repr__(self) -> str:
+    def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         table = pd.DataFrame(
             {"nobs": self._sample.counts, "loglik": np.char.mod("%.3f", self._each_loglik)},
             self._sample.panel.assets,
         )
-        return self._text(f"{self._template!r} filtered by {self.method!r}", table)
+        return f"{self._template!r} filtered by {self.method!r}", table, self.notes

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxvol.core.errors import ModelError, one_of
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.inference.covariance import KINDS, covariance, information
-from jaxvol.results.base import AbstractEstimate
+from jaxvol.results.abilities import AbstractEstimate
 
 _NORMAL_975 = 1.959963984540054
 
@@ -107,10 +107,10 @@ class Fit(AbstractEstimate):
         with self._sample.scope():
             return information(self._template, self._likelihood, self._each_vector, self._estimation.series)
 
-    def __repr__(self) -> str:
+    def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         table = pd.DataFrame(self._each_vector, self._sample.panel.assets, self._template.names)
         table = table.assign(loglik=np.char.mod("%.3f", self._each_loglik), converged=self._each_converged)
-        return self._text(f"Fit of {type(self._template).__name__} by {self.method.upper()}", table)
+        return f"Fit of {type(self._template).__name__} by {self.method.upper()}", table, self.notes
 
 
 def _least_squares_errors(y: np.ndarray, size: int) -> np.ndarray:

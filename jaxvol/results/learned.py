@@ -1,6 +1,7 @@
 """The result of `learn`."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
@@ -19,7 +20,8 @@ from jaxvol.inference.learning.base import AbstractLearner
 from jaxvol.inference.learning.runner import SCORES, Population, Record, feed, merged
 from jaxvol.inference.space import Space
 from jaxvol.io.market import place
-from jaxvol.results.base import AbstractBayesian, check_level
+from jaxvol.results.abilities import AbstractBayesian
+from jaxvol.results.base import check_level
 
 # Runs whose means scatter by this share of the posterior's standard deviation have each lost much of it.
 _MOST_SCATTER = 0.8
@@ -93,17 +95,17 @@ class Learned(AbstractBayesian):
 
         return self._stacked(table)
 
-    def volatility(self, kind: str = "filtered", *, level: float = 0.9) -> pd.DataFrame:
+    def volatility(self, kind: str = "filtered", *, level: float = 0.9, annualise: Any = None) -> pd.DataFrame:
         """As for a posterior, but `"filtered"` and `"predicted"` use only what was known of the parameters then.
 
         Those two add the volatility's `median`. Under wide priors the first days' mean is huge or infinite.
         """
-        table = super().volatility(kind, level=level)
+        table = super().volatility(kind, level=level, annualise=annualise)
         if kind != "smoothed":
             medians = self._stacked(
                 lambda asset: self._dated(asset, self._band(asset, kind, 0.0)[1]).to_frame("median")
             )
-            table.insert(3, "median", medians["median"].to_numpy() ** 0.5)
+            table.insert(table.shape[1] - 1, "median", medians["median"].to_numpy() ** 0.5)
         return table
 
     @property
@@ -182,11 +184,11 @@ class Learned(AbstractBayesian):
         for doubt in [doubt for asset in range(len(self.assets)) for doubt in self._doubts(asset)][:1]:
             warn(doubt)
 
-    def __repr__(self) -> str:
+    def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         heading = (
             f"{type(self._template).__name__} learnt by {self.method!r} with {self._learner.particles:,} particles"
         )
-        return self._text(heading, self.summary())
+        return heading, self.summary(), self.notes
 
 
 def _between(quantiles: np.ndarray, level: float) -> np.ndarray:

@@ -15,7 +15,8 @@ from jaxvol.inference.posterior import Run
 from jaxvol.inference.space import Space
 from jaxvol.inference.stationarity import geweke, heidelberger_welch, long_run_variance
 from jaxvol.inference.storage import PathStore
-from jaxvol.results.base import AbstractBayesian, AbstractEstimate, thin
+from jaxvol.results.abilities import AbstractBayesian, AbstractEstimate
+from jaxvol.results.base import thin
 from jaxvol.results.simulation import Simulation
 
 # With fewer paths than this, bands come from the grid filter at the parameter draws.
@@ -176,9 +177,9 @@ class Posterior(AbstractEstimate, AbstractBayesian):
     def _means(self) -> np.ndarray:
         return np.where(self._free, self._each_draws.mean(axis=(1, 2)), self._each_draws[:, 0, 0])
 
-    def __repr__(self) -> str:
+    def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         chains, draws = self._each_draws.shape[1:3]
         heading = (
             f"Posterior of {type(self._template).__name__} by {self.method!r}: {chains} chain(s) of {draws:,} draws"
         )
-        return self._text(heading, self.summary())
+        return heading, self.summary(), self.notes

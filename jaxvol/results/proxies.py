@@ -1,30 +1,63 @@
 """The measure of realised variance that forecasts are scored against."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import DataError, one_of
-from jaxvol.forecasting.losses import parkinson
+from jaxvol.forecasting.losses import garman_klass, parkinson, rogers_satchell
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel, as_frame, as_panel
 
+_BAR = ("open", "high", "low", "close")
+_RANGES: dict[str, tuple[str, Any, tuple[str, ...]]] = {
+    "parkinson": ("Parkinson range", parkinson, ("high", "low")),
+    "garman-klass": ("Garman-Klass range", garman_klass, _BAR),
+    "rogers-satchell": ("Rogers-Satchell range", rogers_satchell, _BAR),
+}
+PROXIES = ("squared", *_RANGES)
 
-def resolve_proxy(proxy: Any, panel: Panel) -> tuple[str, np.ndarray]:
-    """The proxy's name, and its values `(asset, time)` aligned with the returns; NaN where there is none."""
+
+class Proxy(NamedTuple):
+    """Its values are `(asset, time)`, aligned with the returns, and NaN where there is none."""
+
+    name: str
+    values: np.ndarray
+
+
+def resolve_proxy(proxy: Any, panel: Panel) -> Proxy:
     if not isinstance(proxy, str):
-        return _given(proxy, panel)
-    if one_of("proxy", proxy, ["squared", "parkinson"]) == "squared":
-        return "squared returns", panel.values**2
-    market = panel.market
-    if market is None or market.high is None or market.low is None:
-        raise DataError("The Parkinson proxy needs high and low prices, and these data have none.")
-    high, low = (
-        table.reindex(index=panel.index, columns=panel.assets).to_numpy(float).T for table in (market.high, market.low)
+        return proxy if isinstance(proxy, Proxy) else Proxy(*_given(proxy, panel))
+    if one_of("proxy", proxy, PROXIES) == "squared":
+        return Proxy("squared returns", panel.values**2)
+    name, formula, fields = _RANGES[proxy]
+    tables: list[Any] = [getattr(panel.market, field, None) for field in fields]
+    if any(table is None for table in tables):
+        wanted = f"{', '.join(fields[:-1])} and {fields[-1]}"
+        raise DataError(f"The {name.split()[0]} proxy needs {wanted} prices, and these data lack some of them.")
+    bars = np.array([table.reindex(index=panel.index, columns=panel.assets).to_numpy(float).T for table in tables])
+    high, low = bars[fields.index("high")], bars[fields.index("low")]
+    sound = (low > 0) & np.isfinite(high) & np.all((bars <= high) & (bars >= low), axis=0)
+    return Proxy(name, formula(*np.where(sound, bars, np.nan)))
+
+
+def proxy_doubt(name: str, proxy: np.ndarray, squares: np.ndarray) -> str | None:
+    """A warning if the two means differ by over a quarter, and by more than chance."""
+    both = np.isfinite(proxy) & np.isfinite(squares)
+    proxy, squares = proxy[both], squares[both]
+    if len(proxy) < 20 or 0.75 * squares.mean() <= proxy.mean() <= squares.mean() / 0.75:
+        return None
+    if abs(np.mean(proxy - squares)) < 2 * np.std(proxy - squares) / len(proxy) ** 0.5:
+        return None
+    side = "low" if proxy.mean() < squares.mean() else "high"
+    units = " Is it a variance, in the returns' squared units?" * (
+        not 0.2 < proxy.mean() / max(squares.mean(), 1e-300) < 5
     )
-    sound = (low > 0) & (high >= low) & np.isfinite(high)
-    return "Parkinson range", parkinson(np.where(sound, high, np.nan), np.where(sound, low, np.nan))
+    return (
+        f"The proxy ({name}) has a mean of {proxy.mean():.3g}, and the squared returns {squares.mean():.3g}. "
+        f"It flatters models that forecast too {side}.{units}"
+    )
 
 
 def _given(proxy: Any, panel: Panel) -> tuple[str, np.ndarray]:

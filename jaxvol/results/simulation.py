@@ -4,9 +4,11 @@ import dataclasses
 
 import numpy as np
 
+from jaxvol.results.showing import Savable
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Simulation:
+class Simulation(Savable):
     """Simulated `returns`, their conditional `variance`, and a latent model's `state`.
 
     Arrays have time first, and a second axis if several paths were asked for. Predictive draws also

@@ -1,5 +1,7 @@
 """The verbs: check the request, scope the precision, run the numerics, and wrap what comes back."""
 
+from jaxvol.results.description import describe
+from jaxvol.results.saving import load
 from jaxvol.verbs.backtesting import backtest
 from jaxvol.verbs.comparing import compare
 from jaxvol.verbs.filtering import filter, loglik
@@ -8,4 +10,16 @@ from jaxvol.verbs.learning import learn
 from jaxvol.verbs.sampling import sample
 from jaxvol.verbs.simulating import prior_predictive, simulate
 
-__all__ = ["backtest", "compare", "filter", "fit", "learn", "loglik", "prior_predictive", "sample", "simulate"]
+__all__ = [
+    "backtest",
+    "compare",
+    "describe",
+    "filter",
+    "fit",
+    "learn",
+    "load",
+    "loglik",
+    "prior_predictive",
+    "sample",
+    "simulate",
+]

@@ -12,12 +12,15 @@ from jaxvol.batching.job import job
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
 from jaxvol.core.precision import resolve_dtype
+from jaxvol.forecasting.exposure import Exposure
 from jaxvol.forecasting.pooling import PooledStudy
 from jaxvol.forecasting.refitting import refit_windows
 from jaxvol.forecasting.resampling import sample_windows
+from jaxvol.forecasting.risk import Levels
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, ZERO_POLICIES
 from jaxvol.forecasting.windows import Study, plan
 from jaxvol.inference.space import Space
+from jaxvol.io.calendar import periods_a_year
 from jaxvol.io.panel import as_panel
 from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractScalarState
 from jaxvol.results import Backtest
@@ -51,6 +54,9 @@ def backtest(
     memory: int | str | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool = False,
+    risk: Any = None,
+    quantiles: Any = None,
+    annualise: Any = None,
 ) -> Backtest:
     """Forecast out of sample from each of the last `steps` origins (250 by default, or as many as there are).
 
@@ -61,7 +67,8 @@ def backtest(
     `method` is `"auto"` (the posterior predictive for latent models, ML for GARCH), `"posterior"`, one of `fit`'s, or a
     mapping from the models' names to these. A Bayesian window gets at least `ess` effective draws. `prior` and `fixed`
     apply to each model that has the parameter. `proxy` is the default for `.scores()`. Without a `seed`, 0 is used.
-    `checkpoint` is as in `sample`, and the other options as in `fit`.
+    `risk`, `quantiles` and `annualise` are as in a result's `forecast`, `checkpoint` as in `sample`, and the other
+    options as in `fit`.
     """
     named, seed, placement = check_models("backtest", models), check_seed(seed), resolve_placement(devices, memory)
     rough, dtype = dtype is None, resolve_dtype(dtype, placement.platform)
@@ -84,7 +91,11 @@ def backtest(
             f"A window of {window:,} and {steps:,} steps need {window + steps:,} returns, but the data have "
             f"{len(panel.index):,}. With this window, steps can be at most {room:,}."
         )
-    resolve_proxy(proxy, panel)
+    measure, levels, periods = (
+        resolve_proxy(proxy, panel),
+        Levels.of(risk, quantiles),
+        periods_a_year(annualise, panel.index),
+    )
 
     windows, studies = plan(panel.values, window, steps, refit_every, expanding), {}
     settings: dict[str, Any] = {"verb": "backtest", "models": list(named.values())}
@@ -92,15 +103,15 @@ def backtest(
     settings |= {"method": [method.get(name, "auto") for name in named] if isinstance(method, Mapping) else method}
     settings |= {"window": window, "steps": steps, "horizon": horizons, "refit_every": refit_every, "seed": seed}
     settings |= {"expanding": bool(expanding), "ess": ess, "zeros": zeros, "dtype given": not rough}
+    settings |= {"risk": levels} if levels else {}
     with (
         job(placement, dtype, lambda: settings | {"data": digest(panel.values)}, checkpoint),
         progress_bar(progress, "Forecasting", len(named) * len(windows.known)) as advance,
     ):
         for name, (_, space, likelihood) in jobs.items():
-            latent, size = isinstance(space.model, AbstractLatent), len(space.model.names)
-            study = studies[name] = Study(
-                panel.values, windows, np.union1d([1], horizons), zeros=zeros, latent=latent, parameters=size
-            )
+            kind: dict[str, Any] = {"latent": isinstance(space.model, AbstractLatent), "zeros": zeros}
+            kind |= {"parameters": len(space.model.names), "exposure": levels and Exposure(space.model, levels, seed)}
+            study = studies[name] = Study(panel.values, windows, np.union1d([1], horizons), **kind)
             advance(int(np.sum(study.status != "ok")))
             if likelihood is None and not isinstance(space.model, AbstractScalarState):
                 sample_windows(study, space, ess, seed, advance)
@@ -111,14 +122,14 @@ def backtest(
     statuses = {status for study in studies.values() for status in study.status}
     if statuses <= {"constant", "too-short"}:
         raise DataError(f"No window can be estimated: every one is {' or '.join(sorted(statuses)).replace('-', ' ')}.")
-    for note in (note for name, study in studies.items() for note in _remarks(name, study, zeros)):
+    used, answers = {name: own[0] for name, own in jobs.items()}, {name: one.answers() for name, one in studies.items()}
+    parameters, default = {name: one.names for name, one in named.items()}, proxy if isinstance(proxy, str) else measure
+    result = Backtest(used, notes, panel, windows, answers, parameters, horizons, default, levels, periods)
+    remarks = [note for name, study in studies.items() for note in _remarks(name, study, zeros)]
+    for note in filter(None, [*remarks, result._doubt(measure)]):
         notes.append(note)
         warn(note)
-    used, parameters = (
-        {name: own[0] for name, own in jobs.items()},
-        {name: model.names for name, model in named.items()},
-    )
-    return Backtest(used, notes, panel, studies, parameters, horizons, proxy)
+    return result
 
 
 def _jobs(

@@ -1,0 +1,59 @@
+"""`jaxvol report`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxvol.cli import options as opt
+from jaxvol.cli.display import Output, check_target, say
+
+
+def report(
+    file: opt.File = None,
+    out: Annotated[Path, typer.Option("--out", "-o", help="The HTML file to write.")] = Path("report.html"),
+    models: opt.Models = "sv,sv-t,garch,garch-t",
+    window: Annotated[int | None, typer.Option(help="Returns behind each forecast. By default up to 500.")] = None,
+    steps: opt.Steps = None,
+    proxy: opt.Proxy = "squared",
+    title: Annotated[str | None, typer.Option(help="What the page is about. By default the file's name.")] = None,
+    seed: opt.Seed = 0,
+    mean: opt.Mean = "zero",
+    zeros: opt.Zeros = "auto",
+    dtype: opt.Dtype = None,
+    devices: opt.Devices = None,
+    memory: opt.Memory = None,
+    columns: opt.Columns = None,
+    kind: opt.Kind = None,
+    dayfirst: opt.DayFirst = None,
+    duplicates: opt.Duplicates = "error",
+    decimal: opt.Decimal = None,
+    encoding: opt.Encoding = None,
+    sheet: opt.Sheet = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Write one HTML page: the best model, its forecast and its VaR, and the evidence."""
+    from jaxvol import reporting  # matplotlib is slow to import
+
+    check_target(out, file, (".html", ".htm"))
+    source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
+    data = source.read()
+    answers = reporting.report(
+        data,
+        out,
+        models={model: opt.build(model, mean) for model in opt.split(models)},
+        window=window,
+        steps=steps,
+        proxy=source.proxy(proxy),
+        title=title or ("S&P 500" if file is None else file.stem + f", {columns}" * bool(columns)),
+        seed=seed,
+        zeros=zeros,
+        progress=sys.stderr.isatty(),
+        **opt.hardware(dtype, devices, memory),
+    ).reset_index()
+    document = {"report": str(out), "answers": answers, "notes": data.notes}
+    Output(as_json, None, file).deliver(
+        document, {"The best model, and its forecast of the next period": answers}, answers
+    )
+    say(f"Wrote {out}")

@@ -1,0 +1,77 @@
+"""Quantiles, shortfalls and scores of a predictive law that is known by its density or by draws.
+
+A density is tabulated at `centre + scale * sinh(NODES)`: evenly near the centre, and evenly in the logarithm out to
+tens of thousands of times the scale. Its logarithm is smooth there, so a spline integrates it to about 1e-5.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import cumulative_simpson
+from scipy.interpolate import CubicSpline
+from scipy.special import expit
+
+NODES = np.linspace(-12, 12, 193)
+_FINE = np.linspace(-12, 12, 8 * 192 + 1)
+_FLOOR = 60.0
+_MASS_TOLERANCE = 0.02
+
+
+class Measures(NamedTuple):
+    """By level along the last axis, the quantile and the mean below it; and the outcome's PIT and CRPS."""
+
+    quantile: np.ndarray
+    tail_mean: np.ndarray
+    pit: np.ndarray
+    crps: np.ndarray
+
+    def stacked(self) -> np.ndarray:
+        return np.concatenate([self.quantile, self.tail_mean, self.pit[..., None], self.crps[..., None]], axis=-1)
+
+
+def from_density(
+    log_density: np.ndarray, centre: np.ndarray, scale: np.ndarray, levels: np.ndarray, actual: np.ndarray
+) -> Measures:
+    """A row a law. One whose table does not integrate to 1 gives NaN."""
+    logs = np.nan_to_num(log_density + np.log(scale[:, None] * np.cosh(NODES)), nan=-_FLOOR, posinf=0, neginf=-_FLOOR)
+    density, step = np.exp(CubicSpline(NODES, np.clip(logs, -_FLOOR, _FLOOR), axis=1)(_FINE)), _FINE[1] - _FINE[0]
+
+    def integral(values: np.ndarray) -> np.ndarray:
+        return cumulative_simpson(values, dx=step, initial=0)
+
+    below, above = integral(density), integral(density[:, ::-1])[:, ::-1]
+    mass, points = below[:, -1:].copy(), np.sinh(_FINE)
+    below, above, moment = below / mass, above / mass, integral(density * points) / mass
+    odds = np.maximum.accumulate(np.log(np.maximum(below, 1e-300) / np.maximum(above, 1e-300)), axis=1)
+    outcome = (actual - centre) / scale
+    # CRPS = E|X - y| - E|X - X'| / 2, and the second term is the integral of F (1 - F).
+    spread = np.sum(below * above * np.cosh(_FINE), axis=1) * step
+    quantile, tail = np.empty((2, len(density), len(levels)))
+    pit, crps = np.empty((2, len(density)))
+    for row in range(len(density)):
+        at = np.interp(np.log(levels / (1 - levels)), odds[row], _FINE)
+        quantile[row] = np.sinh(at)
+        # Interpolating E(q - X)+, which is smoother than its two parts.
+        shortfall = np.maximum(points * below[row] - moment[row], 1e-300)
+        tail[row] = quantile[row] - np.exp(np.interp(at, _FINE, np.log(shortfall))) / levels
+        pit[row] = expit(np.interp(np.arcsinh(outcome[row]), _FINE, odds[row]))
+        lower = np.interp(outcome[row], points, shortfall) + np.maximum(outcome[row] - points[-1], 0)
+        crps[row] = 2 * lower - outcome[row] + moment[row, -1] - spread[row]
+    sound = np.where(np.abs(mass - 1) < _MASS_TOLERANCE, 1.0, np.nan)
+    shift, stretch = centre[:, None], scale[:, None] * sound
+    return Measures(shift + stretch * quantile, shift + stretch * tail, pit * sound[:, 0], crps * stretch[:, 0])
+
+
+def from_draws(draws: np.ndarray, levels: np.ndarray, actual: np.ndarray) -> Measures:
+    """Equally likely draws lie along the last axis."""
+    ordered, count = np.sort(draws, axis=-1).astype(float), draws.shape[-1]
+    place = np.clip(levels * (count + 1) - 1, 0, count - 1.000001)
+    before, share = place.astype(int), place % 1
+    with np.errstate(invalid="ignore"):  # a path that overflowed
+        quantile = ordered[..., before] * (1 - share) + ordered[..., before + 1] * share
+        totals = np.cumsum(ordered[..., : before.max(initial=0) + 1], axis=-1)[..., before]
+        tail = quantile - ((before + 1) * quantile - totals) / (count * levels)
+        spread = ordered @ (2 * np.arange(count) + 1.0 - count) / (count * (count - 1))
+        crps = np.mean(np.abs(ordered - actual[..., None]), axis=-1) - spread
+    pit = np.where(np.isnan(actual), np.nan, (np.sum(ordered < actual[..., None], axis=-1) + 0.5) / (count + 1))
+    return Measures(quantile, tail, pit, crps)

@@ -1,0 +1,126 @@
+"""Value at risk, expected shortfall and quantiles, from the predictive law mixed over parameter vectors."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxvol.core.arrays import returns_of
+from jaxvol.core.errors import ModelError
+from jaxvol.core.precision import on_host
+from jaxvol.forecasting.laws import from_density, from_draws
+from jaxvol.forecasting.scenarios import Case, scenarios
+from jaxvol.models.base import AbstractModel
+
+MOST_RISK_HORIZON = 1000
+_USUAL = (0.01, 0.025, 0.05)
+_RAREST, _MOST_LEVELS = 0.001, 99
+
+
+class Levels(NamedTuple):
+    """The tail probabilities of the VaR and ES that are wanted, and those of other quantiles."""
+
+    risk: tuple[float, ...]
+    quantiles: tuple[float, ...]
+
+    @staticmethod
+    def of(risk: Any, quantiles: Any) -> "Levels | None":
+        """Read the verbs' `risk` and `quantiles`. None if they ask for nothing."""
+        tails = _probabilities("risk", _USUAL if risk is True else risk, 0.5, "tail probabilities, as 0.01 for 99%")
+        levels = Levels(tails, _probabilities("quantiles", quantiles, 1 - _RAREST, "probabilities"))
+        return levels if levels.risk or levels.quantiles else None
+
+    @property
+    def all(self) -> np.ndarray:
+        return np.array(self.risk + self.quantiles)
+
+    def columns(self, measures: np.ndarray, *, scored: bool, summed: bool) -> dict[str, np.ndarray]:
+        """Named columns from `assess`'s table. VaR and ES are losses, and so positive."""
+        count, found = len(self.all), {}
+        for prefix, own in zip(("", "sum_")[: 1 + summed], np.moveaxis(measures, -2, 0), strict=False):
+            for place, level in enumerate(self.risk):
+                found[prefix + named("VaR", level)] = -own[..., place].ravel()
+                found[prefix + named("ES", level)] = -own[..., count + place].ravel()
+            for place, level in enumerate(self.quantiles, len(self.risk)):
+                found[prefix + named("q", level)] = own[..., place].ravel()
+            if scored:
+                found |= {f"{prefix}pit": own[..., -2].ravel(), f"{prefix}crps": own[..., -1].ravel()}
+        return found
+
+
+def named(measure: str, level: float) -> str:
+    return f"{measure}_{100 * level:g}%"
+
+
+def _probabilities(name: str, given: Any, most: float, meaning: str) -> tuple[float, ...]:
+    if given is None or given is False:
+        return ()
+    values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    if len(values) > _MOST_LEVELS:
+        raise ModelError(f"{name} takes at most {_MOST_LEVELS} levels, not {len(values):,}.")
+    for value in values:
+        if not isinstance(value, numbers.Real) or not _RAREST <= float(value) <= most:
+            raise ModelError(f"{name} takes {meaning}, from {_RAREST} to {most:g}, not {value!r}.")
+    return tuple(dict.fromkeys(round(float(value), 8) for value in values))
+
+
+class Origins(NamedTuple):
+    """A row a forecast: equally likely `vectors`, its series, and its next `variance`, which sets the table's scale.
+
+    `actual` is `(row, horizon, 2)`: what came of the return and of the sum. `seeds` has a key's words for each vector.
+    """
+
+    vectors: np.ndarray
+    y: np.ndarray
+    estimated: np.ndarray
+    known: np.ndarray
+    variance: np.ndarray
+    actual: np.ndarray
+    seeds: np.ndarray
+
+
+def assess(model: AbstractModel, origins: Origins, horizons: np.ndarray, levels: Levels, paths: int) -> np.ndarray:
+    """`(row, horizon, 2, measure)`. The first horizon, 1, comes from the density, and the rest from `paths` paths."""
+    rows, draws = origins.vectors.shape[:2]
+    centre = _centres(model, origins.vectors.mean(axis=1))
+    scale = _scales(origins.variance, np.array([np.nanstd(returns_of(y)) for y in origins.y]))
+    shared = origins.y, origins.estimated, origins.known[:, None], centre[:, None], scale[:, None]
+    vectors, seeds = (own.reshape(rows * draws, -1) for own in (origins.vectors, origins.seeds))
+    cases = Case._make([vectors, *(np.repeat(own, draws, axis=0) for own in shared), seeds])
+    densities, drawn = scenarios(model, cases, horizons[1:], paths // draws, max(256, 8192 // draws))
+    mixed = logsumexp(densities.reshape(rows, draws, -1).astype(float), axis=1) - np.log(draws)
+    first = from_density(mixed, centre, scale, levels.all, origins.actual[:, 0, 0]).stacked()
+    first = np.repeat(first[:, None, None], 2, axis=2)
+    if drawn is None:
+        return first
+    drawn = np.moveaxis(drawn.reshape(rows, draws, *drawn.shape[1:]), 1, 3).reshape(rows, len(horizons) - 1, 2, -1)
+    return np.concatenate([first, from_draws(drawn, levels.all, origins.actual[:, 1:]).stacked()], axis=1)
+
+
+def transforms(model: AbstractModel, vector: np.ndarray, y: Any, estimated: int, variance: np.ndarray) -> Any:
+    """The PIT of each of the first `len(variance)` returns, given the earlier ones. The very first has none."""
+    with on_host():
+        shocks = np.asarray(model.from_vector(vector).mean.shocks(y))
+    count, centre = len(variance), _centres(model, vector[None])[0]
+    known = np.clip(np.arange(len(y)), 1, max(count - 1, 1))
+    scale = _scales(variance[np.minimum(known, count - 1)], np.nanstd(shocks))
+    case = Case(vector, y, np.array(estimated), known, np.full(len(y), centre), scale, np.zeros(2, np.uint32))
+    densities = scenarios(model, jax.tree.map(lambda leaf: leaf[None], case), np.zeros(0, int), 0, 2048)[0][0]
+    pit = np.full(count, np.nan)
+    for rows in np.array_split(np.arange(1, count), -(-count // 256)) if count > 1 else ():
+        law = densities[rows].astype(float), np.zeros(len(rows)), scale[rows]
+        pit[rows] = from_density(*law, np.zeros(0), shocks[rows]).pit
+    return pit
+
+
+def _centres(model: AbstractModel, vectors: np.ndarray) -> np.ndarray:
+    nothing: Any = np.zeros(len(vectors))
+    with on_host():
+        return np.asarray(model.from_vector(vectors.astype(float)).mean.returns(nothing), float)
+
+
+def _scales(variance: np.ndarray, usual: Any) -> np.ndarray:
+    """Too small a scale costs nothing, and heavy tails can make the variance far larger than the law's bulk."""
+    return 0.25 * np.fmin(np.sqrt(variance), np.where(usual > 0, usual, np.nan))

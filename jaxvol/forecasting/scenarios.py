@@ -1,0 +1,132 @@
+"""At known parameters: the next return's density from any origins, and simulated paths from the last of them.
+
+It needs only what a model gives for its likelihood and its simulation, so every model has risk forecasts.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxvol.batching.running import run_batch
+from jaxvol.core.arrays import Series, cast_like, take
+from jaxvol.core.seeds import key_from
+from jaxvol.filters.chain import Chain
+from jaxvol.filters.grid import Grid
+from jaxvol.filters.particle.cloud import Cloud
+from jaxvol.filters.particle.proposals import Bootstrap
+from jaxvol.filters.recursion import recursive_states, shock_density
+from jaxvol.forecasting.ahead import integrate, next_state
+from jaxvol.forecasting.laws import NODES
+from jaxvol.forecasting.particles import filter_until, simulate_ahead
+from jaxvol.inference.ladder import AbstractGridJob, Ladder
+from jaxvol.models.base import AbstractModel, AbstractRecursive, AbstractScalarState
+from jaxvol.models.simulation import simulate_paths
+
+
+class Case(NamedTuple):
+    """Parameters estimated on `y[:estimated]`, and for each origin the count `known` and where to tabulate."""
+
+    vector: Any
+    y: Any
+    estimated: Any
+    known: Any
+    centre: Any
+    scale: Any
+    seed: Any
+
+
+class Reach(NamedTuple):
+    """The `horizons` to keep. `steps` is as long as the last of them, and `paths` has an entry a path."""
+
+    horizons: Any
+    steps: Any
+    paths: Any
+
+
+def scenarios(model: AbstractModel, cases: Case, horizons: np.ndarray, paths: int, particles: int) -> tuple:
+    """Log densities `(case, origin, node)`, and each horizon's return and sum, `(case, horizon, 2, path)` or None."""
+    reach = Reach(horizons, np.arange(horizons[-1]), np.arange(paths)) if len(horizons) else None
+    if isinstance(model, AbstractRecursive):
+        return run_batch(_recursive, cases, model, reach, vectorize=False, chunk=16)
+    if isinstance(model, AbstractScalarState):
+        return Ladder(Grid())(_OnGrid(model, reach), cases, length=cases.y.shape[1])[0]
+    return run_batch(_by_particles, cases, Bootstrap(particles), model, reach, vectorize=False, chunk=4)
+
+
+def _shocks(model: AbstractModel, case: Case, origin: Array) -> Array:
+    points = case.centre[origin] + case.scale[origin] * jnp.asarray(np.sinh(NODES), case.y.dtype)
+    return points - model.mean.returns(jnp.zeros_like(points))
+
+
+def _onwards(model: AbstractModel, case: Case, reach: Reach, start: Any) -> Array:
+    """`start` gives the state from which a path sets out, given a stratified uniform number."""
+    key = jax.random.fold_in(key_from(case.seed), 1)
+    shares = (reach.paths + jax.random.uniform(key, (), case.y.dtype)) / len(reach.paths)
+
+    def path(number: Array, share: Array) -> Array:
+        returns = simulate_paths(model, jax.random.fold_in(key, number), len(reach.steps), start(share)).returns
+        return jnp.stack([returns, jnp.cumsum(returns)], axis=1)[reach.horizons - 1]
+
+    return jax.vmap(path, out_axes=-1)(reach.paths, shares)
+
+
+def _pick(weights: Array, share: Array) -> Array:
+    return jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), share), len(weights) - 1)
+
+
+def _recursive(case: Case, model: AbstractRecursive, reach: Reach | None) -> tuple:
+    model = cast_like(model.from_vector(case.vector), case.y)
+    states = take(recursive_states(model, model.mean.shocks(case.y), case.estimated), case.known)
+
+    def density(origin: Array) -> Array:
+        return shock_density(model, _shocks(model, case, origin), model.predict(take(states, origin)))
+
+    densities = jax.lax.map(density, jnp.arange(len(case.known)))
+    return densities, reach and _onwards(model, case, reach, lambda share: take(states, -1))
+
+
+class _OnGrid(AbstractGridJob):
+    model: AbstractModel
+    reach: Reach | None
+
+    def problem(self, item: Case, grid: Grid) -> tuple[Any, Series, Array]:
+        return item.vector, item.y, jnp.zeros(len(item.y), item.y.dtype).at[item.known].set(grid.width)
+
+    def solve(self, item: Case, chain: Chain) -> tuple:
+        model, predicted, last = chain.model, chain.forward().predicted, item.known[-1] - 1
+
+        def density(origin: Array) -> Array:
+            state = next_state(chain, predicted, item.known[origin])
+            return jax.vmap(lambda shock: integrate(model, *state, shock).log_score)(_shocks(model, item, origin))
+
+        def start(share: Array) -> tuple[Array, Array]:
+            return chain.nodes(last)[_pick(chain.filtered(predicted, last), share)], chain.shocks[last]
+
+        densities = jax.lax.map(density, jnp.arange(len(item.known)))
+        return densities, self.reach and _onwards(model, item, self.reach, start)
+
+    def tables(self) -> int:
+        return 1
+
+
+def _by_particles(case: Case, method: Bootstrap, model: AbstractModel, reach: Reach | None) -> tuple:
+    model, key = cast_like(model.from_vector(case.vector), case.y), key_from(case.seed)
+    shocks = model.mean.shocks(case.y)
+
+    def ask(origin: Array, cloud: Cloud) -> tuple:
+        own = model, shocks[case.known[origin] - 1]
+        models, previous = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (method.size, *leaf.shape)), own)
+
+        def density(shock: Array) -> Array:
+            return simulate_ahead(jax.random.fold_in(key, 2 + origin), models, cloud, previous, shock[None])[1][0]
+
+        def start(share: Array) -> tuple:
+            return take(cloud.particles, _pick(cloud.weights, share)), own[1]
+
+        return jax.vmap(density)(_shocks(model, case, origin)), reach and _onwards(model, case, reach, start)
+
+    densities, paths = filter_until(method, model, jax.random.fold_in(key, 0), shocks, case.known, ask)[1]
+    return densities, take(paths, -1)

@@ -1,0 +1,77 @@
+"""Plots of a backtest, for one asset and horizon: by default the first horizon. A model keeps its colour in all."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxvol.core.errors import ModelError
+from jaxvol.plots.canvas import GREY, axes, expect, legend, pen, plain, timeline, units
+from jaxvol.results import Backtest
+
+_NAMES = {"qlike": "QLIKE", "mse": "squared error", "mae": "absolute error", "log_score": "log loss", "crps": "CRPS"}
+
+
+def _place(models: list[Any], name: Any) -> int:
+    if name not in models:
+        raise ModelError(f"There is no model {name!r}. There are {', '.join(map(repr, models))}.")
+    return models.index(name)
+
+
+def forecasts(study: Any, *, proxy: Any = None, ax: Any = None, asset: Any = None, horizon: Any = None) -> Any:
+    """Each model's volatility forecast, against the root of the proxy."""
+    expect(study, Backtest, "backtest")
+    chosen = study._checked(proxy)
+    scored, ax = study._one(chosen, asset, horizon), axes(ax)
+    times, name = timeline(ax, scored.targets), f"Root of {plain(chosen.name)}"
+    name = "Absolute return" if chosen.name == "squared returns" else name
+    ax.plot(times, scored.proxy**0.5, ".", color=GREY, markersize=4, label=name)
+    for number, model in enumerate(scored.models):
+        ax.plot(times, scored.variance[:, number] ** 0.5, label=plain(model), **pen(number))
+    ax.set(ylabel=f"Volatility{units(study._panel)}", ylim=(0, None))
+    legend(ax)
+    return ax
+
+
+def breaches(
+    study: Any, model: Any = None, level: float | None = None, *, ax: Any = None, asset: Any = None, horizon: Any = None
+) -> Any:
+    """The returns, summed over the horizon, and those that broke a model's VaR. The defaults are the first of each."""
+    expect(study, Backtest, "backtest")
+    levels = study._risk_levels()
+    if level is not None and level not in levels.risk:
+        raise ModelError(f"level must be one that was forecast, {' or '.join(map(str, levels.risk))}, not {level!r}.")
+    scored, place = study._one(study._resolved("squared"), asset, horizon), levels.risk.index(level or levels.risk[0])
+    number, ax, level = 0 if model is None else _place(scored.models, model), axes(ax), levels.risk[place]
+    quantile, tail = scored.risk[:, number, 1, [place, len(levels.all) + place]].T
+    times, broken = timeline(ax, scored.targets), scored.total < quantile
+    ax.vlines(times, 0, scored.total, color=GREY, linewidth=1, label="Return")
+    ax.plot(times, quantile, label=f"{100 * level:g}% VaR, {plain(scored.models[number])}", **pen(number))
+    ax.plot(times, tail, label="Expected shortfall", **pen(number) | {"linestyle": ":"})
+    counted = f"Breaches: {broken.sum()}, expected {level * np.isfinite(scored.total).sum():.1f}"
+    ax.plot(times[broken], scored.total[broken], "v", color="#b00020", markersize=6, label=counted)
+    summed = f" over {scored.horizon}" * (scored.horizon > 1)
+    ax.set_ylabel(f"Return{summed}{units(study._panel, each=False)}")
+    legend(ax)
+    return ax
+
+
+def loss_differences(
+    study: Any,
+    against: Any = None,
+    *,
+    loss: str = "qlike",
+    proxy: Any = None,
+    ax: Any = None,
+    asset: Any = None,
+    horizon: Any = None,
+) -> Any:
+    """Each model's running loss less that of one, by default the best. A rising line is losing ground."""
+    expect(study, Backtest, "backtest")
+    table, ax = study.losses(loss, proxy, asset=asset, horizon=horizon), axes(ax)
+    base = int(table.mean().argmin()) if against is None else _place(list(table.columns), against)
+    times, losses = timeline(ax, table.index), table.to_numpy()
+    for number, model in enumerate(table.columns):
+        ax.plot(times, np.cumsum(losses[:, number] - losses[:, base]), label=plain(model), **pen(number))
+    ax.set_ylabel(f"Summed {_NAMES[loss]} less {plain(table.columns[base])}'s")
+    legend(ax)
+    return ax

@@ -1,0 +1,89 @@
+"""Plots of posteriors, and of how they moved as the data came."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxvol.inference.prior_draws import draw_prior
+from jaxvol.plots.canvas import COLOURS, axes, expect, legend, panels, pen, plain, single, timeline
+from jaxvol.results import Comparison, Learned, Posterior
+
+_PRIOR_DRAWS = 2**19
+
+
+def trace(posterior: Any, *, ax: Any = None, asset: Any = None) -> Any:
+    """The draws of the first seven chains, a panel a free parameter."""
+    expect(posterior, Posterior, "sample")
+    posterior = single(posterior, asset)
+    names, draws = posterior._space.names, posterior.draws
+    grid = panels(ax, len(names))
+    for own, name in zip(grid, names, strict=True):
+        for number, chain in enumerate(draws[name][: len(COLOURS)]):
+            own.plot(chain, color=COLOURS[number], linewidth=0.5, alpha=0.7, label=f"Chain {number}")
+        own.set(ylabel=plain(name), xmargin=0)
+    grid[-1].set_xlabel("Draw")
+    legend(grid[0])
+    return grid
+
+
+def prior_posterior(posterior: Any, *, ax: Any = None, asset: Any = None) -> Any:
+    """Each free parameter's posterior, and its prior over the same range. A prior that is improper is left out."""
+    expect(posterior, Posterior | Learned, "sample or learn")
+    posterior = single(posterior, asset)
+    space, draws = posterior._space, posterior.draws
+    try:
+        with posterior._sample.scope():
+            prior = draw_prior(space, np.random.default_rng(0), _PRIOR_DRAWS)
+    except ValueError:
+        prior = None
+    grid = panels(ax, len(space.names), shared=False)
+    for own, name, index in zip(grid, space.names, space.free, strict=True):
+        values = draws[name].ravel()
+        lower, upper = np.quantile(values, [0.001, 0.999])
+        edges = np.histogram_bin_edges(values, 48, (lower - 0.2 * (upper - lower), upper + 0.2 * (upper - lower)))
+        heights = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
+        own.stairs(heights, edges, fill=True, color=COLOURS[0], alpha=0.6, label="Posterior")
+        if prior is not None:
+            heights = np.histogram(prior[:, index], edges)[0] / (len(prior) * np.diff(edges))
+            own.plot((edges[1:] + edges[:-1]) / 2, heights, label="Prior", clip_on=False, **pen(1))
+        own.set(xlabel=plain(name), ylabel="Density", xmargin=0)
+    legend(grid[0])
+    return grid
+
+
+def sequential(learned: Any, *, ax: Any = None, asset: Any = None, level: float = 0.9) -> Any:
+    """Each free parameter's posterior median and band as of each date."""
+    expect(learned, Learned, "learn")
+    learned = single(learned, asset)
+    table, names = learned.parameters(level=level), learned._space.names
+    grid = panels(ax, len(names))
+    for own, name in zip(grid, names, strict=True):
+        times, (lower, median, upper) = (
+            timeline(own, table.index),
+            table[name][["lower", "median", "upper"]].to_numpy().T,
+        )
+        own.plot(times, median, label="Median", **pen(0))
+        own.fill_between(times, lower, upper, color=COLOURS[0], alpha=0.25, linewidth=0, label=f"{100 * level:g}% band")
+        # The first days are as wide as the prior, and would flatten the rest.
+        later = np.flatnonzero(np.isfinite(median))[np.isfinite(median).sum() // 20 :]
+        low, high = lower[later].min(), upper[later].max()
+        own.set(ylabel=plain(name), ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)))
+    for own in grid[:-1]:
+        own.set_xlabel("")
+    legend(grid[0])
+    return grid
+
+
+def bayes_factors(comparison: Any, against: Any = None, *, ax: Any = None, asset: Any = None) -> Any:
+    """Each learner's log Bayes factor against one of them, by default the first, as of each date."""
+    expect(comparison, Comparison, "compare")
+    table, first = comparison.log_bayes_factors(against), comparison._learners()[0]
+    single(first, asset)
+    table = table.loc[asset] if len(first.assets) > 1 else table
+    ax, against = axes(ax), table.columns[0] if against is None else against
+    times = timeline(ax, table.index)
+    for number, name in enumerate(table.columns):
+        ax.plot(times, table[name], label=plain(name), **pen(number))
+    ax.set_ylabel(f"Log Bayes factor against {plain(against)}")
+    legend(ax)
+    return ax

@@ -1,0 +1,132 @@
+"""Plots of one result's returns, volatility, forecasts and residuals."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+from scipy.special import betaincinv, ndtri
+
+from jaxvol import stats
+from jaxvol.core.errors import one_of, whole_number
+from jaxvol.forecasting.predictive import simulate_each
+from jaxvol.io.calendar import period_name
+from jaxvol.io.market import label
+from jaxvol.io.panel import as_panel
+from jaxvol.models.base import AbstractRecursive
+from jaxvol.plots.canvas import COLOURS, GREY, axes, expect, legend, pen, plain, single, timeline, units
+from jaxvol.results.base import AbstractResult
+
+_ESTIMATES = "fit, sample, filter or learn"
+_BANDS = (0.98, 0.9, 0.5)
+_MOST_LINES = 7
+
+
+def volatility(result: Any, *, ax: Any = None, asset: Any = None, level: float = 0.9) -> Any:
+    """The returns, the filtered and smoothed volatility, and the band of the smoothed one.
+
+    With several assets and none chosen, it shows the smoothed volatility of the first seven.
+    """
+    expect(result, AbstractResult, _ESTIMATES)
+    ax, panel = axes(ax), result._sample.panel
+    times = timeline(ax, panel.index)
+    if asset is None and len(result.assets) > 1:
+        for number, name in enumerate(result.assets[:_MOST_LINES]):
+            ax.plot(times, result[name].volatility(level=level)["volatility"], label=plain(name), **pen(number))
+        ax.set_ylabel(f"Volatility{units(panel)}")
+        legend(ax, f"The first {_MOST_LINES} of {len(result.assets):,}" if len(result.assets) > _MOST_LINES else None)
+        return ax
+    result = single(result, asset)
+    smoothed, returns = result.volatility(level=level), result._sample.panel.values[0]
+    ax.plot(times, returns, color=GREY, linewidth=0.5, label="Return")
+    latent = not isinstance(result._template, AbstractRecursive)
+    if latent:
+        ax.plot(
+            times,
+            result.volatility("filtered", level=level)["volatility"],
+            **pen(1) | {"linewidth": 0.7},
+            label="Filtered",
+        )
+    ax.plot(times, smoothed["volatility"], label="Smoothed" if latent else "Volatility", **pen(0))
+    if np.any(smoothed["upper"] > smoothed["lower"]):
+        band = {"color": COLOURS[0], "alpha": 0.25, "linewidth": 0, "zorder": 2, "label": f"{100 * level:g}% band"}
+        ax.fill_between(times, smoothed["lower"], smoothed["upper"], **band)
+    # A learner's first days are as wide as its prior.
+    ax.set_ylim(1.1 * min(np.nanmin(returns), 0), min(ax.get_ylim()[1], 2 * np.nanmax(np.abs(returns))))
+    ax.set_ylabel(f"Return, volatility{units(panel)}")
+    legend(ax)
+    return ax
+
+
+def fan(
+    result: Any, horizon: int = 20, *, of: str = "volatility", ax: Any = None, asset: Any = None, seed: int = 0
+) -> Any:
+    """The recent past, then central bands of the forecast `"volatility"`, or of the summed `"return"`."""
+    expect(result, AbstractResult, _ESTIMATES)
+    result, horizon = single(result, asset), whole_number("horizon", horizon, 1, 1000)
+    sample, ends = result._sample, [end for band in _BANDS for end in ((1 - band) / 2, (1 + band) / 2)]
+    recent = slice(-min(max(2 * horizon, 20), sample.known(0)), None)
+    if one_of("of", of, ["volatility", "return"]) == "return":
+        table = result.forecast(horizon, quantiles=[*ends, 0.5], seed=seed)
+        *bands, centre = table.to_numpy()[:, -len(ends) - 1 :].T
+        past = np.nancumsum(sample.panel.values[0, recent])
+        past, title = past - past[-1], f"Summed return{units(sample.panel, each=False)}"
+    else:
+        rng, history = np.random.default_rng(seed), (sample.series[0], sample.known(0), result._estimation.known(0))
+        with sample.scope():
+            drawn = simulate_each(result._template, rng.choice(result._vectors(0), 2048), horizon, rng, history)[1]
+        bands, centre = list(np.quantile(drawn, ends, axis=1) ** 0.5), result.forecast(horizon)["volatility"]
+        past, title = result.volatility("filtered")["volatility"].to_numpy()[recent], f"Volatility{units(sample.panel)}"
+    ax, steps = axes(ax), np.arange(horizon + 1)
+    ax.plot(np.arange(1 - len(past), 1), past, color="#555b61", linewidth=1.2, label="Past")
+    ax.plot(steps, np.r_[past[-1], centre], label="Median" if of == "return" else "Forecast", **pen(0))
+    for band, lower, upper, shade in zip(
+        _BANDS, bands[::2], bands[1::2], ("#dcebf5", "#b3d4e8", "#80b8d8"), strict=True
+    ):
+        ax.fill_between(
+            steps, np.r_[past[-1], lower], np.r_[past[-1], upper], color=shade, linewidth=0, label=f"{band:.0%}"
+        )
+    origin, period = plain(label(sample.panel.index[-1])), period_name(sample.panel.index)
+    ax.set(xlabel=f"{period.capitalize()}s from {origin}", ylabel=title, xmargin=0)
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    legend(ax)
+    return ax
+
+
+def _values(source: Any, kind: str, asset: Any) -> tuple[np.ndarray, str]:
+    if isinstance(source, AbstractResult):
+        return single(source, asset).residuals(kind).dropna().to_numpy(), "residuals"
+    panel = as_panel(source)
+    panel = panel if asset is None else panel.only(panel.locate(asset))
+    values = single(panel, None).values[0]
+    return values[np.isfinite(values)], "returns"
+
+
+def qq(source: Any, *, kind: str = "normal", ax: Any = None, asset: Any = None) -> Any:
+    """A result's `residuals(kind)`, or standardised returns, against normal quantiles, with each one's 95% band."""
+    values, what = _values(source, kind, asset)
+    values = np.sort(values if what == "residuals" else (values - values.mean()) / values.std())
+    ax, ranks = axes(ax, (4.6, 4.2)), np.arange(1, len(values) + 1)
+    # Every point of the tails, and enough of the middle.
+    shown = np.unique(np.r_[ranks[:100], ranks[-100:], ranks[:: max(1, len(ranks) // 300)]])
+    lower, middle, upper = (ndtri(betaincinv(shown, len(values) + 1 - shown, end)) for end in (0.025, 0.5, 0.975))
+    ax.fill_between(middle, lower, upper, color=GREY, alpha=0.35, linewidth=0, label="95% band")
+    ax.plot(middle, middle, color="#555b61", linewidth=0.8)
+    ax.plot(middle, values[shown - 1], ".", color=COLOURS[0], markersize=4, label=what.capitalize())
+    ax.set(xlabel="Normal quantile", ylabel=f"Quantile of the {what}")
+    legend(ax)
+    return ax
+
+
+def autocorrelation(source: Any, lags: int = 30, *, kind: str = "normal", ax: Any = None, asset: Any = None) -> Any:
+    """Of a result's `residuals(kind)`, or of returns, and of their squares, with the 95% band of white noise."""
+    (values, what), ax = _values(source, kind, asset), axes(ax)
+    lags = min(whole_number("lags", lags, 1), max(len(values) - 2, 1))
+    for number, (name, own) in enumerate({what.capitalize(): values, "Their squares": values**2}.items()):
+        places = np.arange(1, lags + 1) + 0.38 * (number - 0.5)
+        ax.bar(places, stats.autocorrelation(own, lags), 0.38, color=COLOURS[number], label=name, zorder=2)
+    reach = 1.96 / len(values) ** 0.5
+    ax.axhspan(-reach, reach, color=GREY, alpha=0.35, linewidth=0, label="95% band")
+    ax.set(xlabel="Lag", ylabel="Autocorrelation", xlim=(0.3, lags + 0.7))
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    legend(ax)
+    return ax

@@ -1,0 +1,137 @@
+"""The evidence behind the answer, section by section."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol import plots, verbs
+from jaxvol.io.calendar import period_name
+from jaxvol.io.market import label
+from jaxvol.reporting.analysis import HORIZON, LEVELS, Analysis
+from jaxvol.reporting.markup import Markup, bullets, figure, join, number, pvalue, table, tag
+
+_MOMENTS = {"mean": "Mean", "sd": "SD", "min": "Min", "max": "Max", "skewness": "Skewness", "kurtosis": "Kurtosis"}
+_TESTS = {"jarque_bera": "Jarque-Bera", "ljung_box": "Ljung-Box", "arch_lm": "ARCH-LM"}
+
+
+def sections(found: Analysis, reading: list[str], heading: str) -> Markup:
+    """`reading` is what was decided about the file, and `heading` the tag of each section's title."""
+    parts = {
+        "Data": _data(found, reading),
+        "Forecast": _forecast(found),
+        "Fits": _fits(found),
+        "Diagnostics": _diagnostics(found),
+        "Backtest": _backtest(found),
+    }
+    return join(tag("section", tag(heading, title), *content) for title, content in parts.items())
+
+
+def _fixed(places: int) -> Any:
+    return lambda value: f"{value:,.{places}f}".replace("-", "\u2212") if np.isfinite(value) else number(value)
+
+
+def _data(found: Analysis, reading: list[str]) -> Iterator[Markup]:
+    index, described = found.data.returns.index, verbs.describe(found.data)
+    span = f" from {label(index[0])} to {label(index[-1])}" * (index.dtype.kind not in "iu")
+    yield tag("p", f"There are {len(index):,} returns{span}{', in percent' * (found.data.prices is not None)}.")
+    yield bullets(dict.fromkeys([*reading, *found.anomalies, *found.notes]))
+    tests = {f"{key}_p": (f"{name} p", pvalue) for key, name in _TESTS.items()}
+    yield table(described.set_axis(["Returns"]), _MOMENTS | tests)
+    yield tag("p", "A small ARCH-LM p-value means that volatility clusters, and so can be forecast.", class_="aside")
+
+
+def _forecast(found: Analysis) -> Iterator[Markup]:
+    period = period_name(found.data.returns.index)
+    yield tag(
+        "p",
+        f"From {found.best}, estimated on the last {found.latest.nobs:,} returns. VaR and expected shortfall "
+        "(ES, the mean loss beyond the VaR) are losses in the return summed over the horizon.",
+    )
+    columns = {"volatility": f"That {period}'s volatility"}
+    for level in LEVELS:
+        columns |= {f"sum_{name}_{100 * level:g}%": f"{100 - 100 * level:g}% {name}" for name in ("VaR", "ES")}
+    yield table(found.outlook.loc[[1, 2, 5, HORIZON]], columns, f"{period.capitalize()}s ahead")
+    caption = f"The summed return over the next {HORIZON} {period}s, with central bands."
+    yield figure(lambda ax: plots.fan(found.latest, HORIZON, of="return", ax=ax), caption)
+
+
+def _fits(found: Analysis) -> Iterator[Markup]:
+    fit = found.fits[found.best]
+    yield tag("p", f"Maximum likelihood on {fit.nobs:,} returns. Lower AIC and BIC are better.")
+    names = {"loglik": "Log-likelihood", "aic": "AIC", "bic": "BIC"}
+    rows = {model: {name: getattr(own, name) for name in (*names, "converged")} for model, own in found.fits.items()}
+    columns = {name: (heading, _fixed(1)) for name, heading in names.items()}
+    yield table(pd.DataFrame(rows.values(), list(rows)), columns | {"converged": ("Converged", _yes)}, "Model")
+    estimates = {
+        model: [f"{number(value, 4)} ({number(error, 2)})" for value, error in zip(own.params, own.stderr, strict=True)]
+        for model, own in found.fits.items()
+    }
+    cells = pd.concat(
+        {model: pd.Series(own, found.fits[model].params.index) for model, own in estimates.items()}, axis=1
+    )
+    yield table(cells.fillna(""), {model: str(model) for model in cells}, "Estimate (SE)")
+    yield figure(lambda ax: fit.plot(ax), f"The returns, and their volatility under {found.best}.")
+
+
+def _yes(value: Any) -> str:
+    return "yes" if value else "no"
+
+
+def _diagnostics(found: Analysis) -> Iterator[Markup]:
+    yield tag(
+        "p",
+        "Each return is turned into a normal score under the forecast made a step before. Under a true "
+        "model these residuals are independent standard normals. "
+        "A p-value below 0.05, in bold, says that they are not.",
+    )
+    tests = {model: fit.residual_tests()["pvalue"] for model, fit in found.fits.items()}
+    names = {
+        "jarque_bera": "Normal (Jarque-Bera)",
+        "ljung_box": "Uncorrelated (Ljung-Box)",
+        "arch_lm": "No clustering left (ARCH-LM)",
+        "sign_bias": "Falls and rises alike (sign bias)",
+    }
+    yield table(
+        pd.DataFrame(tests.values(), list(tests)), {key: (name, pvalue) for key, name in names.items()}, "Model"
+    )
+    fit = found.fits[found.best]
+    yield figure(
+        lambda ax: plots.qq(fit, ax=ax), f"Residuals of {found.best}. Points off the band are tails that it misses."
+    )
+    yield figure(lambda ax: plots.autocorrelation(fit, 20, ax=ax), "About one bar in twenty leaves the band by chance.")
+
+
+def _backtest(found: Analysis) -> Iterator[Markup]:
+    study, ranking = found.study, found.ranking
+    if study is None or ranking is None or found.risk_tests is None:
+        yield tag("p", "There are too few returns, or too few sound windows, for a backtest.")
+        return
+    count, origins = ranking["n"].iloc[0], study.forecasts["origin"].nunique()
+    yield tag(
+        "p",
+        f"At each of the last {origins:,} dates, every model was estimated on the {found.window:,} "
+        f"returns before it, and forecast one step. "
+        f"They are compared on the {count:,} forecasts that are sound for all of them, "
+        f"against the {ranking['proxy'].iloc[0]}. "
+        "Lower QLIKE and CRPS are better, and a higher log score.",
+    )
+    columns: dict[str, Any] = {"qlike": ("QLIKE", _fixed(4)), "best": ("In the 90% set of best models", _yes)}
+    columns |= {"dm_pvalue": ("Equal to the leader (Diebold-Mariano p)", pvalue)}
+    columns |= {"mz_pvalue": ("Unbiased (Mincer-Zarnowitz p)", pvalue), "log_score": ("Log score", _fixed(4))}
+    scores = ranking.join(study.scores()[["log_score", "crps"]])
+    yield table(scores, columns | {"crps": ("CRPS", lambda value: number(value, 4))}, "Model")
+    yield figure(lambda ax: plots.forecasts(study, ax=ax), "Each model's forecast, and what came.")
+    if len(ranking) > 1:
+        caption = f"A rising line is losing ground to {found.best}. A lead that comes in one step rests on one return."
+        yield figure(lambda ax: plots.loss_differences(study, ax=ax), caption)
+    columns = {"breaches": "Breaches", "expected": ("Expected", _fixed(1)), "zone": "Basel zone"}
+    names = {"kupiec": "Kupiec", "christoffersen": "Christoffersen", "dq": "Dynamic quantile", "es": "Shortfall"}
+    columns |= {key: (f"{name} p", pvalue) for key, name in names.items()}
+    for level in (LEVELS[0], LEVELS[-1]):
+        own = found.risk_tests.xs(level, level="level").loc[ranking.index]
+        yield table(own, columns, f"{100 - 100 * level:g}% VaR")
+    yield figure(
+        lambda ax: plots.breaches(study, found.best, ax=ax), f"The returns against the 99% VaR of {found.best}."
+    )

@@ -1,0 +1,113 @@
+"""`report`."""
+
+import os
+import warnings
+from importlib import resources
+from typing import Any
+
+import pandas as pd
+
+from jaxvol.core.errors import ConvergenceWarning, DataError, whole_number
+from jaxvol.core.version import VERSION
+from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS
+from jaxvol.io.output import check_writable, write_atomically
+from jaxvol.io.panel import as_panel
+from jaxvol.reporting.analysis import Analysis, analyse, own_data
+from jaxvol.reporting.answer import answer, overview_row
+from jaxvol.reporting.markup import Markup, bullets, join, table, tag
+from jaxvol.reporting.sections import sections
+from jaxvol.results.proxies import resolve_proxy
+from jaxvol.verbs.checks import check_models, check_seed
+from jaxvol.verbs.progress import progress_bar
+
+MODELS = ("sv", "sv-t", "garch", "garch-t")
+MOST_ASSETS = 40
+
+
+def report(
+    y: Any,
+    path: str | os.PathLike[str],
+    *,
+    models: Any = MODELS,
+    window: int | None = None,
+    steps: int | None = None,
+    proxy: Any = "squared",
+    title: str | None = None,
+    seed: int | None = None,
+    zeros: str = "auto",
+    dtype: Any = None,
+    devices: Any = None,
+    memory: int | str | None = None,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Fit, test and backtest `models` on each of up to 40 assets, and write one HTML page that needs no other file.
+
+    By default the backtest has up to 250 origins and windows of up to 500 returns. Every warning is in the page, and
+    is not raised. Returns the answers, a row an asset. The other options are as in `backtest`.
+    """
+    panel, named, seed, path = as_panel(y), check_models("report", models), check_seed(seed), check_writable(path)
+    if len(panel.assets) > MOST_ASSETS:
+        raise DataError(
+            f"A report covers up to {MOST_ASSETS} assets, and there are {len(panel.assets):,}. "
+            "Choose some with columns= (--columns), or use backtest."
+        )
+    sizes = {
+        "window": None if window is None else whole_number("window", window, FEWEST_OBSERVATIONS),
+        "steps": None if steps is None else whole_number("steps", steps, 1),
+    }
+    measure, run = resolve_proxy(proxy, panel), {"zeros": zeros, "dtype": dtype, "devices": devices, "memory": memory}
+    found, refused = dict[Any, Analysis](), []
+    with (
+        warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
+        progress_bar(progress, "Analysing", 2 * len(panel.assets)) as advance,
+    ):
+        for asset, name in enumerate(panel.assets):
+            own = proxy if isinstance(proxy, str) else pd.Series(measure.values[asset], panel.index, name=measure.name)
+            try:
+                found[name] = analyse(own_data(panel, asset), named, sizes, own, seed, run)
+            except DataError as error:
+                if len(panel.assets) == 1:
+                    raise
+                refused.append(f"{name} is left out. {error}")
+            advance(1)
+        if not found:
+            raise DataError(f"No asset can be analysed. {refused[0]}")
+        reading = [] if panel.market is None else panel.market.notes
+        body = _body(found, reading, refused, advance)
+    subject = title or (panel.assets[0] if len(panel.assets) == 1 else f"{len(panel.assets)} assets")
+    write_atomically(path, _page(f"Volatility report: {subject}", body).encode(errors="replace"))
+    return pd.DataFrame([overview_row(one) for one in found.values()], pd.Index(found, name="asset"))
+
+
+def _body(found: dict[Any, Analysis], reading: list[str], refused: list[str], advance: Any) -> Markup:
+    if len(found) == 1 and not refused:
+        (only,) = found.values()
+        return join([answer(only), sections(only, reading, "h2")])
+    links = [tag("a", name, href=f"#asset-{number}") for number, name in enumerate(found)]
+    rows = pd.DataFrame([overview_row(one) for one in found.values()], pd.Index(links, dtype=object))
+    percent = next(iter(found.values())).data.prices is not None
+    columns = {"model": "Best model", "significant": "Significant lead", "volatility": "Volatility"}
+    columns |= {"VaR_1%": "99% VaR", "ES_2.5%": "97.5% ES", "origin": "Made at"}
+    opening = "The model that forecast each asset best, and its forecast of the next period"
+    opening += f"{', in percent' * percent}. There is a 1 in 100 chance of losing more than the value at risk (VaR)."
+    shown = rows.assign(significant=rows["significant"].map({True: "yes", False: "no"}))
+    parts = [tag("div", tag("p", opening), table(shown, columns, "Asset"), class_="answer"), bullets(reading + refused)]
+    for number, (name, one) in enumerate(found.items()):
+        details = tag("details", tag("summary", "Data, fits, diagnostics and backtest"), sections(one, [], "h3"))
+        parts.append(tag("section", tag("h2", name, id=f"asset-{number}"), answer(one), details))
+        advance(1)
+    return join(parts)
+
+
+def _page(title: str, body: Markup) -> str:
+    policy: dict[str, Any] = {"http-equiv": "Content-Security-Policy"}
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", **policy, content="default-src 'none'; img-src data:; style-src 'unsafe-inline'"),
+        tag("title", title),
+        tag("style", Markup(resources.files(__package__).joinpath("style.css").read_text())),
+    )
+    footer = tag("footer", f"Made by jaxvol {VERSION}. The forecasts know only what past returns have shown.")
+    return "<!doctype html>\n" + tag("html", head, tag("body", tag("main", tag("h1", title), body, footer)), lang="en")

@@ -1,0 +1,50 @@
+"""What only some results can do: take in later data, and hold a posterior."""
+
+import abc
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.results.base import AbstractResult
+from jaxvol.results.sample import Sample
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class AbstractEstimate(AbstractResult):
+    """A result whose state can move on through later data while its parameters stay."""
+
+    _before_updates: Sample | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def _estimation(self) -> Sample:
+        return self._before_updates or self._sample
+
+    def update(self, new_data: Any, *, x: Any = None) -> Self:
+        """A copy whose volatilities, residuals and forecasts take in `new_data`, with no refitting.
+
+        The parameters, and all that describes their estimation, stay as they were. Dated rows that the result holds
+        already are skipped, so a file that has grown may be passed whole. `x` holds the new rows' regressors.
+        """
+        sample, notes = self._sample.extended(new_data, x), [list(own) for own in self._each_notes]
+        return dataclasses.replace(self, _sample=sample, _each_notes=notes, _before_updates=self._estimation)
+
+
+class AbstractBayesian(AbstractResult):
+    """A result that holds a posterior."""
+
+    @property
+    @abc.abstractmethod
+    def _means(self) -> np.ndarray:
+        """Every parameter's posterior mean, a row an asset."""
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """The posterior means."""
+        return self._by_parameter(self._means)
+
+    @property
+    def model(self) -> Any:
+        """The model at the posterior means."""
+        return self._model(self._means)

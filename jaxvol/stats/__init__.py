@@ -1,0 +1,34 @@
+"""Tests of residuals and of forecasts, as functions on arrays. Missing values are left out.
+
+Results and backtests call these for you: see `.residual_tests()`, `.risk_tests()` and `.comparison()`.
+"""
+
+from jaxvol.stats.accuracy import diebold_mariano, mincer_zarnowitz, model_confidence_set
+from jaxvol.stats.common import Outcome
+from jaxvol.stats.coverage import (
+    berkowitz,
+    christoffersen,
+    dynamic_quantile,
+    expected_shortfall,
+    kupiec,
+    traffic_light,
+)
+from jaxvol.stats.residuals import arch_lm, autocorrelation, jarque_bera, ljung_box, sign_bias
+
+__all__ = [
+    "Outcome",
+    "arch_lm",
+    "autocorrelation",
+    "berkowitz",
+    "christoffersen",
+    "diebold_mariano",
+    "dynamic_quantile",
+    "expected_shortfall",
+    "jarque_bera",
+    "kupiec",
+    "ljung_box",
+    "mincer_zarnowitz",
+    "model_confidence_set",
+    "sign_bias",
+    "traffic_light",
+]

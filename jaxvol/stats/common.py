@@ -1,0 +1,62 @@
+"""What the tests share: their result, their input, and least squares."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxvol.core.errors import DataError, whole_number
+
+
+class Outcome(NamedTuple):
+    """A statistic and its p-value. Both are NaN where the data are too few, or do not vary."""
+
+    statistic: float
+    pvalue: float
+
+
+UNDEFINED = Outcome(math.nan, math.nan)
+
+
+def chi_square(statistic: Any, degrees: int) -> Outcome:
+    return Outcome(float(statistic), float(chdtrc(degrees, max(statistic, 0))))
+
+
+def complete(*series: Any) -> list[np.ndarray]:
+    """Series of one length, without the rows where any is missing."""
+    try:
+        arrays = [np.asarray(one, float) for one in series]
+    except (TypeError, ValueError):
+        raise DataError("A test takes series of numbers.") from None
+    arrays = [one[:, 0] if one.ndim == 2 and one.shape[1] == 1 else one for one in arrays]
+    if any(one.ndim != 1 or len(one) != len(arrays[0]) for one in arrays):
+        raise DataError(f"A test takes single series of one length, not shapes {[one.shape for one in arrays]}.")
+    if any(np.isinf(one).any() for one in arrays):
+        raise DataError("A test cannot take infinite values. Use NaN for a missing one.")
+    kept = np.isfinite(arrays).all(axis=0)
+    return [one[kept] for one in arrays]
+
+
+def explained(target: np.ndarray, *regressors: np.ndarray) -> float:
+    """The centred R squared, with a constant."""
+    design = np.column_stack(regressors)
+    design, target = design - design.mean(axis=0), target - target.mean()
+    fitted = design @ np.linalg.lstsq(design, target)[0]
+    return float(fitted @ fitted / (target @ target)) if target.any() else math.nan
+
+
+def bandwidth(count: int, horizon: int, lags: int | None) -> int:
+    """Newey and West's rule, but at least twice the overlap, since Bartlett's weights shrink it."""
+    if lags is not None:
+        return whole_number("lags", lags, 0)
+    return max(2 * (whole_number("horizon", horizon, 1) - 1), int(4 * (count / 100) ** (2 / 9)))
+
+
+def long_run_covariance(scores: np.ndarray, lags: int) -> np.ndarray:
+    """Of the sum of the rows of `scores`, by Newey and West."""
+    total = scores.T @ scores
+    for lag in range(1, min(lags + 1, len(scores))):
+        term = scores[lag:].T @ scores[:-lag]
+        total += (1 - lag / (lags + 1)) * (term + term.T)
+    return total
