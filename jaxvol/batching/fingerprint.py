@@ -16,12 +16,16 @@ _PROBES = (-20.0, -3.0, -0.9, -0.3, 0.001, 0.05, 0.3, 0.7, 0.95, 0.999, 1.5, 2.5
 
 
 def digest(*arrays: np.ndarray | None) -> str:
-    """A hash of the arrays' shapes and values. All NaNs count as the same."""
+    """A hash of the arrays' shapes, and of their values to eight digits. All NaNs count as the same.
+
+    The last digits are left out because processors differ in them: one file's log returns must hash alike on all.
+    """
     summary = hashlib.sha256()
     for array in (np.asarray(array, "<f8") for array in arrays if array is not None):
         summary.update(str(array.shape).encode())
         for row in np.atleast_2d(array):
-            summary.update(np.where(np.isnan(row), np.nan, row).astype("<f8").tobytes())
+            bits = np.where(np.isnan(row), np.nan, row).astype("<f8").view("<u8")
+            summary.update(((bits + 2**25) >> 26).astype("<u8").tobytes())
     return summary.hexdigest()
 
 

@@ -6,9 +6,9 @@ import pandas as pd
 from jaxvol.core.errors import DataError
 from jaxvol.io import numbers
 from jaxvol.io.columns import Column, listed
+from jaxvol.io.delimiting import check_width
 from jaxvol.io.market import label
 from jaxvol.io.sheet import Sheet
-from jaxvol.io.text import check_width
 
 MOST_CELLS = 2**28
 

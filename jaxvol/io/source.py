@@ -15,8 +15,9 @@ import pandas as pd
 
 from jaxvol.core.errors import DataError, ModelError
 from jaxvol.io import text
+from jaxvol.io.delimiting import HEAD_LINES, check_width
 from jaxvol.io.encoding import decode
-from jaxvol.io.text import Table, check_width, split_table
+from jaxvol.io.text import Table, split_table
 
 
 def load_table(path: str | os.PathLike[str], encoding: str | None, sheet: str | None, notes: list[str]) -> Table:
@@ -101,13 +102,13 @@ def _workbook(name: str, content: bytes, sheet: str | None, notes: list[str]) ->
         raise DataError(f"{name!r} is a damaged workbook: {error}.") from None
     if len(book.worksheets) > 1:
         notes.append(f"Read the sheet {chosen.title!r}.")
-    tabs = max((line.count("\t") for line in lines[: text.HEAD_LINES]), default=0)
+    tabs = max((line.count("\t") for line in lines[:HEAD_LINES]), default=0)
     return "\n".join(line + "\t" * (tabs - line.count("\t")) for line in lines)
 
 
 def _choose_sheet(book: Any, sheet: str | None) -> Any:
     def holds_data(one: Any) -> bool:
-        rows = one.iter_rows(max_row=text.HEAD_LINES, values_only=True)
+        rows = one.iter_rows(max_row=HEAD_LINES, values_only=True)
         return sum(any(any(map(str.isdigit, str(cell))) for cell in row if cell is not None) for row in rows) > 2
 
     if sheet is None:

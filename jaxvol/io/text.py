@@ -1,9 +1,8 @@
-"""Finding the table in delimited text: its separator, its heading and its rows.
+"""Finding the table in delimited text: its title, its heading, its rows and its footer.
 
 The first and last lines are examined cell by cell, and pandas parses the rest.
 """
 
-import csv
 import io
 import re
 from collections import Counter
@@ -14,15 +13,14 @@ import pandas as pd
 
 from jaxvol.core.errors import DataError
 from jaxvol.io.dates import is_date
+from jaxvol.io.delimiting import HEAD_LINES, first_lines, separated, split_rows
 from jaxvol.io.numbers import is_number
 from jaxvol.io.vocabulary import MISSING, role
 
 MOST_BYTES = 2**30
-MOST_COLUMNS = 20_000
-HEAD_LINES = 200
 DATE_COLUMNS = 8
-_SEPARATORS = "\t;|,"
 _FOOTER = re.compile(r"(total|sum|average|mean|source|note|summe|gesamt|summa|totale|totaal|moyenne|media)s?\b|`", re.I)
+_UNIT = re.compile(r"[%$€£]|USD|EUR|GBP|pct|percent|\(.*\)|\[.*\]")
 _USUAL_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "-", ".", "#N/A"]
 
 
@@ -34,11 +32,6 @@ class Table(NamedTuple):
     separator: str
 
 
-def check_width(width: int) -> None:
-    if width > MOST_COLUMNS:
-        raise DataError(f"The file has {width:,} columns. The limit is {MOST_COLUMNS:,}.")
-
-
 def split_table(name: str, text: str, notes: list[str]) -> Table:
     if "\0" in text.rstrip("\0"):
         raise DataError(f"{name!r} is not a text file. Save it as CSV.")
@@ -47,12 +40,13 @@ def split_table(name: str, text: str, notes: list[str]) -> Table:
     text = text.rstrip("\x1a\0 \n")
     if re.match(r"\s*(<!doctype|<html|<\?xml|\{\s*\"|\[\s*[{\[])", text, re.I):
         raise DataError(f"{name!r} is a web page, XML or JSON, not a table. Did the download fail? Save it as CSV.")
-    text, separator = _separated(text)
-    head = _rows(_first_lines(text), separator, 1)
+    text, separator = separated(text)
+    head = split_rows(first_lines(text), separator, 1)
     if not head:
         raise DataError(f"{name!r} is empty.")
     first, dated = _first_data(list(head.values()))
     lines, rows = list(head), list(head.values())
+    first = _with_faulty_rows(rows, first, dated)
     headings = _headings(rows, lines, first)
     start, (end, footer) = _offset(text, lines[first]), _footer(text, separator, rows[first:], dated)
     skipped = [line for line, row in zip(lines[:first], rows, strict=False) if row not in headings] + footer
@@ -68,73 +62,11 @@ def split_table(name: str, text: str, notes: list[str]) -> Table:
     return Table([(row + [""] * width)[:width] for row in headings], body, separator)
 
 
-def _first_lines(text: str) -> str:
-    """Enough to show the layout. Wide files need fewer lines."""
-    end = 0
-    for count in range(HEAD_LINES):
-        end = text.find("\n", end) + 1
-        if not end:
-            return text
-        if end > 2**17 and count > 12:
-            break
-    return text[:end]
-
-
 def _offset(text: str, line: int) -> int:
     start = 0
     for _ in range(line - 1):
         start = text.find("\n", start) + 1
     return start
-
-
-def _separated(text: str) -> tuple[str, str]:
-    """The text without a `sep=` line, and the separator that splits it most evenly. A comma may be a decimal mark."""
-    if hint := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.I):
-        return text[hint.end() - 1 :], hint[1]
-    raw = [line for line in _first_lines(text).split("\n") if line.strip() and not line.startswith("# ")]
-    check_width(max((line.count(mark) for line in raw for mark in _SEPARATORS), default=0) // 2)
-    lines = [re.sub(r'"[^"]*"', "", line) for line in raw] or [""]
-    best, most = None, 0.0
-    for separator in _SEPARATORS:
-        counts = Counter(line.count(separator) for line in lines if separator in line)
-        if counts.total() < min(len(lines) / 2, 12) or not counts or (separator == "," and _one_column(lines)):
-            continue
-        if 1.1 * most < counts.most_common(1)[0][1] and not (best and most >= 0.6 * counts.total()):
-            best, most = separator, counts.most_common(1)[0][1]
-    if best:
-        return text, best
-    last = raw[len(raw) // 2].strip() if raw else ""
-    if re.fullmatch(r'".*[,;\t].*"[,;]*', last) and not is_number(last.strip('",;')):
-        # A spreadsheet that took each line for one cell has quoted it whole.
-        return _separated(re.sub(r'(?m)^"(.*)"[,;]*$', lambda found: found[1].replace('""', '"'), text))
-    cells = last.split()
-    if len(cells) > 1 and not is_number(last) and is_number(cells[-1]):
-        text = re.sub(r"(?<=\d) (?=\d\d?:\d\d)", "T", text)
-        return re.sub(r"(?m)^ +| +$", "", text), " "
-    return text, ";"
-
-
-def _one_column(lines: list[str]) -> bool:
-    """Whether each line is a number with a comma in it, under a heading with none."""
-    numbers = [line for line in lines if "," in line]
-    if not all(is_number(line) and ", " not in line for line in numbers):
-        return False
-    return "," not in lines[0] or all(re.fullmatch(r"[+-]?\d,\d+", line.strip()) for line in numbers)
-
-
-def _rows(text: str, separator: str, first: int) -> dict[int, list[str]]:
-    """The rows that are not blank or comments, by the line on which each begins."""
-    reader, rows, line = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True), {}, first
-    try:
-        for row in reader:
-            check_width(len(row))
-            cells = [cell.strip() for cell in row]
-            if any(cells) and not cells[0].startswith("# "):
-                rows[line] = cells
-            line = first + reader.line_num
-    except csv.Error as error:
-        raise DataError(f"Line {line} cannot be read as CSV ({error}). Is a quote left open?") from None
-    return rows
 
 
 def _kind(cell: str) -> str:
@@ -171,6 +103,23 @@ def _first_data(rows: list[list[str]]) -> tuple[int, int | None]:
     return data[0], dated
 
 
+def _with_faulty_rows(rows: list[list[str]], first: int, dated: int | None) -> int:
+    """Rows between a plain heading and the first sound row are data too, so that a fault in them is named."""
+    for number in reversed(range(max(0, first - 12), first)):
+        kinds = set(map(_kind, rows[number]))
+        if kinds & {"number", "date"} or kinds == {""} or (len(rows[number]) == 1 and number and _is_faulty(rows, number)):
+            continue
+        plain = dated is None or any(role(cell)[0] == "date" for cell in rows[number][:DATE_COLUMNS])
+        whole = len(rows[number]) == len(rows[first]) and all(rows[number][1:])
+        return number + 1 if plain and whole and (len(rows[first]) > 1 or dated is None) else first
+    return first
+
+
+def _is_faulty(rows: list[list[str]], number: int) -> bool:
+    """In a single column, whether a cell of text is a bad number under the heading, and not the heading itself."""
+    return " " not in rows[number - 1][0] and bool(re.search(r"(?i)(^|\s)[+-]?(\d*[.,]\d|inf$)", rows[number][0]))
+
+
 def _headings(rows: list[list[str]], lines: list[int], first: int) -> list[list[str]]:
     """The block of rows just above the data. A title has one cell, or a blank line after it."""
     data, found = rows[first : first + 20], list[list[str]]()
@@ -180,16 +129,16 @@ def _headings(rows: list[list[str]], lines: list[int], first: int) -> list[list[
         if found and lines[number + 1] - lines[number] > spacing:
             break
         unnamed = number == first - 1 and len(row) == 1 and len(data[0]) == 2 and " " not in row[0]
-        if any(row[1:]) or role(row[0])[0] == "date" or unnamed or (width == 1 and not found):
+        if any(row[1:]) or role(row[0])[0] == "date" or unnamed or (width == 1 and all(_UNIT.fullmatch(one[0]) for one in found)):
             found.insert(0, row)
-    return found
+    return found[:1] if width == 1 else found
 
 
 def _footer(text: str, separator: str, data: list[list[str]], dated: int | None) -> tuple[int, list[int]]:
     """Where the rows end, and the lines of any totals and remarks that follow them."""
     end, lines, wide = len(text), list[int](), sum(map(bool, data[0])) > 1
     while len(lines) < HEAD_LINES and (start := text.rfind("\n", 0, end) + 1):
-        row = next(iter(_rows(text[start:end], separator, 0).values()), [])
+        row = next(iter(split_rows(text[start:end], separator, 0).values()), [])
         kinds = [_kind(cell) for cell in row]
         label = next((cell for cell in row if cell), "")
         remark = "text" in kinds and "number" not in kinds and (wide or " " in label)
@@ -244,7 +193,7 @@ def _body(text: str, separator: str, width: int, first: int, sample: list[list[s
 
 def _ragged(text: str, separator: str, width: int, first: int) -> pd.DataFrame:
     """The slow way, for rows of unequal length or over several lines."""
-    rows = _rows(text, separator, first)
+    rows = split_rows(text, separator, first)
     for line, row in rows.items():
         if any(row[width:]) and any(map(is_number, row)):
             raise DataError(f"Line {line} has {len(row)} fields, but the table has {width} columns.")

@@ -10,7 +10,7 @@ import scenarios
 import jaxvol as jv
 from jaxvol.batching import chunks
 from jaxvol.batching.checkpoint import FORMAT, Checkpoint
-from jaxvol.batching.fingerprint import describe
+from jaxvol.batching.fingerprint import describe, digest
 from jaxvol.inference import independent
 
 SAVED = Path(__file__).parent / "saved"
@@ -168,6 +168,11 @@ def test_files_that_cannot_serve_are_refused_and_left_alone(path, returns, tmp_p
     with pytest.raises(jv.DataError, match="in use"):
         study(path, returns)
     database.close()
+
+
+def test_data_are_known_despite_another_processors_rounding(y):
+    assert digest(y) == digest(np.nextafter(y, 9)) == digest(np.nextafter(y, -9))
+    assert digest(y) != digest(np.r_[y[:-1], y[-1] * (1 + 1e-7)])
 
 
 def small_learn(**options):

@@ -67,11 +67,12 @@ def test_a_return_spans_a_gap_and_an_empty_row_is_dropped(read):
 
 
 @pytest.mark.parametrize(
-    "content", ["0.5\n-0.25\n0.1\n", "x\n0.5\n-0.25\n0.1\n", ",x\n0,0.5\n1,-0.25\n2,0.1\n", "x\n0,5\n-0,25\n0,1\n"]
+    "content", ["0.5\n-0.25\n0.1\n", "x\n0.5\n-0.25\n0.1\n", ",x\n0,0.5\n1,-0.25\n2,0.1\n", "x\n0,5\n-0,25\n0,1\n", "x\nNaN\n0.5\n-0.25\n0.1\n", "x\n%\n0.5\n-0.25\n0.1\n"]
 )
 def test_returns_are_taken_as_given(read, content):
     data = read(content)
     assert data.returns.to_numpy().tolist() == [[0.5], [-0.25], [0.1]] and data.prices is None
+    assert list(data.returns) == ["x" if "x" in content else "column 1"]
 
 
 @pytest.mark.parametrize(
@@ -90,6 +91,11 @@ def test_returns_are_taken_as_given(read, content):
         ("date,close\n2020-01-01,1,010.5\n2020-01-02,11\n", "Line 2 has 3 fields"),
         ("date,open,high,low\n2020-01-01,1,2,1\n", "no closing prices"),
         ("date,a,a\n2020-01-01,1,2\n", "both named 'a'"),
+        ("date,close\n2020-1,10\n2020-01-02,11\n2020-01-03,12\n2020-01-06,1 5\n", "Line 5.*not a number"),
+        ("date,close\n0,10\n2020-01-02,11\n2020-01-03,12\n", "Line 2.*not a date"),
+        ("x\nabout 0.5\n-0.25\n0.1\n", "Line 2.*not a number"),
+        ("a,b\nten,1\n2,3\n4,5\n", "Line 2.*not a number"),
+        ("<!DOCTYPE html><p>Sign in, please", "web page"),
         ("name\nalpha\nbeta\n", "No column holds numbers"),
         (b"PK\x03\x04\x00\x00\x08binary", "not a text file"),
         ("a," * 30_000, "limit"),
