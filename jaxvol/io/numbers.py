@@ -14,7 +14,9 @@ from jaxvol.io.vocabulary import MISSING
 
 _CODES = "USD EUR GBP GBp GBX CHF SEK NOK DKK PLN CZK HUF JPY CAD AUD CNY INR US$ R$ A$ C$ HK$ kr. kr zł Kč Ft Fr."
 _CURRENCY = re.compile("|".join(map(re.escape, _CODES.split())))
-_SIGNS: dict[int, str] = str.maketrans(dict.fromkeys('$€£¥₹₽₩₺¢%\t="\u200e\u200f', "") | dict.fromkeys("\u2212\u2013", "-"))
+_SIGNS: dict[int, str] = str.maketrans(
+    dict.fromkeys('$€£¥₹₽₩₺¢%\t="\u200e\u200f', "") | dict.fromkeys("\u2212\u2013", "-")
+)
 _SIGNS |= {0xFEE0 + ord(char): char for char in "0123456789+-.,"}  # full-width forms
 _SPACES = " '\u00a0\u2009\u2019\u202f"
 _SUFFIXES = {"K": "e3", "k": "e3", "M": "e6", "B": "e9"}

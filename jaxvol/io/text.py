@@ -107,7 +107,11 @@ def _with_faulty_rows(rows: list[list[str]], first: int, dated: int | None) -> i
     """Rows between a plain heading and the first sound row are data too, so that a fault in them is named."""
     for number in reversed(range(max(0, first - 12), first)):
         kinds = set(map(_kind, rows[number]))
-        if kinds & {"number", "date"} or kinds == {""} or (len(rows[number]) == 1 and number and _is_faulty(rows, number)):
+        if (
+            kinds & {"number", "date"}
+            or kinds == {""}
+            or (len(rows[number]) == 1 and number and _is_faulty(rows, number))
+        ):
             continue
         plain = dated is None or any(role(cell)[0] == "date" for cell in rows[number][:DATE_COLUMNS])
         whole = len(rows[number]) == len(rows[first]) and all(rows[number][1:])
@@ -129,7 +133,12 @@ def _headings(rows: list[list[str]], lines: list[int], first: int) -> list[list[
         if found and lines[number + 1] - lines[number] > spacing:
             break
         unnamed = number == first - 1 and len(row) == 1 and len(data[0]) == 2 and " " not in row[0]
-        if any(row[1:]) or role(row[0])[0] == "date" or unnamed or (width == 1 and all(_UNIT.fullmatch(one[0]) for one in found)):
+        if (
+            any(row[1:])
+            or role(row[0])[0] == "date"
+            or unnamed
+            or (width == 1 and all(_UNIT.fullmatch(one[0]) for one in found))
+        ):
             found.insert(0, row)
     return found[:1] if width == 1 else found
 

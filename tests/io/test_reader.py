@@ -67,7 +67,15 @@ def test_a_return_spans_a_gap_and_an_empty_row_is_dropped(read):
 
 
 @pytest.mark.parametrize(
-    "content", ["0.5\n-0.25\n0.1\n", "x\n0.5\n-0.25\n0.1\n", ",x\n0,0.5\n1,-0.25\n2,0.1\n", "x\n0,5\n-0,25\n0,1\n", "x\nNaN\n0.5\n-0.25\n0.1\n", "x\n%\n0.5\n-0.25\n0.1\n"]
+    "content",
+    [
+        "0.5\n-0.25\n0.1\n",
+        "x\n0.5\n-0.25\n0.1\n",
+        ",x\n0,0.5\n1,-0.25\n2,0.1\n",
+        "x\n0,5\n-0,25\n0,1\n",
+        "x\nNaN\n0.5\n-0.25\n0.1\n",
+        "x\n%\n0.5\n-0.25\n0.1\n",
+    ],
 )
 def test_returns_are_taken_as_given(read, content):
     data = read(content)
