@@ -13,6 +13,15 @@ from jaxvol.io.sheet import Sheet
 MOST_CELLS = 2**28
 
 
+def _count_distinct(numbers: np.ndarray) -> int:
+    """Of whole numbers from 0 up. Ticking them off is many times quicker than hashing."""
+    if numbers.max() > 8 * len(numbers):
+        return len(pd.unique(numbers))
+    seen = np.zeros(numbers.max() + 1, bool)
+    seen[numbers] = True
+    return int(np.count_nonzero(seen))
+
+
 class Rows:
     """Which rows belong to each asset. In wide form that is all of them."""
 
@@ -31,23 +40,25 @@ class Rows:
         """In long form dates repeat, and the tickers are what tells those rows apart."""
         dates = self._sheet.dates(next(iter(self._sheet.timings)))
         days, distinct = pd.factorize(dates)
-        if len(distinct) == np.sum(days >= 0):
+        dated = days >= 0
+        if len(distinct) == np.count_nonzero(dated):
             return
         best, most = None, len(distinct)
         for column in keys:
-            raw, names = pd.factorize(self._sheet.text(column))
+            raw, names = self._sheet.coded(column)
             codes, names = pd.factorize(np.array([name.strip() for name in names], object))
-            pairs = len(pd.unique((codes[raw] * len(distinct) + days)[days >= 0]))
+            codes = codes[raw]
+            pairs = _count_distinct((codes * len(distinct) + days)[dated])
             if pairs > most and (best is None or pairs > 1.5 * most) and not all(map(numbers.is_missing, names[1:])):
-                best, most = (column, codes[raw], names), pairs
+                best, most = (column, codes, names), pairs
         if best is None:
             return
         column, codes, names = best
         check_width(len(names))
-        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        groups = np.split(np.argsort(codes.astype(np.int16), kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         self._own = {name: rows for name, rows in zip(names, groups, strict=True) if name}
         for rows in (rows for name, rows in zip(names, groups, strict=True) if not name):
-            for row in rows[days[rows] >= 0][:1]:
+            for row in rows[dated[rows]][:1]:
                 raise DataError(f"Line {self._sheet.body.index[row]} has no {column.field!r}.")
         fields = [one for one in self.columns if one != column and one.role != "ticker"]
         self.columns = [one._replace(ticker=name) for name in self._own for one in fields]
@@ -66,12 +77,15 @@ class Rows:
         for number, column in enumerate(chosen):
             groups.setdefault((sheet.timing_of(column), column.ticker if self._own else None), []).append(number)
         self._counts = dict.fromkeys(("empty", "repeated", "coded", "sorted"), 0)
+        self._empty = [np.arange(0)]
         for (timing, ticker), members in groups.items():
             rows = self._own[ticker] if self._own else np.arange(len(sheet.body))
             used = self._ordered(rows, timing, [chosen[number] for number in members], len(groups) == 1)
             self._used |= {chosen[number].name: used for number in members}
-        stamps = list({id(dates): dates for _, dates in self._used.values()}.values())
-        index = stamps[0] if len(stamps) == 1 else np.sort(pd.unique(np.concatenate(stamps)))
+        self._counts["empty"] = int(sheet.body.iloc[np.concatenate(self._empty)].notna().any(axis=1).sum())
+        first, *others = {id(dates): dates for _, dates in self._used.values()}.values()
+        others = [dates for dates in others if not np.array_equal(dates, first)]
+        index = np.sort(pd.unique(np.concatenate([first, *others]))) if others else first
         if not len(index):
             raise DataError(f"There are no numbers in {listed([column.name for column in chosen])}.")
         if len(index) * len(chosen) > MOST_CELLS:
@@ -91,7 +105,7 @@ class Rows:
                 own = self._sheet.numbers(column)[rows]
                 where = slice(None) if len(rows) == len(into) else self._index.searchsorted(dates)
                 into[where] = np.where(numbers.sentinels(own) | np.isinf(own), np.nan, own)
-        return pd.DataFrame(values.T, self._index, list(columns))
+        return pd.DataFrame(values.T, self._index, list(columns), copy=False)
 
     def _ordered(self, rows: np.ndarray, timing: int | None, columns: list[Column], alone: bool) -> tuple:
         """The rows that have a value, one a date and oldest first, and their dates."""
@@ -100,10 +114,9 @@ class Rows:
         coded = np.array([numbers.sentinels(own) for own in values])
         kept = (np.isfinite(values) & ~coded).any(axis=0)
         self._counts["coded"] += int(coded.sum())
-        self._counts["empty"] += int(sheet.body.iloc[rows[~kept]].notna().any(axis=1).sum()) * (
-            alone or bool(self._own)
-        )
-        rows, values = rows[kept], values[:, kept]
+        if not kept.all():
+            self._empty += [rows[~kept]] * (alone or bool(self._own))
+            rows, values = rows[kept], values[:, kept]
         if timing is None:
             return rows, rows
         dates = sheet.dates(timing)[rows]

@@ -48,9 +48,11 @@ def _examine(returns: np.ndarray, from_prices: bool) -> dict[str, tuple[np.ndarr
         return found
     usual = 1.48 * np.median(moving[moving > 0])
     large = np.flatnonzero(sizes > _JUMP * usual)
+    if not len(large):
+        return found
     # A crisis has large moves side by side too, so a jump must also dwarf its neighbours.
-    around = np.pad(sizes, 11, mode="reflect")[large[:, None] + 11 + np.r_[-10:0, 2:12]] if len(large) else None
-    jumps = large if around is None else large[sizes[large] > _JUMP * 1.48 * np.median(around, axis=1)]
+    around = np.pad(sizes, 11, mode="reflect")[large[:, None] + 11 + np.r_[-10:0, 2:12]]
+    jumps = large[sizes[large] > _JUMP * 1.48 * np.median(around, axis=1)]
     following = np.append(returns, np.nan)[jumps + 1]
     ticks = jumps[np.abs(returns[jumps] + following) < 0.2 * sizes[jumps]]
     found["tick"] = ticks, returns[ticks]

@@ -1,6 +1,7 @@
 """Turning columns of text or numbers into dates and times.
 
-ISO dates go straight to pandas. Other cells are split into a day and a clock, and each distinct one is read once.
+pandas has already read a column of sound ISO dates. Other cells are split into a day and a clock, and each
+distinct one is read once.
 """
 
 import datetime
@@ -19,12 +20,14 @@ _CLOCK = re.compile(
 )
 _BEFORE_CLOCK = re.compile(r"(?m)^([^\n:]*?)[ T,_]*(?:(?<![\d:])(?=\d\d?:\d\d)|$)")
 _NUMERIC = re.compile(r"(\d{1,4}) ?([./-]) ?(\d{1,2}) ?\2 ?(\d{1,4})\.?|(\d{4})年(\d\d?)月(\d\d?)日")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?", re.ASCII)
 _WORDS = re.compile(r"[^\W\d_]+|\d+")
 _SPLIT = re.compile(r"(\d{4})(?:[-/]|-?[Mm])(\d\d?)|(\d\d?)[-/](\d{4})|(\d{4})[ -]?Q([1-4])")
 _NEITHER = np.datetime64("NaT", "us")
 # Seconds, and then thousandths of each unit, from 1973 to 2128. A spreadsheet's days, from 1927 to 2091.
 _EPOCHS = {"s": 1e8, "ms": 1e11, "us": 1e14, "ns": 1e17}
 _SERIALS = 10_000, 70_000
+UTC_CLOCK, OWN_CLOCK = "Times were put on UTC's clock.", "Times are on the file's own clock, not UTC's."
 
 
 def _parts(day: str) -> tuple[str, int, int, int] | None:
@@ -63,6 +66,10 @@ def is_date(cell: str) -> bool:
     return _parts(found[1]) is not None or bool(found.end() < len(cell) and re.fullmatch(r"\d{8}", found[1]))
 
 
+def is_iso(cell: str) -> bool:
+    return bool(_ISO.fullmatch(cell))
+
+
 def is_clock(cell: str) -> bool:
     return bool(_CLOCK.fullmatch(cell))
 
@@ -99,16 +106,17 @@ def _from_micros(micros: np.ndarray) -> np.ndarray:
     return np.where(sound, np.round(np.where(sound, micros, 0)).astype("int64").view("M8[us]"), _NEITHER)
 
 
+def from_zoned(cells: pd.Series, notes: list[str]) -> np.ndarray:
+    """Dates that have a time zone, on its clock unless an hour would then come twice."""
+    local, utc = cells.dt.tz_localize(None), cells.dt.tz_convert(None)
+    folded = not isinstance(cells.dt.tz, datetime.timezone) and local.nunique() < utc.nunique()
+    if not local.equals(utc):
+        notes.append(UTC_CLOCK if folded else OWN_CLOCK)
+    return (utc if folded else local).to_numpy("M8[us]")
+
+
 def from_text(cells: np.ndarray, dayfirst: bool | None, notes: list[str]) -> np.ndarray:
     """Dates on the clock in which they are written, NaT where a cell is not one."""
-    sample = [cell for cell in cells[:: max(1, len(cells) // 50)] if cell]
-    if all(re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?", cell) for cell in sample):
-        try:
-            dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", cache=False)
-            if dates.tz is None and not any(cells[dates.isna()]):
-                return dates.to_numpy("M8[us]")
-        except ValueError:  # a time zone further down
-            pass
     codes, distinct = pd.factorize(cells)
     days, clocks = _split(distinct)
     day_codes, days = pd.factorize(days)
@@ -117,7 +125,7 @@ def from_text(cells: np.ndarray, dayfirst: bool | None, notes: list[str]) -> np.
     if offsets.any():
         # When the clocks go back, an hour comes twice.
         folded = np.ptp(offsets) and len(pd.unique(dates - offsets)) > len(pd.unique(dates))
-        notes.append("Times were put on UTC's clock." if folded else "Times are on the file's own clock, not UTC's.")
+        notes.append(UTC_CLOCK if folded else OWN_CLOCK)
         dates = dates - offsets if folded else dates
     return dates[codes]
 

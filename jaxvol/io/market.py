@@ -33,14 +33,15 @@ class MarketData:
 
 def log_returns(prices: pd.DataFrame) -> pd.DataFrame:
     """Percent log returns. One that follows a gap spans the gap, and is never set to zero."""
-    bad = np.argwhere(prices.to_numpy() <= 0)
-    if len(bad):
-        row, column = bad[0]
+    values = prices.to_numpy()
+    if np.any(values <= 0):
+        row, column = np.argwhere(values <= 0)[0]
         raise DataError(
             f"Prices must be above zero, but {prices.columns[column]!r} is {prices.iat[row, column]:g} at "
             f"{place(prices.index, row)}. If these are returns, say kind='returns' (--kind returns)."
         )
-    return 100 * np.log(prices / prices.ffill().shift()).iloc[1:]
+    earlier = prices.ffill().to_numpy() if np.isnan(values).any() else values
+    return pd.DataFrame(100 * np.log(values[1:] / earlier[:-1]), prices.index[1:], prices.columns, copy=False)
 
 
 def label(value: object) -> str:

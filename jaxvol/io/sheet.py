@@ -35,9 +35,16 @@ class Sheet:
     def text(self, column: Column, rows: slice = slice(None)) -> np.ndarray:
         cells = self.body[column.place].iloc[rows]
         if cells.dtype.kind in "fiuM":
-            codes, distinct = pd.factorize(cells)
-            return np.array([*(str(one).removesuffix(".0") for one in distinct), ""], object)[codes]
+            codes, distinct = self.coded(column, rows)
+            return distinct[codes]
         return cells.to_numpy(object, na_value="")
+
+    def coded(self, column: Column, rows: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct cells as text, after each row's place among them."""
+        cells = self.body[column.place].iloc[rows]
+        codes, distinct = pd.factorize(cells)
+        ending = ".0" * (cells.dtype.kind == "f")
+        return codes, np.array([str(one).removesuffix(ending) for one in distinct] + [""] * (-1 in codes), object)
 
     def numbers(self, column: Column) -> np.ndarray:
         if column.place not in self._numbers:
@@ -133,17 +140,16 @@ class Sheet:
         if key(column.field) == "year" and others:
             parts = {key(one.field): self.numbers(one) for one in (column, *others)}
             return pd.to_datetime(pd.DataFrame({"day": 1} | parts), errors="coerce").to_numpy("M8[us]")
+        notes: list[str] = []
         if cells.dtype.kind == "M":
-            local = cells.dt.tz_localize(None)
-            found = (local if local.nunique() == cells.nunique() else cells.dt.tz_convert(None)).to_numpy("M8[us]")
+            found = cells.to_numpy("M8[us]") if cells.dt.tz is None else dates.from_zoned(cells, notes)
         elif self._is_spelled(column):
-            notes: list[str] = []
             found = dates.from_text(self.text(column), self._dayfirst, notes)
-            for note in notes:
-                self._note(note)
         else:
             values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
             found, note = dates.from_numbers(values, True) or (np.full(len(cells), "NaT", "M8[us]"), "")
+            notes.append(note)
+        for note in notes:
             self._note(note)
         for clock in others:
             codes, distinct = pd.factorize(self.text(clock))

@@ -43,15 +43,15 @@ def _check_size(name: str, size: int) -> None:
 def _load(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            _check_size(str(path), os.fstat(file.fileno()).st_size)
-            return _bounded(str(path), file)
+            _check_size(str(path), size := os.fstat(file.fileno()).st_size)
+            return _bounded(str(path), file, size)
     except OSError as error:
         raise DataError(f"Cannot read {str(path)!r}: {error.strerror}.") from None
 
 
-def _bounded(name: str, file: Any) -> bytes:
+def _bounded(name: str, file: Any, expected: int = 0) -> bytes:
     pieces: list[bytes] = []
-    while piece := file.read(2**24):
+    while piece := file.read(2**24 if pieces else expected + 1):
         pieces.append(piece)
         _check_size(name, sum(map(len, pieces)))
     return b"".join(pieces)

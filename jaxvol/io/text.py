@@ -3,7 +3,6 @@
 The first and last lines are examined cell by cell, and pandas parses the rest.
 """
 
-import io
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import DataError
+from jaxvol.io.body import parse_body
 from jaxvol.io.dates import is_date
 from jaxvol.io.delimiting import HEAD_LINES, first_lines, separated, split_rows
 from jaxvol.io.numbers import is_number
@@ -21,7 +21,6 @@ MOST_BYTES = 2**30
 DATE_COLUMNS = 8
 _FOOTER = re.compile(r"(total|sum|average|mean|source|note|summe|gesamt|summa|totale|totaal|moyenne|media)s?\b|`", re.I)
 _UNIT = re.compile(r"[%$€£]|USD|EUR|GBP|pct|percent|\(.*\)|\[.*\]")
-_USUAL_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "-", ".", "#N/A"]
 
 
 class Table(NamedTuple):
@@ -37,7 +36,8 @@ def split_table(name: str, text: str, notes: list[str]) -> Table:
         raise DataError(f"{name!r} is not a text file. Save it as CSV.")
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    text = text.rstrip("\x1a\0 \n")
+    if not re.fullmatch(r"[^\x1a\0 \n]\n", text[-2:]):  # the usual ending is not worth a copy
+        text = text.rstrip("\x1a\0 \n")
     if re.match(r"\s*(<!doctype|<html|<\?xml|\{\s*\"|\[\s*[{\[])", text, re.I):
         raise DataError(f"{name!r} is a web page, XML or JSON, not a table. Did the download fail? Save it as CSV.")
     text, separator = separated(text)
@@ -58,7 +58,7 @@ def split_table(name: str, text: str, notes: list[str]) -> Table:
         headings[-1].insert(0, "")  # R gives its row names no heading
     named = [row for row in headings if sum(map(bool, row)) > 1] or headings
     width = max(len(named[-1]), len(headings[-1])) if headings else max(widths)
-    body = _body(text[start:end], separator, width, lines[first], rows[first:])
+    body = parse_body(text, slice(start, end), separator, width, lines[first], rows[first:])
     return Table([(row + [""] * width)[:width] for row in headings], body, separator)
 
 
@@ -159,55 +159,3 @@ def _footer(text: str, separator: str, data: list[list[str]], dated: int | None)
             break
         end, lines = start - 1, [text.count("\n", 0, start) + 1] * bool(row) + lines
     return end, lines
-
-
-def _body(text: str, separator: str, width: int, first: int, sample: list[list[str]]) -> pd.DataFrame:
-    """pandas converts a column only where no doubt about a decimal mark could arise."""
-    cells = [cell for row in sample[:50] for cell in row[:200]]
-    comma = separator != "," and any(re.fullmatch(r"[+-]?\d*,(\d{1,2}|\d{4,})", cell) for cell in cells)
-    mark = "," if comma else "."
-    unsure = {}
-    for place in range(width):
-        column = [row[place] for row in sample if len(row) > place]
-        marked = [cell for cell in column if "." in cell or "," in cell]
-        if (marked and all(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked)) or any(
-            re.fullmatch(r"0\d+", cell) or _kind(cell) in ("text", "date") for cell in column[:10]
-        ):
-            unsure[place] = object
-    try:
-        if width < len(sample[0]) - 1:
-            raise pd.errors.ParserError  # pandas would take the extra fields for an index
-        body = pd.read_csv(
-            io.BytesIO(text.encode()),
-            sep=separator,
-            names=range(width + 1),
-            dtype=unsure,
-            decimal=mark,
-            keep_default_na=False,
-            na_values=_USUAL_MISSING,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            low_memory=False,
-        )
-        if (
-            body[width].notna().any()
-            or any(dtype.kind == "b" for dtype in body.dtypes)
-            or len(body) <= text.count("\n")
-        ):
-            raise pd.errors.ParserError
-    except (pd.errors.ParserError, pd.errors.EmptyDataError, ValueError, OverflowError):
-        return _ragged(text, separator, width, first)
-    return body.iloc[:, :width].set_axis(pd.RangeIndex(first, first + len(body)))
-
-
-def _ragged(text: str, separator: str, width: int, first: int) -> pd.DataFrame:
-    """The slow way, for rows of unequal length or over several lines."""
-    rows = split_rows(text, separator, first)
-    for line, row in rows.items():
-        if any(row[width:]) and any(map(is_number, row)):
-            raise DataError(f"Line {line} has {len(row)} fields, but the table has {width} columns.")
-        if any(cell.count("\n") > 1 and separator in cell for cell in row):
-            raise DataError(f"Line {line} opens a quote that swallows the rows after it.")
-        row[:] = (row + [""] * width)[:width]
-    body = pd.DataFrame(list(rows.values()), list(rows), range(width), dtype=object)
-    return body.where(body != "", np.nan)
