@@ -73,17 +73,20 @@ def launches() -> Iterator[Counter]:
         total += costs[key] + Counter(launches=1)
 
 
-class _CountedRecursion(jv.filters.Recursion):
-    def terms(self, model: Any, y: Any) -> Any:
+def _counted(terms: Any) -> Any:
+    def wrapped(self: Any, model: Any, y: Any) -> Any:
         jax.debug.callback(lambda _: _EVALUATIONS.update(["all"]), model.omega)
-        return super().terms(model, y)
+        return terms(self, model, y)
+
+    return wrapped
 
 
 def garch_counts(returns: Any, window: int, steps: int) -> Counter:
     """A search's length is not in its program, so its evaluations are counted as they run."""
     _EVALUATIONS.clear()
-    with launches() as total:
-        jv.backtest("garch-t", returns, window=window, steps=steps, method=_CountedRecursion(), devices=1)
+    recursion = jv.filters.Recursion
+    with launches() as total, mock.patch.object(recursion, "terms", _counted(recursion.terms)):
+        jv.backtest("garch-t", returns, window=window, steps=steps, devices=1)
     with jax.enable_x64(True):
         gradient = jax.value_and_grad(jv.filters.Recursion().loglik)
         each = operations(jax.make_jaxpr(gradient)(jv.models.named("garch-t"), np.ones(window)).jaxpr)

@@ -85,6 +85,19 @@ def test_trailing_gaps_add_nothing_and_float32_agrees(model, short):
 
 
 @pytest.mark.slow
+def test_a_saved_result_forecasts_the_risk_that_its_simulator_has(model, short, tmp_path):
+    """With nothing seen for long, the next return has the stationary law. GARCH would know its variance instead."""
+    jv.filter(model, np.r_[short[:30], np.full(30, np.nan)]).save(tmp_path / "result")
+    loaded = jv.load(tmp_path / "result")
+    assert repr(loaded.model) == repr(model) and loaded.model.params == model.params
+    table = loaded.forecast(200, quantiles=[0.05, 0.9])
+    drawn, error = jv.simulate(model, 200, paths=20_000).returns[-1], 4 * (0.09 * (1 / 20_000 + 1 / 40_000)) ** 0.5
+    for horizon in (1, 200) if isinstance(model, AbstractLatent) else (200,):
+        below = np.mean(drawn[:, None] < table.loc[horizon, ["q_5%", "q_90%"]].to_numpy(), axis=0)
+        np.testing.assert_allclose(below, [0.05, 0.9], atol=error)
+
+
+@pytest.mark.slow
 def test_the_score_of_simulated_data_has_mean_zero(model):
     """Ties the simulator to the likelihood, and runs both under vmap."""
     count, length = 400, 100 if isinstance(model, AbstractLatent) else 2000

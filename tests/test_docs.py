@@ -1,8 +1,13 @@
+import inspect
 import json
 import re
 from pathlib import Path
 
 import pytest
+import typer
+
+import jaxvol as jv
+from jaxvol.cli.commands import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -40,6 +45,15 @@ def test_the_notebook_runs_at_a_small_size(tmp_path, monkeypatch, doctor):
             names |= {"ASSETS": 2, "ORIGINS": 5, "CHAINS": 4}
     assert names["study"].forecasts["status"].tolist() == ["ok"] * 20 and names["posterior"].converged
     assert not doctor or names["doctor"].returncode == 0
+
+
+def test_the_reference_has_every_public_name_argument_and_option():
+    names = [name for one in (jv, jv.models, jv.priors, jv.filters, jv.inference, jv.stats, jv.plots) for name in one.__all__]
+    verbs = [getattr(jv, name) for name in jv.__all__ if inspect.isfunction(getattr(jv, name))]
+    names += [name for verb in verbs for name in inspect.signature(verb).parameters]
+    assert set(names) - set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text())) == set()
+    options = [one.opts[0] for command in typer.main.get_command(app).commands.values() for one in command.params]
+    assert set(options) - set(re.findall(r"--[\w-]+", (ROOT / "docs/command-line.md").read_text())) == {"file"}
 
 
 def test_links_lead_somewhere():

@@ -45,7 +45,7 @@ def breaches(
     quantile, tail = scored.risk[:, number, 1, [place, len(levels.all) + place]].T
     times, broken = timeline(ax, scored.targets), scored.total < quantile
     ax.vlines(times, 0, scored.total, color=GREY, linewidth=1, label="Return")
-    ax.plot(times, quantile, label=f"{100 * level:g}% VaR, {plain(scored.models[number])}", **pen(number))
+    ax.plot(times, quantile, label=f"{100 - 100 * level:g}% VaR, {plain(scored.models[number])}", **pen(number))
     ax.plot(times, tail, label="Expected shortfall", **pen(number) | {"linestyle": ":"})
     counted = f"Breaches: {broken.sum()}, expected {level * np.isfinite(scored.total).sum():.1f}"
     ax.plot(times[broken], scored.total[broken], "v", color="#b00020", markersize=6, label=counted)

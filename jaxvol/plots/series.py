@@ -17,7 +17,7 @@ from jaxvol.plots.canvas import COLOURS, GREY, axes, expect, legend, pen, plain,
 from jaxvol.results.base import AbstractResult
 
 _ESTIMATES = "fit, sample, filter or learn"
-_BANDS = (0.98, 0.9, 0.5)
+_BANDS = {"return": (0.98, 0.9, 0.5), "volatility": (0.9, 0.75, 0.5)}
 _MOST_LINES = 7
 
 
@@ -51,7 +51,8 @@ def volatility(result: Any, *, ax: Any = None, asset: Any = None, level: float =
         band = {"color": COLOURS[0], "alpha": 0.25, "linewidth": 0, "zorder": 2, "label": f"{100 * level:g}% band"}
         ax.fill_between(times, smoothed["lower"], smoothed["upper"], **band)
     # A learner's first days are as wide as its prior.
-    ax.set_ylim(1.1 * min(np.nanmin(returns), 0), min(ax.get_ylim()[1], 2 * np.nanmax(np.abs(returns))))
+    top = max(np.nanmax(returns), smoothed["upper"].dropna().iloc[smoothed["upper"].count() // 20 :].max())
+    ax.set_ylim(1.1 * min(np.nanmin(returns), 0), 1.1 * min(top, 3 * np.nanmax(np.abs(returns))))
     ax.set_ylabel(f"Return, volatility{units(panel)}")
     legend(ax)
     return ax
@@ -63,9 +64,10 @@ def fan(
     """The recent past, then central bands of the forecast `"volatility"`, or of the summed `"return"`."""
     expect(result, AbstractResult, _ESTIMATES)
     result, horizon = single(result, asset), whole_number("horizon", horizon, 1, 1000)
-    sample, ends = result._sample, [end for band in _BANDS for end in ((1 - band) / 2, (1 + band) / 2)]
+    widths = _BANDS[one_of("of", of, _BANDS)]
+    sample, ends = result._sample, [end for band in widths for end in ((1 - band) / 2, (1 + band) / 2)]
     recent = slice(-min(max(2 * horizon, 20), sample.known(0)), None)
-    if one_of("of", of, ["volatility", "return"]) == "return":
+    if of == "return":
         table = result.forecast(horizon, quantiles=[*ends, 0.5], seed=seed)
         *bands, centre = table.to_numpy()[:, -len(ends) - 1 :].T
         past = np.nancumsum(sample.panel.values[0, recent])
@@ -80,7 +82,7 @@ def fan(
     ax.plot(np.arange(1 - len(past), 1), past, color="#555b61", linewidth=1.2, label="Past")
     ax.plot(steps, np.r_[past[-1], centre], label="Median" if of == "return" else "Forecast", **pen(0))
     for band, lower, upper, shade in zip(
-        _BANDS, bands[::2], bands[1::2], ("#dcebf5", "#b3d4e8", "#80b8d8"), strict=True
+        widths, bands[::2], bands[1::2], ("#dcebf5", "#b3d4e8", "#80b8d8"), strict=True
     ):
         ax.fill_between(
             steps, np.r_[past[-1], lower], np.r_[past[-1], upper], color=shade, linewidth=0, label=f"{band:.0%}"

@@ -68,9 +68,8 @@ def _fits(found: Analysis) -> Iterator[Markup]:
         model: [f"{number(value, 4)} ({number(error, 2)})" for value, error in zip(own.params, own.stderr, strict=True)]
         for model, own in found.fits.items()
     }
-    cells = pd.concat(
-        {model: pd.Series(own, found.fits[model].params.index) for model, own in estimates.items()}, axis=1
-    )
+    order = sorted(estimates, key=lambda model: model != found.best)
+    cells = pd.concat({model: pd.Series(estimates[model], found.fits[model].params.index) for model in order}, axis=1)
     yield table(cells.fillna(""), {model: str(model) for model in cells}, "Estimate (SE)")
     yield figure(lambda ax: fit.plot(ax), f"The returns, and their volatility under {found.best}.")
 

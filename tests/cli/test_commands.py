@@ -75,6 +75,9 @@ def test_a_backtest_prints_its_proxy_and_saves_every_forecast(run, tmp_path):
         (["describe", "--columns", "zz"], "no column 'zz'"),
         (["describe", "--out", "no/such/folder/x.csv"], "Cannot write"),
         (["forecast", "--horizon", "0"], "--horizon"),
+        (["forecast", "--risk", "99%"], "as 0.01 for 99%"),
+        (["report", "--out", "report.pdf"], ".html"),
+        (["describe", "--encoding", "klingon"], "encoding"),
         (["fit", "--memory", "lots"], "memory"),
         (["fit", "--devices", "99"], "device"),
     ],
@@ -82,6 +85,22 @@ def test_a_backtest_prints_its_proxy_and_saves_every_forecast(run, tmp_path):
 def test_bad_input_exits_2_with_one_line(run, file, words, cause):
     status, out, err = run(*words, file)
     assert (status, out, len(err.splitlines())) == (2, "", 1) and cause in err
+
+
+def test_risk_and_residual_tests(run, file):
+    fit = jv.fit("garch", jv.read(file))
+    found = json.loads(run("forecast", file, "-m", "garch", "--horizon", 1, "--risk", "1%", "--annualise", "--json")[1])
+    expected = fit.forecast(risk=0.01, annualise=True).iloc[0].to_dict()
+    assert {name: found["forecast"][0][name] for name in expected} == pytest.approx(expected)
+    assert "sign_bias" in run("fit", file, "-m", "garch", "--tests")[1]
+    assert "christoffersen" in run("backtest", file, "-m", "garch", "--window", 450, "--risk", "0.05")[1]
+
+
+@pytest.mark.slow
+def test_the_default_report(run, file, tmp_path):
+    status, out, _ = run("report", file, "-o", tmp_path / "r.html", "--json")
+    (answer,), page = json.loads(out)["answers"], (tmp_path / "r.html").read_text()
+    assert status == 0 and f"<strong>{answer['model']}</strong>" in page and "Volatility report: prices" in page
 
 
 def test_the_input_is_never_overwritten(run, file):

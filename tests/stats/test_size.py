@@ -1,0 +1,66 @@
+"""The tests that no peer has: at 5% they reject a true null about that often, and a false one far more often."""
+
+import numpy as np
+import pytest
+from scipy import signal
+from scipy.special import ndtr
+
+from jaxvol import stats
+
+RUNS = 1000
+
+
+def variances(rng, length):
+    return np.exp(signal.lfilter([0.2], [1, -0.95], rng.normal(size=length)))
+
+
+def coverage(rng, length, level, scale, **options):
+    pit, var = ndtr(scale * rng.normal(size=length)), variances(rng, length) ** 0.5
+    return {
+        "kupiec": stats.kupiec(pit < level, level, **options),
+        "christoffersen": stats.christoffersen(pit < level, level, **options),
+        "dynamic quantile": stats.dynamic_quantile(pit < level, var, level, **options),
+        "expected shortfall": stats.expected_shortfall(pit, level, **options),
+        "berkowitz": stats.berkowitz(pit),
+    }
+
+
+def others(rng, wrong):
+    variance, noise = variances(rng, 1000), rng.normal(size=1004)
+    overlapping = np.convolve(noise, np.ones(5), "valid") + 0.6 * wrong
+    return {
+        "sign bias": stats.sign_bias(noise[1:] * (1 + 0.3 * wrong * (noise[:-1] < 0))),
+        "mincer-zarnowitz": stats.mincer_zarnowitz(variance * (1 + 0.3 * wrong) * noise[4:] ** 2, variance, weighted=True),
+        "diebold-mariano": stats.diebold_mariano(overlapping, np.zeros(1000), horizon=5),
+    }
+
+
+def rejections(trial, runs):
+    rng = np.random.default_rng(0)
+    outcomes = [trial(rng) for _ in range(runs)]
+    return {name: np.mean([own[name].pvalue < 0.05 for own in outcomes]) for name in outcomes[0]}
+
+
+def check_size(rates):
+    """Four standard errors either side of 5%."""
+    assert rates == pytest.approx(dict.fromkeys(rates, 0.05), abs=4 * (0.05 * 0.95 / RUNS) ** 0.5)
+
+
+def test_size_in_long_samples():
+    check_size(rejections(lambda rng: coverage(rng, 4000, 0.05, 1.0) | others(rng, False), RUNS))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [0.01, 0.05])
+def test_exact_size_in_one_year(level):
+    check_size(rejections(lambda rng: coverage(rng, 250, level, 1.0, exact=True), RUNS))
+
+
+def test_power():
+    assert min(rejections(lambda rng: coverage(rng, 1000, 0.05, 1.3) | others(rng, True), 100).values()) > 0.8
+
+
+def test_an_exact_pvalue_is_the_binomial_one():
+    """With 6 breaches of 250, only 0 and 7 or more are less likely by the ratio. The tie counts as half."""
+    expected = 0.99**250 + 0.013701 + 0.027482 / 2
+    assert stats.kupiec(np.arange(250) < 6, 0.01, exact=True).pvalue == pytest.approx(expected, abs=4 * 0.007)
