@@ -33,7 +33,9 @@ def make(kind):
         "gibbs": lambda: jv.sample("sv", y, method="mixture", chains=2, draws=50, warmup=50, paths="all"),
         "filtered": lambda: jv.filter(jv.SV(leverage="lagged", rho=-0.4), y, particles=256),
         "learned": lambda: jv.learn("sv", y[:25], prior=prior, particles=256),
-        "comparison": lambda: jv.compare(jv.learn({"a": jv.SV(phi=0.5), "b": jv.SV()}, y[:25], fixed=["phi"], prior=prior, particles=256)),
+        "comparison": lambda: jv.compare(
+            jv.learn({"a": jv.SV(phi=0.5), "b": jv.SV()}, y[:25], fixed=["phi"], prior=prior, particles=256)
+        ),
         "backtest": lambda: jv.backtest("garch", market, window=60, steps=10, horizon=2, risk=0.05, annualise=True),
         "simulation": lambda: jv.simulate("sv", 20, paths=2),
     }

@@ -48,7 +48,9 @@ def test_the_notebook_runs_at_a_small_size(tmp_path, monkeypatch, doctor):
 
 
 def test_the_reference_has_every_public_name_argument_and_option():
-    names = [name for one in (jv, jv.models, jv.priors, jv.filters, jv.inference, jv.stats, jv.plots) for name in one.__all__]
+    names = [
+        name for one in (jv, jv.models, jv.priors, jv.filters, jv.inference, jv.stats, jv.plots) for name in one.__all__
+    ]
     verbs = [getattr(jv, name) for name in jv.__all__ if inspect.isfunction(getattr(jv, name))]
     names += [name for verb in verbs for name in inspect.signature(verb).parameters]
     assert set(names) - set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text())) == set()

@@ -155,7 +155,11 @@ class _Sweep(AbstractGridJob):
     targets: Any
 
     def problem(self, item: Array, grid: Grid) -> tuple[Array, Series, Array]:
-        return item, self.y, jnp.where(jnp.arange(len(self.y)) <= self.windows.known[-1], grid.width, 0)
+        model, times = self.model.from_vector(item), jnp.arange(len(self.y))
+        step = model.transition(model.initial().mean(), jnp.full((), jnp.nan, item.dtype)).variance() ** 0.5
+        # The mean of exp(h) comes from as many standard deviations above the centre as that deviation is large.
+        reach = grid.width + jnp.where(times >= self.windows.known[0], jnp.clip(step - 0.5, 0, 6), 0)
+        return item, self.y, jnp.where(times <= self.windows.known[-1], reach, 0)
 
     def solve(self, item: Array, chain: Chain) -> tuple:
         _, start, estimated, known = map(jnp.asarray, self.windows)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from jaxvol.core.errors import DataError, whole_number
-from jaxvol.stats.common import UNDEFINED, Outcome, bandwidth, chi_square, complete, long_run_covariance
+from jaxvol.stats.common import UNDEFINED, Outcome, chi_square, complete, long_run_covariance
 
 _FEWEST = 10
 
@@ -39,7 +39,7 @@ def mincer_zarnowitz(
     design, target = np.column_stack([weights, weights * forecast / unit]), weights * proxy / unit
     line = np.linalg.lstsq(design, target)[0]
     errors, moments = target - design @ ([0, 1] if weighted else line), design.T @ (target - design[:, 1])
-    covariance = long_run_covariance(design * errors[:, None], bandwidth(len(proxy), horizon, lags))
+    covariance = long_run_covariance(design * errors[:, None], horizon, lags)
     test = chi_square(moments @ np.linalg.pinv(covariance) @ moments, 2)
     return Regression(float(line[0] * unit), float(line[1]), float(np.corrcoef(proxy, forecast)[0, 1] ** 2), *test)
 
@@ -53,7 +53,7 @@ def diebold_mariano(loss: Any, other: Any, *, horizon: int = 1, lags: int | None
     count = len(gaps)
     if count < max(_FEWEST, 2 * horizon + 1) or not np.ptp(gaps):
         return UNDEFINED
-    variance = long_run_covariance((gaps - gaps.mean())[:, None], bandwidth(count, horizon, lags)).item()
+    variance = long_run_covariance((gaps - gaps.mean())[:, None], horizon, lags).item()
     correction = (count + 1 - 2 * horizon + horizon * (horizon - 1) / count) / count
     statistic = float(gaps.sum() * math.sqrt(correction / variance))
     return Outcome(statistic, float(2 * stdtr(count - 1, -abs(statistic))))

@@ -46,17 +46,19 @@ def explained(target: np.ndarray, *regressors: np.ndarray) -> float:
     return float(fitted @ fitted / (target @ target)) if target.any() else math.nan
 
 
-def bandwidth(count: int, horizon: int, lags: int | None) -> int:
-    """Newey and West's rule, but at least twice the overlap, since Bartlett's weights shrink it."""
-    if lags is not None:
-        return whole_number("lags", lags, 0)
-    return max(2 * (whole_number("horizon", horizon, 1) - 1), int(4 * (count / 100) ** (2 / 9)))
+def long_run_covariance(scores: np.ndarray, horizon: int, lags: int | None) -> np.ndarray:
+    """Of the sum of the rows of `scores`, by Newey and West.
 
-
-def long_run_covariance(scores: np.ndarray, lags: int) -> np.ndarray:
-    """Of the sum of the rows of `scores`, by Newey and West."""
-    total = scores.T @ scores
-    for lag in range(1, min(lags + 1, len(scores))):
-        term = scores[lag:].T @ scores[:-lag]
-        total += (1 - lag / (lags + 1)) * (term + term.T)
+    The lags at which forecasts overlap get their full weight, or a test would reject too often. If that leaves a
+    variance that is not positive, they are tapered like the rest.
+    """
+    overlap, usual = whole_number("horizon", horizon, 1) - 1, int(4 * (len(scores) / 100) ** (2 / 9))
+    lags = max(2 * overlap, usual) if lags is None else whole_number("lags", lags, 0)
+    for flat in (min(overlap, lags), 0):
+        total = scores.T @ scores
+        for lag in range(1, min(lags + 1, len(scores))):
+            term = scores[lag:].T @ scores[:-lag]
+            total += min(1, (lags + 1 - lag) / (lags + 1 - flat)) * (term + term.T)
+        if np.linalg.eigvalsh(total)[0] > 0:
+            break
     return total

@@ -82,7 +82,7 @@ def expected_shortfall(pit: Any, level: float, *, exact: bool = False) -> Outcom
 
 def berkowitz(pit: Any) -> Outcome:
     """That the PIT's normal scores have mean 0, variance 1 and no first-order autocorrelation."""
-    scores = ndtri(np.clip(_probabilities(pit), 1e-16, 1 - 1e-16))
+    scores = ndtri(np.clip(_probabilities(pit), 1e-300, 1 - 1e-16))
     if len(scores) < 5 or not np.ptp(scores[1:]):
         return UNDEFINED
     design, target = np.column_stack([np.ones(len(scores) - 1), scores[:-1]]), scores[1:]

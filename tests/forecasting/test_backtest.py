@@ -4,6 +4,7 @@ import pytest
 from oracles import garch_variances
 
 import jaxvol as jv
+from jaxvol.forecasting.pooling import PooledStudy
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +65,14 @@ def test_short_persistent_windows_fall_back_to_their_own_pools(data):
     for step in (0, 20, 35):
         summary = jv.sample(jv.SV(), tail.iloc[step : step + 30], fixed=held).summary().loc["mu"]
         assert abs(study.params["mu"].iloc[step] - summary["mean"]) < 4 * summary["sd"] / np.sqrt(350)
+
+
+def test_a_wild_state_does_not_cost_each_window_its_own_pool(monkeypatch):
+    """Bad ticks make sigma huge, and the forecast then comes from far out in the state's tail."""
+    pools, build = [], PooledStudy._pool
+    monkeypatch.setattr(PooledStudy, "_pool", lambda *arguments: pools.append(0) or build(*arguments))
+    study = jv.backtest("sv", jv.simulate(jv.SV(phi=0.4, sigma=3.0), 540).returns, window=500, steps=40)
+    assert set(study.forecasts["status"]) == {"ok"} and len(pools) <= 3
 
 
 @pytest.mark.parametrize("expanding", [False, True])

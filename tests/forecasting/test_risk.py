@@ -98,7 +98,9 @@ def test_the_tables_test_the_forecasts_that_were_made(study):
 )
 def test_the_true_models_var_is_breached_as_often_as_it_says(model):
     returns = jv.simulate(model, 1100, paths=16).returns
-    study = jv.backtest(model, returns, window=100, steps=1000, refit_every=1000, method="ml", fixed=model.params, risk=0.01)
+    study = jv.backtest(
+        model, returns, window=100, steps=1000, refit_every=1000, method="ml", fixed=model.params, risk=0.01
+    )
     rows = study.forecasts
     assert np.mean(rows["actual"] < -rows["VaR_1%"]) == pytest.approx(0.01, abs=4 * (0.0099 / 16_000) ** 0.5)
     assert stats.kstest(rows["pit"], "uniform").pvalue > 0.001

@@ -7,7 +7,7 @@ import pytest
 
 import jaxvol as jv
 
-HOSTILE = "<script>alert(1)</script> $x^ & \"q\""
+HOSTILE = '<script>alert(1)</script> $x^ & "q"'
 
 
 class Page(HTMLParser):
@@ -48,7 +48,12 @@ def test_the_page_opens_with_the_librarys_answer_and_needs_no_other_file(market,
 @pytest.mark.slow
 def test_several_assets_some_short_stale_or_dead(y, tmp_path):
     rows = np.arange(500)
-    panel = {HOSTILE: y, "short": np.where(rows < 440, np.nan, y), "stale": np.where(rows // 10 == 5, 0, y), "dead": 0.0}
+    panel = {
+        HOSTILE: y,
+        "short": np.where(rows < 440, np.nan, y),
+        "stale": np.where(rows // 10 == 5, 0, y),
+        "dead": 0.0,
+    }
     answers = jv.report(pd.DataFrame(panel), tmp_path / "r.html", models=["garch", "sv"])
     page = Page((tmp_path / "r.html").read_text())
     assert list(answers.index) == [HOSTILE, "short", "stale"] and "script" not in page.tags

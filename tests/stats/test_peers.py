@@ -69,8 +69,12 @@ def test_mincer_zarnowitz(y, forecast):
 def test_diebold_mariano(y, forecast):
     loss, other = np.abs(y**2 - forecast), np.abs(y**2 - y.var())
     np.testing.assert_allclose(stats.diebold_mariano(loss, other, lags=0), laws.ttest_rel(loss, other))
-    robust = sm.OLS(loss - other, np.ones(500)).fit(cov_type="HAC", cov_kwds={"maxlags": 8}).tvalues[0]
-    assert stats.diebold_mariano(loss, other, horizon=5)[0] == pytest.approx(robust * ((491 + 20 / 500) / 500) ** 0.5)
+    robust = (
+        sm.OLS(loss - other, np.ones(500)).fit(cov_type="HAC", cov_kwds={"maxlags": 4, "kernel": "uniform"}).tvalues[0]
+    )
+    assert stats.diebold_mariano(loss, other, horizon=5, lags=4)[0] == pytest.approx(
+        robust * ((491 + 20 / 500) / 500) ** 0.5
+    )
 
 
 def test_the_model_confidence_set():

@@ -30,7 +30,9 @@ def others(rng, wrong):
     overlapping = np.convolve(noise, np.ones(5), "valid") + 0.6 * wrong
     return {
         "sign bias": stats.sign_bias(noise[1:] * (1 + 0.3 * wrong * (noise[:-1] < 0))),
-        "mincer-zarnowitz": stats.mincer_zarnowitz(variance * (1 + 0.3 * wrong) * noise[4:] ** 2, variance, weighted=True),
+        "mincer-zarnowitz": stats.mincer_zarnowitz(
+            variance * (1 + 0.3 * wrong) * noise[4:] ** 2, variance, weighted=True
+        ),
         "diebold-mariano": stats.diebold_mariano(overlapping, np.zeros(1000), horizon=5),
     }
 
