@@ -80,7 +80,8 @@ def test_the_rolling_omxs30_study(omxs30):
     dates = pd.to_datetime(["2015-03-04", "2015-06-02", "2015-08-26", "2015-11-18", "2016-03-02"])
     np.testing.assert_allclose(forecasts.loc[dates, "variance"], [0.776, 0.823, 3.816, 1.465, 3.187], rtol=0.03)
     assert forecasts["ess"].min() >= 400
-    scores = study.scores("parkinson")
+    with pytest.warns(jv.ConvergenceWarning, match=r"mean of 1\.17, and the squared returns 2\.09"):
+        scores = study.scores("parkinson")
     # The recomputed figures demean each window, which moves them by about 1%.
     np.testing.assert_allclose(scores.loc["garch", ["mse", "mae"]].astype(float), [2.45, 1.09], rtol=0.02)
     assert scores.loc["garch", "qlike"] == pytest.approx(0.40, abs=0.005)

@@ -128,12 +128,13 @@ def test_other_settings_are_refused(path, returns, changes, named):
 
 def test_other_data_and_verbs_are_refused_but_not_other_hardware(path, returns, launches):
     changed = returns.copy()
-    changed[3] += 1e-12
+    changed[3] *= 1 + 1e-6
     with pytest.raises(jv.DataError, match="other data"):
         study(path, changed)
     with pytest.raises(jv.ModelError, match="belongs to 'backtest'"):
         jv.sample("garch", returns, checkpoint=path)
-    study(path, returns, memory="1GB", devices=1, progress=True)
+    # Another processor's logarithm may differ in its last digit.
+    study(path, np.nextafter(returns, 0), memory="1GB", devices=1, progress=True)
     assert not launches
 
 

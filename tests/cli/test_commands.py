@@ -135,12 +135,13 @@ def test_a_checkpoint_resumes_and_refuses_other_settings(run, file, tmp_path):
 def test_ctrl_c_ends_the_real_process_and_keeps_its_work(file, tmp_path):
     saved = tmp_path / "run.ckpt"
     words = f"sample {file} -m garch --method random-walk --draws 100000 --thin 500 --checkpoint {saved}".split()
+    # A background job inherits an ignored SIGINT.
+    start = "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
     process = subprocess.Popen(
-        [sys.executable, "-m", "jaxvol", *words],
+        [sys.executable, "-c", start + "runpy.run_module('jaxvol', run_name='__main__')", *words],
         env=os.environ | {"JAXVOL_CACHE_DIR": ""},
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     )
     try:
         while process.poll() is None and not (saved.exists() and saved.stat().st_size):

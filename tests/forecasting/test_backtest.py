@@ -108,6 +108,7 @@ def test_bad_windows_get_a_status_and_spoil_no_others(data):
     assert study.scores()["n"].tolist() == [10, 5, 0]
 
 
+@pytest.mark.filterwarnings("ignore:The proxy")
 def test_scores_follow_their_definitions_for_each_proxy():
     market = jv.datasets.sp500()
     study = jv.backtest({"a": jv.GARCH()}, market, window=500, steps=30)
