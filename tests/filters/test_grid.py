@@ -86,3 +86,15 @@ def test_loglik_vmaps_over_models_without_float64(y):
     phis = np.array([0.5, 0.9], np.float32)
     batch = jax.jit(jax.vmap(lambda phi: jv.loglik(jv.SV(phi=phi, sigma=0.4), y)))(phis)
     np.testing.assert_allclose(batch, [jv.loglik(jv.SV(phi=phi, sigma=0.4), y) for phi in phis], atol=2e-3)
+
+
+def test_zero_returns_on_a_very_wide_grid_lose_nothing_in_float32(y):
+    model, data = jv.SV(mu=-16.0, phi=0.9997, sigma=0.6), y[:60].copy()
+    data[[20, 21, 58, 59]] = 0
+    rough = jax.jit(Grid(1024).smooth)(model, data.astype(np.float32))
+    with jax.enable_x64():
+        exact = jax.device_get(jax.jit(Grid(1024).smooth)(model, data))
+    assert rough.nodes.min() < -150
+    np.testing.assert_allclose(rough.terms, exact.terms, atol=1e-3)
+    for law in ("filtered", "smoothed"):
+        np.testing.assert_allclose(getattr(rough, law), getattr(exact, law), atol=1e-3)
