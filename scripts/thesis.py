@@ -16,7 +16,7 @@ import thesis_figures
 import jaxvol as jv
 from jaxvol import priors
 
-IN_SAMPLE, WINDOW, STEPS = 1297, 500, 251
+RETURNS, IN_SAMPLE, WINDOW, STEPS = 1547, 1297, 500, 251
 MODELS = {
     "SV": jv.SV(),
     "SV-t": jv.SV(errors=jv.UnscaledT()),
@@ -108,9 +108,9 @@ def residual_tests(filtered: dict[str, Any]) -> None:
     show(5, "filtered residuals", rows)
 
 
-def plug_in(study: jv.Backtest, name: str, returns: pd.Series) -> np.ndarray:
-    """The median of the next `exp(h)` at each window's posterior mean, which is close to the thesis's `exp(E h)`."""
-    forecasts = []
+def plug_in(name: str, returns: pd.Series) -> np.ndarray:
+    """The median of the next `exp(h)` at each window's ML estimate, which is close to the thesis's `exp(E h)`."""
+    study, forecasts = jv.backtest({name: MODELS[name]}, returns, window=WINDOW, steps=STEPS, method="ml"), []
     for (_, origin), row in study.params.loc[name, list(MODELS[name].names)].iterrows():
         window = np.r_[returns[:origin].iloc[-WINDOW:], np.nan]
         band = jv.filter(MODELS[name].replace(row.to_dict()), window).volatility("predicted", level=1e-6)
@@ -126,7 +126,7 @@ def forecast(returns: pd.Series, market: jv.MarketData) -> None:
         rows[name] = {key.upper(): ranges.loc[name, key] for key in ("mse", "rmse", "mae", "qlike")}
         rows[name]["QLIKE, squared returns"], rows[name]["Its MCS p"] = squares.loc[name, ["qlike", "mcs_pvalue"]]
     for name in ("SV", "SV-t"):
-        errors = plug_in(study, name, returns) - proxy.to_numpy()[-STEPS:]
+        errors = plug_in(name, returns) - proxy.to_numpy()[-STEPS:]
         mse = np.mean(errors**2)
         rows[f"{name}, median"] = {"MSE": mse, "RMSE": mse**0.5, "MAE": np.mean(np.abs(errors))}
     show(6, "forecasts against the Parkinson range", rows)
@@ -138,8 +138,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("build/thesis"), help="the folder for the figures")
     given = parser.parse_args()
     market = jv.read(given.file)
-    if market.returns.shape != (IN_SAMPLE + STEPS, 1) or market.high is None or market.low is None:
-        parser.error(f"the file must hold highs, lows and {IN_SAMPLE + STEPS + 1:,} closes of one index")
+    if market.returns.shape != (RETURNS, 1) or market.high is None or market.low is None:
+        parser.error(f"the file must hold highs, lows and {RETURNS + 1:,} closes of one index")
     given.out.mkdir(parents=True, exist_ok=True)
     warnings.formatwarning = lambda message, *_: f"Note: {message}\n"
     returns = market.returns.iloc[:, 0] / 100
@@ -151,7 +151,7 @@ def main() -> None:
     results = {
         "SV": jv.sample(MODELS["SV"], y, prior=PRIOR, **chain),
         "SV by the grid": jv.sample(MODELS["SV"], y, prior=PRIOR),
-        "SV-t": jv.sample(MODELS["SV-t"], y, prior=PRIOR | TAILS),
+        "SV-t": jv.sample(MODELS["SV-t"], y, prior=PRIOR | TAILS, draws=5000),
     } | {name: jv.fit(MODELS[name], y) for name in ("GARCH", "GARCH-t")}
     draws = thesis_draws(results["SV"])
     convergence(draws)

@@ -76,7 +76,14 @@ def run_chunks(function: Callable[..., Any], items: Any, shared: tuple, vectoriz
             return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], jitted(*arguments(first)))
 
     firsts = range(0, count, stride() * len(devices))
-    return joined(list((_threads(os.getpid(), cores()).map if len(firsts) > 1 else map)(launch, firsts)))
+    # Each part is copied out and freed as it comes, so the results are never held twice.
+    whole, each = None, _threads(os.getpid(), cores()).map if len(firsts) > 1 else map
+    for first, part in zip(firsts, each(launch, firsts), strict=True):
+        if whole is None:
+            whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), part)
+        for into, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            into[first : first + len(leaf)] = leaf
+    return whole
 
 
 @functools.cache

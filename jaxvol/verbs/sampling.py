@@ -133,7 +133,7 @@ def _doubts(run: Run, diagnostics: Diagnostics, names: tuple[str, ...]) -> list[
     """What is wrong with a run, and what to do about it."""
     doubts = []
     rhat, ess = np.nan_to_num(diagnostics.rhat, nan=np.inf), np.nan_to_num(diagnostics.ess_bulk)
-    advice = "Take more draws or a larger thin, or use method='auto'."
+    advice = "Take more draws or a larger thin, or try another method."
     if not run.accurate:
         doubts.append("The grid fails its accuracy check, so the draws may be wrong. Use method='mixture'.")
     if rhat.max() > _MOST_RHAT:
