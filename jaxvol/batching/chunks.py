@@ -42,11 +42,13 @@ def inheriting(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: context.copy().run(scoped, *arguments)
 
 
-def run_chunks(function: Callable[..., Any], items: Any, shared: tuple, vectorize: bool, chunk: int) -> Any:
+def run_chunks(
+    function: Callable[..., Any], items: Any, shared: tuple, vectorize: bool, chunk: int, *, spread: bool = True
+) -> Any:
     """Run the items `chunk` to a device at a time, or fewer if those would not fit the memory budget.
 
     Chunks are padded with copies of the last item. A loop skips its padding, so a small batch is spread thinly, to
-    give every device and core a share.
+    give every device and core a share. Without `spread`, the chunks run in turn on the calling thread.
     """
     placement, items, count = current(), jax.tree.map(np.asarray, items), length_of(items)
     devices, budget = placement.devices, placement.budget
@@ -77,7 +79,7 @@ def run_chunks(function: Callable[..., Any], items: Any, shared: tuple, vectoriz
 
     firsts = range(0, count, stride() * len(devices))
     # Each part is copied out and freed as it comes, so the results are never held twice.
-    whole, each = None, _threads(os.getpid(), cores()).map if len(firsts) > 1 else map
+    whole, each = None, _threads(os.getpid(), cores()).map if len(firsts) > 1 and spread else map
     for first, part in zip(firsts, each(launch, firsts), strict=True):
         if whole is None:
             whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), part)

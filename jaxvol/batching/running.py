@@ -52,7 +52,7 @@ def run_batch(
     while chunk > 1 and chunk * item_bytes > room:
         chunk //= 2
     if processes == 1 or count == 1:
-        return run_chunks(function, items, shared, vectorize, chunk)
+        return run_chunks(function, items, shared, vectorize, chunk, spread=team is None or len(team.busy) < cores())
 
     # Whole chunks where possible, so that an item has the same neighbours on any number of processes.
     rows = np.arange(count)

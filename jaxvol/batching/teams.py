@@ -11,10 +11,11 @@ from jaxvol.batching.merging import Merger
 
 
 class Team(NamedTuple):
-    """What a task's batches need to know: whether to give up, and where to be merged, if anywhere."""
+    """What a task's batches need to know: whether to give up, where to be merged, and which threads still have work."""
 
     stopping: threading.Event
     merger: Merger | None
+    busy: set[int]
 
 
 class Stopped(BaseException):
@@ -37,7 +38,7 @@ def work_through(work: Callable[[int], None], numbers: Sequence[int], members: i
     members = min(members, len(numbers))
     if not members:
         return
-    team = Team(threading.Event(), None if lanes is None else Merger(members, lanes))
+    team = Team(threading.Event(), None if lanes is None else Merger(members, lanes), set())
     queue, lock = iter(numbers), threading.Lock()
 
     def take_next() -> int | None:
@@ -47,6 +48,7 @@ def work_through(work: Callable[[int], None], numbers: Sequence[int], members: i
     @inheriting
     def member() -> None:
         _CURRENT.set(team)
+        team.busy.add(threading.get_ident())
         try:
             for number in iter(take_next, None):
                 work(number)  # type: ignore[arg-type]
@@ -56,6 +58,7 @@ def work_through(work: Callable[[int], None], numbers: Sequence[int], members: i
             team.stopping.set()
             raise
         finally:
+            team.busy.discard(threading.get_ident())
             if team.merger is not None:
                 team.merger.leave()
 

@@ -24,6 +24,7 @@ from jaxvol.models.base import AbstractModel, AbstractScalarState
 MOST_NODES = 1024
 _TRACED_NODES = 128
 _UPSAMPLE = 4
+_LEAST_SHOCK = 1e-5
 
 
 class GridResult(NamedTuple):
@@ -83,7 +84,7 @@ class Grid(AbstractFilter):
         assert isinstance(model, AbstractScalarState)
         y = as_float(y)
         model = cast_like(model, y)
-        shocks = model.mean.shocks(y)
+        shocks = _off_zero(model.mean.shocks(y))
         if layout is None:
             layout = lay_out(model, shocks, *cast_like((self.spacing, self.width, extra), y))
         return Chain(model, shocks, layout, self.size)
@@ -115,11 +116,22 @@ class Grid(AbstractFilter):
         return tabulate(self.chain(model, y, self.width), smooth=True)
 
 
+def _off_zero(shocks: Series) -> Series:
+    """Zeros as a tiny share of the first shock that is not one.
+
+    A zero's density grows without bound as the variance falls. A few would give a huge `sigma` the highest likelihood
+    of all, and on a wide grid every likely node's density would underflow beside the lowest node's.
+    """
+    sizes = jnp.abs(jnp.nan_to_num(jax.lax.stop_gradient(shocks)))
+    least = _LEAST_SHOCK * sizes[jnp.argmax(sizes > 0)]
+    return jnp.where(jnp.abs(shocks) < least, least, shocks)
+
+
 def tabulate(chain: Chain, *, smooth: bool) -> GridResult:
     """Run the chain's passes and keep every law."""
     terms, predicted = chain.forward()
     prior, filtered = (jax.vmap(law, (None, 0))(predicted, chain.times) for law in (chain.prior, chain.filtered))
-    smoothed = normalise(predicted * chain.backward(predicted)) if smooth else None
+    smoothed = normalise(predicted * chain.backward()) if smooth else None
     nodes = jax.vmap(chain.nodes)(chain.times)
     return GridResult(terms, nodes, prior, filtered, smoothed, chain.layout.needed)
 

@@ -168,7 +168,7 @@ class _Sweep(AbstractGridJob):
         running = jnp.cumsum(terms - typical) - (terms - typical)
         loglik = running[estimated] - running[start] + typical * (estimated - start).astype(terms.dtype)
         if len(start) > 1:
-            messages = chain.backward(predicted)[start]
+            messages = chain.backward()[start]
             restarted = jnp.sum(messages * jax.vmap(chain.initial)(start), axis=1)
             loglik += jnp.log(restarted) - jnp.log(jnp.sum(messages * predicted[start], axis=1))
         return loglik, look_ahead(chain, predicted, known, self.horizons, self.targets)

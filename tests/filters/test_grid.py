@@ -98,3 +98,10 @@ def test_zero_returns_on_a_very_wide_grid_lose_nothing_in_float32(y):
     np.testing.assert_allclose(rough.terms, exact.terms, atol=1e-3)
     for law in ("filtered", "smoothed"):
         np.testing.assert_allclose(getattr(rough, law), getattr(exact, law), atol=1e-3)
+
+
+def test_a_few_zeros_do_not_favour_a_huge_sigma(y):
+    data = np.where(np.arange(500) % 14 == 0, 0, y)
+    sound, wild = (jv.loglik(jv.SV(mu=-0.5, phi=phi, sigma=sigma), data) for phi, sigma in ((0.9, 0.4), (0.0, 15.0)))
+    assert wild < sound - 100
+    assert sound == pytest.approx(dense_sv(data, mu=-0.5, phi=0.9, sigma=0.4, nodes=300)[0], abs=1e-3)
