@@ -1,7 +1,7 @@
 """Tests of value at risk, expected shortfall and whole predictive laws, for forecasts that do not overlap.
 
 A year holds two or three breaches of a 1% VaR, far too few for the limiting laws. `exact=True` takes the p-value from
-the statistic's own law instead, by 2,000 fixed simulations, with ties counted as half.
+the statistic's own law instead, with ties counted as half: the binomial for Kupiec's, and else 2,000 simulations.
 """
 
 import math
@@ -21,7 +21,16 @@ _PLENTY = 200
 
 def kupiec(breaches: Any, level: float, *, exact: bool = False) -> Outcome:
     """That a share `level` of the periods are breaches."""
-    return _test(lambda uniform: _rate(uniform < level, level), _hits(breaches)[0], level, 1, exact)
+    hits, level = _hits(breaches)[0] == 0, _level(level)
+    if len(hits) < 2:
+        return UNDEFINED
+    totals = np.arange(len(hits) + 1)
+    null = _rate(totals, len(hits), level)
+    found = float(null[hits.sum()])
+    if not exact:
+        return chi_square(found, 1)
+    chances, tied = np.diff(bdtr(totals, len(hits), level), prepend=0), np.isclose(null, found, rtol=1e-8)
+    return Outcome(found, float(chances[(null > found) & ~tied].sum() + chances[tied].sum() / 2))
 
 
 def christoffersen(breaches: Any, level: float, *, exact: bool = False) -> Outcome:
@@ -32,7 +41,7 @@ def christoffersen(breaches: Any, level: float, *, exact: bool = False) -> Outco
         before, after, pairs = hits[:, :-1], hits[:, 1:], hits.shape[1] - 1
         starts, ends, both = before.sum(axis=1), after.sum(axis=1), (before & after).sum(axis=1)
         apart = _best_loglik(both, starts) + _best_loglik(ends - both, pairs - starts) - _best_loglik(ends, pairs)
-        return _rate(hits, level) + 2 * apart
+        return _rate(hits.sum(axis=1), hits.shape[1], level) + 2 * apart
 
     return _test(statistic, _hits(breaches)[0], level, 2, exact)
 
@@ -116,8 +125,7 @@ def _best_loglik(hits: Any, count: Any) -> np.ndarray:
     return xlogy(hits, rate) + xlogy(count - hits, 1 - rate)
 
 
-def _rate(hits: np.ndarray, level: float) -> np.ndarray:
-    total, count = hits.sum(axis=1), hits.shape[1]
+def _rate(total: np.ndarray, count: int, level: float) -> np.ndarray:
     return 2 * (_best_loglik(total, count) - total * math.log(level) - (count - total) * math.log1p(-level))
 
 

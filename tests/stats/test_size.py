@@ -55,7 +55,10 @@ def test_size_in_long_samples():
 @pytest.mark.slow
 @pytest.mark.parametrize("level", [0.01, 0.05])
 def test_exact_size_in_one_year(level):
-    check_size(rejections(lambda rng: coverage(rng, 250, level, 1.0, exact=True), RUNS))
+    rates = rejections(lambda rng: coverage(rng, 250, level, 1.0, exact=True), RUNS)
+    if level == 0.01:  # so few breaches leave Kupiec's test no size between 1.37% and 9.5%
+        assert rates.pop("kupiec") == pytest.approx(0.0137, abs=4 * (0.0137 / RUNS) ** 0.5)
+    check_size(rates)
 
 
 def test_power():
@@ -65,4 +68,4 @@ def test_power():
 def test_an_exact_pvalue_is_the_binomial_one():
     """With 6 breaches of 250, only 0 and 7 or more are less likely by the ratio. The tie counts as half."""
     expected = 0.99**250 + 0.013701 + 0.027482 / 2
-    assert stats.kupiec(np.arange(250) < 6, 0.01, exact=True).pvalue == pytest.approx(expected, abs=4 * 0.007)
+    assert stats.kupiec(np.arange(250) < 6, 0.01, exact=True).pvalue == pytest.approx(expected, abs=1e-5)
