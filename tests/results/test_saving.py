@@ -46,6 +46,7 @@ def test_a_file_of_every_format_opens_whole_and_saves_again(again, kind, version
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")  # the learner has few particles
 def test_a_new_result_comes_back_the_same(again, kind):
     result = make(kind)
     loaded = again(result)
