@@ -15,8 +15,9 @@ from typing import TYPE_CHECKING, Any
 from jaxvol import filters, models, priors
 from jaxvol.core.errors import ConvergenceWarning, DataError, ModelError
 from jaxvol.core.laws import Normal, StudentT, UnscaledT
+from jaxvol.core.shaped_laws import GED, SkewT
 from jaxvol.core.version import VERSION
-from jaxvol.models import GARCH, SV, ConstantMean, RegressionMean, ZeroMean
+from jaxvol.models import APARCH, ARCH, EGARCH, EWMA, FIGARCH, GARCH, GJR, IGARCH, SV, TGARCH, ConstantMean, RegressionMean, ZeroMean
 
 if TYPE_CHECKING:
     from jaxvol import datasets, inference, plots, stats
@@ -41,6 +42,7 @@ __version__ = VERSION
 
 __all__ = [
     "GARCH",
+"APARCH", "ARCH", "EGARCH", "EWMA", "FIGARCH", "GJR", "IGARCH", "TGARCH","GED", "SkewT",
     "SV",
     "Backtest",
     "Comparison",

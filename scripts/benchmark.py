@@ -135,19 +135,20 @@ def rolling_sv(file: str | None) -> Iterator[Row]:
 def rolling_garch(file: str | None) -> Iterator[Row]:
     data, windows = windows_of(file)
 
-    def arch(student: bool, ours: np.ndarray) -> tuple[float, str]:
-        theirs, _, seconds = timed(partial(peers.arch_forecasts, windows, student))
+    def arch(model: str, ours: np.ndarray) -> tuple[float, str]:
+        theirs, _, seconds = timed(partial(peers.arch_forecasts, windows, model))
         return seconds, f"{seconds:.2f} s; median forecast gap {np.median(np.abs(theirs / ours - 1)):.0e}"
 
     def scivol(student: bool) -> tuple[float, str]:
         seconds = timed(partial(peers.scivol_fits, windows, student))[2]
         return seconds, f"{seconds:.2f} s, fits only"
 
-    for model, student in (("garch", False), ("garch-t", True)):
+    for model in ("garch", "garch-t", "gjr-t", "egarch-t"):
         table, first, warm = timed(lambda m=model: jv.backtest(m, data, window=WINDOW, steps=STEPS).forecasts, 9)
         row = partial(Row, f"{STEPS} rolling `{model}` forecasts", warm, f"{warm:.3f} s", first)
-        yield row("arch", partial(arch, student, table["variance"].to_numpy()))
-        yield row("scivol", partial(scivol, student))
+        yield row("arch", partial(arch, model, table["variance"].to_numpy()))
+        if model.startswith("garch"):
+            yield row("scivol", partial(scivol, model == "garch-t"))
 
 
 def particle_filters(file: str | None) -> Iterator[Row]:

@@ -98,11 +98,12 @@ def particles_bootstrap(returns: np.ndarray, params: dict, count: int, runs: int
     return float(np.median(seconds[1:])), logliks
 
 
-def arch_forecasts(windows: list[np.ndarray], student: bool) -> np.ndarray:
+def arch_forecasts(windows: list[np.ndarray], name: str) -> np.ndarray:
     """One-step variance forecasts from arch, started as jaxvol starts."""
-    arch = require("arch")
-    models = (arch.arch_model(y, mean="Zero", dist="t" if student else "normal") for y in windows)
-    fits = (model.fit(disp="off", backcast=np.mean(y**2)) for model, y in zip(models, windows, strict=True))
+    arch, (family, _, law) = require("arch"), name.partition("-")
+    options = {"vol": "EGARCH" if family == "egarch" else "GARCH", "o": int(family != "garch"), "dist": law or "normal"}
+    models = (arch.arch_model(y, mean="Zero", **options) for y in windows)
+    fits = (model.fit(disp="off", show_warning=False, backcast=np.mean(y**2)) for model, y in zip(models, windows, strict=True))
     return np.array([fit.forecast(horizon=1).variance.iat[-1, 0] for fit in fits])
 
 

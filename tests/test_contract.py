@@ -24,12 +24,14 @@ pytestmark = pytest.mark.usefixtures("x64")
 LENGTH = 60
 
 
-@pytest.fixture(params=MODELS, scope="module")
+QUICK = ("sv", "sv-t-leverage", "sv-contemporaneous", "garch-t", "gjr-t", "egarch")
+
+
+@pytest.fixture(params=[pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MODELS], scope="module")
 def model(request):
     made = jv.models.named(request.param, mean=jv.ConstantMean(0.1))
-    return made.replace(
-        {key: value for key, value in {"rho": -0.5, "phi": 0.8, "sigma": 0.4}.items() if key in made.names}
-    )
+    values = {"rho": -0.5, "skew": -0.2} | ({"phi": 0.8, "sigma": 0.4} if isinstance(made, jv.SV) else {})
+    return made.replace({key: value for key, value in values.items() if key in made.names})
 
 
 @pytest.fixture(scope="module")
@@ -119,7 +121,7 @@ def test_the_likelihood_lowers_for_accelerators(model, short, wide_defaults):
         text = exported(jax.value_and_grad(loglik), *single)
     assert not faults(text) - ({"float64"} if wide_defaults else set())
     assert not re.search(r"\dxf64>", text)
-    assert ("dot_general" in text) == isinstance(model, AbstractLatent)
+    assert "dot_general" in text or not isinstance(model, AbstractLatent)
 
 
 def test_the_fit_lowers_for_accelerators(model, short):

@@ -8,6 +8,9 @@ import typer
 
 import jaxvol as jv
 from jaxvol.cli.commands import app
+from jaxvol.inference import Space
+from jaxvol.models.registry import FAMILIES
+from jaxvol.verbs import methods
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -56,6 +59,19 @@ def test_the_reference_has_every_public_name_argument_and_option():
     assert set(names) - set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text())) == set()
     options = [one.opts[0] for command in typer.main.get_command(app).commands.values() for one in command.params]
     assert set(options) - set(re.findall(r"--[\w-]+", (ROOT / "docs/command-line.md").read_text())) == {"file"}
+
+
+def test_the_table_of_models_and_methods_is_the_codes():
+    rows = re.findall(r"(?m)^\|[^|]+\|(.+\|.*\|.*\|.*\|.*)\|$", (ROOT / "docs/models.md").read_text())[2:]
+    covered = set()
+    for row in rows:
+        names, *cells = (re.findall(r"`(.+?)`", cell) for cell in row.split("|"))
+        for model in map(jv.models.named, names):
+            covered.add(type(model))
+            for cell, table in zip(cells, (methods.FIT, methods.SAMPLE, methods.FILTER, methods.LEARN), strict=True):
+                subject = Space.for_sampling(model) if table is methods.LEARN else model
+                assert cell == [name for name, options in table.items() if any(one.accepts(subject) for one in options)]
+    assert covered == set(FAMILIES)
 
 
 def test_links_lead_somewhere():

@@ -12,7 +12,7 @@ from jaxvol.forecasting.risk import Levels
 from jaxvol.io import MarketData, read
 from jaxvol.models import ConstantMean, ZeroMean, named
 from jaxvol.models.base import AbstractModel
-from jaxvol.models.registry import MODELS
+from jaxvol.models.registry import NAMING
 from jaxvol.results.proxies import PROXIES
 
 File = Annotated[
@@ -37,7 +37,7 @@ Risk = Annotated[str | None, typer.Option(help="Add VaR and expected shortfall a
 Quantiles = Annotated[str | None, typer.Option(help="Add these quantiles of the return, as 5%,50%,95%.")]
 Annualise = Annotated[bool, typer.Option("--annualise", "--annualize", help="Add the annualised volatility.")]
 Periods = Annotated[float | None, typer.Option(help="Annualise by this many periods a year, not by the dates.")]
-Model = Annotated[str, typer.Option("--model", "-m", help=f"One of {', '.join(MODELS)}.")]
+Model = Annotated[str, typer.Option("--model", "-m", help=f"One of {NAMING}.")]
 Mean = Annotated[str, typer.Option(help="zero or constant.")]
 Fixed = Annotated[list[str] | None, typer.Option("--fixed", help="Hold a parameter, as phi=0.98. May be repeated.")]
 Zeros = Annotated[str, typer.Option(help="Exact zero returns: auto, keep or missing.")]

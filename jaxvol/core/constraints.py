@@ -99,11 +99,26 @@ class Share:
         return value < 1e-5
 
 
-Constraint = Interval | Share
+@dataclasses.dataclass(frozen=True)
+class Limited:
+    """A number whose range depends on other parameters, and comes from its model's `limits`."""
+
+    def contains(self, value: np.ndarray) -> np.ndarray:
+        return np.isfinite(value)
+
+    def describe(self) -> str:
+        return "a finite number"
+
+    def at_limit(self, value: float) -> bool:
+        return False
+
+
+Constraint = Interval | Share | Limited
 
 REAL = Interval()
 POSITIVE = Interval(0.0, search=(1e-10, math.inf))
 CORRELATION = Interval(-1.0, 1.0)
 SHARE = Share()
+LIMITED = Limited()
 # Each share takes this fraction of what the earlier ones left.
 FRACTION = Interval(0.0, 1.0, search=(0.0, 1 - 1e-6))

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import digamma, polygamma
+from jax.scipy.special import digamma, gammaln, polygamma
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxvol.core.constraints import Interval
@@ -18,6 +18,7 @@ _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LOG_CHI2_MEAN = -float(np.euler_gamma) - math.log(2)
 _LOG_CHI2_VARIANCE = math.pi**2 / 2
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+DEGREES = Interval(2.0, math.inf, search=(2.05, 500.0), reciprocal=True)
 
 
 class AbstractErrorLaw(AbstractParameterised):
@@ -43,6 +44,18 @@ class AbstractErrorLaw(AbstractParameterised):
         return 1 / inverse if inverse > 0 else math.inf
 
     @abc.abstractmethod
+    def half_moments(self, power: Any) -> tuple[Any, Any]:
+        """`E |e|^power`, as the parts that rises and falls make."""
+
+    def start(self) -> "AbstractErrorLaw":
+        """The law from which a search begins."""
+        return self
+
+
+class AbstractScaleMixture(AbstractErrorLaw):
+    """A normal variable times an independent scale. Leverage and the Kalman quasi-likelihood need that form."""
+
+    @abc.abstractmethod
     def log_square_moments(self) -> tuple[ArrayLike, ArrayLike]:
         """The mean and variance of `log e^2`."""
 
@@ -50,12 +63,8 @@ class AbstractErrorLaw(AbstractParameterised):
     def gaussian_part(self, error: Array) -> tuple[Float[Array, " component"], Float[Array, "... component"]]:
         """Weights and values for the law of the normal variable behind `e`, given `e`. Leverage acts on it."""
 
-    def start(self) -> "AbstractErrorLaw":
-        """The law from which a search begins."""
-        return self
 
-
-class Normal(AbstractErrorLaw):
+class Normal(AbstractScaleMixture):
     """Standard normal errors."""
 
     def log_prob(self, error: Array) -> Array:
@@ -67,6 +76,11 @@ class Normal(AbstractErrorLaw):
     def inverse_kurtosis(self) -> float:
         return 1 / 3
 
+    def half_moments(self, power: Any) -> tuple[Any, Any]:
+        maths: Any = (math.exp, math.lgamma) if isinstance(power, int) else (jnp.exp, gammaln)
+        half = maths[0](maths[1]((power + 1) / 2) + (power - 1) / 2 * math.log(2) - _LOG_ROOT_TWO_PI)
+        return half, half
+
     def log_square_moments(self) -> tuple[ArrayLike, ArrayLike]:
         return _LOG_CHI2_MEAN, _LOG_CHI2_VARIANCE
 
@@ -74,7 +88,7 @@ class Normal(AbstractErrorLaw):
         return jnp.ones(1, error.dtype), error[..., None]
 
 
-class AbstractStudent(AbstractErrorLaw):
+class AbstractStudent(AbstractScaleMixture):
     """A density proportional to `(1 + e^2 / (nu - offset)) ^ -((nu + 1) / 2)`."""
 
     nu: eqx.AbstractVar[Array]
@@ -91,6 +105,14 @@ class AbstractStudent(AbstractErrorLaw):
     def inverse_kurtosis(self) -> Array:
         excess = (self.nu > 4) * (self.nu - 4)
         return excess / (3 * (excess + 2))
+
+    def half_moments(self, power: Any) -> tuple[Any, Any]:
+        if isinstance(power, int) and power == 2:
+            return self.variance() / 2, self.variance() / 2
+        # From nu on the moment is infinite, and is given as merely huge.
+        room, spread = jnp.maximum(self.nu - power, 1e-4) / 2, (self.nu - self.offset) / 2
+        half = Normal().half_moments(power)[0] * jnp.exp(power / 2 * jnp.log(spread) + gammaln(room) - gammaln(self.nu / 2))
+        return half, half
 
     def log_square_moments(self) -> tuple[ArrayLike, ArrayLike]:
         half = self.nu / 2
@@ -115,7 +137,7 @@ class StudentT(AbstractStudent):
     Maximum likelihood searches `nu` from 2.05 to 500, where the law is normal for practical purposes.
     """
 
-    nu: Array = parameter(Interval(2.0, math.inf, search=(2.05, 500.0), reciprocal=True))
+    nu: Array = parameter(DEGREES)
     offset: ClassVar[int] = 2
 
     def __init__(self, nu: ArrayLike = 8.0):

@@ -22,7 +22,7 @@ class Recursion(AbstractFilter):
         y = as_float(y)
         model = cast_like(model, y)
         shocks = model.mean.shocks(y)
-        variance = jax.vmap(model.predict)(recursive_states(model, shocks))
+        variance = model.variances(shocks)
         values, seen = split_missing(shocks)
         return jnp.where(seen, shock_density(model, values, variance), 0)
 

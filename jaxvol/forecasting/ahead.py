@@ -26,6 +26,7 @@ from jaxvol.models.simulation import recursive_variances
 # The state after the origin is spanned by this many standard deviations, enough to score a 20-sigma return.
 _REACH = 10.0
 _PATHS = 2000
+_MOST_DRAWS = 2**24
 
 
 class Outlook(NamedTuple):
@@ -57,7 +58,9 @@ def forecast_batch(
     if isinstance(model, AbstractRecursive):
         simulated = len(horizons) > 1 and bool(np.isfinite(questions.targets[:, 1:]).any())
         steps, words = np.arange(horizons[-1]), np.array([0, seed], np.uint32) if simulated else None
-        outlook = run_batch(_recursive, questions, model, horizons, steps, words, vectorize=False, chunk=128)
+        items = questions, draw_seeds(np.random.default_rng(seed), len(questions.y))
+        paths = np.empty(max(min(particles, _MOST_DRAWS // len(steps)), 64), bool)
+        outlook = run_batch(_recursive, items, model, horizons, steps, paths, words, vectorize=False, chunk=128)
         return outlook, np.ones(len(questions.y), bool)
     if not isinstance(model, AbstractScalarState):
         count = len(questions.y)
@@ -149,15 +152,29 @@ def _by_particles(item: tuple, method: Bootstrap, model: AbstractModel, horizons
     return Outlook(*take(found[1], 0))
 
 
-def _recursive(question: Question, model: AbstractRecursive, horizons: Array, steps: Array, seed: Any) -> Outlook:
+def _simulated(model: AbstractRecursive, state: Any, key: Array, steps: int, count: int) -> Series:
+    """The mean variance over `count` paths."""
+
+    def step(states: Any, key: Array) -> tuple[Any, Array]:
+        variances = jax.vmap(model.predict)(states)
+        shocks = jnp.sqrt(variances) * model.errors.sample(key, (count,), variances.dtype)
+        states = jax.vmap(model.update)(states, shocks)
+        return states, jax.vmap(model.predict)(states).mean()
+
+    states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), state)
+    return jnp.append(model.predict(state), jax.lax.scan(step, states, jax.random.split(key, steps - 1))[1])
+
+
+def _recursive(item: tuple, model: AbstractRecursive, horizons: Array, steps: Array, paths: Array, seed: Any) -> Outlook:
+    question: Question = item[0]
     model = cast_like(model.from_vector(question.vector), question.y)
     state = take(recursive_states(model, model.mean.shocks(question.y), question.estimated), question.known)
-    nothing: Series = jnp.full(steps.shape, jnp.nan, question.y.dtype)
-    variance = recursive_variances(model, state, nothing)[horizons - 1]
-    shocks = model.mean.shocks(question.targets)
+    exact = model.outlook(state, len(steps)) if len(steps) > 1 else model.predict(state)[None]
+    expected = _simulated(model, state, key_from(item[1]), len(steps), len(paths)) if exact is None else exact
+    variance, shocks = expected[horizons - 1], model.mean.shocks(question.targets)
     if seed is None:
         return Outlook(variance, shock_density(model, shocks, variance))
     # Past one step the variance is random, and the predictive law is a mixture over simulated paths.
     errors = model.errors.sample(key_from(seed), (_PATHS, len(steps)), question.y.dtype)
-    paths = jax.vmap(lambda row: recursive_variances(model, state, row))(errors)[:, horizons - 1]
-    return Outlook(variance, logsumexp(shock_density(model, shocks, paths), axis=0) - np.log(_PATHS).item())
+    drawn = jax.vmap(lambda row: recursive_variances(model, state, row))(errors)[:, horizons - 1]
+    return Outlook(variance, logsumexp(shock_density(model, shocks, drawn), axis=0) - np.log(_PATHS).item())

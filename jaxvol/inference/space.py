@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxvol.core import limits
 from jaxvol.core.arrays import Scalar, cast_like
-from jaxvol.core.constraints import FRACTION, Constraint, Interval, Share
+from jaxvol.core.constraints import FRACTION, Constraint, Interval, Limited, Share
+from jaxvol.core.precision import on_host
 from jaxvol.core.errors import ModelError
 from jaxvol.models.base import AbstractModel
 from jaxvol.priors.joint import AbstractJointPrior
@@ -84,11 +86,15 @@ class Space(eqx.Module):
         log_slope, left = jnp.zeros((), position.dtype), self._budget(values)
         for z, index in zip(position, self.free, strict=True):
             bounds = self.ranges[index]
-            chart = FRACTION if isinstance(bounds, Share) else bounds
+            chart = bounds if isinstance(bounds, Interval) else FRACTION
             value, slope = (chart.from_closed(z), 0.0) if self.priors is None else chart.from_open(z)
             if isinstance(bounds, Share):
                 value, slope, left = left * value, slope + jnp.log(left), left * (1 - value)
             values[index], log_slope = value, log_slope + slope
+        fractions = {model.names[index]: values[index] for index in self.free if isinstance(self.ranges[index], Limited)}
+        if fractions:
+            placed, slope = limits.place(model.from_vector(jnp.stack(values)), fractions)
+            values, log_slope = [placed.get(*pair) for pair in zip(model.names, values, strict=True)], log_slope + slope
         unit = jnp.stack(values)
         if self.priors is not None:
             # A change of units is triangular in the parameters, so its determinant is the diagonal's product.
@@ -102,8 +108,12 @@ class Space(eqx.Module):
         wanted = sum(unit[index] for index in self.free if isinstance(self.ranges[index], Share))
         # Fixed shares may leave less than a start asks for.
         shrink = jnp.where(wanted < left, 1, 0.9 * left / jnp.maximum(wanted, left))
-        for index in self.free:
+        held = jnp.where(np.isin(self.model.names, self.names), unit, cast_like(self.model, vector).to_vector())
+        fractions = limits.locate(self.model.from_vector(held), self.names)[0]
+        for index, name in zip(self.free, self.names, strict=True):
             bounds, value = self.ranges[index], unit[index]
+            if isinstance(bounds, Limited):
+                bounds, value = FRACTION, fractions[name]
             if isinstance(bounds, Share):
                 bounds, value, left = FRACTION, shrink * value / left, left - shrink * value
             position.append(bounds.to_closed(value) if self.priors is None else bounds.to_open(value))
@@ -157,6 +167,11 @@ def _hold(model: AbstractModel, fixed: Mapping[str, Any] | None) -> tuple[Abstra
 def with_values(model: AbstractModel, values: Mapping[str, Any]) -> AbstractModel:
     """Set and check some parameters, emptying the other shares so that they cannot be blamed for the sum."""
     emptied = {entry.name: 0.0 for entry in model.entries() if isinstance(entry.constraint, Share)}
+    least = {name: 0.0 for name in limits.limited(model) if name not in values}
+    if least:
+        with on_host():
+            given = model.from_vector(np.array(list((model.params | dict(values)).values())))
+            emptied |= {name: float(value) for name, value in limits.place(given, least)[0].items()}
     return model.replace(emptied | dict(values))
 
 

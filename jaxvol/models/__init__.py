@@ -5,7 +5,11 @@ from jaxvol.core.constraints import CORRELATION, POSITIVE, REAL, Interval
 from jaxvol.core.distributions import AbstractDistribution, Gaussian, Scaled
 from jaxvol.core.parameters import parameter
 from jaxvol.models.base import AbstractConditionallyLinear, AbstractLatent, AbstractScalarState, Sight
-from jaxvol.models.garch import GARCH
+from jaxvol.models.garch import ARCH, GARCH
+from jaxvol.models.asymmetric import APARCH, GJR, TGARCH
+from jaxvol.models.egarch import EGARCH
+from jaxvol.models.figarch import FIGARCH
+from jaxvol.models.integrated import EWMA, IGARCH
 from jaxvol.models.means import ConstantMean, RegressionMean, ZeroMean
 from jaxvol.models.registry import named
 from jaxvol.models.simulation import simulate_paths
@@ -14,6 +18,7 @@ from jaxvol.models.sv import SV
 __all__ = [
     "CORRELATION",
     "GARCH",
+"APARCH", "ARCH", "EGARCH", "EWMA", "FIGARCH", "GJR", "IGARCH", "TGARCH",
     "POSITIVE",
     "REAL",
     "SV",

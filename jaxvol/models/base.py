@@ -11,16 +11,22 @@ models have, and that unlock faster algorithms, are further small abstract class
 """
 
 import abc
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.arrays import Scalar, Series, cast_like, is_traced
 from jaxvol.core.distributions import AbstractDistribution
+from jaxvol.core.errors import ModelError
 from jaxvol.core.laws import AbstractErrorLaw
-from jaxvol.core.parameters import AbstractParameterised
+from jaxvol.core.limits import limited
+from jaxvol.core.parameters import AbstractParameterised, as_parameter
+from jaxvol.core.precision import on_host
 from jaxvol.models.means import AbstractMean
 
 
@@ -41,6 +47,24 @@ class AbstractModel(AbstractParameterised):
         """The prior of each parameter, unless the user replaces it."""
         return self.mean.default_priors() | self.declared_priors()
 
+    def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
+        """The ends of a `LIMITED` parameter's range, given the others in `known`, which has all the earlier ones."""
+        raise NotImplementedError
+
+    def check(self) -> None:
+        super().check()
+        names, values = limited(self), self.params
+        if not names or is_traced(values) or any(map(np.ndim, values.values())):
+            return
+        for place, name in enumerate(names):
+            with on_host():
+                lower, upper = map(float, self.limits(name, {key: values[key] for key in names[:place]}))
+            if not lower - 1e-6 <= values[name] <= upper + 1e-6:
+                raise ModelError(
+                    f"{name} must lie from {lower + 0:.4g} to {upper:.4g} for a positive, stationary variance, "
+                    f"given the other parameters, not {values[name]:g}."
+                )
+
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         """For an unbounded parameter whose posterior is a funnel, its width given the others.
 
@@ -53,6 +77,7 @@ class AbstractRecursive(AbstractModel):
     """A model whose conditional variance is a function of past shocks."""
 
     errors: eqx.AbstractVar[AbstractErrorLaw]
+    burn_in: ClassVar[int] = 1000
 
     @abc.abstractmethod
     def init(self, shocks: Series) -> Any:
@@ -68,7 +93,32 @@ class AbstractRecursive(AbstractModel):
 
     @abc.abstractmethod
     def update(self, state: Any, shock: Scalar) -> Any:
-        """The state after a shock. After NaN it is the expected state, so forecasts iterate this too."""
+        """The state after a shock. After NaN it is the expected state."""
+
+    def within(self, state: Any, steps: int) -> Any:
+        """As much of a state as the next `steps` variances need."""
+        return state
+
+    def variances(self, shocks: Series) -> Series:
+        """Each shock's variance. Those after the last that was seen may be anything positive."""
+        start = self.within(self.init(shocks), len(shocks))
+        return jax.vmap(self.predict)(jax.lax.scan(lambda own, shock: (self.update(own, shock), own), start, shocks)[1])
+
+    def outlook(self, state: Any, steps: int) -> Series | None:
+        """The expected variances of the next shocks, or None if they must be simulated. Here the state is linear."""
+        nothing = jnp.full(steps, jnp.nan, self.predict(state).dtype)
+        return jax.lax.scan(lambda own, gap: (self.update(own, gap), self.predict(own)), self.within(state, steps), nothing)[1]
+
+    def news_impact(self, shocks: Any, variance: float | None = None) -> np.ndarray:
+        """The variance that follows each of `shocks`, from the model's steady state or after a spell at `variance`."""
+        values = as_parameter("shocks", shocks)
+        if variance is not None and not 0 < as_parameter("variance", variance) < np.inf:
+            raise ModelError(f"variance must be above 0, not {variance!r}.")
+        with on_host():
+            model = cast_like(self, jnp.zeros(()))
+            state = model.steady_state() if variance is None else model.init(jnp.full(1, float(variance) ** 0.5))
+            found = jax.vmap(lambda shock: model.predict(model.update(state, shock)))(jnp.ravel(values))
+            return np.asarray(found).reshape(np.shape(values))
 
 
 class AbstractLatent(AbstractModel):

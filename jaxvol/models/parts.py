@@ -1,14 +1,22 @@
-"""Checks on the parts from which a model is composed, and helpers for its moments."""
+"""Checks on the parts from which a model is composed, and helpers for its starts and moments."""
 
 import math
 from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxvol import priors
+from jaxvol.core.arrays import Scalar, Series, cast_like, observed_mean, split_missing
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.core.laws import AbstractErrorLaw, Normal, StudentT, UnscaledT
+from jaxvol.core.parameters import as_parameter
 from jaxvol.models.means import AbstractMean, ZeroMean
+
+_MOST_LAGS = 30
 
 
 def error_law(errors: Any, nu: ArrayLike | None) -> AbstractErrorLaw:
@@ -22,11 +30,71 @@ def error_law(errors: Any, nu: ArrayLike | None) -> AbstractErrorLaw:
     return StudentT(nu) if errors is None else type(errors)(nu)
 
 
+def unit_error_law(errors: Any) -> AbstractErrorLaw:
+    if isinstance(errors, UnscaledT):
+        raise ModelError("GARCH's recursion needs errors of unit variance. Use jv.StudentT().")
+    return error_law(errors, None)
+
+
+def error_priors() -> dict[str, Any]:
+    return {"nu": priors.Exponential(0.1), "skew": priors.Beta(4.0, 4.0), "shape": priors.LogNormal(0.5, 0.5)}
+
+
 def mean_part(mean: Any) -> AbstractMean:
     """The mean chosen by `mean=`."""
     if mean is not None and not isinstance(mean, AbstractMean):
         raise ModelError(f"mean must be a mean such as jv.ZeroMean() or jv.ConstantMean(), not {mean!r}.")
     return ZeroMean() if mean is None else mean
+
+
+def lags(name: str, given: Any, order_name: str, order: int | None, *, least: int, total: float) -> Any:
+    """The lag weights as a vector, from their values, their number or both."""
+    if given is None:
+        count = whole_number(order_name, 1 if order is None else order, least, _MOST_LAGS)
+        return np.full(count, total / max(count, 1))
+    weights = as_parameter(name, given)
+    weights = weights.reshape(1) if weights.ndim == 0 else weights
+    count = whole_number(order_name, weights.shape[-1] if order is None else order, least, _MOST_LAGS)
+    if weights.shape[-1] != count:
+        raise ModelError(f"{order_name}={count} needs {count} value(s) of {name}, not {weights.shape[-1]}.")
+    return weights
+
+
+def paired_lags(alpha: Any, gamma: Any, p: int | None, totals: tuple[float, float]) -> tuple[Any, Any]:
+    """`alpha` and `gamma`, which have as many lags as each other."""
+    p = np.size(gamma) if p is None and alpha is None and gamma is not None else p
+    alpha = lags("alpha", alpha, "p", p, least=1, total=totals[0])
+    return alpha, lags("gamma", gamma, "p", alpha.shape[-1], least=1, total=totals[1])
+
+
+def mean_square(shocks: Series) -> Scalar:
+    values, seen = split_missing(shocks)
+    return observed_mean(values**2, seen)
+
+
+def started(model: Any, y: Series, **totals: float) -> tuple[Any, Scalar]:
+    """A start with each of `totals` shared among that parameter's lags, and the mean square of its shocks."""
+    kinds, given = [name.partition("[")[0] for name in model.names], model.params.values()
+    values = [totals[kind] / kinds.count(kind) if kind in totals else own for kind, own in zip(kinds, given, strict=True)]
+    mean, model = model.mean.start(y), model.from_vector(jnp.array(values, y.dtype))
+    model = eqx.tree_at(lambda one: (one.mean, one.errors), model, (mean, model.errors.start()))
+    return cast_like(model, y), mean_square(mean.shocks(y))
+
+
+@jax.custom_jvp
+def magnitude(value: Scalar, scale: Scalar) -> Scalar:
+    """`|value|`, rounded off within `1e-5 scale` of 0.
+
+    An estimated mean often lands on such a kink, where a search must still see a gradient vanish. The curvature
+    there is left out, or the mean's standard error would be far too small.
+    """
+    return jnp.where(value == 0, 0, jnp.sqrt(value**2 + (1e-5 * scale) ** 2))
+
+
+@magnitude.defjvp
+def _magnitude_slope(primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+    size = magnitude(*primals)
+    return size, jax.lax.stop_gradient(primals[0] / jnp.where(size == 0, 1, size)) * tangents[0]
 
 
 def lag_range(lags: int, kurtosis: float) -> np.ndarray:

@@ -10,8 +10,6 @@ from jaxvol.core.arrays import Series, cast_like, prepend
 from jaxvol.core.errors import ModelError
 from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractRecursive
 
-_BURN_IN = 1000
-
 
 class Paths(NamedTuple):
     """Simulated returns, their conditional variances, and the hidden state if there is one."""
@@ -32,7 +30,7 @@ def simulate_paths(model: AbstractModel, key: PRNGKeyArray, length: int, after: 
         variance = jax.vmap(lambda one: model.observation(one).variance())(state)
         return Paths(model.mean.returns(shocks), variance, state)
     if isinstance(model, AbstractRecursive):
-        burn_in = _BURN_IN if after is None else 0
+        burn_in = model.burn_in if after is None else 0
         errors = model.errors.sample(key, (burn_in + length,), float)
         variance = recursive_variances(model, model.steady_state() if after is None else after, errors)
         return Paths(model.mean.returns((jnp.sqrt(variance) * errors)[burn_in:]), variance[burn_in:], None)
@@ -46,7 +44,7 @@ def recursive_variances(model: AbstractRecursive, state: Any, errors: Series) ->
         variance = model.predict(state)
         return model.update(state, jnp.sqrt(variance) * error), variance
 
-    return jax.lax.scan(step, state, errors)[1]
+    return jax.lax.scan(step, model.within(state, len(errors)), errors)[1]
 
 
 def _latent(model: AbstractLatent, key: PRNGKeyArray, length: int, after: Any) -> tuple[Any, Series]:

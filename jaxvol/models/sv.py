@@ -14,7 +14,7 @@ from jaxvol.core.arrays import Scalar, Series, observed_mean, split_missing
 from jaxvol.core.constraints import CORRELATION, REAL, Interval
 from jaxvol.core.distributions import AbstractDistribution, Gaussian, GaussianMixture, Scaled
 from jaxvol.core.errors import ModelError, one_of
-from jaxvol.core.laws import AbstractErrorLaw, Normal
+from jaxvol.core.laws import AbstractErrorLaw, AbstractScaleMixture, Normal
 from jaxvol.core.log_chi_square import MIXTURES
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
@@ -66,6 +66,8 @@ class SV(AbstractScalarState, AbstractLogLinear, AbstractConditionallyLinear):
         self.phi = as_parameter("phi", phi)
         self.sigma = as_parameter("sigma", sigma)
         self.errors = parts.error_law(errors, nu)
+        if leverage is not None and not isinstance(self.errors, AbstractScaleMixture):
+            raise ModelError(f"Leverage acts on an error's Gaussian part, and {self.errors!r} has none. Use jv.StudentT().")
         self.rho = None if leverage is None else as_parameter("rho", 0.0 if rho is None else rho)
 
     def initial(self) -> Gaussian:
@@ -101,7 +103,7 @@ class SV(AbstractScalarState, AbstractLogLinear, AbstractConditionallyLinear):
 
     def _given(self, law: Any, log_variance: Array, shock: Array) -> AbstractDistribution:
         """The state's Gaussian `law`, once the shock that is correlated with its innovation is known."""
-        assert self.rho is not None
+        assert self.rho is not None and isinstance(self.errors, AbstractScaleMixture)
         value, seen = split_missing(shock)
         slope = jnp.where(seen, self.sigma * self.rho, 0)
         weights, normal = self.errors.gaussian_part(value * jnp.exp(-log_variance / 2))
@@ -121,9 +123,10 @@ class SV(AbstractScalarState, AbstractLogLinear, AbstractConditionallyLinear):
 
     @property
     def is_log_linear(self) -> bool:
-        return self.leverage is None
+        return self.leverage is None and isinstance(self.errors, AbstractScaleMixture)
 
     def log_square_form(self) -> LogSquareForm:
+        assert isinstance(self.errors, AbstractScaleMixture)
         state = self.initial().loc, self.initial().variance(), self.mu * (1 - self.phi), self.phi, self.sigma**2
         return LogSquareForm(*state, *self.errors.log_square_moments())
 
@@ -162,11 +165,10 @@ class SV(AbstractScalarState, AbstractLogLinear, AbstractConditionallyLinear):
         ]
 
     def default_priors(self) -> dict[str, Any]:
-        return self.mean.default_priors() | {
+        return self.mean.default_priors() | parts.error_priors() | {
             "mu": priors.Normal(0.0, 100.0),
             "phi": priors.Beta(5.0, 1.5),
             "sigma": priors.HalfNormal(1.0),
-            "nu": priors.Exponential(0.1),
             "rho": priors.Beta(4.0, 4.0),
         }
 

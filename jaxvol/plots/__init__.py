@@ -5,7 +5,7 @@ Those with a panel a parameter take and return an array of axes. Where there are
 
 from jaxvol.plots.backtests import breaches, forecasts, loss_differences
 from jaxvol.plots.parameters import bayes_factors, prior_posterior, sequential, trace
-from jaxvol.plots.series import autocorrelation, fan, qq, volatility
+from jaxvol.plots.series import autocorrelation, fan, news_impact, qq, volatility
 
 __all__ = [
     "autocorrelation",
@@ -14,6 +14,7 @@ __all__ = [
     "fan",
     "forecasts",
     "loss_differences",
+    "news_impact",
     "prior_posterior",
     "qq",
     "sequential",

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv, ndtri
 
 from jaxvol import stats
-from jaxvol.core.errors import one_of, whole_number
+from jaxvol.core.errors import ModelError, one_of, whole_number
 from jaxvol.forecasting.predictive import simulate_each
 from jaxvol.io.calendar import period_name
 from jaxvol.io.market import label
@@ -90,6 +90,21 @@ def fan(
     origin, period = plain(label(sample.panel.index[-1])), period_name(sample.panel.index)
     ax.set(xlabel=f"{period.capitalize()}s from {origin}", ylabel=title, xmargin=0)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    legend(ax)
+    return ax
+
+
+def news_impact(result: Any, *, ax: Any = None, asset: Any = None) -> Any:
+    """The volatility that follows each shock under the GARCH family, after a spell at the sample's own variance."""
+    expect(result, AbstractResult, _ESTIMATES)
+    result = single(result, asset)
+    if not isinstance(result._template, AbstractRecursive):
+        raise ModelError("A news impact curve is for the GARCH family, where a shock settles the next variance.")
+    panel, ax = result._sample.panel, axes(ax)
+    shocks = np.nanstd(panel.values) * np.linspace(-5, 5, 201)
+    ax.plot(shocks, result.model.news_impact(shocks, np.nanvar(panel.values)) ** 0.5, label="Next volatility", **pen(0))
+    ax.axhline(np.nanstd(panel.values), color=GREY, linewidth=1, label="The sample's")
+    ax.set(xlabel=f"Shock{units(panel, each=False)}", ylabel=f"Volatility{units(panel)}", xmargin=0)
     legend(ax)
     return ax
 

@@ -11,7 +11,8 @@ from jax.scipy import stats
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array
 
-from jaxvol.core.constraints import Share
+from jaxvol.core import limits
+from jaxvol.core.constraints import Limited, Share
 from jaxvol.core.errors import ModelError
 from jaxvol.core.parameters import AbstractParameterised, as_parameter
 from jaxvol.priors.scalar import InverseGamma
@@ -34,10 +35,15 @@ class AbstractJointPrior(eqx.Module):
     def draw(self, rng: np.random.Generator, count: int, size: int) -> np.ndarray:
         """Draws `(count, size)` of the covered parameters, before any truncation."""
 
+    def natural(self, model: Any) -> Any:
+        """A model that holds such a draw, with its parameters on their own scale."""
+        return model
+
 
 class Dirichlet(AbstractJointPrior):
     """For GARCH's `(alpha..., beta..., 1 - their sum)`: one concentration for each, or one for all.
 
+    Elsewhere in the family it is on each weight's part of the persistence, and the rest.
     `finite_kurtosis` keeps only parameters, `nu` among them, under which returns have a fourth moment.
     """
 
@@ -51,23 +57,37 @@ class Dirichlet(AbstractJointPrior):
             raise ModelError(f"A Dirichlet prior needs positive concentrations, not {concentration!r}.")
 
     def covers(self, model: AbstractParameterised) -> tuple[str, ...]:
-        names = tuple(entry.name for entry in model.entries() if isinstance(entry.constraint, Share))
+        names = tuple(entry.name for entry in model.entries() if isinstance(entry.constraint, Share | Limited))
         if not names:
             raise ModelError(f"A Dirichlet prior is for GARCH weights, and {type(model).__name__} has none.")
+        if self.finite_kurtosis and not hasattr(model, "has_fourth_moment"):
+            raise ModelError(f"finite_kurtosis is for GARCH and ARCH, not {type(model).__name__}.")
         if np.size(self.concentration) not in (1, len(names) + 1):
             raise ModelError(f"The Dirichlet prior needs one concentration each for {', '.join(names)} and the rest.")
         return names
 
     def log_prob(self, model: Any) -> Array:
-        shares = jnp.stack([model.params[name] for name in self.covers(model)])
-        weights = jnp.append(shares, 1 - shares.sum())
+        if limits.limited(model):
+            located, log_slope = limits.locate(model)
+            fractions = jnp.clip(jnp.stack(list(located.values())), 0, 1)
+            left = jnp.append(jnp.ones_like(fractions[0]), jnp.cumprod(1 - fractions))
+            weights, log_slope = jnp.append(left[:-1] * fractions, left[-1]), jnp.log(left[:-1]).sum() - log_slope
+        else:
+            shares = jnp.stack([model.params[name] for name in self.covers(model)])
+            weights, log_slope = jnp.append(shares, 1 - shares.sum()), 0.0
         concentration = jnp.broadcast_to(self.concentration, weights.shape)
         constant = gammaln(concentration.sum()) - gammaln(concentration).sum()
-        density = constant + xlogy(concentration - 1, weights).sum()
+        density = constant + xlogy(concentration - 1, weights).sum() + log_slope
         return jnp.where(model.has_fourth_moment(), density, -jnp.inf) if self.finite_kurtosis else density
 
     def draw(self, rng: np.random.Generator, count: int, size: int) -> np.ndarray:
         return rng.dirichlet(np.broadcast_to(self.concentration, size + 1), count)[:, :-1]
+
+    def natural(self, model: Any) -> Any:
+        fractions, left = {}, 1.0
+        for name in limits.limited(model):
+            fractions[name], left = model.params[name] / left, left - model.params[name]
+        return model.from_vector(jnp.stack(list((model.params | limits.place(model, fractions)[0]).values())))
 
 
 class NormalInverseGamma(AbstractJointPrior):

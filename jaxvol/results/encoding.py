@@ -15,6 +15,7 @@ from jaxvol import filters, inference, priors
 from jaxvol.batching.placement import Placement
 from jaxvol.core import constraints, laws
 from jaxvol.core.errors import ModelError
+from jaxvol.core.shaped_laws import GED, SkewT
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.summaries import Marginal
 from jaxvol.forecasting.risk import Levels
@@ -26,7 +27,8 @@ from jaxvol.inference.posterior import Run
 from jaxvol.inference.storage import PathStore
 from jaxvol.io import MarketData
 from jaxvol.io.panel import Panel
-from jaxvol.models import GARCH, SV, ConstantMean, RegressionMean, ZeroMean
+from jaxvol.models import ConstantMean, RegressionMean, ZeroMean
+from jaxvol.models.registry import FAMILIES
 from jaxvol.priors.scalar import FromFunction, OnSquare
 from jaxvol.results import Backtest, Comparison, Filtered, Fit, Learned, Posterior, Simulation, tables
 from jaxvol.results.proxies import Proxy
@@ -35,8 +37,8 @@ from jaxvol.results.sample import Sample
 RESULTS = (Backtest, Comparison, Filtered, Fit, Learned, Posterior, Simulation)
 _GROUPS: dict[str, tuple[type, ...]] = {
     "": (*RESULTS, MarketData, Panel, Sample, Proxy, Levels, Answers, Windows),
-    "models.": (GARCH, SV, ConstantMean, RegressionMean, ZeroMean, laws.Normal, laws.StudentT, laws.UnscaledT),
-    "ranges.": (constraints.Interval, constraints.Share),
+    "models.": (*FAMILIES, ConstantMean, RegressionMean, ZeroMean, laws.Normal, laws.StudentT, laws.UnscaledT, SkewT, GED),
+    "ranges.": (constraints.Interval, constraints.Share, constraints.Limited),
     "priors.": (*(getattr(priors, name) for name in priors.__all__), OnSquare, FromFunction),
     "filters.": (filters.Grid, filters.Kalman, filters.Laplace, filters.Recursion),
     "particles.": (filters.Auxiliary, filters.Bootstrap, filters.Guided, filters.MixtureKalman, Cloud, Marginal),

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import resolve_placement
+from jaxvol.core import limits
 from jaxvol.core.constraints import Share
 from jaxvol.core.precision import on_host
 from jaxvol.inference.estimate import estimate
@@ -64,8 +65,10 @@ def fit(
                 if np.isfinite(vector).all()
                 else model
             )
+            fractions = {name: float(own) for name, own in limits.locate(unit, space.names)[0].items()}
         entries = list(unit.entries())
         at_limit[asset] = free & np.array([entry.constraint.at_limit(float(entry.value)) for entry in entries])
+        at_limit[asset] |= [not 1e-5 < fractions.get(name, 0.5) < 1 - 1e-5 for name in model.names]
         if at_limit[asset].any():
             edge = ", ".join(np.array(model.names)[at_limit[asset]])
             notes[asset].append(f"{subject} puts {edge} on the edge of its range, where there is no standard error.")

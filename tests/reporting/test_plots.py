@@ -54,6 +54,12 @@ def test_one_asset_of_several():
     assert lowest == pytest.approx(-fit["a"].forecast(2, risk=0.01)["sum_VaR_1%"][2])
 
 
+def test_news_impact(y):
+    result = jv.filter(jv.GJR(), y)
+    curve = drawn(plots.news_impact, result)[1]["Next volatility"]
+    assert curve[0] ** 2 - curve[-1] ** 2 == pytest.approx(0.08 * 25 * y.var())
+
+
 def test_autocorrelations(y):
     heights = [bar.get_height() for bar in drawn(plots.autocorrelation, y, 5)[0].containers[1]]
     np.testing.assert_allclose(heights, jv.stats.autocorrelation(y**2, 5))

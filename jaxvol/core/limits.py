@@ -1,0 +1,39 @@
+"""Parameters whose range depends on others'. Taken in order, each lies a fraction of the way along its own range."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxvol.core.constraints import Limited
+
+
+def limited(model: Any) -> list[str]:
+    return [entry.name for entry in model.entries() if isinstance(entry.constraint, Limited)]
+
+
+def place(model: Any, fractions: Mapping[str, Any]) -> tuple[dict[str, Array], Any]:
+    """The values at these fractions of their ranges, with the rest held, and the log-Jacobian."""
+    known, log_slope = {name: model.params[name] for name in limited(model) if name not in fractions}, 0.0
+    for name in (name for name in limited(model) if name in fractions):
+        lower, width = _range(model, name, known)
+        known[name], log_slope = lower + fractions[name] * width, log_slope + jnp.log(width)
+    return known, log_slope
+
+
+def locate(model: Any, free: Any = None) -> tuple[dict[str, Array], Any]:
+    """The inverse of `place` for the `free` names, by default all. A value outside its range is first moved inside."""
+    names = [name for name in limited(model) if free is None or name in free]
+    known, log_slope, fractions = {name: model.params[name] for name in limited(model) if name not in names}, 0.0, {}
+    for name in names:
+        lower, width = _range(model, name, known)
+        fraction = (model.params[name] - lower) / width
+        fractions[name] = jnp.where(fraction > 1.001, 0.9, jnp.where(fraction < -0.001, 0.1, fraction))
+        known[name], log_slope = lower + fractions[name] * width, log_slope + jnp.log(width)
+    return fractions, log_slope
+
+
+def _range(model: Any, name: str, known: Mapping[str, Any]) -> tuple[Any, Array]:
+    lower, upper = model.limits(name, known)
+    return lower, jnp.maximum(upper - lower, 1e-12)

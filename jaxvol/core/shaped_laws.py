@@ -1,0 +1,107 @@
+"""Error laws with a skew, or with tails between a normal's and a t's. Both have mean 0 and variance 1."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxvol.core.arrays import dot
+from jaxvol.core.constraints import Interval
+from jaxvol.core.laws import DEGREES, AbstractErrorLaw, StudentT
+from jaxvol.core.parameters import as_parameter, parameter
+
+# A double-exponential rule on the half line, in logarithms, reaches far enough for a tail as slow as x^-1.05.
+_STEPS = np.arange(-3.5, 6.5, 1 / 16)
+_LOG_NODES = np.pi / 2 * np.sinh(_STEPS)
+_LOG_WEIGHTS = _LOG_NODES + np.log(np.pi / 32 * np.cosh(_STEPS))
+_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+
+
+class SkewT(AbstractErrorLaw):
+    """Hansen's (1994) skewed t, with `nu > 2` and `skew` between -1 and 1. A negative `skew` makes falls the larger."""
+
+    nu: Array = parameter(DEGREES)
+    skew: Array = parameter(Interval(-1.0, 1.0, search=(-0.99, 0.99)))
+
+    def __init__(self, nu: ArrayLike = 8.0, skew: ArrayLike = 0.0):
+        self.nu, self.skew = as_parameter("nu", nu), as_parameter("skew", skew)
+
+    def _parts(self) -> tuple[StudentT, Array, Array]:
+        """The t whose sides are stretched by `1 - skew` and `1 + skew`, and the mean and sd that this gives it."""
+        law = StudentT(self.nu)
+        mean = 4 * self.skew * jnp.exp(law.log_prob(jnp.zeros_like(self.nu))) * (self.nu - 2) / (self.nu - 1)
+        return law, mean, jnp.sqrt(1 + 3 * self.skew**2 - mean**2)
+
+    def log_prob(self, error: Array) -> Array:
+        law, mean, sd = self._parts()
+        raw = mean + sd * error
+        return jnp.log(sd) + law.log_prob(raw * jnp.where(raw < 0, 1 / (1 - self.skew), 1 / (1 + self.skew)))
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
+        (law, mean, sd), (size_key, side_key) = self._parts(), jax.random.split(key)
+        rises = jax.random.uniform(side_key, shape, dtype) < (1 + self.skew) / 2
+        return (jnp.abs(law.sample(size_key, shape, dtype)) * (self.skew + jnp.where(rises, 1, -1)) - mean) / sd
+
+    def inverse_kurtosis(self) -> Array:
+        (_, mean, sd), nu, square = self._parts(), jnp.where(self.nu > 4, self.nu, 5), self.skew**2
+        third = 4 * mean * (1 + square) * (nu - 2) / (nu - 3)
+        fourth = 3 * (nu - 2) / (nu - 4) * (1 + 10 * square + 5 * square**2)
+        central = fourth - 4 * mean * third + 6 * mean**2 * (1 + 3 * square) - 3 * mean**4
+        return jnp.where(self.nu > 4, sd**4 / central, 0)
+
+    def half_moments(self, power: ArrayLike) -> tuple[Array, Array]:
+        law, mean, sd = self._parts()
+        nodes, weights, roots, spans = (
+            jnp.asarray(one, mean.dtype) for one in (_LOG_NODES, _LOG_WEIGHTS, (1 + _ROOTS) / 2, _WEIGHTS / 2)
+        )
+
+        def above(skew: Array, cut: Array) -> Array:
+            """`E (raw - cut)+ ^ power`: the stretched right side, and any of the left that lies above the cut."""
+            beyond = jnp.where(cut > 0, cut, 0)
+            short, inverse = beyond - cut, jnp.exp(-nodes)
+            log_t = nodes + jnp.log1p(beyond / (1 + skew) * inverse)
+            log_density = -(self.nu + 1) / 2 * jax.nn.softplus(2 * log_t - jnp.log(self.nu - 2))
+            log_terms = weights + log_density + power * (nodes + jnp.log(1 + skew + short * inverse))
+            right = (1 + skew) * jnp.exp(law.log_prob(jnp.zeros_like(cut)) + jnp.minimum(log_terms, 10)).sum()
+            left = dot(spans, jnp.exp(law.log_prob(short * roots / (1 - skew))) * (1 - roots) ** power)
+            return (right + (short + 1e-12) ** (power + 1) * left) / sd**power
+
+        return above(self.skew, mean), above(-self.skew, -mean)
+
+    def start(self) -> "SkewT":
+        return SkewT()
+
+
+class GED(AbstractErrorLaw):
+    """The generalised error law: normal at `shape=2`, and Laplace at 1. Maximum likelihood searches 1.01 to 50."""
+
+    shape: Array = parameter(Interval(0.5, math.inf, search=(1.01, 50.0), reciprocal=True))
+
+    def __init__(self, shape: ArrayLike = 1.5):
+        self.shape = as_parameter("shape", shape)
+
+    @property
+    def _log_scale(self) -> Array:
+        return (gammaln(1 / self.shape) - gammaln(3 / self.shape)) / 2
+
+    def log_prob(self, error: Array) -> Array:
+        size = jnp.log(jnp.where(error == 0, 1, jnp.abs(error))) - self._log_scale
+        peak = jnp.log(self.shape / 2) - self._log_scale - gammaln(1 / self.shape)
+        return peak - jnp.where(error == 0, 0, jnp.exp(self.shape * size))
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
+        return jax.random.generalized_normal(key, self.shape, shape, dtype) * jnp.exp(self._log_scale)
+
+    def inverse_kurtosis(self) -> Array:
+        return 0.5 / self.half_moments(4)[0]
+
+    def half_moments(self, power: ArrayLike) -> tuple[Array, Array]:
+        half = jnp.exp(power * self._log_scale + gammaln((power + 1) / self.shape) - gammaln(1 / self.shape)) / 2
+        return half, half
+
+    def start(self) -> "GED":
+        return GED()

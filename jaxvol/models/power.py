@@ -1,0 +1,115 @@
+"""The recursion that most of the GARCH family shares: linear in a power of the volatility."""
+
+import abc
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxvol import priors
+from jaxvol.core.arrays import Scalar, Series, split_missing
+from jaxvol.core.precision import on_host
+from jaxvol.models import parts
+from jaxvol.models.base import AbstractRecursive
+
+
+class PowerState(NamedTuple):
+    """What the past has already added to each coming `s`, the first being complete, and each lag's expected news."""
+
+    pending: tuple[Scalar, ...]
+    expected: tuple[Scalar, ...]
+
+
+class AbstractPower(AbstractRecursive):
+    """`s_t = intercept + news_1(u_{t-1}) + ... + decays[1] s_{t-1} + ...`, where `s = v ^ (power / 2)`."""
+
+    @property
+    def power(self) -> Any:
+        return 2
+
+    @property
+    def intercept(self) -> Any:
+        return self.params["omega"]
+
+    @property
+    @abc.abstractmethod
+    def decays(self) -> Sequence[Scalar]: ...
+
+    @abc.abstractmethod
+    def news(self, shock: Scalar, size: Scalar) -> Sequence[Scalar]:
+        """What a shock adds at each lag. `size` is the `s` that it came from."""
+
+    @abc.abstractmethod
+    def expected_news(self) -> Sequence[Scalar]:
+        """The mean of that, when `s` is 1."""
+
+    def presample_news(self) -> Sequence[Scalar]:
+        return self.expected_news()
+
+    def init(self, shocks: Series) -> PowerState:
+        level = parts.mean_square(shocks)
+        return self._state_at(level if self._is_square else level ** (self.power / 2), self.presample_news())
+
+    def steady_state(self) -> PowerState:
+        room = 1 - sum(self.expected_news()) - sum(self.decays)
+        return self._state_at(self.intercept / jnp.maximum(room, 1e-9), self.expected_news())
+
+    def _state_at(self, level: Scalar, news: Sequence[Scalar]) -> PowerState:
+        decays = self.decays
+        rest = [level * (sum(news[lag:]) + sum(decays[lag:])) for lag in range(max(len(news), len(decays)))]
+        return PowerState((self.intercept + rest[0], *rest[1:]), tuple(self.expected_news()))
+
+    @property
+    def _is_square(self) -> bool:
+        return isinstance(self.power, int) and self.power == 2
+
+    def predict(self, state: PowerState) -> Scalar:
+        return state.pending[0] if self._is_square else state.pending[0] ** (2 / self.power)
+
+    def update(self, state: PowerState, shock: Scalar) -> PowerState:
+        size, (value, seen) = state.pending[0], split_missing(shock)
+        pending = [*state.pending[1:], jnp.zeros_like(size)]
+        pending[0] += self.intercept
+        for lag, news in enumerate(self.news(value, size)):
+            pending[lag] += jnp.where(seen, news, state.expected[lag] * size)
+        for lag, decay in enumerate(self.decays):
+            pending[lag] += decay * size
+        return PowerState(tuple(pending), state.expected)
+
+    def outlook(self, state: PowerState, steps: int) -> Series | None:
+        return super().outlook(state, steps) if self._is_square else None
+
+    def rescale(self, factor: Scalar) -> Self:
+        changed = self.mean.rescale(factor), self.intercept * factor**self.power
+        return eqx.tree_at(lambda model: (model.mean, model.omega), self, changed)
+
+    def default_priors(self) -> dict[str, Any]:
+        own = {"omega": priors.LogNormal(0.0, 10.0), "weights": priors.Dirichlet()}
+        return self.mean.default_priors() | parts.error_priors() | own
+
+    def _started(self, y: Series, room: float | None = None, **values: Any) -> Self:
+        """A start with these values, each shared among its lags, and an `omega` that suits the returns."""
+        model, level = parts.started(self, y, **values)
+        gap = jnp.maximum(1 - sum(model.expected_news()) - sum(model.decays), 0.002) if room is None else room
+        return eqx.tree_at(lambda one: one.omega, model, level ** (model.power / 2) * gap)
+
+    def companion(self, news: Sequence[Scalar]) -> Array:
+        """The matrix by which the expected state moves."""
+        size = max(len(news), len(self.decays))
+        first = jnp.stack([sum(news[lag : lag + 1]) + sum(self.decays[lag : lag + 1]) for lag in range(size)])
+        return jnp.eye(size, k=1, dtype=first.dtype).at[:, 0].set(first)
+
+    def persistence(self) -> float:
+        """The expected weights' sum, which is below 1 where `s` has a stationary mean."""
+        with on_host():
+            return float(sum(self.expected_news()) + sum(self.decays))
+
+    def half_life(self) -> float:
+        """The periods in which a shock to `s` halves, at its slowest rate of decay."""
+        with on_host():
+            slowest = float(np.abs(np.linalg.eigvals(self.companion(self.expected_news()))).max())
+        return parts.half_life(slowest) if slowest < 1 - 1e-12 else math.inf
