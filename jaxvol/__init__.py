@@ -17,7 +17,7 @@ from jaxvol.core.errors import ConvergenceWarning, DataError, ModelError
 from jaxvol.core.laws import Normal, StudentT, UnscaledT
 from jaxvol.core.shaped_laws import GED, SkewT
 from jaxvol.core.version import VERSION
-from jaxvol.models import APARCH, ARCH, EGARCH, EWMA, FIGARCH, GARCH, GJR, IGARCH, SV, TGARCH, ConstantMean, RegressionMean, ZeroMean
+from jaxvol.models import APARCH, ARCH, EGARCH, EWMA, FIGARCH, GARCH, GARCHX, GJR, IGARCH, SV, TGARCH, ARMean, ConstantMean, DirichletSV, JumpSV, LongMemorySV, MultiScaleSV, RandomWalkSV, RegressionMean, SmoothTransitionSV, SwitchingSV, VolatilityInMean, VolumeSV, ZeroMean
 
 if TYPE_CHECKING:
     from jaxvol import datasets, inference, plots, stats
@@ -44,6 +44,7 @@ __all__ = [
     "GARCH",
 "APARCH", "ARCH", "EGARCH", "EWMA", "FIGARCH", "GJR", "IGARCH", "TGARCH","GED", "SkewT",
     "SV",
+"GARCHX","ARMean","DirichletSV","JumpSV","LongMemorySV","MultiScaleSV","RandomWalkSV","SmoothTransitionSV","SwitchingSV","VolatilityInMean","VolumeSV",
     "Backtest",
     "Comparison",
     "ConstantMean",

@@ -19,8 +19,10 @@ import numpy as np
 import peers
 
 import jaxvol as jv
+from jaxvol.models.registry import MODELS
 
 WINDOW, STEPS, SWEEPS, ESS, PARTICLE_RUNS = 500, 251, 30_000, 400, 20
+EXTENSIONS = [name for name in MODELS if name.startswith("sv-") and name not in ("sv-t", "sv-leverage")]
 
 
 class Row(NamedTuple):
@@ -89,6 +91,21 @@ def mcmc(file: str | None) -> Iterator[Row]:
 
     yield posterior_row("sv", "mixture", "stochvol", partial(stochvol_rate, "sv"))
     yield posterior_row("sv", "nuts", "NumPyro", numpyro, repeats=1)
+
+
+def extensions(file: str | None) -> Iterator[Row]:
+    @cache
+    def measure() -> tuple[float, str]:
+        seconds, ess = peers.stochvol(sp500_case(), "default", 0)
+        return seconds, f"{seconds:.1f} s, ESS {ess:.0f}"
+
+    volume = jv.datasets.sp500().volume.to_numpy()[-1500:]
+    for name in EXTENSIONS:
+        model, began = jv.models.named(name), time.perf_counter()
+        table = jv.sample(model, sp500_case(), x=volume if model.side_columns else None).summary()
+        seconds, table = time.perf_counter() - began, table.drop(list(model.unidentified()))
+        figure = f"{seconds:.0f} s, compiling included; ESS {table['ess_bulk'].min():,.0f}, R-hat {table['rhat'].max():.3f}"
+        yield Row(f"`{name}` posterior", seconds, figure, None, "stochvol's default t-leverage", measure)
 
 
 def long_series(file: str | None) -> Iterator[Row]:
@@ -210,6 +227,7 @@ def command_line(file: str | None) -> Iterator[Row]:
 JOBS = {
     "posteriors": posteriors,
     "mcmc": mcmc,
+    "extensions": extensions,
     "long-series": long_series,
     "particles": particle_filters,
     "rolling-sv": rolling_sv,

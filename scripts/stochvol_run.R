@@ -1,5 +1,6 @@
 # Runs stochvol for benchmark.py, under jaxvol's default priors, and prints the seconds taken.
-# Arguments: file of returns, model (sv, sv-t or sv-leverage), draws, burn-in, file for the parameter draws.
+# Arguments: file of returns, model (sv, sv-t, sv-leverage or default), draws, burn-in, file for the parameter draws.
+# "default" is the t-leverage model with all of stochvol's own defaults.
 suppressMessages(library(stochvol))
 arguments <- commandArgs(trailingOnly = TRUE)
 returns <- scan(arguments[1], quiet = TRUE)
@@ -12,6 +13,11 @@ priors <- specify_priors(
   rho = if (model == "sv-leverage") sv_beta(4, 4) else sv_constant(0)
 )
 set.seed(1)
+if (model == "default") {
+  cat(system.time(result <- svtlsample(returns, quiet = TRUE))[["elapsed"]], "\n")
+  write.table(as.matrix(para(result))[, c("mu", "phi", "sigma", "nu", "rho")], arguments[5], row.names = FALSE, col.names = FALSE)
+  quit()
+}
 seconds <- system.time(suppressWarnings(suppressMessages(
   result <- svsample(
     returns,

@@ -47,6 +47,9 @@ def draw_position(key, model, with_precisions):
         # The kernels give a missing day's spare precision the law that it would have after a zero error.
         nu = model.params["nu"]
         precisions = jax.random.gamma(gamma_key, (nu + ~SEEN) / 2) / ((nu - 2) / 2)
+    if "concentration" in model.names:
+        log_weights, variances = model.errors.components()
+        precisions = 1 / variances[jax.random.categorical(gamma_key, log_weights - ~SEEN[:, None] * jnp.log(variances) / 2)]
     return GibbsPosition(model, path, precisions)
 
 
@@ -67,6 +70,10 @@ def draw_returns(key, position):
         precisions = jax.random.gamma(gamma_key, model.params["nu"] / 2, (LENGTH,)) / (model.params["nu"] / 2 - 1)
     errors = normal if precisions is None else normal / jnp.sqrt(precisions)
     y = jnp.where(SEEN, mean_of(model) + jnp.exp(path / 2) * errors, jnp.nan)
+    if "jump_rate" in model.names:
+        chance_key, size_key = jax.random.split(jax.random.fold_in(key, 2))
+        sizes = model.jump_mean + model.jump_sd * jax.random.normal(size_key, (LENGTH,))
+        y += jax.random.bernoulli(chance_key, model.jump_rate, (LENGTH,)) * sizes
     return jnp.stack([y, REGRESSOR], axis=1) if "coef[1]" in model.names else y
 
 

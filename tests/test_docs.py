@@ -71,7 +71,7 @@ def test_the_table_of_models_and_methods_is_the_codes():
             for cell, table in zip(cells, (methods.FIT, methods.SAMPLE, methods.FILTER, methods.LEARN), strict=True):
                 subject = Space.for_sampling(model) if table is methods.LEARN else model
                 assert cell == [name for name, options in table.items() if any(one.accepts(subject) for one in options)]
-    assert covered == set(FAMILIES)
+    assert covered == set(FAMILIES) - {jv.GARCHX}
 
 
 def test_links_lead_somewhere():

@@ -36,7 +36,7 @@ def describe(
 def fit(
     file: opt.File = None,
     model: opt.Model = "sv",
-    method: Annotated[str, typer.Option(help="ml, qml or laplace.")] = "ml",
+    method: Annotated[str, typer.Option(help="ml, qml, laplace or gmm.")] = "ml",
     stderr: Annotated[
         str | None, typer.Option(help="hessian, opg or sandwich. By default hessian, or sandwich for qml.")
     ] = None,
@@ -73,6 +73,8 @@ def fit(
         "notes": data.notes + result.notes,
     }
     tables = {f"{model} by {result.method.upper()}, with 95% intervals": params, "Fit": fits}
+    if result.method == "gmm":
+        document["j_test"] = tables["Hansen's J test"] = result.j_test().reset_index()
     if tests:
         document["tests"] = tables["Tests of the residuals"] = flat(result.residual_tests(), result.assets)
     output.deliver(document, tables, params)

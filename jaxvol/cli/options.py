@@ -10,7 +10,7 @@ from jaxvol import datasets
 from jaxvol.core.errors import ModelError, one_of
 from jaxvol.forecasting.risk import Levels
 from jaxvol.io import MarketData, read
-from jaxvol.models import ConstantMean, ZeroMean, named
+from jaxvol.models import ARMean, VolatilityInMean, ConstantMean, ZeroMean, named
 from jaxvol.models.base import AbstractModel
 from jaxvol.models.registry import NAMING
 from jaxvol.results.proxies import PROXIES
@@ -38,7 +38,7 @@ Quantiles = Annotated[str | None, typer.Option(help="Add these quantiles of the 
 Annualise = Annotated[bool, typer.Option("--annualise", "--annualize", help="Add the annualised volatility.")]
 Periods = Annotated[float | None, typer.Option(help="Annualise by this many periods a year, not by the dates.")]
 Model = Annotated[str, typer.Option("--model", "-m", help=f"One of {NAMING}.")]
-Mean = Annotated[str, typer.Option(help="zero or constant.")]
+Mean = Annotated[str, typer.Option(help="zero, constant, ar (of order 1), ar2 to ar5, or in-mean.")]
 Fixed = Annotated[list[str] | None, typer.Option("--fixed", help="Hold a parameter, as phi=0.98. May be repeated.")]
 Zeros = Annotated[str, typer.Option(help="Exact zero returns: auto, keep or missing.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same numbers.")]
@@ -91,8 +91,9 @@ def risk(levels: str | None, quantiles: str | None, annualise: bool, periods: fl
 
 
 def build(name: str, mean: str) -> AbstractModel:
-    constant = one_of("--mean", mean, ["zero", "constant"]) == "constant"
-    return named(name.strip().lower(), mean=ConstantMean() if constant else ZeroMean())
+    means = {"zero": ZeroMean(), "constant": ConstantMean(), "ar": ARMean(), "in-mean": VolatilityInMean()}
+    means |= {f"ar{order}": ARMean(order) for order in range(2, 6)}
+    return named(name.strip().lower(), mean=means[one_of("--mean", mean, means)])
 
 
 def hardware(dtype: str | None, devices: str | None, memory: str | None) -> dict[str, Any]:

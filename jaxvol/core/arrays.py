@@ -37,7 +37,7 @@ def split_missing(values: Array) -> tuple[Array, Array]:
 
 
 def returns_of(y: Any) -> Any:
-    """One series' returns. With a regression mean they are the first column, and the regressors the rest."""
+    """One series' returns. Beside regressors or volumes they are the first column."""
     return y if y.ndim == 1 else y[:, 0]
 
 
@@ -59,3 +59,13 @@ def take(tree: Tree, index: Any) -> Tree:
 def prepend(first: Tree, rest: Tree) -> Tree:
     """Put one more row in front of every leaf."""
     return jax.tree.map(lambda one, others: jnp.concatenate([one[None], others]), first, rest)
+
+
+def split_row(row: Array) -> tuple[Array, Array]:
+    """`split_missing` for one time's shock, which may have side columns. Those keep their NaN."""
+    value, seen = split_missing(shock_of(row))
+    return value if row.ndim == 0 else row.at[0].set(value), seen
+
+
+def shock_of(row: Array) -> Array:
+    return row if row.ndim == 0 else row[0]

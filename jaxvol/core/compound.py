@@ -44,6 +44,45 @@ class MultivariateGaussian(AbstractDistribution):
         return self.loc + jnp.sum(self.root * noise, axis=-1)
 
 
+class DrivenGaussian(AbstractDistribution):
+    """`loc + root noise`, where the noise may be shorter than the state, as when that holds lags.
+
+    The top of `root` is lower triangular. The density is that of those first elements, and 0 where the rest do not follow.
+    """
+
+    loc: Float[Array, " state"]
+    root: Float[Array, "state noise"]
+
+    def log_prob(self, value: Array) -> Array:
+        left, total = value - self.loc, jnp.zeros((), value.dtype)
+        for place in range(self.noise_size):
+            standard = left[place] / self.root[place, place]
+            left -= standard * self.root[:, place]
+            total -= 0.5 * standard**2 + jnp.log(self.root[place, place]) + LOG_ROOT_TWO_PI
+        rounding = 1000 * jnp.finfo(value.dtype).eps * (1 + jnp.abs(value).max())
+        return jnp.where(jnp.abs(left).max() <= rounding, total, -jnp.inf)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.from_noise(jax.random.normal(key, (self.noise_size,), self.loc.dtype))
+
+    def mean(self) -> Array:
+        return self.loc
+
+    def variance(self) -> Array:
+        return jnp.sum(self.root**2, axis=-1)
+
+    @property
+    def noise_size(self) -> int:
+        return self.root.shape[1]
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
+    def from_noise(self, noise: Array) -> Array:
+        return sum((self.root[:, place] * noise[place] for place in range(self.noise_size)), self.loc)
+
+
 class Categorical(AbstractDistribution):
     """One of the whole numbers from 0, with the given probabilities."""
 

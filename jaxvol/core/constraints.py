@@ -101,13 +101,19 @@ class Share:
 
 @dataclasses.dataclass(frozen=True)
 class Limited:
-    """A number whose range depends on other parameters, and comes from its model's `limits`."""
+    """A number whose range depends on other parameters, and comes from its model's `limits`.
+
+    `lower` and `upper` bound it whatever those are.
+    """
+
+    lower: float = -math.inf
+    upper: float = math.inf
 
     def contains(self, value: np.ndarray) -> np.ndarray:
-        return np.isfinite(value)
+        return Interval(self.lower, self.upper).contains(value)
 
     def describe(self) -> str:
-        return "a finite number"
+        return Interval(self.lower, self.upper).describe()
 
     def at_limit(self, value: float) -> bool:
         return False
@@ -117,6 +123,7 @@ Constraint = Interval | Share | Limited
 
 REAL = Interval()
 POSITIVE = Interval(0.0, search=(1e-10, math.inf))
+SCALE = Interval(0.0, search=(1e-4, math.inf))
 CORRELATION = Interval(-1.0, 1.0)
 SHARE = Share()
 LIMITED = Limited()

@@ -158,6 +158,25 @@ class Scaled(AbstractDistribution):
         return jnp.exp(self.log_variance) * self.law.variance()
 
 
+class Shifted(AbstractDistribution):
+    """A law, moved by `shift`."""
+
+    law: AbstractDistribution
+    shift: Array
+
+    def log_prob(self, value: Array) -> Array:
+        return self.law.log_prob(value - self.shift)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.law.sample(key) + self.shift
+
+    def mean(self) -> Array:
+        return self.law.mean() + self.shift
+
+    def variance(self) -> Array:
+        return self.law.variance()
+
+
 def pick(probabilities: Float[Array, " category"], normal: Array) -> Array:
     """The category that a standard normal stands for."""
     # The float32 error function is twenty times as fast, and resolves probabilities to 1e-7.

@@ -63,6 +63,10 @@ class AbstractScaleMixture(AbstractErrorLaw):
     def gaussian_part(self, error: Array) -> tuple[Float[Array, " component"], Float[Array, "... component"]]:
         """Weights and values for the law of the normal variable behind `e`, given `e`. Leverage acts on it."""
 
+    @abc.abstractmethod
+    def scale_rule(self, dtype: Any) -> tuple[Float[Array, " component"], Float[Array, " component"]]:
+        """Weights and variances of a few normals whose mixture is near this law, except far in its tails."""
+
 
 class Normal(AbstractScaleMixture):
     """Standard normal errors."""
@@ -86,6 +90,9 @@ class Normal(AbstractScaleMixture):
 
     def gaussian_part(self, error: Array) -> tuple[Array, Array]:
         return jnp.ones(1, error.dtype), error[..., None]
+
+    def scale_rule(self, dtype: Any) -> tuple[Array, Array]:
+        return jnp.ones(1, dtype), jnp.ones(1, dtype)
 
 
 class AbstractStudent(AbstractScaleMixture):
@@ -120,15 +127,14 @@ class AbstractStudent(AbstractScaleMixture):
         return mean, _LOG_CHI2_VARIANCE + polygamma(1, half)
 
     def gaussian_part(self, error: Array) -> tuple[Array, Array]:
-        # Given e, the normal variable is e sqrt(2 G / (nu - offset + e^2)) with G ~ Gamma((nu + 1) / 2). The cube
-        # root of G is nearly normal, so a reweighted Gauss-Hermite rule about its mode integrates it well.
-        nodes = jnp.asarray(_HERMITE_NODES, error.dtype)
-        peak = (self.nu + 1) / 2 - 1 / 3
-        ratio = jnp.maximum(1 + nodes / (3 * jnp.sqrt(peak)), 1e-2)
-        log_density = peak * (3 * jnp.log(ratio) - ratio**3 + 1)
-        weights = jnp.asarray(_HERMITE_WEIGHTS, error.dtype) * jnp.exp(log_density + nodes**2 / 2)
+        # Given e, the normal variable is e sqrt(2 G / (nu - offset + e^2)) with G ~ Gamma((nu + 1) / 2).
+        weights, values = _gamma_rule((self.nu + 1) / 2, error.dtype)
         shrunk = error * jax.lax.rsqrt(self.nu - self.offset + error**2)
-        return weights / weights.sum(), shrunk[..., None] * jnp.sqrt(2 * peak * ratio**3)
+        return weights, shrunk[..., None] * jnp.sqrt(2 * values)
+
+    def scale_rule(self, dtype: Any) -> tuple[Array, Array]:
+        weights, values = _gamma_rule(self.nu / 2, dtype)
+        return weights, (self.nu - self.offset) / (2 * values)
 
 
 class StudentT(AbstractStudent):
@@ -164,6 +170,15 @@ class UnscaledT(AbstractStudent):
 
     def start(self) -> "UnscaledT":
         return UnscaledT(8.0)
+
+
+def _gamma_rule(shape: Array, dtype: Any) -> tuple[Array, Array]:
+    """Weights and values for a gamma law. Its cube root is nearly normal, so a reweighted Gauss-Hermite rule serves."""
+    nodes, peak = jnp.asarray(_HERMITE_NODES, dtype), shape - 1 / 3
+    ratio = jnp.maximum(1 + nodes / (3 * jnp.sqrt(peak)), 1e-2)
+    log_density = peak * (3 * jnp.log(ratio) - ratio**3 + 1)
+    weights = jnp.asarray(_HERMITE_WEIGHTS, dtype) * jnp.exp(log_density + nodes**2 / 2)
+    return weights / weights.sum(), peak * ratio**3
 
 
 def _log_gamma_ratio(x: Array) -> Array:

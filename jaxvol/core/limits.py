@@ -34,6 +34,15 @@ def locate(model: Any, free: Any = None) -> tuple[dict[str, Array], Any]:
     return fractions, log_slope
 
 
+def is_within(model: Any) -> Any:
+    """Whether every limited parameter lies in its range, to rounding."""
+    known, inside = {}, True
+    for name in limited(model):
+        (lower, upper), known[name] = model.limits(name, dict(known)), model.params[name]
+        inside &= (known[name] >= lower - 1e-6) & (known[name] <= upper + 1e-6)
+    return inside
+
+
 def _range(model: Any, name: str, known: Mapping[str, Any]) -> tuple[Any, Array]:
     lower, upper = model.limits(name, known)
     return lower, jnp.maximum(upper - lower, 1e-12)

@@ -12,6 +12,8 @@ from jaxvol.filters.particle.base import ParticleResult
 from jaxvol.filters.particle.mixture_kalman import MixtureKalman
 from jaxvol.filters.particle.proposals import Auxiliary, Bootstrap, Guided
 from jaxvol.filters.particle.resampling import resample
+from jaxvol.filters.moments import GMM
+from jaxvol.filters.particle.twisted import Twisted
 from jaxvol.filters.quasi import Kalman
 from jaxvol.filters.recursion import Recursion
 
@@ -19,6 +21,7 @@ __all__ = [
     "Auxiliary",
     "Bootstrap",
     "Grid",
+"GMM","Twisted",
     "GridResult",
     "Guided",
     "Kalman",

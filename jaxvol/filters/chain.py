@@ -5,16 +5,16 @@ the integral over the paths that stay on it. No row of the transition may sum to
 grid too coarse for the transition creates mass at every step, and reports a huge false likelihood.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxvol.core.arrays import Series, dot, split_missing
+from jaxvol.core.arrays import Series, dot, returns_of, split_row
 from jaxvol.core.distributions import AbstractDistribution
 from jaxvol.filters.layout import Layout
-from jaxvol.models.base import AbstractScalarState
+from jaxvol.models.base import AbstractLatent
 
 Nodes = Float[Array, " node"]
 Table = Float[Array, "time node"]
@@ -30,8 +30,9 @@ class Forward(NamedTuple):
 class Chain:
     """The chain for one model, series and layout. Without feedback one transition matrix serves every step."""
 
-    def __init__(self, model: AbstractScalarState, shocks: Series, layout: Layout, size: int):
-        self.model, self.shocks, self.layout = model, shocks, layout
+    def __init__(self, source: AbstractLatent, shocks: Series, layout: Layout, size: int):
+        self.source, self.form, self.shocks, self.layout = source, source.grid_form(), shocks, layout
+        model = self.model = self.form.parts[0]
         self.times = jnp.arange(len(shocks))
         self.fractions = jnp.linspace(0, 1, size, dtype=shocks.dtype)
         self.moving = model.has_feedback
@@ -57,7 +58,7 @@ class Chain:
 
     def emission(self, time: Array) -> tuple[Nodes, Array]:
         """The observation's density at each node, over its largest value, and the log of that value."""
-        value, seen = split_missing(self.shocks[time])
+        value, seen = split_row(self.shocks[time])
         law = self.model.observation(self.nodes(time)) if self.moving else self._observation
         log_density = jnp.where(seen, law.log_prob(value), 0)
         shift = jax.lax.stop_gradient(log_density.max())
@@ -76,17 +77,39 @@ class Chain:
         # As a product the row sums reuse the stored matrix; as a reduction XLA builds it twice.
         return matrix, 1 / jnp.maximum(dot(matrix, jnp.ones_like(self.fractions)), 1)
 
+    def onward(self, weights: Nodes, time: Array) -> Nodes:
+        """The weights at the next time."""
+        matrix, cap = self.matrix(time)
+        return dot(weights * cap, matrix)
+
+    def back(self, message: Nodes, time: Array) -> Nodes:
+        """The expectation at `time` of a function of the next state."""
+        matrix, cap = self.matrix(time)
+        return cap * dot(matrix, message)
+
+    def by_regime(self, weights: Array) -> Array:
+        """With an axis of regimes before that of the nodes."""
+        return weights.reshape(*weights.shape[:-1], -1, len(self.fractions))
+
+    def fold(self, weights: Array) -> Array:
+        """The law on the nodes, whatever the regime."""
+        return normalise(weights if len(self.form.parts) == 1 else self.by_regime(weights).sum(axis=-2))
+
+    def pick(self, predicted: Table, time: Array, share: Array) -> Any:
+        """The model's state at this quantile of the filtered law, counted through the regimes."""
+        cell = jnp.sum(jnp.cumsum(normalise(predicted[time] * self.emission(time)[0]))[:-1] < share, dtype=jnp.int32)
+        return self.source.state_from_grid(cell // len(self.fractions), self.nodes(time)[cell % len(self.fractions)])
+
     def forward(self) -> Forward:
         """The filter. What a caller does not use is never stored."""
-        seen = ~jnp.isnan(self.shocks)
+        seen = ~jnp.isnan(returns_of(self.shocks))
 
         def step(predicted: Nodes, time: Array) -> tuple[Nodes, tuple[Array, Array, Nodes]]:
             emission, shift = self.emission(time)
             joint = predicted * emission
             # A gap is not normalised: the next observation accounts for what leaked, and padding adds exactly 0.
             total = jnp.where(seen[time], _positive(joint.sum()), 1)
-            matrix, cap = self.matrix(time)
-            return dot(joint * cap, matrix) * (1 / total), (total, shift, predicted)
+            return self.onward(joint, time) * (1 / total), (total, shift, predicted)
 
         # Recomputing a moving grid's matrices is cheaper than storing them for the gradient.
         body = jax.checkpoint(step) if self.moving else step
@@ -95,12 +118,12 @@ class Chain:
 
     def filtered(self, predicted: Table, time: Array) -> Nodes:
         """The state's law given the observations up to `time`, from the forward pass."""
-        return normalise(predicted[time] * self.emission(time)[0])
+        return self.fold(predicted[time] * self.emission(time)[0])
 
     def prior(self, predicted: Table, time: Array) -> Nodes:
         """The state's law given the earlier observations. A simultaneous model's forward weights have seen more."""
         if not self.model.is_simultaneous:
-            return normalise(predicted[time])
+            return self.fold(predicted[time])
         nodes, before = self.nodes(time), jnp.maximum(time - 1, 0)
         moves = _weights(self.model.transition(self.nodes(before)[:, None], self.shocks[before]), nodes)
         return normalise(
@@ -109,15 +132,14 @@ class Chain:
 
     def backward(self) -> Table:
         """At each time and node, the density of that observation and all later ones, to within a constant."""
-        final = jnp.max(jnp.where(jnp.isnan(self.shocks), 0, self.times))
+        final = jnp.max(jnp.where(jnp.isnan(returns_of(self.shocks)), 0, self.times))
 
         def step(later: Nodes, time: Array) -> tuple[Nodes, Nodes]:
-            matrix, cap = self.matrix(time)
-            message = self.emission(time)[0] * jnp.where(time < final, cap * dot(matrix, later), 1)
+            message = self.emission(time)[0] * jnp.where(time < final, self.back(later, time), 1)
             message = message * (1 / _positive(message.max()))
             return message, message
 
-        return jax.lax.scan(step, jnp.ones_like(self.fractions), self.times, reverse=True)[1]
+        return jax.lax.scan(step, jnp.ones_like(self.initial(0)), self.times, reverse=True)[1]
 
 
 def normalise(weights: Array) -> Array:

@@ -17,14 +17,14 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, dot, is_traced, returns_of
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.filters.base import AbstractFilter
-from jaxvol.filters.chain import Chain, Table, normalise
-from jaxvol.filters.layout import Layout, lay_out
-from jaxvol.models.base import AbstractModel, AbstractScalarState
+from jaxvol.filters.chain import Chain, Table
+from jaxvol.filters.layout import Layout, lay_out, spanning
+from jaxvol.models.base import AbstractLatent, AbstractModel, has_grid
+from jaxvol.filters.regime_chain import RegimeChain
 
 MOST_NODES = 1024
 _TRACED_NODES = 128
 _UPSAMPLE = 4
-_LEAST_SHOCK = 1e-5
 
 
 class GridResult(NamedTuple):
@@ -77,17 +77,18 @@ class Grid(AbstractFilter):
         return Grid(nodes, self.spacing * 0.75, self.width * 1.4)
 
     def accepts(self, model: AbstractModel) -> bool:
-        return isinstance(model, AbstractScalarState)
+        return has_grid(model)
 
     def chain(self, model: AbstractModel, y: ArrayLike, extra: ArrayLike = 0.0, layout: Layout | None = None) -> Chain:
         """The model on this grid. `extra` spans the predicted state too, by so many standard deviations."""
-        assert isinstance(model, AbstractScalarState)
+        assert isinstance(model, AbstractLatent)
         y = as_float(y)
         model = cast_like(model, y)
-        shocks = _off_zero(model.mean.shocks(y))
+        shocks = model.observed(y)
         if layout is None:
-            layout = lay_out(model, shocks, *cast_like((self.spacing, self.width, extra), y))
-        return Chain(model, shocks, layout, self.size)
+            settings = cast_like((self.spacing, self.width, extra), y)
+            layout = spanning([lay_out(part, shocks, *settings) for part in model.grid_form().parts])
+        return (Chain if model.grid_regimes == 1 else RegimeChain)(model, shocks, layout, self.size)
 
     def evaluate(self, model: AbstractModel, y: ArrayLike) -> tuple[Scalar, Scalar]:
         """The log-likelihood on this grid, right or not, and the number of nodes needed for it to be right."""
@@ -116,22 +117,11 @@ class Grid(AbstractFilter):
         return tabulate(self.chain(model, y, self.width), smooth=True)
 
 
-def _off_zero(shocks: Series) -> Series:
-    """Zeros as a tiny share of the first shock that is not one.
-
-    A zero's density grows without bound as the variance falls. A few would give a huge `sigma` the highest likelihood
-    of all, and on a wide grid every likely node's density would underflow beside the lowest node's.
-    """
-    sizes = jnp.abs(jnp.nan_to_num(jax.lax.stop_gradient(shocks)))
-    least = _LEAST_SHOCK * sizes[jnp.argmax(sizes > 0)]
-    return jnp.where(jnp.abs(shocks) < least, least, shocks)
-
-
 def tabulate(chain: Chain, *, smooth: bool) -> GridResult:
     """Run the chain's passes and keep every law."""
     terms, predicted = chain.forward()
     prior, filtered = (jax.vmap(law, (None, 0))(predicted, chain.times) for law in (chain.prior, chain.filtered))
-    smoothed = normalise(predicted * chain.backward()) if smooth else None
+    smoothed = chain.fold(predicted * chain.backward()) if smooth else None
     nodes = jax.vmap(chain.nodes)(chain.times)
     return GridResult(terms, nodes, prior, filtered, smoothed, chain.layout.needed)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxvol.core.arrays import Scalar, Series, split_missing
+from jaxvol.core.arrays import Scalar, Series, returns_of, split_row
 from jaxvol.core.loops import is_wide, short_while
 from jaxvol.filters.kalman import Moments
 from jaxvol.filters.kalman_scalar import smooth_backwards
@@ -51,11 +51,11 @@ def lay_out(
         width = 1.15 * width
     reach = width * jnp.sqrt(before * after)
     lower, upper = smoothed.mean - reach, smoothed.mean + reach
-    wanted = jnp.broadcast_to(jnp.asarray(extra) > 0, shocks.shape)
+    wanted = jnp.broadcast_to(jnp.asarray(extra) > 0, before.shape)
     lower = jnp.where(wanted, jnp.minimum(lower, predicted.mean - jnp.minimum(extra, width) * before), lower)
     upper = jnp.where(wanted, jnp.maximum(upper, predicted.mean + extra * before), upper)
 
-    active = _until_last(~jnp.isnan(shocks) | wanted)
+    active = _until_last(~jnp.isnan(returns_of(shocks)) | wanted)
     entering = jnp.roll(step_variance, 1).at[0].set(predicted.covariance[0])
     finest = jnp.minimum(jnp.sqrt(jnp.minimum(entering, step_variance / jnp.maximum(slope**2, 1e-6))), after)
     if not model.has_feedback:
@@ -65,6 +65,16 @@ def lay_out(
         )
     needed = 1 + jnp.max((upper - lower) / (spacing * finest), where=active, initial=0)
     return Layout(lower.astype(shocks.dtype), upper.astype(shocks.dtype), needed)
+
+
+def spanning(layouts: list[Layout]) -> Layout:
+    """One grid for several regimes. The state lies between where each of them alone would put it."""
+    if len(layouts) == 1:
+        return layouts[0]
+    lowers, uppers, needed = (jnp.stack(own) for own in zip(*layouts, strict=True))
+    lower, upper = lowers.min(axis=0), uppers.max(axis=0)
+    widening = ((upper - lower) / (uppers - lowers)).reshape(len(layouts), -1).max(axis=1)
+    return Layout(lower, upper, 1 + jnp.max((needed - 1) * widening))
 
 
 def rough_path(model: AbstractScalarState, shocks: Series) -> Series:
@@ -94,7 +104,7 @@ def _pilot(model: AbstractScalarState, shocks: Series) -> tuple[Moments, Moments
             law = model.transition(state, shock)
             return law.mean(), law.variance()
 
-        mean, slope, variance = jax.jvp(move, (filtered.mean,), (jnp.ones_like(shock),), has_aux=True)
+        mean, slope, variance = jax.jvp(move, (filtered.mean,), (jnp.ones_like(filtered.mean),), has_aux=True)
         following = Moments(mean, slope**2 * filtered.covariance + variance)
         return following, (predicted, tilted, filtered, slope, variance)
 
@@ -107,7 +117,7 @@ def _pilot(model: AbstractScalarState, shocks: Series) -> tuple[Moments, Moments
 
 
 def _laplace_update(model: AbstractScalarState, predicted: Moments, shock: Scalar) -> Moments:
-    value, seen = split_missing(shock)
+    value, seen = split_row(shock)
     score = jax.grad(lambda state: model.observation(state).log_prob(value))
     limit = 3 * jnp.sqrt(predicted.covariance)
 

@@ -1,8 +1,10 @@
 """Variance forecasts and predictive log densities at known parameters.
 
-Throughout, `horizons` rises and begins with 1, and `targets` holds the returns that followed, NaN where unknown.
+Throughout, `horizons` rises and begins with 1, and `targets` holds the returns that followed, NaN where unknown. Under a mean with
+memory it must skip no horizon, and only the first has a log score.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,26 +16,21 @@ from jaxtyping import Array, Float, Int
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, cast_like, dot, split_missing, take
 from jaxvol.core.seeds import draw_seeds, key_from
-from jaxvol.filters.chain import Chain, Table
+from jaxvol.filters.chain import Chain, Table, normalise
 from jaxvol.filters.grid import Grid
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import recursive_states, shock_density
+from jaxvol.forecasting.on_grid import Outlook, look_ahead
 from jaxvol.forecasting.particles import look_ahead_by_particles
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
-from jaxvol.models.base import AbstractModel, AbstractRecursive, AbstractScalarState
+from jaxvol.models.base import AbstractModel, AbstractScalarState, has_grid
+from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.simulation import recursive_variances
 
 # The state after the origin is spanned by this many standard deviations, enough to score a 20-sigma return.
 _REACH = 10.0
 _PATHS = 2000
 _MOST_DRAWS = 2**24
-
-
-class Outlook(NamedTuple):
-    """By horizon along the last axis: the expected variance, and the predictive log density of the target."""
-
-    variance: Any
-    log_score: Any
 
 
 class Question(NamedTuple):
@@ -62,7 +59,7 @@ def forecast_batch(
         paths = np.empty(max(min(particles, _MOST_DRAWS // len(steps)), 64), bool)
         outlook = run_batch(_recursive, items, model, horizons, steps, paths, words, vectorize=False, chunk=128)
         return outlook, np.ones(len(questions.y), bool)
-    if not isinstance(model, AbstractScalarState):
+    if not has_grid(model):
         count = len(questions.y)
         items, steps = (questions, draw_seeds(np.random.default_rng(seed), count)), np.arange(horizons[-1])
         outlook = run_batch(
@@ -85,63 +82,11 @@ class GridAnswers(AbstractGridJob):
 
     def solve(self, item: Question, chain: Chain) -> tuple[Array, Outlook]:
         terms, predicted = chain.forward()
-        outlook = look_ahead(chain, predicted, item.known[None], self.horizons, item.targets[None])
+        outlook = look_ahead(chain, item.y, predicted, item.known[None], self.horizons, item.targets[None])
         return jnp.sum(terms, where=chain.times < item.estimated), take(outlook, 0)
 
     def tables(self) -> int:
         return 1
-
-
-def look_ahead(
-    chain: Chain,
-    predicted: Table,
-    known: Int[Array, " origin"],
-    horizons: Array,
-    targets: Float[Array, "origin horizon"],
-) -> Outlook:
-    """The outlook from each origin, given as the number of observations known there."""
-    model = chain.model
-
-    def from_origin(time: Array, returns: Array) -> Outlook:
-        shocks, (nodes, weights) = model.mean.shocks(returns), next_state(chain, predicted, time)
-
-        def later(step: tuple[Array, Array]) -> Outlook:
-            # The state spreads out, so it moves to a wider grid, in one jump.
-            centres, spread = model.ahead(nodes, step[0] - 1)
-            reach = 8 * spread.max()
-            states = jnp.linspace(centres.min() - reach, centres.max() + reach, len(nodes) + 24)
-            kernel = jax.nn.softmax(-0.5 * ((states - centres[:, None]) / jnp.reshape(spread, (-1, 1))) ** 2)
-            return integrate(model, states, dot(weights, kernel), step[1])
-
-        outlook = jax.tree.map(lambda one: one[None], integrate(model, nodes, weights, shocks[0]))
-        if len(horizons) == 1:
-            return outlook
-        return jax.tree.map(jnp.append, outlook, jax.lax.map(later, (horizons[1:], shocks[1:])))
-
-    return jax.vmap(from_origin)(known, targets)
-
-
-def next_state(chain: Chain, predicted: Table, time: Array) -> tuple[Array, Array]:
-    """The nodes and weights of the state behind the return at `time`. For a simultaneous model it is the one before."""
-    if chain.model.is_simultaneous:
-        return chain.nodes(time - 1), chain.filtered(predicted, time - 1)
-    return chain.nodes(time), chain.prior(predicted, time)
-
-
-def integrate(model: AbstractScalarState, states: Array, weights: Array, shock: Array) -> Outlook:
-    """One horizon's outlook, from the law of the target's state, or for a simultaneous model the state before."""
-    value, seen = split_missing(shock)
-    if not model.is_simultaneous:
-        log_density = model.observation(states).log_prob(value)
-    else:
-        before, unknown = states[:, None], jnp.full_like(value, jnp.nan)
-        law = model.transition(before, unknown)
-        states = law.mean() + jnp.sqrt(law.variance()) * jnp.linspace(-10, 10, 61, dtype=states.dtype)
-        weights = weights[:, None] * (states[:, 1:2] - states[:, :1]) * law.prob(states)
-        tilt = model.arrival(before, unknown, states, value).log_prob(states) - law.log_prob(states)
-        log_density = model.observation(states).log_prob(value) + tilt
-    variance = jnp.sum(weights * model.observation(states).variance(), where=weights > 0)
-    return Outlook(variance, jnp.where(seen, logsumexp(log_density, b=weights), jnp.nan))
 
 
 def _by_particles(item: tuple, method: Bootstrap, model: AbstractModel, horizons: Array, steps: Array) -> Outlook:
@@ -168,10 +113,11 @@ def _simulated(model: AbstractRecursive, state: Any, key: Array, steps: int, cou
 def _recursive(item: tuple, model: AbstractRecursive, horizons: Array, steps: Array, paths: Array, seed: Any) -> Outlook:
     question: Question = item[0]
     model = cast_like(model.from_vector(question.vector), question.y)
-    state = take(recursive_states(model, model.mean.shocks(question.y), question.estimated), question.known)
+    state = take(recursive_states(model, question.y, question.estimated), question.known)
     exact = model.outlook(state, len(steps)) if len(steps) > 1 else model.predict(state)[None]
     expected = _simulated(model, state, key_from(item[1]), len(steps), len(paths)) if exact is None else exact
-    variance, shocks = expected[horizons - 1], model.mean.shocks(question.targets)
+    mean = model.mean.after(question.y, question.known)
+    variance, shocks = mean.carried(expected)[horizons - 1], mean.shocks(question.targets)
     if seed is None:
         return Outlook(variance, shock_density(model, shocks, variance))
     # Past one step the variance is random, and the predictive law is a mixture over simulated paths.

@@ -78,14 +78,14 @@ def look_ahead_by_particles(
 ) -> tuple[Series, tuple[Array, Array]]:
     """The likelihood's terms, and each origin's variances and log scores. `steps` is as long as the last horizon."""
     model = cast_like(model, y)
-    shocks, (filter_key, ahead_key) = model.mean.shocks(y), jax.random.split(key)
+    shocks, (filter_key, ahead_key) = model.observed(y), jax.random.split(key)
 
     def ask(origin: Array, cloud: Cloud) -> Any:
-        wanted = jnp.full(len(steps), np.nan, y.dtype).at[horizons - 1].set(model.mean.shocks(targets[origin]))
+        mean = model.mean.after(y, known[origin])
+        wanted = jnp.full(len(steps), np.nan, y.dtype).at[horizons - 1].set(mean.shocks(targets[origin]))
         own = model, shocks[known[origin] - 1]
         models, previous = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (method.size, *leaf.shape)), own)
-        return take(
-            simulate_ahead(jax.random.fold_in(ahead_key, origin), models, cloud, previous, wanted), horizons - 1
-        )
+        variance, score = simulate_ahead(jax.random.fold_in(ahead_key, origin), models, cloud, previous, wanted)
+        return take((mean.carried(variance), score), horizons - 1)
 
     return filter_until(method, model, filter_key, shocks, known, ask)

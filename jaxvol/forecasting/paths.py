@@ -16,7 +16,8 @@ from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.quasi import Kalman
 from jaxvol.filters.recursion import recursive_states
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
-from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractRecursive
+from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.models.recursive import AbstractRecursive
 
 KINDS = ("predicted", "filtered", "smoothed")
 _STRATA = 16
@@ -124,6 +125,6 @@ def _by_recursion(item: tuple[Array, Array], model: AbstractRecursive, y: Series
     vector, levels = item
     model = cast_like(model.from_vector(vector), y)
     variance = jnp.broadcast_to(
-        jax.vmap(model.predict)(recursive_states(model, model.mean.shocks(y), estimated)), (len(KINDS), len(y))
+        jax.vmap(model.predict)(recursive_states(model, y, estimated)), (len(KINDS), len(y))
     )
     return variance, jnp.broadcast_to(variance[..., None], (*variance.shape, len(levels)))

@@ -24,7 +24,8 @@ from jaxvol.core.arrays import Series, take
 from jaxvol.core.padding import bucket
 from jaxvol.filters.chain import Chain
 from jaxvol.filters.grid import Grid
-from jaxvol.forecasting.ahead import GridAnswers, Question, look_ahead
+from jaxvol.forecasting.ahead import GridAnswers, Question
+from jaxvol.forecasting.on_grid import look_ahead
 from jaxvol.forecasting.windows import Study, Windows
 from jaxvol.inference.accuracy import REFINEMENTS, tolerance
 from jaxvol.inference.independent import SAMPLING_GRID, build_target
@@ -148,14 +149,14 @@ class PooledStudy:
 class _Sweep(AbstractGridJob):
     """Every window's log-likelihood and outlook, for each parameter vector."""
 
-    model: AbstractModel
+    model: Any
     y: Any
     windows: Windows
     horizons: Any
     targets: Any
 
     def problem(self, item: Array, grid: Grid) -> tuple[Array, Series, Array]:
-        model, times = self.model.from_vector(item), jnp.arange(len(self.y))
+        model, times = self.model.from_vector(item).grid_form().parts[0], jnp.arange(len(self.y))
         step = model.transition(model.initial().mean(), jnp.full((), jnp.nan, item.dtype)).variance() ** 0.5
         # The mean of exp(h) comes from as many standard deviations above the centre as that deviation is large.
         reach = grid.width + jnp.where(times >= self.windows.known[0], jnp.clip(step - 0.5, 0, 6), 0)
@@ -171,7 +172,7 @@ class _Sweep(AbstractGridJob):
             messages = chain.backward()[start]
             restarted = jnp.sum(messages * jax.vmap(chain.initial)(start), axis=1)
             loglik += jnp.log(restarted) - jnp.log(jnp.sum(messages * predicted[start], axis=1))
-        return loglik, look_ahead(chain, predicted, known, self.horizons, self.targets)
+        return loglik, look_ahead(chain, self.y, predicted, known, self.horizons, self.targets)
 
     def tables(self) -> int:
-        return 2
+        return 2 * self.model.grid_regimes

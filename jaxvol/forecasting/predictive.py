@@ -17,7 +17,8 @@ from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.recursion import recursive_states
 from jaxvol.forecasting.particles import filter_until
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
-from jaxvol.models.base import AbstractModel, AbstractRecursive, AbstractScalarState
+from jaxvol.models.base import AbstractModel, has_grid
+from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.simulation import Paths, simulate_paths
 
 
@@ -35,7 +36,7 @@ def simulate_each(
     starts = None
     if past is not None and isinstance(model, AbstractRecursive):
         starts = run_batch(_last_recursive, vectors, model, *past, vectorize=False)
-    elif past is not None and not isinstance(model, AbstractScalarState):
+    elif past is not None and not has_grid(model):
         starts = run_batch(_last_particle, (vectors, draw_seeds(rng, len(vectors))), model, *past[:2], vectorize=False)
     elif past is not None:
         items = vectors, rng.random(len(vectors))
@@ -46,6 +47,7 @@ def simulate_each(
         (vectors, seeds, starts),
         model,
         np.empty(length, bool),
+        past[:2] if past is not None and model.mean.has_memory else None,
         vectorize=True,
         chunk=256,
         item_bytes=100 * length,
@@ -65,8 +67,7 @@ class _LastState(AbstractGridJob):
 
     def solve(self, item: tuple[Array, Array], chain: Chain) -> tuple[Array, Array]:
         last = self.known - 1
-        cumulative = jnp.cumsum(chain.filtered(chain.forward().predicted, last))
-        return chain.nodes(last)[jnp.sum(cumulative[:-1] < item[1])], chain.shocks[last]
+        return chain.pick(chain.forward().predicted, last, item[1]), chain.shocks[last]
 
     def tables(self) -> int:
         return 1
@@ -74,12 +75,12 @@ class _LastState(AbstractGridJob):
 
 def _last_recursive(vector: Array, model: AbstractRecursive, y: Array, known: Array, estimated: Array) -> Any:
     model = cast_like(model.from_vector(vector), y)
-    return take(recursive_states(model, model.mean.shocks(y), estimated), known)
+    return take(recursive_states(model, y, estimated), known)
 
 
 def _last_particle(item: tuple, model: AbstractModel, y: Array, known: Array) -> tuple[Any, Array]:
     model, (filter_key, pick_key) = cast_like(model.from_vector(item[0]), y), jax.random.split(key_from(item[1]))
-    shocks = model.mean.shocks(y)
+    shocks = model.observed(y)
 
     def ask(origin: Array, cloud: Cloud) -> Any:
         return take(cloud.particles, resample(pick_key, cloud.weights, 1)[0])
@@ -87,6 +88,7 @@ def _last_particle(item: tuple, model: AbstractModel, y: Array, known: Array) ->
     return take(filter_until(Bootstrap(512), model, filter_key, shocks, known[None], ask)[1], 0), shocks[known - 1]
 
 
-def _simulate(item: tuple, model: AbstractModel, steps: Array) -> Paths:
+def _simulate(item: tuple, model: AbstractModel, steps: Array, past: Any) -> Paths:
     vector, seed, start = item
-    return simulate_paths(model.from_vector(vector), key_from(seed), len(steps), start)
+    model = model.from_vector(vector)
+    return simulate_paths(model if past is None else model.continued(*past), key_from(seed), len(steps), start)

@@ -10,7 +10,7 @@ from jaxvol.forecasting.ahead import Question, forecast_batch
 from jaxvol.forecasting.windows import Study
 from jaxvol.inference.estimate import estimate
 from jaxvol.inference.space import Space
-from jaxvol.models.base import AbstractRecursive
+from jaxvol.models.recursive import AbstractRecursive
 
 
 def refit_windows(study: Study, space: Space, likelihood: AbstractFilter, seed: int, advance: Advance) -> None:

@@ -22,7 +22,8 @@ from jaxvol.inference.independent import build_target, evaluator
 from jaxvol.inference.noisy import tune_particles
 from jaxvol.inference.pool import Draws, Evaluate, Pool
 from jaxvol.inference.space import Space
-from jaxvol.models.base import AbstractModel, AbstractRecursive
+from jaxvol.models.base import AbstractModel
+from jaxvol.models.recursive import AbstractRecursive
 
 _NOISE = 0.7
 # After this many windows a pool starts afresh, so that stretches can run side by side.

@@ -103,10 +103,10 @@ def transforms(model: AbstractModel, vector: np.ndarray, y: Any, estimated: int,
     """The PIT of each of the first `len(variance)` returns, given the earlier ones. The very first has none."""
     with on_host():
         shocks = np.asarray(model.from_vector(vector).mean.shocks(y))
-    count, centre = len(variance), _centres(model, vector[None])[0]
+    count = len(variance)
     known = np.clip(np.arange(len(y)), 1, max(count - 1, 1))
     scale = _scales(variance[np.minimum(known, count - 1)], np.nanstd(shocks))
-    case = Case(vector, y, np.array(estimated), known, np.full(len(y), centre), scale, np.zeros(2, np.uint32))
+    case = Case(vector, y, np.array(estimated), known, np.full(len(y), np.nan), scale, np.zeros(2, np.uint32))
     densities = scenarios(model, jax.tree.map(lambda leaf: leaf[None], case), np.zeros(0, int), 0, 2048)[0][0]
     pit = np.full(count, np.nan)
     for rows in np.array_split(np.arange(1, count), -(-count // 256)) if count > 1 else ():
@@ -116,9 +116,7 @@ def transforms(model: AbstractModel, vector: np.ndarray, y: Any, estimated: int,
 
 
 def _centres(model: AbstractModel, vectors: np.ndarray) -> np.ndarray:
-    nothing: Any = np.zeros(len(vectors))
-    with on_host():
-        return np.asarray(model.from_vector(vectors.astype(float)).mean.returns(nothing), float)
+    return np.zeros(len(vectors)) + model.from_vector(vectors.astype(float)).mean.params.get("const", 0.0)
 
 
 def _scales(variance: np.ndarray, usual: Any) -> np.ndarray:

@@ -18,16 +18,20 @@ from jaxvol.filters.grid import Grid
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import recursive_states, shock_density
-from jaxvol.forecasting.ahead import integrate, next_state
+from jaxvol.forecasting.on_grid import integrate, next_state
 from jaxvol.forecasting.laws import NODES
 from jaxvol.forecasting.particles import filter_until, simulate_ahead
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
-from jaxvol.models.base import AbstractModel, AbstractRecursive, AbstractScalarState
+from jaxvol.models.base import AbstractModel, has_grid
+from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.simulation import simulate_paths
 
 
 class Case(NamedTuple):
-    """Parameters estimated on `y[:estimated]`, and for each origin the count `known` and where to tabulate."""
+    """Parameters estimated on `y[:estimated]`, and for each origin the count `known` and where to tabulate.
+
+    A `centre` of NaN tabulates the shock.
+    """
 
     vector: Any
     y: Any
@@ -51,19 +55,19 @@ def scenarios(model: AbstractModel, cases: Case, horizons: np.ndarray, paths: in
     reach = Reach(horizons, np.arange(horizons[-1]), np.arange(paths)) if len(horizons) else None
     if isinstance(model, AbstractRecursive):
         return run_batch(_recursive, cases, model, reach, vectorize=False, chunk=16)
-    if isinstance(model, AbstractScalarState):
+    if has_grid(model):
         return Ladder(Grid())(_OnGrid(model, reach), cases, length=cases.y.shape[1])[0]
     return run_batch(_by_particles, cases, Bootstrap(particles), model, reach, vectorize=False, chunk=4)
 
 
 def _shocks(model: AbstractModel, case: Case, origin: Array) -> Array:
-    points = case.centre[origin] + case.scale[origin] * jnp.asarray(np.sinh(NODES), case.y.dtype)
-    return points - model.mean.returns(jnp.zeros_like(points))
+    mean = model.mean.after(case.y, case.known[origin]).returns(jnp.zeros(1, case.y.dtype))[0]
+    return jnp.nan_to_num(case.centre[origin] - mean) + case.scale[origin] * jnp.asarray(np.sinh(NODES), case.y.dtype)
 
 
 def _onwards(model: AbstractModel, case: Case, reach: Reach, start: Any) -> Array:
     """`start` gives the state from which a path sets out, given a stratified uniform number."""
-    key = jax.random.fold_in(key_from(case.seed), 1)
+    key, model = jax.random.fold_in(key_from(case.seed), 1), model.continued(case.y, case.known[-1])
     shares = (reach.paths + jax.random.uniform(key, (), case.y.dtype)) / len(reach.paths)
 
     def path(number: Array, share: Array) -> Array:
@@ -79,7 +83,7 @@ def _pick(weights: Array, share: Array) -> Array:
 
 def _recursive(case: Case, model: AbstractRecursive, reach: Reach | None) -> tuple:
     model = cast_like(model.from_vector(case.vector), case.y)
-    states = take(recursive_states(model, model.mean.shocks(case.y), case.estimated), case.known)
+    states = take(recursive_states(model, case.y, case.estimated), case.known)
 
     def density(origin: Array) -> Array:
         return shock_density(model, _shocks(model, case, origin), model.predict(take(states, origin)))
@@ -103,10 +107,10 @@ class _OnGrid(AbstractGridJob):
             return jax.vmap(lambda shock: integrate(model, *state, shock).log_score)(_shocks(model, item, origin))
 
         def start(share: Array) -> tuple[Array, Array]:
-            return chain.nodes(last)[_pick(chain.filtered(predicted, last), share)], chain.shocks[last]
+            return chain.pick(predicted, last, share), chain.shocks[last]
 
         densities = jax.lax.map(density, jnp.arange(len(item.known)))
-        return densities, self.reach and _onwards(model, item, self.reach, start)
+        return densities, self.reach and _onwards(chain.source, item, self.reach, start)
 
     def tables(self) -> int:
         return 1
@@ -114,7 +118,7 @@ class _OnGrid(AbstractGridJob):
 
 def _by_particles(case: Case, method: Bootstrap, model: AbstractModel, reach: Reach | None) -> tuple:
     model, key = cast_like(model.from_vector(case.vector), case.y), key_from(case.seed)
-    shocks = model.mean.shocks(case.y)
+    shocks = model.observed(case.y)
 
     def ask(origin: Array, cloud: Cloud) -> tuple:
         own = model, shocks[case.known[origin] - 1]

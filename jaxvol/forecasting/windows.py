@@ -73,7 +73,9 @@ class Study:
         latent: bool,
         parameters: int,
         exposure: Exposure | None = None,
+        side: np.ndarray | None = None,
     ):
+        self.side = side if side is None else np.broadcast_to(side, (*returns.shape, side.shape[-1]))
         self.returns, self.windows, self.horizons = returns, windows, horizons
         self.length = bucket(int((windows.known - windows.start).max()) + 1)
         count = len(windows.known)
@@ -86,7 +88,7 @@ class Study:
         self.drops_zeros = np.zeros(count, bool)
         self.status = np.empty(count, object)
         for rows in self.slabs(np.arange(count)):
-            series = self.series(rows, windows.estimated[rows])
+            series = self._cut(self.returns, rows, windows.estimated[rows], self.length)
             self.drops_zeros[rows] = drops_zeros(series, zeros, latent)
             status = screen(series)
             if self.drops_zeros[rows].any():
@@ -117,12 +119,16 @@ class Study:
         return [rows[first : first + size] for first in range(0, len(rows), size)]
 
     def series(self, rows: np.ndarray, stop: np.ndarray, length: int | None = None) -> np.ndarray:
-        """Each row's returns from its start up to `stop`, padded with NaN."""
+        """Each row's returns from its start up to `stop`, padded with NaN. Any side data add a last axis."""
+        series = without_zeros(self._cut(self.returns, rows, stop, length or self.length), self.drops_zeros[rows])
+        return series if self.side is None else np.dstack([series, self._cut(self.side, rows, stop, series.shape[1])])
+
+    def _cut(self, values: np.ndarray, rows: np.ndarray, stop: np.ndarray, length: int) -> np.ndarray:
         asset, start, _, _ = take(self.windows, rows)
-        series = np.full((len(rows), length or self.length), np.nan)
+        series = np.full((len(rows), length, *values.shape[2:]), np.nan)
         for row, column, first, last in zip(series, asset.tolist(), start.tolist(), stop.tolist(), strict=True):
-            row[: last - first] = self.returns[column, first:last]
-        return without_zeros(series, self.drops_zeros[rows])
+            row[: last - first] = values[column, first:last]
+        return series
 
     def targets(self, rows: np.ndarray) -> np.ndarray:
         """The returns that each row forecasts, NaN past the end of the data."""
@@ -132,5 +138,10 @@ class Study:
         """The sums of the returns up to those."""
         return summed(self.returns, take(self.windows, rows), self.horizons)
 
-    def answers(self) -> Answers:
-        return Answers(*(getattr(self, name) for name in Answers._fields))
+    def answers(self, horizons: np.ndarray) -> Answers:
+        """At some of the study's horizons."""
+        found = Answers(*(getattr(self, name) for name in Answers._fields))
+        if len(horizons) == len(self.horizons):
+            return found
+        kept = np.searchsorted(self.horizons, horizons)
+        return found._replace(**{name: getattr(self, name)[:, kept] for name in ("variance", "log_score", "risk")})

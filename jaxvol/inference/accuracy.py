@@ -72,5 +72,16 @@ def checked_loglik(
     return values, accurate, grid
 
 
+def values_at(model: AbstractModel, likelihood: AbstractFilter, vectors: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """Each row's log-likelihood at its own parameter vector."""
+    if isinstance(likelihood, Grid):
+        return Ladder(likelihood)(Likelihoods(model), (vectors, series), length=series.shape[1])[0].astype(float)
+    return run_batch(_value_at, (vectors, series), likelihood, model, vectorize=False).astype(float)
+
+
+def _value_at(item: tuple, likelihood: AbstractFilter, model: AbstractModel) -> Scalar:
+    return likelihood.loglik(model.from_vector(item[0]), item[1])
+
+
 def _loglik(y: Series, likelihood: AbstractFilter, model: AbstractModel) -> Scalar:
     return likelihood.loglik(model, y)

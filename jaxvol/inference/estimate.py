@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,15 +12,17 @@ from jaxvol.core.arrays import Series
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import MOST_NODES, Grid
 from jaxvol.filters.particle.base import AbstractParticleFilter
+from jaxvol.filters.moments import GMM
 from jaxvol.filters.quasi import Kalman
 from jaxvol.inference.accuracy import LOGLIK_TOLERANCE, REFINEMENTS, Likelihoods, counts, tolerance
 from jaxvol.inference.ladder import Ladder
 from jaxvol.inference.noisy_optimise import climb
-from jaxvol.inference.optimise import maximise
+from jaxvol.inference.optimise import Optimum, maximise
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
 
 _RUNGS = (48, 96, 192, 384, 768, MOST_NODES)
+_REWEIGHTINGS = 6
 
 
 class Estimates(NamedTuple):
@@ -81,17 +84,28 @@ def _fit_on_grid(space: Space, grid: Grid, series: np.ndarray, rows: np.ndarray,
 
 def _fit(item: tuple[Series, Any], space: Space, likelihood: AbstractFilter) -> tuple:
     y, start = item
-    if isinstance(likelihood, Kalman):
+    if isinstance(likelihood, Kalman | GMM):
         space = _hold_mean(space, y)
     target = Target(space, likelihood, y)
-    best = maximise(target, target.starts(start))
+    best = (_reweigh if isinstance(likelihood, GMM) else maximise)(target, target.starts(start))
     model, _ = target.unpack(best.position)
     needed = likelihood.evaluate(model, y)[1] if isinstance(likelihood, Grid) else jnp.zeros(())
     return model.to_vector(), best.value, best.converged, needed
 
 
+def _reweigh(target: Target, starts: Any) -> Optimum:
+    """Iterated GMM: each search takes the weights that suit the last one's estimate."""
+    method: Any = target.likelihood
+
+    def search(_: Any, last: Optimum) -> Optimum:
+        weighted = Target(target.space, method.weighted(target.unpack(last.position)[0], target.y), target.y)
+        return maximise(weighted, jnp.concatenate([last.position[None], starts]))
+
+    return jax.lax.fori_loop(0, _REWEIGHTINGS, search, Optimum(starts[0], jnp.zeros((), starts.dtype), jnp.array(False)))
+
+
 def _hold_mean(space: Space, y: Series) -> Space:
-    """The quasi-likelihood has a pole wherever the mean meets a return, so the mean is held at least squares."""
+    """The quasi-likelihood has a pole, and GMM a cusp, wherever the mean meets a return, so the mean is held at least squares."""
     model = space.model
     held = np.array([index in space.free and name in model.mean.names for index, name in enumerate(model.names)])
     if not held.any():

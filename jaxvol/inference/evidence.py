@@ -38,7 +38,7 @@ def criteria(
     """Both by importance sampling, from a heavy-tailed proposal that is fitted to the draws in `vectors`."""
     model, mean = space.model, vectors.mean(axis=0)
     if isinstance(likelihood, AbstractParticleFilter):
-        likelihood, _ = tune_particles(model, likelihood.with_particles(256), y, mean, rng, _NOISE)
+        likelihood, _ = tune_particles(model, likelihood.with_particles(likelihood.counts[0]), y, mean, rng, _NOISE)
         evaluate, estimates = noisy_evaluator(model, likelihood, y, rng), repeated(model, likelihood, y, mean, rng)
         # Weighted by itself, a noisy log-likelihood runs high by half its variance.
         at_mean, excess = logsumexp(estimates) - math.log(len(estimates)), noise_of(estimates) ** 2 / 2

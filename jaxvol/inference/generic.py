@@ -20,7 +20,8 @@ from jaxvol.inference.moves import random_walk
 from jaxvol.inference.sampler import AbstractSampler, Plan, scattered_start
 from jaxvol.inference.target import Target
 from jaxvol.inference.tuning import Phase, Tuned, begin_tuning, tune
-from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractRecursive, AbstractScalarState
+from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractScalarState, has_grid
+from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.paths import path_terms
 from jaxvol.models.structure import state_form
 
@@ -69,7 +70,9 @@ class AbstractHamiltonian(AbstractSampler):
     def accepts(self, model: AbstractModel) -> bool:
         if isinstance(model, AbstractScalarState | AbstractRecursive):
             return True
-        return isinstance(model, AbstractLatent) and not self.marginal and state_form(model).smooth_size is not None
+        if self.marginal:
+            return has_grid(model)
+        return isinstance(model, AbstractLatent) and state_form(model).smooth_sizes is not None
 
     def plan(self, model: AbstractModel) -> Plan:
         return Plan(warmup=500, thin=1)
@@ -93,9 +96,9 @@ class AbstractHamiltonian(AbstractSampler):
             if isinstance(target.likelihood, AbstractParticleFilter):
                 raise ModelError(NOISY_GRADIENT)
             return model, None, log_slope + target(parameters)
-        shocks = model.mean.shocks(target.y)
+        shocks = model.observed(target.y)
         if chart is None:
-            path, log_joint = _from_prior_noise(model, shocks, noise.reshape(len(shocks), -1))
+            path, log_joint = _from_prior_noise(model, shocks, noise)
             return model, path, log_prior + log_joint
         path, path_slope = chart.path(model, shocks, noise)
         return model, path, log_prior + log_slope + path_slope + path_terms(model, path, shocks).sum()
@@ -112,8 +115,8 @@ class AbstractHamiltonian(AbstractSampler):
             covariance = jnp.diag(jnp.where(chart.widths(target, position) == 1, rough, 1))
             position = chart.standardise(target, position)
         if self.has_path(model):
-            size, scale = (state_form(model).smooth_size or 0, 0.3) if chart is None else (1, 1.0)
-            noise = scale * jax.random.normal(noise_key, (size * len(target.y),), position.dtype)
+            (first, later), scale = (state_form(model).smooth_sizes or (0, 0), 0.3) if chart is None else ((1, 1), 1.0)
+            noise = scale * jax.random.normal(noise_key, (first + later * (len(target.y) - 1),), position.dtype)
             position, covariance = jnp.append(position, noise), jnp.append(jnp.diag(covariance), jnp.ones_like(noise))
         state = blackjax.hmc.init(position, functools.partial(self.log_density, target, chart=chart))
         return Carry(state, begin_tuning(0.05, covariance), jnp.full((), 2.0, position.dtype), chart)
@@ -235,6 +238,7 @@ def _from_prior_noise(model: AbstractLatent, shocks: Series, noise: Array) -> tu
         state, log_weight = Move(model, before, now[0], now[1]).blind(now[2])
         return state, (state, log_weight)
 
-    state, first = step(None, (shocks[0], shocks[0], noise[0]))
-    path, log_weights = prepend(first, jax.lax.scan(step, state, (shocks[:-1], shocks[1:], noise[1:]))[1])
+    size = model.initial().noise_size
+    state, first = step(None, (shocks[0], shocks[0], noise[:size]))
+    path, log_weights = prepend(first, jax.lax.scan(step, state, (shocks[:-1], shocks[1:], noise[size:].reshape(len(shocks) - 1, -1)))[1])
     return path, log_weights.sum() - 0.5 * jnp.sum(noise**2)

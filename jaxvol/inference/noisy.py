@@ -12,7 +12,7 @@ from jaxvol.inference.pool import Evaluate
 from jaxvol.models.base import AbstractModel
 
 _REPEATS = 32
-_FEWEST, _MOST = 64, 2**15
+_MOST = 2**15
 
 
 def noisy_evaluator(
@@ -55,7 +55,7 @@ def tune_particles(
     noise = noise_of(repeated(model, method, y, vector, rng))
     for _ in range(3):
         wanted = method.particles * float(np.clip(noise / aim, 0.1, 4)) ** 2
-        count = int(np.clip(2 ** math.ceil(math.log2(wanted)), _FEWEST, _MOST))
+        count = int(np.clip(2 ** math.ceil(math.log2(wanted)), method.counts[1], _MOST))
         if 0.5 * aim < noise < 1.15 * aim or count == method.particles:
             break
         method = method.with_particles(count)

@@ -16,6 +16,7 @@ from jaxvol.core.arrays import dot
 from jaxvol.core.errors import ModelError, one_of, whole_number
 from jaxvol.filters.particle.base import MOST_PARTICLES, AbstractParticleFilter
 from jaxvol.filters.particle.proposals import Bootstrap
+from jaxvol.filters.particle.twisted import Twisted
 from jaxvol.inference.independent import MOST_INDEPENDENT, build_target
 from jaxvol.inference.moves import accept, select
 from jaxvol.inference.noisy import noise_of, noisy_evaluator, repeated, tune_particles
@@ -27,7 +28,8 @@ from jaxvol.inference.target import Target
 from jaxvol.inference.tuning import Phase
 from jaxvol.models.base import AbstractModel
 
-_FIRST_COUNT = 256
+# The twisted filter's likelihood is hardly noisy, which leaves room for a rougher proposal.
+_MOST_TWISTED = 12
 # The log-likelihood's standard deviation that gives most effective draws a second (Pitt, Silva, Giordani and Kohn).
 _BEST_NOISE = 0.9
 
@@ -43,7 +45,8 @@ class Pilot(NamedTuple):
 class PMMH(eqx.Module):
     """Metropolis-Hastings on the likelihood of a particle `filter`, with `particles` tuned unless it is given.
 
-    A pilot run fits the `proposal`: `"independent"`, the default for up to 8 free parameters, or `"random-walk"`.
+    A pilot run fits the `proposal`: `"independent"`, the default for up to 8 free parameters
+    (12 with the twisted filter), or `"random-walk"`.
     """
 
     filter: AbstractParticleFilter = Bootstrap()
@@ -61,11 +64,11 @@ class PMMH(eqx.Module):
         return self.filter.accepts(model)
 
     def walks(self, space: Space) -> bool:
-        return len(space.free) > MOST_INDEPENDENT if self.proposal == "auto" else self.proposal == "random-walk"
+        return len(space.free) > (_MOST_TWISTED if isinstance(self.filter, Twisted) else MOST_INDEPENDENT) if self.proposal == "auto" else self.proposal == "random-walk"
 
     def pilot(self, space: Space, y: np.ndarray, rng: np.random.Generator) -> Pilot:
         """The particles are tuned twice: at the best of the first draws, and at the pilot's own centre."""
-        model, method = space.model, self.filter.with_seed(0).with_particles(self.particles or _FIRST_COUNT)
+        model, method = space.model, self.filter.with_seed(0).with_particles(self.particles or self.filter.counts[0])
         pool = Pool(build_target(space, method, y), noisy_evaluator(model, method, y, rng), rng)
         for effective, aim in ((20, 1.5 * _BEST_NOISE), (50 * len(space.free), _BEST_NOISE)):
             pool.grow(effective=effective, most=8192 if aim == _BEST_NOISE else 1024)

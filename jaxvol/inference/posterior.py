@@ -18,7 +18,7 @@ from jaxvol.inference.sampler import AbstractSampler, Plan
 from jaxvol.inference.space import Space
 from jaxvol.inference.storage import PathStore
 from jaxvol.inference.target import Target
-from jaxvol.models.base import AbstractRecursive
+from jaxvol.models.recursive import AbstractRecursive
 
 # Independent proposals start in equilibrium and are hardly autocorrelated.
 _INDEPENDENT = Plan(warmup=10, thin=1)

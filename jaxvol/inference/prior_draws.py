@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.errors import ModelError
-from jaxvol.core.limits import limited
+from jaxvol.core.limits import is_within
 from jaxvol.inference.space import Space
 
 _MOST_ROUNDS = 200
@@ -51,7 +51,7 @@ def _survivors(space: Space, rng: np.random.Generator, count: int) -> np.ndarray
         if not set(places) <= set(space.free):
             raise ModelError(f"Cannot draw from a {type(joint).__name__} prior with only some of its parameters fixed.")
         vectors[:, places] = joint.draw(rng, count, len(places))
-        if limited(model):
+        if joint.transforms(model):
             vectors = np.array(run_batch(_natural, vectors, joint, model, vectorize=True, chunk=1024), float)
     inside = np.all([space.ranges[index].contains(vectors[:, index]) for index in space.free], axis=0)
     return vectors[inside & run_batch(_possible, vectors, space, vectorize=True, chunk=1024)]
@@ -62,4 +62,5 @@ def _natural(vector: Any, joint: Any, model: Any) -> Any:
 
 
 def _possible(vector: Any, space: Space) -> Any:
-    return jax.numpy.isfinite(space.log_prior(space.model.from_vector(vector)))
+    model = space.model.from_vector(vector)
+    return jax.numpy.isfinite(space.log_prior(model)) & is_within(model)

@@ -50,7 +50,8 @@ class Space(eqx.Module):
             raise ModelError("Every parameter is fixed, so there is nothing to sample. Use jv.filter.")
         given = _read_priors(model, {} if prior is None else prior)
         chosen = model.default_priors() | given
-        joint = tuple(one for one in chosen.values() if isinstance(one, AbstractJointPrior))
+        held = set(model.names) - {model.names[index] for index in free}
+        joint = tuple(one for key, one in chosen.items() if isinstance(one, AbstractJointPrior) and key not in held)
         covered = {name: one.key for one in joint for name in one.covers(model)}
         for name in covered.keys() & given.keys():
             raise ModelError(f"{name} belongs to the joint prior {covered[name]!r}, so it cannot have one of its own.")
@@ -62,7 +63,7 @@ class Space(eqx.Module):
             if name in covered:
                 priors.append(None)
                 continue
-            if name not in chosen or not isinstance(constraint, Interval):
+            if name not in chosen or isinstance(constraint, Share):
                 raise ModelError(f"{name} has no prior. Give one with prior=, or a value with fixed=.")
             priors.append(chosen[name].on(constraint.lower, constraint.upper))
             lower, upper = priors[-1].support()
@@ -70,6 +71,8 @@ class Space(eqx.Module):
             if lower >= upper:
                 raise ModelError(f"The prior of {name} has no mass where it may lie: {constraint.describe()}.")
             if (lower, upper) != (constraint.lower, constraint.upper):
+                if isinstance(constraint, Limited):
+                    raise ModelError(f"The range of {name} depends on other parameters, so its prior cannot narrow it.")
                 ranges[index] = Interval(lower, upper)
         return Space(model, tuple(priors), free, tuple(ranges), joint)
 

@@ -1,4 +1,4 @@
-"""Regressors for the mean, checked and aligned with the returns."""
+"""Regressors for the mean or the variance, checked and aligned with the returns."""
 
 from typing import Any
 
@@ -14,9 +14,9 @@ def regressors_for(x: Any, wanted: int, needed: np.ndarray, index: pd.Index | No
     """`x` as an array `(time, regressor)`. It must be known wherever `needed`. Dates, if both have them, align it."""
     if (x is None) != (wanted == 0):
         raise ModelError(
-            f"This model's mean needs x=, with {wanted} column(s)."
+            f"This model needs x=, with {wanted} column(s)."
             if wanted
-            else "x= needs a model with mean=jv.RegressionMean(k)."
+            else "x= needs a model with mean=jv.RegressionMean(k), or jv.GARCHX."
         )
     if x is None:
         return None

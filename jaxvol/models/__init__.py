@@ -14,6 +14,16 @@ from jaxvol.models.means import ConstantMean, RegressionMean, ZeroMean
 from jaxvol.models.registry import named
 from jaxvol.models.simulation import simulate_paths
 from jaxvol.models.sv import SV
+from jaxvol.models.garchx import GARCHX
+from jaxvol.models.dynamic_means import ARMean, VolatilityInMean
+from jaxvol.models.dirichlet import DirichletSV
+from jaxvol.models.jump import JumpSV
+from jaxvol.models.long_memory import LongMemorySV
+from jaxvol.models.multiscale import MultiScaleSV
+from jaxvol.models.walk import RandomWalkSV
+from jaxvol.models.smooth import SmoothTransitionSV
+from jaxvol.models.switching import SwitchingSV
+from jaxvol.models.volume import VolumeSV
 
 __all__ = [
     "CORRELATION",
@@ -22,6 +32,7 @@ __all__ = [
     "POSITIVE",
     "REAL",
     "SV",
+"GARCHX","ARMean","DirichletSV","JumpSV","LongMemorySV","MultiScaleSV","RandomWalkSV","SmoothTransitionSV","SwitchingSV","VolatilityInMean","VolumeSV",
     "AbstractConditionallyLinear",
     "AbstractDistribution",
     "AbstractLatent",

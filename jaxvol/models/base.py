@@ -2,7 +2,7 @@
 
 A model holds parameters and no data. Its mean turns returns into shocks, and the rest describes the shocks:
 
-- A recursive model's variance is a function of the past: `init`, `predict`, `update`.
+- A recursive model's variance is a function of the past: `init`, `predict`, `update`. See `recursive`.
 - A latent model has a hidden state, and is three distributions: `initial`, `transition`, `observation`.
 
 States are pytrees and shocks may be vectors, so DCC (a state of margins and a correlation recursion), factor SV
@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series, cast_like, is_traced
+from jaxvol.core.arrays import Scalar, Series, cast_like, is_traced, observed_mean, returns_of, split_missing
 from jaxvol.core.distributions import AbstractDistribution
 from jaxvol.core.errors import ModelError
 from jaxvol.core.laws import AbstractErrorLaw
@@ -34,6 +34,27 @@ class AbstractModel(AbstractParameterised):
     """What every model gives."""
 
     mean: eqx.AbstractVar[AbstractMean]
+
+    @property
+    def side_columns(self) -> int:
+        """How many columns of `y`, after the returns and the mean's regressors, hold data for the variance."""
+        return 0
+
+    def observed(self, y: Array) -> Array:
+        """The shocks, with any side columns beside them."""
+        columns = 1 + self.mean.regressors + self.side_columns
+        if y.shape[1:] != ((columns,) if columns > 1 else ()):
+            raise ModelError(f"This model needs the returns and {columns - 1} further column(s), not {y.shape}.")
+        shocks = self.mean.shocks(y)
+        return jnp.column_stack([shocks, y[:, -self.side_columns :]]) if self.side_columns else shocks
+
+    def continued(self, y: Array, known: Array) -> Self:
+        """The model for the returns that follow the first `known` of `y`. Only its mean can differ."""
+        return eqx.tree_at(lambda model: model.mean, self, self.mean.after(y, known))
+
+    def unidentified(self) -> tuple[str, ...]:
+        """The parameters that the likelihood cannot tell apart. They are sampled, but do not judge the chains."""
+        return ()
 
     def rescale(self, factor: Scalar) -> Self:
         """The same model for returns multiplied by `factor`. Overriding this lets inference work free of units."""
@@ -61,8 +82,7 @@ class AbstractModel(AbstractParameterised):
                 lower, upper = map(float, self.limits(name, {key: values[key] for key in names[:place]}))
             if not lower - 1e-6 <= values[name] <= upper + 1e-6:
                 raise ModelError(
-                    f"{name} must lie from {lower + 0:.4g} to {upper:.4g} for a positive, stationary variance, "
-                    f"given the other parameters, not {values[name]:g}."
+                    f"{name} must lie from {lower + 0:.4g} to {upper:.4g}, given the other parameters, not {values[name]:g}."
                 )
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
@@ -71,54 +91,6 @@ class AbstractModel(AbstractParameterised):
         `count` is the number of observations. Samplers use it to shape proposals; it never changes a result.
         """
         return {}
-
-
-class AbstractRecursive(AbstractModel):
-    """A model whose conditional variance is a function of past shocks."""
-
-    errors: eqx.AbstractVar[AbstractErrorLaw]
-    burn_in: ClassVar[int] = 1000
-
-    @abc.abstractmethod
-    def init(self, shocks: Series) -> Any:
-        """The state before the first observation, from the estimation sample's shocks, which may hold NaN."""
-
-    @abc.abstractmethod
-    def steady_state(self) -> Any:
-        """A typical state, from which a simulation burns in."""
-
-    @abc.abstractmethod
-    def predict(self, state: Any) -> Scalar:
-        """The variance of the next shock."""
-
-    @abc.abstractmethod
-    def update(self, state: Any, shock: Scalar) -> Any:
-        """The state after a shock. After NaN it is the expected state."""
-
-    def within(self, state: Any, steps: int) -> Any:
-        """As much of a state as the next `steps` variances need."""
-        return state
-
-    def variances(self, shocks: Series) -> Series:
-        """Each shock's variance. Those after the last that was seen may be anything positive."""
-        start = self.within(self.init(shocks), len(shocks))
-        return jax.vmap(self.predict)(jax.lax.scan(lambda own, shock: (self.update(own, shock), own), start, shocks)[1])
-
-    def outlook(self, state: Any, steps: int) -> Series | None:
-        """The expected variances of the next shocks, or None if they must be simulated. Here the state is linear."""
-        nothing = jnp.full(steps, jnp.nan, self.predict(state).dtype)
-        return jax.lax.scan(lambda own, gap: (self.update(own, gap), self.predict(own)), self.within(state, steps), nothing)[1]
-
-    def news_impact(self, shocks: Any, variance: float | None = None) -> np.ndarray:
-        """The variance that follows each of `shocks`, from the model's steady state or after a spell at `variance`."""
-        values = as_parameter("shocks", shocks)
-        if variance is not None and not 0 < as_parameter("variance", variance) < np.inf:
-            raise ModelError(f"variance must be above 0, not {variance!r}.")
-        with on_host():
-            model = cast_like(self, jnp.zeros(()))
-            state = model.steady_state() if variance is None else model.init(jnp.full(1, float(variance) ** 0.5))
-            found = jax.vmap(lambda shock: model.predict(model.update(state, shock)))(jnp.ravel(values))
-            return np.asarray(found).reshape(np.shape(values))
 
 
 class AbstractLatent(AbstractModel):
@@ -135,6 +107,17 @@ class AbstractLatent(AbstractModel):
     @abc.abstractmethod
     def observation(self, state: Any) -> AbstractDistribution:
         """The law of the shock, given the state."""
+
+    @property
+    def grid_regimes(self) -> int:
+        """If the state is one real number and one of so many regimes, the grid can integrate it out. Otherwise 0."""
+        return 0
+
+    def grid_form(self) -> "GridForm":
+        raise NotImplementedError
+
+    def state_from_grid(self, regime: Array, value: Array) -> Any:
+        return value
 
     def emphasis(self) -> ArrayLike:
         """The log of a bounded factor by which a learner over-represents these parameters. Its weights undo that.
@@ -170,13 +153,35 @@ class AbstractScalarState(AbstractLatent):
     """
 
     @property
+    def grid_regimes(self) -> int:
+        return 1
+
+    def grid_form(self) -> "GridForm":
+        return GridForm((self,))
+
+    @property
     def has_feedback(self) -> bool:
         """Whether a move of the state depends on a shock. If not, the grid builds one matrix for all steps."""
         return True
 
-    @abc.abstractmethod
-    def ahead(self, state: Array, steps: Array) -> tuple[Array, Array]:
-        """The mean and standard deviation of the normal law of the state `steps` later, with nothing observed."""
+    def ahead(self, state: Array, steps: Array) -> tuple[Array, Array] | None:
+        """The mean and standard deviation of the state `steps` later, with nothing observed, if its law is normal."""
+        return None
+
+
+class GridForm(NamedTuple):
+    """For each regime, the model by which the real state arrives in it; and the regimes' first and later chances.
+
+    The parts share their observation.
+    """
+
+    parts: tuple[AbstractScalarState, ...]
+    first: Any = None
+    chances: Any = None
+
+
+def has_grid(model: AbstractModel) -> bool:
+    return isinstance(model, AbstractLatent) and model.grid_regimes > 0
 
 
 class Sight(NamedTuple):

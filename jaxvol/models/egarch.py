@@ -16,7 +16,7 @@ from jaxvol.core.constraints import REAL, SHARE, Interval
 from jaxvol.core.laws import AbstractErrorLaw, Normal
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
-from jaxvol.models.base import AbstractRecursive
+from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.means import AbstractMean
 
 _NORMAL_SIZE = math.sqrt(2 / math.pi)

@@ -15,7 +15,7 @@ from jaxvol.core.errors import whole_number
 from jaxvol.core.laws import AbstractErrorLaw
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
-from jaxvol.models.base import AbstractRecursive
+from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.means import AbstractMean
 
 
@@ -104,6 +104,8 @@ class FIGARCH(AbstractRecursive):
 
     def variances(self, shocks: Series) -> Series:
         """A convolution, by FFT. After a gap a variance depends on earlier ones, and the recursion must run."""
+        if self.mean.in_mean:
+            return super().variances(shocks)
         (values, seen), count = split_missing(shocks), len(shocks)
 
         def convolved() -> Series:

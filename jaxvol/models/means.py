@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxvol import priors
-from jaxvol.core.arrays import Scalar, Series, dot, observed_mean, split_missing
+from jaxvol.core.arrays import Scalar, Series, cast_like, dot, observed_mean, returns_of, split_missing
+from jaxvol.core.distributions import AbstractDistribution, Shifted
 from jaxvol.core.constraints import REAL
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.core.parameters import AbstractParameterised, as_parameter, parameter
@@ -30,6 +31,34 @@ class AbstractMean(AbstractParameterised):
         """How many columns of regressors follow the returns in `y`."""
         return 0
 
+    @property
+    def has_memory(self) -> bool:
+        """Whether a return moves the later ones' mean."""
+        return False
+
+    def after(self, y: Array, known: Array) -> "AbstractMean":
+        """The mean of the returns that follow the first `known`, with any regressors at 0."""
+        return self
+
+    def carried(self, variances: Series) -> Series:
+        """The variances of the next returns, from those of their shocks."""
+        return variances
+
+    @property
+    def in_mean(self) -> bool:
+        """Whether there is a premium for volatility. `shocks` leaves it in, since only the model knows the variance."""
+        return False
+
+    def premium_at(self, variance: Any) -> Any:
+        return 0.0
+
+    def less_premium(self, shock: Array, log_variance: Array) -> Array:
+        return shock - self.premium_at(jnp.exp(log_variance)) if self.in_mean else shock
+
+    def around(self, law: AbstractDistribution, log_variance: Array) -> AbstractDistribution:
+        """A latent model's `law` of the shock, with the premium."""
+        return Shifted(law, self.premium_at(jnp.exp(log_variance))) if self.in_mean else law
+
     def rescale(self, factor: Scalar) -> Self:
         return self
 
@@ -45,7 +74,7 @@ class ZeroMean(AbstractMean):
     """Returns have mean zero."""
 
     def shocks(self, y: Series) -> Series:
-        return y
+        return returns_of(y)
 
     def returns(self, shocks: Series) -> Series:
         return shocks
@@ -60,7 +89,7 @@ class ConstantMean(AbstractMean):
         self.const = as_parameter("const", const)
 
     def shocks(self, y: Series) -> Series:
-        return y - self.const
+        return returns_of(y) - self.const
 
     def returns(self, shocks: Series) -> Series:
         return shocks + self.const
@@ -69,7 +98,7 @@ class ConstantMean(AbstractMean):
         return ConstantMean(self.const * factor)
 
     def start(self, y: Series) -> "ConstantMean":
-        return ConstantMean(observed_mean(y, ~jnp.isnan(y)))
+        return ConstantMean(observed_mean(*split_missing(returns_of(y))))
 
     def default_priors(self) -> dict[str, Any]:
         return {"const": priors.Normal(0.0, 1e4)}
@@ -96,11 +125,14 @@ class RegressionMean(AbstractMean):
         return self.coef.shape[-1]
 
     def shocks(self, y: Array) -> Series:
-        if y.shape[1:] != (1 + self.regressors,):
+        if y.ndim < 2 or y.shape[1] <= self.regressors:
             raise ModelError(
                 f"This mean needs the returns and {self.regressors} regressor(s) as columns, not {y.shape}."
             )
-        return y[:, 0] - self.const - dot(split_missing(y[:, 1:])[0], self.coef)
+        return y[:, 0] - self.const - dot(split_missing(y[:, 1 : 1 + self.regressors])[0], self.coef)
+
+    def after(self, y: Array, known: Array) -> ConstantMean:
+        return cast_like(ConstantMean(self.const), y)
 
     def returns(self, shocks: Series) -> Series:
         return shocks + self.const
@@ -109,7 +141,7 @@ class RegressionMean(AbstractMean):
         return RegressionMean(const=self.const * factor, coef=self.coef * factor)
 
     def start(self, y: Array) -> "RegressionMean":
-        values, seen = split_missing(y)
+        values, seen = split_missing(y[:, : 1 + self.regressors])
         fitted = jnp.linalg.lstsq(values.at[:, 0].set(1) * seen[:, :1], values[:, 0])[0]
         return RegressionMean(const=fitted[0], coef=fitted[1:])
 

@@ -11,8 +11,8 @@ from jaxtyping import ArrayLike
 
 from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, cast_like, observed_mean, split_missing
-from jaxvol.core.errors import ModelError, whole_number
-from jaxvol.core.laws import AbstractErrorLaw, Normal, StudentT, UnscaledT
+from jaxvol.core.errors import ModelError, one_of, whole_number
+from jaxvol.core.laws import AbstractErrorLaw, AbstractScaleMixture, Normal, StudentT, UnscaledT
 from jaxvol.core.parameters import as_parameter
 from jaxvol.models.means import AbstractMean, ZeroMean
 
@@ -38,6 +38,43 @@ def unit_error_law(errors: Any) -> AbstractErrorLaw:
 
 def error_priors() -> dict[str, Any]:
     return {"nu": priors.Exponential(0.1), "skew": priors.Beta(4.0, 4.0), "shape": priors.LogNormal(0.5, 0.5)}
+
+
+def numbers(**values: Any) -> list[Any]:
+    return [as_parameter(name, value) for name, value in values.items()]
+
+
+def leverage_part(leverage: Any, rho: Any, errors: AbstractErrorLaw, kinds: tuple[str, ...] = ("lagged", "contemporaneous")) -> tuple[str | None, Any]:
+    """The kind of leverage and `rho`, which alone implies the lagged kind. Without leverage both are None."""
+    if leverage is None and rho is None:
+        return None, None
+    if not isinstance(errors, AbstractScaleMixture):
+        raise ModelError(f"Leverage acts on an error's Gaussian part, and {errors!r} has none. Use jv.StudentT().")
+    return one_of("leverage", "lagged" if leverage is None else leverage, kinds), as_parameter("rho", 0.0 if rho is None else rho)
+
+
+def latent_priors(model: Any) -> dict[str, Any]:
+    own = {"mu": priors.Normal(0.0, 100.0), "sigma": priors.HalfNormal(1.0), "rho": priors.Beta(4.0, 4.0)}
+    return model.mean.default_priors() | error_priors() | own
+
+
+def each(model: Any, **kinds: Any) -> dict[str, Any]:
+    """A prior for every entry of the vectors that are named."""
+    return {name: kinds[name.partition("[")[0]] for name in model.names if name.partition("[")[0] in kinds}
+
+
+def releveled(model: Any, factor: Scalar) -> Any:
+    """A model whose log variance has the level `mu`, for returns multiplied by `factor`."""
+    changed = model.mean.rescale(factor), model.mu + 2 * jnp.log(factor)
+    return eqx.tree_at(lambda one: (one.mean, one.mu), model, changed)
+
+
+def rough_state(model: Any, y: Series) -> tuple[Scalar, Scalar]:
+    """The level and the variance of a log variance. With normal errors `E|y|` and `E[y^2]` give them."""
+    shocks, seen = split_missing(model.mean.start(y).shocks(y))
+    log_size = jnp.log(observed_mean(jnp.abs(shocks), seen) * math.sqrt(math.pi / 2))
+    variance = jnp.clip(4 * (jnp.log(observed_mean(shocks**2, seen)) - 2 * log_size), 0.05, 3.0)
+    return 2 * log_size - variance / 4, variance
 
 
 def mean_part(mean: Any) -> AbstractMean:
@@ -72,11 +109,18 @@ def mean_square(shocks: Series) -> Scalar:
     return observed_mean(values**2, seen)
 
 
-def started(model: Any, y: Series, **totals: float) -> tuple[Any, Scalar]:
-    """A start with each of `totals` shared among that parameter's lags, and the mean square of its shocks."""
-    kinds, given = [name.partition("[")[0] for name in model.names], model.params.values()
-    values = [totals[kind] / kinds.count(kind) if kind in totals else own for kind, own in zip(kinds, given, strict=True)]
-    mean, model = model.mean.start(y), model.from_vector(jnp.array(values, y.dtype))
+def started(model: Any, y: Series, **totals: Any) -> tuple[Any, Scalar]:
+    """A start with each of `totals` shared among that parameter's lags, and the mean square of its shocks.
+
+    A list has a value for each entry.
+    """
+    kinds, values = [name.partition("[")[0] for name in model.names], list(model.params.values())
+    for place, kind in enumerate(kinds):
+        if isinstance(totals.get(kind), list):
+            values[place] = totals[kind][kinds[:place].count(kind)]
+        elif kind in totals:
+            values[place] = totals[kind] / kinds.count(kind)
+    mean, model = model.mean.start(y), model.from_vector(jnp.stack(cast_like(values, y)))
     model = eqx.tree_at(lambda one: (one.mean, one.errors), model, (mean, model.errors.start()))
     return cast_like(model, y), mean_square(mean.shocks(y))
 

@@ -14,7 +14,7 @@ from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, split_missing
 from jaxvol.core.precision import on_host
 from jaxvol.models import parts
-from jaxvol.models.base import AbstractRecursive
+from jaxvol.models.recursive import AbstractRecursive
 
 
 class PowerState(NamedTuple):

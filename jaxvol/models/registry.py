@@ -1,39 +1,69 @@
 """The short names of models, shared by the command line, `backtest` and the contract tests."""
 
+import re
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from jaxvol.core.errors import ModelError
 from jaxvol.core.laws import StudentT
 from jaxvol.core.shaped_laws import GED, SkewT
 from jaxvol.models.asymmetric import APARCH, GJR, TGARCH
 from jaxvol.models.base import AbstractModel
+from jaxvol.models.dirichlet import DirichletSV
 from jaxvol.models.egarch import EGARCH
 from jaxvol.models.figarch import FIGARCH
 from jaxvol.models.garch import ARCH, GARCH
+from jaxvol.models.garchx import GARCHX
 from jaxvol.models.integrated import EWMA, IGARCH
+from jaxvol.models.jump import JumpSV
+from jaxvol.models.long_memory import LongMemorySV
 from jaxvol.models.means import AbstractMean
+from jaxvol.models.multiscale import MultiScaleSV
+from jaxvol.models.smooth import SmoothTransitionSV
 from jaxvol.models.sv import SV
+from jaxvol.models.switching import SwitchingSV
+from jaxvol.models.volume import VolumeSV
+from jaxvol.models.walk import RandomWalkSV
 
-FAMILIES = (SV, GARCH, ARCH, IGARCH, EWMA, GJR, TGARCH, EGARCH, APARCH, FIGARCH)
-_LAWS = {"": None, "-t": StudentT(), "-skewt": SkewT(), "-ged": GED()}
-_LEVERAGED: dict[str, Callable[..., AbstractModel]] = {
-    "sv-leverage": partial(SV, leverage="lagged"),
-    "sv-t-leverage": partial(SV, errors=StudentT(), leverage="lagged"),
-    "sv-contemporaneous": partial(SV, leverage="contemporaneous"),
-}
-MODELS: dict[str, Callable[..., AbstractModel]] = {
-    family.__name__.lower() + ending: partial(family, errors=law) for family in FAMILIES for ending, law in _LAWS.items()
-}
-MODELS |= _LEVERAGED
-NAMING = (
-    f"{', '.join(family.__name__.lower() for family in FAMILIES)}, each alone or with -t, -skewt or -ged, "
-    f"as 'sv-t'; or {', '.join(_LEVERAGED)}"
+_RECURSIVE = (GARCH, ARCH, IGARCH, EWMA, GJR, TGARCH, EGARCH, APARCH, FIGARCH)
+_LATENT = (SV, RandomWalkSV, JumpSV, SwitchingSV, SmoothTransitionSV, MultiScaleSV, LongMemorySV, DirichletSV, VolumeSV)
+FAMILIES = (*_LATENT, *_RECURSIVE, GARCHX)
+_STEMS: dict[str, Callable[..., AbstractModel]] = {
+    "sv": SV,
+    "sv-random-walk": RandomWalkSV,
+    "sv-jump": JumpSV,
+    "sv-switching": SwitchingSV,
+    "sv-smooth": SmoothTransitionSV,
+    "sv-smooth2": partial(SmoothTransitionSV, 2),
+    "sv-ar2": partial(MultiScaleSV, 1, p=2),
+    "sv-arma": partial(MultiScaleSV, 1, q=1),
+    "sv-multiscale": MultiScaleSV,
+    "sv-long-memory": LongMemorySV,
+    "sv-dirichlet": DirichletSV,
+    "sv-volume": lambda **options: VolumeSV(SV(**options)),
+    "sv-volume-switching": lambda **options: VolumeSV(SwitchingSV(**options)),
+} | {family.__name__.lower(): family for family in _RECURSIVE}
+_LAWS = {"-t": StudentT(), "-skewt": SkewT(), "-ged": GED()}
+_LEVERAGES = {"-leverage": "lagged", "-contemporaneous": "contemporaneous"}
+NAMING = f"{', '.join(_STEMS)}; then -t, -skewt or -ged for the errors, and for SV -leverage or -contemporaneous, as in 'sv-t-leverage'"
+
+# Every family, and every law and kind of leverage with the first of each protocol.
+MODELS = (
+    *_STEMS,
+    *(stem + law for stem in ("sv", "garch") for law in _LAWS),
+    *("sv-leverage", "sv-t-leverage", "sv-contemporaneous", "sv-jump-t-leverage", "sv-jump-contemporaneous"),
+    *("sv-switching-leverage", "sv-multiscale-leverage", "sv-multiscale-contemporaneous", "gjr-skewt", "egarch-t"),
 )
 
 
 def named(name: str, *, mean: AbstractMean | None = None) -> AbstractModel:
     """The model with a short name, such as `"sv-t"`."""
-    if not isinstance(name, str) or name not in MODELS:
+    found = isinstance(name, str) and re.fullmatch(f"({'|'.join(_STEMS)})({'|'.join(_LAWS)})?({'|'.join(_LEVERAGES)})?", name)
+    if not found:
         raise ModelError(f"The model's name must be one of {NAMING}. It is not {name!r}.")
-    return MODELS[name](mean=mean)
+    stem, law, leverage = found.groups()
+    if (leverage and not stem.startswith("sv")) or (stem == "sv-dirichlet" and name != stem):
+        raise ModelError(f"{stem} does not take {leverage or law}.")
+    options: dict[str, Any] = {"errors": _LAWS[law]} if law else {}
+    return _STEMS[stem](mean=mean, **options | ({"leverage": _LEVERAGES[leverage]} if leverage else {}))

@@ -8,7 +8,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Series, cast_like, prepend
 from jaxvol.core.errors import ModelError
-from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractRecursive
+from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.models.recursive import AbstractRecursive
 
 
 class Paths(NamedTuple):
@@ -33,8 +34,23 @@ def simulate_paths(model: AbstractModel, key: PRNGKeyArray, length: int, after: 
         burn_in = model.burn_in if after is None else 0
         errors = model.errors.sample(key, (burn_in + length,), float)
         variance = recursive_variances(model, model.steady_state() if after is None else after, errors)
-        return Paths(model.mean.returns((jnp.sqrt(variance) * errors)[burn_in:]), variance[burn_in:], None)
+        shocks = jnp.sqrt(variance) * errors + model.mean.premium_at(variance)
+        return Paths(model.mean.returns(shocks)[burn_in:], variance[burn_in:], None)
     raise ModelError(f"{type(model).__name__} is neither a latent nor a recursive model.")
+
+
+def simulate_driven(model: AbstractRecursive, key: PRNGKeyArray, x: Array) -> Paths:
+    """The same for a recursive model with regressors in its variance. It burns in at their means."""
+
+    def step(state: Any, now: tuple[Array, Array]) -> tuple[Any, Array]:
+        variance = model.predict(state)
+        return model.update(state, jnp.append(jnp.sqrt(variance) * now[0], now[1])), variance
+
+    rows = jnp.concatenate([jnp.tile(x.mean(axis=0), (model.burn_in, 1)), x])
+    errors = model.errors.sample(key, (len(rows),), x.dtype)
+    variance = jax.lax.scan(step, model.steady_state(), (errors, rows))[1]
+    returns = model.mean.returns(jnp.sqrt(variance) * errors + model.mean.premium_at(variance))
+    return Paths(returns[model.burn_in :], variance[model.burn_in :], None)
 
 
 def recursive_variances(model: AbstractRecursive, state: Any, errors: Series) -> Series:

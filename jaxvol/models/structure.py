@@ -12,10 +12,10 @@ from jaxvol.models.base import AbstractLatent
 
 
 class StateForm(NamedTuple):
-    """Whether states are made from standard normals, and if the map is smooth too, how many each takes."""
+    """Whether states are made from standard normals, and if smoothly, how many the first takes and each later one."""
 
     from_noise: bool
-    smooth_size: int | None
+    smooth_sizes: tuple[int, int] | None
 
 
 def state_form(model: AbstractLatent) -> StateForm:
@@ -36,8 +36,8 @@ def state_form(model: AbstractLatent) -> StateForm:
         raise ModelError(f"{name}.initial gives states of shape {first}, but its transition gives {following}.")
     if density:
         raise ModelError(f"{name}.observation must be the law of one number, not of shape {density}.")
-    smooth = laws[0] == laws[1] and laws[0][1]
-    return StateForm(all(size is not None for size, _ in laws), laws[0][0] if smooth else None)
+    sizes: Any = tuple(size for size, _ in laws)
+    return StateForm(None not in sizes, sizes if all(smooth for _, smooth in laws) else None)
 
 
 def _law(model: AbstractLatent, method: str, *arguments: Any) -> AbstractDistribution:

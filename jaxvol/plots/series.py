@@ -12,7 +12,7 @@ from jaxvol.forecasting.predictive import simulate_each
 from jaxvol.io.calendar import period_name
 from jaxvol.io.market import label
 from jaxvol.io.panel import as_panel
-from jaxvol.models.base import AbstractRecursive
+from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.plots.canvas import COLOURS, GREY, axes, expect, legend, pen, plain, single, timeline, units
 from jaxvol.results.base import AbstractResult
 

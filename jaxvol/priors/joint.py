@@ -15,13 +15,17 @@ from jaxvol.core import limits
 from jaxvol.core.constraints import Limited, Share
 from jaxvol.core.errors import ModelError
 from jaxvol.core.parameters import AbstractParameterised, as_parameter
-from jaxvol.priors.scalar import InverseGamma
+from jaxvol.priors.scalar import AbstractPrior, InverseGamma
 
 
 class AbstractJointPrior(eqx.Module):
     """A law for a group of parameters, given under its `key`. Fixing some of them conditions on their values."""
 
     key: ClassVar[str]
+
+    def transforms(self, model: AbstractParameterised) -> bool:
+        """Whether its draws must go through `natural`."""
+        return False
 
     @abc.abstractmethod
     def covers(self, model: AbstractParameterised) -> tuple[str, ...]:
@@ -58,7 +62,7 @@ class Dirichlet(AbstractJointPrior):
 
     def covers(self, model: AbstractParameterised) -> tuple[str, ...]:
         names = tuple(entry.name for entry in model.entries() if isinstance(entry.constraint, Share | Limited))
-        if not names:
+        if not names or "mu" in model.names:
             raise ModelError(f"A Dirichlet prior is for GARCH weights, and {type(model).__name__} has none.")
         if self.finite_kurtosis and not hasattr(model, "has_fourth_moment"):
             raise ModelError(f"finite_kurtosis is for GARCH and ARCH, not {type(model).__name__}.")
@@ -82,6 +86,9 @@ class Dirichlet(AbstractJointPrior):
 
     def draw(self, rng: np.random.Generator, count: int, size: int) -> np.ndarray:
         return rng.dirichlet(np.broadcast_to(self.concentration, size + 1), count)[:, :-1]
+
+    def transforms(self, model: AbstractParameterised) -> bool:
+        return bool(limits.limited(model))
 
     def natural(self, model: Any) -> Any:
         fractions, left = {}, 1.0
@@ -129,3 +136,30 @@ class NormalInverseGamma(AbstractJointPrior):
         sigma = np.sqrt(self.variance.draw(rng, count))
         intercept, phi = (self.mean + sigma[:, None] * rng.multivariate_normal([0, 0], self.covariance, count)).T
         return np.stack([intercept / (1 - phi), phi, sigma], axis=1)
+
+
+class Relative(AbstractJointPrior):
+    """A `prior` on one parameter over the typical volatility `exp(mu / 2)`, and so free of the returns' units."""
+
+    name: str = eqx.field(static=True)
+    prior: AbstractPrior
+
+    @property
+    def key(self) -> str:  # type: ignore[override]
+        return self.name
+
+    def covers(self, model: AbstractParameterised) -> tuple[str, ...]:
+        return (self.name,)
+
+    def log_prob(self, model: Any) -> Array:
+        values = model.params
+        return self.prior.log_prob(values[self.name] * jnp.exp(-values["mu"] / 2)) - values["mu"] / 2
+
+    def draw(self, rng: np.random.Generator, count: int, size: int) -> np.ndarray:
+        return self.prior.draw(rng, count)[:, None]
+
+    def transforms(self, model: AbstractParameterised) -> bool:
+        return True
+
+    def natural(self, model: Any) -> Any:
+        return model.replace({self.name: model.params[self.name] * jnp.exp(model.params["mu"] / 2)})

@@ -18,7 +18,7 @@ from jaxvol.forecasting.paths import KINDS, variance_paths
 from jaxvol.forecasting.risk import MOST_RISK_HORIZON, Levels
 from jaxvol.io.calendar import periods_a_year
 from jaxvol.models.base import AbstractModel
-from jaxvol.results import exposure
+from jaxvol.results import events, exposure
 from jaxvol.results.sample import Sample
 from jaxvol.results.showing import AbstractShown
 
@@ -97,7 +97,8 @@ class AbstractResult(AbstractShown):
             mean = self._template.from_vector(self._vectors(asset).mean(axis=0)).mean
             with on_host():
                 shocks = np.asarray(mean.shocks(self._sample.series[asset][: self._sample.known(asset)]))
-            return self._dated(asset, shocks / self._band(asset, kind)[0] ** 0.5)
+            variance = self._band(asset, kind)[0]
+            return self._dated(asset, (shocks - mean.premium_at(variance)) / variance**0.5)
 
         return self._side_by_side(column)
 
@@ -141,6 +142,15 @@ class AbstractResult(AbstractShown):
 
         return self._annualised(annualise, table)
 
+    def regimes(self, kind: str = "smoothed") -> pd.DataFrame:
+        """For `SwitchingSV`, each regime's probability, from 1, the calmest. `kind` is as in `volatility`."""
+        one_of("kind", kind, KINDS)
+        return self._stacked(lambda asset: events.regimes(self, asset, thin(self._vectors(asset), events.DRAWS), kind))
+
+    def jumps(self) -> pd.DataFrame:
+        """For `JumpSV`, given all the returns: each day's `probability` of a jump, and its expected `size` if it did."""
+        return self._stacked(lambda asset: events.jumps(self, asset, thin(self._vectors(asset), events.DRAWS)))
+
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """The returns and their volatility, as `jv.plots.volatility` draws them."""
         from jaxvol.plots import volatility
@@ -162,7 +172,7 @@ class AbstractResult(AbstractShown):
         vectors = thin(self._vectors(asset), _FORECAST_DRAWS)
         count, y = len(vectors), self._sample.series[asset]
         estimated, known = (np.full(count, own.known(asset)) for own in (self._estimation, self._sample))
-        unknown = np.broadcast_to(np.nan, (count, len(horizons), *y.shape[1:]))
+        unknown = np.broadcast_to(np.nan, (count, len(horizons)))
         questions = Question(vectors, np.broadcast_to(y, (count, *y.shape)), estimated, known, unknown)
         with self._sample.scope():
             particles = 32_768 if count == 1 else 256

@@ -27,8 +27,10 @@ from jaxvol.inference.posterior import Run
 from jaxvol.inference.storage import PathStore
 from jaxvol.io import MarketData
 from jaxvol.io.panel import Panel
-from jaxvol.models import ConstantMean, RegressionMean, ZeroMean
+from jaxvol.models import ARMean, VolatilityInMean, ConstantMean, RegressionMean, ZeroMean
 from jaxvol.models.registry import FAMILIES
+from jaxvol.core.dirichlet_law import StickBreaking
+from jaxvol.priors.joint import Relative
 from jaxvol.priors.scalar import FromFunction, OnSquare
 from jaxvol.results import Backtest, Comparison, Filtered, Fit, Learned, Posterior, Simulation, tables
 from jaxvol.results.proxies import Proxy
@@ -37,11 +39,12 @@ from jaxvol.results.sample import Sample
 RESULTS = (Backtest, Comparison, Filtered, Fit, Learned, Posterior, Simulation)
 _GROUPS: dict[str, tuple[type, ...]] = {
     "": (*RESULTS, MarketData, Panel, Sample, Proxy, Levels, Answers, Windows),
-    "models.": (*FAMILIES, ConstantMean, RegressionMean, ZeroMean, laws.Normal, laws.StudentT, laws.UnscaledT, SkewT, GED),
+    "errors.": (StickBreaking,),
+    "models.": (*FAMILIES, ARMean, VolatilityInMean, ConstantMean, RegressionMean, ZeroMean, laws.Normal, laws.StudentT, laws.UnscaledT, SkewT, GED),
     "ranges.": (constraints.Interval, constraints.Share, constraints.Limited),
-    "priors.": (*(getattr(priors, name) for name in priors.__all__), OnSquare, FromFunction),
-    "filters.": (filters.Grid, filters.Kalman, filters.Laplace, filters.Recursion),
-    "particles.": (filters.Auxiliary, filters.Bootstrap, filters.Guided, filters.MixtureKalman, Cloud, Marginal),
+    "priors.": (*(getattr(priors, name) for name in priors.__all__), OnSquare, FromFunction, Relative),
+    "filters.": (filters.Grid, filters.Kalman, filters.Laplace, filters.Recursion, filters.GMM),
+    "particles.": (filters.Auxiliary, filters.Bootstrap, filters.Guided, filters.MixtureKalman, filters.Twisted, Cloud, Marginal),
     "inference.": (inference.Space, inference.Diagnostics, Run, PathStore),
     "learning.": (inference.LiuWest, inference.ParticleLearning, inference.Storvik, Member, Population, Record, Sums),
 }

@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from jaxvol.core.errors import ModelError, one_of
+from jaxvol.filters.moments import GMM
+from jaxvol.inference.accuracy import values_at
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.inference.covariance import KINDS, covariance, information
 from jaxvol.results.abilities import AbstractEstimate
@@ -18,7 +21,10 @@ _NORMAL_975 = 1.959963984540054
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(AbstractEstimate):
-    """A point estimate. With `method="qml"`, `loglik`, `aic` and `bic` describe `log y^2`, not the returns."""
+    """A point estimate. With `method="qml"`, `loglik`, `aic` and `bic` describe `log y^2`, not the returns.
+
+    With `"gmm"` they are the exact likelihood's, at an estimate that does not maximise it.
+    """
 
     method: str
     _likelihood: AbstractFilter
@@ -70,17 +76,19 @@ class Fit(AbstractEstimate):
         They are NaN for a parameter that is fixed or on the edge of its range, and where the likelihood is flat.
         """
         kind = one_of("kind", kind or ("sandwich" if self.method == "qml" else "hessian"), KINDS)
+        if kind != "hessian" and self.method == "gmm":
+            raise ModelError("A GMM fit has only 'hessian' standard errors, which its optimal weights make the right ones.")
         if kind != "hessian" and (self.method == "laplace" or len(self._each_search_information)):
             source = "Laplace" if self.method == "laplace" else "particle"
             raise ModelError(f"A {source} fit has only 'hessian' standard errors: its likelihood has no daily scores.")
-        # QML takes the mean from least squares, so its errors are those of a regression.
-        apart = np.isin(self._template.names, self._template.mean.names) & (self.method == "qml")
+        # QML and GMM take the mean from least squares, so its errors are those of a regression.
+        apart = np.isin(self._template.names, self._template.mean.names) & (self.method in ("qml", "gmm"))
         rows = []
         for hessian, outer, at_limit, y in zip(
             *self._information, self._each_at_limit, self._estimation.series, strict=True
         ):
             row = np.sqrt(np.diag(covariance(hessian, outer, kind, self._free & ~at_limit & ~apart)))
-            rows.append(np.where(apart & self._free, _least_squares_errors(y, len(row)) if apart.any() else 0, row))
+            rows.append(np.where(apart & self._free, _least_squares_errors(y, self._template, len(row)) if apart.any() else 0, row))
         return self._by_parameter(np.array(rows))
 
     def summary(self, kind: str | None = None) -> pd.DataFrame:
@@ -99,6 +107,16 @@ class Fit(AbstractEstimate):
 
         return self._stacked(table)
 
+    def j_test(self) -> pd.DataFrame:
+        """For a GMM fit, Hansen's test of the moments that are left over. A small p-value rejects the model."""
+        if not isinstance(self._likelihood, GMM):
+            raise ModelError(f"The J test needs method='gmm', not {self.method!r}.")
+        with self._sample.scope():
+            statistic = -2 * values_at(self._template, self._likelihood, self._each_vector, self._estimation.series)
+        freedom = self._likelihood.moments - self._free[len(self._template.mean.names) :].sum()
+        table = {"statistic": statistic, "df": freedom, "pvalue": chdtrc(freedom, statistic)}
+        return pd.DataFrame(table, self._sample.panel.assets)
+
     @functools.cached_property
     def _information(self) -> tuple[np.ndarray, np.ndarray]:
         if len(self._each_search_information):
@@ -113,11 +131,16 @@ class Fit(AbstractEstimate):
         return f"Fit of {type(self._template).__name__} by {self.method.upper()}", table, self.notes
 
 
-def _least_squares_errors(y: np.ndarray, size: int) -> np.ndarray:
+def _least_squares_errors(y: np.ndarray, model: Any, size: int) -> np.ndarray:
     """White's standard errors of the mean's parameters, which come first, padded to `size`."""
     table = y.reshape(len(y), -1)
+    if model.mean.has_memory:
+        gaps, lags = np.nan_to_num(y - np.nanmean(y)), range(1, len(model.mean.names))
+        table = np.column_stack([y, *(np.r_[np.zeros(lag), gaps[:-lag]] for lag in lags)])
     table = table[np.isfinite(table[:, 0])]
     design = np.column_stack([np.ones(len(table)), table[:, 1:]])
     solver = np.linalg.pinv(design)
     residuals = table[:, 0] - design @ (solver @ table[:, 0])
+    if model.mean.has_memory:  # const is the mean, not the intercept
+        solver[0] /= 1 - np.sum(solver[1:] @ table[:, 0])
     return np.pad(np.sqrt(solver**2 @ residuals**2), (0, size - design.shape[1]))

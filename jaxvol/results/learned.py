@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, ndtri
 
-from jaxvol.core.arrays import cast_like
+from jaxvol.core.arrays import cast_like, returns_of
 from jaxvol.core.errors import warn
 from jaxvol.core.seeds import key_from
 from jaxvol.filters.particle.base import has_collapsed
@@ -203,7 +203,7 @@ def _between(quantiles: np.ndarray, level: float) -> np.ndarray:
 def _ahead(space: Space, population: Population, horizons: Any) -> Any:
     members, weights = merged(population.clouds)
     models: Any = jax.vmap(cast_like(space, weights).with_free)(members.values)
-    previous = jax.vmap(lambda model: model.mean.shocks(population.previous[None])[0])(models)
+    previous = jax.vmap(lambda model: returns_of(model.observed(population.previous[None]))[0])(models)
     key = jax.random.fold_in(key_from(population.seed[::-1]), population.time)
     unknown = jnp.full(len(horizons), jnp.nan, weights.dtype)
     return simulate_ahead(key, models, Cloud(members.state, jnp.log(weights), weights), previous, unknown)[0]

@@ -16,6 +16,8 @@ from jaxvol.forecasting.screening import without_zeros
 from jaxvol.io.extending import joined, new_rows
 from jaxvol.io.panel import Panel
 from jaxvol.io.regressors import regressors_for
+from jaxvol.io.volumes import volumes_for
+from jaxvol.io.market import MarketData
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,10 +37,10 @@ class Sample:
 
     @staticmethod
     def of(panel: Panel, drops: np.ndarray, dtype: np.dtype, x: np.ndarray | None, placement: Placement) -> "Sample":
-        """With regressors `x`, the series gain a last axis: the returns, and then those."""
+        """With regressors or volumes `x`, the series gain a last axis: the returns, and then those."""
         values = without_zeros(panel.values, drops)
         offsets, length = np.isfinite(values).argmax(axis=1), bucket(values.shape[1] + 1)
-        rows = [row if x is None else np.vstack([row, x.T]) for row in values]
+        rows = beside(values, x)
         series = np.stack([pad(row[..., offset:], length).T for row, offset in zip(rows, offsets, strict=True)])
         return Sample(panel, series, offsets, dtype, drops, x, placement)
 
@@ -63,16 +65,28 @@ class Sample:
 
     def only(self, asset: int) -> "Sample":
         own = {name: getattr(self, name)[[asset]] for name in ("series", "offsets", "drops")}
+        own |= {"x": self.x[[asset]]} if self.x is not None and self.x.ndim == 3 else {}
         return dataclasses.replace(self, panel=self.panel.only(asset), **own)
 
     def extended(self, y: Any, x: Any = None) -> "Sample":
-        """With new returns at the end, and their regressors."""
+        """With new returns at the end, and their regressors or volumes."""
         new, repeats = new_rows(self.panel, y)
         if self.dtype == np.float32 and np.any(np.abs(new.values) > 1e8):
             raise DataError("The new data have returns beyond what float32 can model.")
         wanted, needed = 0 if self.x is None else self.x.shape[1], np.isfinite(new.values).any(axis=0)
         if x is not None and not isinstance(x, pd.Series | pd.DataFrame):
             x = np.reshape(x, (1, -1)) if len(needed) + repeats == 1 else np.asarray(x)[repeats:]
+        if self.x is not None and self.x.ndim == 3:
+            market = y if isinstance(y, MarketData) else None
+            volumes = np.concatenate([self.x, volumes_for(x, dataclasses.replace(new, market=market))], axis=1)
+            return Sample.of(joined(self.panel, new), self.drops, self.dtype, volumes, self.placement)
         rows = regressors_for(x, wanted, needed, new.index)
         regressors = None if self.x is None or rows is None else np.vstack([self.x, rows])
         return Sample.of(joined(self.panel, new), self.drops, self.dtype, regressors, self.placement)
+
+
+def beside(values: np.ndarray, x: np.ndarray | None) -> np.ndarray:
+    """The returns, or an array `(asset, column, time)` of them and their side data."""
+    if x is None:
+        return values
+    return np.concatenate([values[:, None], np.broadcast_to(x, (*values.shape, x.shape[-1])).mT], axis=1)

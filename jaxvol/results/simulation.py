@@ -12,13 +12,14 @@ class Simulation(Savable):
     """Simulated `returns`, their conditional `variance`, and a latent model's `state`.
 
     Arrays have time first, and a second axis if several paths were asked for. Predictive draws also
-    hold the `params` behind each path.
+    hold the `params` behind each path. `simulate` gives `VolumeSV`'s `volume`.
     """
 
     returns: np.ndarray
     variance: np.ndarray
     state: np.ndarray | None
     params: dict[str, np.ndarray] | None = None
+    volume: np.ndarray | None = None
 
     @property
     def log_variance(self) -> np.ndarray:

@@ -21,12 +21,13 @@ from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, ZERO_POLICIES
 from jaxvol.forecasting.windows import Study, plan
 from jaxvol.inference.space import Space
 from jaxvol.io.calendar import periods_a_year
-from jaxvol.io.panel import as_panel
-from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractScalarState
+from jaxvol.io.panel import Panel, as_panel
+from jaxvol.verbs.sides import regressors_of, side_data
+from jaxvol.models.base import AbstractLatent, AbstractModel, has_grid
 from jaxvol.results import Backtest
 from jaxvol.results.proxies import resolve_proxy
 from jaxvol.verbs import methods
-from jaxvol.verbs.checks import check_models, check_returns, check_seed, for_each_model
+from jaxvol.verbs.checks import check_maximisable, check_models, check_returns, check_seed, for_each_model
 from jaxvol.verbs.progress import progress_bar
 
 _DEFAULT_STEPS = 250
@@ -57,6 +58,7 @@ def backtest(
     risk: Any = None,
     quantiles: Any = None,
     annualise: Any = None,
+    x: Any = None,
 ) -> Backtest:
     """Forecast out of sample from each of the last `steps` origins (250 by default, or as many as there are).
 
@@ -67,6 +69,7 @@ def backtest(
     `method` is `"auto"` (the posterior predictive for latent models, ML for GARCH), `"posterior"`, one of `fit`'s, or a
     mapping from the models' names to these. A Bayesian window gets at least `ess` effective draws. `prior` and `fixed`
     apply to each model that has the parameter. `proxy` is the default for `.scores()`. Without a `seed`, 0 is used.
+    `x` holds the regressors of any `GARCHX`, or if there is none the volume of any `VolumeSV`.
     `risk`, `quantiles` and `annualise` are as in a result's `forecast`, `checkpoint` as in `sample`, and the other
     options as in `fit`.
     """
@@ -97,6 +100,7 @@ def backtest(
         periods_a_year(annualise, panel.index),
     )
 
+    sides = _sides(named, x, panel)
     windows, studies = plan(panel.values, window, steps, refit_every, expanding), {}
     settings: dict[str, Any] = {"verb": "backtest", "models": list(named.values())}
     settings |= {"prior": prior or None, "fixed": fixed or None}
@@ -104,6 +108,7 @@ def backtest(
     settings |= {"window": window, "steps": steps, "horizon": horizons, "refit_every": refit_every, "seed": seed}
     settings |= {"expanding": bool(expanding), "ess": ess, "zeros": zeros, "dtype given": not rough}
     settings |= {"risk": levels} if levels else {}
+    settings |= {"x": digest(*sides.values())} if sides else {}
     with (
         job(placement, dtype, lambda: settings | {"data": digest(panel.values)}, checkpoint),
         progress_bar(progress, "Forecasting", len(named) * len(windows.known)) as advance,
@@ -111,9 +116,10 @@ def backtest(
         for name, (_, space, likelihood) in jobs.items():
             kind: dict[str, Any] = {"latent": isinstance(space.model, AbstractLatent), "zeros": zeros}
             kind |= {"parameters": len(space.model.names), "exposure": levels and Exposure(space.model, levels, seed)}
-            study = studies[name] = Study(panel.values, windows, np.union1d([1], horizons), **kind)
+            own = np.arange(1, horizons[-1] + 1) if space.model.mean.has_memory else np.union1d([1], horizons)
+            study = studies[name] = Study(panel.values, windows, own, side=sides.get(name), **kind)
             advance(int(np.sum(study.status != "ok")))
-            if likelihood is None and not isinstance(space.model, AbstractScalarState):
+            if likelihood is None and not has_grid(space.model):
                 sample_windows(study, space, ess, seed, advance)
             elif likelihood is None:
                 PooledStudy(study, space, ess=ess, seed=seed, rough=rough).run(advance)
@@ -122,7 +128,7 @@ def backtest(
     statuses = {status for study in studies.values() for status in study.status}
     if statuses <= {"constant", "too-short"}:
         raise DataError(f"No window can be estimated: every one is {' or '.join(sorted(statuses)).replace('-', ' ')}.")
-    used, answers = {name: own[0] for name, own in jobs.items()}, {name: one.answers() for name, one in studies.items()}
+    used, answers = {name: own[0] for name, own in jobs.items()}, {name: one.answers(np.union1d([1], horizons)) for name, one in studies.items()}
     parameters, default = {name: one.names for name, one in named.items()}, proxy if isinstance(proxy, str) else measure
     result = Backtest(used, notes, panel, windows, answers, parameters, horizons, default, levels, periods)
     remarks = [note for name, study in studies.items() for note in _remarks(name, study, zeros)]
@@ -142,7 +148,7 @@ def _jobs(
     for name, model in named.items():
         own = method.get(name, "auto") if isinstance(method, Mapping) else method
         if model.mean.regressors:
-            raise ModelError(f"backtest takes no regressors, so it cannot use the regression mean of {name!r}.")
+            raise ModelError(f"backtest takes no regressors in the mean, so it cannot use the regression mean of {name!r}.")
         # The first that fits is the default.
         bayesian = {"posterior": methods.FIT["ml"]} if isinstance(own, str) else {}
         table = bayesian | methods.FIT if isinstance(model, AbstractLatent) else methods.FIT | bayesian
@@ -154,8 +160,21 @@ def _jobs(
         if name in sampled:
             jobs[name] = label, Space.for_sampling(model, priors[name], held), None
         else:
+            check_maximisable(model)
             jobs[name] = label, Space.for_optimising(model, held), likelihood
     return jobs
+
+
+def _sides(named: dict[str, AbstractModel], x: Any, panel: Panel) -> dict[str, Any]:
+    """The side data of each model that takes any."""
+    takers = {name: model for name, model in named.items() if model.side_columns}
+    if x is not None and not takers:
+        raise ModelError("x= needs a model that takes it, as jv.GARCHX() and jv.VolumeSV() do.")
+    regressing = any(map(regressors_of, takers.values()))
+    return {
+        name: side_data(model, None if regressing and not regressors_of(model) else x, panel, panel.values, estimating=True)
+        for name, model in takers.items()
+    }
 
 
 def _horizons(horizon: Any) -> np.ndarray:

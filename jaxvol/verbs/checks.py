@@ -12,7 +12,7 @@ from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.forecasting import screening
 from jaxvol.io.panel import Panel, as_panel, looks_like_prices
-from jaxvol.io.regressors import regressors_for
+from jaxvol.verbs.sides import side_data
 from jaxvol.models.base import AbstractLatent, AbstractModel
 from jaxvol.models.registry import named
 from jaxvol.models.structure import state_form
@@ -80,6 +80,11 @@ def for_each_model(option: str, given: Any, models: Mapping[Any, AbstractModel])
     return parts
 
 
+def check_maximisable(model: AbstractModel) -> None:
+    if model.unidentified():
+        raise ModelError(f"{type(model).__name__} rests on its prior, and has no likelihood to maximise. Use its posterior, by jv.sample.")
+
+
 def check_seed(seed: Any) -> int:
     return 0 if seed is None else whole_number("seed", seed, 0, 2**32 - 1)
 
@@ -138,11 +143,7 @@ def prepare(
         notes[asset].append(f"{message} Choose with zeros='keep' or 'missing'.")
         if zeros == "auto" or isinstance(model, AbstractLatent):
             warn(notes[asset][-1])
-    regressors = regressors_for(x, model.mean.regressors, np.isfinite(values).any(axis=0), panel.index)
-    if estimating and regressors is not None:
-        design = np.column_stack([np.ones(len(regressors)), regressors])[np.isfinite(values).any(axis=0)]
-        if np.linalg.matrix_rank(design / np.maximum(np.abs(design).max(axis=0), 1e-300)) < design.shape[1]:
-            raise DataError("The columns of x are collinear, or one is constant. The mean has its own const.")
+    regressors = side_data(model, x, panel, values, estimating=estimating)
     return Sample.of(panel, drop, dtype, regressors, placement), notes
 
 

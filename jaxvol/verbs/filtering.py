@@ -20,6 +20,9 @@ from jaxvol.io.panel import Panel, as_panel
 from jaxvol.io.regressors import regressors_for
 from jaxvol.models.base import AbstractLatent, AbstractModel
 from jaxvol.results import Filtered
+from jaxvol.results.sample import beside
+from jaxvol.verbs.sides import side_data
+from jaxvol.filters import Twisted
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
 
@@ -41,8 +44,9 @@ def filter(
 ) -> Filtered:
     """The likelihood and the predicted, filtered and smoothed variance, at the model's own parameters.
 
-    `method` is `"grid"`, `"kalman"`, `"bootstrap"`, `"auxiliary"`, `"guided"`, `"mixture-kalman"` or a configured
-    filter. `"auto"` is exact, unless the model has no grid or `particles` is given; then it is the bootstrap filter.
+    `method` is `"grid"`, `"kalman"`, `"bootstrap"`, `"auxiliary"`, `"guided"`, `"mixture-kalman"`, `"twisted"`
+    or a configured filter. `"auto"` is exact, unless the model has no grid or `particles` is given; then it is the
+    twisted filter where that applies, or else the bootstrap filter.
     Particle filters have 4,096 particles and the seed 0 unless told. The other options are as in `fit`.
     """
     model = check_model(model)
@@ -84,7 +88,7 @@ def loglik(
         if values.ndim not in (1, 2) or not values.size:
             raise DataError(f"Expected a series, or a table with time first, not an array of shape {values.shape}.")
         if x is None or (not is_traced(x) and not isinstance(x, jax.Array)):
-            x = regressors_for(x, model.mean.regressors, np.zeros(len(values), bool))
+            x = regressors_for(x, model.mean.regressors + model.side_columns, np.zeros(len(values), bool))
 
         def one(column: Series) -> Scalar:
             return likelihood.loglik(
@@ -94,8 +98,7 @@ def loglik(
         columns = values.reshape(len(values), -1)
         return one(columns[:, 0]) if columns.shape[1] == 1 else jax.vmap(one, 1)(columns).sum()
     panel = as_panel(y)
-    x = regressors_for(x, model.mean.regressors, np.isfinite(panel.values).any(axis=0), panel.index)
-    rows = panel.values if x is None else np.stack([np.vstack([row, x.T]) for row in panel.values])
+    rows = beside(panel.values, side_data(model, x, panel, panel.values, estimating=False))
     # A likelihood is called from users' own loops, which the other processes of a job need not share.
     placement = resolve_placement(devices, memory).alone()
     with job(placement, resolve_dtype(dtype, placement.platform), dict):
@@ -144,4 +147,4 @@ def _run(
 
 def _by_particles(y: Series, method: AbstractParticleFilter, model: AbstractModel) -> tuple:
     result = method.filter(model, y, levels=())
-    return result.loglik, result.ess
+    return method.loglik(model, y) if isinstance(method, Twisted) else result.loglik, result.ess

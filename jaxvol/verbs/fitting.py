@@ -10,12 +10,14 @@ from jaxvol.batching.placement import resolve_placement
 from jaxvol.core import limits
 from jaxvol.core.constraints import Share
 from jaxvol.core.precision import on_host
+from jaxvol.filters import Grid
+from jaxvol.inference.accuracy import values_at
 from jaxvol.inference.estimate import estimate
 from jaxvol.inference.space import Space, with_values
 from jaxvol.models.base import AbstractModel
 from jaxvol.results import Fit
 from jaxvol.verbs import methods
-from jaxvol.verbs.checks import check_model, prepare, report
+from jaxvol.verbs.checks import check_maximisable, check_model, prepare, report
 
 
 def fit(
@@ -33,9 +35,9 @@ def fit(
 ) -> Fit:
     """Estimate a model on each column of `y`.
 
-    `method` is `"ml"`, exact maximum likelihood, `"qml"`, the Kalman quasi-likelihood of SV, `"laplace"`, or a
-    configured filter. A latent model with no grid is fitted on a particle likelihood.
-    `x` holds the regressors of a `RegressionMean`, a row a return.
+    `method` is `"ml"`, exact maximum likelihood, `"qml"`, the Kalman quasi-likelihood of SV, `"laplace"`,
+    `"gmm"`, or a configured filter. A latent model with no grid is fitted on a particle likelihood.
+    `x` holds the regressors of a `RegressionMean` and then of `GARCHX`, or `VolumeSV`'s volume, a row a return.
     `fixed` holds some parameters at given values. The search begins from several data-based points, not from
     the model's own values; `start` (a mapping or a model) overrides them. `zeros` is `"keep"`, `"missing"`, or
     `"auto"`, under which latent models treat many exact zero returns as missing, with a warning.
@@ -44,6 +46,7 @@ def fit(
     unless `devices` gives a count, a platform or a list. `memory`, such as `"2GB"`, limits the batches on each.
     """
     model = check_model(model)
+    check_maximisable(model)
     name, likelihood = methods.choose("fit", methods.FIT, model, method)
     space = Space.for_optimising(model, fixed)
     given = model.by_name({} if start is None else start.params if isinstance(start, AbstractModel) else start)
@@ -52,6 +55,8 @@ def fit(
     settings = {"verb": "fit", "model": model, "method": likelihood, "fixed": fixed, "start": given}
     with job(sample.placement, sample.dtype, lambda: settings | sample.identity()):
         found = estimate(space, likelihood, sample.series, np.array([given.get(key, np.nan) for key in model.names]))
+        if name == "gmm":
+            found = found._replace(loglik=values_at(model, Grid(), found.vectors, sample.series))
 
     free = np.isin(model.names, space.names)
     vectors = np.where(free, found.vectors, list(space.model.params.values()))

@@ -12,6 +12,7 @@ from jaxvol.inference.independent import SAMPLING_GRID
 from jaxvol.models.base import AbstractModel
 
 PARTICLES: dict[str, list[Any]] = {
+    "twisted": [filters.Twisted()],
     "bootstrap": [filters.Bootstrap()],
     "auxiliary": [filters.Auxiliary()],
     "guided": [filters.Guided()],
@@ -21,9 +22,10 @@ PARTICLES: dict[str, list[Any]] = {
 FILTER: dict[str, list[Any]] = {"grid": [Grid()], "kalman": [Kalman()], "recursion": [Recursion()], **PARTICLES}
 LOGLIK: dict[str, list[Any]] = FILTER | {"laplace": [Laplace()]}
 FIT: dict[str, list[Any]] = {
-    "ml": [Recursion(), Grid(), *(options[0].with_particles(1024) for options in PARTICLES.values())],
+    "ml": [Recursion(), Grid(), *(options[0].with_particles(options[0].counts[2]) for options in PARTICLES.values())],
     "qml": [Kalman()],
     "laplace": [Laplace()],
+    "gmm": [filters.GMM()],
 }
 LEARN: dict[str, list[Any]] = {
     "particle-learning": [inference.ParticleLearning()],
@@ -34,7 +36,7 @@ SAMPLE: dict[str, list[Any]] = {
     "grid": [SAMPLING_GRID],
     "mixture": [inference.Mixture()],
     "independence": [inference.Independence(), Recursion()],
-    "pmmh": [inference.PMMH()],
+    "pmmh": [inference.PMMH(filters.Twisted()), inference.PMMH()],
     "nuts": [inference.NUTS()],
     "hmc": [inference.HMC()],
     "block": [inference.RandomBlocks()],

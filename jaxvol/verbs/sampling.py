@@ -9,6 +9,7 @@ import numpy as np
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.running import Advance, run_tasks
+from jaxvol.core.arrays import take
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.particle.base import AbstractParticleFilter
@@ -20,7 +21,9 @@ from jaxvol.inference.pmmh import PMMH
 from jaxvol.inference.posterior import Request, Run, draw_posterior
 from jaxvol.inference.sampler import AbstractSampler
 from jaxvol.inference.space import Space
-from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractScalarState, has_grid
+from jaxvol.models.recursive import AbstractRecursive
+from jaxvol.models.vector import AbstractVectorState
 from jaxvol.results import Posterior
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
@@ -69,7 +72,10 @@ def sample(
     name, sampler = _choose(model, method)
     space, automatic = Space.for_sampling(model, prior, fixed), isinstance(method, str) and method == "auto"
     request = _request(chains, draws, warmup, thin, paths, rough=dtype is None)
-    if automatic and (paths != "summary" or len(space.free) > MOST_INDEPENDENT):
+    # Gradients cannot move a regime, and crawl through a vector state, so those keep to their filters.
+    many = len(space.free) > MOST_INDEPENDENT and isinstance(model, AbstractScalarState | AbstractRecursive)
+    many |= len(space.free) > MOST_INDEPENDENT and not has_grid(model) and not isinstance(model, AbstractVectorState)
+    if automatic and (paths != "summary" or many):
         fallback = "mixture" if Mixture().accepts(model) else "nuts" if NUTS().accepts(model) else "pmmh"
         name, sampler = _choose(model, fallback)
     pathless = isinstance(sampler, AbstractFilter | PMMH) or getattr(sampler, "marginal", False)
@@ -97,12 +103,14 @@ def sample(
     free = np.isin(model.names, space.names)
     vectors = np.where(free, np.stack([run.vectors for run in runs]), list(space.model.params.values()))
     diagnostics, problems = [diagnose(own[..., free]) for own in vectors], {}
+    judged = ~np.isin(space.names, model.unidentified())
+    judged |= not judged.any()
     caveat = sampler.caveat() if isinstance(sampler, AbstractSampler) else None
     for asset, run in enumerate(runs):
         if run.info["method"] != name:
             notes[asset].append(f"{data.panel.name(asset)} failed the grid's check, so it was sampled by 'mixture'.")
         notes[asset] += [caveat] if caveat else []
-        if doubts := _doubts(run, diagnostics[asset], space.names):
+        if doubts := _doubts(run, take(diagnostics[asset], judged), np.array(space.names)[judged]):
             problems[asset] = f"{data.panel.name(asset)} has a doubtful posterior. {' '.join(doubts)}"
     report(notes, problems)
     converged = np.array([asset not in problems for asset in range(len(runs))])
@@ -129,7 +137,7 @@ def _request(chains: Any, draws: Any, warmup: Any, thin: Any, paths: Any, *, rou
     return Request(chains, draws, warmup, thin, paths, rough)
 
 
-def _doubts(run: Run, diagnostics: Diagnostics, names: tuple[str, ...]) -> list[str]:
+def _doubts(run: Run, diagnostics: Diagnostics, names: np.ndarray) -> list[str]:
     """What is wrong with a run, and what to do about it."""
     doubts = []
     rhat, ess = np.nan_to_num(diagnostics.rhat, nan=np.inf), np.nan_to_num(diagnostics.ess_bulk)

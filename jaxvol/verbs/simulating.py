@@ -17,7 +17,9 @@ from jaxvol.inference.prior_draws import draw_prior
 from jaxvol.inference.space import Space
 from jaxvol.io.regressors import regressors_for
 from jaxvol.models.base import AbstractModel
-from jaxvol.models.simulation import Paths, simulate_paths
+from jaxvol.models.simulation import Paths, simulate_driven, simulate_paths
+from jaxvol.models import GARCHX, VolumeSV
+from jaxvol.verbs.sides import regressors_of
 from jaxvol.results import Simulation
 from jaxvol.verbs.checks import check_model, check_seed
 
@@ -38,15 +40,17 @@ def simulate(
     """Draw `n` returns from the model's stationary law, or `paths` such series. Without a `seed`, 0 is used."""
     model, n = check_model(model), whole_number("n", n, 1, _MOST_VALUES)
     count = 1 if paths is None else whole_number("paths", paths, 1, _MOST_VALUES // n)
-    regressors = regressors_for(x, model.mean.regressors, np.ones(n, bool))
+    regressors = regressors_for(x, regressors_of(model), np.ones(n, bool))
     placement, seed = resolve_placement(devices, memory).alone(), check_seed(seed)
     with job(placement, resolve_dtype(dtype, placement.platform), dict):
         seeds = np.asarray(jax.random.key_data(jax.random.split(key_from([0, seed]), count)))
-        drawn = run_batch(_simulate, seeds, model, np.empty(n, bool), vectorize=True, chunk=64, item_bytes=100 * n)
-    drawn = jax.tree.map(lambda leaf: np.ascontiguousarray(np.moveaxis(leaf, 0, 1)), drawn)
-    if regressors is not None:
-        drawn.returns[:] += (regressors @ np.array(list(model.mean.params.values())[1:]))[:, None]
-    return Simulation(*(jax.tree.map(lambda leaf: leaf[:, 0], drawn) if paths is None else drawn))
+        side = None if regressors is None or not model.side_columns else regressors[:, model.mean.regressors :]
+        found = run_batch(_simulate, seeds, model, np.empty(n, bool), side, vectorize=True, chunk=64, item_bytes=100 * n)
+    drawn, volume = jax.tree.map(lambda leaf: leaf[0] if paths is None else np.ascontiguousarray(np.moveaxis(leaf, 0, 1)), found)
+    if regressors is not None and model.mean.regressors:
+        slopes = [value for name, value in model.mean.params.items() if name.startswith("coef")]
+        drawn = drawn._replace(returns=(drawn.returns.T + regressors[:, : len(slopes)] @ slopes).T.astype(drawn.returns.dtype))
+    return Simulation(*jax.tree.map(np.array, drawn), volume=volume)
 
 
 def prior_predictive(
@@ -71,5 +75,9 @@ def prior_predictive(
     return Simulation(*drawn, params=dict(zip(model.names, vectors.T, strict=True)))
 
 
-def _simulate(seed: Any, model: AbstractModel, steps: Any) -> Paths:
-    return simulate_paths(model, key_from(seed), len(steps))
+def _simulate(seed: Any, model: AbstractModel, steps: Any, side: Any) -> tuple[Paths, Any]:
+    key = key_from(seed)
+    if isinstance(model, GARCHX):
+        return simulate_driven(model, key, side), None
+    drawn = simulate_paths(model, key, len(steps))
+    return drawn, model.draw_volume(jax.random.fold_in(key, len(steps)), drawn.state) if isinstance(model, VolumeSV) else None

@@ -30,6 +30,7 @@ PRIOR = {
     "rho": priors.Beta(3, 5),
     "const": priors.Normal(0.2, 0.5),
     "coef[1]": priors.Gamma(2, 3),
+    "jump_rate": priors.Beta(3, 6),
 }
 TEXTBOOK = {"phi": priors.Normal(0.7, 0.4), "sigma": None, "sigma2": priors.InverseGamma(5, 2)}
 CONJUGATE = dict.fromkeys(["mu", "phi", "sigma"]) | {
@@ -40,7 +41,7 @@ REGRESSION, STARTED = {"mean": jv.RegressionMean(1)}, {"initial": (0.5, 0.8)}
 
 
 def prior_for(model, changes=None):
-    chosen = {name: PRIOR[name] for name in model.names} | (changes or {})
+    chosen = {name: PRIOR.get(name) for name in model.names} | (changes or {})
     return {name: prior for name, prior in chosen.items() if prior is not None}
 
 
@@ -150,3 +151,18 @@ def test_an_error_in_scale_alone_is_caught():
 
     scores, _ = z_scores(step, model, prior_for(model), replicates=20_000, steps=1)
     assert scores["mu scale"] > LIMIT > abs(scores["mu location"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "changes"),
+    [
+        (jv.JumpSV(**T, **LAGGED, mean=jv.ConstantMean()), None),
+        (jv.JumpSV(**OWN), {"jump_rate": priors.Uniform(0.1, 0.6), "jump_mean": priors.Normal(-1, 1), "jump_sd": priors.Gamma(4, 2)}),
+        (jv.DirichletSV(3, mean=jv.ConstantMean()), None),
+    ],
+    ids=["conjugate-jumps", "other-jumps", "dirichlet"],
+)
+def test_the_extensions_sweeps(model, changes):
+    scores, moved = gibbs_scores(inference.Mixture(), model, changes)
+    assert failures(scores) == {} and moved > 0.9

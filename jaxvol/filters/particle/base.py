@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, prepend, take
+from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, prepend, shock_of, take
 from jaxvol.core.errors import ModelError, one_of, share, whole_number
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.particle.cloud import Cloud
@@ -71,6 +71,8 @@ class AbstractParticleFilter(AbstractFilter):
     resampling: str = eqx.field(default="systematic", static=True, kw_only=True)
     threshold: float = eqx.field(default=0.5, static=True, kw_only=True)
     seed: Any = eqx.field(default=0, converter=_as_seed, kw_only=True)
+    # Where tuning begins, the fewest that it tries, and how many a search for the maximum likelihood takes.
+    counts: ClassVar[tuple[int, int, int]] = (256, 64, 1024)
 
     def __check_init__(self) -> None:
         whole_number("particles", self.particles, 2, MOST_PARTICLES)
@@ -107,6 +109,16 @@ class AbstractParticleFilter(AbstractFilter):
     def for_smoothing(self) -> "AbstractParticleFilter":
         """The filter whose history the smoother samples."""
         return self
+
+    def draw_paths(self, model: Any, shocks: Series, key: Array, count: int) -> tuple[Series, Any]:
+        """The likelihood's terms, and `count` paths given all the shocks."""
+
+        def keep(step: Step, *_: Any) -> History:
+            return History(step.cloud.particles, step.cloud.weights, step.parents)
+
+        terms, _, history = _scan(self.for_smoothing, model, shocks, key, keep)
+        paths = sample_backwards(jax.random.fold_in(key, np.uint32(2**32 - 1)), model, shocks, history, count)
+        return terms if self.for_smoothing is self else _terms(self, model, shocks, key), paths
 
     def with_particles(self, particles: int) -> Self:
         return dataclasses.replace(self, particles=particles)
@@ -160,7 +172,7 @@ class AbstractParticleFilter(AbstractFilter):
             raise ModelError(f"{type(self).__name__} cannot filter {model!r}.")
         y = as_float(y)
         model = cast_like(model, y)
-        return model, model.mean.shocks(y), jax.random.key(self.seed) if key is None else key
+        return model, model.observed(y), jax.random.key(self.seed) if key is None else key
 
 
 def has_collapsed(ess: Any, size: int) -> Any:
@@ -179,9 +191,9 @@ def _scan(method: AbstractParticleFilter, model: Any, shocks: Series, key: Array
         keys, previous, shock = now
         step = method.step(model, keys, cloud, previous, shock)
         ess = jnp.where(step.term > -jnp.inf, step.cloud.ess, 0)
-        return step.cloud, (jnp.where(jnp.isnan(shock), 0, step.term), ess, keep(step, keys, cloud, previous))
+        return step.cloud, (jnp.where(jnp.isnan(shock_of(shock)), 0, step.term), ess, keep(step, keys, cloud, previous))
 
-    rows = step_keys(key, jnp.arange(len(shocks))), jnp.append(shocks[0] * jnp.nan, shocks[:-1]), shocks
+    rows = step_keys(key, jnp.arange(len(shocks))), prepend(shocks[0] * jnp.nan, shocks[:-1]), shocks
     cloud, first = advance(None, take(rows, 0))
     return prepend(first, jax.lax.scan(advance, cloud, take(rows, np.s_[1:]))[1])
 
@@ -212,13 +224,7 @@ def _filter(
 
 def _paths(method: AbstractParticleFilter, model: Any, shocks: Series, key: Array, count: int) -> tuple[Series, Any]:
     _check_history(max(method.size, count), len(shocks))
-
-    def keep(step: Step, *_: Any) -> History:
-        return History(step.cloud.particles, step.cloud.weights, step.parents)
-
-    terms, _, history = _scan(method.for_smoothing, model, shocks, key, keep)
-    paths = sample_backwards(jax.random.fold_in(key, np.uint32(2**32 - 1)), model, shocks, history, count)
-    return terms if method.for_smoothing is method else _terms(method, model, shocks, key), paths
+    return method.draw_paths(model, shocks, key, count)
 
 
 @functools.partial(jax.jit, static_argnums=5)

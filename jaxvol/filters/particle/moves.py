@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, split_missing
+from jaxvol.core.arrays import Scalar, split_row
 from jaxvol.core.distributions import AbstractDistribution
 from jaxvol.core.noise import paired_normals
 from jaxvol.models.base import AbstractLatent
@@ -37,7 +37,7 @@ class Move:
 
     def log_weight(self, state: Any) -> Scalar:
         """The shock's log density given both states: 0 if it is missing."""
-        value, seen = split_missing(self.shock)
+        value, seen = split_row(self.shock)
         density = jnp.sum(self.model.observation(state).log_prob(value))
         if self.model.is_simultaneous:
             density += self.log_arrival(state) - jnp.sum(self.law.log_prob(state))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxvol.core.arrays import Series, prepend, take
+from jaxvol.core.arrays import Series, prepend, returns_of, take
 from jaxvol.filters.particle.cloud import gather
 from jaxvol.filters.particle.moves import Move
 from jaxvol.filters.particle.resampling import resample
@@ -70,4 +70,4 @@ def joint_terms(model: AbstractLatent, shocks: Series, paths: Any) -> Series:
     times = jnp.arange(len(shocks))
     terms = jnp.append(mean(None, None, take(paths, 0), shocks[0]), jax.lax.map(jax.checkpoint(step), times[1:]))
     # States after the last observation would add only noise.
-    return jnp.where(times <= jnp.max(jnp.where(jnp.isnan(shocks), -1, times)), terms, 0)
+    return jnp.where(times <= jnp.max(jnp.where(jnp.isnan(returns_of(shocks)), -1, times)), terms, 0)

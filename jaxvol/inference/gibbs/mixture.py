@@ -59,7 +59,7 @@ class Mixture(AbstractGibbs):
             raise ModelError(f"components must be 7 or 10, not {self.components!r}.")
 
     @property
-    def handles_leverage(self) -> bool:
+    def is_general(self) -> bool:
         return True
 
     @property
@@ -68,7 +68,7 @@ class Mixture(AbstractGibbs):
 
     def plan(self, model: AbstractModel) -> Plan:
         plain = isinstance(model, SV) and set(model.names) <= {"mu", "phi", "sigma", *model.mean.names}
-        return Plan(warmup=500, thin=2 if plain else 4)
+        return Plan(warmup=500, thin=2 if plain else 4 if isinstance(model, SV) else 8)
 
     def caveat(self) -> str | None:
         return None if self.correct else "Without its correction, the mixture sampler is an approximation."

@@ -128,7 +128,7 @@ class RandomWalk(AbstractSiteSampler):
             raise ModelError(f"scale must lie between 0 and 100, not {self.scale}.")
 
     @property
-    def handles_leverage(self) -> bool:
+    def is_general(self) -> bool:
         return True
 
     def plan(self, model: AbstractModel) -> Plan:
@@ -153,7 +153,7 @@ class Independence(AbstractSiteSampler):
             raise ModelError(f"order must be 1 or 2, not {self.order!r}.")
 
     @property
-    def handles_leverage(self) -> bool:
+    def is_general(self) -> bool:
         return True
 
     def update(self, key: PRNGKeyArray, sites: Sites, log_density: Callable[[Series], Series]) -> tuple[Series, Array]:

@@ -23,7 +23,11 @@ from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
 from jaxvol.inference.tuning import Phase, Tuned, begin_tuning, tune
 from jaxvol.models.base import AbstractModel
-from jaxvol.models.sv import SV
+from jaxvol.models.sv import SV, AbstractSV
+from jaxvol.models.jump import JumpSV
+from jaxvol.core.dirichlet_law import StickBreaking
+from jaxvol.inference.gibbs.jumps import jump_step
+from jaxvol.inference.gibbs.sticks import sticks_step
 
 
 class GibbsState(NamedTuple):
@@ -46,7 +50,8 @@ class AbstractGibbs(AbstractSampler):
     interweave: eqx.AbstractVar[bool]
 
     @property
-    def handles_leverage(self) -> bool:
+    def is_general(self) -> bool:
+        """Whether it handles leverage, jumps and Dirichlet-process errors."""
         return False
 
     @abc.abstractmethod
@@ -56,8 +61,11 @@ class AbstractGibbs(AbstractSampler):
         """The new position, the path's acceptance rate, and that of any walk on the parameters with factor `root`."""
 
     def accepts(self, model: AbstractModel) -> bool:
-        gaussian = isinstance(model, SV) and isinstance(model.errors, Normal | StudentT)
-        return gaussian and (self.handles_leverage or getattr(model, "leverage", None) is None)
+        if not isinstance(model, AbstractSV) or not isinstance(model.errors, Normal | StudentT | StickBreaking):
+            return False
+        if model.mean.in_mean or (isinstance(model, JumpSV) and model.mean.has_memory):
+            return False
+        return self.is_general or (isinstance(model, SV) and model.leverage is None)
 
     def algorithm(self, model: SV, y: ArrayLike, *, prior: Any = None, fixed: Any = None) -> Any:
         """This sweep as a blackjax `SamplingAlgorithm`, which works under `jit`, `scan` and `vmap`.
@@ -106,7 +114,8 @@ class AbstractGibbs(AbstractSampler):
         return (position, walk, tails), {"acceptance": info.acceptance_rate}
 
     def read(self, carry: Any, target: Target) -> tuple[Array, Series]:
-        return carry[0].model.to_vector(), carry[0].path
+        model, path, _ = carry[0]
+        return model.to_vector(), jnp.log(model.observation(path).variance()) if isinstance(model, JumpSV) else path
 
     @property
     def collapsed(self) -> bool:
@@ -117,13 +126,19 @@ class AbstractGibbs(AbstractSampler):
         self, key: PRNGKeyArray, position: GibbsPosition, target: Target, walk: Tuned, tails: Tuned
     ) -> tuple[GibbsPosition, GibbsInfo]:
         keys = jax.random.split(key, 5)
+        if isinstance(position.model, JumpSV):
+            position, jumps = jump_step(jax.random.fold_in(key, 5), position, target)
+            target = eqx.tree_at(lambda one: one.y, target, target.y - jumps if target.y.ndim == 1 else target.y.at[:, 0].add(-jumps))
         root = walk.step_size * jnp.linalg.cholesky(walk.covariance)
         position, moved, walked = self.move_path(keys[0], position, target, root)
         if not self.collapsed:
             position = centred_step(keys[1], position, target)
         if self.interweave:
             position = non_centred_step(keys[2], position, target)
-        position, tail_moved = tails_step(keys[3], position, target, tails.step_size)
+        if isinstance(position.model.errors, StickBreaking):
+            position, tail_moved = sticks_step(keys[3], position, target)
+        else:
+            position, tail_moved = tails_step(keys[3], position, target, tails.step_size)
         info = cast_like(GibbsInfo(moved, jnp.asarray(walked), tail_moved), position.path)
         return mean_step(keys[4], position, target), info
 
@@ -137,7 +152,7 @@ def _untuned(target: Target) -> tuple[Tuned, Tuned]:
 
 
 def _unit_precisions(model: SV, path: Series) -> Series | None:
-    return jnp.ones_like(path) if isinstance(model.errors, StudentT) else None
+    return jnp.ones_like(path) if isinstance(model.errors, StudentT | StickBreaking) else None
 
 
 def _rough_position(key: PRNGKeyArray, model: SV, target: Target) -> GibbsPosition:

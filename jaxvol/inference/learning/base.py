@@ -45,7 +45,7 @@ class Moment(NamedTuple):
 
     def move(self, member: Member) -> Move:
         model: Any = self.space.with_free(member.values)
-        previous, shock = model.mean.shocks(jnp.stack([self.previous, self.row]))
+        previous, shock = model.observed(jnp.stack([self.previous, self.row]))
         return Move(model, member.state, previous, shock)
 
     def noise(self, key: PRNGKeyArray, members: Member) -> Array:

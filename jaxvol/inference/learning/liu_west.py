@@ -34,7 +34,7 @@ class LiuWest(AbstractLearner):
         share("shrinkage", self.shrinkage)
 
     def accepts(self, space: Space) -> bool:
-        return isinstance(space.model, AbstractLatent)
+        return isinstance(space.model, AbstractLatent) and not space.model.mean.has_memory
 
     def step(self, keys: PRNGKeyArray, cloud: Cloud, now: Moment) -> tuple[Cloud, Scalar]:
         look = now.each(Move.look, cloud.particles)

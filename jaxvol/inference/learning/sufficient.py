@@ -37,7 +37,7 @@ class AbstractSufficient(AbstractLearner):
     """It needs SV without leverage, with only `mu`, `phi` or `sigma` free."""
 
     def accepts(self, space: Space) -> bool:
-        plain = isinstance(space.model, SV) and space.model.leverage is None
+        plain = isinstance(space.model, SV) and space.model.leverage is None and not space.model.mean.has_memory
         return plain and set(space.names) <= {"mu", "phi", "sigma"}
 
     def remember(self, state: Array) -> Sums:

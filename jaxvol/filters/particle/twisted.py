@@ -1,0 +1,41 @@
+"""The twisted particle filter, as a method for the verbs."""
+
+from typing import Any, ClassVar
+
+import jax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxvol.core.arrays import Series
+from jaxvol.filters.particle.base import AbstractParticleFilter, Step
+from jaxvol.filters.particle.cloud import Cloud
+from jaxvol.filters.particle.proposals import Bootstrap
+from jaxvol.filters.particle.twisting import twisted
+from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.models.vector import AbstractVectorState
+
+# Compiled apart, so that no paths are kept.
+_terms = jax.jit(lambda *arguments: twisted(*arguments)[0], static_argnums=(3, 4, 5))
+
+
+class Twisted(AbstractParticleFilter):
+    """For a log variance with a vector state: particles that are steered by all the returns, so that a few dozen serve.
+
+    That gives the likelihood, its gradient and smoothed paths. Its `terms` sum to the log-likelihood but are not
+    predictive densities. Filtered and predicted laws may not see the future, and come from the bootstrap filter.
+    """
+
+    counts: ClassVar[tuple[int, int, int]] = (32, 32, 64)
+
+    def accepts(self, model: AbstractModel) -> bool:
+        return isinstance(model, AbstractVectorState)
+
+    def step(self, model: AbstractLatent, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Array) -> Step:
+        blind = Bootstrap(self.particles, resampling=self.resampling, threshold=self.threshold)
+        return blind.step(model, keys, cloud, previous, shock)
+
+    def terms(self, model: AbstractModel, y: ArrayLike, key: PRNGKeyArray | None = None) -> Series:
+        model, shocks, key = self._problem(model, y, key)
+        return _terms(key, model, shocks, self.particles, self.resampling, self.threshold)
+
+    def draw_paths(self, model: Any, shocks: Series, key: Array, count: int) -> tuple[Series, Any]:
+        return twisted(key, model, shocks, count, self.resampling, self.threshold)

@@ -1,0 +1,193 @@
+"""Steering particles by all the returns, past and future (Guarniero, Johansen and Lee, 2017).
+
+A linear Gaussian stand-in for the model is fitted about the most likely path. A backward pass through it says how well
+each state would explain the later returns. Particles are drawn towards such states, and their weights undo it. So a poor
+stand-in costs precision, and never bias.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core.arrays import Scalar, Series, prepend, split_missing, take
+from jaxvol.core.noise import paired_normals
+from jaxvol.filters.particle.resampling import resample
+
+# The least information that each search step credits to a return. It keeps the first steps short.
+_FLOORS = (0.5, 0.1, 0.0)
+_BLOCK = 16
+
+
+class Pull(NamedTuple):
+    """The function `slope . d - d' curvature d / 2` of a state's offset `d` from the reference path."""
+
+    slope: Array
+    curvature: Array
+
+    def at(self, offset: Array) -> Scalar:
+        return _sum(offset * (self.slope - 0.5 * _apply(self.curvature, offset)))
+
+
+class Steering(NamedTuple):
+    """Each noise in turn is normal, with mean `centre - gain . d` and sd `scale`, where `d` is the offset so far."""
+
+    centre: Array
+    gain: Array
+    scale: Array
+
+
+class Plan(NamedTuple):
+    """At each time: the reference state, the steering into it, and the later returns' pull on it."""
+
+    reference: Array
+    steering: Steering
+    pull: Pull
+
+
+def _sum(terms: Any) -> Any:
+    """Written out, short sums fuse with their neighbours."""
+    return sum(list(terms)[1:], terms[0])
+
+
+def _apply(matrix: Array, other: Array) -> Array:
+    return _sum([jnp.multiply.outer(column, row) for column, row in zip(matrix.T, other, strict=True)])
+
+
+def _steer(root: Array, pull: Pull) -> tuple[Steering, Pull]:
+    """Integrate the noises out, the last first."""
+    found = []
+    for column in root.T[::-1]:
+        cross = _apply(pull.curvature, column)
+        variance = 1 / (1 + _sum(cross * column))
+        centre, gain = variance * _sum(pull.slope * column), variance * cross
+        found.append(Steering(centre, gain, jnp.sqrt(variance)))
+        pull = Pull(pull.slope - centre * cross, pull.curvature - gain[:, None] * cross)
+    return jax.tree.map(lambda *rows: jnp.stack(rows), *found[::-1]), pull
+
+
+def _arrive(law: Any, plan: Plan, normals: Array) -> tuple[Array, Scalar]:
+    """The state for these standard normals, and the log of the law's density over the proposal's."""
+    offset, log_ratio = law.loc - plan.reference, 0.0
+    for column, centre, gain, scale, normal in zip(law.root.T, *plan.steering, normals, strict=True):
+        noise = centre - _sum(gain * offset) + scale * normal
+        offset, log_ratio = offset + noise * column, log_ratio + 0.5 * (normal**2 - noise**2) + jnp.log(scale)
+    return plan.reference + offset, log_ratio
+
+
+def _sight(model: Any, state: Array, shock: Scalar, floor: Any) -> Pull:
+    """The observation's log density about a state, with a curvature that is never negative.
+
+    The density is a function of the standardised shock, less the log scale, so it bends along those two's gradients.
+    """
+    value, seen = split_missing(shock)
+
+    def density(state: Array, value: Scalar) -> Scalar:
+        return model.observation(state).log_prob(value)
+
+    def standardised(state: Array) -> Scalar:
+        law = model.observation(state)
+        return (value - law.mean()) * jax.lax.rsqrt(law.variance())
+
+    still = jax.lax.stop_gradient(state)
+    loading = jax.grad(model.log_variance)(still)
+    unit = loading / _sum(loading**2)
+    slope, bend = jax.jvp(jax.grad(lambda own: density(own, value)), (state,), (unit,))
+    information, curvature = -_sum(bend * unit), 0.0
+    if model.leverage == "contemporaneous":
+        lean = jax.grad(standardised)(still)
+        weight = -jax.grad(jax.grad(density, 1), 1)(still, value) * model.observation(still).variance()
+        information, curvature = information - weight * _sum(lean * unit) ** 2, weight * lean[:, None] * lean
+    curvature += jnp.maximum(jnp.nan_to_num(information), floor) * loading[:, None] * loading
+    return Pull(jnp.where(seen, slope, 0), jnp.where(seen, jax.lax.stop_gradient(curvature), 0))
+
+
+def _plan(model: Any, shocks: Series, reference: Array, floor: Any) -> tuple[Plan, Plan]:
+    """The plans for the first time and for the rest."""
+
+    def linearised(before: Array, previous: Scalar, state: Array) -> tuple[Array, Array, Array]:
+        law = model.transition(before, previous)
+        return law.loc - state, jax.jacfwd(lambda own: model.transition(own, previous).loc)(before), law.root
+
+    def step(later: Pull, now: tuple) -> tuple[Pull, tuple[Steering, Pull]]:
+        sight, (miss, move, root) = now
+        steering, (slope, curvature) = _steer(root, jax.tree.map(jnp.add, sight, later))
+        earlier = Pull(_apply(move.T, slope - _apply(curvature, miss)), _apply(move.T, _apply(curvature, move)))
+        return earlier, (steering, later)
+
+    sights = jax.vmap(_sight, (None, 0, 0, None))(model, reference, shocks, floor)
+    rows = jax.tree.map(lambda leaf: leaf[1:], sights), jax.vmap(linearised)(reference[:-1], shocks[:-1], reference[1:])
+    pull, rest = jax.lax.scan(step, jax.tree.map(jnp.zeros_like, take(sights, 0)), rows, reverse=True)
+    steering = _steer(model.initial().root, jax.tree.map(jnp.add, take(sights, 0), pull))[0]
+    return Plan(reference[0], steering, pull), Plan(reference[1:], *rest)
+
+
+def _likeliest(model: Any, shocks: Series) -> Array:
+    """Near the mode of the path, by Newton steps from a constant one."""
+
+    def improve(reference: Array, floor: Scalar) -> tuple[Array, None]:
+        def step(before: Array, now: tuple[Scalar, Plan]) -> tuple[Array, Array]:
+            state = _arrive(model.transition(before, now[0]), now[1], jnp.zeros_like(now[1].steering.centre))[0]
+            return state, state
+
+        first, rest = _plan(model, shocks, reference, floor)
+        state = _arrive(model.initial(), first, jnp.zeros_like(first.steering.centre))[0]
+        return prepend(state, jax.lax.scan(step, state, (shocks[:-1], rest))[1]), None
+
+    level = jnp.tile(model.initial().loc, (len(shocks), 1))
+    return jax.lax.scan(improve, level, jnp.array(_FLOORS, shocks.dtype))[0]
+
+
+def twisted(key: PRNGKeyArray, model: Any, shocks: Series, count: int, scheme: str, threshold: float) -> tuple[Series, Array]:
+    """Terms that sum to the log of an unbiased likelihood, and `count` equally likely paths `(time, path, state)`.
+
+    The gradient follows each particle's noise and ancestry, and so estimates the score (Scibior and Wood, 2021).
+    """
+    length, blocks = len(shocks), max(-(-(len(shocks) - 1) // _BLOCK), 1)
+    shocks = jnp.pad(shocks, (0, 1 + blocks * _BLOCK - length), constant_values=jnp.nan)
+    first, rest = _plan(model, shocks, _likeliest(*jax.lax.stop_gradient((model, shocks))), 0.0)
+    keys, places = jax.random.split(key, (blocks + 1, 2)), jnp.arange(count, dtype=jnp.int32)
+
+    def particle(law: Any, plan: Plan, shock: Scalar, normals: Array) -> tuple[Array, Scalar]:
+        (state, log_ratio), (value, seen) = _arrive(law, plan, normals), split_missing(shock)
+        return state, log_ratio + jnp.where(seen, model.observation(state).log_prob(value), 0)
+
+    def pulls(plan: Plan, states: Array) -> Array:
+        return jax.vmap(plan.pull.at, 1)(states - plan.reference[:, None])
+
+    def step(held: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], Array]:
+        previous, plan, shock, normals = now
+
+        def move(before: Array, own: Array) -> tuple[Array, Scalar]:
+            return particle(model.transition(before, previous), plan, shock, own)
+
+        states, gains = jax.vmap(move, 1, (1, 0))(held[0], normals)
+        return (states, held[1] + gains), states
+
+    def block(held: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], tuple]:
+        (pick_key, noise_key), previous, plans, own = now
+        normals = jnp.moveaxis(paired_normals(noise_key, (count, *plans.steering.centre.shape), own.dtype), 0, -1)
+        (states, log_weights), kept = jax.lax.scan(step, held, (previous, plans, own, normals))
+        pulled = pulls(take(plans, -1), states)
+        log_weights = jnp.nan_to_num(log_weights + pulled, nan=-1e30, neginf=-1e30)
+        total = logsumexp(log_weights)
+        weights = jax.lax.stop_gradient(jnp.exp(log_weights - total))
+        thin = jnp.sum(weights**2) * (threshold * count) >= 1
+        parents = jnp.where(thin, resample(pick_key, weights, count, scheme), places)
+        carried = (log_weights - total)[parents]
+        carried = jnp.where(thin, carried - jax.lax.stop_gradient(carried) - math.log(count), carried)
+        return (states[:, parents], carried - pulled[parents]), (total, kept, parents)
+
+    def trace(chosen: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        return now[1][chosen], now[0][..., now[1][chosen]]
+
+    normals = paired_normals(keys[0, 0], (count, len(first.steering.centre)), shocks.dtype)
+    states, gains = jax.vmap(lambda own: particle(model.initial(), first, shocks[0], own), 0, (1, 0))(normals)
+    rows = jax.tree.map(lambda leaf: leaf.reshape(blocks, _BLOCK, *leaf.shape[1:]), (shocks[:-1], rest, shocks[1:]))
+    (_, last), (totals, kept, parents) = jax.lax.scan(block, (states, gains - math.log(count)), (keys[1:], *rows))
+    chosen, paths = jax.lax.scan(trace, resample(keys[0, 1], jax.lax.stop_gradient(jnp.exp(last))), (kept, parents), reverse=True)
+    paths = prepend(states[:, chosen], paths.reshape(-1, *states.shape))[:length]
+    return jnp.zeros(length, shocks.dtype).at[:blocks * _BLOCK : _BLOCK].set(totals), paths.mT

@@ -1,0 +1,104 @@
+"""Forecasts from the grid filter's weights."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, Int
+
+from jaxvol.core.arrays import Series, dot, split_missing
+from jaxvol.filters.chain import Chain, Table, normalise
+from jaxvol.models.base import AbstractScalarState
+
+
+class Outlook(NamedTuple):
+    """By horizon along the last axis: the expected variance, and the predictive log density of the target."""
+
+    variance: Any
+    log_score: Any
+
+
+def look_ahead(
+    chain: Chain,
+    y: Series,
+    predicted: Table,
+    known: Int[Array, " origin"],
+    horizons: Array,
+    targets: Float[Array, "origin horizon"],
+) -> Outlook:
+    """The outlook from each origin, given as the number of observations known there."""
+    model = chain.model
+
+    def from_origin(time: Array, returns: Array) -> Outlook:
+        mean, (nodes, weights) = model.mean.after(y, time), next_state(chain, predicted, time)
+        shocks = mean.shocks(returns)
+
+        def later(step: tuple[Array, Array]) -> Outlook:
+            # The state spreads out, so it moves to a wider grid, in one jump.
+            law: Any = model.ahead(nodes, step[0] - 1)
+            centres, spread = law
+            reach = 8 * spread.max()
+            states = jnp.linspace(centres.min() - reach, centres.max() + reach, len(nodes) + 24)
+            return integrate(model, states, dot(weights, _kernel(centres, spread, states)), step[1])
+
+        outlook = jax.tree.map(lambda one: one[None], integrate(model, nodes, weights, shocks[0]))
+        if len(horizons) == 1:
+            return outlook
+        if len(chain.form.parts) == 1 and model.ahead(nodes, horizons[0]) is not None:
+            rest = jax.lax.map(later, (horizons[1:], shocks[1:]))
+        else:
+            rest = _step_by_step(chain, nodes, chain.by_regime(normalise(predicted[time])), horizons, shocks)
+        variance, log_score = jax.tree.map(jnp.append, outlook, rest)
+        return Outlook(mean.carried(variance), log_score)
+
+    return jax.vmap(from_origin)(known, targets)
+
+
+def _kernel(centres: Array, spread: Array, states: Array) -> Array:
+    return jax.nn.softmax(-0.5 * ((states - centres[:, None]) / jnp.reshape(spread, (-1, 1))) ** 2)
+
+
+def _step_by_step(chain: Chain, nodes: Array, weights: Array, horizons: Array, shocks: Series) -> Outlook:
+    """Beyond the first horizon, on a grid that spans the initial laws too, as far as its spacing allows."""
+    (parts, _, chances), size, unknown = chain.form, 3 * len(nodes), jnp.full_like(nodes[0], jnp.nan)
+    means, sds = (jnp.stack(own) for own in zip(*((one.initial().mean(), one.initial().variance() ** 0.5) for one in parts), strict=True))
+    middle, most = nodes.mean(), 0.6 * size * jnp.sqrt(parts[0].transition(nodes[0], unknown).variance())
+    lower = jnp.minimum(nodes[0], jnp.maximum(jnp.min(means - 10 * sds), middle - most))
+    states = jnp.linspace(lower, jnp.maximum(nodes[-1], jnp.minimum(jnp.max(means + 10 * sds), middle + most)), size)
+
+    def moving(start: Array) -> Callable[[Any, Array], Array]:
+        laws = [part.transition(start, unknown) for part in parts]
+        kernels = jnp.stack([_kernel(law.mean(), jnp.sqrt(law.variance()), states) for law in laws])
+        return lambda _, own: jax.vmap(dot)(own if chances is None else dot(chances.T, own), kernels)
+
+    def reach(held: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple[Array, Array], Outlook]:
+        own = jax.lax.fori_loop(held[0], now[0], move, held[1])
+        return (now[0], own), integrate(chain.model, states, own.sum(axis=0), now[1])
+
+    move = moving(states)
+    return jax.lax.scan(reach, (horizons[0] + 1, moving(nodes)(0, weights)), (horizons[1:], shocks[1:]))[1]
+
+
+def next_state(chain: Chain, predicted: Table, time: Array) -> tuple[Array, Array]:
+    """The nodes and weights of the state behind the return at `time`. For a simultaneous model it is the one before."""
+    if chain.model.is_simultaneous:
+        return chain.nodes(time - 1), chain.filtered(predicted, time - 1)
+    return chain.nodes(time), chain.prior(predicted, time)
+
+
+def integrate(model: AbstractScalarState, states: Array, weights: Array, shock: Array) -> Outlook:
+    """One horizon's outlook, from the law of the target's state, or for a simultaneous model the state before."""
+    value, seen = split_missing(shock)
+    if not model.is_simultaneous:
+        log_density = model.observation(states).log_prob(value)
+    else:
+        before, unknown = states[:, None], jnp.full_like(value, jnp.nan)
+        law = model.transition(before, unknown)
+        states = law.mean() + jnp.sqrt(law.variance()) * jnp.linspace(-10, 10, 61, dtype=states.dtype)
+        weights = weights[:, None] * (states[:, 1:2] - states[:, :1]) * law.prob(states)
+        tilt = model.arrival(before, unknown, states, value).log_prob(states) - law.log_prob(states)
+        log_density = model.observation(states).log_prob(value) + tilt
+    variance = jnp.sum(weights * model.observation(states).variance(), where=weights > 0)
+    return Outlook(variance, jnp.where(seen, logsumexp(log_density, b=weights), jnp.nan))
