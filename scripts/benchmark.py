@@ -104,7 +104,9 @@ def extensions(file: str | None) -> Iterator[Row]:
         model, began = jv.models.named(name), time.perf_counter()
         table = jv.sample(model, sp500_case(), x=volume if model.side_columns else None).summary()
         seconds, table = time.perf_counter() - began, table.drop(list(model.unidentified()))
-        figure = f"{seconds:.0f} s, compiling included; ESS {table['ess_bulk'].min():,.0f}, R-hat {table['rhat'].max():.3f}"
+        figure = (
+            f"{seconds:.0f} s, compiling included; ESS {table['ess_bulk'].min():,.0f}, R-hat {table['rhat'].max():.3f}"
+        )
         yield Row(f"`{name}` posterior", seconds, figure, None, "stochvol's default t-leverage", measure)
 
 

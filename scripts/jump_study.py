@@ -11,7 +11,11 @@ from jaxvol import priors
 
 STATE = {"mu": priors.Normal(0, 1), "phi": priors.Beta(20, 1.5), "sigma": priors.HalfNormal(0.3)}
 # Theirs, for percent returns: about five falls a year, of about 3%.
-JUMPS = {"jump_rate": priors.Beta(2, 100), "jump_mean": priors.Normal(-3, 0.1), "jump_sd2": priors.InverseGamma(10, 0.5)}
+JUMPS = {
+    "jump_rate": priors.Beta(2, 100),
+    "jump_mean": priors.Normal(-3, 0.1),
+    "jump_sd2": priors.InverseGamma(10, 0.5),
+}
 DATES = ["2007-02-26", "2007-02-27", "2007-07-31", "2007-12-31", "2008-09-12", "2008-12-31"]
 
 
@@ -23,7 +27,9 @@ def main() -> None:
     given = parser.parse_args()
     y = (jv.datasets.sp500() if given.file is None else jv.read(given.file)).returns.iloc[:, 0].loc["2007":"2008"]
     models = {"sv": (jv.SV(), STATE), "sv-jump": (jv.JumpSV(), STATE | JUMPS)}
-    learnt = {name: jv.learn(model, y, prior=prior, particles=given.particles) for name, (model, prior) in models.items()}
+    learnt = {
+        name: jv.learn(model, y, prior=prior, particles=given.particles) for name, (model, prior) in models.items()
+    }
     factor = learnt["sv-jump"].log_evidence - learnt["sv"].log_evidence
     error = sum(one.log_evidence_error**2 for one in learnt.values()) ** 0.5
 

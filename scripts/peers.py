@@ -103,7 +103,10 @@ def arch_forecasts(windows: list[np.ndarray], name: str) -> np.ndarray:
     arch, (family, _, law) = require("arch"), name.partition("-")
     options = {"vol": "EGARCH" if family == "egarch" else "GARCH", "o": int(family != "garch"), "dist": law or "normal"}
     models = (arch.arch_model(y, mean="Zero", **options) for y in windows)
-    fits = (model.fit(disp="off", show_warning=False, backcast=np.mean(y**2)) for model, y in zip(models, windows, strict=True))
+    fits = (
+        model.fit(disp="off", show_warning=False, backcast=np.mean(y**2))
+        for model, y in zip(models, windows, strict=True)
+    )
     return np.array([fit.forecast(horizon=1).variance.iat[-1, 0] for fit in fits])
 
 

@@ -18,7 +18,9 @@ def main() -> None:
     y = (jv.datasets.sp500() if given.file is None else jv.read(given.file)).returns.iloc[-given.last :, 0]
     posteriors = {name: jv.sample(model, y - y.mean()) for name, model in MODELS.items()}
     summaries = {name: posterior.summary() for name, posterior in posteriors.items()}
-    cells = {name: own.apply(lambda row: f"{row['mean']:.3f} ({row['sd']:.3f})", axis=1) for name, own in summaries.items()}
+    cells = {
+        name: own.apply(lambda row: f"{row['mean']:.3f} ({row['sd']:.3f})", axis=1) for name, own in summaries.items()
+    }
     print(pd.concat(cells, axis=1).fillna("").to_string(), end="\n\n")
     table = jv.compare(posteriors)[["dic", "effective_parameters", "log_evidence", "log_evidence_mcse"]]
     print(table.assign(ess=[own["ess_bulk"].min() for own in summaries.values()]).round(2).to_string())

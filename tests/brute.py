@@ -19,7 +19,10 @@ def from_partials(partials):
 
 def moving_average(weights, noise, rng):
     """The filter with these `weights`, after an endless past of other noise."""
-    length, past = len(noise), np.array([weights[time + 1 :][: len(weights) - len(noise)] for time in range(len(noise))])
+    length, past = (
+        len(noise),
+        np.array([weights[time + 1 :][: len(weights) - len(noise)] for time in range(len(noise))]),
+    )
     before = rng.multivariate_normal(np.zeros(length), past @ past.T, PATHS, method="eigh").T
     return before + signal.lfilter(weights[:length], 1, noise, axis=0)
 
@@ -40,21 +43,28 @@ def log_variances(model, noise, rng):
         path = [levels[regimes[0]] + own["sigma"] / np.sqrt(1 - own["phi"] ** 2) * noise[0, 0]]
         for time in range(1, length):
             regimes.append((rng.random((PATHS, 1)) > np.cumsum(matrix, axis=1)[regimes[-1], :-1]).sum(axis=1))
-            path.append(levels[regimes[-1]] + own["phi"] * (path[-1] - levels[regimes[-1]]) + own["sigma"] * noise[0, time])
+            path.append(
+                levels[regimes[-1]] + own["phi"] * (path[-1] - levels[regimes[-1]]) + own["sigma"] * noise[0, time]
+            )
         return np.array(path), np.array(regimes)
     if isinstance(model, jv.SmoothTransitionSV):
         low, high = vector(model, "low"), vector(model, "high")
         weights = signal.lfilter([own["sigma"]], np.r_[1, -from_partials((low + high) / 2)], impulse)
         path = list(moving_average(weights, rng.standard_normal((5, PATHS)), rng))
         for time in range(1, length):
-            weight, lags = 1 / (1 + np.exp(-own["speed"] * (path[-model.delay] - own["threshold"]))), path[::-1][: len(low)]
+            weight, lags = (
+                1 / (1 + np.exp(-own["speed"] * (path[-model.delay] - own["threshold"]))),
+                path[::-1][: len(low)],
+            )
             centre = (1 - weight) * (from_partials(low) @ lags) + weight * (from_partials(high) @ lags)
             path.append(centre + (weight - 0.5) * own["shift"] + own["sigma"] * noise[0, time])
         return own["mu"] + np.array(path[4:]), None
     total, scales = own["mu"], len(noise)
     for scale, (phi, sigma) in enumerate(zip(vector(model, "phi"), vector(model, "sigma"), strict=True)):
         partial, theta = (np.split(vector(model, name), scales)[scale] for name in ("partial", "theta"))
-        weights = signal.lfilter(sigma * np.r_[1, -from_partials(-theta)], np.r_[1, -from_partials([phi, *partial])], impulse)
+        weights = signal.lfilter(
+            sigma * np.r_[1, -from_partials(-theta)], np.r_[1, -from_partials([phi, *partial])], impulse
+        )
         total = total + moving_average(weights, noise[scale], rng)
     return total, None
 
@@ -80,7 +90,9 @@ def weighted_paths(model, y, volume=None):
     centre = own.get("const", 0) + own.get("premium", 0) * np.exp(path / 2) + jumps + scale * lean
     terms = stats.norm.logpdf(y[:, None], centre, scale * np.sqrt(1 - rho @ rho))
     if volume is not None:
-        counts = stats.poisson.logpmf(np.nan_to_num(volume / whole.unit).round()[:, None], whole.m0 + whole.m1 * np.exp(path))
+        counts = stats.poisson.logpmf(
+            np.nan_to_num(volume / whole.unit).round()[:, None], whole.m0 + whole.m1 * np.exp(path)
+        )
         terms += np.where(np.isnan(volume)[:, None], 0, counts - np.log(whole.unit))
     return np.exp(np.nansum(terms, axis=0)), np.exp(path) + added, regimes, jumps
 

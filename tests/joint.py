@@ -49,7 +49,9 @@ def draw_position(key, model, with_precisions):
         precisions = jax.random.gamma(gamma_key, (nu + ~SEEN) / 2) / ((nu - 2) / 2)
     if "concentration" in model.names:
         log_weights, variances = model.errors.components()
-        precisions = 1 / variances[jax.random.categorical(gamma_key, log_weights - ~SEEN[:, None] * jnp.log(variances) / 2)]
+        precisions = (
+            1 / variances[jax.random.categorical(gamma_key, log_weights - ~SEEN[:, None] * jnp.log(variances) / 2)]
+        )
     return GibbsPosition(model, path, precisions)
 
 

@@ -27,7 +27,9 @@ LENGTH = 60
 QUICK = ("sv", "sv-t-leverage", "sv-contemporaneous", "garch-t", "gjr-t", "egarch")
 
 
-@pytest.fixture(params=[pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MODELS], scope="module")
+@pytest.fixture(
+    params=[pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MODELS], scope="module"
+)
 def model(request):
     made = jv.models.named(request.param, mean=jv.ConstantMean(0.1))
     values = {"rho": -0.5, "skew": -0.2} | ({"phi": 0.8, "sigma": 0.4} if isinstance(made, jv.SV) else {})

@@ -61,14 +61,20 @@ class Jumping(AbstractDistribution):
         weights, variances = self.errors.scale_rule(self.log_variance.dtype)
         own = jnp.exp(self.log_variance)[..., None] * variances
         total = own + self.size.variance()
-        return jnp.log(self.rate * weights) + Gaussian(self.size.loc, jnp.sqrt(total)).log_prob(value[..., None]), own, total
+        return (
+            jnp.log(self.rate * weights) + Gaussian(self.size.loc, jnp.sqrt(total)).log_prob(value[..., None]),
+            own,
+            total,
+        )
 
     def _quiet(self, value: Array) -> Array:
         return jnp.log1p(-self.rate) + Scaled(self.errors, self.log_variance).log_prob(value)
 
     def log_prob(self, value: Array) -> Array:
         jumped = self._jumped(jnp.asarray(value))[0]
-        return jnp.logaddexp(self._quiet(value), jumped[..., 0] if jumped.shape[-1] == 1 else logsumexp(jumped, axis=-1))
+        return jnp.logaddexp(
+            self._quiet(value), jumped[..., 0] if jumped.shape[-1] == 1 else logsumexp(jumped, axis=-1)
+        )
 
     def gaussian_part(self, value: Array) -> tuple[Array, Array, Array]:
         """The weights, means and variances of the law of the normal variable behind the error, given the shock."""

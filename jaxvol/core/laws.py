@@ -118,7 +118,9 @@ class AbstractStudent(AbstractScaleMixture):
             return self.variance() / 2, self.variance() / 2
         # From nu on the moment is infinite, and is given as merely huge.
         room, spread = jnp.maximum(self.nu - power, 1e-4) / 2, (self.nu - self.offset) / 2
-        half = Normal().half_moments(power)[0] * jnp.exp(power / 2 * jnp.log(spread) + gammaln(room) - gammaln(self.nu / 2))
+        half = Normal().half_moments(power)[0] * jnp.exp(
+            power / 2 * jnp.log(spread) + gammaln(room) - gammaln(self.nu / 2)
+        )
         return half, half
 
     def log_square_moments(self) -> tuple[ArrayLike, ArrayLike]:

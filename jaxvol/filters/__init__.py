@@ -8,20 +8,20 @@ from jaxvol.filters.grid import Grid, GridResult, grid_quantiles
 from jaxvol.filters.kalman import KalmanResult, LinearSystem, Moments, kalman_filter, kalman_smoother
 from jaxvol.filters.kalman_scalar import ScalarSystem, scalar_kalman_filter, scalar_kalman_smoother
 from jaxvol.filters.laplace import Laplace
+from jaxvol.filters.moments import GMM
 from jaxvol.filters.particle.base import ParticleResult
 from jaxvol.filters.particle.mixture_kalman import MixtureKalman
 from jaxvol.filters.particle.proposals import Auxiliary, Bootstrap, Guided
 from jaxvol.filters.particle.resampling import resample
-from jaxvol.filters.moments import GMM
 from jaxvol.filters.particle.twisted import Twisted
 from jaxvol.filters.quasi import Kalman
 from jaxvol.filters.recursion import Recursion
 
 __all__ = [
+    "GMM",
     "Auxiliary",
     "Bootstrap",
     "Grid",
-"GMM","Twisted",
     "GridResult",
     "Guided",
     "Kalman",
@@ -33,6 +33,7 @@ __all__ = [
     "ParticleResult",
     "Recursion",
     "ScalarSystem",
+    "Twisted",
     "ffbs",
     "grid_quantiles",
     "kalman_filter",

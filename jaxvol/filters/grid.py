@@ -19,8 +19,8 @@ from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.chain import Chain, Table
 from jaxvol.filters.layout import Layout, lay_out, spanning
-from jaxvol.models.base import AbstractLatent, AbstractModel, has_grid
 from jaxvol.filters.regime_chain import RegimeChain
+from jaxvol.models.base import AbstractLatent, AbstractModel, has_grid
 
 MOST_NODES = 1024
 _TRACED_NODES = 128

@@ -66,7 +66,9 @@ class GMM(AbstractFilter):
         shared = jnp.sum(both * model.phi**gaps, axis=(3, 4)) * model.sigma**2 / (1 - model.phi**2) / 16
         # Factors of one date share an error. The second moment's two are a single factor `|u|`.
         halves = np.array([[1, 0], [2, 0], *[[1, 1]] * len(self.lags)])
-        logs = jnp.log(jnp.stack([sum(model.errors.half_moments(jnp.full_like(model.mu, half / 2))) for half in range(5)]))
+        logs = jnp.log(
+            jnp.stack([sum(model.errors.half_moments(jnp.full_like(model.mu, half / 2))) for half in range(5)])
+        )
         left, right = halves[:, None, None, :, None], halves[None, :, None, None, :]
         shared += jnp.sum((gaps == 0) * (logs[left + right] - logs[left] - logs[right]), axis=(3, 4))
         covariance = jnp.sum(jnp.expm1(shared) * jnp.maximum(1 - jnp.abs(offsets) / count, 0), axis=2)
@@ -79,6 +81,8 @@ class GMM(AbstractFilter):
         level, whitener = self.weights or self.weighted(model, y).weights
         roots = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(model.mean.shocks(y))))
         products = [split_missing(own) for own in (roots, roots**2, *(roots[lag:] * roots[:-lag] for lag in self.lags))]
-        means, counts = (jnp.stack(own) for own in zip(*((observed_mean(*own), own[1].sum()) for own in products), strict=True))
+        means, counts = (
+            jnp.stack(own) for own in zip(*((observed_mean(*own), own[1].sum()) for own in products), strict=True)
+        )
         gaps = jnp.sqrt(counts.astype(y.dtype).max()) * jnp.where(counts > 0, means - self._expected(model), 0) / level
         return -0.5 * dot(whitener, gaps) ** 2

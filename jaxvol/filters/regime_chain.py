@@ -17,7 +17,9 @@ class RegimeChain(Chain):
         self.parts = [Chain(part, shocks, layout, size) for part in self.form.parts]
 
     def initial(self, time: Array | int) -> Nodes:
-        return jnp.concatenate([share * part.initial(time) for share, part in zip(self.form.first, self.parts, strict=True)])
+        return jnp.concatenate(
+            [share * part.initial(time) for share, part in zip(self.form.first, self.parts, strict=True)]
+        )
 
     def emission(self, time: Array) -> tuple[Nodes, Array]:
         density, shift = super().emission(time)

@@ -4,26 +4,25 @@ Throughout, `horizons` rises and begins with 1, and `targets` holds the returns 
 memory it must skip no horizon, and only the first has a log score.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import Series, cast_like, dot, split_missing, take
+from jaxvol.core.arrays import Series, cast_like, take
 from jaxvol.core.seeds import draw_seeds, key_from
-from jaxvol.filters.chain import Chain, Table, normalise
+from jaxvol.filters.chain import Chain
 from jaxvol.filters.grid import Grid
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import recursive_states, shock_density
 from jaxvol.forecasting.on_grid import Outlook, look_ahead
 from jaxvol.forecasting.particles import look_ahead_by_particles
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
-from jaxvol.models.base import AbstractModel, AbstractScalarState, has_grid
+from jaxvol.models.base import AbstractModel, has_grid
 from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.simulation import recursive_variances
 
@@ -110,7 +109,9 @@ def _simulated(model: AbstractRecursive, state: Any, key: Array, steps: int, cou
     return jnp.append(model.predict(state), jax.lax.scan(step, states, jax.random.split(key, steps - 1))[1])
 
 
-def _recursive(item: tuple, model: AbstractRecursive, horizons: Array, steps: Array, paths: Array, seed: Any) -> Outlook:
+def _recursive(
+    item: tuple, model: AbstractRecursive, horizons: Array, steps: Array, paths: Array, seed: Any
+) -> Outlook:
     question: Question = item[0]
     model = cast_like(model.from_vector(question.vector), question.y)
     state = take(recursive_states(model, question.y, question.estimated), question.known)

@@ -63,7 +63,10 @@ def _kernel(centres: Array, spread: Array, states: Array) -> Array:
 def _step_by_step(chain: Chain, nodes: Array, weights: Array, horizons: Array, shocks: Series) -> Outlook:
     """Beyond the first horizon, on a grid that spans the initial laws too, as far as its spacing allows."""
     (parts, _, chances), size, unknown = chain.form, 3 * len(nodes), jnp.full_like(nodes[0], jnp.nan)
-    means, sds = (jnp.stack(own) for own in zip(*((one.initial().mean(), one.initial().variance() ** 0.5) for one in parts), strict=True))
+    means, sds = (
+        jnp.stack(own)
+        for own in zip(*((one.initial().mean(), one.initial().variance() ** 0.5) for one in parts), strict=True)
+    )
     middle, most = nodes.mean(), 0.6 * size * jnp.sqrt(parts[0].transition(nodes[0], unknown).variance())
     lower = jnp.minimum(nodes[0], jnp.maximum(jnp.min(means - 10 * sds), middle - most))
     states = jnp.linspace(lower, jnp.maximum(nodes[-1], jnp.minimum(jnp.max(means + 10 * sds), middle + most)), size)

@@ -124,7 +124,5 @@ def _stack(*summaries: Any) -> tuple[Array, Array]:
 def _by_recursion(item: tuple[Array, Array], model: AbstractRecursive, y: Series, estimated: Array) -> tuple:
     vector, levels = item
     model = cast_like(model.from_vector(vector), y)
-    variance = jnp.broadcast_to(
-        jax.vmap(model.predict)(recursive_states(model, y, estimated)), (len(KINDS), len(y))
-    )
+    variance = jnp.broadcast_to(jax.vmap(model.predict)(recursive_states(model, y, estimated)), (len(KINDS), len(y)))
     return variance, jnp.broadcast_to(variance[..., None], (*variance.shape, len(levels)))

@@ -33,7 +33,6 @@ from jaxvol.inference.ladder import AbstractGridJob, Ladder, suits_float32
 from jaxvol.inference.pool import Pool
 from jaxvol.inference.proposals import Proposal
 from jaxvol.inference.space import Space
-from jaxvol.models.base import AbstractModel
 
 _CHECKS_A_WINDOW = 3
 _LOGLIK_TOLERANCE = 0.05

@@ -18,8 +18,8 @@ from jaxvol.filters.grid import Grid
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import recursive_states, shock_density
-from jaxvol.forecasting.on_grid import integrate, next_state
 from jaxvol.forecasting.laws import NODES
+from jaxvol.forecasting.on_grid import integrate, next_state
 from jaxvol.forecasting.particles import filter_until, simulate_ahead
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
 from jaxvol.models.base import AbstractModel, has_grid

@@ -11,8 +11,8 @@ from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import MOST_NODES, Grid
-from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.moments import GMM
+from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.quasi import Kalman
 from jaxvol.inference.accuracy import LOGLIK_TOLERANCE, REFINEMENTS, Likelihoods, counts, tolerance
 from jaxvol.inference.ladder import Ladder
@@ -101,7 +101,9 @@ def _reweigh(target: Target, starts: Any) -> Optimum:
         weighted = Target(target.space, method.weighted(target.unpack(last.position)[0], target.y), target.y)
         return maximise(weighted, jnp.concatenate([last.position[None], starts]))
 
-    return jax.lax.fori_loop(0, _REWEIGHTINGS, search, Optimum(starts[0], jnp.zeros((), starts.dtype), jnp.array(False)))
+    return jax.lax.fori_loop(
+        0, _REWEIGHTINGS, search, Optimum(starts[0], jnp.zeros((), starts.dtype), jnp.array(False))
+    )
 
 
 def _hold_mean(space: Space, y: Series) -> Space:

@@ -21,8 +21,8 @@ from jaxvol.inference.sampler import AbstractSampler, Plan, scattered_start
 from jaxvol.inference.target import Target
 from jaxvol.inference.tuning import Phase, Tuned, begin_tuning, tune
 from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractScalarState, has_grid
-from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.paths import path_terms
+from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.structure import state_form
 
 NOISY_GRADIENT = (
@@ -240,5 +240,7 @@ def _from_prior_noise(model: AbstractLatent, shocks: Series, noise: Array) -> tu
 
     size = model.initial().noise_size
     state, first = step(None, (shocks[0], shocks[0], noise[:size]))
-    path, log_weights = prepend(first, jax.lax.scan(step, state, (shocks[:-1], shocks[1:], noise[size:].reshape(len(shocks) - 1, -1)))[1])
+    path, log_weights = prepend(
+        first, jax.lax.scan(step, state, (shocks[:-1], shocks[1:], noise[size:].reshape(len(shocks) - 1, -1)))[1]
+    )
     return path, log_weights.sum() - 0.5 * jnp.sum(noise**2)

@@ -64,7 +64,11 @@ class PMMH(eqx.Module):
         return self.filter.accepts(model)
 
     def walks(self, space: Space) -> bool:
-        return len(space.free) > (_MOST_TWISTED if isinstance(self.filter, Twisted) else MOST_INDEPENDENT) if self.proposal == "auto" else self.proposal == "random-walk"
+        return (
+            len(space.free) > (_MOST_TWISTED if isinstance(self.filter, Twisted) else MOST_INDEPENDENT)
+            if self.proposal == "auto"
+            else self.proposal == "random-walk"
+        )
 
     def pilot(self, space: Space, y: np.ndarray, rng: np.random.Generator) -> Pilot:
         """The particles are tuned twice: at the best of the first draws, and at the pilot's own centre."""

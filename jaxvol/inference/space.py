@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from jaxvol.core import limits
 from jaxvol.core.arrays import Scalar, cast_like
 from jaxvol.core.constraints import FRACTION, Constraint, Interval, Limited, Share
-from jaxvol.core.precision import on_host
 from jaxvol.core.errors import ModelError
+from jaxvol.core.precision import on_host
 from jaxvol.models.base import AbstractModel
 from jaxvol.priors.joint import AbstractJointPrior
 from jaxvol.priors.scalar import AbstractPrior, FromFunction, OnSquare
@@ -94,7 +94,9 @@ class Space(eqx.Module):
             if isinstance(bounds, Share):
                 value, slope, left = left * value, slope + jnp.log(left), left * (1 - value)
             values[index], log_slope = value, log_slope + slope
-        fractions = {model.names[index]: values[index] for index in self.free if isinstance(self.ranges[index], Limited)}
+        fractions = {
+            model.names[index]: values[index] for index in self.free if isinstance(self.ranges[index], Limited)
+        }
         if fractions:
             placed, slope = limits.place(model.from_vector(jnp.stack(values)), fractions)
             values, log_slope = [placed.get(*pair) for pair in zip(model.names, values, strict=True)], log_slope + slope

@@ -16,7 +16,9 @@ _LARGE = 1000
 def volumes_for(x: Any, panel: Panel) -> np.ndarray:
     """An array `(asset, time, 1)`, from `x` or else from the market data. It is NaN where unknown."""
     if x is None and (panel.market is None or panel.market.volume is None):
-        raise DataError("This model needs the trading volume. Read a file that has it, or pass it as x=, a column an asset.")
+        raise DataError(
+            "This model needs the trading volume. Read a file that has it, or pass it as x=, a column an asset."
+        )
     given = as_panel(x if x is not None else getattr(panel.market, "volume", None))
     table = pd.DataFrame(given.values.T, given.index, given.assets)
     if x is None or (is_dated(panel.index) and type(table.index) is type(panel.index)):
@@ -25,7 +27,9 @@ def volumes_for(x: Any, panel: Panel) -> np.ndarray:
         table = table.reindex(columns=panel.assets)
     if table.shape != panel.values.T.shape:
         rows, columns = panel.values.T.shape
-        raise DataError(f"The volume must have {rows:,} rows and {columns} column(s), not {table.shape[0]:,} and {table.shape[1]}.")
+        raise DataError(
+            f"The volume must have {rows:,} rows and {columns} column(s), not {table.shape[0]:,} and {table.shape[1]}."
+        )
     for asset, row in np.argwhere(table.to_numpy().T < 0)[:1]:
         raise DataError(f"{panel.name(asset)} has a negative volume at {place(panel.index, row)}.")
     return table.mask((table == 0) & (table.where(table > 0).median() > _LARGE)).to_numpy().T[..., None]

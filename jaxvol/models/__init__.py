@@ -4,48 +4,65 @@ from jaxvol.core.compound import Categorical, Joint, MultivariateGaussian
 from jaxvol.core.constraints import CORRELATION, POSITIVE, REAL, Interval
 from jaxvol.core.distributions import AbstractDistribution, Gaussian, Scaled
 from jaxvol.core.parameters import parameter
-from jaxvol.models.base import AbstractConditionallyLinear, AbstractLatent, AbstractScalarState, Sight
-from jaxvol.models.garch import ARCH, GARCH
 from jaxvol.models.asymmetric import APARCH, GJR, TGARCH
+from jaxvol.models.base import AbstractConditionallyLinear, AbstractLatent, AbstractScalarState, Sight
+from jaxvol.models.dirichlet import DirichletSV
+from jaxvol.models.dynamic_means import ARMean, VolatilityInMean
 from jaxvol.models.egarch import EGARCH
 from jaxvol.models.figarch import FIGARCH
-from jaxvol.models.integrated import EWMA, IGARCH
-from jaxvol.models.means import ConstantMean, RegressionMean, ZeroMean
-from jaxvol.models.registry import named
-from jaxvol.models.simulation import simulate_paths
-from jaxvol.models.sv import SV
+from jaxvol.models.garch import ARCH, GARCH
 from jaxvol.models.garchx import GARCHX
-from jaxvol.models.dynamic_means import ARMean, VolatilityInMean
-from jaxvol.models.dirichlet import DirichletSV
+from jaxvol.models.integrated import EWMA, IGARCH
 from jaxvol.models.jump import JumpSV
 from jaxvol.models.long_memory import LongMemorySV
+from jaxvol.models.means import ConstantMean, RegressionMean, ZeroMean
 from jaxvol.models.multiscale import MultiScaleSV
-from jaxvol.models.walk import RandomWalkSV
+from jaxvol.models.registry import named
+from jaxvol.models.simulation import simulate_paths
 from jaxvol.models.smooth import SmoothTransitionSV
+from jaxvol.models.sv import SV
 from jaxvol.models.switching import SwitchingSV
 from jaxvol.models.volume import VolumeSV
+from jaxvol.models.walk import RandomWalkSV
 
 __all__ = [
+    "APARCH",
+    "ARCH",
     "CORRELATION",
+    "EGARCH",
+    "EWMA",
+    "FIGARCH",
     "GARCH",
-"APARCH", "ARCH", "EGARCH", "EWMA", "FIGARCH", "GJR", "IGARCH", "TGARCH",
+    "GARCHX",
+    "GJR",
+    "IGARCH",
     "POSITIVE",
     "REAL",
     "SV",
-"GARCHX","ARMean","DirichletSV","JumpSV","LongMemorySV","MultiScaleSV","RandomWalkSV","SmoothTransitionSV","SwitchingSV","VolatilityInMean","VolumeSV",
+    "TGARCH",
+    "ARMean",
     "AbstractConditionallyLinear",
     "AbstractDistribution",
     "AbstractLatent",
     "AbstractScalarState",
     "Categorical",
     "ConstantMean",
+    "DirichletSV",
     "Gaussian",
     "Interval",
     "Joint",
+    "JumpSV",
+    "LongMemorySV",
+    "MultiScaleSV",
     "MultivariateGaussian",
+    "RandomWalkSV",
     "RegressionMean",
     "Scaled",
     "Sight",
+    "SmoothTransitionSV",
+    "SwitchingSV",
+    "VolatilityInMean",
+    "VolumeSV",
     "ZeroMean",
     "named",
     "parameter",

@@ -128,16 +128,24 @@ class TGARCH(AbstractThreshold):
 
     def outlook(self, state: PowerState, steps: int) -> Series:
         """The state is linear in itself, with random coefficients, so its mean and covariance have recursions."""
-        move, start, (rise, fall) = self.companion(state.expected), jnp.stack(state.pending), self.errors.half_moments(2)
+        move, start, (rise, fall) = (
+            self.companion(state.expected),
+            jnp.stack(state.pending),
+            self.errors.half_moments(2),
+        )
         up, down, usual = (
-            jnp.pad(own, (0, len(start) - len(own))) for own in (self.alpha, self.alpha + self.gamma, jnp.stack(state.expected))
+            jnp.pad(own, (0, len(start) - len(own)))
+            for own in (self.alpha, self.alpha + self.gamma, jnp.stack(state.expected))
         )
         noise = rise * up[:, None] * up + fall * down[:, None] * down - usual[:, None] * usual
 
         def step(moments: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
             mean, covariance = moments
             variance = mean[0] ** 2 + covariance[0, 0]
-            return (dot(move, mean).at[0].add(self.omega), dot(move, dot(covariance, move.T)) + variance * noise), variance
+            return (
+                dot(move, mean).at[0].add(self.omega),
+                dot(move, dot(covariance, move.T)) + variance * noise,
+            ), variance
 
         return jax.lax.scan(step, (start, jnp.zeros_like(move)), length=steps)[1]
 

@@ -12,7 +12,7 @@ models have, and that unlock faster algorithms, are further small abstract class
 
 import abc
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -20,12 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series, cast_like, is_traced, observed_mean, returns_of, split_missing
+from jaxvol.core.arrays import Scalar, Series, is_traced
 from jaxvol.core.distributions import AbstractDistribution
 from jaxvol.core.errors import ModelError
-from jaxvol.core.laws import AbstractErrorLaw
 from jaxvol.core.limits import limited
-from jaxvol.core.parameters import AbstractParameterised, as_parameter
+from jaxvol.core.parameters import AbstractParameterised
 from jaxvol.core.precision import on_host
 from jaxvol.models.means import AbstractMean
 

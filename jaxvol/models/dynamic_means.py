@@ -37,7 +37,9 @@ class ARMean(AbstractMean):
 
     def shocks(self, y: Series) -> Series:
         past, count = self._padded(y), len(self.ar)
-        return returns_of(y) - self.const - sum(past[count - lag : -lag] * self.ar[lag - 1] for lag in range(1, count + 1))
+        return (
+            returns_of(y) - self.const - sum(past[count - lag : -lag] * self.ar[lag - 1] for lag in range(1, count + 1))
+        )
 
     def returns(self, shocks: Series) -> Series:
         return _Continued(self.const, self.ar, jnp.zeros_like(self.ar)).returns(shocks)

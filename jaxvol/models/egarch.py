@@ -16,8 +16,8 @@ from jaxvol.core.constraints import REAL, SHARE, Interval
 from jaxvol.core.laws import AbstractErrorLaw, Normal
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
-from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.means import AbstractMean
+from jaxvol.models.recursive import AbstractRecursive
 
 _NORMAL_SIZE = math.sqrt(2 / math.pi)
 # The log variance stays this close to where it began, so that a wild parameter or shock cannot overflow it.

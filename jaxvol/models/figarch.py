@@ -15,8 +15,8 @@ from jaxvol.core.errors import whole_number
 from jaxvol.core.laws import AbstractErrorLaw
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
-from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.means import AbstractMean
+from jaxvol.models.recursive import AbstractRecursive
 
 
 class LongState(NamedTuple):
@@ -123,7 +123,12 @@ class FIGARCH(AbstractRecursive):
 
     def starts(self, y: Series) -> list["FIGARCH"]:
         found = []
-        for d, phi, beta, room in (0.4, 0.2, 0.5, 0.04), (0.1, 0.1, 0.1, 0.45), (0.9, 0.03, 0.88, 0.003), (0.1, 0.4, 0.35, 0.3):
+        for d, phi, beta, room in (
+            (0.4, 0.2, 0.5, 0.04),
+            (0.1, 0.1, 0.1, 0.45),
+            (0.9, 0.03, 0.88, 0.003),
+            (0.1, 0.4, 0.35, 0.3),
+        ):
             model, level = parts.started(self, y, d=d, phi=phi, beta=beta)
             found.append(eqx.tree_at(lambda one: one.omega, model, level * room))
         return found

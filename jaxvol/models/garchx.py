@@ -96,7 +96,10 @@ class GARCHX(AbstractRecursive):
         sizes, found = self.side_columns * _means(jnp.abs(y[:, -self.side_columns :])), []
         for model in self.model.starts(y):
             for share in (0.0,) if self.is_signed else (0.5, 0.01):
-                changed = eqx.tree_at(lambda one: one.omega, model, model.omega * (1 - share)), share * model.omega / sizes
+                changed = (
+                    eqx.tree_at(lambda one: one.omega, model, model.omega * (1 - share)),
+                    share * model.omega / sizes,
+                )
                 found.append(eqx.tree_at(lambda one: (one.model, one.xi), self, changed))
         return found
 

@@ -51,7 +51,9 @@ class JumpSV(AbstractSV):
             raise ModelError(f"JumpSV takes normal or t errors, not {errors!r}.")
         self.mu, self.phi, self.sigma = parts.numbers(mu=mu, phi=phi, sigma=sigma)
         self.leverage, self.rho = parts.leverage_part(leverage, rho, self.errors)
-        self.jump_rate, self.jump_mean, self.jump_sd = parts.numbers(jump_rate=jump_rate, jump_mean=jump_mean, jump_sd=jump_sd)
+        self.jump_rate, self.jump_mean, self.jump_sd = parts.numbers(
+            jump_rate=jump_rate, jump_mean=jump_mean, jump_sd=jump_sd
+        )
 
     def _law(self, state: Array) -> Jumping:
         assert isinstance(self.errors, AbstractScaleMixture)
@@ -68,7 +70,9 @@ class JumpSV(AbstractSV):
         value, seen = split_missing(shock)
         slope = jnp.where(seen, self.sigma * self.params["rho"], 0)
         weights, means, variances = self._law(log_variance).gaussian_part(self.mean.less_premium(value, log_variance))
-        return NormalMixture(weights, law.loc[..., None] + slope * means, jnp.sqrt(law.scale**2 - slope**2 * (1 - variances)))
+        return NormalMixture(
+            weights, law.loc[..., None] + slope * means, jnp.sqrt(law.scale**2 - slope**2 * (1 - variances))
+        )
 
     def rescale(self, factor: Scalar) -> "JumpSV":
         changed = self.jump_mean * factor, self.jump_sd * factor
@@ -76,9 +80,16 @@ class JumpSV(AbstractSV):
 
     def starts(self, y: Series) -> list["JumpSV"]:
         (mu, variance), found = parts.rough_state(self, y), []
-        for phi, rate, size, sd in (0.95, 0.02, -1, 2), (0.98, 0.005, -3, 3), (0.95, 0.15, -0.7, 0.7), (0.5, 0.02, 0, 3):
+        for phi, rate, size, sd in (
+            (0.95, 0.02, -1, 2),
+            (0.98, 0.005, -3, 3),
+            (0.95, 0.15, -0.7, 0.7),
+            (0.5, 0.02, 0, 3),
+        ):
             jumps = {"jump_rate": rate, "jump_mean": size * jnp.exp(mu / 2), "jump_sd": sd * jnp.exp(mu / 2)}
-            found.append(parts.started(self, y, mu=mu, phi=phi, sigma=jnp.sqrt(variance * (1 - phi**2)), rho=0.0, **jumps)[0])
+            found.append(
+                parts.started(self, y, mu=mu, phi=phi, sigma=jnp.sqrt(variance * (1 - phi**2)), rho=0.0, **jumps)[0]
+            )
         return found
 
     def default_priors(self) -> dict[str, Any]:

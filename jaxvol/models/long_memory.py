@@ -103,7 +103,11 @@ class LongMemorySV(AbstractVectorState):
 def _weight_series() -> np.ndarray:
     """Least squares at lags that are even in the logarithm, for a range of `d`, and then a series through those."""
     lags = np.unique(np.r_[0, np.geomspace(1, _REACH, 80).round()]).astype(int)
-    points, steps, basis = np.cos(np.pi * (np.arange(40) + 0.5) / 40), np.arange(1, _REACH + 1), _DECAYS ** lags[:, None]
+    points, steps, basis = (
+        np.cos(np.pi * (np.arange(40) + 0.5) / 40),
+        np.arange(1, _REACH + 1),
+        _DECAYS ** lags[:, None],
+    )
     weights = []
     for d in (1 + points) / 2:
         exact, size = np.r_[1, np.cumprod((steps - 1 + d) / steps)][lags], (1.0 + lags) ** (d - 1)

@@ -88,7 +88,14 @@ class MultiScaleSV(AbstractVectorState):
         self.mean, self.errors, (self.mu,) = parts.mean_part(mean), parts.error_law(errors, None), parts.numbers(mu=mu)
         usual = _ladder(count, 0.95 if count == 1 else 0.99)
         self.phi = parts.lags("phi", usual if phi is None else phi, "scales", count, least=1, total=0)
-        self.sigma = parts.lags("sigma", np.sqrt(0.4 * (1 - usual**2) / count) if sigma is None else sigma, "scales", count, least=1, total=0)
+        self.sigma = parts.lags(
+            "sigma",
+            np.sqrt(0.4 * (1 - usual**2) / count) if sigma is None else sigma,
+            "scales",
+            count,
+            least=1,
+            total=0,
+        )
         self.partial = parts.lags("partial", partial, "scales (p - 1)", count * (p - 1), least=0, total=0)
         self.theta = parts.lags("theta", theta, "scales q", count * q, least=0, total=0)
         self.leverage = parts.leverage_part(leverage, rho, self.errors)[0]
@@ -143,7 +150,10 @@ class MultiScaleSV(AbstractVectorState):
     def observation(self, state: Array) -> AbstractDistribution:
         if self.leverage != "contemporaneous" or self.rho is None:
             return super().observation(state)
-        log_variance, innovations = self.log_variance(state), state[: self._scales] - self._weighted(self.arma()[0], state, 1)
+        log_variance, innovations = (
+            self.log_variance(state),
+            state[: self._scales] - self._weighted(self.arma()[0], state, 1),
+        )
         sd = jnp.exp(log_variance / 2)
         given = Gaussian(sd * jnp.sum(self.rho * innovations / self.sigma), sd * jnp.sqrt(1 - jnp.sum(self.rho**2)))
         return self.mean.around(Leaning(given, log_variance), log_variance)
@@ -158,7 +168,9 @@ class MultiScaleSV(AbstractVectorState):
 
     def default_priors(self) -> dict[str, Any]:
         even = priors.Beta(4.0, 4.0)
-        own = parts.each(self, phi=priors.Beta(5.0, 1.5), sigma=priors.HalfNormal(1.0), partial=even, theta=even, rho=even)
+        own = parts.each(
+            self, phi=priors.Beta(5.0, 1.5), sigma=priors.HalfNormal(1.0), partial=even, theta=even, rho=even
+        )
         if self._scales > 1:  # a scale that vanishes, or is not slow, is no longer identified
             own |= parts.each(self, sigma=priors.Gamma(3.0, 10.0)) | {"phi[1]": priors.Beta(100.0, 1.5)}
         return parts.latent_priors(self) | own

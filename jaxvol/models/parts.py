@@ -44,13 +44,17 @@ def numbers(**values: Any) -> list[Any]:
     return [as_parameter(name, value) for name, value in values.items()]
 
 
-def leverage_part(leverage: Any, rho: Any, errors: AbstractErrorLaw, kinds: tuple[str, ...] = ("lagged", "contemporaneous")) -> tuple[str | None, Any]:
+def leverage_part(
+    leverage: Any, rho: Any, errors: AbstractErrorLaw, kinds: tuple[str, ...] = ("lagged", "contemporaneous")
+) -> tuple[str | None, Any]:
     """The kind of leverage and `rho`, which alone implies the lagged kind. Without leverage both are None."""
     if leverage is None and rho is None:
         return None, None
     if not isinstance(errors, AbstractScaleMixture):
         raise ModelError(f"Leverage acts on an error's Gaussian part, and {errors!r} has none. Use jv.StudentT().")
-    return one_of("leverage", "lagged" if leverage is None else leverage, kinds), as_parameter("rho", 0.0 if rho is None else rho)
+    return one_of("leverage", "lagged" if leverage is None else leverage, kinds), as_parameter(
+        "rho", 0.0 if rho is None else rho
+    )
 
 
 def latent_priors(model: Any) -> dict[str, Any]:

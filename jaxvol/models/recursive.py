@@ -66,7 +66,9 @@ class AbstractRecursive(AbstractModel):
     def outlook(self, state: Any, steps: int) -> Series | None:
         """The expected variances of the next shocks, or None if they must be simulated. Here the state is linear."""
         nothing = jnp.full(steps, jnp.nan, self.predict(state).dtype)
-        return jax.lax.scan(lambda own, gap: (self.update(own, gap), self.predict(own)), self.within(state, steps), nothing)[1]
+        return jax.lax.scan(
+            lambda own, gap: (self.update(own, gap), self.predict(own)), self.within(state, steps), nothing
+        )[1]
 
     def news_impact(self, shocks: Any, variance: float | None = None) -> np.ndarray:
         """The variance that follows each of `shocks`, from the model's steady state or after a spell at `variance`."""

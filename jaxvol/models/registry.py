@@ -59,7 +59,9 @@ MODELS = (
 
 def named(name: str, *, mean: AbstractMean | None = None) -> AbstractModel:
     """The model with a short name, such as `"sv-t"`."""
-    found = isinstance(name, str) and re.fullmatch(f"({'|'.join(_STEMS)})({'|'.join(_LAWS)})?({'|'.join(_LEVERAGES)})?", name)
+    found = isinstance(name, str) and re.fullmatch(
+        f"({'|'.join(_STEMS)})({'|'.join(_LAWS)})?({'|'.join(_LEVERAGES)})?", name
+    )
     if not found:
         raise ModelError(f"The model's name must be one of {NAMING}. It is not {name!r}.")
     stem, law, leverage = found.groups()

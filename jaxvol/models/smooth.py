@@ -66,7 +66,10 @@ class SmoothTransitionSV(AbstractVectorState):
         mean: AbstractMean | None = None,
     ):
         sizes = [np.size(own) for own in (low, high) if own is not None]
-        order, self.delay = whole_number("order", [*sizes, 1][0] if order is None else order, 1, 2), whole_number("delay", delay, 1, 5)
+        order, self.delay = (
+            whole_number("order", [*sizes, 1][0] if order is None else order, 1, 2),
+            whole_number("delay", delay, 1, 5),
+        )
         self.mean, self.errors = parts.mean_part(mean), parts.error_law(errors, None)
         self.low = parts.lags("low", [0.95, 0.0][:order] if low is None else low, "order", order, least=1, total=0)
         self.high = parts.lags("high", [0.9, 0.0][:order] if high is None else high, "order", order, least=1, total=0)
@@ -116,7 +119,11 @@ class SmoothTransitionSV(AbstractVectorState):
     def default_priors(self) -> dict[str, Any]:
         own = parts.each(self, low=priors.Beta(4.0, 4.0), high=priors.Beta(4.0, 4.0))
         own |= dict.fromkeys(["low[1]", "high[1]"], priors.Beta(20.0, 1.5))
-        own |= {"shift": priors.Normal(0.0, 0.15), "speed": priors.LogNormal(1.3, 0.5), "threshold": priors.Normal(0.0, 0.5)}
+        own |= {
+            "shift": priors.Normal(0.0, 0.15),
+            "speed": priors.LogNormal(1.3, 0.5),
+            "threshold": priors.Normal(0.0, 0.5),
+        }
         return parts.latent_priors(self) | own
 
 

@@ -60,7 +60,9 @@ class SwitchingSV(AbstractLatent):
         self.mean, self.errors = parts.mean_part(mean), parts.error_law(errors, None)
         self.mu, self.phi, self.sigma = parts.numbers(mu=mu, phi=phi, sigma=sigma)
         self.gap = parts.lags("gap", gap, "regimes - 1", count - 1, least=1, total=0.7 * count)
-        self.switch = parts.lags("switch", switch, "regimes (regimes - 1)", count * (count - 1), least=2, total=0.01 * count)
+        self.switch = parts.lags(
+            "switch", switch, "regimes (regimes - 1)", count * (count - 1), least=2, total=0.01 * count
+        )
         self.leverage, self.rho = parts.leverage_part(leverage, rho, self.errors, ("lagged",))
 
     @property
@@ -94,7 +96,9 @@ class SwitchingSV(AbstractLatent):
     def _within(self, regime: Any) -> SV:
         plain = SV(errors=self.errors, leverage=self.leverage, mean=self.mean)
         values = self.levels()[regime], self.phi, self.sigma, self.rho
-        return eqx.tree_at(lambda one: (one.mu, one.phi, one.sigma, one.rho), plain, values, is_leaf=lambda leaf: leaf is None)
+        return eqx.tree_at(
+            lambda one: (one.mu, one.phi, one.sigma, one.rho), plain, values, is_leaf=lambda leaf: leaf is None
+        )
 
     def grid_form(self) -> GridForm:
         return GridForm(tuple(map(self._within, range(self.grid_regimes))), self._shares(), self.chances())
@@ -106,7 +110,9 @@ class SwitchingSV(AbstractLatent):
         return Joint(Categorical(self._shares()), lambda regime: self._within(regime).initial())
 
     def transition(self, state: Any, previous: Array) -> Joint:
-        return Joint(Categorical(self.chances()[state[0]]), lambda regime: self._within(regime).transition(state[1], previous))
+        return Joint(
+            Categorical(self.chances()[state[0]]), lambda regime: self._within(regime).transition(state[1], previous)
+        )
 
     def observation(self, state: Any) -> AbstractDistribution:
         return self._within(0).observation(state[1])

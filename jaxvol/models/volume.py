@@ -41,7 +41,11 @@ class Traded(AbstractDistribution):
         excess = self.rate / some - 1
         deviance = jnp.where(count > 0, some * (jnp.log1p(excess) - excess), -self.rate)
         small = jnp.minimum(some, 30)
-        stirling = jnp.where(count < 30, gammaln(small + 1) - xlogy(small, small) + small, 0.5 * jnp.log(2 * math.pi * large) + (1 - 1 / (30 * large**2)) / (12 * large))
+        stirling = jnp.where(
+            count < 30,
+            gammaln(small + 1) - xlogy(small, small) + small,
+            0.5 * jnp.log(2 * math.pi * large) + (1 - 1 / (30 * large**2)) / (12 * large),
+        )
         density = deviance - jnp.where(count > 0, stirling, 0) - jnp.log(self.unit)
         return self.shock.log_prob(value[0]) + jnp.where(seen, density, 0)
 
@@ -100,7 +104,11 @@ class VolumeSV(AbstractTraded):
 
     def __init__(self, model: Any = None, *, m0: ArrayLike = 20.0, m1: ArrayLike = 10.0, unit: ArrayLike = 1.0):
         self.model = SV() if model is None else model
-        if not isinstance(self.model, SV | JumpSV | SwitchingSV) or self.model.is_simultaneous or self.model.mean.regressors:
+        if (
+            not isinstance(self.model, SV | JumpSV | SwitchingSV)
+            or self.model.is_simultaneous
+            or self.model.mean.regressors
+        ):
             raise ModelError(
                 f"VolumeSV takes an SV, JumpSV or SwitchingSV, with no regressors or contemporaneous leverage, not {model!r}."
             )
@@ -113,7 +121,9 @@ class VolumeSV(AbstractTraded):
     def grid_form(self) -> GridForm:
         form, own = self.model.grid_form(), (self.m0, self.m1, self.unit)
         blanks = (_WithinRegime(part, 1.0, 1.0, 1.0) for part in form.parts)  # type: ignore[arg-type]
-        return form._replace(parts=tuple(eqx.tree_at(lambda one: (one.m0, one.m1, one.unit), one, own) for one in blanks))
+        return form._replace(
+            parts=tuple(eqx.tree_at(lambda one: (one.m0, one.m1, one.unit), one, own) for one in blanks)
+        )
 
     def state_from_grid(self, regime: Array, value: Array) -> Any:
         return self.model.state_from_grid(regime, value)
@@ -132,7 +142,10 @@ class VolumeSV(AbstractTraded):
 
     def starts(self, y: Array) -> list["VolumeSV"]:
         """Half the variance of the volume's daily change is taken for its noise."""
-        level, noise = observed_mean(*split_missing(y[:, -1])), observed_mean(*split_missing(jnp.diff(y[:, -1]) ** 2)) / 2
+        level, noise = (
+            observed_mean(*split_missing(y[:, -1])),
+            observed_mean(*split_missing(jnp.diff(y[:, -1]) ** 2)) / 2,
+        )
         unit, found = jnp.maximum(noise / level, 1e-6 * level), []
         for model, informed in zip(self.model.starts(y), (0.3, 0.15, 0.5, 0.3), strict=True):
             own = model, (1 - informed) * level / unit, informed * level / unit / parts.mean_square(y[:, 0]), unit

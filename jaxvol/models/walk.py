@@ -62,7 +62,9 @@ class RandomWalkSV(AbstractLogVariance, AbstractLogLinear):
     def log_square_form(self) -> LogSquareForm:
         assert isinstance(self.errors, AbstractScaleMixture)
         zero = jnp.zeros_like(self.mu)
-        return LogSquareForm(self.mu, self.initial().variance(), zero, zero + 1, self.sigma**2, *self.errors.log_square_moments())
+        return LogSquareForm(
+            self.mu, self.initial().variance(), zero, zero + 1, self.sigma**2, *self.errors.log_square_moments()
+        )
 
     def rescale(self, factor: Scalar) -> "RandomWalkSV":
         return parts.releveled(self, factor)

@@ -14,6 +14,7 @@ import pandas as pd
 from jaxvol import filters, inference, priors
 from jaxvol.batching.placement import Placement
 from jaxvol.core import constraints, laws
+from jaxvol.core.dirichlet_law import StickBreaking
 from jaxvol.core.errors import ModelError
 from jaxvol.core.shaped_laws import GED, SkewT
 from jaxvol.filters.particle.cloud import Cloud
@@ -27,9 +28,8 @@ from jaxvol.inference.posterior import Run
 from jaxvol.inference.storage import PathStore
 from jaxvol.io import MarketData
 from jaxvol.io.panel import Panel
-from jaxvol.models import ARMean, VolatilityInMean, ConstantMean, RegressionMean, ZeroMean
+from jaxvol.models import ARMean, ConstantMean, RegressionMean, VolatilityInMean, ZeroMean
 from jaxvol.models.registry import FAMILIES
-from jaxvol.core.dirichlet_law import StickBreaking
 from jaxvol.priors.joint import Relative
 from jaxvol.priors.scalar import FromFunction, OnSquare
 from jaxvol.results import Backtest, Comparison, Filtered, Fit, Learned, Posterior, Simulation, tables
@@ -40,11 +40,31 @@ RESULTS = (Backtest, Comparison, Filtered, Fit, Learned, Posterior, Simulation)
 _GROUPS: dict[str, tuple[type, ...]] = {
     "": (*RESULTS, MarketData, Panel, Sample, Proxy, Levels, Answers, Windows),
     "errors.": (StickBreaking,),
-    "models.": (*FAMILIES, ARMean, VolatilityInMean, ConstantMean, RegressionMean, ZeroMean, laws.Normal, laws.StudentT, laws.UnscaledT, SkewT, GED),
+    "models.": (
+        *FAMILIES,
+        ARMean,
+        VolatilityInMean,
+        ConstantMean,
+        RegressionMean,
+        ZeroMean,
+        laws.Normal,
+        laws.StudentT,
+        laws.UnscaledT,
+        SkewT,
+        GED,
+    ),
     "ranges.": (constraints.Interval, constraints.Share, constraints.Limited),
     "priors.": (*(getattr(priors, name) for name in priors.__all__), OnSquare, FromFunction, Relative),
     "filters.": (filters.Grid, filters.Kalman, filters.Laplace, filters.Recursion, filters.GMM),
-    "particles.": (filters.Auxiliary, filters.Bootstrap, filters.Guided, filters.MixtureKalman, filters.Twisted, Cloud, Marginal),
+    "particles.": (
+        filters.Auxiliary,
+        filters.Bootstrap,
+        filters.Guided,
+        filters.MixtureKalman,
+        filters.Twisted,
+        Cloud,
+        Marginal,
+    ),
     "inference.": (inference.Space, inference.Diagnostics, Run, PathStore),
     "learning.": (inference.LiuWest, inference.ParticleLearning, inference.Storvik, Member, Population, Record, Sums),
 }

@@ -29,7 +29,9 @@ def regimes(result: "AbstractResult", asset: int, vectors: np.ndarray, kind: str
     if getattr(result._template, "grid_regimes", 0) < 2:
         raise ModelError(f"{type(result._template).__name__} has no regimes. Use jv.SwitchingSV().")
     columns = _averaged(result, asset, Regimes, vectors)[KINDS.index(kind)].T
-    return pd.DataFrame({number: result._dated(asset, own) for number, own in enumerate(columns, 1)}).rename_axis(columns="regime")
+    return pd.DataFrame({number: result._dated(asset, own) for number, own in enumerate(columns, 1)}).rename_axis(
+        columns="regime"
+    )
 
 
 def jumps(result: "AbstractResult", asset: int, vectors: np.ndarray) -> pd.DataFrame:

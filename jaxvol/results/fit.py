@@ -10,9 +10,9 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxvol.core.errors import ModelError, one_of
+from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.moments import GMM
 from jaxvol.inference.accuracy import values_at
-from jaxvol.filters.base import AbstractFilter
 from jaxvol.inference.covariance import KINDS, covariance, information
 from jaxvol.results.abilities import AbstractEstimate
 
@@ -77,7 +77,9 @@ class Fit(AbstractEstimate):
         """
         kind = one_of("kind", kind or ("sandwich" if self.method == "qml" else "hessian"), KINDS)
         if kind != "hessian" and self.method == "gmm":
-            raise ModelError("A GMM fit has only 'hessian' standard errors, which its optimal weights make the right ones.")
+            raise ModelError(
+                "A GMM fit has only 'hessian' standard errors, which its optimal weights make the right ones."
+            )
         if kind != "hessian" and (self.method == "laplace" or len(self._each_search_information)):
             source = "Laplace" if self.method == "laplace" else "particle"
             raise ModelError(f"A {source} fit has only 'hessian' standard errors: its likelihood has no daily scores.")
@@ -88,7 +90,11 @@ class Fit(AbstractEstimate):
             *self._information, self._each_at_limit, self._estimation.series, strict=True
         ):
             row = np.sqrt(np.diag(covariance(hessian, outer, kind, self._free & ~at_limit & ~apart)))
-            rows.append(np.where(apart & self._free, _least_squares_errors(y, self._template, len(row)) if apart.any() else 0, row))
+            rows.append(
+                np.where(
+                    apart & self._free, _least_squares_errors(y, self._template, len(row)) if apart.any() else 0, row
+                )
+            )
         return self._by_parameter(np.array(rows))
 
     def summary(self, kind: str | None = None) -> pd.DataFrame:

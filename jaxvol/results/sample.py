@@ -14,10 +14,10 @@ from jaxvol.core.errors import DataError
 from jaxvol.core.padding import bucket, pad
 from jaxvol.forecasting.screening import without_zeros
 from jaxvol.io.extending import joined, new_rows
+from jaxvol.io.market import MarketData
 from jaxvol.io.panel import Panel
 from jaxvol.io.regressors import regressors_for
 from jaxvol.io.volumes import volumes_for
-from jaxvol.io.market import MarketData
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

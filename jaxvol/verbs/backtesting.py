@@ -22,13 +22,13 @@ from jaxvol.forecasting.windows import Study, plan
 from jaxvol.inference.space import Space
 from jaxvol.io.calendar import periods_a_year
 from jaxvol.io.panel import Panel, as_panel
-from jaxvol.verbs.sides import regressors_of, side_data
 from jaxvol.models.base import AbstractLatent, AbstractModel, has_grid
 from jaxvol.results import Backtest
 from jaxvol.results.proxies import resolve_proxy
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_maximisable, check_models, check_returns, check_seed, for_each_model
 from jaxvol.verbs.progress import progress_bar
+from jaxvol.verbs.sides import regressors_of, side_data
 
 _DEFAULT_STEPS = 250
 _MOST_HORIZON = 1000
@@ -128,7 +128,10 @@ def backtest(
     statuses = {status for study in studies.values() for status in study.status}
     if statuses <= {"constant", "too-short"}:
         raise DataError(f"No window can be estimated: every one is {' or '.join(sorted(statuses)).replace('-', ' ')}.")
-    used, answers = {name: own[0] for name, own in jobs.items()}, {name: one.answers(np.union1d([1], horizons)) for name, one in studies.items()}
+    used, answers = (
+        {name: own[0] for name, own in jobs.items()},
+        {name: one.answers(np.union1d([1], horizons)) for name, one in studies.items()},
+    )
     parameters, default = {name: one.names for name, one in named.items()}, proxy if isinstance(proxy, str) else measure
     result = Backtest(used, notes, panel, windows, answers, parameters, horizons, default, levels, periods)
     remarks = [note for name, study in studies.items() for note in _remarks(name, study, zeros)]
@@ -148,7 +151,9 @@ def _jobs(
     for name, model in named.items():
         own = method.get(name, "auto") if isinstance(method, Mapping) else method
         if model.mean.regressors:
-            raise ModelError(f"backtest takes no regressors in the mean, so it cannot use the regression mean of {name!r}.")
+            raise ModelError(
+                f"backtest takes no regressors in the mean, so it cannot use the regression mean of {name!r}."
+            )
         # The first that fits is the default.
         bayesian = {"posterior": methods.FIT["ml"]} if isinstance(own, str) else {}
         table = bayesian | methods.FIT if isinstance(model, AbstractLatent) else methods.FIT | bayesian
@@ -172,7 +177,9 @@ def _sides(named: dict[str, AbstractModel], x: Any, panel: Panel) -> dict[str, A
         raise ModelError("x= needs a model that takes it, as jv.GARCHX() and jv.VolumeSV() do.")
     regressing = any(map(regressors_of, takers.values()))
     return {
-        name: side_data(model, None if regressing and not regressors_of(model) else x, panel, panel.values, estimating=True)
+        name: side_data(
+            model, None if regressing and not regressors_of(model) else x, panel, panel.values, estimating=True
+        )
         for name, model in takers.items()
     }
 

@@ -12,12 +12,12 @@ from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.forecasting import screening
 from jaxvol.io.panel import Panel, as_panel, looks_like_prices
-from jaxvol.verbs.sides import side_data
 from jaxvol.models.base import AbstractLatent, AbstractModel
 from jaxvol.models.registry import named
 from jaxvol.models.structure import state_form
 from jaxvol.models.sv import SV
 from jaxvol.results.sample import Sample
+from jaxvol.verbs.sides import side_data
 
 _SMALLEST = {"float64": 1e-30, "float32": 1e-8}
 
@@ -82,7 +82,9 @@ def for_each_model(option: str, given: Any, models: Mapping[Any, AbstractModel])
 
 def check_maximisable(model: AbstractModel) -> None:
     if model.unidentified():
-        raise ModelError(f"{type(model).__name__} rests on its prior, and has no likelihood to maximise. Use its posterior, by jv.sample.")
+        raise ModelError(
+            f"{type(model).__name__} rests on its prior, and has no likelihood to maximise. Use its posterior, by jv.sample."
+        )
 
 
 def check_seed(seed: Any) -> int:

@@ -13,6 +13,7 @@ from jaxvol.core.arrays import Scalar, Series, as_float, is_traced
 from jaxvol.core.errors import DataError, ModelError, warn
 from jaxvol.core.padding import bucket, pad
 from jaxvol.core.precision import resolve_dtype
+from jaxvol.filters import Twisted
 from jaxvol.filters.particle.base import AbstractParticleFilter, has_collapsed
 from jaxvol.inference.accuracy import checked_loglik
 from jaxvol.io.market import place
@@ -21,10 +22,9 @@ from jaxvol.io.regressors import regressors_for
 from jaxvol.models.base import AbstractLatent, AbstractModel
 from jaxvol.results import Filtered
 from jaxvol.results.sample import beside
-from jaxvol.verbs.sides import side_data
-from jaxvol.filters import Twisted
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
+from jaxvol.verbs.sides import side_data
 
 _INACCURATE = "fails the grid's accuracy check at these parameters, so its likelihood may be wrong."
 

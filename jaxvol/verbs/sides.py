@@ -33,9 +33,14 @@ def side_data(model: AbstractModel, x: Any, panel: Panel, values: np.ndarray, *,
     groups = np.split(regressors, [model.mean.regressors], axis=1)
     if isinstance(model, GARCHX) and not model.is_signed:
         for row, _ in np.argwhere(groups[1] < 0)[:1]:
-            raise DataError(f"x is negative at {place(panel.index, row)}. Only EGARCH's variance takes such a regressor.")
+            raise DataError(
+                f"x is negative at {place(panel.index, row)}. Only EGARCH's variance takes such a regressor."
+            )
     for group, constant in zip(groups, ("mean has its own const", "variance has its own omega"), strict=True):
         design = np.column_stack([np.ones(len(group)), group])[needed]
-        if estimating and np.linalg.matrix_rank(design / np.maximum(np.abs(design).max(axis=0), 1e-300)) < design.shape[1]:
+        if (
+            estimating
+            and np.linalg.matrix_rank(design / np.maximum(np.abs(design).max(axis=0), 1e-300)) < design.shape[1]
+        ):
             raise DataError(f"The columns of x are collinear, or one is constant. The {constant}.")
     return regressors

@@ -16,12 +16,12 @@ from jaxvol.forecasting.predictive import simulate_each
 from jaxvol.inference.prior_draws import draw_prior
 from jaxvol.inference.space import Space
 from jaxvol.io.regressors import regressors_for
+from jaxvol.models import GARCHX, VolumeSV
 from jaxvol.models.base import AbstractModel
 from jaxvol.models.simulation import Paths, simulate_driven, simulate_paths
-from jaxvol.models import GARCHX, VolumeSV
-from jaxvol.verbs.sides import regressors_of
 from jaxvol.results import Simulation
 from jaxvol.verbs.checks import check_model, check_seed
+from jaxvol.verbs.sides import regressors_of
 
 _MOST_VALUES = 10**8
 
@@ -45,11 +45,17 @@ def simulate(
     with job(placement, resolve_dtype(dtype, placement.platform), dict):
         seeds = np.asarray(jax.random.key_data(jax.random.split(key_from([0, seed]), count)))
         side = None if regressors is None or not model.side_columns else regressors[:, model.mean.regressors :]
-        found = run_batch(_simulate, seeds, model, np.empty(n, bool), side, vectorize=True, chunk=64, item_bytes=100 * n)
-    drawn, volume = jax.tree.map(lambda leaf: leaf[0] if paths is None else np.ascontiguousarray(np.moveaxis(leaf, 0, 1)), found)
+        found = run_batch(
+            _simulate, seeds, model, np.empty(n, bool), side, vectorize=True, chunk=64, item_bytes=100 * n
+        )
+    drawn, volume = jax.tree.map(
+        lambda leaf: leaf[0] if paths is None else np.ascontiguousarray(np.moveaxis(leaf, 0, 1)), found
+    )
     if regressors is not None and model.mean.regressors:
         slopes = [value for name, value in model.mean.params.items() if name.startswith("coef")]
-        drawn = drawn._replace(returns=(drawn.returns.T + regressors[:, : len(slopes)] @ slopes).T.astype(drawn.returns.dtype))
+        drawn = drawn._replace(
+            returns=(drawn.returns.T + regressors[:, : len(slopes)] @ slopes).T.astype(drawn.returns.dtype)
+        )
     return Simulation(*jax.tree.map(np.array, drawn), volume=volume)
 
 
@@ -80,4 +86,6 @@ def _simulate(seed: Any, model: AbstractModel, steps: Any, side: Any) -> tuple[P
     if isinstance(model, GARCHX):
         return simulate_driven(model, key, side), None
     drawn = simulate_paths(model, key, len(steps))
-    return drawn, model.draw_volume(jax.random.fold_in(key, len(steps)), drawn.state) if isinstance(model, VolumeSV) else None
+    return drawn, model.draw_volume(jax.random.fold_in(key, len(steps)), drawn.state) if isinstance(
+        model, VolumeSV
+    ) else None

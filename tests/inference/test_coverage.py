@@ -22,13 +22,32 @@ PRIOR = {
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")  # the chains are kept short
 @pytest.mark.parametrize(
-    "name", ["random-walk", "jump", "switching", "smooth", "smooth2", "arma", "multiscale", "long-memory", "dirichlet", "volume"]
+    "name",
+    [
+        "random-walk",
+        "jump",
+        "switching",
+        "smooth",
+        "smooth2",
+        "arma",
+        "multiscale",
+        "long-memory",
+        "dirichlet",
+        "volume",
+    ],
 )
 def test_intervals_cover_the_truth(name):
     model = jv.models.named(f"sv-{name}")
-    given = {"prior": {key: prior for key, prior in PRIOR.items() if key in model.names}, "fixed": {"unit": 1} if name == "volume" else None}
+    given = {
+        "prior": {key: prior for key, prior in PRIOR.items() if key in model.names},
+        "fixed": {"unit": 1} if name == "volume" else None,
+    }
     drawn = jv.prior_predictive(model, LENGTH, paths=SERIES, **given)
-    x = np.random.default_rng(0).poisson(drawn.params["m0"] + drawn.params["m1"] * drawn.variance) if name == "volume" else None
+    x = (
+        np.random.default_rng(0).poisson(drawn.params["m0"] + drawn.params["m1"] * drawn.variance)
+        if name == "volume"
+        else None
+    )
     posterior = jv.sample(model, drawn.returns, x=x, chains=1, draws=300, **given)
     judged = [key for key in model.names if key not in (*model.unidentified(), "unit")]
     ranks = np.array([(posterior.draws[key][0] < drawn.params[key]).mean(axis=0) for key in judged])

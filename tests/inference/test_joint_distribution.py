@@ -158,7 +158,10 @@ def test_an_error_in_scale_alone_is_caught():
     ("model", "changes"),
     [
         (jv.JumpSV(**T, **LAGGED, mean=jv.ConstantMean()), None),
-        (jv.JumpSV(**OWN), {"jump_rate": priors.Uniform(0.1, 0.6), "jump_mean": priors.Normal(-1, 1), "jump_sd": priors.Gamma(4, 2)}),
+        (
+            jv.JumpSV(**OWN),
+            {"jump_rate": priors.Uniform(0.1, 0.6), "jump_mean": priors.Normal(-1, 1), "jump_sd": priors.Gamma(4, 2)},
+        ),
         (jv.DirichletSV(3, mean=jv.ConstantMean()), None),
     ],
     ids=["conjugate-jumps", "other-jumps", "dirichlet"],

@@ -37,7 +37,9 @@ def peers_order(model):
 
 def counterpart(model, y):
     p, q = (sum(name.startswith(kind) for name in model.names) for kind in ("alpha", "beta"))
-    return peer.ZeroMean(y, volatility=PROCESSES[type(model)](p, q), distribution=LAWS[type(model.errors)](seed=0), rescale=False)
+    return peer.ZeroMean(
+        y, volatility=PROCESSES[type(model)](p, q), distribution=LAWS[type(model.errors)](seed=0), rescale=False
+    )
 
 
 def peers_fit(model, y):
@@ -58,7 +60,9 @@ def test_likelihood_and_forecasts(model, y):
 
     found = result.forecast(10)["variance"]
     if isinstance(model, jv.TGARCH | jv.EGARCH | jv.APARCH):
-        paths = process.forecast(own, y, start, bounds, 499, 10, "simulation", 100_000, law.simulate(tails)).forecast_paths[0]
+        paths = process.forecast(
+            own, y, start, bounds, 499, 10, "simulation", 100_000, law.simulate(tails)
+        ).forecast_paths[0]
         error = paths.std(axis=0) * (1e-5 + isinstance(model, jv.APARCH) / 32_768) ** 0.5
         assert np.all(np.abs(found - paths.mean(axis=0)) < 4 * error + 1e-6)
     else:
@@ -96,6 +100,10 @@ def test_no_real_window_is_fitted_worse(name, reference):
     with warnings.catch_warnings(action="ignore", category=jv.ConvergenceWarning):
         fit = jv.fit(model, windows.T, zeros="keep")
     theirs = [peers_fit(model, window) for window in windows]
-    gaps = np.array([own - loglik for own, (values, loglik) in zip(fit.loglik, theirs, strict=True) if is_allowed(model, values)])
-    print(f"{name}: {len(gaps)} compared, worst {gaps.min():.2g}, {np.sum(gaps > 1e-3)} better, {fit.converged.sum()} converged")
+    gaps = np.array(
+        [own - loglik for own, (values, loglik) in zip(fit.loglik, theirs, strict=True) if is_allowed(model, values)]
+    )
+    print(
+        f"{name}: {len(gaps)} compared, worst {gaps.min():.2g}, {np.sum(gaps > 1e-3)} better, {fit.converged.sum()} converged"
+    )
     assert len(gaps) >= 100 and gaps.min() > -1e-3 and fit.converged.mean() >= 0.95

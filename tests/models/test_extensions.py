@@ -20,7 +20,9 @@ BENT = {"mu": -0.2, "shift": 0.5, "speed": 3.0, "threshold": 0.3, "sigma": 0.45}
 TWO = {"phi": [0.95, 0.5], "sigma": [0.2, 0.5]}
 CASES = {
     "jump-leverage": jv.JumpSV(**JUMPS, rho=-0.6),
-    "volume-switching": jv.VolumeSV(jv.SwitchingSV(3, **STATE | {"mu": -1.0}, switch=[0.1, 0.05, 0.2, 0.1, 0.02, 0.3]), m0=2, m1=1.5, unit=1e9),
+    "volume-switching": jv.VolumeSV(
+        jv.SwitchingSV(3, **STATE | {"mu": -1.0}, switch=[0.1, 0.05, 0.2, 0.1, 0.02, 0.3]), m0=2, m1=1.5, unit=1e9
+    ),
     "arma-scales-leverage": jv.MultiScaleSV(**TWO, theta=[0.3, -0.4], partial=[0.1, 0.3], rho=[-0.3, -0.5]),
     "walk": jv.RandomWalkSV(sigma=0.4, rho=-0.5, errors=T),
     "walk-contemporaneous": jv.RandomWalkSV(sigma=0.4, rho=-0.5, leverage="contemporaneous"),
@@ -46,7 +48,9 @@ def test_against_monte_carlo_over_whole_paths(name):
     model, gap = CASES[name], np.full(3, np.nan)
     volume = VOLUME if model.side_columns else None
     with jax.enable_x64(True):
-        weights, variances, regimes, jumps = brute.weighted_paths(model, np.r_[SHORT, gap], None if volume is None else np.r_[volume, gap])
+        weights, variances, regimes, jumps = brute.weighted_paths(
+            model, np.r_[SHORT, gap], None if volume is None else np.r_[volume, gap]
+        )
     result = jv.filter(model, SHORT, x=volume, particles=None if has_grid(model) else 32_768)
     # A particle result has an error of its own, of the same order.
     allowed = 4 if has_grid(model) else 10
@@ -74,7 +78,9 @@ def test_the_bootstrap_filter_agrees_on_a_long_series(name):
     loglik = functools.partial(jv.loglik, model, drawn.returns, x=drawn.volume)
     blind = np.array([loglik(method=Bootstrap(4096), seed=seed) for seed in range(16)])
     own = np.array([loglik()] if has_grid(model) else [loglik(method=Twisted(256), seed=seed) for seed in range(16)])
-    assert abs(special.logsumexp(own, b=1 / len(own)) - special.logsumexp(blind, b=1 / 16)) < np.hypot(own.std(), blind.std())
+    assert abs(special.logsumexp(own, b=1 / len(own)) - special.logsumexp(blind, b=1 / 16)) < np.hypot(
+        own.std(), blind.std()
+    )
     assert blind.std() < 0.5 and own.std() < 0.5
 
 
@@ -83,18 +89,23 @@ def test_the_bootstrap_filter_agrees_on_a_long_series(name):
     [
         jv.JumpSV(**STATE, jump_rate=1e-12),
         jv.MultiScaleSV(1, **STATE),
-        *map(slow, [
-            jv.SwitchingSV(**STATE, gap=1e-9),
-            jv.SmoothTransitionSV(mu=-0.2, low=0.8, high=0.8, sigma=0.5),
-            jv.SmoothTransitionSV(2, 2, mu=-0.2, low=[0.8, 0], high=[0.8, 0], sigma=0.5),
-            jv.MultiScaleSV(mu=-0.2, phi=[0.8, 0.8], sigma=[0.3, 0.4], theta=[0, 0]),
-            jv.DirichletSV(3, **STATE).replace({"spread": [2, 2, 2]}),
-        ]),
+        *map(
+            slow,
+            [
+                jv.SwitchingSV(**STATE, gap=1e-9),
+                jv.SmoothTransitionSV(mu=-0.2, low=0.8, high=0.8, sigma=0.5),
+                jv.SmoothTransitionSV(2, 2, mu=-0.2, low=[0.8, 0], high=[0.8, 0], sigma=0.5),
+                jv.MultiScaleSV(mu=-0.2, phi=[0.8, 0.8], sigma=[0.3, 0.4], theta=[0, 0]),
+                jv.DirichletSV(3, **STATE).replace({"spread": [2, 2, 2]}),
+            ],
+        ),
     ],
     ids=lambda model: type(model).__name__,
 )
 def test_the_limiting_case_is_sv(model, y):
-    assert jv.loglik(model, y) == pytest.approx(float(jv.loglik(jv.SV(**STATE), y)), abs=1e-3 if has_grid(model) else 0.15)
+    assert jv.loglik(model, y) == pytest.approx(
+        float(jv.loglik(jv.SV(**STATE), y)), abs=1e-3 if has_grid(model) else 0.15
+    )
 
 
 @pytest.mark.slow
@@ -104,7 +115,9 @@ def test_the_other_limits(y):
     white = jv.loglik(jv.SV(phi=0.0, sigma=0.5), y)
     assert jv.loglik(jv.LongMemorySV(d=1e-6, sigma=0.5), y) == pytest.approx(float(white), abs=0.15)
     counts = np.random.default_rng(0).poisson(40, 500)
-    alone = jv.loglik(jv.VolumeSV(jv.SV(**STATE), m0=40, m1=1e-12), y, x=counts) - stats.poisson.logpmf(counts, 40).sum()
+    alone = (
+        jv.loglik(jv.VolumeSV(jv.SV(**STATE), m0=40, m1=1e-12), y, x=counts) - stats.poisson.logpmf(counts, 40).sum()
+    )
     assert alone == pytest.approx(float(jv.loglik(jv.SV(**STATE), y)), abs=1e-3)
 
 
@@ -120,8 +133,12 @@ def test_a_jump_plus_a_t_error_has_the_right_density(x64):
     law = jax.tree.map(jax.numpy.asarray, jv.JumpSV(**JUMPS, errors=jv.StudentT(5.0))).observation(jax.numpy.zeros(()))
     error = stats.t(5, scale=0.6**0.5)
     for value in (-12.0, -4.0, -1.0, 0.5, 3.0):
-        jumped = integrate.quad(lambda size, at=value: error.pdf(at - size) * stats.norm.pdf(size, -1.5, 1.2), -15, 12)[0]
-        assert np.exp(law.log_prob(value)) == pytest.approx(0.85 * error.pdf(value) + 0.15 * jumped, rel=0.01 if abs(value) < 5 else 0.15)
+        jumped = integrate.quad(lambda size, at=value: error.pdf(at - size) * stats.norm.pdf(size, -1.5, 1.2), -15, 12)[
+            0
+        ]
+        assert np.exp(law.log_prob(value)) == pytest.approx(
+            0.85 * error.pdf(value) + 0.15 * jumped, rel=0.01 if abs(value) < 5 else 0.15
+        )
 
 
 def test_the_random_walks_qml_is_the_diffuse_local_level_models(y):

@@ -11,7 +11,9 @@ from jaxvol.inference import Space
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-@pytest.mark.parametrize("law", [jv.Normal(), jv.StudentT(5.0), jv.GED(1.2), jv.SkewT(4.5, -0.4), jv.SkewT(60.0, 0.7)], ids=repr)
+@pytest.mark.parametrize(
+    "law", [jv.Normal(), jv.StudentT(5.0), jv.GED(1.2), jv.SkewT(4.5, -0.4), jv.SkewT(60.0, 0.7)], ids=repr
+)
 def test_an_error_laws_moments_and_draws_follow_its_density(law):
     density = jax.jit(lambda error: jax.numpy.exp(law.log_prob(error)))
 
@@ -20,11 +22,16 @@ def test_an_error_laws_moments_and_draws_follow_its_density(law):
 
     for power in (1, 2, 0.6, 3.5):
         np.testing.assert_allclose(law.half_moments(power), [moment(power, 1), moment(power, -1)], rtol=1e-6)
-    assert [moment(0, 1) + moment(0, -1), moment(1, 1) - moment(1, -1), sum(law.half_moments(2))] == pytest.approx([1, 0, 1], abs=1e-6)
+    assert [moment(0, 1) + moment(0, -1), moment(1, 1) - moment(1, -1), sum(law.half_moments(2))] == pytest.approx(
+        [1, 0, 1], abs=1e-6
+    )
     assert law.kurtosis() == pytest.approx(moment(4, 1) + moment(4, -1), rel=1e-5)
     points = np.linspace(-60, 60, 120_001)
     cumulative = integrate.cumulative_simpson(density(points), x=points, initial=0)
-    assert stats.kstest(law.sample(jax.random.key(0), (20_000,), float), lambda x: np.interp(x, points, cumulative)).pvalue > 0.001
+    assert (
+        stats.kstest(law.sample(jax.random.key(0), (20_000,), float), lambda x: np.interp(x, points, cumulative)).pvalue
+        > 0.001
+    )
 
 
 @pytest.mark.parametrize(
@@ -84,7 +91,9 @@ def test_the_flat_prior_is_flat_on_the_stationary_region():
 
 def test_news_impact():
     model = jv.GJR(omega=0.05, alpha=0.02, gamma=0.12, beta=0.87)
-    assert (model.variance(), model.persistence(), model.half_life()) == pytest.approx((1, 0.95, np.log(0.5) / np.log(0.95)))
+    assert (model.variance(), model.persistence(), model.half_life()) == pytest.approx(
+        (1, 0.95, np.log(0.5) / np.log(0.95))
+    )
     np.testing.assert_allclose(model.news_impact([-2, 0, 2]), [0.92 + 0.56, 0.92, 0.92 + 0.08])
     np.testing.assert_allclose(jv.EWMA().news_impact(3, variance=4), 0.94 * 4 + 0.06 * 9)
 
@@ -120,13 +129,29 @@ def test_the_published_benchmarks(reference):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["arch", "igarch-t", "ewma-t", "gjr-skewt", "tgarch-t", "egarch-t", "aparch-ged", "figarch-t", "sv-skewt", "sv-ged"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "arch",
+        "igarch-t",
+        "ewma-t",
+        "gjr-skewt",
+        "tgarch-t",
+        "egarch-t",
+        "aparch-ged",
+        "figarch-t",
+        "sv-skewt",
+        "sv-ged",
+    ],
+)
 def test_every_verb(name, sp500):
     fit, posterior = jv.fit(name, sp500), jv.sample(name, sp500)
     summary = posterior.summary()
     print(name, summary["ess_bulk"].min(), summary["rhat"].max(), posterior.method)
     assert summary["ess_bulk"].min() > 200 and summary["rhat"].max() < 1.05
-    assert np.all(np.abs(summary["mean"] - fit.params).drop("nu", errors="ignore") < 3 * summary["sd"].drop("nu", errors="ignore"))
+    assert np.all(
+        np.abs(summary["mean"] - fit.params).drop("nu", errors="ignore") < 3 * summary["sd"].drop("nu", errors="ignore")
+    )
     single = jv.fit(name, sp500, dtype="float32")
     assert not np.any(np.abs(single.params - fit.params) > 0.05 * fit.stderr)
     np.testing.assert_allclose(posterior.forecast(5)["variance"], fit.forecast(5)["variance"], rtol=0.15)

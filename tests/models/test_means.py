@@ -17,7 +17,9 @@ def test_an_ar_mean_forecasts_as_arch_does(y):
     np.testing.assert_allclose(result.residuals()[200:], other.std_resid[200:], rtol=1e-8)
     np.testing.assert_allclose(table["variance"], expected.variance.iloc[-1], rtol=1e-8)
     np.testing.assert_allclose(table["q_50%"], expected.mean.iloc[-1], atol=0.02)
-    assert table["q_10%"][1] == pytest.approx(stats.norm.ppf(0.1, expected.mean.iat[-1, 0], table["volatility"][1]), abs=1e-3)
+    assert table["q_10%"][1] == pytest.approx(
+        stats.norm.ppf(0.1, expected.mean.iat[-1, 0], table["volatility"][1]), abs=1e-3
+    )
 
 
 @pytest.mark.parametrize(("form", "theirs"), [("volatility", "vol"), ("variance", "var")])
@@ -63,7 +65,9 @@ def test_a_fit_recovers_the_simulators_values(model):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "model", [jv.GARCH(mean=jv.ARMean(2)), jv.GARCHX(), jv.VolumeSV(), jv.SV(mean=jv.ARMean())], ids=["ar", "x", "volume", "sv-ar"]
+    "model",
+    [jv.GARCH(mean=jv.ARMean(2)), jv.GARCHX(), jv.VolumeSV(), jv.SV(mean=jv.ARMean())],
+    ids=["ar", "x", "volume", "sv-ar"],
 )
 def test_a_backtest_forecasts_as_a_fit_on_its_window_does(model, y):
     x = jv.datasets.sp500().volume.to_numpy()[-1000:-500] / 1e9 if model.side_columns else None

@@ -141,7 +141,9 @@ def _likeliest(model: Any, shocks: Series) -> Array:
     return jax.lax.scan(improve, level, jnp.array(_FLOORS, shocks.dtype))[0]
 
 
-def twisted(key: PRNGKeyArray, model: Any, shocks: Series, count: int, scheme: str, threshold: float) -> tuple[Series, Array]:
+def twisted(
+    key: PRNGKeyArray, model: Any, shocks: Series, count: int, scheme: str, threshold: float
+) -> tuple[Series, Array]:
     """Terms that sum to the log of an unbiased likelihood, and `count` equally likely paths `(time, path, state)`.
 
     The gradient follows each particle's noise and ancestry, and so estimates the score (Scibior and Wood, 2021).
@@ -188,6 +190,8 @@ def twisted(key: PRNGKeyArray, model: Any, shocks: Series, count: int, scheme: s
     states, gains = jax.vmap(lambda own: particle(model.initial(), first, shocks[0], own), 0, (1, 0))(normals)
     rows = jax.tree.map(lambda leaf: leaf.reshape(blocks, _BLOCK, *leaf.shape[1:]), (shocks[:-1], rest, shocks[1:]))
     (_, last), (totals, kept, parents) = jax.lax.scan(block, (states, gains - math.log(count)), (keys[1:], *rows))
-    chosen, paths = jax.lax.scan(trace, resample(keys[0, 1], jax.lax.stop_gradient(jnp.exp(last))), (kept, parents), reverse=True)
+    chosen, paths = jax.lax.scan(
+        trace, resample(keys[0, 1], jax.lax.stop_gradient(jnp.exp(last))), (kept, parents), reverse=True
+    )
     paths = prepend(states[:, chosen], paths.reshape(-1, *states.shape))[:length]
-    return jnp.zeros(length, shocks.dtype).at[:blocks * _BLOCK : _BLOCK].set(totals), paths.mT
+    return jnp.zeros(length, shocks.dtype).at[: blocks * _BLOCK : _BLOCK].set(totals), paths.mT

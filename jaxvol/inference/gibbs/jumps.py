@@ -28,7 +28,9 @@ def jump_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> tup
     own = jnp.exp(path) / (1 if position.precisions is None else position.precisions)
     gaps, own, wide = values - jnp.sqrt(own) * centres, own * (1 - lost), model.jump_sd**2
 
-    odds = Gaussian(model.jump_mean, jnp.sqrt(own + wide)).log_prob(gaps) - Gaussian(0 * own, jnp.sqrt(own)).log_prob(gaps)
+    odds = Gaussian(model.jump_mean, jnp.sqrt(own + wide)).log_prob(gaps) - Gaussian(0 * own, jnp.sqrt(own)).log_prob(
+        gaps
+    )
     chance = jax.nn.sigmoid(odds + jnp.log(model.jump_rate) - jnp.log1p(-model.jump_rate))
     jumped = seen & (jax.random.uniform(keys[0], path.shape, path.dtype) < chance)
     share = wide / (own + wide)

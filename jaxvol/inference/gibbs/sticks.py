@@ -29,7 +29,9 @@ def sticks_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> t
     if len(block.rows):
         log_density = block.posterior(lambda model: jnp.sum(seen * model.errors.log_prob(errors)))
         shape = _STEPS + 1, len(block.rows)
-        jumps = jax.random.normal(keys[0], shape, dtype) * (jax.random.uniform(keys[1], shape, dtype) * shape[1] < _MOVED)
+        jumps = jax.random.normal(keys[0], shape, dtype) * (
+            jax.random.uniform(keys[1], shape, dtype) * shape[1] < _MOVED
+        )
         sizes, thresholds = jax.random.uniform(keys[2], (2, shape[0]), dtype)
 
         def step(held: tuple[Array, Scalar], now: tuple[Array, Scalar]) -> tuple[tuple[Array, Scalar], Array]:

@@ -10,24 +10,24 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series, cast_like, returns_of
+from jaxvol.core.dirichlet_law import StickBreaking
 from jaxvol.core.errors import ModelError
 from jaxvol.core.laws import Normal, StudentT
 from jaxvol.filters.banded import eliminate
 from jaxvol.filters.grid import Grid
 from jaxvol.inference.gibbs.conditionals import STATE_PARAMETERS, GibbsPosition, Shocks, rows_of, walks_plainly
+from jaxvol.inference.gibbs.jumps import jump_step
 from jaxvol.inference.gibbs.linear import log_squares, one_normal, path_law
 from jaxvol.inference.gibbs.parameters import centred_step, mean_step, non_centred_step
+from jaxvol.inference.gibbs.sticks import sticks_step
 from jaxvol.inference.gibbs.tails import tails_step
 from jaxvol.inference.sampler import AbstractSampler, scattered_start
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
 from jaxvol.inference.tuning import Phase, Tuned, begin_tuning, tune
 from jaxvol.models.base import AbstractModel
-from jaxvol.models.sv import SV, AbstractSV
 from jaxvol.models.jump import JumpSV
-from jaxvol.core.dirichlet_law import StickBreaking
-from jaxvol.inference.gibbs.jumps import jump_step
-from jaxvol.inference.gibbs.sticks import sticks_step
+from jaxvol.models.sv import SV, AbstractSV
 
 
 class GibbsState(NamedTuple):
@@ -128,7 +128,9 @@ class AbstractGibbs(AbstractSampler):
         keys = jax.random.split(key, 5)
         if isinstance(position.model, JumpSV):
             position, jumps = jump_step(jax.random.fold_in(key, 5), position, target)
-            target = eqx.tree_at(lambda one: one.y, target, target.y - jumps if target.y.ndim == 1 else target.y.at[:, 0].add(-jumps))
+            target = eqx.tree_at(
+                lambda one: one.y, target, target.y - jumps if target.y.ndim == 1 else target.y.at[:, 0].add(-jumps)
+            )
         root = walk.step_size * jnp.linalg.cholesky(walk.covariance)
         position, moved, walked = self.move_path(keys[0], position, target, root)
         if not self.collapsed:
