@@ -10,13 +10,13 @@ from lowering import exported, faults
 
 import jaxvol as jv
 from jaxvol.core.precision import precision
-from jaxvol.filters import Grid
+from jaxvol.filters import Grid, Twisted
 from jaxvol.inference import Space, Target, maximise
 from jaxvol.inference.runner import Round, advance_chain, begin_chain
 from jaxvol.inference.sampler import AbstractSampler
 from jaxvol.inference.tuning import schedule
 from jaxvol.models import simulate_paths
-from jaxvol.models.base import AbstractLatent
+from jaxvol.models.base import AbstractLatent, has_grid
 from jaxvol.models.registry import MODELS
 from jaxvol.verbs import methods
 
@@ -37,14 +37,24 @@ def model(request):
 
 
 @pytest.fixture(scope="module")
-def short(y):
+def short(model, y):
+    """The returns, with a volume beside them if the model takes one."""
     values = y[:LENGTH].copy()
     values[[7, 30, 31]] = np.nan
-    return values
+    return np.c_[values, np.round(22 + 8 * np.abs(y[:LENGTH]))] if model.side_columns else values
 
 
 def loglik(model, y):
-    return jv.loglik(model, y, method=Grid(40) if isinstance(model, AbstractLatent) else "auto")
+    if not isinstance(model, AbstractLatent):
+        return jv.loglik(model, y)
+    if not has_grid(model):
+        # With no resampling, the particles move smoothly with the parameters.
+        return Twisted(threshold=0.0).loglik(model, y)
+    return Grid(40 if isinstance(model, jv.SV) else 128).loglik(model, y)
+
+
+def scaled(y, factor):
+    return y * factor if y.ndim == 1 else y * [factor, 1]
 
 
 value_and_grad = jax.jit(jax.value_and_grad(loglik))
@@ -75,14 +85,14 @@ def test_gradient_matches_finite_differences(model, short):
 
 @pytest.mark.parametrize("factor", [1e-4, 1e4])
 def test_a_change_of_units_only_shifts_the_likelihood(model, short, factor):
-    scaled = value_and_grad(model.from_vector(np.asarray(model.rescale(factor).to_vector())), short * factor)[0]
-    assert scaled + np.isfinite(short).sum() * np.log(factor) == pytest.approx(
+    found = value_and_grad(model.from_vector(np.asarray(model.rescale(factor).to_vector())), scaled(short, factor))[0]
+    assert found + (LENGTH - 3) * np.log(factor) == pytest.approx(
         float(value_and_grad(model, short)[0]), abs=1e-8
     )
 
 
 def test_trailing_gaps_add_nothing_and_float32_agrees(model, short):
-    padded = np.where(np.arange(LENGTH) < 40, short, np.nan)
+    padded = np.where(np.arange(LENGTH) < 40, short.T, np.nan).T
     single = jax.jit(loglik)(model, short[:40].astype(np.float32))
     assert single.dtype == np.float32
     assert single == pytest.approx(float(value_and_grad(model, padded)[0]), abs=1e-4)
@@ -91,7 +101,8 @@ def test_trailing_gaps_add_nothing_and_float32_agrees(model, short):
 @pytest.mark.slow
 def test_a_saved_result_forecasts_the_risk_that_its_simulator_has(model, short, tmp_path):
     """With nothing seen for long, the next return has the stationary law. GARCH would know its variance instead."""
-    jv.filter(model, np.r_[short[:30], np.full(30, np.nan)]).save(tmp_path / "result")
+    y, *x = np.where(np.arange(LENGTH) < 30, short.reshape(LENGTH, -1).T, np.nan)
+    jv.filter(model, y, x=x[0] if x else None).save(tmp_path / "result")
     loaded = jv.load(tmp_path / "result")
     assert repr(loaded.model) == repr(model) and loaded.model.params == model.params
     table = loaded.forecast(200, quantiles=[0.05, 0.9])
@@ -106,9 +117,15 @@ def test_the_score_of_simulated_data_has_mean_zero(model):
     """Ties the simulator to the likelihood, and runs both under vmap."""
     count, length = 400, 100 if isinstance(model, AbstractLatent) else 2000
 
+    def draw(key):
+        paths = simulate_paths(model, key, length)
+        if not model.side_columns:
+            return paths.returns
+        return jnp.c_[paths.returns, model.draw_volume(jax.random.fold_in(key, length), paths.state)]
+
     @jax.jit
     def scores(keys):
-        series = jax.vmap(lambda key: simulate_paths(model, key, length).returns)(keys)
+        series = jax.vmap(draw)(keys)
         return jax.lax.map(lambda y: jax.grad(loglik)(model, y).to_vector(), series, batch_size=4)
 
     drawn = np.asarray(scores(jax.random.split(jax.random.key(0), count)))
@@ -123,7 +140,7 @@ def test_the_likelihood_lowers_for_accelerators(model, short, wide_defaults):
         text = exported(jax.value_and_grad(loglik), *single)
     assert not faults(text) - ({"float64"} if wide_defaults else set())
     assert not re.search(r"\dxf64>", text)
-    assert "dot_general" in text or not isinstance(model, AbstractLatent)
+    assert "dot_general" in text or not has_grid(model)
 
 
 def test_the_fit_lowers_for_accelerators(model, short):

@@ -47,7 +47,7 @@ class MultivariateGaussian(AbstractDistribution):
 class DrivenGaussian(AbstractDistribution):
     """`loc + root noise`, where the noise may be shorter than the state, as when that holds lags.
 
-    The top of `root` is lower triangular. The density is that of those first elements, and 0 where the rest do not follow.
+    The top of `root` is lower triangular. The density is that of those elements, and 0 where the rest do not follow.
     """
 
     loc: Float[Array, " state"]

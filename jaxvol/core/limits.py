@@ -15,7 +15,8 @@ def limited(model: Any) -> list[str]:
 
 def place(model: Any, fractions: Mapping[str, Any]) -> tuple[dict[str, Array], Any]:
     """The values at these fractions of their ranges, with the rest held, and the log-Jacobian."""
-    known, log_slope = {name: model.params[name] for name in limited(model) if name not in fractions}, 0.0
+    known = {name: model.params[name] for name in limited(model) if name not in fractions}
+    log_slope: Any = 0.0
     for name in (name for name in limited(model) if name in fractions):
         lower, width = _range(model, name, known)
         known[name], log_slope = lower + fractions[name] * width, log_slope + jnp.log(width)
@@ -25,7 +26,8 @@ def place(model: Any, fractions: Mapping[str, Any]) -> tuple[dict[str, Array], A
 def locate(model: Any, free: Any = None) -> tuple[dict[str, Array], Any]:
     """The inverse of `place` for the `free` names, by default all. A value outside its range is first moved inside."""
     names = [name for name in limited(model) if free is None or name in free]
-    known, log_slope, fractions = {name: model.params[name] for name in limited(model) if name not in names}, 0.0, {}
+    known, fractions = {name: model.params[name] for name in limited(model) if name not in names}, {}
+    log_slope: Any = 0.0
     for name in names:
         lower, width = _range(model, name, known)
         fraction = (model.params[name] - lower) / width
@@ -36,7 +38,8 @@ def locate(model: Any, free: Any = None) -> tuple[dict[str, Array], Any]:
 
 def is_within(model: Any) -> Any:
     """Whether every limited parameter lies in its range, to rounding."""
-    known, inside = {}, True
+    known: dict[str, Any] = {}
+    inside = True
     for name in limited(model):
         (lower, upper), known[name] = model.limits(name, dict(known)), model.params[name]
         inside &= (known[name] >= lower - 1e-6) & (known[name] <= upper + 1e-6)

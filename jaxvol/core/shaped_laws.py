@@ -94,7 +94,8 @@ class GED(AbstractErrorLaw):
         return peak - jnp.where(error == 0, 0, jnp.exp(self.shape * size))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-        return jax.random.generalized_normal(key, self.shape, shape, dtype) * jnp.exp(self._log_scale)
+        power: Any = self.shape
+        return jax.random.generalized_normal(key, power, shape, dtype) * jnp.exp(self._log_scale)
 
     def inverse_kurtosis(self) -> Array:
         return 0.5 / self.half_moments(4)[0]

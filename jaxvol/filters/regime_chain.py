@@ -10,7 +10,7 @@ from jaxvol.models.base import AbstractLatent
 
 
 class RegimeChain(Chain):
-    """The weights hold one regime's nodes after another's. The regime moves first, and then the real state within it."""
+    """The weights hold one regime's nodes after another's. The regime moves first, then the real state within it."""
 
     def __init__(self, source: AbstractLatent, shocks: Series, layout: Layout, size: int):
         super().__init__(source, shocks, layout, size)

@@ -1,7 +1,7 @@
 """Variance forecasts and predictive log densities at known parameters.
 
-Throughout, `horizons` rises and begins with 1, and `targets` holds the returns that followed, NaN where unknown. Under a mean with
-memory it must skip no horizon, and only the first has a log score.
+Throughout, `horizons` rises and begins with 1, and `targets` holds the returns that followed, NaN where unknown.
+Under a mean with memory it must skip no horizon, and only the first has a log score.
 """
 
 from typing import Any, NamedTuple

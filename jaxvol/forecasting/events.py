@@ -59,10 +59,14 @@ class Jumps(AbstractEvents):
             return jax.lax.map(on_day, chain.times)
 
         def certain(mean: Array) -> Array:
-            where = lambda one: (getattr(one, "model", one).jump_rate, getattr(one, "model", one).jump_mean)  # noqa: E731
-            return likelihoods(eqx.tree_at(where, source, (jnp.ones_like(mean), mean)))
+            return likelihoods(eqx.tree_at(_rate_and_mean, source, (jnp.ones_like(mean), mean)))
 
         jumped, slope = jax.jvp(certain, (jumping.jump_mean,), (jnp.ones_like(jumping.jump_mean),))
         probability = jnp.minimum(jumping.jump_rate * jnp.exp(jumped - likelihoods(source)), 1)
         # Tweedie's formula gives the mean of a normal variable from the slope of the likelihood in its prior mean.
         return jnp.stack([probability, probability * (jumping.jump_mean + jumping.jump_sd**2 * slope)])
+
+
+def _rate_and_mean(model: Any) -> tuple[Array, Array]:
+    jumping: Any = getattr(model, "model", model)
+    return jumping.jump_rate, jumping.jump_mean

@@ -107,7 +107,7 @@ def _reweigh(target: Target, starts: Any) -> Optimum:
 
 
 def _hold_mean(space: Space, y: Series) -> Space:
-    """The quasi-likelihood has a pole, and GMM a cusp, wherever the mean meets a return, so the mean is held at least squares."""
+    """The quasi-likelihood has a pole, and GMM a cusp, where the mean meets a return. So hold it at least squares."""
     model = space.model
     held = np.array([index in space.free and name in model.mean.names for index, name in enumerate(model.names)])
     if not held.any():

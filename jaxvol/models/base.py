@@ -80,9 +80,8 @@ class AbstractModel(AbstractParameterised):
             with on_host():
                 lower, upper = map(float, self.limits(name, {key: values[key] for key in names[:place]}))
             if not lower - 1e-6 <= values[name] <= upper + 1e-6:
-                raise ModelError(
-                    f"{name} must lie from {lower + 0:.4g} to {upper:.4g}, given the other parameters, not {values[name]:g}."
-                )
+                ends = f"{lower + 0:.4g} to {upper:.4g}"
+                raise ModelError(f"{name} must lie from {ends}, given the other parameters, not {values[name]:g}.")
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         """For an unbounded parameter whose posterior is a funnel, its width given the others.

@@ -122,13 +122,13 @@ class GARCH(AbstractGarch):
         self.errors = parts.unit_error_law(parts.error_law(errors, nu))
 
 
-class ARCH(AbstractGarch):
+class ARCH(AbstractGarch):  # type: ignore[misc]
     """Engle's model, which is GARCH with no lagged variances: `v_t = omega + alpha[1] u_{t-1}^2 + ...`."""
 
     mean: AbstractMean
     omega: Array = parameter(POSITIVE)
     alpha: Float[Array, " p"] = parameter(SHARE, vector=True)
-    errors: AbstractErrorLaw
+    errors: AbstractErrorLaw = eqx.field(kw_only=True)
 
     def __init__(
         self,
@@ -142,6 +142,6 @@ class ARCH(AbstractGarch):
         self.mean, self.errors = parts.mean_part(mean), parts.unit_error_law(errors)
         self.omega, self.alpha = as_parameter("omega", omega), parts.lags("alpha", alpha, "p", p, least=1, total=0.3)
 
-    @property
+    @property  # type: ignore[misc]
     def beta(self) -> Array:  # type: ignore[override]
         return self.alpha[..., :0]

@@ -31,8 +31,8 @@ class Pushed(NamedTuple):
 class GARCHX(AbstractRecursive):
     """A `model` of the GARCH family, whose `omega` gains `xi[1] x_1 + ... + xi[k] x_k`.
 
-    The regressors are those of the day before, so a one-step forecast knows them. Where they are unknown they take their
-    means in the estimation sample. Except in EGARCH, neither they nor `xi` may be negative.
+    The regressors are those of the day before, so a one-step forecast knows them. Where they are unknown they take
+    their means in the estimation sample. Except in EGARCH, neither they nor `xi` may be negative.
     """
 
     model: Any
@@ -44,11 +44,11 @@ class GARCHX(AbstractRecursive):
             raise ModelError(f"GARCHX takes a model of the GARCH family other than EWMA and FIGARCH, not {model!r}.")
         self.xi = parts.lags("xi", xi, "regressors", regressors, least=1, total=0.01)
 
-    @property
+    @property  # type: ignore[misc]
     def mean(self) -> AbstractMean:  # type: ignore[override]
         return self.model.mean
 
-    @property
+    @property  # type: ignore[misc]
     def errors(self) -> AbstractErrorLaw:  # type: ignore[override]
         return self.model.errors
 

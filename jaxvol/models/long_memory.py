@@ -1,7 +1,7 @@
 """SV whose log variance is fractionally integrated.
 
 The filter `(1 - L)^-d` is a mixture of AR(1) filters `1 / (1 - r L)`, over `r ~ Beta(d, 1 - d)`. A few fixed `r`, with
-weights fitted to each `d`, follow it closely for thousands of lags. That leaves a small state, and a cost linear in time.
+weights fitted to each `d`, follow it closely for thousands of lags. That leaves a small state, and a linear cost.
 """
 
 import functools

@@ -49,10 +49,10 @@ class MultiScaleSV(AbstractVectorState):
 
         x_t = phi[k] x_{t-1} + sigma[k] n_t
 
-    The scales are ordered, the slowest first. `rho[k]` is the correlation of the error with that scale's innovation, and
-    their squares sum to less than 1. With `p > 1`, `phi` is the first partial autocorrelation, and `partial` holds the
-    later ones, scale by scale. `theta` is the same for the moving average, and with `q=1` is its coefficient. So every
-    value is stationary and invertible; `arma()` gives the usual coefficients.
+    The scales are ordered, the slowest first. `rho[k]` is the correlation of the error with that scale's innovation,
+    and their squares sum to less than 1. With `p > 1`, `phi` is the first partial autocorrelation, and `partial` holds
+    the later ones, scale by scale. `theta` is the same for the moving average, and with `q=1` is its coefficient. So
+    every value is stationary and invertible; `arma()` gives the usual coefficients.
     """
 
     mean: AbstractMean
@@ -106,7 +106,8 @@ class MultiScaleSV(AbstractVectorState):
         if name.startswith("rho"):
             radius = jnp.sqrt(jnp.maximum(0.999 - sum(value**2 for value in others.values()), 1e-6))
             return -radius, radius
-        lower, upper = -_MOST, _MOST
+        lower: Any = -_MOST
+        upper: Any = _MOST
         for own, value in others.items():
             lower, upper = (lower, jnp.minimum(upper, value)) if own < name else (jnp.maximum(lower, value), upper)
         return lower, upper
@@ -132,7 +133,7 @@ class MultiScaleSV(AbstractVectorState):
     def initial(self) -> DrivenGaussian:
         roots = jax.vmap(lambda own: stationary_root(list(own), self._lags), 1)(jnp.stack(self._partials))
         size, own = self._lags * self._scales, np.eye(self._scales, dtype=bool)[None, :, None, :]
-        root = (own * jnp.moveaxis(self.sigma[:, None, None] * roots, 0, 1)[..., None]).reshape(size, size)
+        root = (jnp.moveaxis(self.sigma[:, None, None] * roots, 0, 1)[..., None] * own).reshape(size, size)
         return DrivenGaussian(jnp.zeros(size, root.dtype), root)
 
     def _weighted(self, weights: list[Array], state: Array, first: int) -> Any:
@@ -142,7 +143,7 @@ class MultiScaleSV(AbstractVectorState):
         return jnp.concatenate([self._weighted(self.arma()[0], state, 0), state[: -self._scales]])
 
     def _loading(self) -> Array:
-        return np.eye(self._lags * self._scales, self._scales, dtype=bool) * self.sigma
+        return self.sigma * np.eye(self._lags * self._scales, self._scales, dtype=bool)
 
     def log_variance(self, state: Array) -> Scalar:
         return sum(state[: self._scales] + self._weighted(self.arma()[1], state, 1), self.mu)

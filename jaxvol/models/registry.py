@@ -43,10 +43,14 @@ _STEMS: dict[str, Callable[..., AbstractModel]] = {
     "sv-dirichlet": DirichletSV,
     "sv-volume": lambda **options: VolumeSV(SV(**options)),
     "sv-volume-switching": lambda **options: VolumeSV(SwitchingSV(**options)),
-} | {family.__name__.lower(): family for family in _RECURSIVE}
+    **{family.__name__.lower(): family for family in _RECURSIVE},
+}
 _LAWS = {"-t": StudentT(), "-skewt": SkewT(), "-ged": GED()}
 _LEVERAGES = {"-leverage": "lagged", "-contemporaneous": "contemporaneous"}
-NAMING = f"{', '.join(_STEMS)}; then -t, -skewt or -ged for the errors, and for SV -leverage or -contemporaneous, as in 'sv-t-leverage'"
+NAMING = (
+    f"{', '.join(_STEMS)}; then -t, -skewt or -ged for the errors, "
+    "and for SV -leverage or -contemporaneous, as in 'sv-t-leverage'"
+)
 
 # Every family, and every law and kind of leverage with the first of each protocol.
 MODELS = (

@@ -94,7 +94,7 @@ class SmoothTransitionSV(AbstractVectorState):
         return jnp.append(self._next(list(state)), state[:-1])
 
     def _loading(self) -> Array:
-        return np.eye(self._lags, 1, dtype=bool) * self.sigma
+        return self.sigma * np.eye(self._lags, 1, dtype=bool)
 
     def log_variance(self, state: Array) -> Scalar:
         return self.mu + state[0]
@@ -104,7 +104,8 @@ class SmoothTransitionSV(AbstractVectorState):
         return int(self._lags == 1)
 
     def grid_form(self) -> GridForm:
-        return GridForm((_OneLag(self, self.mean, self.sigma, self.errors, self.rho, self.leverage),))
+        shared = {name: getattr(self, name) for name in ("mean", "sigma", "errors", "rho", "leverage")}
+        return GridForm((_OneLag(whole=self, **shared),))
 
     def state_from_grid(self, regime: Array, value: Array) -> Array:
         return (value - self.mu)[None]

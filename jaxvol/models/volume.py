@@ -67,7 +67,7 @@ class AbstractTraded(AbstractLatent):
     m1: Array = parameter(Interval(0.0))
     unit: Array = parameter(Interval(0.0))
 
-    @property
+    @property  # type: ignore[misc]
     def mean(self) -> AbstractMean:  # type: ignore[override]
         return self.model.mean
 
@@ -99,7 +99,7 @@ class VolumeSV(AbstractTraded):
     """A `model`, by default `SV()`, together with the volume: `unit` times a Poisson count of mean `m0 + m1 exp(h_t)`.
 
     `model` is an `SV`, `JumpSV` or `SwitchingSV`, with any errors. `unit` sets the volume's noise, so that real volumes
-    serve as they are, and `fixed={"unit": 1}` gives plain counts. The verbs take the volume from market data, or as `x=`.
+    serve as they are, and `fixed={"unit": 1}` gives plain counts. The volume comes from market data, or as `x=`.
     """
 
     def __init__(self, model: Any = None, *, m0: ArrayLike = 20.0, m1: ArrayLike = 10.0, unit: ArrayLike = 1.0):
@@ -110,7 +110,8 @@ class VolumeSV(AbstractTraded):
             or self.model.mean.regressors
         ):
             raise ModelError(
-                f"VolumeSV takes an SV, JumpSV or SwitchingSV, with no regressors or contemporaneous leverage, not {model!r}."
+                f"VolumeSV takes an SV, JumpSV or SwitchingSV, with no regressors or contemporaneous leverage, "
+                f"not {model!r}."
             )
         self.m0, self.m1, self.unit = parts.numbers(m0=m0, m1=m1, unit=unit)
 

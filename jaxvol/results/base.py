@@ -148,7 +148,7 @@ class AbstractResult(AbstractShown):
         return self._stacked(lambda asset: events.regimes(self, asset, thin(self._vectors(asset), events.DRAWS), kind))
 
     def jumps(self) -> pd.DataFrame:
-        """For `JumpSV`, given all the returns: each day's `probability` of a jump, and its expected `size` if it did."""
+        """For `JumpSV`, given all the returns: each day's `probability` of a jump, and that jump's expected `size`."""
         return self._stacked(lambda asset: events.jumps(self, asset, thin(self._vectors(asset), events.DRAWS)))
 
     def plot(self, ax: Any = None, **options: Any) -> Any:

@@ -83,7 +83,7 @@ def for_each_model(option: str, given: Any, models: Mapping[Any, AbstractModel])
 def check_maximisable(model: AbstractModel) -> None:
     if model.unidentified():
         raise ModelError(
-            f"{type(model).__name__} rests on its prior, and has no likelihood to maximise. Use its posterior, by jv.sample."
+            f"{type(model).__name__} rests on its prior, and has no likelihood to maximise. Use jv.sample."
         )
 
 

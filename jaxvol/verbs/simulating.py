@@ -56,7 +56,7 @@ def simulate(
         drawn = drawn._replace(
             returns=(drawn.returns.T + regressors[:, : len(slopes)] @ slopes).T.astype(drawn.returns.dtype)
         )
-    return Simulation(*jax.tree.map(np.array, drawn), volume=volume)
+    return Simulation(**jax.tree.map(np.array, drawn)._asdict(), volume=volume)
 
 
 def prior_predictive(
@@ -86,6 +86,6 @@ def _simulate(seed: Any, model: AbstractModel, steps: Any, side: Any) -> tuple[P
     if isinstance(model, GARCHX):
         return simulate_driven(model, key, side), None
     drawn = simulate_paths(model, key, len(steps))
-    return drawn, model.draw_volume(jax.random.fold_in(key, len(steps)), drawn.state) if isinstance(
-        model, VolumeSV
-    ) else None
+    if isinstance(model, VolumeSV):
+        return drawn, model.draw_volume(jax.random.fold_in(key, len(steps)), drawn.state)
+    return drawn, None

@@ -7,7 +7,7 @@ import jaxvol as jv
 def test_gmm_is_near_ml_and_free_of_units(y):
     fit = jv.fit("sv", np.column_stack([y, y / 100]), method="gmm")
     best, (own, scaled) = jv.fit("sv", y), fit.params.to_numpy()
-    np.testing.assert_allclose(scaled + [np.log(1e4), 0, 0], own, atol=1e-4)
+    np.testing.assert_allclose(np.add(scaled, [np.log(1e4), 0, 0]), own, atol=1e-4)
     np.testing.assert_array_less(np.abs(own - best.params), 2 * fit.stderr.iloc[0])
     assert best.loglik - 10 < fit.loglik[0] < best.loglik and fit.j_test()["df"].tolist() == [9, 9]
     with pytest.raises(jv.ModelError, match="needs method='gmm'"):

@@ -103,7 +103,5 @@ def test_no_real_window_is_fitted_worse(name, reference):
     gaps = np.array(
         [own - loglik for own, (values, loglik) in zip(fit.loglik, theirs, strict=True) if is_allowed(model, values)]
     )
-    print(
-        f"{name}: {len(gaps)} compared, worst {gaps.min():.2g}, {np.sum(gaps > 1e-3)} better, {fit.converged.sum()} converged"
-    )
+    print(f"{name}: {len(gaps)} compared, worst {gaps.min():.2g}, {np.sum(gaps > 1e-3)} better")
     assert len(gaps) >= 100 and gaps.min() > -1e-3 and fit.converged.mean() >= 0.95

@@ -1,8 +1,8 @@
 """Steering particles by all the returns, past and future (Guarniero, Johansen and Lee, 2017).
 
 A linear Gaussian stand-in for the model is fitted about the most likely path. A backward pass through it says how well
-each state would explain the later returns. Particles are drawn towards such states, and their weights undo it. So a poor
-stand-in costs precision, and never bias.
+each state would explain the later returns. Particles are drawn towards such states, and their weights undo it. So a
+poor stand-in costs precision, and never bias.
 """
 
 import math
@@ -71,7 +71,7 @@ def _steer(root: Array, pull: Pull) -> tuple[Steering, Pull]:
 
 def _arrive(law: Any, plan: Plan, normals: Array) -> tuple[Array, Scalar]:
     """The state for these standard normals, and the log of the law's density over the proposal's."""
-    offset, log_ratio = law.loc - plan.reference, 0.0
+    offset, log_ratio = law.loc - plan.reference, jnp.zeros((), normals.dtype)
     for column, centre, gain, scale, normal in zip(law.root.T, *plan.steering, normals, strict=True):
         noise = centre - _sum(gain * offset) + scale * normal
         offset, log_ratio = offset + noise * column, log_ratio + 0.5 * (normal**2 - noise**2) + jnp.log(scale)
