@@ -121,7 +121,7 @@ def tabulate(chain: Chain, *, smooth: bool) -> GridResult:
     """Run the chain's passes and keep every law."""
     terms, predicted = chain.forward()
     prior, filtered = (jax.vmap(law, (None, 0))(predicted, chain.times) for law in (chain.prior, chain.filtered))
-    smoothed = chain.fold(predicted * chain.backward()) if smooth else None
+    smoothed = chain.fold(predicted * chain.backward(predicted)) if smooth else None
     nodes = jax.vmap(chain.nodes)(chain.times)
     return GridResult(terms, nodes, prior, filtered, smoothed, chain.layout.needed)
 
