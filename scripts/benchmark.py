@@ -17,34 +17,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import peers
+from timing import Row, timed, whole_process
 
 import jaxvol as jv
-from jaxvol.models.registry import MODELS
+from jaxvol.models.registry import STEMS
 
 WINDOW, STEPS, SWEEPS, ESS, PARTICLE_RUNS = 500, 251, 30_000, 400, 20
-EXTENSIONS = [name for name in MODELS if name.startswith("sv-") and name not in ("sv-t", "sv-leverage")]
-
-
-class Row(NamedTuple):
-    """A job's cost (lower is better), and a function that measures the peer's and describes it."""
-
-    job: str
-    cost: float
-    figure: str
-    first: float | None
-    peer: str
-    measure: Callable[[], tuple[float, str]]
-
-
-def timed(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float, float]:
-    """The result, the seconds of a first call with nothing compiled, and the median of the warm ones."""
-    jax.clear_caches()
-    seconds = []
-    for _ in range(1 + repeats):
-        began = time.perf_counter()
-        result = function()
-        seconds.append(time.perf_counter() - began)
-    return result, seconds[0], statistics.median(seconds[1:])
+EXTENSIONS = [name for name in STEMS if name.startswith("sv-")] + ["sv-jump-t-leverage", "sv-multiscale-leverage"]
 
 
 def sp500_case() -> np.ndarray:
@@ -202,17 +181,6 @@ def particle_filters(file: str | None) -> Iterator[Row]:
         "every proposal and weight",
         lambda: (history, f"{history:.1f} GB, by arithmetic"),
     )
-
-
-def whole_process(arguments: list[str]) -> tuple[float, float]:
-    """The seconds and peak gigabytes of a new Python process, with no compilation cache."""
-    # Through a small middle process, because a child's peak starts from its parent's size.
-    report = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, capture_output=True); "
-    report += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
-    began, environment = time.perf_counter(), os.environ | {"JAXVOL_CACHE_DIR": "", "JAX_ENABLE_COMPILATION_CACHE": "0"}
-    command = [sys.executable, "-c", report, sys.executable, *arguments]
-    peak = int(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
-    return time.perf_counter() - began, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
 def command_line(file: str | None) -> Iterator[Row]:

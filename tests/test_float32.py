@@ -8,7 +8,9 @@ from lowering import faults
 
 import jaxvol as jv
 from jaxvol.batching import chunks
-from jaxvol.models.registry import MODELS
+
+# The other models' estimates are compared in their own tests, on one series.
+ESTIMATED = ("sv", "sv-t", "sv-leverage", "sv-t-leverage", "sv-contemporaneous", "garch", "garch-t")
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +42,7 @@ def test_estimates_on_the_bundled_series(longest):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("model", "method"), [*((name, "ml") for name in MODELS), ("sv", "qml"), ("sv", "laplace")])
+@pytest.mark.parametrize(("model", "method"), [*((name, "ml") for name in ESTIMATED), ("sv", "qml"), ("sv", "laplace")])
 def test_estimates(model, method, real):
     costly = jv.models.named(model).has_feedback if model.startswith("sv") else False
     assert_estimates_agree(model, real[["sp500", "pound"]] if costly else real, method)

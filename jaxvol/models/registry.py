@@ -29,7 +29,7 @@ from jaxvol.models.walk import RandomWalkSV
 _RECURSIVE = (GARCH, ARCH, IGARCH, EWMA, GJR, TGARCH, EGARCH, APARCH, FIGARCH)
 _LATENT = (SV, RandomWalkSV, JumpSV, SwitchingSV, SmoothTransitionSV, MultiScaleSV, LongMemorySV, DirichletSV, VolumeSV)
 FAMILIES = (*_LATENT, *_RECURSIVE, GARCHX)
-_STEMS: dict[str, Callable[..., AbstractModel]] = {
+STEMS: dict[str, Callable[..., AbstractModel]] = {
     "sv": SV,
     "sv-random-walk": RandomWalkSV,
     "sv-jump": JumpSV,
@@ -48,13 +48,13 @@ _STEMS: dict[str, Callable[..., AbstractModel]] = {
 _LAWS = {"-t": StudentT(), "-skewt": SkewT(), "-ged": GED()}
 _LEVERAGES = {"-leverage": "lagged", "-contemporaneous": "contemporaneous"}
 NAMING = (
-    f"{', '.join(_STEMS)}; then -t, -skewt or -ged for the errors, "
+    f"{', '.join(STEMS)}; then -t, -skewt or -ged for the errors, "
     "and for SV -leverage or -contemporaneous, as in 'sv-t-leverage'"
 )
 
 # Every family, and every law and kind of leverage with the first of each protocol.
 MODELS = (
-    *_STEMS,
+    *STEMS,
     *(stem + law for stem in ("sv", "garch") for law in _LAWS),
     *("sv-leverage", "sv-t-leverage", "sv-contemporaneous", "sv-jump-t-leverage", "sv-jump-contemporaneous"),
     *("sv-switching-leverage", "sv-multiscale-leverage", "sv-multiscale-contemporaneous", "gjr-skewt", "egarch-t"),
@@ -64,7 +64,7 @@ MODELS = (
 def named(name: str, *, mean: AbstractMean | None = None) -> AbstractModel:
     """The model with a short name, such as `"sv-t"`."""
     found = isinstance(name, str) and re.fullmatch(
-        f"({'|'.join(_STEMS)})({'|'.join(_LAWS)})?({'|'.join(_LEVERAGES)})?", name
+        f"({'|'.join(STEMS)})({'|'.join(_LAWS)})?({'|'.join(_LEVERAGES)})?", name
     )
     if not found:
         raise ModelError(f"The model's name must be one of {NAMING}. It is not {name!r}.")
@@ -72,4 +72,4 @@ def named(name: str, *, mean: AbstractMean | None = None) -> AbstractModel:
     if (leverage and not stem.startswith("sv")) or (stem == "sv-dirichlet" and name != stem):
         raise ModelError(f"{stem} does not take {leverage or law}.")
     options: dict[str, Any] = {"errors": _LAWS[law]} if law else {}
-    return _STEMS[stem](mean=mean, **options | ({"leverage": _LEVERAGES[leverage]} if leverage else {}))
+    return STEMS[stem](mean=mean, **options | ({"leverage": _LEVERAGES[leverage]} if leverage else {}))

@@ -10,6 +10,7 @@ from scipy.special import softmax
 from jaxvol.core.errors import DataError, ModelError, warn
 from jaxvol.filters import Kalman
 from jaxvol.io.market import place
+from jaxvol.models import VolumeSV
 from jaxvol.results import Comparison, Filtered, Fit, Learned, Posterior
 from jaxvol.results.base import AbstractResult
 from jaxvol.verbs.checks import check_seed, numbered
@@ -84,6 +85,11 @@ def _check_alike(named: dict[Any, AbstractResult]) -> None:
                 f"{pair} cannot be ranked: {quasi!r} has a quasi-likelihood of log y^2, not a likelihood of the "
                 "returns. Fit it with method='ml'."
             )
+        if (volume := _has_volume(first)) != _has_volume(other):
+            raise ModelError(
+                f"{pair} cannot be ranked: the likelihood of {name if volume else other_name!r} covers the volume too. "
+                "A backtest compares them on the returns alone."
+            )
         if one.panel.values.shape != two.panel.values.shape:
             sizes = " and ".join("{1:,} returns of {0} asset(s)".format(*own.panel.values.shape) for own in (one, two))
             raise DataError(f"{pair} were estimated on different data: {sizes}.")
@@ -98,6 +104,10 @@ def _check_alike(named: dict[Any, AbstractResult]) -> None:
             )
         if _quasi(first) != _quasi(other):
             raise ModelError(f"{pair} cannot be ranked: their means or inlier transforms differ, and so their log y^2.")
+
+
+def _has_volume(result: AbstractResult) -> bool:
+    return isinstance(result._template, VolumeSV)
 
 
 def _quasi(result: AbstractResult) -> tuple | None:

@@ -11,6 +11,7 @@ from scipy import integrate, special, stats
 import jaxvol as jv
 from jaxvol.filters import Bootstrap, Twisted
 from jaxvol.models.base import has_grid
+from jaxvol.models.registry import STEMS
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 T = jv.StudentT(6.0)
@@ -175,6 +176,7 @@ def test_the_twisted_gradient_is_the_score(y, x64):
         (lambda: jv.filter("sv-volume", SHORT), "needs the trading volume"),
         (lambda: jv.filter("sv-volume", SHORT, x=-VOLUME), "negative volume at row 0"),
         (lambda: jv.filter("sv-volume", SHORT, x=VOLUME[1:]), "must have 6 rows"),
+        (lambda: jv.compare([jv.filter("sv", SHORT), jv.filter("sv-volume", SHORT, x=VOLUME)]), "covers the volume"),
         (lambda: jv.models.named("garch-leverage"), "does not take -leverage"),
         (lambda: jv.sample("sv-multiscale", SHORT, prior={"phi[1]": jv.priors.Uniform(0.9, 1)}), "cannot narrow"),
     ],
@@ -182,3 +184,23 @@ def test_the_twisted_gradient_is_the_score(y, x64):
 def test_bad_input(build, message):
     with pytest.raises((jv.ModelError, jv.DataError), match=message):
         build()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")  # the series and the chains are kept short
+@pytest.mark.parametrize("name", [name for name in STEMS if name.startswith("sv-")])
+def test_every_verb(name, sp500, tmp_path):
+    model, y = jv.models.named(name), sp500.iloc[500:1000]
+    x = jv.datasets.sp500().volume.to_numpy()[-1000:-500] if model.side_columns else None
+    posterior = jv.sample(model, y, x=x, draws=100, chains=2, dtype="float32")
+    posterior.save(tmp_path / "posterior")
+    ahead = posterior.forecast(2)["variance"]
+    np.testing.assert_array_equal(jv.load(tmp_path / "posterior").forecast(2)["variance"], ahead)
+    assert np.isfinite(jv.compare([posterior])[["dic", "log_evidence"]]).all(axis=None)
+    if not model.unidentified():
+        fit = jv.fit(model, y, x=x)
+        assert fit.loglik > jv.filter(posterior.model, y, x=x).loglik - 0.5
+        np.testing.assert_allclose(fit.forecast(2)["variance"], ahead, rtol=0.3)
+    study = jv.backtest(model, y, x=x, window=498, steps=2, refit_every=2, ess=50, risk=0.05).forecasts
+    assert set(study["status"]) == {"ok"} and study["VaR_5%"].min() > 0
+    np.testing.assert_allclose(study["variance"].iloc[-1], posterior.volatility("predicted")["variance"].iloc[-1], rtol=0.3)
