@@ -1,0 +1,44 @@
+"""Timing a job for the benchmark, warm or as a whole process."""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Row(NamedTuple):
+    """A job's cost (lower is better), and a function that measures the peer's and describes it."""
+
+    job: str
+    cost: float
+    figure: str
+    first: float | None
+    peer: str
+    measure: Callable[[], tuple[float, str]]
+
+
+def timed(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float, float]:
+    """The result, the seconds of a first call with nothing compiled, and the median of the warm ones."""
+    jax.clear_caches()
+    seconds = []
+    for _ in range(1 + repeats):
+        began = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - began)
+    return result, seconds[0], statistics.median(seconds[1:])
+
+
+def whole_process(arguments: list[str]) -> tuple[float, float]:
+    """The seconds and peak gigabytes of a new Python process, with no compilation cache."""
+    # Through a small middle process, because a child's peak starts from its parent's size.
+    report = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, capture_output=True); "
+    report += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    began, environment = time.perf_counter(), os.environ | {"JAXVOL_CACHE_DIR": "", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    command = [sys.executable, "-c", report, sys.executable, *arguments]
+    peak = int(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+    return time.perf_counter() - began, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
