@@ -41,6 +41,19 @@ def returns_of(y: Any) -> Any:
     return y if y.ndim == 1 else y[:, 0]
 
 
+def off_zero(shocks: Array) -> Array:
+    """Zero shocks as 1e-5 times the first that is not one. Side columns are left alone.
+
+    A zero's density grows without bound as the variance falls. A few would give a huge `sigma` the highest likelihood
+    of all, and on a wide grid every likely node's density would underflow beside the lowest node's.
+    """
+    values = returns_of(shocks)
+    sizes = jnp.abs(jnp.nan_to_num(jax.lax.stop_gradient(values)))
+    least = 1e-5 * sizes[jnp.argmax(sizes > 0)]
+    values = jnp.where(jnp.abs(values) < least, least, values)
+    return values if shocks.ndim == 1 else shocks.at[:, 0].set(values)
+
+
 def observed_mean(values: Array, seen: Array) -> Array:
     """The mean of the values that were seen, 0 if there are none."""
     return jnp.sum(jnp.where(seen, values, 0)) / jnp.maximum(jnp.sum(seen), 1).astype(values.dtype)

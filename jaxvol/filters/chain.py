@@ -19,8 +19,6 @@ from jaxvol.models.base import AbstractLatent
 Nodes = Float[Array, " node"]
 Table = Float[Array, "time node"]
 
-_IMPOSSIBLE = -1e30
-
 
 class Forward(NamedTuple):
     """The log density of each observation given the earlier ones, and the state's weights before seeing it."""
@@ -58,15 +56,11 @@ class Chain:
         weights = _weights(law, nodes)
         return weights / jnp.maximum(_aliasing(law, nodes) if self.model.is_simultaneous else weights.sum(), 1)
 
-    def emission(self, time: Array, weights: Nodes | float = 1.0) -> tuple[Nodes, Array]:
-        """The observation's density at each node with weight, over its largest value there, and the log of that value.
-
-        A zero return's density grows without bound towards the grid's lower end. Against that one, the density at
-        every likely node would underflow.
-        """
+    def emission(self, time: Array) -> tuple[Nodes, Array]:
+        """The observation's density at each node, over its largest value, and the log of that value."""
         value, seen = split_row(self.shocks[time])
         law = self.model.observation(self.nodes(time)) if self.moving else self._observation
-        log_density = jnp.where(weights > 0, jnp.where(seen, law.log_prob(value), 0), _IMPOSSIBLE)
+        log_density = jnp.where(seen, law.log_prob(value), 0)
         shift = jax.lax.stop_gradient(log_density.max())
         return jnp.exp(log_density - shift), shift
 
@@ -103,7 +97,7 @@ class Chain:
 
     def pick(self, predicted: Table, time: Array, share: Array) -> Any:
         """The model's state at this quantile of the filtered law, counted through the regimes."""
-        cell = jnp.sum(jnp.cumsum(normalise(self.joint(predicted, time)))[:-1] < share, dtype=jnp.int32)
+        cell = jnp.sum(jnp.cumsum(normalise(predicted[time] * self.emission(time)[0]))[:-1] < share, dtype=jnp.int32)
         return self.source.state_from_grid(cell // len(self.fractions), self.nodes(time)[cell % len(self.fractions)])
 
     def forward(self) -> Forward:
@@ -111,7 +105,7 @@ class Chain:
         seen = ~jnp.isnan(returns_of(self.shocks))
 
         def step(predicted: Nodes, time: Array) -> tuple[Nodes, tuple[Array, Array, Nodes]]:
-            emission, shift = self.emission(time, predicted)
+            emission, shift = self.emission(time)
             joint = predicted * emission
             # A gap is not normalised: the next observation accounts for what leaked, and padding adds exactly 0.
             total = jnp.where(seen[time], _positive(joint.sum()), 1)
@@ -122,13 +116,9 @@ class Chain:
         totals, shifts, predicted = jax.lax.scan(body, self.initial(0), self.times)[1]
         return Forward(jnp.log(totals) + shifts, predicted)
 
-    def joint(self, predicted: Table, time: Array) -> Nodes:
-        """The forward weights after the observation at `time`, up to a constant."""
-        return predicted[time] * self.emission(time, predicted[time])[0]
-
     def filtered(self, predicted: Table, time: Array) -> Nodes:
         """The state's law given the observations up to `time`, from the forward pass."""
-        return self.fold(self.joint(predicted, time))
+        return self.fold(predicted[time] * self.emission(time)[0])
 
     def prior(self, predicted: Table, time: Array) -> Nodes:
         """The state's law given the earlier observations. A simultaneous model's forward weights have seen more."""
@@ -140,14 +130,12 @@ class Chain:
             jnp.where(time > 0, dot(self.filtered(predicted, before), moves), _weights(self.model.initial(), nodes))
         )
 
-    def backward(self, predicted: Table | None = None) -> Table:
-        """At each time and node with weight, the density of that observation and all later ones, up to a constant."""
-        held = self.forward().predicted if predicted is None else predicted
+    def backward(self) -> Table:
+        """At each time and node, the density of that observation and all later ones, to within a constant."""
         final = jnp.max(jnp.where(jnp.isnan(returns_of(self.shocks)), 0, self.times))
 
         def step(later: Nodes, time: Array) -> tuple[Nodes, Nodes]:
-            onward = jnp.where(time < final, self.back(later, time), 1)
-            message = onward * self.emission(time, jnp.minimum(onward, held[time]))[0]
+            message = self.emission(time)[0] * jnp.where(time < final, self.back(later, time), 1)
             message = message * (1 / _positive(message.max()))
             return message, message
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, dot, is_traced, returns_of
+from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, dot, is_traced, off_zero, returns_of
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.chain import Chain, Table
@@ -84,7 +84,7 @@ class Grid(AbstractFilter):
         assert isinstance(model, AbstractLatent)
         y = as_float(y)
         model = cast_like(model, y)
-        shocks = model.observed(y)
+        shocks = off_zero(model.observed(y))
         if layout is None:
             settings = cast_like((self.spacing, self.width, extra), y)
             layout = spanning([lay_out(part, shocks, *settings) for part in model.grid_form().parts])
@@ -121,7 +121,7 @@ def tabulate(chain: Chain, *, smooth: bool) -> GridResult:
     """Run the chain's passes and keep every law."""
     terms, predicted = chain.forward()
     prior, filtered = (jax.vmap(law, (None, 0))(predicted, chain.times) for law in (chain.prior, chain.filtered))
-    smoothed = chain.fold(predicted * chain.backward(predicted)) if smooth else None
+    smoothed = chain.fold(predicted * chain.backward()) if smooth else None
     nodes = jax.vmap(chain.nodes)(chain.times)
     return GridResult(terms, nodes, prior, filtered, smoothed, chain.layout.needed)
 

@@ -21,9 +21,8 @@ class RegimeChain(Chain):
             [share * part.initial(time) for share, part in zip(self.form.first, self.parts, strict=True)]
         )
 
-    def emission(self, time: Array, weights: Nodes | float = 1.0) -> tuple[Nodes, Array]:
-        held = self.by_regime(jnp.asarray(weights)).sum(axis=0) if jnp.ndim(weights) else weights
-        density, shift = super().emission(time, held)
+    def emission(self, time: Array) -> tuple[Nodes, Array]:
+        density, shift = super().emission(time)
         return jnp.tile(density, len(self.parts)), shift
 
     def onward(self, weights: Nodes, time: Array) -> Nodes:

@@ -32,8 +32,7 @@ class Regimes(AbstractEvents):
 
     def solve(self, item: Array, chain: Chain) -> Array:
         predicted = chain.forward().predicted
-        filtered = jax.vmap(chain.joint, (None, 0))(predicted, chain.times)
-        laws = predicted, filtered, predicted * chain.backward(predicted)
+        laws = predicted, predicted * jax.vmap(chain.emission)(chain.times)[0], predicted * chain.backward()
         return chain.by_regime(normalise(jnp.stack(laws))).sum(axis=-1)
 
 
@@ -41,8 +40,8 @@ class Jumps(AbstractEvents):
     """By time, given all the returns: the probability of a jump, and that times its expected size."""
 
     def solve(self, item: Array, chain: Chain) -> Array:
-        predicted, source = chain.forward().predicted, chain.source
-        following = later(chain.backward(predicted)).at[-1].set(1)
+        predicted, messages, source = chain.forward().predicted, chain.backward(), chain.source
+        following = later(messages).at[-1].set(1)
         jumping: Any = getattr(source, "model", source)
 
         def likelihoods(model: Any) -> Array:
@@ -50,7 +49,7 @@ class Jumps(AbstractEvents):
             own = Chain(model, chain.shocks, chain.layout, len(chain.fractions))
 
             def on_day(time: Array) -> Array:
-                before, (emission, shift) = predicted[time], own.emission(time, predicted[time])
+                before, (emission, shift) = predicted[time], own.emission(time)
                 if model.is_simultaneous:
                     arrived = own.onward(chain.filtered(predicted, jnp.maximum(time - 1, 0)), jnp.maximum(time - 1, 0))
                     before = jnp.where(time > 0, arrived, own.initial(0))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series, prepend, split_missing, take
+from jaxvol.core.arrays import Scalar, Series, off_zero, prepend, split_missing, take
 from jaxvol.core.noise import paired_normals
 from jaxvol.filters.particle.resampling import resample
 
@@ -149,7 +149,7 @@ def twisted(
     The gradient follows each particle's noise and ancestry, and so estimates the score (Scibior and Wood, 2021).
     """
     length, blocks = len(shocks), max(-(-(len(shocks) - 1) // _BLOCK), 1)
-    shocks = jnp.pad(shocks, (0, 1 + blocks * _BLOCK - length), constant_values=jnp.nan)
+    shocks = jnp.pad(off_zero(shocks), (0, 1 + blocks * _BLOCK - length), constant_values=jnp.nan)
     first, rest = _plan(model, shocks, _likeliest(*jax.lax.stop_gradient((model, shocks))), 0.0)
     keys, places = jax.random.split(key, (blocks + 1, 2)), jnp.arange(count, dtype=jnp.int32)
 
