@@ -5,14 +5,11 @@ Run it on an idle machine. A peer that is not installed gives a skipped row.
 
 import argparse
 import os
-import statistics
-import subprocess
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np

@@ -86,9 +86,7 @@ def test_gradient_matches_finite_differences(model, short):
 @pytest.mark.parametrize("factor", [1e-4, 1e4])
 def test_a_change_of_units_only_shifts_the_likelihood(model, short, factor):
     found = value_and_grad(model.from_vector(np.asarray(model.rescale(factor).to_vector())), scaled(short, factor))[0]
-    assert found + (LENGTH - 3) * np.log(factor) == pytest.approx(
-        float(value_and_grad(model, short)[0]), abs=1e-8
-    )
+    assert found + (LENGTH - 3) * np.log(factor) == pytest.approx(float(value_and_grad(model, short)[0]), abs=1e-8)
 
 
 def test_trailing_gaps_add_nothing_and_float32_agrees(model, short):

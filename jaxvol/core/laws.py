@@ -17,7 +17,6 @@ from jaxvol.core.parameters import AbstractParameterised, as_parameter, paramete
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LOG_CHI2_MEAN = -float(np.euler_gamma) - math.log(2)
 _LOG_CHI2_VARIANCE = math.pi**2 / 2
-_HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 DEGREES = Interval(2.0, math.inf, search=(2.05, 500.0), reciprocal=True)
 
 
@@ -130,12 +129,12 @@ class AbstractStudent(AbstractScaleMixture):
 
     def gaussian_part(self, error: Array) -> tuple[Array, Array]:
         # Given e, the normal variable is e sqrt(2 G / (nu - offset + e^2)) with G ~ Gamma((nu + 1) / 2).
-        weights, values = _gamma_rule((self.nu + 1) / 2, error.dtype)
+        weights, values = _gamma_rule((self.nu + 1) / 2, error.dtype, 7)
         shrunk = error * jax.lax.rsqrt(self.nu - self.offset + error**2)
         return weights, shrunk[..., None] * jnp.sqrt(2 * values)
 
     def scale_rule(self, dtype: Any) -> tuple[Array, Array]:
-        weights, values = _gamma_rule(self.nu / 2, dtype)
+        weights, values = _gamma_rule(self.nu / 2, dtype, 11)
         return weights, (self.nu - self.offset) / (2 * values)
 
 
@@ -174,12 +173,12 @@ class UnscaledT(AbstractStudent):
         return UnscaledT(8.0)
 
 
-def _gamma_rule(shape: Array, dtype: Any) -> tuple[Array, Array]:
+def _gamma_rule(shape: Array, dtype: Any, points: int) -> tuple[Array, Array]:
     """Weights and values for a gamma law. Its cube root is nearly normal, so a reweighted Gauss-Hermite rule serves."""
-    nodes, peak = jnp.asarray(_HERMITE_NODES, dtype), shape - 1 / 3
+    (nodes, weights), peak = jnp.asarray(np.polynomial.hermite_e.hermegauss(points), dtype), shape - 1 / 3
     ratio = jnp.maximum(1 + nodes / (3 * jnp.sqrt(peak)), 1e-2)
     log_density = peak * (3 * jnp.log(ratio) - ratio**3 + 1)
-    weights = jnp.asarray(_HERMITE_WEIGHTS, dtype) * jnp.exp(log_density + nodes**2 / 2)
+    weights *= jnp.exp(log_density + nodes**2 / 2)
     return weights / weights.sum(), peak * ratio**3
 
 

@@ -56,7 +56,7 @@ class SkewT(AbstractErrorLaw):
     def half_moments(self, power: ArrayLike) -> tuple[Array, Array]:
         law, mean, sd = self._parts()
         nodes, weights, roots, spans = (
-            jnp.asarray(one, mean.dtype) for one in (_LOG_NODES, _LOG_WEIGHTS, (1 + _ROOTS) / 2, _WEIGHTS / 2)
+            jnp.asarray(one, mean.dtype) for one in (_LOG_NODES, _LOG_WEIGHTS, (1 + _ROOTS) / 2, _WEIGHTS)
         )
 
         def above(skew: Array, cut: Array) -> Array:
@@ -67,7 +67,7 @@ class SkewT(AbstractErrorLaw):
             log_density = -(self.nu + 1) / 2 * jax.nn.softplus(2 * log_t - jnp.log(self.nu - 2))
             log_terms = weights + log_density + power * (nodes + jnp.log(1 + skew + short * inverse))
             right = (1 + skew) * jnp.exp(law.log_prob(jnp.zeros_like(cut)) + jnp.minimum(log_terms, 10)).sum()
-            left = dot(spans, jnp.exp(law.log_prob(short * roots / (1 - skew))) * (1 - roots) ** power)
+            left = dot(spans, jnp.exp(law.log_prob(short * (1 - roots**2) / (1 - skew))) * roots ** (2 * power + 1))
             return (right + (short + 1e-12) ** (power + 1) * left) / sd**power
 
         return above(self.skew, mean), above(-self.skew, -mean)

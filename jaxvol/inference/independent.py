@@ -20,7 +20,6 @@ from jaxvol.filters.grid import Grid
 from jaxvol.inference.accuracy import REFINEMENTS, Likelihoods, check_draws
 from jaxvol.inference.ladder import Ladder, suits_float32
 from jaxvol.inference.pool import Draws, Evaluate, Pool
-from jaxvol.inference.proposals import fit_mixture
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
 from jaxvol.models.base import AbstractModel
@@ -105,7 +104,7 @@ def run_from_pool(
 
     Evaluating a slab moves the generator on and may change `opened`, so a checkpoint holds both with it.
     """
-    rng, proposal = pool.rng, fit_mixture(pool.draws.positions, pool.draws.spreads, pool.weights[:, 0])
+    rng, proposal = pool.rng, pool.mixture()
     # Each chain starts from its own draw of the weighted pool, and so nearly in equilibrium.
     first = pool.draws.positions[rng.choice(len(pool.weights), chains, p=pool.weights[:, 0])]
     positions = np.concatenate([first, proposal.draw(rng, chains * (warmup + draws), pool.spreads)])

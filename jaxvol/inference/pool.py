@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.errors import ModelError
-from jaxvol.inference.proposals import Proposal, moments, student
+from jaxvol.inference.proposals import Mixture, Proposal, fit_mixture, moments, student
 from jaxvol.inference.space import Position
 from jaxvol.inference.target import Target
 
@@ -22,6 +22,7 @@ Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, Any]]
 
 _BATCH = 128
 _MOST_ROUNDS = 80
+_MANY_PARTS, _TRIAL = 6, 1024
 
 
 class Draws(NamedTuple):
@@ -80,6 +81,14 @@ class Pool:
             # Small batches while the proposal is still a guess; then about half of what is lacking.
             batches = 1 if sizes[worst] < 40 else int(np.clip((effective - sizes[worst]) / _BATCH, 1, 3))
             self._add([(self.proposal_for(worst), _BATCH * batches)])
+
+    def mixture(self) -> Mixture:
+        """A proposal for the first window. For an awkward posterior it has more parts, and is tried and refitted."""
+        thinning = self.target.space.model.thinning
+        for _ in range(thinning // 2):
+            parts, shares = fit_mixture(*self.draws[:2], self.weights[:, 0], _MANY_PARTS)
+            self._add([(part, max(1, round(share * _TRIAL))) for part, share in zip(parts, shares, strict=True)])
+        return fit_mixture(*self.draws[:2], self.weights[:, 0], _MANY_PARTS if thinning > 1 else 3)
 
     def effective_sizes(self) -> np.ndarray:
         """Kish's effective sample size of each window."""

@@ -21,8 +21,7 @@ from jaxvol.inference.target import Target
 from jaxvol.models.recursive import AbstractRecursive
 
 # Independent proposals start in equilibrium and are hardly autocorrelated.
-_INDEPENDENT = Plan(warmup=10, thin=1)
-_NOISY = Plan(warmup=50, thin=1)
+_INDEPENDENT_WARMUP, _NOISY_WARMUP = 10, 50
 
 
 class Request(NamedTuple):
@@ -74,7 +73,7 @@ def draw_posterior(
     if isinstance(sampler, PMMH):
         return _by_particles(sampler, space, y, rng, request, advance)
     if isinstance(sampler, AbstractFilter):
-        warmup, thin = request.settle(_INDEPENDENT)
+        warmup, thin = request.settle(Plan(_INDEPENDENT_WARMUP, space.model.thinning))
         sizes = {"chains": request.chains, "draws": request.draws * thin, "warmup": warmup}
         found = sample_independently(space, sampler, y, rng, rough=request.rough, advance=advance, **sizes)
         run = _thinned(found.vectors, found.moved, warmup, thin)
@@ -114,7 +113,7 @@ def _by_particles(
     if sampler.walks(space):
         run = _by_runner(NoisyWalk.after(pool), build_target(space, method, y), rng, request, advance)
     else:
-        warmup, thin = request.settle(_NOISY)
+        warmup, thin = request.settle(Plan(_NOISY_WARMUP, space.model.thinning))
         tried, visited, moved = run_from_pool(pool, request.chains, request.draws * thin, warmup, advance)
         run = _thinned(tried.vectors[visited], moved, warmup, thin)
     return run._replace(info=run.info | {"particles": method.particles, "loglik_sd": noise})

@@ -55,6 +55,11 @@ class AbstractModel(AbstractParameterised):
         """The parameters that the likelihood cannot tell apart. They are sampled, but do not judge the chains."""
         return ()
 
+    @property
+    def thinning(self) -> int:
+        """How many independent proposals a draw takes by default. Above 1, the proposal is also fitted more closely."""
+        return 1
+
     def rescale(self, factor: Scalar) -> Self:
         """The same model for returns multiplied by `factor`. Overriding this lets inference work free of units."""
         return self

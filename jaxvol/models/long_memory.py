@@ -22,8 +22,9 @@ from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
 from jaxvol.models.vector import AbstractVectorState
 
-_DECAYS = np.exp(-np.geomspace(2.0, 1e-4, 7))
-_REACH, _DEGREE = 5000, 9
+# Chosen to make the largest relative error of the weights small, for every d.
+_DECAYS = np.exp(-np.array([5.26, 0.961, 0.225, 0.053, 0.0125, 0.0029, 0.000573, 1.89e-05]))
+_REACH, _DEGREE = 5000, 15
 
 
 class LongMemorySV(AbstractVectorState):
@@ -110,6 +111,6 @@ def _weight_series() -> np.ndarray:
     )
     weights = []
     for d in (1 + points) / 2:
-        exact, size = np.r_[1, np.cumprod((steps - 1 + d) / steps)][lags], (1.0 + lags) ** (d - 1)
-        weights.append(np.linalg.lstsq(basis / size[:, None], exact / size)[0])
+        exact = np.r_[1, np.cumprod((steps - 1 + d) / steps)][lags]
+        weights.append(np.linalg.lstsq(basis / exact[:, None], np.ones(len(lags)))[0])
     return np.polynomial.chebyshev.chebfit(points, weights, _DEGREE)

@@ -176,6 +176,10 @@ class MultiScaleSV(AbstractVectorState):
             own |= parts.each(self, sigma=priors.Gamma(3.0, 10.0)) | {"phi[1]": priors.Beta(100.0, 1.5)}
         return parts.latent_priors(self) | own
 
+    @property
+    def thinning(self) -> int:
+        return 1 if self._scales == 1 else 3
+
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         ar, ma = self.arma()
         variance, gain = 1 / math.prod(1 - own**2 for own in self._partials), self.sigma * (1 + sum(ma))

@@ -1,5 +1,6 @@
 """SV whose log variance follows a logistic smooth-transition autoregression."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -116,6 +117,16 @@ class SmoothTransitionSV(AbstractVectorState):
             own = {"low": [low, 0.0], "high": [high, 0.0], "shift": shift, "speed": 4.0, "threshold": 0.0, "rho": 0.0}
             found.append(parts.started(self, y, mu=mu, sigma=jnp.sqrt(variance * (1 - low * high)), **own)[0])
         return found
+
+    @property
+    def thinning(self) -> int:
+        """`mu`, `shift` and `threshold` trade against one another along a bent ridge."""
+        return 10 if self.grid_regimes else 5
+
+    def spreads(self, count: ArrayLike) -> dict[str, Array]:
+        """That of the level of the autoregression halfway between the two."""
+        room = math.prod(1 - (self.low + self.high) / 2)
+        return {"mu": jnp.sqrt(self.sigma**2 / (room**2 * count + room) + 2 / count)}
 
     def default_priors(self) -> dict[str, Any]:
         own = parts.each(self, low=priors.Beta(4.0, 4.0), high=priors.Beta(4.0, 4.0))

@@ -50,7 +50,7 @@ def test_against_monte_carlo_over_whole_paths(name):
     volume = VOLUME if model.side_columns else None
     with jax.enable_x64(True):
         weights, variances, regimes, jumps = brute.weighted_paths(
-            model, np.r_[SHORT, gap], None if volume is None else np.r_[volume, gap]
+            model, np.r_[SHORT, gap], None if volume is None else np.r_[np.where(volume, volume, np.nan), gap]
         )
     result = jv.filter(model, SHORT, x=volume, particles=None if has_grid(model) else 32_768)
     # A particle result has an error of its own, of the same order.
@@ -176,7 +176,7 @@ def test_the_twisted_gradient_is_the_score(y, x64):
         (lambda: jv.filter("sv-volume", SHORT), "needs the trading volume"),
         (lambda: jv.filter("sv-volume", SHORT, x=-VOLUME), "negative volume at row 0"),
         (lambda: jv.filter("sv-volume", SHORT, x=VOLUME[1:]), "must have 6 rows"),
-        (lambda: jv.compare([jv.filter("sv", SHORT), jv.filter("sv-volume", SHORT, x=VOLUME)]), "covers the volume"),
+        (lambda: jv.compare([jv.filter("sv", SHORT), jv.filter("sv-volume", SHORT, x=[30] * 6)]), "covers the volume"),
         (lambda: jv.models.named("garch-leverage"), "does not take -leverage"),
         (lambda: jv.sample("sv-multiscale", SHORT, prior={"phi[1]": jv.priors.Uniform(0.9, 1)}), "cannot narrow"),
     ],
@@ -203,4 +203,6 @@ def test_every_verb(name, sp500, tmp_path):
         np.testing.assert_allclose(fit.forecast(2)["variance"], ahead, rtol=0.3)
     study = jv.backtest(model, y, x=x, window=498, steps=2, refit_every=2, ess=50, risk=0.05).forecasts
     assert set(study["status"]) == {"ok"} and study["VaR_5%"].min() > 0
-    np.testing.assert_allclose(study["variance"].iloc[-1], posterior.volatility("predicted")["variance"].iloc[-1], rtol=0.3)
+    np.testing.assert_allclose(
+        study["variance"].iloc[-1], posterior.volatility("predicted")["variance"].iloc[-1], rtol=0.3
+    )

@@ -102,9 +102,9 @@ def test_news_impact():
     ("make", "cause"),
     [
         (lambda: jv.GJR(alpha=0.05, gamma=-0.1), "gamma.1. must lie from -0.05"),
-        (lambda: jv.GJR(alpha=0.1, gamma=0.2, beta=0.85), "beta.1. must lie from 0 to 0.8 "),
+        (lambda: jv.GJR(alpha=0.1, gamma=0.2, beta=0.85), "beta.1. must lie from 0 to 0.8,"),
         (lambda: jv.GJR(alpha=[0.1, 0.1], gamma=0.1), "2 value"),
-        (lambda: jv.FIGARCH(d=0.8), "phi must lie from 0 to 0.1 "),
+        (lambda: jv.FIGARCH(d=0.8), "phi must lie from 0 to 0.1,"),
         (lambda: jv.EGARCH(errors=jv.UnscaledT()), "unit variance"),
         (lambda: jv.SV(errors=jv.GED(), leverage="lagged"), "Gaussian part"),
         (lambda: jv.fit("sv-skewt", np.arange(-15, 15), method="qml"), "What works: 'ml'"),

@@ -18,13 +18,13 @@ _terms = jax.jit(lambda *arguments: twisted(*arguments)[0], static_argnums=(3, 4
 
 
 class Twisted(AbstractParticleFilter):
-    """For a log variance with a vector state: particles that are steered by all the returns, so that a few dozen serve.
+    """For a log variance with a vector state: particles that are steered by all the returns, so that a hundred serve.
 
     That gives the likelihood, its gradient and smoothed paths. Its `terms` sum to the log-likelihood but are not
     predictive densities. Filtered and predicted laws may not see the future, and come from the bootstrap filter.
     """
 
-    counts: ClassVar[tuple[int, int, int]] = (32, 32, 64)
+    counts: ClassVar[tuple[int, int, int]] = (128, 128, 64)
 
     def accepts(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractVectorState)

@@ -6,6 +6,7 @@ poor stand-in costs precision, and never bias.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +14,14 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series, off_zero, prepend, split_missing, take
+from jaxvol.core.arrays import Scalar, Series, observed_mean, off_zero, prepend, split_missing, take
 from jaxvol.core.noise import paired_normals
 from jaxvol.filters.particle.resampling import resample
 
-# The least information that each search step credits to a return. It keeps the first steps short.
-_FLOORS = (0.5, 0.1, 0.0)
+# The least information that each search step credits to a return. The first step uses log squares instead.
+_FLOORS = (-1.0, 0.1, 0.0)
+# The mean and variance of a normal's log square, after the offset that keeps a tiny return from counting for much.
+_OFFSET, _LOG_SQUARE = 0.02, (-0.94, 2.4)
 _BLOCK = 16
 
 
@@ -105,7 +108,19 @@ def _sight(model: Any, state: Array, shock: Scalar, floor: Any) -> Pull:
     return Pull(jnp.where(seen, slope, 0), jnp.where(seen, jax.lax.stop_gradient(curvature), 0))
 
 
-def _plan(model: Any, shocks: Series, reference: Array, floor: Any) -> tuple[Plan, Plan]:
+_sights = jax.vmap(_sight, (None, 0, 0, None))
+
+
+def _rough_sights(model: Any, state: Array, shocks: Series) -> Pull:
+    """Log squares as Gaussian sights. They are linear, so one step finds the data's level however far off `mu` is."""
+    (values, seen), (mean, variance) = split_missing(shocks), _LOG_SQUARE
+    level, loading = jax.value_and_grad(model.log_variance)(state)
+    gaps = jnp.log(values**2 + _OFFSET * observed_mean(values**2, seen)) - mean - level
+    slopes = jnp.where(seen, gaps, 0)[:, None] * loading
+    return Pull(slopes / variance, seen[:, None, None] * (loading[:, None] * loading) / variance)
+
+
+def _plan(model: Any, shocks: Series, reference: Array, sights: Pull) -> tuple[Plan, Plan]:
     """The plans for the first time and for the rest."""
 
     def linearised(before: Array, previous: Scalar, state: Array) -> tuple[Array, Array, Array]:
@@ -118,7 +133,6 @@ def _plan(model: Any, shocks: Series, reference: Array, floor: Any) -> tuple[Pla
         earlier = Pull(_apply(move.T, slope - _apply(curvature, miss)), _apply(move.T, _apply(curvature, move)))
         return earlier, (steering, later)
 
-    sights = jax.vmap(_sight, (None, 0, 0, None))(model, reference, shocks, floor)
     rows = jax.tree.map(lambda leaf: leaf[1:], sights), jax.vmap(linearised)(reference[:-1], shocks[:-1], reference[1:])
     pull, rest = jax.lax.scan(step, jax.tree.map(jnp.zeros_like, take(sights, 0)), rows, reverse=True)
     steering = _steer(model.initial().root, jax.tree.map(jnp.add, take(sights, 0), pull))[0]
@@ -126,18 +140,20 @@ def _plan(model: Any, shocks: Series, reference: Array, floor: Any) -> tuple[Pla
 
 
 def _likeliest(model: Any, shocks: Series) -> Array:
-    """Near the mode of the path, by Newton steps from a constant one."""
+    """Near the mode of the path, by Newton steps from a rough one."""
+    level = jnp.tile(model.initial().loc, (len(shocks), 1))
+    rough = _rough_sights(model, level[0], shocks)
 
     def improve(reference: Array, floor: Scalar) -> tuple[Array, None]:
         def step(before: Array, now: tuple[Scalar, Plan]) -> tuple[Array, Array]:
             state = _arrive(model.transition(before, now[0]), now[1], jnp.zeros_like(now[1].steering.centre))[0]
             return state, state
 
-        first, rest = _plan(model, shocks, reference, floor)
+        sights = jax.tree.map(partial(jnp.where, floor < 0), rough, _sights(model, reference, shocks, floor))
+        first, rest = _plan(model, shocks, reference, sights)
         state = _arrive(model.initial(), first, jnp.zeros_like(first.steering.centre))[0]
         return prepend(state, jax.lax.scan(step, state, (shocks[:-1], rest))[1]), None
 
-    level = jnp.tile(model.initial().loc, (len(shocks), 1))
     return jax.lax.scan(improve, level, jnp.array(_FLOORS, shocks.dtype))[0]
 
 
@@ -150,7 +166,8 @@ def twisted(
     """
     length, blocks = len(shocks), max(-(-(len(shocks) - 1) // _BLOCK), 1)
     shocks = jnp.pad(off_zero(shocks), (0, 1 + blocks * _BLOCK - length), constant_values=jnp.nan)
-    first, rest = _plan(model, shocks, _likeliest(*jax.lax.stop_gradient((model, shocks))), 0.0)
+    reference = _likeliest(*jax.lax.stop_gradient((model, shocks)))
+    first, rest = _plan(model, shocks, reference, _sights(model, reference, shocks, 0.0))
     keys, places = jax.random.split(key, (blocks + 1, 2)), jnp.arange(count, dtype=jnp.int32)
 
     def particle(law: Any, plan: Plan, shock: Scalar, normals: Array) -> tuple[Array, Scalar]:
