@@ -178,7 +178,7 @@ class MultiScaleSV(AbstractVectorState):
 
     @property
     def thinning(self) -> int:
-        return 1 if self._scales == 1 else 3
+        return 1 if self._scales == 1 else 2
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         ar, ma = self.arma()
