@@ -70,7 +70,8 @@ def test_the_table_of_models_and_methods_is_the_codes():
             covered.add(type(model))
             for cell, table in zip(cells, (methods.FIT, methods.SAMPLE, methods.FILTER, methods.LEARN), strict=True):
                 subject = Space.for_sampling(model) if table is methods.LEARN else model
-                assert cell == [name for name, options in table.items() if any(one.accepts(subject) for one in options)]
+                working = [name for name, options in table.items() if any(one.accepts(subject) for one in options)]
+                assert cell == ([] if table is methods.FIT and model.unidentified() else working)
     assert covered == set(FAMILIES) - {jv.GARCHX}
 
 

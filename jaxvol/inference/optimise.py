@@ -14,8 +14,6 @@ from jaxvol.inference.target import Target
 
 _MOST_STEPS = 300
 _MOST_STALLS = 6
-# A start this far below the best optimum so far, in log density, is not searched from.
-_HOPELESS = 5.0
 
 
 class Optimum(NamedTuple):
@@ -44,14 +42,13 @@ def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
     repeated = jnp.tril((starts[:, None] == starts).all(axis=-1), -1).any(axis=1)
     losses = jnp.where(repeated, jnp.inf, losses)
     order = jnp.argsort(losses)
+    margin = target.space.model.search_margin
 
     def promising(carry: tuple[Array, Optimum]) -> Array:
         rank, best = carry
         here = losses[order[jnp.minimum(rank, len(order) - 1)]]
         return (
-            (rank < len(order))
-            & jnp.isfinite(here)
-            & (~best.converged | (-here * target.count > best.value - _HOPELESS))
+            (rank < len(order)) & jnp.isfinite(here) & (~best.converged | (-here * target.count > best.value - margin))
         )
 
     def search(carry: tuple[Array, Optimum]) -> tuple[Array, Optimum]:

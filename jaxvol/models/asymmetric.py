@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -102,7 +102,7 @@ class AbstractThreshold(AbstractAsymmetric):
         return [self._started(y, alpha=alpha, gamma=gamma, beta=beta) for alpha, gamma, beta in _STARTS]
 
 
-_STARTS = [(0.04, 0.1, 0.85), (0.01, 0.02, 0.975), (0.15, 0.1, 0.3), (0.03, -0.02, 0.97)]
+_STARTS = [(0.04, 0.1, 0.85), (0.01, 0.02, 0.975), (0.15, 0.1, 0.3), (0.03, -0.02, 0.97), (0.002, 0.3, 0.02)]
 
 
 class GJR(AbstractThreshold):
@@ -165,6 +165,7 @@ class APARCH(AbstractAsymmetric):
     beta: Float[Array, " q"] = parameter(LIMITED, vector=True)
     delta: Array = parameter(Interval(0.0, search=(0.3, 4.0)))
     errors: AbstractErrorLaw
+    search_margin: ClassVar[float] = float("inf")
 
     def __init__(
         self,
@@ -205,7 +206,7 @@ class APARCH(AbstractAsymmetric):
 
     def starts(self, y: Series) -> list["APARCH"]:
         values = [(0.08, 0.4, 0.87, 1.5), (0.02, 0.5, 0.975, 1.0), (0.2, 0.1, 0.3, 1.5), (0.04, 0.3, 0.85, 3.0)]
-        values += [(0.08, 0.8, 0.88, 0.6), (0.02, -0.5, 0.96, 1.5)]
+        values += [(0.08, 0.8, 0.88, 0.6), (0.02, -0.5, 0.96, 1.5), (0.001, 0.95, 0.97, 3.7), (0.03, 0.1, 0.92, 2.8)]
         return [self._started(y, alpha=a, gamma=gamma, beta=b, delta=delta) for a, gamma, b, delta in values]
 
     def default_priors(self) -> dict[str, Any]:

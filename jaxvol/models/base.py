@@ -12,7 +12,7 @@ models have, and that unlock faster algorithms, are further small abstract class
 
 import abc
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -33,6 +33,8 @@ class AbstractModel(AbstractParameterised):
     """What every model gives."""
 
     mean: eqx.AbstractVar[AbstractMean]
+    # A start this far below the best optimum so far, in log density, is not searched from.
+    search_margin: ClassVar[float] = 5.0
 
     @property
     def side_columns(self) -> int:

@@ -43,7 +43,8 @@ class AbstractGarch(AbstractPower):
         return list(self.alpha)
 
     def starts(self, y: Series) -> list[Self]:
-        totals = [(0.1, 0.83), (0.02, 0.97), (0.2, 0.3)] if self.q else [(0.1, 0.0), (0.4, 0.0), (0.8, 0.0)]
+        lagged = [(0.1, 0.83), (0.02, 0.97), (0.2, 0.3), (0.02, 0.75)]
+        totals = lagged if self.q else [(0.1, 0.0), (0.4, 0.0), (0.8, 0.0)]
         return [self._started(y, 1 - alpha - beta, alpha=alpha, beta=beta) for alpha, beta in totals]
 
     def has_fourth_moment(self) -> Array:

@@ -70,7 +70,7 @@ class EWMA(AbstractPower):
     """
 
     mean: AbstractMean
-    decay: Array = parameter(Interval(0.0, 1.0, search=(0.01, 1 - 1e-6)))
+    decay: Array = parameter(Interval(0.0, 1.0, search=(0.01, 1 - 1e-7)))
     errors: AbstractErrorLaw
     burn_in: ClassVar[int] = 0
 

@@ -23,7 +23,7 @@ from jaxvol.models.means import AbstractMean
 from jaxvol.models.vector import AbstractVectorState
 
 # Chosen to make the largest relative error of the weights small, for every d.
-_DECAYS = np.exp(-np.array([5.26, 0.961, 0.225, 0.053, 0.0125, 0.0029, 0.000573, 1.89e-05]))
+_DECAYS = np.exp(-np.array([np.inf, 1.2, 0.264, 0.06, 0.0137, 0.00308, 0.000596, 2.01e-05]))
 _REACH, _DEGREE = 5000, 15
 
 

@@ -22,6 +22,8 @@ class AbstractRecursive(AbstractModel):
 
     errors: eqx.AbstractVar[AbstractErrorLaw]
     burn_in: ClassVar[int] = 1000
+    # Searches are cheap, and where the clustering is weak there are several maxima.
+    search_margin: ClassVar[float] = 20.0
 
     @abc.abstractmethod
     def init(self, shocks: Series) -> Any:
