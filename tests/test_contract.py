@@ -142,6 +142,9 @@ def test_the_likelihood_lowers_for_accelerators(model, short, wide_defaults):
 
 
 def test_the_fit_lowers_for_accelerators(model, short):
+    if model.unidentified():
+        pytest.skip("this model has no fit")
+
     def fit(y):
         target = Target(Space.for_optimising(model), methods.choose("fit", methods.FIT, model, "ml")[1], y)
         return maximise(target, target.starts())
@@ -153,7 +156,7 @@ def test_the_fit_lowers_for_accelerators(model, short):
 @pytest.mark.parametrize("every", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["first", "others"])
 def test_a_sampler_step_lowers_for_accelerators(model, short, every):
     listed = [one for options in methods.SAMPLE.values() for one in options if isinstance(one, AbstractSampler)]
-    first, *others = [sampler for sampler in listed if sampler.accepts(model)]
+    first, *others = [sampler for sampler in listed if sampler.accepts(model)] or [jv.inference.NUTS(marginal=True)]
     now = Round(*np.int32([0, 2, 1]), schedule(1, 2), np.int32([0, 1]))
     for sampler in others if every else [first]:
         with precision("float32"):

@@ -5,7 +5,7 @@ one batch, and an independence Metropolis pass over the stored values turns them
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -102,30 +102,34 @@ def run_from_pool(
 ) -> tuple[Draws, np.ndarray, np.ndarray]:
     """The proposals, the one that each chain holds at each draw, and whether it has just moved there.
 
-    Evaluating a slab moves the generator on and may change `opened`, so a checkpoint holds both with it.
+    Each stage moves the generator on and may change `opened`, so a checkpoint holds both with it. It holds the
+    proposals too, since other hardware or a later release may fit the pool differently.
     """
-    rng, proposal = pool.rng, pool.mixture()
-    # Each chain starts from its own draw of the weighted pool, and so nearly in equilibrium.
-    first = pool.draws.positions[rng.choice(len(pool.weights), chains, p=pool.weights[:, 0])]
-    positions = np.concatenate([first, proposal.draw(rng, chains * (warmup + draws), pool.spreads)])
-    size = _WIDE_SLAB if is_wide() else _SLAB
-    parts, slabs = np.split(positions, range(size, len(positions) - size // 4, size)), []
+    rng, size = pool.rng, _WIDE_SLAB if is_wide() else _SLAB
 
-    def evaluate(number: int, _: None) -> tuple[None, tuple]:
-        return None, (pool.evaluate(parts[number]), rng.bit_generator.state, opened)
-
-    for part, (slab, state, sizes) in zip(parts, Stages(evaluate, None, len(parts)), strict=True):
-        # Where other hardware has led to another proposal, saved draws would be weighted wrongly.
-        if np.array_equal(slab[0], part):
+    def staged(work: Callable[[int], Any], count: int) -> Iterator[Any]:
+        for found, state, sizes in Stages(
+            lambda at, _: (None, (work(at), rng.bit_generator.state, opened)), None, count
+        ):
             rng.bit_generator.state = state
             if opened is not None:
                 opened[:] = sizes
-        else:
-            slab = pool.evaluate(part)
+            yield found
+
+    def propose(_: int) -> tuple[np.ndarray, np.ndarray, int]:
+        proposal = pool.mixture()
+        # Each chain starts from its own draw of the weighted pool, and so nearly in equilibrium.
+        first = pool.draws.positions[rng.choice(len(pool.weights), chains, p=pool.weights[:, 0])]
+        positions = np.concatenate([first, proposal.draw(rng, chains * (warmup + draws), pool.spreads)])
+        return positions, proposal.log_density(positions, pool.spreads(positions)), size
+
+    ((positions, log_proposal, size),) = staged(propose, 1)
+    parts, slabs = np.split(positions, range(size, len(positions) - size // 4, size)), []
+    for slab in staged(lambda number: pool.evaluate(parts[number]), len(parts)):
         slabs.append(Draws(*slab))
-        advance(len(part) / len(positions))
+        advance(len(slab[0]) / len(positions))
     tried = joined(slabs)
-    log_weights = tried.loglik[:, 0] + tried.log_prior - proposal.log_density(tried.positions, tried.spreads)
+    log_weights = tried.loglik[:, 0] + tried.log_prior - log_proposal
     held = _metropolis(log_weights.reshape(-1, chains), rng)
     return tried, held[1 + warmup :].T, (held[1 + warmup :] != held[warmup:-1]).T
 

@@ -174,7 +174,7 @@ def with_values(model: AbstractModel, values: Mapping[str, Any]) -> AbstractMode
     emptied = {entry.name: 0.0 for entry in model.entries() if isinstance(entry.constraint, Share)}
     least = {name: 0.0 for name in limits.limited(model) if name not in values}
     if least:
-        with on_host():
+        with on_host(), jax.ensure_compile_time_eval():
             given = model.from_vector(np.array(list((model.params | dict(values)).values())))
             emptied |= {name: float(value) for name, value in limits.place(given, least)[0].items()}
     return model.replace(emptied | dict(values))

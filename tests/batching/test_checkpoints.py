@@ -1,4 +1,3 @@
-import functools
 import shutil
 import sqlite3
 from pathlib import Path
@@ -11,7 +10,7 @@ import jaxvol as jv
 from jaxvol.batching import chunks
 from jaxvol.batching.checkpoint import FORMAT, Checkpoint
 from jaxvol.batching.fingerprint import describe, digest
-from jaxvol.inference import independent
+from jaxvol.inference import pool
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -82,10 +81,11 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(name, saves, tmp_path, m
     assert whole > counts[0] > counts[1]
 
 
-def test_saved_draws_from_another_proposal_are_not_used(tmp_path, monkeypatch):
-    interrupt(monkeypatch, 1, lambda: small_sample("garch", "independence", draws=1300, checkpoint=tmp_path))
-    monkeypatch.setattr(independent, "fit_mixture", functools.partial(independent.fit_mixture, size=2))
+def test_saved_proposals_outlast_a_change_in_how_they_are_fitted(tmp_path, monkeypatch):
     expected = small_sample("garch", "independence", draws=1300)
+    interrupt(monkeypatch, 2, lambda: small_sample("garch", "independence", draws=1300, checkpoint=tmp_path))
+    monkeypatch.setattr(pool, "_BATCH", 96)
+    assert not np.array_equal(small_sample("garch", "independence", draws=1300)["omega"], expected["omega"])
     assert_same(small_sample("garch", "independence", draws=1300, checkpoint=tmp_path), expected)
 
 
@@ -190,7 +190,7 @@ def small_sample(model, method, **options):
 # Each file was stopped after these saves. What it holds must come back, whatever has changed since.
 FORMAT_1 = {
     "backtest": (1, lambda **options: jv.backtest(["garch"] * 2, scenarios.panel(1, 504), **options).params[:4]),
-    "proposals": (1, lambda **options: small_sample("garch", "independence", draws=1300, **options)["omega"][0, :1000]),
+    "proposals": (2, lambda **options: small_sample("garch", "independence", draws=1300, **options)["omega"][0, :1000]),
     "chains": (3, lambda **options: small_sample("garch", "random-walk", draws=260, **options)["omega"][0, :250]),
     "gibbs": (3, lambda **options: small_sample("sv", "mixture", draws=260, paths="last", **options)["mu"][0, :250]),
     "learn": (1, small_learn),

@@ -67,7 +67,7 @@ def test_a_backtest_prints_its_proxy_and_saves_every_forecast(run, tmp_path):
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        (["fit", "-m", "arma"], "'sv-t'"),
+        (["fit", "-m", "arma"], "sv-arma"),
         (["fit", "--fixed", "phi"], "NAME=NUMBER"),
         (["fit", "--fixed", "phi=2"], "phi must be"),
         (["backtest", "--window", "9000"], "too long"),
