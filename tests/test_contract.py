@@ -12,19 +12,21 @@ import jaxvol as jv
 from jaxvol.core.precision import precision
 from jaxvol.filters import Grid, Twisted
 from jaxvol.inference import Space, Target, maximise
+from jaxvol.inference.generic import _from_prior_noise
 from jaxvol.inference.runner import Round, advance_chain, begin_chain
 from jaxvol.inference.sampler import AbstractSampler
 from jaxvol.inference.tuning import schedule
 from jaxvol.models import simulate_paths
 from jaxvol.models.base import AbstractLatent, has_grid
 from jaxvol.models.registry import MODELS
+from jaxvol.models.structure import state_form
 from jaxvol.verbs import methods
 
 pytestmark = pytest.mark.usefixtures("x64")
 LENGTH = 60
 
 
-QUICK = ("sv", "sv-t-leverage", "sv-contemporaneous", "garch-t", "gjr-t", "egarch")
+QUICK = ("sv", "sv-t-leverage", "sv-contemporaneous", "garch-t", "gjr", "egarch")
 
 
 @pytest.fixture(
@@ -50,7 +52,7 @@ def loglik(model, y):
     if not has_grid(model):
         # With no resampling, the particles move smoothly with the parameters.
         return Twisted(threshold=0.0).loglik(model, y)
-    return Grid(40 if isinstance(model, jv.SV) else 128).loglik(model, y)
+    return Grid(40 if isinstance(model, jv.SV) and "skew" not in model.names else 128).loglik(model, y)
 
 
 def scaled(y, factor):
@@ -76,10 +78,18 @@ def test_coordinates_round_trip_with_the_right_jacobian(model):
         assert space.priors is None or log_slope == pytest.approx(float(expected), abs=1e-10)
 
 
+def along_fixed_noise(model, y):
+    first, later = state_form(model).smooth_sizes
+    return _from_prior_noise(model, model.observed(y), np.cos(np.arange(first + later * (len(y) - 1))))[1]
+
+
 def test_gradient_matches_finite_differences(model, short):
-    vector, gradient = np.asarray(model.to_vector()), value_and_grad(model, short)[1].to_vector()
+    """A particle gradient is not the slope of its random value, so those models give the density that NUTS sees."""
+    noisy = isinstance(model, AbstractLatent) and not has_grid(model)
+    function = jax.jit(jax.value_and_grad(along_fixed_noise)) if noisy else value_and_grad
+    vector, gradient = np.asarray(model.to_vector()), function(model, short)[1].to_vector()
     steps = 1e-5 * np.eye(len(vector))
-    up, down = ([value_and_grad(model.from_vector(vector + sign * s), short)[0] for s in steps] for sign in (1, -1))
+    up, down = ([function(model.from_vector(vector + sign * s), short)[0] for s in steps] for sign in (1, -1))
     np.testing.assert_allclose(gradient, (np.array(up) - np.array(down)) / 2e-5, rtol=1e-5, atol=1e-5)
 
 

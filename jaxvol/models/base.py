@@ -84,7 +84,7 @@ class AbstractModel(AbstractParameterised):
         if not names or is_traced(values) or any(map(np.ndim, values.values())):
             return
         for place, name in enumerate(names):
-            with on_host():
+            with on_host(), jax.ensure_compile_time_eval():
                 lower, upper = map(float, self.limits(name, {key: values[key] for key in names[:place]}))
             if not lower - 1e-6 <= values[name] <= upper + 1e-6:
                 ends = f"{lower + 0:.4g} to {upper:.4g}"

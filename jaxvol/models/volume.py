@@ -37,14 +37,14 @@ class Traded(AbstractDistribution):
         volume, seen = split_missing(value[1])
         count = volume / self.unit
         # Measured from its peak, the Poisson density loses nothing to rounding however large the count.
-        some, large = jnp.where(count > 0, count, 1), jnp.maximum(count, 30)
+        some, large = jnp.where(count > 0, count, 1), jnp.where(count < 10, 10, count)
         excess = self.rate / some - 1
         deviance = jnp.where(count > 0, some * (jnp.log1p(excess) - excess), -self.rate)
-        small = jnp.minimum(some, 30)
+        small, square = jnp.where(count < 10, some, 10), large**-2
         stirling = jnp.where(
-            count < 30,
+            count < 10,
             gammaln(small + 1) - xlogy(small, small) + small,
-            0.5 * jnp.log(2 * math.pi * large) + (1 - 1 / (30 * large**2)) / (12 * large),
+            0.5 * jnp.log(2 * math.pi * large) + (1 - square * (1 / 30 - square / 105)) / (12 * large),
         )
         density = deviance - jnp.where(count > 0, stirling, 0) - jnp.log(self.unit)
         return self.shock.log_prob(value[0]) + jnp.where(seen, density, 0)
