@@ -18,9 +18,12 @@ from jaxvol.filters.recursion import Recursion
 from jaxvol.forecasting.ahead import Outlook, Question, forecast_batch
 from jaxvol.forecasting.particles import look_ahead_by_particles
 from jaxvol.forecasting.windows import Study
+from jaxvol.inference.diagnostics import diagnose
+from jaxvol.inference.gibbs.mixture import Mixture
 from jaxvol.inference.independent import build_target, evaluator
 from jaxvol.inference.noisy import tune_particles
-from jaxvol.inference.pool import Draws, Evaluate, Pool
+from jaxvol.inference.pool import Evaluate, Pool
+from jaxvol.inference.posterior import Request, draw_posterior
 from jaxvol.inference.space import Space
 from jaxvol.models.base import AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
@@ -37,7 +40,36 @@ def sample_windows(study: Study, space: Space, ess: int, seed: int, advance: Adv
     firsts = np.flatnonzero(new_asset | (np.diff(study.windows.estimated[rows], prepend=-1) != 0))
     by_asset = np.split(firsts, np.flatnonzero(new_asset[firsts])[1:])
     groups = np.split(rows, np.concatenate([own[::_RELAY] for own in by_asset]))[1:]
-    study.fill(groups, lambda own, advance: _relay(study, space, own, ess, seed, advance), advance)
+    solve = _by_gibbs if space.model.unidentified() else _relay
+    study.fill(groups, lambda own, advance: solve(study, space, own, ess, seed, advance), advance)
+
+
+def _by_gibbs(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, advance: Advance) -> None:
+    """Weights cannot follow a mixture's many loose parameters, so each window has a chain."""
+    judged = [space.model.names.index(name) for name in space.names if name not in space.model.unidentified()]
+    for own in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
+        asset, start, estimated, _ = take(study.windows, own[0])
+        y, rng = study.series(own[:1], estimated[None])[0], np.random.default_rng([seed, int(asset), int(estimated)])
+        # A rolling window keeps its length, and an expanding one is padded, so that few shapes are compiled.
+        length = min(len(y), -(-int(estimated - start) // 50) * 50)
+        request = Request(2, max(3 * ess, 100), None, None, "last", False)
+        chains = draw_posterior(Mixture(), space, y, length, rng, request, lambda share: None).vectors
+        size = diagnose(chains[..., judged]).ess_bulk.min() if judged else chains[..., 0].size
+        vectors = chains.reshape(-1, chains.shape[-1])
+        job, weights = _Exact(study, space.model, own, seed), np.full(len(vectors), 1 / len(vectors))
+        _record(study, job, vectors, None, weights, size, ess)
+        advance(len(own))
+
+
+def _record(study: Study, job: Any, vectors: np.ndarray, kept: Any, weights: np.ndarray, size: float, ess: int) -> None:
+    for place, row in enumerate(job.rows):
+        outlook = job.outlook(vectors, kept, place)
+        study.variance[row] = weights @ outlook.variance
+        study.log_score[row] = logsumexp(outlook.log_score, b=weights[:, None], axis=0)
+        if study.exposure:
+            study.exposure.keep(row, vectors, weights, outlook.variance[:, 0])
+    study.vectors[job.rows], study.ess[job.rows] = weights @ vectors, size
+    study.status[job.rows] = "ok" if size >= ess else "low-ess"
 
 
 def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, advance: Advance) -> None:
@@ -47,7 +79,7 @@ def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, ad
     for own in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
         asset, _, estimated, _ = take(study.windows, own[0])
         y, rng = study.series(own[:1], estimated[None])[0], np.random.default_rng([seed, int(asset), int(estimated)])
-        job = _Recursive(study, space.model, own, seed) if method is None else _Particles(study, space.model, own, rng)
+        job = _Exact(study, space.model, own, seed) if method is None else _Particles(study, space.model, own, rng)
         likelihood = Recursion() if method is None else method
         pool = Pool(build_target(space, likelihood, y), job.evaluator(likelihood, y), rng, begin)
         if method is not None:
@@ -56,19 +88,12 @@ def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, ad
             pool.evaluator = job.evaluator(method, y)
         pool.grow(effective=ess, most=30 * ess + 2048)
         begin, used = pool.proposal_for(0), pool.weights[:, 0] > 1e-9
-        weights, draws = pool.weights[used, 0], take(pool.draws, used)
-        for place, row in enumerate(own):
-            outlook = job.outlook(draws, place)
-            study.variance[row] = weights @ outlook.variance
-            study.log_score[row] = logsumexp(outlook.log_score, b=weights[:, None], axis=0)
-            if study.exposure:
-                study.exposure.keep(row, draws.vectors, weights, outlook.variance[:, 0])
-        study.vectors[own], study.ess[own] = weights @ draws.vectors, pool.effective_sizes()[0]
-        study.status[own] = np.where(study.ess[own] >= ess, "ok", "low-ess")
+        draws = take(pool.draws, used)
+        _record(study, job, draws.vectors, draws.kept, pool.weights[used, 0], pool.effective_sizes()[0], ess)
         advance(len(own))
 
 
-class _Recursive(NamedTuple):
+class _Exact(NamedTuple):
     """The likelihood and the forecasts for the `rows` of a study that share an estimation window."""
 
     study: Study
@@ -79,12 +104,12 @@ class _Recursive(NamedTuple):
     def evaluator(self, likelihood: Any, y: np.ndarray) -> Evaluate:
         return evaluator(self.model, likelihood, y, rough=False)
 
-    def outlook(self, draws: Draws, place: int) -> Outlook:
+    def outlook(self, vectors: np.ndarray, kept: Any, place: int) -> Outlook:
         study, row = self.study, self.rows[[place]]
         _, start, estimated, known = take(study.windows, row)
         shared = study.series(row, known), estimated - start, known - start, study.targets(row)
-        repeated = (np.broadcast_to(one, (len(draws.vectors), *one.shape[1:])) for one in shared)
-        return forecast_batch(self.model, Question(draws.vectors, *repeated), study.horizons, seed=self.seed)[0]
+        repeated = (np.broadcast_to(one, (len(vectors), *one.shape[1:])) for one in shared)
+        return forecast_batch(self.model, Question(vectors, *repeated), study.horizons, seed=self.seed)[0]
 
 
 class _Particles(NamedTuple):
@@ -110,8 +135,8 @@ class _Particles(NamedTuple):
 
         return evaluate
 
-    def outlook(self, draws: Draws, place: int) -> Outlook:
-        return take(draws.kept, np.s_[:, place])
+    def outlook(self, vectors: np.ndarray, kept: Any, place: int) -> Outlook:
+        return take(kept, np.s_[:, place])
 
 
 def _sweep(item: tuple, method: Bootstrap, model: AbstractModel, estimated: Any, y: Any, *origins: Any) -> tuple:

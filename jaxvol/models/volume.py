@@ -154,7 +154,7 @@ class VolumeSV(AbstractTraded):
         return found
 
     def default_priors(self) -> dict[str, Any]:
-        own = {"m0": priors.LogNormal(3.0, 3.0), "m1": priors.LogNormal(0.0, 20.0), "unit": priors.LogNormal(0.0, 30.0)}
+        own = {"m0": priors.LogNormal(3.0, 3.0), "m1": priors.LogNormal(3.0, 10.0), "unit": priors.LogNormal(8.0, 10.0)}
         return self.model.default_priors() | own
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:

@@ -119,7 +119,7 @@ def backtest(
             own = np.arange(1, horizons[-1] + 1) if space.model.mean.has_memory else np.union1d([1], horizons)
             study = studies[name] = Study(panel.values, windows, own, side=sides.get(name), **kind)
             advance(int(np.sum(study.status != "ok")))
-            if likelihood is None and not has_grid(space.model):
+            if likelihood is None and (space.model.unidentified() or not has_grid(space.model)):
                 sample_windows(study, space, ess, seed, advance)
             elif likelihood is None:
                 PooledStudy(study, space, ess=ess, seed=seed, rough=rough).run(advance)

@@ -42,9 +42,9 @@ def counterpart(model, y):
     )
 
 
-def peers_fit(model, y):
+def peers_fit(model, y, **options):
     with warnings.catch_warnings(action="ignore"):
-        fit = counterpart(model, y).fit(backcast=np.mean(y**2), disp="off", show_warning=False)
+        fit = counterpart(model, y).fit(backcast=np.mean(y**2), disp="off", show_warning=False, **options)
     return fit.params.to_numpy()[peers_order(model)], fit.loglikelihood
 
 
@@ -71,14 +71,11 @@ def test_likelihood_and_forecasts(model, y):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["arch-t", "ewma-t", "gjr-skewt", "tgarch-ged", "egarch-t", "aparch", "figarch-t"])
-def test_estimates(name, reference):
-    y = jv.read(reference / "data/dem2gbp.csv").returns.iloc[:, 0].to_numpy()
-    fit, (values, loglik) = jv.fit(name, y), peers_fit(jv.models.named(name), y)
-    if is_allowed(fit.model, values):
-        assert fit.loglik == pytest.approx(loglik, abs=1e-3)
-        assert not np.any(np.abs(fit.params - values) > 0.05 * fit.stderr)
-    else:
-        pytest.fail(f"arch's estimate {values} is outside the model's range")
+def test_estimates(name, sp500):
+    y = sp500.to_numpy()
+    fit, (values, loglik) = jv.fit(name, y), peers_fit(jv.models.named(name), y, tol=1e-10)
+    assert fit.loglik == pytest.approx(loglik, abs=1e-3)
+    assert not np.any(np.abs(fit.params - values) > 0.05 * fit.stderr)
 
 
 def is_allowed(model, values):
