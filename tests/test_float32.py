@@ -49,6 +49,7 @@ def test_estimates(model, method, real):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*exactly zero returns")
 def test_estimates_on_single_stocks(reference):
     assert_estimates_agree("garch-t", jv.read(reference / "data/ftse98_prices.csv"))
 

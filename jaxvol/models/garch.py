@@ -1,7 +1,7 @@
 """Autoregressive conditional heteroskedasticity, plain and generalised."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -43,8 +43,7 @@ class AbstractGarch(AbstractPower):
         return list(self.alpha)
 
     def starts(self, y: Series) -> list[Self]:
-        lagged = [(0.1, 0.83), (0.02, 0.97), (0.2, 0.3), (0.02, 0.75)]
-        totals = lagged if self.q else [(0.1, 0.0), (0.4, 0.0), (0.8, 0.0)]
+        totals = [(0.1, 0.83), (0.02, 0.97), (0.2, 0.3)] if self.q else [(0.1, 0.0), (0.4, 0.0), (0.8, 0.0)]
         return [self._started(y, 1 - alpha - beta, alpha=alpha, beta=beta) for alpha, beta in totals]
 
     def has_fourth_moment(self) -> Array:
@@ -103,6 +102,8 @@ class GARCH(AbstractGarch):
     alpha: Float[Array, " p"] = parameter(SHARE, vector=True)
     beta: Float[Array, " q"] = parameter(SHARE, vector=True)
     errors: AbstractErrorLaw
+    # A wider search finds a higher maximum in about 1% of single stocks' windows, and takes three times as long.
+    search_margin: ClassVar[float] = 5.0
 
     def __init__(
         self,
