@@ -22,7 +22,7 @@ DATES = ["2007-02-26", "2007-02-27", "2007-07-31", "2007-12-31", "2008-09-12", "
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", help="daily prices that cover 2007 and 2008; by default the bundled S&P 500")
-    parser.add_argument("--particles", type=int, default=200_000)
+    parser.add_argument("--particles", type=int, default=20_000)
     parser.add_argument("--figure", type=Path, default=Path("build/jumps.png"))
     given = parser.parse_args()
     y = (jv.datasets.sp500() if given.file is None else jv.read(given.file)).returns.iloc[:, 0].loc["2007":"2008"]

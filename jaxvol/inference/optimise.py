@@ -9,6 +9,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from jaxvol.core.arrays import Scalar, take
+from jaxvol.inference.moves import select
 from jaxvol.inference.space import Position
 from jaxvol.inference.target import Target
 
@@ -42,25 +43,25 @@ def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
     repeated = jnp.tril((starts[:, None] == starts).all(axis=-1), -1).any(axis=1)
     losses = jnp.where(repeated, jnp.inf, losses)
     order = jnp.argsort(losses)
-    margin = target.space.model.search_margin
 
-    def promising(carry: tuple[Array, Optimum]) -> Array:
-        rank, best = carry
+    def promising(carry: tuple[Array, Optimum, Scalar]) -> Array:
+        rank, best, margin = carry
         here = losses[order[jnp.minimum(rank, len(order) - 1)]]
         return (
             (rank < len(order)) & jnp.isfinite(here) & (~best.converged | (-here * target.count > best.value - margin))
         )
 
-    def search(carry: tuple[Array, Optimum]) -> tuple[Array, Optimum]:
-        rank, best = carry
+    def search(carry: tuple[Array, Optimum, Scalar]) -> tuple[Array, Optimum, Scalar]:
+        rank, best, margin = carry
         position, value, gradient = _descend(loss, take((starts, losses, gradients), order[rank]), aim)
         found = Optimum(position, -value * target.count, jnp.isfinite(value) & (gradient <= acceptable))
         # Between two ends at the same height, prefer the one that converged.
         better = found.value + 1e-3 * found.converged > best.value + 1e-3 * best.converged
-        return rank + 1, jax.tree.map(lambda new, old: jnp.where(better, new, old), found, best)
+        margin = jnp.maximum(margin, target.unpack(position)[0].search_margin()).astype(margin.dtype)
+        return rank + 1, select(better, found, best), margin
 
     nothing = Optimum(starts[0], jnp.full((), -jnp.inf, starts.dtype), jnp.array(False))
-    return jax.lax.while_loop(promising, search, (jnp.array(0), nothing))[1]
+    return jax.lax.while_loop(promising, search, (jnp.array(0), nothing, jnp.zeros((), starts.dtype)))[1]
 
 
 def _descend(

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -165,7 +165,9 @@ class APARCH(AbstractAsymmetric):
     beta: Float[Array, " q"] = parameter(LIMITED, vector=True)
     delta: Array = parameter(Interval(0.0, search=(0.3, 4.0)))
     errors: AbstractErrorLaw
-    search_margin: ClassVar[float] = float("inf")
+
+    def search_margin(self) -> ArrayLike:
+        return float("inf")
 
     def __init__(
         self,

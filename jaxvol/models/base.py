@@ -12,7 +12,7 @@ models have, and that unlock faster algorithms, are further small abstract class
 
 import abc
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -33,8 +33,6 @@ class AbstractModel(AbstractParameterised):
     """What every model gives."""
 
     mean: eqx.AbstractVar[AbstractMean]
-    # A start this far below the best optimum so far, in log density, is not searched from.
-    search_margin: ClassVar[float] = 5.0
 
     @property
     def side_columns(self) -> int:
@@ -69,6 +67,10 @@ class AbstractModel(AbstractParameterised):
     def starts(self, y: Series) -> list[Self]:
         """Where searches begin: the model's own values, or better a few plausible and unlike ones for these returns."""
         return [self]
+
+    def search_margin(self) -> ArrayLike:
+        """Once a search has ended here, a start this far below the best log density so far is not searched from."""
+        return 5.0
 
     def default_priors(self) -> dict[str, Any]:
         """The prior of each parameter, unless the user replaces it."""

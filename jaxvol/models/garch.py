@@ -1,7 +1,7 @@
 """Autoregressive conditional heteroskedasticity, plain and generalised."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -43,7 +43,8 @@ class AbstractGarch(AbstractPower):
         return list(self.alpha)
 
     def starts(self, y: Series) -> list[Self]:
-        totals = [(0.1, 0.83), (0.02, 0.97), (0.2, 0.3)] if self.q else [(0.1, 0.0), (0.4, 0.0), (0.8, 0.0)]
+        lasting = [(0.1, 0.83), (0.02, 0.97), (0.2, 0.3), (0.02, 0.75), (0.005, 0.994)]
+        totals = lasting if self.q else [(0.1, 0.0), (0.4, 0.0), (0.8, 0.0)]
         return [self._started(y, 1 - alpha - beta, alpha=alpha, beta=beta) for alpha, beta in totals]
 
     def has_fourth_moment(self) -> Array:
@@ -102,8 +103,6 @@ class GARCH(AbstractGarch):
     alpha: Float[Array, " p"] = parameter(SHARE, vector=True)
     beta: Float[Array, " q"] = parameter(SHARE, vector=True)
     errors: AbstractErrorLaw
-    # A wider search finds a higher maximum in about 1% of single stocks' windows, and takes three times as long.
-    search_margin: ClassVar[float] = 5.0
 
     def __init__(
         self,
@@ -122,6 +121,10 @@ class GARCH(AbstractGarch):
         self.alpha = parts.lags("alpha", alpha, "p", p, least=1, total=0.05)
         self.beta = parts.lags("beta", beta, "q", q, least=0, total=0.9)
         self.errors = parts.unit_error_law(parts.error_law(errors, nu))
+
+    def search_margin(self) -> ArrayLike:
+        """A maximum with clear and lasting clustering is nearly always the only one."""
+        return jnp.where((self.alpha.sum() > 0.03) & (self.beta.sum() > 0.6), 5.0, 60.0)
 
 
 class ARCH(AbstractGarch):  # type: ignore[misc]

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxvol.core.arrays import Scalar, Series, cast_like, observed_mean, returns_of, split_missing
 from jaxvol.core.errors import ModelError
@@ -22,8 +22,10 @@ class AbstractRecursive(AbstractModel):
 
     errors: eqx.AbstractVar[AbstractErrorLaw]
     burn_in: ClassVar[int] = 1000
-    # Searches are cheap, and where the clustering is weak there are several maxima.
-    search_margin: ClassVar[float] = 20.0
+
+    def search_margin(self) -> ArrayLike:
+        """Searches are cheap, and where the clustering is weak there are several maxima."""
+        return 20.0
 
     @abc.abstractmethod
     def init(self, shocks: Series) -> Any:

@@ -19,7 +19,6 @@ PROCESSES = {
     jv.APARCH: lambda p, q: peer.APARCH(p, p, q),
     jv.FIGARCH: lambda p, q: peer.FIGARCH(),
 }
-MISSES = pytest.mark.xfail(strict=True, reason="GARCH's narrow search misses the highest maximum of a few windows")
 QUICK = [
     jv.ARCH(alpha=[0.2, 0.1, 0.15], errors=jv.GED(1.3)),
     jv.EWMA(0.9),
@@ -89,14 +88,7 @@ def is_allowed(model, values):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(family.__name__.lower() + ending, marks=[MISSES] * (family is jv.GARCH))
-        for family in PROCESSES
-        for ending in ("", "-t")
-    ],
-)
+@pytest.mark.parametrize("name", [family.__name__.lower() + ending for family in PROCESSES for ending in ("", "-t")])
 def test_no_real_window_is_fitted_worse(name, reference):
     stocks = jv.read(reference / "data/dj30_prices.csv").returns.dropna(axis=1).to_numpy()
     firsts = np.linspace(0, len(stocks) - 500, 200).astype(int)
