@@ -6,7 +6,7 @@ import pytest
 import jaxvol as jv
 from jaxvol import priors
 
-SERIES, LENGTH = 40, 120
+LENGTH = 120
 PRIOR = {
     "mu": priors.Normal(0, 0.5),
     "phi": priors.Beta(18, 2),
@@ -37,12 +37,12 @@ PRIOR = {
     ],
 )
 def test_intervals_cover_the_truth(name):
-    model = jv.models.named(f"sv-{name}")
+    model, series = jv.models.named(f"sv-{name}"), 200 if name == "jump" else 40
     given = {
         "prior": {key: prior for key, prior in PRIOR.items() if key in model.names},
         "fixed": {"unit": 1} if name == "volume" else None,
     }
-    drawn = jv.prior_predictive(model, LENGTH, paths=SERIES, **given)
+    drawn = jv.prior_predictive(model, LENGTH, paths=series, **given)
     x = (
         np.random.default_rng(0).poisson(drawn.params["m0"] + drawn.params["m1"] * drawn.variance)
         if name == "volume"
@@ -54,5 +54,5 @@ def test_intervals_cover_the_truth(name):
     for level in (0.5, 0.9):
         covered = np.abs(ranks - 0.5) < level / 2
         print(f"{name}: {covered.mean():.0%} in the {level:.0%} intervals")
-        assert abs(covered.mean() - level) < 3.5 * covered.mean(axis=0).std() / SERIES**0.5
-        assert np.abs(covered.mean(axis=1) - level).max() < 4 * (level * (1 - level) / SERIES) ** 0.5
+        assert abs(covered.mean() - level) < 3.5 * covered.mean(axis=0).std() / series**0.5
+        assert np.abs(covered.mean(axis=1) - level).max() < 4 * (level * (1 - level) / series) ** 0.5
