@@ -39,11 +39,12 @@ def main() -> None:
 
     table = pd.DataFrame({"log Bayes factor": factor, "error": error}).asof(pd.to_datetime(DATES))
     print(table.assign(**{"on the grid": [exact(date) for date in DATES]}).round(2).to_string(), end="\n\n")
-    jumps = jv.sample(jv.JumpSV(), y, prior=STATE | JUMPS).jumps()
+    posterior = jv.sample(jv.JumpSV(), y, prior=STATE | JUMPS)
+    jumps = posterior.jumps()
     print(jumps.assign(actual=y).nlargest(5, "probability").round(2).to_string())
 
     figure, axes = plt.subplots(3, sharex=True, figsize=(9, 8), layout="constrained")
-    jv.plots.volatility(learnt["sv-jump"], ax=axes[0])
+    posterior.plot(axes[0])
     axes[1].vlines(y.index, 0, jumps["probability"])
     axes[1].set(ylabel="Probability of a jump", ylim=(0, 1.05))
     axes[2].plot(factor)

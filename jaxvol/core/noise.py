@@ -1,4 +1,4 @@
-"""Standard normals for particle methods, whose cost is mostly their random numbers."""
+"""Random numbers for particle methods and wide sweeps, whose cost is mostly those."""
 
 import math
 from typing import Any
@@ -28,7 +28,18 @@ def paired_normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Arr
 
 
 def normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    """What `jax.random.normal` gives in float32 for a default key.
+    """What `jax.random.normal` gives in float32 for a default key."""
+    centred = _bits(key, shape) * 4 + (1 - 2**24)
+    return math.sqrt(2) * jax.lax.erf_inv(centred.astype(jnp.float32) * 2.0**-24)
+
+
+def uniforms(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """Uniform in float32, and never 0 or 1."""
+    return (_bits(key, shape) * 2 + 1).astype(jnp.float32) * 2.0**-24
+
+
+def _bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """23 random bits each.
 
     On a CPU, JAX runs the Threefry hash (Salmon, Moraes, Dror and Shaw, 2011) as a loop of passes over memory.
     Written out, it fuses into one.
@@ -41,5 +52,4 @@ def normals(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
             left = left + right
             right = left ^ ((right << turn) | (right >> (32 - turn)))
         left, right = left + schedule[group % 3], right + schedule[(group + 1) % 3] + group
-    centred = ((left ^ right) >> 9).astype(jnp.int32) * 4 + (1 - 2**24)
-    return math.sqrt(2) * jax.lax.erf_inv(centred.astype(jnp.float32) * 2.0**-24)
+    return ((left ^ right) >> 9).astype(jnp.int32)

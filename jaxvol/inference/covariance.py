@@ -31,13 +31,13 @@ def information(
 def covariance(hessian: np.ndarray, outer: np.ndarray, kind: str, estimated: np.ndarray) -> np.ndarray:
     """The covariance among the `estimated` parameters, NaN elsewhere and where the matrix is not positive definite."""
     block = np.ix_(estimated, estimated)
-    bread = _inverse((outer if kind == "opg" else hessian)[block].astype(float))
+    bread = positive_inverse((outer if kind == "opg" else hessian)[block].astype(float))
     result = np.full(hessian.shape, np.nan)
     result[block] = bread @ outer[block] @ bread if kind == "sandwich" else bread
     return result
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
+def positive_inverse(matrix: np.ndarray) -> np.ndarray:
     if matrix.size and np.isfinite(matrix).all() and (np.diag(matrix) > 0).all():
         # Parameters differ in size by many orders, so equilibrate first.
         sizes = np.outer(*2 * [np.sqrt(np.diag(matrix))])

@@ -53,7 +53,7 @@ def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
 
     def search(carry: tuple[Array, Optimum, Scalar]) -> tuple[Array, Optimum, Scalar]:
         rank, best, margin = carry
-        position, value, gradient = _descend(loss, take((starts, losses, gradients), order[rank]), aim)
+        position, value, gradient = descend(loss, take((starts, losses, gradients), order[rank]), aim)
         found = Optimum(position, -value * target.count, jnp.isfinite(value) & (gradient <= acceptable))
         # Between two ends at the same height, prefer the one that converged.
         better = found.value + 1e-3 * found.converged > best.value + 1e-3 * best.converged
@@ -64,7 +64,7 @@ def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
     return jax.lax.while_loop(promising, search, (jnp.array(0), nothing, jnp.zeros((), starts.dtype)))[1]
 
 
-def _descend(
+def descend(
     loss: Callable[[Position], Scalar], start: tuple[Position, Scalar, Position], aim: Scalar
 ) -> tuple[Position, Scalar, Scalar]:
     """L-BFGS from a position, loss and gradient until the gradient is below `aim` or nothing improves.

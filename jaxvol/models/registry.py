@@ -20,6 +20,7 @@ from jaxvol.models.jump import JumpSV
 from jaxvol.models.long_memory import LongMemorySV
 from jaxvol.models.means import AbstractMean
 from jaxvol.models.multiscale import MultiScaleSV
+from jaxvol.models.multivariate import registry as multivariate
 from jaxvol.models.smooth import SmoothTransitionSV
 from jaxvol.models.sv import SV
 from jaxvol.models.switching import SwitchingSV
@@ -49,7 +50,8 @@ _LAWS = {"-t": StudentT(), "-skewt": SkewT(), "-ged": GED()}
 _LEVERAGES = {"-leverage": "lagged", "-contemporaneous": "contemporaneous"}
 NAMING = (
     f"{', '.join(STEMS)}; then -t, -skewt or -ged for the errors, "
-    "and for SV -leverage or -contemporaneous, as in 'sv-t-leverage'"
+    "and for SV -leverage or -contemporaneous, as in 'sv-t-leverage'; "
+    f"or for several assets together {multivariate.NAMING}"
 )
 
 # Every family, and every law and kind of leverage with the first of each protocol.
@@ -61,8 +63,10 @@ MODELS = (
 )
 
 
-def named(name: str, *, mean: AbstractMean | None = None) -> AbstractModel:
-    """The model with a short name, such as `"sv-t"`."""
+def named(name: str, *, mean: AbstractMean | None = None) -> Any:
+    """The model with a short name, such as `"sv-t"` or `"dcc"`."""
+    if joint := multivariate.find(name, mean):
+        return joint
     found = isinstance(name, str) and re.fullmatch(
         f"({'|'.join(STEMS)})({'|'.join(_LAWS)})?({'|'.join(_LEVERAGES)})?", name
     )

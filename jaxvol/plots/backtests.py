@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxvol.core.errors import ModelError
 from jaxvol.plots.canvas import GREY, axes, expect, legend, pen, plain, timeline, units
-from jaxvol.results import Backtest
+from jaxvol.results import Backtest, MultivariateBacktest
 
 _NAMES = {"qlike": "QLIKE", "mse": "squared error", "mae": "absolute error", "log_score": "log loss", "crps": "CRPS"}
+_NAMES["min_variance"] = "portfolio variance"
 
 
 def _place(models: list[Any], name: Any) -> int:
@@ -17,9 +18,15 @@ def _place(models: list[Any], name: Any) -> int:
     return models.index(name)
 
 
+def _of_one_series(study: Any) -> Backtest:
+    """A multivariate backtest is shown by its portfolio."""
+    expect(study, Backtest | MultivariateBacktest, "backtest")
+    return getattr(study, "portfolio", study)
+
+
 def forecasts(study: Any, *, proxy: Any = None, ax: Any = None, asset: Any = None, horizon: Any = None) -> Any:
     """Each model's volatility forecast, against the root of the proxy."""
-    expect(study, Backtest, "backtest")
+    study = _of_one_series(study)
     chosen = study._checked(proxy)
     scored, ax = study._one(chosen, asset, horizon), axes(ax)
     times, name = timeline(ax, scored.targets), f"Root of {plain(chosen.name)}"
@@ -36,7 +43,7 @@ def breaches(
     study: Any, model: Any = None, level: float | None = None, *, ax: Any = None, asset: Any = None, horizon: Any = None
 ) -> Any:
     """The returns, summed over the horizon, and those that broke a model's VaR. The defaults are the first of each."""
-    expect(study, Backtest, "backtest")
+    study = _of_one_series(study)
     levels = study._risk_levels()
     if level is not None and level not in levels.risk:
         raise ModelError(f"level must be one that was forecast, {' or '.join(map(str, levels.risk))}, not {level!r}.")
@@ -66,8 +73,12 @@ def loss_differences(
     horizon: Any = None,
 ) -> Any:
     """Each model's running loss less that of one, by default the best. A rising line is losing ground."""
-    expect(study, Backtest, "backtest")
-    table, ax = study.losses(loss, proxy, asset=asset, horizon=horizon), axes(ax)
+    expect(study, Backtest | MultivariateBacktest, "backtest")
+    joint = isinstance(study, MultivariateBacktest)
+    if joint and (proxy is not None or asset is not None):
+        raise ModelError("A multivariate backtest's losses cover all the assets, and take no proxy= or asset=.")
+    table = study.losses(loss, horizon=horizon) if joint else study.losses(loss, proxy, asset=asset, horizon=horizon)
+    ax = axes(ax)
     base = int(table.mean().argmin()) if against is None else _place(list(table.columns), against)
     times, losses = timeline(ax, table.index), table.to_numpy()
     for number, model in enumerate(table.columns):

@@ -6,18 +6,22 @@ A prior is cut to its parameter's range, and `Beta` and `Exponential` stretch or
 value to its log density, or any object with `log_prob`, serves too.
 
 Two priors cover several parameters: `{"weights": Dirichlet()}` and `{"state": NormalInverseGamma(...)}`.
+Multivariate models also take `LKJ` for a correlation matrix and `Horseshoe` for factor loadings.
 """
 
 from jaxvol.priors.joint import Dirichlet, NormalInverseGamma
+from jaxvol.priors.matrices import LKJ, Horseshoe
 from jaxvol.priors.scalar import Beta, Exponential, Flat, Gamma, HalfNormal, InverseGamma, LogNormal, Normal, Uniform
 
 __all__ = [
+    "LKJ",
     "Beta",
     "Dirichlet",
     "Exponential",
     "Flat",
     "Gamma",
     "HalfNormal",
+    "Horseshoe",
     "InverseGamma",
     "LogNormal",
     "Normal",

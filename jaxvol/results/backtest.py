@@ -170,13 +170,15 @@ class Backtest(AbstractShown):
     def _one(self, proxy: Proxy, asset: Any, horizon: Any) -> Scored:
         if asset is None and len(self._panel.assets) > 1:
             raise ModelError(f"There are several assets. Choose one, as asset={self._panel.assets.tolist()[0]!r}.")
-        if horizon is not None and horizon not in self._horizons.tolist():
-            raise ModelError(f"horizon must be one that was forecast, such as {self._horizons[-1]}, not {horizon!r}.")
-        place = 0 if horizon is None else self._horizons.tolist().index(horizon)
-        scored = self._scored(proxy, 0 if asset is None else self._panel.locate(asset), place)
+        scored = self._scored(proxy, 0 if asset is None else self._panel.locate(asset), self._place(horizon))
         if not len(scored.origins):
             raise DataError("No forecast of this asset is sound for every model, and has an outcome.")
         return scored
+
+    def _place(self, horizon: Any) -> int:
+        if horizon is not None and horizon not in self._horizons.tolist():
+            raise ModelError(f"horizon must be one that was forecast, such as {self._horizons[-1]}, not {horizon!r}.")
+        return 0 if horizon is None else self._horizons.tolist().index(horizon)
 
     def _table(self, proxy: Proxy, judge: Any) -> pd.DataFrame:
         """`judge` gives, for one asset and horizon, each model's rows."""

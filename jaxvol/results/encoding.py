@@ -19,24 +19,34 @@ from jaxvol.core.errors import ModelError
 from jaxvol.core.shaped_laws import GED, SkewT
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.summaries import Marginal
+from jaxvol.forecasting.multivariate.rolling import JointAnswers
 from jaxvol.forecasting.risk import Levels
 from jaxvol.forecasting.windows import Answers, Windows
 from jaxvol.inference.learning.base import Member
 from jaxvol.inference.learning.runner import Population, Record
 from jaxvol.inference.learning.sufficient import Sums
+from jaxvol.inference.multivariate.chart import Chart
+from jaxvol.inference.multivariate.estimate import Estimate
+from jaxvol.inference.multivariate.runner import Chains, History, Sizes
 from jaxvol.inference.posterior import Run
 from jaxvol.inference.storage import PathStore
 from jaxvol.io import MarketData
 from jaxvol.io.panel import Panel
 from jaxvol.models import ARMean, ConstantMean, RegressionMean, VolatilityInMean, ZeroMean
+from jaxvol.models.multivariate.cholesky import CholeskyState
+from jaxvol.models.multivariate.factor_state import FactorState
+from jaxvol.models.multivariate.registry import FAMILIES as JOINT_FAMILIES
 from jaxvol.models.registry import FAMILIES
 from jaxvol.priors.joint import Relative
 from jaxvol.priors.scalar import FromFunction, OnSquare
 from jaxvol.results import Backtest, Comparison, Filtered, Fit, Learned, Posterior, Simulation, tables
+from jaxvol.results import multivariate as joint
+from jaxvol.results.multivariate.data import JointSample
 from jaxvol.results.proxies import Proxy
 from jaxvol.results.sample import Sample
 
-RESULTS = (Backtest, Comparison, Filtered, Fit, Learned, Posterior, Simulation)
+_JOINT = (joint.MultivariateBacktest, joint.MultivariateFiltered, joint.MultivariateFit, joint.MultivariatePosterior)
+RESULTS = (Backtest, Comparison, Filtered, Fit, Learned, Posterior, Simulation, *_JOINT)
 _GROUPS: dict[str, tuple[type, ...]] = {
     "": (*RESULTS, MarketData, Panel, Sample, Proxy, Levels, Answers, Windows),
     "errors.": (StickBreaking,),
@@ -66,6 +76,10 @@ _GROUPS: dict[str, tuple[type, ...]] = {
         Marginal,
     ),
     "inference.": (inference.Space, inference.Diagnostics, Run, PathStore),
+    "multivariate.": (
+        *JOINT_FAMILIES,
+        *(CholeskyState, FactorState, JointSample, JointAnswers, Chart, Estimate, Chains, History, Sizes),
+    ),
     "learning.": (inference.LiuWest, inference.ParticleLearning, inference.Storvik, Member, Population, Record, Sums),
 }
 # These names and their fields are the file format: renaming either needs a new format and a migration.

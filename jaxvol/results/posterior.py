@@ -135,43 +135,16 @@ class Posterior(AbstractEstimate, AbstractBayesian):
     def summary(self) -> pd.DataFrame:
         """A row a free parameter: moments, quantiles, Monte Carlo error, effective sample sizes and R-hat."""
         names = pd.Index(self._template.names, name="parameter")[self._free]
-
-        def table(asset: int) -> pd.DataFrame:
-            draws, (rhat, bulk, tail, mcse) = (
-                self._vectors(asset)[:, self._free],
-                self._each_diagnostics[asset],
-            )
-            quantiles = dict(zip(("q5", "median", "q95"), np.quantile(draws, [0.05, 0.5, 0.95], axis=0), strict=True))
-            moments = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
-            return pd.DataFrame(
-                moments | quantiles | {"mcse": mcse, "ess_bulk": bulk, "ess_tail": tail, "rhat": rhat}, names
-            )
-
-        return self._stacked(table)
+        return self._stacked(
+            lambda asset: draws_table(self._vectors(asset)[:, self._free], self._each_diagnostics[asset], names)
+        )
 
     def to_arviz(self) -> Any:
         """The free parameters' draws, as ArviZ's `InferenceData` (before version 1) or `DataTree`."""
-        try:
-            import arviz
-        except ImportError:
-            raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
         draws = {name: values for (name, values), free in zip(self.draws.items(), self._free, strict=True) if free}
-        labels = (
-            {"coords": {"asset": self.assets}, "dims": {name: ["asset"] for name in draws}}
-            if len(self.assets) > 1
-            else {}
-        )
-        groups = {"posterior": draws}
         if len(self.assets) == 1:
-            stats = self._each_run[0].stats
-            groups["sample_stats"] = {"acceptance_rate": stats["acceptance"]}
-            if "divergent" in stats:
-                groups["sample_stats"]["diverging"] = stats["divergent"] > 0
-        return (
-            arviz.from_dict(**groups, **labels)
-            if arviz.__version__.startswith("0.")
-            else arviz.from_dict(groups, **labels)
-        )
+            return arviz_data(draws, self._each_run[0].stats, {})
+        return arviz_data(draws, {}, {"coords": {"asset": self.assets}, "dims": {name: ["asset"] for name in draws}})
 
     @property
     def _means(self) -> np.ndarray:
@@ -183,3 +156,24 @@ class Posterior(AbstractEstimate, AbstractBayesian):
             f"Posterior of {type(self._template).__name__} by {self.method!r}: {chains} chain(s) of {draws:,} draws"
         )
         return heading, self.summary(), self.notes
+
+
+def draws_table(draws: np.ndarray, diagnostics: Diagnostics, names: pd.Index) -> pd.DataFrame:
+    rhat, bulk, tail, mcse = diagnostics
+    quantiles = dict(zip(("q5", "median", "q95"), np.quantile(draws, [0.05, 0.5, 0.95], axis=0), strict=True))
+    moments = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
+    return pd.DataFrame(moments | quantiles | {"mcse": mcse, "ess_bulk": bulk, "ess_tail": tail, "rhat": rhat}, names)
+
+
+def arviz_data(draws: dict[str, np.ndarray], stats: dict[str, np.ndarray], labels: dict[str, Any]) -> Any:
+    try:
+        import arviz
+    except ImportError:
+        raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
+    groups = {"posterior": draws}
+    if stats:
+        groups["sample_stats"] = {"acceptance_rate": stats["acceptance"]}
+        groups["sample_stats"] |= {"diverging": stats["divergent"] > 0} if "divergent" in stats else {}
+    return (
+        arviz.from_dict(**groups, **labels) if arviz.__version__.startswith("0.") else arviz.from_dict(groups, **labels)
+    )

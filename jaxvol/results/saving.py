@@ -14,6 +14,7 @@ from jaxvol.core.version import VERSION
 from jaxvol.io.output import write_atomically
 from jaxvol.results.base import AbstractResult
 from jaxvol.results.encoding import RESULTS, MissingClass, decode, encode
+from jaxvol.results.multivariate.base import AbstractJointResult
 
 FORMAT = 1
 _KIND = "jaxvol result"
@@ -70,6 +71,10 @@ def load(
 def _check(result: Any) -> None:
     if not isinstance(result, RESULTS):
         raise TypeError(type(result))
+    if isinstance(result, AbstractJointResult) and {result.model.size, result._sample.y.shape[1]} != {
+        len(result.assets)
+    }:
+        raise ValueError("The parts disagree about the number of assets.")
     if isinstance(result, AbstractResult):
         result._template.check()
         rows = [len(value) for name, value in vars(result).items() if name.startswith("_each")]

@@ -1,6 +1,7 @@
 """The result of `simulate`."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +14,16 @@ class Simulation(Savable):
 
     Arrays have time first, and a second axis if several paths were asked for. Predictive draws also
     hold the `params` behind each path. `simulate` gives `VolumeSV`'s `volume`.
+
+    A multivariate model adds an asset axis last, and each day's `covariance`. A state in parts is a dictionary.
     """
 
     returns: np.ndarray
     variance: np.ndarray
-    state: np.ndarray | None
+    state: Any
     params: dict[str, np.ndarray] | None = None
     volume: np.ndarray | None = None
+    covariance: np.ndarray | None = None
 
     @property
     def log_variance(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The verbs: check the request, scope the precision, run the numerics, and wrap what comes back."""
 
 from jaxvol.results.description import describe
+from jaxvol.results.multivariate.factors import choose_factors
 from jaxvol.results.saving import load
 from jaxvol.verbs.backtesting import backtest
 from jaxvol.verbs.comparing import compare
@@ -12,6 +13,7 @@ from jaxvol.verbs.simulating import prior_predictive, simulate
 
 __all__ = [
     "backtest",
+    "choose_factors",
     "compare",
     "describe",
     "filter",

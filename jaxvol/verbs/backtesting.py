@@ -16,22 +16,20 @@ from jaxvol.forecasting.exposure import Exposure
 from jaxvol.forecasting.pooling import PooledStudy
 from jaxvol.forecasting.refitting import refit_windows
 from jaxvol.forecasting.resampling import sample_windows
-from jaxvol.forecasting.risk import Levels
-from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, ZERO_POLICIES
+from jaxvol.forecasting.screening import ZERO_POLICIES
 from jaxvol.forecasting.windows import Study, plan
 from jaxvol.inference.space import Space
-from jaxvol.io.calendar import periods_a_year
-from jaxvol.io.panel import Panel, as_panel
+from jaxvol.io.panel import Panel
 from jaxvol.models.base import AbstractLatent, AbstractModel, has_grid
 from jaxvol.results import Backtest
 from jaxvol.results.proxies import resolve_proxy
 from jaxvol.verbs import methods
-from jaxvol.verbs.checks import check_maximisable, check_models, check_returns, check_seed, for_each_model
+from jaxvol.verbs.checks import by_name, check_maximisable, check_models, check_seed, for_each_model
+from jaxvol.verbs.multivariate.backtesting import backtest_jointly, joint_jobs, with_baselines
+from jaxvol.verbs.multivariate.checks import joint_model, refuse_unused
 from jaxvol.verbs.progress import progress_bar
+from jaxvol.verbs.schedules import Schedule
 from jaxvol.verbs.sides import regressors_of, side_data
-
-_DEFAULT_STEPS = 250
-_MOST_HORIZON = 1000
 
 
 def backtest(
@@ -59,7 +57,9 @@ def backtest(
     quantiles: Any = None,
     annualise: Any = None,
     x: Any = None,
-) -> Backtest:
+    weights: Any = None,
+    baselines: bool = False,
+) -> Any:
     """Forecast out of sample from each of the last `steps` origins (250 by default, or as many as there are).
 
     `models` maps names to models; a list, one model or short names serve too. Each forecast uses the `window` returns
@@ -72,42 +72,36 @@ def backtest(
     `x` holds the regressors of any `GARCHX`, or if there is none the volume of any `VolumeSV`.
     `risk`, `quantiles` and `annualise` are as in a result's `forecast`, `checkpoint` as in `sample`, and the other
     options as in `fit`.
+
+    Multivariate models give a `MultivariateBacktest`, whose `portfolio` has these `weights`, by default equal.
+    `baselines` adds DCC and exponential weighting. A Bayesian refit keeps `ess` draws, which are not independent.
     """
-    named, seed, placement = check_models("backtest", models), check_seed(seed), resolve_placement(devices, memory)
+    named, seed, placement = by_name("backtest", models), check_seed(seed), resolve_placement(devices, memory)
     rough, dtype = dtype is None, resolve_dtype(dtype, placement.platform)
-    jobs = _jobs(named, method, prior or {}, fixed or {})
-    horizons, ess = _horizons(horizon), whole_number("ess", ess, 10, 10**5)
-    window, refit_every = (
-        whole_number("window", window, FEWEST_OBSERVATIONS),
-        whole_number("refit_every", refit_every, 1),
-    )
-    zeros, panel = one_of("zeros", zeros, ZERO_POLICIES), as_panel(y)
-    notes = [note for own in check_returns(panel, dtype) for note in own]
-    room = len(panel.index) - window
-    if room < 1:
-        raise DataError(
-            f"A window of {window:,} is too long: there are {len(panel.index):,} returns, and one must be left over."
+    ess, zeros = whole_number("ess", ess, 10, 10**5), one_of("zeros", zeros, ZERO_POLICIES)
+    given = {"window": window, "steps": steps, "horizon": horizon, "refit_every": refit_every, "expanding": expanding}
+    given |= {"risk": risk, "quantiles": quantiles, "annualise": annualise}
+    if all(map(joint_model, named.values())):
+        refuse_unused(
+            next(iter(named.values())), x=x, proxy=None if isinstance(proxy, str) and proxy == "squared" else 1
         )
-    steps = min(room, _DEFAULT_STEPS) if steps is None else whole_number("steps", steps, 1)
-    if steps > room:
-        raise DataError(
-            f"A window of {window:,} and {steps:,} steps need {window + steps:,} returns, but the data have "
-            f"{len(panel.index):,}. With this window, steps can be at most {room:,}."
-        )
-    measure, levels, periods = (
-        resolve_proxy(proxy, panel),
-        Levels.of(risk, quantiles),
-        periods_a_year(annualise, panel.index),
-    )
+        tasks = joint_jobs(with_baselines(named) if baselines else named, method, prior or {}, fixed or {})
+        run: dict[str, Any] = {"ess": ess, "seed": seed, "zeros": zeros, "dtype": dtype, "placement": placement}
+        run |= {"checkpoint": checkpoint, "progress": progress}
+        return backtest_jointly(tasks, Schedule.of(y, dtype, given), weights, run)
+    named = check_models("backtest", named)
+    if weights is not None or baselines:
+        raise ModelError("weights= and baselines= belong to a backtest of multivariate models, such as jv.DCC().")
+    jobs, when = _jobs(named, method, prior or {}, fixed or {}), Schedule.of(y, dtype, given)
+    panel, notes, window, steps, horizons, refit_every, expanding, levels, periods = when
+    measure = resolve_proxy(proxy, panel)
 
     sides = _sides(named, x, panel)
     windows, studies = plan(panel.values, window, steps, refit_every, expanding), {}
-    settings: dict[str, Any] = {"verb": "backtest", "models": list(named.values())}
+    settings: dict[str, Any] = when.settings() | {"models": list(named.values())}
     settings |= {"prior": prior or None, "fixed": fixed or None}
     settings |= {"method": [method.get(name, "auto") for name in named] if isinstance(method, Mapping) else method}
-    settings |= {"window": window, "steps": steps, "horizon": horizons, "refit_every": refit_every, "seed": seed}
-    settings |= {"expanding": bool(expanding), "ess": ess, "zeros": zeros, "dtype given": not rough}
-    settings |= {"risk": levels} if levels else {}
+    settings |= {"seed": seed, "ess": ess, "zeros": zeros, "dtype given": not rough}
     settings |= {"x": digest(*sides.values())} if sides else {}
     with (
         job(placement, dtype, lambda: settings | {"data": digest(panel.values)}, checkpoint),
@@ -182,14 +176,6 @@ def _sides(named: dict[str, AbstractModel], x: Any, panel: Panel) -> dict[str, A
         )
         for name, model in takers.items()
     }
-
-
-def _horizons(horizon: Any) -> np.ndarray:
-    if isinstance(horizon, str) or np.ndim(horizon) == 0:
-        return np.arange(1, whole_number("horizon", horizon, 1, _MOST_HORIZON) + 1)
-    if not len(horizon):
-        raise ModelError("horizon must name at least one horizon.")
-    return np.unique([whole_number("horizon", one, 1, _MOST_HORIZON) for one in horizon])
 
 
 def _remarks(name: str, study: Study, zeros: str) -> list[str]:

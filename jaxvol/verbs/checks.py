@@ -13,6 +13,7 @@ from jaxvol.core.precision import resolve_dtype
 from jaxvol.forecasting import screening
 from jaxvol.io.panel import Panel, as_panel, looks_like_prices
 from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.models.registry import named
 from jaxvol.models.structure import state_form
 from jaxvol.models.sv import SV
@@ -24,8 +25,12 @@ _SMALLEST = {"float64": 1e-30, "float32": 1e-8}
 
 def check_model(model: Any) -> AbstractModel:
     """A single, valid model, or the one with this short name."""
-    if isinstance(model, str):
-        return named(model)
+    model = named(model) if isinstance(model, str) else model
+    if isinstance(model, AbstractMultivariate):
+        raise ModelError(
+            f"{type(model).__name__} is a multivariate model, and this takes only univariate ones. "
+            "Use it with fit, sample, filter, loglik or simulate, or in a backtest of multivariate models alone."
+        )
     if not isinstance(model, AbstractModel):
         found = (
             f"the class {model.__name__}: add the brackets" if isinstance(model, type) else f"a {type(model).__name__}"
@@ -48,6 +53,10 @@ def check_model(model: Any) -> AbstractModel:
 
 
 def check_models(verb: str, models: Any) -> dict[Any, AbstractModel]:
+    return {name: check_model(model) for name, model in by_name(verb, models).items()}
+
+
+def by_name(verb: str, models: Any) -> dict[Any, Any]:
     """Models by name, from a mapping, a list or one of them."""
     if not isinstance(models, Mapping):
         listed = models if isinstance(models, list | tuple) else [models]
@@ -55,7 +64,7 @@ def check_models(verb: str, models: Any) -> dict[Any, AbstractModel]:
         models = dict(zip(numbered(stems), listed, strict=True))
     if not models:
         raise ModelError(f"{verb} needs at least one model.")
-    return {name: check_model(model) for name, model in models.items()}
+    return {name: named(model) if isinstance(model, str) else model for name, model in models.items()}
 
 
 def numbered(stems: list[str]) -> list[str]:

@@ -13,7 +13,9 @@ from jaxvol.io.market import place
 from jaxvol.models import VolumeSV
 from jaxvol.results import Comparison, Filtered, Fit, Learned, Posterior
 from jaxvol.results.base import AbstractResult
+from jaxvol.results.multivariate.base import AbstractJointResult
 from jaxvol.verbs.checks import check_seed, numbered
+from jaxvol.verbs.multivariate.comparing import compare_jointly
 
 _COLUMNS = ["parameters", "loglik", "aic", "bic", "dic", "effective_parameters", "log_evidence", "log_evidence_mcse"]
 _MOST_ERROR = 0.2
@@ -27,6 +29,8 @@ def compare(results: Any, *, prior: Mapping[Any, float] | None = None, seed: int
     `probability` is its posterior probability, from `prior` weights that are equal by default.
     """
     named, seed = _named(results), check_seed(seed)
+    if any(isinstance(result, AbstractJointResult) for result in named.values()):
+        return compare_jointly(named)
     _check_alike(named)
     log_prior, first = _log_prior(prior, list(named)), next(iter(named.values()))
     notes = [f"{name}: {note}" for name, result in named.items() for note in result.notes]
@@ -63,13 +67,13 @@ def _row(result: AbstractResult, asset: int, seed: int) -> dict[str, Any]:
     return {"parameters": 0, "loglik": result._each_loglik[asset]}
 
 
-def _named(results: Any) -> dict[Any, AbstractResult]:
+def _named(results: Any) -> dict[Any, Any]:
     listed = results if isinstance(results, list | tuple) else [results]
     for result in results.values() if isinstance(results, Mapping) else listed:
-        if not isinstance(result, AbstractResult):
+        if not isinstance(result, AbstractResult | AbstractJointResult):
             raise ModelError(f"compare takes results of fit, sample, learn or filter, not a {type(result).__name__}.")
     if not isinstance(results, Mapping):
-        results = dict(zip(numbered([type(one._template).__name__.lower() for one in listed]), listed, strict=True))
+        results = dict(zip(numbered([type(one.model).__name__.lower() for one in listed]), listed, strict=True))
     if not results:
         raise ModelError("compare needs at least one result.")
     return dict(results)

@@ -20,17 +20,20 @@ from jaxvol.io.market import place
 from jaxvol.io.panel import Panel, as_panel
 from jaxvol.io.regressors import regressors_for
 from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.results import Filtered
 from jaxvol.results.sample import beside
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
+from jaxvol.verbs.multivariate.checks import joint_model, refuse_unused
+from jaxvol.verbs.multivariate.filtering import filter_jointly, joint_loglik
 from jaxvol.verbs.sides import side_data
 
 _INACCURATE = "fails the grid's accuracy check at these parameters, so its likelihood may be wrong."
 
 
 def filter(
-    model: AbstractModel | str,
+    model: AbstractModel | AbstractMultivariate | str,
     y: Any,
     *,
     method: Any = "auto",
@@ -41,14 +44,18 @@ def filter(
     dtype: Any = None,
     devices: Any = None,
     memory: int | str | None = None,
-) -> Filtered:
+) -> Any:
     """The likelihood and the predicted, filtered and smoothed variance, at the model's own parameters.
 
     `method` is `"grid"`, `"kalman"`, `"bootstrap"`, `"auxiliary"`, `"guided"`, `"mixture-kalman"`, `"twisted"`
     or a configured filter. `"auto"` is exact, unless the model has no grid or `particles` is given; then it is the
     twisted filter where that applies, or else the bootstrap filter.
     Particle filters have 4,096 particles and the seed 0 unless told. The other options are as in `fit`.
+    The result is a `Filtered`, or for a multivariate model a `MultivariateFiltered`.
     """
+    if joint := joint_model(model):
+        refuse_unused(joint, x=x)
+        return filter_jointly(joint, y, method, particles, seed, zeros, dtype, resolve_placement(devices, memory))
     model = check_model(model)
     name, likelihood = _choose("filter", methods.FILTER, model, method, particles, seed)
     sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory), estimating=False, x=x)
@@ -60,7 +67,7 @@ def filter(
 
 
 def loglik(
-    model: AbstractModel | str,
+    model: AbstractModel | AbstractMultivariate | str,
     y: Any,
     *,
     method: Any = "auto",
@@ -79,6 +86,9 @@ def loglik(
 
     A particle filter's value is random, from a `seed` that may be traced, and its gradient estimates the true score.
     """
+    if joint := joint_model(model):
+        refuse_unused(joint, x=x)
+        return joint_loglik(joint, y, method, particles, seed, dtype, resolve_placement(devices, memory))
     model = check_model(model)
     _, likelihood = _choose("loglik", methods.LOGLIK, model, method, particles, seed)
     # Inside `jit` even an operation on constants is traced.

@@ -15,25 +15,31 @@ from jaxvol.inference.accuracy import values_at
 from jaxvol.inference.estimate import estimate
 from jaxvol.inference.space import Space, with_values
 from jaxvol.models.base import AbstractModel
+from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.results import Fit
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_maximisable, check_model, prepare, report
+from jaxvol.verbs.multivariate.checks import joint_model, refuse_unused
+from jaxvol.verbs.multivariate.estimating import fit_jointly
 
 
 def fit(
-    model: AbstractModel | str,
+    model: AbstractModel | AbstractMultivariate | str,
     y: Any,
     *,
     method: Any = "ml",
     fixed: Mapping[str, Any] | None = None,
-    start: Mapping[str, Any] | AbstractModel | None = None,
+    start: Mapping[str, Any] | AbstractModel | AbstractMultivariate | None = None,
     x: Any = None,
     zeros: str = "auto",
     dtype: Any = None,
     devices: Any = None,
     memory: int | str | None = None,
-) -> Fit:
-    """Estimate a model on each column of `y`.
+) -> Any:
+    """Estimate a model on each column of `y`, as a `Fit`.
+
+    A multivariate model takes the columns together, and gives a `MultivariateFit`. `DCC` also has the method
+    `"composite"`, and `DiagonalVech` has `"flexible"`.
 
     `method` is `"ml"`, exact maximum likelihood, `"qml"`, the Kalman quasi-likelihood of SV, `"laplace"`,
     `"gmm"`, or a configured filter. A latent model with no grid is fitted on a particle likelihood.
@@ -45,11 +51,16 @@ def fit(
     `dtype` is `"float64"` or, the default on a TPU, `"float32"`. The work is spread over every device that JAX sees,
     unless `devices` gives a count, a platform or a list. `memory`, such as `"2GB"`, limits the batches on each.
     """
+    if joint := joint_model(model):
+        refuse_unused(joint, x=x)
+        return fit_jointly(joint, y, method, fixed, start, zeros, dtype, resolve_placement(devices, memory))
     model = check_model(model)
     check_maximisable(model)
     name, likelihood = methods.choose("fit", methods.FIT, model, method)
     space = Space.for_optimising(model, fixed)
-    given = model.by_name({} if start is None else start.params if isinstance(start, AbstractModel) else start)
+    given = model.by_name(
+        {} if start is None else start.params if isinstance(start, AbstractModel | AbstractMultivariate) else start
+    )
     with_values(model, given)
     sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory), estimating=True, x=x)
     settings = {"verb": "fit", "model": model, "method": likelihood, "fixed": fixed, "start": given}

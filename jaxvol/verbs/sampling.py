@@ -22,21 +22,23 @@ from jaxvol.inference.posterior import Request, Run, draw_posterior
 from jaxvol.inference.sampler import AbstractSampler
 from jaxvol.inference.space import Space
 from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractScalarState, has_grid
+from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.vector import AbstractVectorState
 from jaxvol.results import Posterior
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
+from jaxvol.verbs.doubts import mixing_doubts
+from jaxvol.verbs.multivariate.checks import joint_model, refuse_unused
+from jaxvol.verbs.multivariate.estimating import sample_jointly
 from jaxvol.verbs.progress import progress_bar
 
-_MOST_RHAT = 1.05
-_LEAST_ESS = 100
 _MOST_NOISE = 2.5
 _MOST_STEPS = 10**8
 
 
 def sample(
-    model: AbstractModel | str,
+    model: AbstractModel | AbstractMultivariate | str,
     y: Any,
     *,
     method: Any = "auto",
@@ -55,8 +57,10 @@ def sample(
     memory: int | str | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool = False,
-) -> Posterior:
-    """Draw from the posterior of a model's parameters, for each column of `y`.
+) -> Any:
+    """Draw from the posterior of a model's parameters, for each column of `y`, as a `Posterior`.
+
+    A multivariate model takes the columns together, and gives a `MultivariatePosterior`.
 
     `"auto"` takes the most efficient exact `method`, and turns to MCMC if the grid fails its check. `prior` replaces
     any of the default priors, by name; see `jv.priors`. Each chain takes `warmup` steps, and then `thin` for each of
@@ -68,6 +72,12 @@ def sample(
     With `checkpoint`, progress is saved to that file as the run goes, and the same call carries on from it to the same
     numbers. The other options are as in `fit`.
     """
+    if joint := joint_model(model):
+        refuse_unused(joint, x=x, paths=None if isinstance(paths, str) and paths == "summary" else paths)
+        options = {"zeros": zeros, "dtype": dtype, "checkpoint": checkpoint, "progress": progress}
+        options["placement"] = resolve_placement(devices, memory)
+        request = _request(chains, draws, warmup, thin, paths, rough=False)
+        return sample_jointly(joint, y, method, prior, fixed, request, check_seed(seed), options)
     model = check_model(model)
     name, sampler = _choose(model, method)
     space, automatic = Space.for_sampling(model, prior, fixed), isinstance(method, str) and method == "auto"
@@ -140,14 +150,9 @@ def _request(chains: Any, draws: Any, warmup: Any, thin: Any, paths: Any, *, rou
 def _doubts(run: Run, diagnostics: Diagnostics, names: np.ndarray) -> list[str]:
     """What is wrong with a run, and what to do about it."""
     doubts = []
-    rhat, ess = np.nan_to_num(diagnostics.rhat, nan=np.inf), np.nan_to_num(diagnostics.ess_bulk)
-    advice = "Take more draws or a larger thin, or try another method."
     if not run.accurate:
         doubts.append("The grid fails its accuracy check, so the draws may be wrong. Use method='mixture'.")
-    if rhat.max() > _MOST_RHAT:
-        doubts.append(f"The chains disagree about {names[rhat.argmax()]} (R-hat {rhat.max():.2f}). {advice}")
-    elif ess.min() < _LEAST_ESS:
-        doubts.append(f"There are only {ess.min():.0f} effective draws of {names[ess.argmin()]}. {advice}")
+    doubts += mixing_doubts(diagnostics, names)
     if run.info.get("loglik_sd", 0) > _MOST_NOISE:
         doubts.append(
             f"The particle log-likelihood varies by {run.info['loglik_sd']:.1f}, which makes the chains stick. "

@@ -18,16 +18,19 @@ from jaxvol.inference.space import Space
 from jaxvol.io.regressors import regressors_for
 from jaxvol.models import GARCHX, VolumeSV
 from jaxvol.models.base import AbstractModel
+from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.models.simulation import Paths, simulate_driven, simulate_paths
 from jaxvol.results import Simulation
 from jaxvol.verbs.checks import check_model, check_seed
+from jaxvol.verbs.multivariate.checks import joint_model, refuse_unused
+from jaxvol.verbs.multivariate.filtering import simulate_jointly
 from jaxvol.verbs.sides import regressors_of
 
 _MOST_VALUES = 10**8
 
 
 def simulate(
-    model: AbstractModel | str,
+    model: AbstractModel | AbstractMultivariate | str,
     n: int,
     *,
     seed: int | None = None,
@@ -38,6 +41,9 @@ def simulate(
     memory: int | str | None = None,
 ) -> Simulation:
     """Draw `n` returns from the model's stationary law, or `paths` such series. Without a `seed`, 0 is used."""
+    if joint := joint_model(model):
+        refuse_unused(joint, x=x)
+        return simulate_jointly(joint, n, check_seed(seed), paths, dtype, resolve_placement(devices, memory))
     model, n = check_model(model), whole_number("n", n, 1, _MOST_VALUES)
     count = 1 if paths is None else whole_number("paths", paths, 1, _MOST_VALUES // n)
     regressors = regressors_for(x, regressors_of(model), np.ones(n, bool))

@@ -1,0 +1,1 @@
+"""Likelihoods of multivariate models with a hidden state."""

@@ -1,0 +1,75 @@
+"""The Laplace approximation for constant-correlation SV, whose path has a block tridiagonal curvature."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxvol.core import matrices
+from jaxvol.core.arrays import Scalar, dot, split_missing
+from jaxvol.core.matrices import cholesky, inverse, product, solve_lower
+from jaxvol.models.multivariate.correlated import AbstractConstantCorrelation
+
+_MOST_STEPS, _LONGEST_STEP = 60, 3.0
+
+
+def laplace_loglik(model: AbstractConstantCorrelation, shocks: Array) -> Scalar:
+    """NaN if the path's mode is not found. Its first derivatives are exact."""
+    held, aim = jax.lax.stop_gradient((model, shocks)), jnp.finfo(shocks.dtype).eps ** 0.4
+    precisions = _precisions(model, shocks)
+    problem = *held, jax.lax.stop_gradient(precisions)
+
+    def search(carry: tuple) -> tuple:
+        path, _, safe, count = carry
+        step = _newton(*problem, path, safe)[0]
+        size = jnp.abs(dot(step, held[0].exposure.T)).max()
+        moved = path + step * jnp.minimum(1, _LONGEST_STEP / size)
+        return jnp.where(jnp.isnan(size), path, moved), size, ~(size < 0.5), count + 1
+
+    flat = jnp.zeros((len(shocks), len(model.decay)), shocks.dtype)
+    first: Any = flat, jnp.full((), jnp.inf, shocks.dtype), jnp.array(True), 0
+    mode, size, _, _ = jax.lax.while_loop(lambda own: ~(own[1] < aim) & (own[3] < _MOST_STEPS), search, first)
+    # A last step with the parameters free carries the mode's dependence on them.
+    mode = mode + _newton(model, shocks, precisions, mode, False)[0]
+    log_det = _newton(model, shocks, precisions, mode, False)[1]
+    value = model.state_density(mode) + model.log_probs(mode, shocks).sum() - log_det / 2
+    return jnp.where(size < aim, value, jnp.nan)
+
+
+def _precisions(model: AbstractConstantCorrelation, shocks: Array) -> Array:
+    return jax.vmap(lambda seen: inverse(matrices.masked(model.correlation, seen)))(~jnp.isnan(shocks))
+
+
+def _newton(
+    model: AbstractConstantCorrelation, shocks: Array, precisions: Array, path: Array, safe: Any
+) -> tuple[Array, Scalar]:
+    """The step from `path`, and the curvature's log determinant. A `safe` curvature is always positive definite."""
+    (values, seen), exposure, decay = split_missing(shocks), model.exposure, model.decay
+    errors = values * jnp.exp(-model.log_variances(path) / 2)
+    pulls = errors * jnp.sum(precisions * errors[:, None], axis=-1)
+    slopes = dot(pulls - seen, exposure) / 2 + jax.grad(model.state_density)(path)
+    own = jnp.where(safe, jnp.maximum(pulls, 0), pulls)
+    bends = (matrices.scaled(precisions, errors) + own[:, None] * matrices.identity_like(precisions)) / 4
+    bends = jax.vmap(lambda bend: product(product(exposure.T, bend), exposure))(bends)
+    tight = inverse(model.innovations)
+    blocks = (
+        (bends + tight).at[0].add(inverse(model.first_covariance) - tight).at[:-1].add(matrices.scaled(tight, decay))
+    )
+    return _solve(blocks, -decay[:, None] * tight, slopes)
+
+
+def _solve(blocks: Array, above: Array, values: Array) -> tuple[Array, Scalar]:
+    """For the symmetric matrix with these `blocks` on its diagonal, and the same one `above` each."""
+
+    def forward(carry: tuple[Array, Array], now: tuple[Array, Array]) -> tuple:
+        root = cholesky(now[0] - product(carry[0].T, carry[0]))
+        link, reduced = solve_lower(root, above), solve_lower(root, now[1] - product(carry[0].T, carry[1]))
+        return (link, reduced), (root, link, reduced)
+
+    def backward(later: Array, now: tuple) -> tuple[Array, Array]:
+        return (matrices.solve_upper(now[0], now[2] - product(now[1], later)),) * 2
+
+    nothing = jnp.zeros_like(values[0])
+    parts: Any = jax.lax.scan(forward, (jnp.zeros_like(above), nothing), (blocks, values))[1]
+    return jax.lax.scan(backward, nothing, parts, reverse=True)[1], jax.vmap(matrices.log_det)(parts[0]).sum()

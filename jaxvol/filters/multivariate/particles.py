@@ -1,0 +1,51 @@
+"""The bootstrap filter for any multivariate model with a hidden state."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core.arrays import Scalar, Series, take
+from jaxvol.filters.particle.resampling import resample
+from jaxvol.models.multivariate.hidden import AbstractHidden
+
+
+class Weighed(NamedTuple):
+    """A day's particles after its returns, their log density given the earlier ones, and the weights' ESS."""
+
+    states: Any
+    term: Scalar
+    ess: Scalar
+    # Zero, but its slope keeps that of the weights, so that the likelihood's gradient estimates the score.
+    memory: Array
+
+
+def first_particles(key: PRNGKeyArray, model: AbstractHidden, count: int) -> Any:
+    return jax.vmap(model.initial)(jax.random.split(jax.random.fold_in(key, 0), count))
+
+
+def weigh_and_move(
+    key: PRNGKeyArray, model: AbstractHidden, day: Any, states: Any, shock: Array, memory: Any = 0.0
+) -> tuple[Any, Weighed]:
+    """From equally likely states of one day to those of the next."""
+    logs = jax.vmap(lambda state: model.law(state).log_prob(shock))(states) + memory
+    logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+    total, keys = jax.nn.logsumexp(logs), jax.random.split(jax.random.fold_in(key, day + 1), len(logs) + 1)
+    weights = jax.lax.stop_gradient(jnp.exp(logs - total))
+    parents = resample(keys[0], weights)
+    states, chosen = take(states, parents), logs[parents] - total
+    term = total - jax.nn.logsumexp(jnp.zeros_like(logs) + memory)
+    weighed = Weighed(states, term, 1 / jnp.sum(weights**2), chosen - jax.lax.stop_gradient(chosen))
+    return jax.vmap(model.advance, (0, 0, None))(keys[1:], states, shock), weighed
+
+
+def particle_terms(key: PRNGKeyArray, model: AbstractHidden, shocks: Array, count: int) -> tuple[Series, Series]:
+    """Each day's log density given the earlier ones, and its ESS."""
+
+    def step(held: tuple, now: tuple[Array, Array]) -> tuple:
+        states, weighed = weigh_and_move(key, model, now[0], held[0], now[1], held[1])
+        return (states, weighed.memory), (weighed.term, weighed.ess)
+
+    first = first_particles(key, model, count), jnp.zeros(count, shocks.dtype)
+    return jax.lax.scan(step, first, (jnp.arange(len(shocks), dtype=jnp.int32), shocks))[1]

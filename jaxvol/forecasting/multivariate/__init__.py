@@ -1,0 +1,1 @@
+"""Covariance paths, forecasts and rolling studies of multivariate models."""

@@ -1,0 +1,129 @@
+"""Each day's covariance: before its returns, after them, or given all."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol.batching.running import run_batch
+from jaxvol.core.arrays import cast_like, take
+from jaxvol.core.matrices import inverse, normalised, scaled
+from jaxvol.core.seeds import draw_seeds, key_from
+from jaxvol.forecasting.multivariate.ahead import flat, mean_covariance, mean_density, over_all
+from jaxvol.forecasting.multivariate.following import Days, Follower
+from jaxvol.inference.multivariate.chart import Chart
+from jaxvol.inference.multivariate.kernel import Problem
+from jaxvol.inference.multivariate.runner import History, Sizes, begin_chains, kernel_for, run_chains
+from jaxvol.models.multivariate import FactorSV, UhligWishart
+
+_BAND_DRAWS, _UHLIG_DRAWS = 100, 200
+
+
+class Course(NamedTuple):
+    """By day: the mean `variance`, `draws` of it `(time, draw, asset)`, and if wanted the mean `covariance`.
+
+    `correlation` is the mean over sampled paths where there are those. Otherwise it is that of the `covariance`.
+    """
+
+    variance: np.ndarray
+    draws: np.ndarray
+    covariance: np.ndarray | None
+    correlation: np.ndarray | None = None
+
+
+def filtered_courses(
+    follower: Follower, y: np.ndarray, first: int, *, dense: bool
+) -> tuple[Course, Course, np.ndarray]:
+    """From row `first` on: the predicted and the filtered course, and each day's log density given the earlier ones."""
+    parts, row = [], first
+    for days in follower.days(y, first, len(y) - 1):
+        count = len(jax.tree.leaves(days)[0])
+        *courses, scores = run_batch(_day, (days, y[row : row + count]), follower.models, vectorize=False, chunk=16)
+        parts.append([*(own if dense else own._replace(covariance=None) for own in courses), scores])
+        row += count
+    predicted, filtered, scores = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    if isinstance(follower.models, UhligWishart):
+        filtered = _uhlig_filtered(take(follower.models, 0), predicted, y[first:])
+    return predicted, filtered, scores
+
+
+def _day(item: tuple[Days, Any], models: Any) -> tuple[Course, Course, Any]:
+    (days, returns), models = item, cast_like(models, item[1])
+
+    def course(states: Any) -> Course:
+        laws = flat(over_all(lambda model, state: model.moments(state), models, states))
+        covariance, step = mean_covariance(laws), -(-len(laws[0]) // _BAND_DRAWS)
+        draws = jax.vmap(lambda law: law.variances())(take(laws, slice(None, None, step)))
+        return Course(jnp.diagonal(covariance), draws.astype(jnp.float32), covariance)
+
+    predicted = course(days.predicted)
+    return (
+        predicted,
+        predicted if days.filtered is None else course(days.filtered),
+        mean_density(models, days.predicted, returns),
+    )
+
+
+def _uhlig_filtered(model: UhligWishart, predicted: Course, y: np.ndarray) -> Course:
+    """A day's outer product counts as one more degree of freedom."""
+    shocks, seen = np.nan_to_num(y - model.centre), np.isfinite(y[:, :1])
+    share = seen / (np.asarray(model.nu) - model.size)
+    variance, covariance = predicted.variance * (1 - share) + share * shocks**2, predicted.covariance
+    if covariance is not None:
+        covariance = covariance * (1 - share[..., None]) + scaled(share[..., None], shocks)
+    return Course(variance, variance[:, None], covariance)
+
+
+def uhlig_course(models: Any, y: np.ndarray, estimated: int, seed: int) -> Course:
+    """Smoothed, by backward sampling at each of a stack of models."""
+    seeds, total, draws = draw_seeds(np.random.default_rng(seed), _UHLIG_DRAWS), 0.0, []
+    size = int(np.clip(2**23 // y.size // y.shape[1], 1, 50))
+    for rows in np.array_split(np.arange(_UHLIG_DRAWS), -(-_UHLIG_DRAWS // size)):
+        own = take(models, rows * len(models.nu) // _UHLIG_DRAWS), seeds[rows]
+        paths = run_batch(_backwards, own, y, y[:estimated], vectorize=False, chunk=1)
+        total += np.stack([paths.sum(axis=0), normalised(paths).sum(axis=0)]) / _UHLIG_DRAWS
+        draws.append(np.diagonal(paths, axis1=2, axis2=3).astype(np.float32))
+    return Course(
+        np.diagonal(np.asarray(total)[0], axis1=1, axis2=2), np.vstack(draws).swapaxes(0, 1), *np.asarray(total)
+    )
+
+
+def _backwards(item: tuple, y: Any, sample: Any) -> Any:
+    model = cast_like(item[0], y)
+    first = model.init(sample - model.centre)
+    states = jax.lax.scan(lambda state, shock: (model.update(state, shock),) * 2, first, y - model.centre)[1]
+    return jax.vmap(inverse)(model.draw_backwards(key_from(item[1]), states, ~jnp.isnan(y[:, 0])))
+
+
+def sampled_history(model: Any, y: np.ndarray, seed: int) -> History:
+    """Of a hidden state, with the parameters held."""
+    problem, kernel, words = Problem.of(Chart(model, np.float64(np.nanstd(y)), ()), y), kernel_for(model), [seed, 1]
+    positions = begin_chains(kernel, problem, model, np.array(words, np.uint32), 2)
+    history = run_chains(kernel, problem, positions, np.array(words, np.uint32), Sizes(2, 400, 150, 1))[0].history
+    assert history is not None
+    return history
+
+
+def smoothed_course(history: History, models: Any, *, dense: bool) -> Course:
+    """`models` are those of the history's paths."""
+    draws, means = history.paths, history.means
+    if isinstance(models, FactorSV):
+        draws = run_batch(_variances, (models, history.paths), vectorize=False, chunk=4)
+    variance = means if means.ndim == 2 else np.diagonal(means, axis1=1, axis2=2)
+    if not dense:
+        return Course(variance, draws.swapaxes(0, 1), None)
+    if means.ndim == 3:
+        below, above = np.tril(means, -1), np.triu(means, 1)
+        return Course(variance, draws.swapaxes(0, 1), np.tril(means) + below.mT, above + above.mT + np.eye(models.size))
+    by_day = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), history.paths)
+    correlation = normalised(run_batch(_covariance, by_day, models, vectorize=False, chunk=64))
+    return Course(variance, draws.swapaxes(0, 1), scaled(correlation, np.sqrt(variance)), correlation)
+
+
+def _variances(item: tuple) -> Any:
+    return jax.vmap(lambda state: item[0].moments(state).variances())(item[1]).astype(jnp.float32)
+
+
+def _covariance(states: Any, models: Any) -> Any:
+    return mean_covariance(jax.vmap(lambda model, state: model.moments(state))(models, states))

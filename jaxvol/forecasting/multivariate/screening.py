@@ -1,0 +1,39 @@
+"""Which panels a multivariate model can take, and what becomes of their zeros."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxvol.core.matrices import normalised
+from jaxvol.forecasting.screening import drops_zeros
+from jaxvol.models.multivariate import FactorSV, LatentFactorARCH
+from jaxvol.models.multivariate.hidden import AbstractHidden
+
+
+def zero_rules(model: Any, y: np.ndarray, policy: str) -> tuple[np.ndarray, bool]:
+    """Whether each asset's zeros count as missing, and whether a day on which nothing moved does."""
+    latent = isinstance(model, AbstractHidden)
+    drops = drops_zeros(y.T, policy, latent) & (model.takes_gaps or policy == "missing")
+    return drops, policy == "missing" or (policy == "auto" and latent)
+
+
+def without_zeros(y: np.ndarray, drops: np.ndarray, holidays: bool) -> np.ndarray:
+    still = holidays & ~np.nan_to_num(y).any(axis=1, keepdims=True)
+    return np.where((drops & (y == 0)) | still, np.nan, y)
+
+
+def first_gap(y: np.ndarray) -> tuple[int, int] | None:
+    """The row and column of the first missing return on a day that has others."""
+    places = np.argwhere(np.isnan(y) & ~np.isnan(y).all(axis=1, keepdims=True))
+    return (int(places[0, 0]), int(places[0, 1])) if len(places) else None
+
+
+def dependent_columns(model: Any, y: np.ndarray) -> list[int]:
+    """Columns of which some combination is always 0. A factor model minds only two that are the same."""
+    filled, seen = np.nan_to_num(y), np.isfinite(y)
+    squares = (filled**2).T @ seen
+    twins = np.triu((filled.T @ filled) ** 2 > (1 - 1e-10) * squares * squares.T, 1) & (seen.T @ (1.0 * seen) > 5)
+    if twins.any() or isinstance(model, FactorSV | LatentFactorARCH):
+        return np.argwhere(twins)[:1].ravel().tolist()
+    values, axes = np.linalg.eigh(normalised(filled.T @ filled))
+    return np.flatnonzero(np.abs(axes[:, 0]) > 1e-4).tolist() if values[0] < 1e-10 else []

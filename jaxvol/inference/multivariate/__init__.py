@@ -1,0 +1,1 @@
+"""Estimating and sampling multivariate models."""

@@ -1,0 +1,153 @@
+"""Unconstrained coordinates for a multivariate model's free blocks, and their priors."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxvol.core import matrices
+from jaxvol.core.arrays import Scalar, cast_like
+from jaxvol.core.constraints import Interval
+from jaxvol.core.errors import ModelError
+from jaxvol.models.multivariate.base import AbstractMultivariate
+from jaxvol.models.multivariate.blocks import Block
+from jaxvol.priors import LKJ, Horseshoe
+from jaxvol.priors.scalar import AbstractPrior, FromFunction
+
+
+class Chart(eqx.Module):
+    """`model` holds the fixed blocks, `scale` is the returns' typical size, and `ranges` are the free blocks'."""
+
+    model: Any
+    scale: Any
+    ranges: tuple[tuple[str, Interval], ...] = eqx.field(static=True)
+    priors: dict[str, Any] = eqx.field(default_factory=dict)
+
+    @staticmethod
+    def of(model: AbstractMultivariate, held: Any, scale: float) -> "Chart":
+        ranges = tuple((name, block.bounds) for name, block in model.blocks().items() if name not in held)
+        return Chart(model, np.float64(scale), ranges)
+
+    def with_priors(self, given: Any) -> "Chart":
+        """The default priors, with some replaced. A prior may narrow its block's range."""
+        if not isinstance(given, Mapping):
+            raise ModelError(f"prior must map parameter names to priors, not {given!r}.")
+        blocks, defaults, priors, ranges = self.model.blocks(), self.model.default_priors(float(self.scale)), {}, []
+        for name in given.keys() - blocks.keys():
+            raise ModelError(f"There is no parameter {name!r} to put a prior on. There are {', '.join(blocks)}.")
+        for name, bounds in self.ranges:
+            priors[name] = prior = _read_prior(name, blocks[name], given.get(name, defaults[name]))
+            lower, upper = prior.support() if isinstance(prior, AbstractPrior) else (-np.inf, np.inf)
+            if max(lower, bounds.lower) >= min(upper, bounds.upper):
+                raise ModelError(f"The prior of {name} has no mass where it may lie: {bounds.describe()}.")
+            ranges.append((name, Interval(max(lower, bounds.lower), min(upper, bounds.upper))))
+        return Chart(self.model, self.scale, tuple(ranges), priors)
+
+    @property
+    def free(self) -> dict[str, Interval]:
+        return dict(self.ranges)
+
+    def only(self, model: Any, *names: str) -> "Chart":
+        """Those of these blocks that are free, with the rest held as in `model`."""
+        return Chart(model, self.scale, tuple(pair for pair in self.ranges if pair[0] in names), self.priors)
+
+    def parts(self) -> Iterator[tuple[str, Block, np.ndarray]]:
+        """Each free block, and the mask of the entries that it lists."""
+        blocks = self.model.blocks()
+        for name, bounds in self.ranges:
+            block = dataclasses.replace(blocks[name], bounds=bounds)
+            yield name, block, block.listed(np.shape(self.model.value(name)))
+
+    def model_at(self, position: Array) -> tuple[Any, Scalar]:
+        """The model, and the log-Jacobian. A covariance's is in terms of its variances and its correlations."""
+        model, total, first = cast_like(self.model, position), jnp.zeros((), position.dtype), 0
+        values = model.params
+        for name, block, listed in self.parts():
+            own, first = position[first : first + listed.sum()], first + listed.sum()
+            if block.form == "entries":
+                entries, slopes = block.bounds.from_open(own)
+                flat = jnp.ravel(values[name]).at[np.flatnonzero(listed)].set(entries * self._unit(block, position))
+                values[name] = flat.reshape(listed.shape) * (1 if block.room is None else block.room(values))
+            else:
+                square = jnp.zeros(listed.shape, own.dtype).at[np.nonzero(listed)].set(own)
+                lower = jnp.tril(square, -1) + matrices.identity_like(square)
+                values[name] = matrices.normalised(matrices.product(lower, lower.T))
+                slopes = -(len(lower) + 1) / 2 * jnp.log(jnp.sum(lower**2, axis=1))
+                if block.form != "correlation":
+                    sizes, further = block.bounds.from_open(jnp.diagonal(square))
+                    sizes = sizes * (1 if block.room is None else block.room(values))
+                    values[name], slopes = matrices.scaled(values[name], jnp.sqrt(sizes)), slopes + further
+            total += slopes.sum()
+        return model.with_values({name: values[name] for name in self.free}), total
+
+    def position_of(self, model: Any) -> Array:
+        values, found = model.params, [jnp.zeros(0, jnp.result_type(float))]
+        for name, block, listed in self.parts():
+            value, room = jnp.asarray(values[name]), 1 if block.room is None else block.room(values)
+            if block.form == "entries":
+                entries = jnp.ravel(value / room)[np.flatnonzero(listed)]
+                found.append(block.bounds.to_open(entries / self._unit(block, value)))
+                continue
+            correlation = matrices.normalised(value)
+            if block.form == "singular":
+                correlation += 1e-4 * (matrices.identity_like(value) - correlation)
+            root, sizes = matrices.cholesky(correlation), block.bounds.to_open(jnp.diagonal(value) / room)
+            found.append((jnp.tril(root / jnp.diagonal(root)[:, None], -1) + jnp.diag(sizes))[np.nonzero(listed)])
+        return jnp.concatenate(found)
+
+    def _unit(self, block: Block, like: Array) -> Any:
+        return jnp.asarray(self.scale, like.dtype) if block.in_units and block.bounds == Interval() else 1
+
+    def log_prior(self, model: Any) -> Scalar:
+        """Up to a constant. A covariance's prior is on each variance, and its correlations are uniform."""
+        total: Any = 0.0
+        for name, block, listed in self.parts():
+            value = model.value(name)
+            prior = cast_like(self.priors[name], value)
+            if isinstance(prior, LKJ):
+                total += (prior.concentration - 1) * matrices.log_det(matrices.cholesky(value))
+            else:
+                entries = jnp.ravel(value)[np.flatnonzero(listed)] if block.form == "entries" else jnp.diagonal(value)
+                total += jnp.sum(prior.log_prob(entries))
+        return total
+
+    def vector(self, model: Any) -> Any:
+        """The listed entries of the free blocks."""
+        entries = [jnp.ravel(model.value(name))[np.flatnonzero(listed)] for name, _, listed in self.parts()]
+        return jnp.concatenate([jnp.zeros(0, jnp.result_type(float)), *entries])
+
+    def arrays(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
+        """Every block, from any stack of such vectors."""
+        leading, first = vectors.shape[:-1], 0
+        found = {name: np.broadcast_to(own, leading + np.shape(own)).copy() for name, own in self.model.params.items()}
+        for name, block, listed in self.parts():
+            own, first = vectors[..., first : first + listed.sum()], first + listed.sum()
+            found[name].reshape(*leading, -1)[..., np.flatnonzero(listed)] = own
+            if block.form != "entries":
+                found[name] = np.tril(found[name]) + np.tril(found[name], -1).mT
+        return found
+
+    def models(self, vectors: np.ndarray) -> Any:
+        """The model at one vector, or a stack of them for `vmap`."""
+        return self.model.with_values(self.arrays(vectors))
+
+    def labels(self, assets: Any) -> list[str]:
+        labels = self.model.labels(assets)
+        return [label for name in self.free for label in labels[name]]
+
+
+def _read_prior(name: str, block: Block, prior: Any) -> Any:
+    if isinstance(prior, LKJ) != (block.form == "correlation"):
+        raise ModelError(f"jv.priors.LKJ is the prior of a correlation matrix, and the only one. {name} has {prior!r}.")
+    if isinstance(prior, LKJ | Horseshoe):
+        return prior
+    if not isinstance(prior, AbstractPrior):
+        function = getattr(prior, "log_prob", prior)
+        if isinstance(prior, type | eqx.Module) or not callable(function):
+            raise ModelError(f"The prior of {name} must be one for a single number, or a log density, not {prior!r}.")
+        prior = FromFunction(function)
+    return prior.on(block.bounds.lower, block.bounds.upper)

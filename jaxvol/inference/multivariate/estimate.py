@@ -1,0 +1,144 @@
+"""Point estimates of multivariate models: sample moments first, then any margins, then a search for the rest."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvol.core.arrays import cast_like
+from jaxvol.core.errors import ModelError
+from jaxvol.core.matrices import second_moments
+from jaxvol.filters import Recursion
+from jaxvol.filters.multivariate.laplace import laplace_loglik
+from jaxvol.filters.multivariate.quasi import quasi_terms, with_signs
+from jaxvol.inference.estimate import estimate
+from jaxvol.inference.multivariate.chart import Chart
+from jaxvol.inference.multivariate.pairwise import pairwise
+from jaxvol.inference.multivariate.search import Terms, climb
+from jaxvol.inference.space import Space
+from jaxvol.models.multivariate.base import changed
+from jaxvol.models.multivariate.conditional import AbstractConditional
+from jaxvol.models.multivariate.factor_arch import AbstractPortfolioFactors
+from jaxvol.models.multivariate.margins import AbstractMargins
+from jaxvol.models.multivariate.observed import AbstractObserved
+
+
+class Estimate(NamedTuple):
+    """`searched` names the blocks of the last step."""
+
+    model: Any
+    loglik: float
+    converged: bool
+    searched: tuple[str, ...]
+
+
+def _exact(model: Any, y: Any) -> Any:
+    return model.terms(y - model.centre)
+
+
+def _laplace(model: Any, y: Any) -> Any:
+    return laplace_loglik(model, y - model.centre)[None]
+
+
+def _quasi(model: Any, y: Any) -> Any:
+    return quasi_terms(model, y - model.centre)
+
+
+def _correlations(model: Any, z: Any) -> Any:
+    return model.correlation_terms(z)
+
+
+def _pairs(model: Any, z: Any) -> Any:
+    return model.composite_terms(z)
+
+
+LIKELIHOODS: dict[str, Terms] = dict.fromkeys(("ml", "composite", "flexible"), _exact)
+LIKELIHOODS |= {"laplace": _laplace, "qml": _quasi}
+SECOND_STEPS: dict[str, Terms] = {"ml": _correlations, "composite": _pairs}
+
+
+@partial(jax.jit, static_argnums=0)
+def _total(terms: Terms, model: Any, y: Any) -> Any:
+    return terms(cast_like(model, y), y).sum()
+
+
+standardised = jax.jit(lambda model, y: cast_like(model, y).standardised(y - model.centre))
+_components = jax.jit(lambda model, y: cast_like(model, y).components(y - model.centre))
+
+
+def typical_size(y: np.ndarray) -> float:
+    """The geometric mean of the columns' root mean squares."""
+    return float(np.exp(np.mean(np.log(np.nanmean(y**2, axis=0))) / 2))
+
+
+def starting_models(model: Any, y: np.ndarray, held: Any, given: Mapping[str, Any] | None = None) -> list[Any]:
+    """The model at each of its data-based starts. Blocks that are `held` stay, and `given` values replace the rest."""
+    mean = {"const": np.nanmean(y, axis=0)} if "const" in model.blocks() and "const" not in held else {}
+    starts, found = model.starts(y - mean.get("const", model.centre)), []
+    for start in starts:
+        values = {name: value for name, value in (mean | start | dict(given or {})).items() if name not in held}
+        blocks = model.blocks()
+        whole = {name: blocks[name].filled(name, own, np.shape(model.value(name))) for name, own in values.items()}
+        found.append(model.with_values({name: np.asarray(own, float) for name, own in whole.items()}))
+    return found
+
+
+def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: Mapping[str, Any]) -> Estimate:
+    """`model` is sized, and has the values of the blocks that are `held`. `given` values start the search."""
+    done, sound, terms, data, gain = set(held), True, LIKELIHOODS[method], y, 0.0
+
+    def settle(values: Mapping[str, Any]) -> Any:
+        fresh = {name: value for name, value in values.items() if name not in done}
+        done.update(fresh)
+        return model.with_values(fresh)
+
+    if "const" in model.blocks() and (method in ("qml", "flexible") or isinstance(model, AbstractPortfolioFactors)):
+        model = settle({"const": np.nanmean(y, axis=0)})
+    shocks = y - (np.nanmean(y, axis=0) if "const" in model.blocks().keys() - done else model.centre)
+    if isinstance(model, AbstractPortfolioFactors) and "portfolios" in held:
+        model = settle(model.regressed(second_moments(shocks), model.value("portfolios")))
+    elif isinstance(model, AbstractObserved):
+        model = settle(model.measured(shocks))
+    if method == "flexible":
+        if done & {"floor", "alpha", "beta"}:
+            raise ModelError("method='flexible' estimates floor, alpha and beta together, so none can be fixed.")
+        values, sound = pairwise(shocks)
+        model = settle(values)
+    if isinstance(model, AbstractMargins):
+        values, sound = _margins(model, y, done, given)
+        model = settle(values)
+    if isinstance(model, AbstractConditional):
+        data, slopes = (np.asarray(part, float) for part in standardised(model, y))
+        model, terms, gain = settle(model.matched(second_moments(data))), SECOND_STEPS[method], slopes.sum()
+
+    chart = Chart.of(model, done, typical_size(y))
+    found = climb(terms, chart, data, starting_models(model, y, done, given), int(np.isfinite(y).any(axis=1).sum()))
+    model, loglik = found.model, found.value + gain
+    if method == "qml" and "correlation" in chart.free:
+        model = model.with_values({"correlation": with_signs(model.correlation, shocks)})
+    if method in ("composite", "qml"):
+        loglik = float(_total(LIKELIHOODS[method], model, y))
+    return Estimate(model, loglik, bool(sound and found.converged and np.isfinite(loglik)), tuple(chart.free))
+
+
+def margin_problem(model: Any, y: np.ndarray, done: Any) -> tuple[Any, list[str], np.ndarray]:
+    """The univariate model of the first step, the blocks that hold its parameters, and its series as rows."""
+    if isinstance(model, AbstractConditional) and "const" in model.blocks() and "const" not in done:
+        return changed(model.margin, mean=changed(model.mean, const=np.zeros(()))), ["const", *model.margin_names], y.T
+    return model.margin, model.margin_names, np.asarray(_components(model, y), float).T
+
+
+def _margins(model: Any, y: np.ndarray, done: Any, given: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
+    margin, names, series = margin_problem(model, y, done)
+    fixed: dict[str, Any] = {}
+    for name, own in zip(names, margin.names, strict=True):
+        if name in done and np.ptp(model.value(name)) and not done.issuperset(names):
+            raise ModelError(f"fixed must give {name} one value for all the series, unless it holds the whole margin.")
+        fixed |= {own: model.value(name)[0]} if name in done else {}
+    if len(fixed) == len(names):
+        return {}, True
+    starts = np.column_stack([np.broadcast_to(given.get(name, np.nan), len(series)) for name in names])
+    found = estimate(Space.for_optimising(margin, fixed), Recursion(), series, starts)
+    return dict(zip(names, found.vectors.T.astype(float), strict=True)), bool(found.converged.all())

@@ -1,0 +1,119 @@
+"""Hamiltonian moves of a smooth model's parameters together with its whole path.
+
+The path moves as white noise, which the model's guide colours into something like its posterior. That keeps the
+steps long, whether the data say much about the path or little.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core.arrays import Scalar, cast_like
+from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Problem, scattered
+from jaxvol.inference.sampler import Plan
+from jaxvol.inference.tuning import Phase, Tuned, begin_tuning, tune
+from jaxvol.models.multivariate.hidden import AbstractSmooth, Guide, Path
+from jaxvol.models.multivariate.observed import mean_outer
+
+_AIM, _DEPTH = 0.8, 7
+
+
+def _recursion(guide: Guide) -> tuple[Array, Array, Array, Array]:
+    """The AR(1) that has the guide's posterior law: its centre, slope, and the sd of its steps and of its start."""
+    decay, spread, information, pull = guide
+    information = information + 1e-6 / spread**2
+    low, high = ((1 + sign * decay) ** 2 + spread**2 * information for sign in (-1, 1))
+    shrink = 2 / (jnp.sqrt(low) + jnp.sqrt(high))
+    slope = decay * shrink**2
+    return pull * spread**2 / low, slope, spread * shrink, spread * (low * high) ** -0.25
+
+
+def colour(guide: Guide, noise: Path) -> tuple[Path, Scalar]:
+    """The path, and the log-Jacobian."""
+    centre, slope, step, first = _recursion(guide)
+    moves = (noise * step).at[0].set(noise[0] * first)
+    path = jax.lax.scan(lambda last, move: (slope * last + move,) * 2, jnp.zeros_like(centre), moves)[1]
+    return centre + path, jnp.sum((len(noise) - 1) * jnp.log(step) + jnp.log(first))
+
+
+def whiten(guide: Guide, path: Path) -> Path:
+    centre, slope, step, first = _recursion(guide)
+    gaps = path - centre
+    return jnp.concatenate([gaps[:1] / first, (gaps[1:] - slope * gaps[:-1]) / step])
+
+
+def first_tuning(size: int, dtype: Any) -> Tuned:
+    return begin_tuning(0.05, jnp.full(size, 0.01, dtype))
+
+
+def leap(
+    key: PRNGKeyArray,
+    log_density: Callable[[tuple[Array, Path]], Scalar],
+    start: tuple[Array, Path],
+    tuned: Tuned,
+    phase: Phase,
+    steps: int | None,
+) -> tuple[tuple[Array, Path], Tuned, dict[str, Any]]:
+    """One move of the coordinates and the noise: of between half `steps` and all of them, or with None by NUTS."""
+    import blackjax
+
+    key, length_key = jax.random.split(key)
+    metric = jnp.append(tuned.covariance, jnp.ones(start[1].size, start[1].dtype))
+    state = blackjax.hmc.init(start, log_density)
+    if steps is None:
+        state, info = blackjax.nuts.build_kernel()(key, state, log_density, tuned.step_size, metric, _DEPTH)
+    else:
+        length = jax.random.randint(length_key, (), steps // 2, steps + 1, jnp.int32)
+        state, info = blackjax.hmc.build_kernel()(key, state, log_density, tuned.step_size, metric, length)
+    acceptance = jnp.nan_to_num(info.acceptance_rate)
+    stats = {"acceptance": acceptance, "divergent": info.is_divergent}
+    return state.position, tune(tuned, phase, state.position[0], acceptance, _AIM), stats
+
+
+class Hamiltonian(AbstractKernel):
+    """For a smooth model, or one with an exact likelihood and so no path."""
+
+    nuts: bool = eqx.field(default=False, static=True)
+
+    def plan(self, model: Any) -> Plan:
+        return Plan(warmup=400 if isinstance(model, AbstractSmooth) else 200, thin=1)
+
+    def begin(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
+        (model_key, path_key), y = jax.random.split(key), problem.y
+        usual, model = self._usual(problem), scattered(model_key, problem.chart.only(model, *problem.chart.free), model)
+        path = jnp.zeros((len(y), 0), y.dtype)
+        if isinstance(model, AbstractSmooth):
+            guide = model.guide(usual)
+            path = colour(guide, jax.random.normal(path_key, (len(y), len(guide.decay)), y.dtype))[0]
+        return Position(model, path.T, first_tuning(len(problem.chart.position_of(model)), y.dtype))
+
+    def advance(self, key: PRNGKeyArray, position: Position, problem: Problem, phase: Phase) -> tuple[Position, dict]:
+        chart, usual = problem.chart.only(position.model, *problem.chart.free), self._usual(problem)
+        smooth = isinstance(position.model, AbstractSmooth)
+
+        def log_density(at: tuple[Array, Path]) -> Scalar:
+            model, total = chart.model_at(at[0])
+            total, shocks = total + chart.log_prior(model), problem.y - model.centre
+            if not smooth:
+                return total + model.terms(shocks).sum()
+            path, slope = colour(model.guide(usual), at[1])
+            states, density = model.unfold(path)
+            return total + slope + density + model.log_probs(states, shocks, gaps=problem.gaps).sum()
+
+        noise = whiten(position.model.guide(usual), position.path.T) if smooth else position.path.T
+        start, steps = (chart.position_of(position.model), noise), None if self.nuts else 40 if smooth else 4
+        (point, noise), tuned, stats = leap(key, log_density, start, position.extra, phase, steps)
+        model = chart.model_at(point)[0]
+        return Position(model, (colour(model.guide(usual), noise)[0] if smooth else noise).T, tuned), stats
+
+    def states(self, position: Position) -> Any:
+        return position.model.unfold(position.path.T)[0] if isinstance(position.model, AbstractSmooth) else None
+
+    @staticmethod
+    def _usual(problem: Problem) -> Array:
+        usual = mean_outer(problem.y)
+        return usual + jnp.diag(0.01 * jnp.diagonal(usual) + 1e-6 * cast_like(problem.chart.scale, usual) ** 2)

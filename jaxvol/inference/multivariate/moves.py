@@ -1,0 +1,131 @@
+"""Small exact moves that the multivariate sweeps share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core import matrices
+from jaxvol.core.constraints import Interval
+from jaxvol.core.loops import is_wide
+from jaxvol.core.noise import normals, uniforms
+from jaxvol.inference.multivariate.kernel import Problem
+
+
+class Keys:
+    """A stream of keys and draws. Its hashes fuse with the arithmetic around them, as `jax.random`'s do not."""
+
+    def __init__(self, key: PRNGKeyArray, dtype: Any):
+        self._keys, self._used, self.dtype = jax.random.split(key, 64), 0, dtype
+
+    def key(self) -> PRNGKeyArray:
+        self._used += 1
+        assert self._used <= len(self._keys)
+        return self._keys[self._used - 1]
+
+    def normal(self, *shape: int) -> Array:
+        return normals(self.key(), shape).astype(self.dtype)
+
+    def uniform(self, *shape: int) -> Array:
+        return uniforms(self.key(), shape).astype(self.dtype)
+
+    def offsets(self, tries: int, *shape: int) -> Array:
+        """Offsets to candidates, the first of which stays put. Each sees the rest as the first sees them.
+
+        So choosing among them in proportion to their density is a reversible move (Tjelmeland, 2004).
+        """
+        normal = self.normal(tries, *shape)
+        return normal - normal[0]
+
+    def sizes(self, least: float, most: float, *shape: int) -> Array:
+        """Step sizes that are uniform in the logarithm, which suit a wide range of posteriors with no tuning."""
+        return least * (most / least) ** self.uniform(*shape)
+
+    def choose(self, log_densities: Array) -> Array:
+        """An index along the first axis, in proportion to the densities. NaN is never chosen over a number."""
+        noisy = log_densities - jnp.log(-jnp.log(self.uniform(*log_densities.shape)))
+        return jnp.argmax(jnp.where(jnp.isnan(noisy), -jnp.inf, noisy), axis=0)
+
+    def leave(self, log_densities: Array) -> Array:
+        """As `choose`, from index 0, but staying there less often (Liu, 1996)."""
+        logs = jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
+        weights, index = jnp.exp(logs - logs.max(axis=0)), self.choose(logs.at[0].set(-jnp.inf))
+        rest = weights[1:].sum(axis=0)
+        return jnp.where(self.uniform(*index.shape) * (rest - chosen(weights, index) + weights[0]) < rest, index, 0)
+
+    def gamma(self, shapes: Array) -> Array:
+        """With unit rate and shapes of at least 1, by Marsaglia and Tsang's (2000) method."""
+        key, peaks = self.key(), shapes - 1 / 3
+
+        def attempt(held: tuple[Array, Array]) -> tuple[Array, Array]:
+            normal_key, uniform_key = jax.random.split(jax.random.fold_in(key, held[1]))
+            normal = normals(normal_key, peaks.shape).astype(self.dtype)
+            cube = (1 + normal * jax.lax.rsqrt(9 * peaks)) ** 3
+            passed = jnp.log(uniforms(uniform_key, peaks.shape)) < normal**2 / 2 + peaks * (1 - cube + jnp.log(cube))
+            return jnp.where((held[0] < 0) & passed, peaks * cube, held[0]), held[1] + 1
+
+        first = jnp.full_like(peaks, -1), jnp.zeros((), jnp.int32)
+        return jax.lax.while_loop(lambda held: (held[0] < 0).any() & (held[1] < 30), attempt, first)[0]
+
+
+def chosen(candidates: Array, index: Array) -> Array:
+    return jnp.take_along_axis(candidates, index[None], axis=0)[0]
+
+
+class Rule(NamedTuple):
+    """A bounded block's range and prior. A fixed block has neither."""
+
+    bounds: Interval | None = None
+    prior: Any = None
+
+    @staticmethod
+    def of(problem: Problem, name: str) -> "Rule":
+        return Rule(problem.chart.free.get(name), problem.prior(name))
+
+    def moved(self, values: Array, offsets: Array) -> tuple[Array, Array]:
+        """Candidates at these offsets on the open scale, and their prior log density there."""
+        if self.bounds is None:
+            return jnp.broadcast_to(values, offsets.shape), jnp.zeros_like(offsets)
+        moved, slopes = self.bounds.from_open(self.bounds.to_open(values) + offsets)
+        return moved, slopes + self.prior.log_prob(moved)
+
+    def draw(
+        self, keys: Keys, values: Array, sizes: Any, log_likelihood: Callable[[Array], Array], tries: int
+    ) -> Array:
+        """Move each entry on its own. `log_likelihood` gives each entry's."""
+        if self.bounds is None:
+            return values
+        candidates, priors = self.moved(values, sizes * keys.offsets(tries, *values.shape))
+        return chosen(candidates, keys.leave(priors + jax.vmap(log_likelihood)(candidates)))
+
+
+def draw_blocks(keys: Keys, problem: Problem, model: Any, name: str, size: Any, log_likelihood: Any, tries: int) -> Any:
+    """The model with the whole of one block moved."""
+    chart = problem.chart.only(model, name)
+    start = chart.position_of(model)
+
+    def candidate(offset: Array) -> tuple[Array, Array]:
+        moved, slope = chart.model_at(start + offset)
+        return moved.value(name), slope + chart.log_prior(moved) + log_likelihood(moved)
+
+    values, densities = jax.vmap(candidate)(size * keys.offsets(tries, len(start)))
+    return model.with_values({name: values[keys.leave(densities)]})
+
+
+def draw_normal(precision: Array, shift: Array, normal: Array) -> Array:
+    """From the density proportional to `exp(shift . x - x' precision x / 2)`."""
+    root = matrices.cholesky(precision)
+    return matrices.solve_upper(root, matrices.solve_lower(root, shift) + normal)
+
+
+def draw_regression(gram: Array, shift: Array, now: Array, free: Any, prior: tuple, normal: Array) -> Array:
+    """New coefficients, from the weighted `X'X` and `X'` times the residuals. `prior` is a mean and a variance."""
+    precision = matrices.masked(gram + jnp.diag(1 / prior[1] + 0 * now), free)
+    return now + free * draw_normal(precision, free * (shift + (prior[0] - now) / prior[1]), normal)
+
+
+def each_series(function: Callable[[Any], Any], items: Any) -> Any:
+    """Map a scalar recursion over series. A CPU is faster with one tight loop for each."""
+    return jax.vmap(function)(items) if is_wide() else jax.lax.map(function, items)

@@ -1,0 +1,93 @@
+"""Maximising a multivariate likelihood. One evaluation is milliseconds of work, so the host steers the search."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.optimize import minimize
+
+from jaxvol.core.arrays import dot
+from jaxvol.core.precision import epsilon, working_dtype
+from jaxvol.inference.covariance import positive_inverse
+from jaxvol.inference.multivariate.chart import Chart
+
+# From a model and its data to the terms of the log-likelihood. It must be defined at module level.
+Terms = Callable[[Any, Any], Any]
+
+_FEW, _MANY = 4, 400
+_MOST_STEPS, _ATTEMPTS, _MARGIN = 2000, 3, 10.0
+
+
+class Summit(NamedTuple):
+    model: Any
+    value: float
+    converged: bool
+
+
+@partial(jax.jit, static_argnums=0)
+def slope(terms: Terms, position: Any, chart: Chart, data: Any) -> tuple[Any, Any, Any]:
+    """The value and gradient. Few parameters go forwards, which stores no history and gives each day's score too."""
+
+    def at(position: Any) -> Any:
+        return terms(chart.model_at(position)[0], data)
+
+    if len(position) > _FEW:
+        return *jax.value_and_grad(lambda position: at(position).sum())(position), None
+    scores, values = jax.jacfwd(lambda position: (at(position),) * 2, has_aux=True)(position)
+    return values.sum(), scores.sum(axis=0), dot(scores.T, scores)
+
+
+position_of = jax.jit(Chart.position_of)
+_values_at = jax.jit(lambda chart, position: chart.model_at(position)[0].params)
+
+
+def model_at(chart: Chart, position: np.ndarray) -> Any:
+    values = _values_at(chart, position.astype(working_dtype()))
+    return chart.model.with_values({name: np.array(values[name], float) for name in chart.free})
+
+
+def climb(terms: Terms, chart: Chart, data: Any, starts: list[Any], days: int) -> Summit:
+    """Search from the best of these models, and from any that is nearly as high as where that search ends."""
+    data, seen = jax.device_put(data), dict[bytes, Any]()
+
+    def look(position: np.ndarray) -> tuple[float, np.ndarray, Any]:
+        if position.tobytes() not in seen:
+            value, gradient, outer = jax.device_get(slope(terms, position.astype(working_dtype()), chart, data))
+            sound = np.isfinite(value) and np.isfinite(gradient).all()
+            found = (-float(value), -gradient.astype(float), outer) if sound else (np.inf, 0 * position, None)
+            seen[position.tobytes()] = found
+        return seen[position.tobytes()]
+
+    positions = sorted((np.array(position_of(chart, start), float) for start in starts), key=lambda own: look(own)[0])
+    # The gradient is in standard errors of a well-determined coordinate, unless rounding hides that much.
+    aim, acceptable = max(3e-5 * days**0.5, 100 * days * epsilon()), max(1e-2 * days**0.5, 10 * days * epsilon() ** 0.5)
+    best = Summit(starts[0], -np.inf, False)
+    for position in positions:
+        if not np.isfinite(look(position)[0]) or (best.converged and -look(position)[0] < best.value - _MARGIN):
+            break
+        for _ in range(_ATTEMPTS * bool(len(position))):
+            position = _descend(look, position, aim, days)
+            if np.abs(look(position)[1]).max() <= acceptable:
+                break
+        loss, gradient, _ = look(position)
+        found = Summit(model_at(chart, position), -loss, bool(np.abs(gradient).max(initial=0) <= acceptable))
+        best = max(best, found, key=lambda own: own.value + 1e-3 * own.converged)
+    return best
+
+
+def _descend(look: Callable[[np.ndarray], Any], start: np.ndarray, aim: float, days: int) -> np.ndarray:
+    first, _, outer = look(start)
+
+    def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient, _ = look(position)
+        return min(value - first, 1e3 * days), gradient
+
+    options: dict[str, Any] = {"gtol": aim, "maxiter": _MOST_STEPS}
+    if len(start) > _MANY:
+        return minimize(loss, start, jac=True, method="L-BFGS-B", options=options | {"maxcor": 40, "ftol": 1e-13}).x
+    guess: Any = np.nan if outer is None else positive_inverse(outer.astype(float) + np.eye(len(start)))
+    guess = guess if np.isfinite(guess).all() else np.eye(len(start)) * 10 / days
+    with np.errstate(all="ignore"):
+        return minimize(loss, start, jac=True, method="BFGS", options=options | {"hess_inv0": (guess + guess.T) / 2}).x

@@ -1,0 +1,29 @@
+"""Models of several assets' covariance."""
+
+from jaxvol.models.multivariate.bekk import BEKK, DiagonalVech
+from jaxvol.models.multivariate.cholesky import CholeskySV
+from jaxvol.models.multivariate.conditional import CCC, DCC
+from jaxvol.models.multivariate.correlated import CommonFactorSV, CorrelatedSV
+from jaxvol.models.multivariate.factor_arch import OGARCH, FactorARCH, LatentFactorARCH
+from jaxvol.models.multivariate.factor_sv import FactorSV
+from jaxvol.models.multivariate.observed import MultivariateEWMA
+from jaxvol.models.multivariate.uhlig import UhligWishart
+from jaxvol.models.multivariate.wishart import WishartAR, WishartSV
+
+__all__ = [
+    "BEKK",
+    "CCC",
+    "DCC",
+    "OGARCH",
+    "CholeskySV",
+    "CommonFactorSV",
+    "CorrelatedSV",
+    "DiagonalVech",
+    "FactorARCH",
+    "FactorSV",
+    "LatentFactorARCH",
+    "MultivariateEWMA",
+    "UhligWishart",
+    "WishartAR",
+    "WishartSV",
+]

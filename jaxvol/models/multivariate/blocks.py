@@ -1,0 +1,103 @@
+"""A multivariate model's parameters come in arrays, each with a range, a prior and labelled axes."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol.core.arrays import is_traced
+from jaxvol.core.constraints import REAL, Interval
+from jaxvol.core.errors import ModelError
+from jaxvol.core.parameters import as_parameter
+
+UNIT, ABOVE_ZERO = Interval(0.0, 1.0), Interval(0.0)
+
+
+def values_field() -> Any:
+    """The field of a block. Until the model is sized it may be None, or a number that stands for every entry."""
+    return eqx.field(
+        default=None, kw_only=True, converter=lambda value: None if value is None else as_parameter("A value", value)
+    )
+
+
+def option(default: Any, *, kw_only: bool = True) -> Any:
+    return eqx.field(default=default, static=True, kw_only=kw_only)
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """`axes` has a letter an axis: `a` for assets, `f` for factors and `r` for regimes.
+
+    A `"correlation"` or `"covariance"` `form` is a positive definite matrix, and `bounds` then holds the latter's
+    diagonal. A `"singular"` one is a covariance that may be semi-definite. `room` gives a further upper bound from the
+    earlier blocks. Entries outside `free` stay at their default. A block `in_units` is a multiple of the returns.
+    """
+
+    axes: str
+    default: Any
+    bounds: Interval = REAL
+    form: str = "entries"
+    free: np.ndarray | None = None
+    room: Callable[[Mapping[str, Any]], Any] | None = None
+    in_units: bool = False
+
+    def listed(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The entries that are parameters in their own right."""
+        if self.form == "entries":
+            return np.ones(shape, bool) if self.free is None else self.free
+        return np.tri(shape[0], k=-(self.form == "correlation"), dtype=bool)
+
+    def filled(self, name: str, value: Any, shape: tuple[int, ...]) -> Any:
+        """The whole array. One number is every entry, or every correlation, or every variance of a diagonal matrix."""
+        xp: Any = jnp if is_traced(value) else np
+        value = np.array(self.default, float) if value is None else value
+        if np.shape(value) == shape:
+            return value
+        if np.ndim(value):
+            wanted = f"one number or an array of shape {shape}" if shape else "one number"
+            raise ModelError(f"{name} must be {wanted}, not of shape {np.shape(value)}.")
+        if self.form == "correlation":
+            return xp.where(np.eye(shape[0], dtype=bool), 1, value)
+        if self.form == "covariance":
+            return xp.where(np.eye(shape[0], dtype=bool), value, 0)
+        return xp.full(shape, value) if self.free is None else xp.where(self.free, value, self.default)
+
+    def check(self, name: str, values: Mapping[str, Any]) -> None:
+        value = np.asarray(values[name])
+        own, subject = (np.diag(value), f"The diagonal of {name}") if self.form != "entries" else (value, name)
+        own = own if self.free is None else own[self.free]
+        for wrong in own[~self.bounds.contains(own)].ravel()[:1]:
+            raise ModelError(f"{subject} must be {self.bounds.describe()}, not {wrong:g}.")
+        if self.room is not None and np.any(own > self.room(values) + 1e-6):
+            raise ModelError(f"{subject} is too large, given the other parameters, for a stationary covariance.")
+        if self.free is not None and np.any((value != self.default) & ~self.free):
+            place = tuple(np.argwhere((value != self.default) & ~self.free)[0].tolist())
+            held = np.broadcast_to(self.default, value.shape)[place]
+            raise ModelError(f"{name}{list(place)} must be {held:g}, which identifies this model.")
+        if self.form == "entries":
+            return
+        if self.form == "correlation" and not np.allclose(own, 1):
+            raise ModelError(f"{subject} must be 1.")
+        symmetric = np.isfinite(value).all() and np.allclose(value, value.T, atol=1e-6 * np.abs(value).max())
+        least = np.linalg.eigvalsh(value)[0] if symmetric else -np.inf
+        if not symmetric or (least < -1e-6 * np.abs(value).max() if self.form == "singular" else least <= 0):
+            raise ModelError(f"{name} must be symmetric and positive {'semi-' * (self.form == 'singular')}definite.")
+
+
+def correlation_block(axes: str, default: float = 0.0) -> Block:
+    return Block(axes, default, form="correlation")
+
+
+def covariance_block(default: Any = 1.0) -> Block:
+    return Block("aa", default, ABOVE_ZERO, form="covariance")
+
+
+def loadings_block(assets: int, factors: int, *, triangular: bool = True, in_units: bool = True) -> Block:
+    """By default the first factor moves every asset alike, and each later one a contrast."""
+    rows, columns = np.ogrid[:assets, :factors]
+    free = (rows >= columns) | (not triangular)
+    default = np.cos(np.pi * columns * (rows - columns) / max(assets - 1, 1)) * np.where(columns, 0.5, 0.8)
+    return Block("af", default * free, free=free, in_units=in_units)

@@ -1,0 +1,75 @@
+"""Cholesky stochastic volatility."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol import priors
+from jaxvol.core import matrices
+from jaxvol.core.constraints import CORRELATION
+from jaxvol.core.vector_laws import Dense
+from jaxvol.models.multivariate.blocks import ABOVE_ZERO, Block, option, values_field
+from jaxvol.models.multivariate.hidden import AbstractHidden, autoregress, volatility_priors
+
+
+class CholeskyState(NamedTuple):
+    """The equations' log variances, and their coefficients if those move."""
+
+    h: Array
+    coefficients: Array | None
+
+
+class CholeskySV(AbstractHidden):
+    """Lopes, McCulloch and Tsay's model: each asset is regressed on the earlier ones, with an SV error.
+
+    Each coefficient is an AR(1) about `coef`, with `coef_phi` and `coef_sigma`, or constant without `time_varying`.
+    The model, and so every result, depends on the order of the assets. It takes no day with only some returns.
+    """
+
+    time_varying: bool = option(True)
+    mu: Array = values_field()
+    phi: Array = values_field()
+    sigma: Array = values_field()
+    coef: Array = values_field()
+    coef_phi: Array = values_field()
+    coef_sigma: Array = values_field()
+    takes_gaps: ClassVar[bool] = False
+
+    def own_blocks(self, assets: int) -> dict[str, Block]:
+        below = np.tri(assets, k=-1, dtype=bool)
+        own = {"mu": Block("a", 0.0), "phi": Block("a", 0.95, CORRELATION), "sigma": Block("a", 0.2, ABOVE_ZERO)}
+        own["coef"] = Block("aa", below / np.arange(1, assets + 1)[:, None], free=below)
+        if self.time_varying:
+            own["coef_phi"] = Block("aa", 0.95 * below, CORRELATION, free=below)
+            own["coef_sigma"] = Block("aa", 0.02 * below, ABOVE_ZERO, free=below)
+        return own
+
+    def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
+        root = np.linalg.cholesky(matrices.second_moments(shocks))
+        coef = np.tril(-np.linalg.inv(root / np.diag(root)), -1)
+        moving = {"coef_phi": 0.95, "coef_sigma": 0.01} if self.time_varying else {}
+        return [{"mu": 2 * np.log(np.diag(root)) - 0.3, "phi": 0.9, "sigma": 0.3, "coef": coef} | moving]
+
+    def default_priors(self, scale: float) -> dict[str, Any]:
+        own = {
+            "coef": priors.Normal(0.0, 1.0),
+            "coef_phi": priors.Beta(100.0, 1.5),
+            "coef_sigma": priors.HalfNormal(0.02),
+        }
+        return super().default_priors(scale) | volatility_priors(scale) | own
+
+    def law(self, state: CholeskyState) -> Dense:
+        coefficients = self.coef if state.coefficients is None else state.coefficients
+        root = matrices.solve_lower(matrices.identity_like(coefficients) - coefficients, jnp.diag(jnp.exp(state.h / 2)))
+        return Dense(matrices.product(root, root.T))
+
+    def initial(self, key: PRNGKeyArray) -> CholeskyState:
+        return self.advance(key, (None, None), self.mu)
+
+    def advance(self, key: PRNGKeyArray, state: Any, shock: Array) -> CholeskyState:
+        keys = jax.random.split(key)
+        moved = autoregress(keys[1], state[1], self.coef, self.coef_phi, self.coef_sigma) if self.time_varying else None
+        return CholeskyState(autoregress(keys[0], state[0], self.mu, self.phi, self.sigma), moved)

@@ -1,0 +1,189 @@
+"""Covariances that are driven by a few GARCH factors."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxvol.core import matrices
+from jaxvol.core.arrays import split_missing
+from jaxvol.core.errors import whole_number
+from jaxvol.core.matrices import product, second_moments
+from jaxvol.core.vector_laws import Dense, LowRank
+from jaxvol.models.multivariate.blocks import ABOVE_ZERO, UNIT, Block, loadings_block, option, values_field
+from jaxvol.models.multivariate.margins import AbstractMargins
+from jaxvol.models.multivariate.observed import AbstractObserved, mean_outer
+
+MOST_FACTORS = 50
+
+
+def factor_count(factors: Any, *arrays: Any) -> int:
+    """As given, or else the columns of any of these arrays, or else 1."""
+    shown = [np.shape(array)[1] for array in arrays if np.ndim(array) == 2]
+    return whole_number("factors", [*shown, 1][0] if factors is None else factors, 1, MOST_FACTORS)
+
+
+def principal_axes(covariance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest eigenvalues, and their vectors, each with a positive sum."""
+    values, axes = (part[..., ::-1][..., :count] for part in np.linalg.eigh(covariance))
+    return values, axes * np.where(axes.sum(axis=0) < 0, -1, 1)
+
+
+def rough_loadings(covariance: np.ndarray, count: int, *, triangular: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Loadings and own variances, by iterated principal factors."""
+    correlation, sizes = matrices.normalised(covariance), np.sqrt(np.diag(covariance))
+    own = np.full(len(covariance), 0.5)
+    for _ in range(20):
+        values, axes = principal_axes(correlation - np.diag(own), count)
+        loadings = axes * np.sqrt(np.maximum(values, 0.01))
+        own = np.maximum(1 - np.sum(loadings**2, axis=1), 0.05)
+    if triangular:
+        loadings = np.linalg.qr(loadings.T)[1].T
+        loadings = loadings * np.where(np.diag(loadings) < 0, -1, 1)
+    return loadings * sizes[:, None], own * sizes**2
+
+
+class AbstractPortfolioFactors(AbstractMargins):
+    """`H_t = loadings diag(v_t) loadings' + residual`, where `v` holds the GARCH variances of `portfolios' u`.
+
+    `loadings` and `residual` come from the regression of the shocks on those portfolios.
+    """
+
+    factors: int | None = option(None)
+    portfolios: Array = values_field()
+    loadings: Array = values_field()
+    residual: Array = values_field()
+    series_axis: ClassVar[str] = "f"
+
+    def count(self, assets: int) -> int:
+        return factor_count(self.factors, self.portfolios, self.loadings)
+
+    def axis_sizes(self) -> dict[str, int]:
+        return {"f": self.count(self.assets or 2)}
+
+    @property
+    def fewest_assets(self) -> int:
+        return max(2, factor_count(self.factors, self.portfolios, self.loadings))
+
+    def own_blocks(self, assets: int) -> dict[str, Block]:
+        usual = 0.3 + 0.7 * np.eye(assets) + np.diag(np.arange(assets) / assets)
+        given = self.portfolios if np.shape(self.portfolios) == (assets, self.count(assets)) else None
+        weights = given if isinstance(given, np.ndarray) else principal_axes(usual, self.count(assets))[1]
+        defaults = self.regressed(usual, weights)
+        own = {name: Block("af", defaults[name]) for name in ("portfolios", "loadings")}
+        own["residual"] = Block("aa", defaults["residual"], form="singular")
+        return own | self.margin_blocks() | self.tail_block()
+
+    def redundant(self, held: Any) -> int:
+        return (len({"portfolios", "loadings"} - set(held)) * self.size + 1) * self.count(self.size)
+
+    @staticmethod
+    def regressed(covariance: np.ndarray, portfolios: np.ndarray) -> dict[str, Any]:
+        between = portfolios.T @ covariance @ portfolios
+        loadings = covariance @ portfolios @ np.linalg.pinv(between)
+        left = np.eye(len(covariance)) - loadings @ portfolios.T
+        residual = left @ covariance @ left.T if left.trace() > 0.5 else 0 * left
+        return {"portfolios": portfolios, "loadings": loadings, "residual": (residual + residual.T) / 2}
+
+    def _portfolio_shocks(self, covariance: Array, shock: Array) -> Array:
+        """With gaps, values that have the portfolios' expected squares."""
+
+        def with_gaps() -> Array:
+            mean, spread = matrices.completed(covariance, shock)
+            centre = product(self.portfolios.T, mean)
+            size = jnp.sqrt(centre**2 + Dense(spread).along(self.portfolios.T))
+            return jnp.where(seen.any(), jnp.where(centre < 0, -size, size), jnp.nan)
+
+        values, seen = split_missing(shock)
+        return jax.lax.cond(seen.all(), lambda: product(self.portfolios.T, values), with_gaps)
+
+    def components(self, shocks: Array) -> Array:
+        usual = mean_outer(shocks)
+        return jax.lax.map(lambda shock: self._portfolio_shocks(usual, shock), shocks)
+
+    def _covariance(self, variances: Array) -> Array:
+        return product(self.loadings * variances, self.loadings.T) + self.residual
+
+    def law(self, state: Any) -> Dense:
+        return self.dense(self._covariance(self.predicted(state)))
+
+    def update(self, state: Any, shock: Array) -> Any:
+        return self.updated(state, self._portfolio_shocks(self.law(state).covariance, shock))
+
+    def outlook(self, state: Any, steps: int) -> Array | None:
+        variances = self.margin_outlook(state, steps)
+        return None if variances is None else jax.vmap(self._covariance)(variances)
+
+
+class OGARCH(AbstractPortfolioFactors):
+    """Orthogonal GARCH: a `margin` for each principal component of the standardised returns.
+
+    With `factors`, only the first so many have one, and the rest keep their sample variance.
+    """
+
+    def count(self, assets: int) -> int:
+        return assets if self.factors is None and self.portfolios is None else super().count(assets)
+
+    def measured(self, shocks: np.ndarray) -> dict[str, Any]:
+        covariance = second_moments(shocks)
+        sizes = np.sqrt(np.diag(covariance))
+        axes = principal_axes(matrices.normalised(covariance), self.count(self.size))[1]
+        return self.regressed(covariance, axes * (sizes.mean() / sizes[:, None]))
+
+
+class FactorARCH(AbstractPortfolioFactors):
+    """Engle, Ng and Rothschild's model. The factors are the returns of portfolios, a column each.
+
+    Choose them with `fixed={"portfolios": weights}`. Otherwise one factor is the equally weighted portfolio, and
+    several are the principal components of the covariance.
+    """
+
+    def measured(self, shocks: np.ndarray) -> dict[str, Any]:
+        covariance, count = second_moments(shocks), self.count(self.size)
+        equal = np.full((self.size, 1), 1 / self.size)
+        return self.regressed(covariance, equal if count == 1 else principal_axes(covariance, count)[1])
+
+
+class LatentFactorARCH(AbstractObserved):
+    """Diebold and Nerlove's hidden GARCH factors, of unit variance, plus noise with constant `variances`.
+
+    As in Harvey, Ruiz and Sentana, a factor's square is replaced by its expectation given that day's returns.
+    The loadings are 0 above the diagonal.
+    """
+
+    factors: int | None = option(None, kw_only=False)
+    loadings: Array = values_field()
+    variances: Array = values_field()
+    alpha: Array = values_field()
+    beta: Array = values_field()
+
+    def axis_sizes(self) -> dict[str, int]:
+        return {"f": factor_count(self.factors, self.loadings)}
+
+    def own_blocks(self, assets: int) -> dict[str, Block]:
+        return {
+            "loadings": loadings_block(assets, self.axis_sizes()["f"]),
+            "variances": Block("a", 0.5, ABOVE_ZERO),
+            "alpha": Block("f", 0.08, UNIT),
+            "beta": Block("f", 0.9, UNIT, room=lambda known: 1 - known["alpha"]),
+        }
+
+    def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
+        loadings, variances = rough_loadings(second_moments(shocks), self.axis_sizes()["f"], triangular=True)
+        return [{"loadings": loadings, "variances": variances, "alpha": 0.08, "beta": 0.9}]
+
+    def init(self, shocks: Array) -> Array:
+        return self.steady_state()
+
+    def steady_state(self) -> Array:
+        return jnp.ones_like(self.alpha)
+
+    def law(self, state: Array) -> LowRank:
+        return LowRank(self.loadings * jnp.sqrt(state), self.variances)
+
+    def update(self, state: Array, shock: Array) -> Array:
+        mean, root = self.law(state).factors(shock)
+        squares = mean**2 + jnp.sum(matrices.solve_lower(root, matrices.identity_like(root)) ** 2, axis=0)
+        return 1 - self.alpha - self.beta + (self.alpha * squares + self.beta) * state

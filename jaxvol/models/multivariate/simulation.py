@@ -1,0 +1,27 @@
+"""Simulation of any multivariate model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core.arrays import cast_like, take
+from jaxvol.models.multivariate.base import AbstractMultivariate
+from jaxvol.models.multivariate.hidden import AbstractHidden
+from jaxvol.models.multivariate.observed import AbstractObserved
+
+
+def simulate_panel(model: AbstractMultivariate, key: PRNGKeyArray, length: int) -> tuple[Array, Any]:
+    """The returns `(time, asset)` and each day's state, in the default floating dtype."""
+    model, (first_key, key) = cast_like(model, jnp.zeros(())), jax.random.split(key)
+    assert isinstance(model, AbstractHidden | AbstractObserved)
+    first = model.initial(first_key) if isinstance(model, AbstractHidden) else model.steady_state()
+    burn_in = 0 if isinstance(model, AbstractHidden) else model.burn_in
+
+    def step(state: Any, key: PRNGKeyArray) -> tuple[Any, tuple[Array, Any]]:
+        shock_key, state_key = jax.random.split(key)
+        shock = model.law(state).sample(shock_key)
+        return model.advance(state_key, state, shock), (shock + model.centre, state)
+
+    return take(jax.lax.scan(step, first, jax.random.split(key, burn_in + length))[1], slice(burn_in, None))

@@ -1,0 +1,85 @@
+"""Uhlig's Wishart random walk, and what the Wishart models share."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol import priors
+from jaxvol.core import matrices
+from jaxvol.core.arrays import split_missing
+from jaxvol.core.constraints import Interval
+from jaxvol.core.matrices import cholesky, product
+from jaxvol.core.vector_laws import Dense
+from jaxvol.models.multivariate.blocks import Block, values_field
+from jaxvol.models.multivariate.observed import AbstractObserved, mean_outer
+
+
+def degrees_block(assets: int) -> Block:
+    """With more than `assets + 1` degrees of freedom, the covariance has a mean."""
+    return Block("", 10.0 * assets + 20, Interval(assets + 1.0))
+
+
+def draw_bartlett(key: PRNGKeyArray, nu: Array, size: int) -> Array:
+    """The Cholesky factor of a standard Wishart matrix."""
+    normal_key, gamma_key = jax.random.split(key)
+    squares = jax.random.chisquare(gamma_key, nu - jnp.arange(size, dtype=nu.dtype), dtype=nu.dtype)
+    return jnp.tril(jax.random.normal(normal_key, (size, size), nu.dtype), -1) + jnp.diag(jnp.sqrt(squares))
+
+
+class UhligWishart(AbstractObserved):
+    """Uhlig's random walk of the precision matrix, whose filter is exact.
+
+    Before day `t` the precision is Wishart with `nu` degrees of freedom and mean `inv(S)`, so the returns are
+    multivariate t. Then `S` becomes `(nu S + u u') / (nu + 1)`. It starts from the sample's covariance, and stands
+    still on a day with no returns. Other gaps would break the filter, and are refused.
+    """
+
+    nu: Array = values_field()
+    takes_gaps: ClassVar[bool] = False
+    burn_in: ClassVar[int] = 0
+
+    def own_blocks(self, assets: int) -> dict[str, Block]:
+        return {"nu": degrees_block(assets)}
+
+    def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
+        return [{"nu": 5.0 * self.size + 10}]
+
+    def default_priors(self, scale: float) -> dict[str, Any]:
+        return super().default_priors(scale) | {"nu": priors.Exponential(0.01)}
+
+    def init(self, shocks: Array) -> Array:
+        return mean_outer(shocks)
+
+    def steady_state(self) -> Array:
+        return jnp.eye(self.size, dtype=self.nu.dtype)
+
+    def law(self, state: Array) -> Dense:
+        return Dense(state * (self.nu / (self.nu - self.size - 1)), self.nu - self.size + 1)
+
+    def update(self, state: Array, shock: Array) -> Array:
+        values, seen = split_missing(shock)
+        return jnp.where(seen.all(), (self.nu * state + jnp.outer(values, values)) / (self.nu + 1), state)
+
+    def outlook(self, state: Array, steps: int) -> Array:
+        growth = self.nu * (self.nu - self.size) / ((self.nu + 1) * (self.nu - self.size - 1))
+        return self.law(state).covariance * growth ** jnp.arange(steps, dtype=state.dtype)[:, None, None]
+
+    def filtered(self, state: Array, seen: Array) -> Array:
+        """The mean covariance of the day that led to this state."""
+        return state * (self.nu + seen) / (self.nu + seen - self.size - 1)
+
+    def draw_backwards(self, key: PRNGKeyArray, states: Array, seen: Array) -> Array:
+        """A path of precisions given all the returns, from the state after each day and whether that day was seen."""
+        last_key, normal_key = jax.random.split(key)
+        half = matrices.solve_upper(cholesky(self.nu * states[-1]), draw_bartlett(last_key, self.nu, self.size))
+
+        def step(later: Array, now: tuple) -> tuple[Array, Array]:
+            state, normal, moved = now
+            added = matrices.solve_upper(cholesky((self.nu + 1) * state), normal)
+            return (jnp.where(moved, self.nu / (self.nu + 1) * later + jnp.outer(added, added), later),) * 2
+
+        normals = jax.random.normal(normal_key, states.shape[:2], states.dtype)
+        return jax.lax.scan(step, product(half, half.T), (states, normals, seen), reverse=True)[1]

@@ -1,0 +1,138 @@
+"""The result of `backtest` for multivariate models."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol import stats
+from jaxvol.core.errors import ModelError, one_of
+from jaxvol.forecasting.multivariate.ahead import least_variance
+from jaxvol.forecasting.multivariate.rolling import JointAnswers
+from jaxvol.io.panel import Panel
+from jaxvol.results.backtest import Backtest
+from jaxvol.results.judging import SET_SIZE
+from jaxvol.results.showing import AbstractShown
+
+LOSSES = ("qlike", "log_score", "min_variance")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class MultivariateBacktest(AbstractShown):
+    """Out-of-sample covariance forecasts from several models, their scores and their tests.
+
+    `portfolio` is an ordinary `Backtest` of the weighted return, with its variance, VaR and expected shortfall.
+    All models are judged on the same `n` forecasts: those that are sound for every one of them.
+    """
+
+    methods: dict[str, str]
+    notes: list[str]
+    portfolio: Backtest
+    _panel: Panel
+    _answers: dict[str, JointAnswers]
+
+    @functools.cached_property
+    def forecasts(self) -> pd.DataFrame:
+        """A row for each model, asset, origin and horizon, with the `variance`, the `actual` return and a `status`.
+
+        That is `"ok"`, or why the row is not scored: `"too-short"`, `"singular"`, `"not-converged"` or `"low-ess"`.
+        """
+        tables, dates = [], self.portfolio.forecasts[["origin", "target", "horizon"]].iloc[: self._actual[..., 0].size]
+        for name, answers in self._answers.items():
+            variances = np.diagonal(self.covariance(name), axis1=2, axis2=3).reshape(len(dates), -1)
+            status, ess = (np.repeat(own, len(self._horizons)) for own in (answers.status, answers.ess))
+            for place, asset in enumerate(self._panel.assets):
+                own = np.where((status == "ok") & np.isnan(variances[:, place]), "too-short", status).astype(object)
+                columns = {"variance": variances[:, place], "status": own, "actual": self._actual[..., place].ravel()}
+                tables.append(
+                    pd.DataFrame({"model": name, "asset": [asset] * len(dates), **dates, **columns, "ess": ess})
+                )
+        return pd.concat(tables, ignore_index=True)
+
+    def covariance(self, model: Any) -> np.ndarray:
+        """One model's forecasts, `(origin, horizon, asset, asset)`. An asset that a window leaves out has NaN."""
+        if model not in self._answers:
+            raise ModelError(f"model must be one of {', '.join(map(repr, self._answers))}, not {model!r}.")
+        return self._answers[model].covariance[:, self.portfolio._columns]
+
+    def scores(self) -> pd.DataFrame:
+        """The mean `qlike`, `log_score` and `min_variance`. Lower is better, except for the log score.
+
+        For a forecast `H` and returns `y`, QLIKE is `log det H + y' inv(H) y`. `min_variance` is the realised variance
+        of the portfolio that has the least under `H`. Each uses the assets that have a return on the day.
+        """
+        rows = {}
+        for place, horizon in enumerate(self._horizons):
+            losses = self._losses[:, self._used(place), place]
+            means = losses.mean(axis=1) * [1, -1, 1] if losses.size else np.full(losses.shape[::2], np.nan)
+            for name, own in zip(self._answers, means, strict=True):
+                rows[name, horizon] = dict(zip(LOSSES, own, strict=True)) | {"n": losses.shape[1]}
+        return self._table(rows)
+
+    def comparison(self, loss: str = "qlike") -> pd.DataFrame:
+        """Whether the differences in a loss are significant, as in `Backtest.comparison`."""
+        rows = {}
+        for horizon in self._horizons.tolist():
+            losses = self.losses(loss, horizon=horizon).to_numpy()
+            means = losses.mean(axis=0) if len(losses) else np.full(losses.shape[1], np.nan)
+            in_set = stats.model_confidence_set(losses, block=max(round(len(losses) ** (1 / 3)), 2 * horizon - 1))
+            for name, own, mean, pvalue in zip(self._answers, losses.T, means, in_set, strict=True):
+                lead = stats.diebold_mariano(own, losses[:, means.argmin()], horizon=horizon)
+                row = {loss: -mean if loss == "log_score" else mean, "dm": lead.statistic, "dm_pvalue": lead.pvalue}
+                rows[name, horizon] = row | {"mcs_pvalue": pvalue, "best": not pvalue < SET_SIZE, "n": len(own)}
+        return self._table(rows)
+
+    def losses(self, loss: str = "qlike", *, horizon: Any = None) -> pd.DataFrame:
+        """Each forecast's loss by its target, a column a model, for one horizon. Lower is always better."""
+        place, kind = self.portfolio._place(horizon), LOSSES.index(one_of("loss", loss, LOSSES))
+        used = self._used(place)
+        targets = self._panel.index[self.portfolio._windows.known[used] + self._horizons[place] - 1]
+        return pd.DataFrame(self._losses[:, used, place, kind].T, targets, pd.Index(list(self._answers), name="model"))
+
+    def risk_tests(self) -> pd.DataFrame:
+        """Those of the portfolio's VaR and expected shortfall."""
+        return self.portfolio.risk_tests()
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Each model's running loss less the leader's, as `jv.plots.loss_differences` draws them."""
+        from jaxvol.plots import loss_differences
+
+        return loss_differences(self, ax=ax, **options)
+
+    @property
+    def _horizons(self) -> np.ndarray:
+        return self.portfolio._horizons
+
+    @functools.cached_property
+    def _actual(self) -> np.ndarray:
+        """`(origin, horizon, asset)`."""
+        y = np.vstack([self._panel.values.T, np.full((self._horizons[-1], len(self._panel.assets)), np.nan)])
+        return y[self.portfolio._windows.known[:, None] + self._horizons - 1]
+
+    @functools.cached_property
+    def _losses(self) -> np.ndarray:
+        """`(model, origin, horizon, loss)`, NaN where there is no sound forecast or no outcome."""
+        found = np.full((len(self._answers), *self._actual.shape[:2], len(LOSSES)), np.nan)
+        for own, (name, answers) in zip(found, self._answers.items(), strict=True):
+            forecasts, scores = self.covariance(name), answers.log_score[:, self.portfolio._columns]
+            for place in np.ndindex(scores.shape):
+                seen = np.isfinite(self._actual[place] + np.diag(forecasts[place]))
+                if answers.status[place[0]] == "ok" and seen.any():
+                    y, covariance = self._actual[place][seen], forecasts[place][np.ix_(seen, seen)]
+                    qlike = np.linalg.slogdet(covariance)[1] + y @ np.linalg.solve(covariance, y)
+                    own[place] = qlike, -scores[place], (least_variance(covariance) @ y) ** 2
+        return found
+
+    def _used(self, place: int) -> np.ndarray:
+        return np.isfinite(self._losses[:, :, place]).all(axis=(0, 2))
+
+    def _table(self, rows: dict[tuple, dict[str, Any]]) -> pd.DataFrame:
+        keys = [(name, horizon) for name in self._answers for horizon in self._horizons.tolist()]
+        table = pd.DataFrame([rows[key] for key in keys], pd.MultiIndex.from_tuples(keys, names=["model", "horizon"]))
+        return table.droplevel("horizon") if len(self._horizons) == 1 else table
+
+    def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        return f"Backtest of {len(self._panel.assets)} assets' covariance", self.scores(), self.notes

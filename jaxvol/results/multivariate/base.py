@@ -1,0 +1,181 @@
+"""What every multivariate result can do: covariance paths, forecasts and portfolios."""
+
+import abc
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.core.errors import DataError, ModelError, one_of, whole_number
+from jaxvol.core.matrices import normalised
+from jaxvol.forecasting.multivariate.ahead import Outlook, least_variance, portfolio_risk
+from jaxvol.forecasting.paths import KINDS
+from jaxvol.forecasting.risk import MOST_RISK_HORIZON, Levels
+from jaxvol.io.calendar import periods_a_year
+from jaxvol.io.extending import joined, new_rows
+from jaxvol.results.base import check_level
+from jaxvol.results.multivariate.data import check_gaps, read_weights
+from jaxvol.results.multivariate.factors import varimax
+from jaxvol.results.multivariate.states import AbstractStates
+
+_MOST_CELLS, _MOST_RISKS = 2**29, 2**14
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class AbstractJointResult(AbstractStates):
+    """`kind` says which returns are used: the earlier ones (`"predicted"`), those up to the day, or all."""
+
+    @property
+    def assets(self) -> list[Any]:
+        """The columns' names, in the order of every array."""
+        return self._sample.panel.assets.tolist()
+
+    @property
+    def nobs(self) -> int:
+        """The number of days with any return, not counting those that only moved the state on."""
+        return int(np.isfinite(self._sample.y[: self._sample.estimated]).any(axis=1).sum())
+
+    @property
+    @abc.abstractmethod
+    def model(self) -> Any: ...
+
+    def covariance(self, kind: str = "smoothed", *, last: int | None = None) -> np.ndarray:
+        """Each day's expected covariance, `(time, asset, asset)`, or that of the `last` so many days."""
+        return np.array(self._course(kind, self._first_row(last), dense=True).covariance)
+
+    def correlation(self, kind: str = "smoothed", *, last: int | None = None) -> np.ndarray:
+        """Likewise. For a hidden state the smoothed one is a posterior mean. Any other is that of `covariance`."""
+        course = self._course(kind, self._first_row(last), dense=True)
+        return normalised(course.covariance) if course.correlation is None else course.correlation.copy()
+
+    def volatility(self, kind: str = "smoothed", *, level: float = 0.9, annualise: Any = None) -> pd.DataFrame:
+        """By asset and date, the `variance`, its root `volatility`, and a central band for the volatility."""
+        course, panel, tail = self._course(kind), self._sample.panel, (1 - check_level(level)) / 2
+        exact = course.draws.shape[1] == 1
+        lower, upper = 2 * [course.variance] if exact else np.quantile(course.draws, [tail, 1 - tail], axis=1)
+        columns = {"volatility": course.variance**0.5, "variance": course.variance}
+        columns |= {"lower": lower.astype(float) ** 0.5, "upper": upper.astype(float) ** 0.5}
+        index = pd.MultiIndex.from_product([panel.assets, panel.index])
+        return self._annualised(pd.DataFrame({name: own.T.ravel() for name, own in columns.items()}, index), annualise)
+
+    def residuals(self, kind: str = "predicted") -> pd.DataFrame:
+        """Each asset's shocks over their volatility, which by default is the one forecast a step before."""
+        values, panel = (self._sample.y - self.model.centre) / self._course(kind).variance ** 0.5, self._sample.panel
+        return pd.DataFrame(values, panel.index, panel.assets)
+
+    def log_scores(self, *, last: int | None = None) -> pd.Series:
+        """Each day's joint log density given the earlier days. After `update`, the new days' are out of sample."""
+        first = self._first_row(last, dense=False)
+        scores = np.where(np.isnan(self._sample.y[first:]).all(axis=1), np.nan, self._filtered(first, False)[2])
+        return pd.Series(scores, self._sample.panel.index[first:], name="log_score")
+
+    def forecast_covariance(self, horizon: int = 1, *, seed: int = 0) -> np.ndarray:
+        """The expected covariance of each of the next `horizon` days' returns, `(horizon, asset, asset)`."""
+        return np.array(self._ahead(horizon, np.zeros((0, len(self.assets))), seed).covariance, float)
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        *,
+        weights: Any = None,
+        risk: Any = None,
+        quantiles: Any = None,
+        annualise: Any = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """By asset and horizon, the `variance` and `volatility`; or with `weights`, by horizon, that portfolio's.
+
+        `weights` is `"equal"`, a number for each asset, or a mapping from some of them. The portfolio's return is that
+        weighted sum, day after day. The other options are as for a univariate result.
+        """
+        levels, assets = Levels.of(risk, quantiles), self._sample.panel.assets
+        rows = np.eye(len(assets)) if weights is None else read_weights(weights, assets)[None]
+        if levels and whole_number("horizon", horizon, 1, MOST_RISK_HORIZON) * len(rows) > _MOST_RISKS:
+            raise ModelError(f"With risk, horizon times assets can be at most {_MOST_RISKS:,}. Give weights=.")
+        outlook = self._ahead(horizon, rows if levels else rows[:0], seed)
+        variance = np.sum(rows @ outlook.covariance.astype(float) * rows, axis=-1).T.ravel()
+        columns, index = (
+            {"variance": variance, "volatility": variance**0.5},
+            pd.RangeIndex(1, horizon + 1, name="horizon"),
+        )
+        if levels:
+            unknown = np.full((horizon, len(rows), 2), np.nan)
+            measures = portfolio_risk(outlook, np.arange(horizon), levels.all, unknown)[0].swapaxes(0, 1)
+            columns |= levels.columns(measures, scored=False, summed=horizon > 1)
+        index = pd.MultiIndex.from_product([assets, index]) if weights is None else index
+        return self._annualised(pd.DataFrame(columns, index), annualise)
+
+    def minimum_variance(self, horizon: int = 1, *, seed: int = 0) -> pd.Series:
+        """The weights that sum to 1 and have the least variance over the next `horizon` days, short sales allowed."""
+        weights = least_variance(self.forecast_covariance(horizon, seed=seed).sum(axis=0))
+        return pd.Series(weights, self._sample.panel.assets, name="weight")
+
+    def loadings(self, rotation: str | None = None) -> pd.DataFrame:
+        """A row an asset and a column a factor. `"varimax"` turns them for reading, and the model stays as it is."""
+        if "loadings" not in self.model.blocks():
+            raise ModelError(f"{type(self.model).__name__} has no factors.")
+        values = np.array(self.model.loadings, float)
+        values = varimax(values) if rotation is not None and one_of("rotation", rotation, ["varimax"]) else values
+        return pd.DataFrame(values, self._sample.panel.assets, pd.RangeIndex(1, values.shape[1] + 1, name="factor"))
+
+    def loading_paths(self, *, level: float = 0.9) -> pd.DataFrame:
+        """For time-varying loadings, by asset, factor and date: the smoothed `mean` and a central band."""
+        if "loading_sigma" not in self.model.blocks():
+            raise ModelError("Only FactorSV(time_varying=True) has loadings that move.")
+        paths, tail, panel = (
+            self._history()[0].paths.loadings.astype(float),
+            (1 - check_level(level)) / 2,
+            self._sample.panel,
+        )
+        parts = paths.mean(axis=0), *np.quantile(paths, [tail, 1 - tail], axis=0)
+        index = pd.MultiIndex.from_product([panel.assets, self.loadings().columns, panel.index[: paths.shape[1]]])
+        return pd.DataFrame(np.stack(parts).transpose(2, 3, 1, 0).reshape(-1, 3), index, ["mean", "lower", "upper"])
+
+    def variance_shares(self, *, by_date: bool = False) -> pd.DataFrame:
+        """Each factor's share of each asset's variance, and the share that is its `own`, on average or `by_date`."""
+        shares, panel = self._shares(), self._sample.panel
+        shares = np.dstack([shares, 1 - shares.sum(axis=-1)]).swapaxes(0, 1)
+        columns = pd.Index([*range(1, shares.shape[-1]), "own"], name="factor")
+        if not by_date:
+            return pd.DataFrame(shares.mean(axis=1), panel.assets, columns)
+        index = pd.MultiIndex.from_product([panel.assets, panel.index[: shares.shape[1]]])
+        return pd.DataFrame(shares.reshape(len(index), -1), index, columns)
+
+    def update(self, new_data: Any) -> Self:
+        """A copy whose covariances and forecasts take in `new_data`. The parameters stay as they were.
+
+        A posterior's smoothed covariances stay too, and those of the new days are filtered.
+        """
+        panel = joined(self._sample.panel, new_rows(self._sample.panel, new_data)[0])
+        if self._sample.dtype == np.float32 and np.any(np.abs(panel.values) > 1e8):
+            raise DataError("The new data have returns beyond what float32 can model.")
+        sample = dataclasses.replace(self._sample, panel=panel)
+        check_gaps(self.model, sample.y, panel)
+        return dataclasses.replace(self, _sample=sample, notes=list(self.notes))
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """The correlations over time, as `jv.plots.correlations` draws them."""
+        from jaxvol.plots import correlations
+
+        return correlations(self, ax=ax, **options)
+
+    def _first_row(self, last: Any, *, dense: bool = True) -> int:
+        length = len(self._sample.y)
+        count = length if last is None else min(whole_number("last", last, 1), length)
+        if dense and count * len(self.assets) ** 2 > _MOST_CELLS:
+            most = _MOST_CELLS // len(self.assets) ** 2
+            raise ModelError(f"So many days of so many assets would take over 4 GB. Ask for last={most} or fewer.")
+        return length - count
+
+    def _ahead(self, horizon: Any, weights: np.ndarray, seed: Any) -> Outlook:
+        horizon = whole_number("horizon", horizon, 1, min(MOST_RISK_HORIZON, _MOST_CELLS // 4 // len(self.assets) ** 2))
+        return self._outlook(horizon, weights, whole_number("seed", seed, 0, 2**32 - 1))
+
+    def _course(self, kind: str, first: int = 0, *, dense: bool = False) -> Any:
+        return super()._course(one_of("kind", kind, KINDS), first, dense=dense)
+
+    def _annualised(self, table: pd.DataFrame, annualise: Any) -> pd.DataFrame:
+        if periods := periods_a_year(annualise, self._sample.panel.index[: self._sample.estimated]):
+            table.insert(2, "annualised", table["volatility"] * periods**0.5)
+        return table

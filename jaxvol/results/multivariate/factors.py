@@ -1,0 +1,59 @@
+"""Reading a factor model: rotations, variance shares, and how many factors to take."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxvol.core.errors import DataError, whole_number
+from jaxvol.core.matrices import normalised, second_moments
+from jaxvol.core.vector_laws import LowRank
+from jaxvol.io.panel import as_panel
+
+_SHUFFLES = 40
+
+
+def choose_factors(y: Any, *, most: int = 10, seed: int = 0) -> pd.DataFrame:
+    """A row for each number of factors, with the correlation matrix's next `eigenvalue` and the `share` explained.
+
+    `noise` is the 95% point of that eigenvalue when each column's signs are flipped at random, which keeps the
+    volatility and destroys the correlation. `supported` marks those that clear it, as do all before them. A peak in
+    `ratio`, an eigenvalue over the next, marks the number of strong factors.
+    """
+    values, rng = as_panel(y).values.T, np.random.default_rng(whole_number("seed", seed, 0))
+    if values.shape[1] < 2 or not np.nan_to_num(values).any(axis=0).all():
+        raise DataError("Choosing factors needs at least two columns, and none that is empty or always 0.")
+    most = min(whole_number("most", most, 1), values.shape[1] - 1)
+
+    def spectrum(values: np.ndarray) -> np.ndarray:
+        return np.linalg.eigvalsh(normalised(second_moments(values)))[::-1]
+
+    own, shuffled = spectrum(values), [spectrum(values * rng.choice([-1, 1], values.shape)) for _ in range(_SHUFFLES)]
+    noise = np.quantile(shuffled, 0.95, axis=0)
+    table = {"eigenvalue": own, "share": np.cumsum(own) / len(own), "ratio": own / np.maximum(np.roll(own, -1), 1e-12)}
+    table |= {"noise": noise, "supported": np.logical_and.accumulate(own > noise)}
+    return pd.DataFrame(table, pd.RangeIndex(1, len(own) + 1, name="factors")).iloc[:most]
+
+
+def varimax(loadings: np.ndarray) -> np.ndarray:
+    """The rotation that makes the squared loadings most unequal, with the largest factor first."""
+    turned = loadings
+    for _ in range(500):
+        left, _, right = np.linalg.svd(loadings.T @ (turned**3 - turned * np.mean(turned**2, axis=0)))
+        turned, before = loadings @ left @ right, turned
+        if np.allclose(turned, before, atol=1e-12 * np.abs(loadings).max(), rtol=0):
+            break
+    turned = turned[:, np.argsort(-np.sum(turned**2, axis=0))]
+    return turned * np.where(turned.sum(axis=0) < 0, -1, 1)
+
+
+def shares_of(item: tuple[Any, Any]) -> Any:
+    """For a model and its states, each factor's share of each asset's variance: `(time, asset, factor)`."""
+
+    def day(state: Any) -> Any:
+        model, law = item[0], item[0].moments(state)
+        squares = law.loadings**2 if isinstance(law, LowRank) else model.loadings**2 * model.predicted(state)
+        return squares / law.variances()[:, None]
+
+    return jax.vmap(day)(item[1])

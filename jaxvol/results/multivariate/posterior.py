@@ -1,0 +1,112 @@
+"""The result of `sample` for a multivariate model."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxvol.batching.running import run_batch
+from jaxvol.core.arrays import take
+from jaxvol.core.seeds import draw_seeds, key_from
+from jaxvol.forecasting.multivariate.following import Follower, moved_on
+from jaxvol.inference.diagnostics import Diagnostics
+from jaxvol.inference.multivariate.chart import Chart
+from jaxvol.inference.multivariate.runner import Chains, History, Sizes
+from jaxvol.results.base import thin
+from jaxvol.results.multivariate.base import AbstractJointResult
+from jaxvol.results.multivariate.fit import listed_values
+from jaxvol.results.posterior import arviz_data, draws_table
+
+_EXACT_DRAWS = 32
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class MultivariatePosterior(AbstractJointResult):
+    """Posterior draws. `converged` says whether R-hat and the effective sample sizes are satisfactory."""
+
+    method: str
+    converged: bool
+    _chart: Chart
+    _sizes: Sizes
+    _chains: Chains
+    _diagnostics: Diagnostics
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """Each block's draws, `(chain, draw, ...)`. A fixed one's are constant."""
+        return self._chart.arrays(self._chains.vectors)
+
+    @property
+    def model(self) -> Any:
+        """The model at the posterior means."""
+        return self._chart.models(self._vectors.mean(axis=0))
+
+    @property
+    def params(self) -> pd.Series:
+        """The posterior means by name."""
+        return listed_values(self.model, self.assets)
+
+    @property
+    def info(self) -> pd.Series:
+        """The run: its `method`, `warmup`, `thin`, `acceptance` rate, and any `divergences`."""
+        stats = self._chains.stats
+        found = {"method": self.method, "warmup": self._sizes.warmup, "thin": self._sizes.thin}
+        found["acceptance"] = float(stats["acceptance"].mean())
+        if "divergent" in stats:
+            found["divergences"] = round(float(stats["divergent"].sum()) * self._sizes.thin)
+        return pd.Series(found)
+
+    def summary(self) -> pd.DataFrame:
+        """A row a free parameter: moments, quantiles, Monte Carlo error, effective sample sizes and R-hat."""
+        return draws_table(
+            self._vectors, self._diagnostics, pd.Index(self._chart.labels(self.assets), name="parameter")
+        )
+
+    def to_arviz(self) -> Any:
+        """The free blocks' draws, as ArviZ's `InferenceData` (before version 1) or `DataTree`."""
+        words, dims = {"a": "asset", "f": "factor", "r": "gap"}, {}
+        for name, block, _ in self._chart.parts():
+            dims[name] = [words[axis] + "_2" * (axis in block.axes[:place]) for place, axis in enumerate(block.axes)]
+        used = {dim for own in dims.values() for dim in own}
+        coords = {dim: self.assets for dim in used if dim.startswith("asset")}
+        draws = {name: own for name, own in self.draws.items() if name in dims}
+        return arviz_data(draws, self._chains.stats, {"coords": coords, "dims": dims})
+
+    @property
+    def _vectors(self) -> np.ndarray:
+        return self._chains.vectors.reshape(-1, self._chains.vectors.shape[-1])
+
+    @property
+    def _follower(self) -> Follower:
+        return Follower.of(self._chart, self._vectors, self._sample.estimated, self._seed)
+
+    def _uhlig_models(self) -> Any:
+        return self._chart.models(thin(self._vectors, _EXACT_DRAWS))
+
+    def _history(self) -> tuple[History, Any]:
+        assert self._chains.history is not None
+        return self._chains.history, self._chart.models(self._vectors[self._chains.history.rows])
+
+    def _next_states(self, count: int, seed: int) -> tuple[Any, Any]:
+        y = self._sample.y
+        if self._chains.states is None:
+            follower = self._follower._replace(models=self._uhlig_models())
+            return follower.models, self._kept("next", lambda: next(follower.days(y, len(y), len(y))).predicted)
+        if self._sample.estimated < len(y):
+            return super()._next_states(count, seed)
+        rows = thin(np.arange(len(self._chains.rows)), count)
+        models = self._chart.models(self._vectors[self._chains.rows[rows]])
+        items = models, take(self._chains.states, rows), draw_seeds(np.random.default_rng(seed), len(rows))
+        states = run_batch(_successors, items, np.empty(count // len(rows), bool), vectorize=True, chunk=256)
+        return models, take(states, None)
+
+    def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        heading = f"Posterior of {type(self.model).__name__} for {len(self.assets)} assets by {self.method!r}: "
+        return heading + f"{self._sizes.chains} chain(s) of {self._sizes.draws:,} draws", self.summary(), self.notes
+
+
+def _successors(item: tuple, copies: Any) -> Any:
+    return moved_on(key_from(item[2]), item[0], jax.tree.map(lambda leaf: leaf[None], item[1]), len(copies))

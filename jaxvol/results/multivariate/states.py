@@ -1,0 +1,108 @@
+"""Where a multivariate result gets its states from. Each is worked out when first wanted, and then kept."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvol.batching.running import run_batch
+from jaxvol.core.arrays import take
+from jaxvol.core.errors import ModelError
+from jaxvol.core.matrices import normalised
+from jaxvol.forecasting.multivariate import paths
+from jaxvol.forecasting.multivariate.ahead import Outlook, look_ahead, path_count
+from jaxvol.forecasting.multivariate.following import Follower
+from jaxvol.forecasting.multivariate.paths import Course
+from jaxvol.inference.multivariate.runner import History
+from jaxvol.models.multivariate import FactorSV, LatentFactorARCH, UhligWishart
+from jaxvol.models.multivariate.factor_arch import AbstractPortfolioFactors
+from jaxvol.models.multivariate.hidden import AbstractHidden
+from jaxvol.results.multivariate.data import JointSample
+from jaxvol.results.multivariate.factors import shares_of
+from jaxvol.results.showing import AbstractShown
+
+PATHS = 32_768
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class AbstractStates(AbstractShown):
+    """`notes` holds anything that a reader of the result should know, including every warning that was raised."""
+
+    _sample: JointSample
+    notes: list[str]
+    _seed: int
+    _paths: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
+
+    @property
+    @abc.abstractmethod
+    def _follower(self) -> Follower: ...
+
+    def _kept(self, key: Any, work: Callable[[], Any]) -> Any:
+        if key not in self._paths:
+            with self._sample.scope():
+                self._paths[key] = work()
+        return self._paths[key]
+
+    def _filtered(self, first: int, dense: bool) -> tuple[Course, Course, np.ndarray]:
+        y = self._sample.y
+        dense |= (first, True) in self._paths or (len(y) - first) * y.shape[1] ** 2 <= 2**22
+        return self._kept((first, dense), lambda: paths.filtered_courses(self._follower, y, first, dense=dense))
+
+    def _history(self) -> tuple[History, Any]:
+        """Sampled paths of the hidden state, and the stack of their models."""
+        models = self._follower.models
+        history = self._kept("history", lambda: paths.sampled_history(take(models, 0), self._sample.y, self._seed))
+        return history, take(models, np.zeros(len(history.rows), int))
+
+    def _uhlig_models(self) -> Any:
+        return self._follower.models
+
+    def _course(self, kind: str, first: int = 0, *, dense: bool = False) -> Course:
+        family, (y, estimated) = self._follower.models, (self._sample.y, self._sample.estimated)
+        if kind != "smoothed" or not isinstance(family, AbstractHidden | UhligWishart):
+            predicted, filtered, _ = self._filtered(first, dense)
+            return predicted if kind == "predicted" else filtered
+        if isinstance(family, UhligWishart):
+            course = self._kept("smoothed", lambda: paths.uhlig_course(self._uhlig_models(), y, estimated, self._seed))
+            return take(course, slice(first, None))
+        history, models = self._history()
+        parts = []
+        if first < len(history.means):
+            later = History(history.means[first:], take(history.paths, np.s_[:, first:]), history.rows)
+            with self._sample.scope():
+                parts.append(paths.smoothed_course(later, models, dense=dense))
+        if len(history.means) < len(y):
+            new = self._filtered(max(first, len(history.means)), dense)[1]
+            rows = np.linspace(0, new.draws.shape[1] - 1, len(history.rows)).astype(int)
+            matrices = (new.covariance, normalised(new.covariance)) if dense else (None, None)
+            parts.append(Course(new.variance, new.draws[:, rows], *matrices))
+        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    def _next_states(self, count: int, seed: int) -> tuple[Any, Any]:
+        """A stack of models, and their states for the day after the data, as one origin's. `count` are enough."""
+        y = self._sample.y
+        return self._follower.models, self._kept("next", lambda: next(self._follower.days(y, len(y), len(y))).predicted)
+
+    def _outlook(self, horizon: int, weights: np.ndarray, seed: int) -> Outlook:
+        count = path_count(weights.shape[1], horizon, len(weights), PATHS)
+        unknown, seeds = np.full((1, horizon, weights.shape[1]), np.nan), np.array([[seed, 2]], np.uint32)
+        with self._sample.scope():
+            return take(look_ahead(*self._next_states(count, seed), unknown, seeds, weights, count), 0)
+
+    def _shares(self) -> np.ndarray:
+        """`(time, asset, factor)`."""
+        follower, y = self._follower, self._sample.y
+        model = take(follower.models, 0)
+        if not isinstance(model, FactorSV | LatentFactorARCH | AbstractPortfolioFactors):
+            raise ModelError(f"{type(model).__name__} has no factors in its returns, and so no variance shares.")
+        if isinstance(model, FactorSV):
+            history, models = self._history()
+            items = models, history.paths
+        else:
+            with self._sample.scope():
+                blocks = [take(days.predicted, np.s_[:, 0, 0]) for days in follower.days(y, 0, len(y) - 1)]
+            items = follower.models, jax.tree.map(lambda *leaves: np.concatenate(leaves)[None], *blocks)
+        return self._kept("shares", lambda: run_batch(shares_of, items, vectorize=False, chunk=4).mean(0, dtype=float))

@@ -1,0 +1,140 @@
+"""The checks that every verb makes on a multivariate model and its panel before any tracing."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxvol.batching.placement import Placement
+from jaxvol.core.errors import DataError, ModelError, one_of, warn
+from jaxvol.core.precision import resolve_dtype
+from jaxvol.forecasting.multivariate.screening import dependent_columns, zero_rules
+from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, ZERO_POLICIES, is_stale, screen
+from jaxvol.io.panel import Panel, as_panel
+from jaxvol.models.multivariate import DCC, CholeskySV, DiagonalVech, FactorSV, LatentFactorARCH, UhligWishart
+from jaxvol.models.multivariate.base import AbstractMultivariate
+from jaxvol.models.multivariate.correlated import AbstractConstantCorrelation
+from jaxvol.models.multivariate.hidden import AbstractHidden, AbstractSmooth
+from jaxvol.models.multivariate.observed import AbstractObserved
+from jaxvol.models.multivariate.registry import find
+from jaxvol.results.multivariate.data import JointSample, check_gaps
+from jaxvol.verbs.checks import check_returns
+
+# For each verb, the models that take each method. The first that applies is the default.
+METHODS: dict[str, dict[str, Any]] = {
+    "fit": {
+        "ml": AbstractObserved,
+        "laplace": AbstractConstantCorrelation,
+        "qml": AbstractConstantCorrelation,
+        "composite": DCC,
+        "flexible": DiagonalVech,
+    },
+    "sample": {
+        "mixture": FactorSV | CholeskySV,
+        "hmc": AbstractSmooth | UhligWishart,
+        "nuts": AbstractSmooth | UhligWishart,
+    },
+    "filter": {
+        "recursion": AbstractObserved,
+        "bootstrap": AbstractHidden,
+        "laplace": AbstractConstantCorrelation,
+        "kalman": AbstractConstantCorrelation,
+    },
+}
+
+
+def joint_model(model: Any) -> AbstractMultivariate | None:
+    """The multivariate model that this is or names, if any."""
+    return model if isinstance(model, AbstractMultivariate) else find(model, None)
+
+
+def methods_for(verb: str, model: Any) -> list[str]:
+    return [name for name, kinds in METHODS[verb].items() if isinstance(model, kinds)]
+
+
+def choose(verb: str, model: Any, method: Any) -> str:
+    working, name = methods_for(verb, model), type(model).__name__
+    if not working:
+        other = "sample" if verb == "fit" else "fit"
+        raise ModelError(f"{name} has no method for {verb}. Use jv.{other}, by {_listed(methods_for(other, model))}.")
+    if isinstance(method, str) and method in ("auto", *["ml"] * (verb == "fit")):
+        return working[0]
+    if not isinstance(method, str) or method not in working:
+        raise ModelError(f"{name} does not take the method {method!r} here. It takes {_listed(working)}.")
+    return method
+
+
+def _listed(names: list[str]) -> str:
+    return " or ".join(map(repr, names))
+
+
+def refuse_unused(model: Any, **options: Any) -> None:
+    for name in (name for name, given in options.items() if given is not None):
+        raise ModelError(f"{type(model).__name__} is a multivariate model, and takes no {name}=.")
+
+
+def holding(model: Any, fixed: Any) -> tuple[Any, tuple[str, ...]]:
+    """The model with its fixed values, and their names. A list of names holds those at the model's own values."""
+    if fixed is None or isinstance(fixed, Mapping):
+        return _replaced(model, fixed or {}), tuple(fixed or ())
+    known = model.blocks(model.assets or model.fewest_assets)
+    if not isinstance(fixed, list | tuple | set) or not all(isinstance(name, str) and name in known for name in fixed):
+        raise ModelError(f"fixed must map some of {', '.join(known)} to values, or list their names, not {fixed!r}.")
+    return model, tuple(sorted(fixed))
+
+
+def _replaced(model: Any, values: Mapping[str, Any]) -> Any:
+    """A block that shares its range with a given one gives way, so that it cannot be blamed for their sum."""
+    blocks = model.blocks(model.assets or model.fewest_assets)
+    try:
+        return model.replace(values)
+    except ModelError:
+        shared = [name for name in ("a", "b", "alpha", "beta", "alpha[1]", "beta[1]") if name in blocks]
+        return model.replace(dict.fromkeys(shared, 1e-6) | dict(values))
+
+
+def prepare(model: Any, y: Any, zeros: str, dtype: Any, placement: Placement, *, estimating: bool) -> tuple:
+    """The sized model, the data as it takes them, and notes."""
+    panel, dtype = as_panel(y), resolve_dtype(dtype, placement.platform)
+    model, notes = model.sized(len(panel.assets)), [note for own in check_returns(panel, dtype) for note in own]
+    rules = zero_rules(model, panel.values.T, one_of("zeros", zeros, ZERO_POLICIES))
+    sample = JointSample(panel, *rules, len(panel.index), dtype, placement)
+    _check_columns(sample, estimating)
+    check_gaps(model, sample.y, panel)
+    if estimating or isinstance(model, AbstractObserved):
+        _check_rank(model, sample.y, panel)
+    stale = is_stale(panel.values) & (zeros == "auto")
+    if stale.any():
+        action = "were treated as missing" if sample.drops.any() else "were kept, and pull the variance down"
+        others = f", like {stale.sum() - 1:,} more," * bool(stale.sum() > 1)
+        notes.append(
+            f"{panel.name(int(stale.argmax()))}{others} has many exactly zero returns, as stale prices give. "
+            f"They {action}. Choose with zeros='keep' or 'missing'."
+        )
+        warn(notes[-1])
+    days = np.isfinite(panel.values).any(axis=0).sum() - np.isfinite(sample.y).any(axis=1).sum()
+    notes += [f"On {days:,} day(s) nothing moved, as on holidays. They were treated as missing."] * bool(days)
+    notes += ["CholeskySV depends on the order of the assets."] * isinstance(model, CholeskySV)
+    return model, sample, notes
+
+
+def _check_columns(sample: JointSample, estimating: bool) -> None:
+    for asset, (status, series) in enumerate(zip(screen(sample.y.T), sample.y.T, strict=True)):
+        name, count = sample.panel.name(asset), np.isfinite(series).sum()
+        if count == 0 or (estimating and status == "too-short"):
+            raise DataError(f"{name} is too short: it has {count} returns, and estimation needs {FEWEST_OBSERVATIONS}.")
+        if (estimating and status == "constant") or not np.nan_to_num(series).any():
+            raise DataError(f"{name} is constant, so it has no volatility to model.")
+
+
+def _check_rank(model: Any, y: np.ndarray, panel: Panel) -> None:
+    days = int(np.isfinite(y).any(axis=1).sum())
+    if days <= model.size and not isinstance(model, FactorSV | LatentFactorARCH):
+        raise DataError(
+            f"{type(model).__name__} needs more days than assets, not {days} for {model.size}. Try FactorSV."
+        )
+    if columns := dependent_columns(model, y):
+        names = ", ".join(map(repr, panel.assets[columns[:8]])) + ", and others" * (len(columns) > 8)
+        raise DataError(
+            f"The columns {names} depend exactly on one another, so their covariance is singular. Drop one."
+        )

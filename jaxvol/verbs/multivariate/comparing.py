@@ -1,0 +1,34 @@
+"""`compare` for multivariate results."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.core.errors import DataError, ModelError
+from jaxvol.results import Comparison, MultivariateFiltered, MultivariateFit
+
+
+def compare_jointly(named: dict[Any, Any]) -> Comparison:
+    (first_name, first), rows = next(iter(named.items())), []
+    for name, result in named.items():
+        if not isinstance(result, MultivariateFit | MultivariateFiltered):
+            raise ModelError(
+                f"{name!r} cannot be ranked: among multivariate models, compare takes only their fits and filters. "
+                "A backtest compares any of them, by the log score."
+            )
+        one, two = (own._sample.y[: own._sample.estimated] for own in (first, result))
+        if one.shape != two.shape or not np.allclose(one, two, rtol=1e-6, atol=0, equal_nan=True):
+            raise DataError(
+                f"{first_name!r} and {name!r} were estimated on different data, or treated zeros differently."
+            )
+        if len({own.method in ("qml", "kalman") for own in (first, result)}) > 1:
+            raise ModelError(f"{first_name!r} and {name!r} cannot be ranked: one has a quasi-likelihood of log y^2.")
+        criteria = {"parameters": 0, "loglik": result.loglik, "aic": np.nan, "bic": np.nan}
+        if isinstance(result, MultivariateFit):
+            criteria |= {"parameters": result._count, "aic": result.aic, "bic": result.bic}
+        rows.append(criteria)
+    comparison = Comparison(pd.DataFrame(rows, pd.Index(list(named), name="model", tupleize_cols=False)))
+    comparison._results, comparison._log_prior = named, np.zeros(len(named))
+    comparison.notes = [f"{name}: {note}" for name, result in named.items() for note in result.notes]
+    return comparison

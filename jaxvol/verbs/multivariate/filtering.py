@@ -1,0 +1,114 @@
+"""`filter`, `loglik` and `simulate` for a multivariate model."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol.batching.job import job
+from jaxvol.batching.placement import Placement
+from jaxvol.batching.running import run_batch
+from jaxvol.core.arrays import Scalar, as_float, cast_like, is_traced, take
+from jaxvol.core.errors import DataError, ModelError, warn, whole_number
+from jaxvol.core.precision import resolve_dtype
+from jaxvol.core.seeds import key_from
+from jaxvol.filters.multivariate.particles import particle_terms
+from jaxvol.filters.particle.base import has_collapsed
+from jaxvol.forecasting.multivariate.following import PARTICLES
+from jaxvol.inference.multivariate.estimate import LIKELIHOODS
+from jaxvol.io.market import place
+from jaxvol.io.panel import as_panel
+from jaxvol.models.multivariate.hidden import AbstractHidden
+from jaxvol.models.multivariate.simulation import simulate_panel
+from jaxvol.results import Simulation
+from jaxvol.results.multivariate import MultivariateFiltered
+from jaxvol.results.multivariate.data import check_gaps
+from jaxvol.verbs.checks import check_seed
+from jaxvol.verbs.multivariate.checks import choose, prepare
+
+_TWINS = {"recursion": "ml", "laplace": "laplace", "kalman": "qml"}
+_MOST_VALUES, _MOST_PARTICLES = 10**8, 10**6
+
+
+def _method(model: Any, method: Any, particles: Any) -> tuple[str, int | None]:
+    name = choose("filter", model, method)
+    if name != "bootstrap" and particles is not None:
+        raise ModelError(f"particles= belongs to a particle filter, and the method here is {name!r}.")
+    count = whole_number("particles", PARTICLES if particles is None else particles, 2, _MOST_PARTICLES)
+    return name, count if name == "bootstrap" else None
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _evaluate(method: str, count: int | None, model: Any, y: Any, seed: Any) -> tuple[Scalar, Any]:
+    model = cast_like(model, y)
+    if count is None:
+        return LIKELIHOODS[_TWINS[method]](model, y).sum(), None
+    terms, ess = particle_terms(key_from(jnp.stack([jnp.zeros_like(seed), seed])), model, y - model.centre, count)
+    return terms.sum(), ess
+
+
+def _collapse(ess: Any, count: Any, index: Any) -> list[str]:
+    days = np.zeros(0, int) if ess is None else np.flatnonzero(has_collapsed(np.asarray(ess), count))
+    if not len(days):
+        return []
+    worst = days[np.nan_to_num(np.asarray(ess)[days]).argmin()]
+    warn(
+        message := f"The particles' weights collapsed on {len(days):,} day(s), worst at {place(index, worst)}, so the "
+        "results may be wrong. Use more particles or fewer assets, and check the model's units."
+    )
+    return [message]
+
+
+def filter_jointly(
+    model: Any, y: Any, method: Any, particles: Any, seed: Any, zeros: str, dtype: Any, placement: Placement
+) -> MultivariateFiltered:
+    (method, count), seed = _method(model, method, particles), check_seed(seed)
+    model, sample, notes = prepare(model, y, zeros, dtype, placement, estimating=False)
+    with sample.scope():
+        value, ess = jax.device_get(_evaluate(method, count, model, sample.y, np.uint32(seed)))
+    notes += _collapse(ess, count, sample.panel.index)
+    return MultivariateFiltered(sample, notes, seed, method, float(value), model, count, ess)
+
+
+def joint_loglik(
+    model: Any, y: Any, method: Any, particles: Any, seed: Any, dtype: Any, placement: Placement
+) -> Scalar:
+    method, count = _method(model, method, particles)
+    seed = seed.astype(jnp.uint32) if isinstance(seed, jax.Array) else np.uint32(check_seed(seed))
+    if is_traced((model, y, seed, jnp.zeros(()))):
+        values = as_float(y if is_traced(y) or isinstance(y, jax.Array) else as_panel(y).values.T)
+        values = values if dtype is None else values.astype(resolve_dtype(dtype, jax.default_backend()))
+        if values.ndim != 2 or not values.size:
+            raise DataError(f"Expected a table with time first, not an array of shape {values.shape}.")
+        ragged = jnp.any(jnp.isnan(values).any(axis=1) & ~jnp.isnan(values).all(axis=1)) & (not model.takes_gaps)
+        return jnp.where(ragged, jnp.nan, _evaluate(method, count, model.sized(values.shape[1]), values, seed)[0])
+    panel = as_panel(y)
+    check_gaps(model, panel.values.T, panel)
+    with job(placement.alone(), resolve_dtype(dtype, placement.platform), dict):
+        value, ess = jax.device_get(_evaluate(method, count, model.sized(len(panel.assets)), panel.values.T, seed))
+    _collapse(ess, count, panel.index)
+    single = (getattr(y, "dtype", None) if dtype is None else np.dtype(dtype)) == np.float32
+    return jnp.asarray(value, jnp.float32 if single else float)
+
+
+def simulate_jointly(model: Any, n: Any, seed: int, paths: Any, dtype: Any, placement: Placement) -> Simulation:
+    model = model.sized()
+    n = whole_number("n", n, 1, _MOST_VALUES // model.size**2)
+    count = 1 if paths is None else whole_number("paths", paths, 1, _MOST_VALUES // (n * model.size**2))
+    with job(placement.alone(), resolve_dtype(dtype, placement.platform), dict):
+        seeds = np.asarray(jax.random.key_data(jax.random.split(key_from([0, seed]), count)))
+        found = run_batch(_simulate, seeds, model, np.empty(n, bool), vectorize=True, item_bytes=40 * n * model.size**2)
+    returns, covariance, state = (
+        take(found, 0) if paths is None else jax.tree.map(lambda own: own.swapaxes(0, 1), found)
+    )
+    if hasattr(state, "_asdict"):
+        state = {name: part for name, part in state._asdict().items() if part is not None}
+    return Simulation(returns, covariance.diagonal(axis1=-2, axis2=-1).copy(), state, covariance=covariance)
+
+
+def _simulate(seed: Any, model: Any, steps: Any) -> tuple:
+    returns, states = simulate_panel(model, key_from(seed), len(steps))
+    covariance = jax.vmap(lambda state: cast_like(model, returns).moments(state).matrix())(states)
+    return returns, covariance, states if isinstance(model, AbstractHidden) else None
