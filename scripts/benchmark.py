@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 import peers
-from timing import Row, timed, whole_process
+from timing import Row, print_rows, timed, whole_process
 
 import jaxvol as jv
 from jaxvol.models.registry import STEMS
@@ -208,18 +208,7 @@ def main() -> None:
     parser.add_argument("file", nargs="?", help="daily prices of one asset, 752 or more, for the rolling jobs")
     parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
     arguments = parser.parse_args()
-    jax.config.update("jax_enable_compilation_cache", False)
-    print(f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores\n")
-    print("| Job | jaxvol | First call | Peer | Peer's figure | Ratio |\n| --- | --- | --- | --- | --- | --- |")
-    for name in arguments.only:
-        for row in JOBS[name](arguments.file):
-            try:
-                cost, figure = row.measure()
-                ratio = f"{cost / row.cost:.1f}x" if cost < 20 * row.cost else f"{cost / row.cost:,.0f}x"
-            except peers.Absent:
-                figure, ratio = "skipped: not installed", ""
-            first = "" if row.first is None else f"{row.first:.1f} s"
-            print(f"| {row.job} | {row.figure} | {first} | {row.peer} | {figure} | {ratio} |", flush=True)
+    print_rows(row for name in arguments.only for row in JOBS[name](arguments.file))
 
 
 if __name__ == "__main__":

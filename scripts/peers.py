@@ -30,21 +30,32 @@ def require(name: str) -> ModuleType:
 
 
 @functools.cache
-def _has_stochvol() -> bool:
-    probe = ["Rscript", "-e", "library(stochvol)"]
+def _has_r_package(name: str) -> bool:
+    probe = ["Rscript", "-e", f"library({name})"]
     return shutil.which("Rscript") is not None and subprocess.run(probe, capture_output=True).returncode == 0
 
 
-def stochvol(returns: np.ndarray, model: str, draws: int, burnin: int = 1000) -> tuple[float, float]:
-    """The seconds that stochvol samples for, R's start-up excluded, and its worst parameter's bulk ESS."""
-    if not _has_stochvol():
-        raise Absent("stochvol")
+def _run_r(package: str, returns: np.ndarray, *arguments: object) -> tuple[float, np.ndarray]:
+    """The seconds that a package samples for, R's start-up excluded, and its draws."""
+    if not _has_r_package(package):
+        raise Absent(package)
     with tempfile.TemporaryDirectory() as folder:
         source, result = Path(folder, "returns.txt"), Path(folder, "draws.txt")
         np.savetxt(source, returns)
-        command = ["Rscript", Path(__file__).with_name("stochvol_run.R"), source, model, draws, burnin, result]
+        command = ["Rscript", Path(__file__).with_name(f"{package}_run.R"), source, *arguments, result]
         done = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True)
-        return float(done.stdout.split()[-1]), float(diagnose(np.loadtxt(result)[None]).ess_bulk.min())
+        return float(done.stdout.split()[-1]), np.loadtxt(result)
+
+
+def stochvol(returns: np.ndarray, model: str, draws: int, burnin: int = 1000) -> tuple[float, float]:
+    """The seconds, and the worst parameter's bulk ESS."""
+    seconds, found = _run_r("stochvol", returns, model, draws, burnin)
+    return seconds, float(diagnose(found[None]).ess_bulk.min())
+
+
+def factorstochvol(returns: np.ndarray, factors: int, draws: int, burnin: int) -> tuple[float, np.ndarray]:
+    """The seconds, and the loadings' draws."""
+    return _run_r("factorstochvol", returns, factors, draws, burnin)
 
 
 def numpyro_nuts(returns: np.ndarray, chains: int, draws: int, warmup: int) -> tuple[float, float]:

@@ -5,10 +5,11 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
+import peers
 
 
 class Row(NamedTuple):
@@ -42,3 +43,18 @@ def whole_process(arguments: list[str]) -> tuple[float, float]:
     command = [sys.executable, "-c", report, sys.executable, *arguments]
     peak = int(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
     return time.perf_counter() - began, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def print_rows(rows: Iterable[Row]) -> None:
+    """Run the jobs and their peers, with no compilation cache, and print a Markdown table."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    print(f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores\n")
+    print("| Job | jaxvol | First call | Peer | Peer's figure | Ratio |\n| --- | --- | --- | --- | --- | --- |")
+    for row in rows:
+        try:
+            cost, figure = row.measure()
+            ratio = f"{cost / row.cost:.1f}x" if cost < 20 * row.cost else f"{cost / row.cost:,.0f}x"
+        except peers.Absent:
+            figure, ratio = "skipped: not installed", ""
+        first = "" if row.first is None else f"{row.first:.1f} s"
+        print(f"| {row.job} | {row.figure} | {first} | {row.peer} | {figure} | {ratio} |", flush=True)

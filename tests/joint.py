@@ -116,10 +116,15 @@ def z_scores(step, model, prior, *, replicates, steps, fixed=None, precisions=Tr
 
     keys = jax.random.split(jax.random.key(0), replicates)
     ends = jax.device_get(jax.jit(lambda items: jax.lax.map(replicate, items, batch_size=500))((vectors, keys)))
+    return changes(ends), np.mean(ends["h[2]"][0] != ends["h[2]"][1])
+
+
+def changes(ends):
+    """From each feature's values before and after, the Z of the change in its location and in its scale."""
     scores = {}
     for name, (before, after) in ends.items():
         before, after = (np.tanh((one - np.median(before)) / (2 * before.std())) for one in (before, after))
         for kind, change in (("location", after - before), ("scale", after**2 - before**2)):
             # A feature that never moves scores NaN, which fails.
-            scores[f"{name} {kind}"] = change.mean() / change.std() * np.sqrt(replicates) if change.any() else np.nan
-    return scores, np.mean(ends["h[2]"][0] != ends["h[2]"][1])
+            scores[f"{name} {kind}"] = change.mean() / change.std() * np.sqrt(len(change)) if change.any() else np.nan
+    return scores

@@ -11,12 +11,14 @@ from jaxvol.cli.commands import app
 from jaxvol.inference import Space
 from jaxvol.models.registry import FAMILIES
 from jaxvol.verbs import methods
+from jaxvol.verbs.multivariate.checks import methods_for
+from jaxvol.models.multivariate.registry import STEMS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-LONG = ("own-model.md", "particles.md", "samplers.md")
+LONG = ("multivariate.md", "own-model.md", "particles.md", "samplers.md")
 
 
 @pytest.mark.parametrize(
@@ -73,6 +75,18 @@ def test_the_table_of_models_and_methods_is_the_codes():
                 working = [name for name, options in table.items() if any(one.accepts(subject) for one in options)]
                 assert cell == ([] if table is methods.FIT and model.unidentified() else working)
     assert covered == set(FAMILIES) - {jv.GARCHX}
+
+
+def test_the_table_of_multivariate_models_is_the_codes():
+    text, covered = (ROOT / "docs/multivariate.md").read_text(), []
+    for row in re.findall(r"(?m)^\|[^|]+\|(.+\| (?:Yes|No)) \|", text):
+        *cells, gaps = row.split("|")
+        names, *cells = (re.findall(r"`(.+?)`", cell) for cell in cells)
+        covered += names
+        for model in map(jv.models.named, names):
+            assert cells == [methods_for(verb, model) for verb in ("fit", "sample", "filter")]
+            assert model.takes_gaps == ("Yes" in gaps)
+    assert sorted(covered) == sorted(STEMS)
 
 
 def test_links_lead_somewhere():

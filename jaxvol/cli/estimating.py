@@ -7,7 +7,10 @@ import pandas as pd
 import typer
 
 from jaxvol import verbs
+from jaxvol.cli import joint
 from jaxvol.cli import options as opt
+from jaxvol.core.errors import ModelError
+from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.cli.display import Output, flat
 from jaxvol.verbs.methods import SAMPLE
 
@@ -36,7 +39,7 @@ def describe(
 def fit(
     file: opt.File = None,
     model: opt.Model = "sv",
-    method: Annotated[str, typer.Option(help="ml, qml, laplace or gmm.")] = "ml",
+    method: Annotated[str, typer.Option(help="ml, qml, laplace or gmm; composite for dcc, or flexible for vech.")] = "ml",
     stderr: Annotated[
         str | None, typer.Option(help="hessian, opg or sandwich. By default hessian, or sandwich for qml.")
     ] = None,
@@ -60,8 +63,12 @@ def fit(
     """Estimate a model by maximum likelihood."""
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output, data = Output(as_json, out, file), source.read()
-    run = opt.hardware(dtype, devices, memory)
-    result = verbs.fit(opt.build(model, mean), data, method=method, fixed=opt.assignments(fixed), zeros=zeros, **run)
+    run, built = opt.hardware(dtype, devices, memory), opt.build(model, mean)
+    if tests and isinstance(built, AbstractMultivariate):
+        raise ModelError("--tests is for univariate models.")
+    result = verbs.fit(built, data, method=method, fixed=opt.assignments(fixed), zeros=zeros, **run)
+    if isinstance(built, AbstractMultivariate):
+        return joint.deliver_estimate(output, model, result, result.summary(stderr).reset_index(), data.notes)
     params = flat(result.summary(stderr), result.assets)
     measures = {name: getattr(result, name) for name in ("nobs", "loglik", "aic", "bic", "converged")}
     fits = pd.DataFrame(measures, pd.Index(result.assets, name="asset")).reset_index()
@@ -122,6 +129,8 @@ def sample(
         **opt.hardware(dtype, devices, memory),
     }
     result = verbs.sample(opt.build(model, mean), data, method=method, fixed=opt.assignments(fixed), zeros=zeros, **run)
+    if isinstance(result.model, AbstractMultivariate):
+        return joint.deliver_estimate(output, model, result, result.summary().reset_index(), data.notes)
     params = flat(result.summary(), result.assets)
     converged = bool(pd.Series(result.converged).all())
     document = {

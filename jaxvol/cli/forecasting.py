@@ -6,7 +6,12 @@ from typing import Annotated, Any
 import typer
 
 from jaxvol import verbs
+from jaxvol.cli import joint
 from jaxvol.cli import options as opt
+from jaxvol.models.multivariate.base import AbstractMultivariate
+from jaxvol.models.multivariate.hidden import AbstractHidden
+from jaxvol.results import MultivariateBacktest
+from jaxvol.results.multivariate.data import read_weights
 from jaxvol.cli.display import Output, flat
 from jaxvol.core.errors import ModelError, one_of, whole_number
 from jaxvol.forecasting.risk import MOST_RISK_HORIZON
@@ -28,6 +33,7 @@ def forecast(
     quantiles: opt.Quantiles = None,
     annualise: opt.Annualise = False,
     periods: opt.Periods = None,
+    weights: opt.Weights = None,
     seed: opt.Seed = 0,
     mean: opt.Mean = "zero",
     fixed: opt.Fixed = None,
@@ -49,11 +55,15 @@ def forecast(
     """Forecast the variance and the risk of the returns after the end of the data."""
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output, data, built = Output(as_json, out, file), source.read(), opt.build(model, mean)
-    extras = opt.risk(risk, quantiles, annualise, periods)
-    whole_number("--horizon", horizon, 1, MOST_RISK_HORIZON if risk or quantiles else MOST_HORIZON)
+    extras, together = opt.risk(risk, quantiles, annualise, periods), isinstance(built, AbstractMultivariate)
+    whole_number("--horizon", horizon, 1, MOST_RISK_HORIZON if risk or quantiles or together else MOST_HORIZON)
+    if weights is not None:
+        if not together:
+            raise ModelError("--weights needs a multivariate model, such as dcc.")
+        extras["weights"] = read_weights(opt.weights(weights), data.returns.columns)
     periods_a_year(extras["annualise"], data.returns.index)
-    if one_of("--method", method, ["auto", "posterior", *FIT]) == "auto":
-        method = "posterior" if isinstance(built, AbstractLatent) else "ml"
+    if one_of("--method", method, ["auto", "posterior", *FIT, "composite", "flexible"]) == "auto":
+        method = "posterior" if isinstance(built, AbstractLatent | AbstractHidden) else "ml"
     result: Any
     run: dict[str, Any] = {"fixed": opt.assignments(fixed), "zeros": zeros} | opt.hardware(dtype, devices, memory)
     if method == "posterior":
@@ -70,7 +80,10 @@ def forecast(
         "forecast": table,
         "notes": data.notes + result.notes,
     }
-    output.deliver(document, {f"Forecast from {model} ({method}), made at {label(origin)}": table}, table)
+    title = f"Forecast from {model} ({method}), made at {label(origin)}"
+    if together:
+        return joint.deliver_forecast(output, document, title, result, seed)
+    output.deliver(document, {title: table}, table)
 
 
 def backtest(
@@ -87,10 +100,12 @@ def backtest(
         bool, typer.Option("--expanding", help="Use all earlier returns, not a rolling window.")
     ] = False,
     proxy: opt.Proxy = "squared",
+    baselines: Annotated[bool, typer.Option("--baselines", help="Add dcc and mewma to multivariate models.")] = False,
     risk: opt.Risk = None,
     quantiles: opt.Quantiles = None,
     annualise: opt.Annualise = False,
     periods: opt.Periods = None,
+    weights: opt.Weights = None,
     seed: opt.Seed = 0,
     mean: opt.Mean = "zero",
     zeros: opt.Zeros = "auto",
@@ -125,9 +140,13 @@ def backtest(
         zeros=zeros,
         progress=sys.stderr.isatty(),
         checkpoint=checkpoint,
+        weights=opt.weights(weights),
+        baselines=baselines,
         **opt.risk(risk, quantiles, annualise, periods),
         **opt.hardware(dtype, devices, memory),
     )
+    if isinstance(study, MultivariateBacktest):
+        return joint.deliver_backtest(output, study, data.notes, risk=bool(risk))
     scores, origins = study.scores().reset_index(), study.forecasts["origin"]
     used = scores["proxy"].iloc[0]
     document = {

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
+import pandas as pd
 import typer
 
 from jaxvol import datasets
@@ -37,6 +38,7 @@ Risk = Annotated[str | None, typer.Option(help="Add VaR and expected shortfall a
 Quantiles = Annotated[str | None, typer.Option(help="Add these quantiles of the return, as 5%,50%,95%.")]
 Annualise = Annotated[bool, typer.Option("--annualise", "--annualize", help="Add the annualised volatility.")]
 Periods = Annotated[float | None, typer.Option(help="Annualise by this many periods a year, not by the dates.")]
+Weights = Annotated[str | None, typer.Option(help="A portfolio: equal, or as AAPL=0.6,XOM=0.4, or as 0.6,0.4.")]
 Model = Annotated[str, typer.Option("--model", "-m", help=f"One of {NAMING}.")]
 Mean = Annotated[str, typer.Option(help="zero, constant, ar (of order 1), ar2 to ar5, or in-mean.")]
 Fixed = Annotated[list[str] | None, typer.Option("--fixed", help="Hold a parameter, as phi=0.98. May be repeated.")]
@@ -90,7 +92,7 @@ def risk(levels: str | None, quantiles: str | None, annualise: bool, periods: fl
     return found | {"annualise": annualise if periods is None else periods}
 
 
-def build(name: str, mean: str) -> AbstractModel:
+def build(name: str, mean: str) -> Any:
     means = {"zero": ZeroMean(), "constant": ConstantMean(), "ar": ARMean(), "in-mean": VolatilityInMean()}
     means |= {f"ar{order}": ARMean(order) for order in range(2, 6)}
     return named(name.strip().lower(), mean=means[one_of("--mean", mean, means)])
@@ -115,6 +117,17 @@ def assignments(pairs: list[str] | None) -> dict[str, Any]:
         except ValueError:
             raise ModelError(f"--fixed takes NAME=NUMBER, as phi=0.98, not {pair!r}.") from None
     return values
+
+
+def weights(text: str | None) -> Any:
+    if text is None or text.strip() == "equal":
+        return text and "equal"
+    parts = [part.rpartition("=") for part in split(text)]
+    try:
+        values = [float(part[2]) for part in parts]
+    except ValueError:
+        raise ModelError(f"--weights takes equal, NAME=NUMBER pairs or numbers, with commas, not {text!r}.") from None
+    return pd.Series(values, [part[0].strip() for part in parts]) if "=" in text else values
 
 
 def horizons(text: str) -> int | list[int]:

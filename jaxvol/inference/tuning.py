@@ -26,7 +26,8 @@ def schedule(warmup: int, length: int) -> Phase:
 
     stages = np.zeros((length, 2), bool)
     if warmup:
-        stages[:warmup] = np.asarray(build_schedule(warmup), bool)
+        with jax.ensure_compile_time_eval():
+            stages[:warmup] = np.asarray(build_schedule(warmup), bool)
     steps = np.arange(length)
     return Phase(steps < warmup, stages[:, 0], stages[:, 1], steps == warmup - 1)
 

@@ -47,6 +47,10 @@ def _last(data: MarketData, count: int) -> MarketData:
     return dataclasses.replace(data, returns=data.returns.iloc[-count:])
 
 
+def backtest_window(count: int, sizes: dict[str, Any]) -> int:
+    return sizes["window"] or min(_WINDOW, max(count - (sizes["steps"] or min(_STEPS, count // 3)), 20))
+
+
 def analyse(
     data: MarketData, models: Mapping[Any, AbstractModel], sizes: dict[str, Any], proxy: Any, seed: int, run: dict
 ) -> Analysis:
@@ -56,8 +60,7 @@ def analyse(
     notes += [f"{name}: {note}" for name, fit in fits.items() for note in fit.notes]
     if count > MOST_FITTED:
         notes.append(f"The fits and their diagnostics use the last {MOST_FITTED:,} of the {count:,} returns.")
-    window = sizes["window"] or min(_WINDOW, max(count - (sizes["steps"] or min(_STEPS, count // 3)), 20))
-    study, ranking = None, None
+    window, study, ranking = backtest_window(count, sizes), None, None
     if sizes["window"] or sizes["steps"] or (window >= _LEAST_WINDOW and count - window >= FEWEST_FORECASTS):
         study = verbs.backtest(
             models, data, window=window, steps=sizes["steps"], proxy=proxy, risk=LEVELS, seed=seed, **run

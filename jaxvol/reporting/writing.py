@@ -17,7 +17,10 @@ from jaxvol.reporting.answer import answer, overview_row
 from jaxvol.reporting.markup import Markup, bullets, join, table, tag
 from jaxvol.reporting.sections import sections
 from jaxvol.results.proxies import resolve_proxy
-from jaxvol.verbs.checks import check_models, check_seed
+from jaxvol.models.multivariate import DCC
+from jaxvol.models.multivariate.base import AbstractMultivariate
+from jaxvol.reporting.together import together
+from jaxvol.verbs.checks import by_name, check_models, check_seed
 from jaxvol.verbs.progress import progress_bar
 
 MODELS = ("sv", "sv-t", "garch", "garch-t")
@@ -44,8 +47,14 @@ def report(
 
     By default the backtest has up to 250 origins and windows of up to 500 returns. Every warning is in the page, and
     is not raised. Returns the answers, a row an asset. The other options are as in `backtest`.
+
+    Several assets are also taken together: by any multivariate `models`, beside DCC and exponential weighting.
     """
-    panel, named, seed, path = as_panel(y), check_models("report", models), check_seed(seed), check_writable(path)
+    panel, given, seed, path = as_panel(y), by_name("report", models), check_seed(seed), check_writable(path)
+    joint = {name: model for name, model in given.items() if isinstance(model, AbstractMultivariate)}
+    named = check_models("report", {name: model for name, model in given.items() if name not in joint} or "garch")
+    for model in joint.values():
+        model.sized(len(panel.assets))
     if len(panel.assets) > MOST_ASSETS:
         raise DataError(
             f"A report covers up to {MOST_ASSETS} assets, and there are {len(panel.assets):,}. "
@@ -73,13 +82,14 @@ def report(
         if not found:
             raise DataError(f"No asset can be analysed. {refused[0]}")
         reading = [] if panel.market is None else panel.market.notes
-        body = _body(found, reading, refused, advance)
+        several = together(panel, joint or {"dcc": DCC()}, sizes, seed, run) if len(panel.assets) > 1 else Markup()
+        body = _body(found, reading, refused, several, advance)
     subject = title or (panel.assets[0] if len(panel.assets) == 1 else f"{len(panel.assets)} assets")
     write_atomically(path, _page(f"Volatility report: {subject}", body).encode(errors="replace"))
     return pd.DataFrame([overview_row(one) for one in found.values()], pd.Index(found, name="asset"))
 
 
-def _body(found: dict[Any, Analysis], reading: list[str], refused: list[str], advance: Any) -> Markup:
+def _body(found: dict[Any, Analysis], reading: list[str], refused: list[str], several: Markup, advance: Any) -> Markup:
     if len(found) == 1 and not refused:
         (only,) = found.values()
         return join([answer(only), sections(only, reading, "h2")])
@@ -92,6 +102,7 @@ def _body(found: dict[Any, Analysis], reading: list[str], refused: list[str], ad
     opening += f"{', in percent' * percent}. There is a 1 in 100 chance of losing more than the value at risk (VaR)."
     shown = rows.assign(significant=rows["significant"].map({True: "yes", False: "no"}))
     parts = [tag("div", tag("p", opening), table(shown, columns, "Asset"), class_="answer"), bullets(reading + refused)]
+    parts.append(several)
     for number, (name, one) in enumerate(found.items()):
         details = tag("details", tag("summary", "Data, fits, diagnostics and backtest"), sections(one, [], "h3"))
         parts.append(tag("section", tag("h2", name, id=f"asset-{number}"), answer(one), details))

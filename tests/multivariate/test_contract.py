@@ -51,7 +51,7 @@ def test_coordinates_round_trip(model, x64):
     sized = model.sized(3)
     chart = Chart.of(sized, ["residual"], 1.7)
     there = jax.jit(lambda at: chart.position_of(chart.model_at(at)[0]))
-    position = np.asarray(jax.jit(chart.position_of)(sized)) + 0.1
+    position = np.asarray(jax.jit(Chart.position_of)(chart, sized)) + 0.1
     np.testing.assert_allclose(there(position), position, atol=0.03 if isinstance(model, jv.DiagonalVech) else 1e-9)
 
 

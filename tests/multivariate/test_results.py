@@ -1,0 +1,124 @@
+"""Estimates, forecasts and portfolios, on models that compile quickly."""
+
+import warnings
+
+import multiarch
+import numpy as np
+import pandas as pd
+import pytest
+from panels import ASSETS, panel
+from scipy import stats
+
+import jaxvol as jv
+from jaxvol.results.multivariate.factors import varimax
+
+Y = panel()
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jv.fit("dcc", Y)
+
+
+def test_dcc_matches_multiarch(fit):
+    """multiarch centres `z` and divides by T - 1 for its target, so that is given. Either optimum is good to 1e-3."""
+    theirs = multiarch.DCC(Y, mean="zero", convention="tsmarch").fit(se=None)
+    own = jv.fit("dcc", Y, fixed={"target": np.asarray(theirs.Qbar)})
+    margins = own.params.filter(regex="omega|alpha|beta").to_numpy().reshape(3, 3).T.ravel()
+    np.testing.assert_allclose([*margins, own.params["a"], own.params["b"]], theirs.params, atol=1e-3)
+    assert own.loglik == pytest.approx(theirs.loglik, abs=1e-3) and abs(own.loglik - fit.loglik) < 0.5
+    np.testing.assert_allclose(own.covariance()[-1], np.asarray(theirs.conditional_covariance())[-1], rtol=1e-3)
+    np.testing.assert_allclose(own.forecast_covariance(1), theirs.forecast(1)["covariance"], rtol=1e-3)
+
+
+def test_a_portfolio_has_the_risk_of_its_normal_law(fit):
+    covariance, weights = fit.forecast_covariance(1)[0], np.array([0.7, 0, -0.2])
+    size, row = (weights @ covariance @ weights) ** 0.5, fit.forecast(weights={"a": 0.7, "c": -0.2}, risk=0.01).loc[1]
+    expected = [size, stats.norm.isf(0.01) * size, stats.norm.pdf(stats.norm.isf(0.01)) / 0.01 * size]
+    np.testing.assert_allclose(row[["volatility", "VaR_1%", "ES_1%"]], expected, rtol=1e-4)
+    np.testing.assert_allclose(fit.forecast()["variance"], np.diag(covariance))
+    least = fit.minimum_variance()
+    assert least.sum() == pytest.approx(1) and np.ptp(covariance @ least) < 1e-12
+
+
+def test_scores_sum_to_the_likelihood_and_updates_continue_them(fit):
+    assert fit.log_scores().sum() == pytest.approx(fit.loglik)
+    new = np.array([1.0, -2.0, 0.5])
+    later = fit.update(new)
+    np.testing.assert_allclose(later.covariance()[-1], fit.forecast_covariance(1)[0])
+    assert later.log_scores().iloc[-1] == pytest.approx(stats.multivariate_normal(None, later.covariance()[-1]).logpdf(new))
+
+
+def test_compare_counts_each_models_parameters(fit):
+    table = jv.compare({"dcc": fit, "fixed": jv.fit("mewma", Y, fixed={"decay": 0.94})})
+    assert table["parameters"].tolist() == [3 * 3 + 3 + 2, 0] and table.loc["dcc", "aic"] == 28 - 2 * fit.loglik
+    with pytest.raises(jv.ModelError, match="cannot be ranked"):
+        jv.compare([fit, jv.filter("garch", Y)])
+
+
+def test_varimax_finds_a_simple_structure():
+    simple, turn = np.array([[2.0, 0], [2, 0], [0, 1], [0, 1.5]]), np.array([[0.8, 0.6], [-0.6, 0.8]])
+    np.testing.assert_allclose(varimax(simple @ turn), simple, atol=1e-6)
+
+
+@pytest.mark.parametrize("factors", [0, 1, 3])
+def test_choose_factors_counts_them(factors):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(800, factors)) @ rng.normal(size=(factors, 20)) + rng.standard_t(5, (800, 20))
+    assert jv.choose_factors(y)["supported"].sum() == factors
+
+
+def gapped():
+    return Y.mask(Y.index.to_numpy()[:, None] == np.where([0, 1, 0], Y.index[7].to_numpy(), np.datetime64("NaT")))
+
+
+REFUSALS = {
+    "needs at least 2 assets": lambda: jv.fit("dcc", Y["a"]),
+    "needs at least 4 assets": lambda: jv.sample(jv.FactorSV(3), Y),
+    "is for 4 assets": lambda: jv.fit(jv.DCC(assets=4), Y),
+    "'b' has none at 2020-01-10": lambda: jv.sample("cholesky-sv", gapped()),
+    "UhligWishart needs every": lambda: jv.backtest("uhlig", gapped(), window=100, steps=100),
+    "'a', 'd' depend exactly": lambda: jv.sample("factor-sv", Y.assign(d=2 * Y["a"])),
+    "'a', 'b', 'd' depend exactly": lambda: jv.fit("bekk", Y.assign(d=Y["a"] - Y["b"])),
+    "'d' is constant": lambda: jv.fit("dcc", Y.assign(d=0.5)),
+    "'d' is too short": lambda: jv.fit("dcc", Y.assign(d=np.nan)),
+    "more days than assets": lambda: jv.fit("dcc", np.random.default_rng(0).normal(size=(30, 40))),
+    "a search takes up to": lambda: jv.fit("bekk-full", np.random.default_rng(0).normal(size=(90, 60))),
+    "Use jv.sample, by 'mixture'": lambda: jv.fit("factor-sv", Y),
+    "Use jv.fit, by 'ml' or 'composite'": lambda: jv.sample("dcc", Y),
+    "It takes 'laplace' or 'qml'": lambda: jv.fit("correlated-sv", Y, method="composite"),
+    "takes only univariate": lambda: jv.learn("factor-sv", Y),
+    "multivariate models alone": lambda: jv.backtest(["dcc", "garch"], Y, window=100),
+    "belong to a backtest of multivariate": lambda: jv.backtest("garch", Y, window=100, weights="equal"),
+    "takes no x=": lambda: jv.fit("dcc", Y, x=Y),
+    "has no parameter 'rho'": lambda: jv.fit("dcc", Y, fixed={"rho": 0.1}),
+    "too large, given the other": lambda: jv.fit("dcc", Y, fixed={"a": 0.3, "b": 0.8}),
+    "must be a jv.priors.Normal": lambda: jv.sample("factor-sv", Y, prior={"mu": jv.priors.Uniform(0, 1)}),
+    "LKJ is the prior": lambda: jv.sample("correlated-sv", Y, prior={"phi": jv.priors.LKJ()}),
+    "Horseshoe prior is for": lambda: jv.sample("cholesky-sv", Y, prior={"coef": jv.priors.Horseshoe()}),
+    "positive definite": lambda: jv.CCC(correlation=np.array([[1, 2], [2, 1]])),
+    "does not know its number of assets": lambda: jv.simulate("dcc", 10),
+    "does not take a number of factors": lambda: jv.models.named("dcc3"),
+}
+
+
+@pytest.mark.parametrize("message", REFUSALS)
+def test_bad_requests_are_refused_by_name(message):
+    with pytest.raises((jv.DataError, jv.ModelError), match=message):
+        REFUSALS[message]()
+
+
+@pytest.mark.parametrize("weights", [[1, 2], {"z": 1}, [0, 0, 0], [1, np.nan, 0], "some", pd.Series([1, 2], ["a", "a"])])
+def test_bad_weights_are_refused(fit, weights):
+    with pytest.raises(jv.ModelError, match="weights"):
+        fit.forecast(weights=weights)
+
+
+def test_plots_name_the_assets(fit):
+    with warnings.catch_warnings(action="error"):
+        assert [line.get_label() for line in fit.plot().lines] == ["a, b", "a, c", "b, c"]
+        assert [tick.get_text() for tick in jv.plots.correlation_matrix(fit).get_yticklabels()] == ASSETS
+        factors = jv.filter(jv.LatentFactorARCH(), Y)
+        heights = [bar.get_height() for bar in jv.plots.variance_shares(factors).patches]
+        np.testing.assert_allclose(np.reshape(heights, (2, 3)).sum(axis=0), 100)
+        assert [bar.get_height() for bar in jv.plots.loadings(factors).patches] == [0.8] * 3
