@@ -4,14 +4,12 @@ Run it on an idle machine. A peer that is not installed gives a skipped row.
 """
 
 import argparse
-import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
-import jax
 import numpy as np
 import peers
 from timing import Row, print_rows, timed, whole_process

@@ -1,4 +1,4 @@
-"""Time the multivariate models beside their peers, in one run, and print a Markdown table. Run it on an idle machine."""
+"""Time the multivariate models beside their peers in one run, on an idle machine, and print a Markdown table."""
 
 import argparse
 import time
@@ -32,7 +32,9 @@ def factor_sv(files: argparse.Namespace) -> Iterator[Row]:
 
     posterior, first, warm = timed(partial(jv.sample, jv.FactorSV(2, identification="lower"), y, prior=prior), 1)
     ess = loadings_ess(posterior.draws["loadings"])
-    yield Row("Factor SV, 10 currencies, 2 factors", warm / ess, f"{ess / warm:.0f} ESS/s", first, "factorstochvol", measure)
+    yield Row(
+        "Factor SV, 10 currencies, 2 factors", warm / ess, f"{ess / warm:.0f} ESS/s", first, "factorstochvol", measure
+    )
 
 
 def dcc(files: argparse.Namespace) -> Iterator[Row]:
@@ -46,7 +48,9 @@ def dcc(files: argparse.Namespace) -> Iterator[Row]:
             gap = np.abs(theirs.params["corr"].to_numpy() - fit.params[["a", "b"]].to_numpy()).max()
             return seconds, f"{seconds:.2f} s; `a` and `b` within {gap:.0e}"
 
-        yield Row(f"DCC, {y.shape[1]} stocks, {len(y):,} days, `{method}`", warm, f"{warm:.2f} s", first, "multiarch", measure)
+        yield Row(
+            f"DCC, {y.shape[1]} stocks, {len(y):,} days, `{method}`", warm, f"{warm:.2f} s", first, "multiarch", measure
+        )
 
 
 def sweep_seconds(model: object, y: np.ndarray, sweeps: int) -> float:

@@ -1,4 +1,4 @@
-"""Repeat Lopes, Aguilar and West's currency study: three factors, with loadings that move, on rates against the dollar."""
+"""Repeat Lopes, Aguilar and West's currency study: three factors with moving loadings, on rates against the dollar."""
 
 import argparse
 from pathlib import Path

@@ -11,7 +11,7 @@ MODELS = "dcc,ccc,bekk-scalar,vech,ogarch,factor-arch,latent-factor-arch3,uhlig,
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", help="daily prices of some tens of stocks, a column each, with no gaps in the span used")
+    parser.add_argument("file", help="daily prices of tens of stocks, a column each, with no gaps in the span used")
     parser.add_argument("--models", default=MODELS)
     parser.add_argument("--window", type=int, default=1000)
     parser.add_argument("--steps", type=int, default=500)

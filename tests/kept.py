@@ -1,16 +1,16 @@
-"""A small result of each kind, and what it shows. Run this file once for each new format, to keep a saved set."""
+"""A small result of each kind, and what it shows. Run this file for each new format or kind, to keep a saved set."""
 
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from panels import panel
 
 import jaxvol as jv
 from jaxvol.results.saving import FORMAT
 
 FOLDER = Path(__file__).parent / "results/saved"
-KINDS = ("fit", "posterior", "gibbs", "filtered", "learned", "comparison", "backtest", "simulation")
 SHOWN = {
     "fit": lambda one: [one.summary(), one.forecast(3), one.volatility(), one.loglik],
     "posterior": lambda one: [one.summary(), one.draws["phi"], one.forecast(3)],
@@ -20,7 +20,12 @@ SHOWN = {
     "comparison": lambda one: [one, one.log_bayes_factors()],
     "backtest": lambda one: [one.forecasts, one.params, one.scores("parkinson")],
     "simulation": lambda one: [one.returns, one.variance, one.state],
+    "joint-fit": lambda one: [one.params, one.loglik, one.forecast_covariance(1)],
+    "joint-posterior": lambda one: [one.summary(), one.covariance(), one.correlation(), one.loading_paths()],
+    "joint-filtered": lambda one: [one.loglik, one.ess, one.model.level],
+    "joint-backtest": lambda one: [one.forecasts, one.scores(), one.portfolio.forecasts],
 }
+KINDS = tuple(SHOWN)
 
 
 def make(kind):
@@ -38,6 +43,10 @@ def make(kind):
         ),
         "backtest": lambda: jv.backtest("garch", market, window=60, steps=10, horizon=2, risk=0.05, annualise=True),
         "simulation": lambda: jv.simulate("sv", 20, paths=2),
+        "joint-fit": lambda: jv.fit("dcc", panel()),
+        "joint-posterior": lambda: jv.sample(jv.FactorSV(time_varying=True), panel(30), chains=1, draws=8, warmup=20),
+        "joint-filtered": lambda: jv.filter("wishart-sv", panel(30), particles=64),
+        "joint-backtest": lambda: jv.backtest("mewma", panel(40), window=30, refit_every=10, horizon=2, risk=0.05),
     }
     with warnings.catch_warnings(action="ignore", category=jv.ConvergenceWarning):  # they are tiny on purpose
         return makers[kind]()
@@ -51,8 +60,10 @@ def numbers(kind, result):
 
 
 if __name__ == "__main__":
-    (FOLDER / str(FORMAT)).mkdir(parents=True)
-    results = {kind: make(kind) for kind in KINDS}
-    for kind, result in results.items():
-        result.save(FOLDER / f"{FORMAT}/{kind}.npz")
-    np.savez_compressed(FOLDER / f"{FORMAT}/expected.npz", **{kind: numbers(kind, results[kind]) for kind in KINDS})
+    folder = FOLDER / str(FORMAT)
+    folder.mkdir(parents=True, exist_ok=True)
+    expected = dict(np.load(folder / "expected.npz")) if (folder / "expected.npz").exists() else {}
+    for kind in set(KINDS) - set(expected):
+        (result := make(kind)).save(folder / f"{kind}.npz")
+        expected[kind] = numbers(kind, result)
+    np.savez_compressed(folder / "expected.npz", **expected)

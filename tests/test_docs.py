@@ -9,10 +9,10 @@ import typer
 import jaxvol as jv
 from jaxvol.cli.commands import app
 from jaxvol.inference import Space
+from jaxvol.models.multivariate.registry import STEMS
 from jaxvol.models.registry import FAMILIES
 from jaxvol.verbs import methods
 from jaxvol.verbs.multivariate.checks import methods_for
-from jaxvol.models.multivariate.registry import STEMS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -9,9 +9,9 @@ import typer
 from jaxvol import verbs
 from jaxvol.cli import joint
 from jaxvol.cli import options as opt
+from jaxvol.cli.display import Output, flat
 from jaxvol.core.errors import ModelError
 from jaxvol.models.multivariate.base import AbstractMultivariate
-from jaxvol.cli.display import Output, flat
 from jaxvol.verbs.methods import SAMPLE
 
 
@@ -39,7 +39,9 @@ def describe(
 def fit(
     file: opt.File = None,
     model: opt.Model = "sv",
-    method: Annotated[str, typer.Option(help="ml, qml, laplace or gmm; composite for dcc, or flexible for vech.")] = "ml",
+    method: Annotated[
+        str, typer.Option(help="ml, qml, laplace or gmm; composite for dcc, or flexible for vech.")
+    ] = "ml",
     stderr: Annotated[
         str | None, typer.Option(help="hessian, opg or sandwich. By default hessian, or sandwich for qml.")
     ] = None,

@@ -8,17 +8,17 @@ import typer
 from jaxvol import verbs
 from jaxvol.cli import joint
 from jaxvol.cli import options as opt
-from jaxvol.models.multivariate.base import AbstractMultivariate
-from jaxvol.models.multivariate.hidden import AbstractHidden
-from jaxvol.results import MultivariateBacktest
-from jaxvol.results.multivariate.data import read_weights
 from jaxvol.cli.display import Output, flat
 from jaxvol.core.errors import ModelError, one_of, whole_number
 from jaxvol.forecasting.risk import MOST_RISK_HORIZON
 from jaxvol.io.calendar import periods_a_year
 from jaxvol.io.market import label
 from jaxvol.models.base import AbstractLatent
+from jaxvol.models.multivariate.base import AbstractMultivariate
+from jaxvol.models.multivariate.hidden import AbstractHidden
+from jaxvol.results import MultivariateBacktest
 from jaxvol.results.base import MOST_HORIZON
+from jaxvol.results.multivariate.data import read_weights
 from jaxvol.verbs.methods import FIT
 
 

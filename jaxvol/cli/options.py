@@ -12,7 +12,6 @@ from jaxvol.core.errors import ModelError, one_of
 from jaxvol.forecasting.risk import Levels
 from jaxvol.io import MarketData, read
 from jaxvol.models import ARMean, ConstantMean, VolatilityInMean, ZeroMean, named
-from jaxvol.models.base import AbstractModel
 from jaxvol.models.registry import NAMING
 from jaxvol.results.proxies import PROXIES
 

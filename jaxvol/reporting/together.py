@@ -29,7 +29,9 @@ def together(panel: Panel, models: Mapping[Any, Any], sizes: dict[str, Any], see
     return tag("section", tag("h2", "The assets together", id="together"), content)
 
 
-def _parts(data: MarketData, models: Mapping[Any, Any], sizes: dict[str, Any], seed: int, run: dict) -> Iterator[Markup]:
+def _parts(
+    data: MarketData, models: Mapping[Any, Any], sizes: dict[str, Any], seed: int, run: dict
+) -> Iterator[Markup]:
     window = backtest_window(len(data.returns), sizes)
     options = {"window": window, "steps": sizes["steps"], "refit_every": _REFIT_EVERY, "risk": LEVELS, "seed": seed}
     study = verbs.backtest(models, data, baselines=True, **options, **run)
@@ -37,16 +39,19 @@ def _parts(data: MarketData, models: Mapping[Any, Any], sizes: dict[str, Any], s
     if ranking["n"].iloc[0] < FEWEST_FORECASTS:
         raise DataError(f"There are under {FEWEST_FORECASTS} sound forecasts of their covariance to judge models by.")
     best, recent = ranking.index[0], data.returns.iloc[-window:]
-    recent, model = dataclasses.replace(data, returns=recent.loc[:, recent.count() >= window / 2]), models.get(best, best)
+    recent, model = (
+        dataclasses.replace(data, returns=recent.loc[:, recent.count() >= window / 2]),
+        models.get(best, best),
+    )
     hidden = isinstance(model, AbstractHidden)
     result = verbs.sample(model, recent, seed=seed, **run) if hidden else verbs.fit(model, recent, **run)
     outlook = result.forecast(HORIZON, weights="equal", risk=LEVELS, seed=seed)
     unit, first = "%" * (data.prices is not None), outlook.loc[1]
     lead = "significant" if ranking["best"].sum() == 1 else "not significant"
     opening = (
-        f"{best} forecast the covariance best, and its lead is {lead}. In the next period an equally weighted portfolio "
-        f"of {len(result.assets)} assets has a volatility of {number(first['volatility'])}{unit}, and a 1 in 100 "
-        f"chance of losing more than {number(first['VaR_1%'])}{unit}."
+        f"{best} forecast the covariance best, and its lead is {lead}. In the next period an equally weighted "
+        f"portfolio of {len(result.assets)} assets has a volatility of {number(first['volatility'])}{unit}, "
+        f"and a 1 in 100 chance of losing more than {number(first['VaR_1%'])}{unit}."
     )
     yield tag("div", tag("p", opening), class_="answer")
     yield bullets([*study.notes, *(f"{best}, for the forecast: {note}" for note in result.notes)])

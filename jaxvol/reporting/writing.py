@@ -12,14 +12,14 @@ from jaxvol.core.version import VERSION
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS
 from jaxvol.io.output import check_writable, write_atomically
 from jaxvol.io.panel import as_panel
+from jaxvol.models.multivariate import DCC
+from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.reporting.analysis import Analysis, analyse, own_data
 from jaxvol.reporting.answer import answer, overview_row
 from jaxvol.reporting.markup import Markup, bullets, join, table, tag
 from jaxvol.reporting.sections import sections
-from jaxvol.results.proxies import resolve_proxy
-from jaxvol.models.multivariate import DCC
-from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.reporting.together import together
+from jaxvol.results.proxies import resolve_proxy
 from jaxvol.verbs.checks import by_name, check_models, check_seed
 from jaxvol.verbs.progress import progress_bar
 

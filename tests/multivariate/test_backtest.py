@@ -24,7 +24,9 @@ def test_forecasts_are_those_of_a_fit_and_its_updates(study):
     later = fit.update(Y.iloc[205:208])
     np.testing.assert_allclose(study.covariance("dcc")[8], later.forecast_covariance(1), rtol=1e-3)
     own = study.portfolio.forecasts.iloc[8]
-    assert own["VaR_5%"] == pytest.approx(later.forecast(weights=OPTIONS["weights"], risk=0.05)["VaR_5%"].item(), rel=1e-3)
+    assert own["VaR_5%"] == pytest.approx(
+        later.forecast(weights=OPTIONS["weights"], risk=0.05)["VaR_5%"].item(), rel=1e-3
+    )
     assert own["target"] == Y.index[208] and own["actual"] == pytest.approx(Y.iloc[208] @ OPTIONS["weights"])
 
 
@@ -38,7 +40,9 @@ def test_scores_follow_their_definitions(study):
     assert study.comparison("min_variance")["best"].any() and len(study.risk_tests()) == 2
 
 
-@pytest.mark.parametrize("name", ["dcc", *(pytest.param(one, marks=pytest.mark.slow) for one in ("factor-sv", "correlated-sv"))])
+@pytest.mark.parametrize(
+    "name", ["dcc", *(pytest.param(one, marks=pytest.mark.slow) for one in ("factor-sv", "correlated-sv"))]
+)
 def test_no_forecast_looks_ahead(name):
     changed = Y.copy()
     changed.iloc[207:] *= 5
@@ -69,7 +73,7 @@ def test_an_asset_joins_once_it_has_half_a_window():
     study = jv.backtest("dcc", y, horizon=[1, 3], expanding=True, **OPTIONS)
     statuses = study.forecasts.query("asset == 'b' and horizon == 1")["status"]
     assert statuses.tolist() == ["too-short"] * 5 + ["ok"] * 7 and study.scores()["n"].tolist() == [12, 10]
-    assert study.portfolio.scores()["n"].tolist() == [6, 4] and "such as 'b'" in study.notes[0]
+    assert study.portfolio.scores()["n"].tolist() == [6, 5] and "such as 'b'" in study.notes[0]
 
 
 def test_the_command_line_forecasts_and_backtests_a_portfolio(study, tmp_path, capsys, monkeypatch):
@@ -77,7 +81,9 @@ def test_the_command_line_forecasts_and_backtests_a_portfolio(study, tmp_path, c
 
     def run(y, *arguments):
         y.to_csv(tmp_path / "returns.csv")
-        monkeypatch.setattr("sys.argv", ["jaxvol", *arguments, str(tmp_path / "returns.csv"), "--kind", "returns", "--json"])
+        monkeypatch.setattr(
+            "sys.argv", ["jaxvol", *arguments, str(tmp_path / "returns.csv"), "--kind", "returns", "--json"]
+        )
         with pytest.raises(SystemExit, match=r"^0$"):
             main()
         return json.loads(capsys.readouterr().out)

@@ -76,6 +76,12 @@ def test_forecasts_agree_with_one_another(result):
     assert 1.3 < table["sum_VaR_5%"].iloc[2] / table["VaR_5%"].iloc[0] < 2.3
 
 
+@pytest.mark.slow
+def test_float32_gives_the_same_covariances(model, data, result):
+    ratios = np.diagonal(estimated(model, data, dtype="float32").covariance() / result.covariance(), axis1=1, axis2=2)
+    assert np.abs(np.log(ratios)).mean() < (0.15 if isinstance(model, AbstractHidden) else 0.01)
+
+
 def test_results_do_not_depend_on_the_units(model, data, result):
     other = estimated(model, data / 100)
     ratios = np.diagonal(1e4 * other.covariance() / result.covariance(), axis1=1, axis2=2)

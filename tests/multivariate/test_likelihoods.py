@@ -53,7 +53,9 @@ OBSERVED = {
     "ccc": (jv.CCC(MARGIN, correlation=R), lambda: with_margins(R)),
     "dcc-t": (
         jv.DCC(MARGIN, target=1.2 * R, a=0.1, b=0.8, errors=jv.StudentT(6)),
-        lambda: with_margins(normalised(recursion(1.2 * R, lambda q, o: 0.12 * R + 0.1 * o + 0.8 * q, Y / garch(Y) ** 0.5))),
+        lambda: with_margins(
+            normalised(recursion(1.2 * R, lambda q, o: 0.12 * R + 0.1 * o + 0.8 * q, Y / garch(Y) ** 0.5))
+        ),
     ),
     "bekk-full": (
         jv.BEKK("full", omega=0.1 * R, a=A, b=B),
@@ -100,7 +102,11 @@ def test_a_recursion_matches_a_plain_loop(name, x64):
 @pytest.mark.parametrize("size", [3, 7])
 def test_the_laws_integrate_a_missing_return_out(size, x64):
     rng = np.random.default_rng(0)
-    loadings, own, y = rng.normal(size=(size, 2)), rng.uniform(0.5, 1, size), np.append(np.nan, rng.normal(size=size - 1))
+    loadings, own, y = (
+        rng.normal(size=(size, 2)),
+        rng.uniform(0.5, 1, size),
+        np.append(np.nan, rng.normal(size=size - 1)),
+    )
 
     def dense(loadings):
         return loadings @ loadings.T + jnp.diag(own)
@@ -134,7 +140,12 @@ def test_laplace_and_qml_match_dense_gaussians(x64):
     y = with_gaps(model, panel()[:12]).to_numpy()
     phi, seen, days = np.asarray(model.phi), np.isfinite(y), np.arange(len(y))
     later = np.maximum(days[:, None] - days, 0)[:, None, :, None]
-    prior = 0.16 * (R / (1 - np.outer(phi, phi)))[:, None] * phi[:, None, None] ** later * phi ** later.transpose(2, 1, 0, 3)
+    prior = (
+        0.16
+        * (R / (1 - np.outer(phi, phi)))[:, None]
+        * phi[:, None, None] ** later
+        * phi ** later.transpose(2, 1, 0, 3)
+    )
     prior, mean, kept = prior.reshape(y.size, -1), np.tile(model.mu, len(y)), np.ix_(seen.ravel(), seen.ravel())
 
     noise = np.kron(np.eye(len(y)), 2 * np.arcsin(R) ** 2)
@@ -147,7 +158,9 @@ def test_laplace_and_qml_match_dense_gaussians(x64):
         return own.sum() / 2 - errors - normal(h, mean, prior)
 
     hessian = jax.jit(jax.hessian(loss))
-    mode = optimize.minimize(jax.jit(jax.value_and_grad(loss)), mean, jac=True, hess=hessian, method="trust-exact", tol=1e-9)
+    mode = optimize.minimize(
+        jax.jit(jax.value_and_grad(loss)), mean, jac=True, hess=hessian, method="trust-exact", tol=1e-9
+    )
     expected = -mode.fun - np.linalg.slogdet(hessian(mode.x) / (2 * np.pi))[1] / 2
     assert jv.loglik(model, y, method="laplace") == pytest.approx(expected, abs=1e-7)
 
@@ -234,7 +247,9 @@ def weights_of(covariances):
     return np.exp(-logs.sum(axis=0) / 2)
 
 
-@pytest.mark.parametrize("name", [pytest.param(one, marks=[pytest.mark.slow] * (one != "correlated")) for one in HIDDEN])
+@pytest.mark.parametrize(
+    "name", [pytest.param(one, marks=[pytest.mark.slow] * (one != "correlated")) for one in HIDDEN]
+)
 def test_a_particle_likelihood_matches_an_average_over_the_prior(name, x64):
     model, simulate = HIDDEN[name]
     weights = weights_of(simulate(np.random.default_rng(0)))

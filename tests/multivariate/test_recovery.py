@@ -11,7 +11,10 @@ from jaxvol.results.multivariate.fit import listed_values
 pytestmark = pytest.mark.slow
 
 R = np.array([[1, 0.5, -0.3], [0.5, 1, 0.1], [-0.3, 0.1, 1]])
-ONE, TWO = np.array([[1.0], [0.7], [-0.5], [0.8]]), np.array([[1.0, 0], [0.4, 0.9], [0.8, -0.5], [0.3, 0.7], [-0.6, 0.2]])
+ONE, TWO = (
+    np.array([[1.0], [0.7], [-0.5], [0.8]]),
+    np.array([[1.0, 0], [0.4, 0.9], [0.8, -0.5], [0.3, 0.7], [-0.6, 0.2]]),
+)
 MARGIN = jv.GARCH(omega=0.05, alpha=0.1, beta=0.85)
 VECH = jv.DiagonalVech(floor=0.3 * R, alpha=0.08 + 0.02 * np.eye(3), beta=0.84 + 0.01 * np.eye(3))
 FITTED = {
@@ -24,7 +27,10 @@ FITTED = {
     "vech": (VECH, "ml"),
     "vech-flexible": (VECH, "flexible"),
     "factor-arch": (jv.FactorARCH(MARGIN, **jv.FactorARCH.regressed(R, np.full((3, 1), 1 / 3))), "ml"),
-    "ogarch": (jv.OGARCH(MARGIN, factors=1, **jv.OGARCH(assets=3, factors=1).measured(np.linalg.cholesky(R + 1).T)), "ml"),
+    "ogarch": (
+        jv.OGARCH(MARGIN, factors=1, **jv.OGARCH(assets=3, factors=1).measured(np.linalg.cholesky(R + 1).T)),
+        "ml",
+    ),
     "latent-factor-arch": (jv.LatentFactorARCH(loadings=ONE, alpha=0.15, beta=0.8), "ml"),
     "correlated-sv": (jv.CorrelatedSV(correlation=R, sigma=0.3), "laplace"),
     "correlated-sv-qml": (jv.CorrelatedSV(correlation=R[:2, :2], sigma=0.3), "qml"),
@@ -32,7 +38,9 @@ FITTED = {
 }
 SAMPLED = {
     "factor-sv": jv.FactorSV(loadings=TWO, identification="lower"),
-    "factor-sv-t": jv.FactorSV(loadings=ONE, errors=jv.StudentT(6), idiosyncratic="constant", identification="unit-lower"),
+    "factor-sv-t": jv.FactorSV(
+        loadings=ONE, errors=jv.StudentT(6), idiosyncratic="constant", identification="unit-lower"
+    ),
     "factor-sv-jumps": jv.FactorSV(loadings=ONE, jumps=True, jump_rate=0.02, dynamics="switching", factor_sigma=0.1),
     "factor-sv-correlated": jv.FactorSV(loadings=TWO, identification="lower", dynamics="correlated"),
     "factor-sv-moving": jv.FactorSV(loadings=ONE, identification="unit-lower", time_varying=True, loading_sigma=0.05),
@@ -72,11 +80,12 @@ def test_a_posterior_recovers_the_truth(name):
     with warnings.catch_warnings(action="ignore", category=jv.ConvergenceWarning):  # the chains are short
         posterior = jv.sample(model, drawn.returns, chains=2, draws=400)
     table, truth = posterior.summary(), listed_values(model.sized(), posterior.assets)
-    print(table.assign(truth=truth)[["truth", "mean", "sd", "ess_bulk", "rhat"]].round(2), posterior.info, gain(posterior, drawn))
     assert ((table["mean"] - truth) / table["sd"]).abs().max() < 4 and gain(posterior, drawn) < 0.8
 
 
-@pytest.mark.parametrize("model", [jv.UhligWishart(nu=40, assets=3), jv.MultivariateEWMA(decay=0.97, assets=3)], ids=repr)
+@pytest.mark.parametrize(
+    "model", [jv.UhligWishart(nu=40, assets=3), jv.MultivariateEWMA(decay=0.97, assets=3)], ids=repr
+)
 def test_a_random_walk_is_recovered(model):
     drawn = jv.simulate(model, 1000)
     fit, ((name, truth),) = jv.fit(model, drawn.returns), model.params.items()
@@ -90,6 +99,8 @@ def test_a_random_walk_is_recovered(model):
 def test_a_horseshoe_empties_a_spare_factor():
     y = jv.simulate(jv.FactorSV(loadings=np.vstack([ONE, ONE]), idiosyncratic="constant"), 800).returns
     with warnings.catch_warnings(action="ignore", category=jv.ConvergenceWarning):  # an empty factor has no fixed sign
-        posterior = jv.sample(jv.FactorSV(2, idiosyncratic="constant"), y, prior={"loadings": jv.priors.Horseshoe()}, chains=2, draws=400)
+        posterior = jv.sample(
+            jv.FactorSV(2, idiosyncratic="constant"), y, prior={"loadings": jv.priors.Horseshoe()}, chains=2, draws=400
+        )
     shares = posterior.variance_shares().mean()
     assert shares[1] > 0.4 and shares[2] < 0.03

@@ -1,6 +1,7 @@
 """Against factorstochvol, TMB and multiarch."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from panels import prices
 
@@ -14,7 +15,6 @@ def test_factor_sv_matches_factorstochvol(reference):
     y = prices(reference, "ecb_exrates.csv", CURRENCIES).iloc[-1000:]
     prior = {"loadings": jv.priors.Normal(0, 1), "mu": jv.priors.Normal(0, 10)}
     posterior = jv.sample(jv.FactorSV(2, identification="lower"), y - y.mean(), prior=prior)
-    print(posterior.summary().sort_values("ess_bulk").head(8), posterior.correlation()[-1, 0])
     volatilities = [0.655, 0.554, 0.557, 0.151, 0.437, 0.815, 0.429, 0.582, 0.452, 0.378]
     correlations = [1, 0.193, 0.490, 0.393, 0.595, 0.695, -0.090, 0.195, -0.526, -0.148]
     np.testing.assert_allclose(np.diag(posterior.covariance()[-1]) ** 0.5, volatilities, rtol=0.04)
@@ -23,7 +23,8 @@ def test_factor_sv_matches_factorstochvol(reference):
 
 @pytest.mark.slow
 def test_correlated_sv_by_laplace_matches_tmb(reference):
-    y = prices(reference, "hrs_fx_levels.csv").iloc[:, :3]
+    levels = pd.read_csv(reference / "data/hrs_fx_levels.csv").select_dtypes(float).iloc[:, :3]
+    y = 100 * np.log(levels).diff().iloc[1:]
     fit = jv.fit(jv.CorrelatedSV(), y - y.mean(), method="laplace")
     lower = np.array([[1, 0, 0], [-1.364610, 1, 0], [-1.161068, 0.780373, 1]])
     lower /= np.linalg.norm(lower, axis=1, keepdims=True)

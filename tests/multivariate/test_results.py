@@ -27,7 +27,7 @@ def test_dcc_matches_multiarch(fit):
     margins = own.params.filter(regex="omega|alpha|beta").to_numpy().reshape(3, 3).T.ravel()
     np.testing.assert_allclose([*margins, own.params["a"], own.params["b"]], theirs.params, atol=1e-3)
     assert own.loglik == pytest.approx(theirs.loglik, abs=1e-3) and abs(own.loglik - fit.loglik) < 0.5
-    np.testing.assert_allclose(own.covariance()[-1], np.asarray(theirs.conditional_covariance())[-1], rtol=1e-3)
+    np.testing.assert_allclose(own.covariance()[-1], np.asarray(theirs.conditional_covariance)[-1], rtol=1e-3)
     np.testing.assert_allclose(own.forecast_covariance(1), theirs.forecast(1)["covariance"], rtol=1e-3)
 
 
@@ -46,7 +46,9 @@ def test_scores_sum_to_the_likelihood_and_updates_continue_them(fit):
     new = np.array([1.0, -2.0, 0.5])
     later = fit.update(new)
     np.testing.assert_allclose(later.covariance()[-1], fit.forecast_covariance(1)[0])
-    assert later.log_scores().iloc[-1] == pytest.approx(stats.multivariate_normal(None, later.covariance()[-1]).logpdf(new))
+    assert later.log_scores().iloc[-1] == pytest.approx(
+        stats.multivariate_normal(None, later.covariance()[-1]).logpdf(new)
+    )
 
 
 def test_compare_counts_each_models_parameters(fit):
@@ -54,6 +56,12 @@ def test_compare_counts_each_models_parameters(fit):
     assert table["parameters"].tolist() == [3 * 3 + 3 + 2, 0] and table.loc["dcc", "aic"] == 28 - 2 * fit.loglik
     with pytest.raises(jv.ModelError, match="cannot be ranked"):
         jv.compare([fit, jv.filter("garch", Y)])
+
+
+@pytest.mark.slow
+def test_a_fixed_block_limits_its_rival():
+    fit = jv.fit("bekk-scalar", Y, fixed={"b": 0.995})
+    assert fit.converged and fit.params["b"] == 0.995 and fit.model.persistence() <= 1
 
 
 def test_varimax_finds_a_simple_structure():
@@ -64,8 +72,10 @@ def test_varimax_finds_a_simple_structure():
 @pytest.mark.parametrize("factors", [0, 1, 3])
 def test_choose_factors_counts_them(factors):
     rng = np.random.default_rng(0)
-    y = rng.normal(size=(800, factors)) @ rng.normal(size=(factors, 20)) + rng.standard_t(5, (800, 20))
-    assert jv.choose_factors(y)["supported"].sum() == factors
+    panels = [rng.normal(size=(400, factors)) @ rng.normal(size=(factors, 20)) for _ in range(60)]
+    counts = [jv.choose_factors(y + rng.standard_t(5, y.shape))["supported"].sum() for y in panels]
+    # With no factor the first eigenvalue clears its 95% point once in twenty.
+    assert np.sum(np.not_equal(counts, factors)) <= stats.binom.isf(0.001, 60, 0.05)
 
 
 def gapped():
@@ -92,7 +102,7 @@ REFUSALS = {
     "belong to a backtest of multivariate": lambda: jv.backtest("garch", Y, window=100, weights="equal"),
     "takes no x=": lambda: jv.fit("dcc", Y, x=Y),
     "has no parameter 'rho'": lambda: jv.fit("dcc", Y, fixed={"rho": 0.1}),
-    "too large, given the other": lambda: jv.fit("dcc", Y, fixed={"a": 0.3, "b": 0.8}),
+    "a is too large, given b": lambda: jv.fit("dcc", Y, fixed={"a": 0.3, "b": 0.8}),
     "must be a jv.priors.Normal": lambda: jv.sample("factor-sv", Y, prior={"mu": jv.priors.Uniform(0, 1)}),
     "LKJ is the prior": lambda: jv.sample("correlated-sv", Y, prior={"phi": jv.priors.LKJ()}),
     "Horseshoe prior is for": lambda: jv.sample("cholesky-sv", Y, prior={"coef": jv.priors.Horseshoe()}),
@@ -108,7 +118,9 @@ def test_bad_requests_are_refused_by_name(message):
         REFUSALS[message]()
 
 
-@pytest.mark.parametrize("weights", [[1, 2], {"z": 1}, [0, 0, 0], [1, np.nan, 0], "some", pd.Series([1, 2], ["a", "a"])])
+@pytest.mark.parametrize(
+    "weights", [[1, 2], {"z": 1}, [0, 0, 0], [1, np.nan, 0], "some", pd.Series([1, 2], ["a", "a"])]
+)
 def test_bad_weights_are_refused(fit, weights):
     with pytest.raises(jv.ModelError, match="weights"):
         fit.forecast(weights=weights)

@@ -14,7 +14,7 @@ from jaxvol.core.loops import is_wide
 from jaxvol.filters.banded import Band, eliminate, later
 from jaxvol.filters.recurrences import run_backwards
 from jaxvol.inference.multivariate.kernel import Problem
-from jaxvol.inference.multivariate.moves import Keys, Rule, each_series
+from jaxvol.inference.multivariate.moves import Keys, Rule, settled
 
 Rows = Float[Array, "series time"]
 _TRIES = 3
@@ -36,12 +36,8 @@ class Autoregressions(NamedTuple):
 
     def driven_by(self, innovations: Rows) -> Rows:
         """The paths that these `n` give."""
-
-        def one(item: tuple[Array, Array]) -> Array:
-            return jax.lax.scan(lambda gap, move: (item[0] * gap + move,) * 2, 0 * item[0], item[1])[1]
-
         moves = innovations.at[:, 0].multiply(jax.lax.rsqrt(1 - self.phi**2))
-        return self.mu[:, None] + self.sigma[:, None] * each_series(one, (self.phi, moves))
+        return self.mu[:, None] + self.sigma[:, None] * _run_backwards(self.phi[:, None], moves[:, ::-1])[:, ::-1]
 
 
 class Rules(NamedTuple):
@@ -79,30 +75,34 @@ def draw_autoregressions(
     if rules.phi.bounds or rules.sigma.bounds:
         steps = keys.offsets(_TRIES, 2, count) * keys.sizes(0.12, 0.7, count) * min(2.5, (1000 / length) ** 0.4)
         phis, logs = rules.phi.moved(phi, steps[:, 0])
-        # The data pin the stationary variance best, so the steps follow the ridge on which it stays the same.
-        sigmas, further = rules.sigma.moved(sigma, 0.35 * steps[:, 1] + jnp.log((1 - phis**2) / (1 - phi**2)) / 2)
+        # Rounding could give a unit root, whose NaN would spread to the series that share its loop.
+        logs, phis = jnp.where(jnp.abs(phis) < 1, logs, -jnp.inf), jnp.where(jnp.abs(phis) < 1, phis, phi)
+        sigmas, further = rules.sigma.moved(sigma, 0.35 * steps[:, 1] + along_ridge(phi, phis))
         logs += further
     reach = sigmas[..., None] * slopes
     band = standard_band(phis, reach, gaps, coupling)
-    pivots, reduced, echo = _eliminate(band, reach * slopes)
+    inverses, reduced, echo = _eliminate(band, reach * slopes)
     # Rounding in float32 moves no acceptance by more than 1e-5, and the logarithm is several times faster.
-    halves = reduced**2 / pivots - jnp.log(pivots.astype(jnp.float32))
+    halves = reduced**2 * inverses + jnp.log(inverses.astype(jnp.float32))
     logs += (jnp.log1p(-(phis**2)) + halves.sum(axis=-1)) / 2
     if rules.level is not None:
-        precision = jnp.sum(slopes**2 - echo**2 / pivots, axis=-1) + 1 / rules.level[1]
-        shift = jnp.sum(slopes * gaps - echo * reduced / pivots, axis=-1) + (rules.level[0] - mu) / rules.level[1]
+        precision = jnp.sum(slopes**2 - echo**2 * inverses, axis=-1) + 1 / rules.level[1]
+        shift = jnp.sum(slopes * gaps - echo * reduced * inverses, axis=-1) + (rules.level[0] - mu) / rules.level[1]
         logs += (shift**2 / precision - jnp.log(precision)) / 2
     picked = keys.leave(logs), jnp.arange(count)
     phi, sigma, reduced = phis[picked], sigmas[picked], reduced[picked]
     if rules.level is not None:
         change = shift[picked] / precision[picked] + keys.normal(count) * jax.lax.rsqrt(precision[picked])
         mu, reduced = mu + change, reduced - change[:, None] * echo[picked]
-    offsets = (reduced + jnp.sqrt(pivots[picked]) * keys.normal(count, length)) / pivots[picked]
-    gains = -band.below[..., -1:][picked] / pivots[picked]
-    paths = each_series(
-        lambda own: run_backwards(own[0], own[1], jnp.multiply, jnp.multiply, parallel=is_wide()), (gains, offsets)
-    )
+    inverses = inverses[picked]
+    offsets = reduced * inverses + jnp.sqrt(inverses) * keys.normal(count, length)
+    paths = _run_backwards(-band.below[..., -1:][picked] * inverses, offsets)
     return Autoregressions(mu, phi, sigma, mu[:, None] + sigma[:, None] * paths)
+
+
+def along_ridge(phi: Array, moved: Array) -> Array:
+    """The change in `log sigma` that keeps the stationary variance, which is what the data pin best."""
+    return jnp.log((1 - moved**2) / (1 - phi**2)) / 2
 
 
 def standard_band(phi: Array, slopes: Array, values: Rows, coupling: Coupling | None = None) -> Band:
@@ -116,17 +116,24 @@ def standard_band(phi: Array, slopes: Array, values: Rows, coupling: Coupling | 
 
 
 def _eliminate(band: Band, other: Array) -> tuple[Array, Array, Array]:
-    """The pivots, and the reduced forms of the band's shift and of one `other`."""
+    """The pivots' inverses, and the reduced forms of the band's shift and of one `other`."""
     if is_wide():
         each = jax.vmap(jax.vmap(eliminate))
-        return *each(band)[::2], each(band._replace(shift=other)).reduced
+        return 1 / each(band).pivots, each(band).reduced, each(band._replace(shift=other)).reduced
 
-    def one(item: tuple) -> tuple[Array, Array, Array]:
-        def step(earlier: tuple, now: tuple) -> tuple[tuple, tuple]:
-            factor = item[0] / earlier[0]
-            return ((now[0] - factor * item[0], now[1] - factor * earlier[1], now[2] - factor * earlier[2]),) * 2
+    def step(earlier: tuple, now: list) -> tuple[tuple, tuple]:
+        factor = now[0] * earlier[0]
+        pivot = jnp.maximum(now[1] - factor * now[0], jnp.finfo(other.dtype).eps)
+        return ((1 / pivot, now[2] - factor * earlier[1], now[3] - factor * earlier[2]),) * 2
 
-        return jax.lax.scan(step, (item[0] + jnp.inf, 0 * item[0], 0 * item[0]), item[1:])[1]
+    # Each series begins with nothing below its diagonal, so they can lie end to end in one tight loop.
+    rows = settled([jnp.broadcast_to(part, other.shape) for part in (band.below, band.diagonal, band.shift, other)])
+    found = jax.lax.scan(step, (jnp.zeros((), other.dtype),) * 3, [part.ravel() for part in rows])[1]
+    return jax.tree.map(lambda part: part.reshape(other.shape), found)
 
-    rows = [part.reshape(-1, part.shape[-1]) for part in (band.diagonal, band.shift, other)]
-    return jax.tree.map(lambda part: part.reshape(other.shape), jax.lax.map(one, (band.below[..., -1].ravel(), *rows)))
+
+def _run_backwards(gains: Array, offsets: Rows) -> Rows:
+    """`x_t = offsets_t + gains_t x_{t+1}` for each series, likewise end to end."""
+    inside = jnp.arange(offsets.shape[1]) < offsets.shape[1] - 1
+    gains, rows = (part.ravel() for part in settled([jnp.where(inside, gains, 0), offsets]))
+    return run_backwards(gains, rows, jnp.multiply, jnp.multiply, parallel=is_wide()).reshape(offsets.shape)

@@ -58,8 +58,10 @@ class Chart(eqx.Module):
     def parts(self) -> Iterator[tuple[str, Block, np.ndarray]]:
         """Each free block, and the mask of the entries that it lists."""
         blocks = self.model.blocks()
-        for name, bounds in self.ranges:
-            block = dataclasses.replace(blocks[name], bounds=bounds)
+        for place, (name, bounds) in enumerate(self.ranges):
+            # Of two free rivals, the first has the whole range.
+            rival = None if blocks[name].rival in dict(self.ranges[place:]) else blocks[name].rival
+            block = dataclasses.replace(blocks[name], bounds=bounds, rival=rival)
             yield name, block, block.listed(np.shape(self.model.value(name)))
 
     def model_at(self, position: Array) -> tuple[Any, Scalar]:
@@ -71,7 +73,7 @@ class Chart(eqx.Module):
             if block.form == "entries":
                 entries, slopes = block.bounds.from_open(own)
                 flat = jnp.ravel(values[name]).at[np.flatnonzero(listed)].set(entries * self._unit(block, position))
-                values[name] = flat.reshape(listed.shape) * (1 if block.room is None else block.room(values))
+                values[name] = flat.reshape(listed.shape) * block.room(values)
             else:
                 square = jnp.zeros(listed.shape, own.dtype).at[np.nonzero(listed)].set(own)
                 lower = jnp.tril(square, -1) + matrices.identity_like(square)
@@ -79,7 +81,7 @@ class Chart(eqx.Module):
                 slopes = -(len(lower) + 1) / 2 * jnp.log(jnp.sum(lower**2, axis=1))
                 if block.form != "correlation":
                     sizes, further = block.bounds.from_open(jnp.diagonal(square))
-                    sizes = sizes * (1 if block.room is None else block.room(values))
+                    sizes = sizes * block.room(values)
                     values[name], slopes = matrices.scaled(values[name], jnp.sqrt(sizes)), slopes + further
             total += slopes.sum()
         return model.with_values({name: values[name] for name in self.free}), total
@@ -87,7 +89,7 @@ class Chart(eqx.Module):
     def position_of(self, model: Any) -> Array:
         values, found = model.params, [jnp.zeros(0, jnp.result_type(float))]
         for name, block, listed in self.parts():
-            value, room = jnp.asarray(values[name]), 1 if block.room is None else block.room(values)
+            value, room = jnp.asarray(values[name]), block.room(values)
             if block.form == "entries":
                 entries = jnp.ravel(value / room)[np.flatnonzero(listed)]
                 found.append(block.bounds.to_open(entries / self._unit(block, value)))

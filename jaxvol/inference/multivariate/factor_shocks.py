@@ -7,15 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxvol.core import matrices
-from jaxvol.core.arrays import take
 from jaxvol.core.vector_laws import elliptical
-from jaxvol.inference.multivariate.autoregressions import Autoregressions, Rows, Rules
+from jaxvol.inference.multivariate.autoregressions import Autoregressions, Rows, Rules, along_ridge
 from jaxvol.inference.multivariate.factor_frame import Frame, each_day
 from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.moves import Keys, Rule
 from jaxvol.inference.multivariate.volatilities import draw_volatilities
 
-_TRIES = 6
+_TRIES, _ATTEMPTS = 4, 2
 
 
 def draw_own_shocks(keys: Keys, frame: Frame, problem: Problem) -> tuple[Frame, Any]:
@@ -85,22 +84,36 @@ def free_one_asset(keys: Keys, frame: Frame, problem: Problem) -> Frame:
     asset = keys.choose(jnp.log(appeal(explained, model.mu)))
     others = jnp.arange(model.size) != asset
     errors, variances = _left_out(frame, others, asset)
-    steps = keys.offsets(_TRIES, 3) * keys.sizes(0.05, 1.5)
-    mu, logs = rules[0].moved(model.mu[asset], steps[:, 0])
-    values, paths = {"mu": mu}, mu[:, None]
-    if frame.path.h is not None:
-        now = take(Autoregressions(model.mu, model.phi, model.sigma, frame.path.h), asset)
-        (phi, first), (sigma, second) = rules[1].moved(now.phi, steps[:, 1]), rules[2].moved(now.sigma, steps[:, 2] / 2)
-        paths = Autoregressions(mu, phi, sigma, None).driven_by(jnp.tile(now.innovations(), (_TRIES, 1)))
-        values, logs = values | {"phi": phi, "sigma": sigma}, logs + first + second
-    own = jnp.exp(paths) / (1 if frame.path.precision is None else frame.path.precision[asset])
-    variances = variances + own + (frame.jump_variances[asset] if model.jumps else 0)
-    terms = jnp.log((variances / variances[0]).astype(jnp.float32)) + errors**2 / variances
-    logs -= jnp.sum(terms, axis=1, where=frame.seen[asset]) / 2
-    rest = jnp.sum(appeal(explained, model.mu), where=others)
-    index = keys.leave(logs - jnp.log1p(rest / appeal(explained[asset], mu)))
-    frame = frame.with_values(**{name: model.value(name).at[asset].set(own[index]) for name, own in values.items()})
-    return frame if frame.path.h is None else frame.with_path(h=frame.path.h.at[asset].set(paths[index]))
+    rest, seen = jnp.sum(appeal(explained, model.mu), where=others), frame.seen[asset]
+    variances += frame.jump_variances[asset] if model.jumps else 0
+    shrink = 1 if frame.path.precision is None else 1 / frame.path.precision[asset]
+    names = ["mu"] if frame.path.h is None else ["mu", "phi", "sigma"]
+    now = [model.value(name)[asset] for name in names]
+    moves = None if frame.path.h is None else Autoregressions._make([*now, frame.path.h[asset]]).innovations()
+
+    def attempt(now: list[Array], key: Array) -> tuple[list[Array], Array]:
+        keys = Keys(key, errors.dtype)
+        steps = keys.offsets(_TRIES, 3) * keys.sizes(0.08, 0.6) * min(2.5, (1000 / frame.length) ** 0.5)
+        moved = [rules[0].moved(now[0], steps[:, 0])]
+        if moves is not None:
+            moved.append(rules[1].moved(now[1], 1.5 * steps[:, 1]))
+            moved.append(rules[2].moved(now[2], steps[:, 2] / 2 + along_ridge(now[1], moved[1][0])))
+        values, logs = zip(*moved, strict=True)
+        paths = values[0][:, None]
+        paths = (
+            paths if moves is None else Autoregressions._make([*values, None]).driven_by(jnp.tile(moves, (_TRIES, 1)))
+        )
+        totals = variances + shrink * jnp.exp(paths)
+        terms = jnp.log((totals / totals[0]).astype(jnp.float32)) + errors**2 / totals
+        picking = jnp.log1p(rest / appeal(explained[asset], values[0]))
+        index = keys.leave(sum(logs) - jnp.sum(terms, axis=1, where=seen) / 2 - picking)
+        return [own[index] for own in values], paths[index]
+
+    now, paths = jax.lax.scan(attempt, now, jax.random.split(keys.key(), _ATTEMPTS))
+    frame = frame.with_values(
+        **{name: model.value(name).at[asset].set(own) for name, own in zip(names, now, strict=True)}
+    )
+    return frame if frame.path.h is None else frame.with_path(h=frame.path.h.at[asset].set(paths[-1]))
 
 
 def _left_out(frame: Frame, others: Array, asset: Array) -> tuple[Array, Array]:

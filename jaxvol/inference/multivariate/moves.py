@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core import matrices
 from jaxvol.core.constraints import Interval
 from jaxvol.core.loops import is_wide
 from jaxvol.core.noise import normals, uniforms
+from jaxvol.core.seeds import key_from
 from jaxvol.inference.multivariate.kernel import Problem
 
 
@@ -18,15 +20,16 @@ class Keys:
     """A stream of keys and draws. Its hashes fuse with the arithmetic around them, as `jax.random`'s do not."""
 
     def __init__(self, key: PRNGKeyArray, dtype: Any):
-        self._keys, self._used, self.dtype = jax.random.split(key, 64), 0, dtype
+        self._words, self._used, self.dtype = jax.random.key_data(key), 0, dtype
 
     def key(self) -> PRNGKeyArray:
+        """Threefry's streams are independent for any distinct keys, so counting serves. Split one before nesting."""
         self._used += 1
-        assert self._used <= len(self._keys)
-        return self._keys[self._used - 1]
+        return key_from(self._words + np.array([self._used, 0], np.uint32))
 
     def normal(self, *shape: int) -> Array:
-        return normals(self.key(), shape).astype(self.dtype)
+        drawn = normals(self.key(), shape)
+        return (settled(drawn) if len(shape) > 1 else drawn).astype(self.dtype)
 
     def uniform(self, *shape: int) -> Array:
         return uniforms(self.key(), shape).astype(self.dtype)
@@ -68,6 +71,18 @@ class Keys:
 
         first = jnp.full_like(peaks, -1), jnp.zeros((), jnp.int32)
         return jax.lax.while_loop(lambda held: (held[0] < 0).any() & (held[1] < 30), attempt, first)[0]
+
+
+def settled(values: Any) -> Any:
+    """The same values, computed once and in their own shape.
+
+    On a CPU, XLA repeats a hash inside each of its users, and does not vectorise what it fuses into a flattening. It
+    ignores barriers, but fuses nothing across a branch. This one differs only if the first value is NaN.
+    """
+    if is_wide():
+        return values
+    sound = ~jnp.isnan(jax.tree.leaves(values)[0].ravel()[0])
+    return jax.lax.cond(sound, lambda own: own, lambda own: jax.tree.map(lambda leaf: leaf * jnp.nan, own), values)
 
 
 def chosen(candidates: Array, index: Array) -> Array:

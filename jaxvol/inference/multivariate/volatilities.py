@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxvol.core.log_chi_square import MIXTURES
 from jaxvol.core.noise import uniforms
 from jaxvol.inference.multivariate.autoregressions import Autoregressions, Coupling, Rows, Rules, draw_autoregressions
-from jaxvol.inference.multivariate.moves import Keys
+from jaxvol.inference.multivariate.moves import Keys, settled
 
 _COMPONENTS = list(zip(*MIXTURES[10], strict=True))
 _OFFSET = 1e-8
@@ -38,11 +38,14 @@ def draw_volatilities(
         return totals, jnp.sum(excess, axis=1, where=seen)
 
     totals, before = weigh(now.path)
-    point = uniforms(keys.key(), logs.shape) * totals[-1]
-    index = sum((point > total).astype(jnp.int8) for total in totals[:-1])
-    _, means, variances = jnp.array(_COMPONENTS[-1:] + _COMPONENTS[:-1], squares.dtype).T
-    slopes = jnp.where(seen, jax.lax.rsqrt(variances)[index], 0)
-    proposed = draw_autoregressions(keys, now, slopes, slopes * (logs + level - means[index]), rules, coupling)
+    point, (_, mean, variance) = totals[-1] * settled(uniforms(keys.key(), logs.shape)), _COMPONENTS[-1]
+    means, slopes = jnp.full_like(logs, mean), jnp.full_like(logs, variance**-0.5)
+    # A chain of choices vectorises, where looking the component up in a table would not.
+    for total, (_, mean, variance) in zip(totals, _COMPONENTS[:-1], strict=False):
+        means, slopes = jnp.where(point > total, mean, means), jnp.where(point > total, variance**-0.5, slopes)
+    slopes, gaps = settled((jnp.where(seen, slopes, 0), logs - means))
+    slopes = slopes.astype(level.dtype)
+    proposed = draw_autoregressions(keys, now, slopes, slopes * (gaps + level), rules, coupling)
     moved = jnp.log(keys.uniform(len(logs))) < weigh(proposed.path)[1] - before
     return jax.tree.map(lambda new, old: jnp.where(moved, new.T, old.T).T, proposed, now), moved
 

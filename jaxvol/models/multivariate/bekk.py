@@ -36,7 +36,7 @@ class BEKK(AbstractTailed):
             a, b = (Block("aa", size * np.eye(assets), REAL) for size in (0.25, 0.95))
         else:
             axes = "" if self.kind == "scalar" else "a"
-            a, b = Block(axes, 0.25, UNIT), Block(axes, 0.95, UNIT, room=lambda known: (1 - known["a"] ** 2) ** 0.5)
+            a, b = Block(axes, 0.25, UNIT, rival="b", power=2), Block(axes, 0.95, UNIT, rival="a", power=2)
         return level | {"a": a, "b": b} | self.tail_block()
 
     def measured(self, shocks: np.ndarray) -> dict[str, Any]:
@@ -91,8 +91,8 @@ class DiagonalVech(AbstractTailed):
     def own_blocks(self, assets: int) -> dict[str, Block]:
         return {
             "floor": covariance_block(0.5),
-            "alpha": Block("aa", 0.05, UNIT, "singular"),
-            "beta": Block("aa", 0.9, UNIT, "singular", room=lambda known: 1 - known["alpha"].diagonal()),
+            "alpha": Block("aa", 0.05, UNIT, "singular", rival="beta"),
+            "beta": Block("aa", 0.9, UNIT, "singular", rival="alpha"),
         } | self.tail_block()
 
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:

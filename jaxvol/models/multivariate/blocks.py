@@ -1,7 +1,7 @@
 """A multivariate model's parameters come in arrays, each with a range, a prior and labelled axes."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -32,8 +32,8 @@ class Block:
     """`axes` has a letter an axis: `a` for assets, `f` for factors and `r` for regimes.
 
     A `"correlation"` or `"covariance"` `form` is a positive definite matrix, and `bounds` then holds the latter's
-    diagonal. A `"singular"` one is a covariance that may be semi-definite. `room` gives a further upper bound from the
-    earlier blocks. Entries outside `free` stay at their default. A block `in_units` is a multiple of the returns.
+    diagonal. A `"singular"` one is a covariance that may be semi-definite. A block and its `rival`, each to the
+    `power`, sum to less than 1. Entries outside `free` stay at their default. One `in_units` scales with the returns.
     """
 
     axes: str
@@ -41,8 +41,16 @@ class Block:
     bounds: Interval = REAL
     form: str = "entries"
     free: np.ndarray | None = None
-    room: Callable[[Mapping[str, Any]], Any] | None = None
+    rival: str | None = None
+    power: int = 1
     in_units: bool = False
+
+    def room(self, values: Mapping[str, Any]) -> Any:
+        """What the rival leaves."""
+        if self.rival is None:
+            return 1
+        other = values[self.rival] if self.form == "entries" else values[self.rival].diagonal()
+        return (1 - other**self.power) ** (1 / self.power)
 
     def listed(self, shape: tuple[int, ...]) -> np.ndarray:
         """The entries that are parameters in their own right."""
@@ -71,8 +79,9 @@ class Block:
         own = own if self.free is None else own[self.free]
         for wrong in own[~self.bounds.contains(own)].ravel()[:1]:
             raise ModelError(f"{subject} must be {self.bounds.describe()}, not {wrong:g}.")
-        if self.room is not None and np.any(own > self.room(values) + 1e-6):
-            raise ModelError(f"{subject} is too large, given the other parameters, for a stationary covariance.")
+        with np.errstate(invalid="ignore"):  # the rival's own check comes next
+            if self.rival is not None and np.any(own > self.room(values) + 1e-6):
+                raise ModelError(f"{subject} is too large, given {self.rival}, for a stationary covariance.")
         if self.free is not None and np.any((value != self.default) & ~self.free):
             place = tuple(np.argwhere((value != self.default) & ~self.free)[0].tolist())
             held = np.broadcast_to(self.default, value.shape)[place]

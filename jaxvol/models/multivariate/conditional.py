@@ -83,8 +83,8 @@ class DCC(AbstractConditional):
     def own_blocks(self, assets: int) -> dict[str, Block]:
         own = {
             "target": Block("aa", 0.3 + 0.7 * np.eye(assets), ABOVE_ZERO, "covariance"),
-            "a": Block("", 0.02, UNIT),
-            "b": Block("", 0.95, UNIT, room=lambda known: 1 - known["a"]),
+            "a": Block("", 0.02, UNIT, rival="b"),
+            "b": Block("", 0.95, UNIT, rival="a"),
         }
         return self.margin_blocks() | own | self.tail_block()
 

@@ -166,8 +166,8 @@ class LatentFactorARCH(AbstractObserved):
         return {
             "loadings": loadings_block(assets, self.axis_sizes()["f"]),
             "variances": Block("a", 0.5, ABOVE_ZERO),
-            "alpha": Block("f", 0.08, UNIT),
-            "beta": Block("f", 0.9, UNIT, room=lambda known: 1 - known["alpha"]),
+            "alpha": Block("f", 0.08, UNIT, rival="beta"),
+            "beta": Block("f", 0.9, UNIT, rival="alpha"),
         }
 
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:

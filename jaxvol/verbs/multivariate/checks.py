@@ -89,7 +89,7 @@ def _replaced(model: Any, values: Mapping[str, Any]) -> Any:
     try:
         return model.replace(values)
     except ModelError:
-        shared = [name for name in ("a", "b", "alpha", "beta", "alpha[1]", "beta[1]") if name in blocks]
+        shared = [name for name, block in blocks.items() if block.rival or name.startswith(("alpha[", "beta["))]
         return model.replace(dict.fromkeys(shared, 1e-6) | dict(values))
 
 

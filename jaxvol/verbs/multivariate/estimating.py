@@ -8,6 +8,7 @@ import numpy as np
 from jaxvol.batching.fingerprint import digest
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import Placement
+from jaxvol.core.arrays import take
 from jaxvol.core.errors import ModelError, warn
 from jaxvol.inference.diagnostics import diagnose
 from jaxvol.inference.multivariate.chart import Chart
@@ -15,7 +16,7 @@ from jaxvol.inference.multivariate.estimate import estimate_jointly, starting_mo
 from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.runner import Sizes, begin_chains, kernel_for, run_chains
 from jaxvol.inference.posterior import Request
-from jaxvol.models.multivariate import BEKK
+from jaxvol.models.multivariate import BEKK, FactorSV
 from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.results.multivariate import MultivariateFit, MultivariatePosterior
 from jaxvol.verbs.doubts import mixing_doubts
@@ -23,6 +24,7 @@ from jaxvol.verbs.multivariate.checks import choose, holding, prepare
 from jaxvol.verbs.progress import progress_bar
 
 _MOST_SEARCHED, _MOST_STORED = 6000, 2**29
+_MINOR_SLACK = 4.0
 
 
 def fit_jointly(
@@ -88,7 +90,12 @@ def sample_jointly(
         positions = begin_chains(kernel, problem, starting_models(model, sample.y, held)[0], words, sizes.chains)
         chains = run_chains(kernel, problem, positions, words, sizes, advance=advance)[0]
     diagnostics = diagnose(chains.vectors)
-    doubts = mixing_doubts(diagnostics, names)
+    # Where the factors almost explain an asset, these two are barely identified, and hardly touch its covariances.
+    minor = np.array([name.startswith(("phi[", "sigma[")) and isinstance(model, FactorSV) for name in names])
+    main, rest = ((take(diagnostics, own), names[own]) for own in (~minor, minor))
+    doubts = mixing_doubts(*main) or mixing_doubts(*rest, _MINOR_SLACK)
+    if not doubts:
+        notes += [f"An asset's own phi and sigma mix slowly. {doubt}" for doubt in mixing_doubts(*rest)]
     if count := round(float(np.sum(chains.stats.get("divergent", 0))) * sizes.thin):
         doubts.append(f"{count:,} step(s) diverged, so part of the posterior may be missed. Try a tighter prior.")
     if doubts:
