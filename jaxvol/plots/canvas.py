@@ -68,6 +68,7 @@ def timeline(ax: Any, index: pd.Index) -> np.ndarray:
         return index.to_numpy(float) if index.dtype.kind in "iuf" else np.arange(len(index))
     narrow = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi < 4
     locator = dates.AutoDateLocator(minticks=3, maxticks=6 if narrow else 11)
+    locator.intervald[dates.MONTHLY] = [1, 2, 3, 4, 6, 12]  # or nearly three years would have too many ticks
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     return index.tz_localize(None).to_numpy()

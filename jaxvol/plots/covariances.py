@@ -44,7 +44,7 @@ def _name_assets(ax: Any, result: Any, axis: str) -> None:
     """As many names as have room."""
     box = ax.get_position()
     inches = min(box.width * ax.figure.get_figwidth(), box.height * ax.figure.get_figheight() if axis == "y" else 99)
-    places = np.arange(0, len(result.assets), max(1, int(np.ceil(len(result.assets) * 0.11 / inches))))
+    places = np.arange(0, len(result.assets), max(1, int(np.ceil(len(result.assets) * 0.09 / inches))))
     size = float(np.clip(62 * inches / len(places), 6, 9))
     style = {"rotation": 90} if axis == "x" else {}
     getattr(ax, f"set_{axis}ticks")(places, [plain(result.assets[place]) for place in places], fontsize=size, **style)

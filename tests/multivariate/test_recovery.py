@@ -49,7 +49,7 @@ SAMPLED = {
     "correlated-sv": jv.CorrelatedSV(correlation=R, sigma=0.3),
     "common-factor-sv": jv.CommonFactorSV(correlation=R, loadings=0.3 * ONE[:3]),
     "wishart-sv": jv.WishartSV(level=R[:2, :2], nu=25),
-    "wishart-ar": jv.WishartAR(innovations=0.05 * R[:2, :2], degrees=4),
+    "wishart-ar": jv.WishartAR(innovations=0.05 * R[:2, :2]),
 }
 
 
@@ -80,6 +80,7 @@ def test_a_posterior_recovers_the_truth(name):
     with warnings.catch_warnings(action="ignore", category=jv.ConvergenceWarning):  # the chains are short
         posterior = jv.sample(model, drawn.returns, chains=2, draws=400)
     table, truth = posterior.summary(), listed_values(model.sized(), posterior.assets)
+    assert table["rhat"].median() < 1.1
     assert ((table["mean"] - truth) / table["sd"]).abs().max() < 4 and gain(posterior, drawn) < 0.8
 
 

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, cast_like
+from jaxvol.core.arrays import Scalar, cast_like, dot
 from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Problem, scattered
 from jaxvol.inference.sampler import Plan
 from jaxvol.inference.tuning import Phase, Tuned, begin_tuning, tune
 from jaxvol.models.multivariate.hidden import AbstractSmooth, Guide, Path
 from jaxvol.models.multivariate.observed import mean_outer
 
-_AIM, _DEPTH = 0.8, 7
+_AIM, _DEPTH, _MOST_DENSE = 0.8, 7, 16
 
 
 def _recursion(guide: Guide) -> tuple[Array, Array, Array, Array]:
@@ -47,7 +47,9 @@ def whiten(guide: Guide, path: Path) -> Path:
 
 
 def first_tuning(size: int, dtype: Any) -> Tuned:
-    return begin_tuning(0.05, jnp.full(size, 0.01, dtype))
+    """A few parameters get a dense metric. The warm-up is too short to learn one for many."""
+    variances = jnp.full(size, 0.01, dtype)
+    return begin_tuning(0.05, jnp.diag(variances) if 1 < size <= _MOST_DENSE else variances)
 
 
 def leap(
@@ -61,17 +63,25 @@ def leap(
     """One move of the coordinates and the noise: of between half `steps` and all of them, or with None by NUTS."""
     import blackjax
 
-    key, length_key = jax.random.split(key)
-    metric = jnp.append(tuned.covariance, jnp.ones(start[1].size, start[1].dtype))
-    state = blackjax.hmc.init(start, log_density)
+    (key, length_key), dense = jax.random.split(key), tuned.covariance.ndim == 2
+    root = jnp.linalg.cholesky(tuned.covariance) if dense else jnp.sqrt(tuned.covariance)
+
+    def placed(at: tuple[Array, Path]) -> tuple[Array, Path]:
+        return start[0] + (dot(root, at[0]) if dense else root * at[0]), at[1]
+
+    def standardised(at: tuple[Array, Path]) -> Scalar:
+        return log_density(placed(at))
+
+    state = blackjax.hmc.init((jnp.zeros_like(start[0]), start[1]), standardised)
+    arguments = key, state, standardised, tuned.step_size, jnp.ones(start[0].size + start[1].size, root.dtype)
     if steps is None:
-        state, info = blackjax.nuts.build_kernel()(key, state, log_density, tuned.step_size, metric, _DEPTH)
+        state, info = blackjax.nuts.build_kernel()(*arguments, _DEPTH)
     else:
         length = jax.random.randint(length_key, (), steps // 2, steps + 1, jnp.int32)
-        state, info = blackjax.hmc.build_kernel()(key, state, log_density, tuned.step_size, metric, length)
-    acceptance = jnp.nan_to_num(info.acceptance_rate)
+        state, info = blackjax.hmc.build_kernel()(*arguments, length)
+    reached, acceptance = placed(state.position), jnp.nan_to_num(info.acceptance_rate)
     stats = {"acceptance": acceptance, "divergent": info.is_divergent}
-    return state.position, tune(tuned, phase, state.position[0], acceptance, _AIM), stats
+    return reached, tune(tuned, phase, reached[0], acceptance, _AIM), stats
 
 
 class Hamiltonian(AbstractKernel):
