@@ -24,7 +24,9 @@ def main() -> None:
     rates = jv.read(given.file).prices.assign(EUR=1.0)
     y = 100 * np.log(rates[CURRENCIES].rdiv(rates["USD"], axis=0)).diff().iloc[-given.last :]
     model = jv.FactorSV(3, identification="unit-lower", time_varying=True)
-    posterior = jv.sample(model, y - y.mean(), draws=given.draws)
+    # With six currencies a factor can absorb one of them whole. This prior keeps their own variances off zero.
+    prior = {"mu": jv.priors.Normal(-2.5, 1)}
+    posterior = jv.sample(model, y - y.mean(), prior=prior, draws=given.draws)
     print(posterior.loadings().round(2), end="\n\n")
     shares = posterior.variance_shares(by_date=True)[1].unstack("asset")[CURRENCIES]
     paths = posterior.loading_paths()["mean"].xs(1, level="factor").unstack("asset")[CURRENCIES]

@@ -61,7 +61,9 @@ def correlation_matrix(result: Any, *, ax: Any = None, date: Any = None, kind: s
     ax, matrix = axes(ax, (6.2, 5.2)), result.correlation(kind, last=len(index) - row)[0]
     ax.grid(False)
     ax.figure.colorbar(
-        ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), ax=ax, label=f"Correlation at {label(index[row])}"
+        ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto"),
+        ax=ax,
+        label=f"Correlation at {label(index[row])}",
     )
     for axis in "xy":
         _name_assets(ax, result, axis)

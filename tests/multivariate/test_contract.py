@@ -51,8 +51,9 @@ def test_coordinates_round_trip(model, x64):
     sized = model.sized(3)
     chart = Chart.of(sized, ["residual"], 1.7)
     there = jax.jit(lambda at: chart.position_of(chart.model_at(at)[0]))
-    position = np.asarray(jax.jit(Chart.position_of)(chart, sized)) + 0.1
-    np.testing.assert_allclose(there(position), position, atol=0.03 if isinstance(model, jv.DiagonalVech) else 1e-9)
+    position = 0.4 * np.sin(np.arange(len(chart.labels(ASSETS))))
+    # A semi-definite block is first moved 1e-4 of the way to its diagonal.
+    np.testing.assert_allclose(there(position), position, atol=1e-3 if isinstance(model, jv.DiagonalVech) else 1e-9)
 
 
 def test_every_kind_of_covariance_is_positive_definite(result, data):
@@ -78,8 +79,9 @@ def test_forecasts_agree_with_one_another(result):
 
 @pytest.mark.slow
 def test_float32_gives_the_same_covariances(model, data, result):
+    sampled = isinstance(model, AbstractHidden | jv.UhligWishart)  # and so within Monte Carlo error
     ratios = np.diagonal(estimated(model, data, dtype="float32").covariance() / result.covariance(), axis1=1, axis2=2)
-    assert np.abs(np.log(ratios)).mean() < (0.15 if isinstance(model, AbstractHidden) else 0.01)
+    assert np.abs(np.log(ratios)).mean() < (0.15 if sampled else 0.01)
 
 
 def test_results_do_not_depend_on_the_units(model, data, result):
@@ -96,7 +98,9 @@ def test_a_saved_result_comes_back_whole(result, tmp_path):
     np.testing.assert_array_equal(loaded.forecast_covariance(1), result.forecast_covariance(1))
 
 
-def test_a_shock_in_new_data_raises_the_forecast(result):
+def test_a_shock_in_new_data_raises_the_forecast(model, data, result):
+    # On so short a series the best decay is 1, which never reacts.
+    result = jv.fit(model, data, fixed=["decay"]) if isinstance(model, jv.MultivariateEWMA) else result
     later = result.update(np.tile([6.0, 4.0, -3.0], (3, 1)))
     assert np.trace(later.forecast_covariance(1)[0]) > 1.1 * np.trace(result.forecast_covariance(1)[0])
     assert later.params.equals(result.params) and later.nobs == result.nobs

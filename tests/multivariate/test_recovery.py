@@ -105,3 +105,9 @@ def test_a_horseshoe_empties_a_spare_factor():
         )
     shares = posterior.variance_shares().mean()
     assert shares[1] > 0.4 and shares[2] < 0.03
+
+
+def test_the_pairwise_estimate_keeps_the_level_of_assets_with_no_clustering():
+    y = np.random.default_rng(0).normal(size=(1000, 12)) * np.linspace(1, 3, 12) * np.linspace(1.1, 0.9, 1000)[:, None]
+    variances = np.diagonal(jv.fit("vech", y, method="flexible").covariance(), axis1=1, axis2=2)
+    assert np.all(np.abs(np.log(variances / np.mean(y**2, axis=0))) < 1)

@@ -94,6 +94,8 @@ def free_one_asset(keys: Keys, frame: Frame, problem: Problem) -> Frame:
     def attempt(now: list[Array], key: Array) -> tuple[list[Array], Array]:
         keys = Keys(key, errors.dtype)
         steps = keys.offsets(_TRIES, 3) * keys.sizes(0.08, 0.6) * min(2.5, (1000 / frame.length) ** 0.5)
+        # Once an asset's own variance is negligible, the likelihood is flat and only long strides come back.
+        steps *= jnp.where(keys.uniform() < 0.2, 6, 1)
         moved = [rules[0].moved(now[0], steps[:, 0])]
         if moves is not None:
             moved.append(rules[1].moved(now[1], 1.5 * steps[:, 1]))

@@ -1,5 +1,6 @@
 """Ledoit, Santa-Clara and Wolf's (2003) estimator of the diagonal vech model: each asset, then each pair."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,56 +11,74 @@ from jaxtyping import Array
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar, observed_mean, split_missing
 from jaxvol.core.matrices import normalised, repaired, scaled, second_moments
-from jaxvol.filters import Recursion
-from jaxvol.inference.estimate import estimate
 from jaxvol.inference.optimise import descend
-from jaxvol.inference.space import Space
-from jaxvol.models import GARCH
+
+_STARTS = np.array([[0.5, 0.22, 0.15], [0.85, 0.35, 0.8]])
 
 
 def pairwise(shocks: np.ndarray) -> tuple[dict[str, np.ndarray], bool]:
     """`floor`, `alpha` and `beta`, each moved to a nearby semi-definite matrix, and whether the searches converged."""
     sizes = np.sqrt(np.nanmean(shocks**2, axis=0))
     series, (left, right) = (shocks / sizes).T, np.triu_indices(len(sizes), 1)
-    found = estimate(Space.for_optimising(GARCH()), Recursion(), series)
-    omega, alpha, beta = np.maximum(found.vectors.T.astype(float), 1e-8)
-    own = np.stack([omega / (1 - beta), alpha, beta])
-    start = normalised(second_moments(shocks))[left, right]
+    own, settled = run_batch(_alone, series, vectorize=False)
+    own, start = np.maximum(own.T.astype(float), 1e-8), normalised(second_moments(shocks))[left, right]
     shares, sound = run_batch(_pair, (np.stack([left, right], axis=1), start), series, own, vectorize=False)
     values = {}
     for name, diagonal, between in zip(("floor", "alpha", "beta"), own, shares.T, strict=True):
         matrix = np.eye(len(sizes))
         matrix[left, right] = matrix[right, left] = between
         values[name] = scaled(repaired(matrix, 0.01 if name == "floor" else 1e-9), np.sqrt(diagonal))
-    return values | {"floor": scaled(values["floor"], sizes)}, bool(found.converged.all() and sound.all())
+    return values | {"floor": scaled(values["floor"], sizes)}, bool(settled.all() and sound.all())
+
+
+def _path(parameters: Array, news: Array, seen: Array) -> Array:
+    """One entry of the covariance, started as the model starts it."""
+    floor, alpha, beta = parameters
+
+    def step(now: Scalar, day: tuple[Scalar, Array]) -> tuple[Scalar, Scalar]:
+        return floor + alpha * jnp.where(day[1], day[0], now) + beta * (now - floor), now
+
+    return jax.lax.scan(step, floor + alpha * observed_mean(news, seen) / (1 - beta), (news, seen))[1]
+
+
+def _least(loss: Callable[[Array], Scalar], start: Array, seen: Array) -> tuple[Array, Scalar, Any]:
+    unit, eps = jnp.maximum(seen.sum(), 1).astype(start.dtype) ** -0.5, jnp.finfo(start.dtype).eps
+    position, value, slope = descend(
+        loss, (start, *jax.value_and_grad(loss)(start)), jnp.maximum(1e-4 * unit, 100 * eps)
+    )
+    return position, value, jnp.isfinite(value) & (slope <= jnp.maximum(1e-2 * unit, 10 * eps**0.5))
+
+
+def _alone(series: Array) -> tuple[Array, Any]:
+    """One asset's parameters, for shocks of unit size. The floor stays above a hundredth of their variance."""
+    values, seen = split_missing(series)
+
+    def parameters(position: Array) -> Array:
+        alpha = 0.999 * jnp.sin(position[1]) ** 2
+        return jnp.stack([0.01 + position[0] ** 2, alpha, (0.999 - alpha) * jnp.cos(position[2]) ** 2])
+
+    def loss(position: Array) -> Scalar:
+        variances = _path(parameters(position), values**2, seen)
+        return observed_mean(jnp.log(variances) + values**2 / variances, seen) / 2
+
+    positions, losses, sound = jax.lax.map(lambda start: _least(loss, start, seen), _STARTS.astype(values.dtype))
+    return parameters(positions[jnp.nanargmin(losses)]), sound[jnp.nanargmin(losses)]
 
 
 def _pair(item: tuple[Array, Scalar], series: Array, own: Array) -> tuple[Array, Any]:
     """Each parameter of the pair as a share of its largest possible value, the geometric mean of the two assets'."""
     ((one, two), seen), own = split_missing(series[item[0]]), own[:, item[0]]
-    seen, squares = seen.all(axis=0), (one**2, two**2, one * two)
-    count = jnp.maximum(seen.sum(), 1).astype(one.dtype)
-
-    def path(parameters: Array, news: Array) -> Array:
-        floor, alpha, beta = parameters
-
-        def step(now: Scalar, day: tuple[Scalar, Array]) -> tuple[Scalar, Scalar]:
-            return floor + alpha * jnp.where(day[1], day[0], now) + beta * (now - floor), now
-
-        return jax.lax.scan(step, floor + alpha * observed_mean(news, seen) / (1 - beta), (news, seen))[1]
-
-    first, second = path(own[:, 0], squares[0]), path(own[:, 1], squares[1])
+    seen = seen.all(axis=0)
+    first, second = _path(own[:, 0], one**2, seen), _path(own[:, 1], two**2, seen)
 
     def shares(position: Array) -> Array:
         return jnp.append(0.999 * jnp.sin(position[0]), jnp.cos(position[1:]) ** 2)
 
     def loss(position: Array) -> Scalar:
-        between = path(shares(position) * jnp.sqrt(own.prod(axis=1)), squares[2])
+        between = _path(shares(position) * jnp.sqrt(own.prod(axis=1)), one * two, seen)
         determinant = first * second - between**2
-        distance = (squares[0] * second + squares[1] * first - 2 * squares[2] * between) / determinant
+        distance = (one**2 * second + two**2 * first - 2 * one * two * between) / determinant
         return observed_mean(jnp.log(determinant) + distance, seen) / 2
 
-    start, eps = jnp.append(jnp.arcsin(item[1]), jnp.array([0.5, 0.1], one.dtype)), jnp.finfo(one.dtype).eps
-    aim = jnp.maximum(1e-4 * count**-0.5, 100 * eps)
-    position, value, slope = descend(loss, (start, *jax.value_and_grad(loss)(start)), aim)
-    return shares(position), jnp.isfinite(value) & (slope <= jnp.maximum(1e-2 * count**-0.5, 10 * eps**0.5))
+    position, _, sound = _least(loss, jnp.append(jnp.arcsin(item[1]), jnp.array([0.5, 0.1], one.dtype)), seen)
+    return shares(position), sound

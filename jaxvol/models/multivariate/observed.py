@@ -91,7 +91,7 @@ class MultivariateEWMA(AbstractTailed):
         return {"decay": Block("", 0.94, UNIT)} | self.tail_block()
 
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
-        return [{"decay": 1 - 0.1 / self.size}]
+        return [{"decay": 1 - share / self.size} for share in (0.02, 0.1, 0.3)]
 
     def init(self, shocks: Array) -> Array:
         return mean_outer(shocks)
