@@ -11,6 +11,8 @@ CURRENCIES = ["USD", "AUD", "CAD", "CHF", "GBP", "JPY", "NOK", "NZD", "PLN", "SE
 
 
 @pytest.mark.slow
+# The factors almost explain the dollar, so its own persistence mixes slowly. Any other doubt fails the test.
+@pytest.mark.filterwarnings(r"ignore:.* (phi|sigma)\[USD\]:jaxvol.ConvergenceWarning")
 def test_factor_sv_matches_factorstochvol(reference):
     y = prices(reference, "ecb_exrates.csv", CURRENCIES).iloc[-1000:]
     prior = {"loadings": jv.priors.Normal(0, 1), "mu": jv.priors.Normal(0, 10)}

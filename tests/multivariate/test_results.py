@@ -10,6 +10,7 @@ from panels import ASSETS, panel
 from scipy import stats
 
 import jaxvol as jv
+from jaxvol.inference.multivariate import runner
 from jaxvol.results.multivariate.factors import varimax
 
 Y = panel()
@@ -134,3 +135,29 @@ def test_plots_name_the_assets(fit):
         heights = [bar.get_height() for bar in jv.plots.variance_shares(factors).patches]
         np.testing.assert_allclose(np.reshape(heights, (2, 3)).sum(axis=0), 100)
         assert [bar.get_height() for bar in jv.plots.loadings(factors).patches] == [0.8] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")  # the chains are tiny on purpose
+def test_a_stopped_run_resumes_to_the_same_posterior(tmp_path, monkeypatch):
+    options, calls = {"chains": 2, "draws": 60, "warmup": 60, "thin": 1}, iter(range(20))
+    whole, run = jv.sample("factor-sv2", Y, **options), runner.run_batch
+
+    def stopping(*arguments, **others):
+        if next(calls) == 19:
+            raise KeyboardInterrupt
+        return run(*arguments, **others)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(runner, "run_batch", stopping)
+        jv.sample("factor-sv2", Y, checkpoint=tmp_path / "run", **options)
+    resumed = jv.sample("factor-sv2", Y, checkpoint=tmp_path / "run", **options)
+    np.testing.assert_array_equal(resumed.draws["loadings"], whole.draws["loadings"])
+    np.testing.assert_array_equal(resumed.covariance(), whole.covariance())
+    assert whole.to_arviz().posterior["loadings"].dims == ("chain", "draw", "asset", "factor")
+
+    # A wide panel keeps only the variances' sums, and takes its correlations from the stored paths.
+    monkeypatch.setattr(runner, "_DENSE_CELLS", 0)
+    wide = jv.sample("factor-sv2", Y, **options)
+    np.testing.assert_allclose(wide.volatility()["variance"], whole.volatility()["variance"], rtol=1e-6)
+    assert np.abs(wide.correlation() - whole.correlation()).mean() < 0.03

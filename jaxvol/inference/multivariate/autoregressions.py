@@ -75,8 +75,6 @@ def draw_autoregressions(
     if rules.phi.bounds or rules.sigma.bounds:
         steps = keys.offsets(_TRIES, 2, count) * keys.sizes(0.12, 0.7, count) * min(2.5, (1000 / length) ** 0.4)
         phis, logs = rules.phi.moved(phi, steps[:, 0])
-        # Rounding could give a unit root, whose NaN would spread to the series that share its loop.
-        logs, phis = jnp.where(jnp.abs(phis) < 1, logs, -jnp.inf), jnp.where(jnp.abs(phis) < 1, phis, phi)
         sigmas, further = rules.sigma.moved(sigma, 0.35 * steps[:, 1] + along_ridge(phi, phis))
         logs += further
     reach = sigmas[..., None] * slopes

@@ -96,10 +96,14 @@ def free_one_asset(keys: Keys, frame: Frame, problem: Problem) -> Frame:
         steps = keys.offsets(_TRIES, 3) * keys.sizes(0.08, 0.6) * min(2.5, (1000 / frame.length) ** 0.5)
         # Once an asset's own variance is negligible, the likelihood is flat and only long strides come back.
         steps *= jnp.where(keys.uniform() < 0.2, 6, 1)
-        moved = [rules[0].moved(now[0], steps[:, 0])]
+        moved, shift = [], 0.6 * steps[:, 0]
         if moves is not None:
-            moved.append(rules[1].moved(now[1], 1.5 * steps[:, 1]))
-            moved.append(rules[2].moved(now[2], steps[:, 2] / 2 + along_ridge(now[1], moved[1][0])))
+            phis = rules[1].moved(now[1], 1.5 * steps[:, 1])
+            moved = [phis, rules[2].moved(now[2], 0.6 * steps[:, 2] + along_ridge(now[1], phis[0]))]
+            # Only the high days show through the factors, so the level gives way as the spread grows.
+            spreads = moved[1][0] * jax.lax.rsqrt(1 - phis[0] ** 2)
+            shift -= (0.3 + 1.2 * keys.uniform()) * (spreads - spreads[0])
+        moved.insert(0, rules[0].moved(now[0], shift))
         values, logs = zip(*moved, strict=True)
         paths = values[0][:, None]
         paths = (

@@ -104,7 +104,9 @@ class Rule(NamedTuple):
         if self.bounds is None:
             return jnp.broadcast_to(values, offsets.shape), jnp.zeros_like(offsets)
         moved, slopes = self.bounds.from_open(self.bounds.to_open(values) + offsets)
-        return moved, slopes + self.prior.log_prob(moved)
+        # Rounding can reach a bound, such as a unit root, whose NaN would spread to the series that share its loop.
+        inside = (moved > self.bounds.lower) & (moved < self.bounds.upper)
+        return jnp.where(inside, moved, values), jnp.where(inside, slopes + self.prior.log_prob(moved), -jnp.inf)
 
     def draw(
         self, keys: Keys, values: Array, sizes: Any, log_likelihood: Callable[[Array], Array], tries: int
