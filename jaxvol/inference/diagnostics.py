@@ -28,7 +28,8 @@ def diagnose(draws: np.ndarray) -> Diagnostics:
         for index in np.flatnonzero(np.ptp(columns, axis=(0, 1)) > 0):
             column = columns[..., index]
             table[:, index] = _diagnose((column - column.mean()) / spread[index])
-    table[3] = spread / np.sqrt(table[3])
+    with np.errstate(divide="ignore"):  # a few draws that barely move can have no effective size at all
+        table[3] = spread / np.sqrt(table[3])
     return Diagnostics(*table.reshape(4, *draws.shape[2:]))
 
 
