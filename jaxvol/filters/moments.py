@@ -57,8 +57,8 @@ class GMM(AbstractFilter):
 
     def weighted(self, model: Any, y: Array) -> "GMM":
         """With the weights that are optimal if `model` is true."""
-        (present, lags), count = self._layout(), jnp.sum(~jnp.isnan(model.mean.shocks(y))).astype(y.dtype)
-        reach = min(len(y), _FARTHEST)
+        (present, lags), reach = self._layout(), min(len(y), _FARTHEST)
+        seen = self._products(model, y)[1].astype(y.dtype)
         # By two moments, the offset between their dates, and a factor of each.
         offsets = jnp.arange(-reach, reach + 1, dtype=jnp.int32)
         gaps = jnp.abs(lags[:, None, None, :, None] - lags[None, :, None, None, :] + offsets[:, None, None])
@@ -71,7 +71,9 @@ class GMM(AbstractFilter):
         )
         left, right = halves[:, None, None, :, None], halves[None, :, None, None, :]
         shared += jnp.sum((gaps == 0) * (logs[left + right] - logs[left] - logs[right]), axis=(3, 4))
-        covariance = jnp.sum(jnp.expm1(shared) * jnp.maximum(1 - jnp.abs(offsets) / count, 0), axis=2)
+        counts = seen.sum(axis=1)
+        shares = seen * jnp.sqrt(counts.max()) / jnp.maximum(counts, 1)[:, None]
+        covariance = jnp.sum(jnp.expm1(shared) * _overlaps(shares, reach), axis=2) + jnp.diag(counts == 0)
         whitener = solve_triangular(jnp.linalg.cholesky(covariance), jnp.eye(self.moments, dtype=y.dtype), lower=True)
         return GMM(self.lags, weights=jax.lax.stop_gradient((self._expected(model), whitener)))
 
@@ -79,10 +81,22 @@ class GMM(AbstractFilter):
         y = as_float(y)
         model = cast_like(model, y)
         level, whitener = self.weights or self.weighted(model, y).weights
-        roots = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(model.mean.shocks(y))))
-        products = [split_missing(own) for own in (roots, roots**2, *(roots[lag:] * roots[:-lag] for lag in self.lags))]
-        means, counts = (
-            jnp.stack(own) for own in zip(*((observed_mean(*own), own[1].sum()) for own in products), strict=True)
-        )
+        products, seen = self._products(model, y)
+        means, counts = jax.vmap(observed_mean)(products, seen), seen.sum(axis=1)
         gaps = jnp.sqrt(counts.astype(y.dtype).max()) * jnp.where(counts > 0, means - self._expected(model), 0) / level
         return -0.5 * dot(whitener, gaps) ** 2
+
+    def _products(self, model: AbstractModel, y: Array) -> tuple[Array, Array]:
+        """By moment and day, its value and whether it is seen."""
+        roots = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(model.mean.shocks(y))))
+        earlier = (jnp.pad(roots, (lag, 0), constant_values=np.nan)[: len(roots)] for lag in self.lags)
+        return split_missing(jnp.stack([roots, roots**2, *(roots * own for own in earlier)]))
+
+
+def _overlaps(rows: Array, reach: int) -> Array:
+    """The sum over `t` of `rows[i, t] rows[j, t + k]`, by `i`, `j` and `k` from `-reach` to `reach`."""
+    size = 1 << (rows.shape[1] + reach).bit_length()
+    spectra = jnp.fft.rfft(rows, size)
+    return jax.lax.map(
+        lambda own: jnp.roll(jnp.fft.irfft(own.conj() * spectra, size), reach, axis=1)[:, : 2 * reach + 1], spectra
+    )

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.quasi import Kalman
 from jaxvol.inference.accuracy import LOGLIK_TOLERANCE, REFINEMENTS, Likelihoods, counts, tolerance
 from jaxvol.inference.ladder import Ladder
+from jaxvol.inference.least_squares import hold_mean
 from jaxvol.inference.noisy_optimise import climb
 from jaxvol.inference.optimise import Optimum, maximise
 from jaxvol.inference.space import Space
@@ -85,7 +85,7 @@ def _fit_on_grid(space: Space, grid: Grid, series: np.ndarray, rows: np.ndarray,
 def _fit(item: tuple[Series, Any], space: Space, likelihood: AbstractFilter) -> tuple:
     y, start = item
     if isinstance(likelihood, Kalman | GMM):
-        space = _hold_mean(space, y)
+        space = hold_mean(space, y)
     target = Target(space, likelihood, y)
     best = (_reweigh if isinstance(likelihood, GMM) else maximise)(target, target.starts(start))
     model, _ = target.unpack(best.position)
@@ -104,14 +104,3 @@ def _reweigh(target: Target, starts: Any) -> Optimum:
     return jax.lax.fori_loop(
         0, _REWEIGHTINGS, search, Optimum(starts[0], jnp.zeros((), starts.dtype), jnp.array(False))
     )
-
-
-def _hold_mean(space: Space, y: Series) -> Space:
-    """The quasi-likelihood has a pole, and GMM a cusp, where the mean meets a return. So hold it at least squares."""
-    model = space.model
-    held = np.array([index in space.free and name in model.mean.names for index, name in enumerate(model.names)])
-    if not held.any():
-        return space
-    fitted = eqx.tree_at(lambda one: one.mean, model, model.mean.start(y))
-    model = model.from_vector(jnp.where(held, fitted.to_vector(), model.to_vector()))
-    return Space(model, None, tuple(index for index in space.free if not held[index]), space.ranges)

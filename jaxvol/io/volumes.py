@@ -13,8 +13,8 @@ from jaxvol.io.panel import Panel, as_panel, is_dated
 _LARGE = 1000
 
 
-def volumes_for(x: Any, panel: Panel) -> np.ndarray:
-    """An array `(asset, time, 1)`, from `x` or else from the market data. It is NaN where unknown."""
+def volumes_for(x: Any, panel: Panel, earlier: np.ndarray | None = None) -> np.ndarray:
+    """An array `(asset, time, 1)`, from `x` or else from the market data, after any `earlier`. NaN is unknown."""
     if x is None and (panel.market is None or panel.market.volume is None):
         raise DataError(
             "This model needs the trading volume. Read a file that has it, or pass it as x=, a column an asset."
@@ -32,4 +32,10 @@ def volumes_for(x: Any, panel: Panel) -> np.ndarray:
         )
     for asset, row in np.argwhere(table.to_numpy().T < 0)[:1]:
         raise DataError(f"{panel.name(asset)} has a negative volume at {place(panel.index, row)}.")
-    return table.mask((table == 0) & (table.where(table > 0).median() > _LARGE)).to_numpy().T[..., None]
+    if earlier is not None:
+        table = pd.DataFrame(np.vstack([earlier[..., 0].T, table.to_numpy()]))
+    return (
+        table.mask((table == 0) & (table.where(table > 0).expanding().median().bfill() > _LARGE))
+        .to_numpy()
+        .T[..., None]
+    )

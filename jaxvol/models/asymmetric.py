@@ -113,7 +113,7 @@ class GJR(AbstractThreshold):
 
     def variance(self) -> float:
         """The unconditional variance of the return."""
-        return float(self.omega) / max(1 - self.persistence(), 1e-300)
+        return self.mean.gain() * float(self.omega) / max(1 - self.persistence(), 1e-300)
 
 
 class TGARCH(AbstractThreshold):

@@ -51,6 +51,11 @@ class AbstractModel(AbstractParameterised):
         """The model for the returns that follow the first `known` of `y`. Only its mean can differ."""
         return eqx.tree_at(lambda model: model.mean, self, self.mean.after(y, known))
 
+    def premium_at(self, variance: Any) -> Any:
+        """The mean's premium when the shock has this variance. It is paid on the errors' squared scale."""
+        errors = getattr(self, "errors", None)
+        return self.mean.premium_at(variance if errors is None else variance / errors.variance())
+
     def unidentified(self) -> tuple[str, ...]:
         """The parameters that the likelihood cannot tell apart. They are sampled, but do not judge the chains."""
         return ()

@@ -5,7 +5,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+from scipy.linalg import companion, solve_discrete_lyapunov
 
 from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, observed_mean, returns_of, split_missing
@@ -46,6 +48,12 @@ class ARMean(AbstractMean):
 
     def after(self, y: Array, known: Array) -> AbstractMean:
         return _Continued(self.const, self.ar, jax.lax.dynamic_slice_in_dim(self._padded(y), known, len(self.ar))[::-1])
+
+    def gain(self) -> float:
+        step = companion(np.r_[1, -np.asarray(self.ar, float)])
+        if np.abs(np.linalg.eigvals(step)).max() >= 1:
+            return np.inf
+        return float(solve_discrete_lyapunov(step, np.diag(np.eye(len(step))[0]))[0, 0])
 
     def rescale(self, factor: Scalar) -> "ARMean":
         return eqx.tree_at(lambda mean: mean.const, self, self.const * factor)
@@ -125,6 +133,9 @@ class VolatilityInMean(AbstractMean):
 
     def carried(self, variances: Series) -> Series:
         return self.base.carried(variances)
+
+    def gain(self) -> float:
+        return self.base.gain()
 
     def _with(self, base: AbstractMean, premium: Any) -> "VolatilityInMean":
         return eqx.tree_at(lambda mean: (mean.base, mean.premium), self, (base, premium))

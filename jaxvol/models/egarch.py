@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import log_ndtr
+from jax.scipy.special import log_ndtr, logsumexp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol import priors
@@ -22,6 +22,9 @@ from jaxvol.models.recursive import AbstractRecursive
 _NORMAL_SIZE = math.sqrt(2 / math.pi)
 # The log variance stays this close to where it began, so that a wild parameter or shock cannot overflow it.
 _REACH = 30.0
+# Under t errors a later day's variance has no mean, so forecasts assume that no error is larger than this.
+_LARGEST_ERROR = 10.0
+_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(96)
 
 
 class LogState(NamedTuple):
@@ -102,19 +105,25 @@ class EGARCH(AbstractRecursive):
             following[lag] += self.beta[lag] * pending[0]
         return tuple(following)
 
-    def outlook(self, state: LogState, steps: int) -> Series | None:
-        """The log variance is linear in each error to come and in its size, and a normal's has a known transform."""
-        if not isinstance(self.errors, Normal):
-            return None
+    def outlook(self, state: LogState, steps: int) -> Series:
+        """The log variance is linear in each error to come and in its size, so the variance's mean is a product."""
 
         def path(pending: tuple, intercept: Any) -> Series:
             return jax.lax.scan(lambda own, _: (self._moved(own, intercept, 0, 0), own[0]), pending, length=steps)[1]
 
         nothing = tuple(map(jnp.zeros_like, state.pending))
         size, sign = (path(self._moved(nothing, 0, *impulse), 0) for impulse in ((1, 0), (0, 1)))
-        sides = (slope**2 / 2 + log_ndtr(slope) for slope in (size + sign, size - sign))
-        growth = jnp.cumsum(jnp.logaddexp(*sides) - size * _NORMAL_SIZE)
+        growth = jnp.cumsum(self._log_transform(size, sign) - size * _NORMAL_SIZE)
         return jnp.exp(path(state.pending, self.omega) + prepend(jnp.zeros_like(growth[0]), growth[:-1]))
+
+    def _log_transform(self, size: Series, sign: Series) -> Series:
+        """`log E exp(size |e| + sign e)`."""
+        if isinstance(self.errors, Normal):
+            return jnp.logaddexp(*(slope**2 / 2 + log_ndtr(slope) for slope in (size + sign, size - sign)))
+        half = (1 + _ROOTS) / 2
+        errors = jnp.asarray(_LARGEST_ERROR * np.r_[half**2, -(half**2)], size.dtype)
+        chances = jnp.asarray(np.tile(np.log(half * _WEIGHTS), 2), size.dtype) + self.errors.log_prob(errors)
+        return logsumexp(jnp.outer(size, jnp.abs(errors)) + jnp.outer(sign, errors) + jax.nn.log_softmax(chances), 1)
 
     def rescale(self, factor: Scalar) -> "EGARCH":
         changed = self.mean.rescale(factor), self.omega + 2 * jnp.log(factor) * (1 - self.beta.sum())

@@ -56,7 +56,7 @@ class AbstractGarch(AbstractPower):
 
     def variance(self) -> float:
         """The unconditional variance of the return."""
-        return float(self.omega / (1 - self.alpha.sum() - self.beta.sum()))
+        return self.mean.gain() * float(self.omega / (1 - self.alpha.sum() - self.beta.sum()))
 
     def kurtosis(self) -> float:
         """The kurtosis of the return (3 for a normal), infinite where there is no fourth moment."""

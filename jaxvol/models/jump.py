@@ -62,6 +62,9 @@ class JumpSV(AbstractSV):
     def observation(self, state: Array) -> AbstractDistribution:
         return self.mean.around(self._law(state), state)
 
+    def premium_at(self, variance: Any) -> Any:
+        return super().premium_at(jnp.maximum(variance - self._law(jnp.array(-jnp.inf)).variance(), 0))
+
     def draw(self, key: PRNGKeyArray, law: AbstractDistribution) -> tuple[Array, Array]:
         state, shock = super().draw(key, law)
         return state, shock + self._law(state).jump(jax.random.fold_in(key, 2)) if self.is_simultaneous else shock

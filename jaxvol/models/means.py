@@ -44,6 +44,10 @@ class AbstractMean(AbstractParameterised):
         """The variances of the next returns, from those of their shocks."""
         return variances
 
+    def gain(self) -> float:
+        """The stationary variance of the return, over that of the shock."""
+        return 1.0
+
     @property
     def in_mean(self) -> bool:
         """Whether there is a premium for volatility. `shocks` leaves it in, since only the model knows the variance."""
@@ -63,7 +67,7 @@ class AbstractMean(AbstractParameterised):
         return self
 
     def start(self, y: Series) -> Self:
-        """The least-squares estimate."""
+        """The least-squares estimate, or values near it."""
         return self
 
     def default_priors(self) -> dict[str, Any]:

@@ -134,8 +134,8 @@ class SV(AbstractSV, AbstractLogLinear, AbstractConditionallyLinear):
         return float(self.sigma * self.params["rho"]) if self.is_simultaneous else 0.0
 
     def variance(self) -> float:
-        """The stationary mean squared shock, which is the variance of the return unless leverage is contemporaneous."""
-        scale = math.exp(float(self.mu) + float(self._state_variance) / 2)
+        """The stationary variance of the return. Under contemporaneous leverage, its mean square about the mean."""
+        scale = self.mean.gain() * math.exp(float(self.mu) + float(self._state_variance) / 2)
         return scale * float(np.asarray(self.errors.variance())) * (1 + self._own_slope**2)
 
     def kurtosis(self) -> float:

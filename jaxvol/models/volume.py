@@ -132,6 +132,9 @@ class VolumeSV(AbstractTraded):
     def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
         return self.model.limits(name, known)
 
+    def premium_at(self, variance: Any) -> Any:
+        return self.model.premium_at(variance)
+
     def draw_volume(self, key: PRNGKeyArray, states: Any) -> Array:
         rate = self.observation(states).rate
         # JAX's Poisson sampler works in float32, which spoils it for large means. There the law is nearly normal.

@@ -94,11 +94,12 @@ class AbstractResult(AbstractShown):
                 if (asset, kind) not in self._paths:
                     self._paths[asset, kind] = exposure.normal_scores(self, asset)
                 return self._dated(asset, self._paths[asset, kind])
-            mean = self._template.from_vector(self._vectors(asset).mean(axis=0)).mean
-            with on_host():
-                shocks = np.asarray(mean.shocks(self._sample.series[asset][: self._sample.known(asset)]))
+            model = self._template.from_vector(self._vectors(asset).mean(axis=0))
             variance = self._band(asset, kind)[0]
-            return self._dated(asset, (shocks - mean.premium_at(variance)) / variance**0.5)
+            with on_host():
+                shocks = np.asarray(model.mean.shocks(self._sample.series[asset][: self._sample.known(asset)]))
+                premium = np.asarray(model.premium_at(variance)) if model.mean.in_mean else 0.0
+            return self._dated(asset, (shocks - premium) / variance**0.5)
 
         return self._side_by_side(column)
 

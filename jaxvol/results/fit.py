@@ -14,6 +14,7 @@ from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.moments import GMM
 from jaxvol.inference.accuracy import values_at
 from jaxvol.inference.covariance import KINDS, covariance, information
+from jaxvol.inference.least_squares import mean_errors
 from jaxvol.results.abilities import AbstractEstimate
 
 _NORMAL_975 = 1.959963984540054
@@ -86,15 +87,13 @@ class Fit(AbstractEstimate):
         # QML and GMM take the mean from least squares, so its errors are those of a regression.
         apart = np.isin(self._template.names, self._template.mean.names) & (self.method in ("qml", "gmm"))
         rows = []
-        for hessian, outer, at_limit, y in zip(
-            *self._information, self._each_at_limit, self._estimation.series, strict=True
+        for hessian, outer, at_limit, vector, y in zip(
+            *self._information, self._each_at_limit, self._each_vector, self._estimation.series, strict=True
         ):
             row = np.sqrt(np.diag(covariance(hessian, outer, kind, self._free & ~at_limit & ~apart)))
-            rows.append(
-                np.where(
-                    apart & self._free, _least_squares_errors(y, self._template, len(row)) if apart.any() else 0, row
-                )
-            )
+            if (apart & self._free).any():
+                row[apart & self._free] = mean_errors(self._template.from_vector(vector).mean, self._free[apart], y)
+            rows.append(row)
         return self._by_parameter(np.array(rows))
 
     def summary(self, kind: str | None = None) -> pd.DataFrame:
@@ -135,18 +134,3 @@ class Fit(AbstractEstimate):
         table = pd.DataFrame(self._each_vector, self._sample.panel.assets, self._template.names)
         table = table.assign(loglik=np.char.mod("%.3f", self._each_loglik), converged=self._each_converged)
         return f"Fit of {type(self._template).__name__} by {self.method.upper()}", table, self.notes
-
-
-def _least_squares_errors(y: np.ndarray, model: Any, size: int) -> np.ndarray:
-    """White's standard errors of the mean's parameters, which come first, padded to `size`."""
-    table = y.reshape(len(y), -1)
-    if model.mean.has_memory:
-        gaps, lags = np.nan_to_num(y - np.nanmean(y)), range(1, len(model.mean.names))
-        table = np.column_stack([y, *(np.r_[np.zeros(lag), gaps[:-lag]] for lag in lags)])
-    table = table[np.isfinite(table[:, 0])]
-    design = np.column_stack([np.ones(len(table)), table[:, 1:]])
-    solver = np.linalg.pinv(design)
-    residuals = table[:, 0] - design @ (solver @ table[:, 0])
-    if model.mean.has_memory:  # const is the mean, not the intercept
-        solver[0] /= 1 - np.sum(solver[1:] @ table[:, 0])
-    return np.pad(np.sqrt(solver**2 @ residuals**2), (0, size - design.shape[1]))

@@ -78,7 +78,7 @@ class Sample:
             x = np.reshape(x, (1, -1)) if len(needed) + repeats == 1 else np.asarray(x)[repeats:]
         if self.x is not None and self.x.ndim == 3:
             market = y if isinstance(y, MarketData) else None
-            volumes = np.concatenate([self.x, volumes_for(x, dataclasses.replace(new, market=market))], axis=1)
+            volumes = volumes_for(x, dataclasses.replace(new, market=market), self.x)
             return Sample.of(joined(self.panel, new), self.drops, self.dtype, volumes, self.placement)
         rows = regressors_for(x, wanted, needed, new.index)
         regressors = None if self.x is None or rows is None else np.vstack([self.x, rows])

@@ -1,7 +1,10 @@
+import jax
 import numpy as np
 import pytest
+from scipy import signal
 
 import jaxvol as jv
+from jaxvol.filters import GMM
 
 
 def test_gmm_is_near_ml_and_free_of_units(y):
@@ -12,6 +15,14 @@ def test_gmm_is_near_ml_and_free_of_units(y):
     assert best.loglik - 10 < fit.loglik[0] < best.loglik and fit.j_test()["df"].tolist() == [9, 9]
     with pytest.raises(jv.ModelError, match="needs method='gmm'"):
         best.j_test()
+
+
+def test_j_has_its_mean_at_the_truth_when_returns_are_missing(x64):
+    model, rng = jv.SV(mu=-0.5, phi=0.9, sigma=0.3), np.random.default_rng(0)
+    h = -0.5 + signal.lfilter([0.3], [1, -0.9], rng.normal(size=(1000, 700)))[:, 100:]
+    drawn = np.where(rng.random(600) < 0.3, np.nan, np.exp(h / 2) * rng.normal(size=h.shape))
+    statistic = jax.jit(jax.vmap(lambda y: -2 * GMM().weighted(model, drawn[0]).terms(model, y).sum()))(drawn)
+    assert abs(statistic.mean() - 12) < 4 * statistic.std() / 1000**0.5
 
 
 @pytest.mark.slow

@@ -11,6 +11,18 @@ from jaxvol.inference import Space
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.parametrize("law", [jv.StudentT(3.0), jv.SkewT(2.5, -0.4), jv.GED(1.2)], ids=repr)
+def test_egarch_forecasts_leave_out_errors_beyond_ten_deviations(law):
+    model = jv.EGARCH(omega=0.02, alpha=0.25, gamma=-0.2, beta=0.9, errors=law)
+    errors = np.linspace(-10, 10, 200_001)
+    impact = 0.25 * (np.abs(errors) - np.sqrt(2 / np.pi)) - 0.2 * errors
+    growth = [
+        np.average(np.exp(0.02 * decay + decay * impact), weights=np.exp(law.log_prob(errors))) for decay in (1, 0.9)
+    ]
+    first, *later = np.asarray(model.outlook(model.steady_state(), 3))
+    np.testing.assert_allclose(later, first ** np.array([0.9, 0.81]) * np.cumprod(growth), rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     "law", [jv.Normal(), jv.StudentT(5.0), jv.GED(1.2), jv.SkewT(4.5, -0.4), jv.SkewT(60.0, 0.7)], ids=repr
 )

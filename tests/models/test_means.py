@@ -1,11 +1,15 @@
 """Means that move, and regressors in the variance."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from arch import univariate as peer
-from scipy import stats
+from scipy import optimize, signal, stats
+from statsmodels.regression.linear_model import OLS
 
 import jaxvol as jv
+from jaxvol.inference import Space
+from jaxvol.inference.least_squares import hold_mean, mean_errors
 
 WEIGHTS = {"omega": 0.05, "alpha": 0.1, "beta": 0.85}
 
@@ -30,6 +34,36 @@ def test_volatility_in_mean_is_archs(y, form, theirs):
     np.testing.assert_allclose(result.predicted[200:], other.conditional_volatility[200:] ** 2, rtol=1e-8)
     expected = stats.norm.logpdf(result.residuals()) - 0.5 * np.log(result.predicted)
     assert result.loglik == pytest.approx(expected.sum(), abs=1e-8)
+
+
+def test_a_premium_is_paid_on_the_errors_scale():
+    mean, jumps = jv.VolatilityInMean(premium=0.3), {"jump_rate": 0.1, "jump_mean": -1.0, "jump_sd": 2.0}
+    for model in jv.SV(errors=jv.UnscaledT(4.0), mean=mean), jv.JumpSV(**jumps, mean=mean):
+        variance = model.observation(np.log(4.0)).variance()
+        assert float(model.premium_at(variance)) == pytest.approx(0.6, rel=1e-5)
+
+
+def test_a_models_variance_includes_what_its_mean_carries_on():
+    mean, gain = jv.ARMean(ar=[0.5, -0.2]), 1.2 / (0.8 * (1.2**2 - 0.5**2))
+    for kind in jv.GARCH, jv.GJR, jv.SV:
+        assert kind(mean=mean).variance() == pytest.approx(gain * kind().variance())
+    assert jv.GARCH(mean=jv.ARMean(ar=1.0)).variance() == np.inf
+
+
+def test_a_held_mean_is_least_squares_given_its_fixed_parameters(y, x64):
+    def held(mean, data, fixed=None):
+        return hold_mean(Space.for_optimising(jv.SV(mean=mean), fixed), jnp.asarray(data)).model.mean
+
+    x = 20 + np.random.default_rng(0).normal(size=(500, 2))
+    data, other = np.c_[y, x], OLS(y - 0.1 * x[:, 0], np.c_[np.ones(500), x[:, 1]]).fit(cov_type="HC0")
+    mean = held(jv.RegressionMean(2), data, {"coef[1]": 0.1})
+    np.testing.assert_allclose(mean.to_vector(), np.insert(other.params, 1, 0.1))
+    np.testing.assert_allclose(mean_errors(mean, np.array([True, False, True]), data), other.bse)
+
+    carried = np.where(np.arange(500) == 9, np.nan, 1 + signal.lfilter([1], [1, -0.6], y))
+    mean = held(jv.ARMean(2), carried)
+    best = optimize.least_squares(lambda own: np.nan_to_num(mean.from_vector(own).shocks(carried)), np.zeros(3))
+    np.testing.assert_allclose(mean.to_vector(), best.x, atol=1e-5)
 
 
 def test_regressors_move_the_next_days_variance(y):
