@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from jaxvol.core import lapack
 from jaxvol.core.arrays import dot, split_missing
 
 SMALL = 5
@@ -23,7 +23,7 @@ def product(left: Array, right: Array) -> Array:
 def cholesky(matrix: Array) -> Array:
     """The lower factor, which holds NaN if the matrix is not positive definite."""
     if len(matrix) > SMALL:
-        return jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        return lapack.cholesky(matrix)
     rows: list[list[Array]] = []
     for place in range(len(matrix)):
         row: list[Array] = []
@@ -35,7 +35,7 @@ def cholesky(matrix: Array) -> Array:
 
 def solve_lower(root: Array, values: Array) -> Array:
     if len(root) > SMALL:
-        return solve_triangular(root, values, lower=True)
+        return lapack.solve(root, values)
     found: list[Array] = []
     for place in range(len(root)):
         known = sum(root[place, column] * entry for column, entry in enumerate(found))
@@ -46,7 +46,7 @@ def solve_lower(root: Array, values: Array) -> Array:
 def solve_upper(root: Array, values: Array) -> Array:
     """Solve `root' x = values`, for a lower triangular `root`."""
     if len(root) > SMALL:
-        return solve_triangular(root, values, lower=True, trans=1)
+        return lapack.solve(root, values, transposed=True)
     return solve_lower(root.T[::-1, ::-1], values[::-1])[::-1]
 
 

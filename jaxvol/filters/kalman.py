@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxvol.core import matrices
 from jaxvol.core.arrays import Series, as_float, cast_like, dot, split_missing
 from jaxvol.filters.kalman_parallel import Stretch, filtered_moments
 from jaxvol.filters.recurrences import run_backwards
@@ -91,10 +91,9 @@ def whiten(y: Array, mean: Array, loading: Array, covariance: Array) -> tuple[Ar
     A missing element becomes an independent unit-variance one with no error and no loading, which changes nothing.
     """
     values, seen = split_missing(y)
-    identity = jnp.eye(len(y), dtype=y.dtype)
-    root = jnp.linalg.cholesky(jnp.where(seen[:, None] & seen, covariance, identity))
-    error = solve_triangular(root, jnp.where(seen, values - mean, 0), lower=True)
-    white = solve_triangular(root, jnp.where(seen[:, None], loading, 0), lower=True)
+    root = matrices.cholesky(matrices.masked((covariance + covariance.T) / 2, seen))
+    error = matrices.solve_lower(root, jnp.where(seen, values - mean, 0))
+    white = matrices.solve_lower(root, jnp.where(seen[:, None], loading, 0))
     constant = seen.sum().astype(y.dtype) * math.log(2 * math.pi)
     return error, white, -0.5 * (constant + jnp.sum(error**2)) - jnp.log(jnp.diag(root)).sum()
 

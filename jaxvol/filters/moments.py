@@ -96,7 +96,10 @@ class GMM(AbstractFilter):
 def _overlaps(rows: Array, reach: int) -> Array:
     """The sum over `t` of `rows[i, t] rows[j, t + k]`, by `i`, `j` and `k` from `-reach` to `reach`."""
     size = 1 << (rows.shape[1] + reach).bit_length()
-    spectra = jnp.fft.rfft(rows, size)
-    return jax.lax.map(
-        lambda own: jnp.roll(jnp.fft.irfft(own.conj() * spectra, size), reach, axis=1)[:, : 2 * reach + 1], spectra
-    )
+    # One row at a time, since a batched transform waits on XLA's threads as LAPACK does.
+    spectra = jax.lax.map(lambda row: jnp.fft.rfft(row, size), rows)
+
+    def pair(left: Array, right: Array) -> Array:
+        return jnp.roll(jnp.fft.irfft(left.conj() * right, size), reach)[: 2 * reach + 1]
+
+    return jax.lax.map(lambda left: jax.lax.map(lambda right: pair(left, right), spectra), spectra)

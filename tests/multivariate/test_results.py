@@ -10,6 +10,8 @@ from panels import ASSETS, panel
 from scipy import stats
 
 import jaxvol as jv
+from jaxvol.core.matrices import normalised
+from jaxvol.forecasting.multivariate.ahead import tail_count
 from jaxvol.inference.multivariate import runner
 from jaxvol.results.multivariate.factors import varimax
 
@@ -42,6 +44,45 @@ def test_a_portfolio_has_the_risk_of_its_normal_law(fit):
     assert least.sum() == pytest.approx(1) and np.ptp(covariance @ least) < 1e-12
 
 
+def test_a_wide_panels_summed_risk_has_enough_paths():
+    y = np.random.default_rng(0).normal(size=(400, 70))
+    result = jv.filter(jv.MultivariateEWMA(decay=1 - 1e-9), y)
+    sums = result._ahead(2, np.eye(70)[:1], 0, tail_count(np.array([0.05]), 32_768)).sums[1]
+    assert len(np.unique(sums)) >= 2000 and tail_count(np.array([0.5, 0.999]), 32_768) == 32_768
+    assert sums.var() == pytest.approx(2 * np.mean(y[:, 0] ** 2), rel=4 * (2 / 2000) ** 0.5)
+
+
+def test_chosen_portfolios_keep_their_correlation():
+    weights = np.array([[0.5, 0], [0.5, 0], [0, 1]])
+    fit = jv.fit(jv.FactorARCH(), Y, fixed={"portfolios": weights})
+    between = weights.T @ fit.covariance() @ weights
+    np.testing.assert_allclose(normalised(between)[:, 0, 1], normalised(weights.T @ (Y.T @ Y).values @ weights)[0, 1])
+    assert fit.aic + 2 * fit.loglik == pytest.approx(2 * (6 + 2 * 2))
+    with pytest.raises(jv.ModelError, match="use FactorARCH"):
+        jv.fit(jv.OGARCH(), Y, fixed={"portfolios": weights})
+
+
+def test_gaps_do_not_inflate_the_components(x64):
+    y = np.random.default_rng(0).multivariate_normal(np.zeros(3), 0.9 + 0.1 * np.eye(3), 4000)
+    y[:2000, 0], model = np.nan, jv.OGARCH().sized(3)
+    squares = np.mean(np.asarray(model.with_values(model.measured(y)).components(y)) ** 2, axis=0)
+    np.testing.assert_allclose(squares, [2.8, 0.1, 0.1], rtol=4 * (2 / 2000) ** 0.5)
+
+
+def test_what_counts_as_a_parameter():
+    assert jv.UhligWishart().sized(3).redundant(()) == -6
+    assert jv.CCC(jv.GARCH(errors=jv.StudentT())).sized(3).redundant(()) == 3
+
+
+def test_uhligs_bands_are_the_wishart_laws():
+    result = jv.filter(jv.UhligWishart(nu=20.0), Y)
+    for kind, degrees in ("predicted", 20), ("filtered", 21):
+        scale, row = result.covariance(kind)[-1] * (degrees - 4), result.volatility(kind).loc["a"].iloc[-1]
+        draws = stats.invwishart(degrees, scale).rvs(20_000, random_state=0)[:, 0, 0]
+        shares = np.mean(draws[:, None] < row[["lower", "upper"]].to_numpy() ** 2, axis=0)
+        np.testing.assert_allclose(shares, [0.05, 0.95], atol=4 * (0.05 * 0.95 / 20_000) ** 0.5)
+
+
 def test_scores_sum_to_the_likelihood_and_updates_continue_them(fit):
     assert fit.log_scores().sum() == pytest.approx(fit.loglik)
     new = np.array([1.0, -2.0, 0.5])
@@ -54,7 +95,7 @@ def test_scores_sum_to_the_likelihood_and_updates_continue_them(fit):
 
 def test_compare_counts_each_models_parameters(fit):
     table = jv.compare({"dcc": fit, "fixed": jv.fit("mewma", Y, fixed={"decay": 0.94})})
-    assert table["parameters"].tolist() == [3 * 3 + 3 + 2, 0] and table.loc["dcc", "aic"] == 28 - 2 * fit.loglik
+    assert table["parameters"].tolist() == [3 * 3 + 3 + 2, 6] and table.loc["dcc", "aic"] == 28 - 2 * fit.loglik
     with pytest.raises(jv.ModelError, match="cannot be ranked"):
         jv.compare([fit, jv.filter("garch", Y)])
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, split_missing
 from jaxvol.core.distributions import pick
+from jaxvol.core.matrices import cholesky
 from jaxvol.core.noise import paired_normals
 from jaxvol.filters.kalman import Moments
 from jaxvol.filters.particle.base import AbstractParticleFilter, Step
@@ -48,7 +49,7 @@ class MixtureKalman(AbstractParticleFilter):
     def states(self, key: PRNGKeyArray, cloud: Cloud) -> Array:
         mean, covariance = cloud.particles
         size = covariance.shape[-1]
-        root = jnp.sqrt(covariance) if size == 1 else jnp.linalg.cholesky(covariance)
+        root = jax.vmap(cholesky)(covariance)
         noise = paired_normals(key, (len(mean), 1, size), mean.dtype)
         return mean + jnp.sum(root * noise, axis=-1).reshape(mean.shape)
 

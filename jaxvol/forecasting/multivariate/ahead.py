@@ -15,14 +15,14 @@ from jaxvol.core.vector_laws import LowRank, VectorLaw
 from jaxvol.forecasting.laws import NODES, from_density, from_draws
 from jaxvol.models.multivariate.observed import AbstractObserved
 
-_MOST_MIXED = 4096
+_MOST_MIXED, _IN_TAIL, _MOST_SUMS = 4096, 100, 2**26
 
 
 class Outlook(NamedTuple):
     """By origin and horizon: the `covariance`, and the `log_score` of the target.
 
     Then by path and portfolio, the `variances` of its return and the `sums` of its returns so far. `centres` are its
-    means, and `nu` any degrees of freedom, by path.
+    means, and `nu` any degrees of freedom, by path. With no portfolios, only the covariance is sure to be there.
     """
 
     covariance: Any
@@ -38,16 +38,32 @@ def path_count(assets: int, horizon: int, portfolios: int, most: int) -> int:
     return int(np.clip(min(2**22 // assets**2, 2**24 // (horizon * max(portfolios, 1))), 512, most))
 
 
+def tail_count(levels: np.ndarray, most: int) -> int:
+    """Enough paths, up to `most`, for a hundred of them to pass each of these quantiles."""
+    return min(round(_IN_TAIL / np.minimum(levels, 1 - levels).min()), most) if len(levels) else 0
+
+
 def look_ahead(
-    models: Any, states: Any, targets: np.ndarray, seeds: np.ndarray, weights: np.ndarray, paths: int
+    models: Any, states: Any, targets: np.ndarray, seeds: np.ndarray, weights: np.ndarray, paths: int, sums: int = 0
 ) -> Outlook:
     """`states` are `(origin, model, draw, ...)` for the first horizon, and `targets` are `(origin, horizon, asset)`.
 
     `weights` has a row a portfolio. States are copied up to `paths` where that helps, which is beyond one step.
+    The simulation is repeated until there are as many `sums`, if memory allows.
     """
-    held = int(np.prod(jax.tree.leaves(states)[0].shape[1:3]))
-    copies = np.empty(max(1, paths // held) if targets.shape[1] > 1 else 1, bool)
-    return run_batch(_look_ahead, (states, targets, seeds), models, weights, copies, vectorize=False, chunk=8)
+    held, steps = int(np.prod(jax.tree.leaves(states)[0].shape[1:3])), targets.shape[1]
+    copies = np.empty(max(1, paths // held) if steps > 1 else 1, bool)
+
+    def run(targets: np.ndarray, number: int) -> Outlook:
+        items = states, targets, seeds ^ np.array([0, number << 8], np.uint32)
+        return run_batch(_look_ahead, items, models, weights, copies, vectorize=False, chunk=8)
+
+    found = run(targets, 0)
+    if steps == 1 or not len(weights):
+        return found
+    rounds = -(-min(sums, _MOST_SUMS // (steps * len(weights))) // found.sums.shape[2])
+    further = (run(np.full_like(targets, np.nan), number).sums for number in range(1, rounds))
+    return found._replace(sums=np.concatenate([found.sums, *further], axis=2))
 
 
 def mean_covariance(laws: VectorLaw) -> Any:
@@ -93,16 +109,22 @@ def _look_ahead(item: tuple, models: Any, weights: Any, copies: Any) -> Outlook:
     def step(states: Any, now: tuple) -> tuple:
         following, found = over_all(one, models, states, jax.random.split(now[0], shape))
         moments, *rest = flat(found)
-        return following, Outlook(mean_covariance(moments), mean_density(models, states, now[1]), *rest)
+        score = jax.lax.cond(
+            jnp.isnan(now[1]).all(), lambda: jnp.zeros((), targets.dtype), lambda: mean_density(models, states, now[1])
+        )
+        return following, Outlook(mean_covariance(moments), score, *rest)
 
+    exact = None
+    if isinstance(models, AbstractObserved):
+        exact = jax.vmap(lambda model, own: model.outlook(take(own, 0), len(targets)))(models, first)
+    if exact is not None and not len(weights):
+        return Outlook(exact.mean(axis=0), *[None] * 5)
     days = jax.random.split(key_from(seed), len(targets)), targets
     if len(targets) == 1:  # with no loop, the compiler drops the simulation
         found = jax.tree.map(lambda leaf: leaf[None], step(states, take(days, 0))[1])
     else:
         found = jax.lax.scan(step, states, days)[1]
-    if isinstance(models, AbstractObserved):
-        exact = jax.vmap(lambda model, own: model.outlook(take(own, 0), len(targets)))(models, first)
-        found = found if exact is None else found._replace(covariance=exact.mean(axis=0))
+    found = found if exact is None else found._replace(covariance=exact.mean(axis=0))
     return found._replace(sums=jnp.cumsum(found.sums, axis=0), centres=found.centres[0], nu=take(found.nu, 0))
 
 

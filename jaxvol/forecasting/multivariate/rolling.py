@@ -12,7 +12,7 @@ from jaxvol.core.arrays import take
 from jaxvol.core.padding import pad
 from jaxvol.core.seeds import draw_seeds
 from jaxvol.forecasting.multivariate import screening
-from jaxvol.forecasting.multivariate.ahead import look_ahead, path_count, portfolio_risk
+from jaxvol.forecasting.multivariate.ahead import look_ahead, path_count, portfolio_risk, tail_count
 from jaxvol.forecasting.multivariate.following import Follower, stacked
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, screen
 from jaxvol.inference.diagnostics import diagnose
@@ -150,7 +150,7 @@ class RollingStudy:
     def _forecast(self, follower: Follower, y: np.ndarray, refit: Refit, found: JointAnswers) -> None:
         active, steps, row = np.flatnonzero(refit.active), self.horizons[-1], 0
         future = np.vstack([self.y[refit.estimated :, active], np.full((steps, len(active)), np.nan)])
-        paths, places = path_count(len(active), steps, 1, _PATHS), self.horizons - 1
+        paths, places = (path_count(len(active), steps, 1, _PATHS), tail_count(self.levels, _PATHS)), self.horizons - 1
         covered, offset = not self.weights[~refit.active].any(), refit.estimated - self.refits[0].estimated
         for days in follower.days(y, follower.estimated, len(y)):
             rows = row + np.arange(len(jax.tree.leaves(days)[0]))
@@ -158,7 +158,7 @@ class RollingStudy:
                 [draw_seeds(np.random.default_rng([self.seed, refit.estimated + int(one)]), 1) for one in rows]
             )
             targets, row = future[rows[:, None] + np.arange(steps)], rows[-1] + 1
-            outlook = look_ahead(follower.models, days.predicted, targets, seeds, self.weights[None, active], paths)
+            outlook = look_ahead(follower.models, days.predicted, targets, seeds, self.weights[None, active], *paths)
             found.covariance[np.ix_(rows, np.arange(len(places)), active, active)] = outlook.covariance[:, places]
             found.log_score[rows] = np.where(np.isnan(targets).all(axis=2), np.nan, outlook.log_score)[:, places]
             for place, one in enumerate(rows):

@@ -77,7 +77,7 @@ class AbstractMultivariate(eqx.Module):
         return self.law(state)
 
     def redundant(self, held: Sequence[str]) -> int:
-        """How many of the entries that are not `held` the others determine."""
+        """How many of the entries that are not `held` add no freedom, less any estimates that are not entries."""
         return 0
 
     def axis_sizes(self) -> dict[str, int]:

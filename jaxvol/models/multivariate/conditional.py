@@ -95,7 +95,7 @@ class DCC(AbstractConditional):
         return {"target": moments}
 
     def redundant(self, held: Any) -> int:
-        return self.size * ("target" not in held)
+        return super().redundant(held) + self.size * ("target" not in held)
 
     def init(self, shocks: Array) -> Any:
         return super().init(shocks), self.target

@@ -1,5 +1,6 @@
 """Covariances that are driven by a few GARCH factors."""
 
+import math
 from typing import Any, ClassVar
 
 import jax
@@ -12,9 +13,17 @@ from jaxvol.core.arrays import split_missing
 from jaxvol.core.errors import whole_number
 from jaxvol.core.matrices import product, second_moments
 from jaxvol.core.vector_laws import Dense, LowRank
-from jaxvol.models.multivariate.blocks import ABOVE_ZERO, UNIT, Block, loadings_block, option, values_field
+from jaxvol.models.multivariate.blocks import (
+    ABOVE_ZERO,
+    UNIT,
+    Block,
+    correlation_block,
+    loadings_block,
+    option,
+    values_field,
+)
 from jaxvol.models.multivariate.margins import AbstractMargins
-from jaxvol.models.multivariate.observed import AbstractObserved, mean_outer
+from jaxvol.models.multivariate.observed import AbstractObserved, pairwise_outer
 
 MOST_FACTORS = 50
 
@@ -77,10 +86,10 @@ class AbstractPortfolioFactors(AbstractMargins):
         return own | self.margin_blocks() | self.tail_block()
 
     def redundant(self, held: Any) -> int:
-        return (len({"portfolios", "loadings"} - set(held)) * self.size + 1) * self.count(self.size)
+        implied = (len({"portfolios", "loadings"} - set(held)) * self.size + 1) * self.count(self.size)
+        return super().redundant(held) + implied
 
-    @staticmethod
-    def regressed(covariance: np.ndarray, portfolios: np.ndarray) -> dict[str, Any]:
+    def regressed(self, covariance: np.ndarray, portfolios: np.ndarray) -> dict[str, Any]:
         between = portfolios.T @ covariance @ portfolios
         loadings = covariance @ portfolios @ np.linalg.pinv(between)
         left = np.eye(len(covariance)) - loadings @ portfolios.T
@@ -100,11 +109,18 @@ class AbstractPortfolioFactors(AbstractMargins):
         return jax.lax.cond(seen.all(), lambda: product(self.portfolios.T, values), with_gaps)
 
     def components(self, shocks: Array) -> Array:
-        usual = mean_outer(shocks)
+        moments = pairwise_outer(shocks)
+        variances, apart = Dense(moments).along(self.portfolios.T), product(self.portfolios.T**2, jnp.diagonal(moments))
+        usual = self._covariance(jnp.where(variances > 1e-6 * apart, variances, 0.01 * apart))
         return jax.lax.map(lambda shock: self._portfolio_shocks(usual, shock), shocks)
 
+    def exposures(self, variances: Array) -> Array:
+        """The loadings on uncorrelated factors of unit variance."""
+        return self.loadings * jnp.sqrt(variances)
+
     def _covariance(self, variances: Array) -> Array:
-        return product(self.loadings * variances, self.loadings.T) + self.residual
+        exposures = self.exposures(variances)
+        return product(exposures, exposures.T) + self.residual
 
     def law(self, state: Any) -> Dense:
         return self.dense(self._covariance(self.predicted(state)))
@@ -137,8 +153,26 @@ class FactorARCH(AbstractPortfolioFactors):
     """Engle, Ng and Rothschild's model. The factors are the returns of portfolios, a column each.
 
     Choose them with `fixed={"portfolios": weights}`. Otherwise one factor is the equally weighted portfolio, and
-    several are the principal components of the covariance.
+    several are the principal components of the covariance. Several have a constant `factor_correlation`.
     """
+
+    factor_correlation: Array = values_field()
+
+    def own_blocks(self, assets: int) -> dict[str, Block]:
+        several = {"factor_correlation": correlation_block("ff", 0.0)} if self.count(assets) > 1 else {}
+        return super().own_blocks(assets) | several
+
+    def redundant(self, held: Any) -> int:
+        return super().redundant(held) + math.comb(self.count(self.size), 2) * ("factor_correlation" not in held)
+
+    def regressed(self, covariance: np.ndarray, portfolios: np.ndarray) -> dict[str, Any]:
+        between = {"factor_correlation": matrices.normalised(portfolios.T @ covariance @ portfolios)}
+        return super().regressed(covariance, portfolios) | (between if portfolios.shape[1] > 1 else {})
+
+    def exposures(self, variances: Array) -> Array:
+        """An earlier portfolio is credited with what it shares with a later one."""
+        own = super().exposures(variances)
+        return product(own, matrices.cholesky(self.factor_correlation)) if len(variances) > 1 else own
 
     def measured(self, shocks: np.ndarray) -> dict[str, Any]:
         covariance, count = second_moments(shocks), self.count(self.size)

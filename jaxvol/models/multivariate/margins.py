@@ -60,6 +60,13 @@ class AbstractMargins(AbstractTailed):
     def margin_blocks(self) -> dict[str, Block]:
         return dict.fromkeys(self.margin_names, Block(self.series_axis, 0.0))
 
+    def redundant(self, held: Any) -> int:
+        """The margins' own error law serves only their estimation."""
+        own = zip(self.margin_names, self.margin.names, strict=True)
+        return sum(
+            np.size(self.value(name)) for name, inner in own if inner in self.margin.errors.names and name not in held
+        )
+
     def value(self, name: str) -> Any:
         return self.margins[name] if self.margins and name in self.margins else super().value(name)
 

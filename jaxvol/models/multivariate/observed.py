@@ -81,6 +81,19 @@ def mean_outer(shocks: Array) -> Array:
     return matrices.scaled(dot(values.T, values), jnp.maximum(seen.sum(axis=0), 1).astype(values.dtype) ** -0.5)
 
 
+def pairwise_outer(shocks: Array) -> Array:
+    """The same with each correlation from the days that its pair shares, which may not be semi-definite."""
+    values, seen = split_missing(shocks)
+    squares = dot(values.T**2, seen.astype(values.dtype))
+    roots, sizes = jnp.sqrt(jnp.where(squares > 0, squares, 1)), jnp.sqrt(jnp.diagonal(mean_outer(shocks)))
+    return matrices.scaled(dot(values.T, values) / roots / roots.T, sizes)
+
+
+def presample_size(assets: int) -> int:
+    """The start's entries. Where no target replaces them a fit can keep them for ever, so they count."""
+    return assets * (assets + 1) // 2
+
+
 class MultivariateEWMA(AbstractTailed):
     """Exponential weighting: `H_t = decay H_{t-1} + (1 - decay) u u'`. RiskMetrics is `fixed={"decay": 0.94}`."""
 
@@ -89,6 +102,9 @@ class MultivariateEWMA(AbstractTailed):
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
         return {"decay": Block("", 0.94, UNIT)} | self.tail_block()
+
+    def redundant(self, held: Any) -> int:
+        return -presample_size(self.size)
 
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
         return [{"decay": 1 - share / self.size} for share in (0.02, 0.1, 0.3)]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
+from scipy.special import gammainccinv
 
 from jaxvol import priors
 from jaxvol.core import matrices
@@ -14,7 +15,7 @@ from jaxvol.core.constraints import Interval
 from jaxvol.core.matrices import cholesky, product
 from jaxvol.core.vector_laws import Dense
 from jaxvol.models.multivariate.blocks import Block, values_field
-from jaxvol.models.multivariate.observed import AbstractObserved, mean_outer
+from jaxvol.models.multivariate.observed import AbstractObserved, mean_outer, presample_size
 
 
 def degrees_block(assets: int) -> Block:
@@ -44,6 +45,9 @@ class UhligWishart(AbstractObserved):
     def own_blocks(self, assets: int) -> dict[str, Block]:
         return {"nu": degrees_block(assets)}
 
+    def redundant(self, held: Any) -> int:
+        return -presample_size(self.size)
+
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
         return [{"nu": 5.0 * self.size + 10}]
 
@@ -70,6 +74,11 @@ class UhligWishart(AbstractObserved):
     def filtered(self, state: Array, seen: Array) -> Array:
         """The mean covariance of the day that led to this state."""
         return state * (self.nu + seen) / (self.nu + seen - self.size - 1)
+
+    def spread(self, level: float, seen: np.ndarray) -> np.ndarray:
+        """A quantile of an asset's variance over its mean. The law is inverse gamma, and narrows once a day is seen."""
+        shape = (np.asarray(self.nu) + seen - self.size + 1) / 2
+        return (shape - 1) / gammainccinv(shape, level)
 
     def draw_backwards(self, key: PRNGKeyArray, states: Array, seen: Array) -> Array:
         """A path of precisions given all the returns, from the state after each day and whether that day was seen."""

@@ -9,15 +9,16 @@ import pandas as pd
 
 from jaxvol.core.errors import DataError, ModelError, one_of, whole_number
 from jaxvol.core.matrices import normalised
-from jaxvol.forecasting.multivariate.ahead import Outlook, least_variance, portfolio_risk
+from jaxvol.forecasting.multivariate.ahead import Outlook, least_variance, portfolio_risk, tail_count
 from jaxvol.forecasting.paths import KINDS
 from jaxvol.forecasting.risk import MOST_RISK_HORIZON, Levels
 from jaxvol.io.calendar import periods_a_year
 from jaxvol.io.extending import joined, new_rows
+from jaxvol.models.multivariate import UhligWishart
 from jaxvol.results.base import check_level
 from jaxvol.results.multivariate.data import check_gaps, read_weights
 from jaxvol.results.multivariate.factors import varimax
-from jaxvol.results.multivariate.states import AbstractStates
+from jaxvol.results.multivariate.states import PATHS, AbstractStates
 
 _MOST_CELLS, _MOST_RISKS = 2**29, 2**14
 
@@ -54,6 +55,9 @@ class AbstractJointResult(AbstractStates):
         course, panel, tail = self._course(kind), self._sample.panel, (1 - check_level(level)) / 2
         exact = course.draws.shape[1] == 1
         lower, upper = 2 * [course.variance] if exact else np.quantile(course.draws, [tail, 1 - tail], axis=1)
+        if isinstance(self.model, UhligWishart) and kind != "smoothed":
+            seen = np.isfinite(self._sample.y[:, :1]) & (kind == "filtered")
+            lower, upper = (course.variance * self.model.spread(own, seen) for own in (tail, 1 - tail))
         columns = {"volatility": course.variance**0.5, "variance": course.variance}
         columns |= {"lower": lower.astype(float) ** 0.5, "upper": upper.astype(float) ** 0.5}
         index = pd.MultiIndex.from_product([panel.assets, panel.index])
@@ -93,7 +97,8 @@ class AbstractJointResult(AbstractStates):
         rows = np.eye(len(assets)) if weights is None else read_weights(weights, assets)[None]
         if levels and whole_number("horizon", horizon, 1, MOST_RISK_HORIZON) * len(rows) > _MOST_RISKS:
             raise ModelError(f"With risk, horizon times assets can be at most {_MOST_RISKS:,}. Give weights=.")
-        outlook = self._ahead(horizon, rows if levels else rows[:0], seed)
+        asked = (rows, seed, tail_count(levels.all, PATHS)) if levels else (rows[:0], seed)
+        outlook = self._ahead(horizon, *asked)
         variance = np.sum(rows @ outlook.covariance.astype(float) * rows, axis=-1).T.ravel()
         columns, index = (
             {"variance": variance, "volatility": variance**0.5},
@@ -168,9 +173,9 @@ class AbstractJointResult(AbstractStates):
             raise ModelError(f"So many days of so many assets would take over 4 GB. Ask for last={most} or fewer.")
         return length - count
 
-    def _ahead(self, horizon: Any, weights: np.ndarray, seed: Any) -> Outlook:
+    def _ahead(self, horizon: Any, weights: np.ndarray, seed: Any, sums: int = 0) -> Outlook:
         horizon = whole_number("horizon", horizon, 1, min(MOST_RISK_HORIZON, _MOST_CELLS // 4 // len(self.assets) ** 2))
-        return self._outlook(horizon, weights, whole_number("seed", seed, 0, 2**32 - 1))
+        return self._outlook(horizon, weights, whole_number("seed", seed, 0, 2**32 - 1), sums)
 
     def _course(self, kind: str, first: int = 0, *, dense: bool = False) -> Any:
         return super()._course(one_of("kind", kind, KINDS), first, dense=dense)

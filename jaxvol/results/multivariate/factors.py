@@ -53,7 +53,7 @@ def shares_of(item: tuple[Any, Any]) -> Any:
 
     def day(state: Any) -> Any:
         model, law = item[0], item[0].moments(state)
-        squares = law.loadings**2 if isinstance(law, LowRank) else model.loadings**2 * model.predicted(state)
-        return squares / law.variances()[:, None]
+        exposures = law.loadings if isinstance(law, LowRank) else model.exposures(model.predicted(state))
+        return exposures**2 / law.variances()[:, None]
 
     return jax.vmap(day)(item[1])

@@ -86,11 +86,11 @@ class AbstractStates(AbstractShown):
         y = self._sample.y
         return self._follower.models, self._kept("next", lambda: next(self._follower.days(y, len(y), len(y))).predicted)
 
-    def _outlook(self, horizon: int, weights: np.ndarray, seed: int) -> Outlook:
+    def _outlook(self, horizon: int, weights: np.ndarray, seed: int, sums: int) -> Outlook:
         count = path_count(weights.shape[1], horizon, len(weights), PATHS)
         unknown, seeds = np.full((1, horizon, weights.shape[1]), np.nan), np.array([[seed, 2]], np.uint32)
         with self._sample.scope():
-            return take(look_ahead(*self._next_states(count, seed), unknown, seeds, weights, count), 0)
+            return take(look_ahead(*self._next_states(count, seed), unknown, seeds, weights, count, sums), 0)
 
     def _shares(self) -> np.ndarray:
         """`(time, asset, factor)`."""

@@ -16,8 +16,9 @@ from jaxvol.inference.multivariate.estimate import estimate_jointly, starting_mo
 from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.runner import Sizes, begin_chains, kernel_for, run_chains
 from jaxvol.inference.posterior import Request
-from jaxvol.models.multivariate import BEKK, FactorSV
+from jaxvol.models.multivariate import BEKK, OGARCH, FactorSV
 from jaxvol.models.multivariate.base import AbstractMultivariate
+from jaxvol.models.multivariate.margins import AbstractMargins
 from jaxvol.results.multivariate import MultivariateFit, MultivariatePosterior
 from jaxvol.verbs.doubts import mixing_doubts
 from jaxvol.verbs.multivariate.checks import choose, holding, prepare
@@ -43,6 +44,10 @@ def fit_jointly(
         found = estimate_jointly(model, method, sample.y, held, given)
     if isinstance(model, BEKK) and found.model.persistence() > 1 - 1e-4:
         notes.append("The persistence is at or above 1, so the covariance may not be stationary.")
+    if isinstance(model, AbstractMargins) and model.margin.errors.names and not model.errors.names:
+        notes.append(
+            "The margin's error law serves only its estimates. For heavy-tailed risk, give this model errors=."
+        )
     if not found.converged:
         notes.append("The search did not reach a maximum of the likelihood. Try start=, fixed= or a simpler model.")
         warn(notes[-1])
@@ -50,6 +55,8 @@ def fit_jointly(
 
 
 def check_searchable(model: Any, method: str, held: Any) -> None:
+    if isinstance(model, OGARCH) and "portfolios" in held:
+        raise ModelError("OGARCH's portfolios are principal components. To choose your own, use FactorARCH.")
     moments = {"target", "portfolios", "residual", *(["loadings", "correlation"] * hasattr(model, "margin"))}
     count = sum(len(own) for name, own in model.labels(range(model.size)).items() if name not in {*held, *moments})
     if count > _MOST_SEARCHED and method != "flexible" and not hasattr(model, "margin"):
