@@ -82,6 +82,7 @@ def test_two_processes_share_the_work_and_resume(name, tmp_path):
         assert 0 < found["items"].sum() < np.load(tmp_path / "alone.npz")["items"].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", GROUPS)
 def test_a_small_memory_budget_changes_nothing(names):
     names = ["garch-fit", "garch-backtest"] if names is QUICK else names

@@ -143,7 +143,8 @@ def test_a_mixed_discrete_state_matches_quadrature(short, method):
         assert_centred(draws, truth)
 
 
-@pytest.mark.parametrize("case", ["linear", slow("leverage"), slow("switching")])
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["linear", "leverage", "switching"])
 def test_the_gradient_estimates_the_score(short, case):
     model, exact = {
         "linear": (Linear(), lambda model: model.kalman(short).loglik),

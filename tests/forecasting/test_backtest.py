@@ -25,7 +25,7 @@ def monte_carlo_error(window, posterior, effective):
     return each.std() / each.mean() / np.sqrt(effective)
 
 
-@pytest.mark.parametrize("step", [0, 90, 199])
+@pytest.mark.parametrize("step", [0, 90, pytest.param(199, marks=pytest.mark.slow)])
 def test_pooled_windows_equal_separately_sampled_ones(data, pooled, step):
     window, row = data.iloc[step : step + 500], pooled.forecasts.iloc[step]
     alone = jv.sample(jv.SV(), window)
@@ -36,7 +36,8 @@ def test_pooled_windows_equal_separately_sampled_ones(data, pooled, step):
     assert np.all(np.abs(pooled.params.iloc[step] - summary["mean"]) < 4 * summary["sd"] / np.sqrt(700))
 
 
-@pytest.mark.parametrize("first", [190, pytest.param(90, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [190, 90])
 def test_later_data_move_a_pooled_forecast_only_by_monte_carlo_error(data, pooled, first):
     changed = data.copy()
     changed.iloc[500 + first :] *= 3
@@ -46,7 +47,9 @@ def test_later_data_move_a_pooled_forecast_only_by_monte_carlo_error(data, poole
     assert moves[: first + 1].max() < 4 * 0.25 / np.sqrt(500) and moves[first + 5 :].min() > 0.3
 
 
-@pytest.mark.parametrize(("name", "method"), [("garch", "ml"), ("sv", "ml"), ("sv", "qml")])
+@pytest.mark.parametrize(
+    ("name", "method"), [("garch", "ml"), pytest.param("sv", "ml", marks=pytest.mark.slow), ("sv", "qml")]
+)
 def test_later_data_leave_an_ml_forecast_exactly_alone(data, name, method):
     changed = data.copy()
     changed.iloc[-3:] = [50.0, 0.0, -80.0]
@@ -67,6 +70,7 @@ def test_short_persistent_windows_fall_back_to_their_own_pools(data):
         assert abs(study.params["mu"].iloc[step] - summary["mean"]) < 4 * summary["sd"] / np.sqrt(350)
 
 
+@pytest.mark.slow
 def test_a_wild_state_does_not_cost_each_window_its_own_pool(monkeypatch):
     """Bad ticks make sigma huge, and the forecast then comes from far out in the state's tail."""
     pools, build = [], PooledStudy._pool

@@ -7,6 +7,7 @@ import jaxvol as jv
 from jaxvol.filters import GMM
 
 
+@pytest.mark.slow
 def test_gmm_is_near_ml_and_free_of_units(y):
     fit = jv.fit("sv", np.column_stack([y, y / 100]), method="gmm")
     best, (own, scaled) = jv.fit("sv", y), fit.params.to_numpy()

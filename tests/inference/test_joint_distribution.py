@@ -125,6 +125,7 @@ def test_gradient_kernels(sampler, options):
     assert failures(scores) == {} and moved > 0.9
 
 
+@pytest.mark.slow
 def test_a_variance_that_is_five_per_cent_too_large_is_caught(monkeypatch):
     right = sites._sites
 

@@ -41,7 +41,7 @@ CASES = {
     "arma": jv.MultiScaleSV(1, phi=0.7, partial=0.3, theta=[0.5, -0.3], sigma=0.4),
     "long-memory": jv.LongMemorySV(d=0.35, sigma=0.6, rho=-0.5),
 }
-EACH = [(pytest.param if place < 3 else slow)(name) for place, name in enumerate(CASES)]
+EACH = [(pytest.param if place < 1 else slow)(name) for place, name in enumerate(CASES)]
 SHORT = np.array([0.4, -2.6, np.nan, 1.1, -0.3, -1.7])
 VOLUME = 1e9 * np.array([2, 7, 3, np.nan, 0, 5])
 

@@ -44,6 +44,7 @@ def test_a_portfolio_has_the_risk_of_its_normal_law(fit):
     assert least.sum() == pytest.approx(1) and np.ptp(covariance @ least) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_wide_panels_summed_risk_has_enough_paths():
     y = np.random.default_rng(0).normal(size=(400, 70))
     result = jv.filter(jv.MultivariateEWMA(decay=1 - 1e-9), y)
