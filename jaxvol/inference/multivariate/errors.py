@@ -25,7 +25,7 @@ from jaxvol.models.multivariate.conditional import CCC, AbstractConditional
 from jaxvol.models.multivariate.margins import AbstractMargins
 
 MOST_SEARCHED = 1000
-_STEP, _EDGE = 1e-4, 9.0
+_STEP, _EDGE, _FLAT = 1e-4, 9.0, 0.01
 
 
 def standard_errors(found: Estimate, method: str, y: np.ndarray, held: Any, kind: str) -> dict[str, np.ndarray]:
@@ -54,8 +54,11 @@ def standard_errors(found: Estimate, method: str, y: np.ndarray, held: Any, kind
     bounded = [np.full(listed.sum(), np.isfinite(block.bounds.upper)) for _, block, listed in chart.parts()]
     inside = (np.abs(position) < _EDGE) | ~np.concatenate(bounded)
     if kind != "opg":
-        hessian = differences(lambda at: -np.asarray(slope(terms, at, chart, data)[1]))[np.ix_(inside, inside)]
-        covariance = positive_inverse((hessian + hessian.T) / 2)
+        hessian = differences(lambda at: -np.asarray(slope(terms, at, chart, data)[1]))
+        hessian = (hessian + hessian.T) / 2
+        if np.isnan(positive_inverse(hessian[np.ix_(inside, inside)])).any():
+            inside &= np.diag(hessian) > _FLAT  # as where a variance has vanished, which leaves the rest their errors
+        covariance = positive_inverse(hessian[np.ix_(inside, inside)])
     if kind != "hessian":
         scores = differences(lambda at: np.asarray(_terms_at(terms, at, chart, data))).T
         if pushes and isinstance(model, AbstractConditional):

@@ -74,7 +74,7 @@ class MultivariateFit(AbstractJointResult):
         """From the `"hessian"`, the scores' outer product (`"opg"`) or the `"sandwich"`.
 
         QML and two-step fits have only the sandwich, which for `CCC` and `DCC` allows for the margins' own errors.
-        They are NaN for what is fixed, on the edge of its range, a sample moment, or estimated pair by pair.
+        They are NaN for what is fixed, on the edge of its range, unidentified, a sample moment, or estimated in pairs.
         """
         model, y = self._estimate.model, self._sample.y[: self._sample.estimated]
         only = "sandwich" if isinstance(model, AbstractMargins) or self.method == "qml" else None
