@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-LONG = ("multivariate.md", "own-model.md", "particles.md", "samplers.md")
+LONG = ("guide.md", "multivariate.md", "own-model.md", "particles.md", "samplers.md")
 
 
 @pytest.mark.parametrize(

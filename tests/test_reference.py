@@ -45,6 +45,7 @@ def test_qml_on_the_four_currencies_of_harvey_ruiz_and_shephard(reference):
     assert fit["USXUK"].loglik == pytest.approx(-2081.2196, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_pounds_exact_likelihood_and_its_maximum(pound):
     model = jv.SV(mu=2 * np.log(0.64733), phi=0.97779, sigma=0.15850)
     assert jv.filter(model, pound).loglik == pytest.approx(-918.73253, abs=1e-5)

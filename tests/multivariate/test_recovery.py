@@ -26,7 +26,7 @@ FITTED = {
     "bekk-full": (jv.BEKK("full", omega=0.05 * R[:2, :2], a=[[0.3, 0.1], [-0.05, 0.3]], b=0.9 * np.eye(2)), "ml"),
     "vech": (VECH, "ml"),
     "vech-flexible": (VECH, "flexible"),
-    "factor-arch": (jv.FactorARCH(MARGIN, **jv.FactorARCH.regressed(R, np.full((3, 1), 1 / 3))), "ml"),
+    "factor-arch": (jv.FactorARCH(MARGIN, **jv.FactorARCH().regressed(R, np.full((3, 1), 1 / 3))), "ml"),
     "ogarch": (
         jv.OGARCH(MARGIN, factors=1, **jv.OGARCH(assets=3, factors=1).measured(np.linalg.cholesky(R + 1).T)),
         "ml",
