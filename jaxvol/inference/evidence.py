@@ -13,7 +13,7 @@ from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.inference.independent import build_target, evaluator
 from jaxvol.inference.noisy import noise_of, noisy_evaluator, repeated, tune_particles
-from jaxvol.inference.pool import Pool
+from jaxvol.inference.pool import Surface
 from jaxvol.inference.prior_draws import prior_mass
 from jaxvol.inference.proposals import fit_mixture
 from jaxvol.inference.space import Space
@@ -48,9 +48,9 @@ def criteria(
 
     target = build_target(space, likelihood, y)
     positions = run_batch(_position, vectors, target, vectorize=True, chunk=512).astype(float)
-    pool = Pool(target, evaluate, rng, empty=True)
-    proposal = fit_mixture(positions, pool.spreads(positions), np.full(len(positions), 1 / len(positions)))
-    tried = pool.evaluate(proposal.draw(rng, _PROPOSALS, pool.spreads))
+    surface = Surface(target, evaluate)
+    proposal = fit_mixture(positions, surface.spreads(positions), np.full(len(positions), 1 / len(positions)))
+    tried = surface.evaluate(proposal.draw(rng, _PROPOSALS, surface.spreads))
     loglik = tried.loglik[:, 0]
     log_weights = loglik + tried.log_prior - proposal.log_density(tried.positions, tried.spreads)
     log_total = logsumexp(log_weights)

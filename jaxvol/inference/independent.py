@@ -117,7 +117,7 @@ def run_from_pool(
             yield found
 
     def propose(_: int) -> tuple[np.ndarray, np.ndarray, int]:
-        proposal = pool.mixture()
+        proposal = pool.final_proposal()
         # Each chain starts from its own draw of the weighted pool, and so nearly in equilibrium.
         first = pool.draws.positions[rng.choice(len(pool.weights), chains, p=pool.weights[:, 0])]
         positions = np.concatenate([first, proposal.draw(rng, chains * (warmup + draws), pool.spreads)])

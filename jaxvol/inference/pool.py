@@ -15,14 +15,16 @@ from jaxvol.batching.running import run_batch
 from jaxvol.core.errors import ModelError
 from jaxvol.inference.proposals import Mixture, Proposal, fit_mixture, moments, student
 from jaxvol.inference.space import Position
+from jaxvol.inference.surrogate import MOST_SCREENED, Screened, fit_surrogate
 from jaxvol.inference.target import Target
 
 # From parameter vectors to log-likelihoods (draw, window), whether the grid resolved each, and anything to keep.
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, Any]]
+Batches = list[tuple[Proposal | Screened, int]]
 
 _BATCH = 128
 _MOST_ROUNDS = 80
-_MANY_PARTS, _TRIAL = 6, 1024
+_MANY_PARTS, _TRIALS, _TRIAL = 6, 2, 1024
 
 
 class Draws(NamedTuple):
@@ -37,39 +39,47 @@ class Draws(NamedTuple):
     kept: Any
 
 
-class Pool:
-    """The draws so far and the proposals that they came from."""
+class Surface:
+    """A posterior, evaluated at batches of positions."""
 
-    def __init__(
-        self,
-        target: Target,
-        evaluate: Evaluate,
-        rng: np.random.Generator,
-        begin: Proposal | None = None,
-        *,
-        empty: bool = False,
-    ):
-        """It starts with a batch from `begin`, or about the model's starts. An `empty` one only evaluates."""
-        self.target, self.evaluator, self.rng = target, evaluate, rng
-        self._proposals: list[tuple[Proposal, int]] = []
-        if empty:
-            return
-        if begin is None:
-            starts = np.asarray(starts_of(target), float)
-            self._add([(Proposal(start, 0.6 * np.eye(len(start)), 6.0), _BATCH // len(starts)) for start in starts])
-        else:
-            self._add([(begin, _BATCH)])
+    def __init__(self, target: Target, evaluate: Evaluate):
+        self.target, self.evaluator = target, evaluate
 
     def spreads(self, positions: np.ndarray) -> np.ndarray:
         return self._describe(positions)[0]
+
+    def log_prior(self, positions: np.ndarray) -> np.ndarray:
+        return self._describe(positions)[2]
 
     def evaluate(self, positions: np.ndarray) -> Draws:
         """Run the likelihood. A draw so far out that its parameters round to a bound has no weight."""
         spreads, vectors, log_prior = self._describe(positions)
         loglik, resolved, kept = self.evaluator(vectors)
-        log_prior = np.where(np.isfinite(log_prior), log_prior, -np.inf)
         loglik = np.where(np.isfinite(loglik), loglik, -np.inf).astype(float)
         return Draws(positions, spreads, vectors, log_prior, loglik, resolved, kept)
+
+    def _describe(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        spreads, vectors, log_prior = run_batch(_describe, positions, self.target, vectorize=True, chunk=512)
+        return (
+            np.where(np.isfinite(spreads) & (spreads > 0), spreads, 1.0).astype(float),
+            vectors,
+            np.where(np.isfinite(log_prior), log_prior, -np.inf).astype(float),
+        )
+
+
+class Pool(Surface):
+    """The draws so far and the proposals that they came from."""
+
+    def __init__(self, target: Target, evaluate: Evaluate, rng: np.random.Generator, begin: Proposal | None = None):
+        """It starts with a batch from `begin`, or about the model's starts."""
+        super().__init__(target, evaluate)
+        self.rng = rng
+        self._proposals: Batches = []
+        if begin is None:
+            starts = np.asarray(starts_of(target), float)
+            self._add([(Proposal(start, 0.6 * np.eye(len(start)), 6.0), _BATCH // len(starts)) for start in starts])
+        else:
+            self._add([(begin, _BATCH)])
 
     def grow(self, effective: float, most: int) -> None:
         """Add draws until every window has `effective` of them, or there are `most`, or the rounds run out."""
@@ -82,13 +92,14 @@ class Pool:
             batches = 1 if sizes[worst] < 40 else int(np.clip((effective - sizes[worst]) / _BATCH, 1, 3))
             self._add([(self.proposal_for(worst), _BATCH * batches)])
 
-    def mixture(self) -> Mixture:
-        """A proposal for the first window. For an awkward posterior it has more parts, and is tried and refitted."""
-        thinning = self.target.space.model.thinning
-        for _ in range(thinning // 2):
-            parts, shares = fit_mixture(*self.draws[:2], self.weights[:, 0], _MANY_PARTS)
-            self._add([(part, max(1, round(share * _TRIAL))) for part, share in zip(parts, shares, strict=True)])
-        return fit_mixture(*self.draws[:2], self.weights[:, 0], _MANY_PARTS if thinning > 1 else 3)
+    def final_proposal(self) -> Mixture | Screened:
+        """A proposal for the first window. For an awkward posterior it is screened, and is tried and refitted."""
+        space = self.target.space
+        if space.model.thinning == 1 or len(space.free) > MOST_SCREENED:
+            return fit_mixture(*self.draws[:2], self.weights[:, 0], 3 if space.model.thinning == 1 else _MANY_PARTS)
+        for _ in range(_TRIALS):
+            self._add([(self._screened(), _TRIAL)])
+        return self._screened()
 
     def effective_sizes(self) -> np.ndarray:
         """Kish's effective sample size of each window."""
@@ -113,15 +124,13 @@ class Pool:
         shift = (positions[heaviest[-1]] - centre) / spreads[heaviest[-1]]
         return student(centre, scale + np.outer(shift, shift), 6.0)
 
-    def _describe(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        spreads, vectors, log_prior = run_batch(_describe, positions, self.target, vectorize=True, chunk=512)
-        return (
-            np.where(np.isfinite(spreads) & (spreads > 0), spreads, 1.0).astype(float),
-            vectors,
-            log_prior.astype(float),
-        )
+    def _screened(self) -> Screened:
+        weights = self.weights[:, 0]
+        surrogate = fit_surrogate(self.draws.positions, self.draws.loglik[:, 0], weights)
+        candidates = fit_mixture(*self.draws[:2], weights, _MANY_PARTS)
+        return Screened(candidates, surrogate, self.log_prior, self.rng, self.spreads)
 
-    def _add(self, batch: list[tuple[Proposal, int]]) -> None:
+    def _add(self, batch: Batches) -> None:
         new = self.evaluate(np.concatenate([proposal.draw(self.rng, count, self.spreads) for proposal, count in batch]))
         own = _log_mixture(self._proposals + batch, new)
         if self._proposals:
@@ -140,7 +149,7 @@ class Pool:
         self.weights /= self.weights.sum(axis=0)
 
 
-def _log_mixture(proposals: list[tuple[Proposal, int]], draws: Draws) -> np.ndarray:
+def _log_mixture(proposals: Batches, draws: Draws) -> np.ndarray:
     terms = [np.log(count) + proposal.log_density(draws.positions, draws.spreads) for proposal, count in proposals]
     return np.logaddexp.reduce(terms, axis=0)
 

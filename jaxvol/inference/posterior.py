@@ -76,7 +76,7 @@ def draw_posterior(
         warmup, thin = request.settle(Plan(_INDEPENDENT_WARMUP, space.model.thinning))
         sizes = {"chains": request.chains, "draws": request.draws * thin, "warmup": warmup}
         found = sample_independently(space, sampler, y, rng, rough=request.rough, advance=advance, **sizes)
-        run = _thinned(found.vectors, found.moved, warmup, thin)
+        run = _thinned(found.vectors, found.moved, warmup, request.draws)
         return run._replace(info=run.info | {"grid_error": found.grid_error}, accurate=found.accurate)
     if isinstance(space.model, AbstractRecursive):
         return _by_runner(sampler, build_target(space, Recursion(), y), rng, request, advance)
@@ -115,12 +115,14 @@ def _by_particles(
     else:
         warmup, thin = request.settle(Plan(_NOISY_WARMUP, space.model.thinning))
         tried, visited, moved = run_from_pool(pool, request.chains, request.draws * thin, warmup, advance)
-        run = _thinned(tried.vectors[visited], moved, warmup, thin)
+        run = _thinned(tried.vectors[visited], moved, warmup, request.draws)
     return run._replace(info=run.info | {"particles": method.particles, "loglik_sd": noise})
 
 
-def _thinned(vectors: np.ndarray, moved: np.ndarray, warmup: int, thin: int) -> Run:
-    moved = moved.reshape(len(moved), -1, thin).mean(axis=2)
+def _thinned(vectors: np.ndarray, moved: np.ndarray, warmup: int, draws: int) -> Run:
+    """The thinning is that of the proposals in hand, since a checkpoint may hold them from a release with another."""
+    thin = moved.shape[1] // draws
+    moved = moved.reshape(len(moved), draws, thin).mean(axis=2)
     info = {"warmup": warmup, "thin": thin, "acceptance": moved.mean()}
     return Run(vectors[:, thin - 1 :: thin], {"acceptance": moved}, None, info, True)
 

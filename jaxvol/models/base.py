@@ -62,7 +62,7 @@ class AbstractModel(AbstractParameterised):
 
     @property
     def thinning(self) -> int:
-        """How many independent proposals a draw takes by default. Above 1, the proposal is also fitted more closely."""
+        """How many independent proposals a draw takes by default. Above 1, they are also screened by a surrogate."""
         return 1
 
     def rescale(self, factor: Scalar) -> Self:

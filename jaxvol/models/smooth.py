@@ -121,7 +121,7 @@ class SmoothTransitionSV(AbstractVectorState):
     @property
     def thinning(self) -> int:
         """`mu`, `shift` and `threshold` trade against one another along a bent ridge."""
-        return 10 if self.grid_regimes else 5
+        return 2
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         """That of the level of the autoregression halfway between the two."""

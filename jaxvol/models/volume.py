@@ -160,5 +160,10 @@ class VolumeSV(AbstractTraded):
         own = {"m0": priors.LogNormal(3.0, 3.0), "m1": priors.LogNormal(3.0, 10.0), "unit": priors.LogNormal(8.0, 10.0)}
         return self.model.default_priors() | own
 
+    @property
+    def thinning(self) -> int:
+        """With regimes, the chances of a switch have long tails that a plain mixture misses."""
+        return 2 if self.grid_regimes > 1 else 1
+
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         return self.model.spreads(count)

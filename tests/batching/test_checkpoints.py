@@ -89,6 +89,17 @@ def test_saved_proposals_outlast_a_change_in_how_they_are_fitted(tmp_path, monke
     assert_same(small_sample("garch", "independence", draws=1300, checkpoint=tmp_path), expected)
 
 
+def test_saved_proposals_outlast_a_change_in_the_default_thinning(tmp_path, monkeypatch):
+    def run(**options):
+        return small_sample("garch", "independence", draws=500, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jv.GARCH, "thinning", 3)
+        expected = run()
+        interrupt(monkeypatch, 2, lambda: run(checkpoint=tmp_path))
+    assert_same(run(checkpoint=tmp_path), expected)
+
+
 def study(path, y, model="garch", **changes):
     return jv.backtest(model, y, **{"window": 500, "steps": 4, "checkpoint": path} | changes)
 
