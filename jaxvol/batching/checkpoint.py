@@ -15,7 +15,7 @@ from jaxvol.core.errors import DataError, ModelError
 FORMAT = 1
 _APPLICATION = int.from_bytes(b"jvck")
 _PART_BYTES = 2**26
-_JOB = "job"
+JOB = "job"
 
 
 class Checkpoint:
@@ -57,7 +57,7 @@ class Checkpoint:
                     database.execute(f"PRAGMA application_id = {_APPLICATION}")
                     database.execute(f"PRAGMA user_version = {FORMAT}")
                     database.execute("CREATE TABLE entries (key TEXT, part INT, content BLOB, PRIMARY KEY (key, part))")
-                    packed[_JOB] = memoryview(pack(self._job))
+                    packed[JOB] = memoryview(pack(self._job))
                 if dropping is not None:
                     database.execute("DELETE FROM entries WHERE key >= ? AND key < ?", (dropping, f"{dropping}~"))
                 for key, content in packed.items():
@@ -105,7 +105,7 @@ class Checkpoint:
         if version > FORMAT:
             raise DataError(f"{self._name} has format {version}, from a newer jaxvol. This one reads up to {FORMAT}.")
         self._begun = True
-        self._check(self.load(_JOB))
+        self._check(self.load(JOB))
 
     def _check(self, saved: Any) -> None:
         if not isinstance(saved, dict):

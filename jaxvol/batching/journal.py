@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvol.batching.checkpoint import Checkpoint
+from jaxvol.batching.checkpoint import JOB, Checkpoint
 from jaxvol.batching.hosts import from_first
 from jaxvol.batching.placement import current
 
@@ -54,6 +54,15 @@ _CURRENT: contextvars.ContextVar[Journal | None] = contextvars.ContextVar("journ
 
 def next_part() -> Journal:
     return (_CURRENT.get() or Journal(None, wanted=False)).part()
+
+
+def recorded(name: str, choice: str, *, unrecorded: str) -> str:
+    """A job's `choice`, which any checkpoint keeps. One that was begun without a record of it chose `unrecorded`."""
+    journal = _CURRENT.get() or Journal(None, wanted=False)
+    if (saved := journal.load(name)) is None:
+        saved = [choice if journal.load(JOB) is None else unrecorded]
+        journal.save({name: saved})
+    return saved[0]
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxvol.batching.job import job
+from jaxvol.batching.journal import recorded
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.running import Advance, run_tasks
 from jaxvol.core.arrays import take
@@ -108,6 +109,8 @@ def sample(
         job(data.placement, data.dtype, lambda: settings | data.identity(), checkpoint),
         progress_bar(progress, "Sampling", len(data.series)) as advance,
     ):
+        if automatic and name == "grid" and Mixture().outruns_grid(model):
+            name, sampler = _choose(model, recorded("method", "mixture", unrecorded="grid"))
         runs = [Run.from_plain(plain, request) for plain in run_tasks(sample_asset, [1] * len(data.series), advance)]
 
     free = np.isin(model.names, space.names)

@@ -100,6 +100,23 @@ def test_saved_proposals_outlast_a_change_in_the_default_thinning(tmp_path, monk
     assert_same(run(checkpoint=tmp_path), expected)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")  # the chains are kept short
+def test_a_run_keeps_the_method_that_it_was_begun_with(tmp_path, monkeypatch):
+    def run(**options):
+        return jv.sample("sv-jump-t-leverage", scenarios.panel(1)[:50], chains=1, draws=300, warmup=20, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jv.inference.Mixture, "outruns_grid", lambda *_: False)
+        on_grid = run()
+        interrupt(monkeypatch, 1, lambda: run(checkpoint=tmp_path / "grid"))
+    interrupt(monkeypatch, 2, lambda: run(checkpoint=tmp_path / "mixture"))
+    for method, expected in ("grid", on_grid), ("mixture", run()):
+        resumed = run(checkpoint=tmp_path / method)
+        assert resumed.info["method"] == method
+        assert_same(resumed.draws, expected.draws)
+
+
 def study(path, y, model="garch", **changes):
     return jv.backtest(model, y, **{"window": 500, "steps": 4, "checkpoint": path} | changes)
 

@@ -73,7 +73,7 @@ def test_any_surrogate_leaves_the_weighted_draws_exact(surrogate):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in STEMS if name.startswith("sv-")])
+@pytest.mark.parametrize("name", [*(name for name in STEMS if name.startswith("sv-")), "sv-jump-t-leverage"])
 def test_the_defaults_converge_on_the_sp500(name, sp500):
     model = jv.models.named(name)
     x = jv.datasets.sp500().volume.to_numpy()[-1500:] if model.side_columns else None

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series
 from jaxvol.core.errors import ModelError
+from jaxvol.core.laws import StudentT
 from jaxvol.core.log_chi_square import MIXTURES
 from jaxvol.filters.banded import eliminate
 from jaxvol.inference.gibbs.conditionals import (
@@ -30,6 +31,7 @@ from jaxvol.inference.moves import accept, random_walk, select
 from jaxvol.inference.sampler import Plan
 from jaxvol.inference.target import Target
 from jaxvol.models.base import AbstractModel
+from jaxvol.models.jump import JumpSV
 from jaxvol.models.sv import SV
 
 _WALK_STEPS = 5
@@ -69,6 +71,11 @@ class Mixture(AbstractGibbs):
     def plan(self, model: AbstractModel) -> Plan:
         plain = isinstance(model, SV) and set(model.names) <= {"mu", "phi", "sigma", *model.mean.names}
         return Plan(warmup=500, thin=2 if plain else 4 if isinstance(model, SV) else 8)
+
+    def outruns_grid(self, model: AbstractModel) -> bool:
+        """Jumps, t errors and leverage together make every entry of the grid's transition a sum of 18 normals."""
+        dense = isinstance(model, JumpSV) and model.leverage is not None and isinstance(model.errors, StudentT)
+        return dense and self.accepts(model)
 
     def caveat(self) -> str | None:
         return None if self.correct else "Without its correction, the mixture sampler is an approximation."
