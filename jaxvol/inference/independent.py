@@ -80,7 +80,7 @@ def sample_independently(
     for attempt in range(1 + REFINEMENTS):
         opened = Ladder.nothing_opened()
         pool = Pool(target, evaluator(space.model, likelihood, y, rough=rough and not attempt, opened=opened), rng)
-        pool.grow(effective=100 * len(space.free), most=8192)
+        pool.sketch(effective=100 * len(space.free), most=8192)
         report = (lambda share: None) if attempt else advance
         tried, visited, moved = run_from_pool(pool, chains, draws, warmup, report, opened)
         error, accurate = np.nan, True

@@ -74,8 +74,9 @@ class PMMH(eqx.Module):
         """The particles are tuned twice: at the best of the first draws, and at the pilot's own centre."""
         model, method = space.model, self.filter.with_seed(0).with_particles(self.particles or self.filter.counts[0])
         pool = Pool(build_target(space, method, y), noisy_evaluator(model, method, y, rng), rng)
+        grow = pool.grow if self.walks(space) else pool.sketch
         for effective, aim in ((20, 1.5 * _BEST_NOISE), (50 * len(space.free), _BEST_NOISE)):
-            pool.grow(effective=effective, most=8192 if aim == _BEST_NOISE else 1024)
+            grow(effective=effective, most=8192 if aim == _BEST_NOISE else 1024)
             centre = pool.centre()
             if self.particles is None:
                 method, noise = tune_particles(model, method, y, centre, rng, aim)

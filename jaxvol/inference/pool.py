@@ -24,7 +24,9 @@ Batches = list[tuple[Proposal | Screened, int]]
 
 _BATCH = 128
 _MOST_ROUNDS = 80
-_MANY_PARTS, _TRIALS, _TRIAL = 6, 2, 1024
+_MANY_PARTS, _TRIALS, _TRIAL = 6, 6, 768
+# Screened trials find the ends of a ridge sooner than single proposals do, so they take over at this effective size.
+_HANDOVER = 60
 
 
 class Draws(NamedTuple):
@@ -92,11 +94,15 @@ class Pool(Surface):
             batches = 1 if sizes[worst] < 40 else int(np.clip((effective - sizes[worst]) / _BATCH, 1, 3))
             self._add([(self.proposal_for(worst), _BATCH * batches)])
 
+    def sketch(self, effective: float, most: int) -> None:
+        """Grow as far as `final_proposal` needs, which is less if it goes on with trials of its own."""
+        self.grow(min(effective, _HANDOVER) if self._screens else effective, most)
+
     def final_proposal(self) -> Mixture | Screened:
         """A proposal for the first window. For an awkward posterior it is screened, and is tried and refitted."""
-        space = self.target.space
-        if space.model.thinning == 1 or len(space.free) > MOST_SCREENED:
-            return fit_mixture(*self.draws[:2], self.weights[:, 0], 3 if space.model.thinning == 1 else _MANY_PARTS)
+        if not self._screens:
+            plain = self.target.space.model.thinning == 1
+            return fit_mixture(*self.draws[:2], self.weights[:, 0], 3 if plain else _MANY_PARTS)
         for _ in range(_TRIALS):
             self._add([(self._screened(), _TRIAL)])
         return self._screened()
@@ -123,6 +129,10 @@ class Pool(Surface):
         centre, scale = moments(positions, spreads, levelled)
         shift = (positions[heaviest[-1]] - centre) / spreads[heaviest[-1]]
         return student(centre, scale + np.outer(shift, shift), 6.0)
+
+    @property
+    def _screens(self) -> bool:
+        return self.target.space.model.thinning > 1 and len(self.target.space.free) <= MOST_SCREENED
 
     def _screened(self) -> Screened:
         weights = self.weights[:, 0]

@@ -1,8 +1,8 @@
 """Independent proposals for a posterior that lies along a bent ridge, which no few ellipses follow.
 
 A cheap surrogate is fitted to the log-likelihoods found so far. Many candidates are drawn, and it turns down those
-that are off the ridge before the real likelihood is run (Tierney, 1994). The density of the survivors is known, so a
-poor surrogate costs efficiency and never accuracy.
+that are off the ridge before the real likelihood is run. The density of the survivors is known, so a poor surrogate
+ costs efficiency and never accuracy.
 """
 
 import math
