@@ -2,7 +2,7 @@
 
 A cheap surrogate is fitted to the log-likelihoods found so far. Many candidates are drawn, and it turns down those
 that are off the ridge before the real likelihood is run. The density of the survivors is known, so a poor surrogate
- costs efficiency and never accuracy.
+costs efficiency and never accuracy.
 """
 
 import math

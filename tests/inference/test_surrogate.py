@@ -9,6 +9,7 @@ from jaxvol.inference.proposals import Mixture, fit_mixture, student
 from jaxvol.inference.surrogate import Screened, fit_surrogate
 from jaxvol.models.registry import STEMS
 
+COMBINED = "sv-jump-t-leverage", "sv-multiscale-leverage"
 WIDTH = 0.15
 WIDE = student(np.zeros(4), np.eye(4), 5.0)
 
@@ -73,7 +74,7 @@ def test_any_surrogate_leaves_the_weighted_draws_exact(surrogate):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*(name for name in STEMS if name.startswith("sv-")), "sv-jump-t-leverage"])
+@pytest.mark.parametrize("name", [*(name for name in STEMS if name.startswith("sv-")), *COMBINED])
 def test_the_defaults_converge_on_the_sp500(name, sp500):
     model = jv.models.named(name)
     x = jv.datasets.sp500().volume.to_numpy()[-1500:] if model.side_columns else None
