@@ -52,13 +52,17 @@ class Journal:
 _CURRENT: contextvars.ContextVar[Journal | None] = contextvars.ContextVar("journal", default=None)
 
 
+def _journal() -> Journal:
+    return _CURRENT.get() or Journal(None, wanted=False)
+
+
 def next_part() -> Journal:
-    return (_CURRENT.get() or Journal(None, wanted=False)).part()
+    return _journal().part()
 
 
 def recorded(name: str, choice: str, *, unrecorded: str) -> str:
     """A job's `choice`, which any checkpoint keeps. One that was begun without a record of it chose `unrecorded`."""
-    journal = _CURRENT.get() or Journal(None, wanted=False)
+    journal = _journal()
     if (saved := journal.load(name)) is None:
         saved = [choice if journal.load(JOB) is None else unrecorded]
         journal.save({name: saved})

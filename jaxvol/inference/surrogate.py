@@ -113,25 +113,26 @@ class Screened:
         merits, self._outskirts = self._merits(tried, plain), np.quantile(plain, _OUTSKIRTS)
         # The very best are levelled, so that a false peak of the surrogate cannot set the scale.
         self._level = logsumexp(np.minimum(merits, np.sort(merits)[-_CANDIDATES // 200])) - math.log(_CANDIDATES)
-        self._log_mean = logsumexp(self._log_gains(tried, plain)) - math.log(_CANDIDATES)
+        self._log_mean = logsumexp(self._log_gains(merits, plain)) - math.log(_CANDIDATES)
 
     def draw(self, rng: np.random.Generator, count: int, spreads: Rows) -> np.ndarray:
         kept, total = [], 0
         while total < count:
             tried = self._candidates.draw(rng, _CANDIDATES, spreads)
-            gains = self._log_gains(tried, self._candidates.log_density(tried, spreads(tried)))
+            plain = self._candidates.log_density(tried, spreads(tried))
+            gains = self._log_gains(self._merits(tried, plain), plain)
             kept.append(tried[rng.standard_exponential(_CANDIDATES) > math.log(_MOST) - gains])
             total += len(kept[-1])
         return np.concatenate(kept)[:count]
 
     def log_density(self, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
         plain = self._candidates.log_density(positions, spreads)
-        return plain + self._log_gains(positions, plain) - self._log_mean
+        return plain + self._log_gains(self._merits(positions, plain), plain) - self._log_mean
 
     def _merits(self, positions: np.ndarray, log_density: np.ndarray) -> np.ndarray:
         log_weights = self._surrogate(positions) + self._log_prior(positions) - log_density
         return _TEMPER * np.nan_to_num(log_weights, nan=-1e300, neginf=-1e300)
 
-    def _log_gains(self, positions: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+    def _log_gains(self, merits: np.ndarray, log_density: np.ndarray) -> np.ndarray:
         least = np.where(log_density < self._outskirts, 0, math.log(_LEAST))
-        return np.clip(self._merits(positions, log_density) - self._level, least, math.log(_MOST))
+        return np.clip(merits - self._level, least, math.log(_MOST))
