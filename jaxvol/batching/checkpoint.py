@@ -4,24 +4,31 @@ import contextlib
 import os
 import sqlite3
 import threading
+import weakref
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from jaxvol.batching.packing import pack, unpack
+from jaxvol.batching.upgrading import key_in_format_2
 from jaxvol.core.errors import DataError, ModelError
 
-FORMAT = 1
+FORMAT = 2
 _APPLICATION = int.from_bytes(b"jvck")
 _PART_BYTES = 2**26
 JOB = "job"
+
+# Closing any descriptor of a file drops all of a process's POSIX locks on it. So a file that this process holds is
+# refused before it is opened again, and files are opened one at a time.
+_HELD: "weakref.WeakSet[Checkpoint]" = weakref.WeakSet()
+_OPENING = threading.Lock()
 
 
 class Checkpoint:
     """Entries by key, for one `job`: a mapping of its settings. A file that holds another job is refused, untouched.
 
-    The file appears at the first save, and is locked until `close`.
+    The file appears at the first save, and is locked until `close`. One of an earlier format is converted in place.
     """
 
     def __init__(self, path: Any, job: Mapping[str, Any]):
@@ -31,8 +38,9 @@ class Checkpoint:
         self._database: sqlite3.Connection | None = None
         self._begun = False
         try:
-            with self._translated():
+            with _OPENING, self._translated():
                 self._open()
+                _HELD.add(self)
         except BaseException:
             self.close()
             raise
@@ -46,6 +54,14 @@ class Checkpoint:
                 self._connect().execute("SELECT content FROM entries WHERE key = ? ORDER BY part", (key,)).fetchall()
             )
             return unpack(b"".join(part for (part,) in parts)) if parts else None
+
+    def keys(self, prefix: str = "") -> list[str]:
+        """The keys that begin with `prefix`, in alphabetical order."""
+        with self._lock, self._translated():
+            if not self._begun:
+                return []
+            query = "SELECT DISTINCT key FROM entries WHERE key >= ? AND key < ? ORDER BY key"
+            return [key for (key,) in self._connect().execute(query, (prefix, f"{prefix}~"))]
 
     def save(self, entries: Mapping[str, Any], *, dropping: str | None = None) -> None:
         """Write all of `entries` or none, and with them delete the keys that begin with `dropping`."""
@@ -71,9 +87,19 @@ class Checkpoint:
         with self._lock:
             if self._database is not None:
                 self._database.close()
+        with _OPENING:
+            _HELD.discard(self)
 
     def damaged(self) -> DataError:
         return DataError(f"{self._name} is damaged, or is not a checkpoint. Choose another path, or delete it.")
+
+    def _in_use(self) -> DataError:
+        return DataError(f"{self._name} is in use by another run. Wait for that to end, or choose another path.")
+
+    def _is_at(self, path: Path) -> bool:
+        if self._path.exists() and path.exists():
+            return self._path.samefile(path)
+        return self._path.resolve() == path.resolve()
 
     @property
     def _name(self) -> str:
@@ -86,6 +112,8 @@ class Checkpoint:
         writable = os.access(path.parent, os.W_OK) and path.parent.is_dir()
         if not writable or (path.exists() and not (path.is_file() and os.access(path, os.W_OK))):
             raise DataError(f"{self._name} cannot be written: it must be an ordinary file in a folder that exists.")
+        if any(other._is_at(path) for other in _HELD):
+            raise self._in_use()
         if not path.exists():
             return
         with path.open("rb") as file:
@@ -106,6 +134,21 @@ class Checkpoint:
             raise DataError(f"{self._name} has format {version}, from a newer jaxvol. This one reads up to {FORMAT}.")
         self._begun = True
         self._check(self.load(JOB))
+        if version == 1:
+            self._upgrade()
+
+    def _upgrade(self) -> None:
+        """Rename the entries of format 1, all or none. No new key is also an old one."""
+        old_keys = self.keys()
+        renamed = {key: key_in_format_2(key, self._job, self.load) for key in old_keys}
+        with self._connect() as database:
+            database.execute("BEGIN IMMEDIATE")
+            for old, new in renamed.items():
+                if new is None:
+                    database.execute("DELETE FROM entries WHERE key = ?", (old,))
+                else:
+                    database.execute("UPDATE entries SET key = ? WHERE key = ?", (new, old))
+            database.execute("PRAGMA user_version = 2")
 
     def _check(self, saved: Any) -> None:
         if not isinstance(saved, dict):
@@ -141,7 +184,7 @@ class Checkpoint:
             raise
         except (sqlite3.OperationalError, OSError) as error:
             if "locked" in str(error) or "already exists" in str(error):
-                raise DataError(f"{self._name} is in use by another run.") from None
+                raise self._in_use() from None
             raise DataError(f"{self._name} cannot be used: {error}. What it held before is kept.") from None
-        except (sqlite3.DatabaseError, zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError):
+        except (sqlite3.DatabaseError, zipfile.BadZipFile, ValueError, LookupError, TypeError, EOFError):
             raise self.damaged() from None

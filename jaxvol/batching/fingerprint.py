@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol.batching.layouts import Layout, layout_of
 from jaxvol.core.precision import on_host
 
 _PROBES = (-20.0, -3.0, -0.9, -0.3, 0.001, 0.05, 0.3, 0.7, 0.95, 0.999, 1.5, 2.5, 7.0, 40.0)
@@ -41,15 +42,37 @@ def describe(value: Any) -> Any:
         return describe(value.tolist())
     if isinstance(value, Mapping):
         return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, tuple) and (layout := layout_of(type(value))):
+        return _describe_record(value, layout)
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)}
-        for field in dataclasses.fields(value):
-            if field.default is not dataclasses.MISSING and fields[field.name] == describe(field.default):
-                del fields[field.name]
-        return {"class": type(value).__name__, **fields}
+        return _describe_instance(value)
     return _behaviour(getattr(value, "log_prob", value))
+
+
+def _describe_record(record: Any, layout: Layout) -> list[Any]:
+    """A named tuple's values in their declared order, less those at the end that are at their defaults."""
+    places = {name: place for place, name in enumerate(layout.fields.split())}
+    attributes = sorted(record._fields, key=lambda attribute: places.get(layout.saved_name(attribute), len(places)))
+    defaults = record._field_defaults
+    values = [describe(getattr(record, attribute)) for attribute in attributes]
+    for attribute in reversed(attributes):
+        if attribute not in defaults or values[-1] != describe(defaults[attribute]):
+            break
+        values.pop()
+    return values
+
+
+def _describe_instance(instance: Any) -> dict[str, Any]:
+    """The library's classes go by their frozen names, less the group before the dot, and a user's by their own."""
+    layout = layout_of(type(instance))
+    description = {"class": type(instance).__name__ if layout is None else layout.name.rpartition(".")[2]}
+    for field in dataclasses.fields(instance):
+        value = describe(getattr(instance, field.name))
+        if field.default is dataclasses.MISSING or value != describe(field.default):
+            description[field.name if layout is None else layout.saved_name(field.name)] = value
+    return description
 
 
 def _behaviour(function: Any) -> Any:

@@ -1,11 +1,10 @@
 """Resuming: what a job has finished is read back from its checkpoint, and the rest is computed and added.
 
-A job is deterministic, so a resumed run meets its loops in the same order, and that order is their key.
+Each loop names its entries, within the sections that enclose it. `upgrading.py` lists the names, which are frozen.
 """
 
 import contextlib
 import contextvars
-import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -21,18 +20,39 @@ class Journal:
     """The entries under `prefix`. Without a `file`, as on every process but the first, saves are dropped."""
 
     def __init__(self, file: Checkpoint | None, prefix: str = "", *, wanted: bool = True):
-        self._file, self._prefix, self._wanted, self._numbers = file, prefix, wanted, itertools.count()
+        self._file = file
+        self._prefix = prefix
+        self._wanted = wanted
+        self._loops: set[str] = set()
 
-    def part(self, name: Any = None) -> "Journal":
-        """The journal of a named part of the work, or of the next one."""
-        return Journal(
-            self._file, f"{self._prefix}{next(self._numbers) if name is None else name}/", wanted=self._wanted
-        )
+    def part(self, name: Any) -> "Journal":
+        """The journal of a named part of the work."""
+        return Journal(self._file, f"{self._prefix}{name}/", wanted=self._wanted)
+
+    def loop(self, name: str) -> "Journal":
+        """The journal of a loop. A second of one name would be handed the first one's work, so it is refused."""
+        if self._wanted and name in self._loops:
+            raise RuntimeError(f"Two loops share the checkpoint key {self._prefix}{name}. Give each a section.")
+        self._loops.add(name)
+        return self.part(name)
+
+    def names(self) -> list[str]:
+        """The names of this part's entries, without those of the parts inside it."""
+
+        def read() -> list[str]:
+            keys = [] if self._file is None else self._file.keys(self._prefix)
+            names = [key.removeprefix(self._prefix) for key in keys]
+            return [name for name in names if "/" not in name]
+
+        return self._on_every_process(read)
 
     def load(self, name: Any) -> Any:
         def read() -> Any:
             return None if self._file is None else self._file.load(f"{self._prefix}{name}")
 
+        return self._on_every_process(read)
+
+    def _on_every_process(self, read: Callable[[], Any]) -> Any:
         return from_first(read) if self._wanted and current().shared else read()
 
     def save(self, entries: Mapping[Any, Any], *, replacing: Any = None) -> None:
@@ -52,17 +72,24 @@ class Journal:
 _CURRENT: contextvars.ContextVar[Journal | None] = contextvars.ContextVar("journal", default=None)
 
 
-def _journal() -> Journal:
+def current_journal() -> Journal:
     return _CURRENT.get() or Journal(None, wanted=False)
 
 
-def next_part() -> Journal:
-    return _journal().part()
+def section(name: str) -> contextlib.AbstractContextManager[None]:
+    """Inside the block, whatever is saved or looked for has its key under `name`."""
+    return writing_to(current_journal().part(name))
+
+
+def finished_tasks() -> Iterator[Any]:
+    """The results of the tasks that earlier runs finished in this section, whatever they were named."""
+    journal = current_journal()
+    return map(journal.load, journal.names())
 
 
 def recorded(name: str, choice: str, *, unrecorded: str) -> str:
     """A job's `choice`, which any checkpoint keeps. One that was begun without a record of it chose `unrecorded`."""
-    journal = _journal()
+    journal = current_journal()
     if (saved := journal.load(name)) is None:
         saved = [choice if journal.load(JOB) is None else unrecorded]
         journal.save({name: saved})
@@ -79,14 +106,17 @@ def writing_to(journal: Journal | None) -> Iterator[None]:
 
 
 class Stages:
-    """A loop of `count` calls `state, output = step(number, state)`, saved after each.
+    """A loop of `count` calls `state, output = step(number, state)`, saved after each under `name`.
 
     Iterating gives every output, earlier runs' too. Outputs are what `pack` takes, and come back with lists for tuples.
     The state may be any pytree whose shapes stay the same.
     """
 
-    def __init__(self, step: Callable[[int, Any], tuple[Any, Any]], state: Any, count: int):
-        self.state, self._step, self._count, self._journal = state, step, count, next_part()
+    def __init__(self, step: Callable[[int, Any], tuple[Any, Any]], state: Any, count: int, *, name: str):
+        self.state = state
+        self._step = step
+        self._count = count
+        self._journal = current_journal().loop(name)
 
     def __iter__(self) -> Iterator[Any]:
         journal = self._journal

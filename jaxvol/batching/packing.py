@@ -15,10 +15,13 @@ def pack(tree: Any) -> bytes:
     def stand_in(value: Any) -> dict[str, str]:
         name = str(len(arrays))
         arrays[name] = np.asarray(value)
+        # Before NumPy 2.2 `savez` has no `allow_pickle`, and would store it as one more array.
+        if arrays[name].dtype.hasobject:
+            raise TypeError(f"A {type(value).__name__} that holds objects cannot be packed without pickle.")
         return {"$array" if isinstance(value, np.ndarray | jax.Array) else "$scalar": name}
 
     outline, buffer = json.dumps(tree, default=stand_in).encode(), io.BytesIO()
-    np.savez(buffer, outline=np.frombuffer(outline, np.uint8), allow_pickle=False, **arrays)
+    np.savez(buffer, outline=np.frombuffer(outline, np.uint8), **arrays)
     return buffer.getvalue()
 
 

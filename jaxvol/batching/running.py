@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvol.batching.chunks import joined, length_of, power_of_two, run_chunks
 from jaxvol.batching.hosts import exchange
-from jaxvol.batching.journal import next_part, writing_to
+from jaxvol.batching.journal import current_journal, writing_to
 from jaxvol.batching.placement import cores, current, placed
 from jaxvol.batching.teams import current_team, work_through
 from jaxvol.core.arrays import take
@@ -70,21 +70,31 @@ def run_batch(
     return jax.tree.unflatten(structures[0], leaves)
 
 
-def run_tasks(work: Callable[[int, Advance], Any], sizes: Sequence[float], advance: Advance) -> list[Any]:
+def run_tasks(
+    work: Callable[[int, Advance], Any], sizes: Sequence[float], advance: Advance, *, names: Sequence[str] | None = None
+) -> list[Any]:
     """The result of `work(number, advance)` for each task, whose progress comes to its entry in `sizes`.
 
     Tasks must not depend on one another, and must return what `pack` takes. They are dealt among the processes, run
-    side by side within each, and are saved to any checkpoint as they finish.
+    side by side within each, and are saved to any checkpoint as they finish. Their keys in the current section are
+    their `names`, or else their numbers.
     """
-    placement, journal, count = current(), next_part(), len(sizes)
-    results = [journal.load(number) for number in range(count)]
+    placement = current()
+    journal = current_journal()
+    count = len(sizes)
+    keys = range(count) if names is None else names
+    results = [journal.load(key) for key in keys]
     left = [number for number, result in enumerate(results) if result is None]
     advance(sum(sizes) - sum(sizes[number] for number in left))
 
+    def record(number: int, result: Any) -> None:
+        results[number] = result
+        journal.save({keys[number]: result}, replacing=keys[number])
+
     def run(number: int) -> None:
-        with writing_to(journal.part(number)):
-            results[number] = work(number, advance)
-        journal.save({number: results[number]}, replacing=number)
+        with writing_to(journal.part(keys[number])):
+            result = work(number, advance)
+        record(number, result)
 
     processes = jax.process_count() if placement.shared else 1
     if count == 1 or count < processes:
@@ -110,7 +120,6 @@ def run_tasks(work: Callable[[int, Advance], Any], sizes: Sequence[float], advan
         hands = [left[first : first + size][process::processes] for process in range(processes)]
         for process, found in enumerate(exchange(lambda hands=hands: run_own(hands[rank]))):  # type: ignore[misc]
             for number, result in zip(hands[process], found, strict=True) if process != rank else ():
-                results[number] = result
-                journal.save({number: result}, replacing=number)
+                record(number, result)
                 advance(sizes[number])
     return results

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxvol.batching.journal import section
 from jaxvol.batching.running import Advance, run_batch
 from jaxvol.core.arrays import take
 from jaxvol.core.seeds import draw_seeds, key_from
@@ -53,7 +54,8 @@ def _by_gibbs(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int,
         # A rolling window keeps its length, and an expanding one is padded, so that few shapes are compiled.
         length = min(len(y), -(-int(estimated - start) // 50) * 50)
         request = Request(2, max(3 * ess, 100), None, None, "last", False)
-        chains = draw_posterior(Mixture(), space, y, length, rng, request, lambda share: None).vectors
+        with section(f"window-{own[0]}"):
+            chains = draw_posterior(Mixture(), space, y, length, rng, request, lambda share: None).vectors
         size = diagnose(chains[..., judged]).ess_bulk.min() if judged else chains[..., 0].size
         vectors = chains.reshape(-1, chains.shape[-1])
         job, weights = _Exact(study, space.model, own, seed), np.full(len(vectors), 1 / len(vectors))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol.batching.journal import finished_tasks, section
 from jaxvol.batching.running import Advance, run_tasks
 from jaxvol.core.arrays import take
 from jaxvol.core.errors import DataError
@@ -60,6 +61,14 @@ def plan(returns: np.ndarray, window: int, steps: int, refit_every: int, expandi
     return Windows(asset, np.minimum(upcoming[asset, start], estimated), estimated, known)
 
 
+def _unfinished(groups: list[np.ndarray], pending: np.ndarray) -> list[np.ndarray]:
+    """What is left of the groups, where `pending` is true by row. A group is cut where finished rows interrupt it."""
+    runs = []
+    for rows in groups:
+        runs += np.split(rows, np.flatnonzero(np.diff(pending[rows])) + 1)
+    return [rows for rows in runs if pending[rows].any()]
+
+
 class Study:
     """The data, the windows, and the answers so far. `horizons` begins with 1."""
 
@@ -96,22 +105,44 @@ class Study:
             self.status[rows] = status
 
     def fill(self, groups: list[np.ndarray], answer: Callable[[np.ndarray, Advance], None], advance: Advance) -> None:
-        """Have `answer` write the answers of each group of rows, or take them from another process or a checkpoint."""
+        """Have `answer` write the answers of each group of rows, or take them from another process or a checkpoint.
+
+        A checkpoint's answers are matched by their rows, so they serve however the run that saved them was grouped.
+        `answer` is given only the rows that are left.
+        """
         tables = {name: getattr(self, name) for name in ("variance", "log_score", "vectors", "ess", "status")}
         tables |= {"risk": self.risk} if self.exposure else {}
+        pending = np.zeros(len(self.status), bool)
+        for rows in groups:
+            pending[rows] = True
+
+        def enter(found: dict[str, np.ndarray]) -> int:
+            """Copy in a task's answers for the rows that still need them, and count those."""
+            if found["rows"].max() >= len(pending):
+                raise DataError("The checkpoint holds other windows than this study's. Delete it to start again.")
+            needed = pending[found["rows"]]
+            rows = found["rows"][needed]
+            for name in tables.keys() & found.keys():
+                values = found[name][needed]
+                tables[name][rows] = list(map(sys.intern, values.tolist())) if name == "status" else values
+            pending[rows] = False
+            return len(rows)
 
         def work(number: int, advance: Advance) -> dict[str, np.ndarray]:
-            answer(groups[number], advance)
+            rows = left[number]
+            answer(rows, advance)
             if self.exposure:
-                self.exposure.fill(self, groups[number])
-            own = take(tables, groups[number])
-            return own | {"status": own["status"].astype(str), "rows": groups[number]}
+                self.exposure.fill(self, rows)
+            found = take(tables, rows)
+            return found | {"status": found["status"].astype(str), "rows": rows}
 
-        for rows, found in zip(groups, run_tasks(work, [len(rows) for rows in groups], advance), strict=True):
-            if not np.array_equal(found["rows"], rows):
-                raise DataError("The checkpoint holds other windows than this study's. Delete it to start again.")
-            for name, table in tables.items():
-                table[rows] = list(map(sys.intern, found[name].tolist())) if name == "status" else found[name]
+        with section("windows"):
+            for found in finished_tasks():
+                advance(enter(found))
+            left = _unfinished(groups, pending)
+            names = [f"{rows[0]}-{rows[-1]}" for rows in left]
+            for found in run_tasks(work, [len(rows) for rows in left], advance, names=names):
+                enter(found)
 
     def slabs(self, rows: np.ndarray, most: int = 4096) -> list[np.ndarray]:
         """`rows` in pieces whose windows fit comfortably in memory."""

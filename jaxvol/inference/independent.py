@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxvol.batching.chunks import joined
-from jaxvol.batching.journal import Stages
+from jaxvol.batching.journal import Stages, section
 from jaxvol.batching.running import run_batch
 from jaxvol.core.loops import is_wide
 from jaxvol.filters.base import AbstractFilter
@@ -82,7 +82,8 @@ def sample_independently(
         pool = Pool(target, evaluator(space.model, likelihood, y, rough=rough and not attempt, opened=opened), rng)
         pool.sketch(effective=100 * len(space.free), most=8192)
         report = (lambda share: None) if attempt else advance
-        tried, visited, moved = run_from_pool(pool, chains, draws, warmup, report, opened)
+        with section(f"attempt-{attempt}"):
+            tried, visited, moved = run_from_pool(pool, chains, draws, warmup, report, opened)
         error, accurate = np.nan, True
         if not isinstance(likelihood, Grid):
             break
@@ -107,10 +108,11 @@ def run_from_pool(
     """
     rng, size = pool.rng, _WIDE_SLAB if is_wide() else _SLAB
 
-    def staged(work: Callable[[int], Any], count: int) -> Iterator[Any]:
-        for found, state, sizes in Stages(
-            lambda at, _: (None, (work(at), rng.bit_generator.state, opened)), None, count
-        ):
+    def staged(work: Callable[[int], Any], count: int, name: str) -> Iterator[Any]:
+        def step(number: int, _: None) -> tuple[None, tuple]:
+            return None, (work(number), rng.bit_generator.state, opened)
+
+        for found, state, sizes in Stages(step, None, count, name=name):
             rng.bit_generator.state = state
             if opened is not None:
                 opened[:] = sizes
@@ -123,9 +125,9 @@ def run_from_pool(
         positions = np.concatenate([first, proposal.draw(rng, chains * (warmup + draws), pool.spreads)])
         return positions, proposal.log_density(positions, pool.spreads(positions)), size
 
-    ((positions, log_proposal, size),) = staged(propose, 1)
+    ((positions, log_proposal, size),) = staged(propose, 1, "proposals")
     parts, slabs = np.split(positions, range(size, len(positions) - size // 4, size)), []
-    for slab in staged(lambda number: pool.evaluate(parts[number]), len(parts)):
+    for slab in staged(lambda number: pool.evaluate(parts[number]), len(parts), "likelihoods"):
         slabs.append(Draws(*slab))
         advance(len(slab[0]) / len(positions))
     tried = joined(slabs)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxvol.batching.journal import section
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import Grid
 from jaxvol.filters.recursion import Recursion
@@ -114,7 +115,8 @@ def _by_particles(
         run = _by_runner(NoisyWalk.after(pool), build_target(space, method, y), rng, request, advance)
     else:
         warmup, thin = request.settle(Plan(_NOISY_WARMUP, space.model.thinning))
-        tried, visited, moved = run_from_pool(pool, request.chains, request.draws * thin, warmup, advance)
+        with section("attempt-0"):
+            tried, visited, moved = run_from_pool(pool, request.chains, request.draws * thin, warmup, advance)
         run = _thinned(tried.vectors[visited], moved, warmup, request.draws)
     return run._replace(info=run.info | {"particles": method.particles, "loglik_sd": noise})
 

@@ -67,7 +67,8 @@ def run_chains(
         warmed = sampler.warm_together(jax.random.fold_in(key_from(seed), chains), carries, target, warmup)
         return (carries, False) if warmed is None else (jax.tree.map(np.asarray, warmed), True)
 
-    opening = Stages(warm_together, run_batch(begin_chain, numbers, sampler, target, seed, vectorize=False, chunk=1), 1)
+    starts = run_batch(begin_chain, numbers, sampler, target, seed, vectorize=False, chunk=1)
+    opening = Stages(warm_together, starts, 1, name="joint-warmup")
     (warmed,) = opening
     advance(warmed * warmup / (warmup + draws * thin))
     steps = (_WIDE_ROUND_WORK if is_wide() else _ROUND_WORK) // cells
@@ -87,7 +88,8 @@ def run_chains(
         return carries, [take(rows, np.s_[:, :count]), None if log is None else log.condensed(count, len(kept))]
 
     parts, found = [], None
-    for (first, count), output in zip(spans, Stages(run_round, opening.state, len(spans)), strict=True):
+    rounds = Stages(run_round, opening.state, len(spans), name="rounds")
+    for (first, count), output in zip(spans, rounds, strict=True):
         advance(count * (1 if first < 0 else thin) / (warmup + draws * thin))
         if output:
             rows, found = output

@@ -13,7 +13,8 @@ from jaxvol.core.errors import DataError, ModelError
 from jaxvol.core.version import VERSION
 from jaxvol.io.output import write_atomically
 from jaxvol.results.base import AbstractResult
-from jaxvol.results.encoding import RESULTS, MissingClass, decode, encode
+from jaxvol.results.encoding import MissingClass, decode, encode
+from jaxvol.results.formats import RESULTS
 from jaxvol.results.multivariate.base import AbstractJointResult
 
 FORMAT = 1

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxvol.batching.fingerprint import digest
 from jaxvol.batching.job import job
+from jaxvol.batching.journal import section
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
 from jaxvol.core.precision import resolve_dtype
@@ -107,18 +108,19 @@ def backtest(
         job(placement, dtype, lambda: settings | {"data": digest(panel.values)}, checkpoint),
         progress_bar(progress, "Forecasting", len(named) * len(windows.known)) as advance,
     ):
-        for name, (_, space, likelihood) in jobs.items():
+        for number, (name, (_, space, likelihood)) in enumerate(jobs.items()):
             kind: dict[str, Any] = {"latent": isinstance(space.model, AbstractLatent), "zeros": zeros}
             kind |= {"parameters": len(space.model.names), "exposure": levels and Exposure(space.model, levels, seed)}
             own = np.arange(1, horizons[-1] + 1) if space.model.mean.has_memory else np.union1d([1], horizons)
             study = studies[name] = Study(panel.values, windows, own, side=sides.get(name), **kind)
             advance(int(np.sum(study.status != "ok")))
-            if likelihood is None and (space.model.unidentified() or not has_grid(space.model)):
-                sample_windows(study, space, ess, seed, advance)
-            elif likelihood is None:
-                PooledStudy(study, space, ess=ess, seed=seed, rough=rough).run(advance)
-            else:
-                refit_windows(study, space, likelihood, seed, advance)
+            with section(f"models/{number}"):
+                if likelihood is None and (space.model.unidentified() or not has_grid(space.model)):
+                    sample_windows(study, space, ess, seed, advance)
+                elif likelihood is None:
+                    PooledStudy(study, space, ess=ess, seed=seed, rough=rough).run(advance)
+                else:
+                    refit_windows(study, space, likelihood, seed, advance)
     statuses = {status for study in studies.values() for status in study.status}
     if statuses <= {"constant", "too-short"}:
         raise DataError(f"No window can be estimated: every one is {' or '.join(sorted(statuses)).replace('-', ' ')}.")

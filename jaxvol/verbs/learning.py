@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxvol.batching.job import job
+from jaxvol.batching.journal import section
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.core.errors import ModelError
 from jaxvol.inference.learning.runner import begin, feed
@@ -74,14 +75,16 @@ def learn(
 
     total = sum(one._sample.known(asset) for one in jobs.values() for asset in range(len(one.assets)))
     with job(placement, sample.dtype, settings, checkpoint), progress_bar(progress, "Learning", total) as advance:
-        for (learner, *_), items in batches.items():
+        for number, ((learner, *_), items) in enumerate(batches.items()):
             spaces = [jobs[name]._space for name, _ in items]
             series = [jobs[name]._sample.series[asset][: jobs[name]._sample.known(asset)] for name, asset in items]
             populations = [
                 begin(learner, space, rows[0], np.random.default_rng([seed, asset]))
                 for space, rows, (_, asset) in zip(spaces, series, items, strict=True)
             ]
-            for (name, _), found in zip(items, feed(learner, spaces, populations, series, advance), strict=True):
+            with section(f"batches/{number}"):
+                fed = feed(learner, spaces, populations, series, advance)
+            for (name, _), found in zip(items, fed, strict=True):
                 jobs[name]._each_population.append(found[0])
                 jobs[name]._each_record.append(found[1])
     for result in jobs.values():

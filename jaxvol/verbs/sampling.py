@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxvol.batching.job import job
-from jaxvol.batching.journal import recorded
+from jaxvol.batching.journal import recorded, section
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.running import Advance, run_tasks
 from jaxvol.core.arrays import take
@@ -99,7 +99,9 @@ def sample(
         problem = space, data.series[asset], data.known(asset), np.random.default_rng([seed, asset]), request
         run, used = draw_posterior(sampler, *problem, advance), name
         if automatic and not run.accurate and Mixture().accepts(model):
-            run, used = draw_posterior(Mixture(), *problem, lambda share: None), "mixture"
+            with section("fallback"):
+                run = draw_posterior(Mixture(), *problem, lambda share: None)
+            used = "mixture"
         return run._replace(info={"method": used} | run.info).plain()
 
     settings = {"verb": "sample", "model": model, "method": method, "prior": prior or None, "fixed": fixed or None}
@@ -111,7 +113,9 @@ def sample(
     ):
         if automatic and name == "grid" and Mixture().outruns_grid(model):
             name, sampler = _choose(model, recorded("method", "mixture", unrecorded="grid"))
-        runs = [Run.from_plain(plain, request) for plain in run_tasks(sample_asset, [1] * len(data.series), advance)]
+        with section("assets"):
+            finished = run_tasks(sample_asset, [1] * len(data.series), advance)
+        runs = [Run.from_plain(plain, request) for plain in finished]
 
     free = np.isin(model.names, space.names)
     vectors = np.where(free, np.stack([run.vectors for run in runs]), list(space.model.params.values()))

@@ -1,5 +1,8 @@
+import contextlib
 import shutil
 import sqlite3
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +13,10 @@ import jaxvol as jv
 from jaxvol.batching import chunks
 from jaxvol.batching.checkpoint import FORMAT, Checkpoint
 from jaxvol.batching.fingerprint import describe, digest
+from jaxvol.batching.job import job
+from jaxvol.batching.journal import Stages
+from jaxvol.batching.placement import resolve_placement
+from jaxvol.forecasting.windows import Study, plan
 from jaxvol.inference import pool
 
 SAVED = Path(__file__).parent / "saved"
@@ -197,6 +204,69 @@ def test_files_that_cannot_serve_are_refused_and_left_alone(path, returns, tmp_p
     with pytest.raises(jv.DataError, match="in use"):
         study(path, returns)
     database.close()
+
+
+def test_a_second_open_is_refused_and_leaves_the_first_its_lock(tmp_path):
+    path, alias = tmp_path / "run.ckpt", tmp_path / "alias.ckpt"
+    write = "import sqlite3, sys; sqlite3.connect(sys.argv[1], timeout=0).execute('BEGIN IMMEDIATE')"
+
+    def another_process_can_write():
+        return subprocess.run([sys.executable, "-c", write, path], capture_output=True).returncode == 0
+
+    with contextlib.closing(Checkpoint(path, {"verb": "sample"})) as first:
+        with pytest.raises(jv.DataError, match="in use"):
+            Checkpoint(path, {"verb": "sample"})
+        first.save({"entry": [1]})
+        alias.hardlink_to(path)
+        for name in (path, alias):
+            with pytest.raises(jv.DataError, match="in use"):
+                Checkpoint(name, {"verb": "sample"})
+            assert not another_process_can_write()
+    assert another_process_can_write()
+    with contextlib.closing(Checkpoint(path, {"verb": "sample"})) as second:
+        assert second.load("entry") == [1]
+
+
+def test_saved_windows_serve_however_the_study_is_grouped(tmp_path, returns):
+    def fill(groups, mark):
+        windows = plan(returns.T, 490, 12, 1, False)
+        study = Study(returns.T, windows, np.array([1]), zeros="auto", latent=False, parameters=1)
+        asked, progress = [], []
+
+        def answer(rows, advance):
+            asked.append(rows.tolist())
+            study.variance[rows] = mark
+            advance(len(rows))
+
+        with job(resolve_placement(), np.dtype(float), lambda: {"verb": "backtest"}, tmp_path):
+            study.fill(list(map(np.array, groups)), answer, progress.append)
+        assert sum(progress) == sum(map(len, groups))
+        return sorted(asked), np.nan_to_num(study.variance[:, 0]).tolist()
+
+    fill([[2, 3], [6, 7, 8], [11]], mark=1)
+    asked, variances = fill([range(7), range(7, 11)], mark=2)
+    assert asked == [[0, 1], [4, 5], [9, 10]]
+    assert variances == [2, 2, 1, 1, 2, 2, 1, 1, 1, 2, 2, 0]
+    assert fill([range(11)], mark=3) == ([], variances)
+
+
+def test_loops_are_found_by_name_in_any_order(tmp_path):
+    def run(names, mark):
+        with job(resolve_placement(), np.dtype(float), lambda: {"verb": "sample"}, tmp_path):
+            return {name: list(Stages(lambda *_, at=name: (None, at + mark), None, 1, name=name)) for name in names}
+
+    run("ab", "1")
+    assert run("cba", "2") == {"a": ["a1"], "b": ["b1"], "c": ["c2"]}
+    with pytest.raises(RuntimeError, match="share the checkpoint key"):
+        run("aa", "3")
+
+
+def test_a_renamed_class_keeps_its_fingerprint():
+    jv.StudentT.__name__ = "Student"
+    try:
+        assert describe(jv.StudentT(5))["class"] == "StudentT"
+    finally:
+        jv.StudentT.__name__ = "StudentT"
 
 
 def test_data_are_known_despite_another_processors_rounding(y):

@@ -90,7 +90,8 @@ class RollingStudy:
             return None, [list(answers), later]
 
         # Stages gives back what earlier runs saved too, so a resumed study starts as warm as an unbroken one.
-        for own, (answers, later) in zip(self.refits, Stages(refit, None, len(self.refits)), strict=True):
+        stages = Stages(refit, None, len(self.refits), name="refits")
+        for own, (answers, later) in zip(self.refits, stages, strict=True):
             parts.append(answers)
             warm = later
             advance(own.origins)

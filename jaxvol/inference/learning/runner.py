@@ -90,7 +90,7 @@ def feed(
             piece[:count] = rows[first : first + count]
         return run_batch(_feed, (space, population, pieces, counts), learner, vectorize=False, chunk=1)
 
-    stages = Stages(feed_piece, population, len(firsts))
+    stages = Stages(feed_piece, population, len(firsts), name="pieces")
     for first, (terms, ess, *laws) in zip(firsts, stages, strict=True):
         records.append(Record(terms, ess, *(Marginal(*law) for law in laws)))
         advance(int(np.clip(lengths - first, 0, _PIECE).sum()))

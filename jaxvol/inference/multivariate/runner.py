@@ -114,7 +114,8 @@ def run_chains(
         return (positions, totals, aim), [] if first < 0 else [jax.tree.leaves(part) for part in output]
 
     aim = positions.model.loadings[0] if "loadings" in model.blocks() else None
-    stages, outputs = Stages(run_round, (positions, totals, aim), len(spans)), []
+    stages = Stages(run_round, (positions, totals, aim), len(spans), name="rounds")
+    outputs = []
     for (first, count), output in zip(spans, stages, strict=True):
         advance(count * (1 if first < 0 else thin) / (warmup + draws * thin))
         outputs += [(first + count - 1, *output)] * (first >= 0)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxvol.batching.fingerprint import digest
 from jaxvol.batching.job import job
+from jaxvol.batching.journal import section
 from jaxvol.batching.running import run_tasks
 from jaxvol.core.errors import DataError, ModelError, one_of, warn
 from jaxvol.forecasting.multivariate.rolling import Job, JointAnswers, Refit, RollingStudy, plan_refits
@@ -87,6 +88,7 @@ def backtest_jointly(
     with (
         job(run["placement"], run["dtype"], lambda: settings | {"data": digest(y)}, run["checkpoint"]),
         progress_bar(run["progress"], "Forecasting", len(jobs) * when.steps) as advance,
+        section("models"),
     ):
         order = list(jobs.values())
         found = run_tasks(lambda number, step: list(study.run(order[number], step)), [when.steps] * len(jobs), advance)
