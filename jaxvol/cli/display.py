@@ -15,7 +15,7 @@ from rich.text import Text
 
 from jaxvol.core.errors import DataError
 from jaxvol.io.market import label
-from jaxvol.io.output import check_writable, to_csv, to_json, write_atomically
+from jaxvol.io.output import check_writable, printable, to_csv, to_json, write_atomically
 
 _THREE_PLACES = ("loglik", "aic", "bic", "rhat", "kupiec", "christoffersen", "dq", "es", "berkowitz")
 
@@ -66,9 +66,8 @@ def say(message: str) -> None:
 
 def _printable(text: str) -> str:
     """Control characters from a user's file must not reach the terminal, nor letters that it cannot encode."""
-    shown = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
     encoding = sys.stdout.encoding or "utf-8"
-    return shown.encode(encoding, "backslashreplace").decode(encoding)
+    return printable(text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _print_table(title: str, frame: pd.DataFrame) -> None:

@@ -83,6 +83,10 @@ def forecast(
     title = f"Forecast from {model} ({method}), made at {label(origin)}"
     if together:
         return joint.deliver_forecast(output, document, title, result, seed)
+    origins = {name: result._sample.panel.calendar(asset)[-1] for asset, name in enumerate(result.assets)}
+    if earlier := [name for name in origins if origins[name] != origin]:
+        document["origins"] = origins
+        title += f", or at an asset's own last date, as {label(origins[earlier[0]])} for {earlier[0]}"
     output.deliver(document, {title: table}, table)
 
 
@@ -157,7 +161,7 @@ def backtest(
         "notes": data.notes + study.notes,
     }
     title = (
-        f"{origins.nunique():,} origins from {label(origins.iloc[0])} to {label(origins.iloc[-1])}, "
+        f"{origins.nunique():,} origins from {label(origins.min())} to {label(origins.max())}, "
         f"{'expanding' if expanding else f'{window:,}-period'} windows, proxy: {used}"
     )
     footer = "Lower is better, except for log_score."

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import ModelError
+from jaxvol.io.labels import dates_of
 
 _NAMED = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 30.4, "quarter": 91.3, "year": 365.0}
 _USUAL = (252.0, 365.0, 52.0, 12.0, 4.0, 1.0)
 
 
 def _days(index: pd.Index) -> np.ndarray | None:
-    stamps = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    if not isinstance(stamps, pd.DatetimeIndex) or len(stamps) < 3:
+    stamps = dates_of(index)
+    if stamps is None or len(stamps) < 3:
         return None
     return np.asarray((stamps - stamps[0]) / pd.Timedelta(days=1))
 

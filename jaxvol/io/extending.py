@@ -1,5 +1,6 @@
 """Adding new returns to the end of a panel."""
 
+import dataclasses
 import numbers
 from typing import Any
 
@@ -7,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import DataError
-from jaxvol.io.market import MarketData, place
-from jaxvol.io.panel import Panel, as_panel, is_dated, looks_like_prices
+from jaxvol.io.labels import check_order, dates_of, is_numbered, is_spelled, on_one_scale
+from jaxvol.io.market import place
+from jaxvol.io.panel import Panel, as_panel, looks_like_prices
+from jaxvol.io.revisions import changes
 
 
 def new_rows(held: Panel, y: Any) -> tuple[Panel, int]:
@@ -23,31 +26,45 @@ def new_rows(held: Panel, y: Any) -> tuple[Panel, int]:
         y = np.reshape(y, 1)
     elif assets > 1 and (isinstance(y, list | tuple) or hasattr(y, "__array_namespace__")) and np.shape(y) == (assets,):
         y = np.reshape(y, (1, assets))
-    given = as_panel(y)
-    values, index = _same_columns(held, given), given.index
-    for asset, series in enumerate(values):
-        if not isinstance(y, MarketData) and looks_like_prices(series) and np.nanmin(series) < np.nanmax(series):
-            raise DataError(f"{held.name(asset)} has new values that look like prices, not returns.")
+    given = _same_columns(held, as_panel(y))
+    for asset, series in enumerate(given.values):
+        made_from_prices = given.market is not None and given.market.prices is not None
+        if not made_from_prices and looks_like_prices(series) and np.nanmin(series) < np.nanmax(series):
+            raise DataError(
+                f"{held.name(asset)} has new values that look like prices, not returns. "
+                "Pass their returns instead, or the whole file through jv.read."
+            )
+    index = given.index
     repeats = 0
-    if is_dated(index) and is_dated(held.index):
-        repeats = _repeats(held, index, values)
-    elif index.dtype.kind in "iu":
-        following = held.index[-1] + 1 if held.index.dtype.kind in "iu" else len(held.index)
-        if held.index.dtype.kind not in "iu" or index[0] < following:
+    if (scale := _common_dates(held.index, index)) is not None:
+        repeats = _repeats(held, given, *scale)
+    elif is_numbered(index):
+        numbered = is_numbered(held.index)
+        following = held.index[-1] + 1 if numbered else len(held.index)
+        if not numbered or index[0] < following:
             index = pd.RangeIndex(following, following + len(index))
-    return Panel(values[:, repeats:], index[repeats:], held.assets), repeats
+    return Panel(given.values[:, repeats:], index[repeats:], held.assets, given.market), repeats
 
 
 def joined(held: Panel, new: Panel) -> Panel:
-    return Panel(np.hstack([held.values, new.values]), held.index.append(new.index), held.assets)
+    """The rows held and then the new ones. Dates of different types become those of pandas."""
+    index = held.index.append(new.index)
+    alike = held.index.dtype == new.index.dtype and held.index.inferred_type == new.index.inferred_type
+    if not alike and (scale := on_one_scale(held.index, new.index)) is not None:
+        index = scale[0].append(scale[1])
+    elif isinstance(held.index, pd.MultiIndex) and not alike and (stamps := dates_of(held.index)) is not None:
+        index = stamps.append(new.index)
+    return Panel(np.hstack([held.values, new.values]), index, held.assets, new.market or held.market)
 
 
-def _same_columns(held: Panel, given: Panel) -> np.ndarray:
+def _same_columns(held: Panel, given: Panel) -> Panel:
+    """`given` with the columns of `held`, in their order."""
     if set(held.assets) <= set(given.assets):
-        return given.values[given.assets.get_indexer(held.assets)]
+        columns = given.assets.get_indexer(held.assets)
+        return dataclasses.replace(given, values=given.values[columns], assets=held.assets)
     unnamed = any(list(panel.assets) == list(range(len(panel.assets))) for panel in (held, given))
     if len(given.assets) == len(held.assets) and (unnamed or len(held.assets) == 1):
-        return given.values
+        return given
     absent = next(asset for asset in held.assets.tolist() if asset not in given.assets)
     raise DataError(
         f"The new data have {len(given.assets):,} column(s), and none is {absent!r}. "
@@ -55,21 +72,64 @@ def _same_columns(held: Panel, given: Panel) -> np.ndarray:
     )
 
 
-def _repeats(held: Panel, index: pd.Index, values: np.ndarray) -> int:
-    """Rows up to the last date held may be given again, as when a file has grown, but may not change."""
-    try:
-        count = int(np.sum(index <= held.index[-1]))
-    except (TypeError, ValueError):
+def _common_dates(held: pd.Index, given: pd.Index) -> tuple[pd.Index, pd.Index] | None:
+    """The dates of both, if both have any. Those held may end early, where later rows came without dates."""
+    dated = held[: _count_dated(held)]
+    if not len(dated):
+        return None
+    zoned = [index.tz is not None for index in (dated, given) if isinstance(index, pd.DatetimeIndex)]
+    scale = on_one_scale(dated, given)
+    if len(set(zoned)) > 1 or (scale is not None and scale[1].has_duplicates):
         raise DataError(
-            f"The new dates ({index.dtype}) cannot be compared with the old ({held.index.dtype})."
-        ) from None
-    if count == len(index):
-        raise DataError(f"There is nothing new: no date is after {place(held.index, len(held.index) - 1)}.")
-    rows = np.flatnonzero(index[:count] >= held.index[0])
-    places = held.index.get_indexer(index[rows])
-    same = np.isclose(values[:, rows], held.values[:, places], rtol=1e-9, atol=0, equal_nan=True).all(axis=0)
-    for row in rows[~same | (places < 0)][:1]:
-        raise DataError(
-            f"The new data change the past at {place(index, row)}. Pass only the later rows, or estimate again."
+            f"The new dates ({given.dtype}) cannot be compared with the old ({dated.dtype}). "
+            "Give them the same time zone and frequency."
         )
+    if scale is None and is_spelled(given) and dates_of(dated) is not None:
+        raise DataError(
+            f"New dates such as {given[0]!r} could be day first or month first. "
+            "Settle it with pd.to_datetime(y.index, dayfirst=True), or False."
+        )
+    for dates in scale or ():
+        check_order(dates)
+    return scale
+
+
+def _count_dated(index: pd.Index) -> int:
+    """The rows before the first that is labelled by its own number."""
+    if index.dtype.kind not in "ifO" or isinstance(index, pd.PeriodIndex | pd.MultiIndex):
+        return len(index)
+    numbered = np.flatnonzero(index.to_numpy(object) == np.arange(len(index)))
+    return int(numbered[0]) if len(numbered) else len(index)
+
+
+def _repeats(held: Panel, given: Panel, old: pd.Index, new: pd.Index) -> int:
+    """Rows up to the last date held may be given again, as when a file has grown, but may not change.
+
+    `old` and `new` are the dates of the two.
+    """
+    count = int(np.sum(new <= old[-1]))
+    rows = np.flatnonzero(new[:count] >= old[0])
+    places = old.get_indexer(new[rows])
+    if len(rows):
+        # A file that reaches back to the dated rows also repeats any that came after them without dates.
+        undated = np.arange(min(len(held.index) - len(old), len(new) - count))
+        rows = np.r_[rows, count + undated]
+        places = np.r_[places, len(old) + undated]
+        count += len(undated)
+    if count == len(new):
+        raise DataError(f"There is nothing new: no date is after {place(held.index, len(held.index) - 1)}.")
+    found = places >= 0
+    for asset in range(len(held.assets)):
+        # An empty row that was not held, such as another asset's weekend, changes nothing.
+        sizes = np.where(np.isfinite(given.values[asset, rows]), np.inf, 0)
+        sizes[found] = changes(held, given, asset, rows[found], places[found])
+        if sizes.any():
+            # The first large change is named, since the small ones may be mere rounding.
+            first = np.argmax(sizes >= sizes.max() / 2)
+            before = held.values[asset, places[first]] if found[first] else np.nan
+            raise DataError(
+                f"The new data change the past at {place(given.index, rows[first])}. {held.name(asset)} had "
+                f"{before:.6g} there, and now has {given.values[asset, rows[first]]:.6g}. "
+                "Pass only the later rows, or estimate again."
+            )
     return count

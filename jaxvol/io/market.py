@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import DataError
+from jaxvol.io import dates
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -51,4 +52,5 @@ def label(value: object) -> str:
 
 def place(index: pd.Index, row: int) -> str:
     """Where a row is, for a message."""
-    return f"row {index[row]}" if index.dtype.kind in "iu" else label(index[row])
+    numbered = index.dtype.kind in "iu" and dates.from_numbers(np.array([index[row]], float), named=False) is None
+    return f"row {index[row]}" if numbered else label(index[row])

@@ -5,6 +5,7 @@ import datetime
 import json
 import math
 import os
+import unicodedata
 import uuid
 from pathlib import Path
 from typing import Any
@@ -18,18 +19,32 @@ from jaxvol.io.market import label
 
 def check_writable(path: Any) -> Path:
     """For use before long work, so that a bad path wastes none."""
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in str(path):
         raise DataError(f"Expected the path of a file, not {path!r}.")
-    path = Path(path).expanduser()
-    if not os.path.isdir(path.parent) or (os.path.exists(path) and not os.path.isfile(path)):
+    path = Path(os.path.expanduser(path))
+    target = Path(os.path.realpath(path))
+    if not os.path.isdir(target.parent) or (os.path.exists(path) and not os.path.isfile(path)):
         raise DataError(f"Cannot write {str(path)!r}: its folder must exist, and it must be an ordinary file.")
+    # Only an attempt tells: permissions say nothing of a read-only mount, or of a name that is too long.
+    try:
+        with contextlib.suppress(FileNotFoundError):
+            target.stat()
+        trial = _temporary_beside(target)
+        trial.touch(exist_ok=False)
+        trial.unlink()
+    except OSError as error:
+        raise DataError(f"Cannot write {str(path)!r}: {error.strerror}. Choose another folder or name.") from None
     return path
+
+
+def _temporary_beside(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex}.part")
 
 
 def write_atomically(path: Any, content: bytes) -> None:
     """Replace `path` in one step, so that a failure leaves what was there."""
     path = Path(os.path.realpath(check_writable(path)))
-    temporary = path.with_name(f".{uuid.uuid4().hex}.part")
+    temporary = _temporary_beside(path)
     try:
         with temporary.open("xb") as file:
             file.write(content)
@@ -45,12 +60,23 @@ def write_atomically(path: Any, content: bytes) -> None:
             temporary.unlink()
 
 
+def printable(text: str) -> str:
+    """Text with its control characters spelled out, as `\\x1b`, so that no terminal obeys them."""
+    if text.isprintable():
+        return text
+    return "".join(
+        char if char.isprintable() or unicodedata.category(char) == "Zs" else repr(char)[1:-1] for char in text
+    )
+
+
 def to_csv(table: pd.DataFrame) -> str:
-    """CSV in which no cell is a formula: a spreadsheet would run text that begins with `=`, `+`, `-` or `@`."""
+    """CSV with no control character and no formula: a spreadsheet would run text that begins with one of `=+-@`."""
 
     def inert(cell: Any) -> Any:
-        formula = isinstance(cell, str) and (cell.lstrip().startswith(tuple("=+-@")) or cell.startswith(tuple("\t\r")))
-        return f"'{cell}" if formula else cell
+        if not isinstance(cell, str):
+            return cell
+        formula = cell.lstrip().startswith(tuple("=+-@")) or cell.startswith(tuple("\t\r"))
+        return f"'{printable(cell)}" if formula else printable(cell)
 
     safe = table.apply(lambda column: column if column.dtype.kind in "fiubM" else column.astype(object).map(inert))
     return safe.rename(columns=inert).to_csv(index=False, lineterminator="\n")

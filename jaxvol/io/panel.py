@@ -8,19 +8,25 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import DataError
+from jaxvol.io.labels import check_order, holds_dates, names_dates
 from jaxvol.io.market import MarketData, place
 
 _LARGEST = 1e30
+_MOST_ROWS = 2**28
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Panel:
-    """Returns as a float64 array `(asset, time)`, with their labels and the market data that they came from."""
+    """Returns as a float64 array `(asset, time)`, with their labels and the market data that they came from.
+
+    `closed`, of the same shape, marks the rows that are not on an asset's own calendar. None means that there are none.
+    """
 
     values: np.ndarray
     index: pd.Index
     assets: pd.Index
     market: MarketData | None = None
+    closed: np.ndarray | None = None
 
     def name(self, asset: int) -> str:
         """What to call an asset at the start of a message."""
@@ -32,7 +38,46 @@ class Panel:
         return int(self.assets.get_loc(asset))
 
     def only(self, asset: int) -> "Panel":
-        return Panel(self.values[asset : asset + 1], self.index, self.assets[asset : asset + 1], self.market)
+        """One asset, on all the rows."""
+        one = slice(asset, asset + 1)
+        closed = None if self.closed is None else self.closed[one]
+        return Panel(self.values[one], self.index, self.assets[one], self.market, closed)
+
+    def alone(self, asset: int) -> "Panel":
+        """One asset, on the rows of its own calendar."""
+        values = self.values[asset, self.rows(asset)]
+        return Panel(values[None], self.calendar(asset), self.assets[asset : asset + 1], self.market)
+
+    def rows(self, asset: int) -> np.ndarray:
+        """The numbers of the rows that are steps of an asset's series."""
+        return np.arange(len(self.index)) if self.closed is None else np.flatnonzero(~self.closed[asset])
+
+    def calendar(self, asset: int) -> pd.Index:
+        """The labels of those rows."""
+        return self.index if self.length(asset) == len(self.index) else self.index[self.rows(asset)]
+
+    def length(self, asset: int) -> int:
+        """How many they are."""
+        return len(self.index) - (0 if self.closed is None else int(self.closed[asset].sum()))
+
+    def packed(self, values: np.ndarray) -> np.ndarray:
+        """An array `(asset, time, ...)` with each asset's closed rows taken out, and NaN at the end in their place.
+
+        Time then counts the steps of each asset's own series.
+        """
+        if self.closed is None:
+            return values
+        longest = max(map(self.length, range(len(self.assets))))
+        packed = np.full((len(values), longest, *values.shape[2:]), np.nan)
+        for asset, closed in enumerate(self.closed):
+            packed[asset, : self.length(asset)] = values[asset, ~closed]
+        return packed
+
+    def packed_side(self, x: np.ndarray | None) -> np.ndarray | None:
+        """Regressors `(time, column)` or volumes `(asset, time, 1)`, packed likewise."""
+        if x is None or self.closed is None:
+            return x
+        return self.packed(np.broadcast_to(x, (*self.values.shape, x.shape[-1])))
 
 
 def as_panel(y: Any) -> Panel:
@@ -43,14 +88,7 @@ def as_panel(y: Any) -> Panel:
     if frame.columns.has_duplicates:
         raise DataError(f"Two columns are both named {frame.columns[frame.columns.duplicated()][0]!r}.")
     index = frame.index
-    if is_dated(index):
-        disordered = np.flatnonzero(~(index[1:] > index[:-1]))
-        if len(disordered):
-            row = int(disordered[0])
-            raise DataError(
-                f"Dates must rise, but {place(index, row + 1)} follows {place(index, row)}. "
-                "Sort them oldest first, with one row a date."
-            )
+    check_order(index)
     values = np.stack([_numbers(frame.iloc[:, column]) for column in range(frame.shape[1])])
     panel = Panel(
         values,
@@ -70,14 +108,15 @@ def as_frame(y: Any) -> pd.DataFrame:
     """A frame with time as its index. A column of dates becomes the index."""
     if isinstance(y, str | bytes | os.PathLike):
         raise DataError("Expected returns, not text. To use a file, pass jv.read(path).")
+    if isinstance(y, range) and y[_MOST_ROWS:]:
+        raise DataError(f"The data can have at most {_MOST_ROWS:,} rows.")
     if type(y).__module__.startswith("polars"):
         columns = y.get_columns() if hasattr(y, "get_columns") else [y]
         y = pd.DataFrame({column.name or "y": column.to_numpy() for column in columns})
     if isinstance(y, pd.Series):
         return y.to_frame("y" if y.name is None else y.name)
     if isinstance(y, pd.DataFrame):
-        dates = [name for name, dtype in y.dtypes.items() if dtype.kind == "M"]
-        return y.set_index(dates[0]) if len(dates) == 1 else y
+        return _indexed_by_dates(y)
     try:
         array = np.ma.filled(y.astype(float), np.nan) if isinstance(y, np.ma.MaskedArray) else np.asarray(y)
     except ValueError:
@@ -88,8 +127,10 @@ def as_frame(y: Any) -> pd.DataFrame:
     return pd.DataFrame({"y": array}) if array.ndim == 1 else pd.DataFrame(array)
 
 
-def is_dated(index: pd.Index | None) -> bool:
-    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+def _indexed_by_dates(frame: pd.DataFrame) -> pd.DataFrame:
+    possible = [name for name, dtype in frame.dtypes.items() if dtype.kind != "f" or names_dates(name)]
+    dates = [name for name in possible if frame.columns.is_unique and holds_dates(frame[name])]
+    return frame.set_index(dates[0]) if len(dates) == 1 else frame
 
 
 def looks_like_prices(series: np.ndarray) -> bool:

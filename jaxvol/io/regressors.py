@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import DataError, ModelError
+from jaxvol.io.labels import by_date
 from jaxvol.io.market import place
-from jaxvol.io.panel import Panel, as_panel, is_dated
+from jaxvol.io.panel import Panel, as_panel
 
 
 def regressors_for(x: Any, wanted: int, needed: np.ndarray, index: pd.Index | None = None) -> np.ndarray | None:
@@ -22,8 +23,8 @@ def regressors_for(x: Any, wanted: int, needed: np.ndarray, index: pd.Index | No
         return None
     panel: Panel = as_panel(x)
     table = pd.DataFrame(panel.values.T, panel.index)
-    if is_dated(index) and type(table.index) is type(index):
-        table = table.reindex(index)
+    if index is not None and (aligned := by_date(table, index, "x")) is not None:
+        table = aligned
     if table.shape != (len(needed), wanted):
         raise DataError(
             f"x must have {len(needed):,} rows and {wanted} column(s), not {table.shape[0]:,} and {table.shape[1]}."

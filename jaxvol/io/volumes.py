@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import DataError
+from jaxvol.io.labels import by_date
 from jaxvol.io.market import place
-from jaxvol.io.panel import Panel, as_panel, is_dated
+from jaxvol.io.panel import Panel, as_panel
 
 # Among volumes this large, a 0 stands for a day that was not recorded.
 _LARGE = 1000
@@ -21,7 +22,9 @@ def volumes_for(x: Any, panel: Panel, earlier: np.ndarray | None = None) -> np.n
         )
     given = as_panel(x if x is not None else getattr(panel.market, "volume", None))
     table = pd.DataFrame(given.values.T, given.index, given.assets)
-    if x is None or (is_dated(panel.index) and type(table.index) is type(panel.index)):
+    if (aligned := by_date(table, panel.index, "The volume")) is not None:
+        table = aligned
+    elif x is None:
         table = table.reindex(panel.index)
     if x is None or set(panel.assets) <= set(table.columns):
         table = table.reindex(columns=panel.assets)

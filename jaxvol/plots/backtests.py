@@ -34,7 +34,7 @@ def forecasts(study: Any, *, proxy: Any = None, ax: Any = None, asset: Any = Non
     ax.plot(times, scored.proxy**0.5, ".", color=GREY, markersize=4, label=name)
     for number, model in enumerate(scored.models):
         ax.plot(times, scored.variance[:, number] ** 0.5, label=plain(model), **pen(number))
-    ax.set(ylabel=f"Volatility{units(study._panel)}", ylim=(0, None))
+    ax.set(ylabel=f"Volatility{units(study._panel, asset=asset)}", ylim=(0, None))
     legend(ax)
     return ax
 

@@ -9,6 +9,7 @@ from matplotlib import dates, ticker
 
 from jaxvol.core.errors import ModelError
 from jaxvol.io.calendar import period_name
+from jaxvol.io.labels import dates_of
 from jaxvol.io.panel import Panel
 
 # Okabe and Ito's, which stay distinct to colour-blind eyes.
@@ -60,9 +61,9 @@ def legend(ax: Any, title: str | None = None) -> None:
 
 def timeline(ax: Any, index: pd.Index) -> np.ndarray:
     """The positions of `index`, with the axis made ready for them."""
-    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    stamps = dates_of(index)
     ax.margins(x=0.01)
-    if not isinstance(index, pd.DatetimeIndex):
+    if stamps is None:
         ax.set_xlabel("Observation")
         ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True))
         return index.to_numpy(float) if index.dtype.kind in "iuf" else np.arange(len(index))
@@ -71,12 +72,15 @@ def timeline(ax: Any, index: pd.Index) -> np.ndarray:
     locator.intervald[dates.MONTHLY] = [1, 2, 3, 4, 6, 12]  # or nearly three years would have too many ticks
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    return index.tz_localize(None).to_numpy()
+    return stamps.tz_localize(None).to_numpy()
 
 
-def units(panel: Panel, *, each: bool = True) -> str:
-    """Only returns that were made from prices are known to be in percent."""
-    period = period_name(panel.index)
+def units(panel: Panel, *, each: bool = True, asset: Any = None) -> str:
+    """Of one asset, or of all. Only returns that were made from prices are known to be in percent."""
+    assets = range(len(panel.assets)) if asset is None else [panel.locate(asset)]
+    calendars = [panel.index] if panel.closed is None else [panel.calendar(one) for one in assets]
+    periods = set(map(period_name, calendars))
+    period = periods.pop() if len(periods) == 1 else "period"
     rate = f"{'an' if period == 'hour' else 'a'} {period}"
     if panel.market is not None and panel.market.prices is not None:
         return f" (% {rate})" if each else " (%)"

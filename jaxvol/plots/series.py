@@ -28,15 +28,18 @@ def volatility(result: Any, *, ax: Any = None, asset: Any = None, level: float =
     """
     expect(result, AbstractResult, _ESTIMATES)
     ax, panel = axes(ax), result._sample.panel
-    times = timeline(ax, panel.index)
     if asset is None and len(result.assets) > 1:
         for number, name in enumerate(result.assets[:_MOST_LINES]):
-            ax.plot(times, result[name].volatility(level=level)["volatility"], label=plain(name), **pen(number))
+            path = result[name].volatility(level=level)["volatility"]
+            ax.plot(timeline(ax, path.index), path, label=plain(name), **pen(number))
         ax.set_ylabel(f"Volatility{units(panel)}")
         legend(ax, f"The first {_MOST_LINES} of {len(result.assets):,}" if len(result.assets) > _MOST_LINES else None)
         return ax
     result = single(result, asset)
-    smoothed, returns = result.volatility(level=level), result._sample.panel.values[0]
+    panel = result._sample.panel.alone(0)
+    times = timeline(ax, panel.index)
+    returns = panel.values[0]
+    smoothed = result.volatility(level=level)
     ax.plot(times, returns, color=GREY, linewidth=0.5, label="Return")
     latent = not isinstance(result._template, AbstractRecursive)
     if latent:
@@ -66,18 +69,19 @@ def fan(
     result, horizon = single(result, asset), whole_number("horizon", horizon, 1, 1000)
     widths = _BANDS[one_of("of", of, _BANDS)]
     sample, ends = result._sample, [end for band in widths for end in ((1 - band) / 2, (1 + band) / 2)]
+    panel = sample.panel.alone(0)
     recent = slice(-min(max(2 * horizon, 20), sample.known(0)), None)
     if of == "return":
         table = result.forecast(horizon, quantiles=[*ends, 0.5], seed=seed)
         *bands, centre = table.to_numpy()[:, -len(ends) - 1 :].T
-        past = np.nancumsum(sample.panel.values[0, recent])
-        past, title = past - past[-1], f"Summed return{units(sample.panel, each=False)}"
+        past = np.nancumsum(panel.values[0, recent])
+        past, title = past - past[-1], f"Summed return{units(panel, each=False)}"
     else:
         rng, history = np.random.default_rng(seed), (sample.series[0], sample.known(0), result._estimation.known(0))
         with sample.scope():
             drawn = simulate_each(result._template, rng.choice(result._vectors(0), 2048), horizon, rng, history)[1]
         bands, centre = list(np.quantile(drawn, ends, axis=1) ** 0.5), result.forecast(horizon)["volatility"]
-        past, title = result.volatility("filtered")["volatility"].to_numpy()[recent], f"Volatility{units(sample.panel)}"
+        past, title = result.volatility("filtered")["volatility"].to_numpy()[recent], f"Volatility{units(panel)}"
     ax, steps = axes(ax), np.arange(horizon + 1)
     ax.plot(np.arange(1 - len(past), 1), past, color="#555b61", linewidth=1.2, label="Past")
     ax.plot(steps, np.r_[past[-1], centre], label="Median" if of == "return" else "Forecast", **pen(0))
@@ -87,7 +91,7 @@ def fan(
         ax.fill_between(
             steps, np.r_[past[-1], lower], np.r_[past[-1], upper], color=shade, linewidth=0, label=f"{band:.0%}"
         )
-    origin, period = plain(label(sample.panel.index[-1])), period_name(sample.panel.index)
+    origin, period = plain(label(panel.index[-1])), period_name(panel.index)
     ax.set(xlabel=f"{period.capitalize()}s from {origin}", ylabel=title, xmargin=0)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     legend(ax)

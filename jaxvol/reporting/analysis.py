@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxvol import verbs
 from jaxvol.io.anomalies import anomalies
+from jaxvol.io.labels import dates_of
 from jaxvol.io.market import MarketData
 from jaxvol.io.panel import Panel
 from jaxvol.models.base import AbstractLatent, AbstractModel
@@ -37,9 +38,11 @@ class Analysis:
 
 
 def own_data(panel: Panel, asset: int) -> MarketData:
-    """One asset, on the dates that it has. Other assets' dates would be gaps in it."""
-    name, seen = panel.assets[asset], np.isfinite(panel.values[asset])
-    returns = pd.DataFrame({name: panel.values[asset, seen]}, panel.index[seen])
+    """One asset on its own calendar, from its first return to its last."""
+    alone = panel.alone(asset)
+    seen = np.flatnonzero(np.isfinite(alone.values[0]))
+    span = slice(seen[0], seen[-1] + 1) if len(seen) else slice(0)
+    returns = pd.DataFrame({panel.assets[asset]: alone.values[0, span]}, alone.index[span])
     return MarketData(returns) if panel.market is None else dataclasses.replace(panel.market, returns=returns)
 
 
@@ -78,7 +81,7 @@ def analyse(
         if isinstance(model, AbstractLatent)
         else verbs.fit(model, recent, **run)
     )
-    dated = isinstance(data.returns.index, pd.DatetimeIndex | pd.PeriodIndex)
+    dated = dates_of(data.returns.index) is not None
     outlook = latest.forecast(HORIZON, risk=LEVELS, annualise=dated, seed=seed)
     notes += [f"{best}, for the forecast: {note}" for note in latest.notes]
     tests, suspect = study and study.risk_tests(), anomalies(data.returns, from_prices=data.prices is not None)

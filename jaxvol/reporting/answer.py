@@ -3,6 +3,7 @@
 import pandas as pd
 
 from jaxvol.io.calendar import period_name
+from jaxvol.io.labels import is_numbered
 from jaxvol.io.market import label
 from jaxvol.reporting.analysis import HORIZON, Analysis
 from jaxvol.reporting.markup import Markup, join, number, tag
@@ -36,7 +37,7 @@ def answer(found: Analysis) -> Markup:
     cards = {f"Next {period}'s volatility": first["volatility"]}
     cards |= {"The same, annualised": first["annualised"]} if "annualised" in first else {}
     cards |= {"99% value at risk": first["VaR_1%"], "97.5% expected shortfall": first["ES_2.5%"]}
-    when = f"the {period} after {label(index[-1])}" if index.dtype.kind not in "iu" else f"the next {period}"
+    when = f"the next {period}" if is_numbered(index) else f"the {period} after {label(index[-1])}"
     units = "" if found.data.prices is not None else " Figures are in the returns' own units."
     outlook = join(
         [

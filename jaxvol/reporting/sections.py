@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxvol import plots, verbs
 from jaxvol.io.calendar import period_name
+from jaxvol.io.labels import is_numbered
 from jaxvol.io.market import label
 from jaxvol.reporting.analysis import HORIZON, LEVELS, Analysis
 from jaxvol.reporting.markup import Markup, bullets, figure, join, number, pvalue, table, tag
@@ -34,8 +35,9 @@ def _fixed(places: int) -> Any:
 
 def _data(found: Analysis, reading: list[str]) -> Iterator[Markup]:
     index, described = found.data.returns.index, verbs.describe(found.data)
-    span = f" from {label(index[0])} to {label(index[-1])}" * (index.dtype.kind not in "iu")
-    yield tag("p", f"There are {len(index):,} returns{span}{', in percent' * (found.data.prices is not None)}.")
+    count = described["returns"].iloc[0]
+    span = "" if is_numbered(index) else f" from {label(index[0])} to {label(index[-1])}"
+    yield tag("p", f"There are {count:,} returns{span}{', in percent' * (found.data.prices is not None)}.")
     yield bullets(dict.fromkeys([*reading, *found.anomalies, *found.notes]))
     tests = {f"{key}_p": (f"{name} p", pvalue) for key, name in _TESTS.items()}
     yield table(described.set_axis(["Returns"]), _MOMENTS | tests)

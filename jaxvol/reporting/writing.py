@@ -12,6 +12,7 @@ from jaxvol.core.version import VERSION
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS
 from jaxvol.io.output import check_writable, write_atomically
 from jaxvol.io.panel import as_panel
+from jaxvol.io.trading_days import with_calendars
 from jaxvol.models.multivariate import DCC
 from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.reporting.analysis import Analysis, analyse, own_data
@@ -50,7 +51,10 @@ def report(
 
     Several assets are also taken together: by any multivariate `models`, beside DCC and exponential weighting.
     """
-    panel, given, seed, path = as_panel(y), by_name("report", models), check_seed(seed), check_writable(path)
+    panel = with_calendars(as_panel(y))
+    given = by_name("report", models)
+    seed = check_seed(seed)
+    path = check_writable(path)
     joint = {name: model for name, model in given.items() if isinstance(model, AbstractMultivariate)}
     named = check_models("report", {name: model for name, model in given.items() if name not in joint} or "garch")
     for model in joint.values():

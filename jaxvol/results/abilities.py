@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.results.base import AbstractResult
+from jaxvol.results.notes import report
 from jaxvol.results.sample import Sample
 
 
@@ -26,8 +27,11 @@ class AbstractEstimate(AbstractResult):
 
         The parameters, and all that describes their estimation, stay as they were. Dated rows that the result holds
         already are skipped, so a file that has grown may be passed whole. `x` holds the new rows' regressors.
+        It warns if the new rows look like prices, are in another unit, or skip days.
         """
-        sample, notes = self._sample.extended(new_data, x), [list(own) for own in self._each_notes]
+        sample = self._sample.extended(new_data, x)
+        notes = [list(asset_notes) for asset_notes in self._each_notes]
+        report(notes, sample.doubts_since(self._sample))
         return dataclasses.replace(self, _sample=sample, _each_notes=notes, _before_updates=self._estimation)
 
 

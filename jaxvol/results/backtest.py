@@ -35,7 +35,8 @@ class Backtest(AbstractShown):
     _horizons: np.ndarray
     _proxy: str | Proxy
     _levels: Levels | None = None
-    _periods: float | None = None
+    # The periods in a year: one number, or one for each asset where their calendars differ.
+    _periods: float | np.ndarray | None = None
 
     @functools.cached_property
     def forecasts(self) -> pd.DataFrame:
@@ -50,27 +51,29 @@ class Backtest(AbstractShown):
         panel, windows, count, tables = self._panel, self._windows, len(self._horizons), []
         asset, known = np.repeat(windows.asset, count), np.repeat(windows.known, count)
         horizon, several = np.tile(self._horizons, len(windows.known)), bool(self._horizons[-1] > 1)
-        target = known + horizon - 1
-        beyond = target >= len(panel.index)
+        origin = self._rows(asset, known - 1)
+        target = self._rows(asset, known + horizon - 1)
+        beyond = target < 0
         labels = panel.index.astype("Int64") if beyond.any() and panel.index.dtype.kind in "iu" else panel.index
         for name, answers in self._answers.items():
             table = {
                 "model": name,
                 "asset": panel.assets[asset],
-                "origin": panel.index[known - 1],
+                "origin": panel.index[origin],
                 "target": labels[np.where(beyond, 0, target)].where(~beyond) if beyond.any() else labels[target],
                 "horizon": horizon,
                 "variance": answers.variance[:, self._columns].ravel(),
                 "status": np.repeat(answers.status, count),
-                "actual": following(panel.values, windows, self._horizons).ravel(),
+                "actual": following(self._returns, windows, self._horizons).ravel(),
                 "log_score": answers.log_score[:, self._columns].ravel(),
                 "ess": np.repeat(answers.ess, count),
             }
-            if self._periods:
-                table["annualised"] = np.sqrt(self._periods * table["variance"])
+            if self._periods is not None:
+                periods = np.broadcast_to(self._periods, len(panel.assets))[asset]
+                table["annualised"] = np.sqrt(periods * table["variance"])
             if self._levels:
                 table |= self._levels.columns(answers.risk[:, self._columns], scored=True, summed=several)
-                table |= {"sum_actual": summed(panel.values, windows, self._horizons).ravel()} if several else {}
+                table |= {"sum_actual": summed(self._returns, windows, self._horizons).ravel()} if several else {}
             tables.append(pd.DataFrame(table))
         return pd.concat(tables, ignore_index=True)
 
@@ -78,8 +81,9 @@ class Backtest(AbstractShown):
     def params(self) -> pd.DataFrame:
         """The estimates or posterior means behind each forecast, by model, asset and origin."""
         tables, (asset, _, _, known) = [], self._windows
+        origins = self._panel.index[self._rows(asset, known - 1)]
         for name, answers in self._answers.items():
-            keys = [[name] * len(known), self._panel.assets[asset], self._panel.index[known - 1]]
+            keys = [[name] * len(known), self._panel.assets[asset], origins]
             index = pd.MultiIndex.from_arrays(keys, names=["model", "asset", "origin"])
             tables.append(pd.DataFrame(answers.vectors, index, self._names[name]))
         return pd.concat(tables)
@@ -126,6 +130,18 @@ class Backtest(AbstractShown):
     def _columns(self) -> np.ndarray:
         return np.searchsorted(np.union1d([1], self._horizons), self._horizons)
 
+    @functools.cached_property
+    def _returns(self) -> np.ndarray:
+        """The returns as the windows count them: by the steps of each asset's own calendar."""
+        return self._panel.packed(self._panel.values)
+
+    def _rows(self, assets: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """The panel's row for each of these steps of an asset's series, or -1 past its end."""
+        rows = np.full((len(self._panel.assets), len(self._panel.index) + 1), -1)
+        for asset, row in enumerate(rows):
+            row[: self._panel.length(asset)] = self._panel.rows(asset)
+        return rows[assets, np.minimum(steps, len(self._panel.index))]
+
     def _risk_levels(self) -> Levels:
         if self._levels is None or not self._levels.risk:
             raise ModelError("This backtest has no risk forecasts. Run it with risk=True, or with levels as risk=0.01.")
@@ -141,7 +157,8 @@ class Backtest(AbstractShown):
 
     def _doubt(self, proxy: Proxy) -> str | None:
         first = np.array([1])
-        values, actual = (following(own, self._windows, first)[:, 0] for own in (proxy.values, self._panel.values))
+        values = following(self._panel.packed(proxy.values), self._windows, first)[:, 0]
+        actual = following(self._returns, self._windows, first)[:, 0]
         return proxy_doubt(proxy.name, values, actual**2)
 
     def _checked(self, proxy: Any) -> Proxy:
@@ -152,18 +169,22 @@ class Backtest(AbstractShown):
         return chosen
 
     def _scored(self, proxy: Proxy, asset: int, place: int) -> Scored:
-        steps, horizon = len(self._windows.known) // len(self._panel.assets), self._horizons[place : place + 1]
-        rows = np.arange(asset * steps, (asset + 1) * steps)
-        windows, column = Windows(*(part[rows] for part in self._windows)), self._columns[place]
-        realised, actual = (following(own, windows, horizon)[:, 0] for own in (proxy.values, self._panel.values))
+        horizon = self._horizons[place : place + 1]
+        column = self._columns[place]
+        rows = np.flatnonzero(self._windows.asset == asset)
+        # The asset is taken by itself, and so becomes the first.
+        windows = Windows(*(part[rows] for part in self._windows))._replace(asset=np.zeros_like(rows))
+        alone = self._panel.alone(asset)
+        realised = following(proxy.values[asset, self._panel.rows(asset)][None], windows, horizon)[:, 0]
+        actual = following(alone.values, windows, horizon)[:, 0]
         sound = np.all([answers.status[rows] == "ok" for answers in self._answers.values()], axis=0)
         used = sound & np.isfinite(realised) & np.isfinite(actual)
         variance, log_score, risk = (
             np.stack([getattr(answers, name)[rows[used], column] for answers in self._answers.values()], axis=1)
             for name in ("variance", "log_score", "risk")
         )
-        outcomes = realised[used], actual[used], summed(self._panel.values, windows, horizon)[used, 0]
-        targets = self._panel.index[windows.known[used] + horizon - 1]
+        outcomes = realised[used], actual[used], summed(alone.values, windows, horizon)[used, 0]
+        targets = alone.index[windows.known[used] + horizon - 1]
         forecasts = variance, log_score, risk
         return Scored(list(self._answers), horizon.item(), np.flatnonzero(used), targets, *outcomes, *forecasts)
 

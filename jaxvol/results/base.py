@@ -159,10 +159,16 @@ class AbstractResult(AbstractShown):
         return volatility(self, ax=ax, **options)
 
     def _annualised(self, annualise: Any, table: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
-        periods, found = periods_a_year(annualise, self._estimation.panel.index), self._stacked(table)
-        if periods:
-            found.insert(2, "annualised", found["volatility"] * periods**0.5)
-        return found
+        panel = self._estimation.panel
+        periods = [periods_a_year(annualise, panel.calendar(asset)) for asset in range(len(self.assets))]
+
+        def annualised(asset: int) -> pd.DataFrame:
+            found = table(asset)
+            if rate := periods[asset]:
+                found.insert(2, "annualised", found["volatility"] * rate**0.5)
+            return found
+
+        return self._stacked(annualised)
 
     @property
     def _estimation(self) -> Sample:
@@ -204,7 +210,7 @@ class AbstractResult(AbstractShown):
 
     def _dated(self, asset: int, values: np.ndarray) -> pd.Series:
         values = np.r_[np.full(self._sample.offsets[asset], np.nan), values]
-        return pd.Series(values, self._sample.panel.index[: len(values)])
+        return pd.Series(values, self._sample.panel.calendar(asset)[: len(values)])
 
     def _by_asset(self, values: np.ndarray, name: str) -> Any:
         return values[0].item() if len(values) == 1 else pd.Series(values, self._sample.panel.assets, name=name)
@@ -222,7 +228,15 @@ class AbstractResult(AbstractShown):
 
     def _side_by_side(self, column: Callable[[int], pd.Series]) -> pd.Series | pd.DataFrame:
         columns = [column(asset).rename(name) for asset, name in enumerate(self.assets)]
-        return columns[0] if len(columns) == 1 else pd.concat(columns, axis=1)
+        panel = self._sample.panel
+        if len(columns) == 1:
+            return columns[0]
+        if panel.closed is None:
+            return pd.concat(columns, axis=1)
+        # Labels such as text do not sort by date, so the columns are joined by the numbers of their rows.
+        numbered = [one.set_axis(panel.rows(asset)[: len(one)]) for asset, one in enumerate(columns)]
+        table = pd.concat(numbered, axis=1, sort=True)
+        return table.set_axis(panel.index[table.index])
 
 
 def check_level(level: Any) -> float:

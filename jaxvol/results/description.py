@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxvol import stats
 from jaxvol.io.panel import as_panel
+from jaxvol.io.trading_days import with_calendars
 
 
 def describe(y: Any, *, lags: int = 10) -> pd.DataFrame:
@@ -15,8 +16,9 @@ def describe(y: Any, *, lags: int = 10) -> pd.DataFrame:
     The kurtosis of a normal is 3, and `acf_squares` is the squares' first autocorrelation. The Jarque-Bera, Ljung-Box
     and ARCH-LM statistics each have a p-value, under their name and `_p`.
     """
-    panel, rows = as_panel(y), []
-    for series in panel.values:
+    panel = with_calendars(as_panel(y))
+    rows = []
+    for asset, series in enumerate(panel.values):
         seen = pd.Series(series, panel.index).dropna()
         first, last = seen.index[[0, -1]] if len(seen) else (None, None)
         centred, varies = seen - seen.mean(), seen.nunique() > 1
@@ -26,7 +28,7 @@ def describe(y: Any, *, lags: int = 10) -> pd.DataFrame:
             "returns": len(seen),
             "first": first,
             "last": last,
-            "missing": len(series) - len(seen),
+            "missing": panel.length(asset) - len(seen),
             "zeros": int((seen == 0).sum()),
         }
         sizes = {"mean": seen.mean(), "sd": seen.std(), "min": seen.min(), "max": seen.max()}

@@ -19,9 +19,9 @@ from jaxvol.forecasting.particles import simulate_ahead
 from jaxvol.inference.learning.base import AbstractLearner
 from jaxvol.inference.learning.runner import SCORES, Population, Record, feed, merged
 from jaxvol.inference.space import Space
-from jaxvol.io.market import place
 from jaxvol.results.abilities import AbstractBayesian
 from jaxvol.results.base import check_level
+from jaxvol.results.notes import report
 
 # Runs whose means scatter by this share of the posterior's standard deviation have each lost much of it.
 _MOST_SCATTER = 0.8
@@ -41,13 +41,14 @@ class Learned(AbstractBayesian):
     def update(self, new_data: Any, *, x: Any = None) -> Self:
         """Carry on through new returns. The result is what one run over all the data gives; this one is unchanged."""
         sample, assets = self._sample.extended(new_data, x), range(len(self.assets))
+        notes = [list(asset_notes) for asset_notes in self._each_notes]
+        report(notes, sample.doubts_since(self._sample))
         rows = [sample.series[asset][self._sample.known(asset) : sample.known(asset)] for asset in assets]
         with sample.scope():
             populations, added = zip(
                 *feed(self._learner, [self._space] * len(rows), self._each_population, rows), strict=True
             )
         records = jax.tree.map(lambda *parts: np.concatenate(parts), list(self._each_record), list(added))
-        notes = [list(own) for own in self._each_notes]
         result = dataclasses.replace(
             self, _sample=sample, _each_notes=notes, _each_population=list(populations), _each_record=records
         )
@@ -171,7 +172,7 @@ class Learned(AbstractBayesian):
         record, subject, doubts = self._each_record[asset], self._sample.panel.name(asset), []
         collapsed = np.flatnonzero(has_collapsed(record.ess.mean(axis=1), self._learner.size))
         if len(collapsed):
-            when = place(self._sample.panel.index, collapsed[0] + self._sample.offsets[asset])
+            when = self._sample.place(asset, collapsed[0])
             doubts.append(f"{subject} made the weights collapse on {len(collapsed):,} day(s), first at {when}.")
         lost = self._scatter(asset) > _MOST_SCATTER * record.parameters.sd[-1]
         if lost.any():

@@ -55,12 +55,13 @@ class Posterior(AbstractEstimate, AbstractBayesian):
         stores = [self._store(asset).paths for asset in range(len(self.assets))]
         if len(stores) == 1 and not self._sample.offsets[0]:
             return stores[0]
+        # Several assets share the panel's rows. One has those of its own calendar, as its tables do.
+        panel = self._estimation.panel if len(stores) > 1 else self._estimation.panel.alone(0)
         kept = min(store.shape[1] for store in stores)
-        padded = [
-            np.pad(store[:, -kept:], ((0, 0), (0, 0), (offset, 0)), constant_values=np.nan)
-            for store, offset in zip(stores, self._sample.offsets, strict=True)
-        ]
-        return padded[0] if len(padded) == 1 else np.stack(padded, axis=-1)
+        paths = np.full((len(stores[0]), kept, len(panel.index), len(stores)), np.nan, stores[0].dtype)
+        for asset, (store, offset) in enumerate(zip(stores, self._sample.offsets, strict=True)):
+            paths[..., asset][..., panel.rows(asset)[offset:]] = store[:, -kept:]
+        return paths[..., 0] if len(stores) == 1 else paths
 
     def log_variance(self) -> pd.DataFrame:
         """The `mean` and `sd` of the sampled log variance over every draw, whichever paths were kept."""

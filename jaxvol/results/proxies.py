@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxvol.core.errors import DataError, one_of
 from jaxvol.forecasting.losses import garman_klass, parkinson, rogers_satchell
+from jaxvol.io.labels import by_date, is_numbered
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel, as_frame, as_panel
 
@@ -70,16 +71,24 @@ def _given(proxy: Any, panel: Panel) -> tuple[str, np.ndarray]:
         if len(absent):
             raise DataError(f"The proxy has no column for {absent[0]!r}.")
         frame = frame[panel.assets]
-    if isinstance(frame.index, pd.RangeIndex) and not (
-        isinstance(proxy, pd.Series | pd.DataFrame) and panel.index.dtype.kind == "i"
-    ):
-        if len(frame) != len(panel.index):
-            raise DataError(f"A proxy without dates needs a row a return: {len(panel.index):,}, not {len(frame):,}.")
-        frame = frame.set_axis(panel.index)
-    elif frame.index.has_duplicates or not frame.index.isin(panel.index).any():
-        raise DataError("The proxy's dates must be distinct, and overlap those of the returns.")
-    values = as_panel(frame.reindex(panel.index)).values
+    labelled = isinstance(proxy, pd.Series | pd.DataFrame)
+    values = as_panel(_aligned(frame, panel.index, labelled)).values
     negative = np.argwhere(values < 0)
     if len(negative):
         raise DataError(f"A proxy is a variance, but this one is negative at {place(panel.index, negative[0, 1])}.")
     return name, values
+
+
+def _aligned(frame: pd.DataFrame, index: pd.Index, labelled: bool) -> pd.DataFrame:
+    """The proxy on the returns' rows: by date, or else by label, or by position if it has only row numbers."""
+    aligned = by_date(frame, index, "The proxy")
+    numbered = labelled and is_numbered(index)
+    if aligned is None and isinstance(frame.index, pd.RangeIndex) and not numbered:
+        if len(frame) != len(index):
+            raise DataError(f"A proxy without dates needs a row a return: {len(index):,}, not {len(frame):,}.")
+        return frame.set_axis(index)
+    if aligned is None and frame.index.is_unique:
+        aligned = frame.reindex(index)
+    if aligned is None or aligned.isna().all(axis=None):
+        raise DataError("The proxy's dates must be distinct, and overlap those of the returns.")
+    return aligned

@@ -13,16 +13,19 @@ from jaxvol.batching.placement import Placement
 from jaxvol.core.errors import DataError
 from jaxvol.core.padding import bucket, pad
 from jaxvol.forecasting.screening import without_zeros
+from jaxvol.io.continuity import doubts
 from jaxvol.io.extending import joined, new_rows
-from jaxvol.io.market import MarketData
+from jaxvol.io.market import place
 from jaxvol.io.panel import Panel
 from jaxvol.io.regressors import regressors_for
+from jaxvol.io.trading_days import with_later_calendars
 from jaxvol.io.volumes import volumes_for
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sample:
-    """A panel as the filters see it: each row of `series` begins at its asset's first observation.
+    """A panel as the filters see it: each row of `series` begins at its asset's first observation, and
+    steps through that asset's own calendar.
 
     `drops` says for which assets a zero counts as missing.
     """
@@ -38,9 +41,10 @@ class Sample:
     @staticmethod
     def of(panel: Panel, drops: np.ndarray, dtype: np.dtype, x: np.ndarray | None, placement: Placement) -> "Sample":
         """With regressors or volumes `x`, the series gain a last axis: the returns, and then those."""
-        values = without_zeros(panel.values, drops)
-        offsets, length = np.isfinite(values).argmax(axis=1), bucket(values.shape[1] + 1)
-        rows = beside(values, x)
+        values = without_zeros(panel.packed(panel.values), drops)
+        offsets = np.isfinite(values).argmax(axis=1)
+        length = bucket(values.shape[1] + 1)
+        rows = beside(values, panel.packed_side(x))
         series = np.stack([pad(row[..., offset:], length).T for row, offset in zip(rows, offsets, strict=True)])
         return Sample(panel, series, offsets, dtype, drops, x, placement)
 
@@ -50,7 +54,8 @@ class Sample:
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must match."""
-        return {"data": digest(self.panel.values, self.x), "zeros": digest(self.drops)}
+        values = self.panel.packed(self.panel.values)
+        return {"data": digest(values, self.panel.packed_side(self.x)), "zeros": digest(self.drops)}
 
     @property
     def returns(self) -> np.ndarray:
@@ -61,7 +66,12 @@ class Sample:
         return np.isfinite(self.returns).sum(axis=1)
 
     def known(self, asset: int) -> int:
-        return len(self.panel.index) - int(self.offsets[asset])
+        """How many steps an asset's series has, gaps included."""
+        return self.panel.length(asset) - int(self.offsets[asset])
+
+    def place(self, asset: int, step: int) -> str:
+        """Where a step of an asset's series is, for a message."""
+        return place(self.panel.calendar(asset), step + self.offsets[asset])
 
     def only(self, asset: int) -> "Sample":
         own = {name: getattr(self, name)[[asset]] for name in ("series", "offsets", "drops")}
@@ -76,13 +86,16 @@ class Sample:
         wanted, needed = 0 if self.x is None else self.x.shape[1], np.isfinite(new.values).any(axis=0)
         if x is not None and not isinstance(x, pd.Series | pd.DataFrame):
             x = np.reshape(x, (1, -1)) if len(needed) + repeats == 1 else np.asarray(x)[repeats:]
+        panel = with_later_calendars(joined(self.panel, new), self.panel)
         if self.x is not None and self.x.ndim == 3:
-            market = y if isinstance(y, MarketData) else None
-            volumes = volumes_for(x, dataclasses.replace(new, market=market), self.x)
-            return Sample.of(joined(self.panel, new), self.drops, self.dtype, volumes, self.placement)
+            return Sample.of(panel, self.drops, self.dtype, volumes_for(x, new, self.x), self.placement)
         rows = regressors_for(x, wanted, needed, new.index)
         regressors = None if self.x is None or rows is None else np.vstack([self.x, rows])
-        return Sample.of(joined(self.panel, new), self.drops, self.dtype, regressors, self.placement)
+        return Sample.of(panel, self.drops, self.dtype, regressors, self.placement)
+
+    def doubts_since(self, earlier: "Sample") -> dict[int, str]:
+        """What is suspect, by asset, about the rows that were added to `earlier`."""
+        return doubts(self.panel, len(earlier.panel.index))
 
 
 def beside(values: np.ndarray, x: np.ndarray | None) -> np.ndarray:

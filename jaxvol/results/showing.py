@@ -7,6 +7,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from jaxvol.io.output import printable
+
 
 class Savable:
     """A result that `jv.load` can read back."""
@@ -27,7 +29,8 @@ class AbstractShown(Savable, abc.ABC):
     def __repr__(self) -> str:
         heading, table, notes = self._overview()
         body = table.to_string(float_format="{:.4g}".format, max_rows=40)
-        return "\n".join([heading, body, *(f"Note: {note}" for note in notes[:10])])
+        lines = [*heading.split("\n"), *body.split("\n"), *(f"Note: {note}" for note in notes[:10])]
+        return "\n".join(map(printable, lines))
 
     def _repr_html_(self) -> str:
         heading, table, notes = self._overview()

@@ -18,9 +18,10 @@ from jaxvol.forecasting.pooling import PooledStudy
 from jaxvol.forecasting.refitting import refit_windows
 from jaxvol.forecasting.resampling import sample_windows
 from jaxvol.forecasting.screening import ZERO_POLICIES
-from jaxvol.forecasting.windows import Study, plan
+from jaxvol.forecasting.windows import Study
 from jaxvol.inference.space import Space
-from jaxvol.io.panel import Panel
+from jaxvol.io.panel import Panel, as_panel
+from jaxvol.io.trading_days import with_calendars
 from jaxvol.models.base import AbstractLatent, AbstractModel, has_grid
 from jaxvol.results import Backtest
 from jaxvol.results.proxies import resolve_proxy
@@ -89,30 +90,36 @@ def backtest(
         tasks = joint_jobs(with_baselines(named) if baselines else named, method, prior or {}, fixed or {})
         run: dict[str, Any] = {"ess": ess, "seed": seed, "zeros": zeros, "dtype": dtype, "placement": placement}
         run |= {"checkpoint": checkpoint, "progress": progress}
-        return backtest_jointly(tasks, Schedule.of(y, dtype, given), weights, run)
+        return backtest_jointly(tasks, Schedule.of(as_panel(y), dtype, given), weights, run)
     named = check_models("backtest", named)
     if weights is not None or baselines:
         raise ModelError("weights= and baselines= belong to a backtest of multivariate models, such as jv.DCC().")
-    jobs, when = _jobs(named, method, prior or {}, fixed or {}), Schedule.of(y, dtype, given)
-    panel, notes, window, steps, horizons, refit_every, expanding, levels, periods = when
+    jobs = _jobs(named, method, prior or {}, fixed or {})
+    panel = with_calendars(as_panel(y))
+    when = Schedule.of(panel, dtype, given)
+    notes = when.notes
+    horizons = when.horizons
+    levels = when.levels
     measure = resolve_proxy(proxy, panel)
 
     sides = _sides(named, x, panel)
-    windows, studies = plan(panel.values, window, steps, refit_every, expanding), {}
+    returns = panel.packed(panel.values)
+    windows = when.windows()
+    studies = {}
     settings: dict[str, Any] = when.settings() | {"models": list(named.values())}
     settings |= {"prior": prior or None, "fixed": fixed or None}
     settings |= {"method": [method.get(name, "auto") for name in named] if isinstance(method, Mapping) else method}
     settings |= {"seed": seed, "ess": ess, "zeros": zeros, "dtype given": not rough}
     settings |= {"x": digest(*sides.values())} if sides else {}
     with (
-        job(placement, dtype, lambda: settings | {"data": digest(panel.values)}, checkpoint),
+        job(placement, dtype, lambda: settings | {"data": digest(returns)}, checkpoint),
         progress_bar(progress, "Forecasting", len(named) * len(windows.known)) as advance,
     ):
         for number, (name, (_, space, likelihood)) in enumerate(jobs.items()):
             kind: dict[str, Any] = {"latent": isinstance(space.model, AbstractLatent), "zeros": zeros}
             kind |= {"parameters": len(space.model.names), "exposure": levels and Exposure(space.model, levels, seed)}
             own = np.arange(1, horizons[-1] + 1) if space.model.mean.has_memory else np.union1d([1], horizons)
-            study = studies[name] = Study(panel.values, windows, own, side=sides.get(name), **kind)
+            study = studies[name] = Study(returns, windows, own, side=sides.get(name), **kind)
             advance(int(np.sum(study.status != "ok")))
             with section(f"models/{number}"):
                 if likelihood is None and (space.model.unidentified() or not has_grid(space.model)):
@@ -129,7 +136,7 @@ def backtest(
         {name: one.answers(np.union1d([1], horizons)) for name, one in studies.items()},
     )
     parameters, default = {name: one.names for name, one in named.items()}, proxy if isinstance(proxy, str) else measure
-    result = Backtest(used, notes, panel, windows, answers, parameters, horizons, default, levels, periods)
+    result = Backtest(used, notes, panel, windows, answers, parameters, horizons, default, levels, when.periods)
     remarks = [note for name, study in studies.items() for note in _remarks(name, study, zeros)]
     for note in filter(None, [*remarks, result._doubt(measure)]):
         notes.append(note)
@@ -167,17 +174,16 @@ def _jobs(
 
 
 def _sides(named: dict[str, AbstractModel], x: Any, panel: Panel) -> dict[str, Any]:
-    """The side data of each model that takes any."""
+    """The side data of each model that takes any, on each asset's own calendar."""
     takers = {name: model for name, model in named.items() if model.side_columns}
     if x is not None and not takers:
         raise ModelError("x= needs a model that takes it, as jv.GARCHX() and jv.VolumeSV() do.")
     regressing = any(map(regressors_of, takers.values()))
-    return {
-        name: side_data(
-            model, None if regressing and not regressors_of(model) else x, panel, panel.values, estimating=True
-        )
-        for name, model in takers.items()
-    }
+    sides = {}
+    for name, model in takers.items():
+        given = None if regressing and not regressors_of(model) else x
+        sides[name] = panel.packed_side(side_data(model, given, panel, panel.values, estimating=True))
+    return sides
 
 
 def _remarks(name: str, study: Study, zeros: str) -> list[str]:

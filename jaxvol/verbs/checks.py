@@ -12,11 +12,13 @@ from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.forecasting import screening
 from jaxvol.io.panel import Panel, as_panel, looks_like_prices
+from jaxvol.io.trading_days import calendar_note, with_calendars
 from jaxvol.models.base import AbstractLatent, AbstractModel
 from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.models.registry import named
 from jaxvol.models.structure import state_form
 from jaxvol.models.sv import SV
+from jaxvol.results.notes import report as report
 from jaxvol.results.sample import Sample
 from jaxvol.verbs.sides import side_data
 
@@ -102,7 +104,7 @@ def check_seed(seed: Any) -> int:
 
 def check_returns(panel: Panel, dtype: np.dtype) -> list[list[str]]:
     """Refuse prices, and sizes that the precision cannot hold. Returns each asset's notes."""
-    notes: list[list[str]] = [[] for _ in panel.assets]
+    notes = [calendar_note(panel, asset) for asset in range(len(panel.assets))]
     for asset, series in enumerate(panel.values):
         if looks_like_prices(series) and np.nanmin(series) < np.nanmax(series):
             message = f"{panel.name(asset)} looks like prices, not returns: it is always positive and changes little."
@@ -122,11 +124,12 @@ def prepare(
     model: AbstractModel, y: Any, zeros: str, dtype: Any, placement: Placement, *, estimating: bool, x: Any = None
 ) -> tuple[Sample, list[list[str]]]:
     """The data as the filters take them, and each asset's notes."""
-    panel, dtype = as_panel(y), resolve_dtype(dtype, placement.platform)
+    panel = with_calendars(as_panel(y))
+    dtype = resolve_dtype(dtype, placement.platform)
     notes = check_returns(panel, dtype)
-    drop = screening.drops_zeros(
-        panel.values, one_of("zeros", zeros, screening.ZERO_POLICIES), isinstance(model, AbstractLatent)
-    )
+    returns = panel.packed(panel.values)
+    policy = one_of("zeros", zeros, screening.ZERO_POLICIES)
+    drop = screening.drops_zeros(returns, policy, isinstance(model, AbstractLatent))
     values = screening.without_zeros(panel.values, drop)
     for version, aside in ((panel.values, ""), (values, " apart from its zeros")):
         for asset, (status, count) in enumerate(
@@ -141,7 +144,7 @@ def prepare(
                 )
             if (estimating and status == "constant") or not np.nan_to_num(version[asset]).any():
                 raise DataError(f"{panel.name(asset)} is constant{aside}, so it has no volatility to model.")
-    for asset in np.flatnonzero(screening.is_stale(panel.values) & (zeros != "missing")).tolist():
+    for asset in np.flatnonzero(screening.is_stale(returns) & (zeros != "missing")).tolist():
         count, total = np.sum(panel.values[asset] == 0), np.isfinite(panel.values[asset]).sum()
         action = (
             "They were treated as missing, since they make this model's likelihood unbounded"
@@ -156,12 +159,3 @@ def prepare(
             warn(notes[asset][-1])
     regressors = side_data(model, x, panel, values, estimating=estimating)
     return Sample.of(panel, drop, dtype, regressors, placement), notes
-
-
-def report(notes: list[list[str]], problems: dict[int, str]) -> None:
-    """Record each asset's problem, and warn once."""
-    for asset, message in problems.items():
-        notes[asset].append(message)
-    if problems:
-        others = f" {len(problems) - 1:,} more column(s) have problems: see .notes." if len(problems) > 1 else ""
-        warn(next(iter(problems.values())) + others)

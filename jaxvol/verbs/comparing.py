@@ -10,6 +10,7 @@ from scipy.special import softmax
 from jaxvol.core.errors import DataError, ModelError, warn
 from jaxvol.filters import Kalman
 from jaxvol.io.market import place
+from jaxvol.io.panel import Panel
 from jaxvol.models import VolumeSV
 from jaxvol.results import Comparison, Filtered, Fit, Learned, Posterior
 from jaxvol.results.base import AbstractResult
@@ -94,13 +95,7 @@ def _check_alike(named: dict[Any, AbstractResult]) -> None:
                 f"{pair} cannot be ranked: the likelihood of {name if volume else other_name!r} covers the volume too. "
                 "A backtest compares them on the returns alone."
             )
-        if one.panel.values.shape != two.panel.values.shape:
-            sizes = " and ".join("{1:,} returns of {0} asset(s)".format(*own.panel.values.shape) for own in (one, two))
-            raise DataError(f"{pair} were estimated on different data: {sizes}.")
-        # float32 copies of one series still count as the same.
-        differ = np.argwhere(~np.isclose(one.panel.values, two.panel.values, rtol=1e-6, atol=0, equal_nan=True))
-        if len(differ):
-            raise DataError(f"{pair} were estimated on different data, from {place(one.panel.index, differ[0, 1])} on.")
+        _check_same_returns(pair, one.panel, two.panel)
         if np.any(one.counts != two.counts):
             raise DataError(
                 f"{pair} were estimated on different data: one treated zero returns as missing. "
@@ -108,6 +103,21 @@ def _check_alike(named: dict[Any, AbstractResult]) -> None:
             )
         if _quasi(first) != _quasi(other):
             raise ModelError(f"{pair} cannot be ranked: their means or inlier transforms differ, and so their log y^2.")
+
+
+def _check_same_returns(pair: str, one: Panel, two: Panel) -> None:
+    """Each asset must have the same series in both, whatever other rows their panels had."""
+    first = one.packed(one.values)
+    second = two.packed(two.values)
+    if first.shape != second.shape:
+        sizes = " and ".join("{1:,} returns of {0} asset(s)".format(*values.shape) for values in (first, second))
+        raise DataError(f"{pair} were estimated on different data: {sizes}.")
+    # float32 copies of one series still count as the same.
+    differ = np.argwhere(~np.isclose(first, second, rtol=1e-6, atol=0, equal_nan=True))
+    if len(differ):
+        asset, step = differ[0]
+        when = place(one.calendar(asset), min(step, one.length(asset) - 1))
+        raise DataError(f"{pair} were estimated on different data, from {when} on.")
 
 
 def _has_volume(result: AbstractResult) -> bool:

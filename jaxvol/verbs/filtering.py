@@ -19,6 +19,7 @@ from jaxvol.inference.accuracy import checked_loglik
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel, as_panel
 from jaxvol.io.regressors import regressors_for
+from jaxvol.io.trading_days import with_calendars
 from jaxvol.models.base import AbstractLatent, AbstractModel
 from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.results import Filtered
@@ -93,31 +94,42 @@ def loglik(
     _, likelihood = _choose("loglik", methods.LOGLIK, model, method, particles, seed)
     # Inside `jit` even an operation on constants is traced.
     if is_traced((model, y, x, likelihood, jnp.zeros(()))):
-        values = as_float(y if is_traced(y) or isinstance(y, jax.Array) else as_panel(y).values.T)
-        values = values if dtype is None else values.astype(resolve_dtype(dtype, jax.default_backend()))
-        if values.ndim not in (1, 2) or not values.size:
-            raise DataError(f"Expected a series, or a table with time first, not an array of shape {values.shape}.")
-        if x is None or (not is_traced(x) and not isinstance(x, jax.Array)):
-            x = regressors_for(x, model.mean.regressors + model.side_columns, np.zeros(len(values), bool))
-
-        def one(column: Series) -> Scalar:
-            return likelihood.loglik(
-                model, column if x is None else jnp.column_stack([column, jnp.asarray(x, column.dtype)])
-            )
-
-        columns = values.reshape(len(values), -1)
-        return one(columns[:, 0]) if columns.shape[1] == 1 else jax.vmap(one, 1)(columns).sum()
-    panel = as_panel(y)
-    rows = beside(panel.values, side_data(model, x, panel, panel.values, estimating=False))
+        return _traced_loglik(model, likelihood, y, x, dtype)
+    panel = with_calendars(as_panel(y))
+    side = side_data(model, x, panel, panel.values, estimating=False)
+    rows = beside(panel.packed(panel.values), panel.packed_side(side))
     # A likelihood is called from users' own loops, which the other processes of a job need not share.
     placement = resolve_placement(devices, memory).alone()
     with job(placement, resolve_dtype(dtype, placement.platform), dict):
-        series = np.moveaxis(pad(rows, bucket(len(panel.index) + 1)), -1, 1)
+        series = np.moveaxis(pad(rows, bucket(rows.shape[-1] + 1)), -1, 1)
         terms, problems, _, _ = _run(model, likelihood, series, panel, np.zeros(len(series), int))
     for problem in list(problems.values())[:1]:
         warn(problem)
     single = (getattr(y, "dtype", None) if dtype is None else np.dtype(dtype)) == np.float32
     return jnp.asarray(terms.sum(dtype=float), jnp.float32 if single else float)
+
+
+def _traced_loglik(model: AbstractModel, likelihood: Any, y: Any, x: Any, dtype: Any) -> Scalar:
+    """`loglik` under a JAX transformation. A table's dates are still known there, though an array has none."""
+    panel = None if is_traced(y) or isinstance(y, jax.Array) else with_calendars(as_panel(y))
+    values = as_float(y if panel is None else panel.values.T)
+    values = values if dtype is None else values.astype(resolve_dtype(dtype, jax.default_backend()))
+    if values.ndim not in (1, 2) or not values.size:
+        raise DataError(f"Expected a series, or a table with time first, not an array of shape {values.shape}.")
+    if x is None or (not is_traced(x) and not isinstance(x, jax.Array)):
+        wanted = model.mean.regressors + model.side_columns
+        x = regressors_for(x, wanted, np.zeros(len(values), bool), None if panel is None else panel.index)
+
+    def one(column: Series, rows: Any) -> Scalar:
+        data = column if x is None else jnp.column_stack([column, jnp.asarray(x, column.dtype)])
+        return likelihood.loglik(model, data if rows is None else data[rows])
+
+    columns = values.reshape(len(values), -1)
+    # An asset's closed rows are empty, so at the end of its series they count for nothing.
+    order = None if panel is None or panel.closed is None else np.argsort(panel.closed, axis=1, kind="stable")
+    if columns.shape[1] == 1:
+        return one(columns[:, 0], None if order is None else order[0])
+    return jax.vmap(one, (1, 0))(columns, order).sum()
 
 
 def _choose(verb: str, table: Any, model: AbstractModel, method: Any, particles: Any, seed: Any) -> tuple[str, Any]:
@@ -144,12 +156,13 @@ def _run(
     values, ess = run_batch(_by_particles, series, likelihood, model, vectorize=False, chunk=1)
     problems = {}
     for asset, own in enumerate(ess):
-        days = np.flatnonzero(has_collapsed(own[: len(panel.index) - offsets[asset]], likelihood.size))
+        days = np.flatnonzero(has_collapsed(own[: panel.length(asset) - offsets[asset]], likelihood.size))
         if len(days):
             worst = days[own[days].argmin()]
+            when = place(panel.calendar(asset), worst + offsets[asset])
             problems[asset] = (
                 f"{panel.name(asset)} made the particles' weights collapse on {len(days):,} day(s), to an ESS of "
-                f"{own[worst]:.1f} at {place(panel.index, worst + offsets[asset])}, so the results may be wrong. "
+                f"{own[worst]:.1f} at {when}, so the results may be wrong. "
                 "Use more particles or method='guided', and check the model's units and tails."
             )
     return values, problems, likelihood, ess

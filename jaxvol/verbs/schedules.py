@@ -5,18 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol.core.errors import DataError, ModelError, whole_number
+from jaxvol.core.errors import DataError, ModelError, warn, whole_number
 from jaxvol.forecasting.risk import Levels
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS
+from jaxvol.forecasting.windows import Windows, plan
 from jaxvol.io.calendar import periods_a_year
-from jaxvol.io.panel import Panel, as_panel
+from jaxvol.io.panel import Panel
 from jaxvol.verbs.checks import check_returns
 
 _DEFAULT_STEPS = 250
 _MOST_HORIZON = 1000
+_MOST_ROWS = 2**31 - 1
 
 
 class Schedule(NamedTuple):
+    """`steps` is the most origins that an asset has. `periods`, in a year, has one for each asset if they differ."""
+
     panel: Panel
     notes: list[str]
     window: int
@@ -25,27 +29,45 @@ class Schedule(NamedTuple):
     refit_every: int
     expanding: bool
     levels: Levels | None
-    periods: float | None
+    periods: float | np.ndarray | None
 
     @staticmethod
-    def of(y: Any, dtype: np.dtype, given: Mapping[str, Any]) -> "Schedule":
+    def of(panel: Panel, dtype: np.dtype, given: Mapping[str, Any]) -> "Schedule":
         """`given` has the options of `backtest` by name."""
-        horizons, window = _horizons(given["horizon"]), whole_number("window", given["window"], FEWEST_OBSERVATIONS)
-        refit_every, panel = whole_number("refit_every", given["refit_every"], 1), as_panel(y)
-        notes, room = [note for own in check_returns(panel, dtype) for note in own], len(panel.index) - window
+        horizons = _horizons(given["horizon"])
+        window = whole_number("window", given["window"], FEWEST_OBSERVATIONS)
+        refit_every = whole_number("refit_every", given["refit_every"], 1, _MOST_ROWS)
+        notes = [note for asset_notes in check_returns(panel, dtype) for note in asset_notes]
+        lengths = [panel.length(asset) for asset in range(len(panel.assets))]
+        room = max(lengths) - window
         if room < 1:
             raise DataError(
-                f"A window of {window:,} is too long: there are {len(panel.index):,} returns, "
-                "and one must be left over."
+                f"A window of {window:,} is too long: there are {max(lengths):,} returns, and one must be left over."
             )
         steps = min(room, _DEFAULT_STEPS) if given["steps"] is None else whole_number("steps", given["steps"], 1)
         if steps > room:
             raise DataError(
                 f"A window of {window:,} and {steps:,} steps need {window + steps:,} returns, but the data have "
-                f"{len(panel.index):,}. With this window, steps can be at most {room:,}."
+                f"{max(lengths):,}. With this window, steps can be at most {room:,}."
             )
-        extras = Levels.of(given["risk"], given["quantiles"]), periods_a_year(given["annualise"], panel.index)
-        return Schedule(panel, notes, window, steps, horizons, refit_every, bool(given["expanding"]), *extras)
+        levels = Levels.of(given["risk"], given["quantiles"])
+        periods = _periods(given["annualise"], panel)
+        shortfall = _shortfall(panel, window, 1 if given["steps"] is None else steps)
+        if shortfall:
+            notes.append(shortfall)
+            warn(shortfall)
+        return Schedule(panel, notes, window, steps, horizons, refit_every, bool(given["expanding"]), levels, periods)
+
+    def windows(self) -> Windows:
+        """Each asset's windows, counted in the steps of its own calendar."""
+        plans = []
+        for asset in range(len(self.panel.assets)):
+            returns = self.panel.values[asset, self.panel.rows(asset)]
+            steps = min(self.steps, len(returns) - self.window)
+            if steps > 0:
+                windows = plan(returns[None], self.window, steps, self.refit_every, self.expanding)
+                plans.append(windows._replace(asset=windows.asset + asset))
+        return Windows(*map(np.concatenate, zip(*plans, strict=True)))
 
     def settings(self) -> dict[str, Any]:
         """What a checkpoint must match."""
@@ -54,7 +76,30 @@ class Schedule(NamedTuple):
         return found | ({"risk": self.levels} if self.levels else {})
 
 
+def _periods(annualise: Any, panel: Panel) -> float | np.ndarray | None:
+    if annualise is not True or panel.closed is None:
+        return periods_a_year(annualise, panel.index)
+    return np.array([periods_a_year(annualise, panel.calendar(asset)) for asset in range(len(panel.assets))])
+
+
+def _shortfall(panel: Panel, window: int, steps: int) -> str | None:
+    """A warning if some asset's own calendar has too few rows for so many origins."""
+    short = [asset for asset in range(len(panel.assets)) if panel.length(asset) < window + steps]
+    if not short:
+        return None
+    length = panel.length(short[0])
+    others = f" So do {len(short) - 1:,} more column(s)." if len(short) > 1 else ""
+    return (
+        f"{panel.name(short[0])} has {length:,} rows on its own calendar, which leave room for only "
+        f"{max(length - window, 0):,} origin(s) after a window of {window:,}.{others} Use a shorter window."
+    )
+
+
 def _horizons(horizon: Any) -> np.ndarray:
+    if isinstance(horizon, range):
+        # Its ends are checked first, since even its length may be too large to take.
+        for end in (*horizon[:1], *horizon[-1:]):
+            whole_number("horizon", end, 1, _MOST_HORIZON)
     if isinstance(horizon, str) or np.ndim(horizon) == 0:
         return np.arange(1, whole_number("horizon", horizon, 1, _MOST_HORIZON) + 1)
     if not len(horizon):

@@ -22,7 +22,8 @@ def side_data(model: AbstractModel, x: Any, panel: Panel, values: np.ndarray, *,
     """Regressors `(time, column)`, volumes `(asset, time, 1)` or None, for the returns in `values`."""
     if isinstance(model, VolumeSV):
         volumes = volumes_for(x, panel)
-        changes = np.nan_to_num(np.diff(np.where(np.isfinite(values), volumes[..., 0], np.nan))).any(axis=1)
+        traded = panel.packed(np.where(np.isfinite(values), volumes[..., 0], np.nan))
+        changes = np.nan_to_num(np.diff(traded)).any(axis=1)
         for asset in np.flatnonzero(estimating & ~changes)[:1].tolist():
             raise DataError(f"{panel.name(asset)} has no volume, or one that never changes.")
         return volumes

@@ -5,6 +5,7 @@ import pytest
 import jaxvol as jv
 
 GOOD = np.random.default_rng(0).normal(size=100)
+PAIR = np.column_stack([GOOD, GOOD[::-1]])
 DATES = pd.bdate_range("2020-01-01", periods=100)
 BAD = {
     "empty": [],
@@ -20,6 +21,7 @@ BAD = {
     "shape": np.zeros((5, 5, 5)),
     "jv.read": "prices.csv",
     "complex": GOOD + 1j,
+    "at most 268,435,456 rows": range(10**30),
     "Rescale": GOOD * 1e-200,
 }
 
@@ -49,6 +51,13 @@ def test_bad_data_are_refused_by_name(verb, cause):
         (lambda: jv.simulate(jv.SV(), 10.5), "n must"),
         (lambda: jv.backtest({}, GOOD), "at least one model"),
         (lambda: jv.backtest("garch", GOOD, window=50, horizon=0), "horizon"),
+        (lambda: jv.backtest("garch", GOOD, window=50, horizon=range(1, 10**10)), "horizon can be at most 1,000"),
+        (lambda: jv.backtest("garch", GOOD, window=50, horizon=range(10**30, 0, -1)), "horizon can be at most"),
+        (lambda: jv.backtest("garch", GOOD, window=50, refit_every=10**30), "refit_every can be at most"),
+        (lambda: jv.backtest("dcc", PAIR, window=50, refit_every=10**30), "refit_every can be at most"),
+        (lambda: jv.backtest("dcc", PAIR, window=50, weights=range(10**10)), "2 numbers"),
+        (lambda: jv.filter("sv", GOOD, particles=10**30), "at most"),
+        (lambda: jv.learn("sv", GOOD, particles=10**30), "at most"),
         (lambda: jv.backtest("garch", GOOD, window=50, fixed={"phi": 0.9}), "no model here"),
         (lambda: jv.backtest("garch", GOOD, window=50, proxy="range"), "proxy"),
     ],

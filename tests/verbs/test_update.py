@@ -92,3 +92,22 @@ def test_regressors_follow_the_new_rows(dated):
 def test_bad_new_data_are_refused(dated, fit, new, cause):
     with pytest.raises(jv.DataError, match=cause.format(last=dated.index[449].date())):
         fit.update(new(dated))
+
+
+def test_suspect_new_data_are_warned_of_and_noted_after_loading(dated, fit, tmp_path):
+    fit.save(tmp_path / "fit.npz")
+    loaded = jv.load(tmp_path / "fit.npz")
+    for new, cause in ((180.2, "look like prices"), (dated.iloc[450:] / 100, "unit"), (dated.iloc[459:460], "skips")):
+        with pytest.warns(jv.ConvergenceWarning, match=cause):
+            moved = loaded.update(new)
+        assert cause in moved.notes[-1] and loaded.notes == fit.notes
+
+
+def test_a_real_file_readjusted_for_a_dividend_is_accepted(reference, tmp_path):
+    prices = pd.read_csv(reference / "data/dj30_prices.csv", index_col=0)[["GS"]].iloc[-452:]
+    prices.iloc[:-1].to_csv(tmp_path / "before.csv")
+    fit = jv.fit("garch", jv.read(tmp_path / "before.csv"))
+    prices.iloc[:-1] = (prices.iloc[:-1] * 0.9935).round(6)
+    prices.to_csv(tmp_path / "after.csv")
+    after = jv.read(tmp_path / "after.csv")
+    pd.testing.assert_frame_equal(fit.update(after).forecast(), fit.update(after.returns.iloc[-1:]).forecast())

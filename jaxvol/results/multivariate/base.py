@@ -13,12 +13,14 @@ from jaxvol.forecasting.multivariate.ahead import Outlook, least_variance, portf
 from jaxvol.forecasting.paths import KINDS
 from jaxvol.forecasting.risk import MOST_RISK_HORIZON, Levels
 from jaxvol.io.calendar import periods_a_year
+from jaxvol.io.continuity import doubts
 from jaxvol.io.extending import joined, new_rows
 from jaxvol.models.multivariate import UhligWishart
 from jaxvol.results.base import check_level
 from jaxvol.results.multivariate.data import check_gaps, read_weights
 from jaxvol.results.multivariate.factors import varimax
 from jaxvol.results.multivariate.states import PATHS, AbstractStates
+from jaxvol.results.notes import report
 
 _MOST_CELLS, _MOST_RISKS = 2**29, 2**14
 
@@ -151,13 +153,17 @@ class AbstractJointResult(AbstractStates):
         """A copy whose covariances and forecasts take in `new_data`. The parameters stay as they were.
 
         A posterior's smoothed covariances stay too, and those of the new days are filtered.
+        It warns if the new rows look like prices, are in another unit, or skip days.
         """
         panel = joined(self._sample.panel, new_rows(self._sample.panel, new_data)[0])
         if self._sample.dtype == np.float32 and np.any(np.abs(panel.values) > 1e8):
             raise DataError("The new data have returns beyond what float32 can model.")
         sample = dataclasses.replace(self._sample, panel=panel)
         check_gaps(self.model, sample.y, panel)
-        return dataclasses.replace(self, _sample=sample, notes=list(self.notes))
+        notes = list(self.notes)
+        # The assets have one list of notes between them.
+        report([notes] * len(panel.assets), doubts(panel, len(self._sample.panel.index)))
+        return dataclasses.replace(self, _sample=sample, notes=notes)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """The correlations over time, as `jv.plots.correlations` draws them."""

@@ -58,8 +58,8 @@ def read_weights(weights: Any, assets: pd.Index) -> np.ndarray:
             raise ModelError(f"weights names {name!r}, which is not one of the assets.")
         weights = [weights.get(name, 0.0) for name in assets]
     try:
-        values = np.asarray(weights, float)
-    except (TypeError, ValueError):
+        values = np.asarray(weights, float) if len(weights) == len(assets) else np.zeros(0)
+    except (TypeError, ValueError, OverflowError):
         values = np.zeros(0)
     if values.shape != assets.shape:
         raise ModelError(f"weights must be 'equal', a mapping from assets, or {len(assets)} numbers, one for each.")

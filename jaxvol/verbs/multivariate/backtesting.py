@@ -15,6 +15,7 @@ from jaxvol.core.errors import DataError, ModelError, one_of, warn
 from jaxvol.forecasting.multivariate.rolling import Job, JointAnswers, Refit, RollingStudy, plan_refits
 from jaxvol.forecasting.multivariate.screening import without_zeros
 from jaxvol.forecasting.windows import Answers, following, plan, summed
+from jaxvol.io.market import place
 from jaxvol.io.panel import Panel
 from jaxvol.models.multivariate import DCC, MultivariateEWMA
 from jaxvol.models.multivariate.hidden import AbstractHidden
@@ -23,6 +24,7 @@ from jaxvol.results.multivariate import MultivariateBacktest
 from jaxvol.results.multivariate.data import check_gaps, read_weights
 from jaxvol.verbs.multivariate.checks import choose, holding
 from jaxvol.verbs.multivariate.estimating import chart_for, check_searchable
+from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_doubt
 from jaxvol.verbs.progress import progress_bar
 from jaxvol.verbs.schedules import Schedule
 
@@ -75,8 +77,12 @@ def backtest_jointly(
             "These covariance forecasts would take over 4 GB. Use fewer steps, horizons, models or assets."
         )
     refits = plan_refits(y, when.window, when.steps, when.refit_every, when.expanding)
+    check_overlap(panel)
     for one in jobs.values():
         _check(one, panel, refits, run["zeros"])
+    if doubt := _overlap_doubt(panel, refits):
+        notes.append(doubt)
+        warn(doubt)
     held = weights != 0
     portfolio = Panel((y[:, held] @ weights[held])[None], panel.index, pd.Index(["portfolio"], name="asset"))
     windows = plan(portfolio.values, when.window, when.steps, when.refit_every, when.expanding)
@@ -128,6 +134,15 @@ def _check(one: Job, panel: Panel, refits: list[Refit], zeros: str) -> None:
         own = Panel(panel.values[active], panel.index, panel.assets[active])
         y = without_zeros(own.values.T[start : estimated + count], np.array(zeros == "missing"), False)
         check_gaps(one.model, y, own, start)
+
+
+def _overlap_doubt(panel: Panel, refits: list[Refit]) -> str | None:
+    """About the first window whose assets hardly overlap, or else about assets that are never in step."""
+    for start, estimated, _, active in refits:
+        window = Panel(panel.values[active, start:estimated], panel.index[start:estimated], panel.assets[active])
+        if doubt := overlap_doubt(window, estimating=True):
+            return f"The window that ends at {place(panel.index, estimated - 1)} is doubtful. {doubt}"
+    return overlap_doubt(panel, estimating=False)
 
 
 def _portfolio_answers(own: JointAnswers, weights: np.ndarray, risky: bool) -> Answers:

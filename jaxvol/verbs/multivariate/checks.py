@@ -19,6 +19,7 @@ from jaxvol.models.multivariate.observed import AbstractObserved
 from jaxvol.models.multivariate.registry import find
 from jaxvol.results.multivariate.data import JointSample, check_gaps
 from jaxvol.verbs.checks import check_returns
+from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_doubt
 
 # For each verb, the models that take each method. The first that applies is the default.
 METHODS: dict[str, dict[str, Any]] = {
@@ -100,9 +101,13 @@ def prepare(model: Any, y: Any, zeros: str, dtype: Any, placement: Placement, *,
     rules = zero_rules(model, panel.values.T, one_of("zeros", zeros, ZERO_POLICIES))
     sample = JointSample(panel, *rules, len(panel.index), dtype, placement)
     _check_columns(sample, estimating)
+    check_overlap(panel)
     check_gaps(model, sample.y, panel)
     if estimating or isinstance(model, AbstractObserved):
         _check_rank(model, sample.y, panel)
+    if doubt := overlap_doubt(panel, estimating=estimating):
+        notes.append(doubt)
+        warn(doubt)
     stale = is_stale(panel.values) & (zeros == "auto")
     if stale.any():
         action = "were treated as missing" if sample.drops.any() else "were kept, and pull the variance down"

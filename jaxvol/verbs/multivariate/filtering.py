@@ -27,6 +27,7 @@ from jaxvol.results.multivariate import MultivariateFiltered
 from jaxvol.results.multivariate.data import check_gaps
 from jaxvol.verbs.checks import check_seed
 from jaxvol.verbs.multivariate.checks import choose, prepare
+from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_doubt
 
 _TWINS = {"recursion": "ml", "laplace": "laplace", "kalman": "qml"}
 _MOST_VALUES, _MOST_PARTICLES = 10**8, 10**6
@@ -85,7 +86,10 @@ def joint_loglik(
         ragged = jnp.any(jnp.isnan(values).any(axis=1) & ~jnp.isnan(values).all(axis=1)) & (not model.takes_gaps)
         return jnp.where(ragged, jnp.nan, _evaluate(method, count, model.sized(values.shape[1]), values, seed)[0])
     panel = as_panel(y)
+    check_overlap(panel)
     check_gaps(model, panel.values.T, panel)
+    if doubt := overlap_doubt(panel, estimating=False):
+        warn(doubt)
     with job(placement.alone(), resolve_dtype(dtype, placement.platform), dict):
         value, ess = jax.device_get(_evaluate(method, count, model.sized(len(panel.assets)), panel.values.T, seed))
     _collapse(ess, count, panel.index)
