@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxvol.core.discrete import undifferentiated
 from jaxvol.core.distributions import LOG_ROOT_TWO_PI, AbstractDistribution, pick
 
 
@@ -92,7 +93,8 @@ class Categorical(AbstractDistribution):
         return jnp.log(self.probabilities[value])
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        return self.from_noise(jax.random.normal(key, (1,), self.probabilities.dtype))
+        probabilities = undifferentiated(self.probabilities, "a Categorical's probabilities, such as switch")
+        return pick(probabilities, jax.random.normal(key, (1,), probabilities.dtype)[0])
 
     def mean(self) -> Array:
         return jnp.sum(self.probabilities * jnp.arange(len(self.probabilities)))

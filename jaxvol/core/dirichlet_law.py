@@ -10,6 +10,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxvol.core.constraints import Interval
+from jaxvol.core.discrete import undifferentiated
 from jaxvol.core.distributions import LOG_ROOT_TWO_PI
 from jaxvol.core.laws import AbstractErrorLaw, Normal
 from jaxvol.core.parameters import as_parameter, parameter
@@ -48,7 +49,7 @@ class StickBreaking(AbstractErrorLaw):
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
         (log_weights, variances), (pick_key, normal_key) = self.components(), jax.random.split(key)
-        picks = jax.random.categorical(pick_key, log_weights, shape=shape)
+        picks = jax.random.categorical(pick_key, undifferentiated(log_weights, "stick or concentration"), shape=shape)
         return jnp.sqrt(variances)[picks].astype(dtype) * jax.random.normal(normal_key, shape, dtype)
 
     def inverse_kurtosis(self) -> Array:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxvol.core.discrete import undifferentiated
 from jaxvol.core.distributions import AbstractDistribution, Gaussian, Scaled, pick
 from jaxvol.core.laws import AbstractScaleMixture
 
@@ -28,7 +29,8 @@ class NormalMixture(AbstractDistribution):
         return sum(terms[1:], terms[0])
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        return self.from_noise(jax.random.normal(key, (2,), self.locs.dtype))
+        weights = undifferentiated(self.weights, "jump_rate, or under lagged leverage any parameter of the variance")
+        return NormalMixture(weights, self.locs, self.scales).from_noise(jax.random.normal(key, (2,), self.locs.dtype))
 
     def mean(self) -> Array:
         return jnp.sum(self.weights * self.locs, axis=-1)
@@ -87,7 +89,8 @@ class Jumping(AbstractDistribution):
     def jump(self, key: PRNGKeyArray) -> Array:
         (chance_key, size_key), shape, dtype = jax.random.split(key), self.log_variance.shape, self.log_variance.dtype
         size = self.size.loc + self.size.scale * jax.random.normal(size_key, shape, dtype)
-        return jnp.where(jax.random.uniform(chance_key, shape, dtype) < self.rate, size, 0)
+        rate = undifferentiated(self.rate, "jump_rate")
+        return jnp.where(jax.random.uniform(chance_key, shape, dtype) < rate, size, 0)
 
     def sample(self, key: PRNGKeyArray) -> Array:
         error_key, jump_key = jax.random.split(key)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
+from jax.scipy.special import betainc, gammaln
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxvol.core.arrays import dot
@@ -19,6 +19,26 @@ _STEPS = np.arange(-3.5, 6.5, 1 / 16)
 _LOG_NODES = np.pi / 2 * np.sinh(_STEPS)
 _LOG_WEIGHTS = _LOG_NODES + np.log(np.pi / 32 * np.cosh(_STEPS))
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+
+
+@jax.custom_jvp
+def _at_fixed_quantile(size: Array, stretch: Array, nu: Array) -> Array:
+    """`size`, the absolute value of a unit t draw, with the derivative that keeps the skewed draw at its quantile.
+
+    The chance of a draw further out on the same side is `|stretch|` times the t's tail beyond `size`. The skew also
+    moves draws from one side to the other, which a derivative at a fixed side would miss. Holding that chance fixed
+    instead takes it in (the implicit reparameterisation of Figurnov, Mohamed and Mnih, 2018).
+    """
+    return size
+
+
+@_at_fixed_quantile.defjvp
+def _at_fixed_quantile_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    size, stretch, nu = primals
+    size_change, stretch_change, _ = tangents
+    tail = betainc(nu / 2, 0.5, (nu - 2) / (nu - 2 + size**2)) / 2
+    density = jnp.exp(StudentT(nu).log_prob(size))
+    return size, size_change + (tail / (density * stretch)).astype(size.dtype) * stretch_change
 
 
 class SkewT(AbstractErrorLaw):
@@ -44,7 +64,9 @@ class SkewT(AbstractErrorLaw):
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
         (law, mean, sd), (size_key, side_key) = self._parts(), jax.random.split(key)
         rises = jax.random.uniform(side_key, shape, dtype) < (1 + self.skew) / 2
-        return (jnp.abs(law.sample(size_key, shape, dtype)) * (self.skew + jnp.where(rises, 1, -1)) - mean) / sd
+        stretch = self.skew + jnp.where(rises, 1, -1)
+        size = _at_fixed_quantile(jnp.abs(law.sample(size_key, shape, dtype)), stretch, self.nu)
+        return (size * stretch - mean) / sd
 
     def inverse_kurtosis(self) -> Array:
         (_, mean, sd), nu, square = self._parts(), jnp.where(self.nu > 4, self.nu, 5), self.skew**2

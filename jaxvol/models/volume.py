@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxvol import priors
 from jaxvol.core.arrays import Scalar, observed_mean, shock_of, split_missing
 from jaxvol.core.constraints import Interval
+from jaxvol.core.discrete import undifferentiated
 from jaxvol.core.distributions import AbstractDistribution
 from jaxvol.core.errors import ModelError
 from jaxvol.core.parameters import parameter
@@ -136,7 +137,7 @@ class VolumeSV(AbstractTraded):
         return self.model.premium_at(variance)
 
     def draw_volume(self, key: PRNGKeyArray, states: Any) -> Array:
-        rate = self.observation(states).rate
+        rate = undifferentiated(self.observation(states).rate, "anything that moves the mean count of trades")
         # JAX's Poisson sampler works in float32, which spoils it for large means. There the law is nearly normal.
         near = jnp.round(rate + jnp.sqrt(rate) * jax.random.normal(key, rate.shape, rate.dtype))
         return self.unit * jnp.where(rate < 1e4, jax.random.poisson(key, jnp.minimum(rate, 1e4)), near)

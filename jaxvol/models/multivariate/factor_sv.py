@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxvol import priors
 from jaxvol.core import matrices
 from jaxvol.core.constraints import CORRELATION
+from jaxvol.core.discrete import undifferentiated
 from jaxvol.core.errors import ModelError, one_of, whole_number
 from jaxvol.core.laws import StudentT
 from jaxvol.core.vector_laws import LowRank
@@ -218,12 +219,14 @@ class FactorSV(AbstractHidden):
             if state.regime is None:
                 new["regime"] = (choice * self.regimes).astype(jnp.int32)
             else:
-                step = (chance > self.stay) * (1 + (choice * (self.regimes - 1)).astype(jnp.int32))
+                leaves = chance > undifferentiated(self.stay, "stay")
+                step = leaves * (1 + (choice * (self.regimes - 1)).astype(jnp.int32))
                 new["regime"] = (state.regime + step) % self.regimes
         if self.time_varying:
             new["loadings"] = autoregress(keys[3], state.loadings, self.loadings, self.loading_phi, self.loading_sigma)
         if self.has_tails:
             new["precision"] = jax.random.chisquare(keys[4], self.errors.nu, dtype=dtype) / (self.errors.nu - 2)
         if self.jumps:
-            new["jump"] = jax.random.uniform(keys[5], self.mu.shape, dtype) < self.jump_rate
+            rate = undifferentiated(self.jump_rate, "jump_rate")
+            new["jump"] = jax.random.uniform(keys[5], self.mu.shape, dtype) < rate
         return FactorState(**new)
