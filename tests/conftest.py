@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -27,15 +26,6 @@ def shared_compilations(tmp_path_factory):
     if "PYTEST_XDIST_WORKER" in os.environ and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.getbasetemp().parent / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
-@pytest.fixture(autouse=True)
-def room_to_compile():
-    """Each compiled kernel takes memory maps, and XLA crashes when a Linux process has used up its 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture

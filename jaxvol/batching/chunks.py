@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvol.batching.placement import cores, current, placed
+from jaxvol.batching.machine import cores
+from jaxvol.batching.placement import current, placed
 from jaxvol.batching.programs import Gate, footprint, program
 from jaxvol.core.arrays import take
 from jaxvol.core.precision import precision, working_dtype

@@ -11,6 +11,8 @@ from jaxvol.batching.fingerprint import describe
 from jaxvol.batching.hosts import exchange, from_first
 from jaxvol.batching.journal import Journal, writing_to
 from jaxvol.batching.placement import Placement, placed
+from jaxvol.batching.programs import make_room
+from jaxvol.core.forking import refuse_if_forked
 from jaxvol.core.precision import precision
 
 
@@ -22,6 +24,8 @@ def job(
 
     `settings` gives all that decides the results. Processes share the work only if they agree on it.
     """
+    refuse_if_forked()
+    make_room()
     identity, files = {}, []
     if checkpoint is not None or placement.shared:
         kind = "accelerator" if placement.wide else "cpu"

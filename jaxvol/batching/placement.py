@@ -5,19 +5,17 @@ import contextvars
 import dataclasses
 import functools
 import numbers
-import os
 import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
 
+from jaxvol.batching.machine import UNKNOWN_MEMORY, host_memory
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.core.loops import wide_forms
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
-_UNKNOWN_MEMORY = 2**33
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,29 +83,12 @@ def placed(placement: Placement) -> Iterator[None]:
         _CURRENT.reset(token)
 
 
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def host_memory() -> int:
-    """The machine's bytes, or its container's if those are fewer."""
-    limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits, default=_UNKNOWN_MEMORY)
-
-
 @functools.cache
 def device_memory(device: Any) -> int:
     """The bytes that JAX may use on a device."""
     if device.platform == "cpu":
         return host_memory()
-    return (device.memory_stats() or {}).get("bytes_limit") or _UNKNOWN_MEMORY
+    return (device.memory_stats() or {}).get("bytes_limit") or UNKNOWN_MEMORY
 
 
 def _is_accelerator(platform: str) -> bool:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxvol.batching.memory_maps import MapWatch
 from jaxvol.core.arrays import take
 from jaxvol.core.loops import is_wide
 from jaxvol.core.precision import working_dtype
@@ -58,11 +59,26 @@ def footprint(jitted: Any, *arguments: Any) -> int:
     """The bytes that a call holds on each device, by the compiler's own count. The call reuses that compilation."""
     key = jitted, signature(arguments)
     with _MEASURING.setdefault(key, threading.Lock()):
-        if key not in _FOOTPRINTS:
+        size = _FOOTPRINTS.get(key)
+        if size is None:
+            make_room()
             sizes = jitted.lower(*arguments).compile().memory_analysis()
             parts = ("argument", "output", "temp")
-            _FOOTPRINTS[key] = sum(getattr(sizes, f"{part}_size_in_bytes", 0) for part in parts)
-        return _FOOTPRINTS[key]
+            size = sum(getattr(sizes, f"{part}_size_in_bytes", 0) for part in parts)
+            _FOOTPRINTS[key] = size
+        return size
+
+
+def forget_programs() -> None:
+    """Free the batches' programs. One that is running lives until it ends, and any that is needed is compiled again."""
+    program.cache_clear()
+    _FOOTPRINTS.clear()
+    _MEASURING.clear()
+
+
+# Smaller functions are compiled all over the library, and only JAX can find them. It frees the user's programs with
+# them, so it is asked only if freeing the batches' was not enough.
+make_room = MapWatch([forget_programs, jax.clear_caches]).make_room
 
 
 class Gate:

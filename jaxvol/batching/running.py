@@ -9,7 +9,8 @@ import numpy as np
 from jaxvol.batching.chunks import joined, length_of, power_of_two, run_chunks
 from jaxvol.batching.hosts import exchange
 from jaxvol.batching.journal import current_journal, writing_to
-from jaxvol.batching.placement import cores, current, placed
+from jaxvol.batching.machine import cores
+from jaxvol.batching.placement import current, placed
 from jaxvol.batching.teams import current_team, work_through
 from jaxvol.core.arrays import take
 

@@ -19,6 +19,10 @@ class ConvergenceWarning(UserWarning):
     """A result was produced but should not be trusted as it stands. Its `.notes` say the same."""
 
 
+class SlowRunWarning(ConvergenceWarning):
+    """Work that is about to start may take hours. Unlike the others it comes first, and is in no result's notes."""
+
+
 def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
     """Return `value` as an int, or say why it cannot be the option `name`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -43,9 +47,9 @@ def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     return value
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[ConvergenceWarning] = ConvergenceWarning) -> None:
     """Raise a `ConvergenceWarning` that points at the caller's own line, however deep in jaxvol it arises."""
     package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

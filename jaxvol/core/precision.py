@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxvol.core.errors import ModelError
+from jaxvol.core.forking import refuse_if_forked
 
 
 def resolve_dtype(dtype: Any, platform: str) -> np.dtype:
@@ -23,6 +24,7 @@ def resolve_dtype(dtype: Any, platform: str) -> np.dtype:
 @contextlib.contextmanager
 def precision(dtype: Any) -> Iterator[None]:
     """Work in `dtype` inside the block. Products get all its bits, in users' models and in libraries too."""
+    refuse_if_forked()
     with jax.enable_x64(bool(np.dtype(dtype) == np.float64)), jax.default_matmul_precision("highest"):
         yield
 

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from jaxvol.batching.job import job
-from jaxvol.batching.placement import Placement, cores, device_memory, resolve_placement
+from jaxvol.batching.machine import cores
+from jaxvol.batching.placement import Placement, device_memory, resolve_placement
 from jaxvol.core.version import VERSION
 from jaxvol.doctor.kernels import Kernel, kernels
 

@@ -23,6 +23,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxvol.core.arrays import Scalar, Series, is_traced
 from jaxvol.core.distributions import AbstractDistribution
 from jaxvol.core.errors import ModelError
+from jaxvol.core.forking import inherits_jax
 from jaxvol.core.limits import limited
 from jaxvol.core.parameters import AbstractParameterised
 from jaxvol.core.precision import on_host
@@ -89,6 +90,8 @@ class AbstractModel(AbstractParameterised):
         super().check()
         names, values = limited(self), self.params
         if not names or is_traced(values) or any(map(np.ndim, values.values())):
+            return
+        if inherits_jax():  # Such a process can still read a saved result, and it can run no verb.
             return
         for place, name in enumerate(names):
             with on_host(), jax.ensure_compile_time_eval():

@@ -16,6 +16,7 @@ from jaxvol.core.laws import AbstractErrorLaw, AbstractScaleMixture, Normal, Stu
 from jaxvol.core.parameters import as_parameter
 from jaxvol.models.means import AbstractMean, ZeroMean
 
+_MOST_AUTOCORRELATIONS = 10**7
 _MOST_LAGS = 30
 
 
@@ -149,7 +150,7 @@ def lag_range(lags: int, kurtosis: float) -> np.ndarray:
     """The lags 1 to `lags` of an autocorrelation of squares, which needs a fourth moment."""
     if math.isinf(kurtosis):
         raise ModelError("Squared returns have no autocorrelation: this model's fourth moment is infinite.")
-    return np.arange(1, whole_number("lags", lags, 1) + 1)
+    return np.arange(1, whole_number("lags", lags, 1, _MOST_AUTOCORRELATIONS) + 1)
 
 
 def half_life(decay: float) -> float:

@@ -32,6 +32,7 @@ from jaxvol.verbs.multivariate.checks import joint_model, refuse_unused
 from jaxvol.verbs.progress import progress_bar
 from jaxvol.verbs.schedules import Schedule
 from jaxvol.verbs.sides import regressors_of, side_data
+from jaxvol.verbs.workloads import check_forecast_memory
 
 
 def backtest(
@@ -105,6 +106,7 @@ def backtest(
     sides = _sides(named, x, panel)
     returns = panel.packed(panel.values)
     windows = when.windows()
+    check_forecast_memory(len(named) * len(windows.known) * len(horizons), levels=len(levels.all) if levels else 0)
     studies = {}
     settings: dict[str, Any] = when.settings() | {"models": list(named.values())}
     settings |= {"prior": prior or None, "fixed": fixed or None}

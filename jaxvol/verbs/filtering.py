@@ -11,6 +11,7 @@ from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar, Series, as_float, is_traced
 from jaxvol.core.errors import DataError, ModelError, warn
+from jaxvol.core.forking import refuse_if_forked
 from jaxvol.core.padding import bucket, pad
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.filters import Twisted
@@ -87,6 +88,7 @@ def loglik(
 
     A particle filter's value is random, from a `seed` that may be traced, and its gradient estimates the true score.
     """
+    refuse_if_forked()
     if joint := joint_model(model):
         refuse_unused(joint, x=x)
         return joint_loglik(joint, y, method, particles, seed, dtype, resolve_placement(devices, memory))

@@ -19,6 +19,7 @@ from jaxvol.results import Learned
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_models, check_seed, for_each_model, prepare
 from jaxvol.verbs.progress import progress_bar
+from jaxvol.verbs.workloads import check_particle_memory
 
 
 def learn(
@@ -65,6 +66,7 @@ def learn(
         label, learner = methods.choose("learn", methods.LEARN, own, method, space)
         learner = learner if particles is None else learner.with_particles(particles)
         sample, notes = prepare(own, y, zeros, dtype, placement, estimating=False, x=x)
+        check_particle_memory(own, learner.particles * len(notes) * len(named), parameters=len(space.free))
         jobs[name] = Learned(own, sample, methods.state_filter(own), notes, label, learner, space, [], [])
         batches[learner, jax.tree.structure(space), own.names] += [(name, asset) for asset in range(len(notes))]
 

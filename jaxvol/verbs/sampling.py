@@ -11,7 +11,7 @@ from jaxvol.batching.journal import recorded, section
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.running import Advance, run_tasks
 from jaxvol.core.arrays import take
-from jaxvol.core.errors import ModelError, whole_number
+from jaxvol.core.errors import ModelError
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.inference.diagnostics import Diagnostics, diagnose
@@ -19,7 +19,7 @@ from jaxvol.inference.generic import NOISY_GRADIENT, NUTS, AbstractHamiltonian
 from jaxvol.inference.gibbs.mixture import Mixture
 from jaxvol.inference.independent import MOST_INDEPENDENT
 from jaxvol.inference.pmmh import PMMH
-from jaxvol.inference.posterior import Request, Run, draw_posterior
+from jaxvol.inference.posterior import Run, draw_posterior
 from jaxvol.inference.sampler import AbstractSampler
 from jaxvol.inference.space import Space
 from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractScalarState, has_grid
@@ -33,9 +33,9 @@ from jaxvol.verbs.doubts import mixing_doubts
 from jaxvol.verbs.multivariate.checks import joint_model, refuse_unused
 from jaxvol.verbs.multivariate.estimating import sample_jointly
 from jaxvol.verbs.progress import progress_bar
+from jaxvol.verbs.workloads import check_sampling_memory, sampling_request
 
 _MOST_NOISE = 2.5
-_MOST_STEPS = 10**8
 
 
 def sample(
@@ -77,12 +77,12 @@ def sample(
         refuse_unused(joint, x=x, paths=None if isinstance(paths, str) and paths == "summary" else paths)
         options = {"zeros": zeros, "dtype": dtype, "checkpoint": checkpoint, "progress": progress}
         options["placement"] = resolve_placement(devices, memory)
-        request = _request(chains, draws, warmup, thin, paths, rough=False)
+        request = sampling_request(chains, draws, warmup, thin, paths, rough=False)
         return sample_jointly(joint, y, method, prior, fixed, request, check_seed(seed), options)
     model = check_model(model)
     name, sampler = _choose(model, method)
     space, automatic = Space.for_sampling(model, prior, fixed), isinstance(method, str) and method == "auto"
-    request = _request(chains, draws, warmup, thin, paths, rough=dtype is None)
+    request = sampling_request(chains, draws, warmup, thin, paths, rough=dtype is None)
     # Gradients cannot move a regime, and crawl through a vector state, so those keep to their filters.
     many = len(space.free) > MOST_INDEPENDENT and isinstance(model, AbstractScalarState | AbstractRecursive)
     many |= len(space.free) > MOST_INDEPENDENT and not has_grid(model) and not isinstance(model, AbstractVectorState)
@@ -94,6 +94,13 @@ def sample(
         raise ModelError(f"paths={paths!r} needs a method that samples the path, such as 'mixture' for SV.")
     seed = check_seed(seed)
     data, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory), estimating=True, x=x)
+    check_sampling_memory(
+        request,
+        assets=len(data.series),
+        parameters=len(model.names),
+        state=0 if pathless or not isinstance(model, AbstractLatent) else len(data.panel.index),
+        independent=isinstance(sampler, AbstractFilter) or (isinstance(sampler, PMMH) and not sampler.walks(space)),
+    )
 
     def sample_asset(asset: int, advance: Advance) -> dict[str, Any]:
         problem = space, data.series[asset], data.known(asset), np.random.default_rng([seed, asset]), request
@@ -143,15 +150,6 @@ def _choose(model: AbstractModel, method: Any) -> tuple[str, Any]:
         cause = "has no exact marginal likelihood" if gradient.marginal else "has a state that gradients cannot move"
         raise ModelError(f"{type(model).__name__} {cause}, which leaves a particle likelihood. {NOISY_GRADIENT}")
     return methods.choose("sample", methods.SAMPLE, model, method)
-
-
-def _request(chains: Any, draws: Any, warmup: Any, thin: Any, paths: Any, *, rough: bool) -> Request:
-    chains, draws = whole_number("chains", chains, 1, 100_000), whole_number("draws", draws, 8, 10**7)
-    warmup = None if warmup is None else whole_number("warmup", warmup, 0, 10**6)
-    thin = None if thin is None else whole_number("thin", thin, 1, _MOST_STEPS // draws)
-    if chains * draws > _MOST_STEPS:
-        raise ModelError(f"chains times draws can be at most {_MOST_STEPS:,}.")
-    return Request(chains, draws, warmup, thin, paths, rough)
 
 
 def _doubts(run: Run, diagnostics: Diagnostics, names: np.ndarray) -> list[str]:

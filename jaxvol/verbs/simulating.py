@@ -25,6 +25,7 @@ from jaxvol.verbs.checks import check_model, check_seed
 from jaxvol.verbs.multivariate.checks import joint_model, refuse_unused
 from jaxvol.verbs.multivariate.filtering import simulate_jointly
 from jaxvol.verbs.sides import regressors_of
+from jaxvol.verbs.workloads import check_simulation_memory
 
 _MOST_VALUES = 10**8
 
@@ -46,6 +47,7 @@ def simulate(
         return simulate_jointly(joint, n, check_seed(seed), paths, dtype, resolve_placement(devices, memory))
     model, n = check_model(model), whole_number("n", n, 1, _MOST_VALUES)
     count = 1 if paths is None else whole_number("paths", paths, 1, _MOST_VALUES // n)
+    check_simulation_memory(model, n * count)
     regressors = regressors_for(x, regressors_of(model), np.ones(n, bool))
     placement, seed = resolve_placement(devices, memory).alone(), check_seed(seed)
     with job(placement, resolve_dtype(dtype, placement.platform), dict):
@@ -80,9 +82,11 @@ def prior_predictive(
     """Draw `paths` series of `n` returns, each with its own `.params` from the prior. Any regressors are 0."""
     model, n = check_model(model), whole_number("n", n, 1, _MOST_VALUES)
     space, rng = Space.for_sampling(model, prior, fixed), np.random.default_rng(check_seed(seed))
+    paths = whole_number("paths", paths, 1, _MOST_VALUES // n)
+    check_simulation_memory(model, n * paths)
     placement = resolve_placement(devices, memory).alone()
     with job(placement, resolve_dtype(dtype, placement.platform), dict):
-        vectors = draw_prior(space, rng, whole_number("paths", paths, 1, _MOST_VALUES // n))
+        vectors = draw_prior(space, rng, paths)
         drawn = simulate_each(model, vectors, n, rng)
     return Simulation(*drawn, params=dict(zip(model.names, vectors.T, strict=True)))
 

@@ -23,6 +23,7 @@ from jaxvol.results.multivariate import MultivariateFit, MultivariatePosterior
 from jaxvol.verbs.doubts import mixing_doubts
 from jaxvol.verbs.multivariate.checks import choose, holding, prepare
 from jaxvol.verbs.progress import progress_bar
+from jaxvol.verbs.workloads import check_assets, check_sampling_memory
 
 _MOST_SEARCHED, _MOST_STORED = 6000, 2**29
 _MINOR_SLACK = 4.0
@@ -64,9 +65,11 @@ def check_searchable(model: Any, method: str, held: Any) -> None:
             f"With {model.size} assets this {type(model).__name__} has {count:,} parameters, and a search takes up to "
             f"{_MOST_SEARCHED:,}. Use DCC, a scalar BEKK, a factor model, or DiagonalVech with method='flexible'."
         )
+    check_assets(model, method)
 
 
 def chart_for(model: Any, held: Any, prior: Any, scale: float) -> Chart:
+    check_assets(model, "posterior")
     chart = Chart.of(model, held, scale).with_priors({} if prior is None else prior)
     if not chart.free:
         raise ModelError("Every parameter is fixed, so there is nothing to sample. Use jv.filter.")
@@ -87,6 +90,9 @@ def sample_jointly(
         raise ModelError(
             f"So many draws of {len(names):,} parameters would take over 4 GB. Take fewer, with more thin."
         )
+    # A chain sums each day's covariance, or for a factor model at least its variances.
+    summed = sample.y.size if isinstance(model, FactorSV) else sample.y.size * model.size
+    check_sampling_memory(request, assets=1, parameters=len(names), state=summed, independent=False)
     settings = {"verb": "sample", "model": model, "method": method, "prior": prior or None, "fixed": held, "seed": seed}
     settings |= sizes._asdict()
     with (

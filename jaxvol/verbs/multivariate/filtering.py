@@ -28,6 +28,7 @@ from jaxvol.results.multivariate.data import check_gaps
 from jaxvol.verbs.checks import check_seed
 from jaxvol.verbs.multivariate.checks import choose, prepare
 from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_doubt
+from jaxvol.verbs.workloads import check_particle_memory
 
 _TWINS = {"recursion": "ml", "laplace": "laplace", "kalman": "qml"}
 _MOST_VALUES, _MOST_PARTICLES = 10**8, 10**6
@@ -67,6 +68,8 @@ def filter_jointly(
 ) -> MultivariateFiltered:
     (method, count), seed = _method(model, method, particles), check_seed(seed)
     model, sample, notes = prepare(model, y, zeros, dtype, placement, estimating=False)
+    if count is not None:
+        check_particle_memory(model, count)
     with sample.scope():
         value, ess = jax.device_get(_evaluate(method, count, model, sample.y, np.uint32(seed)))
     notes += _collapse(ess, count, sample.panel.index)
@@ -90,8 +93,11 @@ def joint_loglik(
     check_gaps(model, panel.values.T, panel)
     if doubt := overlap_doubt(panel, estimating=False):
         warn(doubt)
+    model = model.sized(len(panel.assets))
+    if count is not None:
+        check_particle_memory(model, count)
     with job(placement.alone(), resolve_dtype(dtype, placement.platform), dict):
-        value, ess = jax.device_get(_evaluate(method, count, model.sized(len(panel.assets)), panel.values.T, seed))
+        value, ess = jax.device_get(_evaluate(method, count, model, panel.values.T, seed))
     _collapse(ess, count, panel.index)
     single = (getattr(y, "dtype", None) if dtype is None else np.dtype(dtype)) == np.float32
     return jnp.asarray(value, jnp.float32 if single else float)
