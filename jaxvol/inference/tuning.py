@@ -22,12 +22,13 @@ class Phase(NamedTuple):
 
 def schedule(warmup: int, length: int) -> Phase:
     """The phase of each of `length` steps."""
-    from blackjax.adaptation.staged_adaptation import build_schedule
+    # The package first: threads that each begin with one of its modules can be handed another's half-run import.
+    import blackjax
 
     stages = np.zeros((length, 2), bool)
     if warmup:
         with jax.ensure_compile_time_eval():
-            stages[:warmup] = np.asarray(build_schedule(warmup), bool)
+            stages[:warmup] = np.asarray(blackjax.adaptation.staged_adaptation.build_schedule(warmup), bool)
     steps = np.arange(length)
     return Phase(steps < warmup, stages[:, 0], stages[:, 1], steps == warmup - 1)
 
@@ -69,7 +70,8 @@ def tune(tuned: Tuned, phase: Phase, position: Array, acceptance: Scalar, aim: f
 
 
 def _adapters(covariance: Array, aim: float) -> tuple[Any, Any]:
-    from blackjax.adaptation.mass_matrix import welford_algorithm
-    from blackjax.adaptation.step_size import dual_averaging_adaptation
+    import blackjax
 
-    return dual_averaging_adaptation(aim), welford_algorithm(covariance.ndim == 1)
+    step_size = blackjax.adaptation.step_size.dual_averaging_adaptation(aim)
+    metric = blackjax.adaptation.mass_matrix.welford_algorithm(covariance.ndim == 1)
+    return step_size, metric

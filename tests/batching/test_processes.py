@@ -19,6 +19,7 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits
     "check",
     [
         "pools_run_side_by_side",
+        "samplers_load_side_by_side",
         "verbs_run_side_by_side",
         pytest.param("latent_verbs_run_side_by_side", marks=pytest.mark.slow),
         pytest.param("merged_launches_finish", marks=pytest.mark.slow),

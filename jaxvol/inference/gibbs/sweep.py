@@ -73,7 +73,7 @@ class AbstractGibbs(AbstractSampler):
         `init` takes a `GibbsPosition`, or a model and a key with which to draw a rough path. The random walks inside
         have fixed scales here; `jv.sample` tunes them.
         """
-        from blackjax.base import SamplingAlgorithm
+        import blackjax
 
         if not self.accepts(model):
             raise ModelError(f"{type(self).__name__} cannot sample {model!r}.")
@@ -94,7 +94,7 @@ class AbstractGibbs(AbstractSampler):
             position, info = self._sweep(rng_key, state.position, target, walk, tails)
             return GibbsState(position), info
 
-        return SamplingAlgorithm(init, step)
+        return blackjax.base.SamplingAlgorithm(init, step)
 
     def begin(self, key: PRNGKeyArray, target: Target) -> tuple[GibbsPosition, Tuned, Tuned]:
         start_key, path_key = jax.random.split(key)
