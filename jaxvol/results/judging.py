@@ -6,11 +6,17 @@ import numpy as np
 import pandas as pd
 
 from jaxvol import stats
+from jaxvol.core.errors import warn
 from jaxvol.forecasting.losses import qlike, score
 from jaxvol.forecasting.risk import Levels
+from jaxvol.stats.coverage import FEWEST_FOR_ZONE
 
 LOSSES = ("qlike", "mse", "mae", "log_score", "crps")
-SET_SIZE = 0.1
+_SET_SIZE = 0.1
+_MAE_DOUBT = (
+    "MAE favours a forecast of the proxy's median, which lies below the variance: for squared returns, under half of "
+    "it. So it can rank a forecast that is too low above the true variance. Rank by 'qlike' or 'mse'."
+)
 Rows = list[list[dict[str, Any]]]
 
 
@@ -36,7 +42,11 @@ class Scored(NamedTuple):
             return -self.log_score if loss == "log_score" else self.risk[:, :, 0, -1]
         if loss == "qlike":
             return qlike(self.variance, self.proxy[:, None])
-        return np.abs(self.variance - self.proxy[:, None]) ** (2 if loss == "mse" else 1)
+        errors = self.variance - self.proxy[:, None]
+        if loss == "mse":
+            return errors**2
+        warn(_MAE_DOUBT)
+        return np.abs(errors)
 
 
 def scores(scored: Scored) -> Rows:
@@ -49,16 +59,24 @@ def scores(scored: Scored) -> Rows:
     return rows
 
 
-def comparison(scored: Scored, loss: str) -> Rows:
-    losses, horizon, rows = scored.losses(loss), scored.horizon, []
-    losses = losses[np.isfinite(losses).all(axis=1)]
-    means = losses.mean(axis=0) if len(losses) else np.full(len(scored.models), np.nan)
-    in_set = stats.model_confidence_set(losses, block=max(round(len(losses) ** (1 / 3)), 2 * horizon - 1))
-    for model, mean in enumerate(means):
-        lead = stats.diebold_mariano(losses[:, model], losses[:, means.argmin()], horizon=horizon)
-        line = stats.mincer_zarnowitz(scored.proxy, scored.variance[:, model], horizon=horizon, weighted=True)
+def ranking(losses: np.ndarray, loss: str, horizon: int) -> list[dict[str, Any]]:
+    """For each column of `losses`: its mean, its test against the leader, and its place in the confidence set."""
+    means = losses.mean(axis=0) if len(losses) else np.full(losses.shape[1], np.nan)
+    pvalues = stats.model_confidence_set(losses, horizon=horizon)
+    rows = []
+    for column, mean, pvalue in zip(losses.T, means, pvalues, strict=True):
+        lead = stats.diebold_mariano(column, losses[:, means.argmin()], horizon=horizon)
         row = {loss: -mean if loss == "log_score" else mean, "dm": lead.statistic, "dm_pvalue": lead.pvalue}
-        row |= {"mcs_pvalue": in_set[model], "best": not in_set[model] < SET_SIZE}
+        rows.append(row | {"mcs_pvalue": pvalue, "best": not pvalue < _SET_SIZE})
+    return rows
+
+
+def comparison(scored: Scored, loss: str) -> Rows:
+    losses = scored.losses(loss)
+    losses = losses[np.isfinite(losses).all(axis=1)]
+    rows = []
+    for variance, row in zip(scored.variance.T, ranking(losses, loss, scored.horizon), strict=True):
+        line = stats.mincer_zarnowitz(scored.proxy, variance, horizon=scored.horizon, weighted=True)
         row |= {"mz_intercept": line.intercept, "mz_slope": line.slope, "mz_pvalue": line.pvalue}
         rows.append([row | {"n": len(losses)}])
     return rows
@@ -67,9 +85,12 @@ def comparison(scored: Scored, loss: str) -> Rows:
 def risk_tests(scored: Scored, levels: Levels) -> Rows:
     sums = scored.risk[:, :, 1]
     used = (scored.origins % scored.horizon == 0) & np.isfinite(scored.total) & np.isfinite(sums).all(axis=(1, 2))
-    outcome, rows = scored.total[used], []
+    outcome = scored.total[used]
+    has_zone = scored.horizon == 1 and len(outcome) >= FEWEST_FOR_ZONE
+    rows = []
     for measures in np.moveaxis(sums[used], 1, 0):
-        pit, own = measures[:, -2], []
+        pit = measures[:, -2]
+        by_level = []
         for place, level in enumerate(levels.risk):
             hits = outcome < measures[:, place]
             row = {"level": level, "n": len(hits), "breaches": int(hits.sum()), "expected": level * len(hits)}
@@ -80,7 +101,7 @@ def risk_tests(scored: Scored, levels: Levels) -> Rows:
                 "es": stats.expected_shortfall(pit, level, exact=True),
                 "berkowitz": stats.berkowitz(pit),
             }
-            zone = stats.traffic_light(hits, level) if len(hits) else None
-            own.append(row | {name: test.pvalue for name, test in tests.items()} | {"zone": zone})
-        rows.append(own)
+            zone = stats.traffic_light(hits, level) if has_zone else np.nan
+            by_level.append(row | {name: test.pvalue for name, test in tests.items()} | {"zone": zone})
+        rows.append(by_level)
     return rows

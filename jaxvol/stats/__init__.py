@@ -3,8 +3,9 @@
 Results and backtests call these for you: see `.residual_tests()`, `.risk_tests()` and `.comparison()`.
 """
 
-from jaxvol.stats.accuracy import diebold_mariano, mincer_zarnowitz, model_confidence_set
+from jaxvol.stats.accuracy import diebold_mariano, mincer_zarnowitz
 from jaxvol.stats.common import Outcome
+from jaxvol.stats.confidence_set import model_confidence_set
 from jaxvol.stats.coverage import (
     berkowitz,
     christoffersen,

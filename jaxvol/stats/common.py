@@ -17,6 +17,8 @@ class Outcome(NamedTuple):
 
 
 UNDEFINED = Outcome(math.nan, math.nan)
+# The rows that a test of forecasts needs.
+FEWEST = 10
 
 
 def chi_square(statistic: Any, degrees: int) -> Outcome:
@@ -46,19 +48,25 @@ def explained(target: np.ndarray, *regressors: np.ndarray) -> float:
     return float(fitted @ fitted / (target @ target)) if target.any() else math.nan
 
 
-def long_run_covariance(scores: np.ndarray, horizon: int, lags: int | None) -> np.ndarray:
-    """Of the sum of the rows of `scores`, by Newey and West.
+def lag_weights(count: int, horizon: int, lags: int | None, *, tapered: bool = False) -> np.ndarray:
+    """Newey and West's weights for lags 1 and up, in a series of `count` rows.
 
-    The lags at which forecasts overlap get their full weight, or a test would reject too often. If that leaves a
-    variance that is not positive, they are tapered like the rest.
+    The lags at which forecasts overlap get their full weight unless `tapered`, or a test would reject too often.
     """
-    overlap, usual = whole_number("horizon", horizon, 1) - 1, int(4 * (len(scores) / 100) ** (2 / 9))
+    overlap = whole_number("horizon", horizon, 1) - 1
+    usual = int(4 * (count / 100) ** (2 / 9))
     lags = max(2 * overlap, usual) if lags is None else whole_number("lags", lags, 0)
-    for flat in (min(overlap, lags), 0):
+    flat = 0 if tapered else min(overlap, lags)
+    return np.array([min(1, (lags + 1 - lag) / (lags + 1 - flat)) for lag in range(1, min(lags + 1, count))])
+
+
+def long_run_covariance(scores: np.ndarray, horizon: int, lags: int | None) -> np.ndarray:
+    """Of the sum of the rows of `scores`. Overlapping lags are tapered only if a variance would not be positive."""
+    for tapered in (False, True):
         total = scores.T @ scores
-        for lag in range(1, min(lags + 1, len(scores))):
+        for lag, weight in enumerate(lag_weights(len(scores), horizon, lags, tapered=tapered), start=1):
             term = scores[lag:].T @ scores[:-lag]
-            total += min(1, (lags + 1 - lag) / (lags + 1 - flat)) * (term + term.T)
+            total += weight * (term + term.T)
         if np.linalg.eigvalsh(total)[0] > 0:
             break
     return total

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtr, ndtr, ndtri, xlogy
 
-from jaxvol.core.errors import DataError, ModelError, share, whole_number
+from jaxvol.core.errors import DataError, ModelError, share, warn, whole_number
 from jaxvol.stats.common import UNDEFINED, Outcome, chi_square, complete
 
 _SIMULATIONS = 2000
 # With this many breaches expected, the limiting laws serve.
 _PLENTY = 200
+# The Basel zones are set for a year of 250 days. A few of those may be holidays or failed forecasts.
+FEWEST_FOR_ZONE = 240
 
 
 def kupiec(breaches: Any, level: float, *, exact: bool = False) -> Outcome:
@@ -65,9 +67,18 @@ def dynamic_quantile(breaches: Any, var: Any, level: float, *, lags: int = 4, ex
 
 
 def traffic_light(breaches: Any, level: float = 0.01) -> str:
-    """The Basel zone: `"green"`, `"yellow"` or `"red"`. For 250 days at 1% these begin at 0, 5 and 10 breaches."""
+    """The Basel zone: `"green"`, `"yellow"` or `"red"`. For 250 days at 1% these begin at 0, 5 and 10 breaches.
+
+    It is meant for a year or more of one-day forecasts, and warns if there are fewer.
+    """
     hits = _hits(breaches)[0] == 0
-    chance = bdtr(hits.sum(), len(hits), _level(level)) if hits.any() else 0.0
+    level = _level(level)
+    if len(hits) < FEWEST_FOR_ZONE:
+        warn(
+            f"The Basel zones are set for 250 one-day outcomes. On {len(hits)}, a VaR that is far too low is often "
+            "green. Use more outcomes, or kupiec(..., exact=True)."
+        )
+    chance = bdtr(hits.sum(), len(hits), level) if hits.any() else 0.0
     return "green" if chance < 0.95 else "yellow" if chance < 0.9999 else "red"
 
 

@@ -81,8 +81,9 @@ def test_the_tables_test_the_forecasts_that_were_made(study):
     np.testing.assert_allclose(apart["sum_actual"], returns.rolling(5).sum()[apart["target"]])
 
     errors = [np.abs(rows[name, 5]["variance"] - rows[name, 5]["actual"] ** 2) for name in study.methods]
-    np.testing.assert_allclose(study.losses("mae", horizon=5).T, errors)
-    table = study.comparison("mae").xs(5, level="horizon")
+    with pytest.warns(jv.ConvergenceWarning, match="MAE"):
+        np.testing.assert_allclose(study.losses("mae", horizon=5).T, errors)
+        table = study.comparison("mae").xs(5, level="horizon")
     assert table["n"].tolist() == [96, 96] and table["mcs_pvalue"].max() == 1
     assert table["dm"].max() == pytest.approx(abs(jv.stats.diebold_mariano(*errors, horizon=5).statistic))
 

@@ -69,3 +69,57 @@ def test_an_exact_pvalue_is_the_binomial_one():
     """With 6 breaches of 250, only 0 and 7 or more are less likely by the ratio. The tie counts as half."""
     expected = 0.99**250 + 0.013701 + 0.027482 / 2
     assert stats.kupiec(np.arange(250) < 6, 0.01, exact=True).pvalue == pytest.approx(expected, abs=1e-5)
+
+
+def overlapping_losses(rng, length, horizon, models):
+    """Equally good models, whose losses are sums over `horizon` days, with a variance of 1 in the long run."""
+    days = rng.normal(size=(length + horizon, models))
+    return signal.lfilter(np.ones(horizon) / horizon, 1, days, axis=0)[horizon:]
+
+
+@pytest.mark.parametrize(
+    ("length", "horizon", "models", "options"),
+    [
+        (250, 10, 2, {"horizon": 10}),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                (250, 10, 5, {"horizon": 10}),
+                (250, 10, 3, {"block": 19}),
+                (250, 10, 3, {}),
+                (250, 2, 3, {"horizon": 2}),
+                (100, 10, 3, {"horizon": 10}),
+                (1000, 22, 3, {"horizon": 22}),
+            ]
+        ),
+    ],
+)
+def test_the_confidence_set_keeps_equal_models_whose_losses_overlap(length, horizon, models, options):
+    rng = np.random.default_rng(0)
+    dropped = [
+        stats.model_confidence_set(overlapping_losses(rng, length, horizon, models), draws=200, seed=run, **options)
+        for run in range(RUNS)
+    ]
+    assert np.mean(np.min(dropped, axis=1) < 0.1) == pytest.approx(0.1, abs=4 * (0.1 * 0.9 / RUNS) ** 0.5)
+
+
+def test_the_confidence_set_drops_a_worse_model_whose_losses_overlap():
+    """It is worse by four standard errors of a gap."""
+    rng = np.random.default_rng(0)
+    tables = [overlapping_losses(rng, 250, 10, 3) + np.array([4 * (2 / 250) ** 0.5, 0, 0]) for _ in range(100)]
+    assert np.mean([stats.model_confidence_set(table, draws=200, horizon=10)[0] < 0.1 for table in tables]) > 0.8
+
+
+@pytest.mark.parametrize("horizon", [1, 10])
+def test_identical_models_stay_in_the_set_together(horizon):
+    losses = overlapping_losses(np.random.default_rng(0), 250, horizon, 1)
+    pvalues = stats.model_confidence_set(losses + np.array([0, 0, 1]), horizon=horizon)
+    assert pvalues.tolist() == [1, 1, 0]
+
+
+@pytest.mark.parametrize("length", [100, 250])
+def test_diebold_marianos_size_on_few_overlapping_losses(length):
+    def trial(rng):
+        return {"diebold-mariano": stats.diebold_mariano(*overlapping_losses(rng, length, 10, 2).T, horizon=10)}
+
+    check_size(rejections(trial, RUNS))

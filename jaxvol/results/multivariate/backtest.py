@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol import stats
 from jaxvol.core.errors import ModelError, one_of
 from jaxvol.forecasting.multivariate.ahead import least_variance
 from jaxvol.forecasting.multivariate.rolling import JointAnswers
 from jaxvol.io.panel import Panel
 from jaxvol.results.backtest import Backtest
-from jaxvol.results.judging import SET_SIZE
+from jaxvol.results.judging import ranking
 from jaxvol.results.showing import AbstractShown
 
 LOSSES = ("qlike", "log_score", "min_variance")
@@ -77,12 +76,8 @@ class MultivariateBacktest(AbstractShown):
         rows = {}
         for horizon in self._horizons.tolist():
             losses = self.losses(loss, horizon=horizon).to_numpy()
-            means = losses.mean(axis=0) if len(losses) else np.full(losses.shape[1], np.nan)
-            in_set = stats.model_confidence_set(losses, block=max(round(len(losses) ** (1 / 3)), 2 * horizon - 1))
-            for name, own, mean, pvalue in zip(self._answers, losses.T, means, in_set, strict=True):
-                lead = stats.diebold_mariano(own, losses[:, means.argmin()], horizon=horizon)
-                row = {loss: -mean if loss == "log_score" else mean, "dm": lead.statistic, "dm_pvalue": lead.pvalue}
-                rows[name, horizon] = row | {"mcs_pvalue": pvalue, "best": not pvalue < SET_SIZE, "n": len(own)}
+            for name, row in zip(self._answers, ranking(losses, loss, horizon), strict=True):
+                rows[name, horizon] = row | {"n": len(losses)}
         return self._table(rows)
 
     def losses(self, loss: str = "qlike", *, horizon: Any = None) -> pd.DataFrame:
