@@ -8,12 +8,15 @@ import pytest
 from custom import Linear
 from hypothesis import given
 from hypothesis import strategies as st
-from kept import FOLDER, KINDS, make, numbers
+from kept import FAMILIES, FOLDER, KINDS, forecast, held, make, numbers
 
 import jaxvol as jv
+from jaxvol.batching.packing import unpack
 from jaxvol.results.saving import FORMAT
 
 FIT = FOLDER / "1/fit.npz"
+RELEASED = FOLDER / "0.1.0"
+QUICK = ("gjr-skewt", "sv-ml", "dcc-t")
 
 
 @pytest.fixture(scope="module")
@@ -35,13 +38,66 @@ def edited(tmp_path, change):
     return tmp_path / "edited.npz"
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize("version", sorted(folder.name for folder in FOLDER.iterdir()))
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_file_of_every_format_opens_whole_and_saves_again(again, kind, version):
+def test_a_file_of_every_release_opens_whole_and_saves_again(again, kind, version):
     result, expected = jv.load(FOLDER / f"{version}/{kind}.npz"), np.load(FOLDER / f"{version}/expected.npz")[kind]
     found = numbers(kind, result)
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-8)
     np.testing.assert_array_equal(numbers(kind, again(result)), found)
+
+
+def released(name):
+    return jv.load(RELEASED / f"{name}.npz")
+
+
+def expected_of(name):
+    with np.load(RELEASED / "expected.npz") as expected:
+        return expected[name]
+
+
+def assert_holds(now, before):
+    """Every field of one file's outline is in another's, which may have more."""
+    if isinstance(before, dict):
+        for key, value in before.items():
+            assert_holds(now[key], value)
+    elif isinstance(before, list):
+        for pair in zip(now, before, strict=True):
+            assert_holds(*pair)
+    else:
+        np.testing.assert_array_equal(now, before, strict=True)
+
+
+@pytest.mark.parametrize("name", [*KINDS, *FAMILIES])
+def test_nothing_in_a_released_file_is_lost_by_opening_it(name, tmp_path):
+    released(name).save(tmp_path / "again")
+    before = unpack((RELEASED / f"{name}.npz").read_bytes())
+    assert_holds(unpack((tmp_path / "again").read_bytes())["result"], before["result"])
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_released_result_of_each_family_has_its_numbers(name):
+    np.testing.assert_allclose(held(released(name)), expected_of(name), rtol=1e-12)
+
+
+def test_the_released_files_hold_every_model():
+    kinds = {type(released(name).model).__name__ for name in FAMILIES}
+    short_names = json.loads((FOLDER.parents[1] / "released/0.1.0/short-names.json").read_text())
+    assert set(short_names.values()) - kinds == set()
+
+
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FAMILIES]
+)
+@pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")  # they are tiny on purpose
+def test_a_released_result_of_each_family_forecasts_and_updates(name):
+    result = released(name)
+    np.testing.assert_allclose(forecast(result), expected_of(f"{name}.forecast"), rtol=FAMILIES[name].tolerance)
+    if hasattr(result, "update"):
+        options = {"x": np.ones(2)} if name in ("garchx", "regression-mean") else {}
+        updated = result.update(np.random.default_rng(0).normal(size=(2, len(result.assets))), **options)
+        assert len(updated.residuals()) == len(result.residuals()) + 2
+        assert np.all(forecast(updated) > 0)
 
 
 @pytest.mark.slow
