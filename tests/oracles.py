@@ -45,6 +45,51 @@ def dense_sv(y, mu, phi, sigma, nu=None, rho=None, nodes=400, span=None):
     return loglik, h, np.array(predicted), np.array(filtered), np.array(smoothed)
 
 
+def log_domain_sv(y, mu, phi, sigma, nu=None, rho=None):
+    """SV by quadrature in logarithms, which no shock can underflow: the log-likelihood and each day's variances.
+
+    The grid is fixed, fine, and reaches far past every state that could explain a return.
+    """
+    spread = sigma * np.sqrt(1 - (rho or 0) ** 2)
+    stationary = sigma / np.sqrt(1 - phi**2)
+    sizes = np.log(y[np.isfinite(y)] ** 2)
+    lowest = min(mu, np.quantile(sizes, 0.2)) - 6 - 6 * stationary
+    highest = max(mu, sizes.max()) + 6 + 6 * stationary
+    step = min(spread / 1.5, 0.08)
+    h = np.arange(lowest, highest, step)
+    centre = mu + phi * (h - mu)
+
+    def log_normal(loc, scale):
+        return -0.5 * ((h - loc[:, None]) / scale) ** 2 + np.log(step / (scale * np.sqrt(2 * np.pi)))
+
+    def log_kernel(value):
+        if rho is None or np.isnan(value):
+            return log_normal(centre, sigma)
+        e = value * np.exp(-h / 2)
+        if nu is None:
+            return log_normal(centre + sigma * rho * e, spread)
+        points, weights = special.roots_genlaguerre(12, (nu - 1) / 2)
+        normals = [e * np.sqrt(2 * point / (nu - 2 + e**2)) for point in points]
+        parts = np.array([log_normal(centre + sigma * rho * normal, spread) for normal in normals])
+        return special.logsumexp(parts, axis=0, b=(weights / weights.sum())[:, None, None])
+
+    errors = y[:, None] * np.exp(-h / 2)
+    densities = stats.norm.logpdf(errors) if nu is None else stats.t.logpdf(errors, nu, scale=np.sqrt(1 - 2 / nu))
+    emissions = np.where(np.isnan(errors), 0, densities - h / 2)
+    kernels = [log_kernel(value) for value in y] if rho else [log_kernel(np.nan)] * len(y)
+    predicted = [log_normal(np.array([mu]), stationary)[0]]
+    for emission, kernel in zip(emissions[:-1], kernels, strict=False):
+        predicted.append(special.logsumexp((predicted[-1] + emission)[:, None] + kernel, axis=0))
+    later = [np.zeros(len(h))]
+    for emission, kernel in zip(emissions[:0:-1], kernels[-2::-1], strict=True):
+        later.insert(0, special.logsumexp(kernel + emission + later[0], axis=1))
+
+    predicted = np.array(predicted)
+    joint = {"predicted": predicted, "filtered": predicted + emissions, "smoothed": predicted + emissions + later}
+    variances = {kind: special.softmax(logs, axis=1) @ np.exp(h) for kind, logs in joint.items()}
+    return special.logsumexp(joint["filtered"][-1]), variances
+
+
 def dense_laplace(y, mu, phi, sigma):
     seen, squares = ~np.isnan(y), np.nan_to_num(y) ** 2
     covariance = sigma**2 / (1 - phi**2) * linalg.toeplitz(phi ** np.arange(len(y)))

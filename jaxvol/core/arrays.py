@@ -10,6 +10,8 @@ Tree = TypeVar("Tree")
 Scalar = Float[Array, ""]
 Series = Float[Array, " time"]
 
+_EARLY_SHOCKS = 16
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced by `jit`, `grad` or `vmap`, and so has no value to check."""
@@ -42,14 +44,17 @@ def returns_of(y: Any) -> Any:
 
 
 def off_zero(shocks: Array) -> Array:
-    """Zero shocks as 1e-5 times the first that is not one. Side columns are left alone.
+    """Zero shocks as 1e-5 times the typical size of the first few that are not zero. Side columns are left alone.
 
     A zero's density grows without bound as the variance falls. A few would give a huge `sigma` the highest likelihood
     of all, and on a wide grid every likely node's density would underflow beside the lowest node's.
     """
     values = returns_of(shocks)
     sizes = jnp.abs(jnp.nan_to_num(jax.lax.stop_gradient(values)))
-    least = 1e-5 * sizes[jnp.argmax(sizes > 0)]
+    # The first few, so that later data change nothing; and their geometric mean, so that a bad tick changes little.
+    early = (sizes > 0) & (jnp.cumsum(sizes > 0) <= _EARLY_SHOCKS)
+    typical = jnp.exp(observed_mean(jnp.log(jnp.where(early, sizes, 1)), early))
+    least = jnp.where(early.any(), 1e-5 * typical, 0)
     values = jnp.where(jnp.abs(values) < least, least, values)
     return values if shocks.ndim == 1 else shocks.at[:, 0].set(values)
 

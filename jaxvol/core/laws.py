@@ -38,6 +38,10 @@ class AbstractErrorLaw(AbstractParameterised):
     def variance(self) -> ArrayLike:
         return 1.0
 
+    def tail_index(self) -> ArrayLike:
+        """The order from which moments are infinite."""
+        return math.inf
+
     def kurtosis(self) -> float:
         inverse = np.asarray(self.inverse_kurtosis()).item()
         return 1 / inverse if inverse > 0 else math.inf
@@ -99,6 +103,9 @@ class AbstractStudent(AbstractScaleMixture):
 
     nu: eqx.AbstractVar[Array]
     offset: eqx.AbstractClassVar[int]
+
+    def tail_index(self) -> Array:
+        return self.nu
 
     def log_prob(self, error: Array) -> Array:
         nu = self.nu

@@ -50,6 +50,9 @@ class SkewT(AbstractErrorLaw):
     def __init__(self, nu: ArrayLike = 8.0, skew: ArrayLike = 0.0):
         self.nu, self.skew = as_parameter("nu", nu), as_parameter("skew", skew)
 
+    def tail_index(self) -> Array:
+        return self.nu
+
     def _parts(self) -> tuple[StudentT, Array, Array]:
         """The t whose sides are stretched by `1 - skew` and `1 + skew`, and the mean and sd that this gives it."""
         law = StudentT(self.nu)

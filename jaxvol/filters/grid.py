@@ -6,6 +6,7 @@ practical purposes, deterministic and differentiable, for any error law.
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,8 +17,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, dot, is_traced, off_zero, returns_of
 from jaxvol.core.errors import ModelError, whole_number
+from jaxvol.filters.arithmetic import LINEAR, LOGARITHMIC, AbstractArithmetic
 from jaxvol.filters.base import AbstractFilter
-from jaxvol.filters.chain import Chain, Table
+from jaxvol.filters.chain import END_SURPLUS, Chain, Forward, Table
 from jaxvol.filters.layout import Layout, lay_out, spanning
 from jaxvol.filters.regime_chain import RegimeChain
 from jaxvol.models.base import AbstractLatent, AbstractModel, has_grid
@@ -25,12 +27,16 @@ from jaxvol.models.base import AbstractLatent, AbstractModel, has_grid
 MOST_NODES = 1024
 _TRACED_NODES = 128
 _UPSAMPLE = 4
+# How much wider each further layout is, once a pass has lost mass.
+WIDENINGS = (1.5, 3.0, 6.0)
+_HARMLESS_LOSS = 1e-3
 
 
 class GridResult(NamedTuple):
     """The state's laws as weights on `nodes`, and each observation's log density given the earlier ones.
 
     `needed` is the number of nodes that the grid's `spacing` asks for; trust the rest only if there were as many.
+    It is infinite if the state ran off the grid, which a larger `width` mends.
     """
 
     terms: Series
@@ -49,7 +55,8 @@ class Grid(AbstractFilter):
     """A grid that spans `width` standard deviations of the state, at steps of `spacing` times the finest one.
 
     The verbs choose `nodes` for each parameter vector, and refine until the check passes. The methods here are pure
-    and cannot: they use `nodes`, 128 by default, and `terms` and `loglik` are NaN when that is too few.
+    and cannot: they use `nodes`, 128 by default, and `terms` and `loglik` are NaN when that is too few, or
+    when a shock is too large for the dtype. `filter` and `smooth` then turn to logarithms, as the verbs do.
     """
 
     nodes: int | None = eqx.field(default=None, static=True)
@@ -79,29 +86,36 @@ class Grid(AbstractFilter):
     def accepts(self, model: AbstractModel) -> bool:
         return has_grid(model)
 
-    def chain(self, model: AbstractModel, y: ArrayLike, extra: ArrayLike = 0.0, layout: Layout | None = None) -> Chain:
+    def chain(
+        self,
+        model: AbstractModel,
+        y: ArrayLike,
+        extra: ArrayLike = 0.0,
+        layout: Layout | None = None,
+        *,
+        widening: ArrayLike = 1.0,
+        arithmetic: AbstractArithmetic = LINEAR,
+    ) -> Chain:
         """The model on this grid. `extra` spans the predicted state too, by so many standard deviations."""
         assert isinstance(model, AbstractLatent)
         y = as_float(y)
         model = cast_like(model, y)
         shocks = off_zero(model.observed(y))
         if layout is None:
-            settings = cast_like((self.spacing, self.width, extra), y)
+            settings = cast_like((self.spacing, self.width, extra, widening), y)
             layout = spanning([lay_out(part, shocks, *settings) for part in model.grid_form().parts])
-        return (Chain if model.grid_regimes == 1 else RegimeChain)(model, shocks, layout, self.size)
+        return (Chain if model.grid_regimes == 1 else RegimeChain)(model, shocks, layout, self.size, arithmetic)
 
     def evaluate(self, model: AbstractModel, y: ArrayLike) -> tuple[Scalar, Scalar]:
         """The log-likelihood on this grid, right or not, and the number of nodes needed for it to be right."""
         chain = self.chain(model, y)
-        return chain.forward().terms.sum(), chain.layout.needed
+        return chain.forward(checked=False).terms.sum(), chain.layout.needed
 
     def loglik(self, model: AbstractModel, y: ArrayLike) -> Scalar:
-        value, needed = self.evaluate(model, y)
-        return value * jnp.where(needed <= self.size, 1, jnp.nan)
+        return self._checked_terms(model, y, 0.0).sum()
 
     def terms(self, model: AbstractModel, y: ArrayLike) -> Series:
-        chain = self.chain(model, y, jnp.where(jnp.isnan(returns_of(as_float(y))), 0, self.width))
-        return chain.forward().terms * jnp.where(chain.layout.needed <= self.size, 1, jnp.nan)
+        return self._checked_terms(model, y, jnp.where(jnp.isnan(returns_of(as_float(y))), 0, self.width))
 
     def error(self, model: AbstractModel, y: ArrayLike) -> Scalar:
         """The accuracy check: how far the log-likelihood moves on a finer and wider grid."""
@@ -110,20 +124,47 @@ class Grid(AbstractFilter):
 
     def filter(self, model: AbstractModel, y: ArrayLike) -> GridResult:
         """The predicted and filtered laws of the state."""
-        return tabulate(self.chain(model, y, self.width), smooth=False)
+        return self._tabulate(model, y, smooth=False)
 
     def smooth(self, model: AbstractModel, y: ArrayLike) -> GridResult:
         """The predicted, filtered and smoothed laws of the state."""
-        return tabulate(self.chain(model, y, self.width), smooth=True)
+        return self._tabulate(model, y, smooth=True)
+
+    def _checked_terms(self, model: AbstractModel, y: ArrayLike, extra: ArrayLike) -> Series:
+        chain = self.chain(model, y, extra)
+        forward = chain.forward()
+        sound = (chain.layout.needed <= self.size) & (chain.worst_loss(forward, extra) <= allowed_loss(self, chain))
+        return forward.terms * jnp.where(sound, 1, jnp.nan)
+
+    def _tabulate(self, model: AbstractModel, y: ArrayLike, *, smooth: bool) -> GridResult:
+        def attempt(widening: float, arithmetic: AbstractArithmetic) -> tuple[GridResult, Array]:
+            chain = self.chain(model, y, self.width, widening=widening, arithmetic=arithmetic)
+            forward = chain.forward()
+            sound = chain.worst_loss(forward, self.width) <= allowed_loss(self, chain)
+            return tabulate(chain, forward, smooth=smooth), sound
+
+        def in_logarithms() -> GridResult:
+            result, sound = attempt(WIDENINGS[0], LOGARITHMIC)
+            return result._replace(needed=jnp.where(sound | (result.needed > self.size), result.needed, jnp.inf))
+
+        result, sound = attempt(1.0, LINEAR)
+        return jax.lax.cond(sound | (result.needed > self.size), lambda: result, in_logarithms)
 
 
-def tabulate(chain: Chain, *, smooth: bool) -> GridResult:
-    """Run the chain's passes and keep every law."""
-    terms, predicted = chain.forward()
-    prior, filtered = (jax.vmap(law, (None, 0))(predicted, chain.times) for law in (chain.prior, chain.filtered))
-    smoothed = chain.fold(predicted * chain.backward()) if smooth else None
+def allowed_loss(grid: Grid, chain: Chain) -> Scalar:
+    """How much a sound forward pass may lose: a harmless amount, and what a normal state has at the grid's ends."""
+    count = jnp.sum(~jnp.isnan(returns_of(chain.shocks))).astype(chain.shocks.dtype)
+    at_ends = 2 * grid.spacing * jnp.exp(-(grid.width**2) / 2) / math.sqrt(2 * math.pi)
+    return END_SURPLUS * (_HARMLESS_LOSS * jnp.maximum(count / 1000, 1) + at_ends * jnp.maximum(count, 100))
+
+
+def tabulate(chain: Chain, forward: Forward, *, smooth: bool) -> GridResult:
+    """Every distribution of the state, from the chain's forward pass."""
+    prior = jax.vmap(chain.prior, (None, 0))(forward.predicted, chain.times)
+    filtered = jax.vmap(chain.filtered, (None, 0))(forward.predicted, chain.times)
+    smoothed = chain.smoothed(forward.predicted) if smooth else None
     nodes = jax.vmap(chain.nodes)(chain.times)
-    return GridResult(terms, nodes, prior, filtered, smoothed, chain.layout.needed)
+    return GridResult(forward.terms, nodes, prior, filtered, smoothed, chain.layout.needed)
 
 
 def grid_quantiles(nodes: Table, weights: Table, levels: Float[Array, " level"]) -> Float[Array, "time level"]:

@@ -36,11 +36,15 @@ def lay_out(
     spacing: ArrayLike,
     width: ArrayLike,
     extra: Float[ArrayLike, "*time"],
+    widening: ArrayLike,
 ) -> Layout:
     """Span the smoothed state, `width` standard deviations each way, up to the last observation.
 
     That is enough for the likelihood as a whole. Wherever `extra` is positive, the predicted state is spanned too,
     by that many standard deviations, as filtered values and forecasts need.
+
+    A `widening` above 1 is for where the pilot was wrong, as it is in the days before a shock. The span is that many
+    times as wide, and a moving grid holds at every time what it would hold at any.
     """
     model, shocks = jax.lax.stop_gradient((model, shocks))
     predicted, smoothed, slope, step_variance = _pilot(model, shocks)
@@ -49,20 +53,20 @@ def lay_out(
     if model.has_feedback:
         # A moving grid loses its tails at every step, a fixed one only at the extremes.
         width = 1.15 * width
-    reach = width * jnp.sqrt(before * after)
+    reach = widening * width * jnp.sqrt(before * after)
     lower, upper = smoothed.mean - reach, smoothed.mean + reach
     wanted = jnp.broadcast_to(jnp.asarray(extra) > 0, before.shape)
-    lower = jnp.where(wanted, jnp.minimum(lower, predicted.mean - jnp.minimum(extra, width) * before), lower)
-    upper = jnp.where(wanted, jnp.maximum(upper, predicted.mean + extra * before), upper)
+    lower = jnp.where(wanted, jnp.minimum(lower, predicted.mean - widening * jnp.minimum(extra, width) * before), lower)
+    upper = jnp.where(wanted, jnp.maximum(upper, predicted.mean + widening * extra * before), upper)
 
     active = _until_last(~jnp.isnan(returns_of(shocks)) | wanted)
     entering = jnp.roll(step_variance, 1).at[0].set(predicted.covariance[0])
     finest = jnp.minimum(jnp.sqrt(jnp.minimum(entering, step_variance / jnp.maximum(slope**2, 1e-6))), after)
-    if not model.has_feedback:
-        lower, upper = (
-            jnp.min(lower, where=active, initial=jnp.inf),
-            jnp.max(upper, where=active, initial=-jnp.inf),
-        )
+    lowest = jnp.min(lower, where=active, initial=jnp.inf)
+    highest = jnp.max(upper, where=active, initial=-jnp.inf)
+    widened = jnp.asarray(widening) > 1
+    lower = jnp.where(widened, lowest, lower) if model.has_feedback else lowest
+    upper = jnp.where(widened, highest, upper) if model.has_feedback else highest
     needed = 1 + jnp.max((upper - lower) / (spacing * finest), where=active, initial=0)
     return Layout(lower.astype(shocks.dtype), upper.astype(shocks.dtype), needed)
 

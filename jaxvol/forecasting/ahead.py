@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, cast_like, take
 from jaxvol.core.seeds import draw_seeds, key_from
-from jaxvol.filters.chain import Chain
+from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import recursive_states, shock_density
@@ -79,10 +79,9 @@ class GridAnswers(AbstractGridJob):
         times = jnp.arange(len(item.y))
         return item.vector, item.y, jnp.where(times == item.known, _REACH, (times == item.estimated) * grid.width)
 
-    def solve(self, item: Question, chain: Chain) -> tuple[Array, Outlook]:
-        terms, predicted = chain.forward()
-        outlook = look_ahead(chain, item.y, predicted, item.known[None], self.horizons, item.targets[None])
-        return jnp.sum(terms, where=chain.times < item.estimated), take(outlook, 0)
+    def solve(self, item: Question, chain: Chain, forward: Forward) -> tuple[Array, Outlook]:
+        outlook = look_ahead(chain, item.y, forward.predicted, item.known[None], self.horizons, item.targets[None])
+        return jnp.sum(forward.terms, where=chain.times < item.estimated), take(outlook, 0)
 
     def tables(self) -> int:
         return 1

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxvol.core.arrays import Series
 from jaxvol.filters.banded import later
-from jaxvol.filters.chain import Chain, normalise
+from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid
 from jaxvol.inference.ladder import AbstractGridJob
 from jaxvol.models.base import AbstractModel
@@ -30,31 +30,39 @@ class AbstractEvents(AbstractGridJob):
 class Regimes(AbstractEvents):
     """Probabilities `(kind, time, regime)`."""
 
-    def solve(self, item: Array, chain: Chain) -> Array:
-        predicted = chain.forward().predicted
-        laws = predicted, predicted * jax.vmap(chain.emission)(chain.times)[0], predicted * chain.backward()
-        return chain.by_regime(normalise(jnp.stack(laws))).sum(axis=-1)
+    def solve(self, item: Array, chain: Chain, forward: Forward) -> Array:
+        filtered = jax.vmap(chain.updated, (None, 0))(forward.predicted, chain.times)
+        smoothed = chain.arithmetic.multiply(forward.predicted, chain.backward())
+        weights = jnp.stack([forward.predicted, filtered, smoothed])
+        return chain.by_regime(chain.arithmetic.probabilities(weights)).sum(axis=-1)
 
 
 class Jumps(AbstractEvents):
     """By time, given all the returns: the probability of a jump, and that times its expected size."""
 
-    def solve(self, item: Array, chain: Chain) -> Array:
-        predicted, messages, source = chain.forward().predicted, chain.backward(), chain.source
-        following = later(messages).at[-1].set(1)
+    def solve(self, item: Array, chain: Chain, forward: Forward) -> Array:
+        source = chain.source
+        arithmetic = chain.arithmetic
+        one = arithmetic.weight(1.0)
+        following = later(chain.backward()).at[-1].set(one)
         jumping: Any = getattr(source, "model", source)
 
         def likelihoods(model: Any) -> Array:
             """At each time the log-likelihood, to within a constant, were `model` to hold on that day alone."""
-            own = Chain(model, chain.shocks, chain.layout, len(chain.fractions))
+            altered = chain.for_model(model)
 
             def on_day(time: Array) -> Array:
-                before, (emission, shift) = predicted[time], own.emission(time)
+                before = forward.predicted[time]
                 if model.is_simultaneous:
-                    arrived = own.onward(chain.filtered(predicted, jnp.maximum(time - 1, 0)), jnp.maximum(time - 1, 0))
-                    before = jnp.where(time > 0, arrived, own.initial(0))
-                after = (chain if model.is_simultaneous else own).back(following[time], time)
-                return jnp.log(jnp.sum(before * emission * jnp.where(time < self.known - 1, after, 1)) + 1e-36) + shift
+                    yesterday = jnp.maximum(time - 1, 0)
+                    filtered = chain.updated(forward.predicted, yesterday)
+                    filtered = arithmetic.multiply(filtered, arithmetic.reciprocal(arithmetic.sum(filtered)))
+                    before = jnp.where(time > 0, altered.onward(filtered, yesterday), altered.initial(0))
+                emission, shift = altered.emission(time)
+                after = (chain if model.is_simultaneous else altered).back(following[time], time)
+                after = jnp.where(time < self.known - 1, after, one)
+                total = arithmetic.sum(arithmetic.multiply(arithmetic.multiply(before, emission), after))
+                return arithmetic.log(jnp.maximum(total, arithmetic.smallest(total))) + shift
 
             return jax.lax.map(on_day, chain.times)
 

@@ -9,7 +9,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from jaxvol.core.arrays import Series, dot, split_missing
-from jaxvol.filters.chain import Chain, Table, normalise
+from jaxvol.filters.chain import Chain, Table
 from jaxvol.models.base import AbstractScalarState
 
 
@@ -49,7 +49,9 @@ def look_ahead(
         if len(chain.form.parts) == 1 and model.ahead(nodes, horizons[0]) is not None:
             rest = jax.lax.map(later, (horizons[1:], shocks[1:]))
         else:
-            rest = _step_by_step(chain, nodes, chain.by_regime(normalise(predicted[time])), horizons, shocks)
+            rest = _step_by_step(
+                chain, nodes, chain.by_regime(chain.arithmetic.probabilities(predicted[time])), horizons, shocks
+            )
         variance, log_score = jax.tree.map(jnp.append, outlook, rest)
         return Outlook(mean.carried(variance), log_score)
 

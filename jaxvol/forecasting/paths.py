@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, cast_like
 from jaxvol.filters.base import AbstractFilter
-from jaxvol.filters.chain import Chain
+from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid, grid_quantiles, tabulate
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.quasi import Kalman
@@ -86,8 +86,8 @@ class _GridPaths(AbstractGridJob):
     def problem(self, item: tuple[Array, Array], grid: Grid) -> tuple[Array, Series, Array]:
         return item[0], self.y, jnp.where(jnp.arange(len(self.y)) < self.known, grid.width, 0)
 
-    def solve(self, item: tuple[Array, Array], chain: Chain) -> tuple[Array, Array]:
-        result = tabulate(chain, smooth=True)
+    def solve(self, item: tuple[Array, Array], chain: Chain, forward: Forward) -> tuple[Array, Array]:
+        result = tabulate(chain, forward, smooth=True)
         laws = jnp.stack([result.predicted, result.filtered, jnp.asarray(result.smoothed)])
         states = jax.vmap(grid_quantiles, (None, 0, None))(result.nodes, laws, item[1])
         means = jnp.sum(laws * chain.model.observation(result.nodes).variance(), axis=-1, where=laws > 0)

@@ -9,8 +9,12 @@ state `p`, and one backward pass gives the messages `b`. The window from `a` to 
 up to a term that dies geometrically with its length. Short windows and very persistent states break this, so every
 window is checked against a direct pass on a finer grid. Windows that fail get a pool of their own, where the
 identity is exact.
+
+A vector whose likelihood came out too low has no weight, so a check at the posterior's draws alone would never meet
+it. Each pass therefore bounds the mass that it lost, and the direct pass also tries vectors regardless of weight.
 """
 
+import contextlib
 from typing import Any
 
 import jax
@@ -20,129 +24,210 @@ from jaxtyping import Array
 from scipy.special import logsumexp
 
 from jaxvol.batching.running import Advance
-from jaxvol.core.arrays import Series, take
+from jaxvol.core.arrays import Series, returns_of, take
 from jaxvol.core.padding import bucket
-from jaxvol.filters.chain import Chain
+from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid
 from jaxvol.forecasting.ahead import GridAnswers, Question
+from jaxvol.forecasting.backtest.stretches import MOST_CONTRAST, stretches
 from jaxvol.forecasting.on_grid import look_ahead
+from jaxvol.forecasting.plausibility import is_carried
 from jaxvol.forecasting.windows import Study, Windows
 from jaxvol.inference.accuracy import REFINEMENTS, tolerance
 from jaxvol.inference.independent import SAMPLING_GRID, build_target
-from jaxvol.inference.ladder import AbstractGridJob, Ladder, suits_float32
-from jaxvol.inference.pool import Pool
+from jaxvol.inference.ladder import AbstractGridJob, Ladder, WorkLimitError, step_cost
+from jaxvol.inference.pool import Pool, could_have_weight
 from jaxvol.inference.proposals import Proposal
+from jaxvol.inference.shocks import suits_float32
 from jaxvol.inference.space import Space
 
+# Of a window's checks, one in this many is at a draw that is picked regardless of its weight.
 _CHECKS_A_WINDOW = 3
+_FEWEST_CHECKS = 18
 _LOGLIK_TOLERANCE = 0.05
 _VARIANCE_TOLERANCE = 0.005
+# How far such a draw's weight may be wrong, in units of the mean weight.
+_WEIGHT_TOLERANCE = 0.5
 _MOST_CELLS = 2048
 _FEW_WINDOWS = 16
+_SHORT_STRETCH = 32
+_SETTLING_RETURNS = 4
+_MOST_FURTHER = 6.0
+# A pool may do the work of its greatest number of draws on this many nodes. Most need a tenth of both.
+_BUDGET_NODES = 128
+_BUDGET_NODES_MOVING = 48
 
 
 class PooledStudy:
     """Fills in a study, stretch by stretch, to at least `ess` effective draws in every window."""
 
     def __init__(self, study: Study, space: Space, *, ess: int, seed: int, rough: bool):
-        self.study, self.space, self.ess, self.seed, self.rough = study, space, ess, seed, rough
+        self.study = study
+        self.space = space
+        self.ess = ess
+        self.seed = seed
+        self.rough = rough
+        self.most_draws = 30 * ess + 2048
         # Windows half a window apart still have much the same posterior. Many horizons make a draw large.
         window = int((study.windows.estimated - study.windows.start).max())
         self.size = int(np.clip(2 ** (window // 2).bit_length(), 32, 256))
         while self.size > 8 and self.size * len(study.horizons) > _MOST_CELLS:
             self.size //= 2
-        self.length = bucket(int((study.windows.known - study.windows.start).max()) + self.size)
+        self.longest = int((study.windows.known - study.windows.start).max())
 
     def run(self, advance: Advance) -> None:
-        study = self.study
-        rows = np.flatnonzero(study.status == "ok")
-        changes = (np.diff(rows) > 1) | (np.diff(study.windows.asset[rows]) != 0) | np.diff(study.drops_zeros[rows])
-        runs = np.split(rows, np.flatnonzero(changes) + 1) if len(rows) else []
-        stretches = [stretch for run in runs for stretch in np.array_split(run, -(-len(run) // self.size))]
-
         def solve(rows: np.ndarray, advance: Advance) -> None:
-            # A stretch has a ladder of its own, so that its numbers do not depend on which ran before it.
-            rough = self.rough and suits_float32(study.series(rows[:1], study.windows.estimated[rows[:1]])[0])
-            self._solve(rows, Ladder(SAMPLING_GRID, adaptive=True, rough=rough), None, REFINEMENTS, advance)
+            # A stretch starts with no size compiled, so that its numbers do not depend on which ran before it.
+            self._solve(rows, Ladder.nothing_opened(), None, 0)
+            advance(len(rows))
 
-        study.fill(stretches, solve, advance)
+        self.study.fill(stretches(self.study, self.size), solve, advance)
 
-    def _solve(
-        self, rows: np.ndarray, ladder: Ladder, begin: Proposal | None, refinements: int, advance: Advance
-    ) -> None:
-        study, windows = self.study, take(self.study.windows, rows)
+    def _solve(self, rows: np.ndarray, opened: np.ndarray, begin: Proposal | None, refinements: int) -> None:
+        """Answer these windows from one pool, on a grid refined so many times, and try again for those that fail."""
+        study = self.study
+        windows = take(study.windows, rows)
         rng = np.random.default_rng([self.seed, int(windows.asset[0]), int(windows.known[0]), len(rows), refinements])
-        pool = self._pool(rows, ladder, begin, rng)
-        weights, sizes, outlook = pool.weights, pool.effective_sizes(), pool.draws.kept
-        # A draw far out in a proposal's tail has no weight to speak of, and its forecast may overflow.
-        used = weights[..., None] > 1e-14
-        study.variance[rows] = np.einsum("dw,dwh->wh", weights, np.where(used, outlook.variance, 0))
-        study.log_score[rows] = logsumexp(np.where(used, outlook.log_score, -np.inf), b=weights[..., None], axis=0)
-        study.vectors[rows], study.ess[rows] = weights.T @ np.nan_to_num(pool.draws.vectors), sizes
-        if study.exposure:
-            for place, row in enumerate(rows):
-                study.exposure.keep(row, pool.draws.vectors, weights[:, place], outlook.variance[:, place, 0])
-        accurate = self._check(rows, pool, ladder.grid, rng)
-        study.status[rows] = np.where(accurate, np.where(sizes >= self.ess, "ok", "low-ess"), "grid-error")
+        grid = SAMPLING_GRID
+        for _ in range(refinements):
+            grid = grid.refined()
+        try:
+            pool = self._pool(rows, grid, opened, begin, rng, rough=self.rough and not refinements)
+            exhausted = True
+            with contextlib.suppress(WorkLimitError):
+                pool.converge(effective=self.ess, most=self.most_draws)
+                exhausted = False
+            self._record(rows, pool)
+            accurate = self._check(rows, pool, grid, rng)
+        except WorkLimitError:
+            study.status[rows] = "work-limit"
+            return
+        study.status[rows[~accurate]] = "grid-error"
 
-        failed = study.status[rows] != "ok"
+        failed = ~np.isin(study.status[rows], ["ok", "one-draw"])
         shared = len(np.unique(windows.estimated)) > 1
-        if shared and accurate.all() and failed.sum() > _FEW_WINDOWS:
+        if exhausted:
+            study.status[rows[failed]] = "work-limit"
+        elif shared and accurate.all() and failed.sum() > _FEW_WINDOWS:
             # The posterior moves too far for one pool to follow.
             for half in np.array_split(rows, 2):
-                self._solve(half, ladder, None, refinements, advance)
+                self._solve(half, opened, None, refinements)
         elif shared:
             # Each window had only a few checks, so where many fail the rest are suspect too.
             failed |= np.mean(~accurate) > 0.1
             for estimated in np.unique(windows.estimated[failed]):
-                own = np.flatnonzero(windows.estimated == estimated)
-                failed[own] = True
-                self._solve(rows[own], ladder, None, refinements, advance)
-            advance(int(np.sum(~failed)))
-        elif not accurate.all() and refinements:
-            finer = Ladder(ladder.grid.refined(), adaptive=True)
-            self._solve(rows, finer, pool.proposal_for(0), refinements - 1, advance)
-        else:
-            advance(len(rows))
+                self._solve(rows[windows.estimated == estimated], opened, None, refinements)
+        elif not accurate.all() and refinements < REFINEMENTS:
+            self._solve(rows, Ladder.nothing_opened(), pool.proposal_for(0), refinements + 1)
 
-    def _pool(self, rows: np.ndarray, ladder: Ladder, begin: Proposal | None, rng: np.random.Generator) -> Pool:
-        study, model = self.study, self.space.model
-        padded = rows[np.minimum(np.arange(1 if len(rows) == 1 else self.size), len(rows) - 1)]
-        windows, targets = take(study.windows, padded), study.targets(padded)
-        first, last = windows.start[0], windows.known[-1:]
-        length = study.length if len(rows) == 1 else max(self.length, bucket(int(last[0] - first) + 1))
-        # The last origin's target is included, so that the grid spans what its log score needs.
-        y = study.series(rows[:1], last + 1, length)[0]
-        local = Windows(windows.asset, *(bound - first for bound in windows[1:]))
+    def _pool(
+        self,
+        rows: np.ndarray,
+        grid: Grid,
+        opened: np.ndarray,
+        begin: Proposal | None,
+        rng: np.random.Generator,
+        *,
+        rough: bool,
+    ) -> Pool:
+        """A pool for these windows, with its first batch of draws."""
+        study = self.study
+        y = self._series(rows, self.size)
+        rough = rough and suits_float32(y)
+        size = 1 if len(rows) == 1 else self.size
+        if not rough and 1 < len(rows) <= _SHORT_STRETCH < size:
+            # Shocks make stretches short and draws dear, which repays a smaller program.
+            size = _SHORT_STRETCH
+            y = self._series(rows, size)
+        padded = rows[np.minimum(np.arange(size), len(rows) - 1)]
+        windows = take(study.windows, padded)
+        local = Windows(windows.asset, *(bound - windows.start[0] for bound in windows[1:]))
+        job = _Sweep(self.space.model, y, local, study.horizons, study.targets(padded))
+        ladder = Ladder(grid, adaptive=True, rough=rough, opened=opened, most_work=self._most_work(len(y)))
 
-        job = _Sweep(model, y, local, study.horizons, targets)
+        def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+            def matters(results: tuple, lost: np.ndarray) -> np.ndarray:
+                return could_have_weight(results[0] + log_factors[:, None], lost)
 
-        def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
-            results, resolved = ladder(job, vectors, length=length)
+            results, resolved = ladder(job, vectors, length=len(y), matters=matters)
             loglik, outlook = take(results, np.s_[:, : len(rows)])
             return loglik, resolved, outlook
 
         reference = study.series(rows[:1], windows.estimated[:1])[0]
-        pool = Pool(build_target(self.space, SAMPLING_GRID, reference), evaluate, rng, begin)
-        pool.grow(effective=self.ess, most=30 * self.ess + 2048)
-        return pool
+        return Pool(build_target(self.space, SAMPLING_GRID, reference), evaluate, rng, begin)
+
+    def _series(self, rows: np.ndarray, size: int) -> np.ndarray:
+        """The returns from the first window's start to the last one's origin, padded to suit `size` windows."""
+        study = self.study
+        last = study.windows.known[rows[-1:]]
+        count = int(last[0] - study.windows.start[rows[0]])
+        length = study.length if len(rows) == 1 else bucket(max(self.longest + size, count + 1))
+        y = study.series(rows[:1], last + 1, length)[0]
+        # The last origin's target stays, so that the grid spans what its log score needs, unless it is a shock.
+        if np.abs(returns_of(y)[count]) > MOST_CONTRAST * np.nanmax(np.abs(returns_of(y)[:count])):
+            y[count] = np.nan
+        return y
+
+    def _most_work(self, length: int) -> float:
+        moving = self.space.model.grid_form().parts[0].has_feedback  # type: ignore[attr-defined]
+        cost = step_cost(_BUDGET_NODES_MOVING if moving else _BUDGET_NODES, exponentials=moving)
+        return self.most_draws * max(length, bucket(self.longest + self.size)) * cost
+
+    def _record(self, rows: np.ndarray, pool: Pool) -> None:
+        """Write each window's weighted means, and how far its weights can be trusted."""
+        study = self.study
+        outlook = pool.draws.kept
+        weights = pool.weights
+        # A draw far out in a proposal's tail has no weight to speak of, and its forecast may overflow.
+        used = weights[..., None] > 1e-14
+        variances = np.where(used, outlook.variance, 0)
+        study.variance[rows] = np.einsum("dw,dwh->wh", weights, variances)
+        study.log_score[rows] = logsumexp(np.where(used, outlook.log_score, -np.inf), b=weights[..., None], axis=0)
+        study.vectors[rows] = weights.T @ np.nan_to_num(pool.draws.vectors)
+        study.ess[rows] = pool.effective_sizes()
+        study.pareto_k[rows] = pool.pareto_k()
+        statuses = pool.statuses(self.ess)
+        statuses[(statuses == "ok") & is_carried(variances, weights[..., None]).any(axis=1)] = "one-draw"
+        study.status[rows] = statuses
+        if study.exposure:
+            for place, row in enumerate(rows):
+                study.exposure.keep(row, pool.draws.vectors, weights[:, place], outlook.variance[:, place, 0])
 
     def _check(self, rows: np.ndarray, pool: Pool, grid: Grid, rng: np.random.Generator) -> np.ndarray:
-        """Whether each window's likelihood and forecast survive a direct pass, at draws from its own posterior."""
-        study, checks = self.study, max(_CHECKS_A_WINDOW, -(-16 // len(rows)))
-        column = np.repeat(np.arange(len(rows)), checks)
-        draw = np.concatenate([rng.choice(len(weights), checks, p=weights) for weights in pool.weights.T])
-        _, start, estimated, known = take(study.windows, rows[column])
-        series, targets = study.series(rows[column], known), np.full((len(draw), 1), np.nan)
-        questions = Question(pool.draws.vectors[draw], series, estimated - start, known - start, targets)
-        job = GridAnswers(self.space.model, study.horizons[:1])
-        (loglik, outlook), _ = Ladder(grid.refined())(job, questions, length=study.length)
-        errors = np.maximum(
-            np.abs(loglik - pool.draws.loglik[draw, column]) / tolerance(_LOGLIK_TOLERANCE, estimated - start),
-            np.abs(outlook.variance[:, 0] / pool.draws.kept.variance[draw, column, 0] - 1) / _VARIANCE_TOLERANCE,
+        """Whether each window's likelihood and forecast survive a direct pass over that window alone."""
+        study = self.study
+        checks = _CHECKS_A_WINDOW * -(-_FEWEST_CHECKS // (_CHECKS_A_WINDOW * len(rows)))
+        draws = np.stack([rng.choice(len(weights), checks, p=weights) for weights in pool.weights.T])
+        blind = checks // _CHECKS_A_WINDOW
+        draws[:, :blind] = rng.choice(
+            np.flatnonzero(pool.draws.resolved | ~pool.draws.resolved.any()), (len(rows), blind)
         )
+        columns = np.broadcast_to(np.arange(len(rows))[:, None], draws.shape)
+        loglik, variance = self._direct(rows[columns.ravel()], pool.draws.vectors[draws.ravel()], grid.refined())
+
+        counts = (study.windows.estimated - study.windows.start)[rows, None]
+        with np.errstate(all="ignore"):  # a draw with no weight may have any likelihood and forecast
+            loglik_errors = loglik.reshape(draws.shape) - pool.draws.loglik[draws, columns]
+            variance_errors = variance.reshape(draws.shape) / pool.draws.kept.variance[draws, columns, 0] - 1
+            errors = np.maximum(
+                np.abs(loglik_errors) / tolerance(_LOGLIK_TOLERANCE, counts),
+                np.abs(variance_errors) / _VARIANCE_TOLERANCE,
+            )
+            regained = pool.weights_with(draws, loglik.reshape(draws.shape)) - pool.weights[draws, columns]
+        nothing_lost = ~np.any(regained[:, :blind] * len(pool.weights) > _WEIGHT_TOLERANCE, axis=1)
+        agree = errors[:, blind:].mean(axis=1) <= 1
         resolved = pool.draws.resolved @ pool.weights > 0.995
-        return resolved & (errors.reshape(-1, checks).mean(axis=1) <= 1) & np.isfinite(study.variance[rows]).all(axis=1)
+        return resolved & agree & nothing_lost & np.isfinite(study.variance[rows]).all(axis=1)
+
+    def _direct(self, rows: np.ndarray, vectors: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's log-likelihood and next variance at its vector, from its own returns at full precision."""
+        study = self.study
+        _, start, estimated, known = take(study.windows, rows)
+        targets = np.full((len(rows), 1), np.nan)
+        questions = Question(vectors, study.series(rows, known), estimated - start, known - start, targets)
+        ladder = Ladder(grid, most_work=self._most_work(study.length))
+        (loglik, outlook), _ = ladder(GridAnswers(self.space.model, study.horizons[:1]), questions, length=study.length)
+        return loglik, outlook.variance[:, 0]
 
 
 class _Sweep(AbstractGridJob):
@@ -155,22 +240,26 @@ class _Sweep(AbstractGridJob):
     targets: Any
 
     def problem(self, item: Array, grid: Grid) -> tuple[Array, Series, Array]:
-        model, times = self.model.from_vector(item).grid_form().parts[0], jnp.arange(len(self.y))
+        model = self.model.from_vector(item).grid_form().parts[0]
+        times = jnp.arange(len(self.y))
         step = model.transition(model.initial().mean(), jnp.full((), jnp.nan, item.dtype)).variance() ** 0.5
-        # The mean of exp(h) comes from as many standard deviations above the centre as that deviation is large.
-        reach = grid.width + jnp.where(times >= self.windows.known[0], jnp.clip(step - 0.5, 0, 6), 0)
-        return item, self.y, jnp.where(times <= self.windows.known[-1], reach, 0)
+        # The mean of exp(h) comes from as many standard deviations above the centre as that deviation is large, and
+        # a predicted state's is up to twice a step's.
+        reach = grid.width + jnp.where(times >= self.windows.known[0], jnp.minimum(2 * step, _MOST_FURTHER), 0)
+        # No window ends within the first returns, where a persistent state's prediction is still very wide.
+        settled = jnp.cumsum(~jnp.isnan(returns_of(self.y))) > _SETTLING_RETURNS
+        return item, self.y, jnp.where(settled & (times <= self.windows.known[-1]), reach, 0)
 
-    def solve(self, item: Array, chain: Chain) -> tuple:
+    def solve(self, item: Array, chain: Chain, forward: Forward) -> tuple:
         _, start, estimated, known = map(jnp.asarray, self.windows)
-        terms, predicted = chain.forward()
+        terms, predicted, _ = forward
         typical = terms.mean()  # centred, so that the running sum loses nothing in float32
         running = jnp.cumsum(terms - typical) - (terms - typical)
         loglik = running[estimated] - running[start] + typical * (estimated - start).astype(terms.dtype)
         if len(start) > 1:
             messages = chain.backward()[start]
-            restarted = jnp.sum(messages * jax.vmap(chain.initial)(start), axis=1)
-            loglik += jnp.log(restarted) - jnp.log(jnp.sum(messages * predicted[start], axis=1))
+            restarted = chain.log_inner(messages, jax.vmap(chain.initial)(start))
+            loglik += restarted - chain.log_inner(messages, predicted[start])
         return loglik, look_ahead(chain, self.y, predicted, known, self.horizons, self.targets)
 
     def tables(self) -> int:

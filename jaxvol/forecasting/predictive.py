@@ -11,7 +11,7 @@ from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import cast_like, take
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters import Bootstrap, resample
-from jaxvol.filters.chain import Chain
+from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.recursion import recursive_states
@@ -65,9 +65,9 @@ class _LastState(AbstractGridJob):
     def problem(self, item: tuple[Array, Array], grid: Grid) -> tuple[Array, Array, Array]:
         return item[0], self.y, (jnp.arange(len(self.y)) == self.known) * grid.width
 
-    def solve(self, item: tuple[Array, Array], chain: Chain) -> tuple[Array, Array]:
+    def solve(self, item: tuple[Array, Array], chain: Chain, forward: Forward) -> tuple[Array, Array]:
         last = self.known - 1
-        return chain.pick(chain.forward().predicted, last, item[1]), chain.shocks[last]
+        return chain.pick(forward.predicted, last, item[1]), chain.shocks[last]
 
     def tables(self) -> int:
         return 1

@@ -18,6 +18,7 @@ from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import Recursion
 from jaxvol.forecasting.ahead import Outlook, Question, forecast_batch
 from jaxvol.forecasting.particles import look_ahead_by_particles
+from jaxvol.forecasting.plausibility import is_carried
 from jaxvol.forecasting.windows import Study
 from jaxvol.inference.diagnostics import diagnose
 from jaxvol.inference.gibbs.mixture import Mixture
@@ -59,19 +60,23 @@ def _by_gibbs(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int,
         size = diagnose(chains[..., judged]).ess_bulk.min() if judged else chains[..., 0].size
         vectors = chains.reshape(-1, chains.shape[-1])
         job, weights = _Exact(study, space.model, own, seed), np.full(len(vectors), 1 / len(vectors))
-        _record(study, job, vectors, None, weights, size, ess)
+        study.ess[own] = size
+        study.status[own] = "ok" if size >= ess else "low-ess"
+        _record(study, job, vectors, None, weights)
         advance(len(own))
 
 
-def _record(study: Study, job: Any, vectors: np.ndarray, kept: Any, weights: np.ndarray, size: float, ess: int) -> None:
+def _record(study: Study, job: Any, vectors: np.ndarray, kept: Any, weights: np.ndarray) -> None:
+    """Average the draws' forecasts from each of the job's origins."""
     for place, row in enumerate(job.rows):
         outlook = job.outlook(vectors, kept, place)
         study.variance[row] = weights @ outlook.variance
         study.log_score[row] = logsumexp(outlook.log_score, b=weights[:, None], axis=0)
+        if study.status[row] == "ok" and is_carried(outlook.variance, weights[:, None]).any():
+            study.status[row] = "one-draw"
         if study.exposure:
             study.exposure.keep(row, vectors, weights, outlook.variance[:, 0])
-    study.vectors[job.rows], study.ess[job.rows] = weights @ vectors, size
-    study.status[job.rows] = "ok" if size >= ess else "low-ess"
+    study.vectors[job.rows] = weights @ vectors
 
 
 def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, advance: Advance) -> None:
@@ -88,10 +93,13 @@ def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, ad
             pool.grow(effective=20, most=1024)
             method, _ = tune_particles(space.model, method, y, pool.centre(), rng, _NOISE)
             pool.evaluator = job.evaluator(method, y)
-        pool.grow(effective=ess, most=30 * ess + 2048)
+        pool.converge(effective=ess, most=30 * ess + 2048)
         begin, used = pool.proposal_for(0), pool.weights[:, 0] > 1e-9
         draws = take(pool.draws, used)
-        _record(study, job, draws.vectors, draws.kept, pool.weights[used, 0], pool.effective_sizes()[0], ess)
+        study.ess[own] = pool.effective_sizes()[0]
+        study.pareto_k[own] = pool.pareto_k()[0]
+        study.status[own] = pool.statuses(ess)[0]
+        _record(study, job, draws.vectors, draws.kept, pool.weights[used, 0])
         advance(len(own))
 
 
@@ -130,7 +138,7 @@ class _Particles(NamedTuple):
         y, steps = study.series(rows[-1:], known[-1:])[0], np.arange(study.horizons[-1])
         shared = likelihood, self.model, (estimated - start)[0], y, known - start, study.horizons, steps
 
-        def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+        def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
             items = vectors, draw_seeds(self.rng, len(vectors))
             loglik, outlook = run_batch(_sweep, items, *shared, study.targets(rows), vectorize=False, chunk=16)
             return loglik[:, None], np.ones(len(vectors), bool), outlook

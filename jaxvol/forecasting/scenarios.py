@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, cast_like, take
 from jaxvol.core.seeds import key_from
-from jaxvol.filters.chain import Chain
+from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.proposals import Bootstrap
@@ -99,8 +99,10 @@ class _OnGrid(AbstractGridJob):
     def problem(self, item: Case, grid: Grid) -> tuple[Any, Series, Array]:
         return item.vector, item.y, jnp.zeros(len(item.y), item.y.dtype).at[item.known].set(grid.width)
 
-    def solve(self, item: Case, chain: Chain) -> tuple:
-        model, predicted, last = chain.model, chain.forward().predicted, item.known[-1] - 1
+    def solve(self, item: Case, chain: Chain, forward: Forward) -> tuple:
+        model = chain.model
+        predicted = forward.predicted
+        last = item.known[-1] - 1
 
         def density(origin: Array) -> Array:
             state = next_state(chain, predicted, item.known[origin])

@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxvol.batching.journal import finished_tasks, section
 from jaxvol.batching.running import Advance, run_tasks
-from jaxvol.core.arrays import take
+from jaxvol.core.arrays import returns_of, take
 from jaxvol.core.errors import DataError
 from jaxvol.core.padding import bucket
 from jaxvol.forecasting.exposure import Exposure
-from jaxvol.forecasting.screening import drops_zeros, screen, without_zeros
+from jaxvol.forecasting.plausibility import is_unsupported
+from jaxvol.forecasting.screening import drops_zeros, is_stale, screen, without_zeros, zero_levels
 
 _SLAB_CELLS = 2**22
 
@@ -35,6 +36,8 @@ class Answers(NamedTuple):
     ess: np.ndarray
     status: np.ndarray
     risk: np.ndarray
+    # None in a study that was saved before this was reported.
+    pareto_k: np.ndarray | None = None
 
 
 def following(values: np.ndarray, windows: Windows, horizons: np.ndarray) -> np.ndarray:
@@ -92,17 +95,50 @@ class Study:
         self.log_score = self.variance.copy()
         self.vectors = np.full((count, parameters), np.nan)
         self.ess = np.full(count, np.nan)
+        self.pareto_k = np.full(count, np.nan)
         self.exposure = exposure
         self.risk = np.full((count, len(horizons), 2, 2 * len(exposure.levels.all) + 2 if exposure else 0), np.nan)
         self.drops_zeros = np.zeros(count, bool)
+        self.keeps_stale = np.zeros(count, bool)
+        self.zero_levels = np.zeros(count)
         self.status = np.empty(count, object)
         for rows in self.slabs(np.arange(count)):
-            series = self._cut(self.returns, rows, windows.estimated[rows], self.length)
-            self.drops_zeros[rows] = drops_zeros(series, zeros, latent)
-            status = screen(series)
-            if self.drops_zeros[rows].any():
-                status = np.where(status == "ok", screen(without_zeros(series, self.drops_zeros[rows])), status)
-            self.status[rows] = status
+            self._screen(rows, zeros, latent)
+
+    def _screen(self, rows: np.ndarray, zeros: str, latent: bool) -> None:
+        """Decide, from each window's own returns, what becomes of its zeros and whether it can be estimated."""
+        series = self._cut(self.returns, rows, self.windows.estimated[rows], self.length)
+        levels = zero_levels(series)
+        drops = drops_zeros(series, zeros, latent, levels)
+        status = screen(series)
+        if drops.any():
+            status = np.where(status == "ok", screen(without_zeros(series, drops, levels)), status)
+        if np.array_equal(self.windows.estimated[rows], self.windows.known[rows]):
+            stale = is_stale(series, levels)
+        else:
+            stale = is_stale(self._cut(self.returns, rows, self.windows.known[rows], self.length))
+        self.zero_levels[rows] = levels
+        self.drops_zeros[rows] = drops
+        self.keeps_stale[rows] = stale & ~drops
+        self.status[rows] = status
+
+    def zeros_dropped(self, rows: np.ndarray) -> np.ndarray:
+        """For each row, how many of its asset's returns its rule for zeros would drop. Equal counts mean one rule."""
+        counts = np.zeros(len(rows), int)
+        assets = self.windows.asset[rows]
+        drops = self.drops_zeros[rows]
+        for asset in np.unique(assets[drops]):
+            dropping = drops & (assets == asset)
+            sizes = np.sort(np.abs(self.returns[asset]))
+            counts[dropping] = np.searchsorted(sizes, self.zero_levels[rows[dropping]], side="right")
+        return counts
+
+    def _judge_forecasts(self, rows: np.ndarray) -> None:
+        """Mark the sound windows whose forecasts are far outside what their own returns could support."""
+        for slab in self.slabs(rows[self.status[rows] == "ok"]):
+            for row, y in zip(slab, self.series(slab, self.windows.known[slab]), strict=True):
+                if is_unsupported(self.variance[row], returns_of(y)).any():
+                    self.status[row] = "implausible"
 
     def fill(self, groups: list[np.ndarray], answer: Callable[[np.ndarray, Advance], None], advance: Advance) -> None:
         """Have `answer` write the answers of each group of rows, or take them from another process or a checkpoint.
@@ -111,6 +147,7 @@ class Study:
         `answer` is given only the rows that are left.
         """
         tables = {name: getattr(self, name) for name in ("variance", "log_score", "vectors", "ess", "status")}
+        tables["pareto_k"] = self.pareto_k
         tables |= {"risk": self.risk} if self.exposure else {}
         pending = np.zeros(len(self.status), bool)
         for rows in groups:
@@ -131,6 +168,7 @@ class Study:
         def work(number: int, advance: Advance) -> dict[str, np.ndarray]:
             rows = left[number]
             answer(rows, advance)
+            self._judge_forecasts(rows)
             if self.exposure:
                 self.exposure.fill(self, rows)
             found = take(tables, rows)
@@ -151,7 +189,8 @@ class Study:
 
     def series(self, rows: np.ndarray, stop: np.ndarray, length: int | None = None) -> np.ndarray:
         """Each row's returns from its start up to `stop`, padded with NaN. Any side data add a last axis."""
-        series = without_zeros(self._cut(self.returns, rows, stop, length or self.length), self.drops_zeros[rows])
+        series = self._cut(self.returns, rows, stop, length or self.length)
+        series = without_zeros(series, self.drops_zeros[rows], self.zero_levels[rows])
         return series if self.side is None else np.dstack([series, self._cut(self.side, rows, stop, series.shape[1])])
 
     def _cut(self, values: np.ndarray, rows: np.ndarray, stop: np.ndarray, length: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar, Series
 from jaxvol.core.precision import epsilon
 from jaxvol.filters.base import AbstractFilter
-from jaxvol.filters.chain import Chain
+from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
 from jaxvol.models.base import AbstractModel
@@ -27,8 +27,8 @@ class Likelihoods(AbstractGridJob):
     def problem(self, item: Any, grid: Grid) -> tuple[Any, Series, float]:
         return (item[0], item[1], 0.0) if self.y is None else (item, self.y, 0.0)
 
-    def solve(self, item: Any, chain: Chain) -> Scalar:
-        return chain.forward().terms.sum()
+    def solve(self, item: Any, chain: Chain, forward: Forward) -> Scalar:
+        return forward.terms.sum()
 
 
 def counts(series: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, dot, returns_of
 from jaxvol.filters.base import AbstractFilter
-from jaxvol.filters.chain import Chain
+from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
 from jaxvol.models.base import AbstractModel
@@ -52,11 +52,15 @@ class _GridInformation(AbstractGridJob):
     def problem(self, item: tuple[Any, Series], grid: Grid) -> tuple[Any, Series, Any]:
         return *item, jnp.where(jnp.isnan(returns_of(item[1])), 0, grid.width)
 
-    def solve(self, item: tuple[Any, Series], chain: Chain) -> tuple:
-        grid, (vector, y) = Grid(len(chain.fractions)), item
-        return _derivatives(
-            lambda at: grid.chain(self.model.from_vector(at), y, layout=chain.layout).forward().terms, vector
-        )
+    def solve(self, item: tuple[Any, Series], chain: Chain, forward: Forward) -> tuple:
+        vector, y = item
+        grid = Grid(len(chain.fractions))
+
+        def terms(at: Any) -> Series:
+            moved = grid.chain(self.model.from_vector(at), y, layout=chain.layout, arithmetic=chain.arithmetic)
+            return moved.forward(checked=False).terms
+
+        return _derivatives(terms, vector)
 
 
 def _information(item: tuple[Any, Series], likelihood: AbstractFilter, model: AbstractModel) -> tuple:

@@ -4,22 +4,21 @@ There are only a few dimensions, so a good independent proposal can be fitted. A
 one batch, and an independence Metropolis pass over the stored values turns them into ordinary Markov chains.
 """
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxvol.batching.chunks import joined
-from jaxvol.batching.journal import Stages, section
+from jaxvol.batching.journal import section
 from jaxvol.batching.running import run_batch
-from jaxvol.core.loops import is_wide
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import Grid
 from jaxvol.inference.accuracy import REFINEMENTS, Likelihoods, check_draws
-from jaxvol.inference.ladder import Ladder, suits_float32
-from jaxvol.inference.pool import Draws, Evaluate, Pool
+from jaxvol.inference.importance.chains import Chains, ChainSizes, run_from_pool
+from jaxvol.inference.ladder import Ladder
+from jaxvol.inference.pool import Evaluate, Pool, could_have_weight
+from jaxvol.inference.shocks import is_tame, suits_float32
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
 from jaxvol.models.base import AbstractModel
@@ -30,16 +29,14 @@ SAMPLING_GRID = Grid(spacing=1.25, width=4.0)
 # Independent proposals lose their efficiency in more dimensions than this.
 MOST_INDEPENDENT = 8
 _CHECKED_DRAWS = 32
-_SLAB, _WIDE_SLAB = 1024, 2**16
 
 build_target = jax.jit(Target)
 
 
-class IndependentChains(NamedTuple):
-    """Draws `(chain, draw, parameter)` on the natural scale, whether each was a move, and how far to trust them."""
+class CheckedChains(NamedTuple):
+    """Chains, how much the grid's error varies between their draws, and whether that is harmless."""
 
-    vectors: np.ndarray
-    moved: np.ndarray
+    chains: Chains
     grid_error: float
     accurate: bool
 
@@ -47,17 +44,30 @@ class IndependentChains(NamedTuple):
 def evaluator(
     model: AbstractModel, likelihood: AbstractFilter, y: np.ndarray, *, rough: bool, opened: np.ndarray | None = None
 ) -> Evaluate:
-    """The likelihood of one series at a batch of parameter vectors, as a pool wants it. `opened` is the ladder's."""
-    if not isinstance(likelihood, Grid):
-        run = functools.partial(run_batch, _loglik, vectorize=False, chunk=64)
-        return lambda vectors: (run(vectors, likelihood, model, y)[:, None], np.ones(len(vectors), bool), None)
-    ladder = Ladder(likelihood, adaptive=True, rough=rough and suits_float32(y), opened=opened)
+    """The likelihood of one series at a batch of parameter vectors, as a pool wants it.
 
-    def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
-        loglik, resolved = ladder(Likelihoods(model, y), vectors, length=len(y))
+    `rough` allows a grid the shortcuts that suit these data, for a caller that checks the outcome. `opened` marks the
+    grid sizes that are compiled already.
+    """
+
+    def by_filter(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
+        loglik = run_batch(_loglik, vectors, likelihood, model, y, vectorize=False, chunk=64)
+        return loglik[:, None], np.ones(len(vectors), bool), None
+
+    if not isinstance(likelihood, Grid):
+        return by_filter
+    in_float32 = rough and suits_float32(y)
+    checked = not (rough and is_tame(y))
+    ladder = Ladder(likelihood, adaptive=True, rough=in_float32, checked=checked, opened=opened)
+
+    def on_grid(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
+        def matters(loglik: np.ndarray, lost: np.ndarray) -> np.ndarray:
+            return could_have_weight((loglik + log_factors)[:, None], lost)
+
+        loglik, resolved = ladder(Likelihoods(model, y), vectors, length=len(y), matters=matters)
         return loglik[:, None], resolved, None
 
-    return evaluate
+    return on_grid
 
 
 def sample_independently(
@@ -65,13 +75,11 @@ def sample_independently(
     likelihood: AbstractFilter,
     y: np.ndarray,
     rng: np.random.Generator,
+    sizes: ChainSizes,
     *,
-    chains: int,
-    draws: int,
-    warmup: int,
     rough: bool,
     advance: Callable[[float], None],
-) -> IndependentChains:
+) -> CheckedChains:
     """Sample, then check any grid at posterior draws; if it fails, sample again on a finer and wider one.
 
     With `rough`, a grid's first attempt is in float32. The check is always at full precision.
@@ -83,68 +91,19 @@ def sample_independently(
         pool.sketch(effective=100 * len(space.free), most=8192)
         report = (lambda share: None) if attempt else advance
         with section(f"attempt-{attempt}"):
-            tried, visited, moved = run_from_pool(pool, chains, draws, warmup, report, opened)
-        error, accurate = np.nan, True
+            chains = run_from_pool(pool, sizes, report, opened)
         if not isinstance(likelihood, Grid):
-            break
-        checked, resolved = rng.choice(visited.ravel(), _CHECKED_DRAWS), tried.resolved[visited].mean() > 0.995
-        error, accurate = check_draws(
-            Likelihoods(space.model, y), likelihood, tried.vectors[checked], tried.loglik[checked, 0]
-        )
-        accurate = bool(accurate and resolved)
+            return CheckedChains(chains, np.nan, True)
+        tried = chains.tried
+        checked = rng.choice(chains.visited.ravel(), _CHECKED_DRAWS)
+        resolved = tried.resolved[chains.visited].mean() > 0.995
+        job = Likelihoods(space.model, y)
+        error, accurate = check_draws(job, likelihood, tried.vectors[checked], tried.loglik[checked, 0])
         if accurate or not resolved or likelihood.nodes:
             break
         likelihood = likelihood.refined()
-    return IndependentChains(tried.vectors[visited], moved, error, accurate)
-
-
-def run_from_pool(
-    pool: Pool, chains: int, draws: int, warmup: int, advance: Callable[[float], None], opened: np.ndarray | None = None
-) -> tuple[Draws, np.ndarray, np.ndarray]:
-    """The proposals, the one that each chain holds at each draw, and whether it has just moved there.
-
-    Each stage moves the generator on and may change `opened`, so a checkpoint holds both with it. It holds the
-    proposals too, since other hardware or a later release may fit the pool differently.
-    """
-    rng, size = pool.rng, _WIDE_SLAB if is_wide() else _SLAB
-
-    def staged(work: Callable[[int], Any], count: int, name: str) -> Iterator[Any]:
-        def step(number: int, _: None) -> tuple[None, tuple]:
-            return None, (work(number), rng.bit_generator.state, opened)
-
-        for found, state, sizes in Stages(step, None, count, name=name):
-            rng.bit_generator.state = state
-            if opened is not None:
-                opened[:] = sizes
-            yield found
-
-    def propose(_: int) -> tuple[np.ndarray, np.ndarray, int]:
-        proposal = pool.final_proposal()
-        # Each chain starts from its own draw of the weighted pool, and so nearly in equilibrium.
-        first = pool.draws.positions[rng.choice(len(pool.weights), chains, p=pool.weights[:, 0])]
-        positions = np.concatenate([first, proposal.draw(rng, chains * (warmup + draws), pool.spreads)])
-        return positions, proposal.log_density(positions, pool.spreads(positions)), size
-
-    ((positions, log_proposal, size),) = staged(propose, 1, "proposals")
-    parts, slabs = np.split(positions, range(size, len(positions) - size // 4, size)), []
-    for slab in staged(lambda number: pool.evaluate(parts[number]), len(parts), "likelihoods"):
-        slabs.append(Draws(*slab))
-        advance(len(slab[0]) / len(positions))
-    tried = joined(slabs)
-    log_weights = tried.loglik[:, 0] + tried.log_prior - log_proposal
-    held = _metropolis(log_weights.reshape(-1, chains), rng)
-    return tried, held[1 + warmup :].T, (held[1 + warmup :] != held[warmup:-1]).T
+    return CheckedChains(chains, error, bool(accurate and resolved))
 
 
 def _loglik(vector: Any, likelihood: AbstractFilter, model: AbstractModel, y: Any) -> Any:
     return likelihood.loglik(model.from_vector(vector), y)
-
-
-def _metropolis(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The flat index of the point that each chain (a column) holds, from its start in the first row on."""
-    indices = np.arange(log_weights.size).reshape(log_weights.shape)
-    thresholds = log_weights + rng.standard_exponential(log_weights.shape)
-    held, flat = indices.copy(), log_weights.ravel()
-    for step in range(1, len(held)):
-        held[step] = np.where(thresholds[step] > flat[held[step - 1]], indices[step], held[step - 1])
-    return held

@@ -1,8 +1,10 @@
-"""Giving every item of a batch as many grid nodes as it needs, from a short ladder of compiled sizes."""
+"""Running a job on the grid for each item of a batch, with the nodes and the arithmetic that each item needs."""
 
 import abc
 import contextlib
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,16 +12,21 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import Series, returns_of, take
+from jaxvol.core.arrays import Series, take
 from jaxvol.core.loops import is_wide
-from jaxvol.core.precision import precision
-from jaxvol.filters.chain import Chain
-from jaxvol.filters.grid import MOST_NODES, Grid
+from jaxvol.core.precision import precision, working_dtype
+from jaxvol.filters.arithmetic import LINEAR, LOGARITHMIC
+from jaxvol.filters.chain import Chain, Forward
+from jaxvol.filters.grid import MOST_NODES, WIDENINGS, Grid, allowed_loss
 from jaxvol.filters.layout import Layout
 from jaxvol.models.base import AbstractModel
 
+# From a batch's results and what each one's likelihood may have lost, to those that matter enough to be run again.
+Matters = Callable[[Any, np.ndarray], np.ndarray]
+
 _RUNGS = (64, 128, 384, MOST_NODES)
 _ADAPTIVE_RUNGS = (24, 32, 40, 48, 64, 128, 384, MOST_NODES)
+_STRAY_NODES = 128
 # A further size is compiled only if it saves a batch this much work, in rough nanoseconds.
 _WORTH_COMPILING = 2e8
 
@@ -34,61 +41,147 @@ class AbstractGridJob(eqx.Module):
         """The item's parameter vector, its returns, and the `extra` span of its layout."""
 
     @abc.abstractmethod
-    def solve(self, item: Any, chain: Chain) -> Any:
-        """The item's result."""
+    def solve(self, item: Any, chain: Chain, forward: Forward) -> Any:
+        """The item's result, from its chain and that chain's forward pass."""
 
     def tables(self) -> int:
         """About how many `(time, node)` arrays `solve` holds at once."""
         return 0
 
 
-class Ladder:
-    """Lays out every item's grid, then runs the items in groups of one size.
+class WorkLimitError(Exception):
+    """A ladder was asked for more work than its limit allows."""
 
-    By default an item's size depends on that item alone, so its result does too. An `adaptive` ladder picks the sizes
-    that make each batch cheapest on a CPU, and marks them in `opened`, which is what a sampler wants. An accelerator
-    keeps the few fixed sizes, since it gains more from fewer launches. A `rough` ladder works in float32, which is
-    about twice as fast, for a caller that checks the outcome at full precision.
+
+class _Attempt(eqx.Module):
+    """One way to run a batch. Only `widening` can change without compiling."""
+
+    widening: float = 1.0
+    rough: bool = eqx.field(default=False, static=True)
+    logarithmic: bool = eqx.field(default=False, static=True)
+    checked: bool = eqx.field(default=True, static=True)
+
+
+class _Outcome(NamedTuple):
+    """For each item: its result, whether it had its nodes, what its pass lost, and whether that is harmless."""
+
+    results: Any
+    resolved: np.ndarray
+    lost: np.ndarray
+    intact: np.ndarray
+
+
+class Ladder:
+    """Lays out every item's grid, then runs the items in groups of one size, from a short list of compiled sizes.
+
+    An item whose forward pass loses mass is run again: at full precision if it was in float32, and then in logarithms
+    on wider and wider grids.
+
+    Parameters
+    ----------
+    grid
+        The spacing and width, and the number of nodes if that is fixed.
+    adaptive
+        By default an item's size depends on that item alone, so its result does too. An adaptive ladder picks the
+        sizes that make each batch cheapest on a CPU, which is what a sampler wants. An accelerator keeps the few
+        fixed sizes, since it gains more from fewer launches.
+    rough
+        Try float32 first, which is about twice as fast, for a caller that checks the outcome at full precision.
+    checked
+        False saves the look for lost mass, for a caller that knows the data to hold no shock.
+    opened
+        The adaptive sizes that are compiled already. New ones are marked in it.
+    most_work
+        The sum of `step_cost` over all steps of all calls, past which a call raises `WorkLimitError` before it runs.
     """
 
-    def __init__(self, grid: Grid, *, adaptive: bool = False, rough: bool = False, opened: np.ndarray | None = None):
-        self.grid, self.adaptive, self.rough = grid, adaptive, rough
+    def __init__(
+        self,
+        grid: Grid,
+        *,
+        adaptive: bool = False,
+        rough: bool = False,
+        checked: bool = True,
+        opened: np.ndarray | None = None,
+        most_work: float = math.inf,
+    ):
+        self.grid = grid
+        self.adaptive = adaptive
+        self.rough = rough
+        self.checked = checked
         self.opened = self.nothing_opened() if opened is None else opened
+        self.work_left = most_work
 
     @staticmethod
     def nothing_opened() -> np.ndarray:
         return np.zeros(len(_ADAPTIVE_RUNGS), bool)
 
-    def __call__(self, job: AbstractGridJob, items: Any, *, length: int) -> tuple[Any, np.ndarray]:
-        """The results for series of `length` steps, and whether each had the nodes that it needed."""
-        with precision("float32") if self.rough else contextlib.nullcontext():
-            return self._run(job, items, length)
+    def __call__(
+        self, job: AbstractGridJob, items: Any, *, length: int, matters: Matters | None = None
+    ) -> tuple[Any, np.ndarray]:
+        """The results for series of `length` steps, and whether each is sound: it had its nodes, and lost no mass."""
+        first, *later = self._attempts()
+        outcome = self._run(job, items, length, first)
+        for attempt in later:
+            again = outcome.resolved & ~outcome.intact
+            if matters is not None and again.any():
+                harmless = again & ~matters(outcome.results, np.where(again, outcome.lost, 0))
+                outcome = outcome._replace(intact=outcome.intact | harmless)
+                again &= ~harmless
+            if not again.any():
+                break
+            outcome = _replaced(outcome, again, self._run(job, take(items, again), length, attempt))
+        return outcome.results, outcome.resolved & outcome.intact
 
-    def _run(self, job: AbstractGridJob, items: Any, length: int) -> tuple[Any, np.ndarray]:
+    def _attempts(self) -> list[_Attempt]:
+        rough = self.rough and working_dtype() == np.float64
+        attempts = [_Attempt(rough=rough, checked=self.checked)]
+        if rough:
+            attempts.append(_Attempt())
+        return attempts + [_Attempt(widening, logarithmic=True) for widening in WIDENINGS]
+
+    def _run(self, job: AbstractGridJob, items: Any, length: int, attempt: _Attempt) -> _Outcome:
         grid = self.grid.with_nodes(None)
-        layouts = run_batch(_lay_out, items, job, grid, vectorize=True, chunk=64, item_bytes=100 * length)
-        needed = np.minimum(np.nan_to_num(layouts.needed, nan=0.0), MOST_NODES)
+        with precision("float32") if attempt.rough else contextlib.nullcontext():
+            shared = job, grid, attempt.widening
+            layouts = run_batch(_lay_out, items, *shared, vectorize=True, chunk=64, item_bytes=100 * length)
+            exponentials = attempt.logarithmic or layouts.lower.ndim > 1
+            sizes = self._sizes(layouts.needed, length * (1 + job.tables()), attempt, exponentials=exponentials)
+            self.work_left -= length * step_cost(sizes, exponentials=exponentials).sum()
+            if self.work_left < 0:
+                raise WorkLimitError
+            parts = []
+            for size in np.unique(sizes).tolist():
+                group = take((items, layouts), sizes == size)
+                memory = 8 * size * (length * job.tables() + 4 * size)
+                chunk = 1 if attempt.logarithmic else _chunk(size)
+                settings = job, grid.with_nodes(size), attempt
+                parts.append(run_batch(_solve, group, *settings, vectorize=True, chunk=chunk, item_bytes=memory))
+        order = np.argsort(np.argsort(sizes, kind="stable"))
+        results, lost, intact = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
+        return _Outcome(results, layouts.needed <= sizes, lost, intact)
+
+    def _sizes(self, needed: np.ndarray, steps: int, attempt: _Attempt, *, exponentials: bool) -> np.ndarray:
+        """The number of nodes that each item gets."""
         if self.grid.nodes:
-            rungs, needed = np.array([self.grid.nodes]), np.minimum(needed, self.grid.nodes)
-        elif self.adaptive and not is_wide():
-            rungs = self._cheapest(needed, length * (1 + job.tables()), moving=layouts.lower.ndim > 1)
+            return np.full(len(needed), self.grid.nodes)
+        needed = np.nan_to_num(needed, nan=0.0)
+        if self.adaptive:
+            # A sampler's stray draw that no grid could resolve is not worth the largest one.
+            needed = np.where(needed > 2 * MOST_NODES, _STRAY_NODES, needed)
+        needed = np.minimum(needed, MOST_NODES)
+        if self.adaptive and not is_wide() and not attempt.logarithmic:
+            rungs = self._cheapest(needed, steps, exponentials=exponentials)
         else:
             rungs = np.array(_RUNGS)
-        sizes = rungs[np.searchsorted(rungs, needed)]
-        parts = []
-        for size in np.unique(sizes).tolist():
-            group, memory = take((items, layouts), sizes == size), 8 * size * (length * job.tables() + 4 * size)
-            sized = grid.with_nodes(size)
-            parts.append(run_batch(_solve, group, job, sized, vectorize=True, chunk=_chunk(size), item_bytes=memory))
-        order = np.argsort(np.argsort(sizes, kind="stable"))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts), layouts.needed <= sizes
+        return rungs[np.searchsorted(rungs, needed)]
 
-    def _cheapest(self, needed: np.ndarray, steps: int, *, moving: bool) -> np.ndarray:
+    def _cheapest(self, needed: np.ndarray, steps: int, *, exponentials: bool) -> np.ndarray:
         """The sizes that cover `needed` at the least cost, by dynamic programming over the largest size used."""
         plans: list[tuple[float, int, list[int]]] = [(0.0, 0, [])]
         for size, opened in zip(_ADAPTIVE_RUNGS, self.opened, strict=True):
             covered, chunk = int(np.sum(needed <= size)), _chunk(size)
-            each = steps * (5 * size + (5 if moving else 0.15) * size**2)
+            each = steps * step_cost(size, exponentials=exponentials)
             opening = 0 if opened else _WORTH_COMPILING
             plans.append(
                 min(
@@ -101,21 +194,34 @@ class Ladder:
         return np.array(best)
 
 
-def suits_float32(y: np.ndarray) -> bool:
-    """Whether these returns are few enough, and near enough to unit size, for a rough ladder to be worth trying."""
-    return len(y) <= 20_000 and bool(1e-6 < np.nanmax(np.abs(returns_of(y))) < 1e6)
+def step_cost(size: Any, *, exponentials: bool) -> Any:
+    """Rough nanoseconds for one step on `size` nodes, with a stored matrix or with an exponential for each pair."""
+    return 5 * size + (5 if exponentials else 0.15) * size**2
+
+
+def _replaced(outcome: _Outcome, rows: np.ndarray, better: _Outcome) -> _Outcome:
+    def replace(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        merged = old.astype(np.result_type(old, new))
+        merged[rows] = new
+        return merged
+
+    return jax.tree.map(replace, outcome, better)
 
 
 def _chunk(size: int) -> int:
     return 32 if size <= 64 else 4 if size <= 128 else 1
 
 
-def _lay_out(item: Any, job: AbstractGridJob, grid: Grid) -> Layout:
+def _lay_out(item: Any, job: AbstractGridJob, grid: Grid, widening: ArrayLike) -> Layout:
     vector, y, extra = job.problem(item, grid)
-    return grid.chain(job.model.from_vector(vector), y, extra).layout
+    return grid.chain(job.model.from_vector(vector), y, extra, widening=widening).layout
 
 
-def _solve(pair: tuple[Any, Layout], job: AbstractGridJob, grid: Grid) -> Any:
+def _solve(pair: tuple[Any, Layout], job: AbstractGridJob, grid: Grid, attempt: _Attempt) -> tuple:
     item, layout = pair
-    vector, y, _ = job.problem(item, grid)
-    return job.solve(item, grid.chain(job.model.from_vector(vector), y, layout=layout))
+    vector, y, extra = job.problem(item, grid)
+    arithmetic = LOGARITHMIC if attempt.logarithmic else LINEAR
+    chain = grid.chain(job.model.from_vector(vector), y, layout=layout, arithmetic=arithmetic)
+    forward = chain.forward(checked=attempt.checked)
+    lost = chain.worst_loss(forward, extra)
+    return job.solve(item, chain, forward), lost, lost <= allowed_loss(grid, chain)

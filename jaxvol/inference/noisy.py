@@ -20,7 +20,7 @@ def noisy_evaluator(
 ) -> Evaluate:
     """A fresh unbiased estimate at each vector, which keeps importance sampling and Metropolis exact."""
 
-    def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
+    def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
         items = vectors, draw_seeds(rng, len(vectors))
         loglik = run_batch(_loglik, items, method.with_seed(0), model, y, vectorize=False, chunk=16)
         return loglik[:, None], np.ones(len(vectors), bool), None
@@ -32,7 +32,8 @@ def repeated(
     model: AbstractModel, method: AbstractParticleFilter, y: np.ndarray, vector: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Independent estimates of the log-likelihood at one vector."""
-    return noisy_evaluator(model, method, y, rng)(np.tile(vector, (_REPEATS, 1)))[0][:, 0].astype(float)
+    evaluate = noisy_evaluator(model, method, y, rng)
+    return evaluate(np.tile(vector, (_REPEATS, 1)), np.zeros(_REPEATS))[0][:, 0].astype(float)
 
 
 def noise_of(logliks: np.ndarray) -> float:

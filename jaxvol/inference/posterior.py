@@ -11,7 +11,8 @@ from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import Grid
 from jaxvol.filters.recursion import Recursion
 from jaxvol.inference.accuracy import Likelihoods, check_draws
-from jaxvol.inference.independent import SAMPLING_GRID, build_target, run_from_pool, sample_independently
+from jaxvol.inference.importance.chains import Chains, ChainSizes, run_from_pool
+from jaxvol.inference.independent import SAMPLING_GRID, build_target, sample_independently
 from jaxvol.inference.ladder import Ladder
 from jaxvol.inference.pmmh import PMMH, NoisyWalk
 from jaxvol.inference.runner import run_chains
@@ -75,9 +76,9 @@ def draw_posterior(
         return _by_particles(sampler, space, y, rng, request, advance)
     if isinstance(sampler, AbstractFilter):
         warmup, thin = request.settle(Plan(_INDEPENDENT_WARMUP, space.model.thinning))
-        sizes = {"chains": request.chains, "draws": request.draws * thin, "warmup": warmup}
-        found = sample_independently(space, sampler, y, rng, rough=request.rough, advance=advance, **sizes)
-        run = _thinned(found.vectors, found.moved, warmup, request.draws)
+        sizes = ChainSizes(request.chains, request.draws, warmup, thin)
+        found = sample_independently(space, sampler, y, rng, sizes, rough=request.rough, advance=advance)
+        run = _thinned(found.chains, sizes)
         return run._replace(info=run.info | {"grid_error": found.grid_error}, accurate=found.accurate)
     if isinstance(space.model, AbstractRecursive):
         return _by_runner(sampler, build_target(space, Recursion(), y), rng, request, advance)
@@ -115,18 +116,19 @@ def _by_particles(
         run = _by_runner(NoisyWalk.after(pool), build_target(space, method, y), rng, request, advance)
     else:
         warmup, thin = request.settle(Plan(_NOISY_WARMUP, space.model.thinning))
+        sizes = ChainSizes(request.chains, request.draws, warmup, thin)
         with section("attempt-0"):
-            tried, visited, moved = run_from_pool(pool, request.chains, request.draws * thin, warmup, advance)
-        run = _thinned(tried.vectors[visited], moved, warmup, request.draws)
+            run = _thinned(run_from_pool(pool, sizes, advance), sizes)
     return run._replace(info=run.info | {"particles": method.particles, "loglik_sd": noise})
 
 
-def _thinned(vectors: np.ndarray, moved: np.ndarray, warmup: int, draws: int) -> Run:
+def _thinned(chains: Chains, sizes: ChainSizes) -> Run:
     """The thinning is that of the proposals in hand, since a checkpoint may hold them from a release with another."""
-    thin = moved.shape[1] // draws
-    moved = moved.reshape(len(moved), draws, thin).mean(axis=2)
-    info = {"warmup": warmup, "thin": thin, "acceptance": moved.mean()}
-    return Run(vectors[:, thin - 1 :: thin], {"acceptance": moved}, None, info, True)
+    thin = chains.moved.shape[1] // sizes.draws
+    moved = chains.moved.reshape(sizes.chains, sizes.draws, thin).mean(axis=2)
+    info = {"warmup": sizes.warmup, "thin": thin, "acceptance": moved.mean()}
+    info |= {"pareto_k": chains.pareto_k, "longest_hold": chains.longest_hold(sizes.draws)}
+    return Run(chains.tried.vectors[chains.visited[:, thin - 1 :: thin]], {"acceptance": moved}, None, info, True)
 
 
 @jax.jit

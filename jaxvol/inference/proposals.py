@@ -11,6 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+_WIDE_SHARES = (0.06, 0.04)
+_COVERING_SHARE = 0.15
+# How many of the heaviest draws a proposal is made to cover, once it has proved too thin.
+POINTS_COVERED = 4
+
 
 class Proposal(NamedTuple):
     """`(position - centre) / spread` is multivariate t with scale matrix `root root'`.
@@ -68,7 +73,7 @@ def student(centre: np.ndarray, scale: np.ndarray, freedom: float) -> Proposal:
 
 
 def fit_mixture(positions: np.ndarray, spreads: np.ndarray, weights: np.ndarray, size: int = 3) -> Mixture:
-    """A mixture that follows skew and curvature, by weighted EM, with a wide part that bounds the weights."""
+    """A mixture that follows skew and curvature, by weighted EM, with two wide parts that bound the weights."""
     centre, whole = moments(positions, spreads, weights)
     effective = 1 / np.sum(weights**2)
     # Begin from slices across the direction of greatest skew.
@@ -85,4 +90,12 @@ def fit_mixture(positions: np.ndarray, spreads: np.ndarray, weights: np.ndarray,
             parts.append(student(middle, 0.95 * (trust * own + (1 - trust) * whole), 12.0))
         log_parts = Mixture(parts, shares).log_parts(positions, spreads)
         belongs = np.exp(log_parts - logsumexp(log_parts, axis=1, keepdims=True))
-    return Mixture([*parts, student(centre, 1.5 * whole, 4.0)], np.append(0.92 * shares / shares.sum(), 0.08))
+    wide = [student(centre, 1.5 * whole, 4.0), student(centre, 4 * whole, 4.0)]
+    return Mixture(parts + wide, np.append((1 - sum(_WIDE_SHARES)) * shares / shares.sum(), _WIDE_SHARES))
+
+
+def covering(mixture: Mixture, positions: np.ndarray, scale: np.ndarray) -> Mixture:
+    """The mixture with a further heavy-tailed part about each of the `positions`."""
+    parts = [student(position, scale, 4.0) for position in positions]
+    shares = np.full(len(parts), _COVERING_SHARE / len(parts))
+    return Mixture(mixture.parts + parts, np.append((1 - _COVERING_SHARE) * mixture.shares, shares))

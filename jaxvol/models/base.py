@@ -40,6 +40,11 @@ class AbstractModel(AbstractParameterised):
         """How many columns of `y`, after the returns and the mean's regressors, hold data for the variance."""
         return 0
 
+    @property
+    def side_regressors(self) -> int:
+        """How many of the side columns are regressors, which the model reads but cannot forecast."""
+        return 0
+
     def observed(self, y: Array) -> Array:
         """The shocks, with any side columns beside them."""
         columns = 1 + self.mean.regressors + self.side_columns

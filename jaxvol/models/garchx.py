@@ -57,6 +57,10 @@ class GARCHX(AbstractRecursive):
         return self.xi.shape[-1]
 
     @property
+    def side_regressors(self) -> int:
+        return self.side_columns
+
+    @property
     def is_signed(self) -> bool:
         return isinstance(self.model, EGARCH)
 

@@ -44,9 +44,10 @@ class Backtest(AbstractShown):
 
         `variance` is the forecast for the return at `target`, `actual` that return, and `log_score` its predictive
         log density. `target` is missing past the end of the data. `ess` is a Bayesian window's effective number of
-        draws. `status` is `"ok"`, or why the row is not scored: `"too-short"`, `"constant"`, `"not-converged"`,
-        `"low-ess"` or `"grid-error"`. With `risk` or `quantiles` come their columns, `pit` and `crps`, and beyond one
-        step the same after `sum_` for the sum of the returns up to `target`.
+        draws. Where these are weighted, `pareto_k` is the shape of the weights' tail. `status` is `"ok"`, or why the
+        row is not scored: `"too-short"`, `"constant"`, `"not-converged"`, `"low-ess"`, `"heavy-weights"`,
+        `"grid-error"`, `"work-limit"`, `"one-draw"` or `"implausible"`. With `risk` or `quantiles` come their columns,
+        `pit` and `crps`, and beyond one step the same after `sum_` for the sum of the returns up to `target`.
         """
         panel, windows, count, tables = self._panel, self._windows, len(self._horizons), []
         asset, known = np.repeat(windows.asset, count), np.repeat(windows.known, count)
@@ -74,6 +75,8 @@ class Backtest(AbstractShown):
             if self._levels:
                 table |= self._levels.columns(answers.risk[:, self._columns], scored=True, summed=several)
                 table |= {"sum_actual": summed(self._returns, windows, self._horizons).ravel()} if several else {}
+            if answers.pareto_k is not None and not np.isnan(answers.pareto_k).all():
+                table["pareto_k"] = np.repeat(answers.pareto_k, count)
             tables.append(pd.DataFrame(table))
         return pd.concat(tables, ignore_index=True)
 

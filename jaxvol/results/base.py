@@ -15,14 +15,18 @@ from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.forecasting.ahead import Question, forecast_batch
 from jaxvol.forecasting.paths import KINDS, variance_paths
+from jaxvol.forecasting.plausibility import tail_indices
 from jaxvol.forecasting.risk import MOST_RISK_HORIZON, Levels
 from jaxvol.io.calendar import periods_a_year
 from jaxvol.models.base import AbstractModel
-from jaxvol.results import events, exposure
+from jaxvol.results import events, exposure, forecast_warnings
+from jaxvol.results.notes import report
 from jaxvol.results.sample import Sample
 from jaxvol.results.showing import AbstractShown
 
 MOST_HORIZON = 100_000
+# Shorter forecasts are padded to this, and so share a compiled program.
+FEWEST_HORIZONS = 16
 _FORECAST_DRAWS = 1024
 _PATH_DRAWS = 256
 _PATH_CELLS = 2**20
@@ -128,20 +132,34 @@ class AbstractResult(AbstractShown):
         `quantiles` adds returns such as `q_5%`. Beyond one step these are simulated from `seed`, and come again after
         `sum_` for the sum of the returns so far. `annualise` adds the `annualised` volatility: it is the number of
         periods in a year, or True to judge that from the dates.
+
+        It warns, and adds to `notes`, if the forecast is far outside what the returns could support, if one posterior
+        draw carries it, or if it rests on errors with nearly infinite variance or on regressors' assumed values.
         """
-        levels, seed = Levels.of(risk, quantiles), whole_number("seed", seed, 0)
+        levels = Levels.of(risk, quantiles)
+        seed = whole_number("seed", seed, 0)
         horizon = whole_number("horizon", horizon, 1, MOST_RISK_HORIZON if levels else MOST_HORIZON)
-        horizons = np.arange(1, max(16, 2 ** (horizon - 1).bit_length()) + 1)
+        horizons = np.arange(1, max(FEWEST_HORIZONS, 2 ** (horizon - 1).bit_length()) + 1)
+        problems = {}
 
         def table(asset: int) -> pd.DataFrame:
-            variance, index = self._expected(asset, horizons)[:horizon], pd.RangeIndex(1, horizon + 1, name="horizon")
+            variances = self._expected(asset, horizons)[:, :horizon]
+            variance = variances.mean(axis=0)
+            doubts = self._variance_doubts(asset, variances)
+            if horizon > 1 and self._template.side_regressors:
+                doubts += self._side_regressor_doubts(asset, horizons, variance[0])
             columns = {"variance": variance, "volatility": variance**0.5}
             if levels:
+                doubts += self._mean_regressor_doubts(asset, variance[0] ** 0.5)
                 vectors = thin(self._vectors(asset), exposure.DRAWS)
                 columns |= exposure.risk_columns(self, asset, vectors, variance, levels, seed)
-            return pd.DataFrame(columns, index)
+            if doubts:
+                problems[asset] = " ".join(doubts)
+            return pd.DataFrame(columns, pd.RangeIndex(1, horizon + 1, name="horizon"))
 
-        return self._annualised(annualise, table)
+        forecasts = self._annualised(annualise, table)
+        report(self._each_notes, problems)
+        return forecasts
 
     def regimes(self, kind: str = "smoothed") -> pd.DataFrame:
         """For `SwitchingSV`, each regime's probability, from 1, the calmest. `kind` is as in `volatility`."""
@@ -176,16 +194,56 @@ class AbstractResult(AbstractShown):
         return self._sample
 
     def _expected(self, asset: int, horizons: np.ndarray) -> np.ndarray:
+        """The expected variances, `(draw, horizon)`, whose mean over the draws is the forecast."""
+        return self._expected_after(self._sample.series[asset], asset, horizons)
+
+    def _expected_after(self, y: np.ndarray, asset: int, horizons: np.ndarray) -> np.ndarray:
         vectors = thin(self._vectors(asset), _FORECAST_DRAWS)
-        count, y = len(vectors), self._sample.series[asset]
-        estimated, known = (np.full(count, own.known(asset)) for own in (self._estimation, self._sample))
+        count = len(vectors)
+        estimated = np.full(count, self._estimation.known(asset))
+        known = np.full(count, self._sample.known(asset))
         unknown = np.broadcast_to(np.nan, (count, len(horizons)))
         questions = Question(vectors, np.broadcast_to(y, (count, *y.shape)), estimated, known, unknown)
         with self._sample.scope():
             particles = 32_768 if count == 1 else 256
             outlook, resolved = forecast_batch(self._template, questions, horizons, particles=particles)
         self._check_grid(asset, resolved.mean() > 0.99)
-        return outlook.variance.mean(axis=0, dtype=float)
+        return outlook.variance.astype(float)
+
+    def _variance_doubts(self, asset: int, variances: np.ndarray) -> list[str]:
+        name = self._sample.panel.name(asset)
+        tail_index = np.median(tail_indices(self._template, self._vectors(asset)))
+        doubts = [
+            forecast_warnings.absurd_variance(name, variances, self._sample.returns[asset]),
+            forecast_warnings.unseen_tail(name, tail_index, self._estimation.counts[asset]),
+        ]
+        return [doubt for doubt in doubts if doubt]
+
+    def _side_regressor_doubts(self, asset: int, horizons: np.ndarray, next_variance: float) -> list[str]:
+        """The variance's regressors are unknown beyond one step. The last row shows how much that could matter."""
+        y = self._sample.series[asset].copy()
+        y[self._sample.known(asset) - 1, -self._template.side_regressors :] = np.nan
+        at_mean = self._expected_after(y, asset, horizons)[:, 0].mean()
+        name = self._sample.panel.name(asset)
+        return self._noted(asset, *forecast_warnings.assumed_variance_regressors(name, next_variance, at_mean))
+
+    def _mean_regressor_doubts(self, asset: int, volatility: float) -> list[str]:
+        """The mean's regressors are taken to be 0 in the future, which moves every quantile."""
+        if not self._template.mean.regressors:
+            return []
+        y = self._sample.series[asset][: self._sample.known(asset)]
+        mean = self._template.from_vector(self._vectors(asset).mean(axis=0)).mean
+        with on_host():
+            effects = y[:, 0] - np.asarray(mean.returns(mean.shocks(y)))
+        name = self._sample.panel.name(asset)
+        effects = effects[np.isfinite(effects)]
+        return self._noted(asset, *forecast_warnings.assumed_mean_regressors(name, effects, volatility))
+
+    def _noted(self, asset: int, note: str, matters: bool) -> list[str]:
+        """An assumption that matters is returned, to be warned about. Any other only goes in the notes."""
+        if not matters and note not in self._each_notes[asset]:
+            self._each_notes[asset].append(note)
+        return [note] if matters else []
 
     def _band(self, asset: int, kind: str, level: float = 0.9) -> tuple[np.ndarray, ...]:
         """The variance's mean, and the two ends of its band."""
@@ -203,7 +261,10 @@ class AbstractResult(AbstractShown):
         return tuple(part[KINDS.index(kind)] for part in self._paths[asset, level, smooth][:3])
 
     def _check_grid(self, asset: int, resolved: bool) -> None:
-        note = f"{self._sample.panel.name(asset)} needs more grid nodes than allowed, so its variances are rough."
+        note = (
+            f"{self._sample.panel.name(asset)} needs more grid nodes than allowed to follow its state, so its "
+            "variances may be wrong. Look for bad prices, or use t errors."
+        )
         if not resolved and note not in self._each_notes[asset]:
             self._each_notes[asset].append(note)
             warn(note)

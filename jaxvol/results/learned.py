@@ -154,7 +154,7 @@ class Learned(AbstractBayesian):
 
     def _expected(self, asset: int, horizons: np.ndarray) -> np.ndarray:
         with self._sample.scope():
-            return np.asarray(_ahead(self._space, self._each_population[asset], horizons), float)
+            return np.asarray(_ahead(self._space, self._each_population[asset], horizons), float)[None]
 
     def _evidence(self, asset: int) -> tuple[np.ndarray, np.ndarray]:
         running, runs = np.cumsum(self._each_record[asset].terms, axis=0), self._learner.runs

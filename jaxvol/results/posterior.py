@@ -16,7 +16,8 @@ from jaxvol.inference.space import Space
 from jaxvol.inference.stationarity import geweke, heidelberger_welch, long_run_variance
 from jaxvol.inference.storage import PathStore
 from jaxvol.results.abilities import AbstractBayesian, AbstractEstimate
-from jaxvol.results.base import thin
+from jaxvol.results.base import FEWEST_HORIZONS, thin
+from jaxvol.results.notes import report
 from jaxvol.results.simulation import Simulation
 
 # With fewer paths than this, bands come from the grid filter at the parameter draws.
@@ -93,7 +94,7 @@ class Posterior(AbstractEstimate, AbstractBayesian):
     def predictive(self, horizon: int | None = None, *, paths: int = 1000, seed: int = 0) -> Simulation:
         """Posterior predictive draws, a column a path: the next `horizon` returns, or without it replicas of the data.
 
-        Any regressors are taken to be 0. With several assets, pick one first.
+        Regressors are assumed to be as in `forecast`, with the same notes. With several assets, pick one first.
         """
         if len(self.assets) > 1:
             raise ModelError("Predictive draws are for one asset. Pick it first, as posterior[name].predictive().")
@@ -103,7 +104,20 @@ class Posterior(AbstractEstimate, AbstractBayesian):
         with self._sample.scope():
             past = None if horizon is None else (self._sample.series[0], known, self._estimation.known(0))
             drawn = simulate_each(self._template, vectors, length, rng, past)
+        if horizon is not None:
+            self._judge_futures(horizon)
         return Simulation(*drawn, params=dict(zip(self._template.names, vectors.T, strict=True)))
+
+    def _judge_futures(self, horizon: int) -> None:
+        """Simulated futures assume of the regressors what a forecast does."""
+        if not self._template.mean.regressors and not self._template.side_regressors:
+            return
+        horizons = np.arange(1, FEWEST_HORIZONS + 1)
+        next_variance = self._expected(0, horizons)[:, 0].mean()
+        doubts = self._mean_regressor_doubts(0, next_variance**0.5)
+        if horizon > 1 and self._template.side_regressors:
+            doubts += self._side_regressor_doubts(0, horizons, next_variance)
+        report(self._each_notes, {0: " ".join(doubts)} if doubts else {})
 
     def _criteria(self, asset: int, seed: int) -> Criteria:
         y, rng = self._estimation.series[asset], np.random.default_rng([seed, asset])

@@ -1,7 +1,6 @@
 """`backtest`."""
 
 import os
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -30,6 +29,7 @@ from jaxvol.verbs.checks import by_name, check_maximisable, check_models, check_
 from jaxvol.verbs.multivariate.backtesting import backtest_jointly, joint_jobs, with_baselines
 from jaxvol.verbs.multivariate.checks import joint_model, refuse_unused
 from jaxvol.verbs.progress import progress_bar
+from jaxvol.verbs.remarks import study_remarks
 from jaxvol.verbs.schedules import Schedule
 from jaxvol.verbs.sides import regressors_of, side_data
 from jaxvol.verbs.workloads import check_forecast_memory
@@ -139,7 +139,7 @@ def backtest(
     )
     parameters, default = {name: one.names for name, one in named.items()}, proxy if isinstance(proxy, str) else measure
     result = Backtest(used, notes, panel, windows, answers, parameters, horizons, default, levels, when.periods)
-    remarks = [note for name, study in studies.items() for note in _remarks(name, study, zeros)]
+    remarks = [note for name, study in studies.items() for note in study_remarks(name, named[name], study, zeros)]
     for note in filter(None, [*remarks, result._doubt(measure)]):
         notes.append(note)
         warn(note)
@@ -186,19 +186,3 @@ def _sides(named: dict[str, AbstractModel], x: Any, panel: Panel) -> dict[str, A
         given = None if regressing and not regressors_of(model) else x
         sides[name] = panel.packed_side(side_data(model, given, panel, panel.values, estimating=True))
     return sides
-
-
-def _remarks(name: str, study: Study, zeros: str) -> list[str]:
-    remarks, total = [], len(study.status)
-    failures = Counter(study.status[study.status != "ok"])
-    if failures:
-        causes = ", ".join(f"{count:,} {status}" for status, count in failures.most_common())
-        remarks.append(
-            f"{name}: {failures.total():,} of {total:,} windows failed ({causes}), and no model is scored on them."
-        )
-    stale = np.sum(study.drops_zeros & (study.status == "ok"))
-    if stale and zeros == "auto":
-        remarks.append(
-            f"{name}: {stale:,} of {total:,} windows have many exactly zero returns, which were treated as missing."
-        )
-    return remarks

@@ -145,15 +145,18 @@ def prepare(
             if (estimating and status == "constant") or not np.nan_to_num(version[asset]).any():
                 raise DataError(f"{panel.name(asset)} is constant{aside}, so it has no volatility to model.")
     for asset in np.flatnonzero(screening.is_stale(returns) & (zeros != "missing")).tolist():
-        count, total = np.sum(panel.values[asset] == 0), np.isfinite(panel.values[asset]).sum()
+        count = screening.is_zero(panel.values[asset]).sum()
+        total = np.isfinite(panel.values[asset]).sum()
+        nearly = count - np.sum(panel.values[asset] == 0)
         action = (
             "They were treated as missing, since they make this model's likelihood unbounded"
             if drop[asset]
             else "They were kept, and pull the variance down"
         )
-        message = (
-            f"{panel.name(asset)} has {count:,} exactly zero returns in {total:,}, as stale prices give. {action}."
-        )
+        message = f"{panel.name(asset)} has {count:,} exactly zero returns in {total:,}, as stale prices give"
+        if nearly:
+            message += f", if {nearly:,} that are nearly zero are counted too"
+        message += f". {action}."
         notes[asset].append(f"{message} Choose with zeros='keep' or 'missing'.")
         if zeros == "auto" or isinstance(model, AbstractLatent):
             warn(notes[asset][-1])

@@ -27,7 +27,8 @@ def compare(results: Any, *, prior: Mapping[Any, float] | None = None, seed: int
 
     A `Fit` gives `aic` and `bic`, a `Posterior` gives `dic` and `log_evidence`, and a `Learned` the evidence alone;
     the other cells are NaN. Lower is better, except for `loglik` and `log_evidence`. Where every model has an evidence,
-    `probability` is its posterior probability, from `prior` weights that are equal by default.
+    `probability` is its posterior probability, from `prior` weights that are equal by default. `pareto_k` judges
+    the importance weights behind a posterior's criteria: above 0.7 they are drawn again, and then warned of.
     """
     named, seed = _named(results), check_seed(seed)
     if any(isinstance(result, AbstractJointResult) for result in named.values()):
@@ -42,11 +43,18 @@ def compare(results: Any, *, prior: Mapping[Any, float] | None = None, seed: int
         found = found.astype(float).astype({"parameters": int})
         evidence = found["log_evidence"].to_numpy()
         found["probability"] = np.nan if np.isnan(evidence).any() else softmax(evidence + log_prior)
-        for (name, result), error in zip(named.items(), found["log_evidence_mcse"], strict=True):
-            if isinstance(result, Posterior) and np.isnan(error):
+        if any("pareto_k" in row for row in rows):
+            found["pareto_k"] = [row.get("pareto_k", np.nan) for row in rows]
+        for (name, result), row in zip(named.items(), rows, strict=True):
+            if not isinstance(result, Posterior):
+                continue
+            if np.isnan(row["log_evidence_mcse"]):
                 notes.append(f"{name}: there is no evidence, as the prior is improper or cannot be drawn from.")
-            elif isinstance(result, Posterior) and error > _MOST_ERROR:
-                notes.append(f"{name}: the evidence and DIC rest on few effective draws, and may be wrong.")
+            if row["log_evidence_mcse"] > _MOST_ERROR or row["heavy"]:
+                notes.append(
+                    f"{name}: the evidence and DIC rest on few effective draws (Pareto k {row['pareto_k']:.2f}), and "
+                    "may be wrong. Sample with more draws, or compare by a backtest."
+                )
                 warn(notes[-1])
         return found
 
@@ -60,7 +68,16 @@ def _row(result: AbstractResult, asset: int, seed: int) -> dict[str, Any]:
         measures = {name: np.atleast_1d(getattr(result, name))[asset] for name in ("loglik", "aic", "bic")}
         return {"parameters": result._free.sum(), **measures}
     if isinstance(result, Posterior):
-        return {"parameters": result._free.sum(), **dict(zip(_COLUMNS[4:], result._criteria(asset, seed), strict=True))}
+        criteria = result._criteria(asset, seed)
+        return {
+            "parameters": result._free.sum(),
+            "dic": criteria.dic,
+            "effective_parameters": criteria.effective,
+            "log_evidence": criteria.log_evidence,
+            "log_evidence_mcse": criteria.log_evidence_error,
+            "pareto_k": criteria.pareto_k,
+            "heavy": criteria.heavy,
+        }
     if isinstance(result, Learned):
         evidence, error = result._evidence(asset)
         return {"parameters": len(result._space.free), "log_evidence": evidence[-1], "log_evidence_mcse": error[-1]}

@@ -17,6 +17,7 @@ from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.inference.diagnostics import Diagnostics, diagnose
 from jaxvol.inference.generic import NOISY_GRADIENT, NUTS, AbstractHamiltonian
 from jaxvol.inference.gibbs.mixture import Mixture
+from jaxvol.inference.importance.chains import most_hold
 from jaxvol.inference.independent import MOST_INDEPENDENT
 from jaxvol.inference.pmmh import PMMH
 from jaxvol.inference.posterior import Run, draw_posterior
@@ -158,6 +159,11 @@ def _doubts(run: Run, diagnostics: Diagnostics, names: np.ndarray) -> list[str]:
     if not run.accurate:
         doubts.append("The grid fails its accuracy check, so the draws may be wrong. Use method='mixture'.")
     doubts += mixing_doubts(diagnostics, names)
+    if run.info.get("longest_hold", 0) > most_hold(*run.vectors.shape[:2]):
+        doubts.append(
+            f"A chain held one point for {run.info['longest_hold']:,} draws (Pareto k {run.info['pareto_k']:.2f}), so "
+            "the proposals miss part of the posterior. Take a larger thin, or try another method."
+        )
     if run.info.get("loglik_sd", 0) > _MOST_NOISE:
         doubts.append(
             f"The particle log-likelihood varies by {run.info['loglik_sd']:.1f}, which makes the chains stick. "

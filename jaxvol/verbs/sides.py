@@ -15,7 +15,7 @@ from jaxvol.models.base import AbstractModel
 
 def regressors_of(model: AbstractModel) -> int:
     """The columns that `x=` must have, unless it is a volume: the mean's, and then the variance's."""
-    return model.mean.regressors + isinstance(model, GARCHX) * model.side_columns
+    return model.mean.regressors + model.side_regressors
 
 
 def side_data(model: AbstractModel, x: Any, panel: Panel, values: np.ndarray, *, estimating: bool) -> np.ndarray | None:

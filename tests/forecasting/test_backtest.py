@@ -74,7 +74,7 @@ def test_short_persistent_windows_fall_back_to_their_own_pools(data):
 def test_a_wild_state_does_not_cost_each_window_its_own_pool(monkeypatch):
     """Bad ticks make sigma huge, and the forecast then comes from far out in the state's tail."""
     pools, build = [], PooledStudy._pool
-    monkeypatch.setattr(PooledStudy, "_pool", lambda *arguments: pools.append(0) or build(*arguments))
+    monkeypatch.setattr(PooledStudy, "_pool", lambda *given, **named: pools.append(0) or build(*given, **named))
     study = jv.backtest("sv", jv.simulate(jv.SV(phi=0.4, sigma=3.0), 540).returns, window=500, steps=40)
     assert set(study.forecasts["status"]) == {"ok"} and len(pools) <= 3
 

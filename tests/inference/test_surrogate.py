@@ -83,7 +83,6 @@ def test_the_defaults_converge_on_the_sp500(name, sp500):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(raises=jv.ConvergenceWarning, reason="A chain sticks in the far tail of mu, where low[1] nears 1.")
 def test_screened_draws_agree_with_nuts(y):
     methods = "grid", jv.inference.NUTS(marginal=True, acceptance=0.95)
     one, two = (jv.sample("sv-smooth", y[:250], method=method).summary() for method in methods)

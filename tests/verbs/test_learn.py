@@ -178,7 +178,10 @@ def test_a_model_with_regimes_is_learnt_for_each_asset(short):
 
 
 def test_a_return_that_no_particle_explains_is_reported(learnt):
-    with pytest.warns(jv.ConvergenceWarning, match="collapse on 1 day.*first at"):
+    with (
+        pytest.warns(jv.ConvergenceWarning, match="look like prices"),
+        pytest.warns(jv.ConvergenceWarning, match="collapse on 1 day.*first at"),
+    ):
         result = learnt("particle-learning").update(1e4)
     assert not result.converged and learnt("particle-learning").converged
 

@@ -14,6 +14,7 @@ from jaxvol.core.seeds import draw_seeds
 from jaxvol.forecasting.multivariate import screening
 from jaxvol.forecasting.multivariate.ahead import look_ahead, path_count, portfolio_risk, tail_count
 from jaxvol.forecasting.multivariate.following import Follower, stacked
+from jaxvol.forecasting.plausibility import unsupported_assets
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, screen
 from jaxvol.inference.diagnostics import diagnose
 from jaxvol.inference.multivariate.chart import Chart
@@ -129,6 +130,10 @@ class RollingStudy:
         self._forecast(follower, y, self.refits[number], found)
         sound = np.isfinite(found.covariance[:, :, active][..., active]).all(axis=(1, 2, 3))
         found.status[(found.status == "ok") & ~sound] = "not-converged"
+        for origin in np.flatnonzero(found.status == "ok"):
+            variance = np.diagonal(found.covariance[origin], axis1=1, axis2=2)[:, active]
+            if unsupported_assets(variance, y[: len(sample) + origin]):
+                found.status[origin] = "implausible"
         return found, warm
 
     def _sample(self, job: Job, model: Any, y: np.ndarray, number: int, warm: Any) -> tuple[Follower, float, Any]:

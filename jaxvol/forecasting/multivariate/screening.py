@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxvol.core.matrices import normalised
-from jaxvol.forecasting.screening import drops_zeros
+from jaxvol.forecasting.screening import drops_zeros, is_zero
 from jaxvol.models.multivariate import FactorSV, LatentFactorARCH
 from jaxvol.models.multivariate.hidden import AbstractHidden
 
@@ -18,8 +18,9 @@ def zero_rules(model: Any, y: np.ndarray, policy: str) -> tuple[np.ndarray, bool
 
 
 def without_zeros(y: np.ndarray, drops: np.ndarray, holidays: bool) -> np.ndarray:
-    still = holidays & ~np.nan_to_num(y).any(axis=1, keepdims=True)
-    return np.where((drops & (y == 0)) | still, np.nan, y)
+    zero = is_zero(y.T).T
+    still = holidays & (zero | np.isnan(y)).all(axis=1, keepdims=True)
+    return np.where((drops & zero) | still, np.nan, y)
 
 
 def first_gap(y: np.ndarray) -> tuple[int, int] | None:

@@ -90,7 +90,7 @@ _DATA = (
     Layout("Sample", Sample, "panel series offsets dtype drops x placement"),
     Layout("Proxy", Proxy, "name values"),
     Layout("Levels", Levels, "risk quantiles"),
-    Layout("Answers", Answers, "variance log_score vectors ess status risk"),
+    Layout("Answers", Answers, "variance log_score vectors ess status risk pareto_k"),
     Layout("Windows", Windows, "asset start estimated known"),
 )
 

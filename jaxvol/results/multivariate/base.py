@@ -11,12 +11,14 @@ from jaxvol.core.errors import DataError, ModelError, one_of, whole_number
 from jaxvol.core.matrices import normalised
 from jaxvol.forecasting.multivariate.ahead import Outlook, least_variance, portfolio_risk, tail_count
 from jaxvol.forecasting.paths import KINDS
+from jaxvol.forecasting.plausibility import unsupported_assets
 from jaxvol.forecasting.risk import MOST_RISK_HORIZON, Levels
 from jaxvol.io.calendar import periods_a_year
 from jaxvol.io.continuity import doubts
 from jaxvol.io.extending import joined, new_rows
 from jaxvol.models.multivariate import UhligWishart
 from jaxvol.results.base import check_level
+from jaxvol.results.forecast_warnings import unsupported_variance
 from jaxvol.results.multivariate.data import check_gaps, read_weights
 from jaxvol.results.multivariate.factors import varimax
 from jaxvol.results.multivariate.states import PATHS, AbstractStates
@@ -181,7 +183,19 @@ class AbstractJointResult(AbstractStates):
 
     def _ahead(self, horizon: Any, weights: np.ndarray, seed: Any, sums: int = 0) -> Outlook:
         horizon = whole_number("horizon", horizon, 1, min(MOST_RISK_HORIZON, _MOST_CELLS // 4 // len(self.assets) ** 2))
-        return self._outlook(horizon, weights, whole_number("seed", seed, 0, 2**32 - 1), sums)
+        outlook = self._outlook(horizon, weights, whole_number("seed", seed, 0, 2**32 - 1), sums)
+        self._judge(np.diagonal(outlook.covariance, axis1=1, axis2=2))
+        return outlook
+
+    def _judge(self, variance: np.ndarray) -> None:
+        """Warn of the assets whose forecasts, `(horizon, asset)`, are far outside what their returns could support."""
+        y = self._sample.y
+        names = self._sample.panel.name
+        problems = {
+            asset: str(unsupported_variance(names(asset), variance[:, asset], y[:, asset]))
+            for asset in unsupported_assets(variance, y)
+        }
+        report([self.notes] * len(self.assets), problems)
 
     def _course(self, kind: str, first: int = 0, *, dense: bool = False) -> Any:
         return super()._course(one_of("kind", kind, KINDS), first, dense=dense)

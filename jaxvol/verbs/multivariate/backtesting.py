@@ -1,6 +1,5 @@
 """`backtest` for multivariate models."""
 
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -26,6 +25,7 @@ from jaxvol.verbs.multivariate.checks import choose, holding
 from jaxvol.verbs.multivariate.estimating import chart_for, check_searchable
 from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_doubt
 from jaxvol.verbs.progress import progress_bar
+from jaxvol.verbs.remarks import failed_windows
 from jaxvol.verbs.schedules import Schedule
 
 _MOST_CELLS = 2**29
@@ -106,12 +106,9 @@ def backtest_jointly(
             f"{len(absent):,} asset(s), such as {absent[0]!r}, had too few returns to join some of the windows."
         )
     for name, own in answers.items():
-        if failures := Counter(own.status[own.status != "ok"].tolist()):
-            causes = ", ".join(f"{count:,} {status}" for status, count in failures.most_common())
-            notes.append(
-                f"{name}: {failures.total():,} of {when.steps:,} windows failed ({causes}), and are not scored."
-            )
-            warn(notes[-1])
+        if note := failed_windows(name, own.status, "and are not scored"):
+            notes.append(note)
+            warn(note)
     methods, parts = (
         {name: one.method for name, one in jobs.items()},
         (when.horizons, "squared", when.levels, when.periods),

@@ -113,8 +113,8 @@ def prepare(model: Any, y: Any, zeros: str, dtype: Any, placement: Placement, *,
         action = "were treated as missing" if sample.drops.any() else "were kept, and pull the variance down"
         others = f", like {stale.sum() - 1:,} more," * bool(stale.sum() > 1)
         notes.append(
-            f"{panel.name(int(stale.argmax()))}{others} has many exactly zero returns, as stale prices give. "
-            f"They {action}. Choose with zeros='keep' or 'missing'."
+            f"{panel.name(int(stale.argmax()))}{others} has many exactly zero returns, or nearly so, "
+            f"as stale prices give. They {action}. Choose with zeros='keep' or 'missing'."
         )
         warn(notes[-1])
     days = np.isfinite(panel.values).any(axis=0).sum() - np.isfinite(sample.y).any(axis=1).sum()

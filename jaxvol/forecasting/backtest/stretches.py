@@ -1,0 +1,44 @@
+"""Which neighbouring windows of a rolling study may share one pool of parameter vectors.
+
+A stretch of windows is filtered as one series, on one grid. An outlier or a break anywhere in it makes that grid wide
+for all of them, and parts the posteriors of the windows that hold it from those that do not. So a stretch ends
+wherever such a thing enters or leaves the window. This only saves work: every window is checked afterwards.
+"""
+
+import numpy as np
+
+from jaxvol.core.arrays import returns_of
+from jaxvol.forecasting.windows import Study
+from jaxvol.inference.shocks import local_scales
+
+# Within a stretch, the windows' largest returns differ by at most this factor, and so do their calmest spells.
+MOST_CONTRAST = 4.0
+
+
+def stretches(study: Study, most: int) -> list[np.ndarray]:
+    """The rows of the windows that can be estimated, in runs of at most `most` like neighbours."""
+    rows = np.flatnonzero(study.status == "ok")
+    if not len(rows):
+        return []
+    apart = np.diff(rows) > 1
+    apart |= np.diff(study.windows.asset[rows]) != 0
+    apart |= np.diff(study.zeros_dropped(rows)) != 0
+    runs = [part for run in np.split(rows, np.flatnonzero(apart) + 1) for part in _split_at_shocks(study, run)]
+    return [stretch for run in runs for stretch in np.array_split(run, -(-len(run) // most))]
+
+
+def _split_at_shocks(study: Study, rows: np.ndarray) -> list[np.ndarray]:
+    extremes = []
+    for slab in study.slabs(rows):
+        for y in study.series(slab, study.windows.known[slab]):
+            extremes.append(np.array([np.nanmax(np.abs(returns_of(y))), local_scales(y).min()]))
+
+    cuts = []
+    lowest = highest = extremes[0]
+    for place, window in enumerate(extremes):
+        lowest = np.minimum(lowest, window)
+        highest = np.maximum(highest, window)
+        if np.any(highest > MOST_CONTRAST * lowest):
+            cuts.append(place)
+            lowest = highest = window
+    return np.split(rows, cuts)

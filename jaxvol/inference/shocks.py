@@ -1,0 +1,48 @@
+"""How abruptly the size of a series' returns changes, which decides the shortcuts that the grid may try on it.
+
+None of this decides an answer. It only saves attempts that the grid's own checks would turn down.
+"""
+
+import numpy as np
+
+from jaxvol.core.arrays import returns_of
+
+_LOCAL_RETURNS = 20
+# Even at a constant variance a return of this many standard deviations costs only 50 nats, and float32 holds 87.
+_TAME_CHANGE = 10.0
+_WILD_CHANGE = 30.0
+_LONGEST_IN_FLOAT32 = 20_000
+
+
+def local_scales(y: np.ndarray) -> np.ndarray:
+    """The root mean square of every `_LOCAL_RETURNS` returns in a row, or of all if there are fewer. Gaps close up."""
+    squares = _sizes(y) ** 2
+    span = min(_LOCAL_RETURNS, len(squares))
+    return np.sqrt(np.convolve(squares, np.ones(span) / span, "valid"))
+
+
+def is_tame(y: np.ndarray) -> bool:
+    """Whether the series holds no shock or break that could make the grid's weights underflow."""
+    return _largest_change(y) < _TAME_CHANGE
+
+
+def suits_float32(y: np.ndarray) -> bool:
+    """Whether these returns are few, calm and near unit size, so that a first pass in float32 is worth trying."""
+    return len(y) <= _LONGEST_IN_FLOAT32 and bool(1e-6 < _sizes(y).max() < 1e6) and _largest_change(y) < _WILD_CHANGE
+
+
+def _sizes(y: np.ndarray) -> np.ndarray:
+    returns = returns_of(y).astype(float)
+    return np.abs(returns[np.isfinite(returns)])
+
+
+def _largest_change(y: np.ndarray) -> float:
+    """The most that a return exceeds the scale of those just before it, or of those just after it."""
+    sizes = _sizes(y)
+    scales = local_scales(y)
+    span = len(sizes) - len(scales) + 1
+    if len(scales) < 2:
+        return np.inf
+    with np.errstate(divide="ignore", invalid="ignore"):  # a run of zeros, which is an infinite change
+        changes = np.concatenate([sizes[span:] / scales[:-1], sizes[:-span] / scales[1:]])
+    return float(np.nan_to_num(changes, nan=np.inf).max())
