@@ -10,6 +10,8 @@ import platformdirs
 
 from jaxvol.core.errors import ConvergenceWarning, DataError, ModelError
 
+_INTERRUPTED = 130
+
 
 def main() -> None:
     """Run the command line. Bad input exits with status 2 and one message."""
@@ -24,6 +26,20 @@ def main() -> None:
         except (DataError, ModelError) as error:
             say(f"Error: {error}")
             sys.exit(2)
+        except SystemExit as ending:
+            if ending.code == _INTERRUPTED:
+                _exit_at_once(_INTERRUPTED)
+            raise
+
+
+def _exit_at_once(status: int) -> None:
+    """After Ctrl-C, XLA may still be compiling on its own threads, and would crash as an orderly exit took it apart.
+
+    Any checkpoint has been closed by now.
+    """
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)
 
 
 def _keep_compilations() -> None:
