@@ -64,6 +64,9 @@ def assert_holds(now, before):
     elif isinstance(before, list):
         for pair in zip(now, before, strict=True):
             assert_holds(*pair)
+    elif isinstance(before, str) and before == "str":
+        # The type of text labels, which pandas 2 calls `object`.
+        assert now == str(pd.Index(["text"]).dtype)
     else:
         np.testing.assert_array_equal(now, before, strict=True)
 
