@@ -112,7 +112,7 @@ def check_planted_faults(name, dtype, kinds, seed):
         # The clean windows next to each fault, and one that holds a fault.
         for start in (margin, margin + middle, rng.choice([0, length - window - 1])):
             row = forecasts.iloc[start]
-            alone = quietly(jv.sample, model, y[start : start + window], seed=1)
+            alone = quietly(jv.sample, model, y[start : start + window], draws=300, seed=1)
             if row["status"] != "ok" or not alone.converged:
                 continue
             case = f"{before} {after} {start}"
