@@ -27,7 +27,7 @@ from jaxvol.batching.running import Advance
 from jaxvol.core.arrays import Series, returns_of, take
 from jaxvol.core.padding import bucket
 from jaxvol.filters.chain import Chain, Forward
-from jaxvol.filters.grid import Grid
+from jaxvol.filters.grid import MOST_NODES, Grid
 from jaxvol.forecasting.ahead import GridAnswers, Question
 from jaxvol.forecasting.backtest.stretches import MOST_CONTRAST, stretches
 from jaxvol.forecasting.on_grid import look_ahead
@@ -56,6 +56,9 @@ _MOST_FURTHER = 6.0
 # A pool may do the work of its greatest number of draws on this many nodes. Most need a tenth of both.
 _BUDGET_NODES = 128
 _BUDGET_NODES_MOVING = 48
+# A moving grid builds a matrix at every step, so one stray draw on the largest grid would cost as much as a whole pool.
+# A posterior that reaches past this size has weight just beyond it too, where the grid is nearly right, and is refused.
+_MOST_NODES_MOVING = 128
 
 
 class PooledStudy:
@@ -68,6 +71,8 @@ class PooledStudy:
         self.seed = seed
         self.rough = rough
         self.most_draws = 30 * ess + 2048
+        self.moving = space.model.grid_form().parts[0].has_feedback  # type: ignore[attr-defined]
+        self.most_nodes = _MOST_NODES_MOVING if self.moving else MOST_NODES
         # Windows half a window apart still have much the same posterior. Many horizons make a draw large.
         window = int((study.windows.estimated - study.windows.start).max())
         self.size = int(np.clip(2 ** (window // 2).bit_length(), 32, 256))
@@ -143,7 +148,10 @@ class PooledStudy:
         windows = take(study.windows, padded)
         local = Windows(windows.asset, *(bound - windows.start[0] for bound in windows[1:]))
         job = _Sweep(self.space.model, y, local, study.horizons, study.targets(padded))
-        ladder = Ladder(grid, adaptive=True, rough=rough, opened=opened, most_work=self._most_work(len(y)))
+        most_work = self._most_work(len(y))
+        ladder = Ladder(
+            grid, adaptive=True, rough=rough, opened=opened, most_nodes=self.most_nodes, most_work=most_work
+        )
 
         def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
             def matters(results: tuple, lost: np.ndarray) -> np.ndarray:
@@ -169,8 +177,7 @@ class PooledStudy:
         return y
 
     def _most_work(self, length: int) -> float:
-        moving = self.space.model.grid_form().parts[0].has_feedback  # type: ignore[attr-defined]
-        cost = step_cost(_BUDGET_NODES_MOVING if moving else _BUDGET_NODES, exponentials=moving)
+        cost = step_cost(_BUDGET_NODES_MOVING if self.moving else _BUDGET_NODES, exponentials=self.moving)
         return self.most_draws * max(length, bucket(self.longest + self.size)) * cost
 
     def _record(self, rows: np.ndarray, pool: Pool) -> None:
@@ -225,7 +232,8 @@ class PooledStudy:
         _, start, estimated, known = take(study.windows, rows)
         targets = np.full((len(rows), 1), np.nan)
         questions = Question(vectors, study.series(rows, known), estimated - start, known - start, targets)
-        ladder = Ladder(grid, most_work=self._most_work(study.length))
+        most_nodes = min(3 * self.most_nodes, MOST_NODES)
+        ladder = Ladder(grid, most_nodes=most_nodes, most_work=self._most_work(study.length))
         (loglik, outlook), _ = ladder(GridAnswers(self.space.model, study.horizons[:1]), questions, length=study.length)
         return loglik, outlook.variance[:, 0]
 

@@ -91,6 +91,8 @@ class Ladder:
         False saves the look for lost mass, for a caller that knows the data to hold no shock.
     opened
         The adaptive sizes that are compiled already. New ones are marked in it.
+    most_nodes
+        An item that needs more gets this many, and is not sound. The wider grids in logarithms may have thrice that.
     most_work
         The sum of `step_cost` over all steps of all calls, past which a call raises `WorkLimitError` before it runs.
     """
@@ -103,6 +105,7 @@ class Ladder:
         rough: bool = False,
         checked: bool = True,
         opened: np.ndarray | None = None,
+        most_nodes: int = MOST_NODES,
         most_work: float = math.inf,
     ):
         self.grid = grid
@@ -110,6 +113,7 @@ class Ladder:
         self.rough = rough
         self.checked = checked
         self.opened = self.nothing_opened() if opened is None else opened
+        self.most_nodes = most_nodes
         self.work_left = most_work
 
     @staticmethod
@@ -169,7 +173,8 @@ class Ladder:
         if self.adaptive:
             # A sampler's stray draw that no grid could resolve is not worth the largest one.
             needed = np.where(needed > 2 * MOST_NODES, _STRAY_NODES, needed)
-        needed = np.minimum(needed, MOST_NODES)
+        most = min(3 * self.most_nodes, MOST_NODES) if attempt.logarithmic else self.most_nodes
+        needed = np.minimum(needed, most)
         if self.adaptive and not is_wide() and not attempt.logarithmic:
             rungs = self._cheapest(needed, steps, exponentials=exponentials)
         else:
