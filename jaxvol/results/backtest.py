@@ -96,7 +96,7 @@ class Backtest(AbstractShown):
 
         `proxy` is `"squared"` returns, `"parkinson"`, `"garman-klass"`, `"rogers-satchell"`, or a series of variances
         in the squared units of the returns; by default the one given to `backtest`. A higher log score is better, and
-        like CRPS it does not use the proxy.
+        like CRPS it does not use the proxy. Do not rank by `mae`: on a noisy proxy it favours too low a forecast.
         """
         return self._scores(self._checked(proxy))
 
@@ -105,6 +105,7 @@ class Backtest(AbstractShown):
 
         `dm` is the Diebold-Mariano statistic against the model that loses least. `best` marks the 90% model confidence
         set. The `mz_` columns are the weighted Mincer-Zarnowitz regression, whose line should be 0 and 1.
+        `"mae"` warns, since on a noisy proxy it favours too low a forecast.
         """
         loss, chosen = self._loss(loss), self._checked(proxy)
         return self._table(chosen, lambda scored: judging.comparison(scored, loss)).assign(proxy=chosen.name)
@@ -113,7 +114,7 @@ class Backtest(AbstractShown):
         """By `level`, the VaR's breaches, the p-values of the coverage and shortfall tests, and the Basel `zone`.
 
         A small p-value rejects the forecasts. `berkowitz` tests the whole law. Beyond one step the tests are of the
-        summed return, at origins a horizon apart.
+        summed return, at origins a horizon apart. `zone` is empty there, and under 240 outcomes.
         """
         levels = self._risk_levels()
         return self._table(resolve_proxy("squared", self._panel), lambda scored: judging.risk_tests(scored, levels))
