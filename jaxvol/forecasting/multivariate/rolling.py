@@ -92,10 +92,10 @@ class RollingStudy:
 
         # Stages gives back what earlier runs saved too, so a resumed study starts as warm as an unbroken one.
         stages = Stages(refit, None, len(self.refits), name="refits")
-        for own, (answers, later) in zip(self.refits, stages, strict=True):
+        for segment, (answers, later) in zip(self.refits, stages, strict=True):
             parts.append(answers)
             warm = later
-            advance(own.origins)
+            advance(segment.origins)
         return JointAnswers(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _segment(self, job: Job, number: int, warm: Any) -> tuple[JointAnswers, Any]:
