@@ -9,59 +9,58 @@ Pick a model and apply a verb:
     jv.backtest({"sv": jv.SV(), "garch": jv.GARCH()}, data, window=500, steps=251).scores()
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from jaxvol import filters, models, priors
 from jaxvol.core.errors import ConvergenceWarning, DataError, ModelError
-from jaxvol.core.laws import Normal, StudentT, UnscaledT
-from jaxvol.core.shaped_laws import GED, SkewT
+from jaxvol.core.lazy import lazy_exports
 from jaxvol.core.version import VERSION
-from jaxvol.models import (
-    APARCH,
-    ARCH,
-    BEKK,
-    CCC,
-    DCC,
-    EGARCH,
-    EWMA,
-    FIGARCH,
-    GARCH,
-    GARCHX,
-    GJR,
-    IGARCH,
-    OGARCH,
-    SV,
-    TGARCH,
-    ARMean,
-    CholeskySV,
-    CommonFactorSV,
-    ConstantMean,
-    CorrelatedSV,
-    DiagonalVech,
-    DirichletSV,
-    FactorARCH,
-    FactorSV,
-    JumpSV,
-    LatentFactorARCH,
-    LongMemorySV,
-    MultiScaleSV,
-    MultivariateEWMA,
-    RandomWalkSV,
-    RegressionMean,
-    SmoothTransitionSV,
-    SwitchingSV,
-    UhligWishart,
-    VolatilityInMean,
-    VolumeSV,
-    WishartAR,
-    WishartSV,
-    ZeroMean,
-)
 
 if TYPE_CHECKING:
-    from jaxvol import datasets, inference, plots, stats
+    from jaxvol import datasets, filters, inference, models, plots, priors, stats
+    from jaxvol.core.laws import Normal, StudentT, UnscaledT
+    from jaxvol.core.shaped_laws import GED, SkewT
     from jaxvol.io import MarketData, read
+    from jaxvol.models import (
+        APARCH,
+        ARCH,
+        BEKK,
+        CCC,
+        DCC,
+        EGARCH,
+        EWMA,
+        FIGARCH,
+        GARCH,
+        GARCHX,
+        GJR,
+        IGARCH,
+        OGARCH,
+        SV,
+        TGARCH,
+        ARMean,
+        CholeskySV,
+        CommonFactorSV,
+        ConstantMean,
+        CorrelatedSV,
+        DiagonalVech,
+        DirichletSV,
+        FactorARCH,
+        FactorSV,
+        JumpSV,
+        LatentFactorARCH,
+        LongMemorySV,
+        MultiScaleSV,
+        MultivariateEWMA,
+        RandomWalkSV,
+        RegressionMean,
+        SmoothTransitionSV,
+        SwitchingSV,
+        UhligWishart,
+        VolatilityInMean,
+        VolumeSV,
+        WishartAR,
+        WishartSV,
+        ZeroMean,
+    )
     from jaxvol.reporting import report
     from jaxvol.results import (
         Backtest,
@@ -92,6 +91,7 @@ if TYPE_CHECKING:
     )
 
 __version__ = VERSION
+__getattr__, __dir__ = lazy_exports(__name__)
 
 __all__ = [
     "APARCH",
@@ -175,19 +175,3 @@ __all__ = [
     "simulate",
     "stats",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    """Load what needs pandas or optax on first use, so that models and filters import quickly."""
-    if name in ("datasets", "inference", "plots", "stats"):
-        return importlib.import_module(f"jaxvol.{name}")
-    for home in ("io", "results", "verbs", "reporting") if name in __all__ else ():
-        module = importlib.import_module(f"jaxvol.{home}")
-        if name in module.__all__:
-            globals()[name] = getattr(module, name)
-            return globals()[name]
-    raise AttributeError(f"module 'jaxvol' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]

@@ -79,7 +79,7 @@ CASES = {"assets": assets_case, "chains": chains_case, "cores": cores_case, "cou
 
 
 def apart(case: str, file: str | None, cores: int | None = None, devices: int = 1) -> Any:
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0", "JAX_NUM_CPU_DEVICES": str(devices)}
+    environment = os.environ | {"JAXVOL_CACHE_DIR": "", "JAX_NUM_CPU_DEVICES": str(devices)}
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     command = [sys.executable, __file__, *([file] if file else []), "--inside", case]
     found = subprocess.check_output(command, env=environment, preexec_fn=lambda: os.sched_setaffinity(0, allowed))

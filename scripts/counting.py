@@ -13,7 +13,7 @@ from jax.extend import core
 
 import jaxvol as jv
 from jaxvol.batching import chunks
-from jaxvol.batching.programs import signature
+from jaxvol.batching.compiling import signature
 
 _PLAIN = {"add", "add_any", "sub", "mul", "div", "neg", "abs", "max", "min", "integer_pow", "square", "select_n"}
 _COSTLY = {"exp", "log", "log1p", "expm1", "pow", "sqrt", "rsqrt", "logistic", "tanh", "erf", "erfc"}
@@ -50,14 +50,14 @@ def launches() -> Iterator[Counter]:
     def watched(jitted: Any, *arguments: Any) -> int:
         key = jitted, signature(arguments)
         if key not in costs:
-            traced = jitted.trace(*arguments)
+            traced = jitted.jitted.trace(*arguments)
             moved = jax.tree.leaves((arguments, traced.out_info))
             costs[key] = operations(traced.jaxpr.jaxpr)
             costs[key]["moved bytes"] = sum(math.prod(np.shape(one)) * 8 for one in moved)
         return measure(jitted, *arguments)
 
-    def counted(function: Any, vectorize: bool, devices: Any) -> Any:
-        jitted = build(function, vectorize, devices)
+    def counted(function: Any, vectorize: bool, devices: Any, brief: bool) -> Any:
+        jitted = build(function, vectorize, devices, brief)
 
         def call(*arguments: Any) -> Any:
             calls.append((jitted, signature(arguments)))

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import peers
 
+from jaxvol.batching.compiling import forget_programs
+
 
 class Row(NamedTuple):
     """A job's cost (lower is better), and a function that measures the peer's and describes it."""
@@ -25,6 +27,7 @@ class Row(NamedTuple):
 
 def timed(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float, float]:
     """The result, the seconds of a first call with nothing compiled, and the median of the warm ones."""
+    forget_programs()
     jax.clear_caches()
     seconds = []
     for _ in range(1 + repeats):
@@ -47,7 +50,7 @@ def whole_process(arguments: list[str]) -> tuple[float, float]:
 
 def print_rows(rows: Iterable[Row]) -> None:
     """Run the jobs and their peers, with no compilation cache, and print a Markdown table."""
-    jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["JAXVOL_CACHE_DIR"] = ""
     print(f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores\n")
     print("| Job | jaxvol | First call | Peer | Peer's figure | Ratio |\n| --- | --- | --- | --- | --- | --- |")
     for row in rows:

@@ -22,10 +22,10 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
-    """Compiling is most of the time, so the workers of one run share what they compile."""
-    if "PYTEST_XDIST_WORKER" in os.environ and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.getbasetemp().parent / "compiled"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    """Each run starts from an empty cache, which its workers and their child processes share."""
+    if "JAXVOL_CACHE_DIR" not in os.environ:
+        folder = tmp_path_factory.getbasetemp()
+        os.environ["JAXVOL_CACHE_DIR"] = str(folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder)
 
 
 @pytest.fixture

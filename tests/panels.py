@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 import jaxvol as jv
-from jaxvol.models.multivariate.registry import STEMS
+from jaxvol.models.registry import MULTIVARIATE_STEMS
 
 ASSETS = ["a", "b", "c"]
-MODELS = {name: jv.models.named(name) for name in (*STEMS, "dcc-t", "factor-sv2", "factor-sv-t")}
+MODELS = {name: jv.models.named(name) for name in (*MULTIVARIATE_STEMS, "dcc-t", "factor-sv2", "factor-sv-t")}
 MODELS |= {
     "dcc-gjr-const": jv.DCC(jv.GJR(mean=jv.ConstantMean())),
     "ccc-egarch": jv.CCC(jv.EGARCH()),

@@ -23,7 +23,7 @@ import numpy as np
 from halted import correlated, returns
 
 import jaxvol as jv
-from jaxvol.batching import chunks, memory_maps, placement, programs, running
+from jaxvol.batching import chunks, compiling, memory_maps, placement, running
 from jaxvol.batching.job import job
 from jaxvol.core import matrices
 from jaxvol.inference import tuning
@@ -34,8 +34,6 @@ THREADS = 4
 
 def run(name):
     environment = os.environ | {"JAX_PLATFORMS": "cpu"}
-    if folder := jax.config.jax_compilation_cache_dir:
-        environment |= {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2"}
     command = [sys.executable, __file__, name]
     ended = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=TIME_OUT + 60)
     assert ended.returncode == 0, ended.stderr[-8000:]
@@ -91,7 +89,7 @@ def pools_run_side_by_side():
     def freeing(number, advance):
         barrier.wait()
         if number % THREADS == 0:
-            programs.forget_programs()
+            compiling.forget_programs()
             jax.clear_caches()
         factor()
         return number

@@ -16,8 +16,7 @@ import typer
 
 import jaxvol as jv
 from jaxvol.cli.commands import app
-from jaxvol.models.multivariate.registry import STEMS
-from jaxvol.models.registry import MODELS
+from jaxvol.models.registry import MODELS, MULTIVARIATE_STEMS
 
 PACKAGES = ("datasets", "filters", "inference", "models", "plots", "priors", "stats")
 # The pages use these words for other things than the members of the same name.
@@ -72,7 +71,9 @@ def breaks(before, now):
 
 
 def _is_kept(argument, now):
-    """One that was required may have gained a default."""
+    """One that was required may have gained a default. `progress` now shows by default, but only to a person."""
+    if argument == "progress=False":
+        return "progress=None" in now
     return argument in now or argument in _names(now)
 
 
@@ -129,7 +130,7 @@ def _public_arguments(found):
 def write(folder):
     tables = {
         "names": {path: _public_arguments(find(path)) for path in _public_paths()},
-        "short-names": {name: type(jv.models.named(name)).__name__ for name in (*MODELS, *STEMS)},
+        "short-names": {name: type(jv.models.named(name)).__name__ for name in (*MODELS, *MULTIVARIATE_STEMS)},
         "flags": flags(),
     }
     for title, table in tables.items():

@@ -80,8 +80,6 @@ def run(names, **options):
 def start(out, names, *words, **variables):
     """This file in a new process. Its peers are on this machine, so it needs no proxy."""
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    if folder := jax.config.jax_compilation_cache_dir:
-        environment |= {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2"}
     command = [sys.executable, __file__, out, *names, *words]
     return subprocess.Popen(list(map(str, command)), env=environment | {"JAX_PLATFORMS": "cpu"} | variables)
 
@@ -114,7 +112,7 @@ def _watch():
     def footprint(jitted, *arguments):
         seen[: len(arguments[1])] += arguments[1]
         if len(arguments[1]) == len(seen) and jitted not in programs:
-            programs[jitted] = communicates(jitted.lower(*arguments).compile())
+            programs[jitted] = communicates(jitted.executable(*arguments).call)
         return measure(jitted, *arguments)
 
     chunks.footprint = footprint

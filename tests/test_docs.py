@@ -9,8 +9,7 @@ import typer
 import jaxvol as jv
 from jaxvol.cli.commands import app
 from jaxvol.inference import Space
-from jaxvol.models.multivariate.registry import STEMS
-from jaxvol.models.registry import FAMILIES
+from jaxvol.models.registry import MULTIVARIATE_STEMS, STEMS
 from jaxvol.verbs import methods
 from jaxvol.verbs.multivariate.checks import methods_for
 
@@ -40,7 +39,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("doctor", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_notebook_runs_at_a_small_size(tmp_path, monkeypatch, doctor):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXVOL_CACHE_DIR", "")
     names = {}
     for cell in json.loads((ROOT / "examples/colab.ipynb").read_text())["cells"]:
         tags = cell["metadata"].get("tags", [])
@@ -74,7 +72,7 @@ def test_the_table_of_models_and_methods_is_the_codes():
                 subject = Space.for_sampling(model) if table is methods.LEARN else model
                 working = [name for name, options in table.items() if any(one.accepts(subject) for one in options)]
                 assert cell == ([] if table is methods.FIT and model.unidentified() else working)
-    assert covered == set(FAMILIES) - {jv.GARCHX}
+    assert covered == {type(stem()) for stem in STEMS.values()}
 
 
 def test_the_table_of_multivariate_models_is_the_codes():
@@ -86,7 +84,7 @@ def test_the_table_of_multivariate_models_is_the_codes():
         for model in map(jv.models.named, names):
             assert cells == [methods_for(verb, model) for verb in ("fit", "sample", "filter")]
             assert model.takes_gaps == ("Yes" in gaps)
-    assert sorted(covered) == sorted(STEMS)
+    assert sorted(covered) == sorted(MULTIVARIATE_STEMS)
 
 
 def test_links_lead_somewhere():

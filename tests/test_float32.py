@@ -91,10 +91,10 @@ VERBS = {
 def test_no_batch_of_any_verb_holds_float64_or_a_rounded_product(verb, y, monkeypatch):
     texts, measure = {}, chunks.footprint
 
-    def footprint(jitted, *arguments):
-        if jitted not in texts:
-            texts[jitted] = jitted.lower(*arguments).as_text()
-        return measure(jitted, *arguments)
+    def footprint(program, *arguments):
+        if program not in texts:
+            texts[program] = program.jitted.lower(*arguments).as_text()
+        return measure(program, *arguments)
 
     monkeypatch.setattr(chunks, "footprint", footprint)
     with jax.enable_x64(True):

@@ -44,7 +44,14 @@ def inheriting(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def run_chunks(
-    function: Callable[..., Any], items: Any, shared: tuple, vectorize: bool, chunk: int, *, spread: bool = True
+    function: Callable[..., Any],
+    items: Any,
+    shared: tuple,
+    vectorize: bool,
+    chunk: int,
+    *,
+    spread: bool = True,
+    brief: bool = False,
 ) -> Any:
     """Run the items `chunk` to a device at a time, or fewer if those would not fit the memory budget.
 
@@ -66,9 +73,9 @@ def run_chunks(
         rows = np.minimum(starts[:, None] + np.arange(chunk), count - 1).ravel()
         return take(items, rows), np.clip(count - starts, 0, stride()).astype(np.int32), shared
 
-    jitted = program(function, vectorize, devices)
+    compiled = program(function, vectorize, devices, brief)
     with precision(working_dtype()), placed(placement):
-        while (size := footprint(jitted, *arguments(0))) > budget and chunk > 1:
+        while (size := footprint(compiled, *arguments(0))) > budget and chunk > 1:
             chunk = max(1, chunk // power_of_two(-(-size // budget)))
 
     @inheriting
@@ -76,7 +83,7 @@ def run_chunks(
         real = np.flatnonzero(np.tile(np.arange(chunk) < stride(), len(devices)))[: count - first]
         rows = slice(len(real)) if real[-1] < len(real) else real
         with _GATE.holding(size, budget):
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], jitted(*arguments(first)))
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], compiled(*arguments(first)))
 
     firsts = range(0, count, stride() * len(devices))
     # Each part is copied out and freed as it comes, so the results are never held twice.

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxvol.batching.checkpoint import Checkpoint
+from jaxvol.batching.compiling import make_room
 from jaxvol.batching.fingerprint import describe
 from jaxvol.batching.hosts import exchange, from_first
 from jaxvol.batching.journal import Journal, writing_to
 from jaxvol.batching.placement import Placement, placed
-from jaxvol.batching.programs import make_room
 from jaxvol.core.forking import refuse_if_forked
 from jaxvol.core.precision import precision
 

@@ -4,6 +4,7 @@
 """
 
 import dataclasses
+import importlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -47,4 +48,6 @@ def declare(*layouts: Layout) -> None:
 
 def layout_of(kind: type) -> Layout | None:
     """None for a class that was not declared, such as a user's own."""
+    # The table names every class of every layer, so it is loaded only when a file needs it.
+    importlib.import_module("jaxvol.results.formats")
     return _DECLARED.get(kind)

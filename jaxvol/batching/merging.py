@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jaxvol.batching.chunks import inheriting, joined, length_of, run_chunks
-from jaxvol.batching.programs import signature
+from jaxvol.batching.compiling import signature
 from jaxvol.core.arrays import take
 
 

@@ -31,13 +31,15 @@ def run_batch(
     vectorize: bool,
     chunk: int = 32,
     item_bytes: int = 0,
+    brief: bool = False,
 ) -> Any:
     """Apply `function(item, *shared)` along the first axis of `items`, on every device, and return NumPy arrays.
 
     `function` must be defined at module level, since its identity keys the compiled program. `vectorize` and `chunk`
     are what suits a CPU: `vmap` for wide steps, a loop for scalar recursions and searches whose length varies. An
     accelerator always gets `vmap`, and far larger chunks. `item_bytes` is a guess at one item's working memory, which
-    saves compiling a chunk that is plainly too large.
+    saves compiling a chunk that is plainly too large. `brief` says that all the calls will take only milliseconds,
+    so that compiling should take as little as it can.
     """
     placement, team, count = current(), current_team(), length_of(items)
     if placement.wide and team is not None and team.merger is not None and count <= _LANES * chunk:
@@ -53,7 +55,8 @@ def run_batch(
     while chunk > 1 and chunk * item_bytes > room:
         chunk //= 2
     if processes == 1 or count == 1:
-        return run_chunks(function, items, shared, vectorize, chunk, spread=team is None or len(team.busy) < cores())
+        spread = team is None or len(team.busy) < cores()
+        return run_chunks(function, items, shared, vectorize, chunk, spread=spread, brief=brief)
 
     # Whole chunks where possible, so that an item has the same neighbours on any number of processes.
     rows = np.arange(count)
@@ -63,7 +66,7 @@ def run_batch(
 
     def own_part() -> list[np.ndarray]:
         own = shares[jax.process_index()]
-        found = run_chunks(function, take(items, own if len(own) else rows[:1]), shared, vectorize, chunk)
+        found = run_chunks(function, take(items, own if len(own) else rows[:1]), shared, vectorize, chunk, brief=brief)
         structures.append(jax.tree.structure(found))
         return jax.tree.leaves(take(found, slice(len(own))))
 

@@ -1,10 +1,15 @@
-"""The application and its commands."""
+"""The application and its commands.
+
+A command imports pandas only once it runs, and JAX only once its options and its file have been read. So `--help` and
+most mistakes are answered at once.
+"""
 
 from typing import Annotated
 
 import typer
 
 import jaxvol
+from jaxvol.cli.cache import cache
 from jaxvol.cli.doctor import doctor
 from jaxvol.cli.estimating import describe, fit, sample
 from jaxvol.cli.forecasting import backtest, forecast
@@ -28,5 +33,5 @@ def _root(
     """Fit, forecast and compare stochastic volatility and GARCH models."""
 
 
-for _command in (describe, fit, sample, forecast, backtest, report, doctor):
+for _command in (describe, fit, sample, forecast, backtest, report, doctor, cache):
     app.command()(_command)

@@ -52,11 +52,16 @@ class Output:
             for title, table in tables.items():
                 _print_table(title, table)
             if footer:
-                print(_printable(footer))
+                print_line(footer)
         if self.path is not None:
             text = to_csv(rows) if self.path.suffix.lower() == ".csv" else to_json(document) + "\n"
             write_atomically(self.path, text.encode())
             say(f"Wrote {self.path}")
+
+
+def print_line(text: str) -> None:
+    """Write a line to standard output."""
+    print(_printable(text))
 
 
 def say(message: str) -> None:
@@ -76,7 +81,7 @@ def _print_table(title: str, frame: pd.DataFrame) -> None:
         table.add_column(Text(_printable(str(name))), justify="right" if dtype.kind in "fiu" else "left", no_wrap=True)
     for row in zip(*(_cells(name, frame[name]) for name in frame), strict=True):
         table.add_row(*map(Text, row))
-    print(_printable(title))
+    print_line(title)
     # Wider than any table, so that a narrow terminal wraps lines and never cuts digits off.
     Console(width=10_000, highlight=False).print(table)
     print()

@@ -2,13 +2,9 @@
 
 import shutil
 
-import pandas as pd
 import typer
 
-from jaxvol.batching.placement import resolve_placement
 from jaxvol.cli import options as opt
-from jaxvol.cli.display import Output
-from jaxvol.core.precision import resolve_dtype
 
 
 def doctor(
@@ -19,7 +15,12 @@ def doctor(
     out: opt.Out = None,
 ) -> None:
     """Show devices, versions and precision, and check each core kernel. Exits with 1 if one is wrong."""
-    from jaxvol.doctor import examining  # SciPy's statistics and signals are slow to import
+    import pandas as pd
+
+    from jaxvol.batching.placement import resolve_placement
+    from jaxvol.cli.display import Output
+    from jaxvol.core.precision import resolve_dtype
+    from jaxvol.doctor import examining
 
     output = Output(as_json, out, None)
     placement = resolve_placement(opt.hardware(dtype, devices, memory)["devices"], memory).alone()

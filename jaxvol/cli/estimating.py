@@ -1,18 +1,14 @@
 """The commands that describe a file and estimate a model on it."""
 
-import sys
 from typing import Annotated, Any
 
-import pandas as pd
 import typer
 
 from jaxvol import verbs
-from jaxvol.cli import joint
 from jaxvol.cli import options as opt
-from jaxvol.cli.display import Output, flat
+from jaxvol.core.choices import SAMPLING_METHODS
 from jaxvol.core.errors import ModelError
-from jaxvol.models.multivariate.base import AbstractMultivariate
-from jaxvol.verbs.methods import SAMPLE
+from jaxvol.models.registry import names_multivariate
 
 
 def describe(
@@ -28,6 +24,8 @@ def describe(
     out: opt.Out = None,
 ) -> None:
     """Show how the file was read, and the returns' statistics."""
+    from jaxvol.cli.display import Output
+
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output, data = Output(as_json, out, file), source.read()
     table = verbs.describe(data).reset_index()
@@ -63,13 +61,20 @@ def fit(
     out: opt.Out = None,
 ) -> None:
     """Estimate a model by maximum likelihood."""
+    import pandas as pd
+
+    from jaxvol.cli import joint
+    from jaxvol.cli.display import Output, flat
+
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output, data = Output(as_json, out, file), source.read()
-    run, built = opt.hardware(dtype, devices, memory), opt.build(model, mean)
-    if tests and isinstance(built, AbstractMultivariate):
+    held = opt.assignments(fixed)
+    together = names_multivariate(model.strip().lower())
+    if tests and together:
         raise ModelError("--tests is for univariate models.")
-    result = verbs.fit(built, data, method=method, fixed=opt.assignments(fixed), zeros=zeros, **run)
-    if isinstance(built, AbstractMultivariate):
+    hardware = opt.hardware(dtype, devices, memory)
+    result = verbs.fit(opt.build(model, mean), data, method=method, fixed=held, zeros=zeros, **hardware)
+    if together:
         return joint.deliver_estimate(output, model, result, result.summary(stderr).reset_index(), data.notes)
     params = flat(result.summary(stderr), result.assets)
     measures = {name: getattr(result, name) for name in ("nobs", "loglik", "aic", "bic", "converged")}
@@ -92,7 +97,7 @@ def fit(
 def sample(
     file: opt.File = None,
     model: opt.Model = "sv",
-    method: Annotated[str, typer.Option(help=f"auto, {', '.join(SAMPLE)}.")] = "auto",
+    method: Annotated[str, typer.Option(help=f"auto, {', '.join(SAMPLING_METHODS)}.")] = "auto",
     chains: int = 4,
     draws: Annotated[int, typer.Option(help="Draws kept from each chain.")] = 1000,
     warmup: Annotated[
@@ -118,6 +123,11 @@ def sample(
     out: opt.Out = None,
 ) -> None:
     """Summarise the posterior of a model's parameters."""
+    import pandas as pd
+
+    from jaxvol.cli import joint
+    from jaxvol.cli.display import Output, flat
+
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output, data = Output(as_json, out, file), source.read()
     run: dict[str, Any] = {
@@ -126,12 +136,12 @@ def sample(
         "warmup": warmup,
         "thin": thin,
         "seed": seed,
-        "progress": sys.stderr.isatty(),
+        "fixed": opt.assignments(fixed),
         "checkpoint": checkpoint,
         **opt.hardware(dtype, devices, memory),
     }
-    result = verbs.sample(opt.build(model, mean), data, method=method, fixed=opt.assignments(fixed), zeros=zeros, **run)
-    if isinstance(result.model, AbstractMultivariate):
+    result = verbs.sample(opt.build(model, mean), data, method=method, zeros=zeros, **run)
+    if names_multivariate(model.strip().lower()):
         return joint.deliver_estimate(output, model, result, result.summary().reset_index(), data.notes)
     params = flat(result.summary(), result.assets)
     converged = bool(pd.Series(result.converged).all())

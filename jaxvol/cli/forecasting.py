@@ -1,25 +1,14 @@
 """The commands that forecast."""
 
-import sys
 from typing import Annotated, Any
 
 import typer
 
 from jaxvol import verbs
-from jaxvol.cli import joint
 from jaxvol.cli import options as opt
-from jaxvol.cli.display import Output, flat
+from jaxvol.core.choices import FIT_METHODS
 from jaxvol.core.errors import ModelError, one_of, whole_number
-from jaxvol.forecasting.risk import MOST_RISK_HORIZON
-from jaxvol.io.calendar import periods_a_year
-from jaxvol.io.market import label
-from jaxvol.models.base import AbstractLatent
-from jaxvol.models.multivariate.base import AbstractMultivariate
-from jaxvol.models.multivariate.hidden import AbstractHidden
-from jaxvol.results import MultivariateBacktest
-from jaxvol.results.base import MOST_HORIZON
-from jaxvol.results.multivariate.data import read_weights
-from jaxvol.verbs.methods import FIT
+from jaxvol.models.registry import names_multivariate
 
 
 def forecast(
@@ -53,21 +42,33 @@ def forecast(
     out: opt.Out = None,
 ) -> None:
     """Forecast the variance and the risk of the returns after the end of the data."""
+    from jaxvol.cli import joint
+    from jaxvol.cli.display import Output, flat
+    from jaxvol.forecasting.levels import MOST_HORIZON, MOST_RISK_HORIZON
+    from jaxvol.io.calendar import periods_a_year
+    from jaxvol.io.market import label
+
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
-    output, data, built = Output(as_json, out, file), source.read(), opt.build(model, mean)
-    extras, together = opt.risk(risk, quantiles, annualise, periods), isinstance(built, AbstractMultivariate)
+    output = Output(as_json, out, file)
+    data = source.read()
+    extras = opt.risk(risk, quantiles, annualise, periods)
+    together = names_multivariate(model.strip().lower())
     whole_number("--horizon", horizon, 1, MOST_RISK_HORIZON if risk or quantiles or together else MOST_HORIZON)
+    periods_a_year(extras["annualise"], data.returns.index)
+    one_of("--method", method, ["auto", "posterior", *FIT_METHODS])
     if weights is not None:
         if not together:
             raise ModelError("--weights needs a multivariate model, such as dcc.")
+        from jaxvol.results.multivariate.data import read_weights
+
         extras["weights"] = read_weights(opt.weights(weights), data.returns.columns)
-    periods_a_year(extras["annualise"], data.returns.index)
-    if one_of("--method", method, ["auto", "posterior", *FIT, "composite", "flexible"]) == "auto":
-        method = "posterior" if isinstance(built, AbstractLatent | AbstractHidden) else "ml"
+    built = opt.build(model, mean)
+    if method == "auto":
+        method = "posterior" if _is_latent(built) else "ml"
     result: Any
     run: dict[str, Any] = {"fixed": opt.assignments(fixed), "zeros": zeros} | opt.hardware(dtype, devices, memory)
     if method == "posterior":
-        result = verbs.sample(built, data, seed=seed, progress=sys.stderr.isatty(), checkpoint=checkpoint, **run)
+        result = verbs.sample(built, data, seed=seed, checkpoint=checkpoint, **run)
     elif checkpoint is not None:
         raise ModelError(f"--checkpoint belongs to a posterior, and the method here is {method!r}.")
     else:
@@ -88,6 +89,13 @@ def forecast(
         document["origins"] = origins
         title += f", or at an asset's own last date, as {label(origins[earlier[0]])} for {earlier[0]}"
     output.deliver(document, {title: table}, table)
+
+
+def _is_latent(model: Any) -> bool:
+    from jaxvol.models.base import AbstractLatent
+    from jaxvol.models.multivariate.hidden import AbstractHidden
+
+    return isinstance(model, AbstractLatent | AbstractHidden)
 
 
 def backtest(
@@ -128,28 +136,30 @@ def backtest(
     out: opt.Out = None,
 ) -> None:
     """Compare models by their out-of-sample forecasts. A .csv --out gets every forecast."""
+    from jaxvol.cli import joint
+    from jaxvol.cli.display import Output
+    from jaxvol.io.market import label
+
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output, data = Output(as_json, out, file), source.read()
+    asked = opt.risk(risk, quantiles, annualise, periods)
+    asked |= {"horizon": opt.horizons(horizon), "weights": opt.weights(weights), "proxy": source.proxy(proxy)}
     study = verbs.backtest(
         {name: opt.build(name, mean) for name in opt.split(models)},
         data,
         window=window,
         steps=steps,
-        horizon=opt.horizons(horizon),
         method=method,
         refit_every=refit_every,
         expanding=expanding,
-        proxy=source.proxy(proxy),
         seed=seed,
         zeros=zeros,
-        progress=sys.stderr.isatty(),
         checkpoint=checkpoint,
-        weights=opt.weights(weights),
         baselines=baselines,
-        **opt.risk(risk, quantiles, annualise, periods),
+        **asked,
         **opt.hardware(dtype, devices, memory),
     )
-    if isinstance(study, MultivariateBacktest):
+    if any(names_multivariate(name.lower()) for name in opt.split(models)):
         return joint.deliver_backtest(output, study, data.notes, risk=bool(risk))
     scores, origins = study.scores().reset_index(), study.forecasts["origin"]
     used = scores["proxy"].iloc[0]

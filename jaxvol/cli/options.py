@@ -2,18 +2,31 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
-import pandas as pd
 import typer
 
-from jaxvol import datasets
+import jaxvol as jv
+from jaxvol.core.choices import PROXIES, ZERO_POLICIES
 from jaxvol.core.errors import ModelError, one_of
-from jaxvol.forecasting.risk import Levels
-from jaxvol.io import MarketData, read
-from jaxvol.models import ARMean, ConstantMean, VolatilityInMean, ZeroMean, named
-from jaxvol.models.registry import NAMING
-from jaxvol.results.proxies import PROXIES
+from jaxvol.models.registry import NAMING, named, read_name
+
+if TYPE_CHECKING:
+    from jaxvol.io import MarketData
+
+_MEANS = ("zero", "constant", "ar", "in-mean", "ar2", "ar3", "ar4", "ar5")
+
+
+def _check_models(text: str) -> str:
+    for name in split(text):
+        read_name(name.lower())
+    return text
+
+
+def _one_of(option: str, choices: tuple[str, ...]) -> Any:
+    """A callback that refuses any other word while the command line is parsed."""
+    return lambda value: one_of(option, value, choices)
+
 
 File = Annotated[
     Path | None,
@@ -30,7 +43,9 @@ Duplicates = Annotated[str, typer.Option(help="For a date with different values:
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark, . or , By default, judged from the file.")]
 Encoding = Annotated[str | None, typer.Option(help="Such as cp1252. By default, judged from the file.")]
 Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook that has several.")]
-Models = Annotated[str, typer.Option("--models", "--model", "-m", help="Short names, separated by commas.")]
+Models = Annotated[
+    str, typer.Option("--models", "--model", "-m", callback=_check_models, help="Short names, separated by commas.")
+]
 Steps = Annotated[int | None, typer.Option(help="Forecast origins at the end of the data. By default up to 250.")]
 Proxy = Annotated[str, typer.Option(help=f"{', '.join(PROXIES)}, or a column of the file that holds variances.")]
 Risk = Annotated[str | None, typer.Option(help="Add VaR and expected shortfall at these levels, as 1%,5% or 0.01.")]
@@ -38,10 +53,15 @@ Quantiles = Annotated[str | None, typer.Option(help="Add these quantiles of the 
 Annualise = Annotated[bool, typer.Option("--annualise", "--annualize", help="Add the annualised volatility.")]
 Periods = Annotated[float | None, typer.Option(help="Annualise by this many periods a year, not by the dates.")]
 Weights = Annotated[str | None, typer.Option(help="A portfolio: equal, or as AAPL=0.6,XOM=0.4, or as 0.6,0.4.")]
-Model = Annotated[str, typer.Option("--model", "-m", help=f"One of {NAMING}.")]
-Mean = Annotated[str, typer.Option(help="zero, constant, ar (of order 1), ar2 to ar5, or in-mean.")]
+Model = Annotated[str, typer.Option("--model", "-m", callback=_check_models, help=f"One of {NAMING}.")]
+Mean = Annotated[
+    str,
+    typer.Option(callback=_one_of("--mean", _MEANS), help="zero, constant, ar (of order 1), ar2 to ar5, or in-mean."),
+]
 Fixed = Annotated[list[str] | None, typer.Option("--fixed", help="Hold a parameter, as phi=0.98. May be repeated.")]
-Zeros = Annotated[str, typer.Option(help="Exact zero returns: auto, keep or missing.")]
+Zeros = Annotated[
+    str, typer.Option(callback=_one_of("zeros", ZERO_POLICIES), help="Exact zero returns: auto, keep or missing.")
+]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same numbers.")]
 Dtype = Annotated[str | None, typer.Option(help="float64 or float32. By default float64, or float32 on a TPU.")]
 Devices = Annotated[
@@ -65,13 +85,15 @@ class Source(NamedTuple):
     encoding: str | None
     sheet: str | None
 
-    def read(self) -> MarketData:
+    def read(self) -> "MarketData":
         options: Any = self._asdict()
         if options.pop("path") is not None:
-            return read(str(self.path), **options | {"columns": None if self.columns is None else split(self.columns)})
+            return jv.read(
+                str(self.path), **options | {"columns": None if self.columns is None else split(self.columns)}
+            )
         if self.columns is not None or self.kind is not None:
             raise ModelError("--columns and --kind describe a file, and none was given.")
-        return datasets.sp500()
+        return jv.datasets.sp500()
 
     def proxy(self, name: str) -> Any:
         return (
@@ -81,6 +103,8 @@ class Source(NamedTuple):
 
 def risk(levels: str | None, quantiles: str | None, annualise: bool, periods: float | None) -> dict[str, Any]:
     """These options as the verbs take them, checked before any work."""
+    from jaxvol.forecasting.levels import Levels
+
     found: dict[str, Any] = {}
     for name, text in {"risk": levels, "quantiles": quantiles}.items():
         try:
@@ -92,9 +116,12 @@ def risk(levels: str | None, quantiles: str | None, annualise: bool, periods: fl
 
 
 def build(name: str, mean: str) -> Any:
-    means = {"zero": ZeroMean(), "constant": ConstantMean(), "ar": ARMean(), "in-mean": VolatilityInMean()}
-    means |= {f"ar{order}": ARMean(order) for order in range(2, 6)}
-    return named(name.strip().lower(), mean=means[one_of("--mean", mean, means)])
+    """The model with this short name and `--mean`."""
+    if mean.startswith("ar"):
+        part = jv.ARMean(int(mean.removeprefix("ar") or 1))
+    else:
+        part = {"zero": jv.ZeroMean, "constant": jv.ConstantMean, "in-mean": jv.VolatilityInMean}[mean]()
+    return named(name.strip().lower(), mean=part)
 
 
 def hardware(dtype: str | None, devices: str | None, memory: str | None) -> dict[str, Any]:
@@ -119,6 +146,8 @@ def assignments(pairs: list[str] | None) -> dict[str, Any]:
 
 
 def weights(text: str | None) -> Any:
+    import pandas as pd
+
     if text is None or text.strip() == "equal":
         return text and "equal"
     parts = [part.rpartition("=") for part in split(text)]

@@ -1,13 +1,12 @@
 """`jaxvol report`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+import jaxvol as jv
 from jaxvol.cli import options as opt
-from jaxvol.cli.display import Output, check_target, say
 
 
 def report(
@@ -34,12 +33,12 @@ def report(
     as_json: opt.Json = False,
 ) -> None:
     """Write one HTML page: the best model, its forecast and its VaR, and the evidence."""
-    from jaxvol import reporting  # matplotlib is slow to import
+    from jaxvol.cli.display import Output, check_target, say
 
     check_target(out, file, (".html", ".htm"))
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     data = source.read()
-    answers = reporting.report(
+    answers = jv.report(
         data,
         out,
         models={model: opt.build(model, mean) for model in opt.split(models)},
@@ -49,7 +48,6 @@ def report(
         title=title or ("S&P 500" if file is None else file.stem + f", {columns}" * bool(columns)),
         seed=seed,
         zeros=zeros,
-        progress=sys.stderr.isatty(),
         **opt.hardware(dtype, devices, memory),
     ).reset_index()
     document = {"report": str(out), "answers": answers, "notes": data.notes}

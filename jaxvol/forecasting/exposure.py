@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxvol.core.arrays import take
 from jaxvol.core.seeds import draw_seeds
-from jaxvol.forecasting.risk import Levels, Origins, assess
+from jaxvol.forecasting.levels import Levels
+from jaxvol.forecasting.risk import Origins, assess
 from jaxvol.models.base import AbstractModel
 
 if TYPE_CHECKING:

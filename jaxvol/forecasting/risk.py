@@ -1,6 +1,5 @@
 """Value at risk, expected shortfall and quantiles, from the predictive law mixed over parameter vectors."""
 
-import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -8,62 +7,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxvol.core.arrays import returns_of
-from jaxvol.core.errors import ModelError
 from jaxvol.core.precision import on_host
 from jaxvol.forecasting.laws import from_density, from_draws
+from jaxvol.forecasting.levels import Levels
 from jaxvol.forecasting.scenarios import Case, scenarios
 from jaxvol.models.base import AbstractModel
-
-MOST_RISK_HORIZON = 1000
-_USUAL = (0.01, 0.025, 0.05)
-_RAREST, _MOST_LEVELS = 0.001, 99
-
-
-class Levels(NamedTuple):
-    """The tail probabilities of the VaR and ES that are wanted, and those of other quantiles."""
-
-    risk: tuple[float, ...]
-    quantiles: tuple[float, ...]
-
-    @staticmethod
-    def of(risk: Any, quantiles: Any) -> "Levels | None":
-        """Read the verbs' `risk` and `quantiles`. None if they ask for nothing."""
-        tails = _probabilities("risk", _USUAL if risk is True else risk, 0.5, "tail probabilities, as 0.01 for 99%")
-        levels = Levels(tails, _probabilities("quantiles", quantiles, 1 - _RAREST, "probabilities"))
-        return levels if levels.risk or levels.quantiles else None
-
-    @property
-    def all(self) -> np.ndarray:
-        return np.array(self.risk + self.quantiles)
-
-    def columns(self, measures: np.ndarray, *, scored: bool, summed: bool) -> dict[str, np.ndarray]:
-        """Named columns from `assess`'s table. VaR and ES are losses, and so positive."""
-        count, found = len(self.all), {}
-        for prefix, own in zip(("", "sum_")[: 1 + summed], np.moveaxis(measures, -2, 0), strict=False):
-            for place, level in enumerate(self.risk):
-                found[prefix + named("VaR", level)] = -own[..., place].ravel()
-                found[prefix + named("ES", level)] = -own[..., count + place].ravel()
-            for place, level in enumerate(self.quantiles, len(self.risk)):
-                found[prefix + named("q", level)] = own[..., place].ravel()
-            if scored:
-                found |= {f"{prefix}pit": own[..., -2].ravel(), f"{prefix}crps": own[..., -1].ravel()}
-        return found
-
-
-def named(measure: str, level: float) -> str:
-    return f"{measure}_{100 * level:g}%"
-
-
-def _probabilities(name: str, given: Any, most: float, meaning: str) -> tuple[float, ...]:
-    if given is None or given is False:
-        return ()
-    values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
-    if len(values) > _MOST_LEVELS:
-        raise ModelError(f"{name} takes at most {_MOST_LEVELS} levels, not {len(values):,}.")
-    for value in values:
-        if not isinstance(value, numbers.Real) or not _RAREST <= float(value) <= most:
-            raise ModelError(f"{name} takes {meaning}, from {_RAREST} to {most:g}, not {value!r}.")
-    return tuple(dict.fromkeys(round(float(value), 8) for value in values))
 
 
 class Origins(NamedTuple):

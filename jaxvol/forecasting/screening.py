@@ -8,7 +8,6 @@ Rounding, as in adjusted prices, turns such zeros into tiny numbers that do the 
 import numpy as np
 
 FEWEST_OBSERVATIONS = 20
-ZERO_POLICIES = ("auto", "keep", "missing")
 STALE_SHARE = 0.1
 STALE_RUN = 5
 # Nearly zero returns lie below one of these shares of an ordinary large return.

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series, prepend, take
@@ -184,6 +183,7 @@ class HMC(AbstractHamiltonian):
 @functools.partial(jax.jit, static_argnums=4)
 def _chees(sampler: HMC, key: PRNGKeyArray, carries: Carry, target: Target, warmup: int) -> Carry:
     import blackjax
+    import optax
     from blackjax.adaptation.base import get_filter_adapt_info_fn
 
     chains = len(carries.state.position)

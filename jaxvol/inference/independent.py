@@ -7,9 +7,9 @@ one batch, and an independence Metropolis pass over the stored values turns them
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxvol.batching.compiling import brief_program
 from jaxvol.batching.journal import section
 from jaxvol.batching.running import run_batch
 from jaxvol.filters.base import AbstractFilter
@@ -30,7 +30,7 @@ SAMPLING_GRID = Grid(spacing=1.25, width=4.0)
 MOST_INDEPENDENT = 8
 _CHECKED_DRAWS = 32
 
-build_target = jax.jit(Target)
+build_target = brief_program(Target)
 
 
 class CheckedChains(NamedTuple):

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxvol.batching.compiling import brief_program
 from jaxvol.batching.running import run_batch
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.base import AbstractParticleFilter
@@ -101,7 +102,7 @@ def _score(item: tuple, target: Target) -> tuple:
     return jax.value_and_grad(lambda at: method.loglik(target.unpack(at)[0], target.y, key_from(item[1])))(item[0])
 
 
-@jax.jit
+@brief_program
 def _natural(target: Target, position: Any) -> tuple:
     def vector(at: Any) -> Any:
         return target.unpack(at)[0].to_vector()

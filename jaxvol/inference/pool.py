@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxvol.batching.chunks import joined
+from jaxvol.batching.compiling import brief_program
 from jaxvol.batching.running import run_batch
 from jaxvol.core.errors import ModelError
 from jaxvol.inference.importance.pareto import is_heavy, pareto_k
@@ -248,7 +249,7 @@ def _log_mixture(proposals: Batches, positions: np.ndarray, spreads: np.ndarray)
     return np.logaddexp.reduce(terms, axis=0)
 
 
-@jax.jit
+@brief_program
 def starts_of(target: Target, given: Any = None) -> Any:
     return target.starts(given)
 

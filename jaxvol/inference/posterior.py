@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxvol.batching.compiling import brief_program
 from jaxvol.batching.journal import section
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import Grid
@@ -131,7 +132,7 @@ def _thinned(chains: Chains, sizes: ChainSizes) -> Run:
     return Run(chains.tried.vectors[chains.visited[:, thin - 1 :: thin]], {"acceptance": moved}, None, info, True)
 
 
-@jax.jit
+@brief_program
 def _nodes_needed(target: Target) -> Any:
     """A gradient sampler has one grid size throughout: enough for the hardest start."""
     grid = target.likelihood

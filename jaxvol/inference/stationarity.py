@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 
 class HeidelbergerWelch(NamedTuple):
@@ -20,6 +20,8 @@ class HeidelbergerWelch(NamedTuple):
 
 def long_run_variance(chain: np.ndarray) -> float:
     """The spectral density at zero, from the Yule-Walker autoregression with the least AIC."""
+    from scipy import linalg  # slow to import
+
     count, centred = len(chain), chain - chain.mean()
     if not np.ptp(chain):
         return 0.0

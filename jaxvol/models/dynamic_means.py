@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
-from scipy.linalg import companion, solve_discrete_lyapunov
 
 from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, observed_mean, returns_of, split_missing
@@ -50,6 +49,8 @@ class ARMean(AbstractMean):
         return _Continued(self.const, self.ar, jax.lax.dynamic_slice_in_dim(self._padded(y), known, len(self.ar))[::-1])
 
     def gain(self) -> float:
+        from scipy.linalg import companion, solve_discrete_lyapunov  # slow to import
+
         step = companion(np.r_[1, -np.asarray(self.ar, float)])
         if np.abs(np.linalg.eigvals(step)).max() >= 1:
             return np.inf

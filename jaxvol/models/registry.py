@@ -1,79 +1,133 @@
-"""The short names of models, shared by the command line, `backtest` and the contract tests."""
+"""The short names of models, shared by the command line, `backtest` and the contract tests.
+
+The table names classes by text, so that a name can be listed and checked without importing JAX or any model.
+"""
 
 import re
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from jaxvol import models
 from jaxvol.core.errors import ModelError
-from jaxvol.core.laws import StudentT
-from jaxvol.core.shaped_laws import GED, SkewT
-from jaxvol.models.asymmetric import APARCH, GJR, TGARCH
-from jaxvol.models.base import AbstractModel
-from jaxvol.models.dirichlet import DirichletSV
-from jaxvol.models.egarch import EGARCH
-from jaxvol.models.figarch import FIGARCH
-from jaxvol.models.garch import ARCH, GARCH
-from jaxvol.models.garchx import GARCHX
-from jaxvol.models.integrated import EWMA, IGARCH
-from jaxvol.models.jump import JumpSV
-from jaxvol.models.long_memory import LongMemorySV
-from jaxvol.models.means import AbstractMean
-from jaxvol.models.multiscale import MultiScaleSV
-from jaxvol.models.multivariate import registry as multivariate
-from jaxvol.models.smooth import SmoothTransitionSV
-from jaxvol.models.sv import SV
-from jaxvol.models.switching import SwitchingSV
-from jaxvol.models.volume import VolumeSV
-from jaxvol.models.walk import RandomWalkSV
 
-_RECURSIVE = (GARCH, ARCH, IGARCH, EWMA, GJR, TGARCH, EGARCH, APARCH, FIGARCH)
-_LATENT = (SV, RandomWalkSV, JumpSV, SwitchingSV, SmoothTransitionSV, MultiScaleSV, LongMemorySV, DirichletSV, VolumeSV)
-FAMILIES = (*_LATENT, *_RECURSIVE, GARCHX)
-STEMS: dict[str, Callable[..., AbstractModel]] = {
-    "sv": SV,
-    "sv-random-walk": RandomWalkSV,
-    "sv-jump": JumpSV,
-    "sv-switching": SwitchingSV,
-    "sv-smooth": SmoothTransitionSV,
-    "sv-smooth2": partial(SmoothTransitionSV, 2),
-    "sv-ar2": partial(MultiScaleSV, 1, p=2),
-    "sv-arma": partial(MultiScaleSV, 1, q=1),
-    "sv-multiscale": MultiScaleSV,
-    "sv-long-memory": LongMemorySV,
-    "sv-dirichlet": DirichletSV,
-    "sv-volume": lambda **options: VolumeSV(SV(**options)),
-    "sv-volume-switching": lambda **options: VolumeSV(SwitchingSV(**options)),
-    **{family.__name__.lower(): family for family in _RECURSIVE},
+if TYPE_CHECKING:
+    from jaxvol.models.means import AbstractMean
+
+
+class Stem(NamedTuple):
+    """The model that a name begins with: a class of `jv.models`, its options, and any class that wraps it."""
+
+    family: str
+    options: Mapping[str, Any] = {}
+    wrapper: str | None = None
+
+    def __call__(self, **options: Any) -> Any:
+        model = getattr(models, self.family)(**self.options, **options)
+        return model if self.wrapper is None else getattr(models, self.wrapper)(model)
+
+
+_RECURSIVE = ("GARCH", "ARCH", "IGARCH", "EWMA", "GJR", "TGARCH", "EGARCH", "APARCH", "FIGARCH")
+STEMS = {
+    "sv": Stem("SV"),
+    "sv-random-walk": Stem("RandomWalkSV"),
+    "sv-jump": Stem("JumpSV"),
+    "sv-switching": Stem("SwitchingSV"),
+    "sv-smooth": Stem("SmoothTransitionSV"),
+    "sv-smooth2": Stem("SmoothTransitionSV", {"order": 2}),
+    "sv-ar2": Stem("MultiScaleSV", {"scales": 1, "p": 2}),
+    "sv-arma": Stem("MultiScaleSV", {"scales": 1, "q": 1}),
+    "sv-multiscale": Stem("MultiScaleSV"),
+    "sv-long-memory": Stem("LongMemorySV"),
+    "sv-dirichlet": Stem("DirichletSV"),
+    "sv-volume": Stem("SV", wrapper="VolumeSV"),
+    "sv-volume-switching": Stem("SwitchingSV", wrapper="VolumeSV"),
+    **{family.lower(): Stem(family) for family in _RECURSIVE},
 }
-_LAWS = {"-t": StudentT(), "-skewt": SkewT(), "-ged": GED()}
+MULTIVARIATE_STEMS = {
+    "factor-sv": Stem("FactorSV"),
+    "ccc": Stem("CCC"),
+    "dcc": Stem("DCC"),
+    "bekk-scalar": Stem("BEKK", {"kind": "scalar"}),
+    "bekk": Stem("BEKK"),
+    "bekk-full": Stem("BEKK", {"kind": "full"}),
+    "vech": Stem("DiagonalVech"),
+    "ogarch": Stem("OGARCH"),
+    "factor-arch": Stem("FactorARCH"),
+    "latent-factor-arch": Stem("LatentFactorARCH"),
+    "mewma": Stem("MultivariateEWMA"),
+    "correlated-sv": Stem("CorrelatedSV"),
+    "common-factor-sv": Stem("CommonFactorSV"),
+    "cholesky-sv": Stem("CholeskySV"),
+    "uhlig": Stem("UhligWishart"),
+    "wishart-sv": Stem("WishartSV"),
+    "wishart-ar": Stem("WishartAR"),
+    "wishart-ar-precision": Stem("WishartAR", {"of": "precision"}),
+}
+_ERRORS = ("-t", "-skewt", "-ged")
 _LEVERAGES = {"-leverage": "lagged", "-contemporaneous": "contemporaneous"}
+_UNIVARIATE_NAME = re.compile(f"({'|'.join(STEMS)})({'|'.join(_ERRORS)})?({'|'.join(_LEVERAGES)})?")
+_MULTIVARIATE_NAME = re.compile(f"({'|'.join(MULTIVARIATE_STEMS)})([0-9]{{1,4}})?(-t)?")
 NAMING = (
     f"{', '.join(STEMS)}; then -t, -skewt or -ged for the errors, "
     "and for SV -leverage or -contemporaneous, as in 'sv-t-leverage'; "
-    f"or for several assets together {multivariate.NAMING}"
+    f"or for several assets together {', '.join(MULTIVARIATE_STEMS)}; "
+    "then any number of factors, and -t, as in 'factor-sv3-t'"
 )
 
-# Every family, and every law and kind of leverage with the first of each protocol.
+# Every family, and every error distribution and kind of leverage with the first of each protocol.
 MODELS = (
     *STEMS,
-    *(stem + law for stem in ("sv", "garch") for law in _LAWS),
+    *(stem + errors for stem in ("sv", "garch") for errors in _ERRORS),
     *("sv-leverage", "sv-t-leverage", "sv-contemporaneous", "sv-jump-t-leverage", "sv-jump-contemporaneous"),
     *("sv-switching-leverage", "sv-multiscale-leverage", "sv-multiscale-contemporaneous", "gjr-skewt", "egarch-t"),
 )
 
 
-def named(name: str, *, mean: AbstractMean | None = None) -> Any:
+def named(name: str, *, mean: "AbstractMean | None" = None) -> Any:
     """The model with a short name, such as `"sv-t"` or `"dcc"`."""
-    if joint := multivariate.find(name, mean):
-        return joint
-    found = isinstance(name, str) and re.fullmatch(
-        f"({'|'.join(STEMS)})({'|'.join(_LAWS)})?({'|'.join(_LEVERAGES)})?", name
-    )
+    parts = read_name(name).groups()
+    return _multivariate(*parts, mean=mean) if names_multivariate(name) else _univariate(*parts, mean=mean)
+
+
+def read_name(name: Any) -> re.Match[str]:
+    """A short name's stem and its two endings."""
+    found = isinstance(name, str) and (_UNIVARIATE_NAME.fullmatch(name) or _MULTIVARIATE_NAME.fullmatch(name))
     if not found:
         raise ModelError(f"The model's name must be one of {NAMING}. It is not {name!r}.")
-    stem, law, leverage = found.groups()
-    if (leverage and not stem.startswith("sv")) or (stem == "sv-dirichlet" and name != stem):
-        raise ModelError(f"{stem} does not take {leverage or law}.")
-    options: dict[str, Any] = {"errors": _LAWS[law]} if law else {}
-    return STEMS[stem](mean=mean, **options | ({"leverage": _LEVERAGES[leverage]} if leverage else {}))
+    return found
+
+
+def names_multivariate(name: Any) -> bool:
+    return isinstance(name, str) and bool(_MULTIVARIATE_NAME.fullmatch(name))
+
+
+def _univariate(stem: str, errors: str | None, leverage: str | None, *, mean: Any) -> Any:
+    if (leverage and not stem.startswith("sv")) or (stem == "sv-dirichlet" and (errors or leverage)):
+        raise ModelError(f"{stem} does not take {leverage or errors}.")
+    options: dict[str, Any] = {}
+    if errors:
+        options["errors"] = _error_distribution(errors)
+    if leverage:
+        options["leverage"] = _LEVERAGES[leverage]
+    return STEMS[stem](mean=mean, **options)
+
+
+def _multivariate(stem: str, factors: str | None, errors: str | None, *, mean: Any) -> Any:
+    fields = vars(MULTIVARIATE_STEMS[stem]())
+    options: dict[str, Any] = {}
+    if factors:
+        if "factors" not in fields:
+            raise ModelError(f"{stem} does not take a number of factors.")
+        options["factors"] = int(factors)
+    if errors:
+        if "errors" not in fields:
+            raise ModelError(f"{stem} does not take -t.")
+        options["errors"] = _error_distribution(errors)
+    return MULTIVARIATE_STEMS[stem](mean=mean, **options)
+
+
+def _error_distribution(ending: str) -> Any:
+    from jaxvol.core.laws import StudentT
+    from jaxvol.core.shaped_laws import GED, SkewT
+
+    return {"-t": StudentT, "-skewt": SkewT, "-ged": GED}[ending]()

@@ -42,7 +42,7 @@ def report(
     dtype: Any = None,
     devices: Any = None,
     memory: int | str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> pd.DataFrame:
     """Fit, test and backtest `models` on each of up to 40 assets, and write one HTML page that needs no other file.
 

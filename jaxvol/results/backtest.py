@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import DataError, ModelError, one_of, warn
-from jaxvol.forecasting.risk import Levels
+from jaxvol.forecasting.levels import Levels
 from jaxvol.forecasting.windows import Answers, Windows, following, summed
 from jaxvol.io.panel import Panel
 from jaxvol.results import judging

@@ -14,9 +14,9 @@ from jaxvol.core.precision import on_host
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.forecasting.ahead import Question, forecast_batch
+from jaxvol.forecasting.levels import MOST_HORIZON, MOST_RISK_HORIZON, Levels
 from jaxvol.forecasting.paths import KINDS, variance_paths
 from jaxvol.forecasting.plausibility import tail_indices
-from jaxvol.forecasting.risk import MOST_RISK_HORIZON, Levels
 from jaxvol.io.calendar import periods_a_year
 from jaxvol.models.base import AbstractModel
 from jaxvol.results import events, exposure, forecast_warnings
@@ -24,7 +24,6 @@ from jaxvol.results.notes import report
 from jaxvol.results.sample import Sample
 from jaxvol.results.showing import AbstractShown
 
-MOST_HORIZON = 100_000
 # Shorter forecasts are padded to this, and so share a compiled program.
 FEWEST_HORIZONS = 16
 _FORECAST_DRAWS = 1024

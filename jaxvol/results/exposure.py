@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxvol.core.seeds import draw_seeds
-from jaxvol.forecasting.risk import Levels, Origins, assess, transforms
+from jaxvol.forecasting.levels import Levels
+from jaxvol.forecasting.risk import Origins, assess, transforms
 
 if TYPE_CHECKING:
     from jaxvol.results.base import AbstractResult

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, ndtri
 
+from jaxvol.batching.compiling import Program
 from jaxvol.core.arrays import cast_like, returns_of
 from jaxvol.core.errors import warn
 from jaxvol.core.seeds import key_from
@@ -200,7 +201,7 @@ def _between(quantiles: np.ndarray, level: float) -> np.ndarray:
     return (1 - share) * quantiles[..., below] + share * quantiles[..., below + 1]
 
 
-@jax.jit
+@Program
 def _ahead(space: Space, population: Population, horizons: Any) -> Any:
     members, weights = merged(population.clouds)
     models: Any = jax.vmap(cast_like(space, weights).with_free)(members.values)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxvol.core.choices import PROXIES
 from jaxvol.core.errors import DataError, one_of
 from jaxvol.forecasting.losses import garman_klass, parkinson, rogers_satchell
 from jaxvol.io.labels import by_date, is_numbered
@@ -17,7 +18,6 @@ _RANGES: dict[str, tuple[str, Any, tuple[str, ...]]] = {
     "garman-klass": ("Garman-Klass range", garman_klass, _BAR),
     "rogers-satchell": ("Rogers-Satchell range", rogers_satchell, _BAR),
 }
-PROXIES = ("squared", *_RANGES)
 
 
 class Proxy(NamedTuple):

@@ -3,18 +3,25 @@
 Results and backtests call these for you: see `.residual_tests()`, `.risk_tests()` and `.comparison()`.
 """
 
-from jaxvol.stats.accuracy import diebold_mariano, mincer_zarnowitz
-from jaxvol.stats.common import Outcome
-from jaxvol.stats.confidence_set import model_confidence_set
-from jaxvol.stats.coverage import (
-    berkowitz,
-    christoffersen,
-    dynamic_quantile,
-    expected_shortfall,
-    kupiec,
-    traffic_light,
-)
-from jaxvol.stats.residuals import arch_lm, autocorrelation, jarque_bera, ljung_box, sign_bias
+from typing import TYPE_CHECKING
+
+from jaxvol.core.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from jaxvol.stats.accuracy import diebold_mariano, mincer_zarnowitz
+    from jaxvol.stats.common import Outcome
+    from jaxvol.stats.confidence_set import model_confidence_set
+    from jaxvol.stats.coverage import (
+        berkowitz,
+        christoffersen,
+        dynamic_quantile,
+        expected_shortfall,
+        kupiec,
+        traffic_light,
+    )
+    from jaxvol.stats.residuals import arch_lm, autocorrelation, jarque_bera, ljung_box, sign_bias
+
+__getattr__, __dir__ = lazy_exports(__name__)
 
 __all__ = [
     "Outcome",

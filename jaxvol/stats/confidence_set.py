@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.fft import dct
 
 from jaxvol.batching.machine import check_memory
 from jaxvol.core.errors import DataError, whole_number
@@ -116,6 +115,8 @@ def _cosine_errors(losses: np.ndarray, block: int) -> np.ndarray:
     A series' weight on a cosine wave that is much slower than its memory varies as its mean does, and independently. So
     the weights on the waves that take three blocks or more serve as replicates of the mean.
     """
+    from scipy.fft import dct  # slow to import
+
     count = losses.shape[-1]
     waves = max(2, 2 * count // (3 * block))
     weights = dct(losses, norm="ortho")[..., 1 : waves + 1]

@@ -10,13 +10,13 @@ from jaxvol.batching.fingerprint import digest
 from jaxvol.batching.job import job
 from jaxvol.batching.journal import section
 from jaxvol.batching.placement import resolve_placement
+from jaxvol.core.choices import ZERO_POLICIES
 from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.forecasting.exposure import Exposure
 from jaxvol.forecasting.pooling import PooledStudy
 from jaxvol.forecasting.refitting import refit_windows
 from jaxvol.forecasting.resampling import sample_windows
-from jaxvol.forecasting.screening import ZERO_POLICIES
 from jaxvol.forecasting.windows import Study
 from jaxvol.inference.space import Space
 from jaxvol.io.panel import Panel, as_panel
@@ -26,8 +26,7 @@ from jaxvol.results import Backtest
 from jaxvol.results.proxies import resolve_proxy
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import by_name, check_maximisable, check_models, check_seed, for_each_model
-from jaxvol.verbs.multivariate.backtesting import backtest_jointly, joint_jobs, with_baselines
-from jaxvol.verbs.multivariate.checks import joint_model, refuse_unused
+from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.progress import progress_bar
 from jaxvol.verbs.remarks import study_remarks
 from jaxvol.verbs.schedules import Schedule
@@ -55,7 +54,7 @@ def backtest(
     devices: Any = None,
     memory: int | str | None = None,
     checkpoint: str | os.PathLike | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     risk: Any = None,
     quantiles: Any = None,
     annualise: Any = None,
@@ -85,6 +84,8 @@ def backtest(
     given = {"window": window, "steps": steps, "horizon": horizon, "refit_every": refit_every, "expanding": expanding}
     given |= {"risk": risk, "quantiles": quantiles, "annualise": annualise}
     if all(map(joint_model, named.values())):
+        from jaxvol.verbs.multivariate.backtesting import backtest_jointly, joint_jobs, with_baselines
+
         refuse_unused(
             next(iter(named.values())), x=x, proxy=None if isinstance(proxy, str) and proxy == "squared" else 1
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxvol.batching.placement import Placement
 from jaxvol.core.arrays import is_traced
+from jaxvol.core.choices import ZERO_POLICIES
 from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.forecasting import screening
@@ -128,7 +129,7 @@ def prepare(
     dtype = resolve_dtype(dtype, placement.platform)
     notes = check_returns(panel, dtype)
     returns = panel.packed(panel.values)
-    policy = one_of("zeros", zeros, screening.ZERO_POLICIES)
+    policy = one_of("zeros", zeros, ZERO_POLICIES)
     drop = screening.drops_zeros(returns, policy, isinstance(model, AbstractLatent))
     values = screening.without_zeros(panel.values, drop)
     for version, aside in ((panel.values, ""), (values, " apart from its zeros")):

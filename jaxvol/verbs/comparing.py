@@ -17,18 +17,22 @@ from jaxvol.results.base import AbstractResult
 from jaxvol.results.multivariate.base import AbstractJointResult
 from jaxvol.verbs.checks import check_seed, numbered
 from jaxvol.verbs.multivariate.comparing import compare_jointly
+from jaxvol.verbs.progress import progress_bar
 
 _COLUMNS = ["parameters", "loglik", "aic", "bic", "dic", "effective_parameters", "log_evidence", "log_evidence_mcse"]
 _MOST_ERROR = 0.2
 
 
-def compare(results: Any, *, prior: Mapping[Any, float] | None = None, seed: int | None = None) -> Comparison:
+def compare(
+    results: Any, *, prior: Mapping[Any, float] | None = None, seed: int | None = None, progress: bool | None = None
+) -> Comparison:
     """A table of the criteria that apply to each result. `results` maps names to results, or is a list of them.
 
     A `Fit` gives `aic` and `bic`, a `Posterior` gives `dic` and `log_evidence`, and a `Learned` the evidence alone;
     the other cells are NaN. Lower is better, except for `loglik` and `log_evidence`. Where every model has an evidence,
     `probability` is its posterior probability, from `prior` weights that are equal by default. `pareto_k` judges
     the importance weights behind a posterior's criteria: above 0.7 they are drawn again, and then warned of.
+    `progress` is as in `fit`.
     """
     named, seed = _named(results), check_seed(seed)
     if any(isinstance(result, AbstractJointResult) for result in named.values()):
@@ -58,7 +62,8 @@ def compare(results: Any, *, prior: Mapping[Any, float] | None = None, seed: int
                 warn(notes[-1])
         return found
 
-    comparison = Comparison(first._stacked(table))
+    with progress_bar(progress, "Comparing"):
+        comparison = Comparison(first._stacked(table))
     comparison._results, comparison._log_prior, comparison.notes = named, log_prior, list(dict.fromkeys(notes))
     return comparison
 

@@ -27,8 +27,8 @@ from jaxvol.results import Filtered
 from jaxvol.results.sample import beside
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
-from jaxvol.verbs.multivariate.checks import joint_model, refuse_unused
-from jaxvol.verbs.multivariate.filtering import filter_jointly, joint_loglik
+from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
+from jaxvol.verbs.progress import progress_bar
 from jaxvol.verbs.sides import side_data
 
 _INACCURATE = "fails the grid's accuracy check at these parameters, so its likelihood may be wrong."
@@ -46,6 +46,7 @@ def filter(
     dtype: Any = None,
     devices: Any = None,
     memory: int | str | None = None,
+    progress: bool | None = None,
 ) -> Any:
     """The likelihood and the predicted, filtered and smoothed variance, at the model's own parameters.
 
@@ -56,13 +57,16 @@ def filter(
     The result is a `Filtered`, or for a multivariate model a `MultivariateFiltered`.
     """
     if joint := joint_model(model):
+        from jaxvol.verbs.multivariate.filtering import filter_jointly
+
         refuse_unused(joint, x=x)
-        return filter_jointly(joint, y, method, particles, seed, zeros, dtype, resolve_placement(devices, memory))
+        with progress_bar(progress, "Filtering"):
+            return filter_jointly(joint, y, method, particles, seed, zeros, dtype, resolve_placement(devices, memory))
     model = check_model(model)
     name, likelihood = _choose("filter", methods.FILTER, model, method, particles, seed)
     sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory), estimating=False, x=x)
     settings = {"verb": "filter", "model": model, "method": likelihood}
-    with job(sample.placement, sample.dtype, lambda: settings | sample.identity()):
+    with job(sample.placement, sample.dtype, lambda: settings | sample.identity()), progress_bar(progress, "Filtering"):
         values, problems, likelihood, ess = _run(model, likelihood, sample.series, sample.panel, sample.offsets)
     report(notes, problems)
     return Filtered(model, sample, likelihood, notes, name, values.astype(float), ess)
@@ -90,6 +94,8 @@ def loglik(
     """
     refuse_if_forked()
     if joint := joint_model(model):
+        from jaxvol.verbs.multivariate.filtering import joint_loglik
+
         refuse_unused(joint, x=x)
         return joint_loglik(joint, y, method, particles, seed, dtype, resolve_placement(devices, memory))
     model = check_model(model)

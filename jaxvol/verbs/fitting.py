@@ -19,8 +19,8 @@ from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.results import Fit
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_maximisable, check_model, prepare, report
-from jaxvol.verbs.multivariate.checks import joint_model, refuse_unused
-from jaxvol.verbs.multivariate.estimating import fit_jointly
+from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
+from jaxvol.verbs.progress import progress_bar
 
 
 def fit(
@@ -35,6 +35,7 @@ def fit(
     dtype: Any = None,
     devices: Any = None,
     memory: int | str | None = None,
+    progress: bool | None = None,
 ) -> Any:
     """Estimate a model on each column of `y`, as a `Fit`.
 
@@ -50,10 +51,16 @@ def fit(
 
     `dtype` is `"float64"` or, the default on a TPU, `"float32"`. The work is spread over every device that JAX sees,
     unless `devices` gives a count, a platform or a list. `memory`, such as `"2GB"`, limits the batches on each.
+
+    In a terminal or a notebook, a call that lasts over two seconds says what it is doing. `progress=False` silences
+    that, and True shows it anywhere.
     """
     if joint := joint_model(model):
+        from jaxvol.verbs.multivariate.estimating import fit_jointly
+
         refuse_unused(joint, x=x)
-        return fit_jointly(joint, y, method, fixed, start, zeros, dtype, resolve_placement(devices, memory))
+        with progress_bar(progress, "Fitting"):
+            return fit_jointly(joint, y, method, fixed, start, zeros, dtype, resolve_placement(devices, memory))
     model = check_model(model)
     check_maximisable(model)
     name, likelihood = methods.choose("fit", methods.FIT, model, method)
@@ -64,7 +71,7 @@ def fit(
     with_values(model, given)
     sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory), estimating=True, x=x)
     settings = {"verb": "fit", "model": model, "method": likelihood, "fixed": fixed, "start": given}
-    with job(sample.placement, sample.dtype, lambda: settings | sample.identity()):
+    with job(sample.placement, sample.dtype, lambda: settings | sample.identity()), progress_bar(progress, "Fitting"):
         found = estimate(space, likelihood, sample.series, np.array([given.get(key, np.nan) for key in model.names]))
         if name == "gmm":
             found = found._replace(loglik=values_at(model, Grid(), found.vectors, sample.series))

@@ -37,7 +37,7 @@ def learn(
     devices: Any = None,
     memory: int | str | None = None,
     checkpoint: str | os.PathLike | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Any:
     """Learn a latent model's parameters and state one return at a time, with nothing from later returns.
 

@@ -31,8 +31,7 @@ from jaxvol.results import Posterior
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
 from jaxvol.verbs.doubts import mixing_doubts
-from jaxvol.verbs.multivariate.checks import joint_model, refuse_unused
-from jaxvol.verbs.multivariate.estimating import sample_jointly
+from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.progress import progress_bar
 from jaxvol.verbs.workloads import check_sampling_memory, sampling_request
 
@@ -58,7 +57,7 @@ def sample(
     devices: Any = None,
     memory: int | str | None = None,
     checkpoint: str | os.PathLike | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Any:
     """Draw from the posterior of a model's parameters, for each column of `y`, as a `Posterior`.
 
@@ -75,6 +74,8 @@ def sample(
     numbers. The other options are as in `fit`.
     """
     if joint := joint_model(model):
+        from jaxvol.verbs.multivariate.estimating import sample_jointly
+
         refuse_unused(joint, x=x, paths=None if isinstance(paths, str) and paths == "summary" else paths)
         options = {"zeros": zeros, "dtype": dtype, "checkpoint": checkpoint, "progress": progress}
         options["placement"] = resolve_placement(devices, memory)

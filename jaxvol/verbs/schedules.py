@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvol.core.errors import DataError, ModelError, warn, whole_number
-from jaxvol.forecasting.risk import Levels
+from jaxvol.forecasting.levels import Levels
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS
 from jaxvol.forecasting.windows import Windows, plan
 from jaxvol.io.calendar import periods_a_year

@@ -22,8 +22,7 @@ from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.models.simulation import Paths, simulate_driven, simulate_paths
 from jaxvol.results import Simulation
 from jaxvol.verbs.checks import check_model, check_seed
-from jaxvol.verbs.multivariate.checks import joint_model, refuse_unused
-from jaxvol.verbs.multivariate.filtering import simulate_jointly
+from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.sides import regressors_of
 from jaxvol.verbs.workloads import check_simulation_memory
 
@@ -43,6 +42,8 @@ def simulate(
 ) -> Simulation:
     """Draw `n` returns from the model's stationary law, or `paths` such series. Without a `seed`, 0 is used."""
     if joint := joint_model(model):
+        from jaxvol.verbs.multivariate.filtering import simulate_jointly
+
         refuse_unused(joint, x=x)
         return simulate_jointly(joint, n, check_seed(seed), paths, dtype, resolve_placement(devices, memory))
     model, n = check_model(model), whole_number("n", n, 1, _MOST_VALUES)

@@ -9,7 +9,7 @@ import numpy as np
 import processes
 import pytest
 
-from jaxvol.batching import memory_maps, programs
+from jaxvol.batching import compiling, memory_maps
 from jaxvol.batching.running import run_batch
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits memory maps")
@@ -52,7 +52,7 @@ def test_a_batchs_program_is_really_freed():
 
     run_batch(_sorted_sines, np.zeros((2, 3)), vectorize=True)
     assert alive() == 1
-    programs.forget_programs()
+    compiling.forget_programs()
     gc.collect()
     assert alive() == 0
 

@@ -18,7 +18,6 @@ from jaxvol.doctor import examining
 
 @pytest.fixture
 def run(monkeypatch, capsys):
-    monkeypatch.setenv("JAXVOL_CACHE_DIR", "")
 
     def command(*words):
         monkeypatch.setattr(sys, "argv", ["jaxvol", *map(str, words)])

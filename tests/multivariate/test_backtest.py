@@ -77,7 +77,6 @@ def test_an_asset_joins_once_it_has_half_a_window():
 
 
 def test_the_command_line_forecasts_and_backtests_a_portfolio(study, tmp_path, capsys, monkeypatch):
-    monkeypatch.setenv("JAXVOL_CACHE_DIR", "")
 
     def run(y, *arguments):
         y.to_csv(tmp_path / "returns.csv")

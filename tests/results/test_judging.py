@@ -7,7 +7,7 @@ from halted import correlated
 from scipy.special import ndtr, ndtri
 
 import jaxvol as jv
-from jaxvol.forecasting.risk import Levels
+from jaxvol.forecasting.levels import Levels
 from jaxvol.results import judging
 
 MODELS = {

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
 from scipy.special import logsumexp
 
 from jaxvol.batching.running import run_batch
@@ -153,6 +152,8 @@ def _mixture(points: np.ndarray, centres: np.ndarray, sizes: np.ndarray, nu: np.
     if nu is None:
         logs = -((gaps / sizes) ** 2) / 2 - np.log(sizes * np.sqrt(2 * np.pi))
     else:
+        from scipy import stats  # slow to import
+
         logs = stats.t.logpdf(gaps, nu, scale=sizes * np.sqrt(1 - 2 / nu))
     return logsumexp(logs, axis=0) - np.log(len(logs))
 

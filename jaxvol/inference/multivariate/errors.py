@@ -1,13 +1,13 @@
 """Standard errors of multivariate estimates. Blocks that are sample moments are treated as known."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol.batching.compiling import Program, brief_program
 from jaxvol.core.errors import ModelError
 from jaxvol.filters import Recursion
 from jaxvol.inference.covariance import positive_inverse
@@ -72,15 +72,17 @@ def standard_errors(found: Estimate, method: str, y: np.ndarray, held: Any, kind
     return errors | dict(zip(chart.free, np.split(sizes, ends[:-1]), strict=True))
 
 
-@partial(jax.jit, static_argnums=0)
+@Program
 def _terms_at(terms: Terms, position: Any, chart: Chart, data: Any) -> Any:
     return terms(chart.model_at(position)[0], data)
 
 
-_slopes = jax.jit(lambda chart, position: jax.jacfwd(lambda at: chart.vector(chart.model_at(at)[0]))(position))
+@brief_program
+def _slopes(chart: Chart, position: Any) -> Any:
+    return jax.jacfwd(lambda at: chart.vector(chart.model_at(at)[0]))(position)
 
 
-@partial(jax.jit, static_argnums=0)
+@Program
 def _links(terms: Terms, position: Any, chart: Chart, y: Any, margins: dict[str, Any]) -> dict[str, Any]:
     """How the second step's score depends on each margin's parameters."""
 
@@ -111,7 +113,7 @@ def _margin_influence(model: Any, margin: Any, names: list[str], series: np.ndar
     return {name: own for name, own in zip(names, np.stack(pushes).T, strict=True) if name not in held}
 
 
-@jax.jit
+@Program
 def _margin_derivatives(margin: Any, vector: Any, series: Any) -> tuple[Any, Any]:
     scores = jax.jacfwd(lambda at: Recursion().terms(margin.from_vector(at), series))
     return scores(vector), jax.jacfwd(lambda at: scores(at).sum(axis=0))(vector)

@@ -1,12 +1,12 @@
 """Point estimates of multivariate models: sample moments first, then any margins, then a search for the rest."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+from jax.tree_util import Partial
 
+from jaxvol.batching.compiling import Program
 from jaxvol.core.arrays import cast_like
 from jaxvol.core.errors import ModelError
 from jaxvol.core.matrices import second_moments
@@ -54,18 +54,24 @@ def _pairs(model: Any, z: Any) -> Any:
     return model.composite_terms(z)
 
 
-LIKELIHOODS: dict[str, Terms] = dict.fromkeys(("ml", "composite", "flexible"), _exact)
-LIKELIHOODS |= {"laplace": _laplace, "qml": _quasi}
-SECOND_STEPS: dict[str, Terms] = {"ml": _correlations, "composite": _pairs}
+LIKELIHOODS: dict[str, Terms] = dict.fromkeys(("ml", "composite", "flexible"), Partial(_exact))
+LIKELIHOODS |= {"laplace": Partial(_laplace), "qml": Partial(_quasi)}
+SECOND_STEPS: dict[str, Terms] = {"ml": Partial(_correlations), "composite": Partial(_pairs)}
 
 
-@partial(jax.jit, static_argnums=0)
+@Program
 def _total(terms: Terms, model: Any, y: Any) -> Any:
     return terms(cast_like(model, y), y).sum()
 
 
-standardised = jax.jit(lambda model, y: cast_like(model, y).standardised(y - model.centre))
-_components = jax.jit(lambda model, y: cast_like(model, y).components(y - model.centre))
+@Program
+def standardised(model: Any, y: Any) -> Any:
+    return cast_like(model, y).standardised(y - model.centre)
+
+
+@Program
+def _components(model: Any, y: Any) -> Any:
+    return cast_like(model, y).components(y - model.centre)
 
 
 def typical_size(y: np.ndarray) -> float:

@@ -1,19 +1,18 @@
 """Maximising a multivariate likelihood. One evaluation is milliseconds of work, so the host steers the search."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.optimize import minimize
 
+from jaxvol.batching.compiling import Program, brief_program
 from jaxvol.core.arrays import dot
 from jaxvol.core.precision import epsilon, working_dtype
 from jaxvol.inference.covariance import positive_inverse
 from jaxvol.inference.multivariate.chart import Chart
 
-# From a model and its data to the terms of the log-likelihood. It must be defined at module level.
+# From a model and its data to the terms of the log-likelihood. It is a `Partial`, so that a program can take it.
 Terms = Callable[[Any, Any], Any]
 
 _FEW, _MANY = 4, 400
@@ -26,7 +25,7 @@ class Summit(NamedTuple):
     converged: bool
 
 
-@partial(jax.jit, static_argnums=0)
+@Program
 def slope(terms: Terms, position: Any, chart: Chart, data: Any) -> tuple[Any, Any, Any]:
     """The value and gradient. Few parameters go forwards, which stores no history and gives each day's score too."""
 
@@ -39,8 +38,12 @@ def slope(terms: Terms, position: Any, chart: Chart, data: Any) -> tuple[Any, An
     return values.sum(), scores.sum(axis=0), dot(scores.T, scores)
 
 
-position_of = jax.jit(Chart.position_of)
-_values_at = jax.jit(lambda chart, position: chart.model_at(position)[0].params)
+position_of = brief_program(Chart.position_of)
+
+
+@brief_program
+def _values_at(chart: Chart, position: Any) -> dict[str, Any]:
+    return chart.model_at(position)[0].params
 
 
 def model_at(chart: Chart, position: np.ndarray) -> Any:
@@ -78,6 +81,8 @@ def climb(terms: Terms, chart: Chart, data: Any, starts: list[Any], days: int) -
 
 
 def _descend(look: Callable[[np.ndarray], Any], start: np.ndarray, aim: float, days: int) -> np.ndarray:
+    from scipy.optimize import minimize  # slow to import
+
     first, _, outer = look(start)
 
     def loss(position: np.ndarray) -> tuple[float, np.ndarray]:

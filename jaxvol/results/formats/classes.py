@@ -16,8 +16,8 @@ from jaxvol.core.dirichlet_law import StickBreaking
 from jaxvol.core.shaped_laws import GED, SkewT
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.summaries import Marginal
+from jaxvol.forecasting.levels import Levels
 from jaxvol.forecasting.multivariate.rolling import Job, JointAnswers
-from jaxvol.forecasting.risk import Levels
 from jaxvol.forecasting.windows import Answers, Windows
 from jaxvol.inference.generic import ParameterWalk
 from jaxvol.inference.learning.base import Member

@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 
 from jaxvol.batching.placement import Placement
+from jaxvol.core.choices import ZERO_POLICIES
 from jaxvol.core.errors import DataError, ModelError, one_of, warn
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.forecasting.multivariate.screening import dependent_columns, zero_rules
-from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, ZERO_POLICIES, is_stale, screen
+from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, is_stale, screen
 from jaxvol.io.panel import Panel, as_panel
 from jaxvol.models.multivariate import DCC, CholeskySV, DiagonalVech, FactorSV, LatentFactorARCH, UhligWishart
-from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.models.multivariate.correlated import AbstractConstantCorrelation
 from jaxvol.models.multivariate.hidden import AbstractHidden, AbstractSmooth
 from jaxvol.models.multivariate.observed import AbstractObserved
-from jaxvol.models.multivariate.registry import find
 from jaxvol.results.multivariate.data import JointSample, check_gaps
 from jaxvol.verbs.checks import check_returns
 from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_doubt
@@ -44,11 +43,6 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 
 
-def joint_model(model: Any) -> AbstractMultivariate | None:
-    """The multivariate model that this is or names, if any."""
-    return model if isinstance(model, AbstractMultivariate) else find(model, None)
-
-
 def methods_for(verb: str, model: Any) -> list[str]:
     return [name for name, kinds in METHODS[verb].items() if isinstance(model, kinds)]
 
@@ -67,11 +61,6 @@ def choose(verb: str, model: Any, method: Any) -> str:
 
 def _listed(names: list[str]) -> str:
     return " or ".join(map(repr, names))
-
-
-def refuse_unused(model: Any, **options: Any) -> None:
-    for name in (name for name, given in options.items() if given is not None):
-        raise ModelError(f"{type(model).__name__} is a multivariate model, and takes no {name}=.")
 
 
 def holding(model: Any, fixed: Any) -> tuple[Any, tuple[str, ...]]:

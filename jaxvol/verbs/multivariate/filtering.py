@@ -1,12 +1,13 @@
 """`filter`, `loglik` and `simulate` for a multivariate model."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol.batching.compiling import Program
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import Placement
 from jaxvol.batching.running import run_batch
@@ -42,8 +43,16 @@ def _method(model: Any, method: Any, particles: Any) -> tuple[str, int | None]:
     return name, count if name == "bootstrap" else None
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _evaluate(method: str, count: int | None, model: Any, y: Any, seed: Any) -> tuple[Scalar, Any]:
+    return _loglik_program(method, count)(model, y, seed)
+
+
+@cache
+def _loglik_program(method: str, count: int | None) -> Program:
+    return Program(partial(_loglik, method, count), recipe=(_loglik, method, count))
+
+
+def _loglik(method: str, count: int | None, model: Any, y: Any, seed: Any) -> tuple[Scalar, Any]:
     model = cast_like(model, y)
     if count is None:
         return LIKELIHOODS[_TWINS[method]](model, y).sum(), None

@@ -1,0 +1,1 @@
+"""Compiled programs on disk: `keys` says which program an entry is, `store` keeps it, and `entries` packs it."""

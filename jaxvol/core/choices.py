@@ -1,0 +1,18 @@
+"""The words that options take, in a module that the command line can read without importing anything."""
+
+ZERO_POLICIES = ("auto", "keep", "missing")
+PROXIES = ("squared", "parkinson", "garman-klass", "rogers-satchell")
+FIT_METHODS = ("ml", "qml", "laplace", "gmm", "composite", "flexible")
+SAMPLING_METHODS = (
+    "grid",
+    "mixture",
+    "independence",
+    "pmmh",
+    "nuts",
+    "hmc",
+    "block",
+    "single-move",
+    "jpr",
+    "random-walk",
+    "normal-ffbs",
+)
