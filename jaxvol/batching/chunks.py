@@ -1,6 +1,5 @@
 """Cutting a batch into chunks of one shape, and running them on this process's devices and cores."""
 
-import contextvars
 import functools
 import os
 from collections.abc import Callable
@@ -11,8 +10,9 @@ import jax
 import numpy as np
 
 from jaxvol.batching.machine import cores
-from jaxvol.batching.placement import current, placed
+from jaxvol.batching.placement import current, inheriting, placed
 from jaxvol.batching.programs import Gate, footprint, program
+from jaxvol.batching.rehearsal import is_rehearsal, stand_ins
 from jaxvol.core.arrays import take
 from jaxvol.core.precision import precision, working_dtype
 
@@ -30,17 +30,6 @@ def joined(parts: list[Any]) -> Any:
 
 def power_of_two(least: int) -> int:
     return 1 << (least - 1).bit_length()
-
-
-def inheriting(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` under this thread's precision and placement, whichever thread calls it."""
-    context, dtype, placement = contextvars.copy_context(), working_dtype(), current()
-
-    def scoped(*arguments: Any) -> Any:
-        with precision(dtype), placed(placement):
-            return function(*arguments)
-
-    return lambda *arguments: context.copy().run(scoped, *arguments)
 
 
 def run_chunks(
@@ -75,6 +64,8 @@ def run_chunks(
 
     compiled = program(function, vectorize, devices, brief)
     with precision(working_dtype()), placed(placement):
+        if is_rehearsal():
+            return stand_ins(compiled.executable(*arguments(0)), count)
         while (size := footprint(compiled, *arguments(0))) > budget and chunk > 1:
             chunk = max(1, chunk // power_of_two(-(-size // budget)))
 

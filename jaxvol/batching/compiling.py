@@ -36,7 +36,7 @@ _COMPILING_THREADS: set[int] = set()
 class Executable(NamedTuple):
     """A program for one shape of arguments, and the bytes that a call holds on each device, by the compiler's count."""
 
-    call: Callable[..., Any]
+    call: jax.stages.Compiled
     size: int
 
 

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxvol.batching.chunks import inheriting, joined, length_of, run_chunks
+from jaxvol.batching.chunks import joined, length_of, run_chunks
 from jaxvol.batching.compiling import signature
+from jaxvol.batching.placement import inheriting
 from jaxvol.core.arrays import take
 
 

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import numbers
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ import jax
 from jaxvol.batching.machine import UNKNOWN_MEMORY, host_memory
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.core.loops import wide_forms
+from jaxvol.core.precision import precision, working_dtype
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
@@ -81,6 +82,17 @@ def placed(placement: Placement) -> Iterator[None]:
             yield
     finally:
         _CURRENT.reset(token)
+
+
+def inheriting(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` under this thread's precision and placement, whichever thread calls it."""
+    context, dtype, placement = contextvars.copy_context(), working_dtype(), current()
+
+    def scoped(*arguments: Any) -> Any:
+        with precision(dtype), placed(placement):
+            return function(*arguments)
+
+    return lambda *arguments: context.copy().run(scoped, *arguments)
 
 
 @functools.cache

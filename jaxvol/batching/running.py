@@ -74,6 +74,24 @@ def run_batch(
     return jax.tree.unflatten(structures[0], leaves)
 
 
+def side_by_side(work: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
+    """The result of `work` for each of a job's independent parts, such as its models.
+
+    On a CPU they overlap, so that one compiles while another runs. The processes of a shared job must make their calls
+    in one order, and an accelerator is filled by one part, so there they take turns.
+    """
+    placement = current()
+    if placement.shared or placement.wide or min(cores(), len(parts)) < 2:
+        return [work(part) for part in parts]
+    results = {}
+
+    def run(number: int) -> None:
+        results[number] = work(parts[number])
+
+    work_through(run, range(len(parts)), cores(), None)
+    return [results[number] for number in range(len(parts))]
+
+
 def run_tasks(
     work: Callable[[int, Advance], Any], sizes: Sequence[float], advance: Advance, *, names: Sequence[str] | None = None
 ) -> list[Any]:

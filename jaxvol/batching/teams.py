@@ -6,16 +6,23 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple
 
-from jaxvol.batching.chunks import inheriting
 from jaxvol.batching.merging import Merger
+from jaxvol.batching.placement import inheriting
 
 
 class Team(NamedTuple):
-    """What a task's batches need to know: whether to give up, where to be merged, and which threads still have work."""
+    """What a task's batches need to know: whether to give up, where to be merged, and which threads still have work.
+
+    `outer` is the team of the task that started this one's, if any.
+    """
 
     stopping: threading.Event
     merger: Merger | None
     busy: set[int]
+    outer: "Team | None"
+
+    def should_stop(self) -> bool:
+        return self.stopping.is_set() or (self.outer is not None and self.outer.should_stop())
 
 
 class Stopped(BaseException):
@@ -28,7 +35,7 @@ _CURRENT: contextvars.ContextVar[Team | None] = contextvars.ContextVar("team", d
 def current_team() -> Team | None:
     """The team of the task that is running, if there is one. It raises if that task should stop."""
     team = _CURRENT.get()
-    if team is not None and team.stopping.is_set():
+    if team is not None and team.should_stop():
         raise Stopped
     return team
 
@@ -38,12 +45,12 @@ def work_through(work: Callable[[int], None], numbers: Sequence[int], members: i
     members = min(members, len(numbers))
     if not members:
         return
-    team = Team(threading.Event(), None if lanes is None else Merger(members, lanes), set())
+    team = Team(threading.Event(), None if lanes is None else Merger(members, lanes), set(), current_team())
     queue, lock = iter(numbers), threading.Lock()
 
     def take_next() -> int | None:
         with lock:
-            return None if team.stopping.is_set() else next(queue, None)
+            return None if team.should_stop() else next(queue, None)
 
     @inheriting
     def member() -> None:
@@ -76,3 +83,4 @@ def work_through(work: Callable[[int], None], numbers: Sequence[int], members: i
                 team.merger.leave()  # type: ignore[union-attr]
     for future in futures:
         future.result()
+    current_team()  # if an outer team has stopped this one, work is missing and the caller must stop too

@@ -74,6 +74,11 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def select(chosen: Array, new: Tree, old: Tree) -> Tree:
+    """`new` if `chosen`, and else `old`, leaf by leaf."""
+    return jax.tree.map(lambda one, other: jnp.where(chosen, one, other), new, old)
+
+
 def prepend(first: Tree, rest: Tree) -> Tree:
     """Put one more row in front of every leaf."""
     return jax.tree.map(lambda one, others: jnp.concatenate([one[None], others]), first, rest)

@@ -5,13 +5,14 @@ whenever a loop's end depends on the data, so there it pays to do more arithmeti
 """
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxvol.core.arrays import Tree
+from jaxvol.core.arrays import Tree, select, take
 
 # Part of the key of every cached trace, so that the two forms are never mixed up.
 _WIDE = jax.make_user_context(None)
@@ -27,15 +28,46 @@ def is_wide() -> bool:
     return jax.default_backend() != "cpu" if _WIDE.value is None else _WIDE.value
 
 
-def short_while(unfinished: Callable[[Tree], Any], step: Callable[[Tree], Tree], first: Tree, most: int) -> Tree:
-    """A `while_loop` of at most `most` cheap steps. An accelerator takes them all, and masks those past the end."""
+def short_while(
+    unfinished: Callable[[Tree], Any], step: Callable[[Tree], Tree], first: Tree, most: int, *, unroll: int = 8
+) -> Tree:
+    """A `while_loop` of at most `most` steps. An accelerator takes them all, and masks those past the end."""
     if not is_wide():
         return jax.lax.while_loop(
             lambda held: unfinished(held[0]) & (held[1] < most), lambda held: (step(held[0]), held[1] + 1), (first, 0)
         )[0]
 
     def masked(carry: Tree, _: None) -> tuple[Tree, None]:
-        going = unfinished(carry)
-        return jax.tree.map(lambda new, old: jnp.where(going, new, old), step(carry), carry), None
+        return select(unfinished(carry), step(carry), carry), None
 
-    return jax.lax.scan(masked, first, length=most, unroll=8)[0]
+    return jax.lax.scan(masked, first, length=most, unroll=unroll)[0]
+
+
+def stops_early(count: Any) -> bool:
+    """Whether `scan_first` skips the rows after `count`. An accelerator would have to ask the host at each step."""
+    return count is not None and not is_wide()
+
+
+def scan_first(
+    step: Callable[[Tree, Any], tuple[Tree, Any]], first: Tree, rows: Any, count: Any, *, reverse: bool = False
+) -> tuple[Tree, Any]:
+    """A `lax.scan` for which only the first `count` rows matter, so that one program serves many lengths.
+
+    The other rows must be padding that does no harm. Their outputs are either computed or left as zeros. `count` may be
+    traced, but must be the same for all lanes of a `vmap`. Unless it is None, the loop has no reverse-mode gradient.
+    """
+    if not stops_early(count):
+        return jax.lax.scan(step, first, rows, reverse=reverse)
+    traced_once = jax.jit(step)
+    length = len(jax.tree.leaves(rows)[0])
+    shapes = jax.eval_shape(traced_once, first, take(rows, 0))[1]
+    blank = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
+
+    def advance(number: Any, held: tuple[Tree, Any]) -> tuple[Tree, Any]:
+        carry, outputs = held
+        row = (count - 1 - number if reverse else number).astype(jnp.uint32)  # unsigned, so that it is not wrapped
+        carry, output = traced_once(carry, take(rows, row))
+        store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
+        return carry, jax.tree.map(store, outputs, output)
+
+    return jax.lax.fori_loop(jnp.zeros_like(count), count, advance, (first, blank))

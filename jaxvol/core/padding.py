@@ -1,6 +1,20 @@
-"""Padding series to a few lengths, so that they share compiled programs."""
+"""Padding series with NaN, which every filter skips, so that they share compiled programs.
+
+Batches of windows are padded tightly, to a `bucket`. Work on a few series is padded to a `capacity`, which nearly all
+series share. The grid's loops stop after the days in use, and a scalar recursion is cheap enough to run on.
+"""
 
 import numpy as np
+
+from jaxvol.core.loops import is_wide
+
+_LEAST_CAPACITY = 2**13
+# Longer series are so much work that compiling for them hardly matters.
+_GREATEST_CAPACITY = 2**15
+# With more series than this, padding would cost more than compiling does.
+FEW_SERIES = 4
+_FEWEST_HORIZONS = 16
+_HORIZON_CAPACITY = 512
 
 
 def bucket(length: int) -> int:
@@ -9,8 +23,33 @@ def bucket(length: int) -> int:
     return -(-length // step) * step
 
 
-def pad(values: np.ndarray, length: int) -> np.ndarray:
-    """Extend the last axis with NaN, which every filter skips."""
-    padded = np.full((*values.shape[:-1], length), np.nan)
-    padded[..., : values.shape[-1]] = values
-    return padded
+def capacity(length: int) -> int:
+    """The length of the program that serves series of `length` days. An accelerator would pay for every step."""
+    if is_wide() or length > _GREATEST_CAPACITY:
+        return length
+    return _LEAST_CAPACITY if length <= _LEAST_CAPACITY else _GREATEST_CAPACITY
+
+
+def padded_horizons(horizon: int, *, cheaply: bool) -> np.ndarray:
+    """The horizons from 1 up to this one and beyond. One program serves most where padding comes `cheaply`."""
+    least = _HORIZON_CAPACITY if cheaply and not is_wide() else _FEWEST_HORIZONS
+    return np.arange(1, max(least, 2 ** (horizon - 1).bit_length()) + 1)
+
+
+def is_capacity(length: int) -> bool:
+    """Whether an array of this length is most likely one of a few series, and mostly padding."""
+    return not is_wide() and length in (_LEAST_CAPACITY, _GREATEST_CAPACITY)
+
+
+def pad(values: np.ndarray, length: int, axis: int = -1) -> np.ndarray:
+    """Extend an axis with NaN."""
+    widths = [(0, 0)] * values.ndim
+    widths[axis] = 0, length - values.shape[axis]
+    return np.pad(np.asarray(values, float), widths, constant_values=np.nan)
+
+
+def days_in_use(series: np.ndarray) -> int:
+    """The days of `(row, time, ...)` up to the last return of any row, and one more, whose state is predicted."""
+    returns = series if series.ndim == 2 else series[..., 0]
+    seen = np.flatnonzero(np.isfinite(returns).any(axis=0))
+    return int(min(seen.max(initial=0) + 2, series.shape[1]))

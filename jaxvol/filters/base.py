@@ -20,6 +20,10 @@ class AbstractFilter(eqx.Module):
     def terms(self, model: AbstractModel, y: ArrayLike) -> Series:
         """The log density of each observation given the earlier ones: 0 where it is missing."""
 
+    def pads_cheaply(self, model: AbstractModel) -> bool:
+        """Whether thousands of missing days after a series cost this filter less than compiling it again would."""
+        return False
+
     def loglik(self, model: AbstractModel, y: ArrayLike) -> Scalar:
         """The log-likelihood."""
         return self.terms(model, y).sum()

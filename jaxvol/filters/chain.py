@@ -10,6 +10,7 @@ taken, and adds to the two end nodes for the mass beyond them. Where the two fil
 has come to matter.
 """
 
+import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -19,6 +20,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol.core.arrays import Scalar, Series, dot, returns_of, split_row
 from jaxvol.core.distributions import AbstractDistribution
+from jaxvol.core.loops import scan_first, stops_early
 from jaxvol.filters.arithmetic import LINEAR, AbstractArithmetic
 from jaxvol.filters.layout import Layout
 from jaxvol.models.base import AbstractLatent
@@ -51,19 +53,39 @@ class Forward(NamedTuple):
     lost: Series
 
 
+@dataclasses.dataclass(frozen=True)
+class _LastRows:
+    """The rows of a table at its `last` time and at the one before, which stand in for the whole."""
+
+    last: Array
+    before: Nodes
+    final: Nodes
+
+    def __getitem__(self, time: Any) -> Nodes:
+        return jnp.where(time == self.last, self.final, self.before)
+
+
 class Chain:
     """The chain for one model, series and layout. Without feedback one transition matrix serves every step.
 
     Weights are held in the given `arithmetic`. `fold`, `filtered`, `prior` and `smoothed` give plain probabilities.
+    With `days`, the passes may stop after so many, and their tables then hold nothing of use for later times.
     """
 
     def __init__(
-        self, source: AbstractLatent, shocks: Series, layout: Layout, size: int, arithmetic: AbstractArithmetic = LINEAR
+        self,
+        source: AbstractLatent,
+        shocks: Series,
+        layout: Layout,
+        size: int,
+        arithmetic: AbstractArithmetic = LINEAR,
+        days: Array | None = None,
     ):
         self.source = source
         self.shocks = shocks
         self.layout = layout
         self.arithmetic = arithmetic
+        self.days = days
         self.form = source.grid_form()
         self.model = self.form.parts[0]
         self.times = jnp.arange(len(shocks))
@@ -78,7 +100,7 @@ class Chain:
 
     def for_model(self, source: AbstractLatent) -> Self:
         """Another model's chain on the same nodes."""
-        return type(self)(source, self.shocks, self.layout, len(self.fractions), self.arithmetic)
+        return type(self)(source, self.shocks, self.layout, len(self.fractions), self.arithmetic, self.days)
 
     def nodes(self, time: Array | int) -> Nodes:
         """The states that the grid holds at `time`."""
@@ -153,8 +175,11 @@ class Chain:
         cell = jnp.sum(jnp.cumsum(probabilities)[:-1] < share, dtype=jnp.int32)
         return self.source.state_from_grid(cell // len(self.fractions), self.nodes(time)[cell % len(self.fractions)])
 
-    def forward(self, *, checked: bool = True) -> Forward:
-        """The filter. Unless it is `checked` by the generous filter, which doubles its cost, `lost` is 0."""
+    def forward(self, *, checked: bool = True, history: bool = True) -> Forward:
+        """The filter. Unless it is `checked` by the generous filter, which doubles its cost, `lost` is 0.
+
+        Without `history`, `predicted` may be read only at the last two of the chain's `days`.
+        """
         arithmetic = self.arithmetic
         seen = ~jnp.isnan(returns_of(self.shocks))
         first = self.initial(0)
@@ -165,7 +190,10 @@ class Chain:
         is_end = np.isin(np.arange(len(first)) % len(self.fractions), [0, len(self.fractions) - 1])
         end_factors = jnp.asarray(arithmetic.weight(1.0 + END_SURPLUS * is_end), first.dtype)
 
-        def step(filters: list[Nodes], time: Array) -> tuple[list[Nodes], tuple]:
+        tabulated = history or not stops_early(self.days)
+
+        def step(carry: tuple, time: Array) -> tuple[tuple, tuple]:
+            filters, recent = carry
             emission, shift = self.emission(time)
             joints = [arithmetic.multiply(weights, emission) for weights in filters]
             totals = [jnp.maximum(arithmetic.sum(joints[0]), least_total)]
@@ -181,12 +209,19 @@ class Chain:
                 arithmetic.multiply(weights, arithmetic.reciprocal(total))
                 for weights, total in zip(moved, totals, strict=True)
             ]
-            return following, (totals, shift, filters[0])
+            if tabulated:
+                return (following, recent), (totals, shift, filters[0])
+            return (following, (recent[1], filters[0])), (totals, shift, None)
 
         # Recomputing a moving grid's matrices is cheaper than storing them for the gradient.
         body = jax.checkpoint(step) if self.moving else step
         start = [first, arithmetic.add(first, underflow)] if checked else [first]
-        totals, shifts, predicted = jax.lax.scan(body, start, self.times)[1]
+        recent = None if tabulated else (first, first)
+        (_, recent), (totals, shifts, predicted) = scan_first(body, (start, recent), self.times, self.days)
+        if recent is not None:
+            predicted = _LastRows(self.days - 1, *recent)  # type: ignore[operator]
+        if self.days is not None:
+            totals = [jnp.where(seen, total, one) for total in totals]
         terms = arithmetic.log(totals[0]) + shifts
         if not checked:
             return Forward(terms, predicted, jnp.zeros_like(terms))
@@ -230,7 +265,7 @@ class Chain:
             message = arithmetic.multiply(message, arithmetic.reciprocal(largest))
             return message, message
 
-        return jax.lax.scan(step, jnp.full_like(self.initial(0), one), self.times, reverse=True)[1]
+        return scan_first(step, jnp.full_like(self.initial(0), one), self.times, self.days, reverse=True)[1]
 
     def _all_onward(self, filters: list[Nodes], time: Array) -> list[Nodes]:
         # One product builds a moving grid's matrix only once. With a stored matrix, separate products are faster.

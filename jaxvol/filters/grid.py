@@ -86,6 +86,9 @@ class Grid(AbstractFilter):
     def accepts(self, model: AbstractModel) -> bool:
         return has_grid(model)
 
+    def pads_cheaply(self, model: AbstractModel) -> bool:
+        return True
+
     def chain(
         self,
         model: AbstractModel,
@@ -95,21 +98,25 @@ class Grid(AbstractFilter):
         *,
         widening: ArrayLike = 1.0,
         arithmetic: AbstractArithmetic = LINEAR,
+        days: Array | None = None,
     ) -> Chain:
-        """The model on this grid. `extra` spans the predicted state too, by so many standard deviations."""
+        """The model on this grid. `extra` spans the predicted state too, by so many standard deviations.
+
+        `days` says that no later row of `y` is observed or wanted. The chain then has no reverse-mode gradient.
+        """
         assert isinstance(model, AbstractLatent)
         y = as_float(y)
         model = cast_like(model, y)
         shocks = off_zero(model.observed(y))
         if layout is None:
             settings = cast_like((self.spacing, self.width, extra, widening), y)
-            layout = spanning([lay_out(part, shocks, *settings) for part in model.grid_form().parts])
-        return (Chain if model.grid_regimes == 1 else RegimeChain)(model, shocks, layout, self.size, arithmetic)
+            layout = spanning([lay_out(part, shocks, *settings, days) for part in model.grid_form().parts])
+        return (Chain if model.grid_regimes == 1 else RegimeChain)(model, shocks, layout, self.size, arithmetic, days)
 
-    def evaluate(self, model: AbstractModel, y: ArrayLike) -> tuple[Scalar, Scalar]:
+    def evaluate(self, model: AbstractModel, y: ArrayLike, days: Array | None = None) -> tuple[Scalar, Scalar]:
         """The log-likelihood on this grid, right or not, and the number of nodes needed for it to be right."""
-        chain = self.chain(model, y)
-        return chain.forward(checked=False).terms.sum(), chain.layout.needed
+        chain = self.chain(model, y, days=days)
+        return chain.forward(checked=False, history=False).terms.sum(), chain.layout.needed
 
     def loglik(self, model: AbstractModel, y: ArrayLike) -> Scalar:
         return self._checked_terms(model, y, 0.0).sum()

@@ -76,7 +76,9 @@ def scalar_kalman_smoother(system: ScalarSystem, y: ArrayLike, *, parallel: bool
     return result._replace(smoothed=smooth_backwards(result.predicted, result.filtered, slope, parallel=parallel))
 
 
-def smooth_backwards(predicted: Moments, filtered: Moments, slope: Array, *, parallel: bool = False) -> Moments:
+def smooth_backwards(
+    predicted: Moments, filtered: Moments, slope: Array, *, parallel: bool = False, days: Array | None = None
+) -> Moments:
     """The Rauch-Tung-Striebel pass, given the slope of the transition out of each time."""
     following = jnp.roll(predicted.covariance, -1)
     gain = filtered.covariance * slope / jnp.where(following > 0, following, 1)
@@ -86,7 +88,7 @@ def smooth_backwards(predicted: Moments, filtered: Moments, slope: Array, *, par
 
     # What the observations from each time on add to its predicted law.
     learnt = jax.tree.map(jnp.subtract, filtered, predicted)
-    change = run_backwards(gain, learnt, carried, jnp.multiply, parallel=parallel)
+    change = run_backwards(gain, learnt, carried, jnp.multiply, parallel=parallel, days=days)
     later = jax.tree.map(lambda leaf: jnp.roll(leaf, -1).at[-1].set(0), change)
     return jax.tree.map(jnp.add, filtered, carried(gain, later))
 

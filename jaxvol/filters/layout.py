@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxvol.core.arrays import Scalar, Series, returns_of, split_row
-from jaxvol.core.loops import is_wide, short_while
+from jaxvol.core.loops import is_wide, scan_first, short_while
 from jaxvol.filters.kalman import Moments
 from jaxvol.filters.kalman_scalar import smooth_backwards
 from jaxvol.models.base import AbstractScalarState
@@ -37,6 +37,7 @@ def lay_out(
     width: ArrayLike,
     extra: Float[ArrayLike, "*time"],
     widening: ArrayLike,
+    days: Array | None,
 ) -> Layout:
     """Span the smoothed state, `width` standard deviations each way, up to the last observation.
 
@@ -44,10 +45,11 @@ def lay_out(
     by that many standard deviations, as filtered values and forecasts need.
 
     A `widening` above 1 is for where the pilot was wrong, as it is in the days before a shock. The span is that many
-    times as wide, and a moving grid holds at every time what it would hold at any.
+    times as wide, and a moving grid holds at every time what it would hold at any. Only the first `days`
+    need be looked at, if that is given.
     """
     model, shocks = jax.lax.stop_gradient((model, shocks))
-    predicted, smoothed, slope, step_variance = _pilot(model, shocks)
+    predicted, smoothed, slope, step_variance = _pilot(model, shocks, days)
     before, after = jnp.sqrt(predicted.covariance), jnp.sqrt(jnp.maximum(smoothed.covariance, 0))
     # A large return rules out low variances sharply but high ones hardly, so the posterior's tails lie between the two.
     if model.has_feedback:
@@ -83,7 +85,7 @@ def spanning(layouts: list[Layout]) -> Layout:
 
 def rough_path(model: AbstractScalarState, shocks: Series) -> Series:
     """The pilot's estimate of the path."""
-    return _pilot(model, shocks)[1].mean
+    return _pilot(model, shocks, None)[1].mean
 
 
 def _until_last(flags: Bool[Array, " time"]) -> Bool[Array, " time"]:
@@ -91,7 +93,7 @@ def _until_last(flags: Bool[Array, " time"]) -> Bool[Array, " time"]:
     return times <= jnp.max(jnp.where(flags, times, 0))
 
 
-def _pilot(model: AbstractScalarState, shocks: Series) -> tuple[Moments, Moments, Series, Series]:
+def _pilot(model: AbstractScalarState, shocks: Series, days: Array | None) -> tuple[Moments, Moments, Series, Series]:
     """A Laplace smoother: the predicted and smoothed laws, and the slope and variance of each linearised move."""
     first = model.initial()
 
@@ -110,14 +112,15 @@ def _pilot(model: AbstractScalarState, shocks: Series) -> tuple[Moments, Moments
 
         mean, slope, variance = jax.jvp(move, (filtered.mean,), (jnp.ones_like(filtered.mean),), has_aux=True)
         following = Moments(mean, slope**2 * filtered.covariance + variance)
-        return following, (predicted, tilted, filtered, slope, variance)
+        return following, (predicted, tilted if model.is_simultaneous else None, filtered, slope, variance)
 
-    predicted, tilted, filtered, slope, variance = jax.lax.scan(step, Moments(first.mean(), first.variance()), shocks)[
-        1
-    ]
+    _, history = scan_first(step, Moments(first.mean(), first.variance()), shocks, days)
+    predicted, tilted, filtered, slope, variance = history
     if model.is_simultaneous:
         variance += jnp.roll(tilted.covariance - predicted.covariance, -1)
-    return predicted, smooth_backwards(tilted, filtered, slope, parallel=is_wide()), slope, variance
+    else:
+        tilted = predicted
+    return predicted, smooth_backwards(tilted, filtered, slope, parallel=is_wide(), days=days), slope, variance
 
 
 def _laplace_update(model: AbstractScalarState, predicted: Moments, shock: Scalar) -> Moments:

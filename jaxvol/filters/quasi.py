@@ -31,6 +31,9 @@ class Kalman(AbstractFilter):
     def accepts(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractLogLinear) and model.is_log_linear
 
+    def pads_cheaply(self, model: AbstractModel) -> bool:
+        return True
+
     def terms(self, model: AbstractModel, y: ArrayLike) -> Series:
         return scalar_kalman_filter(*self._problem(model, y), parallel=is_wide()).terms
 

@@ -7,12 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxvol.core.loops import scan_first
 
-def run_backwards(gains: Array, offsets: Any, apply: Callable, compose: Callable, *, parallel: bool) -> Any:
+
+def run_backwards(
+    gains: Array, offsets: Any, apply: Callable, compose: Callable, *, parallel: bool, days: Array | None = None
+) -> Any:
     """Solve `x_t = offsets_t + apply(gains_t, x_{t+1})` from the last time, after which `x` is 0.
 
     `apply` must be linear in `x`, and `compose(a, b)` the gain that acts as `b` and then `a`. With `parallel` the
-    steps are combined by an associative scan: about twice the work, but a depth of `log T`.
+    steps are combined by an associative scan: about twice the work, but a depth of `log T`. Any offsets after the
+    first `days` must be 0.
     """
 
     def moved(gain: Array, offset: Any, later: Any) -> Any:
@@ -30,4 +35,4 @@ def run_backwards(gains: Array, offsets: Any, apply: Callable, compose: Callable
         return value, value
 
     nothing = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), offsets)
-    return jax.lax.scan(step, nothing, (gains, offsets), reverse=True)[1]
+    return scan_first(step, nothing, (gains, offsets), days, reverse=True)[1]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxvol.core.arrays import Series, as_float, cast_like, returns_of, split_missing
+from jaxvol.core.loops import short_while
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.models.base import AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
@@ -17,6 +18,9 @@ class Recursion(AbstractFilter):
 
     def accepts(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractRecursive)
+
+    def pads_cheaply(self, model: AbstractModel) -> bool:
+        return isinstance(model, AbstractRecursive) and not model.has_long_state
 
     def terms(self, model: AbstractModel, y: ArrayLike) -> Series:
         assert isinstance(model, AbstractRecursive)
@@ -37,5 +41,22 @@ def shock_density(model: AbstractRecursive, shock: Array, variance: Array) -> Ar
 def recursive_states(model: AbstractRecursive, y: Series, estimation: Array) -> Any:
     """The state before each return. The presample values come from the first `estimation` of them."""
     shocks = model.observed(y)
-    known = jnp.where(jnp.arange(len(shocks)) < estimation, shocks.T, jnp.nan).T
-    return jax.lax.scan(lambda state, shock: (model.absorb(state, shock), state), model.presample(known), shocks)[1]
+    first = _presample(model, shocks, estimation)
+    return jax.lax.scan(lambda state, shock: (model.absorb(state, shock), state), first, shocks)[1]
+
+
+def state_after(model: AbstractRecursive, y: Series, estimation: Array, known: Array) -> Any:
+    """The last of those states that the first `known` returns give. No other is kept, and no padding is run through."""
+    shocks = model.observed(y)
+    first = _presample(model, shocks, estimation)
+
+    def step(held: tuple[Any, Array]) -> tuple[Any, Array]:
+        state, time = held
+        return model.absorb(state, shocks[time]), time + 1
+
+    start = first, jnp.zeros_like(known)
+    return short_while(lambda held: held[1] < known, step, start, len(shocks), unroll=1)[0]
+
+
+def _presample(model: AbstractRecursive, shocks: Series, estimation: Array) -> Any:
+    return model.presample(jnp.where(jnp.arange(len(shocks)) < estimation, shocks.T, jnp.nan).T)

@@ -16,9 +16,15 @@ class RegimeChain(Chain):
     """The weights hold one regime's nodes after another's. The regime moves first, then the real state within it."""
 
     def __init__(
-        self, source: AbstractLatent, shocks: Series, layout: Layout, size: int, arithmetic: AbstractArithmetic = LINEAR
+        self,
+        source: AbstractLatent,
+        shocks: Series,
+        layout: Layout,
+        size: int,
+        arithmetic: AbstractArithmetic = LINEAR,
+        days: Array | None = None,
     ):
-        super().__init__(source, shocks, layout, size, arithmetic)
+        super().__init__(source, shocks, layout, size, arithmetic, days)
         self.parts = [Chain(part, shocks, layout, size, arithmetic) for part in self.form.parts]
 
     def initial(self, time: Array | int) -> Nodes:

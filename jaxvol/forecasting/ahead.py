@@ -14,13 +14,16 @@ from jaxtyping import Array
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, cast_like, take
+from jaxvol.core.loops import scan_first
+from jaxvol.core.padding import padded_horizons
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid
 from jaxvol.filters.particle.proposals import Bootstrap
-from jaxvol.filters.recursion import recursive_states, shock_density
+from jaxvol.filters.recursion import shock_density, state_after
 from jaxvol.forecasting.on_grid import Outlook, look_ahead
 from jaxvol.forecasting.particles import look_ahead_by_particles
+from jaxvol.inference.accuracy import Likelihoods
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
 from jaxvol.models.base import AbstractModel, has_grid
 from jaxvol.models.recursive import AbstractRecursive
@@ -43,30 +46,73 @@ class Question(NamedTuple):
 
 
 def forecast_batch(
-    model: AbstractModel,
-    questions: Question,
-    horizons: np.ndarray,
-    *,
-    seed: int = 0,
-    particles: int = 8192,
+    model: AbstractModel, questions: Question, horizons: np.ndarray, *, seed: int = 0, particles: int = 8192
 ) -> tuple[Outlook, np.ndarray]:
     """Answer a batch of questions, and say which answers the grid resolved. Without one, `particles` serve each."""
+    if has_grid(model):
+        days = int(questions.known.max()) + 1
+        (_, outlook), resolved = Ladder(Grid())(GridAnswers(model, horizons), questions, length=days)
+        return outlook, resolved
+    count = len(questions.y)
+    items = questions, draw_seeds(np.random.default_rng(seed), count)
+    steps = np.arange(horizons[-1])
     if isinstance(model, AbstractRecursive):
         simulated = len(horizons) > 1 and bool(np.isfinite(questions.targets[:, 1:]).any())
-        steps, words = np.arange(horizons[-1]), np.array([0, seed], np.uint32) if simulated else None
-        items = questions, draw_seeds(np.random.default_rng(seed), len(questions.y))
-        paths = np.empty(max(min(particles, _MOST_DRAWS // len(steps)), 64), bool)
+        words = np.array([0, seed], np.uint32) if simulated else None
+        paths = _paths(particles, len(steps))
         outlook = run_batch(_recursive, items, model, horizons, steps, paths, words, vectorize=False, chunk=128)
-        return outlook, np.ones(len(questions.y), bool)
-    if not has_grid(model):
-        count = len(questions.y)
-        items, steps = (questions, draw_seeds(np.random.default_rng(seed), count)), np.arange(horizons[-1])
-        outlook = run_batch(
-            _by_particles, items, Bootstrap(particles), model, horizons, steps, vectorize=False, chunk=4
-        )
-        return outlook, np.ones(count, bool)
-    (_, outlook), resolved = Ladder(Grid())(GridAnswers(model, horizons), questions, length=questions.y.shape[1])
-    return outlook, resolved
+    else:
+        method = Bootstrap(particles)
+        outlook = run_batch(_by_particles, items, method, model, horizons, steps, vectorize=False, chunk=4)
+    return outlook, np.ones(count, bool)
+
+
+def expected_variances(
+    model: AbstractModel, vectors: np.ndarray, y: np.ndarray, estimated: int, known: int, horizon: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variances `(vector, horizon)` that follow one series, and whether the grid resolved each vector's."""
+    count = len(vectors)
+    particles = 32_768 if count == 1 else 256
+    recursive = isinstance(model, AbstractRecursive)
+    horizons = padded_horizons(horizon, cheaply=recursive or has_grid(model))
+    resolved = np.ones(count, bool)
+    if has_grid(model):
+        job = _GridVariances(Likelihoods(model, y, known, _REACH), horizons, np.int32(horizon))
+        variances, resolved = Ladder(Grid())(job, vectors, length=known + 1)
+    elif recursive:
+        items = vectors, draw_seeds(np.random.default_rng(0), count)
+        shared = model, y, estimated, known, horizons, np.int32(horizon), _paths(particles, len(horizons))
+        variances = run_batch(_recursive_variances, items, *shared, vectorize=False, chunk=128)
+    else:
+        series = np.broadcast_to(y, (count, *y.shape))
+        unknown = np.broadcast_to(np.nan, (count, len(horizons)))
+        questions = Question(vectors, series, np.full(count, estimated), np.full(count, known), unknown)
+        variances = forecast_batch(model, questions, horizons, particles=particles)[0].variance
+    return variances[:, :horizon].astype(float), resolved
+
+
+class _GridVariances(AbstractGridJob):
+    """For each parameter vector, the variances at the first `count` of the `horizons` after a series' origin."""
+
+    series: Likelihoods
+    horizons: Any
+    count: Any
+
+    @property
+    def model(self) -> AbstractModel:  # type: ignore[override]
+        return self.series.model
+
+    def problem(self, item: Array, grid: Grid) -> tuple[Any, Series, Array]:
+        return self.series.problem(item, grid)
+
+    def for_layout(self, items: Any) -> tuple[AbstractGridJob, Any]:
+        return self.series, items
+
+    def solve(self, item: Array, chain: Chain, forward: Forward) -> Array:
+        origins = jnp.asarray(self.series.origin)[None]
+        unknown = jnp.full((1, len(self.horizons)), jnp.nan, item.dtype)
+        outlook = look_ahead(chain, self.series.y, forward.predicted, origins, self.horizons, unknown, self.count)
+        return outlook.variance[0]
 
 
 class GridAnswers(AbstractGridJob):
@@ -95,8 +141,10 @@ def _by_particles(item: tuple, method: Bootstrap, model: AbstractModel, horizons
     return Outlook(*take(found[1], 0))
 
 
-def _simulated(model: AbstractRecursive, state: Any, key: Array, steps: int, count: int) -> Series:
-    """The mean variance over `count` paths."""
+def _simulated(
+    model: AbstractRecursive, state: Any, key: Array, steps: int, count: int, wanted: Array | None
+) -> Series:
+    """The mean variance over `count` paths, at the first `wanted` of so many steps."""
 
     def step(states: Any, key: Array) -> tuple[Any, Array]:
         variances = jax.vmap(model.predict)(states)
@@ -105,7 +153,37 @@ def _simulated(model: AbstractRecursive, state: Any, key: Array, steps: int, cou
         return states, jax.vmap(model.predict)(states).mean()
 
     states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), state)
-    return jnp.append(model.predict(state), jax.lax.scan(step, states, jax.random.split(key, steps - 1))[1])
+    _, later = scan_first(step, states, jax.random.split(key, steps - 1), None if wanted is None else wanted - 1)
+    return jnp.append(model.predict(state), later)
+
+
+def _paths(particles: int, steps: int) -> np.ndarray:
+    """An array whose length is the number of paths to simulate."""
+    return np.empty(max(min(particles, _MOST_DRAWS // steps), 64), bool)
+
+
+def _shock_variances(
+    model: AbstractRecursive, state: Any, seed: Array, steps: int, paths: int, wanted: Array | None = None
+) -> Series:
+    """In closed form if the model has one, and else by simulation."""
+    exact = model.outlook(state, steps) if steps > 1 else model.predict(state)[None]
+    return _simulated(model, state, key_from(seed), steps, paths, wanted) if exact is None else exact
+
+
+def _recursive_variances(
+    item: tuple[Array, Array],
+    model: AbstractRecursive,
+    y: Series,
+    estimated: Array,
+    known: Array,
+    horizons: Array,
+    wanted: Array,
+    paths: Array,
+) -> Series:
+    vector, seed = item
+    model = cast_like(model.from_vector(vector), y)
+    state = state_after(model, y, estimated, known)
+    return model.mean.after(y, known).carried(_shock_variances(model, state, seed, len(horizons), len(paths), wanted))
 
 
 def _recursive(
@@ -113,9 +191,8 @@ def _recursive(
 ) -> Outlook:
     question: Question = item[0]
     model = cast_like(model.from_vector(question.vector), question.y)
-    state = take(recursive_states(model, question.y, question.estimated), question.known)
-    exact = model.outlook(state, len(steps)) if len(steps) > 1 else model.predict(state)[None]
-    expected = _simulated(model, state, key_from(item[1]), len(steps), len(paths)) if exact is None else exact
+    state = state_after(model, question.y, question.estimated, question.known)
+    expected = _shock_variances(model, state, item[1], len(steps), len(paths))
     mean = model.mean.after(question.y, question.known)
     variance, shocks = mean.carried(expected)[horizons - 1], mean.shocks(question.targets)
     if seed is None:

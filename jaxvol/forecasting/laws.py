@@ -7,8 +7,6 @@ tens of thousands of times the scale. Its logarithm is smooth there, so a spline
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_simpson
-from scipy.interpolate import CubicSpline
 from scipy.special import expit
 
 NODES = np.linspace(-12, 12, 193)
@@ -33,6 +31,9 @@ def from_density(
     log_density: np.ndarray, centre: np.ndarray, scale: np.ndarray, levels: np.ndarray, actual: np.ndarray
 ) -> Measures:
     """A row a law. One whose table does not integrate to 1 gives NaN."""
+    from scipy.integrate import cumulative_simpson  # both are slow to import
+    from scipy.interpolate import CubicSpline
+
     logs = np.nan_to_num(log_density + np.log(scale[:, None] * np.cosh(NODES)), nan=-_FLOOR, posinf=0, neginf=-_FLOOR)
     density, step = np.exp(CubicSpline(NODES, np.clip(logs, -_FLOOR, _FLOOR), axis=1)(_FINE)), _FINE[1] - _FINE[0]
 

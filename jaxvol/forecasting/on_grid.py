@@ -9,6 +9,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from jaxvol.core.arrays import Series, dot, split_missing
+from jaxvol.core.loops import scan_first
 from jaxvol.filters.chain import Chain, Table
 from jaxvol.models.base import AbstractScalarState
 
@@ -27,31 +28,35 @@ def look_ahead(
     known: Int[Array, " origin"],
     horizons: Array,
     targets: Float[Array, "origin horizon"],
+    count: Array | None = None,
 ) -> Outlook:
-    """The outlook from each origin, given as the number of observations known there."""
+    """The outlook from each origin, given as the number of observations known there.
+
+    With a `count`, only so many of the horizons need be worked out.
+    """
     model = chain.model
+    later_count = None if count is None else count - 1
 
     def from_origin(time: Array, returns: Array) -> Outlook:
         mean, (nodes, weights) = model.mean.after(y, time), next_state(chain, predicted, time)
         shocks = mean.shocks(returns)
 
-        def later(step: tuple[Array, Array]) -> Outlook:
+        def later(_: None, step: tuple[Array, Array]) -> tuple[None, Outlook]:
             # The state spreads out, so it moves to a wider grid, in one jump.
             law: Any = model.ahead(nodes, step[0] - 1)
             centres, spread = law
             reach = 8 * spread.max()
             states = jnp.linspace(centres.min() - reach, centres.max() + reach, len(nodes) + 24)
-            return integrate(model, states, dot(weights, _kernel(centres, spread, states)), step[1])
+            return None, integrate(model, states, dot(weights, _kernel(centres, spread, states)), step[1])
 
         outlook = jax.tree.map(lambda one: one[None], integrate(model, nodes, weights, shocks[0]))
         if len(horizons) == 1:
             return outlook
         if len(chain.form.parts) == 1 and model.ahead(nodes, horizons[0]) is not None:
-            rest = jax.lax.map(later, (horizons[1:], shocks[1:]))
+            _, rest = scan_first(later, None, (horizons[1:], shocks[1:]), later_count)
         else:
-            rest = _step_by_step(
-                chain, nodes, chain.by_regime(chain.arithmetic.probabilities(predicted[time])), horizons, shocks
-            )
+            regimes = chain.by_regime(chain.arithmetic.probabilities(predicted[time]))
+            rest = _step_by_step(chain, nodes, regimes, horizons, shocks, later_count)
         variance, log_score = jax.tree.map(jnp.append, outlook, rest)
         return Outlook(mean.carried(variance), log_score)
 
@@ -62,7 +67,9 @@ def _kernel(centres: Array, spread: Array, states: Array) -> Array:
     return jax.nn.softmax(-0.5 * ((states - centres[:, None]) / jnp.reshape(spread, (-1, 1))) ** 2)
 
 
-def _step_by_step(chain: Chain, nodes: Array, weights: Array, horizons: Array, shocks: Series) -> Outlook:
+def _step_by_step(
+    chain: Chain, nodes: Array, weights: Array, horizons: Array, shocks: Series, count: Array | None
+) -> Outlook:
     """Beyond the first horizon, on a grid that spans the initial laws too, as far as its spacing allows."""
     (parts, _, chances), size, unknown = chain.form, 3 * len(nodes), jnp.full_like(nodes[0], jnp.nan)
     means, sds = (
@@ -83,7 +90,7 @@ def _step_by_step(chain: Chain, nodes: Array, weights: Array, horizons: Array, s
         return (now[0], own), integrate(chain.model, states, own.sum(axis=0), now[1])
 
     move = moving(states)
-    return jax.lax.scan(reach, (horizons[0] + 1, moving(nodes)(0, weights)), (horizons[1:], shocks[1:]))[1]
+    return scan_first(reach, (horizons[0] + 1, moving(nodes)(0, weights)), (horizons[1:], shocks[1:]), count)[1]
 
 
 def next_state(chain: Chain, predicted: Table, time: Array) -> tuple[Array, Array]:

@@ -54,7 +54,8 @@ def variance_paths(
     levels = tails[None] if count == 1 else (np.arange(_STRATA) + offsets[:, None]) / _STRATA
     resolved = np.ones(count, bool)
     if isinstance(likelihood, Grid):
-        (means, points), resolved = Ladder(likelihood)(_GridPaths(model, y, known), (vectors, levels), length=len(y))
+        job = _GridPaths(model, y, known)
+        (means, points), resolved = Ladder(likelihood)(job, (vectors, levels), length=known + 1)
     elif isinstance(likelihood, AbstractParticleFilter):
         # Many draws share the particles, and the smoother's history must fit in memory.
         most = max(likelihood.size // count, 512)
@@ -62,12 +63,12 @@ def variance_paths(
         if most < likelihood.size:
             likelihood = likelihood.with_particles(max(likelihood.particles * most // likelihood.size, 2))
         items = vectors, levels, likelihood.seed + np.arange(count, dtype=np.uint32)
-        job = _by_smoother if smooth else _by_particles
-        means, points = run_batch(job, items, likelihood, model, y, vectorize=False, chunk=1)
+        function = _by_smoother if smooth else _by_particles
+        means, points = run_batch(function, items, likelihood, model, y, vectorize=False, chunk=1)
     elif isinstance(likelihood, Kalman):
         means, points = run_batch(_by_kalman, (vectors, levels), likelihood, model, y, vectorize=False)
     else:
-        means, points = run_batch(_by_recursion, (vectors, levels), model, y, estimated, vectorize=False)
+        means, points = run_batch(_by_recursion, (vectors, levels), model, y, estimated, vectorize=False, chunk=8)
     means, points = means[:, :, :known], points[:, :, :known]
     if count == 1:
         lower, upper = np.sort(points[0]).transpose(2, 0, 1)

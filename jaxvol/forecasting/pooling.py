@@ -14,7 +14,7 @@ A vector whose likelihood came out too low has no weight, so a check at the post
 it. Each pass therefore bounds the mass that it lost, and the direct pass also tries vectors regardless of weight.
 """
 
-import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -29,13 +29,16 @@ from jaxvol.core.padding import bucket
 from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import MOST_NODES, Grid
 from jaxvol.forecasting.ahead import GridAnswers, Question
+from jaxvol.forecasting.backtest.predictive_density import Densities, Tabulated, representatives
 from jaxvol.forecasting.backtest.stretches import MOST_CONTRAST, stretches
+from jaxvol.forecasting.exposure import Exposure
 from jaxvol.forecasting.on_grid import look_ahead
 from jaxvol.forecasting.plausibility import is_carried
+from jaxvol.forecasting.risk import centres, scales
 from jaxvol.forecasting.windows import Study, Windows
 from jaxvol.inference.accuracy import REFINEMENTS, tolerance
 from jaxvol.inference.independent import SAMPLING_GRID, build_target
-from jaxvol.inference.ladder import AbstractGridJob, Ladder, WorkLimitError, step_cost
+from jaxvol.inference.ladder import AbstractGridJob, Ladder, WorkLimitError, nodes_when_widened, step_cost
 from jaxvol.inference.pool import Pool, could_have_weight
 from jaxvol.inference.proposals import Proposal
 from jaxvol.inference.shocks import suits_float32
@@ -51,6 +54,7 @@ _WEIGHT_TOLERANCE = 0.5
 _MOST_CELLS = 2048
 _FEW_WINDOWS = 16
 _SHORT_STRETCH = 32
+_DENSITY_DRAWS = 128
 _SETTLING_RETURNS = 4
 _MOST_FURTHER = 6.0
 # A pool may do the work of its greatest number of draws on this many nodes. Most need a tenth of both.
@@ -96,17 +100,21 @@ class PooledStudy:
         grid = SAMPLING_GRID
         for _ in range(refinements):
             grid = grid.refined()
+        sweep, rough = self._sweep(rows, rough=self.rough and not refinements)
+        most_work = self._most_work(len(sweep.y))
+        ladder = Ladder(
+            grid, adaptive=True, rough=rough, opened=opened, most_nodes=self.most_nodes, most_work=most_work
+        )
         try:
-            pool = self._pool(rows, grid, opened, begin, rng, rough=self.rough and not refinements)
-            exhausted = True
-            with contextlib.suppress(WorkLimitError):
-                pool.converge(effective=self.ess, most=self.most_draws)
-                exhausted = False
+            pool = self._pool(rows, sweep, ladder, begin, rng)
+            exhausted = _exhausts(lambda: pool.converge(effective=self.ess, most=self.most_draws))
             self._record(rows, pool)
             accurate = self._check(rows, pool, grid, rng)
         except WorkLimitError:
             study.status[rows] = "work-limit"
             return
+        if study.exposure:
+            self._keep_for_risk(study.exposure, rows, pool, sweep, Ladder(grid, rough=rough), rng)
         study.status[rows[~accurate]] = "grid-error"
 
         failed = ~np.isin(study.status[rows], ["ok", "one-draw"])
@@ -125,17 +133,8 @@ class PooledStudy:
         elif not accurate.all() and refinements < REFINEMENTS:
             self._solve(rows, Ladder.nothing_opened(), pool.proposal_for(0), refinements + 1)
 
-    def _pool(
-        self,
-        rows: np.ndarray,
-        grid: Grid,
-        opened: np.ndarray,
-        begin: Proposal | None,
-        rng: np.random.Generator,
-        *,
-        rough: bool,
-    ) -> Pool:
-        """A pool for these windows, with its first batch of draws."""
+    def _sweep(self, rows: np.ndarray, *, rough: bool) -> tuple["_Sweep", bool]:
+        """The job that answers these windows at any draw, and whether to try it in float32 first."""
         study = self.study
         y = self._series(rows, self.size)
         rough = rough and suits_float32(y)
@@ -147,21 +146,23 @@ class PooledStudy:
         padded = rows[np.minimum(np.arange(size), len(rows) - 1)]
         windows = take(study.windows, padded)
         local = Windows(windows.asset, *(bound - windows.start[0] for bound in windows[1:]))
-        job = _Sweep(self.space.model, y, local, study.horizons, study.targets(padded))
-        most_work = self._most_work(len(y))
-        ladder = Ladder(
-            grid, adaptive=True, rough=rough, opened=opened, most_nodes=self.most_nodes, most_work=most_work
-        )
+        return _Sweep(self.space.model, y, local, study.horizons, study.targets(padded)), rough
+
+    def _pool(
+        self, rows: np.ndarray, sweep: "_Sweep", ladder: Ladder, begin: Proposal | None, rng: np.random.Generator
+    ) -> Pool:
+        """A pool for these windows, with its first batch of draws."""
+        study = self.study
 
         def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
             def matters(results: tuple, lost: np.ndarray) -> np.ndarray:
                 return could_have_weight(results[0] + log_factors[:, None], lost)
 
-            results, resolved = ladder(job, vectors, length=len(y), matters=matters)
+            results, resolved = ladder(sweep, vectors, length=sweep.days, matters=matters)
             loglik, outlook = take(results, np.s_[:, : len(rows)])
             return loglik, resolved, outlook
 
-        reference = study.series(rows[:1], windows.estimated[:1])[0]
+        reference = study.series(rows[:1], study.windows.estimated[rows[:1]])[0]
         return Pool(build_target(self.space, SAMPLING_GRID, reference), evaluate, rng, begin)
 
     def _series(self, rows: np.ndarray, size: int) -> np.ndarray:
@@ -196,9 +197,38 @@ class PooledStudy:
         statuses = pool.statuses(self.ess)
         statuses[(statuses == "ok") & is_carried(variances, weights[..., None]).any(axis=1)] = "one-draw"
         study.status[rows] = statuses
-        if study.exposure:
+
+    def _keep_for_risk(
+        self,
+        exposure: Exposure,
+        rows: np.ndarray,
+        pool: Pool,
+        sweep: "_Sweep",
+        ladder: Ladder,
+        rng: np.random.Generator,
+    ) -> None:
+        """Give `exposure` each window's predictive density where the windows can share that work, and else draws."""
+        study = self.study
+        model = self.space.model
+        vectors = pool.draws.vectors
+        variances = pool.draws.kept.variance[..., 0]
+        if len(study.horizons) > 1 or self.moving or model.mean.has_memory:
             for place, row in enumerate(rows):
-                study.exposure.keep(row, pool.draws.vectors, weights[:, place], outlook.variance[:, place, 0])
+                exposure.keep(row, vectors, pool.weights[:, place], variances[:, place])
+            return
+        shares = representatives(pool.weights, variances, rng)
+        used = np.flatnonzero(shares.any(axis=1))
+        centre = centres(model, study.vectors[rows[:1]])[0]
+        scale = scales(study.variance[rows, 0].min(), np.nanstd(returns_of(sweep.y)[: sweep.windows.known[0]]))
+        job = Densities.about(centre, scale, sweep, sweep.windows.known)
+        mixed = np.zeros((len(rows), len(job.points)))
+        for draws in np.array_split(used, -(-len(used) // _DENSITY_DRAWS)):
+            densities, _ = ladder(job, vectors[draws], length=sweep.days)
+            mixed += np.einsum("dw,dwp->wp", shares[draws], densities[:, : len(rows)])
+        with np.errstate(divide="ignore"):  # far in the tails
+            log_densities = np.log(mixed / job.widths)
+        for row, log_density in zip(rows, log_densities, strict=True):
+            exposure.keep_density(row, Tabulated(log_density, centre, scale))
 
     def _check(self, rows: np.ndarray, pool: Pool, grid: Grid, rng: np.random.Generator) -> np.ndarray:
         """Whether each window's likelihood and forecast survive a direct pass over that window alone."""
@@ -232,10 +262,19 @@ class PooledStudy:
         _, start, estimated, known = take(study.windows, rows)
         targets = np.full((len(rows), 1), np.nan)
         questions = Question(vectors, study.series(rows, known), estimated - start, known - start, targets)
-        most_nodes = min(3 * self.most_nodes, MOST_NODES)
-        ladder = Ladder(grid, most_nodes=most_nodes, most_work=self._most_work(study.length))
-        (loglik, outlook), _ = ladder(GridAnswers(self.space.model, study.horizons[:1]), questions, length=study.length)
+        ladder = Ladder(grid, most_nodes=nodes_when_widened(self.most_nodes), most_work=self._most_work(study.length))
+        job = GridAnswers(self.space.model, study.horizons[:1])
+        (loglik, outlook), _ = ladder(job, questions, length=int(questions.known.max()) + 1)
         return loglik, outlook.variance[:, 0]
+
+
+def _exhausts(work: Callable[[], None]) -> bool:
+    """Do as much of the work as its limit allows, and say whether the limit stopped it."""
+    try:
+        work()
+    except WorkLimitError:
+        return True
+    return False
 
 
 class _Sweep(AbstractGridJob):
@@ -246,6 +285,10 @@ class _Sweep(AbstractGridJob):
     windows: Windows
     horizons: Any
     targets: Any
+
+    @property
+    def days(self) -> int:
+        return int(self.windows.known[-1]) + 1
 
     def problem(self, item: Array, grid: Grid) -> tuple[Array, Series, Array]:
         model = self.model.from_vector(item).grid_form().parts[0]

@@ -14,7 +14,7 @@ from jaxvol.filters import Bootstrap, resample
 from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid
 from jaxvol.filters.particle.cloud import Cloud
-from jaxvol.filters.recursion import recursive_states
+from jaxvol.filters.recursion import state_after
 from jaxvol.forecasting.particles import filter_until
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
 from jaxvol.models.base import AbstractModel, has_grid
@@ -75,7 +75,7 @@ class _LastState(AbstractGridJob):
 
 def _last_recursive(vector: Array, model: AbstractRecursive, y: Array, known: Array, estimated: Array) -> Any:
     model = cast_like(model.from_vector(vector), y)
-    return take(recursive_states(model, y, estimated), known)
+    return state_after(model, y, estimated, known)
 
 
 def _last_particle(item: tuple, model: AbstractModel, y: Array, known: Array) -> tuple[Any, Array]:

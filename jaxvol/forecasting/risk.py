@@ -32,8 +32,8 @@ class Origins(NamedTuple):
 def assess(model: AbstractModel, origins: Origins, horizons: np.ndarray, levels: Levels, paths: int) -> np.ndarray:
     """`(row, horizon, 2, measure)`. The first horizon, 1, comes from the density, and the rest from `paths` paths."""
     rows, draws = origins.vectors.shape[:2]
-    centre = _centres(model, origins.vectors.mean(axis=1))
-    scale = _scales(origins.variance, np.array([np.nanstd(returns_of(y)) for y in origins.y]))
+    centre = centres(model, origins.vectors.mean(axis=1))
+    scale = scales(origins.variance, np.array([np.nanstd(returns_of(y)) for y in origins.y]))
     shared = origins.y, origins.estimated, origins.known[:, None], centre[:, None], scale[:, None]
     vectors, seeds = (own.reshape(rows * draws, -1) for own in (origins.vectors, origins.seeds))
     cases = Case._make([vectors, *(np.repeat(own, draws, axis=0) for own in shared), seeds])
@@ -53,7 +53,7 @@ def transforms(model: AbstractModel, vector: np.ndarray, y: Any, estimated: int,
         shocks = np.asarray(model.from_vector(vector).mean.shocks(y))
     count = len(variance)
     known = np.clip(np.arange(len(y)), 1, max(count - 1, 1))
-    scale = _scales(variance[np.minimum(known, count - 1)], np.nanstd(shocks))
+    scale = scales(variance[np.minimum(known, count - 1)], np.nanstd(shocks))
     case = Case(vector, y, np.array(estimated), known, np.full(len(y), np.nan), scale, np.zeros(2, np.uint32))
     densities = scenarios(model, jax.tree.map(lambda leaf: leaf[None], case), np.zeros(0, int), 0, 2048)[0][0]
     pit = np.full(count, np.nan)
@@ -63,10 +63,11 @@ def transforms(model: AbstractModel, vector: np.ndarray, y: Any, estimated: int,
     return pit
 
 
-def _centres(model: AbstractModel, vectors: np.ndarray) -> np.ndarray:
+def centres(model: AbstractModel, vectors: np.ndarray) -> np.ndarray:
+    """Where to centre the table of each vector's density."""
     return np.zeros(len(vectors)) + model.from_vector(vectors.astype(float)).mean.params.get("const", 0.0)
 
 
-def _scales(variance: np.ndarray, usual: Any) -> np.ndarray:
+def scales(variance: np.ndarray, usual: Any) -> np.ndarray:
     """Too small a scale costs nothing, and heavy tails can make the variance far larger than the law's bulk."""
     return 0.25 * np.fmin(np.sqrt(variance), np.where(usual > 0, usual, np.nan))

@@ -56,7 +56,7 @@ def scenarios(model: AbstractModel, cases: Case, horizons: np.ndarray, paths: in
     if isinstance(model, AbstractRecursive):
         return run_batch(_recursive, cases, model, reach, vectorize=False, chunk=16)
     if has_grid(model):
-        return Ladder(Grid())(_OnGrid(model, reach), cases, length=cases.y.shape[1])[0]
+        return Ladder(Grid())(_OnGrid(model, reach), cases, length=int(cases.known.max()) + 1)[0]
     return run_batch(_by_particles, cases, Bootstrap(particles), model, reach, vectorize=False, chunk=4)
 
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from jaxvol.inference.gibbs.sweep import GibbsInfo, GibbsState
     from jaxvol.inference.learning.liu_west import LiuWest
     from jaxvol.inference.learning.sufficient import ParticleLearning, Storvik
-    from jaxvol.inference.optimise import Optimum, maximise
+    from jaxvol.inference.optimise.single import Optimum, maximise
     from jaxvol.inference.pmmh import PMMH
     from jaxvol.inference.space import Space
     from jaxvol.inference.stationarity import geweke, heidelberger_welch

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.padding import days_in_use
 from jaxvol.core.precision import epsilon
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.chain import Chain, Forward
@@ -19,13 +21,20 @@ _DRAW_TOLERANCE = 0.02
 
 
 class Likelihoods(AbstractGridJob):
-    """Items are parameter vectors for the one series `y`, or without it pairs of a vector and a series."""
+    """Items are parameter vectors for the one series `y`, or without it pairs of a vector and a series.
+
+    The layout also spans the predicted state at the time `origin`, by `reach` standard deviations.
+    """
 
     model: AbstractModel
     y: Any = None
+    origin: int = 0
+    reach: float = 0.0
 
-    def problem(self, item: Any, grid: Grid) -> tuple[Any, Series, float]:
-        return (item[0], item[1], 0.0) if self.y is None else (item, self.y, 0.0)
+    def problem(self, item: Any, grid: Grid) -> tuple[Any, Series, Any]:
+        if self.y is None:
+            return *item, 0.0
+        return item, self.y, jnp.where(jnp.arange(len(self.y)) == self.origin, self.reach, 0)
 
     def solve(self, item: Any, chain: Chain, forward: Forward) -> Scalar:
         return forward.terms.sum()
@@ -41,7 +50,7 @@ def check_draws(job: Likelihoods, grid: Grid, vectors: np.ndarray, loglik: np.nd
 
     An error that is the same at every draw does not move the posterior, so that part may grow with the series.
     """
-    errors = Ladder(grid.with_nodes(None).refined())(job, vectors, length=len(job.y))[0] - loglik
+    errors = Ladder(grid.with_nodes(None).refined())(job, vectors, length=days_in_use(job.y[None]))[0] - loglik
     spread, count = float(np.mean(np.abs(errors - errors.mean()))), counts(job.y[None])[0]
     return spread, bool(
         spread <= max(_DRAW_TOLERANCE, tolerance(0.0, count)) and abs(errors.mean()) <= tolerance(0.1, count)
@@ -59,7 +68,7 @@ def checked_loglik(
     """Each row's log-likelihood at the model's own parameters, whether it passed its check, and the filter used."""
     if not isinstance(likelihood, Grid):
         return run_batch(_loglik, series, likelihood, model, vectorize=False), np.ones(len(series), bool), likelihood
-    job, length = Likelihoods(model), series.shape[1]
+    job, length = Likelihoods(model), days_in_use(series)
     pairs = np.tile(list(model.params.values()), (len(series), 1)), series
     allowed = tolerance(LOGLIK_TOLERANCE, counts(series))
     grid, (finer, _) = likelihood, Ladder(likelihood)(job, pairs, length=length)
@@ -75,7 +84,7 @@ def checked_loglik(
 def values_at(model: AbstractModel, likelihood: AbstractFilter, vectors: np.ndarray, series: np.ndarray) -> np.ndarray:
     """Each row's log-likelihood at its own parameter vector."""
     if isinstance(likelihood, Grid):
-        return Ladder(likelihood)(Likelihoods(model), (vectors, series), length=series.shape[1])[0].astype(float)
+        return Ladder(likelihood)(Likelihoods(model), (vectors, series), length=days_in_use(series))[0].astype(float)
     return run_batch(_value_at, (vectors, series), likelihood, model, vectorize=False).astype(float)
 
 

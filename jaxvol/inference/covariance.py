@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, dot, returns_of
+from jaxvol.core.padding import days_in_use, is_capacity
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid
@@ -24,8 +25,9 @@ def information(
     """For each row, minus the Hessian of the log-likelihood, and the summed outer products of the scores."""
     if isinstance(likelihood, Grid):
         ladder = Ladder(likelihood.with_nodes(None))
-        return ladder(_GridInformation(model), (vectors, series), length=series.shape[1])[0]
-    return run_batch(_information, (vectors, series), likelihood, model, vectorize=False)
+        return ladder(_GridInformation(model), (vectors, series), length=days_in_use(series))[0]
+    brief = is_capacity(series.shape[1])
+    return run_batch(_information, (vectors, series), likelihood, model, vectorize=False, chunk=4, brief=brief)
 
 
 def covariance(hessian: np.ndarray, outer: np.ndarray, kind: str, estimated: np.ndarray) -> np.ndarray:
@@ -57,8 +59,9 @@ class _GridInformation(AbstractGridJob):
         grid = Grid(len(chain.fractions))
 
         def terms(at: Any) -> Series:
-            moved = grid.chain(self.model.from_vector(at), y, layout=chain.layout, arithmetic=chain.arithmetic)
-            return moved.forward(checked=False).terms
+            model = self.model.from_vector(at)
+            moved = grid.chain(model, y, layout=chain.layout, arithmetic=chain.arithmetic, days=chain.days)
+            return moved.forward(checked=False, history=False).terms
 
         return _derivatives(terms, vector)
 

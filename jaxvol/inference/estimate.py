@@ -3,22 +3,23 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series
+from jaxvol.core.padding import days_in_use, is_capacity
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import MOST_NODES, Grid
 from jaxvol.filters.moments import GMM
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.quasi import Kalman
+from jaxvol.filters.recursion import Recursion
 from jaxvol.inference.accuracy import LOGLIK_TOLERANCE, REFINEMENTS, Likelihoods, counts, tolerance
 from jaxvol.inference.ladder import Ladder
 from jaxvol.inference.least_squares import hold_mean
 from jaxvol.inference.noisy_optimise import climb
-from jaxvol.inference.optimise import Optimum, maximise
-from jaxvol.inference.space import Space
+from jaxvol.inference.optimise.batched import Maxima, Problems, maximise_each
+from jaxvol.inference.space import Position, Space
 from jaxvol.inference.target import Target
 
 _RUNGS = (48, 96, 192, 384, 768, MOST_NODES)
@@ -51,8 +52,8 @@ def estimate(
         vectors, loglik, converged, information = map(np.array, zip(*found, strict=True))
         return Estimates(vectors, loglik, converged, np.ones(len(series), bool), information)
     if not isinstance(likelihood, Grid):
-        vectors, loglik, converged, _ = run_batch(_fit, (series, starts), space, likelihood, vectorize=False)
-        return Estimates(vectors, loglik, converged, np.ones(len(series), bool))
+        maxima = _maxima(space, likelihood, series, starts)
+        return Estimates(maxima.vector, maxima.value, maxima.converged, np.ones(len(series), bool))
 
     result = Estimates(starts, np.full(len(series), np.nan), np.zeros(len(series), bool), np.zeros(len(series), bool))
     grid, rows = likelihood, np.arange(len(series))
@@ -60,7 +61,7 @@ def estimate(
         _fit_on_grid(space, grid, series, rows, result)
         grid = grid.with_nodes(None).refined()
         pairs = result.vectors[rows], series[rows]
-        finer, resolved = Ladder(grid)(Likelihoods(space.model), pairs, length=series.shape[1])
+        finer, resolved = Ladder(grid)(Likelihoods(space.model), pairs, length=days_in_use(series))
         allowed = tolerance(LOGLIK_TOLERANCE, counts(series[rows]))
         result.accurate[rows] = resolved & (np.abs(finer - result.loglik[rows]) <= allowed)
         rows = rows[~result.accurate[rows] & resolved]
@@ -76,31 +77,48 @@ def _fit_on_grid(space: Space, grid: Grid, series: np.ndarray, rows: np.ndarray,
         now = (needed >= 0) & ((needed <= nodes) | (nodes == MOST_NODES))
         if now.any():
             part = rows[now]
-            items, sized = (series[part], result.vectors[part]), grid.with_nodes(nodes)
-            *found, wanted = run_batch(_fit, items, space, sized, vectorize=False, chunk=4)
-            result.vectors[part], result.loglik[part], result.converged[part] = found
-            needed[now] = np.where(wanted > nodes, wanted, -1)
+            maxima = _maxima(space, grid.with_nodes(nodes), series[part], result.vectors[part])
+            result.vectors[part] = maxima.vector
+            result.loglik[part] = maxima.value
+            result.converged[part] = maxima.converged
+            needed[now] = np.where(maxima.needed > nodes, maxima.needed, -1)
 
 
-def _fit(item: tuple[Series, Any], space: Space, likelihood: AbstractFilter) -> tuple:
-    y, start = item
-    if isinstance(likelihood, Kalman | GMM):
-        space = hold_mean(space, y)
-    target = Target(space, likelihood, y)
-    best = (_reweigh if isinstance(likelihood, GMM) else maximise)(target, target.starts(start))
-    model, _ = target.unpack(best.position)
-    needed = likelihood.evaluate(model, y)[1] if isinstance(likelihood, Grid) else jnp.zeros(())
-    return model.to_vector(), best.value, best.converged, needed
-
-
-def _reweigh(target: Target, starts: Any) -> Optimum:
-    """Iterated GMM: each search takes the weights that suit the last one's estimate."""
-    method: Any = target.likelihood
-
-    def search(_: Any, last: Optimum) -> Optimum:
-        weighted = Target(target.space, method.weighted(target.unpack(last.position)[0], target.y), target.y)
-        return maximise(weighted, jnp.concatenate([last.position[None], starts]))
-
-    return jax.lax.fori_loop(
-        0, _REWEIGHTINGS, search, Optimum(starts[0], jnp.zeros((), starts.dtype), jnp.array(False))
+def _maxima(space: Space, likelihood: AbstractFilter, series: np.ndarray, given: np.ndarray) -> Maxima:
+    """Search each series from its model's starts, with the entries of `given` that are not NaN in them."""
+    prepare = _starts_with_mean_held if isinstance(likelihood, Kalman | GMM) else _starts
+    brief = is_capacity(series.shape[1])
+    spaces, starts = run_batch(prepare, (series, given), space, vectorize=False, chunk=4 if brief else 128, brief=brief)
+    if isinstance(likelihood, GMM):
+        return _iterated_gmm(spaces, likelihood, series, starts)
+    likelihoods = jax.tree.map(lambda leaf: np.full(len(series), leaf), likelihood)
+    # A loop that stops early is differentiated forwards, which pays only where much of the series is padding.
+    stops_early = isinstance(likelihood, Grid) and is_capacity(series.shape[1])
+    return maximise_each(
+        Problems(spaces, likelihoods, series), starts, days=days_in_use(series) if stops_early else None
     )
+
+
+def _iterated_gmm(spaces: Space, method: GMM, series: np.ndarray, starts: np.ndarray) -> Maxima:
+    """Each search takes the weights that suit the last one's estimate."""
+    last = starts[:, 0]
+    for _ in range(_REWEIGHTINGS):
+        weighted = run_batch(_weighted, (spaces, series, last), method, vectorize=False, chunk=4)
+        maxima = maximise_each(Problems(spaces, weighted, series), np.concatenate([last[:, None], starts], axis=1))
+        last = maxima.position
+    return maxima
+
+
+def _starts(item: tuple[Series, Any], space: Space) -> tuple[Space, Any]:
+    y, given = item
+    target = Target(space, Recursion(), y)  # starts need no filter, so every method shares this program
+    return target.space, target.starts(given)
+
+
+def _starts_with_mean_held(item: tuple[Series, Any], space: Space) -> tuple[Space, Any]:
+    return _starts(item, hold_mean(space, item[0]))
+
+
+def _weighted(item: tuple[Space, Series, Position], method: GMM) -> GMM:
+    space, y, position = item
+    return method.weighted(Target(space, method, y).unpack(position)[0], y)

@@ -16,7 +16,7 @@ from jaxvol.inference.independent import build_target, evaluator
 from jaxvol.inference.noisy import noise_of, noisy_evaluator, repeated, tune_particles
 from jaxvol.inference.pool import Surface
 from jaxvol.inference.prior_draws import prior_mass
-from jaxvol.inference.proposals import POINTS_COVERED, covering, fit_mixture, moments
+from jaxvol.inference.proposals import covering, fit_mixture, heaviest, moments
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
 
@@ -71,8 +71,7 @@ def criteria(
         heavy = bool(is_heavy(weights[:, None], shape)[0])
         if not heavy:
             break
-        heaviest = proposed[np.argsort(weights)[-POINTS_COVERED:]]
-        proposal = covering(proposal, heaviest, moments(positions, spreads, equal)[1])
+        proposal = covering(proposal, heaviest(proposed, weights), moments(positions, spreads, equal)[1])
     expected = weights[weights > 0] @ loglik[weights > 0] - excess
     effective = 2 * float(at_mean - expected)
     try:

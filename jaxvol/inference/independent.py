@@ -12,6 +12,7 @@ import numpy as np
 from jaxvol.batching.compiling import brief_program
 from jaxvol.batching.journal import section
 from jaxvol.batching.running import run_batch
+from jaxvol.core.padding import days_in_use
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import Grid
 from jaxvol.inference.accuracy import REFINEMENTS, Likelihoods, check_draws
@@ -64,7 +65,7 @@ def evaluator(
         def matters(loglik: np.ndarray, lost: np.ndarray) -> np.ndarray:
             return could_have_weight((loglik + log_factors)[:, None], lost)
 
-        loglik, resolved = ladder(Likelihoods(model, y), vectors, length=len(y), matters=matters)
+        loglik, resolved = ladder(Likelihoods(model, y), vectors, length=days_in_use(y[None]), matters=matters)
         return loglik[:, None], resolved, None
 
     return on_grid

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, take
@@ -45,8 +45,12 @@ class AbstractGridJob(eqx.Module):
         """The item's result, from its chain and that chain's forward pass."""
 
     def tables(self) -> int:
-        """About how many `(time, node)` arrays `solve` holds at once."""
+        """About how many `(time, node)` arrays `solve` holds at once. With none, it sees only the last two days."""
         return 0
+
+    def for_layout(self, items: Any) -> tuple["AbstractGridJob", Any]:
+        """A job and items that have the same layouts. Jobs that give one kind share its compiled program."""
+        return self, items
 
 
 class WorkLimitError(Exception):
@@ -123,7 +127,10 @@ class Ladder:
     def __call__(
         self, job: AbstractGridJob, items: Any, *, length: int, matters: Matters | None = None
     ) -> tuple[Any, np.ndarray]:
-        """The results for series of `length` steps, and whether each is sound: it had its nodes, and lost no mass."""
+        """The results, and whether each is sound: it had its nodes, and lost no mass.
+
+        The series may be padded. Only their first `length` days are observed or wanted.
+        """
         first, *later = self._attempts()
         outcome = self._run(job, items, length, first)
         for attempt in later:
@@ -147,8 +154,10 @@ class Ladder:
     def _run(self, job: AbstractGridJob, items: Any, length: int, attempt: _Attempt) -> _Outcome:
         grid = self.grid.with_nodes(None)
         with precision("float32") if attempt.rough else contextlib.nullcontext():
-            shared = job, grid, attempt.widening
-            layouts = run_batch(_lay_out, items, *shared, vectorize=True, chunk=64, item_bytes=100 * length)
+            days = np.int32(length)
+            layout_job, layout_items = job.for_layout(items)
+            shared = layout_job, grid, attempt.widening, days
+            layouts = run_batch(_lay_out, layout_items, *shared, vectorize=True, chunk=64, item_bytes=100 * length)
             exponentials = attempt.logarithmic or layouts.lower.ndim > 1
             sizes = self._sizes(layouts.needed, length * (1 + job.tables()), attempt, exponentials=exponentials)
             self.work_left -= length * step_cost(sizes, exponentials=exponentials).sum()
@@ -159,7 +168,7 @@ class Ladder:
                 group = take((items, layouts), sizes == size)
                 memory = 8 * size * (length * job.tables() + 4 * size)
                 chunk = 1 if attempt.logarithmic else _chunk(size)
-                settings = job, grid.with_nodes(size), attempt
+                settings = job, grid.with_nodes(size), attempt, days
                 parts.append(run_batch(_solve, group, *settings, vectorize=True, chunk=chunk, item_bytes=memory))
         order = np.argsort(np.argsort(sizes, kind="stable"))
         results, lost, intact = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
@@ -173,7 +182,7 @@ class Ladder:
         if self.adaptive:
             # A sampler's stray draw that no grid could resolve is not worth the largest one.
             needed = np.where(needed > 2 * MOST_NODES, _STRAY_NODES, needed)
-        most = min(3 * self.most_nodes, MOST_NODES) if attempt.logarithmic else self.most_nodes
+        most = nodes_when_widened(self.most_nodes) if attempt.logarithmic else self.most_nodes
         needed = np.minimum(needed, most)
         if self.adaptive and not is_wide() and not attempt.logarithmic:
             rungs = self._cheapest(needed, steps, exponentials=exponentials)
@@ -199,6 +208,11 @@ class Ladder:
         return np.array(best)
 
 
+def nodes_when_widened(most_nodes: int) -> int:
+    """The limit for a wider or finer grid, given that for the first one."""
+    return min(3 * most_nodes, MOST_NODES)
+
+
 def step_cost(size: Any, *, exponentials: bool) -> Any:
     """Rough nanoseconds for one step on `size` nodes, with a stored matrix or with an exponential for each pair."""
     return 5 * size + (5 if exponentials else 0.15) * size**2
@@ -217,16 +231,16 @@ def _chunk(size: int) -> int:
     return 32 if size <= 64 else 4 if size <= 128 else 1
 
 
-def _lay_out(item: Any, job: AbstractGridJob, grid: Grid, widening: ArrayLike) -> Layout:
+def _lay_out(item: Any, job: AbstractGridJob, grid: Grid, widening: ArrayLike, days: Array) -> Layout:
     vector, y, extra = job.problem(item, grid)
-    return grid.chain(job.model.from_vector(vector), y, extra, widening=widening).layout
+    return grid.chain(job.model.from_vector(vector), y, extra, widening=widening, days=days).layout
 
 
-def _solve(pair: tuple[Any, Layout], job: AbstractGridJob, grid: Grid, attempt: _Attempt) -> tuple:
+def _solve(pair: tuple[Any, Layout], job: AbstractGridJob, grid: Grid, attempt: _Attempt, days: Array) -> tuple:
     item, layout = pair
     vector, y, extra = job.problem(item, grid)
     arithmetic = LOGARITHMIC if attempt.logarithmic else LINEAR
-    chain = grid.chain(job.model.from_vector(vector), y, layout=layout, arithmetic=arithmetic)
-    forward = chain.forward(checked=attempt.checked)
+    chain = grid.chain(job.model.from_vector(vector), y, layout=layout, arithmetic=arithmetic, days=days)
+    forward = chain.forward(checked=attempt.checked, history=job.tables() > 0)
     lost = chain.worst_loss(forward, extra)
     return job.solve(item, chain, forward), lost, lost <= allowed_loss(grid, chain)

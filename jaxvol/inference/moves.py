@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Tree, dot
+from jaxvol.core.arrays import Scalar, dot, select
 
 LogDensity = Callable[[Array], Scalar]
 
@@ -17,10 +17,6 @@ _SLICE_TRIES = 30
 def accept(key: PRNGKeyArray, log_ratio: Array) -> Array:
     """The Metropolis decision for each element. NaN rejects."""
     return jnp.log(jax.random.uniform(key, log_ratio.shape, log_ratio.dtype)) < log_ratio
-
-
-def select(chosen: Array, new: Tree, old: Tree) -> Tree:
-    return jax.tree.map(lambda one, other: jnp.where(chosen, one, other), new, old)
 
 
 def random_walk(

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import dot
+from jaxvol.core.arrays import dot, select
 from jaxvol.core.errors import ModelError, one_of, whole_number
 from jaxvol.filters.particle.base import MOST_PARTICLES, AbstractParticleFilter
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.particle.twisted import Twisted
 from jaxvol.inference.independent import MOST_INDEPENDENT, build_target
-from jaxvol.inference.moves import accept, select
+from jaxvol.inference.moves import accept
 from jaxvol.inference.noisy import noise_of, noisy_evaluator, repeated, tune_particles
 from jaxvol.inference.pool import Pool
 from jaxvol.inference.proposals import moments

@@ -129,7 +129,7 @@ def _thinned(chains: Chains, sizes: ChainSizes) -> Run:
     moved = chains.moved.reshape(sizes.chains, sizes.draws, thin).mean(axis=2)
     info = {"warmup": sizes.warmup, "thin": thin, "acceptance": moved.mean()}
     info |= {"pareto_k": chains.pareto_k, "longest_hold": chains.longest_hold(sizes.draws)}
-    return Run(chains.tried.vectors[chains.visited[:, thin - 1 :: thin]], {"acceptance": moved}, None, info, True)
+    return Run(chains.tried.vectors[chains.kept(sizes.draws)], {"acceptance": moved}, None, info, True)
 
 
 @brief_program

@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 _WIDE_SHARES = (0.06, 0.04)
 _COVERING_SHARE = 0.15
 # How many of the heaviest draws a proposal is made to cover, once it has proved too thin.
-POINTS_COVERED = 4
+_POINTS_COVERED = 4
 
 
 class Proposal(NamedTuple):
@@ -92,6 +92,11 @@ def fit_mixture(positions: np.ndarray, spreads: np.ndarray, weights: np.ndarray,
         belongs = np.exp(log_parts - logsumexp(log_parts, axis=1, keepdims=True))
     wide = [student(centre, 1.5 * whole, 4.0), student(centre, 4 * whole, 4.0)]
     return Mixture(parts + wide, np.append((1 - sum(_WIDE_SHARES)) * shares / shares.sum(), _WIDE_SHARES))
+
+
+def heaviest(positions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The few positions with the most weight, where a proposal was thinnest."""
+    return positions[np.argsort(weights)[-_POINTS_COVERED:]]
 
 
 def covering(mixture: Mixture, positions: np.ndarray, scale: np.ndarray) -> Mixture:

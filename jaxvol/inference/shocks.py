@@ -28,7 +28,8 @@ def is_tame(y: np.ndarray) -> bool:
 
 def suits_float32(y: np.ndarray) -> bool:
     """Whether these returns are few, calm and near unit size, so that a first pass in float32 is worth trying."""
-    return len(y) <= _LONGEST_IN_FLOAT32 and bool(1e-6 < _sizes(y).max() < 1e6) and _largest_change(y) < _WILD_CHANGE
+    sizes = _sizes(y)
+    return len(sizes) <= _LONGEST_IN_FLOAT32 and bool(1e-6 < sizes.max() < 1e6) and _largest_change(y) < _WILD_CHANGE
 
 
 def _sizes(y: np.ndarray) -> np.ndarray:

@@ -33,10 +33,15 @@ class Target(eqx.Module):
         self.count = seen.sum().astype(self.y.dtype)
 
     def __call__(self, position: Position) -> Scalar:
+        return self.evaluate(position)[0]
+
+    def evaluate(self, position: Position, days: Array | None = None) -> tuple[Scalar, Scalar]:
+        """The log density, and the number of nodes that a grid needs there, or 0. `days` is as in `Grid.chain`."""
         model, log_prior = self.unpack(position)
         if isinstance(self.likelihood, Grid):
-            return log_prior + self.likelihood.evaluate(model, self.y)[0]
-        return log_prior + self.likelihood.loglik(model, self.y)
+            loglik, needed = self.likelihood.evaluate(model, self.y, days)
+            return log_prior + loglik, needed
+        return log_prior + self.likelihood.loglik(model, self.y), jnp.zeros_like(log_prior)
 
     def unpack(self, position: Position) -> tuple[AbstractModel, Scalar]:
         """The model at `position`, and the prior's log density in these coordinates (0 without priors)."""

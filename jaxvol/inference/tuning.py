@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxvol.core.arrays import Scalar
-from jaxvol.inference.moves import select
+from jaxvol.core.arrays import Scalar, select
 
 
 class Phase(NamedTuple):

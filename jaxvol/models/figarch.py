@@ -1,7 +1,7 @@
 """Fractionally integrated GARCH."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -42,6 +42,7 @@ class FIGARCH(AbstractRecursive):
     beta: Array = parameter(LIMITED)
     errors: AbstractErrorLaw
     truncation: int = eqx.field(static=True, kw_only=True)
+    has_long_state: ClassVar[bool] = True
 
     def __init__(
         self,

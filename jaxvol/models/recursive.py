@@ -22,6 +22,8 @@ class AbstractRecursive(AbstractModel):
 
     errors: eqx.AbstractVar[AbstractErrorLaw]
     burn_in: ClassVar[int] = 1000
+    # Whether the state holds hundreds of numbers, which makes every day of padding dear.
+    has_long_state: ClassVar[bool] = False
 
     def search_margin(self) -> ArrayLike:
         """Searches are cheap, and where the clustering is weak there are several maxima."""

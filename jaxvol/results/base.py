@@ -13,7 +13,7 @@ from jaxvol.core.errors import ModelError, one_of, warn, whole_number
 from jaxvol.core.precision import on_host
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.particle.base import AbstractParticleFilter
-from jaxvol.forecasting.ahead import Question, forecast_batch
+from jaxvol.forecasting.ahead import expected_variances
 from jaxvol.forecasting.levels import MOST_HORIZON, MOST_RISK_HORIZON, Levels
 from jaxvol.forecasting.paths import KINDS, variance_paths
 from jaxvol.forecasting.plausibility import tail_indices
@@ -24,8 +24,6 @@ from jaxvol.results.notes import report
 from jaxvol.results.sample import Sample
 from jaxvol.results.showing import AbstractShown
 
-# Shorter forecasts are padded to this, and so share a compiled program.
-FEWEST_HORIZONS = 16
 _FORECAST_DRAWS = 1024
 _PATH_DRAWS = 256
 _PATH_CELLS = 2**20
@@ -138,15 +136,14 @@ class AbstractResult(AbstractShown):
         levels = Levels.of(risk, quantiles)
         seed = whole_number("seed", seed, 0)
         horizon = whole_number("horizon", horizon, 1, MOST_RISK_HORIZON if levels else MOST_HORIZON)
-        horizons = np.arange(1, max(FEWEST_HORIZONS, 2 ** (horizon - 1).bit_length()) + 1)
         problems = {}
 
         def table(asset: int) -> pd.DataFrame:
-            variances = self._expected(asset, horizons)[:, :horizon]
+            variances = self._expected(asset, horizon)
             variance = variances.mean(axis=0)
             doubts = self._variance_doubts(asset, variances)
             if horizon > 1 and self._template.side_regressors:
-                doubts += self._side_regressor_doubts(asset, horizons, variance[0])
+                doubts += self._side_regressor_doubts(asset, variance[0])
             columns = {"variance": variance, "volatility": variance**0.5}
             if levels:
                 doubts += self._mean_regressor_doubts(asset, variance[0] ** 0.5)
@@ -192,22 +189,23 @@ class AbstractResult(AbstractShown):
         """The data from which the parameters came."""
         return self._sample
 
-    def _expected(self, asset: int, horizons: np.ndarray) -> np.ndarray:
-        """The expected variances, `(draw, horizon)`, whose mean over the draws is the forecast."""
-        return self._expected_after(self._sample.series[asset], asset, horizons)
-
-    def _expected_after(self, y: np.ndarray, asset: int, horizons: np.ndarray) -> np.ndarray:
-        vectors = thin(self._vectors(asset), _FORECAST_DRAWS)
-        count = len(vectors)
-        estimated = np.full(count, self._estimation.known(asset))
-        known = np.full(count, self._sample.known(asset))
-        unknown = np.broadcast_to(np.nan, (count, len(horizons)))
-        questions = Question(vectors, np.broadcast_to(y, (count, *y.shape)), estimated, known, unknown)
+    def _series(self, asset: int) -> np.ndarray:
+        """An asset's series, padded so that other series share its programs."""
         with self._sample.scope():
-            particles = 32_768 if count == 1 else 256
-            outlook, resolved = forecast_batch(self._template, questions, horizons, particles=particles)
+            return self._sample.padded_for(self._filter, self._template)[asset]
+
+    def _expected(self, asset: int, horizon: int) -> np.ndarray:
+        """The expected variances, `(draw, horizon)`, whose mean over the draws is the forecast."""
+        return self._expected_after(self._series(asset), asset, horizon)
+
+    def _expected_after(self, y: np.ndarray, asset: int, horizon: int) -> np.ndarray:
+        vectors = thin(self._vectors(asset), _FORECAST_DRAWS)
+        estimated = self._estimation.known(asset)
+        known = self._sample.known(asset)
+        with self._sample.scope():
+            variances, resolved = expected_variances(self._template, vectors, y, estimated, known, horizon)
         self._check_grid(asset, resolved.mean() > 0.99)
-        return outlook.variance.astype(float)
+        return variances
 
     def _variance_doubts(self, asset: int, variances: np.ndarray) -> list[str]:
         name = self._sample.panel.name(asset)
@@ -218,11 +216,11 @@ class AbstractResult(AbstractShown):
         ]
         return [doubt for doubt in doubts if doubt]
 
-    def _side_regressor_doubts(self, asset: int, horizons: np.ndarray, next_variance: float) -> list[str]:
+    def _side_regressor_doubts(self, asset: int, next_variance: float) -> list[str]:
         """The variance's regressors are unknown beyond one step. The last row shows how much that could matter."""
-        y = self._sample.series[asset].copy()
+        y = self._series(asset).copy()
         y[self._sample.known(asset) - 1, -self._template.side_regressors :] = np.nan
-        at_mean = self._expected_after(y, asset, horizons)[:, 0].mean()
+        at_mean = self._expected_after(y, asset, 1)[:, 0].mean()
         name = self._sample.panel.name(asset)
         return self._noted(asset, *forecast_warnings.assumed_variance_regressors(name, next_variance, at_mean))
 
@@ -250,6 +248,8 @@ class AbstractResult(AbstractShown):
         if (asset, level, smooth) not in self._paths:
             y, known = self._sample.series[asset], self._sample.known(asset)
             vectors = thin(self._vectors(asset), int(np.clip(_PATH_CELLS // len(y), 32, _PATH_DRAWS)))
+            if len(vectors) == 1:  # tables of every day are too large to pad for many draws
+                y = self._series(asset)
             estimated = self._estimation.known(asset)
             with self._sample.scope():
                 paths = variance_paths(

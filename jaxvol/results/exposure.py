@@ -34,5 +34,5 @@ def normal_scores(result: "AbstractResult", asset: int) -> np.ndarray:
     sample, vector = result._sample, result._vectors(asset).mean(axis=0)
     estimated, variance = result._estimation.known(asset), result._band(asset, "predicted")[0]
     with sample.scope():
-        pit = transforms(result._template, vector, sample.series[asset], estimated, variance)
+        pit = transforms(result._template, vector, result._series(asset), estimated, variance)
     return ndtri(np.clip(pit, 1e-15, 1 - 1e-15))

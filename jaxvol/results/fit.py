@@ -128,7 +128,8 @@ class Fit(AbstractEstimate):
             hessians = np.array(self._each_search_information)
             return hessians, np.full_like(hessians, np.nan)
         with self._sample.scope():
-            return information(self._template, self._likelihood, self._each_vector, self._estimation.series)
+            series = self._estimation.padded_for(self._likelihood, self._template)
+            return information(self._template, self._likelihood, self._each_vector, series)
 
     def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         table = pd.DataFrame(self._each_vector, self._sample.panel.assets, self._template.names)

@@ -13,6 +13,7 @@ from scipy.special import logsumexp, ndtri
 from jaxvol.batching.compiling import Program
 from jaxvol.core.arrays import cast_like, returns_of
 from jaxvol.core.errors import warn
+from jaxvol.core.padding import padded_horizons
 from jaxvol.core.seeds import key_from
 from jaxvol.filters.particle.base import has_collapsed
 from jaxvol.filters.particle.cloud import Cloud
@@ -153,9 +154,10 @@ class Learned(AbstractBayesian):
         logs = np.log(np.maximum(quantiles, np.finfo(float).tiny))
         return mean, *(np.exp(_between(logs, end)) for end in ((1 - level) / 2, (1 + level) / 2))
 
-    def _expected(self, asset: int, horizons: np.ndarray) -> np.ndarray:
+    def _expected(self, asset: int, horizon: int) -> np.ndarray:
         with self._sample.scope():
-            return np.asarray(_ahead(self._space, self._each_population[asset], horizons), float)[None]
+            horizons = padded_horizons(horizon, cheaply=False)
+            return np.asarray(_ahead(self._space, self._each_population[asset], horizons), float)[None, :horizon]
 
     def _evidence(self, asset: int) -> tuple[np.ndarray, np.ndarray]:
         running, runs = np.cumsum(self._each_record[asset].terms, axis=0), self._learner.runs

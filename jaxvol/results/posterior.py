@@ -16,7 +16,7 @@ from jaxvol.inference.space import Space
 from jaxvol.inference.stationarity import geweke, heidelberger_welch, long_run_variance
 from jaxvol.inference.storage import PathStore
 from jaxvol.results.abilities import AbstractBayesian, AbstractEstimate
-from jaxvol.results.base import FEWEST_HORIZONS, thin
+from jaxvol.results.base import thin
 from jaxvol.results.notes import report
 from jaxvol.results.simulation import Simulation
 
@@ -112,11 +112,10 @@ class Posterior(AbstractEstimate, AbstractBayesian):
         """Simulated futures assume of the regressors what a forecast does."""
         if not self._template.mean.regressors and not self._template.side_regressors:
             return
-        horizons = np.arange(1, FEWEST_HORIZONS + 1)
-        next_variance = self._expected(0, horizons)[:, 0].mean()
+        next_variance = self._expected(0, 1)[:, 0].mean()
         doubts = self._mean_regressor_doubts(0, next_variance**0.5)
         if horizon > 1 and self._template.side_regressors:
-            doubts += self._side_regressor_doubts(0, horizons, next_variance)
+            doubts += self._side_regressor_doubts(0, next_variance)
         report(self._each_notes, {0: " ".join(doubts)} if doubts else {})
 
     def _criteria(self, asset: int, seed: int) -> Criteria:

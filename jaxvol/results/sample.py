@@ -11,7 +11,8 @@ from jaxvol.batching.fingerprint import digest
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import Placement
 from jaxvol.core.errors import DataError
-from jaxvol.core.padding import bucket, pad
+from jaxvol.core.padding import FEW_SERIES, bucket, capacity, pad
+from jaxvol.filters.base import AbstractFilter
 from jaxvol.forecasting.screening import without_zeros
 from jaxvol.io.continuity import doubts
 from jaxvol.io.extending import joined, new_rows
@@ -20,6 +21,7 @@ from jaxvol.io.panel import Panel
 from jaxvol.io.regressors import regressors_for
 from jaxvol.io.trading_days import with_later_calendars
 from jaxvol.io.volumes import volumes_for
+from jaxvol.models.base import AbstractModel
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,6 +53,12 @@ class Sample:
     def scope(self) -> contextlib.AbstractContextManager:
         """Where a result does its later work: as its verb did, but without the other processes, which may not ask."""
         return job(self.placement.alone(), self.dtype, dict)
+
+    def padded_for(self, likelihood: AbstractFilter, model: AbstractModel) -> np.ndarray:
+        """`series`, padded further if a program that serves every length suits this filter. Call it in the `scope`."""
+        if len(self.series) > FEW_SERIES or not likelihood.pads_cheaply(model):
+            return self.series
+        return pad(self.series, capacity(self.series.shape[1]), axis=1)
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must match."""

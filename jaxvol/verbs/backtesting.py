@@ -10,6 +10,7 @@ from jaxvol.batching.fingerprint import digest
 from jaxvol.batching.job import job
 from jaxvol.batching.journal import section
 from jaxvol.batching.placement import resolve_placement
+from jaxvol.batching.running import Advance, side_by_side
 from jaxvol.core.choices import ZERO_POLICIES
 from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
 from jaxvol.core.precision import resolve_dtype
@@ -108,29 +109,40 @@ def backtest(
     returns = panel.packed(panel.values)
     windows = when.windows()
     check_forecast_memory(len(named) * len(windows.known) * len(horizons), levels=len(levels.all) if levels else 0)
-    studies = {}
     settings: dict[str, Any] = when.settings() | {"models": list(named.values())}
     settings |= {"prior": prior or None, "fixed": fixed or None}
     settings |= {"method": [method.get(name, "auto") for name in named] if isinstance(method, Mapping) else method}
     settings |= {"seed": seed, "ess": ess, "zeros": zeros, "dtype given": not rough}
     settings |= {"x": digest(*sides.values())} if sides else {}
+
+    def study_of(name: str, advance: Advance) -> Study:
+        _, space, likelihood = jobs[name]
+        model = space.model
+        study = Study(
+            returns,
+            windows,
+            np.arange(1, horizons[-1] + 1) if model.mean.has_memory else np.union1d([1], horizons),
+            zeros=zeros,
+            latent=isinstance(model, AbstractLatent),
+            parameters=len(model.names),
+            exposure=None if levels is None else Exposure(model, levels, seed),
+            side=sides.get(name),
+        )
+        advance(int(np.sum(study.status != "ok")))
+        with section(f"models/{list(jobs).index(name)}"):
+            if likelihood is None and (model.unidentified() or not has_grid(model)):
+                sample_windows(study, space, ess, seed, advance)
+            elif likelihood is None:
+                PooledStudy(study, space, ess=ess, seed=seed, rough=rough).run(advance)
+            else:
+                refit_windows(study, space, likelihood, seed, advance)
+        return study
+
     with (
         job(placement, dtype, lambda: settings | {"data": digest(returns)}, checkpoint),
         progress_bar(progress, "Forecasting", len(named) * len(windows.known)) as advance,
     ):
-        for number, (name, (_, space, likelihood)) in enumerate(jobs.items()):
-            kind: dict[str, Any] = {"latent": isinstance(space.model, AbstractLatent), "zeros": zeros}
-            kind |= {"parameters": len(space.model.names), "exposure": levels and Exposure(space.model, levels, seed)}
-            own = np.arange(1, horizons[-1] + 1) if space.model.mean.has_memory else np.union1d([1], horizons)
-            study = studies[name] = Study(returns, windows, own, side=sides.get(name), **kind)
-            advance(int(np.sum(study.status != "ok")))
-            with section(f"models/{number}"):
-                if likelihood is None and (space.model.unidentified() or not has_grid(space.model)):
-                    sample_windows(study, space, ess, seed, advance)
-                elif likelihood is None:
-                    PooledStudy(study, space, ess=ess, seed=seed, rough=rough).run(advance)
-                else:
-                    refit_windows(study, space, likelihood, seed, advance)
+        studies = dict(zip(jobs, side_by_side(lambda name: study_of(name, advance), list(jobs)), strict=True))
     statuses = {status for study in studies.values() for status in study.status}
     if statuses <= {"constant", "too-short"}:
         raise DataError(f"No window can be estimated: every one is {' or '.join(sorted(statuses)).replace('-', ' ')}.")

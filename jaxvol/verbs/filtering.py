@@ -67,7 +67,8 @@ def filter(
     sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory), estimating=False, x=x)
     settings = {"verb": "filter", "model": model, "method": likelihood}
     with job(sample.placement, sample.dtype, lambda: settings | sample.identity()), progress_bar(progress, "Filtering"):
-        values, problems, likelihood, ess = _run(model, likelihood, sample.series, sample.panel, sample.offsets)
+        series = sample.padded_for(likelihood, model)
+        values, problems, likelihood, ess = _run(model, likelihood, series, sample.panel, sample.offsets)
     report(notes, problems)
     return Filtered(model, sample, likelihood, notes, name, values.astype(float), ess)
 

@@ -1,17 +1,22 @@
 """`fit`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import resolve_placement
+from jaxvol.batching.rehearsal import rehearsing
 from jaxvol.core import limits
 from jaxvol.core.constraints import Share
+from jaxvol.core.padding import is_capacity
 from jaxvol.core.precision import on_host
 from jaxvol.filters import Grid
+from jaxvol.filters.base import AbstractFilter
+from jaxvol.forecasting.ahead import expected_variances
 from jaxvol.inference.accuracy import values_at
+from jaxvol.inference.covariance import information
 from jaxvol.inference.estimate import estimate
 from jaxvol.inference.space import Space, with_values
 from jaxvol.models.base import AbstractModel
@@ -72,7 +77,10 @@ def fit(
     sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory), estimating=True, x=x)
     settings = {"verb": "fit", "model": model, "method": likelihood, "fixed": fixed, "start": given}
     with job(sample.placement, sample.dtype, lambda: settings | sample.identity()), progress_bar(progress, "Fitting"):
-        found = estimate(space, likelihood, sample.series, np.array([given.get(key, np.nan) for key in model.names]))
+        starts = np.array([given.get(key, np.nan) for key in model.names])
+        series = sample.padded_for(likelihood, model)
+        with rehearsing(*_usual_sequels(model, likelihood, series)):
+            found = estimate(space, likelihood, series, starts)
         if name == "gmm":
             found = found._replace(loglik=values_at(model, Grid(), found.vectors, sample.series))
 
@@ -125,3 +133,14 @@ def fit(
         at_limit,
         [] if found.information is None else list(found.information),
     )
+
+
+def _usual_sequels(model: AbstractModel, likelihood: AbstractFilter, series: np.ndarray) -> list[Callable[[], Any]]:
+    """The standard errors and a forecast, which nearly always follow a fit of a few series."""
+    if not is_capacity(series.shape[1]):
+        return []
+    vectors = np.ones((len(series), len(model.names)))
+    return [
+        lambda: information(model, likelihood, vectors, series),
+        lambda: expected_variances(model, vectors[:1], series[0], 1, 1, 1),
+    ]

@@ -1,7 +1,7 @@
 """`sample`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,15 @@ import numpy as np
 from jaxvol.batching.job import job
 from jaxvol.batching.journal import recorded, section
 from jaxvol.batching.placement import resolve_placement
+from jaxvol.batching.rehearsal import rehearsing
 from jaxvol.batching.running import Advance, run_tasks
 from jaxvol.core.arrays import take
 from jaxvol.core.errors import ModelError
 from jaxvol.filters.base import AbstractFilter
+from jaxvol.filters.grid import Grid
 from jaxvol.filters.particle.base import AbstractParticleFilter
+from jaxvol.forecasting.ahead import expected_variances
+from jaxvol.inference.accuracy import Likelihoods, check_draws
 from jaxvol.inference.diagnostics import Diagnostics, diagnose
 from jaxvol.inference.generic import NOISY_GRADIENT, NUTS, AbstractHamiltonian
 from jaxvol.inference.gibbs.mixture import Mixture
@@ -105,7 +109,7 @@ def sample(
     )
 
     def sample_asset(asset: int, advance: Advance) -> dict[str, Any]:
-        problem = space, data.series[asset], data.known(asset), np.random.default_rng([seed, asset]), request
+        problem = space, series[asset], data.known(asset), np.random.default_rng([seed, asset]), request
         run, used = draw_posterior(sampler, *problem, advance), name
         if automatic and not run.accurate and Mixture().accepts(model):
             with section("fallback"):
@@ -122,7 +126,9 @@ def sample(
     ):
         if automatic and name == "grid" and Mixture().outruns_grid(model):
             name, sampler = _choose(model, recorded("method", "mixture", unrecorded="grid"))
-        with section("assets"):
+        series = data.padded_for(sampler, model) if isinstance(sampler, Grid) else data.series
+        sequels = _usual_sequels(space.model, sampler, series[0]) if isinstance(sampler, Grid) else []
+        with section("assets"), rehearsing(*sequels):
             finished = run_tasks(sample_asset, [1] * len(data.series), advance)
         runs = [Run.from_plain(plain, request) for plain in finished]
 
@@ -142,6 +148,15 @@ def sample(
     converged = np.array([asset not in problems for asset in range(len(runs))])
     states = methods.state_filter(model)
     return Posterior(model, data, states, notes, free, vectors, diagnostics, converged, runs, space)
+
+
+def _usual_sequels(model: AbstractModel, grid: Grid, y: np.ndarray) -> list[Callable[[], Any]]:
+    """The grid's check, which ends the run, and a forecast, which nearly always follows it."""
+    vectors = np.ones((2, len(model.names)))
+    return [
+        lambda: check_draws(Likelihoods(model, y), grid, vectors, np.ones(2)),
+        lambda: expected_variances(model, vectors, y, 1, 1, 1),
+    ]
 
 
 def _choose(model: AbstractModel, method: Any) -> tuple[str, Any]:

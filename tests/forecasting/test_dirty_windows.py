@@ -92,7 +92,7 @@ def test_past_its_limit_of_work_a_window_gets_a_status(clean, monkeypatch):
 
 def forecast_spread(posterior):
     """How much the next variance differs between the posterior's draws."""
-    return posterior._expected(0, np.arange(1, 17))[:, 0].std()
+    return posterior._expected(0, 1)[:, 0].std()
 
 
 def check_planted_faults(name, dtype, kinds, seed):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.arrays import Scalar, Series, select
 from jaxvol.core.errors import ModelError
 from jaxvol.core.laws import StudentT
 from jaxvol.core.log_chi_square import MIXTURES
@@ -27,7 +27,7 @@ from jaxvol.inference.gibbs.conditionals import (
 )
 from jaxvol.inference.gibbs.linear import Linearised, log_evidence, log_squares, one_normal, path_law
 from jaxvol.inference.gibbs.sweep import AbstractGibbs
-from jaxvol.inference.moves import accept, random_walk, select
+from jaxvol.inference.moves import accept, random_walk
 from jaxvol.inference.sampler import Plan
 from jaxvol.inference.target import Target
 from jaxvol.models.base import AbstractModel

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, dot
+from jaxvol.core.arrays import Scalar, dot, select
 from jaxvol.inference.gibbs.conditionals import (
     STATE_PARAMETERS,
     Block,
@@ -16,7 +16,7 @@ from jaxvol.inference.gibbs.conditionals import (
     rows_of,
     to_arrival,
 )
-from jaxvol.inference.moves import accept, newton_step, select, slice_each
+from jaxvol.inference.moves import accept, newton_step, slice_each
 from jaxvol.inference.target import Target
 from jaxvol.models.sv import SV
 from jaxvol.priors import NormalInverseGamma

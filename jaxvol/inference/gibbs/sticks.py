@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, split_missing
+from jaxvol.core.arrays import Scalar, select, split_missing
 from jaxvol.inference.gibbs.conditionals import Block, GibbsPosition
-from jaxvol.inference.moves import select
 from jaxvol.inference.target import Target
 
 _STEPS, _MOVED = 8, 3

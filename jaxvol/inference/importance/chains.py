@@ -16,7 +16,7 @@ from jaxvol.batching.journal import Stages, section
 from jaxvol.core.loops import is_wide
 from jaxvol.inference.importance.pareto import is_heavy, pareto_k
 from jaxvol.inference.pool import Draws, Pool, WeightedDraws
-from jaxvol.inference.proposals import POINTS_COVERED, Mixture
+from jaxvol.inference.proposals import Mixture, heaviest
 from jaxvol.inference.surrogate import Screened
 
 _SLAB = 1024
@@ -59,10 +59,14 @@ class Chains(NamedTuple):
     moved: np.ndarray
     pareto_k: float
 
-    def longest_hold(self, draws: int) -> int:
-        """The most times that one point is repeated, once each chain is thinned to `draws`."""
+    def kept(self, draws: int) -> np.ndarray:
+        """`visited`, once each chain is thinned to `draws`."""
         thin = self.visited.shape[1] // draws
-        return int(np.bincount(self.visited[:, thin - 1 :: thin].ravel()).max())
+        return self.visited[:, thin - 1 :: thin]
+
+    def longest_hold(self, draws: int) -> int:
+        """The most times that one point is repeated among the kept draws."""
+        return int(np.bincount(self.kept(draws).ravel()).max())
 
 
 def most_hold(chains: int, draws: int) -> float:
@@ -89,7 +93,7 @@ def _sticks(run: Chains, sizes: ChainSizes) -> bool:
 
 
 def _covering_proposal(pool: Pool, stuck: list[WeightedDraws]) -> Mixture | Screened:
-    thin_spots = [draws.positions[np.argsort(weights)[-POINTS_COVERED:]] for draws, weights in stuck]
+    thin_spots = [heaviest(draws.positions, weights) for draws, weights in stuck]
     return pool.refitted_proposal(stuck, np.concatenate(thin_spots))
 
 

@@ -11,7 +11,8 @@ from jaxtyping import Array
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar, observed_mean, split_missing
 from jaxvol.core.matrices import normalised, repaired, scaled, second_moments
-from jaxvol.inference.optimise import descend
+from jaxvol.inference.optimise.curvature import BFGS
+from jaxvol.inference.optimise.search import descend, with_gradient
 
 _STARTS = np.array([[0.5, 0.22, 0.15], [0.85, 0.35, 0.8]])
 
@@ -43,10 +44,9 @@ def _path(parameters: Array, news: Array, seen: Array) -> Array:
 
 def _least(loss: Callable[[Array], Scalar], start: Array, seen: Array) -> tuple[Array, Scalar, Any]:
     unit, eps = jnp.maximum(seen.sum(), 1).astype(start.dtype) ** -0.5, jnp.finfo(start.dtype).eps
-    position, value, slope = descend(
-        loss, (start, *jax.value_and_grad(loss)(start)), jnp.maximum(1e-4 * unit, 100 * eps)
-    )
-    return position, value, jnp.isfinite(value) & (slope <= jnp.maximum(1e-2 * unit, 10 * eps**0.5))
+    end = descend(with_gradient(loss), start, BFGS(), jnp.maximum(1e-4 * unit, 100 * eps))
+    flat = jnp.abs(end.gradient).max() <= jnp.maximum(1e-2 * unit, 10 * eps**0.5)
+    return end.position, end.loss, jnp.isfinite(end.loss) & flat
 
 
 def _alone(series: Array) -> tuple[Array, Any]:

@@ -1,0 +1,80 @@
+"""The one-step predictive densities of a stretch of windows, from a few of the draws that they share.
+
+Each window is represented by one draw from each stratum of its variance forecasts. The draw is picked with a
+probability in proportion to its weight, by a race whose random numbers all windows share. So neighbouring windows
+mostly pick the same draws, and one pass for each of those serves the whole stretch.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxvol.core.arrays import Series, dot
+from jaxvol.filters.chain import Chain, Forward
+from jaxvol.filters.grid import Grid
+from jaxvol.forecasting.laws import NODES
+from jaxvol.inference.ladder import AbstractGridJob
+from jaxvol.models.base import AbstractModel
+
+STRATA = 32
+
+
+class Tabulated(NamedTuple):
+    """A return's log density at `centre + scale * sinh(NODES)`."""
+
+    log_density: np.ndarray
+    centre: float
+    scale: float
+
+
+def representatives(weights: np.ndarray, variances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """New weights `(draw, window)`, of which each window has at most `STRATA` that are not 0."""
+    shares = np.zeros_like(weights)
+    times = rng.standard_exponential(len(weights))
+    for window, (weight, variance) in enumerate(zip(weights.T, variances.T, strict=True)):
+        order = np.argsort(variance)
+        order = order[weight[order] > 1e-12]
+        middles = np.cumsum(weight[order]) - weight[order] / 2
+        strata = np.minimum(middles * STRATA, STRATA - 1).astype(int)
+        firsts = np.flatnonzero(np.diff(strata, prepend=-1))
+        winners = np.lexsort((times[order] / weight[order], strata))[firsts]
+        shares[order[winners], window] = np.add.reduceat(weight[order], firsts)
+    return shares
+
+
+class Densities(AbstractGridJob):
+    """For each parameter vector, the density `(origin, point)` of the next return at `points`, times their `widths`.
+
+    `sweep` is the job that gives the series and its layout. The grid must not move, and the mean must have no memory:
+    one table of the observation's density then serves all origins.
+    """
+
+    sweep: AbstractGridJob
+    origins: Any
+    points: Any
+    widths: Any
+
+    @staticmethod
+    def about(centre: float, scale: float, sweep: AbstractGridJob, origins: np.ndarray) -> "Densities":
+        return Densities(sweep, origins, centre + scale * np.sinh(NODES), scale * np.cosh(NODES))
+
+    @property
+    def model(self) -> AbstractModel:  # type: ignore[override]
+        return self.sweep.model
+
+    def problem(self, item: Array, grid: Grid) -> tuple[Any, Series, Any]:
+        return self.sweep.problem(item, grid)
+
+    def for_layout(self, items: Any) -> tuple[AbstractGridJob, Any]:
+        return self.sweep, items
+
+    def solve(self, item: Array, chain: Chain, forward: Forward) -> Array:
+        observation = chain.model.observation(chain.nodes(0))
+        table = jax.vmap(observation.log_prob, out_axes=1)(chain.model.mean.shocks(self.points))
+        return dot(chain.fold(forward.predicted[self.origins]), jnp.exp(table + jnp.log(self.widths)))
+
+    def tables(self) -> int:
+        return self.model.grid_regimes  # type: ignore[attr-defined]

@@ -1,0 +1,61 @@
+"""A target as a search sees it, and the rules for which starts to search from and which end to keep."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxvol.core.arrays import Scalar
+from jaxvol.filters.base import AbstractFilter
+from jaxvol.filters.quasi import Kalman
+from jaxvol.inference.optimise.curvature import BFGS, AbstractCurvature, OptaxLBFGS
+from jaxvol.inference.optimise.search import Evaluate, Point
+from jaxvol.inference.space import Position
+from jaxvol.inference.target import Target
+
+# Between two ends at the same height to within this, the one that converged is kept.
+_SAME_HEIGHT = 1e-3
+
+
+def curvature_for(likelihood: AbstractFilter) -> AbstractCurvature:
+    return OptaxLBFGS() if isinstance(likelihood, Kalman) else BFGS()
+
+
+def loss_of(target: Target, days: Array | None = None) -> Evaluate:
+    """Minus the log density, for each observation. A point's `aux` is the number of grid nodes that it needs.
+
+    With `days`, a grid's loops stop after so many. Such loops can be differentiated only forwards.
+    """
+
+    def loss(position: Position) -> tuple[Scalar, tuple[Scalar, Scalar]]:
+        value, needed = target.evaluate(position, days)
+        return -value / target.count, (-value / target.count, needed)
+
+    def evaluate(position: Position) -> Point:
+        differentiate = jax.grad if days is None else jax.jacfwd
+        gradient, (value, needed) = differentiate(loss, has_aux=True)(position)
+        return Point(position, value, gradient, needed)
+
+    return evaluate
+
+
+def gradient_aim(target: Target) -> Scalar:
+    """A search stops at this gradient: 1e-5 standard errors of a well-determined coordinate, or the rounding."""
+    return jnp.maximum(1e-5 * jax.lax.rsqrt(target.count), 100 * jnp.finfo(target.count.dtype).eps)
+
+
+def has_converged(point: Point, target: Target) -> Array:
+    """Whether the value is finite and the gradient small, if not as small as was aimed for."""
+    acceptable = jnp.maximum(1e-3 * jax.lax.rsqrt(target.count), 10 * jnp.finfo(target.count.dtype).eps ** 0.5)
+    return jnp.isfinite(point.loss) & (jnp.abs(point.gradient).max(initial=0) <= acceptable)
+
+
+def merit(value: Any, converged: Any) -> Any:
+    """The end of a search with the highest merit is kept. NumPy arrays serve too."""
+    return value + _SAME_HEIGHT * converged
+
+
+def is_promising(start_value: Any, best_value: Any, converged: Any, margin: Any) -> Any:
+    """Whether to search from a start, given the best end so far and its model's margin. NumPy arrays serve too."""
+    return (start_value > -float("inf")) & (~converged | (start_value > best_value - margin))
