@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import peers
+from first_answers import print_first_answers
 from timing import Row, print_rows, timed, whole_process
 
 import jaxvol as jv
@@ -199,14 +200,18 @@ JOBS = {
     "rolling-garch": rolling_garch,
     "command": command_line,
 }
+GROUPS = ["first-answers", *JOBS]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", help="daily prices of one asset, 752 or more, for the rolling jobs")
-    parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
+    parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS)
     arguments = parser.parse_args()
-    print_rows(row for name in arguments.only for row in JOBS[name](arguments.file))
+    if "first-answers" in arguments.only:
+        print_first_answers()
+    if warm := [name for name in arguments.only if name in JOBS]:
+        print_rows(row for name in warm for row in JOBS[name](arguments.file))
 
 
 if __name__ == "__main__":

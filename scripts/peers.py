@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import importlib.util
 import json
 import os
 import shutil
@@ -27,6 +28,11 @@ def require(name: str) -> ModuleType:
         return importlib.import_module(name)
     except ImportError:
         raise Absent(name) from None
+
+
+def is_installed(name: str) -> bool:
+    """Whether there is such a package, for Python or for R."""
+    return importlib.util.find_spec(name) is not None or _has_r_package(name)
 
 
 @functools.cache

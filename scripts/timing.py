@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -37,14 +38,19 @@ def timed(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float, fl
     return result, seconds[0], statistics.median(seconds[1:])
 
 
+def environment_with(cache: Path | None) -> dict[str, str]:
+    """The environment of a process that keeps its compiled programs in this folder, or nowhere."""
+    return os.environ | {"JAXVOL_CACHE_DIR": str(cache or ""), "JAX_ENABLE_COMPILATION_CACHE": "0"}
+
+
 def whole_process(arguments: list[str]) -> tuple[float, float]:
     """The seconds and peak gigabytes of a new Python process, with no compilation cache."""
     # Through a small middle process, because a child's peak starts from its parent's size.
     report = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, capture_output=True); "
     report += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
-    began, environment = time.perf_counter(), os.environ | {"JAXVOL_CACHE_DIR": "", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    began = time.perf_counter()
     command = [sys.executable, "-c", report, sys.executable, *arguments]
-    peak = int(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+    peak = int(subprocess.run(command, env=environment_with(None), capture_output=True, check=True).stdout)
     return time.perf_counter() - began, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
