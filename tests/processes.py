@@ -237,6 +237,33 @@ def programs_are_freed_before_maps_run_out():
     assert ballast
 
 
+def _programs_by_length(answer):
+    """How many programs XLA has compiled, JAX's own small ones included, after each length of series."""
+    os.environ["JAXVOL_CACHE_DIR"] = ""
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+    counts = []
+    for length, horizon in (300, 10), (700, 1), (1500, 22), (2600, 5), (5000, 250):
+        result = answer(jv.datasets.sp500().returns.iloc[-length:])
+        result.summary()
+        result.forecast(horizon)
+        counts.append(sum("backend_compile" in event for event in events))
+    print(counts)
+    assert 0 < counts[-1] <= 2 * counts[0], counts
+
+
+def garch_fits_share_programs():
+    _programs_by_length(lambda y: jv.fit("garch-t", y))
+
+
+def sv_fits_share_programs():
+    _programs_by_length(lambda y: jv.fit("sv", y))
+
+
+def sv_posteriors_share_programs():
+    _programs_by_length(lambda y: jv.sample("sv", y, draws=100))
+
+
 if __name__ == "__main__":
     # Test workers are pinned to one core, and this process inherits that. XLA sizes its pools when it first runs.
     if hasattr(os, "sched_setaffinity"):

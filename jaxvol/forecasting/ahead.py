@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, cast_like, take
 from jaxvol.core.loops import scan_first
-from jaxvol.core.padding import padded_horizons
+from jaxvol.core.padding import is_capacity, pad, padded_horizons
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid
@@ -33,6 +33,10 @@ from jaxvol.models.simulation import recursive_variances
 _REACH = 10.0
 _PATHS = 2000
 _MOST_DRAWS = 2**24
+_FEWEST_RECENT_DAYS = 64
+_TRIAL_DRAWS = 24
+# The relative error allowed at the worst draw. That of their mean is less, and its Monte Carlo error some thousandths.
+_FORGOTTEN = 1e-3
 
 
 class Question(NamedTuple):
@@ -77,8 +81,7 @@ def expected_variances(
     horizons = padded_horizons(horizon, cheaply=recursive or has_grid(model))
     resolved = np.ones(count, bool)
     if has_grid(model):
-        job = _GridVariances(Likelihoods(model, y, known, _REACH), horizons, np.int32(horizon))
-        variances, resolved = Ladder(Grid())(job, vectors, length=known + 1)
+        variances, resolved = _variances_on_grid(model, vectors, y, known, horizons, horizon)
     elif recursive:
         items = vectors, draw_seeds(np.random.default_rng(0), count)
         shared = model, y, estimated, known, horizons, np.int32(horizon), _paths(particles, len(horizons))
@@ -89,6 +92,33 @@ def expected_variances(
         questions = Question(vectors, series, np.full(count, estimated), np.full(count, known), unknown)
         variances = forecast_batch(model, questions, horizons, particles=particles)[0].variance
     return variances[:, :horizon].astype(float), resolved
+
+
+def _variances_on_grid(
+    model: AbstractModel, vectors: np.ndarray, y: np.ndarray, known: int, horizons: np.ndarray, horizon: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A filter forgets its start, so many draws are run over the last days alone.
+
+    Those are as few as give, at a sample of the draws, the same forecasts as the whole series does.
+    """
+
+    def after(days: int, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        recent = pad(y[known - days : known], len(y), axis=0)
+        job = _GridVariances(Likelihoods(model, recent, days, _REACH), horizons, np.int32(horizon))
+        variances, resolved = Ladder(Grid(), one_program=is_capacity(len(y)))(job, vectors, length=days + 1)
+        return variances[:, :horizon], resolved
+
+    days = _FEWEST_RECENT_DAYS
+    if len(vectors) > 4 * _TRIAL_DRAWS and 2 * days <= known:
+        # The draws that forget most slowly are likely to be extreme in some parameter.
+        spread = np.linspace(0, len(vectors) - 1, _TRIAL_DRAWS).astype(int)
+        trial = vectors[np.r_[vectors.argmin(axis=0), vectors.argmax(axis=0), spread][:_TRIAL_DRAWS]]
+        whole, resolved = after(known, trial)
+        while resolved.all() and 2 * days <= known:
+            if np.allclose(after(days, trial)[0], whole, rtol=_FORGOTTEN, atol=0):
+                return after(days, vectors)
+            days *= 2
+    return after(known, vectors)
 
 
 class _GridVariances(AbstractGridJob):

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, cast_like
+from jaxvol.core.padding import is_capacity
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid, grid_quantiles, tabulate
@@ -55,7 +56,8 @@ def variance_paths(
     resolved = np.ones(count, bool)
     if isinstance(likelihood, Grid):
         job = _GridPaths(model, y, known)
-        (means, points), resolved = Ladder(likelihood)(job, (vectors, levels), length=known + 1)
+        ladder = Ladder(likelihood, one_program=is_capacity(len(y)))
+        (means, points), resolved = ladder(job, (vectors, levels), length=known + 1)
     elif isinstance(likelihood, AbstractParticleFilter):
         # Many draws share the particles, and the smoother's history must fit in memory.
         most = max(likelihood.size // count, 512)

@@ -37,9 +37,16 @@ from jaxvol.forecasting.plausibility import is_carried
 from jaxvol.forecasting.risk import centres, scales
 from jaxvol.forecasting.windows import Study, Windows
 from jaxvol.inference.accuracy import REFINEMENTS, tolerance
+from jaxvol.inference.grid_sizes import (
+    AMPLE_NODES,
+    large_sizes_are_open,
+    nodes_when_widened,
+    opened_at_first,
+    step_cost,
+)
 from jaxvol.inference.independent import SAMPLING_GRID, build_target
-from jaxvol.inference.ladder import AbstractGridJob, Ladder, WorkLimitError, nodes_when_widened, step_cost
-from jaxvol.inference.pool import Pool, could_have_weight
+from jaxvol.inference.ladder import AbstractGridJob, Ladder, WorkLimitError
+from jaxvol.inference.pool import Pool
 from jaxvol.inference.proposals import Proposal
 from jaxvol.inference.shocks import suits_float32
 from jaxvol.inference.space import Space
@@ -54,15 +61,13 @@ _WEIGHT_TOLERANCE = 0.5
 _MOST_CELLS = 2048
 _FEW_WINDOWS = 16
 _SHORT_STRETCH = 32
+_LONG_STUDY = 2000
 _DENSITY_DRAWS = 128
 _SETTLING_RETURNS = 4
 _MOST_FURTHER = 6.0
 # A pool may do the work of its greatest number of draws on this many nodes. Most need a tenth of both.
 _BUDGET_NODES = 128
 _BUDGET_NODES_MOVING = 48
-# A moving grid builds a matrix at every step, so one stray draw on the largest grid would cost as much as a whole pool.
-# A posterior that reaches past this size has weight just beyond it too, where the grid is nearly right, and is refused.
-_MOST_NODES_MOVING = 128
 
 
 class PooledStudy:
@@ -76,7 +81,9 @@ class PooledStudy:
         self.rough = rough
         self.most_draws = 30 * ess + 2048
         self.moving = space.model.grid_form().parts[0].has_feedback  # type: ignore[attr-defined]
-        self.most_nodes = _MOST_NODES_MOVING if self.moving else MOST_NODES
+        # A moving grid builds a matrix at every step, so a few draws on the largest would cost as much as a whole pool.
+        self.most_nodes = AMPLE_NODES if self.moving else MOST_NODES
+        self.is_long = len(study.status) >= _LONG_STUDY
         # Windows half a window apart still have much the same posterior. Many horizons make a draw large.
         window = int((study.windows.estimated - study.windows.start).max())
         self.size = int(np.clip(2 ** (window // 2).bit_length(), 32, 256))
@@ -86,8 +93,8 @@ class PooledStudy:
 
     def run(self, advance: Advance) -> None:
         def solve(rows: np.ndarray, advance: Advance) -> None:
-            # A stretch starts with no size compiled, so that its numbers do not depend on which ran before it.
-            self._solve(rows, Ladder.nothing_opened(), None, 0)
+            # Each stretch starts from the same sizes, so that its numbers do not depend on which ran before it.
+            self._solve(rows, opened_at_first(long_job=self.is_long), None, 0)
             advance(len(rows))
 
         self.study.fill(stretches(self.study, self.size), solve, advance)
@@ -102,19 +109,18 @@ class PooledStudy:
             grid = grid.refined()
         sweep, rough = self._sweep(rows, rough=self.rough and not refinements)
         most_work = self._most_work(len(sweep.y))
-        ladder = Ladder(
-            grid, adaptive=True, rough=rough, opened=opened, most_nodes=self.most_nodes, most_work=most_work
-        )
+        ladder = Ladder(grid, opened=opened, rough=rough, most_nodes=self.most_nodes, most_work=most_work)
         try:
             pool = self._pool(rows, sweep, ladder, begin, rng)
             exhausted = _exhausts(lambda: pool.converge(effective=self.ess, most=self.most_draws))
             self._record(rows, pool)
-            accurate = self._check(rows, pool, grid, rng)
+            accurate = self._check(rows, pool, grid, opened, rng)
         except WorkLimitError:
             study.status[rows] = "work-limit"
             return
         if study.exposure:
-            self._keep_for_risk(study.exposure, rows, pool, sweep, Ladder(grid, rough=rough), rng)
+            ladder = Ladder(grid, rough=rough)
+            self._keep_for_risk(study.exposure, rows, pool, sweep, ladder, rng)
         study.status[rows[~accurate]] = "grid-error"
 
         failed = ~np.isin(study.status[rows], ["ok", "one-draw"])
@@ -131,7 +137,7 @@ class PooledStudy:
             for estimated in np.unique(windows.estimated[failed]):
                 self._solve(rows[windows.estimated == estimated], opened, None, refinements)
         elif not accurate.all() and refinements < REFINEMENTS:
-            self._solve(rows, Ladder.nothing_opened(), pool.proposal_for(0), refinements + 1)
+            self._solve(rows, opened_at_first(long_job=self.is_long), pool.proposal_for(0), refinements + 1)
 
     def _sweep(self, rows: np.ndarray, *, rough: bool) -> tuple["_Sweep", bool]:
         """The job that answers these windows at any draw, and whether to try it in float32 first."""
@@ -155,10 +161,10 @@ class PooledStudy:
         study = self.study
 
         def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
-            def matters(results: tuple, lost: np.ndarray) -> np.ndarray:
-                return could_have_weight(results[0] + log_factors[:, None], lost)
+            def weigh(results: tuple) -> np.ndarray:
+                return results[0] + log_factors[:, None]
 
-            results, resolved = ladder(sweep, vectors, length=sweep.days, matters=matters)
+            results, resolved = ladder(sweep, vectors, length=sweep.days, weigh=weigh)
             loglik, outlook = take(results, np.s_[:, : len(rows)])
             return loglik, resolved, outlook
 
@@ -230,7 +236,9 @@ class PooledStudy:
         for row, log_density in zip(rows, log_densities, strict=True):
             exposure.keep_density(row, Tabulated(log_density, centre, scale))
 
-    def _check(self, rows: np.ndarray, pool: Pool, grid: Grid, rng: np.random.Generator) -> np.ndarray:
+    def _check(
+        self, rows: np.ndarray, pool: Pool, grid: Grid, opened: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         """Whether each window's likelihood and forecast survive a direct pass over that window alone."""
         study = self.study
         checks = _CHECKS_A_WINDOW * -(-_FEWEST_CHECKS // (_CHECKS_A_WINDOW * len(rows)))
@@ -240,32 +248,41 @@ class PooledStudy:
             np.flatnonzero(pool.draws.resolved | ~pool.draws.resolved.any()), (len(rows), blind)
         )
         columns = np.broadcast_to(np.arange(len(rows))[:, None], draws.shape)
-        loglik, variance = self._direct(rows[columns.ravel()], pool.draws.vectors[draws.ravel()], grid.refined())
+        # A draw that is picked blindly is often a stray, which is not worth one of the largest grids.
+        most_blind = nodes_when_widened(self.most_nodes) if large_sizes_are_open(opened) else AMPLE_NODES
+        blindly = self._direct(rows, pool.draws.vectors[draws[:, :blind]], grid.refined(), most_blind)
+        by_weight = self._direct(
+            rows, pool.draws.vectors[draws[:, blind:]], grid.refined(), nodes_when_widened(self.most_nodes)
+        )
+        loglik, variance = np.concatenate([blindly, by_weight], axis=-1)
 
         counts = (study.windows.estimated - study.windows.start)[rows, None]
         with np.errstate(all="ignore"):  # a draw with no weight may have any likelihood and forecast
-            loglik_errors = loglik.reshape(draws.shape) - pool.draws.loglik[draws, columns]
-            variance_errors = variance.reshape(draws.shape) / pool.draws.kept.variance[draws, columns, 0] - 1
+            loglik_errors = loglik - pool.draws.loglik[draws, columns]
+            variance_errors = variance / pool.draws.kept.variance[draws, columns, 0] - 1
             errors = np.maximum(
                 np.abs(loglik_errors) / tolerance(_LOGLIK_TOLERANCE, counts),
                 np.abs(variance_errors) / _VARIANCE_TOLERANCE,
             )
-            regained = pool.weights_with(draws, loglik.reshape(draws.shape)) - pool.weights[draws, columns]
+            regained = pool.weights_with(draws, loglik) - pool.weights[draws, columns]
         nothing_lost = ~np.any(regained[:, :blind] * len(pool.weights) > _WEIGHT_TOLERANCE, axis=1)
         agree = errors[:, blind:].mean(axis=1) <= 1
         resolved = pool.draws.resolved @ pool.weights > 0.995
         return resolved & agree & nothing_lost & np.isfinite(study.variance[rows]).all(axis=1)
 
-    def _direct(self, rows: np.ndarray, vectors: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's log-likelihood and next variance at its vector, from its own returns at full precision."""
+    def _direct(self, rows: np.ndarray, vectors: np.ndarray, grid: Grid, most_nodes: int) -> np.ndarray:
+        """The log-likelihoods and next variances at `vectors`, `(row, draw, parameter)`, from each row's own returns."""
         study = self.study
+        shape = vectors.shape[:2]
+        rows = rows.repeat(shape[1])
         _, start, estimated, known = take(study.windows, rows)
         targets = np.full((len(rows), 1), np.nan)
-        questions = Question(vectors, study.series(rows, known), estimated - start, known - start, targets)
-        ladder = Ladder(grid, most_nodes=nodes_when_widened(self.most_nodes), most_work=self._most_work(study.length))
+        series = study.series(rows, known)
+        questions = Question(vectors.reshape(len(rows), -1), series, estimated - start, known - start, targets)
+        ladder = Ladder(grid, most_nodes=most_nodes, most_work=self._most_work(study.length))
         job = GridAnswers(self.space.model, study.horizons[:1])
         (loglik, outlook), _ = ladder(job, questions, length=int(questions.known.max()) + 1)
-        return loglik, outlook.variance[:, 0]
+        return np.reshape([loglik, outlook.variance[:, 0]], (2, *shape))
 
 
 def _exhausts(work: Callable[[], None]) -> bool:

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, cast_like, take
+from jaxvol.core.padding import is_capacity
 from jaxvol.core.seeds import key_from
 from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid
@@ -56,7 +57,8 @@ def scenarios(model: AbstractModel, cases: Case, horizons: np.ndarray, paths: in
     if isinstance(model, AbstractRecursive):
         return run_batch(_recursive, cases, model, reach, vectorize=False, chunk=16)
     if has_grid(model):
-        return Ladder(Grid())(_OnGrid(model, reach), cases, length=int(cases.known.max()) + 1)[0]
+        ladder = Ladder(Grid(), one_program=is_capacity(cases.y.shape[1]))
+        return ladder(_OnGrid(model, reach), cases, length=int(cases.known.max()) + 1)[0]
     return run_batch(_by_particles, cases, Bootstrap(particles), model, reach, vectorize=False, chunk=4)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar, Series
-from jaxvol.core.padding import days_in_use
+from jaxvol.core.padding import days_in_use, is_capacity
 from jaxvol.core.precision import epsilon
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.chain import Chain, Forward
@@ -50,7 +50,8 @@ def check_draws(job: Likelihoods, grid: Grid, vectors: np.ndarray, loglik: np.nd
 
     An error that is the same at every draw does not move the posterior, so that part may grow with the series.
     """
-    errors = Ladder(grid.with_nodes(None).refined())(job, vectors, length=days_in_use(job.y[None]))[0] - loglik
+    finer = Ladder(grid.with_nodes(None).refined(), one_program=True)
+    errors = finer(job, vectors, length=days_in_use(job.y[None]))[0] - loglik
     spread, count = float(np.mean(np.abs(errors - errors.mean()))), counts(job.y[None])[0]
     return spread, bool(
         spread <= max(_DRAW_TOLERANCE, tolerance(0.0, count)) and abs(errors.mean()) <= tolerance(0.1, count)
@@ -71,10 +72,12 @@ def checked_loglik(
     job, length = Likelihoods(model), days_in_use(series)
     pairs = np.tile(list(model.params.values()), (len(series), 1)), series
     allowed = tolerance(LOGLIK_TOLERANCE, counts(series))
-    grid, (finer, _) = likelihood, Ladder(likelihood)(job, pairs, length=length)
+    one_program = is_capacity(series.shape[1])
+    grid = likelihood
+    finer, _ = Ladder(grid, one_program=one_program)(job, pairs, length=length)
     for attempt in range(1 if likelihood.nodes else 1 + REFINEMENTS):
         grid, values = grid.refined() if attempt else grid, finer
-        finer, resolved = Ladder(grid.with_nodes(None).refined())(job, pairs, length=length)
+        finer, resolved = Ladder(grid.with_nodes(None).refined(), one_program=one_program)(job, pairs, length=length)
         accurate = resolved & (np.abs(finer - values) <= allowed)
         if np.all(accurate | ~resolved):
             break

@@ -23,11 +23,11 @@ def information(
     model: AbstractModel, likelihood: AbstractFilter, vectors: np.ndarray, series: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row, minus the Hessian of the log-likelihood, and the summed outer products of the scores."""
+    few = is_capacity(series.shape[1])
     if isinstance(likelihood, Grid):
-        ladder = Ladder(likelihood.with_nodes(None))
+        ladder = Ladder(likelihood.with_nodes(None), one_program=few)
         return ladder(_GridInformation(model), (vectors, series), length=days_in_use(series))[0]
-    brief = is_capacity(series.shape[1])
-    return run_batch(_information, (vectors, series), likelihood, model, vectorize=False, chunk=4, brief=brief)
+    return run_batch(_information, (vectors, series), likelihood, model, vectorize=False, chunk=4, brief=few)
 
 
 def covariance(hessian: np.ndarray, outer: np.ndarray, kind: str, estimated: np.ndarray) -> np.ndarray:

@@ -61,7 +61,8 @@ def estimate(
         _fit_on_grid(space, grid, series, rows, result)
         grid = grid.with_nodes(None).refined()
         pairs = result.vectors[rows], series[rows]
-        finer, resolved = Ladder(grid)(Likelihoods(space.model), pairs, length=days_in_use(series))
+        ladder = Ladder(grid, one_program=is_capacity(series.shape[1]))
+        finer, resolved = ladder(Likelihoods(space.model), pairs, length=days_in_use(series))
         allowed = tolerance(LOGLIK_TOLERANCE, counts(series[rows]))
         result.accurate[rows] = resolved & (np.abs(finer - result.loglik[rows]) <= allowed)
         rows = rows[~result.accurate[rows] & resolved]

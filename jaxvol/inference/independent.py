@@ -16,9 +16,10 @@ from jaxvol.core.padding import days_in_use
 from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.grid import Grid
 from jaxvol.inference.accuracy import REFINEMENTS, Likelihoods, check_draws
+from jaxvol.inference.grid_sizes import opened_at_first
 from jaxvol.inference.importance.chains import Chains, ChainSizes, run_from_pool
 from jaxvol.inference.ladder import Ladder
-from jaxvol.inference.pool import Evaluate, Pool, could_have_weight
+from jaxvol.inference.pool import Evaluate, Pool
 from jaxvol.inference.shocks import is_tame, suits_float32
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
@@ -59,13 +60,14 @@ def evaluator(
         return by_filter
     in_float32 = rough and suits_float32(y)
     checked = not (rough and is_tame(y))
-    ladder = Ladder(likelihood, adaptive=True, rough=in_float32, checked=checked, opened=opened)
+    opened = opened_at_first() if opened is None else opened
+    ladder = Ladder(likelihood, opened=opened, rough=in_float32, checked=checked)
 
     def on_grid(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
-        def matters(loglik: np.ndarray, lost: np.ndarray) -> np.ndarray:
-            return could_have_weight((loglik + log_factors)[:, None], lost)
+        def weigh(loglik: np.ndarray) -> np.ndarray:
+            return (loglik + log_factors)[:, None]
 
-        loglik, resolved = ladder(Likelihoods(model, y), vectors, length=days_in_use(y[None]), matters=matters)
+        loglik, resolved = ladder(Likelihoods(model, y), vectors, length=days_in_use(y[None]), weigh=weigh)
         return loglik[:, None], resolved, None
 
     return on_grid
@@ -87,7 +89,7 @@ def sample_independently(
     """
     target = build_target(space, likelihood, y)
     for attempt in range(1 + REFINEMENTS):
-        opened = Ladder.nothing_opened()
+        opened = opened_at_first()
         pool = Pool(target, evaluator(space.model, likelihood, y, rough=rough and not attempt, opened=opened), rng)
         pool.sketch(effective=100 * len(space.free), most=8192)
         report = (lambda share: None) if attempt else advance

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxvol.batching.chunks import length_of
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, take
 from jaxvol.core.loops import is_wide
@@ -19,16 +21,13 @@ from jaxvol.filters.arithmetic import LINEAR, LOGARITHMIC
 from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import MOST_NODES, WIDENINGS, Grid, allowed_loss
 from jaxvol.filters.layout import Layout
+from jaxvol.inference import grid_sizes
+from jaxvol.inference.grid_sizes import AMPLE_NODES
+from jaxvol.inference.importance.negligible import could_have_weight, have_weight
 from jaxvol.models.base import AbstractModel
 
-# From a batch's results and what each one's likelihood may have lost, to those that matter enough to be run again.
-Matters = Callable[[Any, np.ndarray], np.ndarray]
-
-_RUNGS = (64, 128, 384, MOST_NODES)
-_ADAPTIVE_RUNGS = (24, 32, 40, 48, 64, 128, 384, MOST_NODES)
-_STRAY_NODES = 128
-# A further size is compiled only if it saves a batch this much work, in rough nanoseconds.
-_WORTH_COMPILING = 2e8
+# From a batch's results to the logarithms of their importance weights, `(item, window)`.
+Weigh = Callable[[Any], np.ndarray]
 
 
 class AbstractGridJob(eqx.Module):
@@ -85,16 +84,16 @@ class Ladder:
     ----------
     grid
         The spacing and width, and the number of nodes if that is fixed.
-    adaptive
-        By default an item's size depends on that item alone, so its result does too. An adaptive ladder picks the
-        sizes that make each batch cheapest on a CPU, which is what a sampler wants. An accelerator keeps the few
-        fixed sizes, since it gains more from fewer launches.
+    opened
+        For a sampler: the adaptive sizes that its job has compiled, as in `grid_sizes`. New ones are marked in it.
+        Without it, and on an accelerator, which gains more from fewer launches, the sizes are the fixed ones.
+    one_program
+        The batch is so small that compiling is most of its cost. A grid that does not move then gets at least
+        `AMPLE_NODES`, so that one program serves nearly any data.
     rough
         Try float32 first, which is about twice as fast, for a caller that checks the outcome at full precision.
     checked
         False saves the look for lost mass, for a caller that knows the data to hold no shock.
-    opened
-        The adaptive sizes that are compiled already. New ones are marked in it.
     most_nodes
         An item that needs more gets this many, and is not sound. The wider grids in logarithms may have thrice that.
     most_work
@@ -105,44 +104,60 @@ class Ladder:
         self,
         grid: Grid,
         *,
-        adaptive: bool = False,
+        opened: np.ndarray | None = None,
+        one_program: bool = False,
         rough: bool = False,
         checked: bool = True,
-        opened: np.ndarray | None = None,
         most_nodes: int = MOST_NODES,
         most_work: float = math.inf,
     ):
         self.grid = grid
-        self.adaptive = adaptive
+        self.opened = opened
+        self.one_program = one_program
         self.rough = rough
         self.checked = checked
-        self.opened = self.nothing_opened() if opened is None else opened
         self.most_nodes = most_nodes
         self.work_left = most_work
 
-    @staticmethod
-    def nothing_opened() -> np.ndarray:
-        return np.zeros(len(_ADAPTIVE_RUNGS), bool)
-
     def __call__(
-        self, job: AbstractGridJob, items: Any, *, length: int, matters: Matters | None = None
+        self, job: AbstractGridJob, items: Any, *, length: int, weigh: Weigh | None = None
     ) -> tuple[Any, np.ndarray]:
         """The results, and whether each is sound: it had its nodes, and lost no mass.
 
-        The series may be padded. Only their first `length` days are observed or wanted.
+        The series may be padded. Only their first `length` days are observed or wanted. A sampler gives `weigh`, and
+        nothing dear is then done for draws that have no weight.
         """
         first, *later = self._attempts()
-        outcome = self._run(job, items, length, first)
+        outcome = self._run_sparing_strays(job, items, length, first, weigh)
         for attempt in later:
             again = outcome.resolved & ~outcome.intact
-            if matters is not None and again.any():
-                harmless = again & ~matters(outcome.results, np.where(again, outcome.lost, 0))
+            if weigh is not None and again.any():
+                harmless = again & ~could_have_weight(weigh(outcome.results), np.where(again, outcome.lost, 0))
                 outcome = outcome._replace(intact=outcome.intact | harmless)
                 again &= ~harmless
             if not again.any():
                 break
-            outcome = _replaced(outcome, again, self._run(job, take(items, again), length, attempt))
+            most = grid_sizes.nodes_when_widened(self.most_nodes) if attempt.logarithmic else self.most_nodes
+            outcome = _replaced(outcome, again, self._run(job, take(items, again), length, attempt, most))
         return outcome.results, outcome.resolved & outcome.intact
+
+    def _run_sparing_strays(
+        self, job: AbstractGridJob, items: Any, length: int, attempt: _Attempt, weigh: Weigh | None
+    ) -> _Outcome:
+        """A sampler's draws get at most `AMPLE_NODES`, until those that need more turn out to have weight.
+
+        Too few nodes give too low a likelihood. But a posterior that reaches past that size has weight just beyond it
+        too, where the grid is nearly right. From then on every draw gets what it needs.
+        """
+        opened = self.opened
+        if weigh is None or opened is None or self.most_nodes <= AMPLE_NODES or grid_sizes.large_sizes_are_open(opened):
+            return self._run(job, items, length, attempt, self.most_nodes)
+        outcome = self._run(job, items, length, attempt, AMPLE_NODES)
+        strays = ~outcome.resolved
+        if self.grid.nodes or not strays.any() or not have_weight(weigh(outcome.results), strays):
+            return outcome
+        grid_sizes.open_large_sizes(opened)
+        return _replaced(outcome, strays, self._run(job, take(items, strays), length, attempt, self.most_nodes))
 
     def _attempts(self) -> list[_Attempt]:
         rough = self.rough and working_dtype() == np.float64
@@ -151,71 +166,45 @@ class Ladder:
             attempts.append(_Attempt())
         return attempts + [_Attempt(widening, logarithmic=True) for widening in WIDENINGS]
 
-    def _run(self, job: AbstractGridJob, items: Any, length: int, attempt: _Attempt) -> _Outcome:
+    def _run(self, job: AbstractGridJob, items: Any, length: int, attempt: _Attempt, most_nodes: int) -> _Outcome:
         grid = self.grid.with_nodes(None)
+        days = np.int32(length)
         with precision("float32") if attempt.rough else contextlib.nullcontext():
-            days = np.int32(length)
-            layout_job, layout_items = job.for_layout(items)
-            shared = layout_job, grid, attempt.widening, days
-            layouts = run_batch(_lay_out, layout_items, *shared, vectorize=True, chunk=64, item_bytes=100 * length)
-            exponentials = attempt.logarithmic or layouts.lower.ndim > 1
-            sizes = self._sizes(layouts.needed, length * (1 + job.tables()), attempt, exponentials=exponentials)
-            self.work_left -= length * step_cost(sizes, exponentials=exponentials).sum()
+            layouts = _layouts(job, items, grid, attempt.widening, days)
+            moving = layouts.lower.ndim > 1
+            sizes = self._sizes(layouts.needed, length * (1 + job.tables()), attempt, most_nodes, moving=moving)
+            self.work_left -= length * grid_sizes.step_cost(sizes, exponentials=moving or attempt.logarithmic).sum()
             if self.work_left < 0:
                 raise WorkLimitError
             parts = []
             for size in np.unique(sizes).tolist():
-                group = take((items, layouts), sizes == size)
+                rows = np.flatnonzero(sizes == size)
+                chunk = 1 if attempt.logarithmic else grid_sizes.chunk_for(size)
+                # A batch of one item has a program of its own, which is not worth compiling for a group of one.
+                repeats = 2 if len(rows) == 1 < min(chunk, len(sizes)) else 1
+                group = take((items, layouts), rows.repeat(repeats))
                 memory = 8 * size * (length * job.tables() + 4 * size)
-                chunk = 1 if attempt.logarithmic else _chunk(size)
                 settings = job, grid.with_nodes(size), attempt, days
-                parts.append(run_batch(_solve, group, *settings, vectorize=True, chunk=chunk, item_bytes=memory))
+                solved = run_batch(_solve, group, *settings, vectorize=True, chunk=chunk, item_bytes=memory)
+                parts.append(take(solved, slice(len(rows))))
         order = np.argsort(np.argsort(sizes, kind="stable"))
         results, lost, intact = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
         return _Outcome(results, layouts.needed <= sizes, lost, intact)
 
-    def _sizes(self, needed: np.ndarray, steps: int, attempt: _Attempt, *, exponentials: bool) -> np.ndarray:
+    def _sizes(self, needed: np.ndarray, steps: int, attempt: _Attempt, most_nodes: int, *, moving: bool) -> np.ndarray:
         """The number of nodes that each item gets."""
         if self.grid.nodes:
             return np.full(len(needed), self.grid.nodes)
         needed = np.nan_to_num(needed, nan=0.0)
-        if self.adaptive:
+        if self.opened is not None:
             # A sampler's stray draw that no grid could resolve is not worth the largest one.
-            needed = np.where(needed > 2 * MOST_NODES, _STRAY_NODES, needed)
-        most = nodes_when_widened(self.most_nodes) if attempt.logarithmic else self.most_nodes
-        needed = np.minimum(needed, most)
-        if self.adaptive and not is_wide() and not attempt.logarithmic:
-            rungs = self._cheapest(needed, steps, exponentials=exponentials)
-        else:
-            rungs = np.array(_RUNGS)
-        return rungs[np.searchsorted(rungs, needed)]
-
-    def _cheapest(self, needed: np.ndarray, steps: int, *, exponentials: bool) -> np.ndarray:
-        """The sizes that cover `needed` at the least cost, by dynamic programming over the largest size used."""
-        plans: list[tuple[float, int, list[int]]] = [(0.0, 0, [])]
-        for size, opened in zip(_ADAPTIVE_RUNGS, self.opened, strict=True):
-            covered, chunk = int(np.sum(needed <= size)), _chunk(size)
-            each = steps * step_cost(size, exponentials=exponentials)
-            opening = 0 if opened else _WORTH_COMPILING
-            plans.append(
-                min(
-                    (cost + opening + -(-(covered - done) // chunk) * chunk * each, covered, [*sizes, size])
-                    for cost, done, sizes in plans
-                )
-            )
-        best = min(plan for plan in plans if plan[1] == len(needed))[2]
-        self.opened |= np.isin(_ADAPTIVE_RUNGS, best)
-        return np.array(best)
-
-
-def nodes_when_widened(most_nodes: int) -> int:
-    """The limit for a wider or finer grid, given that for the first one."""
-    return min(3 * most_nodes, MOST_NODES)
-
-
-def step_cost(size: Any, *, exponentials: bool) -> Any:
-    """Rough nanoseconds for one step on `size` nodes, with a stored matrix or with an exponential for each pair."""
-    return 5 * size + (5 if exponentials else 0.15) * size**2
+            needed = np.where(needed > 2 * MOST_NODES, AMPLE_NODES, needed)
+        if self.one_program and not moving and not attempt.logarithmic:
+            needed = np.maximum(needed, AMPLE_NODES)
+        needed = np.minimum(needed, most_nodes)
+        if self.opened is None or is_wide() or attempt.logarithmic:
+            return grid_sizes.fixed_sizes(needed)
+        return grid_sizes.adaptive_sizes(needed, steps, self.opened, moving=moving)
 
 
 def _replaced(outcome: _Outcome, rows: np.ndarray, better: _Outcome) -> _Outcome:
@@ -227,8 +216,31 @@ def _replaced(outcome: _Outcome, rows: np.ndarray, better: _Outcome) -> _Outcome
     return jax.tree.map(replace, outcome, better)
 
 
-def _chunk(size: int) -> int:
-    return 32 if size <= 64 else 4 if size <= 128 else 1
+def _layouts(job: AbstractGridJob, items: Any, grid: Grid, widening: float, days: np.int32) -> Layout:
+    if length_of(items) == 1:
+        # A layout is slow to compile and a problem is not, so all jobs on one item share the layout's program.
+        items = run_batch(_problem, items, job, grid, vectorize=True, brief=True)
+        job = _Problems(job.model)
+    else:
+        job, items = job.for_layout(items)
+    return run_batch(_lay_out, items, job, grid, widening, days, vectorize=True, chunk=64, item_bytes=100 * int(days))
+
+
+class _Problems(AbstractGridJob):
+    """Its items are problems as they stand. It is only ever laid out."""
+
+    model: AbstractModel
+
+    def problem(self, item: Any, grid: Grid) -> tuple[Any, Series, ArrayLike]:
+        return item
+
+    def solve(self, item: Any, chain: Chain, forward: Forward) -> None:
+        return None
+
+
+def _problem(item: Any, job: AbstractGridJob, grid: Grid) -> tuple[Any, Series, Series]:
+    vector, y, extra = job.problem(item, grid)
+    return vector, y, jnp.broadcast_to(jnp.asarray(extra, y.dtype), len(y))
 
 
 def _lay_out(item: Any, job: AbstractGridJob, grid: Grid, widening: ArrayLike, days: Array) -> Layout:

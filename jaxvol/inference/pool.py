@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import logsumexp
 
 from jaxvol.batching.chunks import joined
 from jaxvol.batching.compiling import brief_program
@@ -33,11 +32,6 @@ _MOST_TAIL_ROUNDS = 8
 _MANY_PARTS, _TRIALS, _TRIAL = 6, 6, 768
 # Screened trials find the ends of a ridge sooner than single proposals do, so they take over at this effective size.
 _HANDOVER = 60
-# The share of a batch's weight that may be missing from draws whose likelihood came out too low.
-_HARMLESS_SHARE = 1e-3
-# A loss past this may mean that the state ran off the grid. The bound is then rough, and gets a margin.
-_SLIGHT_LOSS = 0.1
-_LOSS_MARGIN = 15.0
 
 
 class Draws(NamedTuple):
@@ -57,20 +51,6 @@ class WeightedDraws(NamedTuple):
 
     draws: Draws
     weights: np.ndarray
-
-
-def could_have_weight(log_weights: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """Which draws must be run again, so that the rest hide no weight to speak of from any window.
-
-    `log_weights` is `(draw, window)`, and each draw's may be too low by as much as `lost`.
-    """
-    known = np.where(np.isfinite(log_weights), log_weights, -np.inf)
-    with np.errstate(all="ignore"):  # no loss has the logarithm -inf, and an infinite one may hide anything
-        gain = np.where(lost <= _SLIGHT_LOSS, np.log(np.expm1(lost)), lost + _LOSS_MARGIN)
-        hidden = np.exp(np.max(known - logsumexp(known, axis=0), axis=1) + gain)
-    order = np.argsort(hidden)
-    harmless = np.cumsum(hidden[order]) <= _HARMLESS_SHARE
-    return ~harmless[np.argsort(order)]
 
 
 class Surface:

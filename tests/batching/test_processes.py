@@ -29,6 +29,11 @@ def test_concurrent_work_finishes_with_the_right_numbers(check):
     processes.run(check)
 
 
+@pytest.mark.parametrize("job", ["garch_fits", "sv_fits", "sv_posteriors"])
+def test_five_lengths_of_series_compile_at_most_twice_the_programs_of_one(job):
+    processes.run(f"{job}_share_programs")
+
+
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system has no fork")
 def test_a_verb_in_a_forked_child_names_spawn():
     processes.run("forks_are_refused_once_jax_has_started")
