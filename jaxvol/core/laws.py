@@ -113,7 +113,11 @@ class AbstractStudent(AbstractScaleMixture):
         return constant - (nu + 1) / 2 * jnp.log1p(error**2 * (1 / (nu - self.offset)))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-        return jax.random.t(key, self.nu, shape, dtype) * jnp.sqrt(1 - self.offset / self.nu)
+        # Bailey's (1994) polar method. It has no rejection loop, which is slow to compile and slower still under vmap.
+        least = jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).eps / 2
+        radial, angular = jax.random.uniform(key, (2, *shape), dtype, least)
+        squared_radius = (self.nu - self.offset) * jnp.expm1(-2 * jnp.log1p(-radial) / self.nu)
+        return jnp.sqrt(squared_radius) * jnp.cos(2 * math.pi * angular)
 
     def inverse_kurtosis(self) -> Array:
         excess = (self.nu > 4) * (self.nu - 4)

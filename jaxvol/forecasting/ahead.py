@@ -24,6 +24,7 @@ from jaxvol.filters.recursion import shock_density, state_after
 from jaxvol.forecasting.on_grid import Outlook, look_ahead
 from jaxvol.forecasting.particles import look_ahead_by_particles
 from jaxvol.inference.accuracy import Likelihoods
+from jaxvol.inference.grid_sizes import AMPLE_NODES
 from jaxvol.inference.ladder import AbstractGridJob, Ladder
 from jaxvol.models.base import AbstractModel, has_grid
 from jaxvol.models.recursive import AbstractRecursive
@@ -35,6 +36,7 @@ _PATHS = 2000
 _MOST_DRAWS = 2**24
 _FEWEST_RECENT_DAYS = 64
 _TRIAL_DRAWS = 24
+_RECENT_REACH = 7.0
 # The relative error allowed at the worst draw. That of their mean is less, and its Monte Carlo error some thousandths.
 _FORGOTTEN = 1e-3
 
@@ -102,10 +104,10 @@ def _variances_on_grid(
     Those are as few as give, at a sample of the draws, the same forecasts as the whole series does.
     """
 
-    def after(days: int, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def after(days: int, vectors: np.ndarray, reach: float, ladder: Ladder) -> tuple[np.ndarray, np.ndarray]:
         recent = pad(y[known - days : known], len(y), axis=0)
-        job = _GridVariances(Likelihoods(model, recent, days, _REACH), horizons, np.int32(horizon))
-        variances, resolved = Ladder(Grid(), one_program=is_capacity(len(y)))(job, vectors, length=days + 1)
+        job = _GridVariances(Likelihoods(model, recent, days, reach), horizons, np.int32(horizon))
+        variances, resolved = ladder(job, vectors, length=days + 1)
         return variances[:, :horizon], resolved
 
     days = _FEWEST_RECENT_DAYS
@@ -113,12 +115,13 @@ def _variances_on_grid(
         # The draws that forget most slowly are likely to be extreme in some parameter.
         spread = np.linspace(0, len(vectors) - 1, _TRIAL_DRAWS).astype(int)
         trial = vectors[np.r_[vectors.argmin(axis=0), vectors.argmax(axis=0), spread][:_TRIAL_DRAWS]]
-        whole, resolved = after(known, trial)
-        while resolved.all() and 2 * days <= known:
-            if np.allclose(after(days, trial)[0], whole, rtol=_FORGOTTEN, atol=0):
-                return after(days, vectors)
+        whole, sound = after(known, trial, _REACH, Ladder(Grid(), one_program=True, most_nodes=AMPLE_NODES))
+        while sound.mean() > 0.5 and 2 * days <= known:
+            recent, _ = after(days, trial[sound], _RECENT_REACH, Ladder(Grid()))
+            if np.allclose(recent, whole[sound], rtol=_FORGOTTEN, atol=0):
+                return after(days, vectors, _RECENT_REACH, Ladder(Grid()))
             days *= 2
-    return after(known, vectors)
+    return after(known, vectors, _REACH, Ladder(Grid(), one_program=len(vectors) == 1 and is_capacity(len(y))))
 
 
 class _GridVariances(AbstractGridJob):

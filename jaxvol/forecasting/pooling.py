@@ -11,7 +11,8 @@ window is checked against a direct pass on a finer grid. Windows that fail get a
 identity is exact.
 
 A vector whose likelihood came out too low has no weight, so a check at the posterior's draws alone would never meet
-it. Each pass therefore bounds the mass that it lost, and the direct pass also tries vectors regardless of weight.
+it. Where there is any shock, each pass therefore bounds the mass that it lost. The direct pass always does, and it also
+tries vectors regardless of weight.
 """
 
 from collections.abc import Callable
@@ -48,7 +49,7 @@ from jaxvol.inference.independent import SAMPLING_GRID, build_target
 from jaxvol.inference.ladder import AbstractGridJob, Ladder, WorkLimitError
 from jaxvol.inference.pool import Pool
 from jaxvol.inference.proposals import Proposal
-from jaxvol.inference.shocks import suits_float32
+from jaxvol.inference.shocks import is_tame, suits_float32
 from jaxvol.inference.space import Space
 
 # Of a window's checks, one in this many is at a draw that is picked regardless of its weight.
@@ -109,7 +110,10 @@ class PooledStudy:
             grid = grid.refined()
         sweep, rough = self._sweep(rows, rough=self.rough and not refinements)
         most_work = self._most_work(len(sweep.y))
-        ladder = Ladder(grid, opened=opened, rough=rough, most_nodes=self.most_nodes, most_work=most_work)
+        checked = not (rough and is_tame(sweep.y))
+        ladder = Ladder(
+            grid, opened=opened, rough=rough, checked=checked, most_nodes=self.most_nodes, most_work=most_work
+        )
         try:
             pool = self._pool(rows, sweep, ladder, begin, rng)
             exhausted = _exhausts(lambda: pool.converge(effective=self.ess, most=self.most_draws))
@@ -119,7 +123,7 @@ class PooledStudy:
             study.status[rows] = "work-limit"
             return
         if study.exposure:
-            ladder = Ladder(grid, rough=rough)
+            ladder = Ladder(grid, rough=rough, checked=checked)
             self._keep_for_risk(study.exposure, rows, pool, sweep, ladder, rng)
         study.status[rows[~accurate]] = "grid-error"
 
@@ -271,7 +275,7 @@ class PooledStudy:
         return resolved & agree & nothing_lost & np.isfinite(study.variance[rows]).all(axis=1)
 
     def _direct(self, rows: np.ndarray, vectors: np.ndarray, grid: Grid, most_nodes: int) -> np.ndarray:
-        """The log-likelihoods and next variances at `vectors`, `(row, draw, parameter)`, from each row's own returns."""
+        """The log-likelihoods and next variances at `vectors`, `(row, draw, parameter)`, from each window alone."""
         study = self.study
         shape = vectors.shape[:2]
         rows = rows.repeat(shape[1])

@@ -17,8 +17,8 @@ AMPLE_NODES = 128
 _FIXED = np.array([64, AMPLE_NODES, 384, MOST_NODES])
 # Checkpoints hold `opened`, which has an entry for each of these.
 _ADAPTIVE = np.array([24, 32, 40, 48, 64, AMPLE_NODES, 384, MOST_NODES])
-# Nearly every job on a grid that does not move compiles the first two, and so finds them cached by the last one.
-_USUAL = (48, AMPLE_NODES)
+# Most jobs on a grid that does not move use these, so they are likely to be cached, and count as compiled.
+_USUAL = (48, 64, AMPLE_NODES)
 # These gain too little on their neighbours for any one batch to repay them.
 _FOR_LONG_JOBS = (24, 40)
 # A further size is compiled only if it saves a batch this much work, in rough nanoseconds.

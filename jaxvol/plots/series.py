@@ -1,6 +1,6 @@
 """Plots of one result's returns, volatility, forecasts and residuals."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
@@ -11,7 +11,7 @@ from jaxvol.core.errors import ModelError, one_of, whole_number
 from jaxvol.forecasting.predictive import simulate_each
 from jaxvol.io.calendar import period_name
 from jaxvol.io.market import label
-from jaxvol.io.panel import as_panel
+from jaxvol.io.panel import Panel, as_panel
 from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.plots.canvas import COLOURS, GREY, axes, expect, legend, pen, plain, single, timeline, units
 from jaxvol.results.base import AbstractResult
@@ -19,6 +19,14 @@ from jaxvol.results.base import AbstractResult
 _ESTIMATES = "fit, sample, filter or learn"
 _BANDS = {"return": (0.98, 0.9, 0.5), "volatility": (0.9, 0.75, 0.5)}
 _MOST_LINES = 7
+# The ends of each band of the summed return, and then its median.
+FAN_QUANTILES = (*(end for band in _BANDS["return"] for end in ((1 - band) / 2, (1 + band) / 2)), 0.5)
+
+
+class Residuals(NamedTuple):
+    """Residuals that belong to no one result, such as a backtest's, for `qq` and `autocorrelation`."""
+
+    values: np.ndarray
 
 
 def volatility(result: Any, *, ax: Any = None, asset: Any = None, level: float = 0.9) -> Any:
@@ -66,23 +74,39 @@ def fan(
 ) -> Any:
     """The recent past, then central bands of the forecast `"volatility"`, or of the summed `"return"`."""
     expect(result, AbstractResult, _ESTIMATES)
-    result, horizon = single(result, asset), whole_number("horizon", horizon, 1, 1000)
-    widths = _BANDS[one_of("of", of, _BANDS)]
-    sample, ends = result._sample, [end for band in widths for end in ((1 - band) / 2, (1 + band) / 2)]
-    panel = sample.panel.alone(0)
-    recent = slice(-min(max(2 * horizon, 20), sample.known(0)), None)
-    if of == "return":
-        table = result.forecast(horizon, quantiles=[*ends, 0.5], seed=seed)
-        *bands, centre = table.to_numpy()[:, -len(ends) - 1 :].T
-        past = np.nancumsum(panel.values[0, recent])
-        past, title = past - past[-1], f"Summed return{units(panel, each=False)}"
-    else:
-        rng, history = np.random.default_rng(seed), (sample.series[0], sample.known(0), result._estimation.known(0))
-        with sample.scope():
-            drawn = simulate_each(result._template, rng.choice(result._vectors(0), 2048), horizon, rng, history)[1]
-        bands, centre = list(np.quantile(drawn, ends, axis=1) ** 0.5), result.forecast(horizon)["volatility"]
-        past, title = result.volatility("filtered")["volatility"].to_numpy()[recent], f"Volatility{units(panel)}"
-    ax, steps = axes(ax), np.arange(horizon + 1)
+    result = single(result, asset)
+    horizon = whole_number("horizon", horizon, 1, 1000)
+    if one_of("of", of, _BANDS) == "return":
+        return return_fan(result, result.forecast(horizon, quantiles=FAN_QUANTILES, seed=seed), ax)
+    sample = result._sample
+    rng = np.random.default_rng(seed)
+    history = sample.series[0], sample.known(0), result._estimation.known(0)
+    with sample.scope():
+        drawn = simulate_each(result._template, rng.choice(result._vectors(0), 2048), horizon, rng, history)[1]
+    ends = [end for band in _BANDS[of] for end in ((1 - band) / 2, (1 + band) / 2)]
+    bands = np.quantile(drawn, ends, axis=1) ** 0.5
+    past = result.volatility("filtered")["volatility"].to_numpy()[_recent(result, horizon)]
+    return _draw_fan(ax, sample.panel.alone(0), of, past, result.forecast(horizon)["volatility"], bands)
+
+
+def return_fan(result: Any, forecast: Any, ax: Any) -> Any:
+    """The fan of the summed return, from a `forecast` of one asset that ends with the `FAN_QUANTILES`."""
+    panel = result._sample.panel.alone(0)
+    *bands, median = forecast.to_numpy()[:, -len(FAN_QUANTILES) :].T
+    past = np.nancumsum(panel.values[0, _recent(result, len(forecast))])
+    return _draw_fan(ax, panel, "return", past - past[-1], median, bands)
+
+
+def _recent(result: Any, horizon: int) -> slice:
+    return slice(-min(max(2 * horizon, 20), result._sample.known(0)), None)
+
+
+def _draw_fan(ax: Any, panel: Panel, of: str, past: np.ndarray, centre: Any, bands: Any) -> Any:
+    """`bands` has the lower and the upper end of each band in turn, from the widest."""
+    ax = axes(ax)
+    steps = np.arange(len(centre) + 1)
+    widths = _BANDS[of]
+    title = f"Summed return{units(panel, each=False)}" if of == "return" else f"Volatility{units(panel)}"
     ax.plot(np.arange(1 - len(past), 1), past, color="#555b61", linewidth=1.2, label="Past")
     ax.plot(steps, np.r_[past[-1], centre], label="Median" if of == "return" else "Forecast", **pen(0))
     for band, lower, upper, shade in zip(
@@ -114,6 +138,8 @@ def news_impact(result: Any, *, ax: Any = None, asset: Any = None) -> Any:
 
 
 def _values(source: Any, kind: str, asset: Any) -> tuple[np.ndarray, str]:
+    if isinstance(source, Residuals):
+        return source.values[np.isfinite(source.values)], "residuals"
     if isinstance(source, AbstractResult):
         return single(source, asset).residuals(kind).dropna().to_numpy(), "residuals"
     panel = as_panel(source)

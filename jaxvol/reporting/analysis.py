@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxvol import verbs
+from jaxvol.batching.running import side_by_side
 from jaxvol.io.anomalies import anomalies
 from jaxvol.io.labels import dates_of
 from jaxvol.io.market import MarketData
 from jaxvol.io.panel import Panel
 from jaxvol.models.base import AbstractLatent, AbstractModel
-from jaxvol.results import Backtest, Fit
+from jaxvol.plots.series import FAN_QUANTILES
+from jaxvol.results import Backtest, Filtered, Fit
+from jaxvol.results.exposure import as_normal_scores
 
 LEVELS, HORIZON = (0.01, 0.025, 0.05), 10
 MOST_FITTED, FEWEST_FORECASTS = 5000, 30
@@ -22,17 +25,34 @@ _WINDOW, _STEPS, _LEAST_WINDOW = 500, 250, 70
 
 @dataclasses.dataclass(frozen=True)
 class Analysis:
-    """`ranking` is the backtest's comparison, best first. Without it BIC chose `best`. `latest` made `outlook`."""
+    """What was found for one asset.
+
+    Attributes
+    ----------
+    ranking
+        The backtest's comparison, best first. It is None if there are too few sound forecasts.
+    fits
+        Each model's fit. They are made only without a ranking, for BIC to choose `best`.
+    estimates, residuals
+        Each model's parameters and normal scores: from the backtest, or else from its fit.
+    latest, outlook
+        The best model on the last `window` returns, and its forecast.
+    history
+        The same model, with those parameters, on all the returns up to `MOST_FITTED`.
+    """
 
     data: MarketData
-    fits: dict[Any, Fit]
     study: Backtest | None
     window: int
     ranking: pd.DataFrame | None
     risk_tests: pd.DataFrame | None
+    fits: dict[Any, Fit]
+    estimates: dict[Any, pd.Series]
+    residuals: dict[Any, pd.Series]
     best: Any
     latest: Any
     outlook: pd.DataFrame
+    history: Filtered
     anomalies: list[str]
     notes: list[str]
 
@@ -58,31 +78,83 @@ def analyse(
     data: MarketData, models: Mapping[Any, AbstractModel], sizes: dict[str, Any], proxy: Any, seed: int, run: dict
 ) -> Analysis:
     """`sizes` has any `window` and `steps` that were asked for, and `run` the options that every verb takes."""
-    count, notes = len(data.returns), []
-    fits = {name: verbs.fit(model, _last(data, MOST_FITTED), **run) for name, model in models.items()}
-    notes += [f"{name}: {note}" for name, fit in fits.items() for note in fit.notes]
-    if count > MOST_FITTED:
-        notes.append(f"The fits and their diagnostics use the last {MOST_FITTED:,} of the {count:,} returns.")
-    window, study, ranking = backtest_window(count, sizes), None, None
+    count = len(data.returns)
+    window = backtest_window(count, sizes)
+    study = None
     if sizes["window"] or sizes["steps"] or (window >= _LEAST_WINDOW and count - window >= FEWEST_FORECASTS):
         study = verbs.backtest(
             models, data, window=window, steps=sizes["steps"], proxy=proxy, risk=LEVELS, seed=seed, **run
         )
-        ranking = study.comparison().sort_values("qlike", kind="stable")
-        notes += study.notes
-    if ranking is None or ranking["n"].iloc[0] < FEWEST_FORECASTS:
-        best, ranking, window = min(fits, key=lambda name: (not fits[name].converged, fits[name].bic)), None, count
-    else:
+    notes = [] if study is None else list(study.notes)
+    ranking = _ranking(study)
+
+    fits = {}
+    if study is not None and ranking is not None:
         best = ranking.index[0]
+        estimates = {name: _last_estimates(study, name, model) for name, model in models.items()}
+        residuals = {name: _normal_scores(study, name) for name in models}
+    else:
+        fits = {name: verbs.fit(model, _last(data, MOST_FITTED), **run) for name, model in models.items()}
+        notes += [f"{name}: {note}" for name, fit in fits.items() for note in fit.notes]
+        best = min(fits, key=lambda name: (not fits[name].converged, fits[name].bic))
+        estimates = {name: fit.params for name, fit in fits.items()}
+        residuals = {name: fit.residuals("normal") for name, fit in fits.items()}
+        window = count
+
     # The forecast is made just as those that were tested.
-    recent, model = _last(data, min(window, MOST_FITTED)), models[best]
-    latest: Any = (
-        verbs.sample(model, recent, seed=seed, **run)
-        if isinstance(model, AbstractLatent)
-        else verbs.fit(model, recent, **run)
-    )
+    recent = _last(data, min(window, MOST_FITTED))
+    latest: Any
+    if isinstance(models[best], AbstractLatent):
+        latest = verbs.sample(models[best], recent, seed=seed, **run)
+    else:
+        latest = verbs.fit(models[best], recent, **run)
     dated = dates_of(data.returns.index) is not None
-    outlook = latest.forecast(HORIZON, risk=LEVELS, annualise=dated, seed=seed)
+    outlook, history = side_by_side(
+        lambda work: work(),
+        [
+            lambda: latest.forecast(HORIZON, risk=LEVELS, quantiles=FAN_QUANTILES, annualise=dated, seed=seed),
+            lambda: _history(latest.model, data, run),
+        ],
+    )
     notes += [f"{best}, for the forecast: {note}" for note in latest.notes]
-    tests, suspect = study and study.risk_tests(), anomalies(data.returns, from_prices=data.prices is not None)
-    return Analysis(data, fits, study, window, ranking, tests, best, latest, outlook, suspect, notes)
+    notes += [f"{best}, for the plot of its volatility: {note}" for note in history.notes]
+    return Analysis(
+        data=data,
+        study=study,
+        window=window,
+        ranking=ranking,
+        risk_tests=None if study is None else study.risk_tests(),
+        fits=fits,
+        estimates=estimates,
+        residuals=residuals,
+        best=best,
+        latest=latest,
+        outlook=outlook,
+        history=history,
+        anomalies=anomalies(data.returns, from_prices=data.prices is not None),
+        notes=notes,
+    )
+
+
+def _ranking(study: Backtest | None) -> pd.DataFrame | None:
+    if study is None:
+        return None
+    ranking = study.comparison().sort_values("qlike", kind="stable")
+    return ranking if ranking["n"].iloc[0] >= FEWEST_FORECASTS else None
+
+
+def _last_estimates(study: Backtest, name: Any, model: AbstractModel) -> pd.Series:
+    """Those of the model's last sound window."""
+    sound = (study.forecasts["model"] == name) & (study.forecasts["status"] == "ok")
+    return study.params[list(model.names)].iloc[np.flatnonzero(sound)[-1]]
+
+
+def _normal_scores(study: Backtest, name: Any) -> pd.Series:
+    rows = study.forecasts[study.forecasts["model"] == name]
+    return pd.Series(as_normal_scores(rows["pit"].where(rows["status"] == "ok").to_numpy()))
+
+
+def _history(model: AbstractModel, data: MarketData, run: dict) -> Filtered:
+    history = verbs.filter(model, _last(data, MOST_FITTED), **run)
+    history.volatility()  # worked out here, so that any warning is among its notes
+    return history

@@ -58,7 +58,7 @@ def answer(found: Analysis) -> Markup:
 def _choice(found: Analysis, period: str) -> Markup:
     meaning = f" ({_MEANINGS[found.best]})" if found.best in _MEANINGS else ""
     name, ranking = join([tag("strong", found.best), meaning]), found.ranking
-    if len(found.fits) == 1:
+    if len(found.estimates) == 1:
         return join(["The model is ", name, ". No other was tried."])
     if ranking is None:
         reason = " fits best, by BIC. There are too few sound forecasts to test the models out of sample, "

@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 
 from jaxvol.io.market import label
 
@@ -23,7 +24,10 @@ def join(parts: Iterable[Any]) -> Markup:
 
 
 def _escaped(value: Any) -> str:
-    return html.escape("".join(char if char.isprintable() else " " for char in str(value)))
+    text = str(value)
+    if not text.isprintable():
+        text = "".join(char if char.isprintable() else " " for char in text)
+    return html.escape(text)
 
 
 def tag(name: str, /, *content: Any, **attributes: Any) -> Markup:
@@ -74,7 +78,10 @@ def figure(draw: Callable[[Any], Any], caption: str) -> Markup:
 def _image(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:
     settings: Any = {"svg.hashsalt": "jaxvol", "text.usetex": False, "path.simplify_threshold": 0.4}
     with matplotlib.rc_context(settings):
-        canvas, buffer = Figure(size, layout="constrained"), io.BytesIO()
+        canvas = Figure(size, layout="none")
         draw(canvas.add_subplot())
+        # A figure that keeps a layout engine is measured three times as it is saved, and this measures it once.
+        TightLayoutEngine(pad=0.3).execute(canvas)
+        buffer = io.BytesIO()
         canvas.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -10,9 +10,12 @@ from jaxvol import plots, verbs
 from jaxvol.io.calendar import period_name
 from jaxvol.io.labels import is_numbered
 from jaxvol.io.market import label
+from jaxvol.plots.series import Residuals, return_fan
 from jaxvol.reporting.analysis import HORIZON, LEVELS, Analysis
 from jaxvol.reporting.markup import Markup, bullets, figure, join, number, pvalue, table, tag
+from jaxvol.results.base import residual_tests
 
+_LAGS = 10
 _MOMENTS = {"mean": "Mean", "sd": "SD", "min": "Min", "max": "Max", "skewness": "Skewness", "kurtosis": "Kurtosis"}
 _TESTS = {"jarque_bera": "Jarque-Bera", "ljung_box": "Ljung-Box", "arch_lm": "ARCH-LM"}
 
@@ -56,24 +59,36 @@ def _forecast(found: Analysis) -> Iterator[Markup]:
         columns |= {f"sum_{name}_{100 * level:g}%": f"{100 - 100 * level:g}% {name}" for name in ("VaR", "ES")}
     yield table(found.outlook.loc[[1, 2, 5, HORIZON]], columns, f"{period.capitalize()}s ahead")
     caption = f"The summed return over the next {HORIZON} {period}s, with central bands."
-    yield figure(lambda ax: plots.fan(found.latest, HORIZON, of="return", ax=ax), caption)
+    yield figure(lambda ax: return_fan(found.latest, found.outlook, ax), caption)
 
 
 def _fits(found: Analysis) -> Iterator[Markup]:
-    fit = found.fits[found.best]
-    yield tag("p", f"Maximum likelihood on {fit.nobs:,} returns. Lower AIC and BIC are better.")
+    if found.fits:
+        yield from _criteria(found.fits)
+    else:
+        yield tag(
+            "p", "Each model's estimates in the last sound window of the backtest. Those of SV are posterior means."
+        )
+    order = sorted(found.estimates, key=lambda model: model != found.best)
+    cells = pd.concat({model: found.estimates[model].map(lambda value: number(value, 4)) for model in order}, axis=1)
+    yield table(cells.fillna(""), {model: str(model) for model in cells}, "Estimate")
+
+    yield tag("p", f"Those behind the forecast, from {found.best} on the last {found.latest.nobs:,} returns.")
+    headings = {"estimate": "Estimate", "stderr": "Standard error", "lower": "2.5%", "upper": "97.5%"}
+    headings |= {"mean": "Posterior mean", "sd": "SD", "q5": "5%", "q95": "95%"}
+    summary = found.latest.summary()
+    yield table(summary, {key: heading for key, heading in headings.items() if key in summary}, "Parameter")
+    caption = f"The last {found.history.nobs:,} returns, and their volatility under {found.best} with those parameters."
+    yield figure(lambda ax: found.history.plot(ax), caption)
+
+
+def _criteria(fits: dict[Any, Any]) -> Iterator[Markup]:
+    count = max(fit.nobs for fit in fits.values())
+    yield tag("p", f"Maximum likelihood on {count:,} returns. Lower AIC and BIC are better.")
     names = {"loglik": "Log-likelihood", "aic": "AIC", "bic": "BIC"}
-    rows = {model: {name: getattr(own, name) for name in (*names, "converged")} for model, own in found.fits.items()}
+    rows = [{name: getattr(fit, name) for name in (*names, "converged")} for fit in fits.values()]
     columns = {name: (heading, _fixed(1)) for name, heading in names.items()}
-    yield table(pd.DataFrame(rows.values(), list(rows)), columns | {"converged": ("Converged", _yes)}, "Model")
-    estimates = {
-        model: [f"{number(value, 4)} ({number(error, 2)})" for value, error in zip(own.params, own.stderr, strict=True)]
-        for model, own in found.fits.items()
-    }
-    order = sorted(estimates, key=lambda model: model != found.best)
-    cells = pd.concat({model: pd.Series(estimates[model], found.fits[model].params.index) for model in order}, axis=1)
-    yield table(cells.fillna(""), {model: str(model) for model in cells}, "Estimate (SE)")
-    yield figure(lambda ax: fit.plot(ax), f"The returns, and their volatility under {found.best}.")
+    yield table(pd.DataFrame(rows, list(fits)), columns | {"converged": ("Converged", _yes)}, "Model")
 
 
 def _yes(value: Any) -> str:
@@ -83,11 +98,12 @@ def _yes(value: Any) -> str:
 def _diagnostics(found: Analysis) -> Iterator[Markup]:
     yield tag(
         "p",
-        "Each return is turned into a normal score under the forecast made a step before. Under a true "
+        "Each return" if found.fits else "Each return that the backtest forecast",
+        " is turned into a normal score under the forecast made a step before. Under a true "
         "model these residuals are independent standard normals. "
         "A p-value below 0.05, in bold, says that they are not.",
     )
-    tests = {model: fit.residual_tests()["pvalue"] for model, fit in found.fits.items()}
+    tests = {model: residual_tests(scores, _LAGS)["pvalue"] for model, scores in found.residuals.items()}
     names = {
         "jarque_bera": "Normal (Jarque-Bera)",
         "ljung_box": "Uncorrelated (Ljung-Box)",
@@ -97,11 +113,13 @@ def _diagnostics(found: Analysis) -> Iterator[Markup]:
     yield table(
         pd.DataFrame(tests.values(), list(tests)), {key: (name, pvalue) for key, name in names.items()}, "Model"
     )
-    fit = found.fits[found.best]
+    scores = Residuals(found.residuals[found.best].to_numpy())
     yield figure(
-        lambda ax: plots.qq(fit, ax=ax), f"Residuals of {found.best}. Points off the band are tails that it misses."
+        lambda ax: plots.qq(scores, ax=ax), f"Residuals of {found.best}. Points off the band are tails that it misses."
     )
-    yield figure(lambda ax: plots.autocorrelation(fit, 20, ax=ax), "About one bar in twenty leaves the band by chance.")
+    yield figure(
+        lambda ax: plots.autocorrelation(scores, 20, ax=ax), "About one bar in twenty leaves the band by chance."
+    )
 
 
 def _backtest(found: Analysis) -> Iterator[Markup]:

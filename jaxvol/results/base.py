@@ -24,7 +24,7 @@ from jaxvol.results.notes import report
 from jaxvol.results.sample import Sample
 from jaxvol.results.showing import AbstractShown
 
-_FORECAST_DRAWS = 1024
+FORECAST_DRAWS = 1024
 _PATH_DRAWS = 256
 _PATH_CELLS = 2**20
 
@@ -109,16 +109,9 @@ class AbstractResult(AbstractShown):
 
         `"filtered"` residuals have seen their own return, which hides heavy tails.
         """
-        lags, residuals = whole_number("lags", lags, 1, 1000), pd.DataFrame(self.residuals(kind))
-
-        def table(asset: int) -> pd.DataFrame:
-            own = residuals.iloc[:, asset]
-            tests = {"jarque_bera": stats.jarque_bera(own), "ljung_box": stats.ljung_box(own, lags)}
-            tests |= {"ljung_box_squares": stats.ljung_box(own**2, lags), "arch_lm": stats.arch_lm(own, lags)}
-            tests["sign_bias"] = stats.sign_bias(own)
-            return pd.DataFrame(tests.values(), pd.Index(tests, name="test"))
-
-        return self._stacked(table)
+        lags = whole_number("lags", lags, 1, 1000)
+        residuals = pd.DataFrame(self.residuals(kind))
+        return self._stacked(lambda asset: residual_tests(residuals.iloc[:, asset], lags))
 
     def forecast(
         self, horizon: int = 1, *, risk: Any = None, quantiles: Any = None, annualise: Any = None, seed: int = 0
@@ -199,7 +192,7 @@ class AbstractResult(AbstractShown):
         return self._expected_after(self._series(asset), asset, horizon)
 
     def _expected_after(self, y: np.ndarray, asset: int, horizon: int) -> np.ndarray:
-        vectors = thin(self._vectors(asset), _FORECAST_DRAWS)
+        vectors = thin(self._vectors(asset), FORECAST_DRAWS)
         estimated = self._estimation.known(asset)
         known = self._sample.known(asset)
         with self._sample.scope():
@@ -297,6 +290,18 @@ class AbstractResult(AbstractShown):
         numbered = [one.set_axis(panel.rows(asset)[: len(one)]) for asset, one in enumerate(columns)]
         table = pd.concat(numbered, axis=1, sort=True)
         return table.set_axis(panel.index[table.index])
+
+
+def residual_tests(residuals: pd.Series, lags: int) -> pd.DataFrame:
+    """A row a test that these are independent standard normals, with its `statistic` and `pvalue`."""
+    tests = {
+        "jarque_bera": stats.jarque_bera(residuals),
+        "ljung_box": stats.ljung_box(residuals, lags),
+        "ljung_box_squares": stats.ljung_box(residuals**2, lags),
+        "arch_lm": stats.arch_lm(residuals, lags),
+        "sign_bias": stats.sign_bias(residuals),
+    }
+    return pd.DataFrame(tests.values(), pd.Index(tests, name="test"))
 
 
 def check_level(level: Any) -> float:

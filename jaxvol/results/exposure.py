@@ -35,4 +35,9 @@ def normal_scores(result: "AbstractResult", asset: int) -> np.ndarray:
     estimated, variance = result._estimation.known(asset), result._band(asset, "predicted")[0]
     with sample.scope():
         pit = transforms(result._template, vector, result._series(asset), estimated, variance)
+    return as_normal_scores(pit)
+
+
+def as_normal_scores(pit: np.ndarray) -> np.ndarray:
+    """Probability integral transforms as standard normal quantiles, which are finite even at 0 and 1."""
     return ndtri(np.clip(pit, 1e-15, 1 - 1e-15))

@@ -24,7 +24,7 @@ from jaxvol.inference.gibbs.mixture import Mixture
 from jaxvol.inference.importance.chains import most_hold
 from jaxvol.inference.independent import MOST_INDEPENDENT
 from jaxvol.inference.pmmh import PMMH
-from jaxvol.inference.posterior import Run, draw_posterior
+from jaxvol.inference.posterior import Request, Run, draw_posterior
 from jaxvol.inference.sampler import AbstractSampler
 from jaxvol.inference.space import Space
 from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractScalarState, has_grid
@@ -32,6 +32,7 @@ from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.vector import AbstractVectorState
 from jaxvol.results import Posterior
+from jaxvol.results.base import FORECAST_DRAWS
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
 from jaxvol.verbs.doubts import mixing_doubts
@@ -127,7 +128,9 @@ def sample(
         if automatic and name == "grid" and Mixture().outruns_grid(model):
             name, sampler = _choose(model, recorded("method", "mixture", unrecorded="grid"))
         series = data.padded_for(sampler, model) if isinstance(sampler, Grid) else data.series
-        sequels = _usual_sequels(space.model, sampler, series[0]) if isinstance(sampler, Grid) else []
+        sequels = (
+            _usual_sequels(space.model, sampler, series[0], data.known(0), request) if isinstance(sampler, Grid) else []
+        )
         with section("assets"), rehearsing(*sequels):
             finished = run_tasks(sample_asset, [1] * len(data.series), advance)
         runs = [Run.from_plain(plain, request) for plain in finished]
@@ -150,12 +153,14 @@ def sample(
     return Posterior(model, data, states, notes, free, vectors, diagnostics, converged, runs, space)
 
 
-def _usual_sequels(model: AbstractModel, grid: Grid, y: np.ndarray) -> list[Callable[[], Any]]:
+def _usual_sequels(
+    model: AbstractModel, grid: Grid, y: np.ndarray, known: int, request: Request
+) -> list[Callable[[], Any]]:
     """The grid's check, which ends the run, and a forecast, which nearly always follows it."""
-    vectors = np.ones((2, len(model.names)))
+    vectors = np.ones((min(request.chains * request.draws, FORECAST_DRAWS), len(model.names)))
     return [
-        lambda: check_draws(Likelihoods(model, y), grid, vectors, np.ones(2)),
-        lambda: expected_variances(model, vectors, y, 1, 1, 1),
+        lambda: check_draws(Likelihoods(model, y), grid, vectors[:2], np.ones(2)),
+        lambda: expected_variances(model, vectors, y, known, known, 1),
     ]
 
 

@@ -8,7 +8,8 @@ from dirt import KINDS, plant
 
 import jaxvol as jv
 from jaxvol.forecasting import pooling
-from jaxvol.inference.ladder import Ladder, step_cost
+from jaxvol.inference.grid_sizes import step_cost
+from jaxvol.inference.ladder import Ladder
 
 ESS = 400
 # A comparison of means is held to this many standard errors, since a test makes some thousands of them.
@@ -66,9 +67,9 @@ def test_a_broken_peg_is_answered_with_bounded_work(clean, monkeypatch):
     work = []
     choose = Ladder._sizes
 
-    def counted(ladder, needed, steps, attempt, *, exponentials):
-        sizes = choose(ladder, needed, steps, attempt, exponentials=exponentials)
-        work.append(steps * step_cost(sizes, exponentials=exponentials).sum())
+    def counted(ladder, needed, steps, *settings, moving):
+        sizes = choose(ladder, needed, steps, *settings, moving=moving)
+        work.append(steps * step_cost(sizes, exponentials=moving).sum())
         return sizes
 
     monkeypatch.setattr(Ladder, "_sizes", counted)
