@@ -102,7 +102,14 @@ class AbstractThreshold(AbstractAsymmetric):
         return [self._started(y, alpha=alpha, gamma=gamma, beta=beta) for alpha, gamma, beta in _STARTS]
 
 
-_STARTS = [(0.04, 0.1, 0.85), (0.01, 0.02, 0.975), (0.15, 0.1, 0.3), (0.03, -0.02, 0.97), (0.002, 0.3, 0.02)]
+_STARTS = [
+    (0.04, 0.1, 0.85),
+    (0.01, 0.02, 0.975),
+    (0.15, 0.1, 0.3),
+    (0.03, -0.02, 0.97),
+    (0.002, 0.3, 0.02),
+    (0.001, 0.001, 0.997),
+]
 
 
 class GJR(AbstractThreshold):

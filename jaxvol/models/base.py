@@ -83,6 +83,10 @@ class AbstractModel(AbstractParameterised):
         """Once a search has ended here, a start this far below the best log density so far is not searched from."""
         return 5.0
 
+    def alike_at_maxima(self) -> tuple[str, ...]:
+        """Parameters that are much the same at every local maximum. Later starts take them from the first search."""
+        return ()
+
     def default_priors(self) -> dict[str, Any]:
         """The prior of each parameter, unless the user replaces it."""
         return self.mean.default_priors() | self.declared_priors()

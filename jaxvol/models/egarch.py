@@ -35,6 +35,17 @@ class LogState(NamedTuple):
     size: Scalar
 
 
+# alpha, gamma and beta.
+_STARTS = [
+    (0.15, -0.08, 0.93),
+    (0.04, -0.04, 0.99),
+    (0.3, 0.0, 0.4),
+    (0.03, 0.02, 0.98),
+    (0.005, -0.1, 0.985),
+    (0.3, 0.05, 0.7),
+]
+
+
 class EGARCH(AbstractRecursive):
     """Nelson's model of the log variance `h`, with `p` lagged errors and `q` lagged log variances.
 
@@ -131,7 +142,7 @@ class EGARCH(AbstractRecursive):
 
     def starts(self, y: Series) -> list["EGARCH"]:
         found = []
-        for alpha, gamma, beta in (0.15, -0.08, 0.93), (0.04, -0.04, 0.99), (0.3, 0.0, 0.4), (0.03, 0.02, 0.98):
+        for alpha, gamma, beta in _STARTS:
             model, level = parts.started(self, y, alpha=alpha, gamma=gamma, beta=beta)
             found.append(eqx.tree_at(lambda one: one.omega, model, jnp.log(level) * (1 - beta)))
         return found

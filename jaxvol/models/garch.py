@@ -43,7 +43,7 @@ class AbstractGarch(AbstractPower):
         return list(self.alpha)
 
     def starts(self, y: Series) -> list[Self]:
-        lasting = [(0.1, 0.83), (0.02, 0.97), (0.2, 0.3), (0.02, 0.75), (0.005, 0.994)]
+        lasting = [(0.1, 0.83), (0.02, 0.97), (0.2, 0.3), (0.02, 0.75), (0.005, 0.994), (0.25, 0.02), (0.001, 0.998)]
         totals = lasting if self.q else [(0.1, 0.0), (0.4, 0.0), (0.8, 0.0)]
         return [self._started(y, 1 - alpha - beta, alpha=alpha, beta=beta) for alpha, beta in totals]
 
@@ -123,8 +123,9 @@ class GARCH(AbstractGarch):
         self.errors = parts.unit_error_law(parts.error_law(errors, nu))
 
     def search_margin(self) -> ArrayLike:
-        """A maximum with clear and lasting clustering is nearly always the only one."""
-        return jnp.where((self.alpha.sum() > 0.03) & (self.beta.sum() > 0.6), 5.0, 60.0)
+        """A maximum with clear and lasting clustering is nearly always the only one, unless outliers made it."""
+        alpha = self.alpha.sum()
+        return jnp.where((alpha > 0.03) & (alpha < 0.16) & (self.beta.sum() > 0.6), 8.0, 60.0)
 
 
 class ARCH(AbstractGarch):  # type: ignore[misc]

@@ -59,7 +59,7 @@ class IGARCH(AbstractPower):
         return self._state_at(self.omega / jnp.maximum(self.alpha.sum(), 0.01), self.expected_news())
 
     def starts(self, y: Series) -> list["IGARCH"]:
-        return [self._started(y, alpha**2, alpha=alpha, beta=0.3) for alpha in (0.08, 0.01, 0.4)]
+        return [self._started(y, alpha**2, alpha=alpha, beta=0.3) for alpha in (0.08, 0.01, 0.4, 0.0005)]
 
 
 class EWMA(AbstractPower):

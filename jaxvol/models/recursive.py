@@ -27,7 +27,11 @@ class AbstractRecursive(AbstractModel):
 
     def search_margin(self) -> ArrayLike:
         """Searches are cheap, and where the clustering is weak there are several maxima."""
-        return 20.0
+        return 30.0
+
+    def alike_at_maxima(self) -> tuple[str, ...]:
+        """With tails that are far too thin, a start would look hopeless, or be driven off its own hill."""
+        return self.errors.names
 
     @abc.abstractmethod
     def init(self, shocks: Series) -> Any:

@@ -2,7 +2,8 @@
 
 A lane is one search: a problem and a start. One small program takes any lanes through some rounds, and the host drops
 those that have finished before the next launch. Every start is evaluated, the highest is searched from, and then any
-others that are nearly as high as that search ended. A problem's answer depends on no other problem.
+others that are nearly as high as that search ended, once they have inherited from it what differs little between
+maxima. A problem's answer depends on no other problem.
 """
 
 import functools
@@ -24,6 +25,7 @@ from jaxvol.inference.optimise.objective import (
     curvature_for,
     gradient_aim,
     has_converged,
+    inherited,
     is_promising,
     loss_of,
     merit,
@@ -74,18 +76,27 @@ class Maxima(NamedTuple):
 def maximise_each(problems: Problems, starts: np.ndarray, *, days: int | None = None) -> Maxima:
     """The best maximum of each problem, from `starts` shaped `(problem, start, free)`. `days` is as in `loss_of`."""
     lanes = _Lanes(problems, starts, days)
-    repeated = np.tril((starts[:, :, None] == starts[:, None]).all(axis=-1), -1).any(axis=-1)
-    lanes.advance(~repeated, rounds=1)
+    distinct = ~np.tril((starts[:, :, None] == starts[:, None]).all(axis=-1), -1).any(axis=-1)
+    lanes.advance(distinct, rounds=1)
+    searched = np.arange(starts.shape[1]) == lanes.values().argmax(axis=1, keepdims=True)
+    lanes.finish(searched)
+    best = lanes.keep_best(searched)
+
+    heirs = distinct & ~searched & best.converged[:, None]
+    coordinates = inherited(problems.space)
+    if coordinates.any() and heirs.any():
+        lanes.restart(heirs, np.where(coordinates, best.position[:, None], starts))
+        lanes.advance(heirs, rounds=1)
+
     start_values = lanes.values()
-    searched = np.zeros(start_values.shape, bool)
-    wanted = np.arange(starts.shape[1]) == start_values.argmax(axis=1, keepdims=True)
-    while wanted.any():
-        while (going := wanted & ~lanes.searches.finished).any():
-            lanes.advance(going, _WIDE_ROUNDS_A_LAUNCH if is_wide() else _ROUNDS_A_LAUNCH)
-        searched |= wanted
-        best = lanes.keep_best(searched)
+    while True:
         margin = np.max(lanes.ends.margin, axis=1, where=searched, initial=0, keepdims=True)
         wanted = ~searched & is_promising(start_values, best.value[:, None], best.converged[:, None], margin)
+        if not wanted.any():
+            break
+        lanes.finish(wanted)
+        searched |= wanted
+        best = lanes.keep_best(searched)
     return best
 
 
@@ -111,6 +122,15 @@ class _Lanes:
             self.ends = jax.tree.map(lambda leaf: np.zeros(self._shape + leaf.shape[1:], leaf.dtype), ends)
         for old, new in zip(*map(jax.tree.leaves, ((self.searches, self.ends), (searches, ends))), strict=True):
             old[chosen] = new
+
+    def finish(self, chosen: np.ndarray) -> None:
+        while (going := chosen & ~self.searches.finished).any():
+            self.advance(going, _WIDE_ROUNDS_A_LAUNCH if is_wide() else _ROUNDS_A_LAUNCH)
+
+    def restart(self, chosen: np.ndarray, starts: np.ndarray) -> None:
+        for leaf in jax.tree.leaves(self.searches):
+            leaf[chosen] = 0
+        self.searches.point.position[chosen] = starts[chosen]
 
     def values(self) -> np.ndarray:
         """The log-likelihoods, and minus infinity where there is none."""

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxvol.core.arrays import Scalar
@@ -11,7 +12,7 @@ from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.quasi import Kalman
 from jaxvol.inference.optimise.curvature import BFGS, AbstractCurvature, OptaxLBFGS
 from jaxvol.inference.optimise.search import Evaluate, Point
-from jaxvol.inference.space import Position
+from jaxvol.inference.space import Position, Space
 from jaxvol.inference.target import Target
 
 # Between two ends at the same height to within this, the one that converged is kept.
@@ -49,6 +50,11 @@ def has_converged(point: Point, target: Target) -> Array:
     """Whether the value is finite and the gradient small, if not as small as was aimed for."""
     acceptable = jnp.maximum(1e-3 * jax.lax.rsqrt(target.count), 10 * jnp.finfo(target.count.dtype).eps ** 0.5)
     return jnp.isfinite(point.loss) & (jnp.abs(point.gradient).max(initial=0) <= acceptable)
+
+
+def inherited(space: Space) -> np.ndarray:
+    """Which coordinates the later starts take from the end of the first search."""
+    return np.isin(space.names, space.model.alike_at_maxima())
 
 
 def merit(value: Any, converged: Any) -> Any:

@@ -11,6 +11,7 @@ from jaxvol.inference.optimise.objective import (
     curvature_for,
     gradient_aim,
     has_converged,
+    inherited,
     is_promising,
     loss_of,
     merit,
@@ -28,29 +29,44 @@ class Optimum(NamedTuple):
     converged: Bool[Array, ""]
 
 
+class _Progress(NamedTuple):
+    """The starts and their log densities, which are minus infinity once searched from, and the best end so far."""
+
+    starts: Float[Array, "start free"]
+    values: Float[Array, " start"]
+    best: Optimum
+    margin: Scalar
+    begun: Bool[Array, ""]
+
+
 def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
     """The best of the local maxima reached from `starts`. It never raises: look at `converged`."""
     if starts.shape[1] == 0:
         value = target(starts[0])
         return Optimum(starts[0], value, jnp.isfinite(value))
 
-    values = jax.lax.map(target, starts)
-    repeated = jnp.tril((starts[:, None] == starts).all(axis=-1), -1).any(axis=1)
-    values = jnp.where(jnp.isnan(values) | repeated, -jnp.inf, values)
-    order = jnp.argsort(-values)
+    def values_at(starts: Array, wanted: Array) -> Array:
+        values = jax.lax.map(target, starts)
+        return jnp.where(wanted & ~jnp.isnan(values), values, -jnp.inf)
 
-    def unfinished(carry: tuple[Array, Optimum, Scalar]) -> Array:
-        rank, best, margin = carry
-        start_value = values[order[jnp.minimum(rank, len(order) - 1)]]
-        return (rank < len(order)) & is_promising(start_value, best.value, best.converged, margin)
+    def unfinished(progress: _Progress) -> Array:
+        return is_promising(progress.values.max(), progress.best.value, progress.best.converged, progress.margin)
 
-    def search(carry: tuple[Array, Optimum, Scalar]) -> tuple[Array, Optimum, Scalar]:
-        rank, best, margin = carry
-        end = descend(loss_of(target), starts[order[rank]], curvature_for(target.likelihood), gradient_aim(target))
+    def search(progress: _Progress) -> _Progress:
+        starts, values, best, margin, begun = progress
+        chosen = values.argmax()
+        end = descend(loss_of(target), starts[chosen], curvature_for(target.likelihood), gradient_aim(target))
         found = Optimum(end.position, -end.loss * target.count, has_converged(end, target))
         better = merit(found.value, found.converged) > merit(best.value, best.converged)
         margin = jnp.maximum(margin, target.unpack(end.position)[0].search_margin()).astype(margin.dtype)
-        return rank + 1, select(better, found, best), margin
+        values = values.at[chosen].set(-jnp.inf)
+        if coordinates.any():
+            starts = jnp.where(coordinates & found.converged & ~begun, end.position, starts)
+            values = values_at(starts, values > -jnp.inf)
+        return _Progress(starts, values, select(better, found, best), margin, jnp.array(True))
 
+    coordinates = inherited(target.space)
+    repeated = jnp.tril((starts[:, None] == starts).all(axis=-1), -1).any(axis=1)
     nothing = Optimum(starts[0], jnp.full((), -jnp.inf, starts.dtype), jnp.array(False))
-    return jax.lax.while_loop(unfinished, search, (jnp.array(0), nothing, jnp.zeros((), starts.dtype)))[1]
+    first = _Progress(starts, values_at(starts, ~repeated), nothing, jnp.zeros((), starts.dtype), jnp.array(False))
+    return jax.lax.while_loop(unfinished, search, first).best
