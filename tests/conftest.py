@@ -20,6 +20,18 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, cores[number % workers :: workers] or cores)
 
 
+def pytest_configure(config):
+    """Most of what the quick tests hand to JAX themselves runs once, so XLA should spend no time on making it fast.
+
+    The library's own programs keep their options. XLA reads its flags when it first runs, and refuses unknown ones.
+    """
+    if config.option.markexpr == "not slow" and "XLA_FLAGS" not in os.environ:
+        flags = ["--xla_backend_optimization_level=0"]
+        if jax.__version_info__ < (0, 11):
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        os.environ["XLA_FLAGS"] = " ".join(flags)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
     """Each run starts from an empty cache, which its workers and their child processes share."""

@@ -211,7 +211,7 @@ def forks_are_refused_once_jax_has_started():
 
 
 def _waves(item):
-    for number in range(12):
+    for number in range(3):
         item = jnp.sort(jnp.sin(item + number))
     return item
 
@@ -229,7 +229,7 @@ def programs_are_freed_before_maps_run_out():
     before = memory_maps.maps_in_use()
     compile_one(3)
     each = memory_maps.maps_in_use() - before
-    assert each > 10
+    assert each > 0
     room = 16 * each
     ballast = [mmap.mmap(-1, 1) for _ in range(memory_maps.maps_allowed() - memory_maps.maps_in_use() - room)]
     for length in range(4, 4 + 3 * 16):

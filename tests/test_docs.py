@@ -58,7 +58,10 @@ def test_the_reference_has_every_public_name_argument_and_option():
     names += [name for verb in verbs for name in inspect.signature(verb).parameters]
     assert set(names) - set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text())) == set()
     options = [one.opts[0] for command in typer.main.get_command(app).commands.values() for one in command.params]
-    assert set(options) - set(re.findall(r"--[\w-]+", (ROOT / "docs/command-line.md").read_text())) == {"file"}
+    assert set(options) - set(re.findall(r"--[\w-]+", (ROOT / "docs/command-line.md").read_text())) == {
+        "file",
+        "action",
+    }
 
 
 def test_the_table_of_models_and_methods_is_the_codes():

@@ -92,6 +92,7 @@ class Program:
     def forget(self) -> None:
         self._executables.clear()
         self._locks.clear()
+        self.jitted.clear_cache()  # a lowering holds what was compiled from it
 
     def _obtain(self, key: Hashable, arguments: tuple) -> Executable:
         make_room()

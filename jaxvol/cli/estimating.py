@@ -6,7 +6,7 @@ import typer
 
 from jaxvol import verbs
 from jaxvol.cli import options as opt
-from jaxvol.core.choices import SAMPLING_METHODS
+from jaxvol.core.choices import FIT_METHODS, SAMPLING_METHODS
 from jaxvol.core.errors import ModelError
 from jaxvol.models.registry import names_multivariate
 
@@ -38,7 +38,7 @@ def fit(
     file: opt.File = None,
     model: opt.Model = "sv",
     method: Annotated[
-        str, typer.Option(help="ml, qml, laplace or gmm; composite for dcc, or flexible for vech.")
+        str, opt.method("ml, qml, laplace or gmm; composite for dcc, or flexible for vech.", *FIT_METHODS)
     ] = "ml",
     stderr: Annotated[
         str | None, typer.Option(help="hessian, opg or sandwich. By default hessian, or sandwich for qml.")
@@ -97,7 +97,7 @@ def fit(
 def sample(
     file: opt.File = None,
     model: opt.Model = "sv",
-    method: Annotated[str, typer.Option(help=f"auto, {', '.join(SAMPLING_METHODS)}.")] = "auto",
+    method: Annotated[str, opt.method(f"auto, {', '.join(SAMPLING_METHODS)}.", *SAMPLING_METHODS)] = "auto",
     chains: int = 4,
     draws: Annotated[int, typer.Option(help="Draws kept from each chain.")] = 1000,
     warmup: Annotated[

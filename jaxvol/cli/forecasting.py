@@ -6,18 +6,18 @@ import typer
 
 from jaxvol import verbs
 from jaxvol.cli import options as opt
-from jaxvol.core.choices import FIT_METHODS
-from jaxvol.core.errors import ModelError, one_of, whole_number
+from jaxvol.core.choices import FIT_METHODS, SAMPLING_METHODS
+from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.models.registry import names_multivariate
+
+_METHODS_HELP = "auto (the posterior for SV, ml for GARCH), posterior, ml, qml or laplace."
 
 
 def forecast(
     file: opt.File = None,
     model: opt.Model = "sv",
     horizon: Annotated[int, typer.Option(help="How many periods ahead.")] = 10,
-    method: Annotated[
-        str, typer.Option(help="auto (the posterior for SV, ml for GARCH), posterior, ml, qml or laplace.")
-    ] = "auto",
+    method: Annotated[str, opt.method(_METHODS_HELP, "posterior", *FIT_METHODS)] = "auto",
     risk: opt.Risk = None,
     quantiles: opt.Quantiles = None,
     annualise: opt.Annualise = False,
@@ -55,7 +55,6 @@ def forecast(
     together = names_multivariate(model.strip().lower())
     whole_number("--horizon", horizon, 1, MOST_RISK_HORIZON if risk or quantiles or together else MOST_HORIZON)
     periods_a_year(extras["annualise"], data.returns.index)
-    one_of("--method", method, ["auto", "posterior", *FIT_METHODS])
     if weights is not None:
         if not together:
             raise ModelError("--weights needs a multivariate model, such as dcc.")
@@ -104,9 +103,7 @@ def backtest(
     window: Annotated[int, typer.Option(help="Returns behind each forecast.")] = 500,
     steps: opt.Steps = None,
     horizon: Annotated[str, typer.Option(help="5 for horizons 1 to 5, or a list such as 1,5,22.")] = "1",
-    method: Annotated[
-        str, typer.Option(help="auto (the posterior for SV, ml for GARCH), posterior, ml, qml or laplace.")
-    ] = "auto",
+    method: Annotated[str, opt.method(_METHODS_HELP, "posterior", *FIT_METHODS, *SAMPLING_METHODS)] = "auto",
     refit_every: Annotated[int, typer.Option(help="Origins between estimations.")] = 1,
     expanding: Annotated[
         bool, typer.Option("--expanding", help="Use all earlier returns, not a rolling window.")

@@ -28,6 +28,11 @@ def _one_of(option: str, choices: tuple[str, ...]) -> Any:
     return lambda value: one_of(option, value, choices)
 
 
+def method(meaning: str, *choices: str) -> Any:
+    """The option `--method`. Whether the method suits the model is left to the verb."""
+    return typer.Option(callback=_one_of("--method", ("auto", *choices)), help=meaning)
+
+
 File = Annotated[
     Path | None,
     typer.Argument(

@@ -24,6 +24,7 @@ from jaxvol.inference.target import Target
 
 _RUNGS = (48, 96, 192, 384, 768, MOST_NODES)
 _REWEIGHTINGS = 6
+_SLIGHT_GAIN = 0.5
 
 
 class Estimates(NamedTuple):
@@ -58,31 +59,44 @@ def estimate(
     result = Estimates(starts, np.full(len(series), np.nan), np.zeros(len(series), bool), np.zeros(len(series), bool))
     grid, rows = likelihood, np.arange(len(series))
     for _ in range(1 if likelihood.nodes else 1 + REFINEMENTS):
-        _fit_on_grid(space, grid, series, rows, result)
+        abandoned = _fit_on_grid(space, grid, series, rows, result)
         grid = grid.with_nodes(None).refined()
         pairs = result.vectors[rows], series[rows]
         ladder = Ladder(grid, one_program=is_capacity(series.shape[1]))
         finer, resolved = ladder(Likelihoods(space.model), pairs, length=days_in_use(series))
         allowed = tolerance(LOGLIK_TOLERANCE, counts(series[rows]))
         result.accurate[rows] = resolved & (np.abs(finer - result.loglik[rows]) <= allowed)
-        rows = rows[~result.accurate[rows] & resolved]
+        rows = rows[~result.accurate[rows] & resolved & ~abandoned]
         if not len(rows):
             break
     return result
 
 
-def _fit_on_grid(space: Space, grid: Grid, series: np.ndarray, rows: np.ndarray, result: Estimates) -> None:
-    """Fit `rows` in place, carrying each on with more nodes until its optimum has as many as it needs."""
+def _fit_on_grid(space: Space, grid: Grid, series: np.ndarray, rows: np.ndarray, result: Estimates) -> np.ndarray:
+    """Fit `rows` in place, carrying each on with more nodes until its optimum has as many as it needs.
+
+    On a short series the likelihood may rise for ever towards a state with no noise, which no grid can resolve. A
+    search that twice outgrows its grid without converging, and gains little, is abandoned. It returns which were.
+    """
     needed = np.zeros(len(rows))
+    pending = np.ones(len(rows), bool)
+    outgrown_at = np.full(len(rows), -np.inf)
+    abandoned = np.zeros(len(rows), bool)
     for nodes in (grid.nodes,) if grid.nodes else _RUNGS:
-        now = (needed >= 0) & ((needed <= nodes) | (nodes == MOST_NODES))
-        if now.any():
-            part = rows[now]
-            maxima = _maxima(space, grid.with_nodes(nodes), series[part], result.vectors[part])
-            result.vectors[part] = maxima.vector
-            result.loglik[part] = maxima.value
-            result.converged[part] = maxima.converged
-            needed[now] = np.where(maxima.needed > nodes, maxima.needed, -1)
+        now = pending & ((needed <= nodes) | (nodes == MOST_NODES))
+        if not now.any():
+            continue
+        part = rows[now]
+        maxima = _maxima(space, grid.with_nodes(nodes), series[part], result.vectors[part])
+        result.vectors[part] = maxima.vector
+        result.loglik[part] = maxima.value
+        result.converged[part] = maxima.converged
+        needed[now] = maxima.needed
+        outgrown = (maxima.needed > nodes) & ~maxima.converged
+        abandoned[now] = outgrown & (maxima.value < outgrown_at[now] + _SLIGHT_GAIN)
+        outgrown_at[now] = np.where(outgrown, maxima.value, -np.inf)
+        pending[now] = (maxima.needed > nodes) & ~abandoned[now]
+    return abandoned
 
 
 def _maxima(space: Space, likelihood: AbstractFilter, series: np.ndarray, given: np.ndarray) -> Maxima:

@@ -88,7 +88,7 @@ class Sheet:
         marks = [
             numbers.decimal_mark(cells)
             for _, cells in self.body.iloc[:500, :40].items()
-            if cells.dtype.kind == "O" and not dates.is_date(str(cells.iloc[0]))
+            if cells.dtype.kind == "O" and len(cells) and not dates.is_date(str(cells.iloc[0]))
         ]
         return max(".,", key=marks.count) if any(marks) else None
 

@@ -61,6 +61,10 @@ class IGARCH(AbstractPower):
     def starts(self, y: Series) -> list["IGARCH"]:
         return [self._started(y, alpha**2, alpha=alpha, beta=0.3) for alpha in (0.08, 0.01, 0.4, 0.0005)]
 
+    def search_margin(self) -> ArrayLike:
+        """After an outlier a start may lie far below the top of its hill."""
+        return float("inf")
+
 
 class EWMA(AbstractPower):
     """An exponentially weighted mean of the squared shocks: `v_t = decay v_{t-1} + (1 - decay) u_{t-1}^2`.

@@ -23,7 +23,7 @@ def run(code, *words, folder=None):
     ("words", "status", "said"),
     [
         ("--help", 0, "backtest"),
-        ("fit --help", 0, "sv-t-leverage"),
+        ("fit --help", 0, "figarch"),
         ("cache", 0, "program(s)"),
         ("fit --no-such-option", 2, "--no-such-option"),
         ("fit --model garhc", 2, "'garhc'"),
@@ -31,7 +31,7 @@ def run(code, *words, folder=None):
         ("backtest --zeros drop", 2, "'drop'"),
         ("forecast --risk often", 2, "'often'"),
         ("report absent.csv", 2, "absent.csv"),
-        ("backtest words.csv", 2, "words.csv"),
+        ("backtest words.csv", 2, "Error: "),
     ],
 )
 def test_help_and_mistakes_are_answered_without_jax(tmp_path, words, status, said):

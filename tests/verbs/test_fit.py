@@ -7,6 +7,7 @@ from oracles import dense_sv, garch_variances
 from scipy import optimize, stats
 
 import jaxvol as jv
+from jaxvol.inference import estimate as estimating
 
 
 @pytest.mark.parametrize(("name", "method"), [("garch-t", "ml"), ("sv", "qml"), ("sv", "ml")])
@@ -126,3 +127,17 @@ def test_every_kind_of_input_gives_the_same_fit(y):
 def test_float32_agrees_to_a_small_part_of_a_standard_error(y):
     fit, single = jv.fit("garch", y), jv.fit("garch", y, dtype="float32")
     assert single.converged and np.all(np.abs(single.params - fit.params) < 0.05 * fit.stderr)
+
+
+@pytest.mark.slow
+def test_a_likelihood_that_rises_towards_a_noiseless_state_ends_with_a_warning(y, monkeypatch):
+    """On these returns `rho` runs to -1, where a search on the largest grid would take many minutes."""
+    sizes = []
+    maxima = estimating._maxima
+    monkeypatch.setattr(
+        estimating, "_maxima", lambda space, grid, *rest: sizes.append(grid.nodes) or maxima(space, grid, *rest)
+    )
+    with pytest.warns(jv.ConvergenceWarning, match="did not reach a maximum"):
+        fit = jv.fit("sv-leverage", y[:60])
+    assert fit.params["rho"] < -0.99
+    assert len(sizes) == 2

@@ -86,7 +86,7 @@ def test_a_patched_method_of_the_library_is_seen(monkeypatch):
 
 def test_a_prior_that_changes_gets_its_own_program():
     def log_prior(prior):
-        space = jv.inference.Space.for_sampling(jv.SV(), {"mu": prior}, ["phi", "sigma"])
+        space = jv.inference.Space.for_sampling(jv.SV(), {"mu": prior}, {"phi": 0.9, "sigma": 0.2})
         return as_a_new_process(jv.inference.Space.log_prior, space, jv.SV(mu=1.0))
 
     def own_prior(slope):
