@@ -20,6 +20,8 @@ class Sheet:
 
     def __init__(self, table: Table, dayfirst: bool | None, decimal: str | None, notes: list[str]):
         self._dayfirst, self._decimal, self._separator, self._notes = dayfirst, decimal, table.separator, notes
+        if table.body.empty:
+            raise DataError("No column holds numbers: every row of the file reads as a heading.")
         self.body, self._numbers = table.body, dict[int, np.ndarray]()
         self._dates: dict[int, np.ndarray] = {}
         named = [any(row[place] for row in table.headings) for place in range(self.body.shape[1])]
@@ -88,7 +90,7 @@ class Sheet:
         marks = [
             numbers.decimal_mark(cells)
             for _, cells in self.body.iloc[:500, :40].items()
-            if cells.dtype.kind == "O" and len(cells) and not dates.is_date(str(cells.iloc[0]))
+            if cells.dtype.kind == "O" and not dates.is_date(str(cells.iloc[0]))
         ]
         return max(".,", key=marks.count) if any(marks) else None
 

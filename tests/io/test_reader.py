@@ -104,7 +104,7 @@ def test_returns_are_taken_as_given(read, content):
         ("x\nabout 0.5\n-0.25\n0.1\n", "Line 2.*not a number"),
         ("a,b\nten,1\n2,3\n4,5\n", "Line 2.*not a number"),
         ("<!DOCTYPE html><p>Sign in, please", "web page"),
-        ("dear,reader\nthese,are\nnot,prices\n", "No column holds numbers|no rows"),
+        ("dear,reader\nthese,are\nnot,prices\n", "No column holds numbers"),
         ("name\nalpha\nbeta\n", "No column holds numbers"),
         (b"PK\x03\x04\x00\x00\x08binary", "not a text file"),
         ("a," * 30_000, "limit"),
