@@ -4,6 +4,7 @@ Run it on an idle machine. A peer that is not installed gives a skipped row.
 """
 
 import argparse
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -208,6 +209,7 @@ def main() -> None:
     parser.add_argument("file", nargs="?", help="daily prices of one asset, 752 or more, for the rolling jobs")
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS)
     arguments = parser.parse_args()
+    os.environ["JAXVOL_CACHE_DIR"] = ""  # so that a first call compiles
     if "first-answers" in arguments.only:
         print_first_answers()
     if warm := [name for name in arguments.only if name in JOBS]:

@@ -1,6 +1,7 @@
 """Time the multivariate models beside their peers in one run, on an idle machine, and print a Markdown table."""
 
 import argparse
+import os
 import time
 import warnings
 from collections.abc import Iterator
@@ -107,6 +108,7 @@ def main() -> None:
     parser.add_argument("wide", help="daily prices of about 100 stocks over 2,500 days")
     parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
     files = parser.parse_args()
+    os.environ["JAXVOL_CACHE_DIR"] = ""  # so that a first call compiles
     warnings.simplefilter("ignore", jv.ConvergenceWarning)  # the timing runs are too short to converge
     print_rows(row for name in files.only for row in JOBS[name](files))
 

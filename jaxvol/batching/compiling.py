@@ -158,7 +158,7 @@ def _shapes(tree: Any) -> tuple:
     return tuple(map(_shape, jax.tree.leaves(tree)))
 
 
-def _shape(leaf: Any) -> Hashable:
+def _shape(leaf: Any) -> Any:
     """A Python number, like a weakly typed array, takes the dtype of whatever it meets."""
     if not hasattr(leaf, "dtype"):
         return type(leaf)

@@ -218,8 +218,8 @@ class Chain:
         start = [first, arithmetic.add(first, underflow)] if checked else [first]
         recent = None if tabulated else (first, first)
         (_, recent), (totals, shifts, predicted) = scan_first(body, (start, recent), self.times, self.days)
-        if recent is not None:
-            predicted = _LastRows(self.days - 1, *recent)  # type: ignore[operator]
+        if recent is not None and self.days is not None:
+            predicted = _LastRows(self.days - 1, *recent)
         if self.days is not None:
             totals = [jnp.where(seen, total, one) for total in totals]
         terms = arithmetic.log(totals[0]) + shifts

@@ -106,7 +106,7 @@ def _variances_on_grid(
 
     def after(days: int, vectors: np.ndarray, reach: float, ladder: Ladder) -> tuple[np.ndarray, np.ndarray]:
         recent = pad(y[known - days : known], len(y), axis=0)
-        job = _GridVariances(Likelihoods(model, recent, days, reach), horizons, np.int32(horizon))
+        job = _GridVariances(model, Likelihoods(model, recent, days, reach), horizons, np.int32(horizon))
         variances, resolved = ladder(job, vectors, length=days + 1)
         return variances[:, :horizon], resolved
 
@@ -127,13 +127,10 @@ def _variances_on_grid(
 class _GridVariances(AbstractGridJob):
     """For each parameter vector, the variances at the first `count` of the `horizons` after a series' origin."""
 
+    model: AbstractModel
     series: Likelihoods
     horizons: Any
     count: Any
-
-    @property
-    def model(self) -> AbstractModel:  # type: ignore[override]
-        return self.series.model
 
     def problem(self, item: Array, grid: Grid) -> tuple[Any, Series, Array]:
         return self.series.problem(item, grid)

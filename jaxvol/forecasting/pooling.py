@@ -229,7 +229,8 @@ class PooledStudy:
         shares = representatives(pool.weights, variances, rng)
         used = np.flatnonzero(shares.any(axis=1))
         centre = centres(model, study.vectors[rows[:1]])[0]
-        scale = scales(study.variance[rows, 0].min(), np.nanstd(returns_of(sweep.y)[: sweep.windows.known[0]]))
+        usual = np.nanstd(returns_of(sweep.y)[: sweep.windows.known[0]])
+        scale = float(scales(study.variance[rows, 0].min(), usual))
         job = Densities.about(centre, scale, sweep, sweep.windows.known)
         mixed = np.zeros((len(rows), len(job.points)))
         for draws in np.array_split(used, -(-len(used) // _DENSITY_DRAWS)):

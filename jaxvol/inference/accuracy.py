@@ -33,7 +33,8 @@ class Likelihoods(AbstractGridJob):
 
     def problem(self, item: Any, grid: Grid) -> tuple[Any, Series, Any]:
         if self.y is None:
-            return *item, 0.0
+            vector, y = item
+            return vector, y, 0.0
         return item, self.y, jnp.where(jnp.arange(len(self.y)) == self.origin, self.reach, 0)
 
     def solve(self, item: Any, chain: Chain, forward: Forward) -> Scalar:

@@ -172,7 +172,8 @@ class Ladder:
         with precision("float32") if attempt.rough else contextlib.nullcontext():
             layouts = _layouts(job, items, grid, attempt.widening, days)
             moving = layouts.lower.ndim > 1
-            sizes = self._sizes(layouts.needed, length * (1 + job.tables()), attempt, most_nodes, moving=moving)
+            needed = np.asarray(layouts.needed)
+            sizes = self._sizes(needed, length * (1 + job.tables()), attempt, most_nodes, moving=moving)
             self.work_left -= length * grid_sizes.step_cost(sizes, exponentials=moving or attempt.logarithmic).sum()
             if self.work_left < 0:
                 raise WorkLimitError
@@ -189,7 +190,7 @@ class Ladder:
                 parts.append(take(solved, slice(len(rows))))
         order = np.argsort(np.argsort(sizes, kind="stable"))
         results, lost, intact = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
-        return _Outcome(results, layouts.needed <= sizes, lost, intact)
+        return _Outcome(results, needed <= sizes, lost, intact)
 
     def _sizes(self, needed: np.ndarray, steps: int, attempt: _Attempt, most_nodes: int, *, moving: bool) -> np.ndarray:
         """The number of nodes that each item gets."""

@@ -76,9 +76,15 @@ def figure(draw: Callable[[Any], Any], caption: str) -> Markup:
 
 
 def _image(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:
-    settings: Any = {"svg.hashsalt": "jaxvol", "text.usetex": False, "path.simplify_threshold": 0.4}
+    settings: Any = {
+        "svg.hashsalt": "jaxvol",
+        "text.usetex": False,
+        "figure.autolayout": False,
+        "figure.constrained_layout.use": False,
+        "path.simplify_threshold": 0.4,
+    }
     with matplotlib.rc_context(settings):
-        canvas = Figure(size, layout="none")
+        canvas = Figure(size)
         draw(canvas.add_subplot())
         # A figure that keeps a layout engine is measured three times as it is saved, and this measures it once.
         TightLayoutEngine(pad=0.3).execute(canvas)

@@ -16,7 +16,7 @@ class _Empty(eqx.Module):
     """Its pytree structure holds only equinox's own marks, which equinox tells apart by identity."""
 
 
-_STATIC_PART = jax.tree.structure(_Empty()).node_data()[1]  # type: ignore[index]
+_STATIC_PART = jax.tree.structure(_Empty()).node_data()[1]  # type: ignore[attr-defined]
 _MARKS = jax.tree.leaves(_STATIC_PART, is_leaf=lambda part: not isinstance(part, tuple))
 
 

@@ -52,6 +52,7 @@ class Densities(AbstractGridJob):
     one table of the observation's density then serves all origins.
     """
 
+    model: AbstractModel
     sweep: AbstractGridJob
     origins: Any
     points: Any
@@ -59,11 +60,7 @@ class Densities(AbstractGridJob):
 
     @staticmethod
     def about(centre: float, scale: float, sweep: AbstractGridJob, origins: np.ndarray) -> "Densities":
-        return Densities(sweep, origins, centre + scale * np.sinh(NODES), scale * np.cosh(NODES))
-
-    @property
-    def model(self) -> AbstractModel:  # type: ignore[override]
-        return self.sweep.model
+        return Densities(sweep.model, sweep, origins, centre + scale * np.sinh(NODES), scale * np.cosh(NODES))
 
     def problem(self, item: Array, grid: Grid) -> tuple[Any, Series, Any]:
         return self.sweep.problem(item, grid)
