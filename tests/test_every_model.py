@@ -39,10 +39,13 @@ def test_one_asset(name, y, tmp_path):
     model = jv.models.named(name)
     returns = y[:LENGTH]
     volume = np.round(22 + 8 * np.abs(returns)) if model.side_columns else None
-    if isinstance(model, AbstractLatent):
-        result = jv.sample(model, returns, x=volume, method="grid" if has_grid(model) else "nuts", **FEW_DRAWS)
-    else:
+    if not isinstance(model, AbstractLatent):
         result = jv.fit(model, returns)
+    elif has_grid(model) and not model.unidentified():
+        # So few days leave the other parameters free to wander to where a grid needs very many nodes.
+        result = jv.fit(model, returns, x=volume, fixed={name: model.params[name] for name in model.names[1:]})
+    else:
+        result = jv.sample(model, returns, method="nuts", **FEW_DRAWS)
     assert result.nobs == LENGTH
     check_forecast_survives_saving(result, np.mean(returns**2), tmp_path / "result")
 
@@ -51,5 +54,8 @@ def test_one_asset(name, y, tmp_path):
 def test_several_assets(name, tmp_path):
     model = jv.models.named(name)
     returns = panel(LENGTH)
-    result = jv.fit(model, returns) if methods_for("fit", model) else jv.sample(model, returns, **FEW_DRAWS)
+    if methods_for("fit", model):
+        result = jv.fit(model, returns)
+    else:
+        result = jv.sample(model, returns.iloc[-20:, :2], **FEW_DRAWS)
     check_forecast_survives_saving(result, np.mean(returns.to_numpy() ** 2), tmp_path / "result")

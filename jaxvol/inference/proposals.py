@@ -47,7 +47,8 @@ class Mixture(NamedTuple):
     shares: np.ndarray
 
     def draw(self, rng: np.random.Generator, count: int, spreads: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        counts = rng.multinomial(count, self.shares)
+        # NumPy's binomial takes another branch past a probability of one half, where equal shares put it exactly.
+        counts = rng.multinomial(count, self.shares.round(9))
         return rng.permutation(
             np.concatenate([p.draw(rng, n, spreads) for p, n in zip(self.parts, counts, strict=True) if n])
         )

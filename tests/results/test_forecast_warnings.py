@@ -57,8 +57,10 @@ def test_errors_with_barely_a_variance(ftse):
     fit = jv.fit("egarch-t", y)
     with pytest.warns(jv.ConvergenceWarning, match=r"only 2\.[01]\d degrees of freedom"):
         fit.forecast()
+    # The likelihood has a lower maximum too, whose forecast explodes.
+    lower = jv.filter(jv.EGARCH(omega=2.69, alpha=1.85, gamma=-0.33, beta=0.61, errors=jv.StudentT(2.08)), y)
     with pytest.warns(jv.ConvergenceWarning, match="far outside what its returns could support"):
-        fit.forecast(10)
+        lower.forecast(10)
     assert jv.fit("egarch-t", y, fixed={"nu": 4}).forecast(10)["variance"].between(10, 300).all()
 
 

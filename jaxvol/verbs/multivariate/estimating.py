@@ -58,13 +58,14 @@ def fit_jointly(
 def check_searchable(model: Any, method: str, held: Any) -> None:
     if isinstance(model, OGARCH) and "portfolios" in held:
         raise ModelError("OGARCH's portfolios are principal components. To choose your own, use FactorARCH.")
-    moments = {"target", "portfolios", "residual", *(["loadings", "correlation"] * hasattr(model, "margin"))}
-    count = sum(len(own) for name, own in model.labels(range(model.size)).items() if name not in {*held, *moments})
-    if count > _MOST_SEARCHED and method != "flexible" and not hasattr(model, "margin"):
-        raise ModelError(
-            f"With {model.size} assets this {type(model).__name__} has {count:,} parameters, and a search takes up to "
-            f"{_MOST_SEARCHED:,}. Use DCC, a scalar BEKK, a factor model, or DiagonalVech with method='flexible'."
-        )
+    if method != "flexible" and not hasattr(model, "margin"):
+        unsearched = {*held, "target", "portfolios", "residual"}
+        count = sum(len(labels) for name, labels in model.labels(range(model.size)).items() if name not in unsearched)
+        if count > _MOST_SEARCHED:
+            raise ModelError(
+                f"With {model.size} assets this {type(model).__name__} has {count:,} parameters, and a search takes up "
+                f"to {_MOST_SEARCHED:,}. Use DCC, a scalar BEKK, a factor model, or DiagonalVech with method='flexible'."
+            )
     check_assets(model, method)
 
 
