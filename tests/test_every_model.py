@@ -18,9 +18,10 @@ FEW_DRAWS = {"chains": 1, "draws": 8, "warmup": 20, "thin": 1}
 
 
 @pytest.fixture(autouse=True)
-def least_compiling(monkeypatch):
-    """Each program here runs once, on a few days."""
-    monkeypatch.setattr(compiling, "_CPU_OPTIONS", compiling._CPU_OPTIONS | compiling._BRIEF_OPTIONS)
+def least_compiling(name, monkeypatch):
+    """Each program here runs once, on a few days. Only the Wishart models' particles repay any effort."""
+    if not name.startswith("wishart"):
+        monkeypatch.setattr(compiling, "_CPU_OPTIONS", compiling._CPU_OPTIONS | compiling._BRIEF_OPTIONS)
     yield
     compiling.forget_programs()
 

@@ -64,7 +64,8 @@ def check_searchable(model: Any, method: str, held: Any) -> None:
         if count > _MOST_SEARCHED:
             raise ModelError(
                 f"With {model.size} assets this {type(model).__name__} has {count:,} parameters, and a search takes up "
-                f"to {_MOST_SEARCHED:,}. Use DCC, a scalar BEKK, a factor model, or DiagonalVech with method='flexible'."
+                f"to {_MOST_SEARCHED:,}. "
+                "Use DCC, a scalar BEKK, a factor model, or DiagonalVech with method='flexible'."
             )
     check_assets(model, method)
 
