@@ -56,8 +56,8 @@ def launches() -> Iterator[Counter]:
             costs[key]["moved bytes"] = sum(math.prod(np.shape(one)) * 8 for one in moved)
         return measure(jitted, *arguments)
 
-    def counted(function: Any, vectorize: bool, devices: Any, brief: bool) -> Any:
-        jitted = build(function, vectorize, devices, brief)
+    def counted(function: Any, vectorize: bool, devices: Any, effort: Any) -> Any:
+        jitted = build(function, vectorize, devices, effort)
 
         def call(*arguments: Any) -> Any:
             calls.append((jitted, signature(arguments)))

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 import jaxvol as jv
-from jaxvol.batching import placement
+from jaxvol.batching import compiling, placement
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -23,13 +23,16 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
 def pytest_configure(config):
     """Most of what the quick tests hand to JAX themselves runs once, so XLA should spend no time on making it fast.
 
-    The library's own programs keep their options. XLA reads its flags when it first runs, and refuses unknown ones.
+    No job of theirs is long enough to repay the library's thorough compiling either, which the slow tests and every
+    child process keep. XLA reads its flags when it first runs, and refuses unknown ones.
     """
     if config.option.markexpr == "not slow" and "XLA_FLAGS" not in os.environ:
         flags = ["--xla_backend_optimization_level=0"]
         if jax.__version_info__ < (0, 11):
             flags.append("--xla_cpu_use_fusion_emitters=false")
         os.environ["XLA_FLAGS"] = " ".join(flags)
+    if config.option.markexpr == "not slow":
+        compiling._CPU_OPTIONS["thorough"] = compiling._CPU_OPTIONS["quick"]
 
 
 @pytest.fixture(scope="session", autouse=True)

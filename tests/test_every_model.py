@@ -21,7 +21,8 @@ FEW_DRAWS = {"chains": 1, "draws": 8, "warmup": 20, "thin": 1}
 def least_compiling(name, monkeypatch):
     """Each program here runs once, on a few days. Only the Wishart models' particles repay any effort."""
     if not name.startswith("wishart"):
-        monkeypatch.setattr(compiling, "_CPU_OPTIONS", compiling._CPU_OPTIONS | compiling._BRIEF_OPTIONS)
+        brief = compiling._CPU_OPTIONS["brief"]
+        monkeypatch.setattr(compiling, "_CPU_OPTIONS", dict.fromkeys(compiling._CPU_OPTIONS, brief))
     yield
     compiling.forget_programs()
 

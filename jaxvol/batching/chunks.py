@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxvol.batching.compiling import Effort
 from jaxvol.batching.machine import cores
 from jaxvol.batching.placement import current, inheriting, placed
 from jaxvol.batching.programs import Gate, footprint, program
@@ -40,7 +41,7 @@ def run_chunks(
     chunk: int,
     *,
     spread: bool = True,
-    brief: bool = False,
+    effort: Effort = "quick",
 ) -> Any:
     """Run the items `chunk` to a device at a time, or fewer if those would not fit the memory budget.
 
@@ -62,7 +63,7 @@ def run_chunks(
         rows = np.minimum(starts[:, None] + np.arange(chunk), count - 1).ravel()
         return take(items, rows), np.clip(count - starts, 0, stride()).astype(np.int32), shared
 
-    compiled = program(function, vectorize, devices, brief)
+    compiled = program(function, vectorize, devices, effort)
     with precision(working_dtype()), placed(placement):
         if is_rehearsal():
             return stand_ins(compiled.executable(*arguments(0)), count)

@@ -8,7 +8,7 @@ import functools
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -19,14 +19,17 @@ from jaxvol.core.arrays import is_traced
 from jaxvol.core.loops import is_wide
 from jaxvol.core.precision import working_dtype
 
-# On a CPU these halve the time of compiling, and the programs run as fast. XLA 0.12 lacks the first.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 2,
+# How hard XLA works on a program for a CPU. A `quick` one compiles in half the time of a `thorough` one, and runs about
+# a quarter slower. A `brief` one takes a third of that time again, and runs about five times slower.
+Effort = Literal["brief", "quick", "thorough"]
+
+_THOROUGH = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 2}
+_QUICK = _THOROUGH | {"xla_cpu_use_fusion_emitters": False}  # XLA 0.12 lacks this one
+_CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
+    "brief": _QUICK | {"xla_backend_optimization_level": 0},
+    "quick": _QUICK,
+    "thorough": _THOROUGH,
 }
-# This takes a third of that time again, but the program runs about five times slower.
-_BRIEF_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _UNKNOWN_OPTIONS: set[str] = set()
 
 _PROGRAMS: "weakref.WeakSet[Program]" = weakref.WeakSet()
@@ -47,8 +50,8 @@ class Program:
     ----------
     function
         A function of pytrees of arrays. Anything static is a static field, or is wrapped in `jax.tree_util.Partial`.
-    brief
-        Compile it with the least effort, because it will run for only a few milliseconds.
+    effort
+        `"brief"` if it will run for only milliseconds, and `"thorough"` if it is where a long job spends its time.
     devices
         Those that it is sharded over, with the `shardings` of its arguments. By default, the default device.
     recipe
@@ -59,7 +62,7 @@ class Program:
         self,
         function: Callable[..., Any],
         *,
-        brief: bool = False,
+        effort: Effort = "quick",
         devices: Sequence[Any] | None = None,
         shardings: Any = None,
         recipe: Any = None,
@@ -67,7 +70,7 @@ class Program:
         placing = {} if shardings is None else {"in_shardings": shardings}
         # Without its unused arguments, a program's text would not say which of them it reads.
         self.jitted: Any = jax.jit(function, keep_unused=True, **placing)
-        self._brief = brief
+        self._effort = effort
         self._devices = devices
         self._recipe = function if recipe is None else recipe
         self._executables: dict[Hashable, Executable] = {}
@@ -103,9 +106,7 @@ class Program:
 
     def _loaded_or_compiled(self, key: Hashable, arguments: tuple) -> Any:
         devices = self._devices or (_default_device(),)
-        options = {}
-        if devices[0].platform == "cpu":
-            options = _CPU_OPTIONS | _BRIEF_OPTIONS if self._brief else _CPU_OPTIONS
+        options = _CPU_OPTIONS[self._effort] if devices[0].platform == "cpu" else {}
         folder = store.private_folder()
         if folder is None:
             with _compiling():
@@ -129,8 +130,9 @@ class Program:
         return compiled
 
 
-# As a decorator.
-brief_program = functools.partial(Program, brief=True)
+# As decorators.
+brief_program = functools.partial(Program, effort="brief")
+thorough_program = functools.partial(Program, effort="thorough")
 
 
 def signature(tree: Any) -> tuple:

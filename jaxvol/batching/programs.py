@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxvol.batching.compiling import Program
+from jaxvol.batching.compiling import Effort, Program
 from jaxvol.core.arrays import take
 
 
 @functools.cache
-def program(function: Callable[..., Any], vectorize: bool, devices: tuple[Any, ...], brief: bool = False) -> Program:
+def program(function: Callable[..., Any], vectorize: bool, devices: tuple[Any, ...], effort: Effort) -> Program:
     """A function of `(items, used, shared)`: each device takes an equal run of `items`, of which its `used` are real.
 
     No device sees another's items, so the program has no communication at all.
@@ -35,7 +35,7 @@ def program(function: Callable[..., Any], vectorize: bool, devices: tuple[Any, .
         return jax.lax.fori_loop(np.int32(0), used[0], store, empty)
 
     run_chunk.__name__ = getattr(function, "__name__", "batch")
-    settings: dict[str, Any] = {"brief": brief, "devices": devices, "recipe": (function, vectorize)}
+    settings: dict[str, Any] = {"effort": effort, "devices": devices, "recipe": (function, vectorize)}
     if len(devices) == 1:
         return Program(run_chunk, **settings)
     mesh = Mesh(np.array(devices), ("items",))

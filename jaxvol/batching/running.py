@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxvol.batching.chunks import joined, length_of, power_of_two, run_chunks
+from jaxvol.batching.compiling import Effort
 from jaxvol.batching.hosts import exchange
 from jaxvol.batching.journal import current_journal, writing_to
 from jaxvol.batching.machine import cores
@@ -31,15 +32,14 @@ def run_batch(
     vectorize: bool,
     chunk: int = 32,
     item_bytes: int = 0,
-    brief: bool = False,
+    effort: Effort = "quick",
 ) -> Any:
     """Apply `function(item, *shared)` along the first axis of `items`, on every device, and return NumPy arrays.
 
     `function` must be defined at module level, since its identity keys the compiled program. `vectorize` and `chunk`
     are what suits a CPU: `vmap` for wide steps, a loop for scalar recursions and searches whose length varies. An
     accelerator always gets `vmap`, and far larger chunks. `item_bytes` is a guess at one item's working memory, which
-    saves compiling a chunk that is plainly too large. `brief` says that all the calls will take only milliseconds,
-    so that compiling should take as little as it can.
+    saves compiling a chunk that is plainly too large. `effort` is as in `Program`.
     """
     placement, team, count = current(), current_team(), length_of(items)
     if placement.wide and team is not None and team.merger is not None and count <= _LANES * chunk:
@@ -56,7 +56,7 @@ def run_batch(
         chunk //= 2
     if processes == 1 or count == 1:
         spread = team is None or len(team.busy) < cores()
-        return run_chunks(function, items, shared, vectorize, chunk, spread=spread, brief=brief)
+        return run_chunks(function, items, shared, vectorize, chunk, spread=spread, effort=effort)
 
     # Whole chunks where possible, so that an item has the same neighbours on any number of processes.
     rows = np.arange(count)
@@ -66,7 +66,9 @@ def run_batch(
 
     def own_part() -> list[np.ndarray]:
         own = shares[jax.process_index()]
-        found = run_chunks(function, take(items, own if len(own) else rows[:1]), shared, vectorize, chunk, brief=brief)
+        found = run_chunks(
+            function, take(items, own if len(own) else rows[:1]), shared, vectorize, chunk, effort=effort
+        )
         structures.append(jax.tree.structure(found))
         return jax.tree.leaves(take(found, slice(len(own))))
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol.batching.compiling import Effort
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, dot, returns_of
 from jaxvol.core.padding import days_in_use, is_capacity
@@ -27,7 +28,8 @@ def information(
     if isinstance(likelihood, Grid):
         ladder = Ladder(likelihood.with_nodes(None), one_program=few)
         return ladder(_GridInformation(model), (vectors, series), length=days_in_use(series))[0]
-    return run_batch(_information, (vectors, series), likelihood, model, vectorize=False, chunk=4, brief=few)
+    effort: Effort = "brief" if few else "quick"
+    return run_batch(_information, (vectors, series), likelihood, model, vectorize=False, chunk=4, effort=effort)
 
 
 def covariance(hessian: np.ndarray, outer: np.ndarray, kind: str, estimated: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxvol.batching.compiling import Effort
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series
 from jaxvol.core.padding import days_in_use, is_capacity
@@ -102,13 +103,14 @@ def _fit_on_grid(space: Space, grid: Grid, series: np.ndarray, rows: np.ndarray,
 def _maxima(space: Space, likelihood: AbstractFilter, series: np.ndarray, given: np.ndarray) -> Maxima:
     """Search each series from its model's starts, with the entries of `given` that are not NaN in them."""
     prepare = _starts_with_mean_held if isinstance(likelihood, Kalman | GMM) else _starts
-    brief = is_capacity(series.shape[1])
-    spaces, starts = run_batch(prepare, (series, given), space, vectorize=False, chunk=4 if brief else 128, brief=brief)
+    few = is_capacity(series.shape[1])
+    effort: Effort = "brief" if few else "quick"
+    spaces, starts = run_batch(prepare, (series, given), space, vectorize=False, chunk=4 if few else 128, effort=effort)
     if isinstance(likelihood, GMM):
         return _iterated_gmm(spaces, likelihood, series, starts)
     likelihoods = jax.tree.map(lambda leaf: np.full(len(series), leaf), likelihood)
     # A loop that stops early is differentiated forwards, which pays only where much of the series is padding.
-    stops_early = isinstance(likelihood, Grid) and is_capacity(series.shape[1])
+    stops_early = isinstance(likelihood, Grid) and few
     return maximise_each(
         Problems(spaces, likelihoods, series), starts, days=days_in_use(series) if stops_early else None
     )

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxvol.batching.chunks import length_of
+from jaxvol.batching.compiling import Effort
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, take
 from jaxvol.core.loops import is_wide
@@ -186,7 +187,12 @@ class Ladder:
                 group = take((items, layouts), rows.repeat(repeats))
                 memory = 8 * size * (length * job.tables() + 4 * size)
                 settings = job, grid.with_nodes(size), attempt, days
-                solved = run_batch(_solve, group, *settings, vectorize=True, chunk=chunk, item_bytes=memory)
+                # Most of a sampler's time goes on these. A moving grid's goes on exponentials, which gain nothing.
+                is_hot = self.opened is not None and size < AMPLE_NODES and not moving and not attempt.logarithmic
+                effort: Effort = "thorough" if is_hot else "quick"
+                solved = run_batch(
+                    _solve, group, *settings, vectorize=True, chunk=chunk, item_bytes=memory, effort=effort
+                )
                 parts.append(take(solved, slice(len(rows))))
         order = np.argsort(np.argsort(sizes, kind="stable"))
         results, lost, intact = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
@@ -220,7 +226,7 @@ def _replaced(outcome: _Outcome, rows: np.ndarray, better: _Outcome) -> _Outcome
 def _layouts(job: AbstractGridJob, items: Any, grid: Grid, widening: float, days: np.int32) -> Layout:
     if length_of(items) == 1:
         # A layout is slow to compile and a problem is not, so all jobs on one item share the layout's program.
-        items = run_batch(_problem, items, job, grid, vectorize=True, brief=True)
+        items = run_batch(_problem, items, job, grid, vectorize=True, effort="brief")
         job = _Problems(job.model)
     else:
         job, items = job.for_layout(items)

@@ -22,7 +22,7 @@ def noisy_evaluator(
 
     def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
         items = vectors, draw_seeds(rng, len(vectors))
-        loglik = run_batch(_loglik, items, method.with_seed(0), model, y, vectorize=False, chunk=16)
+        loglik = run_batch(_loglik, items, method.with_seed(0), model, y, vectorize=False, chunk=16, effort="thorough")
         return loglik[:, None], np.ones(len(vectors), bool), None
 
     return evaluate

@@ -82,7 +82,9 @@ def run_chains(
         own = take(phases, warmup + min(first, 0) + np.arange(_ROUND_DRAWS))
         now = Round(np.int32(warmup + first * each), np.int32(count), np.int32(each), own, slots)
         shared = sampler, target, seed, now, room
-        carries, rows, log = run_batch(advance_chain, (numbers, carries), *shared, vectorize=False, chunk=1)
+        carries, rows, log = run_batch(
+            advance_chain, (numbers, carries), *shared, vectorize=False, chunk=1, effort="thorough"
+        )
         if first < 0:
             return carries, []
         return carries, [take(rows, np.s_[:, :count]), None if log is None else log.condensed(count, len(kept))]

@@ -101,6 +101,10 @@ class AbstractThreshold(AbstractAsymmetric):
     def starts(self, y: Series) -> list[Self]:
         return [self._started(y, alpha=alpha, gamma=gamma, beta=beta) for alpha, gamma, beta in _STARTS]
 
+    def search_margin(self) -> ArrayLike:
+        """Heavy tails absorb outliers, which otherwise put a start far below the top of its hill."""
+        return 15.0 if self.errors.names else 30.0
+
 
 _STARTS = [
     (0.04, 0.1, 0.85),

@@ -125,7 +125,7 @@ class GARCH(AbstractGarch):
     def search_margin(self) -> ArrayLike:
         """A maximum with clear and lasting clustering is nearly always the only one, unless outliers made it."""
         alpha = self.alpha.sum()
-        return jnp.where((alpha > 0.03) & (alpha < 0.16) & (self.beta.sum() > 0.6), 8.0, 60.0)
+        return jnp.where((alpha > 0.03) & (alpha < 0.17) & (self.beta.sum() > 0.6), 4.0, 60.0)
 
 
 class ARCH(AbstractGarch):  # type: ignore[misc]

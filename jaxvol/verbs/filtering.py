@@ -162,7 +162,7 @@ def _run(
         values, accurate, likelihood = checked_loglik(model, likelihood, series)
         failed = np.flatnonzero(~accurate).tolist()
         return values, {asset: f"{panel.name(asset)} {_INACCURATE}" for asset in failed}, likelihood, ()
-    values, ess = run_batch(_by_particles, series, likelihood, model, vectorize=False, chunk=1)
+    values, ess = run_batch(_by_particles, series, likelihood, model, vectorize=False, chunk=1, effort="thorough")
     problems = {}
     for asset, own in enumerate(ess):
         days = np.flatnonzero(has_collapsed(own[: panel.length(asset) - offsets[asset]], likelihood.size))

@@ -88,7 +88,9 @@ def feed(
         pieces = np.full((len(series), _PIECE, *series[0].shape[1:]), np.nan)
         for piece, rows, count in zip(pieces, series, counts, strict=True):
             piece[:count] = rows[first : first + count]
-        return run_batch(_feed, (space, population, pieces, counts), learner, vectorize=False, chunk=1)
+        return run_batch(
+            _feed, (space, population, pieces, counts), learner, vectorize=False, chunk=1, effort="thorough"
+        )
 
     stages = Stages(feed_piece, population, len(firsts), name="pieces")
     for first, (terms, ess, *laws) in zip(firsts, stages, strict=True):

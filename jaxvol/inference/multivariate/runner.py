@@ -103,7 +103,7 @@ def run_chains(
         )
         shared = kernel, problem, seed, aim, *now
         positions, totals, rows, path = run_batch(
-            _advance, (numbers, positions, totals), *shared, vectorize=False, chunk=1
+            _advance, (numbers, positions, totals), *shared, vectorize=False, chunk=1, effort="thorough"
         )
         kept = np.flatnonzero((first + np.arange(count)) % every == 0)
         output = [

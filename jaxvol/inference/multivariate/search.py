@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxvol.batching.compiling import Program, brief_program
+from jaxvol.batching.compiling import brief_program, thorough_program
 from jaxvol.core.arrays import dot
 from jaxvol.core.precision import epsilon, working_dtype
 from jaxvol.inference.covariance import positive_inverse
@@ -25,7 +25,7 @@ class Summit(NamedTuple):
     converged: bool
 
 
-@Program
+@thorough_program
 def slope(terms: Terms, position: Any, chart: Chart, data: Any) -> tuple[Any, Any, Any]:
     """The value and gradient. Few parameters go forwards, which stores no history and gives each day's score too."""
 

@@ -30,7 +30,7 @@ from jaxvol.inference.optimise.objective import (
     loss_of,
     merit,
 )
-from jaxvol.inference.optimise.search import Search
+from jaxvol.inference.optimise.search import Point, Search
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
 
@@ -77,7 +77,7 @@ def maximise_each(problems: Problems, starts: np.ndarray, *, days: int | None = 
     """The best maximum of each problem, from `starts` shaped `(problem, start, free)`. `days` is as in `loss_of`."""
     lanes = _Lanes(problems, starts, days)
     distinct = ~np.tril((starts[:, :, None] == starts[:, None]).all(axis=-1), -1).any(axis=-1)
-    lanes.advance(distinct, rounds=1)
+    lanes.advance(distinct, rounds=0)
     searched = np.arange(starts.shape[1]) == lanes.values().argmax(axis=1, keepdims=True)
     lanes.finish(searched)
     best = lanes.keep_best(searched)
@@ -85,8 +85,8 @@ def maximise_each(problems: Problems, starts: np.ndarray, *, days: int | None = 
     heirs = distinct & ~searched & best.converged[:, None]
     coordinates = inherited(problems.space)
     if coordinates.any() and heirs.any():
-        lanes.restart(heirs, np.where(coordinates, best.position[:, None], starts))
-        lanes.advance(heirs, rounds=1)
+        lanes.move_starts(heirs, np.where(coordinates, best.position[:, None], starts))
+        lanes.advance(heirs, rounds=0)
 
     start_values = lanes.values()
     while True:
@@ -111,9 +111,12 @@ class _Lanes:
         self.searches: Any = jax.tree.map(lambda leaf: np.zeros(self._shape + leaf.shape, leaf.dtype), blank)
         self.searches.point.position[:] = starts
         self._known_ends = np.full_like(self.searches.point.position[:, 0], np.nan)
+        self._evaluated = np.zeros(self._shape, bool)
         self.ends: Any = None
 
     def advance(self, chosen: np.ndarray, rounds: int) -> None:
+        """With no rounds, only the value at the start is worked out, which is several times quicker."""
+        self._evaluated |= chosen
         rows = np.nonzero(chosen)[0]
         items = take(self._problems, rows), take(self.searches, chosen), self._known_ends[rows]
         chunk = max(_DAYS_A_CHUNK // self._problems.y.shape[1], 1)
@@ -127,14 +130,12 @@ class _Lanes:
         while (going := chosen & ~self.searches.finished).any():
             self.advance(going, _WIDE_ROUNDS_A_LAUNCH if is_wide() else _ROUNDS_A_LAUNCH)
 
-    def restart(self, chosen: np.ndarray, starts: np.ndarray) -> None:
-        for leaf in jax.tree.leaves(self.searches):
-            leaf[chosen] = 0
+    def move_starts(self, chosen: np.ndarray, starts: np.ndarray) -> None:
         self.searches.point.position[chosen] = starts[chosen]
 
     def values(self) -> np.ndarray:
         """The log-likelihoods, and minus infinity where there is none."""
-        return np.where((self.searches.rounds > 0) & np.isfinite(self.ends.value), self.ends.value, -np.inf)
+        return np.where(self._evaluated & np.isfinite(self.ends.value), self.ends.value, -np.inf)
 
     def keep_best(self, searched: np.ndarray) -> Maxima:
         """Each problem's best end. Later searches stop if they come to it."""
@@ -165,6 +166,12 @@ def _advance(item: tuple[Problems, Search, Array], rounds: Array, days: Array | 
     most = _WIDE_ROUNDS_A_LAUNCH if is_wide() else _ROUNDS_A_LAUNCH
     state = short_while(lambda state: ~state.finished & (state.rounds < last_round), step, state, most, unroll=1)
     point = state.point
+
+    def start_value() -> Point:
+        value, needed = target.evaluate(point.position, days)
+        return Point(point.position, -value / target.count, jnp.full_like(point.gradient, jnp.inf), needed)
+
+    point = jax.lax.cond(rounds == 0, start_value, lambda: point)
     model, _ = target.unpack(point.position)
     margin = jnp.asarray(model.search_margin(), point.loss.dtype)
     converged = has_converged(point, target)
