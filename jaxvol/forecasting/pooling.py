@@ -284,7 +284,8 @@ class PooledStudy:
         targets = np.full((len(rows), 1), np.nan)
         series = study.series(rows, known)
         questions = Question(vectors.reshape(len(rows), -1), series, estimated - start, known - start, targets)
-        ladder = Ladder(grid, most_nodes=most_nodes, most_work=self._most_work(study.length))
+        opened = opened_at_first(long_job=True) if self.is_long else None
+        ladder = Ladder(grid, opened=opened, most_nodes=most_nodes, most_work=self._most_work(study.length))
         job = GridAnswers(self.space.model, study.horizons[:1])
         (loglik, outlook), _ = ladder(job, questions, length=int(questions.known.max()) + 1)
         return np.reshape([loglik, outlook.variance[:, 0]], (2, *shape))

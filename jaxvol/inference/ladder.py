@@ -187,9 +187,7 @@ class Ladder:
                 group = take((items, layouts), rows.repeat(repeats))
                 memory = 8 * size * (length * job.tables() + 4 * size)
                 settings = job, grid.with_nodes(size), attempt, days
-                # Most of a sampler's time goes on these. A moving grid's goes on exponentials, which gain nothing.
-                is_hot = self.opened is not None and size < AMPLE_NODES and not moving and not attempt.logarithmic
-                effort: Effort = "thorough" if is_hot else "quick"
+                effort = self._effort(size, attempt, moving=moving)
                 solved = run_batch(
                     _solve, group, *settings, vectorize=True, chunk=chunk, item_bytes=memory, effort=effort
                 )
@@ -197,6 +195,11 @@ class Ladder:
         order = np.argsort(np.argsort(sizes, kind="stable"))
         results, lost, intact = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
         return _Outcome(results, needed <= sizes, lost, intact)
+
+    def _effort(self, size: int, attempt: _Attempt, *, moving: bool) -> Effort:
+        """Most of a sampler's time goes on small grids in float32. A moving grid's exponentials would gain nothing."""
+        is_usual = size < AMPLE_NODES and working_dtype() == np.float32 and not attempt.logarithmic
+        return "thorough" if self.opened is not None and is_usual and not moving else "quick"
 
     def _sizes(self, needed: np.ndarray, steps: int, attempt: _Attempt, most_nodes: int, *, moving: bool) -> np.ndarray:
         """The number of nodes that each item gets."""
