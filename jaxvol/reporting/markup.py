@@ -11,6 +11,7 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
+from matplotlib.ticker import FixedLocator
 
 from jaxvol.io.market import label
 
@@ -85,8 +86,11 @@ def _image(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:
     }
     with matplotlib.rc_context(settings):
         canvas = Figure(size)
-        draw(canvas.add_subplot())
+        ax = canvas.add_subplot()
+        draw(ax)
         # A figure that keeps a layout engine is measured three times as it is saved, and this measures it once.
+        # So the ticks must not change with the room that they are given.
+        ax.yaxis.set_major_locator(FixedLocator(ax.get_yticks().tolist()))
         TightLayoutEngine(pad=0.3).execute(canvas)
         buffer = io.BytesIO()
         canvas.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
+from jaxvol.batching import compiling
 from jaxvol.cli import main
 from jaxvol.doctor import examining
 
@@ -121,6 +122,22 @@ def test_the_real_process_keeps_a_private_cache(tmp_path):
     )
     assert done.returncode == 0 and "2018-12-31" in done.stdout and "Warning" not in done.stderr
     assert any((tmp_path / "compiled").iterdir()) and (tmp_path / "compiled").stat().st_mode & 0o077 == 0
+
+
+def test_the_cache_is_filled_shown_and_cleared(run, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXVOL_CACHE_DIR", str(tmp_path))
+    compiling.forget_programs()
+    filled = json.loads(run("cache", "fill", "--models", "ewma", "--json")[1])
+    assert filled["programs"] > 0
+    assert filled["bytes"] == sum(path.stat().st_size for path in (tmp_path / "compiled").iterdir())
+    compiling.forget_programs()
+    jv.fit("ewma", np.random.default_rng(0).normal(size=333)).forecast(5)
+    assert json.loads(run("cache", "--json")[1]) == filled
+    assert json.loads(run("cache", "clear", "--json")[1])["programs"] == 0
+    monkeypatch.setenv("JAXVOL_CACHE_DIR", "")
+    status, _, err = run("cache", "fill")
+    assert status == 2
+    assert "JAXVOL_CACHE_DIR is empty" in err
 
 
 def test_a_checkpoint_resumes_and_refuses_other_settings(run, file, tmp_path):

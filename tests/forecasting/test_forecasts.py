@@ -4,6 +4,8 @@ from oracles import dense_sv, garch_variances
 from scipy import stats
 
 import jaxvol as jv
+from jaxvol.core.precision import precision
+from jaxvol.forecasting.ahead import expected_variances
 
 PARAMS = {"mu": -0.5, "phi": 0.9, "sigma": 0.4}
 
@@ -43,3 +45,14 @@ def test_the_two_step_garch_log_score_integrates_over_the_first_step(y):
     assert table["log_score"][0] == pytest.approx(stats.norm.logpdf(data[400], 0, np.sqrt(first)), abs=1e-10)
     assert table["log_score"][1] == pytest.approx(np.log(mean), abs=4 * error)
     assert abs(stats.norm.logpdf(2.5, 0, np.sqrt(table["variance"][1])) - np.log(mean)) > 4 * error
+
+
+@pytest.mark.parametrize(("phi", "sigma", "gap"), [(0.9, 0.3, 0), (0.9995, 0.02, 0), (0.999, 0.1, 150)])
+def test_many_draws_forecast_as_from_the_whole_series_however_long_they_remember(y, phi, sigma, gap):
+    series = np.r_[3 * y[: 500 - gap], np.full(gap + 12, np.nan)]
+    vectors = np.array([0.0, phi, sigma]) + np.linspace(0, 1, 100)[:, None] * [0.2, 0, 0.005]
+    with precision("float64"):
+        together, resolved = expected_variances(jv.SV(), vectors, series, 500, 500, 3)
+        few, _ = expected_variances(jv.SV(), vectors[1::11], series, 500, 500, 3)
+    assert resolved.all()
+    np.testing.assert_allclose(together[1::11], few, rtol=1e-3)
