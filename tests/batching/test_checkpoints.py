@@ -18,6 +18,7 @@ from jaxvol.batching.journal import Stages
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.forecasting.windows import Study, plan
 from jaxvol.inference import pool
+from jaxvol.inference.importance import chains
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -88,7 +89,10 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(name, saves, tmp_path, m
     assert whole > counts[0] > counts[1]
 
 
+@pytest.mark.filterwarnings("ignore:.*A chain held one point")
 def test_saved_proposals_outlast_a_change_in_how_they_are_fitted(tmp_path, monkeypatch):
+    """A chain that stuck would be run again on proposals that are not saved yet, and those follow the change."""
+    monkeypatch.setattr(chains, "_RERUNS", 0)
     expected = small_sample("garch", "independence", draws=1300)
     interrupt(monkeypatch, 2, lambda: small_sample("garch", "independence", draws=1300, checkpoint=tmp_path))
     monkeypatch.setattr(pool, "_BATCH", 96)
