@@ -22,7 +22,7 @@ def could_have_weight(log_weights: np.ndarray, lost: np.ndarray) -> np.ndarray:
         gain = np.where(lost <= _SLIGHT_LOSS, np.log(np.expm1(lost)), lost + _LOSS_MARGIN)
         hidden = np.exp(_log_shares(log_weights).max(axis=1) + gain)
     order = np.argsort(hidden)
-    harmless = np.cumsum(hidden[order]) <= _HARMLESS_SHARE
+    harmless = np.cumsum(np.minimum(hidden[order], 1)) <= _HARMLESS_SHARE
     return ~harmless[np.argsort(order)]
 
 
