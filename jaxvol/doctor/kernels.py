@@ -46,7 +46,8 @@ def kernels() -> Iterator[Kernel]:
     shifts = -_LENGTH * np.log(units)
 
     def batch(name: str, function: Callable, items: Any, *shared: Any, **options: Any) -> Callable[..., Kernel]:
-        run = functools.partial(run_batch, function, items, *shared, **{"vectorize": False} | options)
+        options.setdefault("vectorize", False)
+        run = functools.partial(run_batch, function, items, *shared, **options)
         return functools.partial(Kernel, name, len(items), run)
 
     def against(expected: Any) -> Callable[[Any], float]:
