@@ -86,7 +86,9 @@ def placed(placement: Placement) -> Iterator[None]:
 
 def inheriting(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` under this thread's precision and placement, whichever thread calls it."""
-    context, dtype, placement = contextvars.copy_context(), working_dtype(), current()
+    context = contextvars.copy_context()
+    dtype = working_dtype()
+    placement = current()
 
     def scoped(*arguments: Any) -> Any:
         with precision(dtype), placed(placement):

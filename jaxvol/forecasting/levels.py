@@ -32,7 +32,8 @@ class Levels(NamedTuple):
 
     def columns(self, measures: np.ndarray, *, scored: bool, summed: bool) -> dict[str, np.ndarray]:
         """Named columns from `assess`'s table. VaR and ES are losses, and so positive."""
-        count, found = len(self.all), {}
+        count = len(self.all)
+        found = {}
         for prefix, own in zip(("", "sum_")[: 1 + summed], np.moveaxis(measures, -2, 0), strict=False):
             for place, level in enumerate(self.risk):
                 found[prefix + named("VaR", level)] = -own[..., place].ravel()

@@ -183,7 +183,8 @@ class Ladder:
                 rows = np.flatnonzero(sizes == size)
                 chunk = 1 if attempt.logarithmic else grid_sizes.chunk_for(size)
                 # A batch of one item has a program of its own, which is not worth compiling for a group of one.
-                repeats = 2 if len(rows) == 1 < min(chunk, len(sizes)) else 1
+                is_lone = len(rows) == 1 and len(sizes) > 1 and chunk > 1
+                repeats = 2 if is_lone else 1
                 group = take((items, layouts), rows.repeat(repeats))
                 memory = 8 * size * (length * job.tables() + 4 * size)
                 settings = job, grid.with_nodes(size), attempt, days

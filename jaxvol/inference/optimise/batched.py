@@ -115,7 +115,7 @@ class _Lanes:
         self.ends: Any = None
 
     def advance(self, chosen: np.ndarray, rounds: int) -> None:
-        """With no rounds, only the value at the start is worked out, which is several times quicker."""
+        """With no rounds, only the value at the start is worked out, and not its gradient."""
         self._evaluated |= chosen
         rows = np.nonzero(chosen)[0]
         items = take(self._problems, rows), take(self.searches, chosen), self._known_ends[rows]
@@ -128,7 +128,7 @@ class _Lanes:
 
     def finish(self, chosen: np.ndarray) -> None:
         while (going := chosen & ~self.searches.finished).any():
-            self.advance(going, _WIDE_ROUNDS_A_LAUNCH if is_wide() else _ROUNDS_A_LAUNCH)
+            self.advance(going, _rounds_a_launch())
 
     def move_starts(self, chosen: np.ndarray, starts: np.ndarray) -> None:
         self.searches.point.position[chosen] = starts[chosen]
@@ -143,6 +143,10 @@ class _Lanes:
         best = take(self.ends, (np.arange(len(merits)), merits.argmax(axis=1)))
         self._known_ends[:] = np.where(best.converged[:, None], best.position, np.nan)
         return best
+
+
+def _rounds_a_launch() -> int:
+    return _WIDE_ROUNDS_A_LAUNCH if is_wide() else _ROUNDS_A_LAUNCH
 
 
 @functools.cache
@@ -163,7 +167,7 @@ def _advance(item: tuple[Problems, Search, Array], rounds: Array, days: Array | 
         arrived = jnp.all(jnp.abs(state.point.position - known_end) < _SAME_HILL)
         return state._replace(finished=state.finished | arrived)
 
-    most = _WIDE_ROUNDS_A_LAUNCH if is_wide() else _ROUNDS_A_LAUNCH
+    most = _rounds_a_launch()
     state = short_while(lambda state: ~state.finished & (state.rounds < last_round), step, state, most, unroll=1)
     point = state.point
 
