@@ -23,7 +23,13 @@ from jaxvol.core.precision import working_dtype
 # a quarter slower. A `brief` one takes a third of that time again, and runs about five times slower.
 Effort = Literal["brief", "quick", "thorough"]
 
-_THOROUGH = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 2}
+_THOROUGH = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_prefer_vector_width": 512,
+    # This pass makes two or three kernels of every sum of more than 32 numbers.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 _QUICK = _THOROUGH | {"xla_cpu_use_fusion_emitters": False}  # XLA 0.12 lacks this one
 _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
     "brief": _QUICK | {"xla_backend_optimization_level": 0},

@@ -12,6 +12,7 @@ from jaxvol.batching.fingerprint import describe
 from jaxvol.batching.hosts import exchange, from_first
 from jaxvol.batching.journal import Journal, writing_to
 from jaxvol.batching.placement import Placement, placed
+from jaxvol.batching.progress import progress_bar
 from jaxvol.core.forking import refuse_if_forked
 from jaxvol.core.precision import precision
 
@@ -46,3 +47,20 @@ def job(
     finally:
         for file in files:
             file.close()
+
+
+@contextlib.contextmanager
+def later_job(placement: Placement, dtype: np.dtype, description: str) -> Iterator[None]:
+    """Where a result does its later work: as its verb did, but without the other processes, which may not ask.
+
+    If that takes long, a terminal or a notebook is shown the `description`.
+    """
+    with job(placement.alone(), dtype, dict), later_progress(placement, description):
+        yield
+
+
+def later_progress(
+    placement: Placement, description: str, total: float | None = None
+) -> contextlib.AbstractContextManager[Callable[[float], None]]:
+    """A progress bar for a result's method, which stays silent if the verb was told to."""
+    return progress_bar(False if placement.quiet else None, description, total)

@@ -25,6 +25,7 @@ class Placement:
 
     `memory` is the budget in bytes for each device, if one was given. `wide` asks for the forms that suit an
     accelerator. With `shared`, every process of a `jax.distributed` job runs the same calls and takes a part of each.
+    A `quiet` job was told to show no progress, and its result's later work shows none either.
     """
 
     platform: str
@@ -32,6 +33,7 @@ class Placement:
     memory: int | None
     wide: bool
     shared: bool = False
+    quiet: bool = False
 
     @property
     def devices(self) -> tuple[Any, ...]:
@@ -54,8 +56,8 @@ class Placement:
 _CURRENT: contextvars.ContextVar[Placement | None] = contextvars.ContextVar("placement", default=None)
 
 
-def resolve_placement(devices: Any = None, memory: Any = None) -> Placement:
-    """Read the verbs' `devices` and `memory`."""
+def resolve_placement(devices: Any = None, memory: Any = None, progress: bool | None = None) -> Placement:
+    """Read the verbs' `devices`, `memory` and `progress`."""
     chosen = _choose(devices)
     own = [device for device in chosen if device.process_index == jax.process_index()]
     processes = len({device.process_index for device in chosen})
@@ -65,7 +67,8 @@ def resolve_placement(devices: Any = None, memory: Any = None) -> Placement:
         raise ModelError("devices must all be of one platform, not a mix of CPUs and accelerators.")
     platform = own[0].platform
     ids = tuple(dict.fromkeys(device.id for device in own))
-    return Placement(platform, ids, _bytes(memory), _is_accelerator(platform), shared=processes > 1)
+    quiet = progress is not None and not progress
+    return Placement(platform, ids, _bytes(memory), _is_accelerator(platform), shared=processes > 1, quiet=quiet)
 
 
 def current() -> Placement:

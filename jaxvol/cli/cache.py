@@ -55,7 +55,7 @@ def _fill(names: list[str], mean: str, hardware: dict[str, Any]) -> None:
     if joint := [name for name in names if names_multivariate(name)]:
         raise ModelError(f"The programs of {joint[0]} depend on the number of assets, so its first run compiles them.")
     models = {name: opt.build(name, mean) for name in names}
-    from jaxvol.verbs.progress import progress_bar
+    from jaxvol.batching.progress import progress_bar
 
     data = jv.datasets.sp500()
     recent = data.returns.iloc[-_FILLING_RETURNS:]

@@ -52,7 +52,7 @@ def off_zero(shocks: Array) -> Array:
     values = returns_of(shocks)
     sizes = jnp.abs(jnp.nan_to_num(jax.lax.stop_gradient(values)))
     # The first few, so that later data change nothing; and their geometric mean, so that a bad tick changes little.
-    early = (sizes > 0) & (jnp.cumsum(sizes > 0) <= _EARLY_SHOCKS)
+    early = (sizes > 0) & (running_count(sizes > 0) <= _EARLY_SHOCKS)
     typical = jnp.exp(observed_mean(jnp.log(jnp.where(early, sizes, 1)), early))
     least = jnp.where(early.any(), 1e-5 * typical, 0)
     values = jnp.where(jnp.abs(values) < least, least, values)
@@ -62,6 +62,22 @@ def off_zero(shocks: Array) -> Array:
 def observed_mean(values: Array, seen: Array) -> Array:
     """The mean of the values that were seen, 0 if there are none."""
     return jnp.sum(jnp.where(seen, values, 0)) / jnp.maximum(jnp.sum(seen), 1).astype(values.dtype)
+
+
+def running_sum(values: Array) -> Array:
+    """A cumulative sum. On a CPU a plain loop compiles and runs much faster than XLA's own, and never decreases."""
+
+    def loop(values: Array) -> Array:
+        return jax.lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values)[1]
+
+    if values.dtype == jnp.float32:  # a loop's rounding would grow with the count
+        return jnp.cumsum(values)
+    return jax.lax.platform_dependent(values, cpu=loop, default=lambda values: jnp.cumsum(values, dtype=values.dtype))
+
+
+def running_count(flags: Array) -> Array:
+    """How many of the flags are set, up to and with each one."""
+    return running_sum(flags.astype(jnp.int32))
 
 
 def dot(left: Array, right: Array) -> Array:

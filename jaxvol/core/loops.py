@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxvol.core.arrays import Tree, select, take
 
@@ -67,7 +68,27 @@ def scan_first(
         carry, outputs = held
         row = (count - 1 - number if reverse else number).astype(jnp.uint32)  # unsigned, so that it is not wrapped
         carry, output = traced_once(carry, take(rows, row))
-        store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
-        return carry, jax.tree.map(store, outputs, output)
+        return carry, jax.tree.map(lambda table, value: _storing(0)(table, value, row), outputs, output)
 
     return jax.lax.fori_loop(jnp.zeros_like(count), count, advance, (first, blank))
+
+
+@functools.cache
+def _storing(axis: int) -> Callable[[Array, Array, Array], Array]:
+    """A function that writes one row into a table, whose rows lie along `axis`.
+
+    Under `vmap` JAX would make a scatter of the write, which XLA runs as three kernels where one will do.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def store(table: Array, value: Array, row: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(table, value, row, axis)
+
+    @store.def_vmap
+    def store_in_lanes(lanes: int, batched: list[bool], table: Array, value: Array, row: Array) -> tuple[Array, bool]:
+        assert not batched[2], "every lane must write the same row"
+        tables = table if batched[0] else jax.lax.broadcast(table, (lanes,))
+        values = value if batched[1] else jax.lax.broadcast(value, (lanes,))
+        return _storing(axis + 1)(tables, values, row), True
+
+    return store

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxvol.core.arrays import Scalar, Series, dot, returns_of, split_row
+from jaxvol.core.arrays import Scalar, Series, dot, returns_of, running_sum, split_row
 from jaxvol.core.distributions import AbstractDistribution
 from jaxvol.core.loops import scan_first, stops_early
 from jaxvol.filters.arithmetic import LINEAR, AbstractArithmetic
@@ -226,7 +226,7 @@ class Chain:
         if not checked:
             return Forward(terms, predicted, jnp.zeros_like(terms))
         excess = arithmetic.log(arithmetic.multiply(totals[1], arithmetic.reciprocal(totals[0])))
-        return Forward(terms, predicted, jnp.abs(jnp.cumsum(jax.lax.stop_gradient(excess))))
+        return Forward(terms, predicted, jnp.abs(running_sum(jax.lax.stop_gradient(excess))))
 
     def worst_loss(self, forward: Forward, extra: ArrayLike) -> Scalar:
         """The most that is lost from the whole likelihood, or from the filter wherever `extra` is positive."""

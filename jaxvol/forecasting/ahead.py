@@ -37,6 +37,7 @@ _MOST_DRAWS = 2**24
 _FEWEST_RECENT_DAYS = 64
 _TRIAL_DRAWS = 24
 _RECENT_REACH = 7.0
+_RECENT_GRID = Grid(spacing=1.25)
 # The relative error allowed at the worst draw. That of their mean is less, and its Monte Carlo error some thousandths.
 _FORGOTTEN = 1e-3
 
@@ -101,7 +102,7 @@ def _variances_on_grid(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A filter forgets its start, so many draws are run over the last days alone.
 
-    Those are as few as give, at a sample of the draws, the same forecasts as the whole series does.
+    Those are as few as give, at a sample of the draws, the same forecasts as the whole series does on a finer grid.
     """
 
     def after(days: int, vectors: np.ndarray, reach: float, ladder: Ladder) -> tuple[np.ndarray, np.ndarray]:
@@ -117,9 +118,9 @@ def _variances_on_grid(
         trial = vectors[np.r_[vectors.argmin(axis=0), vectors.argmax(axis=0), spread][:_TRIAL_DRAWS]]
         whole, sound = after(known, trial, _REACH, Ladder(Grid(), one_program=True, most_nodes=AMPLE_NODES))
         while sound.mean() > 0.5 and 2 * days <= known:
-            recent, _ = after(days, trial[sound], _RECENT_REACH, Ladder(Grid()))
+            recent, _ = after(days, trial[sound], _RECENT_REACH, Ladder(_RECENT_GRID))
             if np.allclose(recent, whole[sound], rtol=_FORGOTTEN, atol=0):
-                return after(days, vectors, _RECENT_REACH, Ladder(Grid()))
+                return after(days, vectors, _RECENT_REACH, Ladder(_RECENT_GRID))
             days *= 2
     return after(known, vectors, _REACH, Ladder(Grid(), one_program=len(vectors) == 1 and is_capacity(len(y))))
 

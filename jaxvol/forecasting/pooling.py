@@ -25,12 +25,12 @@ from jaxtyping import Array
 from scipy.special import logsumexp
 
 from jaxvol.batching.running import Advance
-from jaxvol.core.arrays import Series, returns_of, take
+from jaxvol.core.arrays import Series, returns_of, running_count, take
 from jaxvol.core.padding import bucket
 from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import MOST_NODES, Grid
 from jaxvol.forecasting.ahead import GridAnswers, Question
-from jaxvol.forecasting.backtest.predictive_density import Densities, Tabulated, representatives
+from jaxvol.forecasting.backtest.predictive_density import Densities, Tabulated, mixed_densities, representatives
 from jaxvol.forecasting.backtest.stretches import MOST_CONTRAST, stretches
 from jaxvol.forecasting.exposure import Exposure
 from jaxvol.forecasting.on_grid import look_ahead
@@ -49,7 +49,7 @@ from jaxvol.inference.independent import SAMPLING_GRID, build_target
 from jaxvol.inference.ladder import AbstractGridJob, Ladder, WorkLimitError
 from jaxvol.inference.pool import Pool
 from jaxvol.inference.proposals import Proposal
-from jaxvol.inference.shocks import is_tame, suits_float32
+from jaxvol.inference.shocks import FirstPass, first_pass
 from jaxvol.inference.space import Space
 
 # Of a window's checks, one in this many is at a draw that is picked regardless of its weight.
@@ -63,7 +63,6 @@ _MOST_CELLS = 2048
 _FEW_WINDOWS = 16
 _SHORT_STRETCH = 32
 _LONG_STUDY = 2000
-_DENSITY_DRAWS = 128
 _SETTLING_RETURNS = 4
 _MOST_FURTHER = 6.0
 # A pool may do the work of its greatest number of draws on this many nodes. Most need a tenth of both.
@@ -108,12 +107,10 @@ class PooledStudy:
         grid = SAMPLING_GRID
         for _ in range(refinements):
             grid = grid.refined()
-        sweep, rough = self._sweep(rows, rough=self.rough and not refinements)
-        most_work = self._most_work(len(sweep.y))
-        checked = not (rough and is_tame(sweep.y))
-        ladder = Ladder(
-            grid, opened=opened, rough=rough, checked=checked, most_nodes=self.most_nodes, most_work=most_work
-        )
+        sweep, shortcuts = self._sweep(rows, rough=self.rough and not refinements)
+        settings: dict[str, Any] = {"rough": shortcuts.in_float32, "checked": shortcuts.checked}
+        settings["most_work"] = self._most_work(len(sweep.y))
+        ladder = Ladder(grid, opened=opened, long_job=self.is_long, most_nodes=self.most_nodes, **settings)
         try:
             pool = self._pool(rows, sweep, ladder, begin, rng)
             exhausted = _exhausts(lambda: pool.converge(effective=self.ess, most=self.most_draws))
@@ -122,41 +119,39 @@ class PooledStudy:
         except WorkLimitError:
             study.status[rows] = "work-limit"
             return
-        if study.exposure:
-            ladder = Ladder(grid, rough=rough, checked=checked)
-            self._keep_for_risk(study.exposure, rows, pool, sweep, ladder, rng)
         study.status[rows[~accurate]] = "grid-error"
 
         failed = ~np.isin(study.status[rows], ["ok", "one-draw"])
         shared = len(np.unique(windows.estimated)) > 1
+        again = []
         if exhausted:
             study.status[rows[failed]] = "work-limit"
-        elif shared and accurate.all() and failed.sum() > _FEW_WINDOWS:
-            # The posterior moves too far for one pool to follow.
-            for half in np.array_split(rows, 2):
-                self._solve(half, opened, None, refinements)
         elif shared:
-            # Each window had only a few checks, so where many fail the rest are suspect too.
-            failed |= np.mean(~accurate) > 0.1
-            for estimated in np.unique(windows.estimated[failed]):
-                self._solve(rows[windows.estimated == estimated], opened, None, refinements)
+            again = _smaller_pools(rows, windows.estimated, failed, accurate)
         elif not accurate.all() and refinements < REFINEMENTS:
             self._solve(rows, opened_at_first(long_job=self.is_long), pool.proposal_for(0), refinements + 1)
+            return
 
-    def _sweep(self, rows: np.ndarray, *, rough: bool) -> tuple["_Sweep", bool]:
-        """The job that answers these windows at any draw, and whether to try it in float32 first."""
+        answered = (study.status[rows] == "ok") & ~np.isin(rows, np.concatenate([rows[:0], *again]))
+        if study.exposure and answered.any():
+            self._keep_for_risk(study.exposure, rows, answered, pool, sweep, Ladder(grid, **settings), rng)
+        for part in again:
+            self._solve(part, opened, None, refinements)
+
+    def _sweep(self, rows: np.ndarray, *, rough: bool) -> tuple["_Sweep", FirstPass]:
+        """The job that answers these windows at any draw, and how to try it first."""
         study = self.study
         y = self._series(rows, self.size)
-        rough = rough and suits_float32(y)
+        shortcuts = first_pass(y, rough=rough)
         size = 1 if len(rows) == 1 else self.size
-        if not rough and 1 < len(rows) <= _SHORT_STRETCH < size:
+        if not shortcuts.in_float32 and 1 < len(rows) <= _SHORT_STRETCH < size:
             # Shocks make stretches short and draws dear, which repays a smaller program.
             size = _SHORT_STRETCH
             y = self._series(rows, size)
         padded = rows[np.minimum(np.arange(size), len(rows) - 1)]
         windows = take(study.windows, padded)
         local = Windows(windows.asset, *(bound - windows.start[0] for bound in windows[1:]))
-        return _Sweep(self.space.model, y, local, study.horizons, study.targets(padded)), rough
+        return _Sweep(self.space.model, y, local, study.horizons, study.targets(padded)), shortcuts
 
     def _pool(
         self, rows: np.ndarray, sweep: "_Sweep", ladder: Ladder, begin: Proposal | None, rng: np.random.Generator
@@ -212,32 +207,38 @@ class PooledStudy:
         self,
         exposure: Exposure,
         rows: np.ndarray,
+        answered: np.ndarray,
         pool: Pool,
         sweep: "_Sweep",
         ladder: Ladder,
         rng: np.random.Generator,
     ) -> None:
-        """Give `exposure` each window's predictive density where the windows can share that work, and else draws."""
+        """Give `exposure` each `answered` window's predictive density if they can share that work, and else draws."""
         study = self.study
         model = self.space.model
+        places = np.flatnonzero(answered)
+        rows = rows[places]
         vectors = pool.draws.vectors
-        variances = pool.draws.kept.variance[..., 0]
+        weights = pool.weights[:, places]
+        variances = pool.draws.kept.variance[:, places, 0]
         if len(study.horizons) > 1 or self.moving or model.mean.has_memory:
             for place, row in enumerate(rows):
-                exposure.keep(row, vectors, pool.weights[:, place], variances[:, place])
+                exposure.keep(row, vectors, weights[:, place], variances[:, place])
             return
-        shares = representatives(pool.weights, variances, rng)
-        used = np.flatnonzero(shares.any(axis=1))
+
+        # The few draws that the grid did not resolve have passed the check by their slight weight.
+        weights = weights * pool.draws.resolved[:, None]
+        shares = representatives(weights / weights.sum(axis=0), variances, rng)
         centre = centres(model, study.vectors[rows[:1]])[0]
         usual = np.nanstd(returns_of(sweep.y)[: sweep.windows.known[0]])
         scale = float(scales(study.variance[rows, 0].min(), usual))
         job = Densities.about(centre, scale, sweep, sweep.windows.known)
-        mixed = np.zeros((len(rows), len(job.points)))
-        for draws in np.array_split(used, -(-len(used) // _DENSITY_DRAWS)):
-            densities, _ = ladder(job, vectors[draws], length=sweep.days)
-            mixed += np.einsum("dw,dwp->wp", shares[draws], densities[:, : len(rows)])
-        with np.errstate(divide="ignore"):  # far in the tails
-            log_densities = np.log(mixed / job.widths)
+        try:
+            log_densities, sound = mixed_densities(ladder, job, vectors, shares, places, sweep.days)
+        except WorkLimitError:
+            study.status[rows] = "work-limit"
+            return
+        study.status[rows[~sound]] = "grid-error"
         for row, log_density in zip(rows, log_densities, strict=True):
             exposure.keep_density(row, Tabulated(log_density, centre, scale))
 
@@ -291,6 +292,18 @@ class PooledStudy:
         return np.reshape([loglik, outlook.variance[:, 0]], (2, *shape))
 
 
+def _smaller_pools(
+    rows: np.ndarray, estimated: np.ndarray, failed: np.ndarray, accurate: np.ndarray
+) -> list[np.ndarray]:
+    """The groups of rows to try again, once a shared pool has `failed` some of them."""
+    if accurate.all() and failed.sum() > _FEW_WINDOWS:
+        # The posterior moves too far for one pool to follow.
+        return np.array_split(rows, 2)
+    # Each window had only a few checks, so where many fail the rest are suspect too.
+    suspect = failed | (np.mean(~accurate) > 0.1)
+    return [rows[estimated == end] for end in np.unique(estimated[suspect])]
+
+
 def _exhausts(work: Callable[[], None]) -> bool:
     """Do as much of the work as its limit allows, and say whether the limit stopped it."""
     try:
@@ -321,7 +334,7 @@ class _Sweep(AbstractGridJob):
         # a predicted state's is up to twice a step's.
         reach = grid.width + jnp.where(times >= self.windows.known[0], jnp.minimum(2 * step, _MOST_FURTHER), 0)
         # No window ends within the first returns, where a persistent state's prediction is still very wide.
-        settled = jnp.cumsum(~jnp.isnan(returns_of(self.y))) > _SETTLING_RETURNS
+        settled = running_count(~jnp.isnan(returns_of(self.y))) > _SETTLING_RETURNS
         return item, self.y, jnp.where(settled & (times <= self.windows.known[-1]), reach, 0)
 
     def solve(self, item: Array, chain: Chain, forward: Forward) -> tuple:

@@ -20,7 +20,7 @@ from jaxvol.inference.grid_sizes import opened_at_first
 from jaxvol.inference.importance.chains import Chains, ChainSizes, run_from_pool
 from jaxvol.inference.ladder import Ladder
 from jaxvol.inference.pool import Evaluate, Pool
-from jaxvol.inference.shocks import is_tame, suits_float32
+from jaxvol.inference.shocks import first_pass
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
 from jaxvol.models.base import AbstractModel
@@ -58,8 +58,7 @@ def evaluator(
 
     if not isinstance(likelihood, Grid):
         return by_filter
-    in_float32 = rough and suits_float32(y)
-    checked = not (rough and is_tame(y))
+    in_float32, checked = first_pass(y, rough=rough)
     opened = opened_at_first() if opened is None else opened
     ladder = Ladder(likelihood, opened=opened, rough=in_float32, checked=checked)
 

@@ -91,6 +91,8 @@ class Ladder:
     one_program
         The batch is so small that compiling is most of its cost. A grid that does not move then gets at least
         `AMPLE_NODES`, so that one program serves nearly any data.
+    long_job
+        There are so many batches that they repay XLA's thorough compiling.
     rough
         Try float32 first, which is about twice as fast, for a caller that checks the outcome at full precision.
     checked
@@ -107,6 +109,7 @@ class Ladder:
         *,
         opened: np.ndarray | None = None,
         one_program: bool = False,
+        long_job: bool = False,
         rough: bool = False,
         checked: bool = True,
         most_nodes: int = MOST_NODES,
@@ -115,6 +118,7 @@ class Ladder:
         self.grid = grid
         self.opened = opened
         self.one_program = one_program
+        self.long_job = long_job
         self.rough = rough
         self.checked = checked
         self.most_nodes = most_nodes
@@ -198,9 +202,9 @@ class Ladder:
         return _Outcome(results, needed <= sizes, lost, intact)
 
     def _effort(self, size: int, attempt: _Attempt, *, moving: bool) -> Effort:
-        """Most of a sampler's time goes on small grids in float32. A moving grid's exponentials would gain nothing."""
+        """A long job's time goes on small grids in float32. A moving grid's exponentials would gain nothing."""
         is_usual = size < AMPLE_NODES and working_dtype() == np.float32 and not attempt.logarithmic
-        return "thorough" if self.opened is not None and is_usual and not moving else "quick"
+        return "thorough" if self.long_job and is_usual and not moving else "quick"
 
     def _sizes(self, needed: np.ndarray, steps: int, attempt: _Attempt, most_nodes: int, *, moving: bool) -> np.ndarray:
         """The number of nodes that each item gets."""

@@ -3,6 +3,8 @@
 None of this decides an answer. It only saves attempts that the grid's own checks would turn down.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxvol.core.arrays import returns_of
@@ -12,6 +14,18 @@ _LOCAL_RETURNS = 20
 _TAME_CHANGE = 10.0
 _WILD_CHANGE = 30.0
 _LONGEST_IN_FLOAT32 = 20_000
+
+
+class FirstPass(NamedTuple):
+    """How to try a grid first: whether in float32, and whether with the second filter that looks for lost mass."""
+
+    in_float32: bool
+    checked: bool
+
+
+def first_pass(y: np.ndarray, *, rough: bool) -> FirstPass:
+    """The shortcuts that suit these returns. `rough` allows them, for a caller that checks the outcome."""
+    return FirstPass(in_float32=rough and suits_float32(y), checked=not (rough and is_tame(y)))
 
 
 def local_scales(y: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ def prior_posterior(posterior: Any, *, ax: Any = None, asset: Any = None) -> Any
     posterior = single(posterior, asset)
     space, draws = posterior._space, posterior.draws
     try:
-        with posterior._sample.scope():
+        with posterior._sample.scope("Drawing from the prior"):
             prior = draw_prior(space, np.random.default_rng(0), _PRIOR_DRAWS)
     except ValueError:
         prior = None

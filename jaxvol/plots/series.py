@@ -81,7 +81,7 @@ def fan(
     sample = result._sample
     rng = np.random.default_rng(seed)
     history = sample.series[0], sample.known(0), result._estimation.known(0)
-    with sample.scope():
+    with sample.scope("Simulating"):
         drawn = simulate_each(result._template, rng.choice(result._vectors(0), 2048), horizon, rng, history)[1]
     ends = [end for band in _BANDS[of] for end in ((1 - band) / 2, (1 + band) / 2)]
     bands = np.quantile(drawn, ends, axis=1) ** 0.5

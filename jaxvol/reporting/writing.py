@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxvol.batching.progress import progress_bar
 from jaxvol.core.errors import ConvergenceWarning, DataError, whole_number
 from jaxvol.core.version import VERSION
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS
@@ -22,7 +23,6 @@ from jaxvol.reporting.sections import sections
 from jaxvol.reporting.together import together
 from jaxvol.results.proxies import resolve_proxy
 from jaxvol.verbs.checks import by_name, check_models, check_seed
-from jaxvol.verbs.progress import progress_bar
 
 MODELS = ("sv", "sv-t", "garch", "garch-t")
 MOST_ASSETS = 40

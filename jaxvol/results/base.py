@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol import stats
+from jaxvol.batching.job import later_progress
 from jaxvol.core.errors import ModelError, one_of, warn, whole_number
 from jaxvol.core.precision import on_host
 from jaxvol.filters.base import AbstractFilter
@@ -184,7 +185,7 @@ class AbstractResult(AbstractShown):
 
     def _series(self, asset: int) -> np.ndarray:
         """An asset's series, padded so that other series share its programs."""
-        with self._sample.scope():
+        with self._sample.scope("Preparing the series"):
             return self._sample.padded_for(self._filter, self._template)[asset]
 
     def _expected(self, asset: int, horizon: int) -> np.ndarray:
@@ -195,7 +196,7 @@ class AbstractResult(AbstractShown):
         vectors = thin(self._vectors(asset), FORECAST_DRAWS)
         estimated = self._estimation.known(asset)
         known = self._sample.known(asset)
-        with self._sample.scope():
+        with self._sample.scope("Forecasting"):
             variances, resolved = expected_variances(self._template, vectors, y, estimated, known, horizon)
         self._check_grid(asset, resolved.mean() > 0.99)
         return variances
@@ -244,7 +245,7 @@ class AbstractResult(AbstractShown):
             if len(vectors) == 1:  # tables of every day are too large to pad for many draws
                 y = self._series(asset)
             estimated = self._estimation.known(asset)
-            with self._sample.scope():
+            with self._sample.scope("Filtering"):
                 paths = variance_paths(
                     self._template, self._filter, vectors, y, known, level, estimated=estimated, smooth=smooth
                 )
@@ -275,12 +276,23 @@ class AbstractResult(AbstractShown):
     def _model(self, rows: np.ndarray) -> Any:
         return self._template.from_vector(np.array(rows[0] if len(rows) == 1 else rows, float))
 
+    def _for_each_asset(self, work: Callable[[int], Any]) -> list[Any]:
+        count = len(self.assets)
+        if count == 1:
+            return [work(0)]
+        found = []
+        with later_progress(self._sample.placement, f"{count:,} assets", count) as advance:
+            for asset in range(count):
+                found.append(work(asset))
+                advance(1)
+        return found
+
     def _stacked(self, table: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
-        tables = [table(asset) for asset in range(len(self.assets))]
+        tables = self._for_each_asset(table)
         return tables[0] if len(tables) == 1 else pd.concat(tables, keys=self._sample.panel.assets)
 
     def _side_by_side(self, column: Callable[[int], pd.Series]) -> pd.Series | pd.DataFrame:
-        columns = [column(asset).rename(name) for asset, name in enumerate(self.assets)]
+        columns = [one.rename(name) for one, name in zip(self._for_each_asset(column), self.assets, strict=True)]
         panel = self._sample.panel
         if len(columns) == 1:
             return columns[0]

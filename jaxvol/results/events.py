@@ -19,7 +19,7 @@ DRAWS = 128
 
 def _averaged(result: "AbstractResult", asset: int, job: type[AbstractEvents], vectors: np.ndarray) -> np.ndarray:
     y, known = result._sample.series[asset], result._sample.known(asset)
-    with result._sample.scope():
+    with result._sample.scope("Filtering"):
         found, resolved = Ladder(Grid())(job(result._template, y, known), vectors, length=len(y))
     result._check_grid(asset, resolved.mean() > 0.99)
     return found[:, :, :known].mean(axis=0, dtype=float)

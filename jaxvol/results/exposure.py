@@ -24,7 +24,7 @@ def risk_columns(
     counts = (np.array([own.known(asset)]) for own in (result._estimation, sample))
     unknown, seeds = np.full((1, len(horizons), 2), np.nan), draw_seeds(np.random.default_rng(seed), len(vectors))
     origins = Origins(vectors[None], sample.series[[asset]], *counts, variance[:1], unknown, seeds[None])  # type: ignore[call-arg]
-    with sample.scope():
+    with sample.scope("Forecasting risk"):
         measures = assess(result._template, origins, horizons, levels, min(_PATHS, _PATH_CELLS // len(horizons)))
     return levels.columns(measures[0], scored=False, summed=len(horizons) > 1)
 
@@ -33,7 +33,7 @@ def normal_scores(result: "AbstractResult", asset: int) -> np.ndarray:
     """At the estimate or the posterior mean."""
     sample, vector = result._sample, result._vectors(asset).mean(axis=0)
     estimated, variance = result._estimation.known(asset), result._band(asset, "predicted")[0]
-    with sample.scope():
+    with sample.scope("Finding residuals"):
         pit = transforms(result._template, vector, result._series(asset), estimated, variance)
     return as_normal_scores(pit)
 

@@ -116,7 +116,7 @@ class Fit(AbstractEstimate):
         """For a GMM fit, Hansen's test of the moments that are left over. A small p-value rejects the model."""
         if not isinstance(self._likelihood, GMM):
             raise ModelError(f"The J test needs method='gmm', not {self.method!r}.")
-        with self._sample.scope():
+        with self._sample.scope("Testing the moments"):
             statistic = -2 * values_at(self._template, self._likelihood, self._each_vector, self._estimation.series)
         freedom = self._likelihood.moments - self._free[len(self._template.mean.names) :].sum()
         table = {"statistic": statistic, "df": freedom, "pvalue": chdtrc(freedom, statistic)}
@@ -127,7 +127,7 @@ class Fit(AbstractEstimate):
         if len(self._each_search_information):
             hessians = np.array(self._each_search_information)
             return hessians, np.full_like(hessians, np.nan)
-        with self._sample.scope():
+        with self._sample.scope("Finding standard errors"):
             series = self._estimation.padded_for(self._likelihood, self._template)
             return information(self._template, self._likelihood, self._each_vector, series)
 

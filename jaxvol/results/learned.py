@@ -46,7 +46,7 @@ class Learned(AbstractBayesian):
         notes = [list(asset_notes) for asset_notes in self._each_notes]
         report(notes, sample.doubts_since(self._sample))
         rows = [sample.series[asset][self._sample.known(asset) : sample.known(asset)] for asset in assets]
-        with sample.scope():
+        with sample.scope("Learning"):
             populations, added = zip(
                 *feed(self._learner, [self._space] * len(rows), self._each_population, rows), strict=True
             )
@@ -155,7 +155,7 @@ class Learned(AbstractBayesian):
         return mean, *(np.exp(_between(logs, end)) for end in ((1 - level) / 2, (1 + level) / 2))
 
     def _expected(self, asset: int, horizon: int) -> np.ndarray:
-        with self._sample.scope():
+        with self._sample.scope("Forecasting"):
             horizons = padded_horizons(horizon, cheaply=False)
             return np.asarray(_ahead(self._space, self._each_population[asset], horizons), float)[None, :horizon]
 

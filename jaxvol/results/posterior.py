@@ -101,7 +101,7 @@ class Posterior(AbstractEstimate, AbstractBayesian):
         known, rng = self._sample.known(0), np.random.default_rng(whole_number("seed", seed, 0))
         length = known if horizon is None else whole_number("horizon", horizon, 1, 10**6)
         vectors = rng.choice(self._vectors(0), whole_number("paths", paths, 1, 10**8 // length))
-        with self._sample.scope():
+        with self._sample.scope("Simulating"):
             past = None if horizon is None else (self._sample.series[0], known, self._estimation.known(0))
             drawn = simulate_each(self._template, vectors, length, rng, past)
         if horizon is not None:
@@ -120,7 +120,7 @@ class Posterior(AbstractEstimate, AbstractBayesian):
 
     def _criteria(self, asset: int, seed: int) -> Criteria:
         y, rng = self._estimation.series[asset], np.random.default_rng([seed, asset])
-        with self._sample.scope():
+        with self._sample.scope("Estimating the evidence"):
             return criteria(self._space, self._filter, y, thin(self._vectors(asset), 8192), rng)
 
     def _store(self, asset: int) -> PathStore:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.batching.fingerprint import digest
-from jaxvol.batching.job import job
+from jaxvol.batching.job import later_job
 from jaxvol.batching.placement import Placement
 from jaxvol.core.errors import DataError
 from jaxvol.core.padding import FEW_SERIES, bucket, capacity, pad
@@ -50,9 +50,9 @@ class Sample:
         series = np.stack([pad(row[..., offset:], length).T for row, offset in zip(rows, offsets, strict=True)])
         return Sample(panel, series, offsets, dtype, drops, x, placement)
 
-    def scope(self) -> contextlib.AbstractContextManager:
-        """Where a result does its later work: as its verb did, but without the other processes, which may not ask."""
-        return job(self.placement.alone(), self.dtype, dict)
+    def scope(self, description: str) -> contextlib.AbstractContextManager:
+        """Where a result does the later work that `description` names."""
+        return later_job(self.placement, self.dtype, description)
 
     def padded_for(self, likelihood: AbstractFilter, model: AbstractModel) -> np.ndarray:
         """`series`, padded further if a program that serves every length suits this filter. Call it in the `scope`."""

@@ -10,6 +10,7 @@ from jaxvol.batching.fingerprint import digest
 from jaxvol.batching.job import job
 from jaxvol.batching.journal import section
 from jaxvol.batching.placement import resolve_placement
+from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import Advance, side_by_side
 from jaxvol.core.choices import ZERO_POLICIES
 from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
@@ -28,7 +29,6 @@ from jaxvol.results.proxies import resolve_proxy
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import by_name, check_maximisable, check_models, check_seed, for_each_model
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
-from jaxvol.verbs.progress import progress_bar
 from jaxvol.verbs.remarks import study_remarks
 from jaxvol.verbs.schedules import Schedule
 from jaxvol.verbs.sides import regressors_of, side_data

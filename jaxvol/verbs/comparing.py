@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from jaxvol.batching.progress import progress_bar
 from jaxvol.core.errors import DataError, ModelError, warn
 from jaxvol.filters import Kalman
 from jaxvol.io.market import place
@@ -17,7 +18,6 @@ from jaxvol.results.base import AbstractResult
 from jaxvol.results.multivariate.base import AbstractJointResult
 from jaxvol.verbs.checks import check_seed, numbered
 from jaxvol.verbs.multivariate.comparing import compare_jointly
-from jaxvol.verbs.progress import progress_bar
 
 _COLUMNS = ["parameters", "loglik", "aic", "bic", "dic", "effective_parameters", "log_evidence", "log_evidence_mcse"]
 _MOST_ERROR = 0.2

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import resolve_placement
+from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar, Series, as_float, is_traced
 from jaxvol.core.errors import DataError, ModelError, warn
@@ -28,7 +29,6 @@ from jaxvol.results.sample import beside
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
-from jaxvol.verbs.progress import progress_bar
 from jaxvol.verbs.sides import side_data
 
 _INACCURATE = "fails the grid's accuracy check at these parameters, so its likelihood may be wrong."
@@ -60,11 +60,12 @@ def filter(
         from jaxvol.verbs.multivariate.filtering import filter_jointly
 
         refuse_unused(joint, x=x)
+        placement = resolve_placement(devices, memory, progress)
         with progress_bar(progress, "Filtering"):
-            return filter_jointly(joint, y, method, particles, seed, zeros, dtype, resolve_placement(devices, memory))
+            return filter_jointly(joint, y, method, particles, seed, zeros, dtype, placement)
     model = check_model(model)
     name, likelihood = _choose("filter", methods.FILTER, model, method, particles, seed)
-    sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory), estimating=False, x=x)
+    sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory, progress), estimating=False, x=x)
     settings = {"verb": "filter", "model": model, "method": likelihood}
     with job(sample.placement, sample.dtype, lambda: settings | sample.identity()), progress_bar(progress, "Filtering"):
         series = sample.padded_for(likelihood, model)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import resolve_placement
+from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.rehearsal import rehearsing
 from jaxvol.core import limits
 from jaxvol.core.constraints import Share
@@ -25,7 +26,6 @@ from jaxvol.results import Fit
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_maximisable, check_model, prepare, report
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
-from jaxvol.verbs.progress import progress_bar
 
 
 def fit(
@@ -64,8 +64,9 @@ def fit(
         from jaxvol.verbs.multivariate.estimating import fit_jointly
 
         refuse_unused(joint, x=x)
+        placement = resolve_placement(devices, memory, progress)
         with progress_bar(progress, "Fitting"):
-            return fit_jointly(joint, y, method, fixed, start, zeros, dtype, resolve_placement(devices, memory))
+            return fit_jointly(joint, y, method, fixed, start, zeros, dtype, placement)
     model = check_model(model)
     check_maximisable(model)
     name, likelihood = methods.choose("fit", methods.FIT, model, method)
@@ -74,7 +75,7 @@ def fit(
         {} if start is None else start.params if isinstance(start, AbstractModel | AbstractMultivariate) else start
     )
     with_values(model, given)
-    sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory), estimating=True, x=x)
+    sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory, progress), estimating=True, x=x)
     settings = {"verb": "fit", "model": model, "method": likelihood, "fixed": fixed, "start": given}
     with job(sample.placement, sample.dtype, lambda: settings | sample.identity()), progress_bar(progress, "Fitting"):
         starts = np.array([given.get(key, np.nan) for key in model.names])

@@ -11,6 +11,7 @@ import numpy as np
 from jaxvol.batching.job import job
 from jaxvol.batching.journal import section
 from jaxvol.batching.placement import resolve_placement
+from jaxvol.batching.progress import progress_bar
 from jaxvol.core.errors import ModelError
 from jaxvol.inference.learning.runner import begin, feed
 from jaxvol.inference.space import Space
@@ -18,7 +19,6 @@ from jaxvol.models.base import AbstractLatent, AbstractModel
 from jaxvol.results import Learned
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_models, check_seed, for_each_model, prepare
-from jaxvol.verbs.progress import progress_bar
 from jaxvol.verbs.workloads import check_particle_memory
 
 
@@ -50,7 +50,7 @@ def learn(
     """
     several = isinstance(model, Mapping | list | tuple)
     named, seed = check_models("learn", model), check_seed(seed)
-    placement = resolve_placement(devices, memory)
+    placement = resolve_placement(devices, memory, progress)
     if isinstance(fixed, str | list | tuple | set):
         fixed = dict.fromkeys([fixed] if isinstance(fixed, str) else fixed)
     priors: list[Any] = for_each_model("prior", prior, named) if several else [prior]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxvol.batching.job import job
 from jaxvol.batching.journal import recorded, section
 from jaxvol.batching.placement import resolve_placement
+from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.rehearsal import rehearsing
 from jaxvol.batching.running import Advance, run_tasks
 from jaxvol.core.arrays import take
@@ -37,7 +38,6 @@ from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
 from jaxvol.verbs.doubts import mixing_doubts
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
-from jaxvol.verbs.progress import progress_bar
 from jaxvol.verbs.workloads import check_sampling_memory, sampling_request
 
 _MOST_NOISE = 2.5
@@ -83,7 +83,7 @@ def sample(
 
         refuse_unused(joint, x=x, paths=None if isinstance(paths, str) and paths == "summary" else paths)
         options = {"zeros": zeros, "dtype": dtype, "checkpoint": checkpoint, "progress": progress}
-        options["placement"] = resolve_placement(devices, memory)
+        options["placement"] = resolve_placement(devices, memory, progress)
         request = sampling_request(chains, draws, warmup, thin, paths, rough=False)
         return sample_jointly(joint, y, method, prior, fixed, request, check_seed(seed), options)
     model = check_model(model)
@@ -100,7 +100,7 @@ def sample(
     if paths != "summary" and (pathless or not isinstance(model, AbstractLatent)):
         raise ModelError(f"paths={paths!r} needs a method that samples the path, such as 'mixture' for SV.")
     seed = check_seed(seed)
-    data, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory), estimating=True, x=x)
+    data, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory, progress), estimating=True, x=x)
     check_sampling_memory(
         request,
         assets=len(data.series),

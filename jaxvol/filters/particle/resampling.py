@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxvol.core.arrays import running_sum
 from jaxvol.core.errors import one_of
 
 Weights = Float[Array, " particle"]
@@ -29,7 +30,7 @@ def _stratified(key: PRNGKeyArray, weights: Weights, count: int) -> Indices:
 
 
 def _multinomial(key: PRNGKeyArray, weights: Weights, count: int) -> Indices:
-    cumulative = _running(weights)
+    cumulative = running_sum(weights)
     points = cumulative[-1] * jax.random.uniform(key, (count,), weights.dtype)
     return jnp.searchsorted(cumulative[:-1], points, side="right").astype(jnp.int32)
 
@@ -38,12 +39,12 @@ def _residual(key: PRNGKeyArray, weights: Weights, count: int) -> Indices:
     expected = weights * (count / weights.sum())
     sure = expected.astype(jnp.int32)
     wanted = (jnp.arange(count) < count - sure.sum()).astype(jnp.int32)
-    return _parents(_running(sure.at[_multinomial(key, expected - sure, count)].add(wanted)), count)
+    return _parents(running_sum(sure.at[_multinomial(key, expected - sure, count)].add(wanted)), count)
 
 
 def _by_strata(weights: Weights, count: int, offsets: Callable[[Array], Array]) -> Indices:
     """One point in each of `count` equal strata. Counting the points below each running total needs no search."""
-    cumulative = _running(weights)
+    cumulative = running_sum(weights)
     reached = cumulative * (count / cumulative[-1])
     strata = reached.astype(jnp.int32)
     return _parents(strata + (offsets(strata) < reached - strata), count)
@@ -51,18 +52,7 @@ def _by_strata(weights: Weights, count: int, offsets: Callable[[Array], Array]) 
 
 def _parents(ends: Array, count: int) -> Indices:
     """From the running total of each particle's offspring."""
-    return _running(jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
-
-
-def _running(values: Array) -> Array:
-    """A cumulative sum. On a CPU a plain loop is over twice as fast as XLA's own, and never decreases."""
-
-    def loop(values: Array) -> Array:
-        return jax.lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values)[1]
-
-    if values.dtype == jnp.float32:  # a loop's rounding would grow with the count
-        return jnp.cumsum(values)
-    return jax.lax.platform_dependent(values, cpu=loop, default=lambda values: jnp.cumsum(values, dtype=values.dtype))
+    return running_sum(jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
 
 
 SCHEMES = {"systematic": _systematic, "stratified": _stratified, "multinomial": _multinomial, "residual": _residual}

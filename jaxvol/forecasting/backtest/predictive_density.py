@@ -16,10 +16,11 @@ from jaxvol.core.arrays import Series, dot
 from jaxvol.filters.chain import Chain, Forward
 from jaxvol.filters.grid import Grid
 from jaxvol.forecasting.laws import NODES
-from jaxvol.inference.ladder import AbstractGridJob
+from jaxvol.inference.ladder import AbstractGridJob, Ladder
 from jaxvol.models.base import AbstractModel
 
 STRATA = 32
+_DRAWS_AT_ONCE = 128
 
 
 class Tabulated(NamedTuple):
@@ -75,3 +76,21 @@ class Densities(AbstractGridJob):
 
     def tables(self) -> int:
         return self.model.grid_regimes  # type: ignore[attr-defined]
+
+
+def mixed_densities(
+    ladder: Ladder, job: Densities, vectors: np.ndarray, shares: np.ndarray, origins: np.ndarray, days: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log densities `(window, point)`, and whether the grid was sound at all the draws of each window.
+
+    `shares` is `(draw, window)`, and `origins` gives each window's place among the job's origins.
+    """
+    used = np.flatnonzero(shares.any(axis=1))
+    mixed = np.zeros((len(origins), len(job.points)))
+    sound = np.ones(len(origins), bool)
+    for draws in np.array_split(used, -(-len(used) // _DRAWS_AT_ONCE)):
+        densities, resolved = ladder(job, vectors[draws], length=days)
+        mixed += np.einsum("dw,dwp->wp", shares[draws[resolved]], densities[resolved][:, origins])
+        sound &= ~shares[draws[~resolved]].any(axis=0)
+    with np.errstate(divide="ignore"):  # far in the tails
+        return np.log(mixed / job.widths), sound

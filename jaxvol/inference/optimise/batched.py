@@ -30,7 +30,7 @@ from jaxvol.inference.optimise.objective import (
     loss_of,
     merit,
 )
-from jaxvol.inference.optimise.search import Point, Search
+from jaxvol.inference.optimise.search import Search
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
 
@@ -39,7 +39,7 @@ _ROUNDS_A_LAUNCH = 200
 _WIDE_ROUNDS_A_LAUNCH = 8
 _DAYS_A_CHUNK = 2**16
 # A search that comes this near to an earlier one's converged end, in every coordinate, would only end there too.
-_SAME_HILL = 0.01
+_SAME_HILL = 0.05
 
 
 class Problems(NamedTuple):
@@ -77,27 +77,23 @@ def maximise_each(problems: Problems, starts: np.ndarray, *, days: int | None = 
     """The best maximum of each problem, from `starts` shaped `(problem, start, free)`. `days` is as in `loss_of`."""
     lanes = _Lanes(problems, starts, days)
     distinct = ~np.tril((starts[:, :, None] == starts[:, None]).all(axis=-1), -1).any(axis=-1)
-    lanes.advance(distinct, rounds=0)
-    searched = np.arange(starts.shape[1]) == lanes.values().argmax(axis=1, keepdims=True)
-    lanes.finish(searched)
-    best = lanes.keep_best(searched)
+    start_values = lanes.start_values(distinct)
+    lanes.search(np.arange(starts.shape[1]) == start_values.argmax(axis=1, keepdims=True))
+    best = lanes.keep_best()
 
-    heirs = distinct & ~searched & best.converged[:, None]
+    heirs = distinct & ~lanes.searched & best.converged[:, None]
     coordinates = inherited(problems.space)
     if coordinates.any() and heirs.any():
         lanes.move_starts(heirs, np.where(coordinates, best.position[:, None], starts))
-        lanes.advance(heirs, rounds=0)
+        start_values = np.where(heirs, lanes.start_values(heirs), start_values)
 
-    start_values = lanes.values()
     while True:
-        margin = np.max(lanes.ends.margin, axis=1, where=searched, initial=0, keepdims=True)
-        wanted = ~searched & is_promising(start_values, best.value[:, None], best.converged[:, None], margin)
+        margin = np.max(lanes.ends.margin, axis=1, where=lanes.searched, initial=0, keepdims=True)
+        wanted = ~lanes.searched & is_promising(start_values, best.value[:, None], best.converged[:, None], margin)
         if not wanted.any():
-            break
-        lanes.finish(wanted)
-        searched |= wanted
-        best = lanes.keep_best(searched)
-    return best
+            return best
+        lanes.search(wanted)
+        best = lanes.keep_best()
 
 
 class _Lanes:
@@ -106,43 +102,47 @@ class _Lanes:
     def __init__(self, problems: Problems, starts: np.ndarray, days: int | None):
         self._problems = problems
         self._days = None if days is None else np.int32(days)
+        self._chunk = max(_DAYS_A_CHUNK // problems.y.shape[1], 1)
         self._shape = starts.shape[:2]
         blank = _blank_search(starts.shape[2], working_dtype(), curvature_for(problems.likelihood))
-        self.searches: Any = jax.tree.map(lambda leaf: np.zeros(self._shape + leaf.shape, leaf.dtype), blank)
-        self.searches.point.position[:] = starts
-        self._known_ends = np.full_like(self.searches.point.position[:, 0], np.nan)
-        self._evaluated = np.zeros(self._shape, bool)
+        self._searches: Any = jax.tree.map(lambda leaf: np.zeros(self._shape + leaf.shape, leaf.dtype), blank)
+        self._searches.point.position[:] = starts
+        self._known_ends = np.full_like(self._searches.point.position[:, 0], np.nan)
+        self.searched = np.zeros(self._shape, bool)
         self.ends: Any = None
 
-    def advance(self, chosen: np.ndarray, rounds: int) -> None:
-        """With no rounds, only the value at the start is worked out, and not its gradient."""
-        self._evaluated |= chosen
-        rows = np.nonzero(chosen)[0]
-        items = take(self._problems, rows), take(self.searches, chosen), self._known_ends[rows]
-        chunk = max(_DAYS_A_CHUNK // self._problems.y.shape[1], 1)
-        searches, ends = run_batch(_advance, items, np.int32(rounds), self._days, vectorize=False, chunk=chunk)
-        if self.ends is None:
-            self.ends = jax.tree.map(lambda leaf: np.zeros(self._shape + leaf.shape[1:], leaf.dtype), ends)
-        for old, new in zip(*map(jax.tree.leaves, ((self.searches, self.ends), (searches, ends))), strict=True):
-            old[chosen] = new
-
-    def finish(self, chosen: np.ndarray) -> None:
-        while (going := chosen & ~self.searches.finished).any():
-            self.advance(going, _rounds_a_launch())
+    def start_values(self, chosen: np.ndarray) -> np.ndarray:
+        """The log-likelihoods at the chosen starts, and minus infinity elsewhere or where there is none."""
+        items = self._problems, self._searches.point.position, chosen
+        values = run_batch(_start_values, items, self._days, vectorize=False, chunk=self._chunk)
+        return np.where(np.isfinite(values), values, -np.inf)
 
     def move_starts(self, chosen: np.ndarray, starts: np.ndarray) -> None:
-        self.searches.point.position[chosen] = starts[chosen]
+        self._searches.point.position[chosen] = starts[chosen]
 
-    def values(self) -> np.ndarray:
-        """The log-likelihoods, and minus infinity where there is none."""
-        return np.where(self._evaluated & np.isfinite(self.ends.value), self.ends.value, -np.inf)
+    def search(self, chosen: np.ndarray) -> None:
+        """Take the chosen lanes to their ends."""
+        self.searched |= chosen
+        while (going := chosen & ~self._searches.finished).any():
+            self._launch(going)
 
-    def keep_best(self, searched: np.ndarray) -> Maxima:
+    def keep_best(self) -> Maxima:
         """Each problem's best end. Later searches stop if they come to it."""
-        merits = np.where(searched, merit(self.values(), self.ends.converged), -np.inf)
-        best = take(self.ends, (np.arange(len(merits)), merits.argmax(axis=1)))
+        has_value = self.searched & np.isfinite(self.ends.value)
+        merits = np.where(has_value, merit(self.ends.value, self.ends.converged), -np.inf)
+        choice = np.where(has_value.any(axis=1), merits.argmax(axis=1), self.searched.argmax(axis=1))
+        best = take(self.ends, (np.arange(len(merits)), choice))
         self._known_ends[:] = np.where(best.converged[:, None], best.position, np.nan)
         return best
+
+    def _launch(self, chosen: np.ndarray) -> None:
+        rows = np.nonzero(chosen)[0]
+        items = take(self._problems, rows), take(self._searches, chosen), self._known_ends[rows]
+        searches, ends = run_batch(_advance, items, self._days, vectorize=False, chunk=self._chunk)
+        if self.ends is None:
+            self.ends = jax.tree.map(lambda leaf: np.zeros(self._shape + leaf.shape[1:], leaf.dtype), ends)
+        for old, new in zip(*map(jax.tree.leaves, ((self._searches, self.ends), (searches, ends))), strict=True):
+            old[chosen] = new
 
 
 def _rounds_a_launch() -> int:
@@ -154,28 +154,33 @@ def _blank_search(size: int, dtype: np.dtype, curvature: AbstractCurvature) -> S
     return jax.eval_shape(search.init, jax.ShapeDtypeStruct((size,), dtype), curvature)
 
 
-def _advance(item: tuple[Problems, Search, Array], rounds: Array, days: Array | None) -> tuple[Search, Maxima]:
-    """Take one lane through up to so many rounds."""
+def _start_values(item: tuple[Problems, Array, Array], days: Array | None) -> Array:
+    """One problem's log-likelihood at each of its starts that is wanted, and NaN at the others."""
+    problem, starts, wanted = item
+    target = Target(*problem)
+    unwanted = jnp.full((), jnp.nan, starts.dtype)
+
+    def value(start: tuple[Array, Array]) -> Array:
+        position, is_wanted = start
+        return jax.lax.cond(is_wanted, lambda: target.evaluate(position, days)[0], lambda: unwanted)
+
+    return jax.vmap(value)((starts, wanted)) if is_wide() else jax.lax.map(value, (starts, wanted))
+
+
+def _advance(item: tuple[Problems, Search, Array], days: Array | None) -> tuple[Search, Maxima]:
+    """Take one lane through the rounds of one launch."""
     problem, state, known_end = item
     target = Target(*problem)
     evaluate = loss_of(target, days)
     aim = gradient_aim(target)
-    last_round = state.rounds + rounds
 
     def step(state: Search) -> Search:
         state = search.step(state, evaluate, curvature_for(target.likelihood), aim)
         arrived = jnp.all(jnp.abs(state.point.position - known_end) < _SAME_HILL)
         return state._replace(finished=state.finished | arrived)
 
-    most = _rounds_a_launch()
-    state = short_while(lambda state: ~state.finished & (state.rounds < last_round), step, state, most, unroll=1)
+    state = short_while(lambda state: ~state.finished, step, state, _rounds_a_launch(), unroll=1)
     point = state.point
-
-    def start_value() -> Point:
-        value, needed = target.evaluate(point.position, days)
-        return Point(point.position, -value / target.count, jnp.full_like(point.gradient, jnp.inf), needed)
-
-    point = jax.lax.cond(rounds == 0, start_value, lambda: point)
     model, _ = target.unpack(point.position)
     margin = jnp.asarray(model.search_margin(), point.loss.dtype)
     converged = has_converged(point, target)

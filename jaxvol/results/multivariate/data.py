@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.batching.job import job
+from jaxvol.batching.job import later_job
 from jaxvol.batching.placement import Placement
 from jaxvol.core.errors import DataError, ModelError
 from jaxvol.forecasting.multivariate.screening import first_gap, without_zeros
@@ -33,8 +33,9 @@ class JointSample:
         """`(time, asset)`."""
         return np.ascontiguousarray(without_zeros(self.panel.values.T, self.drops, self.holidays))
 
-    def scope(self) -> contextlib.AbstractContextManager:
-        return job(self.placement.alone(), self.dtype, dict)
+    def scope(self, description: str) -> contextlib.AbstractContextManager:
+        """Where a result does the later work that `description` names."""
+        return later_job(self.placement, self.dtype, description)
 
 
 def check_gaps(model: Any, y: np.ndarray, panel: Panel, first: int = 0) -> None:

@@ -42,7 +42,7 @@ class AbstractStates(AbstractShown):
 
     def _kept(self, key: Any, work: Callable[[], Any]) -> Any:
         if key not in self._paths:
-            with self._sample.scope():
+            with self._sample.scope("Filtering"):
                 self._paths[key] = work()
         return self._paths[key]
 
@@ -72,7 +72,7 @@ class AbstractStates(AbstractShown):
         parts = []
         if first < len(history.means):
             later = History(history.means[first:], take(history.paths, np.s_[:, first:]), history.rows)
-            with self._sample.scope():
+            with self._sample.scope("Smoothing"):
                 parts.append(paths.smoothed_course(later, models, dense=dense))
         if len(history.means) < len(y):
             new = self._filtered(max(first, len(history.means)), dense)[1]
@@ -89,7 +89,7 @@ class AbstractStates(AbstractShown):
     def _outlook(self, horizon: int, weights: np.ndarray, seed: int, sums: int) -> Outlook:
         count = path_count(weights.shape[1], horizon, len(weights), PATHS)
         unknown, seeds = np.full((1, horizon, weights.shape[1]), np.nan), np.array([[seed, 2]], np.uint32)
-        with self._sample.scope():
+        with self._sample.scope("Forecasting"):
             return take(look_ahead(*self._next_states(count, seed), unknown, seeds, weights, count, sums), 0)
 
     def _shares(self) -> np.ndarray:
@@ -102,7 +102,7 @@ class AbstractStates(AbstractShown):
             history, models = self._history()
             items = models, history.paths
         else:
-            with self._sample.scope():
+            with self._sample.scope("Filtering"):
                 blocks = [take(days.predicted, np.s_[:, 0, 0]) for days in follower.days(y, 0, len(y) - 1)]
             items = follower.models, jax.tree.map(lambda *leaves: np.concatenate(leaves)[None], *blocks)
         return self._kept("shares", lambda: run_batch(shares_of, items, vectorize=False, chunk=4).mean(0, dtype=float))

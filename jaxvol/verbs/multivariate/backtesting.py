@@ -9,6 +9,7 @@ import pandas as pd
 from jaxvol.batching.fingerprint import digest
 from jaxvol.batching.job import job
 from jaxvol.batching.journal import section
+from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import run_tasks
 from jaxvol.core.errors import DataError, ModelError, one_of, warn
 from jaxvol.forecasting.multivariate.rolling import Job, JointAnswers, Refit, RollingStudy, plan_refits
@@ -24,7 +25,6 @@ from jaxvol.results.multivariate.data import check_gaps, read_weights
 from jaxvol.verbs.multivariate.checks import choose, holding
 from jaxvol.verbs.multivariate.estimating import chart_for, check_searchable
 from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_doubt
-from jaxvol.verbs.progress import progress_bar
 from jaxvol.verbs.remarks import failed_windows
 from jaxvol.verbs.schedules import Schedule
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxvol.batching.fingerprint import digest
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import Placement
+from jaxvol.batching.progress import progress_bar
 from jaxvol.core.arrays import take
 from jaxvol.core.errors import ModelError, warn
 from jaxvol.inference.diagnostics import diagnose
@@ -22,7 +23,6 @@ from jaxvol.models.multivariate.margins import AbstractMargins
 from jaxvol.results.multivariate import MultivariateFit, MultivariatePosterior
 from jaxvol.verbs.doubts import mixing_doubts
 from jaxvol.verbs.multivariate.checks import choose, holding, prepare
-from jaxvol.verbs.progress import progress_bar
 from jaxvol.verbs.workloads import check_assets, check_sampling_memory
 
 _MOST_SEARCHED, _MOST_STORED = 6000, 2**29

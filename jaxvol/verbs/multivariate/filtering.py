@@ -79,7 +79,7 @@ def filter_jointly(
     model, sample, notes = prepare(model, y, zeros, dtype, placement, estimating=False)
     if count is not None:
         check_particle_memory(model, count)
-    with sample.scope():
+    with sample.scope("Filtering"):
         value, ess = jax.device_get(_evaluate(method, count, model, sample.y, np.uint32(seed)))
     notes += _collapse(ess, count, sample.panel.index)
     return MultivariateFiltered(sample, notes, seed, method, float(value), model, count, ess)

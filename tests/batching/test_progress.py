@@ -5,7 +5,9 @@ import threading
 import pytest
 
 import jaxvol as jv
-from jaxvol.verbs import fitting, progress
+from jaxvol.batching import progress
+from jaxvol.results import base
+from jaxvol.verbs import fitting
 
 
 class Screen(io.StringIO):
@@ -26,17 +28,21 @@ class Cell(Screen):
     __module__ = "ipykernel.iostream"
 
 
-def shown_by_a_long_fit(monkeypatch, y, screen, patience, **options):
-    """The fit lasts until something is written, or for `patience` seconds."""
-    estimate = fitting.estimate
+def slow_down(monkeypatch, module, name, screen, patience):
+    """Make a function last until something is written to the screen, or for `patience` seconds."""
+    function = getattr(module, name)
 
     def slowly(*arguments):
         screen.written.wait(patience)
-        return estimate(*arguments)
+        return function(*arguments)
 
-    monkeypatch.setattr(fitting, "estimate", slowly)
+    monkeypatch.setattr(module, name, slowly)
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0.01)
     monkeypatch.setattr(sys, "stderr", screen)
+
+
+def shown_by_a_long_fit(monkeypatch, y, screen, patience, **options):
+    slow_down(monkeypatch, fitting, "estimate", screen, patience)
     jv.fit("garch", y, **options)
     return screen.getvalue()
 
@@ -52,6 +58,23 @@ def test_a_long_call_says_what_it_is_doing_and_rubs_that_out(monkeypatch, y, scr
 @pytest.mark.parametrize(("screen", "asked"), [(Screen(True), False), (Screen(False), None)])
 def test_a_log_file_and_a_silenced_call_get_nothing(monkeypatch, y, screen, asked):
     assert shown_by_a_long_fit(monkeypatch, y, screen, 0.3, progress=asked) == ""
+
+
+@pytest.mark.parametrize(("assets", "words"), [(1, "Forecasting 0:0"), (2, "2 assets")])
+def test_a_long_method_of_a_result_says_what_it_is_doing(monkeypatch, y, assets, words):
+    fit = jv.fit("garch", y.reshape(assets, -1).T)
+    screen = Screen(True)
+    slow_down(monkeypatch, base, "expected_variances", screen, 60)
+    fit.forecast()
+    assert words in screen.getvalue()
+
+
+def test_the_result_of_a_silenced_verb_is_silent_too(monkeypatch, y):
+    fit = jv.fit("garch", y, progress=False)
+    screen = Screen(True)
+    slow_down(monkeypatch, base, "expected_variances", screen, 0.3)
+    fit.forecast()
+    assert screen.getvalue() == ""
 
 
 def test_a_short_call_shows_nothing(monkeypatch):

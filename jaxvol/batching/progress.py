@@ -54,11 +54,12 @@ def progress_bar(shown: bool | None, description: str, total: float | None = Non
     """
     outer = _CURRENT.get()
     if outer is not None:
+        step_before = outer.step
         outer.step = description
         try:
             yield lambda amount: None
         finally:
-            outer.step = None
+            outer.step = step_before
         return
 
     status = _Status(description, total)
