@@ -4,6 +4,7 @@ Each job runs with an empty cache, and then in a new process on other returns of
 process too. The three take turns, and each figure is the median of a few rounds.
 """
 
+import compileall
 import shutil
 import statistics
 import subprocess
@@ -73,6 +74,8 @@ JOBS = [
 def print_first_answers() -> None:
     print("| Whole process | Empty cache | Cached | Beside | Its time | Empty, ratio | Cached, ratio |")
     print("| --- | --- | --- | --- | --- | --- | --- |")
+    # As pip does for the peers. An editable install may otherwise compile its source in every process.
+    compileall.compile_dir(Path(jv.__file__).parent, quiet=1)
     returns = jv.datasets.sp500().returns
     with tempfile.TemporaryDirectory() as folder:
         first = Path(folder, "first.csv")

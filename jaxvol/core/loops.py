@@ -68,18 +68,26 @@ def scan_first(
         carry, outputs = held
         row = (count - 1 - number if reverse else number).astype(jnp.uint32)  # unsigned, so that it is not wrapped
         carry, output = traced_once(carry, take(rows, row))
-        return carry, jax.tree.map(lambda table, value: _storing(0)(table, value, row), outputs, output)
+        return carry, jax.tree.map(lambda table, value: _store(table, value, row), outputs, output)
 
     return jax.lax.fori_loop(jnp.zeros_like(count), count, advance, (first, blank))
 
 
+@jax.custom_jvp
+def _store(table: Array, value: Array, row: Array) -> Array:
+    """The table with one row written. Under `vmap` JAX would make that a scatter, which XLA runs as three kernels."""
+    return _store_along(0)(table, value, row)
+
+
+@_store.defjvp
+def _store_with_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """By plain writes, since `jacfwd` of a `custom_vmap` calls its rule without end."""
+    write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=primals[2], axis=0)
+    return write(*primals[:2]), write(*tangents[:2])
+
+
 @functools.cache
-def _storing(axis: int) -> Callable[[Array, Array, Array], Array]:
-    """A function that writes one row into a table, whose rows lie along `axis`.
-
-    Under `vmap` JAX would make a scatter of the write, which XLA runs as three kernels where one will do.
-    """
-
+def _store_along(axis: int) -> Callable[[Array, Array, Array], Array]:
     @jax.custom_batching.custom_vmap
     def store(table: Array, value: Array, row: Array) -> Array:
         return jax.lax.dynamic_update_index_in_dim(table, value, row, axis)
@@ -89,6 +97,6 @@ def _storing(axis: int) -> Callable[[Array, Array, Array], Array]:
         assert not batched[2], "every lane must write the same row"
         tables = table if batched[0] else jax.lax.broadcast(table, (lanes,))
         values = value if batched[1] else jax.lax.broadcast(value, (lanes,))
-        return _storing(axis + 1)(tables, values, row), True
+        return _store_along(axis + 1)(tables, values, row), True
 
     return store
