@@ -3,7 +3,7 @@ VENV ?= .venv
 WORKERS ?= 2
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
-CORE := tests/core tests/models tests/io tests/filters/test_grid.py tests/filters/test_kalman.py \
+CORE := tests/core tests/models tests/io tests/filters/grid/test_filter.py tests/filters/kalman/test_kalman.py \
 	tests/batching/test_running.py tests/verbs/test_fit.py tests/verbs/test_sample.py tests/forecasting/test_forecasts.py
 
 .PHONY: demo test test-core test-oldest test-slow lint benchmark benchmark-scale
@@ -31,10 +31,10 @@ lint: $(VENV)/.lint
 	$(BIN)/lint-imports
 
 benchmark: $(VENV)/.peers
-	$(BIN)/python scripts/benchmark.py
+	$(BIN)/python scripts/benchmarks/univariate.py
 
 benchmark-scale: $(VENV)/.core
-	$(BIN)/python scripts/benchmark_scale.py
+	$(BIN)/python scripts/benchmarks/scale.py
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

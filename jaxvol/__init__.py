@@ -17,8 +17,8 @@ from jaxvol.core.version import VERSION
 
 if TYPE_CHECKING:
     from jaxvol import datasets, filters, inference, models, plots, priors, stats
-    from jaxvol.core.laws import Normal, StudentT, UnscaledT
-    from jaxvol.core.shaped_laws import GED, SkewT
+    from jaxvol.core.distributions.skew_t_and_ged import GED, SkewT
+    from jaxvol.core.distributions.standardised import Normal, StudentT, UnscaledT
     from jaxvol.io import MarketData, read
     from jaxvol.models import (
         APARCH,

@@ -26,7 +26,7 @@ import jaxvol as jv
 from jaxvol.batching import chunks, compiling, memory_maps, placement, running
 from jaxvol.batching.job import job
 from jaxvol.core import matrices
-from jaxvol.inference import tuning
+from jaxvol.inference.mcmc import adaptation
 
 TIME_OUT = 400
 THREADS = 4
@@ -141,10 +141,10 @@ def samplers_load_side_by_side():
     """blackjax is imported on first use, which may come on several threads at once."""
     assert "blackjax" not in sys.modules
     calls = [
-        lambda: tuning.schedule(100, 200),
+        lambda: adaptation.schedule(100, 200),
         lambda: jv.inference.diagnose(np.random.default_rng(0).normal(size=(2, 50))),
         lambda: jv.inference.Mixture().algorithm(jv.SV(), np.ones(50)),
-        lambda: tuning._adapters(np.ones(2), 0.8),
+        lambda: adaptation._adapters(np.ones(2), 0.8),
     ]
     with ThreadPoolExecutor(len(calls)) as threads:
         list(threads.map(lambda call: call(), calls))

@@ -12,12 +12,12 @@ import jaxvol as jv
 from jaxvol.core.precision import precision
 from jaxvol.filters import Grid, Twisted
 from jaxvol.inference import Space, Target, maximise
-from jaxvol.inference.generic import _from_prior_noise
-from jaxvol.inference.runner import Round, advance_chain, begin_chain
-from jaxvol.inference.sampler import AbstractSampler
-from jaxvol.inference.tuning import schedule
+from jaxvol.inference.mcmc.adaptation import schedule
+from jaxvol.inference.mcmc.hamiltonian import _from_prior_noise
+from jaxvol.inference.mcmc.protocol import AbstractSampler
+from jaxvol.inference.mcmc.runner import Round, advance_chain, begin_chain
 from jaxvol.models import simulate_paths
-from jaxvol.models.base import AbstractLatent, has_grid
+from jaxvol.models.protocols import AbstractLatent, has_grid
 from jaxvol.models.registry import MODELS
 from jaxvol.models.structure import state_form
 from jaxvol.verbs import methods

@@ -7,7 +7,7 @@ from panels import panel
 
 import jaxvol as jv
 from jaxvol.batching import compiling
-from jaxvol.models.base import AbstractLatent, has_grid
+from jaxvol.models.protocols import AbstractLatent, has_grid
 from jaxvol.models.registry import MODELS, MULTIVARIATE_STEMS
 from jaxvol.verbs.multivariate.checks import methods_for
 

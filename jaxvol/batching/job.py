@@ -13,8 +13,8 @@ from jaxvol.batching.hosts import exchange, from_first
 from jaxvol.batching.journal import Journal, writing_to
 from jaxvol.batching.placement import Placement, placed
 from jaxvol.batching.progress import progress_bar
-from jaxvol.core.forking import refuse_if_forked
 from jaxvol.core.precision import precision
+from jaxvol.core.workarounds.forking import refuse_if_forked
 
 
 @contextlib.contextmanager

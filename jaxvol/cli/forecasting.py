@@ -91,8 +91,8 @@ def forecast(
 
 
 def _is_latent(model: Any) -> bool:
-    from jaxvol.models.base import AbstractLatent
-    from jaxvol.models.multivariate.hidden import AbstractHidden
+    from jaxvol.models.multivariate.latent import AbstractHidden
+    from jaxvol.models.protocols import AbstractLatent
 
     return isinstance(model, AbstractLatent | AbstractHidden)
 

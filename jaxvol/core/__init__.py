@@ -1,1 +1,1 @@
-"""Distributions, constraints, parameters and batching: what every other layer stands on."""
+"""Distributions, constraints, parameters and precision: what every other layer stands on."""

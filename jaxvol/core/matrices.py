@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxvol.core import lapack
 from jaxvol.core.arrays import dot, split_missing
+from jaxvol.core.workarounds import lapack
 
 SMALL = 5
 

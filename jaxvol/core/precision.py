@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxvol.core.errors import ModelError
-from jaxvol.core.forking import refuse_if_forked
+from jaxvol.core.workarounds.forking import refuse_if_forked
 
 
 def resolve_dtype(dtype: Any, platform: str) -> np.dtype:

@@ -19,7 +19,7 @@ from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.doctor import answers
 from jaxvol.filters import Bootstrap, Grid, Recursion, ScalarSystem, scalar_ffbs, scalar_kalman_filter
 from jaxvol.filters.banded import Band, eliminate
-from jaxvol.inference.estimate import estimate
+from jaxvol.inference.optimise.estimate import estimate
 from jaxvol.inference.space import Space
 from jaxvol.models import GARCH, SV
 

@@ -3,18 +3,18 @@
 They follow the dtype of the data, so float64 needs `jax.enable_x64`.
 """
 
-from jaxvol.filters.ffbs import ffbs, scalar_ffbs
-from jaxvol.filters.grid import Grid, GridResult, grid_quantiles
-from jaxvol.filters.kalman import KalmanResult, LinearSystem, Moments, kalman_filter, kalman_smoother
-from jaxvol.filters.kalman_scalar import ScalarSystem, scalar_kalman_filter, scalar_kalman_smoother
+from jaxvol.filters.gmm import GMM
+from jaxvol.filters.grid.filter import Grid, GridResult, grid_quantiles
+from jaxvol.filters.kalman.ffbs import ffbs, scalar_ffbs
+from jaxvol.filters.kalman.general import KalmanResult, LinearSystem, Moments, kalman_filter, kalman_smoother
+from jaxvol.filters.kalman.quasi_likelihood import Kalman
+from jaxvol.filters.kalman.scalar import ScalarSystem, scalar_kalman_filter, scalar_kalman_smoother
 from jaxvol.filters.laplace import Laplace
-from jaxvol.filters.moments import GMM
 from jaxvol.filters.particle.base import ParticleResult
 from jaxvol.filters.particle.mixture_kalman import MixtureKalman
 from jaxvol.filters.particle.proposals import Auxiliary, Bootstrap, Guided
 from jaxvol.filters.particle.resampling import resample
 from jaxvol.filters.particle.twisted import Twisted
-from jaxvol.filters.quasi import Kalman
 from jaxvol.filters.recursion import Recursion
 
 __all__ = [

@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike
 
 from jaxvol.core.arrays import Series, as_float, cast_like
 from jaxvol.filters.banded import Band, eliminate
-from jaxvol.filters.base import AbstractFilter
-from jaxvol.filters.layout import rough_path
-from jaxvol.models.base import AbstractModel, AbstractScalarState
+from jaxvol.filters.grid.layout import rough_path
+from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.paths import path_terms
+from jaxvol.models.protocols import AbstractModel, AbstractScalarState
 
 _MOST_STEPS = 100
 

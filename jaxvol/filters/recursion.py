@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike
 
 from jaxvol.core.arrays import Series, as_float, cast_like, returns_of, split_missing
 from jaxvol.core.loops import short_while
-from jaxvol.filters.base import AbstractFilter
-from jaxvol.models.base import AbstractModel
+from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
 
 

@@ -9,10 +9,10 @@ from jaxtyping import Array
 
 from jaxvol.core.arrays import Series
 from jaxvol.filters.banded import later
-from jaxvol.filters.chain import Chain, Forward
-from jaxvol.filters.grid import Grid
-from jaxvol.inference.ladder import AbstractGridJob
-from jaxvol.models.base import AbstractModel
+from jaxvol.filters.grid.chain import Chain, Forward
+from jaxvol.filters.grid.filter import Grid
+from jaxvol.filters.grid.runner import AbstractGridJob
+from jaxvol.models.protocols import AbstractModel
 
 
 class AbstractEvents(AbstractGridJob):

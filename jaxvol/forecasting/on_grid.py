@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxvol.core.arrays import Series, dot, split_missing
 from jaxvol.core.loops import scan_first
-from jaxvol.filters.chain import Chain, Table
-from jaxvol.models.base import AbstractScalarState
+from jaxvol.filters.grid.chain import Chain, Table
+from jaxvol.models.protocols import AbstractScalarState
 
 
 class Outlook(NamedTuple):

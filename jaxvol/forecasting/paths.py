@@ -10,14 +10,14 @@ from jaxtyping import Array
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, cast_like
 from jaxvol.core.padding import is_capacity
-from jaxvol.filters.base import AbstractFilter
-from jaxvol.filters.chain import Chain, Forward
-from jaxvol.filters.grid import Grid, grid_quantiles, tabulate
+from jaxvol.filters.grid.chain import Chain, Forward
+from jaxvol.filters.grid.filter import Grid, grid_quantiles, tabulate
+from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
+from jaxvol.filters.kalman.quasi_likelihood import Kalman
 from jaxvol.filters.particle.base import AbstractParticleFilter
-from jaxvol.filters.quasi import Kalman
+from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.filters.recursion import recursive_states
-from jaxvol.inference.ladder import AbstractGridJob, Ladder
-from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
 
 KINDS = ("predicted", "filtered", "smoothed")
@@ -56,8 +56,8 @@ def variance_paths(
     resolved = np.ones(count, bool)
     if isinstance(likelihood, Grid):
         job = _GridPaths(model, y, known)
-        ladder = Ladder(likelihood, one_program=is_capacity(len(y)))
-        (means, points), resolved = ladder(job, (vectors, levels), length=known + 1)
+        runner = GridRunner(likelihood, one_program=is_capacity(len(y)))
+        (means, points), resolved = runner(job, (vectors, levels), length=known + 1)
     elif isinstance(likelihood, AbstractParticleFilter):
         # Many draws share the particles, and the smoother's history must fit in memory.
         most = max(likelihood.size // count, 512)

@@ -7,9 +7,9 @@ whatever the most extreme draw happened to be.
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxvol.filters.grid.shocks import local_scales
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS
-from jaxvol.inference.shocks import local_scales
-from jaxvol.models.base import AbstractModel
+from jaxvol.models.protocols import AbstractModel
 
 # A forecast is beyond the data above this many times their largest square, or below this share of their calmest spell.
 _MOST_OF_LARGEST = 4.0

@@ -11,13 +11,13 @@ from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import cast_like, take
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters import Bootstrap, resample
-from jaxvol.filters.chain import Chain, Forward
-from jaxvol.filters.grid import Grid
+from jaxvol.filters.grid.chain import Chain, Forward
+from jaxvol.filters.grid.filter import Grid
+from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.recursion import state_after
 from jaxvol.forecasting.particles import filter_until
-from jaxvol.inference.ladder import AbstractGridJob, Ladder
-from jaxvol.models.base import AbstractModel, has_grid
+from jaxvol.models.protocols import AbstractModel, has_grid
 from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.simulation import Paths, simulate_paths
 
@@ -40,7 +40,7 @@ def simulate_each(
         starts = run_batch(_last_particle, (vectors, draw_seeds(rng, len(vectors))), model, *past[:2], vectorize=False)
     elif past is not None:
         items = vectors, rng.random(len(vectors))
-        starts = Ladder(Grid())(_LastState(model, *past[:2]), items, length=len(past[0]))[0]
+        starts = GridRunner(Grid())(_LastState(model, *past[:2]), items, length=len(past[0]))[0]
     seeds = draw_seeds(rng, len(vectors))
     paths = run_batch(
         _simulate,

@@ -8,10 +8,10 @@ from scipy.special import logsumexp
 
 from jaxvol.core.arrays import returns_of
 from jaxvol.core.precision import on_host
-from jaxvol.forecasting.laws import from_density, from_draws
 from jaxvol.forecasting.levels import Levels
+from jaxvol.forecasting.risk_measures import from_density, from_draws
 from jaxvol.forecasting.scenarios import Case, scenarios
-from jaxvol.models.base import AbstractModel
+from jaxvol.models.protocols import AbstractModel
 
 
 class Origins(NamedTuple):

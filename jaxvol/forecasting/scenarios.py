@@ -14,16 +14,16 @@ from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, cast_like, take
 from jaxvol.core.padding import is_capacity
 from jaxvol.core.seeds import key_from
-from jaxvol.filters.chain import Chain, Forward
-from jaxvol.filters.grid import Grid
+from jaxvol.filters.grid.chain import Chain, Forward
+from jaxvol.filters.grid.filter import Grid
+from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import recursive_states, shock_density
-from jaxvol.forecasting.laws import NODES
 from jaxvol.forecasting.on_grid import integrate, next_state
 from jaxvol.forecasting.particles import filter_until, simulate_ahead
-from jaxvol.inference.ladder import AbstractGridJob, Ladder
-from jaxvol.models.base import AbstractModel, has_grid
+from jaxvol.forecasting.risk_measures import NODES
+from jaxvol.models.protocols import AbstractModel, has_grid
 from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.simulation import simulate_paths
 
@@ -57,8 +57,8 @@ def scenarios(model: AbstractModel, cases: Case, horizons: np.ndarray, paths: in
     if isinstance(model, AbstractRecursive):
         return run_batch(_recursive, cases, model, reach, vectorize=False, chunk=16)
     if has_grid(model):
-        ladder = Ladder(Grid(), one_program=is_capacity(cases.y.shape[1]))
-        return ladder(_OnGrid(model, reach), cases, length=int(cases.known.max()) + 1)[0]
+        runner = GridRunner(Grid(), one_program=is_capacity(cases.y.shape[1]))
+        return runner(_OnGrid(model, reach), cases, length=int(cases.known.max()) + 1)[0]
     return run_batch(_by_particles, cases, Bootstrap(particles), model, reach, vectorize=False, chunk=4)
 
 

@@ -8,18 +8,18 @@ import numpy as np
 
 from jaxvol.batching.compiling import brief_program
 from jaxvol.batching.journal import section
-from jaxvol.filters.base import AbstractFilter
-from jaxvol.filters.grid import Grid
+from jaxvol.filters.grid.accuracy import Likelihoods, check_draws
+from jaxvol.filters.grid.filter import Grid
+from jaxvol.filters.grid.runner import GridRunner
+from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.filters.recursion import Recursion
-from jaxvol.inference.accuracy import Likelihoods, check_draws
 from jaxvol.inference.importance.chains import Chains, ChainSizes, run_from_pool
-from jaxvol.inference.independent import SAMPLING_GRID, build_target, sample_independently
-from jaxvol.inference.ladder import Ladder
-from jaxvol.inference.pmmh import PMMH, NoisyWalk
-from jaxvol.inference.runner import run_chains
-from jaxvol.inference.sampler import AbstractSampler, Plan
+from jaxvol.inference.importance.posterior import SAMPLING_GRID, build_target, sample_independently
+from jaxvol.inference.mcmc.pmmh import PMMH, NoisyWalk
+from jaxvol.inference.mcmc.protocol import AbstractSampler, Plan
+from jaxvol.inference.mcmc.runner import run_chains
+from jaxvol.inference.mcmc.storage import PathStore
 from jaxvol.inference.space import Space
-from jaxvol.inference.storage import PathStore
 from jaxvol.inference.target import Target
 from jaxvol.models.recursive import AbstractRecursive
 
@@ -92,7 +92,7 @@ def draw_posterior(
     grid = SAMPLING_GRID.with_nodes(16 * int(np.clip(np.ceil(_nodes_needed(target) / 16), 3, 16)))
     run, job = _by_runner(sampler, build_target(space, grid, y), rng, request, advance), Likelihoods(space.model, y)
     checked = rng.choice(run.vectors.reshape(-1, run.vectors.shape[-1]), 128)
-    error, accurate = check_draws(job, grid, checked, Ladder(grid)(job, checked, length=len(y))[0])
+    error, accurate = check_draws(job, grid, checked, GridRunner(grid)(job, checked, length=len(y))[0])
     return run._replace(info=run.info | {"grid_error": error}, accurate=accurate)
 
 

@@ -15,7 +15,7 @@ from jaxvol.core.arrays import Scalar, cast_like
 from jaxvol.core.constraints import FRACTION, Constraint, Interval, Limited, Share
 from jaxvol.core.errors import ModelError
 from jaxvol.core.precision import on_host
-from jaxvol.models.base import AbstractModel
+from jaxvol.models.protocols import AbstractModel
 from jaxvol.priors.joint import AbstractJointPrior
 from jaxvol.priors.scalar import AbstractPrior, FromFunction, OnSquare
 

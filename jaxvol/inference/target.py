@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, observed_mean, returns_of, split_missing
-from jaxvol.filters.base import AbstractFilter
-from jaxvol.filters.grid import Grid
+from jaxvol.filters.grid.filter import Grid
+from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.space import Position, Space
-from jaxvol.models.base import AbstractModel
+from jaxvol.models.protocols import AbstractModel
 
 
 class Target(eqx.Module):

@@ -5,23 +5,18 @@ from typing import TYPE_CHECKING
 from jaxvol.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from jaxvol.core.compound import Categorical, Joint, MultivariateGaussian
     from jaxvol.core.constraints import CORRELATION, POSITIVE, REAL, Interval
-    from jaxvol.core.distributions import AbstractDistribution, Gaussian, Scaled
+    from jaxvol.core.distributions.compound import Categorical, Joint, MultivariateGaussian
+    from jaxvol.core.distributions.scalar import AbstractDistribution, Gaussian, Scaled
     from jaxvol.core.parameters import parameter
-    from jaxvol.models.asymmetric import APARCH, GJR, TGARCH
-    from jaxvol.models.base import AbstractConditionallyLinear, AbstractLatent, AbstractScalarState, Sight
-    from jaxvol.models.dirichlet import DirichletSV
     from jaxvol.models.dynamic_means import ARMean, VolatilityInMean
-    from jaxvol.models.egarch import EGARCH
-    from jaxvol.models.figarch import FIGARCH
-    from jaxvol.models.garch import ARCH, GARCH
-    from jaxvol.models.garchx import GARCHX
-    from jaxvol.models.integrated import EWMA, IGARCH
-    from jaxvol.models.jump import JumpSV
-    from jaxvol.models.long_memory import LongMemorySV
+    from jaxvol.models.garch.asymmetric import APARCH, GJR, TGARCH
+    from jaxvol.models.garch.egarch import EGARCH
+    from jaxvol.models.garch.figarch import FIGARCH
+    from jaxvol.models.garch.garchx import GARCHX
+    from jaxvol.models.garch.integrated import EWMA, IGARCH
+    from jaxvol.models.garch.standard import ARCH, GARCH
     from jaxvol.models.means import ConstantMean, RegressionMean, ZeroMean
-    from jaxvol.models.multiscale import MultiScaleSV
     from jaxvol.models.multivariate import (
         BEKK,
         CCC,
@@ -39,13 +34,18 @@ if TYPE_CHECKING:
         WishartAR,
         WishartSV,
     )
+    from jaxvol.models.protocols import AbstractConditionallyLinear, AbstractLatent, AbstractScalarState, Sight
     from jaxvol.models.registry import named
     from jaxvol.models.simulation import simulate_paths
-    from jaxvol.models.smooth import SmoothTransitionSV
-    from jaxvol.models.sv import SV
-    from jaxvol.models.switching import SwitchingSV
-    from jaxvol.models.volume import VolumeSV
-    from jaxvol.models.walk import RandomWalkSV
+    from jaxvol.models.sv.dirichlet import DirichletSV
+    from jaxvol.models.sv.jump import JumpSV
+    from jaxvol.models.sv.long_memory import LongMemorySV
+    from jaxvol.models.sv.multiscale import MultiScaleSV
+    from jaxvol.models.sv.random_walk import RandomWalkSV
+    from jaxvol.models.sv.smooth_transition import SmoothTransitionSV
+    from jaxvol.models.sv.standard import SV
+    from jaxvol.models.sv.switching import SwitchingSV
+    from jaxvol.models.sv.volume import VolumeSV
 
 __getattr__, __dir__ = lazy_exports(__name__)
 

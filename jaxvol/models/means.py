@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, cast_like, dot, observed_mean, returns_of, split_missing
 from jaxvol.core.constraints import REAL
-from jaxvol.core.distributions import AbstractDistribution, Shifted
+from jaxvol.core.distributions.scalar import AbstractDistribution, Shifted
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.core.parameters import AbstractParameterised, as_parameter, parameter
 

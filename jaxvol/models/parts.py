@@ -11,8 +11,8 @@ from jaxtyping import ArrayLike
 
 from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, cast_like, observed_mean, split_missing
+from jaxvol.core.distributions.standardised import AbstractErrorLaw, AbstractScaleMixture, Normal, StudentT, UnscaledT
 from jaxvol.core.errors import ModelError, one_of, whole_number
-from jaxvol.core.laws import AbstractErrorLaw, AbstractScaleMixture, Normal, StudentT, UnscaledT
 from jaxvol.core.parameters import as_parameter
 from jaxvol.models.means import AbstractMean, ZeroMean
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxvol.core.arrays import Series, split_missing
-from jaxvol.models.base import AbstractScalarState
+from jaxvol.models.protocols import AbstractScalarState
 
 
 def path_terms(model: AbstractScalarState, path: Series, shocks: Series) -> Series:

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxvol.core.arrays import Scalar, Series, cast_like, observed_mean, returns_of, split_missing
+from jaxvol.core.distributions.standardised import AbstractErrorLaw
 from jaxvol.core.errors import ModelError
-from jaxvol.core.laws import AbstractErrorLaw
 from jaxvol.core.parameters import as_parameter
 from jaxvol.core.precision import on_host
-from jaxvol.models.base import AbstractModel
+from jaxvol.models.protocols import AbstractModel
 
 
 class AbstractRecursive(AbstractModel):

@@ -127,7 +127,7 @@ def _multivariate(stem: str, factors: str | None, errors: str | None, *, mean: A
 
 
 def _error_distribution(ending: str) -> Any:
-    from jaxvol.core.laws import StudentT
-    from jaxvol.core.shaped_laws import GED, SkewT
+    from jaxvol.core.distributions.skew_t_and_ged import GED, SkewT
+    from jaxvol.core.distributions.standardised import StudentT
 
     return {"-t": StudentT, "-skewt": SkewT, "-ged": GED}[ending]()

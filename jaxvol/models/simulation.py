@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Series, cast_like, prepend
 from jaxvol.core.errors import ModelError
-from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
 
 

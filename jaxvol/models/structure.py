@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxvol.core.arrays import cast_like
-from jaxvol.core.distributions import AbstractDistribution
+from jaxvol.core.distributions.scalar import AbstractDistribution
 from jaxvol.core.errors import ModelError
-from jaxvol.models.base import AbstractLatent
+from jaxvol.models.protocols import AbstractLatent
 
 
 class StateForm(NamedTuple):

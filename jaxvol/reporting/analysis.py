@@ -13,7 +13,7 @@ from jaxvol.io.anomalies import anomalies
 from jaxvol.io.labels import dates_of
 from jaxvol.io.market import MarketData
 from jaxvol.io.panel import Panel
-from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.plots.series import FAN_QUANTILES
 from jaxvol.results import Backtest, Filtered, Fit
 from jaxvol.results.exposure import as_normal_scores

@@ -12,7 +12,7 @@ from jaxvol.io.market import MarketData
 from jaxvol.io.panel import Panel
 from jaxvol.models.multivariate import FactorSV, LatentFactorARCH
 from jaxvol.models.multivariate.factor_arch import AbstractPortfolioFactors
-from jaxvol.models.multivariate.hidden import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractHidden
 from jaxvol.reporting.analysis import FEWEST_FORECASTS, HORIZON, LEVELS, backtest_window
 from jaxvol.reporting.markup import Markup, bullets, figure, join, number, pvalue, table, tag
 

@@ -15,7 +15,7 @@ from jaxvol.io.output import check_writable, write_atomically
 from jaxvol.io.panel import as_panel
 from jaxvol.io.trading_days import with_calendars
 from jaxvol.models.multivariate import DCC
-from jaxvol.models.multivariate.base import AbstractMultivariate
+from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.reporting.analysis import Analysis, analyse, own_data
 from jaxvol.reporting.answer import answer, overview_row
 from jaxvol.reporting.markup import Markup, bullets, join, table, tag

@@ -12,14 +12,14 @@ from jaxvol import stats
 from jaxvol.batching.job import later_progress
 from jaxvol.core.errors import ModelError, one_of, warn, whole_number
 from jaxvol.core.precision import on_host
-from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.particle.base import AbstractParticleFilter
-from jaxvol.forecasting.ahead import expected_variances
+from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.forecasting.levels import MOST_HORIZON, MOST_RISK_HORIZON, Levels
 from jaxvol.forecasting.paths import KINDS, variance_paths
 from jaxvol.forecasting.plausibility import tail_indices
+from jaxvol.forecasting.variance import expected_variances
 from jaxvol.io.calendar import periods_a_year
-from jaxvol.models.base import AbstractModel
+from jaxvol.models.protocols import AbstractModel
 from jaxvol.results import events, exposure, forecast_warnings
 from jaxvol.results.notes import report
 from jaxvol.results.sample import Sample

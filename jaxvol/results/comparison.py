@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtr, softmax
 
 from jaxvol.core.errors import ModelError, one_of
-from jaxvol.inference.learning.runner import SCORES
+from jaxvol.inference.sequential.runner import SCORES
 from jaxvol.results.base import check_level
 from jaxvol.results.learned import Learned
 from jaxvol.results.showing import Savable

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxvol.batching.layouts import Layout, layout_of
 from jaxvol.batching.placement import Placement
 from jaxvol.core.errors import ModelError
-from jaxvol.inference.storage import PathStore
+from jaxvol.inference.mcmc.storage import PathStore
 from jaxvol.priors.scalar import FromFunction
 from jaxvol.results import Comparison, tables
 from jaxvol.results.formats import SAVED

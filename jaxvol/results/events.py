@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxvol.core.errors import ModelError
 from jaxvol.filters import Grid
+from jaxvol.filters.grid.runner import GridRunner
 from jaxvol.forecasting.events import AbstractEvents, Jumps, Regimes
 from jaxvol.forecasting.paths import KINDS
-from jaxvol.inference.ladder import Ladder
 
 if TYPE_CHECKING:
     from jaxvol.results.base import AbstractResult
@@ -20,7 +20,7 @@ DRAWS = 128
 def _averaged(result: "AbstractResult", asset: int, job: type[AbstractEvents], vectors: np.ndarray) -> np.ndarray:
     y, known = result._sample.series[asset], result._sample.known(asset)
     with result._sample.scope("Filtering"):
-        found, resolved = Ladder(Grid())(job(result._template, y, known), vectors, length=len(y))
+        found, resolved = GridRunner(Grid())(job(result._template, y, known), vectors, length=len(y))
     result._check_grid(asset, resolved.mean() > 0.99)
     return found[:, :, :known].mean(axis=0, dtype=float)
 

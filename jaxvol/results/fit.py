@@ -10,11 +10,11 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxvol.core.errors import ModelError, one_of
-from jaxvol.filters.base import AbstractFilter
-from jaxvol.filters.moments import GMM
-from jaxvol.inference.accuracy import values_at
-from jaxvol.inference.covariance import KINDS, covariance, information
-from jaxvol.inference.least_squares import mean_errors
+from jaxvol.filters.gmm import GMM
+from jaxvol.filters.grid.accuracy import values_at
+from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.inference.optimise.least_squares import mean_errors
+from jaxvol.inference.optimise.standard_errors import KINDS, covariance, information
 from jaxvol.results.abilities import AbstractEstimate
 
 _NORMAL_975 = 1.959963984540054

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxvol import stats
 from jaxvol.core.errors import warn
+from jaxvol.forecasting.backtest.losses import qlike, score
 from jaxvol.forecasting.levels import Levels
-from jaxvol.forecasting.losses import qlike, score
 from jaxvol.stats.coverage import FEWEST_FOR_ZONE
 
 LOSSES = ("qlike", "mse", "mae", "log_score", "crps")

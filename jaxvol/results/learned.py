@@ -18,8 +18,8 @@ from jaxvol.core.seeds import key_from
 from jaxvol.filters.particle.base import has_collapsed
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.forecasting.particles import simulate_ahead
-from jaxvol.inference.learning.base import AbstractLearner
-from jaxvol.inference.learning.runner import SCORES, Population, Record, feed, merged
+from jaxvol.inference.sequential.protocol import AbstractLearner
+from jaxvol.inference.sequential.runner import SCORES, Population, Record, feed, merged
 from jaxvol.inference.space import Space
 from jaxvol.results.abilities import AbstractBayesian
 from jaxvol.results.base import check_level

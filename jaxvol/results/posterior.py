@@ -9,12 +9,12 @@ import pandas as pd
 
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.forecasting.predictive import simulate_each
-from jaxvol.inference.diagnostics import Diagnostics
-from jaxvol.inference.evidence import Criteria, criteria
+from jaxvol.inference.diagnostics.convergence import Diagnostics
+from jaxvol.inference.diagnostics.stationarity import geweke, heidelberger_welch, long_run_variance
+from jaxvol.inference.importance.evidence import Criteria, criteria
+from jaxvol.inference.mcmc.storage import PathStore
 from jaxvol.inference.posterior import Run
 from jaxvol.inference.space import Space
-from jaxvol.inference.stationarity import geweke, heidelberger_welch, long_run_variance
-from jaxvol.inference.storage import PathStore
 from jaxvol.results.abilities import AbstractBayesian, AbstractEstimate
 from jaxvol.results.base import thin
 from jaxvol.results.notes import report

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxvol.core.choices import PROXIES
 from jaxvol.core.errors import DataError, one_of
-from jaxvol.forecasting.losses import garman_klass, parkinson, rogers_satchell
+from jaxvol.forecasting.backtest.losses import garman_klass, parkinson, rogers_satchell
 from jaxvol.io.labels import by_date, is_numbered
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel, as_frame, as_panel

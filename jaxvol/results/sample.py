@@ -12,7 +12,7 @@ from jaxvol.batching.job import later_job
 from jaxvol.batching.placement import Placement
 from jaxvol.core.errors import DataError
 from jaxvol.core.padding import FEW_SERIES, bucket, capacity, pad
-from jaxvol.filters.base import AbstractFilter
+from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.forecasting.screening import without_zeros
 from jaxvol.io.continuity import doubts
 from jaxvol.io.extending import joined, new_rows
@@ -21,7 +21,7 @@ from jaxvol.io.panel import Panel
 from jaxvol.io.regressors import regressors_for
 from jaxvol.io.trading_days import with_later_calendars
 from jaxvol.io.volumes import volumes_for
-from jaxvol.models.base import AbstractModel
+from jaxvol.models.protocols import AbstractModel
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -15,23 +15,23 @@ from jaxvol.batching.running import Advance, side_by_side
 from jaxvol.core.choices import ZERO_POLICIES
 from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
 from jaxvol.core.precision import resolve_dtype
-from jaxvol.forecasting.exposure import Exposure
-from jaxvol.forecasting.pooling import PooledStudy
-from jaxvol.forecasting.refitting import refit_windows
-from jaxvol.forecasting.resampling import sample_windows
-from jaxvol.forecasting.windows import Study
+from jaxvol.forecasting.backtest.pooling import PooledStudy
+from jaxvol.forecasting.backtest.refitting import refit_windows
+from jaxvol.forecasting.backtest.risk import Exposure
+from jaxvol.forecasting.backtest.sampling import sample_windows
+from jaxvol.forecasting.backtest.windows import Study
 from jaxvol.inference.space import Space
 from jaxvol.io.panel import Panel, as_panel
 from jaxvol.io.trading_days import with_calendars
-from jaxvol.models.base import AbstractLatent, AbstractModel, has_grid
+from jaxvol.models.protocols import AbstractLatent, AbstractModel, has_grid
 from jaxvol.results import Backtest
 from jaxvol.results.proxies import resolve_proxy
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import by_name, check_maximisable, check_models, check_seed, for_each_model
+from jaxvol.verbs.exogenous import regressors_of, side_data
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.remarks import study_remarks
 from jaxvol.verbs.schedules import Schedule
-from jaxvol.verbs.sides import regressors_of, side_data
 from jaxvol.verbs.workloads import check_forecast_memory
 
 

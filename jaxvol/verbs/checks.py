@@ -14,14 +14,14 @@ from jaxvol.core.precision import resolve_dtype
 from jaxvol.forecasting import screening
 from jaxvol.io.panel import Panel, as_panel, looks_like_prices
 from jaxvol.io.trading_days import calendar_note, with_calendars
-from jaxvol.models.base import AbstractLatent, AbstractModel
-from jaxvol.models.multivariate.base import AbstractMultivariate
+from jaxvol.models.multivariate.protocols import AbstractMultivariate
+from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.models.registry import named
 from jaxvol.models.structure import state_form
-from jaxvol.models.sv import SV
+from jaxvol.models.sv.standard import SV
 from jaxvol.results.notes import report as report
 from jaxvol.results.sample import Sample
-from jaxvol.verbs.sides import side_data
+from jaxvol.verbs.exogenous import side_data
 
 _SMALLEST = {"float64": 1e-30, "float32": 1e-8}
 

@@ -12,24 +12,24 @@ from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar, Series, as_float, is_traced
 from jaxvol.core.errors import DataError, ModelError, warn
-from jaxvol.core.forking import refuse_if_forked
 from jaxvol.core.padding import bucket, pad
 from jaxvol.core.precision import resolve_dtype
+from jaxvol.core.workarounds.forking import refuse_if_forked
 from jaxvol.filters import Twisted
+from jaxvol.filters.grid.accuracy import checked_loglik
 from jaxvol.filters.particle.base import AbstractParticleFilter, has_collapsed
-from jaxvol.inference.accuracy import checked_loglik
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel, as_panel
 from jaxvol.io.regressors import regressors_for
 from jaxvol.io.trading_days import with_calendars
-from jaxvol.models.base import AbstractLatent, AbstractModel
-from jaxvol.models.multivariate.base import AbstractMultivariate
+from jaxvol.models.multivariate.protocols import AbstractMultivariate
+from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.results import Filtered
 from jaxvol.results.sample import beside
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
+from jaxvol.verbs.exogenous import side_data
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
-from jaxvol.verbs.sides import side_data
 
 _INACCURATE = "fails the grid's accuracy check at these parameters, so its likelihood may be wrong."
 

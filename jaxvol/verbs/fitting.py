@@ -14,14 +14,14 @@ from jaxvol.core.constraints import Share
 from jaxvol.core.padding import is_capacity
 from jaxvol.core.precision import on_host
 from jaxvol.filters import Grid
-from jaxvol.filters.base import AbstractFilter
-from jaxvol.forecasting.ahead import expected_variances
-from jaxvol.inference.accuracy import values_at
-from jaxvol.inference.covariance import information
-from jaxvol.inference.estimate import estimate
+from jaxvol.filters.grid.accuracy import values_at
+from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.forecasting.variance import expected_variances
+from jaxvol.inference.optimise.estimate import estimate
+from jaxvol.inference.optimise.standard_errors import information
 from jaxvol.inference.space import Space, with_values
-from jaxvol.models.base import AbstractModel
-from jaxvol.models.multivariate.base import AbstractMultivariate
+from jaxvol.models.multivariate.protocols import AbstractMultivariate
+from jaxvol.models.protocols import AbstractModel
 from jaxvol.results import Fit
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_maximisable, check_model, prepare, report

@@ -13,9 +13,9 @@ from jaxvol.batching.journal import section
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.progress import progress_bar
 from jaxvol.core.errors import ModelError
-from jaxvol.inference.learning.runner import begin, feed
+from jaxvol.inference.sequential.runner import begin, feed
 from jaxvol.inference.space import Space
-from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.results import Learned
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_models, check_seed, for_each_model, prepare

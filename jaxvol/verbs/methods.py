@@ -6,10 +6,10 @@ from typing import Any
 from jaxvol import filters, inference
 from jaxvol.core.errors import ModelError
 from jaxvol.filters import Grid, Kalman, Laplace, Recursion
-from jaxvol.filters.base import AbstractFilter
-from jaxvol.inference.generic import ParameterWalk
-from jaxvol.inference.independent import SAMPLING_GRID
-from jaxvol.models.base import AbstractModel
+from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.inference.importance.posterior import SAMPLING_GRID
+from jaxvol.inference.mcmc.random_walk import ParameterWalk
+from jaxvol.models.protocols import AbstractModel
 
 PARTICLES: dict[str, list[Any]] = {
     "twisted": [filters.Twisted()],

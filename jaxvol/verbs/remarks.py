@@ -4,9 +4,9 @@ from collections import Counter
 
 import numpy as np
 
+from jaxvol.forecasting.backtest.windows import Study
 from jaxvol.forecasting.plausibility import rests_on_unseen_tail, tail_indices
-from jaxvol.forecasting.windows import Study
-from jaxvol.models.base import AbstractModel
+from jaxvol.models.protocols import AbstractModel
 from jaxvol.results import forecast_warnings
 
 # What a status means and what to do about it, where its name does not say.

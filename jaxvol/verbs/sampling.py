@@ -14,29 +14,29 @@ from jaxvol.batching.rehearsal import rehearsing
 from jaxvol.batching.running import Advance, run_tasks
 from jaxvol.core.arrays import take
 from jaxvol.core.errors import ModelError
-from jaxvol.filters.base import AbstractFilter
-from jaxvol.filters.grid import Grid
+from jaxvol.filters.grid.accuracy import Likelihoods, check_draws
+from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.particle.base import AbstractParticleFilter
-from jaxvol.forecasting.ahead import expected_variances
-from jaxvol.inference.accuracy import Likelihoods, check_draws
-from jaxvol.inference.diagnostics import Diagnostics, diagnose
-from jaxvol.inference.generic import NOISY_GRADIENT, NUTS, AbstractHamiltonian
-from jaxvol.inference.gibbs.mixture import Mixture
+from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.forecasting.variance import expected_variances
+from jaxvol.inference.diagnostics.convergence import Diagnostics, diagnose
+from jaxvol.inference.gibbs.sv.mixture import Mixture
 from jaxvol.inference.importance.chains import most_hold
-from jaxvol.inference.independent import MOST_INDEPENDENT
-from jaxvol.inference.pmmh import PMMH
+from jaxvol.inference.importance.posterior import MOST_INDEPENDENT
+from jaxvol.inference.mcmc.hamiltonian import NOISY_GRADIENT, NUTS, AbstractHamiltonian
+from jaxvol.inference.mcmc.pmmh import PMMH
+from jaxvol.inference.mcmc.protocol import AbstractSampler
 from jaxvol.inference.posterior import Request, Run, draw_posterior
-from jaxvol.inference.sampler import AbstractSampler
 from jaxvol.inference.space import Space
-from jaxvol.models.base import AbstractLatent, AbstractModel, AbstractScalarState, has_grid
-from jaxvol.models.multivariate.base import AbstractMultivariate
+from jaxvol.models.multivariate.protocols import AbstractMultivariate
+from jaxvol.models.protocols import AbstractLatent, AbstractModel, AbstractScalarState, has_grid
 from jaxvol.models.recursive import AbstractRecursive
-from jaxvol.models.vector import AbstractVectorState
+from jaxvol.models.sv.vector_state import AbstractVectorState
 from jaxvol.results import Posterior
 from jaxvol.results.base import FORECAST_DRAWS
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
-from jaxvol.verbs.doubts import mixing_doubts
+from jaxvol.verbs.convergence import mixing_doubts
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.workloads import check_sampling_memory, sampling_request
 

@@ -17,13 +17,13 @@ from jaxvol.inference.prior_draws import draw_prior
 from jaxvol.inference.space import Space
 from jaxvol.io.regressors import regressors_for
 from jaxvol.models import GARCHX, VolumeSV
-from jaxvol.models.base import AbstractModel
-from jaxvol.models.multivariate.base import AbstractMultivariate
+from jaxvol.models.multivariate.protocols import AbstractMultivariate
+from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.simulation import Paths, simulate_driven, simulate_paths
 from jaxvol.results import Simulation
 from jaxvol.verbs.checks import check_model, check_seed
+from jaxvol.verbs.exogenous import regressors_of
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
-from jaxvol.verbs.sides import regressors_of
 from jaxvol.verbs.workloads import check_simulation_memory
 
 _MOST_VALUES = 10**8

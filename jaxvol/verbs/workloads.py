@@ -10,8 +10,8 @@ from jaxvol.core.arrays import cast_like
 from jaxvol.core.errors import ModelError, SlowRunWarning, warn, whole_number
 from jaxvol.inference.posterior import Request
 from jaxvol.models import multivariate as models
-from jaxvol.models.base import AbstractLatent
-from jaxvol.models.multivariate.hidden import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractHidden
+from jaxvol.models.protocols import AbstractLatent
 
 _MOST_DRAWS = 10**8
 _MOST_STEPS = 10**9

@@ -16,9 +16,8 @@ from jaxvol.batching.fingerprint import describe, digest
 from jaxvol.batching.job import job
 from jaxvol.batching.journal import Stages
 from jaxvol.batching.placement import resolve_placement
-from jaxvol.forecasting.windows import Study, plan
-from jaxvol.inference import pool
-from jaxvol.inference.importance import chains
+from jaxvol.forecasting.backtest.windows import Study, plan
+from jaxvol.inference.importance import chains, pool
 
 SAVED = Path(__file__).parent / "saved"
 

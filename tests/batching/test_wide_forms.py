@@ -11,7 +11,7 @@ import jaxvol as jv
 from jaxvol.core.loops import wide_forms
 from jaxvol.filters import Grid, Kalman
 from jaxvol.filters.banded import Band, eliminate
-from jaxvol.inference.gibbs.linear import Linearised, log_evidence
+from jaxvol.inference.gibbs.sv.linearised import Linearised, log_evidence
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -47,7 +47,7 @@ def test_a_garch_fit_imports_only_what_it_needs():
     code = "import jaxvol as jv; fit = jv.fit('garch-t', jv.datasets.sp500()); print(fit.summary(), fit.forecast(10))"
     status, _, modules = run(code)
     assert status == 0
-    assert "jaxvol.models.garch" in modules
+    assert "jaxvol.models.garch.standard" in modules
     unneeded = {"optax", "blackjax", "matplotlib", "scipy.stats", "scipy.optimize", "jaxvol.inference.multivariate"}
     assert not modules & unneeded
 

@@ -5,7 +5,7 @@ from scipy import stats
 
 import jaxvol as jv
 from jaxvol.core.precision import precision
-from jaxvol.forecasting.ahead import expected_variances
+from jaxvol.forecasting.variance import expected_variances
 
 PARAMS = {"mu": -0.5, "phi": 0.9, "sigma": 0.4}
 

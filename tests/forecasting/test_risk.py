@@ -7,7 +7,7 @@ from oracles import dense_sv
 from scipy import integrate, optimize, stats
 
 import jaxvol as jv
-from jaxvol.forecasting import losses
+from jaxvol.forecasting.backtest import losses
 
 GARCH_T = jv.GARCH(omega=0.05, alpha=0.1, beta=0.85, errors=jv.StudentT(5.0), mean=jv.ConstantMean(0.1))
 

@@ -9,7 +9,7 @@ from statsmodels.regression.linear_model import OLS
 
 import jaxvol as jv
 from jaxvol.inference import Space
-from jaxvol.inference.least_squares import hold_mean, mean_errors
+from jaxvol.inference.optimise.least_squares import hold_mean, mean_errors
 
 WEIGHTS = {"omega": 0.05, "alpha": 0.1, "beta": 0.85}
 

@@ -7,7 +7,7 @@ from oracles import dense_sv, garch_variances
 from scipy import optimize, stats
 
 import jaxvol as jv
-from jaxvol.inference import estimate as estimating
+from jaxvol.inference.optimise import estimate as estimating
 
 
 @pytest.mark.parametrize(("name", "method"), [("garch-t", "ml"), ("sv", "qml"), ("sv", "ml")])

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxvol.core import matrices
 from jaxvol.core.arrays import Scalar, dot, split_missing
 from jaxvol.core.matrices import cholesky, inverse, product, solve_lower
-from jaxvol.models.multivariate.correlated import AbstractConstantCorrelation
+from jaxvol.models.multivariate.correlated_sv import AbstractConstantCorrelation
 
 _MOST_STEPS, _LONGEST_STEP = 60, 3.0
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series, take
 from jaxvol.filters.particle.resampling import resample
-from jaxvol.models.multivariate.hidden import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractHidden
 
 
 class Weighed(NamedTuple):

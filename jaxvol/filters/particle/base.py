@@ -14,13 +14,13 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, prepend, shock_of, take
 from jaxvol.core.errors import ModelError, one_of, share, whole_number
-from jaxvol.filters.base import AbstractFilter
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.moves import Move, draw_noise
 from jaxvol.filters.particle.resampling import SCHEMES, Indices
 from jaxvol.filters.particle.smoother import History, joint_terms, sample_backwards
 from jaxvol.filters.particle.summaries import Levels, Summary, summarise
-from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.models.protocols import AbstractLatent, AbstractModel
 
 MOST_PARTICLES = 10**7
 _MOST_HISTORY = 2**28

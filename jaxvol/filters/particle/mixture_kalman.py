@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, split_missing
-from jaxvol.core.distributions import pick
+from jaxvol.core.distributions.scalar import pick
 from jaxvol.core.matrices import cholesky
-from jaxvol.core.noise import paired_normals
-from jaxvol.filters.kalman import Moments
+from jaxvol.core.workarounds.threefry import paired_normals
+from jaxvol.filters.kalman.general import Moments
 from jaxvol.filters.particle.base import AbstractParticleFilter, Step
 from jaxvol.filters.particle.cloud import Cloud, gather, select, weigh
 from jaxvol.filters.particle.proposals import Guided
 from jaxvol.filters.particle.summaries import Levels, Marginal, Summary
-from jaxvol.models.base import AbstractConditionallyLinear, AbstractModel, Sight
+from jaxvol.models.protocols import AbstractConditionallyLinear, AbstractModel, Sight
 
 
 class MixtureKalman(AbstractParticleFilter):

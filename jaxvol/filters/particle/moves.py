@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, split_row
-from jaxvol.core.distributions import AbstractDistribution
-from jaxvol.core.noise import paired_normals
-from jaxvol.models.base import AbstractLatent
+from jaxvol.core.distributions.scalar import AbstractDistribution
+from jaxvol.core.workarounds.threefry import paired_normals
+from jaxvol.models.protocols import AbstractLatent
 
 _NEWTON_STEPS = 2
 # One steered particle in so many moves blindly instead, which bounds the weights.

@@ -14,7 +14,7 @@ from jaxvol.core.errors import whole_number
 from jaxvol.filters.particle.base import MOST_PARTICLES, AbstractParticleFilter, Step
 from jaxvol.filters.particle.cloud import Cloud, Selection, gather, select, weigh
 from jaxvol.filters.particle.moves import Move, draw_blind, draw_noise
-from jaxvol.models.base import AbstractLatent, AbstractModel
+from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.models.structure import state_form
 
 

@@ -14,7 +14,7 @@ from jaxvol.core.arrays import Series, prepend, returns_of, take
 from jaxvol.filters.particle.cloud import gather
 from jaxvol.filters.particle.moves import Move
 from jaxvol.filters.particle.resampling import resample
-from jaxvol.models.base import AbstractLatent
+from jaxvol.models.protocols import AbstractLatent
 
 _METROPOLIS_STEPS = 3
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxvol.filters.particle.resampling import Weights
-from jaxvol.models.base import AbstractLatent
+from jaxvol.models.protocols import AbstractLatent
 
 _BINS = 1024
 

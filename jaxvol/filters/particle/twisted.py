@@ -10,8 +10,8 @@ from jaxvol.filters.particle.base import AbstractParticleFilter, Step
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.particle.twisting import twisted
-from jaxvol.models.base import AbstractLatent, AbstractModel
-from jaxvol.models.vector import AbstractVectorState
+from jaxvol.models.protocols import AbstractLatent, AbstractModel
+from jaxvol.models.sv.vector_state import AbstractVectorState
 
 # Compiled apart, so that no paths are kept.
 _terms = jax.jit(lambda *arguments: twisted(*arguments)[0], static_argnums=(3, 4, 5))

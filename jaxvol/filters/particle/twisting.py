@@ -15,7 +15,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series, observed_mean, off_zero, prepend, split_missing, take
-from jaxvol.core.noise import paired_normals
+from jaxvol.core.workarounds.threefry import paired_normals
 from jaxvol.filters.particle.resampling import resample
 
 # The least information that each search step credits to a return. The first step uses log squares instead.

@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvol.core.arrays import Series, dot
-from jaxvol.filters.chain import Chain, Forward
-from jaxvol.filters.grid import Grid
-from jaxvol.forecasting.laws import NODES
-from jaxvol.inference.ladder import AbstractGridJob, Ladder
-from jaxvol.models.base import AbstractModel
+from jaxvol.filters.grid.chain import Chain, Forward
+from jaxvol.filters.grid.filter import Grid
+from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
+from jaxvol.forecasting.risk_measures import NODES
+from jaxvol.models.protocols import AbstractModel
 
 STRATA = 32
 _DRAWS_AT_ONCE = 128
@@ -79,7 +79,7 @@ class Densities(AbstractGridJob):
 
 
 def mixed_densities(
-    ladder: Ladder, job: Densities, vectors: np.ndarray, shares: np.ndarray, origins: np.ndarray, days: int
+    runner: GridRunner, job: Densities, vectors: np.ndarray, shares: np.ndarray, origins: np.ndarray, days: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The log densities `(window, point)`, and whether the grid was sound at all the draws of each window.
 
@@ -89,7 +89,7 @@ def mixed_densities(
     mixed = np.zeros((len(origins), len(job.points)))
     sound = np.ones(len(origins), bool)
     for draws in np.array_split(used, -(-len(used) // _DRAWS_AT_ONCE)):
-        densities, resolved = ladder(job, vectors[draws], length=days)
+        densities, resolved = runner(job, vectors[draws], length=days)
         mixed += np.einsum("dw,dwp->wp", shares[draws[resolved]], densities[resolved][:, origins])
         sound &= ~shares[draws[~resolved]].any(axis=0)
     with np.errstate(divide="ignore"):  # far in the tails

@@ -8,8 +8,8 @@ wherever such a thing enters or leaves the window. This only saves work: every w
 import numpy as np
 
 from jaxvol.core.arrays import returns_of
-from jaxvol.forecasting.windows import Study
-from jaxvol.inference.shocks import local_scales
+from jaxvol.filters.grid.shocks import local_scales
+from jaxvol.forecasting.backtest.windows import Study
 
 # Within a stretch, the windows' largest returns differ by at most this factor, and so do their calmest spells.
 MOST_CONTRAST = 4.0

@@ -10,8 +10,8 @@ from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import cast_like, take
 from jaxvol.core.matrices import inverse, normalised, scaled
 from jaxvol.core.seeds import draw_seeds, key_from
-from jaxvol.forecasting.multivariate.ahead import flat, mean_covariance, mean_density, over_all
-from jaxvol.forecasting.multivariate.following import Days, Follower
+from jaxvol.forecasting.multivariate.forecasts import flat, mean_covariance, mean_density, over_all
+from jaxvol.forecasting.multivariate.online import Days, Follower
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.runner import History, Sizes, begin_chains, kernel_for, run_chains

@@ -7,7 +7,7 @@ import numpy as np
 from jaxvol.core.matrices import normalised
 from jaxvol.forecasting.screening import drops_zeros, is_zero
 from jaxvol.models.multivariate import FactorSV, LatentFactorARCH
-from jaxvol.models.multivariate.hidden import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractHidden
 
 
 def zero_rules(model: Any, y: np.ndarray, policy: str) -> tuple[np.ndarray, bool]:

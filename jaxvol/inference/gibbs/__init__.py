@@ -1,1 +1,1 @@
-"""Gibbs samplers for SV, composed from shared blocks. Each gives a blackjax `SamplingAlgorithm`."""
+"""Gibbs sweeps for SV, factor SV and Cholesky SV, and the blocks for many series that the last two share."""

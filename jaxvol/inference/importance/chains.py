@@ -15,9 +15,9 @@ from jaxvol.batching.chunks import joined
 from jaxvol.batching.journal import Stages, section
 from jaxvol.core.loops import is_wide
 from jaxvol.inference.importance.pareto import is_heavy, pareto_k
-from jaxvol.inference.pool import Draws, Pool, WeightedDraws
-from jaxvol.inference.proposals import Mixture, heaviest
-from jaxvol.inference.surrogate import Screened
+from jaxvol.inference.importance.pool import Draws, Pool, WeightedDraws
+from jaxvol.inference.importance.proposals import Mixture, heaviest
+from jaxvol.inference.importance.surrogate import Screened
 
 _SLAB = 1024
 _WIDE_SLAB = 2**16

@@ -13,8 +13,8 @@ from jaxvol.core import matrices
 from jaxvol.core.arrays import Scalar, cast_like
 from jaxvol.core.constraints import Interval
 from jaxvol.core.errors import ModelError
-from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.models.multivariate.blocks import Block
+from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.priors import LKJ, Horseshoe
 from jaxvol.priors.scalar import AbstractPrior, FromFunction
 

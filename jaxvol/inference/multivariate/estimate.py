@@ -12,17 +12,17 @@ from jaxvol.core.errors import ModelError
 from jaxvol.core.matrices import second_moments
 from jaxvol.filters import Recursion
 from jaxvol.filters.multivariate.laplace import laplace_loglik
-from jaxvol.filters.multivariate.quasi import quasi_terms, with_signs
-from jaxvol.inference.estimate import estimate
+from jaxvol.filters.multivariate.quasi_likelihood import quasi_terms, with_signs
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.pairwise import pairwise
 from jaxvol.inference.multivariate.search import Terms, climb
+from jaxvol.inference.optimise.estimate import estimate
 from jaxvol.inference.space import Space
-from jaxvol.models.multivariate.base import changed
-from jaxvol.models.multivariate.conditional import AbstractConditional
+from jaxvol.models.multivariate.conditional_correlation import AbstractConditional
 from jaxvol.models.multivariate.factor_arch import AbstractPortfolioFactors
 from jaxvol.models.multivariate.margins import AbstractMargins
-from jaxvol.models.multivariate.observed import AbstractObserved
+from jaxvol.models.multivariate.protocols import changed
+from jaxvol.models.multivariate.recursive import AbstractObserved
 
 
 class Estimate(NamedTuple):

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, cast_like, dot
+from jaxvol.inference.mcmc.adaptation import Phase, Tuned, begin_tuning, tune
+from jaxvol.inference.mcmc.protocol import Plan
 from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Problem, scattered
-from jaxvol.inference.sampler import Plan
-from jaxvol.inference.tuning import Phase, Tuned, begin_tuning, tune
-from jaxvol.models.multivariate.hidden import AbstractSmooth, Guide, Path
-from jaxvol.models.multivariate.observed import mean_outer
+from jaxvol.models.multivariate.latent import AbstractSmooth, Guide, Path
+from jaxvol.models.multivariate.recursive import mean_outer
 
 _AIM, _DEPTH, _MOST_DENSE = 0.8, 7, 16
 

@@ -11,9 +11,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import cast_like
 from jaxvol.core.errors import ModelError
+from jaxvol.inference.mcmc.adaptation import Phase
+from jaxvol.inference.mcmc.protocol import Plan
 from jaxvol.inference.multivariate.chart import Chart
-from jaxvol.inference.sampler import Plan
-from jaxvol.inference.tuning import Phase
 from jaxvol.priors import Horseshoe, Normal
 
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxvol.core import matrices
 from jaxvol.core.constraints import Interval
 from jaxvol.core.loops import is_wide
-from jaxvol.core.noise import normals, uniforms
 from jaxvol.core.seeds import key_from
+from jaxvol.core.workarounds.threefry import normals, uniforms
 from jaxvol.inference.multivariate.kernel import Problem
 
 

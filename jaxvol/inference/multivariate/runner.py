@@ -16,12 +16,12 @@ from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import cast_like, take
 from jaxvol.core.matrices import normalised
 from jaxvol.core.seeds import key_from
-from jaxvol.inference.multivariate import labels
-from jaxvol.inference.multivariate.cholesky_sweep import CholeskySweep
-from jaxvol.inference.multivariate.factor_sweep import FactorSweep
+from jaxvol.inference.gibbs.cholesky import CholeskySweep
+from jaxvol.inference.gibbs.factor import label_switching
+from jaxvol.inference.gibbs.factor.sweep import FactorSweep
+from jaxvol.inference.mcmc.adaptation import schedule
 from jaxvol.inference.multivariate.hamiltonian import Hamiltonian
 from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Problem
-from jaxvol.inference.tuning import schedule
 from jaxvol.models.multivariate import CholeskySV, FactorSV
 
 # The most draws between two returns to the host, and the cells allowed to last states, whole paths and summed work.
@@ -95,7 +95,7 @@ def run_chains(
     def run_round(number: int, carry: tuple) -> tuple[tuple, list[Any]]:
         (first, count), (positions, totals, aim) = spans[number], carry
         if first == 0 and aim is not None:
-            aim = labels.reference(problem.chart, positions.model.loadings[0])
+            aim = label_switching.reference(problem.chart, positions.model.loadings[0])
         counts = warmup + first * (1 if first < 0 else thin), count, 1 if first < 0 else thin, first, stride
         now = (
             np.array([*counts, (known or length) - 1], np.int32),
@@ -159,7 +159,7 @@ def _advance(
 
     @jax.jit
     def read(position: Position) -> tuple:
-        return labels.aligned(chart, position.model, kernel.states(position), aim)
+        return label_switching.aligned(chart, position.model, kernel.states(position), aim)
 
     def days(position: Position, *, dense: bool) -> Any:
         def day(state: Any) -> Any:

@@ -9,8 +9,8 @@ import numpy as np
 from jaxvol.batching.compiling import brief_program, thorough_program
 from jaxvol.core.arrays import dot
 from jaxvol.core.precision import epsilon, working_dtype
-from jaxvol.inference.covariance import positive_inverse
 from jaxvol.inference.multivariate.chart import Chart
+from jaxvol.inference.optimise.standard_errors import positive_inverse
 
 # From a model and its data to the terms of the log-likelihood. It is a `Partial`, so that a program can take it.
 Terms = Callable[[Any, Any], Any]

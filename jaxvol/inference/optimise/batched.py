@@ -18,7 +18,7 @@ from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import take
 from jaxvol.core.loops import is_wide, short_while
 from jaxvol.core.precision import working_dtype
-from jaxvol.filters.base import AbstractFilter
+from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.optimise import search
 from jaxvol.inference.optimise.curvature import AbstractCurvature
 from jaxvol.inference.optimise.objective import (

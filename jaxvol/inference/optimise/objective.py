@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvol.core.arrays import Scalar
-from jaxvol.filters.base import AbstractFilter
-from jaxvol.filters.quasi import Kalman
+from jaxvol.filters.kalman.quasi_likelihood import Kalman
+from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.optimise.curvature import BFGS, AbstractCurvature, OptaxLBFGS
 from jaxvol.inference.optimise.search import Evaluate, Point
 from jaxvol.inference.space import Position, Space

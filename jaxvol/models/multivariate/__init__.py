@@ -7,11 +7,11 @@ from jaxvol.core.lazy import lazy_exports
 if TYPE_CHECKING:
     from jaxvol.models.multivariate.bekk import BEKK, DiagonalVech
     from jaxvol.models.multivariate.cholesky import CholeskySV
-    from jaxvol.models.multivariate.conditional import CCC, DCC
-    from jaxvol.models.multivariate.correlated import CommonFactorSV, CorrelatedSV
+    from jaxvol.models.multivariate.conditional_correlation import CCC, DCC
+    from jaxvol.models.multivariate.correlated_sv import CommonFactorSV, CorrelatedSV
     from jaxvol.models.multivariate.factor_arch import OGARCH, FactorARCH, LatentFactorARCH
     from jaxvol.models.multivariate.factor_sv import FactorSV
-    from jaxvol.models.multivariate.observed import MultivariateEWMA
+    from jaxvol.models.multivariate.recursive import MultivariateEWMA
     from jaxvol.models.multivariate.uhlig import UhligWishart
     from jaxvol.models.multivariate.wishart import WishartAR, WishartSV
 

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvol.core.constraints import REAL
+from jaxvol.core.distributions.elliptical import Dense
 from jaxvol.core.errors import one_of
 from jaxvol.core.matrices import product, scaled, second_moments
-from jaxvol.core.vector_laws import Dense
 from jaxvol.models.multivariate.blocks import UNIT, Block, covariance_block, option, values_field
-from jaxvol.models.multivariate.observed import AbstractTailed, expected_outer, mean_outer
+from jaxvol.models.multivariate.recursive import AbstractTailed, expected_outer, mean_outer
 
 
 class BEKK(AbstractTailed):

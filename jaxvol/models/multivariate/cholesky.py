@@ -10,9 +10,9 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxvol import priors
 from jaxvol.core import matrices
 from jaxvol.core.constraints import CORRELATION
-from jaxvol.core.vector_laws import Dense
+from jaxvol.core.distributions.elliptical import Dense
 from jaxvol.models.multivariate.blocks import ABOVE_ZERO, Block, option, values_field
-from jaxvol.models.multivariate.hidden import AbstractHidden, autoregress, volatility_priors
+from jaxvol.models.multivariate.latent import AbstractHidden, autoregress, volatility_priors
 
 
 class CholeskyState(NamedTuple):

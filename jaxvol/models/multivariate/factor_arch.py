@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from jaxvol.core import matrices
 from jaxvol.core.arrays import split_missing
+from jaxvol.core.distributions.elliptical import Dense, LowRank
 from jaxvol.core.errors import whole_number
 from jaxvol.core.matrices import product, second_moments
-from jaxvol.core.vector_laws import Dense, LowRank
 from jaxvol.models.multivariate.blocks import (
     ABOVE_ZERO,
     UNIT,
@@ -23,7 +23,7 @@ from jaxvol.models.multivariate.blocks import (
     values_field,
 )
 from jaxvol.models.multivariate.margins import AbstractMargins
-from jaxvol.models.multivariate.observed import AbstractObserved, pairwise_outer
+from jaxvol.models.multivariate.recursive import AbstractObserved, pairwise_outer
 
 MOST_FACTORS = 50
 

@@ -12,10 +12,9 @@ from jaxvol import priors
 from jaxvol.core import matrices
 from jaxvol.core.constraints import CORRELATION
 from jaxvol.core.discrete import undifferentiated
+from jaxvol.core.distributions.elliptical import LowRank
+from jaxvol.core.distributions.standardised import StudentT
 from jaxvol.core.errors import ModelError, one_of, whole_number
-from jaxvol.core.laws import StudentT
-from jaxvol.core.vector_laws import LowRank
-from jaxvol.models.multivariate.base import changed, joint_errors
 from jaxvol.models.multivariate.blocks import (
     ABOVE_ZERO,
     UNIT,
@@ -27,7 +26,8 @@ from jaxvol.models.multivariate.blocks import (
 )
 from jaxvol.models.multivariate.factor_arch import factor_count, rough_loadings
 from jaxvol.models.multivariate.factor_state import FactorState
-from jaxvol.models.multivariate.hidden import AbstractHidden, autoregress, volatility_priors
+from jaxvol.models.multivariate.latent import AbstractHidden, autoregress, volatility_priors
+from jaxvol.models.multivariate.protocols import changed, joint_errors
 from jaxvol.models.multivariate.uhlig import degrees_block
 from jaxvol.models.multivariate.wishart import WishartSV
 

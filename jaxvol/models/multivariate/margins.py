@@ -13,11 +13,11 @@ from jaxtyping import Array
 from jaxvol.core.arrays import is_traced
 from jaxvol.core.errors import ModelError
 from jaxvol.core.parameters import as_parameter
-from jaxvol.models.garch import GARCH
+from jaxvol.models.garch.standard import GARCH
 from jaxvol.models.means import ConstantMean, ZeroMean
-from jaxvol.models.multivariate.base import changed
 from jaxvol.models.multivariate.blocks import Block
-from jaxvol.models.multivariate.observed import AbstractTailed
+from jaxvol.models.multivariate.protocols import changed
+from jaxvol.models.multivariate.recursive import AbstractTailed
 from jaxvol.models.recursive import AbstractRecursive
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import cast_like, take
-from jaxvol.models.multivariate.base import AbstractMultivariate
-from jaxvol.models.multivariate.hidden import AbstractHidden
-from jaxvol.models.multivariate.observed import AbstractObserved
+from jaxvol.models.multivariate.latent import AbstractHidden
+from jaxvol.models.multivariate.protocols import AbstractMultivariate
+from jaxvol.models.multivariate.recursive import AbstractObserved
 
 
 def simulate_panel(model: AbstractMultivariate, key: PRNGKeyArray, length: int) -> tuple[Array, Any]:

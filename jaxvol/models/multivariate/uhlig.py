@@ -12,10 +12,10 @@ from jaxvol import priors
 from jaxvol.core import matrices
 from jaxvol.core.arrays import split_missing
 from jaxvol.core.constraints import Interval
+from jaxvol.core.distributions.elliptical import Dense
 from jaxvol.core.matrices import cholesky, product
-from jaxvol.core.vector_laws import Dense
 from jaxvol.models.multivariate.blocks import Block, values_field
-from jaxvol.models.multivariate.observed import AbstractObserved, mean_outer, presample_size
+from jaxvol.models.multivariate.recursive import AbstractObserved, mean_outer, presample_size
 
 
 def degrees_block(assets: int) -> Block:

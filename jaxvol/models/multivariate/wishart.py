@@ -13,12 +13,12 @@ from jaxvol import priors
 from jaxvol.core import matrices
 from jaxvol.core.arrays import Scalar, Series, dot, split_missing
 from jaxvol.core.constraints import CORRELATION
+from jaxvol.core.distributions.elliptical import Dense, elliptical
 from jaxvol.core.errors import ModelError, one_of, whole_number
 from jaxvol.core.matrices import cholesky, identity_like, inverse, product, second_moments, solve_lower
 from jaxvol.core.spectral import Spectrum
-from jaxvol.core.vector_laws import Dense, elliptical
 from jaxvol.models.multivariate.blocks import Block, covariance_block, option, values_field
-from jaxvol.models.multivariate.hidden import AbstractSmooth, Guide, Path, centred_normals
+from jaxvol.models.multivariate.latent import AbstractSmooth, Guide, Path, centred_normals
 from jaxvol.models.multivariate.uhlig import degrees_block, draw_bartlett
 
 

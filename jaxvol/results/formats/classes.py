@@ -10,24 +10,24 @@ The text in this table is the file format, and never changes. The classes are fr
 
 from jaxvol import filters, inference, models, priors, results
 from jaxvol.batching.layouts import Layout
-from jaxvol.core import laws
 from jaxvol.core.constraints import Limited, Share
-from jaxvol.core.dirichlet_law import StickBreaking
-from jaxvol.core.shaped_laws import GED, SkewT
+from jaxvol.core.distributions import standardised
+from jaxvol.core.distributions.dirichlet import StickBreaking
+from jaxvol.core.distributions.skew_t_and_ged import GED, SkewT
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.summaries import Marginal
+from jaxvol.forecasting.backtest.covariance import Job, JointAnswers
+from jaxvol.forecasting.backtest.windows import Answers, Windows
 from jaxvol.forecasting.levels import Levels
-from jaxvol.forecasting.multivariate.rolling import Job, JointAnswers
-from jaxvol.forecasting.windows import Answers, Windows
-from jaxvol.inference.generic import ParameterWalk
-from jaxvol.inference.learning.base import Member
-from jaxvol.inference.learning.runner import Population, Record
-from jaxvol.inference.learning.sufficient import Sums
+from jaxvol.inference.mcmc.random_walk import ParameterWalk
+from jaxvol.inference.mcmc.storage import PathStore
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.estimate import Estimate
 from jaxvol.inference.multivariate.runner import Chains, History, Sizes
 from jaxvol.inference.posterior import Run
-from jaxvol.inference.storage import PathStore
+from jaxvol.inference.sequential.protocol import Member
+from jaxvol.inference.sequential.runner import Population, Record
+from jaxvol.inference.sequential.sufficient import Sums
 from jaxvol.io.market import MarketData
 from jaxvol.io.panel import Panel
 from jaxvol.models.multivariate.cholesky import CholeskyState
@@ -124,9 +124,9 @@ _MODELS = (
     Layout("models.ConstantMean", models.ConstantMean, "const"),
     Layout("models.RegressionMean", models.RegressionMean, "const coef"),
     Layout("models.ZeroMean", models.ZeroMean, ""),
-    Layout("models.Normal", laws.Normal, ""),
-    Layout("models.StudentT", laws.StudentT, "nu"),
-    Layout("models.UnscaledT", laws.UnscaledT, "nu"),
+    Layout("models.Normal", standardised.Normal, ""),
+    Layout("models.StudentT", standardised.StudentT, "nu"),
+    Layout("models.UnscaledT", standardised.UnscaledT, "nu"),
     Layout("models.SkewT", SkewT, "nu skew"),
     Layout("models.GED", GED, "shape"),
 )

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import ModelError, one_of
-from jaxvol.forecasting.multivariate.ahead import least_variance
-from jaxvol.forecasting.multivariate.rolling import JointAnswers
+from jaxvol.forecasting.backtest.covariance import JointAnswers
+from jaxvol.forecasting.multivariate.forecasts import least_variance
 from jaxvol.io.panel import Panel
 from jaxvol.results.backtest import Backtest
 from jaxvol.results.judging import ranking

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxvol.core.errors import DataError, ModelError, one_of, whole_number
 from jaxvol.core.matrices import normalised
 from jaxvol.forecasting.levels import MOST_RISK_HORIZON, Levels
-from jaxvol.forecasting.multivariate.ahead import Outlook, least_variance, portfolio_risk, tail_count
+from jaxvol.forecasting.multivariate.forecasts import Outlook, least_variance, portfolio_risk, tail_count
 from jaxvol.forecasting.paths import KINDS
 from jaxvol.forecasting.plausibility import unsupported_assets
 from jaxvol.io.calendar import periods_a_year

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxvol.core.distributions.elliptical import LowRank
 from jaxvol.core.errors import DataError, whole_number
 from jaxvol.core.matrices import normalised, second_moments
-from jaxvol.core.vector_laws import LowRank
 from jaxvol.io.panel import as_panel
 
 _SHUFFLES = 40

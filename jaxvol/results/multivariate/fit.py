@@ -10,10 +10,10 @@ from scipy.special import ndtri
 
 from jaxvol.core.errors import ModelError, one_of
 from jaxvol.core.precision import on_host
-from jaxvol.forecasting.multivariate.following import Follower, stacked
-from jaxvol.inference.covariance import KINDS
-from jaxvol.inference.multivariate.errors import standard_errors
+from jaxvol.forecasting.multivariate.online import Follower, stacked
 from jaxvol.inference.multivariate.estimate import Estimate
+from jaxvol.inference.multivariate.standard_errors import standard_errors
+from jaxvol.inference.optimise.standard_errors import KINDS
 from jaxvol.models.multivariate.margins import AbstractMargins
 from jaxvol.results.multivariate.base import AbstractJointResult
 

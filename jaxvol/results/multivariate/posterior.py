@@ -11,8 +11,8 @@ import pandas as pd
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import take
 from jaxvol.core.seeds import draw_seeds, key_from
-from jaxvol.forecasting.multivariate.following import Follower, moved_on
-from jaxvol.inference.diagnostics import Diagnostics
+from jaxvol.forecasting.multivariate.online import Follower, moved_on
+from jaxvol.inference.diagnostics.convergence import Diagnostics
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.runner import Chains, History, Sizes
 from jaxvol.results.base import thin

@@ -13,13 +13,13 @@ from jaxvol.core.arrays import take
 from jaxvol.core.errors import ModelError
 from jaxvol.core.matrices import normalised
 from jaxvol.forecasting.multivariate import paths
-from jaxvol.forecasting.multivariate.ahead import Outlook, look_ahead, path_count
-from jaxvol.forecasting.multivariate.following import Follower
+from jaxvol.forecasting.multivariate.forecasts import Outlook, look_ahead, path_count
+from jaxvol.forecasting.multivariate.online import Follower
 from jaxvol.forecasting.multivariate.paths import Course
 from jaxvol.inference.multivariate.runner import History
 from jaxvol.models.multivariate import FactorSV, LatentFactorARCH, UhligWishart
 from jaxvol.models.multivariate.factor_arch import AbstractPortfolioFactors
-from jaxvol.models.multivariate.hidden import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractHidden
 from jaxvol.results.multivariate.data import JointSample
 from jaxvol.results.multivariate.factors import shares_of
 from jaxvol.results.showing import AbstractShown

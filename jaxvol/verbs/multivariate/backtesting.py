@@ -12,13 +12,13 @@ from jaxvol.batching.journal import section
 from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import run_tasks
 from jaxvol.core.errors import DataError, ModelError, one_of, warn
-from jaxvol.forecasting.multivariate.rolling import Job, JointAnswers, Refit, RollingStudy, plan_refits
+from jaxvol.forecasting.backtest.covariance import Job, JointAnswers, Refit, RollingStudy, plan_refits
+from jaxvol.forecasting.backtest.windows import Answers, following, plan, summed
 from jaxvol.forecasting.multivariate.screening import without_zeros
-from jaxvol.forecasting.windows import Answers, following, plan, summed
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel
 from jaxvol.models.multivariate import DCC, MultivariateEWMA
-from jaxvol.models.multivariate.hidden import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractHidden
 from jaxvol.results import Backtest
 from jaxvol.results.multivariate import MultivariateBacktest
 from jaxvol.results.multivariate.data import check_gaps, read_weights

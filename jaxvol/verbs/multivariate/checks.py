@@ -13,9 +13,9 @@ from jaxvol.forecasting.multivariate.screening import dependent_columns, zero_ru
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, is_stale, screen
 from jaxvol.io.panel import Panel, as_panel
 from jaxvol.models.multivariate import DCC, CholeskySV, DiagonalVech, FactorSV, LatentFactorARCH, UhligWishart
-from jaxvol.models.multivariate.correlated import AbstractConstantCorrelation
-from jaxvol.models.multivariate.hidden import AbstractHidden, AbstractSmooth
-from jaxvol.models.multivariate.observed import AbstractObserved
+from jaxvol.models.multivariate.correlated_sv import AbstractConstantCorrelation
+from jaxvol.models.multivariate.latent import AbstractHidden, AbstractSmooth
+from jaxvol.models.multivariate.recursive import AbstractObserved
 from jaxvol.results.multivariate.data import JointSample, check_gaps
 from jaxvol.verbs.checks import check_returns
 from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_doubt

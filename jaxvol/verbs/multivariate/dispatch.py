@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxvol.core.errors import ModelError
-from jaxvol.models.multivariate.base import AbstractMultivariate
+from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.models.registry import named, names_multivariate
 
 

@@ -11,17 +11,17 @@ from jaxvol.batching.placement import Placement
 from jaxvol.batching.progress import progress_bar
 from jaxvol.core.arrays import take
 from jaxvol.core.errors import ModelError, warn
-from jaxvol.inference.diagnostics import diagnose
+from jaxvol.inference.diagnostics.convergence import diagnose
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.estimate import estimate_jointly, starting_models, typical_size
 from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.runner import Sizes, begin_chains, kernel_for, run_chains
 from jaxvol.inference.posterior import Request
 from jaxvol.models.multivariate import BEKK, OGARCH, FactorSV
-from jaxvol.models.multivariate.base import AbstractMultivariate
 from jaxvol.models.multivariate.margins import AbstractMargins
+from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.results.multivariate import MultivariateFit, MultivariatePosterior
-from jaxvol.verbs.doubts import mixing_doubts
+from jaxvol.verbs.convergence import mixing_doubts
 from jaxvol.verbs.multivariate.checks import choose, holding, prepare
 from jaxvol.verbs.workloads import check_assets, check_sampling_memory
 

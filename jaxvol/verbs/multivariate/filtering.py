@@ -17,11 +17,11 @@ from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.seeds import key_from
 from jaxvol.filters.multivariate.particles import particle_terms
 from jaxvol.filters.particle.base import has_collapsed
-from jaxvol.forecasting.multivariate.following import PARTICLES
+from jaxvol.forecasting.multivariate.online import PARTICLES
 from jaxvol.inference.multivariate.estimate import LIKELIHOODS
 from jaxvol.io.market import place
 from jaxvol.io.panel import as_panel
-from jaxvol.models.multivariate.hidden import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractHidden
 from jaxvol.models.multivariate.simulation import simulate_panel
 from jaxvol.results import Simulation
 from jaxvol.results.multivariate import MultivariateFiltered

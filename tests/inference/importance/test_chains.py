@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import jaxvol as jv
-from jaxvol.inference import pool
-from jaxvol.inference.importance import chains
-from jaxvol.inference.proposals import Mixture, moments, student
+from jaxvol.inference.importance import chains, pool
+from jaxvol.inference.importance.proposals import Mixture, moments, student
 
 
 def longest_hold(posterior):

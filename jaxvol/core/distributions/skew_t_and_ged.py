@@ -1,0 +1,133 @@
+"""Error laws with a skew, or with tails between a normal's and a t's. Both have mean 0 and variance 1."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import betainc, gammaln
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxvol.core.arrays import dot
+from jaxvol.core.constraints import Interval
+from jaxvol.core.distributions.standardised import DEGREES, AbstractErrorLaw, StudentT
+from jaxvol.core.parameters import as_parameter, parameter
+
+# A double-exponential rule on the half line, in logarithms, reaches far enough for a tail as slow as x^-1.05.
+_STEPS = np.arange(-3.5, 6.5, 1 / 16)
+_LOG_NODES = np.pi / 2 * np.sinh(_STEPS)
+_LOG_WEIGHTS = _LOG_NODES + np.log(np.pi / 32 * np.cosh(_STEPS))
+_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+
+
+@jax.custom_jvp
+def _at_fixed_quantile(size: Array, stretch: Array, nu: Array) -> Array:
+    """`size`, the absolute value of a unit t draw, with the derivative that keeps the skewed draw at its quantile.
+
+    The chance of a draw further out on the same side is `|stretch|` times the t's tail beyond `size`. The skew also
+    moves draws from one side to the other, which a derivative at a fixed side would miss. Holding that chance fixed
+    instead takes it in (the implicit reparameterisation of Figurnov, Mohamed and Mnih, 2018).
+    """
+    return size
+
+
+@_at_fixed_quantile.defjvp
+def _at_fixed_quantile_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    size, stretch, nu = primals
+    size_change, stretch_change, _ = tangents
+    tail = betainc(nu / 2, 0.5, (nu - 2) / (nu - 2 + size**2)) / 2
+    density = jnp.exp(StudentT(nu).log_prob(size))
+    return size, size_change + (tail / (density * stretch)).astype(size.dtype) * stretch_change
+
+
+class SkewT(AbstractErrorLaw):
+    """Hansen's (1994) skewed t, with `nu > 2` and `skew` between -1 and 1. A negative `skew` makes falls the larger."""
+
+    nu: Array = parameter(DEGREES)
+    skew: Array = parameter(Interval(-1.0, 1.0, search=(-0.99, 0.99)))
+
+    def __init__(self, nu: ArrayLike = 8.0, skew: ArrayLike = 0.0):
+        self.nu, self.skew = as_parameter("nu", nu), as_parameter("skew", skew)
+
+    def tail_index(self) -> Array:
+        return self.nu
+
+    def _parts(self) -> tuple[StudentT, Array, Array]:
+        """The t whose sides are stretched by `1 - skew` and `1 + skew`, and the mean and sd that this gives it."""
+        law = StudentT(self.nu)
+        mean = 4 * self.skew * jnp.exp(law.log_prob(jnp.zeros_like(self.nu))) * (self.nu - 2) / (self.nu - 1)
+        return law, mean, jnp.sqrt(1 + 3 * self.skew**2 - mean**2)
+
+    def log_prob(self, error: Array) -> Array:
+        law, mean, sd = self._parts()
+        raw = mean + sd * error
+        return jnp.log(sd) + law.log_prob(raw * jnp.where(raw < 0, 1 / (1 - self.skew), 1 / (1 + self.skew)))
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
+        (law, mean, sd), (size_key, side_key) = self._parts(), jax.random.split(key)
+        rises = jax.random.uniform(side_key, shape, dtype) < (1 + self.skew) / 2
+        stretch = self.skew + jnp.where(rises, 1, -1)
+        size = _at_fixed_quantile(jnp.abs(law.sample(size_key, shape, dtype)), stretch, self.nu)
+        return (size * stretch - mean) / sd
+
+    def inverse_kurtosis(self) -> Array:
+        (_, mean, sd), nu, square = self._parts(), jnp.where(self.nu > 4, self.nu, 5), self.skew**2
+        third = 4 * mean * (1 + square) * (nu - 2) / (nu - 3)
+        fourth = 3 * (nu - 2) / (nu - 4) * (1 + 10 * square + 5 * square**2)
+        central = fourth - 4 * mean * third + 6 * mean**2 * (1 + 3 * square) - 3 * mean**4
+        return jnp.where(self.nu > 4, sd**4 / central, 0)
+
+    def half_moments(self, power: ArrayLike) -> tuple[Array, Array]:
+        law, mean, sd = self._parts()
+        nodes, weights, roots, spans = (
+            jnp.asarray(one, mean.dtype) for one in (_LOG_NODES, _LOG_WEIGHTS, (1 + _ROOTS) / 2, _WEIGHTS)
+        )
+
+        def above(skew: Array, cut: Array) -> Array:
+            """`E (raw - cut)+ ^ power`: the stretched right side, and any of the left that lies above the cut."""
+            beyond = jnp.where(cut > 0, cut, 0)
+            short, inverse = beyond - cut, jnp.exp(-nodes)
+            log_t = nodes + jnp.log1p(beyond / (1 + skew) * inverse)
+            log_density = -(self.nu + 1) / 2 * jax.nn.softplus(2 * log_t - jnp.log(self.nu - 2))
+            log_terms = weights + log_density + power * (nodes + jnp.log(1 + skew + short * inverse))
+            right = (1 + skew) * jnp.exp(law.log_prob(jnp.zeros_like(cut)) + jnp.minimum(log_terms, 10)).sum()
+            left = dot(spans, jnp.exp(law.log_prob(short * (1 - roots**2) / (1 - skew))) * roots ** (2 * power + 1))
+            return (right + (short + 1e-12) ** (power + 1) * left) / sd**power
+
+        return above(self.skew, mean), above(-self.skew, -mean)
+
+    def start(self) -> "SkewT":
+        return SkewT()
+
+
+class GED(AbstractErrorLaw):
+    """The generalised error law: normal at `shape=2`, and Laplace at 1. Maximum likelihood searches 1.01 to 50."""
+
+    shape: Array = parameter(Interval(0.5, math.inf, search=(1.01, 50.0), reciprocal=True))
+
+    def __init__(self, shape: ArrayLike = 1.5):
+        self.shape = as_parameter("shape", shape)
+
+    @property
+    def _log_scale(self) -> Array:
+        return (gammaln(1 / self.shape) - gammaln(3 / self.shape)) / 2
+
+    def log_prob(self, error: Array) -> Array:
+        size = jnp.log(jnp.where(error == 0, 1, jnp.abs(error))) - self._log_scale
+        peak = jnp.log(self.shape / 2) - self._log_scale - gammaln(1 / self.shape)
+        return peak - jnp.where(error == 0, 0, jnp.exp(self.shape * size))
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
+        power: Any = self.shape
+        return jax.random.generalized_normal(key, power, shape, dtype) * jnp.exp(self._log_scale)
+
+    def inverse_kurtosis(self) -> Array:
+        return 0.5 / self.half_moments(4)[0]
+
+    def half_moments(self, power: ArrayLike) -> tuple[Array, Array]:
+        half = jnp.exp(power * self._log_scale + gammaln((power + 1) / self.shape) - gammaln(1 / self.shape)) / 2
+        return half, half
+
+    def start(self) -> "GED":
+        return GED()

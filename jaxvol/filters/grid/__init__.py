@@ -1,0 +1,1 @@
+"""The grid filter: its chain and layout, the sizes on which batches run, and the check of its accuracy."""

@@ -1,0 +1,195 @@
+"""The grid filter and smoother: integrate a scalar state out by the trapezoid rule.
+
+The integrands are smooth, so the error falls geometrically with the number of nodes. The likelihood is exact for
+practical purposes, deterministic and differentiable, for any error law.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, dot, is_traced, off_zero, returns_of
+from jaxvol.core.errors import ModelError, whole_number
+from jaxvol.filters.grid.arithmetic import LINEAR, LOGARITHMIC, AbstractArithmetic
+from jaxvol.filters.grid.chain import END_SURPLUS, Chain, Forward, Table
+from jaxvol.filters.grid.layout import Layout, lay_out, spanning
+from jaxvol.filters.grid.regime_chain import RegimeChain
+from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.models.protocols import AbstractLatent, AbstractModel, has_grid
+
+MOST_NODES = 1024
+_TRACED_NODES = 128
+_UPSAMPLE = 4
+# How much wider each further layout is, once a pass has lost mass.
+WIDENINGS = (1.5, 3.0, 6.0)
+_HARMLESS_LOSS = 1e-3
+
+
+class GridResult(NamedTuple):
+    """The state's laws as weights on `nodes`, and each observation's log density given the earlier ones.
+
+    `needed` is the number of nodes that the grid's `spacing` asks for; trust the rest only if there were as many.
+    It is infinite if the state ran off the grid, which a larger `width` mends.
+    """
+
+    terms: Series
+    nodes: Table
+    predicted: Table
+    filtered: Table
+    smoothed: Table | None
+    needed: Scalar
+
+    @property
+    def loglik(self) -> Array:
+        return self.terms.sum(axis=-1)
+
+
+class Grid(AbstractFilter):
+    """A grid that spans `width` standard deviations of the state, at steps of `spacing` times the finest one.
+
+    The verbs choose `nodes` for each parameter vector, and refine until the check passes. The methods here are pure
+    and cannot: they use `nodes`, 128 by default, and `terms` and `loglik` are NaN when that is too few, or
+    when a shock is too large for the dtype. `filter` and `smooth` then turn to logarithms, as the verbs do.
+    """
+
+    nodes: int | None = eqx.field(default=None, static=True)
+    spacing: float = 1.0
+    width: float = 6.0
+
+    def __check_init__(self) -> None:
+        if self.nodes is not None:
+            whole_number("nodes", self.nodes, 8, MOST_NODES)
+        if not is_traced(self) and not (0 < self.spacing <= 2 and 2 <= self.width <= 50):
+            raise ModelError(
+                f"A grid needs spacing in (0, 2] and width in [2, 50], not {self.spacing} and {self.width}."
+            )
+
+    @property
+    def size(self) -> int:
+        return self.nodes or _TRACED_NODES
+
+    def with_nodes(self, nodes: int | None) -> "Grid":
+        return dataclasses.replace(self, nodes=nodes)
+
+    def refined(self) -> "Grid":
+        """A finer and wider grid, against which this one is checked."""
+        nodes = None if self.nodes is None else min(2 * self.nodes, MOST_NODES)
+        return Grid(nodes, self.spacing * 0.75, self.width * 1.4)
+
+    def accepts(self, model: AbstractModel) -> bool:
+        return has_grid(model)
+
+    def pads_cheaply(self, model: AbstractModel) -> bool:
+        return True
+
+    def chain(
+        self,
+        model: AbstractModel,
+        y: ArrayLike,
+        extra: ArrayLike = 0.0,
+        layout: Layout | None = None,
+        *,
+        widening: ArrayLike = 1.0,
+        arithmetic: AbstractArithmetic = LINEAR,
+        days: Array | None = None,
+    ) -> Chain:
+        """The model on this grid. `extra` spans the predicted state too, by so many standard deviations.
+
+        `days` says that no later row of `y` is observed or wanted. The chain then has no reverse-mode gradient.
+        """
+        assert isinstance(model, AbstractLatent)
+        y = as_float(y)
+        model = cast_like(model, y)
+        shocks = off_zero(model.observed(y))
+        if layout is None:
+            settings = cast_like((self.spacing, self.width, extra, widening), y)
+            layout = spanning([lay_out(part, shocks, *settings, days) for part in model.grid_form().parts])
+        return (Chain if model.grid_regimes == 1 else RegimeChain)(model, shocks, layout, self.size, arithmetic, days)
+
+    def evaluate(self, model: AbstractModel, y: ArrayLike, days: Array | None = None) -> tuple[Scalar, Scalar]:
+        """The log-likelihood on this grid, right or not, and the number of nodes needed for it to be right."""
+        chain = self.chain(model, y, days=days)
+        return chain.forward(checked=False, history=False).terms.sum(), chain.layout.needed
+
+    def loglik(self, model: AbstractModel, y: ArrayLike) -> Scalar:
+        return self._checked_terms(model, y, 0.0).sum()
+
+    def terms(self, model: AbstractModel, y: ArrayLike) -> Series:
+        return self._checked_terms(model, y, jnp.where(jnp.isnan(returns_of(as_float(y))), 0, self.width))
+
+    def error(self, model: AbstractModel, y: ArrayLike) -> Scalar:
+        """The accuracy check: how far the log-likelihood moves on a finer and wider grid."""
+        finer = self.with_nodes(self.size).refined()
+        return jnp.abs(self.evaluate(model, y)[0] - finer.evaluate(model, y)[0])
+
+    def filter(self, model: AbstractModel, y: ArrayLike) -> GridResult:
+        """The predicted and filtered laws of the state."""
+        return self._tabulate(model, y, smooth=False)
+
+    def smooth(self, model: AbstractModel, y: ArrayLike) -> GridResult:
+        """The predicted, filtered and smoothed laws of the state."""
+        return self._tabulate(model, y, smooth=True)
+
+    def _checked_terms(self, model: AbstractModel, y: ArrayLike, extra: ArrayLike) -> Series:
+        chain = self.chain(model, y, extra)
+        forward = chain.forward()
+        sound = (chain.layout.needed <= self.size) & (chain.worst_loss(forward, extra) <= allowed_loss(self, chain))
+        return forward.terms * jnp.where(sound, 1, jnp.nan)
+
+    def _tabulate(self, model: AbstractModel, y: ArrayLike, *, smooth: bool) -> GridResult:
+        def attempt(widening: float, arithmetic: AbstractArithmetic) -> tuple[GridResult, Array]:
+            chain = self.chain(model, y, self.width, widening=widening, arithmetic=arithmetic)
+            forward = chain.forward()
+            sound = chain.worst_loss(forward, self.width) <= allowed_loss(self, chain)
+            return tabulate(chain, forward, smooth=smooth), sound
+
+        def in_logarithms() -> GridResult:
+            result, sound = attempt(WIDENINGS[0], LOGARITHMIC)
+            return result._replace(needed=jnp.where(sound | (result.needed > self.size), result.needed, jnp.inf))
+
+        result, sound = attempt(1.0, LINEAR)
+        return jax.lax.cond(sound | (result.needed > self.size), lambda: result, in_logarithms)
+
+
+def allowed_loss(grid: Grid, chain: Chain) -> Scalar:
+    """How much a sound forward pass may lose: a harmless amount, and what a normal state has at the grid's ends."""
+    count = jnp.sum(~jnp.isnan(returns_of(chain.shocks))).astype(chain.shocks.dtype)
+    at_ends = 2 * grid.spacing * jnp.exp(-(grid.width**2) / 2) / math.sqrt(2 * math.pi)
+    return END_SURPLUS * (_HARMLESS_LOSS * jnp.maximum(count / 1000, 1) + at_ends * jnp.maximum(count, 100))
+
+
+def tabulate(chain: Chain, forward: Forward, *, smooth: bool) -> GridResult:
+    """Every distribution of the state, from the chain's forward pass."""
+    prior = jax.vmap(chain.prior, (None, 0))(forward.predicted, chain.times)
+    filtered = jax.vmap(chain.filtered, (None, 0))(forward.predicted, chain.times)
+    smoothed = chain.smoothed(forward.predicted) if smooth else None
+    nodes = jax.vmap(chain.nodes)(chain.times)
+    return GridResult(forward.terms, nodes, prior, filtered, smoothed, chain.layout.needed)
+
+
+def grid_quantiles(nodes: Table, weights: Table, levels: Float[Array, " level"]) -> Float[Array, "time level"]:
+    """Quantiles of laws held on evenly spaced nodes.
+
+    The weights sample a smooth density, so sinc interpolation recovers its distribution function between the nodes.
+    Treating them as point masses would give lumpy quantiles.
+    """
+    integrals = jnp.asarray(_sinc_integrals(nodes.shape[-1]), weights.dtype)
+    cdf = dot(weights, integrals)
+    points = jnp.linspace(0, 1, cdf.shape[-1], dtype=weights.dtype)
+    fractions = jax.vmap(lambda row: jnp.interp(levels, row, points))(cdf)
+    return nodes[:, :1] + (nodes[:, -1:] - nodes[:, :1]) * fractions
+
+
+@functools.cache
+def _sinc_integrals(size: int) -> np.ndarray:
+    from scipy.special import sici
+
+    points = np.linspace(0, size - 1, _UPSAMPLE * (size - 1) + 1)
+    return 0.5 + sici(np.pi * (points - np.arange(size)[:, None]))[0] / np.pi

@@ -1,0 +1,217 @@
+"""Where to put a grid's nodes, for these parameters and these data.
+
+A cheap Gaussian filter and smoother (the pilot) say roughly where the state is. The grid must span that, and its
+spacing must resolve the narrowest thing it integrates: the transition, or the state's own posterior. The pilot only
+places nodes, so its errors cost accuracy that the grid's check can see, never a hidden bias.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxvol.core.arrays import Scalar, Series, cast_like, returns_of, split_row
+from jaxvol.core.loops import is_wide, scan_first, short_while, stops_early
+from jaxvol.core.padding import is_capacity
+from jaxvol.filters.kalman.general import Moments
+from jaxvol.filters.kalman.scalar import smooth_backwards
+from jaxvol.models.protocols import AbstractScalarState
+
+_BLOCK_DAYS = 128
+
+
+class Layout(NamedTuple):
+    """The ends of the grid, and the number of nodes that would resolve it.
+
+    The ends are scalars, or series if the grid moves with the state.
+    """
+
+    lower: Float[Array, "*time"]
+    upper: Float[Array, "*time"]
+    needed: Scalar
+
+
+@jax.jit
+def lay_out(
+    model: AbstractScalarState,
+    shocks: Series,
+    spacing: ArrayLike,
+    width: ArrayLike,
+    extra: Float[ArrayLike, "*time"],
+    widening: ArrayLike,
+    days: Array | None,
+) -> Layout:
+    """Span the smoothed state, `width` standard deviations each way, up to the last observation.
+
+    That is enough for the likelihood as a whole. Wherever `extra` is positive, the predicted state is spanned too,
+    by that many standard deviations, as filtered values and forecasts need.
+
+    A `widening` above 1 is for where the pilot was wrong, as it is in the days before a shock. The span is that many
+    times as wide, and a moving grid holds at every time what it would hold at any. Only the first `days`
+    need be looked at, if that is given.
+    """
+    model, shocks = jax.lax.stop_gradient((model, shocks))
+    extra = jnp.broadcast_to(jnp.asarray(extra, shocks.dtype), len(shocks))
+    active = _until_last(~jnp.isnan(returns_of(shocks)) | (extra > 0))
+    first = model.initial()
+    entry = _Entry(Moments(first.mean(), first.variance()), first.variance())
+
+    if model.has_feedback:
+        # A moving grid loses its tails at every step, a fixed one only at the extremes.
+        _, span = _span(model, entry, (shocks, extra), 1.15 * width, widening, days)
+        lowest, highest, _ = span.extremes(active)
+        lower = jnp.where(jnp.asarray(widening) > 1, lowest, span.lower)
+        upper = jnp.where(jnp.asarray(widening) > 1, highest, span.upper)
+        return Layout(lower, upper, 1 + jnp.max((upper - lower) / (spacing * span.finest), where=active, initial=0))
+
+    if stops_early(days) and is_capacity(len(shocks)):
+        lower, upper, finest = _extremes_by_blocks(model, entry, (shocks, extra, active), width, widening, days)
+    else:
+        lower, upper, finest = _span(model, entry, (shocks, extra), width, widening, days)[1].extremes(active)
+    return Layout(lower, upper, 1 + (upper - lower) / (spacing * finest))
+
+
+class _Entry(NamedTuple):
+    """How the state enters a run of days: its predicted distribution, and the variance of the move that led there."""
+
+    predicted: Moments
+    step_variance: Scalar
+
+
+class _Span(NamedTuple):
+    """For each day, the states that the grid must reach, and the narrowest width that it must resolve."""
+
+    lower: Series
+    upper: Series
+    finest: Series
+
+    def extremes(self, active: Bool[Array, " time"]) -> "_Span":
+        return _Span(
+            jnp.min(self.lower, where=active, initial=jnp.inf),
+            jnp.max(self.upper, where=active, initial=-jnp.inf),
+            jnp.min(self.finest, where=active, initial=jnp.inf),
+        )
+
+
+def _span(
+    model: AbstractScalarState,
+    entry: _Entry,
+    rows: tuple[Series, Series],
+    width: ArrayLike,
+    widening: ArrayLike,
+    days: Array | None,
+) -> tuple[_Entry, _Span]:
+    """The span of a run of days, whose `rows` are the shocks and `extra`, and the entry to the days that follow."""
+    shocks, extra = rows
+    pilot = _pilot(model, entry.predicted, shocks, days)
+    before = jnp.sqrt(pilot.predicted.covariance)
+    after = jnp.sqrt(jnp.maximum(pilot.smoothed.covariance, 0))
+    # A large return rules out low variances sharply but high ones hardly, so the posterior's tails lie between the two.
+    reach = widening * width * jnp.sqrt(before * after)
+    lower = pilot.smoothed.mean - reach
+    upper = pilot.smoothed.mean + reach
+    centre = pilot.predicted.mean
+    lower = jnp.where(extra > 0, jnp.minimum(lower, centre - widening * jnp.minimum(extra, width) * before), lower)
+    upper = jnp.where(extra > 0, jnp.maximum(upper, centre + widening * extra * before), upper)
+
+    entering = jnp.roll(pilot.step_variance, 1).at[0].set(entry.step_variance)
+    leaving = pilot.step_variance / jnp.maximum(pilot.slope**2, 1e-6)
+    finest = jnp.minimum(jnp.sqrt(jnp.minimum(entering, leaving)), after)
+    return _Entry(pilot.following, pilot.step_variance[-1]), cast_like(_Span(lower, upper, finest), shocks)
+
+
+def _extremes_by_blocks(
+    model: AbstractScalarState, entry: _Entry, rows: tuple, width: ArrayLike, widening: ArrayLike, days: Any
+) -> _Span:
+    """A fixed grid's extremes for a series that is mostly padding, with no array as long as that.
+
+    The pilot's filter runs on from block to block, and its smoother stays within each. The last days of a block so
+    miss a shock that follows them, but the extremes are set on the day of the shock itself.
+    """
+
+    def block(entry: _Entry, rows: tuple) -> tuple[_Entry, _Span]:
+        entry, span = _span(model, entry, rows[:2], width, widening, None)
+        return entry, span.extremes(rows[2])
+
+    blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, _BLOCK_DAYS, *leaf.shape[1:]), rows)
+    _, spans = scan_first(block, entry, blocks, -(-days // _BLOCK_DAYS))
+    return spans.extremes(blocks[2][:, 0])
+
+
+def spanning(layouts: list[Layout]) -> Layout:
+    """One grid for several regimes. The state lies between where each of them alone would put it."""
+    if len(layouts) == 1:
+        return layouts[0]
+    lowers, uppers, needed = (jnp.stack(own) for own in zip(*layouts, strict=True))
+    lower, upper = lowers.min(axis=0), uppers.max(axis=0)
+    widening = ((upper - lower) / (uppers - lowers)).reshape(len(layouts), -1).max(axis=1)
+    return Layout(lower, upper, 1 + jnp.max((needed - 1) * widening))
+
+
+def rough_path(model: AbstractScalarState, shocks: Series) -> Series:
+    """The pilot's estimate of the path."""
+    first = model.initial()
+    return _pilot(model, Moments(first.mean(), first.variance()), shocks, None).smoothed.mean
+
+
+def _until_last(flags: Bool[Array, " time"]) -> Bool[Array, " time"]:
+    times = jnp.arange(len(flags))
+    return times <= jnp.max(jnp.where(flags, times, 0))
+
+
+class _Pilot(NamedTuple):
+    """Each day's state, the slope and variance of its linearised move, and the state that follows the last."""
+
+    predicted: Moments
+    smoothed: Moments
+    slope: Series
+    step_variance: Series
+    following: Moments
+
+
+def _pilot(model: AbstractScalarState, start: Moments, shocks: Series, days: Array | None) -> _Pilot:
+    """A Laplace smoother, from a state whose predicted distribution is `start`."""
+    first = model.initial()
+
+    def step(predicted: Moments, shock: Scalar) -> tuple[Moments, tuple]:
+        filtered, tilted = _laplace_update(model, predicted, shock), predicted
+        if model.is_simultaneous:
+            law = model.first_arrival(filtered.mean, shock)
+            tilted = Moments(
+                predicted.mean + law.mean() - first.mean(), predicted.covariance + law.variance() - first.variance()
+            )
+            filtered = _laplace_update(model, tilted, shock)
+
+        def move(state: Scalar) -> tuple[Scalar, Scalar]:
+            law = model.transition(state, shock)
+            return law.mean(), law.variance()
+
+        mean, slope, variance = jax.jvp(move, (filtered.mean,), (jnp.ones_like(filtered.mean),), has_aux=True)
+        following = Moments(mean, slope**2 * filtered.covariance + variance)
+        return following, (predicted, tilted if model.is_simultaneous else None, filtered, slope, variance)
+
+    following, history = scan_first(step, start, shocks, days)
+    predicted, tilted, filtered, slope, variance = history
+    if model.is_simultaneous:
+        variance += jnp.roll(tilted.covariance - predicted.covariance, -1)
+    else:
+        tilted = predicted
+    smoothed = smooth_backwards(tilted, filtered, slope, parallel=is_wide(), days=days)
+    return _Pilot(predicted, smoothed, slope, variance, following)
+
+
+def _laplace_update(model: AbstractScalarState, predicted: Moments, shock: Scalar) -> Moments:
+    value, seen = split_row(shock)
+    score = jax.grad(lambda state: model.observation(state).log_prob(value))
+    limit = 3 * jnp.sqrt(predicted.covariance)
+
+    def newton(carry: tuple) -> tuple:
+        state = carry[0]
+        slope, curvature = jax.jvp(score, (state,), (jnp.ones_like(state),))
+        variance = 1 / (1 / predicted.covariance + jnp.maximum(-curvature, 0))
+        change = jnp.clip(variance * (slope - (state - predicted.mean) / predicted.covariance), -limit, limit)
+        return state + change, variance, change**2 > 0.25 * variance
+
+    mode, variance, _ = short_while(lambda carry: carry[2], newton, (predicted.mean, predicted.covariance, seen), 40)
+    return Moments(mode, variance)

@@ -1,0 +1,273 @@
+"""Running a job on the grid for each item of a batch, with the nodes and the arithmetic that each item needs."""
+
+import abc
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxvol.batching.chunks import length_of
+from jaxvol.batching.compiling import Effort
+from jaxvol.batching.running import run_batch
+from jaxvol.core.arrays import Series, take
+from jaxvol.core.loops import is_wide
+from jaxvol.core.precision import precision, working_dtype
+from jaxvol.filters.grid import sizes as grid_sizes
+from jaxvol.filters.grid.arithmetic import LINEAR, LOGARITHMIC
+from jaxvol.filters.grid.chain import Chain, Forward
+from jaxvol.filters.grid.filter import MOST_NODES, WIDENINGS, Grid, allowed_loss
+from jaxvol.filters.grid.layout import Layout
+from jaxvol.filters.grid.negligible import could_have_weight, have_weight
+from jaxvol.filters.grid.sizes import AMPLE_NODES
+from jaxvol.models.protocols import AbstractModel
+
+# From a batch's results to the logarithms of their importance weights, `(item, window)`.
+Weigh = Callable[[Any], np.ndarray]
+
+
+class AbstractGridJob(eqx.Module):
+    """Something to compute on a grid for each item of a batch. Its fields hold what the items share."""
+
+    model: eqx.AbstractVar[AbstractModel]
+
+    @abc.abstractmethod
+    def problem(self, item: Any, grid: Grid) -> tuple[Any, Series, ArrayLike]:
+        """The item's parameter vector, its returns, and the `extra` span of its layout."""
+
+    @abc.abstractmethod
+    def solve(self, item: Any, chain: Chain, forward: Forward) -> Any:
+        """The item's result, from its chain and that chain's forward pass."""
+
+    def tables(self) -> int:
+        """About how many `(time, node)` arrays `solve` holds at once. With none, it sees only the last two days."""
+        return 0
+
+    def for_layout(self, items: Any) -> tuple["AbstractGridJob", Any]:
+        """A job and items that have the same layouts. Jobs that give one kind share its compiled program."""
+        return self, items
+
+
+class WorkLimitError(Exception):
+    """A `GridRunner` was asked for more work than its limit allows."""
+
+
+class _Attempt(eqx.Module):
+    """One way to run a batch. Only `widening` can change without compiling."""
+
+    widening: float = 1.0
+    rough: bool = eqx.field(default=False, static=True)
+    logarithmic: bool = eqx.field(default=False, static=True)
+    checked: bool = eqx.field(default=True, static=True)
+
+
+class _Outcome(NamedTuple):
+    """For each item: its result, whether it had its nodes, what its pass lost, and whether that is harmless."""
+
+    results: Any
+    resolved: np.ndarray
+    lost: np.ndarray
+    intact: np.ndarray
+
+
+class GridRunner:
+    """Lays out every item's grid, then runs the items in groups of one size, from a short list of compiled sizes.
+
+    An item whose forward pass loses mass is run again: at full precision if it was in float32, and then in logarithms
+    on wider and wider grids.
+
+    Parameters
+    ----------
+    grid
+        The spacing and width, and the number of nodes if that is fixed.
+    opened
+        For a sampler: the adaptive sizes that its job has compiled, as in `sizes.py`. New ones are marked in it.
+        Without it, and on an accelerator, which gains more from fewer launches, the sizes are the fixed ones.
+    one_program
+        The batch is so small that compiling is most of its cost. A grid that does not move then gets at least
+        `AMPLE_NODES`, so that one program serves nearly any data.
+    long_job
+        There are so many batches that they repay XLA's thorough compiling.
+    rough
+        Try float32 first, which is about twice as fast, for a caller that checks the outcome at full precision.
+    checked
+        False saves the look for lost mass, for a caller that knows the data to hold no shock.
+    most_nodes
+        An item that needs more gets this many, and is not sound. The wider grids in logarithms may have thrice that.
+    most_work
+        The sum of `step_cost` over all steps of all calls, past which a call raises `WorkLimitError` before it runs.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        *,
+        opened: np.ndarray | None = None,
+        one_program: bool = False,
+        long_job: bool = False,
+        rough: bool = False,
+        checked: bool = True,
+        most_nodes: int = MOST_NODES,
+        most_work: float = math.inf,
+    ):
+        self.grid = grid
+        self.opened = opened
+        self.one_program = one_program
+        self.long_job = long_job
+        self.rough = rough
+        self.checked = checked
+        self.most_nodes = most_nodes
+        self.work_left = most_work
+
+    def __call__(
+        self, job: AbstractGridJob, items: Any, *, length: int, weigh: Weigh | None = None
+    ) -> tuple[Any, np.ndarray]:
+        """The results, and whether each is sound: it had its nodes, and lost no mass.
+
+        The series may be padded. Only their first `length` days are observed or wanted. A sampler gives `weigh`, and
+        nothing dear is then done for draws that have no weight.
+        """
+        first, *later = self._attempts()
+        outcome = self._run_sparing_strays(job, items, length, first, weigh)
+        for attempt in later:
+            again = outcome.resolved & ~outcome.intact
+            if weigh is not None and again.any():
+                harmless = again & ~could_have_weight(weigh(outcome.results), np.where(again, outcome.lost, 0))
+                outcome = outcome._replace(intact=outcome.intact | harmless)
+                again &= ~harmless
+            if not again.any():
+                break
+            most = grid_sizes.nodes_when_widened(self.most_nodes) if attempt.logarithmic else self.most_nodes
+            outcome = _replaced(outcome, again, self._run(job, take(items, again), length, attempt, most))
+        return outcome.results, outcome.resolved & outcome.intact
+
+    def _run_sparing_strays(
+        self, job: AbstractGridJob, items: Any, length: int, attempt: _Attempt, weigh: Weigh | None
+    ) -> _Outcome:
+        """A sampler's draws get at most `AMPLE_NODES`, until those that need more turn out to have weight.
+
+        Too few nodes give too low a likelihood. But a posterior that reaches past that size has weight just beyond it
+        too, where the grid is nearly right. From then on every draw gets what it needs.
+        """
+        opened = self.opened
+        if weigh is None or opened is None or self.most_nodes <= AMPLE_NODES or grid_sizes.large_sizes_are_open(opened):
+            return self._run(job, items, length, attempt, self.most_nodes)
+        outcome = self._run(job, items, length, attempt, AMPLE_NODES)
+        strays = ~outcome.resolved
+        if self.grid.nodes or not strays.any() or not have_weight(weigh(outcome.results), strays):
+            return outcome
+        grid_sizes.open_large_sizes(opened)
+        return _replaced(outcome, strays, self._run(job, take(items, strays), length, attempt, self.most_nodes))
+
+    def _attempts(self) -> list[_Attempt]:
+        rough = self.rough and working_dtype() == np.float64
+        attempts = [_Attempt(rough=rough, checked=self.checked)]
+        if rough:
+            attempts.append(_Attempt())
+        return attempts + [_Attempt(widening, logarithmic=True) for widening in WIDENINGS]
+
+    def _run(self, job: AbstractGridJob, items: Any, length: int, attempt: _Attempt, most_nodes: int) -> _Outcome:
+        grid = self.grid.with_nodes(None)
+        days = np.int32(length)
+        with precision("float32") if attempt.rough else contextlib.nullcontext():
+            layouts = _layouts(job, items, grid, attempt.widening, days)
+            moving = layouts.lower.ndim > 1
+            needed = np.asarray(layouts.needed)
+            sizes = self._sizes(needed, length * (1 + job.tables()), attempt, most_nodes, moving=moving)
+            self.work_left -= length * grid_sizes.step_cost(sizes, exponentials=moving or attempt.logarithmic).sum()
+            if self.work_left < 0:
+                raise WorkLimitError
+            parts = []
+            for size in np.unique(sizes).tolist():
+                rows = np.flatnonzero(sizes == size)
+                chunk = 1 if attempt.logarithmic else grid_sizes.chunk_for(size)
+                # A batch of one item has a program of its own, which is not worth compiling for a group of one.
+                is_lone = len(rows) == 1 and len(sizes) > 1 and chunk > 1
+                repeats = 2 if is_lone else 1
+                group = take((items, layouts), rows.repeat(repeats))
+                memory = 8 * size * (length * job.tables() + 4 * size)
+                settings = job, grid.with_nodes(size), attempt, days
+                effort = self._effort(size, attempt, moving=moving)
+                solved = run_batch(
+                    _solve, group, *settings, vectorize=True, chunk=chunk, item_bytes=memory, effort=effort
+                )
+                parts.append(take(solved, slice(len(rows))))
+        order = np.argsort(np.argsort(sizes, kind="stable"))
+        results, lost, intact = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
+        return _Outcome(results, needed <= sizes, lost, intact)
+
+    def _effort(self, size: int, attempt: _Attempt, *, moving: bool) -> Effort:
+        """A long job's time goes on small grids in float32. A moving grid's exponentials would gain nothing."""
+        is_usual = size < AMPLE_NODES and working_dtype() == np.float32 and not attempt.logarithmic
+        return "thorough" if self.long_job and is_usual and not moving else "quick"
+
+    def _sizes(self, needed: np.ndarray, steps: int, attempt: _Attempt, most_nodes: int, *, moving: bool) -> np.ndarray:
+        """The number of nodes that each item gets."""
+        if self.grid.nodes:
+            return np.full(len(needed), self.grid.nodes)
+        needed = np.nan_to_num(needed, nan=0.0)
+        if self.opened is not None:
+            # A sampler's stray draw that no grid could resolve is not worth the largest one.
+            needed = np.where(needed > 2 * MOST_NODES, AMPLE_NODES, needed)
+        if self.one_program and not moving and not attempt.logarithmic:
+            needed = np.maximum(needed, AMPLE_NODES)
+        needed = np.minimum(needed, most_nodes)
+        if self.opened is None or is_wide() or attempt.logarithmic:
+            return grid_sizes.fixed_sizes(needed)
+        return grid_sizes.adaptive_sizes(needed, steps, self.opened, moving=moving)
+
+
+def _replaced(outcome: _Outcome, rows: np.ndarray, better: _Outcome) -> _Outcome:
+    def replace(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        merged = old.astype(np.result_type(old, new))
+        merged[rows] = new
+        return merged
+
+    return jax.tree.map(replace, outcome, better)
+
+
+def _layouts(job: AbstractGridJob, items: Any, grid: Grid, widening: float, days: np.int32) -> Layout:
+    if length_of(items) == 1:
+        # A layout is slow to compile and a problem is not, so all jobs on one item share the layout's program.
+        items = run_batch(_problem, items, job, grid, vectorize=True, effort="brief")
+        job = _Problems(job.model)
+    else:
+        job, items = job.for_layout(items)
+    return run_batch(_lay_out, items, job, grid, widening, days, vectorize=True, chunk=64, item_bytes=100 * int(days))
+
+
+class _Problems(AbstractGridJob):
+    """Its items are problems as they stand. It is only ever laid out."""
+
+    model: AbstractModel
+
+    def problem(self, item: Any, grid: Grid) -> tuple[Any, Series, ArrayLike]:
+        return item
+
+    def solve(self, item: Any, chain: Chain, forward: Forward) -> None:
+        return None
+
+
+def _problem(item: Any, job: AbstractGridJob, grid: Grid) -> tuple[Any, Series, Series]:
+    vector, y, extra = job.problem(item, grid)
+    return vector, y, jnp.broadcast_to(jnp.asarray(extra, y.dtype), len(y))
+
+
+def _lay_out(item: Any, job: AbstractGridJob, grid: Grid, widening: ArrayLike, days: Array) -> Layout:
+    vector, y, extra = job.problem(item, grid)
+    return grid.chain(job.model.from_vector(vector), y, extra, widening=widening, days=days).layout
+
+
+def _solve(pair: tuple[Any, Layout], job: AbstractGridJob, grid: Grid, attempt: _Attempt, days: Array) -> tuple:
+    item, layout = pair
+    vector, y, extra = job.problem(item, grid)
+    arithmetic = LOGARITHMIC if attempt.logarithmic else LINEAR
+    chain = grid.chain(job.model.from_vector(vector), y, layout=layout, arithmetic=arithmetic, days=days)
+    forward = chain.forward(checked=attempt.checked, history=job.tables() > 0)
+    lost = chain.worst_loss(forward, extra)
+    return job.solve(item, chain, forward), lost, lost <= allowed_loss(grid, chain)

@@ -1,0 +1,80 @@
+"""How many nodes each item of a batch gets. Every size is a compiled program, so the sizes come from short lists.
+
+Fixed sizes make an item's result depend on that item alone. Adaptive sizes make a whole batch cheapest, counting what
+it costs to compile, which is what a sampler wants. A job marks the adaptive sizes that it has compiled in an array,
+`opened`. The choice never looks at the cache on disk, or the same seed would not give the same numbers.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxvol.filters.grid.filter import MOST_NODES
+
+# Enough for all but stray draws, and the rare series whose state moves very far in very small steps.
+AMPLE_NODES = 128
+
+_FIXED = np.array([64, AMPLE_NODES, 384, MOST_NODES])
+# Checkpoints hold `opened`, which has an entry for each of these.
+_ADAPTIVE = np.array([24, 32, 40, 48, 64, AMPLE_NODES, 384, MOST_NODES])
+# Most jobs on a grid that does not move use these, so they are likely to be cached, and count as compiled.
+_USUAL = (48, 64, AMPLE_NODES)
+# These gain too little on their neighbours for any one batch to repay them.
+_FOR_LONG_JOBS = (24, 40)
+# A further size is compiled only if it saves a batch this much work, in rough nanoseconds.
+_WORTH_COMPILING = 3e8
+
+
+def opened_at_first(*, long_job: bool = False) -> np.ndarray:
+    """A job of very many batches repays the compiling of every small size."""
+    return (_ADAPTIVE <= AMPLE_NODES) & long_job
+
+
+def large_sizes_are_open(opened: np.ndarray) -> bool:
+    return bool(opened[_ADAPTIVE > AMPLE_NODES].any())
+
+
+def open_large_sizes(opened: np.ndarray) -> None:
+    opened[_ADAPTIVE > AMPLE_NODES] = True
+
+
+def fixed_sizes(needed: np.ndarray) -> np.ndarray:
+    """The least fixed size that each item fits in."""
+    return _FIXED[np.searchsorted(_FIXED, needed)]
+
+
+def adaptive_sizes(needed: np.ndarray, steps: int, opened: np.ndarray, *, moving: bool) -> np.ndarray:
+    """The sizes that cover `needed` at the least cost, by dynamic programming over the largest size used."""
+    # A plan is its cost, the number of items that it covers, and its sizes.
+    plans: list[tuple[float, int, list[int]]] = [(0.0, 0, [])]
+    for size, is_open in zip(_ADAPTIVE.tolist(), opened, strict=True):
+        if size in _FOR_LONG_JOBS and not (is_open or moving):
+            continue
+        covered = int(np.sum(needed <= size))
+        chunk = chunk_for(size)
+        chunk_cost = chunk * steps * step_cost(size, exponentials=moving)
+        opening = 0 if is_open or (size in _USUAL and not moving) else _WORTH_COMPILING
+        plans.append(
+            min(
+                (cost + opening + -(-(covered - done) // chunk) * chunk_cost, covered, [*sizes, size])
+                for cost, done, sizes in plans
+            )
+        )
+    best = np.array(min(plan for plan in plans if plan[1] == len(needed))[2])
+    opened |= np.isin(_ADAPTIVE, best)
+    return best[np.searchsorted(best, needed)]
+
+
+def chunk_for(size: int) -> int:
+    """How many items a CPU takes at once, so that their transition matrices stay in its cache."""
+    return 32 if size <= 64 else 4 if size <= AMPLE_NODES else 1
+
+
+def nodes_when_widened(most_nodes: int) -> int:
+    """The limit for a wider or finer grid, given that for the first one."""
+    return min(3 * most_nodes, MOST_NODES)
+
+
+def step_cost(size: Any, *, exponentials: bool) -> Any:
+    """Rough nanoseconds for one step on `size` nodes, with a stored matrix or with an exponential for each pair."""
+    return 5 * size + (5 if exponentials else 0.15) * size**2

@@ -1,0 +1,1 @@
+"""Linear Gaussian systems: filters, smoothers, path sampling, and SV's quasi-likelihood."""

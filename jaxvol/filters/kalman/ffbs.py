@@ -1,0 +1,48 @@
+"""Forward filtering, backward sampling: one draw of a linear Gaussian state's whole path, given the data.
+
+The same key gives the same path whether or not the scans are parallel.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxvol.core.arrays import Series, as_float, dot
+from jaxvol.filters.kalman.general import LinearSystem, kalman_filter, over_time
+from jaxvol.filters.kalman.scalar import ScalarSystem, scalar_kalman_filter
+from jaxvol.filters.recurrences import run_backwards
+
+
+def scalar_ffbs(key: PRNGKeyArray, system: ScalarSystem, y: ArrayLike, *, parallel: bool = False) -> Series:
+    """A path of a scalar state."""
+    _, predicted, (mean, variance), _ = scalar_kalman_filter(system, y, parallel=parallel)
+    slope, innovation = (jnp.asarray(part, mean.dtype) for part in (system.slope, system.innovation_variance))
+    following = jnp.roll(predicted.covariance, -1)
+    informative = (following > 0) & (jnp.arange(len(mean)) < len(mean) - 1)
+    weight = jnp.where(informative, variance / jnp.where(informative, following, 1), 0)
+    spread = jnp.where(informative, weight * innovation, variance)
+    noise = jnp.sqrt(spread) * jax.random.normal(key, mean.shape, mean.dtype)
+    offsets = mean - weight * slope * jnp.roll(predicted.mean, -1) + noise
+    return run_backwards(weight * slope, offsets, jnp.multiply, jnp.multiply, parallel=parallel)
+
+
+def ffbs(
+    key: PRNGKeyArray, system: LinearSystem, y: Float[ArrayLike, "time asset"], *, parallel: bool = False
+) -> Float[Array, "time state"]:
+    """A path of a vector state. Covariances may be singular, as in companion forms."""
+    y = as_float(y)
+    system = over_time(system, y)
+    _, predicted, filtered, _ = kalman_filter(system, y, parallel=parallel)
+    following = jax.tree.map(lambda leaf: jnp.roll(leaf, -1, axis=0), predicted)
+
+    def conditional(transition: Array, now: tuple, later: tuple, normal: Array, last: Array) -> tuple[Array, Array]:
+        (mean, covariance), cross = now, dot(now[1], transition.T)
+        gain = jnp.where(last, 0, dot(cross, jnp.linalg.pinv(later[1], hermitian=True)))
+        values, vectors = jnp.linalg.eigh(covariance - dot(gain, cross.T))
+        # The symmetric root does not depend on the eigenvectors' signs.
+        noise = dot(vectors, jnp.sqrt(jnp.maximum(values, 0)) * dot(vectors.T, normal))
+        return gain, mean - dot(gain, later[0]) + noise
+
+    normals, last = jax.random.normal(key, filtered.mean.shape, y.dtype), jnp.arange(len(y)) == len(y) - 1
+    gains, offsets = jax.vmap(conditional)(system.transition, filtered, following, normals, last)
+    return run_backwards(gains, offsets, dot, dot, parallel=parallel)

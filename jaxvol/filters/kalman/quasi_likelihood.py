@@ -1,0 +1,54 @@
+"""The Kalman quasi-likelihood of Harvey, Ruiz and Shephard (1994): treat `log shock^2` as Gaussian."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from jaxvol.core.arrays import Series, as_float, cast_like, observed_mean, split_missing
+from jaxvol.core.errors import ModelError
+from jaxvol.core.loops import is_wide
+from jaxvol.filters.kalman.general import KalmanResult
+from jaxvol.filters.kalman.scalar import ScalarSystem, scalar_kalman_filter, scalar_kalman_smoother
+from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.models.protocols import AbstractLogLinear, AbstractModel
+
+_FULLER = 0.02
+
+
+class Kalman(AbstractFilter):
+    """The Gaussian likelihood of the log squared shocks. It is not a likelihood of the returns.
+
+    A zero shock has no logarithm, so Fuller's inlier transform takes `log(u^2 + c) - c / (u^2 + c)`, with `c`
+    equal to `inlier` times the mean squared shock. By default `inlier` is 0.02 if a shock is zero, and else 0.
+    """
+
+    inlier: float | None = eqx.field(default=None, static=True)
+
+    def __check_init__(self) -> None:
+        if self.inlier is not None and not 0 <= self.inlier < 1:
+            raise ModelError(f"inlier must be at least 0 and below 1, not {self.inlier}.")
+
+    def accepts(self, model: AbstractModel) -> bool:
+        return isinstance(model, AbstractLogLinear) and model.is_log_linear
+
+    def pads_cheaply(self, model: AbstractModel) -> bool:
+        return True
+
+    def terms(self, model: AbstractModel, y: ArrayLike) -> Series:
+        return scalar_kalman_filter(*self._problem(model, y), parallel=is_wide()).terms
+
+    def smooth(self, model: AbstractModel, y: ArrayLike) -> KalmanResult:
+        """The best linear estimates of the log variance, with their mean squared errors."""
+        return scalar_kalman_smoother(*self._problem(model, y), parallel=is_wide())
+
+    def _problem(self, model: AbstractModel, y: ArrayLike) -> tuple[ScalarSystem, Series]:
+        assert isinstance(model, AbstractLogLinear)
+        y = as_float(y)
+        model = cast_like(model, y)
+        shocks, seen = split_missing(model.mean.shocks(y))
+        share = jnp.any(seen & (shocks == 0)) * _FULLER if self.inlier is None else self.inlier
+        offset = share * observed_mean(shocks**2, seen)
+        lifted = jnp.where(seen, shocks**2 + offset, 1)
+        return ScalarSystem(*model.log_square_form()), jnp.where(
+            seen, jnp.log(lifted) - offset / jnp.where(lifted > 0, lifted, 1), jnp.nan
+        )

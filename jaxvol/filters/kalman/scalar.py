@@ -1,0 +1,97 @@
+"""The Kalman filter and smoother for one state seen through noise, with no linear algebra.
+
+    x_1 ~ N(initial_mean, initial_variance)
+    y_t = x_t + N(noise_mean, noise_variance)
+    x_{t+1} = intercept + slope x_t + N(0, innovation_variance)
+
+Any of the last five may be a series over time. `parallel` uses associative scans, for long series on accelerators.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxvol.core.arrays import as_float, cast_like, split_missing
+from jaxvol.filters.kalman.general import KalmanResult, Moments
+from jaxvol.filters.kalman.parallel import Stretch, filtered_moments
+from jaxvol.filters.recurrences import run_backwards
+
+
+class ScalarSystem(NamedTuple):
+    """A scalar linear Gaussian system. The transition at `t` leads from `x_t` to `x_{t+1}`."""
+
+    initial_mean: ArrayLike
+    initial_variance: ArrayLike
+    intercept: ArrayLike
+    slope: ArrayLike
+    innovation_variance: ArrayLike
+    noise_mean: ArrayLike
+    noise_variance: ArrayLike
+
+
+def scalar_kalman_filter(system: ScalarSystem, y: ArrayLike, *, parallel: bool = False) -> KalmanResult:
+    """The likelihood and the predicted and filtered laws."""
+    y = as_float(y)
+    mean, variance, intercept, slope, innovation, noise_mean, noise = map(jnp.asarray, cast_like(system, y))
+    values, seen = split_missing(y)
+    values = values - noise_mean
+
+    def update(predicted: Moments, value: Array, seen: Array, noise: Array) -> Moments:
+        weight = jnp.where(seen, 1 / (predicted.covariance + noise), 0)
+        kept = jnp.where(seen, noise * weight, 1)
+        return Moments(
+            predicted.mean + predicted.covariance * weight * (value - predicted.mean),
+            predicted.covariance * kept,
+        )
+
+    def step(predicted: Moments, time: Array) -> tuple[Moments, Moments]:
+        mean, variance = update(predicted, values[time], seen[time], _at(noise, time))
+        factor = _at(slope, time)
+        return Moments(_at(intercept, time) + factor * mean, factor**2 * variance + _at(innovation, time)), predicted
+
+    def into(first: ArrayLike, later: Array) -> Array:
+        return jnp.append(first, jnp.broadcast_to(later, y.shape)[:-1])
+
+    if parallel:
+        factor, level, spread = into(0 * mean, slope), into(mean, intercept), into(variance, innovation)
+        weight, alone = jnp.where(seen, 1 / (spread + noise), 0), update(Moments(level, spread), values, seen, noise)
+        steps = Stretch(factor * (1 - spread * weight), *alone, factor * weight * (values - level), factor**2 * weight)
+        means, variances = filtered_moments(steps)
+        predicted = Moments(into(mean, intercept + slope * means), into(variance, slope**2 * variances + innovation))
+    else:
+        # Only the recursion is in the loop; the logarithms are taken afterwards, vectorised.
+        predicted = jax.lax.scan(step, Moments(mean, variance), jnp.arange(len(y)))[1]
+    spread = predicted.covariance + noise
+    terms = -0.5 * (jnp.log(2 * math.pi * spread) + (values - predicted.mean) ** 2 / spread)
+    return KalmanResult(jnp.where(seen, terms, 0), predicted, update(predicted, values, seen, noise))
+
+
+def scalar_kalman_smoother(system: ScalarSystem, y: ArrayLike, *, parallel: bool = False) -> KalmanResult:
+    """The filter's result with the smoothed laws."""
+    result = scalar_kalman_filter(system, y, parallel=parallel)
+    slope = jnp.broadcast_to(jnp.asarray(system.slope, result.terms.dtype), result.terms.shape)
+    return result._replace(smoothed=smooth_backwards(result.predicted, result.filtered, slope, parallel=parallel))
+
+
+def smooth_backwards(
+    predicted: Moments, filtered: Moments, slope: Array, *, parallel: bool = False, days: Array | None = None
+) -> Moments:
+    """The Rauch-Tung-Striebel pass, given the slope of the transition out of each time."""
+    following = jnp.roll(predicted.covariance, -1)
+    gain = filtered.covariance * slope / jnp.where(following > 0, following, 1)
+
+    def carried(gain: Array, later: Moments) -> Moments:
+        return Moments(gain * later.mean, gain**2 * later.covariance)
+
+    # What the observations from each time on add to its predicted law.
+    learnt = jax.tree.map(jnp.subtract, filtered, predicted)
+    change = run_backwards(gain, learnt, carried, jnp.multiply, parallel=parallel, days=days)
+    later = jax.tree.map(lambda leaf: jnp.roll(leaf, -1).at[-1].set(0), change)
+    return jax.tree.map(jnp.add, filtered, carried(gain, later))
+
+
+def _at(values: Array, time: Array) -> Array:
+    return values[time] if values.ndim else values

@@ -1,0 +1,175 @@
+"""A rolling study of one multivariate model. Each refit starts from the last, and the state is filtered in between."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvol.batching.journal import Stages, writing_to
+from jaxvol.batching.running import Advance
+from jaxvol.core.arrays import take
+from jaxvol.core.padding import pad
+from jaxvol.core.seeds import draw_seeds
+from jaxvol.forecasting.multivariate import screening
+from jaxvol.forecasting.multivariate.forecasts import look_ahead, path_count, portfolio_risk, tail_count
+from jaxvol.forecasting.multivariate.online import Follower, stacked
+from jaxvol.forecasting.plausibility import unsupported_assets
+from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, screen
+from jaxvol.inference.diagnostics.convergence import diagnose
+from jaxvol.inference.multivariate.chart import Chart
+from jaxvol.inference.multivariate.estimate import estimate_jointly, starting_models, typical_size
+from jaxvol.inference.multivariate.kernel import Problem
+from jaxvol.inference.multivariate.runner import Sizes, begin_chains, kernel_for, run_chains
+
+_CHAINS, _LEAST_ESS, _PATHS = 2, 10, 8192
+
+
+class Refit(NamedTuple):
+    """Parameters come from rows `start:estimated`, for the `active` assets, and serve so many `origins`."""
+
+    start: int
+    estimated: int
+    origins: int
+    active: np.ndarray
+
+
+class JointAnswers(NamedTuple):
+    """By origin, and then horizon. An asset that a window leaves out has NaN.
+
+    The last two are the portfolio's log score and its risk.
+    """
+
+    covariance: np.ndarray
+    log_score: np.ndarray
+    status: np.ndarray
+    ess: np.ndarray
+    own_score: np.ndarray
+    risk: np.ndarray
+
+
+class Job(NamedTuple):
+    """A model that has any fixed values, the names of those, how it is estimated, and any priors."""
+
+    model: Any
+    held: tuple[str, ...]
+    method: str
+    prior: dict[str, Any]
+
+
+def plan_refits(y: np.ndarray, window: int, steps: int, refit_every: int, expanding: bool) -> list[Refit]:
+    """An asset takes part if it varies, and has returns for half a window."""
+    refits = []
+    for estimated in range(len(y) - steps, len(y), refit_every):
+        start = 0 if expanding else estimated - window
+        enough = np.isfinite(y[start:estimated]).sum(axis=0) >= max(FEWEST_OBSERVATIONS, window / 2)
+        active = enough & (screen(y[start:estimated].T) == "ok")
+        refits.append(Refit(start, estimated, min(refit_every, len(y) - estimated), active))
+    return refits
+
+
+@dataclasses.dataclass(frozen=True)
+class RollingStudy:
+    """`y` is `(time, asset)`, and `horizons` begin with 1. `outcomes` are the portfolio's, `(origin, horizon, 2)`."""
+
+    y: np.ndarray
+    refits: list[Refit]
+    horizons: np.ndarray
+    weights: np.ndarray
+    outcomes: np.ndarray
+    levels: np.ndarray
+    zeros: str
+    draws: int
+    seed: int
+
+    def run(self, job: Job, advance: Advance) -> JointAnswers:
+        parts, warm = [], None
+
+        def refit(number: int, _: None) -> tuple[None, list[Any]]:
+            with writing_to(None):
+                answers, later = self._segment(job, number, warm)
+            return None, [list(answers), later]
+
+        # Stages gives back what earlier runs saved too, so a resumed study starts as warm as an unbroken one.
+        stages = Stages(refit, None, len(self.refits), name="refits")
+        for segment, (answers, later) in zip(self.refits, stages, strict=True):
+            parts.append(answers)
+            warm = later
+            advance(segment.origins)
+        return JointAnswers(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _segment(self, job: Job, number: int, warm: Any) -> tuple[JointAnswers, Any]:
+        start, estimated, count, active = self.refits[number]
+        shape, size = (count, len(self.horizons)), len(active)
+        shapes = (*shape, size, size), shape, count, count, shape, (*shape, 2, 2 * len(self.levels) + 2)
+        found = JointAnswers(*(np.full(own, np.nan) for own in shapes))._replace(status=np.full(count, "ok", "U16"))
+        y = self.y[start : estimated + count - 1, active]
+        y = screening.without_zeros(y, *screening.zero_rules(job.model, y[: estimated - start], self.zeros))
+        sample = y[: estimated - start]
+        if active.sum() < job.model.fewest_assets or np.any(screen(sample.T) != "ok"):
+            found.status[:] = "too-short"
+        elif screening.dependent_columns(job.model, sample):
+            found.status[:] = "singular"
+        if found.status[0] != "ok":
+            return found, None
+        warm = warm if warm is not None and np.array_equal(active, self.refits[number - 1].active) else None
+        # Rows of NaN after the sample change nothing, and let expanding windows share one compiled shape.
+        padded = pad(sample.T, max(own.estimated - own.start for own in self.refits)).T
+        model = job.model.sized(int(active.sum()))
+        if job.method == "posterior":
+            follower, found.ess[:], warm = self._sample(job, model, padded, number, warm)
+            found.status[~(found.ess >= _LEAST_ESS)] = "low-ess"
+        else:
+            result = estimate_jointly(model, job.method, padded, job.held, warm or {})
+            result = (
+                estimate_jointly(model, job.method, padded, job.held, {}) if warm and not result.converged else result
+            )
+            follower = Follower(stacked(result.model), len(sample), self.seed)
+            warm = {name: result.model.value(name) for name in result.searched} if result.converged else None
+            found.status[:] = "ok" if result.converged else "not-converged"
+        self._forecast(follower, y, self.refits[number], found)
+        sound = np.isfinite(found.covariance[:, :, active][..., active]).all(axis=(1, 2, 3))
+        found.status[(found.status == "ok") & ~sound] = "not-converged"
+        for origin in np.flatnonzero(found.status == "ok"):
+            variance = np.diagonal(found.covariance[origin], axis1=1, axis2=2)[:, active]
+            if unsupported_assets(variance, y[: len(sample) + origin]):
+                found.status[origin] = "implausible"
+        return found, warm
+
+    def _sample(self, job: Job, model: Any, y: np.ndarray, number: int, warm: Any) -> tuple[Follower, float, Any]:
+        """The ESS is the median over the parameters."""
+        refit, kernel = self.refits[number], kernel_for(model)
+        problem = Problem.of(Chart.of(model, job.held, typical_size(y)).with_priors(job.prior), y)
+        seed, (warmup, thin) = np.array([self.seed, refit.estimated], np.uint32), kernel.plan(model)[:2]
+        positions = begin_chains(kernel, problem, starting_models(model, y, job.held)[0], seed, _CHAINS)
+        if warm is not None:
+            positions, warmup = jax.tree.unflatten(jax.tree.structure(positions), warm), max(20, warmup // 8)
+            days = np.minimum(np.arange(len(y)) + refit.start - self.refits[number - 1].start, len(y) - 1)
+            positions = positions._replace(path=jax.tree.map(lambda leaf: leaf[..., days], positions.path))
+        sizes, known = Sizes(_CHAINS, max(8, self.draws // _CHAINS), warmup, thin), refit.estimated - refit.start
+        chains, positions = run_chains(kernel, problem, positions, seed, sizes, known=known)
+        vectors = chains.vectors[..., :: -(-chains.vectors.shape[2] // 40)]
+        ess = float(np.median(np.nan_to_num(diagnose(vectors).ess_bulk)))
+        follower = Follower.of(problem.chart, np.vstack(list(chains.vectors)), known, self.seed)
+        return follower, ess, jax.tree.leaves(positions)
+
+    def _forecast(self, follower: Follower, y: np.ndarray, refit: Refit, found: JointAnswers) -> None:
+        active, steps, row = np.flatnonzero(refit.active), self.horizons[-1], 0
+        future = np.vstack([self.y[refit.estimated :, active], np.full((steps, len(active)), np.nan)])
+        paths, places = (path_count(len(active), steps, 1, _PATHS), tail_count(self.levels, _PATHS)), self.horizons - 1
+        covered, offset = not self.weights[~refit.active].any(), refit.estimated - self.refits[0].estimated
+        for days in follower.days(y, follower.estimated, len(y)):
+            rows = row + np.arange(len(jax.tree.leaves(days)[0]))
+            seeds = np.vstack(
+                [draw_seeds(np.random.default_rng([self.seed, refit.estimated + int(one)]), 1) for one in rows]
+            )
+            targets, row = future[rows[:, None] + np.arange(steps)], rows[-1] + 1
+            outlook = look_ahead(follower.models, days.predicted, targets, seeds, self.weights[None, active], *paths)
+            found.covariance[np.ix_(rows, np.arange(len(places)), active, active)] = outlook.covariance[:, places]
+            found.log_score[rows] = np.where(np.isnan(targets).all(axis=2), np.nan, outlook.log_score)[:, places]
+            for place, one in enumerate(rows):
+                if covered and np.all(outlook.variances[place] > 0) and np.isfinite(outlook.covariance[place]).all():
+                    risk = portfolio_risk(
+                        take(outlook, place), places, self.levels, self.outcomes[offset + one, :, None]
+                    )
+                    found.risk[one], found.own_score[one] = (part[:, 0] for part in risk)

@@ -1,0 +1,353 @@
+"""A rolling study by the posterior predictive, with neighbouring windows sharing one pool of parameter vectors.
+
+For each vector, one forward pass over a stretch of data gives the running log-likelihood `c` and the predicted
+state `p`, and one backward pass gives the messages `b`. The window from `a` to `z`, restarted from the initial law
+`p0`, then has the log-likelihood
+
+    c_z - c_{a-1} + log(b_a . p0) - log(b_a . p_a)
+
+up to a term that dies geometrically with its length. Short windows and very persistent states break this, so every
+window is checked against a direct pass on a finer grid. Windows that fail get a pool of their own, where the
+identity is exact.
+
+A vector whose likelihood came out too low has no weight, so a check at the posterior's draws alone would never meet
+it. Where there is any shock, each pass therefore bounds the mass that it lost. The direct pass always does, and it also
+tries vectors regardless of weight.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.special import logsumexp
+
+from jaxvol.batching.running import Advance
+from jaxvol.core.arrays import Series, returns_of, running_count, take
+from jaxvol.core.padding import bucket
+from jaxvol.filters.grid.accuracy import REFINEMENTS, tolerance
+from jaxvol.filters.grid.chain import Chain, Forward
+from jaxvol.filters.grid.filter import MOST_NODES, Grid
+from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner, WorkLimitError
+from jaxvol.filters.grid.shocks import FirstPass, first_pass
+from jaxvol.filters.grid.sizes import (
+    AMPLE_NODES,
+    large_sizes_are_open,
+    nodes_when_widened,
+    opened_at_first,
+    step_cost,
+)
+from jaxvol.forecasting.backtest.predictive_density import Densities, Tabulated, mixed_densities, representatives
+from jaxvol.forecasting.backtest.risk import Exposure
+from jaxvol.forecasting.backtest.stretches import MOST_CONTRAST, stretches
+from jaxvol.forecasting.backtest.windows import Study, Windows
+from jaxvol.forecasting.on_grid import look_ahead
+from jaxvol.forecasting.plausibility import is_carried
+from jaxvol.forecasting.risk import centres, scales
+from jaxvol.forecasting.variance import GridAnswers, Question
+from jaxvol.inference.importance.pool import Pool
+from jaxvol.inference.importance.posterior import SAMPLING_GRID, build_target
+from jaxvol.inference.importance.proposals import Proposal
+from jaxvol.inference.space import Space
+
+# Of a window's checks, one in this many is at a draw that is picked regardless of its weight.
+_CHECKS_A_WINDOW = 3
+_FEWEST_CHECKS = 18
+_LOGLIK_TOLERANCE = 0.05
+_VARIANCE_TOLERANCE = 0.005
+# How far such a draw's weight may be wrong, in units of the mean weight.
+_WEIGHT_TOLERANCE = 0.5
+_MOST_CELLS = 2048
+_FEW_WINDOWS = 16
+_SHORT_STRETCH = 32
+_LONG_STUDY = 2000
+_SETTLING_RETURNS = 4
+_MOST_FURTHER = 6.0
+# A pool may do the work of its greatest number of draws on this many nodes. Most need a tenth of both.
+_BUDGET_NODES = 128
+_BUDGET_NODES_MOVING = 48
+
+
+class PooledStudy:
+    """Fills in a study, stretch by stretch, to at least `ess` effective draws in every window."""
+
+    def __init__(self, study: Study, space: Space, *, ess: int, seed: int, rough: bool):
+        self.study = study
+        self.space = space
+        self.ess = ess
+        self.seed = seed
+        self.rough = rough
+        self.most_draws = 30 * ess + 2048
+        self.moving = space.model.grid_form().parts[0].has_feedback  # type: ignore[attr-defined]
+        # A moving grid builds a matrix at every step, so a few draws on the largest would cost as much as a whole pool.
+        self.most_nodes = AMPLE_NODES if self.moving else MOST_NODES
+        self.is_long = len(study.status) >= _LONG_STUDY
+        # Windows half a window apart still have much the same posterior. Many horizons make a draw large.
+        window = int((study.windows.estimated - study.windows.start).max())
+        self.size = int(np.clip(2 ** (window // 2).bit_length(), 32, 256))
+        while self.size > 8 and self.size * len(study.horizons) > _MOST_CELLS:
+            self.size //= 2
+        self.longest = int((study.windows.known - study.windows.start).max())
+
+    def run(self, advance: Advance) -> None:
+        def solve(rows: np.ndarray, advance: Advance) -> None:
+            # Each stretch starts from the same sizes, so that its numbers do not depend on which ran before it.
+            self._solve(rows, opened_at_first(long_job=self.is_long), None, 0)
+            advance(len(rows))
+
+        self.study.fill(stretches(self.study, self.size), solve, advance)
+
+    def _solve(self, rows: np.ndarray, opened: np.ndarray, begin: Proposal | None, refinements: int) -> None:
+        """Answer these windows from one pool, on a grid refined so many times, and try again for those that fail."""
+        study = self.study
+        windows = take(study.windows, rows)
+        rng = np.random.default_rng([self.seed, int(windows.asset[0]), int(windows.known[0]), len(rows), refinements])
+        grid = SAMPLING_GRID
+        for _ in range(refinements):
+            grid = grid.refined()
+        sweep, shortcuts = self._sweep(rows, rough=self.rough and not refinements)
+        settings: dict[str, Any] = {"rough": shortcuts.in_float32, "checked": shortcuts.checked}
+        settings["most_work"] = self._most_work(len(sweep.y))
+        runner = GridRunner(grid, opened=opened, long_job=self.is_long, most_nodes=self.most_nodes, **settings)
+        try:
+            pool = self._pool(rows, sweep, runner, begin, rng)
+            exhausted = _exhausts(lambda: pool.converge(effective=self.ess, most=self.most_draws))
+            self._record(rows, pool)
+            accurate = self._check(rows, pool, grid, opened, rng)
+        except WorkLimitError:
+            study.status[rows] = "work-limit"
+            return
+        study.status[rows[~accurate]] = "grid-error"
+
+        failed = ~np.isin(study.status[rows], ["ok", "one-draw"])
+        shared = len(np.unique(windows.estimated)) > 1
+        again = []
+        if exhausted:
+            study.status[rows[failed]] = "work-limit"
+        elif shared:
+            again = _smaller_pools(rows, windows.estimated, failed, accurate)
+        elif not accurate.all() and refinements < REFINEMENTS:
+            self._solve(rows, opened_at_first(long_job=self.is_long), pool.proposal_for(0), refinements + 1)
+            return
+
+        answered = (study.status[rows] == "ok") & ~np.isin(rows, np.concatenate([rows[:0], *again]))
+        if study.exposure and answered.any():
+            self._keep_for_risk(study.exposure, rows, answered, pool, sweep, GridRunner(grid, **settings), rng)
+        for part in again:
+            self._solve(part, opened, None, refinements)
+
+    def _sweep(self, rows: np.ndarray, *, rough: bool) -> tuple["_Sweep", FirstPass]:
+        """The job that answers these windows at any draw, and how to try it first."""
+        study = self.study
+        y = self._series(rows, self.size)
+        shortcuts = first_pass(y, rough=rough)
+        size = 1 if len(rows) == 1 else self.size
+        if not shortcuts.in_float32 and 1 < len(rows) <= _SHORT_STRETCH < size:
+            # Shocks make stretches short and draws dear, which repays a smaller program.
+            size = _SHORT_STRETCH
+            y = self._series(rows, size)
+        padded = rows[np.minimum(np.arange(size), len(rows) - 1)]
+        windows = take(study.windows, padded)
+        local = Windows(windows.asset, *(bound - windows.start[0] for bound in windows[1:]))
+        return _Sweep(self.space.model, y, local, study.horizons, study.targets(padded)), shortcuts
+
+    def _pool(
+        self, rows: np.ndarray, sweep: "_Sweep", runner: GridRunner, begin: Proposal | None, rng: np.random.Generator
+    ) -> Pool:
+        """A pool for these windows, with its first batch of draws."""
+        study = self.study
+
+        def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+            def weigh(results: tuple) -> np.ndarray:
+                return results[0] + log_factors[:, None]
+
+            results, resolved = runner(sweep, vectors, length=sweep.days, weigh=weigh)
+            loglik, outlook = take(results, np.s_[:, : len(rows)])
+            return loglik, resolved, outlook
+
+        reference = study.series(rows[:1], study.windows.estimated[rows[:1]])[0]
+        return Pool(build_target(self.space, SAMPLING_GRID, reference), evaluate, rng, begin)
+
+    def _series(self, rows: np.ndarray, size: int) -> np.ndarray:
+        """The returns from the first window's start to the last one's origin, padded to suit `size` windows."""
+        study = self.study
+        last = study.windows.known[rows[-1:]]
+        count = int(last[0] - study.windows.start[rows[0]])
+        length = study.length if len(rows) == 1 else bucket(max(self.longest + size, count + 1))
+        y = study.series(rows[:1], last + 1, length)[0]
+        # The last origin's target stays, so that the grid spans what its log score needs, unless it is a shock.
+        if np.abs(returns_of(y)[count]) > MOST_CONTRAST * np.nanmax(np.abs(returns_of(y)[:count])):
+            y[count] = np.nan
+        return y
+
+    def _most_work(self, length: int) -> float:
+        cost = step_cost(_BUDGET_NODES_MOVING if self.moving else _BUDGET_NODES, exponentials=self.moving)
+        return self.most_draws * max(length, bucket(self.longest + self.size)) * cost
+
+    def _record(self, rows: np.ndarray, pool: Pool) -> None:
+        """Write each window's weighted means, and how far its weights can be trusted."""
+        study = self.study
+        outlook = pool.draws.kept
+        weights = pool.weights
+        # A draw far out in a proposal's tail has no weight to speak of, and its forecast may overflow.
+        used = weights[..., None] > 1e-14
+        variances = np.where(used, outlook.variance, 0)
+        study.variance[rows] = np.einsum("dw,dwh->wh", weights, variances)
+        study.log_score[rows] = logsumexp(np.where(used, outlook.log_score, -np.inf), b=weights[..., None], axis=0)
+        study.vectors[rows] = weights.T @ np.nan_to_num(pool.draws.vectors)
+        study.ess[rows] = pool.effective_sizes()
+        study.pareto_k[rows] = pool.pareto_k()
+        statuses = pool.statuses(self.ess)
+        statuses[(statuses == "ok") & is_carried(variances, weights[..., None]).any(axis=1)] = "one-draw"
+        study.status[rows] = statuses
+
+    def _keep_for_risk(
+        self,
+        exposure: Exposure,
+        rows: np.ndarray,
+        answered: np.ndarray,
+        pool: Pool,
+        sweep: "_Sweep",
+        runner: GridRunner,
+        rng: np.random.Generator,
+    ) -> None:
+        """Give `exposure` each `answered` window's predictive density if they can share that work, and else draws."""
+        study = self.study
+        model = self.space.model
+        places = np.flatnonzero(answered)
+        rows = rows[places]
+        vectors = pool.draws.vectors
+        weights = pool.weights[:, places]
+        variances = pool.draws.kept.variance[:, places, 0]
+        if len(study.horizons) > 1 or self.moving or model.mean.has_memory:
+            for place, row in enumerate(rows):
+                exposure.keep(row, vectors, weights[:, place], variances[:, place])
+            return
+
+        # The few draws that the grid did not resolve have passed the check by their slight weight.
+        weights = weights * pool.draws.resolved[:, None]
+        shares = representatives(weights / weights.sum(axis=0), variances, rng)
+        centre = centres(model, study.vectors[rows[:1]])[0]
+        usual = np.nanstd(returns_of(sweep.y)[: sweep.windows.known[0]])
+        scale = float(scales(study.variance[rows, 0].min(), usual))
+        job = Densities.about(centre, scale, sweep, sweep.windows.known)
+        try:
+            log_densities, sound = mixed_densities(runner, job, vectors, shares, places, sweep.days)
+        except WorkLimitError:
+            study.status[rows] = "work-limit"
+            return
+        study.status[rows[~sound]] = "grid-error"
+        for row, log_density in zip(rows, log_densities, strict=True):
+            exposure.keep_density(row, Tabulated(log_density, centre, scale))
+
+    def _check(
+        self, rows: np.ndarray, pool: Pool, grid: Grid, opened: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Whether each window's likelihood and forecast survive a direct pass over that window alone."""
+        study = self.study
+        checks = _CHECKS_A_WINDOW * -(-_FEWEST_CHECKS // (_CHECKS_A_WINDOW * len(rows)))
+        draws = np.stack([rng.choice(len(weights), checks, p=weights) for weights in pool.weights.T])
+        blind = checks // _CHECKS_A_WINDOW
+        draws[:, :blind] = rng.choice(
+            np.flatnonzero(pool.draws.resolved | ~pool.draws.resolved.any()), (len(rows), blind)
+        )
+        columns = np.broadcast_to(np.arange(len(rows))[:, None], draws.shape)
+        # A draw that is picked blindly is often a stray, which is not worth one of the largest grids.
+        most_blind = nodes_when_widened(self.most_nodes) if large_sizes_are_open(opened) else AMPLE_NODES
+        blindly = self._direct(rows, pool.draws.vectors[draws[:, :blind]], grid.refined(), most_blind)
+        by_weight = self._direct(
+            rows, pool.draws.vectors[draws[:, blind:]], grid.refined(), nodes_when_widened(self.most_nodes)
+        )
+        loglik, variance = np.concatenate([blindly, by_weight], axis=-1)
+
+        counts = (study.windows.estimated - study.windows.start)[rows, None]
+        with np.errstate(all="ignore"):  # a draw with no weight may have any likelihood and forecast
+            loglik_errors = loglik - pool.draws.loglik[draws, columns]
+            variance_errors = variance / pool.draws.kept.variance[draws, columns, 0] - 1
+            errors = np.maximum(
+                np.abs(loglik_errors) / tolerance(_LOGLIK_TOLERANCE, counts),
+                np.abs(variance_errors) / _VARIANCE_TOLERANCE,
+            )
+            regained = pool.weights_with(draws, loglik) - pool.weights[draws, columns]
+        nothing_lost = ~np.any(regained[:, :blind] * len(pool.weights) > _WEIGHT_TOLERANCE, axis=1)
+        agree = errors[:, blind:].mean(axis=1) <= 1
+        resolved = pool.draws.resolved @ pool.weights > 0.995
+        return resolved & agree & nothing_lost & np.isfinite(study.variance[rows]).all(axis=1)
+
+    def _direct(self, rows: np.ndarray, vectors: np.ndarray, grid: Grid, most_nodes: int) -> np.ndarray:
+        """The log-likelihoods and next variances at `vectors`, `(row, draw, parameter)`, from each window alone."""
+        study = self.study
+        shape = vectors.shape[:2]
+        rows = rows.repeat(shape[1])
+        _, start, estimated, known = take(study.windows, rows)
+        targets = np.full((len(rows), 1), np.nan)
+        series = study.series(rows, known)
+        questions = Question(vectors.reshape(len(rows), -1), series, estimated - start, known - start, targets)
+        opened = opened_at_first(long_job=True) if self.is_long else None
+        runner = GridRunner(grid, opened=opened, most_nodes=most_nodes, most_work=self._most_work(study.length))
+        job = GridAnswers(self.space.model, study.horizons[:1])
+        (loglik, outlook), _ = runner(job, questions, length=int(questions.known.max()) + 1)
+        return np.reshape([loglik, outlook.variance[:, 0]], (2, *shape))
+
+
+def _smaller_pools(
+    rows: np.ndarray, estimated: np.ndarray, failed: np.ndarray, accurate: np.ndarray
+) -> list[np.ndarray]:
+    """The groups of rows to try again, once a shared pool has `failed` some of them."""
+    if accurate.all() and failed.sum() > _FEW_WINDOWS:
+        # The posterior moves too far for one pool to follow.
+        return np.array_split(rows, 2)
+    # Each window had only a few checks, so where many fail the rest are suspect too.
+    suspect = failed | (np.mean(~accurate) > 0.1)
+    return [rows[estimated == end] for end in np.unique(estimated[suspect])]
+
+
+def _exhausts(work: Callable[[], None]) -> bool:
+    """Do as much of the work as its limit allows, and say whether the limit stopped it."""
+    try:
+        work()
+    except WorkLimitError:
+        return True
+    return False
+
+
+class _Sweep(AbstractGridJob):
+    """Every window's log-likelihood and outlook, for each parameter vector."""
+
+    model: Any
+    y: Any
+    windows: Windows
+    horizons: Any
+    targets: Any
+
+    @property
+    def days(self) -> int:
+        return int(self.windows.known[-1]) + 1
+
+    def problem(self, item: Array, grid: Grid) -> tuple[Array, Series, Array]:
+        model = self.model.from_vector(item).grid_form().parts[0]
+        times = jnp.arange(len(self.y))
+        step = model.transition(model.initial().mean(), jnp.full((), jnp.nan, item.dtype)).variance() ** 0.5
+        # The mean of exp(h) comes from as many standard deviations above the centre as that deviation is large, and
+        # a predicted state's is up to twice a step's.
+        reach = grid.width + jnp.where(times >= self.windows.known[0], jnp.minimum(2 * step, _MOST_FURTHER), 0)
+        # No window ends within the first returns, where a persistent state's prediction is still very wide.
+        settled = running_count(~jnp.isnan(returns_of(self.y))) > _SETTLING_RETURNS
+        return item, self.y, jnp.where(settled & (times <= self.windows.known[-1]), reach, 0)
+
+    def solve(self, item: Array, chain: Chain, forward: Forward) -> tuple:
+        _, start, estimated, known = map(jnp.asarray, self.windows)
+        terms, predicted, _ = forward
+        typical = terms.mean()  # centred, so that the running sum loses nothing in float32
+        running = jnp.cumsum(terms - typical) - (terms - typical)
+        loglik = running[estimated] - running[start] + typical * (estimated - start).astype(terms.dtype)
+        if len(start) > 1:
+            messages = chain.backward()[start]
+            restarted = chain.log_inner(messages, jax.vmap(chain.initial)(start))
+            loglik += restarted - chain.log_inner(messages, predicted[start])
+        return loglik, look_ahead(chain, self.y, predicted, known, self.horizons, self.targets)
+
+    def tables(self) -> int:
+        return 2 * self.model.grid_regimes

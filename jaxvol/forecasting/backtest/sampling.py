@@ -1,0 +1,154 @@
+"""A rolling study by the posterior predictive, for models whose windows cannot share a pool.
+
+A recursive model's presample values differ from window to window, and a particle filter has no backward messages. So
+each window has its own pool, which starts from the last one's proposal.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxvol.batching.journal import section
+from jaxvol.batching.running import Advance, run_batch
+from jaxvol.core.arrays import take
+from jaxvol.core.seeds import draw_seeds, key_from
+from jaxvol.filters.particle.proposals import Bootstrap
+from jaxvol.filters.recursion import Recursion
+from jaxvol.forecasting.backtest.windows import Study
+from jaxvol.forecasting.particles import look_ahead_by_particles
+from jaxvol.forecasting.plausibility import is_carried
+from jaxvol.forecasting.variance import Outlook, Question, forecast_batch
+from jaxvol.inference.diagnostics.convergence import diagnose
+from jaxvol.inference.gibbs.sv.mixture import Mixture
+from jaxvol.inference.importance.pool import Evaluate, Pool
+from jaxvol.inference.importance.posterior import build_target, evaluator
+from jaxvol.inference.particle_likelihood import tune_particles
+from jaxvol.inference.posterior import Request, draw_posterior
+from jaxvol.inference.space import Space
+from jaxvol.models.protocols import AbstractModel
+from jaxvol.models.recursive import AbstractRecursive
+
+_NOISE = 0.7
+# After this many windows a pool starts afresh, so that stretches can run side by side.
+_RELAY = 32
+
+
+def sample_windows(study: Study, space: Space, ess: int, seed: int, advance: Advance) -> None:
+    """Weight a pool for each distinct estimation window, and forecast from every origin that uses it."""
+    rows = np.flatnonzero(study.status == "ok")
+    new_asset = np.diff(study.windows.asset[rows], prepend=-1) != 0
+    firsts = np.flatnonzero(new_asset | (np.diff(study.windows.estimated[rows], prepend=-1) != 0))
+    by_asset = np.split(firsts, np.flatnonzero(new_asset[firsts])[1:])
+    groups = np.split(rows, np.concatenate([own[::_RELAY] for own in by_asset]))[1:]
+    solve = _by_gibbs if space.model.unidentified() else _relay
+    study.fill(groups, lambda own, advance: solve(study, space, own, ess, seed, advance), advance)
+
+
+def _by_gibbs(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, advance: Advance) -> None:
+    """Weights cannot follow a mixture's many loose parameters, so each window has a chain."""
+    judged = [space.model.names.index(name) for name in space.names if name not in space.model.unidentified()]
+    for own in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
+        asset, start, estimated, _ = take(study.windows, own[0])
+        y, rng = study.series(own[:1], estimated[None])[0], np.random.default_rng([seed, int(asset), int(estimated)])
+        # A rolling window keeps its length, and an expanding one is padded, so that few shapes are compiled.
+        length = min(len(y), -(-int(estimated - start) // 50) * 50)
+        request = Request(2, max(3 * ess, 100), None, None, "last", False)
+        with section(f"window-{own[0]}"):
+            chains = draw_posterior(Mixture(), space, y, length, rng, request, lambda share: None).vectors
+        size = diagnose(chains[..., judged]).ess_bulk.min() if judged else chains[..., 0].size
+        vectors = chains.reshape(-1, chains.shape[-1])
+        job, weights = _Exact(study, space.model, own, seed), np.full(len(vectors), 1 / len(vectors))
+        study.ess[own] = size
+        study.status[own] = "ok" if size >= ess else "low-ess"
+        _record(study, job, vectors, None, weights)
+        advance(len(own))
+
+
+def _record(study: Study, job: Any, vectors: np.ndarray, kept: Any, weights: np.ndarray) -> None:
+    """Average the draws' forecasts from each of the job's origins."""
+    for place, row in enumerate(job.rows):
+        outlook = job.outlook(vectors, kept, place)
+        study.variance[row] = weights @ outlook.variance
+        study.log_score[row] = logsumexp(outlook.log_score, b=weights[:, None], axis=0)
+        if study.status[row] == "ok" and is_carried(outlook.variance, weights[:, None]).any():
+            study.status[row] = "one-draw"
+        if study.exposure:
+            study.exposure.keep(row, vectors, weights, outlook.variance[:, 0])
+    study.vectors[job.rows] = weights @ vectors
+
+
+def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, advance: Advance) -> None:
+    """Successive windows of one asset."""
+    begin = None
+    method: Any = None if isinstance(space.model, AbstractRecursive) else Bootstrap(256)
+    for own in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
+        asset, _, estimated, _ = take(study.windows, own[0])
+        y, rng = study.series(own[:1], estimated[None])[0], np.random.default_rng([seed, int(asset), int(estimated)])
+        job = _Exact(study, space.model, own, seed) if method is None else _Particles(study, space.model, own, rng)
+        likelihood = Recursion() if method is None else method
+        pool = Pool(build_target(space, likelihood, y), job.evaluator(likelihood, y), rng, begin)
+        if method is not None:
+            pool.grow(effective=20, most=1024)
+            method, _ = tune_particles(space.model, method, y, pool.centre(), rng, _NOISE)
+            pool.evaluator = job.evaluator(method, y)
+        pool.converge(effective=ess, most=30 * ess + 2048)
+        begin, used = pool.proposal_for(0), pool.weights[:, 0] > 1e-9
+        draws = take(pool.draws, used)
+        study.ess[own] = pool.effective_sizes()[0]
+        study.pareto_k[own] = pool.pareto_k()[0]
+        study.status[own] = pool.statuses(ess)[0]
+        _record(study, job, draws.vectors, draws.kept, pool.weights[used, 0])
+        advance(len(own))
+
+
+class _Exact(NamedTuple):
+    """The likelihood and the forecasts for the `rows` of a study that share an estimation window."""
+
+    study: Study
+    model: AbstractModel
+    rows: np.ndarray
+    seed: int
+
+    def evaluator(self, likelihood: Any, y: np.ndarray) -> Evaluate:
+        return evaluator(self.model, likelihood, y, rough=False)
+
+    def outlook(self, vectors: np.ndarray, kept: Any, place: int) -> Outlook:
+        study, row = self.study, self.rows[[place]]
+        _, start, estimated, known = take(study.windows, row)
+        shared = study.series(row, known), estimated - start, known - start, study.targets(row)
+        repeated = (np.broadcast_to(one, (len(vectors), *one.shape[1:])) for one in shared)
+        return forecast_batch(self.model, Question(vectors, *repeated), study.horizons, seed=self.seed)[0]
+
+
+class _Particles(NamedTuple):
+    """The same by one particle filter a draw, whose noise then cancels between a weight and its forecast."""
+
+    study: Study
+    model: AbstractModel
+    rows: np.ndarray
+    rng: np.random.Generator
+
+    def evaluator(self, likelihood: Any, y: np.ndarray) -> Evaluate:
+        # A power of two of origins, so that few shapes are compiled.
+        study, count = self.study, 2 ** (len(self.rows) - 1).bit_length()
+        rows = self.rows[np.minimum(np.arange(count), len(self.rows) - 1)]
+        _, start, estimated, known = take(study.windows, rows)
+        y, steps = study.series(rows[-1:], known[-1:])[0], np.arange(study.horizons[-1])
+        shared = likelihood, self.model, (estimated - start)[0], y, known - start, study.horizons, steps
+
+        def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+            items = vectors, draw_seeds(self.rng, len(vectors))
+            loglik, outlook = run_batch(_sweep, items, *shared, study.targets(rows), vectorize=False, chunk=16)
+            return loglik[:, None], np.ones(len(vectors), bool), outlook
+
+        return evaluate
+
+    def outlook(self, vectors: np.ndarray, kept: Any, place: int) -> Outlook:
+        return take(kept, np.s_[:, place])
+
+
+def _sweep(item: tuple, method: Bootstrap, model: AbstractModel, estimated: Any, y: Any, *origins: Any) -> tuple:
+    terms, outlook = look_ahead_by_particles(method, model.from_vector(item[0]), key_from(item[1]), y, *origins)
+    return jnp.sum(terms, where=(jnp.arange(len(y)) < estimated) & ~jnp.isnan(y)), Outlook(*outlook)

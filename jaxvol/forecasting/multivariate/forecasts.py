@@ -1,0 +1,164 @@
+"""Forecasts from equally likely parameters and states: covariances, log scores, and portfolios' risk."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxvol.batching.running import run_batch
+from jaxvol.core.arrays import cast_like, dot, take
+from jaxvol.core.distributions.elliptical import LowRank, VectorLaw
+from jaxvol.core.seeds import key_from
+from jaxvol.forecasting.risk_measures import NODES, from_density, from_draws
+from jaxvol.models.multivariate.recursive import AbstractObserved
+
+_MOST_MIXED, _IN_TAIL, _MOST_SUMS = 4096, 100, 2**26
+
+
+class Outlook(NamedTuple):
+    """By origin and horizon: the `covariance`, and the `log_score` of the target.
+
+    Then by path and portfolio, the `variances` of its return and the `sums` of its returns so far. `centres` are its
+    means, and `nu` any degrees of freedom, by path. With no portfolios, only the covariance is sure to be there.
+    """
+
+    covariance: Any
+    log_score: Any
+    variances: Any
+    sums: Any
+    centres: Any
+    nu: Any
+
+
+def path_count(assets: int, horizon: int, portfolios: int, most: int) -> int:
+    """As many simulated paths as are quick for a problem of this size, up to `most`."""
+    return int(np.clip(min(2**22 // assets**2, 2**24 // (horizon * max(portfolios, 1))), 512, most))
+
+
+def tail_count(levels: np.ndarray, most: int) -> int:
+    """Enough paths, up to `most`, for a hundred of them to pass each of these quantiles."""
+    return min(round(_IN_TAIL / np.minimum(levels, 1 - levels).min()), most) if len(levels) else 0
+
+
+def look_ahead(
+    models: Any, states: Any, targets: np.ndarray, seeds: np.ndarray, weights: np.ndarray, paths: int, sums: int = 0
+) -> Outlook:
+    """`states` are `(origin, model, draw, ...)` for the first horizon, and `targets` are `(origin, horizon, asset)`.
+
+    `weights` has a row a portfolio. States are copied up to `paths` where that helps, which is beyond one step.
+    The simulation is repeated until there are as many `sums`, if memory allows.
+    """
+    held, steps = int(np.prod(jax.tree.leaves(states)[0].shape[1:3])), targets.shape[1]
+    copies = np.empty(max(1, paths // held) if steps > 1 else 1, bool)
+
+    def run(targets: np.ndarray, number: int) -> Outlook:
+        items = states, targets, seeds ^ np.array([0, number << 8], np.uint32)
+        return run_batch(_look_ahead, items, models, weights, copies, vectorize=False, chunk=8)
+
+    found = run(targets, 0)
+    if steps == 1 or not len(weights):
+        return found
+    rounds = -(-min(sums, _MOST_SUMS // (steps * len(weights))) // found.sums.shape[2])
+    further = (run(np.full_like(targets, np.nan), number).sums for number in range(1, rounds))
+    return found._replace(sums=np.concatenate([found.sums, *further], axis=2))
+
+
+def mean_covariance(laws: VectorLaw) -> Any:
+    """Over a stack of laws."""
+    if not isinstance(laws, LowRank):
+        return laws.covariance.mean(axis=0)
+    loadings = jnp.moveaxis(laws.loadings, 1, 0).reshape(laws.own.shape[1], -1)
+    return dot(loadings, loadings.T) / len(laws.own) + jnp.diag(laws.own.mean(axis=0))
+
+
+def over_all(function: Any, models: Any, *arguments: Any) -> Any:
+    """`function(model, *arguments)` for each model and each of its draws."""
+    return jax.vmap(lambda model, *own: jax.vmap(lambda *one: function(model, *one))(*own))(models, *arguments)
+
+
+def flat(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), tree)
+
+
+def mean_density(models: Any, states: Any, returns: Any) -> Any:
+    """The log of the returns' mean density."""
+    logs = over_all(lambda model, state: model.law(state).log_prob(returns - model.centre), models, states)
+    return jax.nn.logsumexp(jnp.where(jnp.isnan(logs), -jnp.inf, logs)) - float(np.log(logs.size))
+
+
+def _look_ahead(item: tuple, models: Any, weights: Any, copies: Any) -> Outlook:
+    first, targets, seed = item
+    models, states = cast_like(models, targets), jax.tree.map(lambda leaf: jnp.repeat(leaf, len(copies), 1), first)
+    shape = jax.tree.leaves(states)[0].shape[:2]
+
+    def one(model: Any, state: Any, key: Any) -> tuple:
+        law, keys = model.law(state), jax.random.split(key)
+        shock, centres = law.sample(keys[0]), jnp.sum(weights * model.centre, axis=1)
+        returns = centres + jnp.sum(weights * shock, axis=1) if len(targets) > 1 else centres
+        return model.advance(keys[1], state, shock), (
+            model.moments(state),
+            law.along(weights),
+            returns,
+            centres,
+            law.nu,
+        )
+
+    def step(states: Any, now: tuple) -> tuple:
+        following, found = over_all(one, models, states, jax.random.split(now[0], shape))
+        moments, *rest = flat(found)
+        score = jax.lax.cond(
+            jnp.isnan(now[1]).all(), lambda: jnp.zeros((), targets.dtype), lambda: mean_density(models, states, now[1])
+        )
+        return following, Outlook(mean_covariance(moments), score, *rest)
+
+    exact = None
+    if isinstance(models, AbstractObserved):
+        exact = jax.vmap(lambda model, own: model.outlook(take(own, 0), len(targets)))(models, first)
+    if exact is not None and not len(weights):
+        return Outlook(exact.mean(axis=0), *[None] * 5)
+    days = jax.random.split(key_from(seed), len(targets)), targets
+    if len(targets) == 1:  # with no loop, the compiler drops the simulation
+        found = jax.tree.map(lambda leaf: leaf[None], step(states, take(days, 0))[1])
+    else:
+        found = jax.lax.scan(step, states, days)[1]
+    found = found if exact is None else found._replace(covariance=exact.mean(axis=0))
+    return found._replace(sums=jnp.cumsum(found.sums, axis=0), centres=found.centres[0], nu=take(found.nu, 0))
+
+
+def portfolio_risk(one: Outlook, places: np.ndarray, levels: np.ndarray, actual: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For one origin's horizons at `places`, a table `(horizon, portfolio, 2, measure)` and each outcome's log score.
+
+    `actual` is `(horizon, portfolio, 2)`: what came of the return and of the sum.
+    """
+    rows = slice(None, None, -(-len(one.centres) // _MOST_MIXED))
+    tables, scores, centres = [], [], one.centres[rows].astype(float)
+    nu = None if one.nu is None else one.nu[rows, None].astype(float)
+    for place, outcomes in zip(places, actual, strict=True):
+        sizes, centre = np.sqrt(one.variances[place, rows].astype(float)), centres.mean(axis=0)
+        scale = 0.25 * np.median(sizes, axis=0)
+        points = np.column_stack([centre[:, None] + scale[:, None] * np.sinh(NODES), outcomes[:, 0]])
+        logs = np.array([_mixture(*own, nu) for own in zip(points, centres.T, sizes.T, strict=True)])
+        single = from_density(logs[:, :-1], centre, scale, levels, outcomes[:, 0]).stacked()
+        total = from_draws(one.sums[place].T, levels, outcomes[:, 1]).stacked() if place else single
+        tables.append(np.stack([single, total], axis=1))
+        scores.append(logs[:, -1])
+    return np.array(tables), np.array(scores)
+
+
+def _mixture(points: np.ndarray, centres: np.ndarray, sizes: np.ndarray, nu: np.ndarray | None) -> np.ndarray:
+    gaps, sizes = points - centres[:, None], sizes[:, None]
+    if nu is None:
+        logs = -((gaps / sizes) ** 2) / 2 - np.log(sizes * np.sqrt(2 * np.pi))
+    else:
+        from scipy import stats  # slow to import
+
+        logs = stats.t.logpdf(gaps, nu, scale=sizes * np.sqrt(1 - 2 / nu))
+    return logsumexp(logs, axis=0) - np.log(len(logs))
+
+
+def least_variance(covariance: np.ndarray) -> np.ndarray:
+    """The weights that sum to 1 and have the least variance, short sales allowed."""
+    weights = np.linalg.solve(covariance, np.ones(len(covariance)))
+    return weights / weights.sum()

@@ -1,0 +1,164 @@
+"""Following a model's state through the days, with its parameters held.
+
+A recursion is exact, and a low-dimensional hidden state takes the bootstrap filter. Factor and Cholesky SV have too
+many dimensions for that, so they use practical filtering (Polson, Stroud and Muller, 2008): each day, a few Gibbs
+sweeps of the latest stretch, which forgets what came before it.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol.batching.running import run_batch
+from jaxvol.core.arrays import cast_like, take
+from jaxvol.core.padding import bucket, pad
+from jaxvol.core.seeds import draw_seeds, key_from
+from jaxvol.filters.multivariate.particles import first_particles, weigh_and_move
+from jaxvol.inference.mcmc.adaptation import schedule
+from jaxvol.inference.multivariate.chart import Chart
+from jaxvol.inference.multivariate.kernel import Position, Problem
+from jaxvol.inference.multivariate.runner import kernel_for
+from jaxvol.models.multivariate import CholeskySV, FactorSV
+from jaxvol.models.multivariate.recursive import AbstractObserved
+
+PARTICLES = 4096
+_BLOCK, _BLOCK_CELLS = 64, 2**22
+_CHAINS, _SWEEPS, _SETTLING, _BURN_IN, _COPIES = 12, 10, 4, 15, 8
+
+
+class Days(NamedTuple):
+    """Equally likely states `(day, model, draw, ...)`, before each day's returns and after them."""
+
+    predicted: Any
+    filtered: Any = None
+
+
+class Follower(NamedTuple):
+    """A stack of `models`. A recursion starts from the first `estimated` rows. `particles` insists on so many."""
+
+    models: Any
+    estimated: int
+    seed: int
+    particles: int | None = None
+
+    @staticmethod
+    def of(chart: Chart, vectors: np.ndarray, estimated: int, seed: int) -> "Follower":
+        """For posterior draws. Particles would reweigh those by data that they have seen, so they get the mean."""
+        rows = np.linspace(0, len(vectors) - 1, _CHAINS).astype(int)
+        if isinstance(chart.model, FactorSV | CholeskySV):
+            return Follower(chart.models(vectors[rows]), estimated, seed)
+        return Follower(stacked(chart.models(vectors.mean(axis=0))), estimated, seed)
+
+    def days(self, y: np.ndarray, first: int, last: int) -> Iterator[Days]:
+        """In blocks, from row `first` to row `last`, which may be the one after the data."""
+        y = np.vstack([y, np.full((_BLOCK + 1, y.shape[1]), np.nan)])
+        if isinstance(self.models, FactorSV | CholeskySV) and self.particles is None:
+            yield from self._by_sweeps(y, first, last)
+            return
+        seed = np.array([0, self.seed], np.uint32)
+        sample = pad(y[: self.estimated].T, bucket(self.estimated)).T
+        room = np.empty(self.particles or PARTICLES, bool)
+        states = run_batch(_first, self.models, sample, seed, room, vectorize=False, chunk=1)
+        size = _block_size(states)
+        for start in range(0, last + 1, size):
+            block = y[start : start + size], seed, np.int32(start)
+            states, found = run_batch(_onward, (self.models, states), *block, vectorize=False, chunk=1)
+            if start + size > first:
+                yield _by_day(found, max(first - start, 0), last + 1 - start)
+
+    def _by_sweeps(self, y: np.ndarray, first: int, last: int) -> Iterator[Days]:
+        count, length = len(jax.tree.leaves(self.models)[0]), 256 if self.models.time_varying else 128
+        models = take(self.models, np.arange(_CHAINS) % count)
+        y, seeds = np.vstack([np.full((length + 1, y.shape[1]), np.nan), y]), draw_seeds(self._stream(first), _CHAINS)
+        window = y[first + 1 : first + 1 + length]
+        positions, states = run_batch(_settled, (models, seeds), window, vectorize=False, chunk=1)
+        size = min(16, _block_size(states))
+        for start in range(first, last + 1, size):
+            block = y[start + 1 : start + 1 + length + _BLOCK], np.empty(size, bool), np.int32(start)
+            items, wanted = (positions, states, seeds), np.int32(min(size, last + 1 - start))
+            positions, states, found = run_batch(_swept, items, *block, wanted, vectorize=False, chunk=1)
+            found = _by_day(found, 0, int(wanted))
+            yield jax.tree.map(lambda leaf: leaf.reshape(len(leaf), count, -1, *leaf.shape[3:]), found)
+
+    def _stream(self, day: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, day])
+
+
+def stacked(model: Any) -> Any:
+    """A stack of one."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float)[None], model)
+
+
+def moved_on(key: Any, model: Any, states: Any, copies: int) -> Any:
+    """So many successors of each hidden state."""
+    states = jax.tree.map(lambda leaf: jnp.repeat(leaf, copies, axis=0), states)
+    keys = jax.random.split(key, len(jax.tree.leaves(states)[0]))
+    return jax.vmap(model.advance, (0, 0, None))(keys, states, jnp.full(model.size, jnp.nan, float))
+
+
+def _block_size(states: Any) -> int:
+    cells = sum(leaf.size for leaf in jax.tree.leaves(states))
+    return min(_BLOCK, 1 << (max(_BLOCK_CELLS // cells, 1).bit_length() - 1))
+
+
+def _by_day(found: Days, first: int, stop: int) -> Days:
+    return jax.tree.map(lambda leaf: leaf[:, first:stop].swapaxes(0, 1), found)
+
+
+def _first(model: Any, sample: Any, seed: Any, room: Any) -> Any:
+    model = cast_like(model, sample)
+    if isinstance(model, AbstractObserved):
+        return jax.tree.map(lambda leaf: leaf[None], model.init(sample - model.centre))
+    return first_particles(key_from(seed), model, len(room))
+
+
+def _onward(item: tuple, y: Any, seed: Any, start: Any) -> tuple[Any, Days]:
+    model = cast_like(item[0], y)
+
+    def step(states: Any, now: tuple) -> tuple[Any, Days]:
+        if isinstance(model, AbstractObserved):
+            return jax.tree.map(lambda leaf: leaf[None], model.update(take(states, 0), now[1])), Days(states)
+        following, weighed = weigh_and_move(key_from(seed), model, now[0], states, now[1])
+        return following, Days(states, weighed.states)
+
+    return jax.lax.scan(step, item[1], (start + jnp.arange(len(y), dtype=jnp.int32), y - model.centre))
+
+
+def _sweeps(key: Any, position: Position, window: Any, count: int) -> tuple[Position, Any]:
+    """The position after so many sweeps, and the last day's states from the final few."""
+    kernel, problem = kernel_for(position.model), Problem(Chart(position.model, 1.0, ()), window)
+
+    def sweep(position: Position, now: tuple) -> tuple[Position, Any]:
+        position = kernel.advance(now[0], position, problem, now[1])[0]
+        return position, take(kernel.states(position), -1)
+
+    phases = schedule(count * (count > _SWEEPS), count)
+    position, states = jax.lax.scan(sweep, position, (jax.random.split(key, count), phases))
+    return position, take(states, slice(_SETTLING - _SWEEPS, None))
+
+
+def _settled(item: tuple, window: Any) -> tuple[Position, Any]:
+    model, keys = cast_like(item[0], window), jax.random.split(jax.random.fold_in(key_from(item[1]), 0), 3)
+    position = kernel_for(model).begin(keys[0], model, Problem(Chart(model, 1.0, ()), window))
+    position, states = _sweeps(keys[1], position, window, _BURN_IN * _SWEEPS)
+    return position, moved_on(keys[2], model, states, _COPIES)
+
+
+def _swept(item: tuple, y: Any, room: Any, start: Any, wanted: Any) -> tuple[Position, Any, Days]:
+    def step(day: Any, held: tuple) -> tuple:
+        (position, predicted, found), keys = (
+            held,
+            jax.random.split(jax.random.fold_in(key_from(item[2]), start + day + 1)),
+        )
+        path = jax.tree.map(lambda leaf: jnp.concatenate([leaf[..., 1:], leaf[..., -1:]], axis=-1), position.path)
+        window = jax.lax.dynamic_slice_in_dim(y, day + 1, len(y) - _BLOCK)
+        position, states = _sweeps(keys[0], position._replace(path=path), window, _SWEEPS)
+        found = jax.tree.map(lambda rows, one: rows.at[day].set(one), found, Days(predicted, states))
+        return position, moved_on(keys[1], position.model, states, _COPIES), found
+
+    like = Days(item[1], take(item[1], slice(_SWEEPS - _SETTLING)))
+    found = jax.tree.map(lambda leaf: jnp.zeros((len(room), *leaf.shape), leaf.dtype), like)
+    return jax.lax.fori_loop(np.int32(0), wanted, step, (item[0], item[1], found))

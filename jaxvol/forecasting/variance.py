@@ -1,0 +1,234 @@
+"""Variance forecasts and predictive log densities at known parameters.
+
+Throughout, `horizons` rises and begins with 1, and `targets` holds the returns that followed, NaN where unknown.
+Under a mean with memory it must skip no horizon, and only the first has a log score.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array
+
+from jaxvol.batching.running import run_batch
+from jaxvol.core.arrays import Series, cast_like, take
+from jaxvol.core.loops import scan_first
+from jaxvol.core.padding import is_capacity, pad, padded_horizons
+from jaxvol.core.seeds import draw_seeds, key_from
+from jaxvol.filters.grid.accuracy import Likelihoods
+from jaxvol.filters.grid.chain import Chain, Forward
+from jaxvol.filters.grid.filter import Grid
+from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
+from jaxvol.filters.grid.sizes import AMPLE_NODES
+from jaxvol.filters.particle.proposals import Bootstrap
+from jaxvol.filters.recursion import shock_density, state_after
+from jaxvol.forecasting.on_grid import Outlook, look_ahead
+from jaxvol.forecasting.particles import look_ahead_by_particles
+from jaxvol.models.protocols import AbstractModel, has_grid
+from jaxvol.models.recursive import AbstractRecursive
+from jaxvol.models.simulation import recursive_variances
+
+# The state after the origin is spanned by this many standard deviations, enough to score a 20-sigma return.
+_REACH = 10.0
+_PATHS = 2000
+_MOST_DRAWS = 2**24
+_FEWEST_RECENT_DAYS = 64
+_TRIAL_DRAWS = 24
+_RECENT_REACH = 7.0
+_RECENT_GRID = Grid(spacing=1.25)
+# The relative error allowed at the worst draw. That of their mean is less, and its Monte Carlo error some thousandths.
+_FORGOTTEN = 1e-3
+
+
+class Question(NamedTuple):
+    """A forecast from `y[:known]`, NaN after that, with parameters that were estimated on `y[:estimated]`."""
+
+    vector: Any
+    y: Any
+    estimated: Any
+    known: Any
+    targets: Any
+
+
+def forecast_batch(
+    model: AbstractModel, questions: Question, horizons: np.ndarray, *, seed: int = 0, particles: int = 8192
+) -> tuple[Outlook, np.ndarray]:
+    """Answer a batch of questions, and say which answers the grid resolved. Without one, `particles` serve each."""
+    if has_grid(model):
+        days = int(questions.known.max()) + 1
+        (_, outlook), resolved = GridRunner(Grid())(GridAnswers(model, horizons), questions, length=days)
+        return outlook, resolved
+    count = len(questions.y)
+    items = questions, draw_seeds(np.random.default_rng(seed), count)
+    steps = np.arange(horizons[-1])
+    if isinstance(model, AbstractRecursive):
+        simulated = len(horizons) > 1 and bool(np.isfinite(questions.targets[:, 1:]).any())
+        words = np.array([0, seed], np.uint32) if simulated else None
+        paths = _paths(particles, len(steps))
+        outlook = run_batch(_recursive, items, model, horizons, steps, paths, words, vectorize=False, chunk=128)
+    else:
+        method = Bootstrap(particles)
+        outlook = run_batch(_by_particles, items, method, model, horizons, steps, vectorize=False, chunk=4)
+    return outlook, np.ones(count, bool)
+
+
+def expected_variances(
+    model: AbstractModel, vectors: np.ndarray, y: np.ndarray, estimated: int, known: int, horizon: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variances `(vector, horizon)` that follow one series, and whether the grid resolved each vector's."""
+    count = len(vectors)
+    particles = 32_768 if count == 1 else 256
+    recursive = isinstance(model, AbstractRecursive)
+    horizons = padded_horizons(horizon, cheaply=recursive or has_grid(model))
+    resolved = np.ones(count, bool)
+    if has_grid(model):
+        variances, resolved = _variances_on_grid(model, vectors, y, known, horizons, horizon)
+    elif recursive:
+        items = vectors, draw_seeds(np.random.default_rng(0), count)
+        shared = model, y, estimated, known, horizons, np.int32(horizon), _paths(particles, len(horizons))
+        variances = run_batch(_recursive_variances, items, *shared, vectorize=False, chunk=128)
+    else:
+        series = np.broadcast_to(y, (count, *y.shape))
+        unknown = np.broadcast_to(np.nan, (count, len(horizons)))
+        questions = Question(vectors, series, np.full(count, estimated), np.full(count, known), unknown)
+        variances = forecast_batch(model, questions, horizons, particles=particles)[0].variance
+    return variances[:, :horizon].astype(float), resolved
+
+
+def _variances_on_grid(
+    model: AbstractModel, vectors: np.ndarray, y: np.ndarray, known: int, horizons: np.ndarray, horizon: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A filter forgets its start, so many draws are run over the last days alone.
+
+    Those are as few as give, at a sample of the draws, the same forecasts as the whole series does on a finer grid.
+    """
+
+    def after(days: int, vectors: np.ndarray, reach: float, runner: GridRunner) -> tuple[np.ndarray, np.ndarray]:
+        recent = pad(y[known - days : known], len(y), axis=0)
+        job = _GridVariances(model, Likelihoods(model, recent, days, reach), horizons, np.int32(horizon))
+        variances, resolved = runner(job, vectors, length=days + 1)
+        return variances[:, :horizon], resolved
+
+    days = _FEWEST_RECENT_DAYS
+    if len(vectors) > 4 * _TRIAL_DRAWS and 2 * days <= known:
+        # The draws that forget most slowly are likely to be extreme in some parameter.
+        spread = np.linspace(0, len(vectors) - 1, _TRIAL_DRAWS).astype(int)
+        trial = vectors[np.r_[vectors.argmin(axis=0), vectors.argmax(axis=0), spread][:_TRIAL_DRAWS]]
+        whole, sound = after(known, trial, _REACH, GridRunner(Grid(), one_program=True, most_nodes=AMPLE_NODES))
+        while sound.mean() > 0.5 and 2 * days <= known:
+            recent, _ = after(days, trial[sound], _RECENT_REACH, GridRunner(_RECENT_GRID))
+            if np.allclose(recent, whole[sound], rtol=_FORGOTTEN, atol=0):
+                return after(days, vectors, _RECENT_REACH, GridRunner(_RECENT_GRID))
+            days *= 2
+    return after(known, vectors, _REACH, GridRunner(Grid(), one_program=len(vectors) == 1 and is_capacity(len(y))))
+
+
+class _GridVariances(AbstractGridJob):
+    """For each parameter vector, the variances at the first `count` of the `horizons` after a series' origin."""
+
+    model: AbstractModel
+    series: Likelihoods
+    horizons: Any
+    count: Any
+
+    def problem(self, item: Array, grid: Grid) -> tuple[Any, Series, Array]:
+        return self.series.problem(item, grid)
+
+    def for_layout(self, items: Any) -> tuple[AbstractGridJob, Any]:
+        return self.series, items
+
+    def solve(self, item: Array, chain: Chain, forward: Forward) -> Array:
+        origins = jnp.asarray(self.series.origin)[None]
+        unknown = jnp.full((1, len(self.horizons)), jnp.nan, item.dtype)
+        outlook = look_ahead(chain, self.series.y, forward.predicted, origins, self.horizons, unknown, self.count)
+        return outlook.variance[0]
+
+
+class GridAnswers(AbstractGridJob):
+    """For each question, the log-likelihood of its estimation sample, and the outlook."""
+
+    model: AbstractModel
+    horizons: Any
+
+    def problem(self, item: Question, grid: Grid) -> tuple[Any, Series, Array]:
+        times = jnp.arange(len(item.y))
+        return item.vector, item.y, jnp.where(times == item.known, _REACH, (times == item.estimated) * grid.width)
+
+    def solve(self, item: Question, chain: Chain, forward: Forward) -> tuple[Array, Outlook]:
+        outlook = look_ahead(chain, item.y, forward.predicted, item.known[None], self.horizons, item.targets[None])
+        return jnp.sum(forward.terms, where=chain.times < item.estimated), take(outlook, 0)
+
+    def tables(self) -> int:
+        return 1
+
+
+def _by_particles(item: tuple, method: Bootstrap, model: AbstractModel, horizons: Array, steps: Array) -> Outlook:
+    (vector, y, _, known, targets), key = item[0], key_from(item[1])
+    found = look_ahead_by_particles(
+        method, model.from_vector(vector), key, y, known[None], horizons, steps, targets[None]
+    )
+    return Outlook(*take(found[1], 0))
+
+
+def _simulated(
+    model: AbstractRecursive, state: Any, key: Array, steps: int, count: int, wanted: Array | None
+) -> Series:
+    """The mean variance over `count` paths, at the first `wanted` of so many steps."""
+
+    def step(states: Any, key: Array) -> tuple[Any, Array]:
+        variances = jax.vmap(model.predict)(states)
+        shocks = jnp.sqrt(variances) * model.errors.sample(key, (count,), variances.dtype)
+        states = jax.vmap(model.update)(states, shocks)
+        return states, jax.vmap(model.predict)(states).mean()
+
+    states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), state)
+    _, later = scan_first(step, states, jax.random.split(key, steps - 1), None if wanted is None else wanted - 1)
+    return jnp.append(model.predict(state), later)
+
+
+def _paths(particles: int, steps: int) -> np.ndarray:
+    """An array whose length is the number of paths to simulate."""
+    return np.empty(max(min(particles, _MOST_DRAWS // steps), 64), bool)
+
+
+def _shock_variances(
+    model: AbstractRecursive, state: Any, seed: Array, steps: int, paths: int, wanted: Array | None = None
+) -> Series:
+    """In closed form if the model has one, and else by simulation."""
+    exact = model.outlook(state, steps) if steps > 1 else model.predict(state)[None]
+    return _simulated(model, state, key_from(seed), steps, paths, wanted) if exact is None else exact
+
+
+def _recursive_variances(
+    item: tuple[Array, Array],
+    model: AbstractRecursive,
+    y: Series,
+    estimated: Array,
+    known: Array,
+    horizons: Array,
+    wanted: Array,
+    paths: Array,
+) -> Series:
+    vector, seed = item
+    model = cast_like(model.from_vector(vector), y)
+    state = state_after(model, y, estimated, known)
+    return model.mean.after(y, known).carried(_shock_variances(model, state, seed, len(horizons), len(paths), wanted))
+
+
+def _recursive(
+    item: tuple, model: AbstractRecursive, horizons: Array, steps: Array, paths: Array, seed: Any
+) -> Outlook:
+    question: Question = item[0]
+    model = cast_like(model.from_vector(question.vector), question.y)
+    state = state_after(model, question.y, question.estimated, question.known)
+    expected = _shock_variances(model, state, item[1], len(steps), len(paths))
+    mean = model.mean.after(question.y, question.known)
+    variance, shocks = mean.carried(expected)[horizons - 1], mean.shocks(question.targets)
+    if seed is None:
+        return Outlook(variance, shock_density(model, shocks, variance))
+    # Past one step the variance is random, and the predictive law is a mixture over simulated paths.
+    errors = model.errors.sample(key_from(seed), (_PATHS, len(steps)), question.y.dtype)
+    drawn = jax.vmap(lambda row: recursive_variances(model, state, row))(errors)[:, horizons - 1]
+    return Outlook(variance, logsumexp(shock_density(model, shocks, drawn), axis=0) - np.log(_PATHS).item())

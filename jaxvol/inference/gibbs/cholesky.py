@@ -1,0 +1,112 @@
+"""The Gibbs sweep of Cholesky SV. Given the mean, its equations are independent, and all are sampled at once."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core import matrices
+from jaxvol.core.arrays import dot, split_missing
+from jaxvol.inference.gibbs.autoregressions import Autoregressions, Rows, Rules, draw_autoregressions
+from jaxvol.inference.gibbs.volatilities import draw_volatilities
+from jaxvol.inference.mcmc.adaptation import Phase
+from jaxvol.inference.mcmc.protocol import Plan
+from jaxvol.inference.multivariate.chart import Chart
+from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Problem, check_normal, over_time, scattered
+from jaxvol.inference.multivariate.moves import Keys, draw_normal, draw_regression
+from jaxvol.models.multivariate.cholesky import CholeskyState
+
+
+class CholeskySweep(AbstractKernel):
+    """Moving coefficients are drawn a regressor at a time, so the cost is quadratic in the assets, and not quartic."""
+
+    def plan(self, model: Any) -> Plan:
+        return Plan(warmup=500, thin=2)
+
+    def check(self, chart: Chart) -> None:
+        super().check(chart)
+        check_normal(chart, "const", "coef", "mu")
+
+    def begin(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
+        model, length = scattered(key, problem.chart.only(model, *problem.chart.free), model), len(problem.y)
+        coefficients = over_time(model.coef, length) if model.time_varying else None
+        return Position(model, CholeskyState(over_time(model.mu, length), coefficients))
+
+    def advance(self, key: PRNGKeyArray, position: Position, problem: Problem, phase: Phase) -> tuple[Position, dict]:
+        keys, (model, (h, paths), _) = Keys(key, problem.y.dtype), position
+        returns, seen = split_missing(problem.y.T)
+        weights = jnp.where(seen, jnp.exp(-h), 0)
+
+        def errors(model: Any, paths: Array | None) -> tuple[Rows, Rows]:
+            shocks = jnp.where(seen, (returns.T - model.centre).T, 0)
+            return shocks, shocks - (dot(model.coef, shocks) if paths is None else jnp.sum(paths * shocks, axis=1))
+
+        if problem.is_free("const"):
+            model = _draw_const(keys, model, paths, problem.prior("const"), errors(model, paths)[1], weights)
+        if problem.is_free("coef"):
+            coef = _draw_levels(keys, model, problem.prior("coef"), *errors(model, paths), weights)
+            model, paths = (
+                model.with_values({"coef": coef}),
+                paths if paths is None else paths + (coef - model.coef)[..., None],
+            )
+        shocks, residuals = errors(model, paths)
+        if paths is not None:
+            model, paths, residuals = _draw_paths(keys, model, paths, problem, shocks, residuals, weights)
+        now = Autoregressions(model.mu, model.phi, model.sigma, h)
+        drawn, moved = draw_volatilities(keys, now, residuals**2, seen, Rules.of(problem, "mu", "phi", "sigma"))
+        model = model.with_values({"mu": drawn.mu, "phi": drawn.phi, "sigma": drawn.sigma})
+        return Position(model, CholeskyState(drawn.path, paths)), {"acceptance": moved.mean(dtype=keys.dtype)}
+
+
+def _draw_const(keys: Keys, model: Any, paths: Array | None, prior: Any, residuals: Rows, weights: Rows) -> Any:
+    unit = matrices.identity_like(model.coef)
+    if paths is None:
+        design, totals, pulls = unit - model.coef, weights.sum(axis=1), jnp.sum(weights * residuals, axis=1)
+    else:
+        design = (unit[..., None] - paths).swapaxes(1, 2).reshape(-1, model.size)
+        totals, pulls = weights.ravel(), (weights * residuals).ravel()
+    precision = dot(design.T * totals, design) + unit / prior.scale**2
+    shift = dot(pulls, design) + (prior.loc - model.centre) / prior.scale**2
+    return model.with_values({"const": model.centre + draw_normal(precision, shift, keys.normal(model.size))})
+
+
+def _draw_levels(keys: Keys, model: Any, prior: Any, shocks: Rows, residuals: Rows, weights: Rows) -> Array:
+    """All of an equation's `coef` together, with any paths' distances from them held."""
+
+    def equation(item: tuple) -> Array:
+        weights, residuals, now, free, normal = item
+        gram, shift = dot(shocks * weights, shocks.T), dot(shocks, weights * residuals)
+        return draw_regression(gram, shift, now, free, (prior.loc, prior.scale**2), normal)
+
+    below = np.tri(model.size, k=-1, dtype=bool)
+    return jax.lax.map(equation, (weights, residuals, model.coef, below, keys.normal(*below.shape)))
+
+
+def _draw_paths(
+    keys: Keys, model: Any, paths: Array, problem: Problem, shocks: Rows, residuals: Rows, weights: Rows
+) -> tuple[Any, Array, Rows]:
+    """Each round moves one coefficient of every equation but the first.
+
+    Equation `i` and equation `N - i` have `N` coefficients between them, so they share one lane and none idles.
+    """
+    size, roots = model.size, jnp.sqrt(weights)
+    rules, lanes, turns = Rules.of(problem, "coef", "coef_phi", "coef_sigma"), *np.ogrid[1 : size // 2 + 1, :size]
+    rows = np.where(turns < lanes, lanes, size - lanes).T.astype(np.int32)
+    columns = np.where(turns < lanes, turns, turns - lanes).T.astype(np.int32)
+
+    def turn(held: tuple[Autoregressions, Rows], item: tuple) -> tuple[tuple[Autoregressions, Rows], None]:
+        (whole, residuals), (key, rows, columns) = held, item
+        now = jax.tree.map(lambda leaf: leaf[rows, columns], whole)
+        aims = residuals[rows] + now.path * shocks[columns]
+        drawn = draw_autoregressions(
+            Keys(key, keys.dtype), now, roots[rows] * shocks[columns], roots[rows] * aims, rules
+        )
+        whole = jax.tree.map(lambda leaf, part: leaf.at[rows, columns].set(part, unique_indices=True), whole, drawn)
+        return (whole, residuals.at[rows].set(aims - drawn.path * shocks[columns], unique_indices=True)), None
+
+    first = Autoregressions(model.coef, model.coef_phi, model.coef_sigma, paths), residuals
+    drawn, residuals = jax.lax.scan(turn, first, (jax.random.split(keys.key(), size), rows, columns))[0]
+    values = {"coef": drawn.mu, "coef_phi": drawn.phi, "coef_sigma": drawn.sigma}
+    return model.with_values(values), drawn.path, residuals

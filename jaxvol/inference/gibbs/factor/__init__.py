@@ -1,0 +1,1 @@
+"""The Gibbs sweep of factor SV, and its blocks."""

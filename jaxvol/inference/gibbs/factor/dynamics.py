@@ -1,0 +1,175 @@
+"""The factors' variances in a factor SV sweep: independent, correlated, switching, or a Wishart process."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxvol.core import matrices
+from jaxvol.core.arrays import Scalar, dot
+from jaxvol.filters.banded import eliminate
+from jaxvol.inference.gibbs.autoregressions import Autoregressions, Coupling, Rows, Rules, standard_band
+from jaxvol.inference.gibbs.factor.frame import Frame
+from jaxvol.inference.gibbs.factor.loadings import Beliefs, free_loadings
+from jaxvol.inference.gibbs.volatilities import draw_volatilities
+from jaxvol.inference.mcmc.adaptation import Phase, Tuned
+from jaxvol.inference.multivariate.hamiltonian import colour, leap, whiten
+from jaxvol.inference.multivariate.kernel import Problem
+from jaxvol.inference.multivariate.moves import Keys, Rule, chosen, draw_blocks, each_series
+from jaxvol.models.multivariate.latent import Path, centred_normals
+from jaxvol.models.multivariate.protocols import changed
+
+_TRIES = 8
+
+
+def draw_factor_variances(keys: Keys, frame: Frame, problem: Problem) -> Frame:
+    model, rules = frame.model, Rules.of(problem, "factor_mu", "factor_phi", "factor_sigma")
+    squares = frame.factors**2 * jnp.exp(-jnp.asarray(frame.regime_levels, keys.dtype))
+    if model.dynamics == "correlated":
+        drawn = _in_turn(keys, frame.commons, squares, rules, matrices.inverse(model.factor_correlation))
+    else:
+        drawn = draw_volatilities(keys, frame.commons, squares, True, rules)[0]
+    level = {"factor_mu": drawn.mu} if model.has_units else {}
+    frame = frame.with_values(factor_phi=drawn.phi, factor_sigma=drawn.sigma, **level)
+    frame = frame.with_path(common=drawn.path - drawn.mu[:, None])
+    if problem.is_free("factor_correlation"):
+        frame = _draw_correlation(keys, frame, problem)
+    return _draw_switching(keys, frame, problem) if model.dynamics == "switching" else frame
+
+
+def _fit(squares: Rows, logs: Rows) -> Array:
+    return -jnp.sum(logs + squares * jnp.exp(-logs), axis=-1) / 2
+
+
+def _in_turn(keys: Keys, now: Autoregressions, squares: Rows, rules: Rules, tight: Array) -> Autoregressions:
+    """Each factor, given the others' innovations."""
+    each = jax.random.split(keys.key(), len(tight))
+
+    def one(factor: Any, now: Autoregressions) -> Autoregressions:
+        moves, row = now.innovations(), factor + jnp.zeros(1, jnp.int32)
+        coupling = Coupling(moves[row] - dot(tight[row], moves) / tight[factor, factor], 1 / tight[row, row])
+        own = jax.tree.map(lambda leaf: leaf[row], now)
+        drawn = draw_volatilities(Keys(each[factor], keys.dtype), own, squares[row], True, rules, coupling)[0]
+        return jax.tree.map(lambda whole, part: whole.at[row].set(part), now, drawn)
+
+    return jax.lax.fori_loop(0, len(tight), one, now)
+
+
+def _draw_correlation(keys: Keys, frame: Frame, problem: Problem) -> Frame:
+    """Once given the innovations, and once given their white versions, which lets the paths follow."""
+    commons, name = frame.commons, "factor_correlation"
+    moves, size = commons.innovations(), 3 * (frame.length * (frame.model.rank - 1) ** 2) ** -0.5
+    model = draw_blocks(
+        keys, problem, frame.model, name, size, lambda own: centred_normals(own.value(name), moves.T), 8
+    )
+    white = matrices.solve_lower(matrices.cholesky(model.factor_correlation), moves)
+
+    def paths(model: Any) -> Rows:
+        return commons.driven_by(matrices.product(matrices.cholesky(model.factor_correlation), white))
+
+    size *= keys.sizes(1, 5)
+    model = draw_blocks(keys, problem, model, name, size, lambda own: _fit(frame.factors**2, paths(own)).sum(), 4)
+    return frame._replace(model=model).with_path(common=paths(model) - commons.mu[:, None])
+
+
+def _draw_switching(keys: Keys, frame: Frame, problem: Problem) -> Frame:
+    model, squares = frame.model, frame.factors**2
+    logs = frame.commons.path[..., None] + model.levels[:, None]
+    chances = jax.nn.softmax(-(logs + squares[..., None] * jnp.exp(-logs)) / 2, axis=-1)
+    regime = each_series(_draw_regimes, (chances, model.stay, keys.uniform(*squares.shape)))
+    switches = jnp.sum(regime[:, 1:] != regime[:, :-1], axis=1).astype(squares.dtype)
+
+    def of_stay(stay: Array) -> Array:
+        return (frame.length - 1 - switches) * jnp.log(stay) + switches * jnp.log1p(-stay)
+
+    stay = Rule.of(problem, "stay").draw(keys, model.stay, 2 * jax.lax.rsqrt(switches + 2), of_stay, 16)
+    frame = frame.with_values(stay=stay).with_path(regime=regime)
+    if not problem.is_free("gaps"):
+        return frame
+
+    def move_gap(frame: Frame, item: tuple) -> tuple[Frame, None]:
+        return _draw_gap(Keys(item[0], keys.dtype), frame, Rule.of(problem, "gaps"), item[1]), None
+
+    return jax.lax.scan(
+        move_gap, frame, (jax.random.split(keys.key(), model.regimes - 1), np.arange(model.regimes - 1))
+    )[0]
+
+
+def _draw_regimes(item: tuple[Array, Scalar, Array]) -> Array:
+    """Forward filtering and backward sampling, for a chain that stays or else moves to any other regime alike."""
+    chances, stay, uniforms = item
+    leave, labels = (1 - stay) / (chances.shape[1] - 1), jnp.arange(chances.shape[1], dtype=jnp.int32)
+
+    def forward(before: Array, now: Array) -> tuple[Array, Array]:
+        joint = now * (leave + (stay - leave) * before)
+        return (joint / joint.sum(),) * 2
+
+    def backward(later: Array, now: tuple[Array, Scalar]) -> tuple[Array, Array]:
+        weights = now[0] * jnp.where(labels == later, stay, leave)
+        totals = jnp.sum(weights * (labels <= labels[:, None]), axis=1)
+        return (jnp.sum(totals[:-1] < now[1] * totals[-1], dtype=jnp.int32),) * 2
+
+    filtered = jax.lax.scan(forward, jnp.full_like(chances[0], 1 / len(labels)), chances)[1]
+    return jax.lax.scan(backward, jnp.int32(-1), (filtered, uniforms), reverse=True)[1]
+
+
+def _draw_gap(keys: Keys, frame: Frame, rule: Rule, place: Array) -> Frame:
+    """As a gap grows, the AR(1) gives way by about as much as its posterior mean would."""
+    commons, gaps = frame.commons, frame.model.gaps
+    above, slopes = (frame.path.regime > place).astype(gaps.dtype), jnp.full_like(commons.path, 0.5**0.5)
+    band = standard_band(commons.phi, commons.sigma[:, None] * slopes, slopes * above)
+    echo = commons.sigma[:, None] * each_series(lambda own: eliminate(own).mean(), band)
+    candidates, logs = rule.moved(gaps[:, place], keys.offsets(_TRIES, len(gaps)) * keys.sizes(0.05, 0.5, len(gaps)))
+    changes = (candidates - gaps[:, place])[..., None]
+    moves = commons.innovations() - changes * commons._replace(mu=0 * commons.mu, path=echo).innovations()
+    logs += _fit(frame.factors**2, frame.factor_logs + changes * (above - echo)) - jnp.sum(moves**2, axis=-1) / 2
+    gap = chosen(candidates, keys.choose(logs))
+    frame = frame.with_path(common=frame.path.common - (gap - gaps[:, place])[:, None] * echo)
+    return frame.with_values(gaps=gaps.at[:, place].set(gap))
+
+
+def wishart_size(problem: Problem) -> int:
+    """How many parameters move with the Wishart path."""
+    rank = problem.chart.model.rank
+    return (
+        problem.is_free("wishart_d")
+        + problem.is_free("wishart_nu")
+        + problem.is_free("loadings") * rank * (rank + 1) // 2
+    )
+
+
+def draw_wishart(
+    keys: Keys, frame: Frame, problem: Problem, beliefs: Beliefs | None, tuned: Tuned, phase: Phase
+) -> tuple[Frame, Tuned]:
+    """The path and its parameters by HMC. The top square of the loadings moves too, with the common parts held."""
+    model, rank = frame.model, frame.model.rank
+    chart, top = problem.chart.only(model, "wishart_d", "wishart_nu"), model.loadings[:rank]
+    own, places, scale = chart.position_of(model), np.tril_indices(rank), jnp.asarray(chart.scale, top.dtype)
+    leaders, ratios = matrices.product(top, frame.factors), matrices.solve_upper(top, model.loadings.T).T
+    usual = dot(leaders, leaders.T) / frame.length
+
+    def unpack(point: Array) -> tuple[Any, Array, Any, Scalar]:
+        moved, slope = chart.model_at(point[: len(own)])
+        square = top if beliefs is None else jnp.zeros_like(top).at[places].set(scale * point[len(own) :])
+        half = matrices.solve_lower(square, matrices.cholesky(usual))
+        return moved, square, moved.wishart.guide(matrices.product(half, half.T)), slope + chart.log_prior(moved)
+
+    def log_density(at: tuple[Array, Path]) -> Scalar:
+        moved, square, guide, total = unpack(at[0])
+        path, slope = colour(guide, at[1])
+        states, density = moved.wishart.unfold(path)
+        fits = moved.wishart.log_probs(states, matrices.solve_lower(square, leaders).T, gaps=False).sum()
+        total += slope + density + fits + (model.size - rank - frame.length) * jnp.log(jnp.abs(jnp.diag(square))).sum()
+        if beliefs is None:
+            return total
+        return total - jnp.sum((dot(ratios, square) - beliefs[0]) ** 2 / beliefs[1], where=free_loadings(model)) / 2
+
+    point = own if beliefs is None else jnp.append(own, top[places] / scale)
+    start = point, whiten(unpack(point)[2], frame.path.common.T)
+    (point, noise), tuned, _ = leap(keys.key(), log_density, start, tuned, phase, 16)
+    moved, square, guide, _ = unpack(point)
+    moved = moved if beliefs is None else changed(moved, loadings=jnp.tril(dot(ratios, square)))
+    frame = frame._replace(model=moved, factors=matrices.solve_lower(square, leaders))
+    return frame.with_path(common=colour(guide, noise)[0].T), tuned

@@ -1,0 +1,100 @@
+"""What the steps of a factor SV sweep pass to one another. Every array has time last."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxvol.core import matrices
+from jaxvol.core.arrays import dot
+from jaxvol.inference.gibbs.autoregressions import Autoregressions, Rows
+from jaxvol.inference.multivariate.kernel import over_time
+from jaxvol.models.multivariate.factor_state import FactorState
+
+
+class Frame(NamedTuple):
+    """The parameters, the states, and the returns with 0 where they are not `seen`.
+
+    For a Wishart process, `path.common` is its path's coordinates. The `factors` are drawn afresh in each sweep.
+    """
+
+    model: Any
+    path: FactorState
+    returns: Rows
+    seen: Rows
+    factors: Any = None
+
+    def with_values(self, **values: Any) -> "Frame":
+        return self._replace(model=self.model.with_values(values))
+
+    def with_path(self, **parts: Any) -> "Frame":
+        return self._replace(path=self.path._replace(**parts))
+
+    @property
+    def length(self) -> int:
+        return self.returns.shape[1]
+
+    @property
+    def shocks(self) -> Rows:
+        return jnp.where(self.seen, (self.returns.T - self.model.centre).T, 0)
+
+    @property
+    def residuals(self) -> Rows:
+        if self.path.loadings is None:
+            common = matrices.product(self.model.loadings, self.factors)
+        else:
+            common = jnp.sum(self.path.loadings * self.factors, axis=1)
+        return jnp.where(self.seen, self.shocks - common, 0)
+
+    @property
+    def own_logs(self) -> Rows:
+        return over_time(self.model.mu, self.length) if self.path.h is None else self.path.h
+
+    @property
+    def jump_variances(self) -> Any:
+        return 0 if self.path.jump is None else self.path.jump * self.model.jump_sd[:, None] ** 2
+
+    @property
+    def calm_variances(self) -> Rows:
+        """Those of the own shocks, without their jumps."""
+        return jnp.exp(self.own_logs) / (1 if self.path.precision is None else self.path.precision)
+
+    @property
+    def weights(self) -> Rows:
+        """The own shocks' precisions, with the jumps' sizes integrated out. They are 0 on missing days."""
+        return jnp.where(self.seen, 1 / (self.calm_variances + self.jump_variances), 0)
+
+    @property
+    def regime_levels(self) -> Any:
+        return 0 if self.path.regime is None else jnp.take_along_axis(self.model.levels, self.path.regime, axis=1)
+
+    @property
+    def factor_logs(self) -> Rows:
+        return self.commons.path + self.regime_levels
+
+    @property
+    def commons(self) -> Autoregressions:
+        """The factors' log variances, without the regimes' levels."""
+        model = self.model
+        level = model.factor_mu if model.has_units else jnp.zeros_like(model.factor_phi)
+        return Autoregressions(level, model.factor_phi, model.factor_sigma, level[:, None] + self.path.common)
+
+    def factor_law(self, weights: Rows) -> tuple[Array, Array]:
+        """Each day's factors have log density `shift . f - f' precision f / 2`, if the returns have these weights."""
+        loadings, rank = self.path.loadings, self.model.rank
+        if loadings is None:
+            loadings = self.model.loadings
+            pairs = (loadings[:, None] * loadings[..., None]).reshape(len(loadings), -1)
+            precision, shift = dot(pairs.T, weights).reshape(rank, rank, -1), dot(loadings.T, weights * self.shocks)
+        else:
+            weighted = loadings * weights[:, None]
+            precision = jnp.sum(weighted[:, None] * loadings[:, :, None], axis=0)
+            shift = jnp.sum(weighted * self.shocks[:, None], axis=0)
+        if self.model.dynamics == "wishart":
+            return precision + jnp.moveaxis(self.model.wishart.unfold(self.path.common.T)[0], 0, -1), shift
+        return precision + jnp.eye(rank, dtype=shift.dtype)[..., None] * jnp.exp(-self.factor_logs), shift
+
+
+def each_day(function: Any, *arrays: Array) -> Any:
+    return jax.vmap(function, -1, -1)(*arrays)

@@ -1,0 +1,173 @@
+"""The loadings and the mean, given the factors, and the moves that trade them against the factors.
+
+Given the factors the loadings are pinned, and the other way round, so alternating alone hardly mixes. Interweaving
+(Kastner, Fruhwirth-Schnatter and Lopes, 2017) rescales a factor together with its loadings and its log variance.
+Shears, which add one factor to another, do the same for rotations. Neither changes the fit.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxvol.core import matrices
+from jaxvol.core.arrays import dot, take
+from jaxvol.inference.gibbs.autoregressions import Autoregressions, Rows, Rules, draw_autoregressions
+from jaxvol.inference.gibbs.factor.frame import Frame
+from jaxvol.inference.multivariate.kernel import Problem
+from jaxvol.inference.multivariate.moves import Keys, Rule, draw_regression
+
+_TRIES = 16
+# The mean and the variance of each loading's normal prior.
+Beliefs = tuple[Any, Array]
+
+
+def free_loadings(model: Any) -> Any:
+    return model.blocks()["loadings"].free
+
+
+def draw_shrinkage(keys: Keys, model: Any, scale: Any, variances: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The horseshoe's own and shared variances, through Makalic and Schmidt's (2016) inverse gamma auxiliaries."""
+    (own, shared), free, squares = variances, free_loadings(model), (model.loadings / scale) ** 2
+
+    def auxiliary(variance: Array) -> Array:
+        return -jnp.log(keys.uniform(*variance.shape)) / (1 + 1 / variance)
+
+    own = jnp.where(free, (auxiliary(own) + squares / (2 * shared)) / -jnp.log(keys.uniform(*own.shape)), 1)
+    rates = auxiliary(shared) + jnp.sum(squares / own, axis=0, where=free) / 2
+    return own, rates / keys.gamma(jnp.asarray((free.sum(axis=0) + 1) / 2, own.dtype))
+
+
+def draw_loadings(keys: Keys, frame: Frame, weights: Rows, beliefs: Beliefs) -> Frame:
+    """If the loadings move over time, their paths shift with their levels."""
+    before, factors = frame.model.loadings, frame.factors
+    grams = dot(weights, (factors[:, None] * factors).reshape(-1, frame.length).T).reshape(*before.shape, -1)
+    shifts, free = dot(weights * frame.residuals, factors.T), free_loadings(frame.model)
+    draw = jax.vmap(draw_regression, (0, 0, 0, 0, (None, 0), 0))
+    loadings = draw(grams, shifts, before, free, beliefs, keys.normal(*before.shape))
+    paths = None if frame.path.loadings is None else frame.path.loadings + (loadings - before)[..., None]
+    return frame.with_values(loadings=loadings).with_path(loadings=paths)
+
+
+def _moving(frame: Frame) -> Autoregressions:
+    """The loadings' paths, a row a factor. One that is held gets harmless parameters."""
+    model, free = frame.model, free_loadings(frame.model)
+    phi, sigma = jnp.where(free, model.loading_phi, 0.5), jnp.where(free, model.loading_sigma, 1)
+    return Autoregressions(model.loadings.T, phi.T, sigma.T, frame.path.loadings.swapaxes(0, 1))
+
+
+def draw_loading_paths(keys: Keys, frame: Frame, problem: Problem, weights: Rows, beliefs: Beliefs | None) -> Frame:
+    roots, free = jnp.sqrt(weights), free_loadings(frame.model)
+    rules = Rules(None, Rule.of(problem, "loading_phi"), Rule.of(problem, "loading_sigma"))
+
+    def column(residuals: Rows, item: tuple) -> tuple[Rows, Autoregressions]:
+        key, now, factor, active, variances = item
+        own = rules if beliefs is None else rules._replace(level=(beliefs[0], variances))
+        values = roots * (residuals + now.path * factor)
+        drawn = draw_autoregressions(Keys(key, keys.dtype), now, roots * factor, values, own)
+        drawn = jax.tree.map(lambda new, old: jnp.where(active, new.T, old.T).T, drawn, now)
+        return residuals + (now.path - drawn.path) * factor, drawn
+
+    items = jax.random.split(keys.key(), free.shape[1]), _moving(frame), frame.factors, free.T, beliefs and beliefs[1].T
+    mu, phi, sigma, paths = jax.lax.scan(column, frame.residuals, items)[1]
+    frame = frame.with_values(loadings=mu.T, loading_phi=phi.T * free, loading_sigma=sigma.T * free)
+    return frame.with_path(loadings=paths.swapaxes(0, 1))
+
+
+def draw_const(keys: Keys, frame: Frame, prior: Any, weights: Rows) -> Frame:
+    """The mean, and then how much of it belongs to the factors."""
+    model, precision = frame.model, weights.sum(axis=1) + prior.scale**-2
+    shift = jnp.sum(weights * frame.residuals, axis=1) + (prior.loc - model.centre) / prior.scale**2
+    const = model.centre + shift / precision + keys.normal(model.size) * jax.lax.rsqrt(precision)
+    if model.time_varying:
+        return frame.with_values(const=const)
+    days, loadings = frame.factor_law(jnp.zeros_like(weights))[0], model.loadings / prior.scale
+    shift = dot(loadings.T, (const - prior.loc) / prior.scale) - jnp.sum(days * frame.factors, axis=(1, 2))
+    root = matrices.cholesky(days.sum(axis=-1) + dot(loadings.T, loadings))
+    change = matrices.solve_upper(root, matrices.solve_lower(root, shift) + keys.normal(model.rank))
+    return frame.with_values(const=const - dot(model.loadings, change))._replace(
+        factors=frame.factors + change[:, None]
+    )
+
+
+def shear(keys: Keys, frame: Frame, beliefs: Beliefs) -> Frame:
+    """For each pair that the identification allows: `f_j -= c f_l` and `loadings_l += c loadings_j`."""
+    model, free = frame.model, free_loadings(frame.model)
+    allowed = np.all(model.pattern(model.size)[:, :, None] <= free[:, None], axis=0) & ~np.eye(model.rank, dtype=bool)
+    if not allowed.any():
+        return frame
+    weights, tight, free = jnp.exp(-frame.factor_logs), free / beliefs[1], jnp.asarray(free)
+
+    def pair(frame: Frame, item: tuple) -> tuple[Frame, None]:
+        (source, target), loadings, factors, paths = item[0], frame.model.loadings, frame.factors, frame.path.loadings
+        reach, pull = weights[source] * factors[target], tight[:, target] * loadings[:, source]
+        precision = dot(reach, factors[target]) + dot(pull, loadings[:, source])
+        shift = dot(reach, factors[source]) + dot(pull, beliefs[0] - loadings[:, target])
+        if paths is not None:
+            own = take(_moving(frame), target)
+            added = own._replace(mu=loadings[:, source], path=paths[:, source]).innovations() * free[:, target, None]
+            precision, shift = precision + jnp.sum(added**2), shift - jnp.sum(added * own.innovations())
+        size = shift / precision + item[1] * jax.lax.rsqrt(precision)
+        frame = frame.with_values(loadings=loadings.at[:, target].add(size * loadings[:, source]))
+        frame = frame.with_path(loadings=None if paths is None else paths.at[:, target].add(size * paths[:, source]))
+        return frame._replace(factors=factors.at[source].add(-size * factors[target])), None
+
+    return jax.lax.scan(pair, frame, (np.argwhere(allowed).astype(np.int32), keys.normal(int(allowed.sum()))))[0]
+
+
+def rescale(keys: Keys, frame: Frame, problem: Problem, weights: Rows, beliefs: Beliefs) -> Frame:
+    """Multiply each factor's free loadings by `exp(d)`, divide it by the same, and take `2 d` off its log variance."""
+    model, free = frame.model, free_loadings(frame.model)
+    if not problem.is_free(*["loading_sigma"] * model.time_varying, *["factor_mu"] * model.has_units):
+        return frame
+    counts = (free.sum(axis=0) * (1 + model.time_varying)).astype(weights.dtype)
+
+    def loadings_density(logs: Array) -> Array:
+        terms = -((model.loadings * jnp.exp(logs) - beliefs[0]) ** 2) / (2 * beliefs[1])
+        if model.time_varying:
+            sigmas, bounds = model.loading_sigma * jnp.exp(logs), problem.chart.free["loading_sigma"]
+            terms += jnp.where(bounds.contains(sigmas), problem.prior("loading_sigma").log_prob(sigmas), -jnp.inf)
+        return jnp.sum(terms, axis=0, where=free) + counts * logs
+
+    move = _against_leaders if model.has_units else _against_levels
+    logs = move(keys, frame, problem, weights, counts, jax.vmap(loadings_density))
+    growth = jnp.where(free, jnp.exp(logs), 1)
+    frame = frame.with_values(loadings=model.loadings * growth)._replace(factors=frame.factors / jnp.exp(logs)[:, None])
+    if model.time_varying:
+        frame = frame.with_values(loading_sigma=model.loading_sigma * growth)
+        frame = frame.with_path(loadings=frame.path.loadings * growth[..., None])
+    if model.has_units:
+        return frame.with_values(factor_mu=model.factor_mu - 2 * logs)
+    return frame.with_path(common=frame.path.common - 2 * logs[:, None])
+
+
+def _against_leaders(keys: Keys, frame: Frame, problem: Problem, weights: Rows, counts: Any, density: Any) -> Array:
+    """Where a loading is held at 1, that asset's fit changes."""
+    rank, factors = frame.model.rank, frame.factors
+    aims, weights = frame.residuals[:rank] + factors, weights[:rank]
+    logs = keys.offsets(_TRIES, rank) * 2 * jax.lax.rsqrt(jnp.sum(weights * aims**2, axis=1) + counts)
+    between, squares, changes = jnp.sum(weights * factors * (aims - factors), 1), weights * factors**2, jnp.expm1(-logs)
+    fits = changes * between - changes**2 * squares.sum(axis=1) / 2
+    index = keys.choose(density(logs) + fits + problem.prior("factor_mu").log_prob(frame.model.factor_mu - 2 * logs))
+    return logs[index, np.arange(rank)]
+
+
+def _against_levels(keys: Keys, frame: Frame, problem: Problem, weights: Rows, counts: Any, density: Any) -> Array:
+    """Where the log variances' level is held at 0, their innovations change."""
+    model, commons = frame.model, frame.commons
+    changes = commons._replace(path=jnp.full_like(commons.path, 2)).innovations()
+    tight = matrices.identity_like(model.loadings)
+    tight = matrices.inverse(model.factor_correlation) if model.dynamics == "correlated" else tight
+    precision = tight * dot(changes, changes.T)
+    shift = jnp.sum(changes * dot(tight, commons.innovations()), axis=1)
+    logs = keys.offsets(_TRIES, model.rank) * 2 * jax.lax.rsqrt(jnp.diagonal(precision) + 2 * counts)
+    noisy = density(logs) + shift * logs - jnp.diagonal(precision) * logs**2 / 2
+    noisy -= jnp.log(-jnp.log(keys.uniform(*logs.shape)))
+
+    def settle(factor: Any, found: Array) -> Array:
+        index = jnp.nanargmax(noisy[:, factor] - logs[:, factor] * dot(precision[factor], found))
+        return found.at[factor].set(logs[jnp.maximum(index, 0), factor])
+
+    return jax.lax.fori_loop(0, model.rank, settle, jnp.zeros_like(shift))

@@ -1,0 +1,89 @@
+"""The Gibbs sweep of factor SV."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxvol.core.arrays import split_missing
+from jaxvol.inference.gibbs.factor import loadings as factor_loadings
+from jaxvol.inference.gibbs.factor.dynamics import draw_factor_variances, draw_wishart, wishart_size
+from jaxvol.inference.gibbs.factor.frame import Frame, each_day
+from jaxvol.inference.gibbs.factor.idiosyncratic import draw_own_shocks, free_one_asset
+from jaxvol.inference.mcmc.adaptation import Phase
+from jaxvol.inference.mcmc.protocol import Plan
+from jaxvol.inference.multivariate.chart import Chart
+from jaxvol.inference.multivariate.hamiltonian import first_tuning
+from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Problem, check_normal, over_time, scattered
+from jaxvol.inference.multivariate.moves import Keys, draw_normal
+from jaxvol.models.multivariate.factor_state import FactorState
+from jaxvol.priors import Horseshoe
+
+
+class Extras(NamedTuple):
+    """A horseshoe's variances, and the tuning of a Wishart process's moves."""
+
+    shrinkage: Any = None
+    tuned: Any = None
+
+
+class FactorSweep(AbstractKernel):
+    """Its cost is linear in the assets and in the days."""
+
+    def plan(self, model: Any) -> Plan:
+        return Plan(warmup=1000, thin=1 if model.dynamics == "wishart" else 5)
+
+    def check(self, chart: Chart) -> None:
+        priors = {name: own for name, own in chart.priors.items() if (name, type(own)) != ("loadings", Horseshoe)}
+        rest = Chart(chart.model, chart.scale, chart.ranges, priors)
+        super().check(rest)
+        check_normal(rest, "const", "loadings", "mu", "factor_mu")
+
+    def begin(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
+        model, length = scattered(key, problem.chart.only(model, *problem.chart.free), model), len(problem.y)
+        rank, own, wishart = model.rank, over_time(model.mu, length), model.dynamics == "wishart"
+        path = FactorState(
+            jnp.zeros((rank * (rank + 1) // 2 if wishart else rank, length), own.dtype),
+            own if model.idiosyncratic == "sv" else None,
+            jnp.zeros((rank, length), jnp.int32) if model.dynamics == "switching" else None,
+            over_time(model.loadings, length) if model.time_varying else None,
+            jnp.ones_like(own) if model.has_tails else None,
+            jnp.zeros(own.shape, bool) if model.jumps else None,
+        )
+        shrinking = isinstance(problem.prior("loadings"), Horseshoe)
+        shrinkage = (jnp.ones_like(model.loadings), jnp.ones_like(model.loadings[0])) if shrinking else None
+        return Position(
+            model, path, Extras(shrinkage, first_tuning(wishart_size(problem), own.dtype) if wishart else None)
+        )
+
+    def advance(self, key: PRNGKeyArray, position: Position, problem: Problem, phase: Phase) -> tuple[Position, dict]:
+        keys, (model, path, (shrinkage, tuned)) = Keys(key, problem.y.dtype), position
+        frame = free_one_asset(keys, Frame(model, path, *split_missing(problem.y.T)), problem)
+        weights, prior, beliefs = frame.weights, problem.prior("loadings"), None
+        factors = each_day(draw_normal, *frame.factor_law(weights), keys.normal(model.rank, frame.length))
+        frame = frame._replace(factors=factors)
+        if isinstance(prior, Horseshoe):
+            scale = prior.scale * (1 if model.has_units else jnp.asarray(problem.chart.scale, keys.dtype))
+            shrinkage = factor_loadings.draw_shrinkage(keys, model, scale, shrinkage)
+            beliefs = jnp.zeros_like(scale), scale**2 * shrinkage[0] * shrinkage[1]
+        elif prior is not None:
+            beliefs = prior.loc, jnp.full_like(model.loadings, prior.scale**2)
+        if beliefs is not None:
+            frame = factor_loadings.draw_loadings(keys, frame, weights, beliefs)
+        if model.time_varying:
+            frame = factor_loadings.draw_loading_paths(keys, frame, problem, weights, beliefs)
+        if problem.is_free("const"):
+            frame = factor_loadings.draw_const(keys, frame, problem.prior("const"), weights)
+        if model.dynamics == "wishart":
+            frame, tuned = draw_wishart(keys, frame, problem, beliefs, tuned, phase)
+        else:
+            if beliefs is not None:
+                frame = factor_loadings.shear(keys, frame, beliefs)
+                frame = factor_loadings.rescale(keys, frame, problem, weights, beliefs)
+            frame = draw_factor_variances(keys, frame, problem)
+        frame, moved = draw_own_shocks(keys, frame, problem)
+        return Position(frame.model, frame.path, Extras(shrinkage, tuned)), {"acceptance": moved.mean(dtype=keys.dtype)}
+
+    def states(self, position: Position) -> FactorState:
+        states, model = super().states(position), position.model
+        return states._replace(common=model.wishart.unfold(states.common)[0]) if model.dynamics == "wishart" else states

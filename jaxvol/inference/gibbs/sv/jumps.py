@@ -1,0 +1,68 @@
+"""The block for jumps (Eraker, Johannes and Polson, 2003). Less its jumps, the series follows plain SV."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import xlog1py, xlogy
+from jaxtyping import PRNGKeyArray
+
+from jaxvol import priors
+from jaxvol.core.arrays import Scalar, Series, split_missing
+from jaxvol.core.distributions.scalar import Gaussian
+from jaxvol.inference.gibbs.sv.conditionals import Block, GibbsPosition, couplings, innovations, to_shock
+from jaxvol.inference.mcmc.moves import slice_each
+from jaxvol.inference.target import Target
+from jaxvol.priors.joint import Relative
+from jaxvol.priors.scalar import OnSquare
+
+
+def jump_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> tuple[GibbsPosition, Series]:
+    """Draw each day's jump, and then their rate, mean and sd: directly under a conjugate prior, or else by slices."""
+    model: Any = position.model
+    keys, path, (values, seen) = jax.random.split(key, 6), position.path, split_missing(model.mean.shocks(target.y))
+    # Leverage makes the innovation that is tied to a day's error say something about it.
+    slopes, variances = couplings(model, seen)
+    totals = variances + slopes**2
+    centres, lost = (to_shock(model, own) for own in (slopes * innovations(model, path) / totals, slopes**2 / totals))
+    own = jnp.exp(path) / (1 if position.precisions is None else position.precisions)
+    gaps, own, wide = values - jnp.sqrt(own) * centres, own * (1 - lost), model.jump_sd**2
+
+    odds = Gaussian(model.jump_mean, jnp.sqrt(own + wide)).log_prob(gaps) - Gaussian(0 * own, jnp.sqrt(own)).log_prob(
+        gaps
+    )
+    chance = jax.nn.sigmoid(odds + jnp.log(model.jump_rate) - jnp.log1p(-model.jump_rate))
+    jumped = seen & (jax.random.uniform(keys[0], path.shape, path.dtype) < chance)
+    share = wide / (own + wide)
+    sizes = jumped * Gaussian(model.jump_mean + share * (gaps - model.jump_mean), jnp.sqrt(share * own)).sample(keys[1])
+    count, total, squares = jumped.sum().astype(path.dtype), sizes.sum(), jnp.sum(sizes**2)
+
+    def scatter(model: Any) -> Scalar:
+        return squares - model.jump_mean * (2 * total - count * model.jump_mean)
+
+    def log_likelihood(model: Any) -> Scalar:
+        occurring = xlogy(count, model.jump_rate) + xlog1py(target.count - count, -model.jump_rate)
+        return occurring - count * jnp.log(model.jump_sd) - 0.5 * scatter(model) / model.jump_sd**2
+
+    space, others = target.space, []
+    given: dict[str, Any] = dict(zip(space.names, space.priors or (), strict=True))
+    relative = {one.name: one.prior for one in space.joint if isinstance(one, Relative)}
+    for name in (name for name in ("jump_rate", "jump_mean", "jump_sd") if name in given):
+        prior, unit = (relative[name], jnp.exp(model.mu / 2)) if name in relative else (given[name], 1.0)
+        if name == "jump_rate" and isinstance(prior, priors.Beta) and prior.support() == (0, 1):
+            value = jax.random.beta(keys[2], prior.a + count, prior.b + target.count - count, dtype=path.dtype)
+        elif name == "jump_mean" and isinstance(prior, priors.Normal):
+            before = (unit * prior.scale) ** -2
+            precision = before + count / wide
+            value = Gaussian((before * unit * prior.loc + total / wide) / precision, precision**-0.5).sample(keys[3])
+        elif name == "jump_sd" and isinstance(prior, OnSquare) and isinstance(prior.inner, priors.InverseGamma):
+            gamma = jax.random.gamma(keys[4], prior.inner.shape + count / 2, dtype=path.dtype)
+            value = jnp.sqrt((unit**2 * prior.inner.scale + scatter(model) / 2) / gamma)
+        else:
+            others.append(name)
+            continue
+        model = model.replace({name: value})
+    if others:
+        block = Block(target, model, others)
+        model = block.unpack(slice_each(keys[5], block.posterior(log_likelihood), block.start))[0]
+    return position._replace(model=model), sizes

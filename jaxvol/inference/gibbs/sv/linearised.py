@@ -1,0 +1,104 @@
+"""SV as a linear Gaussian model, once `log g^2` is replaced by a normal whose moments may differ by day."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxvol.core.arrays import Scalar, Series, observed_mean
+from jaxvol.core.distributions.standardised import Normal
+from jaxvol.core.loops import is_wide
+from jaxvol.filters.banded import Band, later
+from jaxvol.filters.kalman.scalar import ScalarSystem, scalar_kalman_filter
+from jaxvol.inference.gibbs.sv.conditionals import Shocks, couplings, to_arrival
+from jaxvol.models.sv.standard import SV
+
+# Squared shocks are raised to this share of their mean, since no normal follows log chi-square far to the left.
+_FLOOR = 1e-5
+_LARGE = 2.0**40
+
+
+class Linearised(NamedTuple):
+    """Each day sees `h` as `observed`, with the given `precision` (0 if missing).
+
+    For leverage, the day's normal error is taken to be `level + slope (observed - h)`.
+    """
+
+    observed: Series
+    precision: Series
+    level: Series
+    slope: Series
+
+
+def log_squares(shocks: Shocks) -> Series:
+    squares = shocks.values**2
+    return jnp.log(jnp.maximum(squares, _FLOOR * observed_mean(squares, shocks.seen)))
+
+
+def one_normal(logs: Series, seen: Array) -> Linearised:
+    mean, variance = Normal().log_square_moments()
+    return Linearised(logs - mean, seen.astype(logs.dtype) / variance, jnp.zeros_like(logs), jnp.zeros_like(logs))
+
+
+def path_law(model: SV, days: Linearised) -> Band:
+    """The log density of the standardised path `(h - mu) / sigma`, given the days."""
+    own, back, offset, variance = _moves(model, days)
+    inverse, gaps = 1 / variance, days.observed - model.mu
+    return Band(
+        diagonal=own**2 * inverse + later(back**2 * inverse) + model.sigma**2 * days.precision,
+        below=-own * back * inverse,
+        shift=own * offset * inverse - later(back * offset * inverse) + model.sigma * days.precision * gaps,
+    )
+
+
+def log_evidence(model: SV, days: Linearised) -> Scalar:
+    """The days' log density with the path integrated out, up to terms that are free of the parameters.
+
+    This is the Kalman filter, written as one scalar loop that stores nothing, since a sweep calls it several times.
+    For the same reason the determinant is a running product, scaled down when large, and not a sum of logarithms.
+    An accelerator takes the associative filter instead.
+    """
+    moves: Any = None
+    mean, variance = model.initial().loc - model.mu, model.initial().scale ** 2
+    zero = log_slope = jnp.zeros_like(mean)
+    if model.rho is not None:
+        own, back, offset, spread = _moves(model, days)
+        moves = jnp.stack([back / own, model.sigma * offset / own, model.sigma**2 * spread / own**2], axis=1)
+        mean, variance, moves = moves[0, 1], moves[0, 2], jnp.roll(moves, -1, axis=0)
+        log_slope = jnp.log(jnp.abs(own)).sum() if model.is_simultaneous else zero
+
+    if is_wide():
+        slope, shift, noise = (model.phi, zero, model.sigma**2) if moves is None else moves.T
+        seen, precision = days.precision > 0, jnp.where(days.precision > 0, days.precision, 1)
+        system = ScalarSystem(mean, variance, shift, slope, noise, model.mu, 1 / precision)
+        terms = scalar_kalman_filter(system, jnp.where(seen, days.observed, jnp.nan), parallel=True).terms
+        return jnp.sum(terms + 0.5 * jnp.log(2 * math.pi / precision), where=seen) - log_slope
+
+    def step(carry: tuple, now: tuple) -> tuple[tuple, None]:
+        (mean, variance, squares, product, scalings), (observed, precision, move) = carry, now
+        slope, shift, noise = (model.phi, 0.0, model.sigma**2) if move is None else move
+        widening, error = 1 + variance * precision, observed - model.mu - mean
+        weight, product = 1 / widening, product * widening
+        pull, large = precision * weight * error, product > _LARGE
+        mean, variance = shift + slope * (mean + variance * pull), slope**2 * variance * weight + noise
+        product = jnp.where(large, product / _LARGE, product)
+        return (mean, variance, squares + pull * error, product, scalings + large), None
+
+    first = mean, variance, zero, zero + 1, zero
+    *_, squares, product, scalings = jax.lax.scan(step, first, (days.observed, days.precision, moves))[0]
+    return -0.5 * (squares + jnp.log(product) + scalings * math.log(_LARGE)) - log_slope
+
+
+def _moves(model: SV, days: Linearised) -> tuple[Series, Series, Series, Series]:
+    """For the standardised path `x`, each `own x_t - back x_{t-1} - offset` is normal, with the last as variance."""
+    first = jnp.arange(len(days.observed)) == 0
+    gaps, (slopes, variances) = days.observed - model.mu, couplings(model, days.precision > 0)
+    own, back = jnp.ones_like(gaps), jnp.where(first, 0, model.phi)
+    offset = jnp.where(first, (model.initial().loc - model.mu) / model.sigma, 0)
+    if model.rho is not None:
+        offset += slopes * to_arrival(model, days.level + days.slope * gaps)
+        pull = slopes * model.sigma * to_arrival(model, days.slope)
+        own, back = (own, back - pull) if model.leverage == "lagged" else (own + pull, back)
+    return own, back, offset, variances

@@ -1,0 +1,54 @@
+"""The univariate SV block, over many series: a normal mixture proposes, and a Metropolis step makes it exact."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxvol.core.distributions.log_chi_square import MIXTURES
+from jaxvol.core.workarounds.threefry import uniforms
+from jaxvol.inference.gibbs.autoregressions import Autoregressions, Coupling, Rows, Rules, draw_autoregressions
+from jaxvol.inference.multivariate.moves import Keys, settled
+
+_COMPONENTS = list(zip(*MIXTURES[10], strict=True))
+_OFFSET = 1e-8
+
+
+def draw_volatilities(
+    keys: Keys, now: Autoregressions, squares: Rows, seen: Any, rules: Rules, coupling: Coupling | None = None
+) -> tuple[Autoregressions, Array]:
+    """New log variances and parameters for series with these squared shocks, and which of them moved.
+
+    The mixture's arithmetic is in float32, on shocks of unit size. Its rounding is far below any Monte Carlo error.
+    """
+    usual = jnp.maximum(squares.mean(axis=1, keepdims=True), jnp.finfo(squares.dtype).tiny)
+    ratios, level = (squares / usual).astype(jnp.float32), jnp.log(usual)
+    logs = jnp.log(ratios + _OFFSET)
+
+    def weigh(path: Rows) -> tuple[list[Array], Array]:
+        """The components' running totals, and each series' exact log density less the mixture's."""
+        path = (path - level).astype(jnp.float32)
+        # Beside the widest component, none can overflow and the sum cannot underflow.
+        widest, totals = _log_component(logs - path, *_COMPONENTS[-1]), [jnp.ones_like(path)]
+        for component in _COMPONENTS[:-1]:
+            totals.append(totals[-1] + jnp.exp(_log_component(logs - path, *component) - widest))
+        excess = (logs - path - ratios * jnp.exp(-path)) / 2 - widest - jnp.log(totals[-1])
+        return totals, jnp.sum(excess, axis=1, where=seen)
+
+    totals, before = weigh(now.path)
+    point, (_, mean, variance) = totals[-1] * settled(uniforms(keys.key(), logs.shape)), _COMPONENTS[-1]
+    means, slopes = jnp.full_like(logs, mean), jnp.full_like(logs, variance**-0.5)
+    # A chain of choices vectorises, where looking the component up in a table would not.
+    for total, (_, mean, variance) in zip(totals, _COMPONENTS[:-1], strict=False):
+        means, slopes = jnp.where(point > total, mean, means), jnp.where(point > total, variance**-0.5, slopes)
+    slopes, gaps = settled((jnp.where(seen, slopes, 0), logs - means))
+    slopes = slopes.astype(level.dtype)
+    proposed = draw_autoregressions(keys, now, slopes, slopes * (gaps + level), rules, coupling)
+    moved = jnp.log(keys.uniform(len(logs))) < weigh(proposed.path)[1] - before
+    return jax.tree.map(lambda new, old: jnp.where(moved, new.T, old.T).T, proposed, now), moved
+
+
+def _log_component(gaps: Array, weight: float, mean: float, variance: float) -> Array:
+    return math.log(weight / math.sqrt(variance)) - (gaps - mean) ** 2 * (0.5 / variance)

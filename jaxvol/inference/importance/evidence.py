@@ -1,0 +1,87 @@
+"""DIC and the evidence, from posterior draws and the likelihood with the state integrated out."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxvol.batching.running import run_batch
+from jaxvol.core.errors import ModelError
+from jaxvol.filters.particle.base import AbstractParticleFilter
+from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.inference.importance.pareto import is_heavy, pareto_k
+from jaxvol.inference.importance.pool import Surface
+from jaxvol.inference.importance.posterior import build_target, evaluator
+from jaxvol.inference.importance.proposals import covering, fit_mixture, heaviest, moments
+from jaxvol.inference.particle_likelihood import noise_of, noisy_evaluator, repeated, tune_particles
+from jaxvol.inference.prior_draws import prior_mass
+from jaxvol.inference.space import Space
+from jaxvol.inference.target import Target
+
+_PROPOSALS = 2048
+_ATTEMPTS = 3
+_NOISE = 0.6
+
+
+class Criteria(NamedTuple):
+    """`effective` is DIC's count of parameters. The evidence is NaN unless the prior is known to be proper.
+
+    `heavy` says that the importance weights, whose tail has the shape `pareto_k`, cannot be trusted.
+    """
+
+    dic: float
+    effective: float
+    log_evidence: float
+    log_evidence_error: float
+    pareto_k: float
+    heavy: bool
+
+
+def criteria(
+    space: Space, likelihood: AbstractFilter, y: np.ndarray, vectors: np.ndarray, rng: np.random.Generator
+) -> Criteria:
+    """Both by importance sampling, from a heavy-tailed proposal that is fitted to the draws in `vectors`."""
+    model, mean = space.model, vectors.mean(axis=0)
+    if isinstance(likelihood, AbstractParticleFilter):
+        likelihood, _ = tune_particles(model, likelihood.with_particles(likelihood.counts[0]), y, mean, rng, _NOISE)
+        evaluate, estimates = noisy_evaluator(model, likelihood, y, rng), repeated(model, likelihood, y, mean, rng)
+        # Weighted by itself, a noisy log-likelihood runs high by half its variance.
+        at_mean, excess = logsumexp(estimates) - math.log(len(estimates)), noise_of(estimates) ** 2 / 2
+    else:
+        evaluate = evaluator(model, likelihood, y, rough=False)
+        at_mean, excess = evaluate(np.tile(mean, (2, 1)), np.zeros(2))[0][0, 0], 0.0
+
+    target = build_target(space, likelihood, y)
+    positions = run_batch(_position, vectors, target, vectorize=True, chunk=512).astype(float)
+    surface = Surface(target, evaluate)
+    spreads = surface.spreads(positions)
+    equal = np.full(len(positions), 1 / len(positions))
+    proposal = fit_mixture(positions, spreads, equal)
+    for _ in range(_ATTEMPTS):
+        proposed = proposal.draw(rng, _PROPOSALS, surface.spreads)
+        log_proposal = proposal.log_density(proposed, surface.spreads(proposed))
+        tried = surface.evaluate(proposed, log_proposal)
+        loglik = tried.loglik[:, 0]
+        log_weights = loglik + tried.log_prior - log_proposal
+        log_total = logsumexp(log_weights)
+        weights = np.exp(log_weights - log_total)
+        shape = pareto_k(weights[:, None])
+        heavy = bool(is_heavy(weights[:, None], shape)[0])
+        if not heavy:
+            break
+        proposal = covering(proposal, heaviest(proposed, weights), moments(positions, spreads, equal)[1])
+    expected = weights[weights > 0] @ loglik[weights > 0] - excess
+    effective = 2 * float(at_mean - expected)
+    try:
+        mass, mass_error = prior_mass(space, rng)
+    except ModelError:
+        mass = mass_error = math.nan
+    error = math.hypot(float(np.std(weights) * math.sqrt(_PROPOSALS)), mass_error)
+    log_evidence = log_total - math.log(_PROPOSALS * mass)
+    return Criteria(effective - 2 * expected, effective, log_evidence, error, float(shape[0]), heavy)
+
+
+def _position(vector: Any, target: Target) -> jax.Array:
+    return target.space.position_of(vector, target.scale)

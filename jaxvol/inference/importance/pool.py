@@ -1,0 +1,239 @@
+"""Adaptive importance sampling: one pool of parameter vectors, weighted for one or many windows of data.
+
+Each round fits a proposal to the window with the fewest effective draws and adds a batch from it. All draws are
+weighted against the mixture of all proposals (Cornuet, Marin, Mira and Robert, 2012), so every window gains from
+every batch.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvol.batching.chunks import joined
+from jaxvol.batching.compiling import brief_program
+from jaxvol.batching.running import run_batch
+from jaxvol.core.errors import ModelError
+from jaxvol.inference.importance.pareto import is_heavy, pareto_k
+from jaxvol.inference.importance.proposals import Mixture, Proposal, covering, fit_mixture, moments, student
+from jaxvol.inference.importance.surrogate import MOST_SCREENED, Screened, fit_surrogate
+from jaxvol.inference.space import Position
+from jaxvol.inference.target import Target
+
+# From parameter vectors to their log-likelihoods (draw, window), whether the grid resolved each, and anything to keep.
+# The second argument is each draw's log prior less its log proposal density, which tells the draws that matter.
+Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, Any]]
+Batches = list[tuple[Proposal | Mixture | Screened, int]]
+
+_BATCH = 128
+_MOST_ROUNDS = 80
+_MOST_TAIL_ROUNDS = 8
+_MANY_PARTS, _TRIALS, _TRIAL = 6, 6, 768
+# Screened trials find the ends of a ridge sooner than single proposals do, so they take over at this effective size.
+_HANDOVER = 60
+
+
+class Draws(NamedTuple):
+    """Evaluated parameter vectors, a row each."""
+
+    positions: np.ndarray
+    spreads: np.ndarray
+    vectors: np.ndarray
+    log_prior: np.ndarray
+    loglik: np.ndarray
+    resolved: np.ndarray
+    kept: Any
+
+
+class WeightedDraws(NamedTuple):
+    """Draws, and their normalised weights for one window."""
+
+    draws: Draws
+    weights: np.ndarray
+
+
+class Surface:
+    """A posterior, evaluated at batches of positions."""
+
+    def __init__(self, target: Target, evaluate: Evaluate):
+        self.target, self.evaluator = target, evaluate
+
+    def spreads(self, positions: np.ndarray) -> np.ndarray:
+        return self._describe(positions)[0]
+
+    def log_prior(self, positions: np.ndarray) -> np.ndarray:
+        return self._describe(positions)[2]
+
+    def evaluate(self, positions: np.ndarray, log_proposal: np.ndarray) -> Draws:
+        """Run the likelihood. A draw so far out that its parameters round to a bound has no weight."""
+        spreads, vectors, log_prior = self._describe(positions)
+        loglik, resolved, kept = self.evaluator(vectors, log_prior - log_proposal)
+        loglik = np.where(np.isfinite(loglik), loglik, -np.inf).astype(float)
+        return Draws(positions, spreads, vectors, log_prior, loglik, resolved, kept)
+
+    def _describe(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        spreads, vectors, log_prior = run_batch(_describe, positions, self.target, vectorize=True, chunk=512)
+        return (
+            np.where(np.isfinite(spreads) & (spreads > 0), spreads, 1.0).astype(float),
+            vectors,
+            np.where(np.isfinite(log_prior), log_prior, -np.inf).astype(float),
+        )
+
+
+class Pool(Surface):
+    """The draws so far and the proposals that they came from."""
+
+    def __init__(self, target: Target, evaluate: Evaluate, rng: np.random.Generator, begin: Proposal | None = None):
+        """It starts with a batch from `begin`, or about the model's starts."""
+        super().__init__(target, evaluate)
+        self.rng = rng
+        self._proposals: Batches = []
+        self._pareto_k: np.ndarray | None = None
+        if begin is None:
+            starts = np.asarray(starts_of(target), float)
+            self._add([(Proposal(start, 0.6 * np.eye(len(start)), 6.0), _BATCH // len(starts)) for start in starts])
+        else:
+            self._add([(begin, _BATCH)])
+
+    def grow(self, effective: float, most: int) -> None:
+        """Add draws until every window has `effective` of them, or there are `most`, or the rounds run out."""
+        for _ in range(_MOST_ROUNDS):
+            sizes = self.effective_sizes()
+            worst = int(sizes.argmin())
+            if sizes[worst] >= effective or len(self.weights) >= most:
+                return
+            # Small batches while the proposal is still a guess; then about half of what is lacking.
+            batches = 1 if sizes[worst] < 40 else int(np.clip((effective - sizes[worst]) / _BATCH, 1, 3))
+            self._add([(self.proposal_for(worst), _BATCH * batches)])
+
+    def cover_tails(self, most: int) -> None:
+        """Add draws about the heaviest one, while any window's weights have too heavy a tail by their Pareto k."""
+        for _ in range(_MOST_TAIL_ROUNDS):
+            heavy = np.flatnonzero(is_heavy(self.weights, self.pareto_k()))
+            if not len(heavy) or len(self.weights) >= most:
+                return
+            window = heavy[self.weights[:, heavy].max(axis=0).argmax()]
+            self._add([(self._about_heaviest(window), _BATCH)])
+
+    def pareto_k(self) -> np.ndarray:
+        """The Pareto k of each window's weights."""
+        if self._pareto_k is None:
+            self._pareto_k = pareto_k(self.weights)
+        return self._pareto_k
+
+    def converge(self, effective: float, most: int) -> None:
+        """Grow until every window's weights can be trusted, or there are `most` draws."""
+        self.grow(effective, most)
+        self.cover_tails(most)
+        # Draws in a tail that had been missed can lower the effective size.
+        self.grow(effective, most)
+
+    def statuses(self, effective: float) -> np.ndarray:
+        """For each window, `"ok"` or what is wrong with its weights."""
+        statuses = np.where(is_heavy(self.weights, self.pareto_k()), "heavy-weights", "ok")
+        return np.where(self.effective_sizes() >= effective, statuses, "low-ess").astype(object)
+
+    def sketch(self, effective: float, most: int) -> None:
+        """Grow as far as `final_proposal` needs, which is less if it goes on with trials of its own."""
+        self.grow(min(effective, _HANDOVER) if self._screens else effective, most)
+        if not self._screens:
+            self.cover_tails(most)
+
+    def final_proposal(self) -> Mixture | Screened:
+        """A proposal for the first window. For an awkward posterior it is screened, and is tried and refitted."""
+        for _ in range(_TRIALS if self._screens else 0):
+            self._add([(self._fitted(WeightedDraws(self.draws, self.weights[:, 0])), _TRIAL)])
+        return self._fitted(WeightedDraws(self.draws, self.weights[:, 0]))
+
+    def refitted_proposal(self, later: list[WeightedDraws], thin_spots: np.ndarray) -> Mixture | Screened:
+        """A proposal that is fitted to `later` samples too, and covers the positions where theirs were too thin."""
+        samples = [WeightedDraws(self.draws, self.weights[:, 0]), *later]
+        # Truncated as by Ionides (2008), so that no single draw decides the shape.
+        weights = np.concatenate([np.minimum(sample.weights, len(sample.weights) ** -0.5) for sample in samples])
+        draws = joined([sample.draws for sample in samples])
+        return self._fitted(WeightedDraws(draws, weights / weights.sum()), thin_spots)
+
+    def effective_sizes(self) -> np.ndarray:
+        """Kish's effective sample size of each window."""
+        return 1 / np.einsum("ij,ij->j", self.weights, self.weights)
+
+    def weights_with(self, draws: np.ndarray, loglik: np.ndarray) -> np.ndarray:
+        """The weights that some `draws`, `(window, count)`, would have if their log-likelihoods were these."""
+        log_weights = loglik + (self.draws.log_prior - self._log_proposal)[draws]
+        log_totals = self._log_weights.max(axis=0) - np.log(self.weights.max(axis=0))
+        return np.exp(log_weights - log_totals[:, None])
+
+    def centre(self) -> np.ndarray:
+        """The parameter vector at the centre of the first window's draws."""
+        return self._describe(np.tile(moments(*self.draws[:2], self.weights[:, 0])[0], (2, 1)))[1][0]
+
+    def proposal_for(self, window: int) -> Proposal:
+        """A t proposal matched to a window's weighted draws."""
+        weights, (positions, spreads) = self.weights[:, window], self.draws[:2]
+        few = 4 * positions.shape[1] + 4
+        if 1 / np.sum(weights**2) >= few:
+            return student(*moments(positions, spreads, weights), 8.0)
+        # Too few draws carry the weight to give a shape. Level the heaviest, and stretch towards the best of all.
+        log_weights = self._log_weights[:, window]
+        heaviest = np.argsort(log_weights)[-few:]
+        levelled = np.zeros(len(weights))
+        levelled[heaviest] = np.log(few + 1) - np.log(np.arange(few, 0, -1))
+        centre, scale = moments(positions, spreads, levelled)
+        shift = (positions[heaviest[-1]] - centre) / spreads[heaviest[-1]]
+        return student(centre, scale + np.outer(shift, shift), 6.0)
+
+    def _about_heaviest(self, window: int) -> Proposal:
+        heaviest = self.draws.positions[self.weights[:, window].argmax()]
+        return self.proposal_for(window)._replace(centre=heaviest, freedom=4.0)
+
+    @property
+    def _screens(self) -> bool:
+        return self.target.space.model.thinning > 1 and len(self.target.space.free) <= MOST_SCREENED
+
+    def _fitted(self, sample: WeightedDraws, thin_spots: np.ndarray | None = None) -> Mixture | Screened:
+        draws, weights = sample
+        plain = self.target.space.model.thinning == 1
+        mixture = fit_mixture(draws.positions, draws.spreads, weights, 3 if plain else _MANY_PARTS)
+        if thin_spots is not None:
+            mixture = covering(mixture, thin_spots, moments(draws.positions, draws.spreads, weights)[1])
+        if not self._screens:
+            return mixture
+        surrogate = fit_surrogate(draws.positions, draws.loglik[:, 0], weights)
+        return Screened(mixture, surrogate, self.log_prior, self.rng, self.spreads)
+
+    def _add(self, batch: Batches) -> None:
+        positions = np.concatenate([proposal.draw(self.rng, count, self.spreads) for proposal, count in batch])
+        log_proposal = _log_mixture(self._proposals + batch, positions, self.spreads(positions))
+        draws = self.evaluate(positions, log_proposal)
+        if self._proposals:
+            earlier = np.logaddexp(self._log_proposal, _log_mixture(batch, self.draws.positions, self.draws.spreads))
+            log_proposal = np.concatenate([earlier, log_proposal])
+            draws = jax.tree.map(lambda *parts: np.concatenate(parts), self.draws, draws)
+        self.draws: Draws = draws
+        self._log_proposal: np.ndarray = log_proposal
+        self._proposals += batch
+        self._log_weights = draws.loglik + (draws.log_prior - log_proposal)[:, None]
+        peak = self._log_weights.max(axis=0)
+        if not np.isfinite(peak).all():
+            raise ModelError(
+                "The posterior density is zero or not finite at every start. Check the priors and fixed values."
+            )
+        self.weights = np.exp(self._log_weights - peak)
+        self.weights /= self.weights.sum(axis=0)
+        self._pareto_k = None
+
+
+def _log_mixture(proposals: Batches, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    terms = [np.log(count) + proposal.log_density(positions, spreads) for proposal, count in proposals]
+    return np.logaddexp.reduce(terms, axis=0)
+
+
+@brief_program
+def starts_of(target: Target, given: Any = None) -> Any:
+    return target.starts(given)
+
+
+def _describe(position: Position, target: Target) -> tuple:
+    model, log_prior = target.unpack(position)
+    return target.space.spreads(model, target.count), model.to_vector(), log_prior

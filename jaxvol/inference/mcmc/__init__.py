@@ -1,0 +1,1 @@
+"""Markov chain samplers: their protocol, the runner, and the samplers that need only a log density."""

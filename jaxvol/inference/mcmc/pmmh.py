@@ -1,0 +1,122 @@
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010).
+
+A chain keeps the likelihood estimate with which its point was accepted. The estimate is unbiased, so the chain is
+exact with any number of particles; too few only make it stick.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core.arrays import dot, select
+from jaxvol.core.errors import ModelError, one_of, whole_number
+from jaxvol.filters.particle.base import MOST_PARTICLES, AbstractParticleFilter
+from jaxvol.filters.particle.proposals import Bootstrap
+from jaxvol.filters.particle.twisted import Twisted
+from jaxvol.inference.importance.pool import Pool
+from jaxvol.inference.importance.posterior import MOST_INDEPENDENT, build_target
+from jaxvol.inference.importance.proposals import moments
+from jaxvol.inference.mcmc.adaptation import Phase
+from jaxvol.inference.mcmc.moves import accept
+from jaxvol.inference.mcmc.protocol import AbstractSampler, Plan
+from jaxvol.inference.particle_likelihood import noise_of, noisy_evaluator, repeated, tune_particles
+from jaxvol.inference.space import Space
+from jaxvol.inference.target import Target
+from jaxvol.models.protocols import AbstractModel
+
+# The twisted filter's likelihood is hardly noisy, which leaves room for a rougher proposal.
+_MOST_TWISTED = 12
+# The log-likelihood's standard deviation that gives most effective draws a second (Pitt, Silva, Giordani and Kohn).
+_BEST_NOISE = 0.9
+
+
+class Pilot(NamedTuple):
+    """A rough weighted sample of the posterior, the filter to go on with, and its noise at the posterior's centre."""
+
+    pool: Pool
+    method: AbstractParticleFilter
+    noise: float
+
+
+class PMMH(eqx.Module):
+    """Metropolis-Hastings on the likelihood of a particle `filter`, with `particles` tuned unless it is given.
+
+    A pilot run fits the `proposal`: `"independent"`, the default for up to 8 free parameters
+    (12 with the twisted filter), or `"random-walk"`.
+    """
+
+    filter: AbstractParticleFilter = Bootstrap()
+    particles: int | None = eqx.field(default=None, static=True)
+    proposal: str = eqx.field(default="auto", static=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.filter, AbstractParticleFilter):
+            raise ModelError(f"PMMH needs a particle filter such as jv.filters.Bootstrap(), not {self.filter!r}.")
+        if self.particles is not None:
+            whole_number("particles", self.particles, 2, MOST_PARTICLES)
+        one_of("proposal", self.proposal, ["auto", "independent", "random-walk"])
+
+    def accepts(self, model: AbstractModel) -> bool:
+        return self.filter.accepts(model)
+
+    def walks(self, space: Space) -> bool:
+        return (
+            len(space.free) > (_MOST_TWISTED if isinstance(self.filter, Twisted) else MOST_INDEPENDENT)
+            if self.proposal == "auto"
+            else self.proposal == "random-walk"
+        )
+
+    def pilot(self, space: Space, y: np.ndarray, rng: np.random.Generator) -> Pilot:
+        """The particles are tuned twice: at the best of the first draws, and at the pilot's own centre."""
+        model, method = space.model, self.filter.with_seed(0).with_particles(self.particles or self.filter.counts[0])
+        pool = Pool(build_target(space, method, y), noisy_evaluator(model, method, y, rng), rng)
+        grow = pool.grow if self.walks(space) else pool.sketch
+        for effective, aim in ((20, 1.5 * _BEST_NOISE), (50 * len(space.free), _BEST_NOISE)):
+            grow(effective=effective, most=8192 if aim == _BEST_NOISE else 1024)
+            centre = pool.centre()
+            if self.particles is None:
+                method, noise = tune_particles(model, method, y, centre, rng, aim)
+                pool.evaluator = noisy_evaluator(model, method, y, rng)
+        return Pilot(pool, method, noise_of(repeated(model, method, y, centre, rng)) if self.particles else noise)
+
+
+class NoisyWalk(AbstractSampler):
+    """The random walk, from the pilot's draws and with its covariance."""
+
+    starts: Any
+    root: Any
+
+    @staticmethod
+    def after(pool: Pool) -> "NoisyWalk":
+        positions, weights = pool.draws.positions, pool.weights[:, 0]
+        covariance = moments(positions, np.ones_like(positions), weights)[1]
+        root = np.linalg.cholesky(covariance + 1e-10 * np.eye(len(covariance))) * 2.2 / np.sqrt(len(covariance))
+        return NoisyWalk(pool.rng.choice(positions, 256, p=weights), root)
+
+    def accepts(self, model: AbstractModel) -> bool:
+        return True
+
+    def plan(self, model: AbstractModel) -> Plan:
+        return Plan(warmup=200, thin=4)
+
+    def begin(self, key: PRNGKeyArray, target: Target) -> tuple[Array, Array]:
+        # With no estimate yet, the first proposal is accepted if it is possible at all.
+        position = jax.random.choice(key, jnp.asarray(self.starts, target.y.dtype))
+        return position, jnp.full((), -jnp.inf, position.dtype)
+
+    def advance(self, key: PRNGKeyArray, carry: Any, target: Target, phase: Phase) -> tuple[Any, dict[str, Array]]:
+        jump_key, filter_key, accept_key = jax.random.split(key, 3)
+        position, method = carry[0], target.likelihood
+        assert isinstance(method, AbstractParticleFilter)
+        position += dot(self.root.astype(position.dtype), jax.random.normal(jump_key, position.shape, position.dtype))
+        model, log_prior = target.unpack(position)
+        value = log_prior + method.loglik(model, target.y, filter_key)
+        moved = accept(accept_key, value - carry[1])
+        return select(moved, (position, value), carry), {"acceptance": moved}
+
+    def read(self, carry: Any, target: Target) -> tuple[Array, None]:
+        return target.unpack(carry[0])[0].to_vector(), None

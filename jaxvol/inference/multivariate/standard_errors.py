@@ -1,0 +1,128 @@
+"""Standard errors of multivariate estimates. Blocks that are sample moments are treated as known."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol.batching.compiling import Program, brief_program
+from jaxvol.core.errors import ModelError
+from jaxvol.filters import Recursion
+from jaxvol.inference.multivariate.chart import Chart
+from jaxvol.inference.multivariate.estimate import (
+    LIKELIHOODS,
+    SECOND_STEPS,
+    Estimate,
+    margin_problem,
+    standardised,
+    typical_size,
+)
+from jaxvol.inference.multivariate.search import Terms, position_of, slope
+from jaxvol.inference.optimise.standard_errors import positive_inverse
+from jaxvol.models.multivariate.conditional_correlation import CCC, AbstractConditional
+from jaxvol.models.multivariate.margins import AbstractMargins
+
+MOST_SEARCHED = 1000
+_STEP, _EDGE, _FLAT = 1e-4, 9.0, 0.01
+
+
+def standard_errors(found: Estimate, method: str, y: np.ndarray, held: Any, kind: str) -> dict[str, np.ndarray]:
+    """For the listed entries of each block that has any. It must be called in float64."""
+    model, errors = found.model, {}
+    chart = Chart.of(model, model.blocks().keys() - set(found.searched), typical_size(y))
+    position = np.array(position_of(chart, model))
+    if len(position) > MOST_SEARCHED:
+        raise ModelError(f"Standard errors need at most {MOST_SEARCHED:,} parameters. This has {len(position):,}.")
+    terms, data, pushes = LIKELIHOODS[method], y, None
+    if isinstance(model, AbstractMargins):
+        margin, names, series = margin_problem(model, y, held)
+        pushes = _margin_influence(model, margin, names, series, held)
+        errors = {name: np.sqrt(np.sum(own**2, axis=0)) for name, own in pushes.items()}
+    if isinstance(model, AbstractConditional):
+        terms, data = SECOND_STEPS[method], np.asarray(standardised(model, y)[0])
+        errors |= {"correlation": _correlation_errors(model, data)} if isinstance(model, CCC) else {}
+    if not len(position):
+        return errors
+
+    def differences(function: Callable[[np.ndarray], Any]) -> np.ndarray:
+        steps = _STEP * np.eye(len(position))
+        return np.array([(function(position + step) - function(position - step)) / (2 * _STEP) for step in steps])
+
+    # A bounded coordinate that has run off towards infinity is on the edge of its range.
+    bounded = [np.full(listed.sum(), np.isfinite(block.bounds.upper)) for _, block, listed in chart.parts()]
+    inside = (np.abs(position) < _EDGE) | ~np.concatenate(bounded)
+    if kind != "opg":
+        hessian = differences(lambda at: -np.asarray(slope(terms, at, chart, data)[1]))
+        hessian = (hessian + hessian.T) / 2
+        if np.isnan(positive_inverse(hessian[np.ix_(inside, inside)])).any():
+            inside &= np.diag(hessian) > _FLAT  # as where a variance has vanished, which leaves the rest their errors
+        covariance = positive_inverse(hessian[np.ix_(inside, inside)])
+    if kind != "hessian":
+        scores = differences(lambda at: np.asarray(_terms_at(terms, at, chart, data))).T
+        if pushes and isinstance(model, AbstractConditional):
+            links = _links(terms, position, chart, y, {name: model.value(name) for name in pushes})
+            scores += sum(np.nan_to_num(own) @ np.asarray(links[name]).T for name, own in pushes.items())
+        outer = scores[:, inside].T @ scores[:, inside]
+        covariance = positive_inverse(outer) if kind == "opg" else covariance @ outer @ covariance
+    slopes = np.asarray(_slopes(chart, position))[:, inside]
+    sizes = np.where(inside, np.sqrt(np.sum(slopes @ covariance * slopes, axis=1)), np.nan)
+    ends = np.cumsum([len(own) for own in bounded])
+    return errors | dict(zip(chart.free, np.split(sizes, ends[:-1]), strict=True))
+
+
+@Program
+def _terms_at(terms: Terms, position: Any, chart: Chart, data: Any) -> Any:
+    return terms(chart.model_at(position)[0], data)
+
+
+@brief_program
+def _slopes(chart: Chart, position: Any) -> Any:
+    return jax.jacfwd(lambda at: chart.vector(chart.model_at(at)[0]))(position)
+
+
+@Program
+def _links(terms: Terms, position: Any, chart: Chart, y: Any, margins: dict[str, Any]) -> dict[str, Any]:
+    """How the second step's score depends on each margin's parameters."""
+
+    def by_margin(at: Any) -> dict[str, Any]:
+        def total(values: dict[str, Any]) -> Any:
+            model = chart.model_at(at)[0].with_values(values)
+            return terms(model, model.standardised(y - model.centre)[0]).sum()
+
+        return jax.grad(total)(margins)
+
+    def along(step: Any) -> dict[str, Any]:
+        both = jax.lax.map(by_margin, jnp.stack([position + step, position - step]))
+        return jax.tree.map(lambda own: (own[0] - own[1]) / (2 * _STEP), both)
+
+    return jax.lax.map(along, _STEP * jnp.eye(len(position)))
+
+
+def _margin_influence(model: Any, margin: Any, names: list[str], series: np.ndarray, held: Any) -> dict[str, Any]:
+    """Each day's effect on each free parameter of each margin, `(time, series)`. It is NaN on a range's edge."""
+    vectors, pushes = np.column_stack([model.value(name) for name in names]), []
+    for vector, row in zip(vectors, series, strict=True):
+        scores, hessian = map(np.asarray, _margin_derivatives(margin, vector, row))
+        entries = margin.from_vector(vector).rescale(1 / np.nanstd(row)).entries()
+        free = np.array([not entry.constraint.at_limit(float(entry.value)) for entry in entries])
+        free &= ~np.isin(names, list(held))
+        pushes.append(np.full(scores.shape, np.nan))
+        pushes[-1][:, free] = scores[:, free] @ positive_inverse(-hessian[np.ix_(free, free)])
+    return {name: own for name, own in zip(names, np.stack(pushes).T, strict=True) if name not in held}
+
+
+@Program
+def _margin_derivatives(margin: Any, vector: Any, series: Any) -> tuple[Any, Any]:
+    scores = jax.jacfwd(lambda at: Recursion().terms(margin.from_vector(at), series))
+    return scores(vector), jax.jacfwd(lambda at: scores(at).sum(axis=0))(vector)
+
+
+def _correlation_errors(model: CCC, z: np.ndarray) -> np.ndarray:
+    errors = []
+    for row in range(1, model.size):
+        own, others = z[:, [row]], z[:, :row]
+        pushes = own * others - np.asarray(model.correlation)[row, :row] * (own**2 + others**2) / 2
+        errors.append(np.sqrt(np.nansum(pushes**2, axis=0)) / np.maximum(np.isfinite(pushes).sum(axis=0), 1))
+    return np.concatenate(errors)

@@ -1,0 +1,141 @@
+"""Maximum likelihood for a batch of series, with the grid refined until it passes its check."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvol.batching.compiling import Effort
+from jaxvol.batching.running import run_batch
+from jaxvol.core.arrays import Series
+from jaxvol.core.padding import days_in_use, is_capacity
+from jaxvol.filters.gmm import GMM
+from jaxvol.filters.grid.accuracy import LOGLIK_TOLERANCE, REFINEMENTS, Likelihoods, counts, tolerance
+from jaxvol.filters.grid.filter import MOST_NODES, Grid
+from jaxvol.filters.grid.runner import GridRunner
+from jaxvol.filters.kalman.quasi_likelihood import Kalman
+from jaxvol.filters.particle.base import AbstractParticleFilter
+from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.filters.recursion import Recursion
+from jaxvol.inference.optimise.batched import Maxima, Problems, maximise_each
+from jaxvol.inference.optimise.least_squares import hold_mean
+from jaxvol.inference.optimise.stochastic_newton import climb
+from jaxvol.inference.space import Position, Space
+from jaxvol.inference.target import Target
+
+_SEARCH_NODES = (48, 96, 192, 384, 768, MOST_NODES)
+_REWEIGHTINGS = 6
+_SLIGHT_GAIN = 0.5
+
+
+class Estimates(NamedTuple):
+    """A row a series: all parameters on their natural scale, and how the search ended."""
+
+    vectors: np.ndarray
+    loglik: np.ndarray
+    converged: np.ndarray
+    accurate: np.ndarray
+    # Minus the Hessian, where the search itself estimates it.
+    information: np.ndarray | None = None
+
+
+def estimate(
+    space: Space, likelihood: AbstractFilter, series: np.ndarray, start: np.ndarray | None = None
+) -> Estimates:
+    """Fit each row of `series`. Entries of `start` that are not NaN replace the data-based starts.
+
+    A row's result depends on that row alone.
+    """
+    starts = np.full((len(series), len(space.model.names)), np.nan)
+    if start is not None:
+        starts[:] = start
+    if isinstance(likelihood, AbstractParticleFilter):
+        found = [climb(space, likelihood, y, own) for y, own in zip(series, starts, strict=True)]
+        vectors, loglik, converged, information = map(np.array, zip(*found, strict=True))
+        return Estimates(vectors, loglik, converged, np.ones(len(series), bool), information)
+    if not isinstance(likelihood, Grid):
+        maxima = _maxima(space, likelihood, series, starts)
+        return Estimates(maxima.vector, maxima.value, maxima.converged, np.ones(len(series), bool))
+
+    result = Estimates(starts, np.full(len(series), np.nan), np.zeros(len(series), bool), np.zeros(len(series), bool))
+    grid, rows = likelihood, np.arange(len(series))
+    for _ in range(1 if likelihood.nodes else 1 + REFINEMENTS):
+        abandoned = _fit_on_grid(space, grid, series, rows, result)
+        grid = grid.with_nodes(None).refined()
+        pairs = result.vectors[rows], series[rows]
+        runner = GridRunner(grid, one_program=is_capacity(series.shape[1]))
+        finer, resolved = runner(Likelihoods(space.model), pairs, length=days_in_use(series))
+        allowed = tolerance(LOGLIK_TOLERANCE, counts(series[rows]))
+        result.accurate[rows] = resolved & (np.abs(finer - result.loglik[rows]) <= allowed)
+        rows = rows[~result.accurate[rows] & resolved & ~abandoned]
+        if not len(rows):
+            break
+    return result
+
+
+def _fit_on_grid(space: Space, grid: Grid, series: np.ndarray, rows: np.ndarray, result: Estimates) -> np.ndarray:
+    """Fit `rows` in place, carrying each on with more nodes until its optimum has as many as it needs.
+
+    On a short series the likelihood may rise for ever towards a state with no noise, which no grid can resolve. A
+    search that twice outgrows its grid without converging, and gains little, is abandoned. It returns which were.
+    """
+    needed = np.zeros(len(rows))
+    pending = np.ones(len(rows), bool)
+    outgrown_at = np.full(len(rows), -np.inf)
+    abandoned = np.zeros(len(rows), bool)
+    for nodes in (grid.nodes,) if grid.nodes else _SEARCH_NODES:
+        now = pending & ((needed <= nodes) | (nodes == MOST_NODES))
+        if not now.any():
+            continue
+        part = rows[now]
+        maxima = _maxima(space, grid.with_nodes(nodes), series[part], result.vectors[part])
+        result.vectors[part] = maxima.vector
+        result.loglik[part] = maxima.value
+        result.converged[part] = maxima.converged
+        needed[now] = maxima.needed
+        outgrown = (maxima.needed > nodes) & ~maxima.converged
+        abandoned[now] = outgrown & (maxima.value < outgrown_at[now] + _SLIGHT_GAIN)
+        outgrown_at[now] = np.where(outgrown, maxima.value, -np.inf)
+        pending[now] = (maxima.needed > nodes) & ~abandoned[now]
+    return abandoned
+
+
+def _maxima(space: Space, likelihood: AbstractFilter, series: np.ndarray, given: np.ndarray) -> Maxima:
+    """Search each series from its model's starts, with the entries of `given` that are not NaN in them."""
+    prepare = _starts_with_mean_held if isinstance(likelihood, Kalman | GMM) else _starts
+    few = is_capacity(series.shape[1])
+    effort: Effort = "brief" if few else "quick"
+    spaces, starts = run_batch(prepare, (series, given), space, vectorize=False, chunk=4 if few else 128, effort=effort)
+    if isinstance(likelihood, GMM):
+        return _iterated_gmm(spaces, likelihood, series, starts)
+    likelihoods = jax.tree.map(lambda leaf: np.full(len(series), leaf), likelihood)
+    # A loop that stops early is differentiated forwards, which pays only where much of the series is padding.
+    stops_early = isinstance(likelihood, Grid) and few
+    return maximise_each(
+        Problems(spaces, likelihoods, series), starts, days=days_in_use(series) if stops_early else None
+    )
+
+
+def _iterated_gmm(spaces: Space, method: GMM, series: np.ndarray, starts: np.ndarray) -> Maxima:
+    """Each search takes the weights that suit the last one's estimate."""
+    last = starts[:, 0]
+    for _ in range(_REWEIGHTINGS):
+        weighted = run_batch(_weighted, (spaces, series, last), method, vectorize=False, chunk=4)
+        maxima = maximise_each(Problems(spaces, weighted, series), np.concatenate([last[:, None], starts], axis=1))
+        last = maxima.position
+    return maxima
+
+
+def _starts(item: tuple[Series, Any], space: Space) -> tuple[Space, Any]:
+    y, given = item
+    target = Target(space, Recursion(), y)  # starts need no filter, so every method shares this program
+    return target.space, target.starts(given)
+
+
+def _starts_with_mean_held(item: tuple[Series, Any], space: Space) -> tuple[Space, Any]:
+    return _starts(item, hold_mean(space, item[0]))
+
+
+def _weighted(item: tuple[Space, Series, Position], method: GMM) -> GMM:
+    space, y, position = item
+    return method.weighted(Target(space, method, y).unpack(position)[0], y)

@@ -1,0 +1,68 @@
+"""Particle likelihoods for batches of parameter vectors, and how many particles they need."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxvol.batching.running import run_batch
+from jaxvol.core.seeds import draw_seeds, key_from
+from jaxvol.filters.particle.base import AbstractParticleFilter
+from jaxvol.inference.importance.pool import Evaluate
+from jaxvol.models.protocols import AbstractModel
+
+_REPEATS = 32
+_MOST = 2**15
+
+
+def noisy_evaluator(
+    model: AbstractModel, method: AbstractParticleFilter, y: np.ndarray, rng: np.random.Generator
+) -> Evaluate:
+    """A fresh unbiased estimate at each vector, which keeps importance sampling and Metropolis exact."""
+
+    def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
+        items = vectors, draw_seeds(rng, len(vectors))
+        loglik = run_batch(_loglik, items, method.with_seed(0), model, y, vectorize=False, chunk=16, effort="thorough")
+        return loglik[:, None], np.ones(len(vectors), bool), None
+
+    return evaluate
+
+
+def repeated(
+    model: AbstractModel, method: AbstractParticleFilter, y: np.ndarray, vector: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Independent estimates of the log-likelihood at one vector."""
+    evaluate = noisy_evaluator(model, method, y, rng)
+    return evaluate(np.tile(vector, (_REPEATS, 1)), np.zeros(_REPEATS))[0][:, 0].astype(float)
+
+
+def noise_of(logliks: np.ndarray) -> float:
+    return float(np.std(logliks, ddof=1)) if np.isfinite(logliks).all() else math.inf
+
+
+def tune_particles(
+    model: AbstractModel,
+    method: AbstractParticleFilter,
+    y: np.ndarray,
+    vector: np.ndarray,
+    rng: np.random.Generator,
+    aim: float,
+) -> tuple[AbstractParticleFilter, float]:
+    """The filter whose log-likelihood at `vector` has a standard deviation near `aim`, and that deviation.
+
+    The variance falls as one over the particles. Counts are powers of two, and a near miss is kept, since each
+    count is compiled afresh.
+    """
+    noise = noise_of(repeated(model, method, y, vector, rng))
+    for _ in range(3):
+        wanted = method.particles * float(np.clip(noise / aim, 0.1, 4)) ** 2
+        count = int(np.clip(2 ** math.ceil(math.log2(wanted)), method.counts[1], _MOST))
+        if 0.5 * aim < noise < 1.15 * aim or count == method.particles:
+            break
+        method = method.with_particles(count)
+        noise = noise_of(repeated(model, method, y, vector, rng))
+    return method, noise
+
+
+def _loglik(item: tuple, method: AbstractParticleFilter, model: AbstractModel, y: Any) -> Any:
+    return method.loglik(model.from_vector(item[0]), y, key_from(item[1]))

@@ -1,0 +1,121 @@
+"""Learners for SV in which each particle remembers its path through a few sums, and redraws its parameters from them.
+
+The redraw is a Metropolis sweep from the regression's own conditionals, so it serves any prior and any start.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core.arrays import Scalar
+from jaxvol.core.workarounds.threefry import paired_normals
+from jaxvol.filters.particle.cloud import Cloud, gather, select, weigh
+from jaxvol.filters.particle.moves import Move, draw_blind
+from jaxvol.inference.sequential.protocol import AbstractLearner, Member, Moment
+from jaxvol.inference.space import Space
+from jaxvol.models.sv.standard import SV
+
+
+class Sums(NamedTuple):
+    """The `first` state, and sums over the moves of `x`, the state before less the first, and `d`, the change."""
+
+    first: Array
+    x: Array
+    xx: Array
+    xd: Array
+    dd: Array
+
+    def add(self, before: Array, state: Array) -> "Sums":
+        x, d = before - self.first, state - before
+        return Sums(self.first, self.x + x, self.xx + x**2, self.xd + x * d, self.dd + d**2)
+
+
+class AbstractSufficient(AbstractLearner):
+    """It needs SV without leverage, with only `mu`, `phi` or `sigma` free."""
+
+    def accepts(self, space: Space) -> bool:
+        plain = isinstance(space.model, SV) and space.model.leverage is None and not space.model.mean.has_memory
+        return plain and set(space.names) <= {"mu", "phi", "sigma"}
+
+    def remember(self, state: Array) -> Sums:
+        return Sums(state, *[jnp.zeros_like(state)] * 4)
+
+    def _finish(self, key: PRNGKeyArray, members: Member, states: Array, now: Moment) -> Member:
+        members = Member(members.values, states, members.memory.add(members.state, states))
+        normal_key, uniform_key = jax.random.split(key)
+        shape, dtype = (len(states), len(members.values)), states.dtype
+        thresholds = jnp.log(jax.random.uniform(uniform_key, shape[::-1], jnp.float32)).astype(dtype)
+        redraw = jax.vmap(_redraw, (None, 0, 0, 1))
+        return members._replace(values=redraw(now, members, paired_normals(normal_key, shape, dtype), thresholds))
+
+
+class Storvik(AbstractSufficient):
+    """Storvik's (2002) learner: move each state blindly, weigh it, and redraw the parameters."""
+
+    def step(self, keys: PRNGKeyArray, cloud: Cloud, now: Moment) -> tuple[Cloud, Scalar]:
+        parents, log_weights, _ = select(keys[0], cloud, self.resampling, self.threshold)
+        members = gather(cloud.particles, parents)
+        states, gains = now.each(Move.blind, members, now.noise(keys[1], members))
+        return weigh(self._finish(keys[2], members, states, now), log_weights + gains)
+
+
+class ParticleLearning(AbstractSufficient):
+    """Particle learning (Carvalho, Johannes, Lopes and Polson, 2010): resample by the next return, then move given it.
+
+    Both steps use a local linearisation, and the weights correct it. So no normal mixture's error remains, and any
+    fixed error law serves.
+    """
+
+    def step(self, keys: PRNGKeyArray, cloud: Cloud, now: Moment) -> tuple[Cloud, Scalar]:
+        tilts = now.each(Move.tilt, cloud.particles)
+        parents, log_weights, _ = select(keys[0], cloud, self.resampling, self.threshold, tilts.look)
+        members, tilts = gather((cloud.particles, tilts), parents)
+        randomness = now.noise(keys[1], members), draw_blind(keys[3], self.size)
+        states, gains = now.each(Move.steered, members, *randomness, tilts)
+        return weigh(self._finish(keys[2], members, states, now), log_weights + gains)
+
+
+def _redraw(now: Moment, member: Member, normals: Array, thresholds: Array) -> tuple[Array, ...]:
+    space, sums, count = now.space, member.memory, now.time
+    change = member.state - sums.first
+
+    def about_level(model: Any) -> tuple[Scalar, Scalar]:
+        """The sums `xx` and `xd` with `x` measured from `mu`."""
+        level = model.mu - sums.first
+        return sums.xx - level * (2 * sums.x - count * level), sums.xd - level * change
+
+    def squares(model: Any) -> Scalar:
+        (xx, xd), pull = about_level(model), 1 - model.phi
+        return sums.dd + pull * (2 * xd + pull * xx)
+
+    def log_density(values: tuple[Array, ...]) -> Scalar:
+        model: Any = space.with_free(values)
+        path = model.initial().log_prob(sums.first) - count * jnp.log(model.sigma)
+        return space.log_prior(model) + now.emphasis(values) + path - 0.5 * squares(model) / model.sigma**2
+
+    def proposal(name: str, model: Any) -> tuple[Scalar, Scalar]:
+        """The mean and standard deviation of a normal near the parameter's conditional; for `sigma`, its log's."""
+        pull, (xx, xd) = 1 - model.phi, about_level(model)
+        if name == "mu":
+            information = pull * (count * pull + (1 + model.phi if model.start is None else pull))
+            return sums.first + pull * (change + pull * sums.x) / information, model.sigma / jnp.sqrt(information)
+        if name == "phi":
+            return 1 + xd / (xx + model.sigma**2), model.sigma * jax.lax.rsqrt(xx + model.sigma**2)
+        return 0.5 * jnp.log(squares(model) / count), jax.lax.rsqrt(1.6 * count)
+
+    values, density = member.values, log_density(member.values)
+    for place, (name, index) in enumerate(zip(space.names, space.free, strict=True)):
+        (centre, width), old = proposal(name, space.with_free(values)), values[place]
+        new, logged = centre + width * normals[place], name == "sigma"
+        at = jnp.log(old) if logged else old
+        offer = jnp.exp(new) if logged else new
+        offered = log_density((*values[:place], offer, *values[place + 1 :]))
+        log_ratio = offered - density + 0.5 * (normals[place] ** 2 - ((at - centre) / width) ** 2) + logged * (new - at)
+        contains: Callable = space.ranges[index].contains
+        moved = contains(offer) & (thresholds[place] < log_ratio)
+        values = (*values[:place], jnp.where(moved, offer, old), *values[place + 1 :])
+        density = jnp.where(moved, offered, density)
+    return values

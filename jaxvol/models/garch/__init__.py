@@ -1,0 +1,1 @@
+"""The GARCH family: models whose variance is a function of past returns."""

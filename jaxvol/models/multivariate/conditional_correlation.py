@@ -1,0 +1,146 @@
+"""Constant and dynamic conditional correlation."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxvol.core.arrays import Series, split_missing
+from jaxvol.core.distributions.elliptical import Dense, elliptical
+from jaxvol.core.matrices import normalised, scaled
+from jaxvol.models.multivariate.blocks import ABOVE_ZERO, UNIT, Block, correlation_block, values_field
+from jaxvol.models.multivariate.margins import AbstractMargins
+from jaxvol.models.multivariate.recursive import expected_outer
+
+_MOST_PAIRS = 1000
+
+
+class AbstractConditional(AbstractMargins):
+    """Each asset has its own GARCH variance, and the standardised shocks `z` are correlated."""
+
+    def components(self, shocks: Array) -> Array:
+        return shocks
+
+    def standardised(self, shocks: Array) -> tuple[Array, Series]:
+        """`z`, and what each day's log density gains from the change of scale."""
+        (values, seen), variances = split_missing(shocks), self.margin_variances(shocks)
+        variances = jnp.where(seen, variances, 1)
+        return jnp.where(seen, values * jax.lax.rsqrt(variances), jnp.nan), -0.5 * jnp.log(variances).sum(axis=1)
+
+    def terms(self, shocks: Array) -> Series:
+        z, log_slope = self.standardised(shocks)
+        return self.correlation_terms(z) + log_slope
+
+    @abc.abstractmethod
+    def correlation_terms(self, z: Array) -> Series:
+        """Each day's log density of `z`."""
+
+    @abc.abstractmethod
+    def matched(self, moments: np.ndarray) -> dict[str, Any]:
+        """The block that the mean of `z z'` gives."""
+
+
+class CCC(AbstractConditional):
+    """Bollerslev's constant conditional `correlation`, over any GARCH `margin`."""
+
+    correlation: Array = values_field()
+
+    def own_blocks(self, assets: int) -> dict[str, Block]:
+        return self.margin_blocks() | {"correlation": correlation_block("aa", 0.3)} | self.tail_block()
+
+    def matched(self, moments: np.ndarray) -> dict[str, Any]:
+        return {"correlation": normalised(moments)}
+
+    def law(self, state: Any) -> Dense:
+        return self.dense(scaled(self.correlation, jnp.sqrt(self.predicted(state))))
+
+    def update(self, state: Any, shock: Array) -> Any:
+        return self.updated(state, shock)
+
+    def correlation_terms(self, z: Array) -> Series:
+        return jax.lax.map(self.dense(self.correlation).log_prob, z)
+
+    def outlook(self, state: Any, steps: int) -> Array | None:
+        variances = self.margin_outlook(state, steps)
+        return None if variances is None else scaled(self.correlation, jnp.sqrt(variances))
+
+
+class DCC(AbstractConditional):
+    """Engle's dynamic conditional correlation, over any GARCH `margin`.
+
+        Q_t = (1 - a - b) target + a z z' + b Q_{t-1},   Q_1 = target
+
+    The correlation is `Q` scaled to a unit diagonal. `target` is estimated by the mean of `z z'`.
+    """
+
+    target: Array = values_field()
+    a: Array = values_field()
+    b: Array = values_field()
+
+    def own_blocks(self, assets: int) -> dict[str, Block]:
+        own = {
+            "target": Block("aa", 0.3 + 0.7 * np.eye(assets), ABOVE_ZERO, "covariance"),
+            "a": Block("", 0.02, UNIT, rival="b"),
+            "b": Block("", 0.95, UNIT, rival="a"),
+        }
+        return self.margin_blocks() | own | self.tail_block()
+
+    def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
+        return [{"a": 0.1 / self.size, "b": 0.97 - 0.1 / self.size}]
+
+    def matched(self, moments: np.ndarray) -> dict[str, Any]:
+        return {"target": moments}
+
+    def redundant(self, held: Any) -> int:
+        return super().redundant(held) + self.size * ("target" not in held)
+
+    def init(self, shocks: Array) -> Any:
+        return super().init(shocks), self.target
+
+    def steady_state(self) -> Any:
+        return super().steady_state(), self.target
+
+    def law(self, state: Any) -> Dense:
+        return self.dense(scaled(normalised(state[1]), jnp.sqrt(self.predicted(state[0]))))
+
+    def _following(self, q: Array, outer: Array, target: Array) -> Array:
+        return (1 - self.a - self.b) * target + self.a * outer + self.b * q
+
+    def update(self, state: Any, shock: Array) -> Any:
+        outer = expected_outer(normalised(state[1]), shock * jax.lax.rsqrt(self.predicted(state[0])))
+        return self.updated(state[0], shock), self._following(state[1], outer, self.target)
+
+    def correlation_terms(self, z: Array) -> Series:
+        def step(q: Array, row: Array) -> tuple[Array, Array]:
+            correlation = normalised(q)
+            term = self.dense(correlation).log_prob(row)
+            return self._following(q, expected_outer(correlation, row), self.target), term
+
+        return jax.lax.scan(step, self.target, z)[1]
+
+    def composite_terms(self, z: Array) -> Series:
+        """Each day's mean log density over pairs of assets: all of them, or an even spread of 1,000."""
+        pairs = np.array(np.triu_indices(self.size, 1))
+        left, right = pairs[:, np.unique(np.linspace(0, pairs.shape[1] - 1, _MOST_PAIRS).round().astype(int))]
+        target = jnp.stack([self.target[left, left], self.target[right, right], self.target[left, right]])
+
+        def step(q: Array, row: Array) -> tuple[Array, Array]:
+            values, seen = split_missing(row)
+            one, two, both = values[left], values[right], seen[left] & seen[right]
+            rho = q[2] * jax.lax.rsqrt(q[0] * q[1])
+            distance = (one**2 + two**2 - 2 * rho * one * two) / (1 - rho**2)
+            terms = elliptical(jnp.log(1 - rho**2), distance, 2, self.dense(q).nu)
+            outer = jnp.where(both, jnp.stack([one**2, two**2, one * two]), q)
+            return self._following(q, outer, target), jnp.sum(terms, where=both) / len(left)
+
+        return jax.lax.scan(step, target, z)[1]
+
+    def outlook(self, state: Any, steps: int) -> Array | None:
+        """Engle and Sheppard's approximation: the correlation returns to its target at the rate `a + b`."""
+        variances, level = self.margin_outlook(state[0], steps), normalised(self.target)
+        decay = (self.a + self.b) ** jnp.arange(steps, dtype=level.dtype)[:, None, None]
+        correlations = level + decay * (normalised(state[1]) - level)
+        return None if variances is None else scaled(correlations, jnp.sqrt(variances))

@@ -1,0 +1,195 @@
+"""The protocols of multivariate models. Given its state, each day's shocks are normal or multivariate t.
+
+A model needs no sizes until it meets data: `sized` then fills in every array that was not given.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol import priors
+from jaxvol.core.arrays import is_traced
+from jaxvol.core.distributions.elliptical import VectorLaw
+from jaxvol.core.distributions.standardised import DEGREES, Normal, StudentT
+from jaxvol.core.errors import DataError, ModelError, whole_number
+from jaxvol.core.parameters import as_parameter
+from jaxvol.models import parts
+from jaxvol.models.means import AbstractMean, ConstantMean, ZeroMean
+from jaxvol.models.multivariate.blocks import Block, option
+
+MOST_ASSETS = 1000
+# Where a block lives, if it is not a field of the model itself.
+_PARTS = {"const": "mean", "nu": "errors"}
+
+
+def joint_errors(errors: Any) -> Any:
+    if not isinstance(errors, Normal | StudentT | None):
+        raise ModelError(f"A multivariate model's errors are jv.Normal() or jv.StudentT(), not {errors!r}.")
+    return errors or Normal()
+
+
+def changed(module: Any, **fields: Any) -> Any:
+    """An unchecked copy."""
+    copy = object.__new__(type(module))
+    copy.__dict__.update(vars(module) | fields)
+    return copy
+
+
+class AbstractMultivariate(eqx.Module):
+    """What every multivariate model gives. `assets` is needed only to simulate one that has no arrays."""
+
+    mean: AbstractMean = eqx.field(default=None, converter=parts.mean_part, kw_only=True)
+    assets: int | None = option(None)
+    takes_gaps: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.mean, ZeroMean | ConstantMean):
+            raise ModelError(f"A multivariate model's mean is zero or jv.ConstantMean(), not {self.mean!r}.")
+        self.check_options()
+        self.sized(self._given_size() or self.fewest_assets)
+
+    def check_options(self) -> None:
+        """Raise `ModelError` for options that are impossible at any size."""
+
+    @abc.abstractmethod
+    def own_blocks(self, assets: int) -> dict[str, Block]: ...
+
+    @abc.abstractmethod
+    def law(self, state: Any) -> VectorLaw:
+        """The law of the day's shocks."""
+
+    @abc.abstractmethod
+    def advance(self, key: PRNGKeyArray, state: Any, shock: Array) -> Any:
+        """The next day's state."""
+
+    def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
+        """Plausible values of some blocks, for these shocks."""
+        return [{}]
+
+    def moments(self, state: Any) -> VectorLaw:
+        """`law`, with what is drawn afresh each day averaged out of its covariance."""
+        return self.law(state)
+
+    def redundant(self, held: Sequence[str]) -> int:
+        """How many of the entries that are not `held` add no freedom, less any estimates that are not entries."""
+        return 0
+
+    def axis_sizes(self) -> dict[str, int]:
+        return {}
+
+    @property
+    def fewest_assets(self) -> int:
+        return max(2, self.axis_sizes().get("f", 0) + 1)
+
+    @property
+    def size(self) -> int:
+        assert self.assets is not None
+        return self.assets
+
+    def blocks(self, assets: int | None = None) -> dict[str, Block]:
+        const = {"const": Block("a", 0.0, in_units=True)} if isinstance(self.mean, ConstantMean) else {}
+        return const | self.own_blocks(assets or self.size)
+
+    def tail_block(self, axes: str = "") -> dict[str, Block]:
+        return {"nu": Block(axes, 8.0, DEGREES)} if isinstance(vars(self)["errors"], StudentT) else {}
+
+    def value(self, name: str) -> Any:
+        return getattr(self if name in vars(self) else getattr(self, _PARTS[name]), name)
+
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        """An unchecked copy with some blocks replaced."""
+        fields = {name: value for name, value in values.items() if name in vars(self)}
+        for name in values.keys() - fields.keys():
+            fields[_PARTS[name]] = changed(getattr(self, _PARTS[name]), **{name: values[name]})
+        return changed(self, **fields)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The parameters' arrays by name."""
+        model = self if self.assets else self.sized()
+        return {name: model.value(name) for name in model.blocks()}
+
+    def replace(self, values: Mapping[str, Any]) -> Self:
+        """A checked copy with some parameters changed. One number stands for every entry of an array."""
+        if not isinstance(values, Mapping):
+            raise ModelError(f"Expected a mapping of parameter names to values, not {values!r}.")
+        known = self.blocks(self.assets or self.fewest_assets)
+        for name in values.keys() - known.keys():
+            raise ModelError(f"{type(self).__name__} has no parameter {name!r}. Its parameters are {', '.join(known)}.")
+        model = self.with_values({name: as_parameter(name, value) for name, value in values.items()})
+        whole = model.sized(model._given_size() or model.fewest_assets)
+        return whole if self.assets else model
+
+    def sized(self, assets: int | None = None) -> Self:
+        """The checked model for so many assets, with every array whole."""
+        given, name = self._given_size(), type(self).__name__
+        if assets is None and given is None:
+            raise ModelError(f"{name} does not know its number of assets. Give assets=, or a parameter's whole array.")
+        if assets and given and assets != given:
+            raise DataError(f"This {name} is for {given} assets, and the data have {assets}.")
+        if assets and assets < self.fewest_assets:
+            raise DataError(f"This {name} needs at least {self.fewest_assets} assets, and has {assets}.")
+        assets = whole_number("The number of assets", assets or given, self.fewest_assets, MOST_ASSETS)
+        blocks, sizes = self.blocks(assets), changed(self, assets=assets).axis_sizes() | {"a": assets}
+        for field in dataclasses.fields(self):
+            if field.name not in blocks and isinstance(vars(self)[field.name], np.ndarray | np.generic):
+                raise ModelError(f"With these options {name} has no {field.name}. It has {', '.join(blocks)}.")
+        values = {
+            key: block.filled(key, self.value(key), tuple(sizes[axis] for axis in block.axes))
+            for key, block in blocks.items()
+        }
+        model = changed(self, assets=assets).with_values(values)
+        if not is_traced(values):
+            for key, block in blocks.items():
+                block.check(key, values)
+            model.check()
+        return model
+
+    def check(self) -> None:
+        """Raise `ModelError` for values that are impossible together."""
+
+    def _given_size(self) -> int | None:
+        if self.assets is not None:
+            return whole_number("assets", self.assets, self.fewest_assets, MOST_ASSETS)
+        for name, block in self.blocks(self.fewest_assets).items():
+            if "a" in block.axes and np.ndim(self.value(name)) == len(block.axes):
+                return np.shape(self.value(name))[block.axes.index("a")]
+        return None
+
+    def labels(self, assets: Sequence[Any]) -> dict[str, list[str]]:
+        """For each block, names such as `loadings[USD,1]` for the entries that it lists."""
+        found = {}
+        for name, block in self.blocks().items():
+            places = np.argwhere(block.listed(np.shape(self.value(name)))).tolist()
+            rows = [
+                [assets[at] if axis == "a" else at + 1 for axis, at in zip(block.axes, row, strict=True)]
+                for row in places
+            ]
+            found[name] = [f"{name}[{','.join(map(str, row))}]" if row else name for row in rows]
+        return found
+
+    @property
+    def centre(self) -> Any:
+        """The returns' mean."""
+        return self.mean.const if isinstance(self.mean, ConstantMean) else 0.0
+
+    def default_priors(self, scale: float) -> dict[str, Any]:
+        """For returns whose typical size is `scale`. A prior applies to each entry of its block."""
+        return {"const": priors.Normal(0.0, 100 * scale), "nu": priors.Exponential(0.1)}
+
+    def __repr__(self) -> str:
+        shown = []
+        for field in dataclasses.fields(self):
+            value = vars(self)[field.name]
+            if any(map(np.ndim, jax.tree.leaves(value))):
+                kind = "x".join(map(str, value.shape)) if hasattr(value, "shape") else type(value).__name__
+                shown += [f"{field.name}=<{kind}>"] * field.repr
+            elif field.repr and not isinstance(value, ZeroMean | Normal | None) and value != field.default:
+                shown.append(f"{field.name}={value:.6g}" if isinstance(value, float) else f"{field.name}={value!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"

@@ -1,0 +1,260 @@
+"""The protocols that filters and inference rely on.
+
+A model holds parameters and no data. Its mean turns returns into shocks, and the rest describes the shocks:
+
+- A recursive model's variance is a function of the past: `init`, `predict`, `update`. See `recursive`.
+- A latent model has a hidden state, and is three distributions: `initial`, `transition`, `observation`.
+
+States are pytrees and shocks may be vectors, so DCC (a state of margins and a correlation recursion), factor SV
+(a vector of log variances) and Wishart models (a matrix) fit the same two protocols. Abilities that only some
+models have, and that unlock faster algorithms, are further small abstract classes.
+"""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxvol.core.arrays import Scalar, Series, is_traced
+from jaxvol.core.distributions.scalar import AbstractDistribution
+from jaxvol.core.errors import ModelError
+from jaxvol.core.limits import limited
+from jaxvol.core.parameters import AbstractParameterised
+from jaxvol.core.precision import on_host
+from jaxvol.core.workarounds.forking import inherits_jax
+from jaxvol.models.means import AbstractMean
+
+
+class AbstractModel(AbstractParameterised):
+    """What every model gives."""
+
+    mean: eqx.AbstractVar[AbstractMean]
+
+    @property
+    def side_columns(self) -> int:
+        """How many columns of `y`, after the returns and the mean's regressors, hold data for the variance."""
+        return 0
+
+    @property
+    def side_regressors(self) -> int:
+        """How many of the side columns are regressors, which the model reads but cannot forecast."""
+        return 0
+
+    def observed(self, y: Array) -> Array:
+        """The shocks, with any side columns beside them."""
+        columns = 1 + self.mean.regressors + self.side_columns
+        if y.shape[1:] != ((columns,) if columns > 1 else ()):
+            raise ModelError(f"This model needs the returns and {columns - 1} further column(s), not {y.shape}.")
+        shocks = self.mean.shocks(y)
+        return jnp.column_stack([shocks, y[:, -self.side_columns :]]) if self.side_columns else shocks
+
+    def continued(self, y: Array, known: Array) -> Self:
+        """The model for the returns that follow the first `known` of `y`. Only its mean can differ."""
+        return eqx.tree_at(lambda model: model.mean, self, self.mean.after(y, known))
+
+    def premium_at(self, variance: Any) -> Any:
+        """The mean's premium when the shock has this variance. It is paid on the errors' squared scale."""
+        errors = getattr(self, "errors", None)
+        return self.mean.premium_at(variance if errors is None else variance / errors.variance())
+
+    def unidentified(self) -> tuple[str, ...]:
+        """The parameters that the likelihood cannot tell apart. They are sampled, but do not judge the chains."""
+        return ()
+
+    @property
+    def thinning(self) -> int:
+        """How many independent proposals a draw takes by default. Above 1, they are also screened by a surrogate."""
+        return 1
+
+    def rescale(self, factor: Scalar) -> Self:
+        """The same model for returns multiplied by `factor`. Overriding this lets inference work free of units."""
+        return self
+
+    def starts(self, y: Series) -> list[Self]:
+        """Where searches begin: the model's own values, or better a few plausible and unlike ones for these returns."""
+        return [self]
+
+    def search_margin(self) -> ArrayLike:
+        """Once a search has ended here, a start this far below the best log density so far is not searched from."""
+        return 5.0
+
+    def alike_at_maxima(self) -> tuple[str, ...]:
+        """Parameters that are much the same at every local maximum. Later starts take them from the first search."""
+        return ()
+
+    def default_priors(self) -> dict[str, Any]:
+        """The prior of each parameter, unless the user replaces it."""
+        return self.mean.default_priors() | self.declared_priors()
+
+    def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
+        """The ends of a `LIMITED` parameter's range, given the others in `known`, which has all the earlier ones."""
+        raise NotImplementedError
+
+    def check(self) -> None:
+        super().check()
+        names, values = limited(self), self.params
+        if not names or is_traced(values) or any(map(np.ndim, values.values())):
+            return
+        if inherits_jax():  # Such a process can still read a saved result, and it can run no verb.
+            return
+        for place, name in enumerate(names):
+            with on_host(), jax.ensure_compile_time_eval():
+                lower, upper = map(float, self.limits(name, {key: values[key] for key in names[:place]}))
+            if not lower - 1e-6 <= values[name] <= upper + 1e-6:
+                ends = f"{lower + 0:.4g} to {upper:.4g}"
+                raise ModelError(f"{name} must lie from {ends}, given the other parameters, not {values[name]:g}.")
+
+    def spreads(self, count: ArrayLike) -> dict[str, Array]:
+        """For an unbounded parameter whose posterior is a funnel, its width given the others.
+
+        `count` is the number of observations. Samplers use it to shape proposals; it never changes a result.
+        """
+        return {}
+
+
+class AbstractLatent(AbstractModel):
+    """A model driven by a hidden Markov state."""
+
+    @abc.abstractmethod
+    def initial(self) -> AbstractDistribution:
+        """The law of the first state."""
+
+    @abc.abstractmethod
+    def transition(self, state: Any, previous: Array) -> AbstractDistribution:
+        """The law of the next state, given this one and the shock that it produced (NaN if missing)."""
+
+    @abc.abstractmethod
+    def observation(self, state: Any) -> AbstractDistribution:
+        """The law of the shock, given the state."""
+
+    @property
+    def grid_regimes(self) -> int:
+        """If the state is one real number and one of so many regimes, the grid can integrate it out. Otherwise 0."""
+        return 0
+
+    def grid_form(self) -> "GridForm":
+        raise NotImplementedError
+
+    def state_from_grid(self, regime: Array, value: Array) -> Any:
+        return value
+
+    def emphasis(self) -> ArrayLike:
+        """The log of a bounded factor by which a learner over-represents these parameters. Its weights undo that.
+
+        Particles cannot return to a region that early data emptied, so name those that later data tend to favour.
+        """
+        return 0.0
+
+    @property
+    def is_simultaneous(self) -> bool:
+        """Whether a shock is correlated with its own state's innovation. Such a model overrides the next three."""
+        return False
+
+    def arrival(self, before: Array, previous: Array, state: Array, shock: Array) -> AbstractDistribution:
+        """The law whose density at `state`, times the observation's at `shock`, is their joint density."""
+        return self.transition(before, previous)
+
+    def first_arrival(self, state: Array, shock: Array) -> AbstractDistribution:
+        """The same for the first state."""
+        return self.initial()
+
+    def draw(self, key: PRNGKeyArray, law: AbstractDistribution) -> tuple[Array, Array]:
+        """A state from `law`, which is `initial` or a `transition`, and its shock."""
+        state_key, shock_key = jax.random.split(key)
+        state = law.sample(state_key)
+        return state, self.observation(state).sample(shock_key)
+
+
+class AbstractScalarState(AbstractLatent):
+    """A latent model with one real state, which the grid filter can integrate out.
+
+    Its three laws must broadcast over an array of states.
+    """
+
+    @property
+    def grid_regimes(self) -> int:
+        return 1
+
+    def grid_form(self) -> "GridForm":
+        return GridForm((self,))
+
+    @property
+    def has_feedback(self) -> bool:
+        """Whether a move of the state depends on a shock. If not, the grid builds one matrix for all steps."""
+        return True
+
+    def ahead(self, state: Array, steps: Array) -> tuple[Array, Array] | None:
+        """The mean and standard deviation of the state `steps` later, with nothing observed, if its law is normal."""
+        return None
+
+
+class GridForm(NamedTuple):
+    """For each regime, the model by which the real state arrives in it; and the regimes' first and later chances.
+
+    The parts share their observation.
+    """
+
+    parts: tuple[AbstractScalarState, ...]
+    first: Any = None
+    chances: Any = None
+
+
+def has_grid(model: AbstractModel) -> bool:
+    return isinstance(model, AbstractLatent) and model.grid_regimes > 0
+
+
+class Sight(NamedTuple):
+    """A shock seen as `value = loading . state + noise`, where the noise is a mixture of normals.
+
+    `log_slope` turns the log density of `value` into that of the shock.
+    """
+
+    value: ArrayLike
+    loading: ArrayLike
+    weights: ArrayLike
+    means: ArrayLike
+    variances: ArrayLike
+    log_slope: ArrayLike = 0.0
+
+
+class AbstractConditionallyLinear(AbstractLatent):
+    """A latent model with a linear Gaussian state, which each shock sees through a mixture of normals."""
+
+    @property
+    def is_conditionally_linear(self) -> bool:
+        """False where an option, such as leverage, breaks that form."""
+        return True
+
+    @abc.abstractmethod
+    def sight(self, shock: Array, mean: Array, sd: Array) -> Sight:
+        """How this shock sees the state. Its predicted `mean` and `sd` are there for an approximation to use."""
+
+
+class LogSquareForm(NamedTuple):
+    """`log shock^2 = h + noise`, with `h' = intercept + slope h + innovation`."""
+
+    initial_mean: ArrayLike
+    initial_variance: ArrayLike
+    intercept: ArrayLike
+    slope: ArrayLike
+    innovation_variance: ArrayLike
+    noise_mean: ArrayLike
+    noise_variance: ArrayLike
+
+
+class AbstractLogLinear(AbstractLatent):
+    """A latent model that is linear in the log of the squared shocks, and so has a Kalman quasi-likelihood."""
+
+    @property
+    @abc.abstractmethod
+    def is_log_linear(self) -> bool:
+        """False where an option, such as leverage, is lost by squaring."""
+
+    @abc.abstractmethod
+    def log_square_form(self) -> LogSquareForm:
+        """The linear system."""

@@ -1,0 +1,103 @@
+"""SV with jumps in the return."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxvol import priors
+from jaxvol.core.arrays import Scalar, Series, split_missing
+from jaxvol.core.constraints import REAL, Interval
+from jaxvol.core.distributions.jumps import Jumping, NormalMixture
+from jaxvol.core.distributions.scalar import AbstractDistribution, Gaussian
+from jaxvol.core.distributions.standardised import AbstractErrorLaw, AbstractScaleMixture
+from jaxvol.core.errors import ModelError
+from jaxvol.core.parameters import parameter
+from jaxvol.models import parts
+from jaxvol.models.means import AbstractMean
+from jaxvol.models.sv.standard import AbstractSV
+from jaxvol.priors.joint import Relative
+from jaxvol.priors.scalar import OnSquare
+
+
+class JumpSV(AbstractSV):
+    """`SV` whose return gains, with probability `jump_rate`, a normal jump of mean `jump_mean` and sd `jump_sd`.
+
+    Leverage acts on the error, not on the jump. Results have `.jumps()`.
+    """
+
+    jump_rate: Array = parameter(Interval(0.0, 1.0, search=(1e-6, 0.5)))
+    jump_mean: Array = parameter(REAL)
+    jump_sd: Array = parameter(Interval(0.0, search=(1e-3, float("inf"))))
+
+    def __init__(
+        self,
+        *,
+        mu: ArrayLike = 0.0,
+        phi: ArrayLike = 0.95,
+        sigma: ArrayLike = 0.2,
+        jump_rate: ArrayLike = 0.02,
+        jump_mean: ArrayLike = -1.0,
+        jump_sd: ArrayLike = 2.5,
+        rho: ArrayLike | None = None,
+        errors: AbstractErrorLaw | None = None,
+        leverage: str | None = None,
+        mean: AbstractMean | None = None,
+    ):
+        self.mean, self.errors, self.start = parts.mean_part(mean), parts.error_law(errors, None), None
+        if not isinstance(self.errors, AbstractScaleMixture):
+            raise ModelError(f"JumpSV takes normal or t errors, not {errors!r}.")
+        self.mu, self.phi, self.sigma = parts.numbers(mu=mu, phi=phi, sigma=sigma)
+        self.leverage, self.rho = parts.leverage_part(leverage, rho, self.errors)
+        self.jump_rate, self.jump_mean, self.jump_sd = parts.numbers(
+            jump_rate=jump_rate, jump_mean=jump_mean, jump_sd=jump_sd
+        )
+
+    def _law(self, state: Array) -> Jumping:
+        assert isinstance(self.errors, AbstractScaleMixture)
+        return Jumping(self.errors, state, self.jump_rate, Gaussian(self.jump_mean, self.jump_sd))
+
+    def observation(self, state: Array) -> AbstractDistribution:
+        return self.mean.around(self._law(state), state)
+
+    def premium_at(self, variance: Any) -> Any:
+        return super().premium_at(jnp.maximum(variance - self._law(jnp.array(-jnp.inf)).variance(), 0))
+
+    def draw(self, key: PRNGKeyArray, law: AbstractDistribution) -> tuple[Array, Array]:
+        state, shock = super().draw(key, law)
+        return state, shock + self._law(state).jump(jax.random.fold_in(key, 2)) if self.is_simultaneous else shock
+
+    def _given(self, law: Any, log_variance: Array, shock: Array) -> AbstractDistribution:
+        value, seen = split_missing(shock)
+        slope = jnp.where(seen, self.sigma * self.params["rho"], 0)
+        weights, means, variances = self._law(log_variance).gaussian_part(self.mean.less_premium(value, log_variance))
+        return NormalMixture(
+            weights, law.loc[..., None] + slope * means, jnp.sqrt(law.scale**2 - slope**2 * (1 - variances))
+        )
+
+    def rescale(self, factor: Scalar) -> "JumpSV":
+        changed = self.jump_mean * factor, self.jump_sd * factor
+        return eqx.tree_at(lambda model: (model.jump_mean, model.jump_sd), super().rescale(factor), changed)
+
+    def starts(self, y: Series) -> list["JumpSV"]:
+        (mu, variance), found = parts.rough_state(self, y), []
+        for phi, rate, size, sd in (
+            (0.95, 0.02, -1, 2),
+            (0.98, 0.005, -3, 3),
+            (0.95, 0.15, -0.7, 0.7),
+            (0.5, 0.02, 0, 3),
+        ):
+            jumps = {"jump_rate": rate, "jump_mean": size * jnp.exp(mu / 2), "jump_sd": sd * jnp.exp(mu / 2)}
+            found.append(
+                parts.started(self, y, mu=mu, phi=phi, sigma=jnp.sqrt(variance * (1 - phi**2)), rho=0.0, **jumps)[0]
+            )
+        return found
+
+    def default_priors(self) -> dict[str, Any]:
+        return super().default_priors() | {
+            "jump_rate": priors.Beta(2.0, 100.0),
+            "jump_mean": Relative("jump_mean", priors.Normal(0.0, 3.0)),
+            "jump_sd": Relative("jump_sd", OnSquare(priors.InverseGamma(3.0, 12.0))),
+        }

@@ -1,0 +1,191 @@
+"""SV whose log variance is a sum of ARMA processes."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxvol import priors
+from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.constraints import CORRELATION, REAL, SCALE, Limited
+from jaxvol.core.distributions.compound import DrivenGaussian
+from jaxvol.core.distributions.scalar import AbstractDistribution, Gaussian
+from jaxvol.core.distributions.standardised import AbstractErrorLaw
+from jaxvol.core.errors import whole_number
+from jaxvol.core.parameters import parameter
+from jaxvol.models import parts
+from jaxvol.models.means import AbstractMean
+from jaxvol.models.sv.vector_state import AbstractVectorState, coefficients, stationary_root
+
+_MOST = 0.9999
+
+
+class Leaning(AbstractDistribution):
+    """A normal shock, given the state's innovations. Its `variance` is that before they are known."""
+
+    given: Gaussian
+    log_variance: Array
+
+    def log_prob(self, value: Array) -> Array:
+        return self.given.log_prob(value)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.given.sample(key)
+
+    def mean(self) -> Array:
+        return self.given.loc
+
+    def variance(self) -> Array:
+        return jnp.exp(self.log_variance)
+
+
+class MultiScaleSV(AbstractVectorState):
+    """SV with `h_t = mu + x_1 + ... + x_K`, where each of the `scales` is an independent ARMA(p, q), by default AR(1).
+
+        x_t = phi[k] x_{t-1} + sigma[k] n_t
+
+    The scales are ordered, the slowest first. `rho[k]` is the correlation of the error with that scale's innovation,
+    and their squares sum to less than 1. With `p > 1`, `phi` is the first partial autocorrelation, and `partial` holds
+    the later ones, scale by scale. `theta` is the same for the moving average, and with `q=1` is its coefficient. So
+    every value is stationary and invertible; `arma()` gives the usual coefficients.
+    """
+
+    mean: AbstractMean
+    mu: Array = parameter(REAL)
+    phi: Float[Array, " scale"] = parameter(Limited(-1.0, 1.0), vector=True)
+    sigma: Float[Array, " scale"] = parameter(SCALE, vector=True)
+    partial: Float[Array, " later"] = parameter(CORRELATION, vector=True)
+    theta: Float[Array, " moving"] = parameter(CORRELATION, vector=True)
+    errors: AbstractErrorLaw = eqx.field(kw_only=True)
+    rho: Float[Array, " scale"] | None = parameter(Limited(-1.0, 1.0), vector=True)
+    leverage: str | None = eqx.field(static=True, kw_only=True)
+
+    def __init__(
+        self,
+        scales: int | None = None,
+        *,
+        p: int | None = None,
+        q: int | None = None,
+        mu: ArrayLike = 0.0,
+        phi: Any = None,
+        sigma: Any = None,
+        partial: Any = None,
+        theta: Any = None,
+        rho: Any = None,
+        errors: AbstractErrorLaw | None = None,
+        leverage: str | None = None,
+        mean: AbstractMean | None = None,
+    ):
+        sizes = [np.size(own) for own in (phi, sigma, rho) if own is not None]
+        count = whole_number("scales", [*sizes, 2][0] if scales is None else scales, 1, 5)
+        p = whole_number("p", 1 + (0 if partial is None else np.size(partial) // count) if p is None else p, 1, 5)
+        q = whole_number("q", (0 if theta is None else np.size(theta) // count) if q is None else q, 0, 5)
+        self.mean, self.errors, (self.mu,) = parts.mean_part(mean), parts.error_law(errors, None), parts.numbers(mu=mu)
+        usual = _ladder(count, 0.95 if count == 1 else 0.99)
+        self.phi = parts.lags("phi", usual if phi is None else phi, "scales", count, least=1, total=0)
+        self.sigma = parts.lags(
+            "sigma",
+            np.sqrt(0.4 * (1 - usual**2) / count) if sigma is None else sigma,
+            "scales",
+            count,
+            least=1,
+            total=0,
+        )
+        self.partial = parts.lags("partial", partial, "scales (p - 1)", count * (p - 1), least=0, total=0)
+        self.theta = parts.lags("theta", theta, "scales q", count * q, least=0, total=0)
+        self.leverage = parts.leverage_part(leverage, rho, self.errors)[0]
+        self.rho = None if self.leverage is None else parts.lags("rho", rho, "scales", count, least=1, total=0)
+
+    def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
+        others = {own: value for own, value in known.items() if own[:3] == name[:3] and own != name}
+        if name.startswith("rho"):
+            radius = jnp.sqrt(jnp.maximum(0.999 - sum(value**2 for value in others.values()), 1e-6))
+            return -radius, radius
+        lower: Any = -_MOST
+        upper: Any = _MOST
+        for own, value in others.items():
+            lower, upper = (lower, jnp.minimum(upper, value)) if own < name else (jnp.maximum(lower, value), upper)
+        return lower, upper
+
+    @property
+    def _scales(self) -> int:
+        return self.phi.shape[-1]
+
+    @property
+    def _partials(self) -> list[Array]:
+        return [self.phi, *self.partial.reshape(self._scales, self.partial.size // self._scales).T]
+
+    def arma(self) -> tuple[list[Array], list[Array]]:
+        """The autoregressive and the moving-average coefficients: lists by lag, of arrays by scale."""
+        moving = -self.theta.reshape(self._scales, self.theta.size // self._scales).T
+        return coefficients(self._partials), [-own for own in coefficients(list(moving))]
+
+    @property
+    def _lags(self) -> int:
+        """The state holds this many values of each scale's autoregression, the latest first."""
+        return max(len(self._partials) + (self.leverage == "contemporaneous"), self.theta.size // self._scales + 1)
+
+    def initial(self) -> DrivenGaussian:
+        roots = jax.vmap(lambda own: stationary_root(list(own), self._lags), 1)(jnp.stack(self._partials))
+        size, own = self._lags * self._scales, np.eye(self._scales, dtype=bool)[None, :, None, :]
+        root = (jnp.moveaxis(self.sigma[:, None, None] * roots, 0, 1)[..., None] * own).reshape(size, size)
+        return DrivenGaussian(jnp.zeros(size, root.dtype), root)
+
+    def _weighted(self, weights: list[Array], state: Array, first: int) -> Any:
+        return sum(weight * state[lag * self._scales :][: self._scales] for lag, weight in enumerate(weights, first))
+
+    def _drift(self, state: Array) -> Array:
+        return jnp.concatenate([self._weighted(self.arma()[0], state, 0), state[: -self._scales]])
+
+    def _loading(self) -> Array:
+        return self.sigma * np.eye(self._lags * self._scales, self._scales, dtype=bool)
+
+    def log_variance(self, state: Array) -> Scalar:
+        return sum(state[: self._scales] + self._weighted(self.arma()[1], state, 1), self.mu)
+
+    def observation(self, state: Array) -> AbstractDistribution:
+        if self.leverage != "contemporaneous" or self.rho is None:
+            return super().observation(state)
+        log_variance, innovations = (
+            self.log_variance(state),
+            state[: self._scales] - self._weighted(self.arma()[0], state, 1),
+        )
+        sd = jnp.exp(log_variance / 2)
+        given = Gaussian(sd * jnp.sum(self.rho * innovations / self.sigma), sd * jnp.sqrt(1 - jnp.sum(self.rho**2)))
+        return self.mean.around(Leaning(given, log_variance), log_variance)
+
+    def starts(self, y: Series) -> list["MultiScaleSV"]:
+        (mu, variance), found = parts.rough_state(self, y), []
+        for slowest in (0.95, 0.985, 0.8) if self._scales == 1 else (0.985, 0.995, 0.96):
+            phi = _ladder(self._scales, slowest).tolist()
+            sigma = [jnp.sqrt(variance * (1 - own**2) / self._scales) for own in phi]
+            found.append(parts.started(self, y, mu=mu, phi=phi, sigma=sigma, partial=0.0, theta=0.0, rho=0.0)[0])
+        return found
+
+    def default_priors(self) -> dict[str, Any]:
+        even = priors.Beta(4.0, 4.0)
+        own = parts.each(
+            self, phi=priors.Beta(5.0, 1.5), sigma=priors.HalfNormal(1.0), partial=even, theta=even, rho=even
+        )
+        if self._scales > 1:  # a scale that vanishes, or is not slow, is no longer identified
+            own |= parts.each(self, sigma=priors.Gamma(3.0, 10.0)) | {"phi[1]": priors.Beta(100.0, 1.5)}
+        return parts.latent_priors(self) | own
+
+    @property
+    def thinning(self) -> int:
+        return 1 if self._scales == 1 else 2
+
+    def spreads(self, count: ArrayLike) -> dict[str, Array]:
+        ar, ma = self.arma()
+        variance, gain = 1 / math.prod(1 - own**2 for own in self._partials), self.sigma * (1 + sum(ma))
+        return {"mu": jnp.sqrt(jnp.sum(gain**2 / ((1 - sum(ar)) ** 2 * count + 1 / variance)) + 2 / count)}
+
+
+def _ladder(scales: int, slowest: float) -> np.ndarray:
+    """Persistences whose time scales fall evenly in the logarithm, to a few days."""
+    return 1 - np.geomspace(1 - slowest, 1 - 0.85 ** (scales - 1) if scales > 1 else 1 - slowest, scales)

@@ -1,0 +1,170 @@
+"""Returns and trading volume, driven by one log variance."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, xlogy
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxvol import priors
+from jaxvol.core.arrays import Scalar, observed_mean, shock_of, split_missing
+from jaxvol.core.constraints import Interval
+from jaxvol.core.discrete import undifferentiated
+from jaxvol.core.distributions.scalar import AbstractDistribution
+from jaxvol.core.errors import ModelError
+from jaxvol.core.parameters import parameter
+from jaxvol.models import parts
+from jaxvol.models.means import AbstractMean
+from jaxvol.models.protocols import AbstractLatent, AbstractScalarState, GridForm
+from jaxvol.models.sv.jump import JumpSV
+from jaxvol.models.sv.standard import SV
+from jaxvol.models.sv.switching import SwitchingSV
+
+
+class Traded(AbstractDistribution):
+    """The law of a shock, which also gives the density of a row that holds a shock and a volume."""
+
+    shock: AbstractDistribution
+    rate: Array
+    unit: Array
+
+    def log_prob(self, value: Array) -> Array:
+        if jnp.ndim(value) == 0:
+            return self.shock.log_prob(value)
+        volume, seen = split_missing(value[1])
+        count = volume / self.unit
+        # Measured from its peak, the Poisson density loses nothing to rounding however large the count.
+        some, large = jnp.where(count > 0, count, 1), jnp.where(count < 10, 10, count)
+        excess = self.rate / some - 1
+        deviance = jnp.where(count > 0, some * (jnp.log1p(excess) - excess), -self.rate)
+        small, square = jnp.where(count < 10, some, 10), large**-2
+        stirling = jnp.where(
+            count < 10,
+            gammaln(small + 1) - xlogy(small, small) + small,
+            0.5 * jnp.log(2 * math.pi * large) + (1 - square * (1 / 30 - square / 105)) / (12 * large),
+        )
+        density = deviance - jnp.where(count > 0, stirling, 0) - jnp.log(self.unit)
+        return self.shock.log_prob(value[0]) + jnp.where(seen, density, 0)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.shock.sample(key)
+
+    def mean(self) -> Array:
+        return self.shock.mean()
+
+    def variance(self) -> Array:
+        return self.shock.variance()
+
+
+class AbstractTraded(AbstractLatent):
+    """Another latent `model`, whose log variance also drives the volume."""
+
+    model: Any
+    m0: Array = parameter(Interval(0.0))
+    m1: Array = parameter(Interval(0.0))
+    unit: Array = parameter(Interval(0.0))
+
+    @property  # type: ignore[misc]
+    def mean(self) -> AbstractMean:  # type: ignore[override]
+        return self.model.mean
+
+    @property
+    def side_columns(self) -> int:
+        return 1
+
+    def initial(self) -> AbstractDistribution:
+        return self.model.initial()
+
+    def transition(self, state: Any, previous: Array) -> AbstractDistribution:
+        return self.model.transition(state, shock_of(previous))
+
+    def observation(self, state: Any) -> Traded:
+        log_variance = state[1] if isinstance(state, tuple) else state
+        return Traded(self.model.observation(state), self.m0 + self.m1 * jnp.exp(log_variance), self.unit)
+
+
+class _WithinRegime(AbstractTraded, AbstractScalarState):
+    @property
+    def has_feedback(self) -> bool:
+        return self.model.has_feedback
+
+    def ahead(self, state: Array, steps: Array) -> tuple[Array, Array]:
+        return self.model.ahead(state, steps)
+
+
+class VolumeSV(AbstractTraded):
+    """A `model`, by default `SV()`, together with the volume: `unit` times a Poisson count of mean `m0 + m1 exp(h_t)`.
+
+    `model` is an `SV`, `JumpSV` or `SwitchingSV`, with any errors. `unit` sets the volume's noise, so that real volumes
+    serve as they are, and `fixed={"unit": 1}` gives plain counts. The volume comes from market data, or as `x=`.
+    """
+
+    def __init__(self, model: Any = None, *, m0: ArrayLike = 20.0, m1: ArrayLike = 10.0, unit: ArrayLike = 1.0):
+        self.model = SV() if model is None else model
+        if (
+            not isinstance(self.model, SV | JumpSV | SwitchingSV)
+            or self.model.is_simultaneous
+            or self.model.mean.regressors
+        ):
+            raise ModelError(
+                f"VolumeSV takes an SV, JumpSV or SwitchingSV, with no regressors or contemporaneous leverage, "
+                f"not {model!r}."
+            )
+        self.m0, self.m1, self.unit = parts.numbers(m0=m0, m1=m1, unit=unit)
+
+    @property
+    def grid_regimes(self) -> int:
+        return self.model.grid_regimes
+
+    def grid_form(self) -> GridForm:
+        form, own = self.model.grid_form(), (self.m0, self.m1, self.unit)
+        blanks = (_WithinRegime(part, 1.0, 1.0, 1.0) for part in form.parts)  # type: ignore[arg-type]
+        return form._replace(
+            parts=tuple(eqx.tree_at(lambda one: (one.m0, one.m1, one.unit), one, own) for one in blanks)
+        )
+
+    def state_from_grid(self, regime: Array, value: Array) -> Any:
+        return self.model.state_from_grid(regime, value)
+
+    def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
+        return self.model.limits(name, known)
+
+    def premium_at(self, variance: Any) -> Any:
+        return self.model.premium_at(variance)
+
+    def draw_volume(self, key: PRNGKeyArray, states: Any) -> Array:
+        rate = undifferentiated(self.observation(states).rate, "anything that moves the mean count of trades")
+        # JAX's Poisson sampler works in float32, which spoils it for large means. There the law is nearly normal.
+        near = jnp.round(rate + jnp.sqrt(rate) * jax.random.normal(key, rate.shape, rate.dtype))
+        return self.unit * jnp.where(rate < 1e4, jax.random.poisson(key, jnp.minimum(rate, 1e4)), near)
+
+    def rescale(self, factor: Scalar) -> "VolumeSV":
+        return eqx.tree_at(lambda one: (one.model, one.m1), self, (self.model.rescale(factor), self.m1 / factor**2))
+
+    def starts(self, y: Array) -> list["VolumeSV"]:
+        """Half the variance of the volume's daily change is taken for its noise."""
+        level, noise = (
+            observed_mean(*split_missing(y[:, -1])),
+            observed_mean(*split_missing(jnp.diff(y[:, -1]) ** 2)) / 2,
+        )
+        unit, found = jnp.maximum(noise / level, 1e-6 * level), []
+        for model, informed in zip(self.model.starts(y), (0.3, 0.15, 0.5, 0.3), strict=True):
+            own = model, (1 - informed) * level / unit, informed * level / unit / parts.mean_square(y[:, 0]), unit
+            found.append(eqx.tree_at(lambda one: (one.model, one.m0, one.m1, one.unit), self, own))
+        return found
+
+    def default_priors(self) -> dict[str, Any]:
+        own = {"m0": priors.LogNormal(3.0, 3.0), "m1": priors.LogNormal(3.0, 10.0), "unit": priors.LogNormal(8.0, 10.0)}
+        return self.model.default_priors() | own
+
+    @property
+    def thinning(self) -> int:
+        """With regimes, the chances of a switch have long tails that a plain mixture misses."""
+        return 2 if self.grid_regimes > 1 else 1
+
+    def spreads(self, count: ArrayLike) -> dict[str, Array]:
+        return self.model.spreads(count)
