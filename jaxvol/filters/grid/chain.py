@@ -21,6 +21,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxvol.core.arrays import Scalar, Series, dot, returns_of, running_sum, split_row
 from jaxvol.core.distributions.scalar import AbstractDistribution
 from jaxvol.core.loops import scan_first, stops_early
+from jaxvol.core.workarounds.in_place import preserved
 from jaxvol.filters.grid.arithmetic import LINEAR, AbstractArithmetic
 from jaxvol.filters.grid.layout import Layout
 from jaxvol.models.protocols import AbstractLatent
@@ -125,7 +126,7 @@ class Chain:
         observation = self.model.observation(self.nodes(time)) if self.moving else self._observation
         log_density = jnp.where(seen, observation.log_prob(value), 0)
         shift = jax.lax.stop_gradient(log_density.max())
-        return self.arithmetic.from_log(log_density - shift), shift
+        return self.arithmetic.from_log(preserved(log_density) - shift), shift
 
     def matrix(self, time: Array) -> tuple[Float[Array, "node node"], ArrayLike]:
         """The transition out of `time`, and the factor for each row that caps its sum."""
