@@ -9,6 +9,7 @@ import pytest
 from lowering import exported, faults
 
 import jaxvol as jv
+from jaxvol.core.observations import Observations
 from jaxvol.core.precision import precision
 from jaxvol.filters import Grid, Twisted
 from jaxvol.inference import Space, Target, maximise
@@ -16,9 +17,9 @@ from jaxvol.inference.mcmc.adaptation import schedule
 from jaxvol.inference.mcmc.hamiltonian import _from_prior_noise
 from jaxvol.inference.mcmc.protocol import AbstractSampler
 from jaxvol.inference.mcmc.runner import Round, advance_chain, begin_chain
-from jaxvol.models import simulate_paths
 from jaxvol.models.protocols import AbstractLatent, has_grid
 from jaxvol.models.registry import MODELS
+from jaxvol.models.simulation import simulate_with_measures
 from jaxvol.models.structure import state_form
 from jaxvol.verbs import methods
 
@@ -126,10 +127,8 @@ def test_the_score_of_simulated_data_has_mean_zero(model):
     count, length = 400, 100 if isinstance(model, AbstractLatent) else 2000
 
     def draw(key):
-        paths = simulate_paths(model, key, length)
-        if not model.side_columns:
-            return paths.returns
-        return jnp.c_[paths.returns, model.draw_volume(jax.random.fold_in(key, length), paths.state)]
+        paths, measures = simulate_with_measures(model, key, length, None)
+        return Observations(paths.returns, measures=measures)
 
     @jax.jit
     def scores(keys):

@@ -1,16 +1,16 @@
 """Small array helpers that keep dtypes and missing values straight."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 Tree = TypeVar("Tree")
 Scalar = Float[Array, ""]
 Series = Float[Array, " time"]
-
-_EARLY_SHOCKS = 16
 
 
 def is_traced(tree: Any) -> bool:
@@ -24,7 +24,7 @@ def as_float(values: ArrayLike) -> Array:
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def cast_like(tree: Tree, reference: Array) -> Tree:
+def cast_like(tree: Tree, reference: Any) -> Tree:
     """Give every leaf the dtype of `reference`: the pure layer follows its data."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, reference.dtype), tree)
 
@@ -36,27 +36,6 @@ def split_missing(values: Array) -> tuple[Array, Array]:
     """
     seen = ~jnp.isnan(values)
     return jnp.where(seen, values, 0), seen
-
-
-def returns_of(y: Any) -> Any:
-    """One series' returns. Beside regressors or volumes they are the first column."""
-    return y if y.ndim == 1 else y[:, 0]
-
-
-def off_zero(shocks: Array) -> Array:
-    """Zero shocks as 1e-5 times the typical size of the first few that are not zero. Side columns are left alone.
-
-    A zero's density grows without bound as the variance falls. A few would give a huge `sigma` the highest likelihood
-    of all, and on a wide grid every likely node's density would underflow beside the lowest node's.
-    """
-    values = returns_of(shocks)
-    sizes = jnp.abs(jnp.nan_to_num(jax.lax.stop_gradient(values)))
-    # The first few, so that later data change nothing; and their geometric mean, so that a bad tick changes little.
-    early = (sizes > 0) & (running_count(sizes > 0) <= _EARLY_SHOCKS)
-    typical = jnp.exp(observed_mean(jnp.log(jnp.where(early, sizes, 1)), early))
-    least = jnp.where(early.any(), 1e-5 * typical, 0)
-    values = jnp.where(jnp.abs(values) < least, least, values)
-    return values if shocks.ndim == 1 else shocks.at[:, 0].set(values)
 
 
 def observed_mean(values: Array, seen: Array) -> Array:
@@ -90,6 +69,16 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def stacked(trees: Sequence[Tree]) -> Tree:
+    """Pytrees of one structure as a batch in NumPy, with a new first axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def repeated(tree: Tree, count: int) -> Tree:
+    """A batch of so many copies in NumPy, which share their memory."""
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
+
+
 def select(chosen: Array, new: Tree, old: Tree) -> Tree:
     """`new` if `chosen`, and else `old`, leaf by leaf."""
     return jax.tree.map(lambda one, other: jnp.where(chosen, one, other), new, old)
@@ -98,13 +87,3 @@ def select(chosen: Array, new: Tree, old: Tree) -> Tree:
 def prepend(first: Tree, rest: Tree) -> Tree:
     """Put one more row in front of every leaf."""
     return jax.tree.map(lambda one, others: jnp.concatenate([one[None], others]), first, rest)
-
-
-def split_row(row: Array) -> tuple[Array, Array]:
-    """`split_missing` for one time's shock, which may have side columns. Those keep their NaN."""
-    value, seen = split_missing(shock_of(row))
-    return value if row.ndim == 0 else row.at[0].set(value), seen
-
-
-def shock_of(row: Array) -> Array:
-    return row if row.ndim == 0 else row[0]

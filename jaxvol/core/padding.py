@@ -4,9 +4,13 @@ Batches of windows are padded tightly, to a `bucket`. Work on a few series is pa
 series share. The grid's loops stop after the days in use, and a scalar recursion is cheap enough to run on.
 """
 
+from typing import Any
+
+import jax
 import numpy as np
 
 from jaxvol.core.loops import is_wide
+from jaxvol.core.observations import Data, returns_of
 
 _LEAST_CAPACITY = 2**13
 # Longer series are so much work that compiling for them hardly matters.
@@ -41,15 +45,18 @@ def is_capacity(length: int) -> bool:
     return not is_wide() and length in (_LEAST_CAPACITY, _GREATEST_CAPACITY)
 
 
-def pad(values: np.ndarray, length: int, axis: int = -1) -> np.ndarray:
-    """Extend an axis with NaN."""
-    widths = [(0, 0)] * values.ndim
-    widths[axis] = 0, length - values.shape[axis]
-    return np.pad(np.asarray(values, float), widths, constant_values=np.nan)
+def pad(values: Any, length: int, axis: int = 0) -> Any:
+    """Extend an axis with NaN, in an array or in every array of `Observations`."""
+
+    def padded(array: np.ndarray) -> np.ndarray:
+        widths = [(0, 0)] * array.ndim
+        widths[axis] = 0, length - array.shape[axis]
+        return np.pad(np.asarray(array, float), widths, constant_values=np.nan)
+
+    return jax.tree.map(padded, values)
 
 
-def days_in_use(series: np.ndarray) -> int:
-    """The days of `(row, time, ...)` up to the last return of any row, and one more, whose state is predicted."""
-    returns = series if series.ndim == 2 else series[..., 0]
-    seen = np.flatnonzero(np.isfinite(returns).any(axis=0))
+def days_in_use(series: Data) -> int:
+    """The days of `(row, time)` up to the last return of any row, and one more, whose state is predicted."""
+    seen = np.flatnonzero(np.isfinite(returns_of(series)).any(axis=0))
     return int(min(seen.max(initial=0) + 2, series.shape[1]))

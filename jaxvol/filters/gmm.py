@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
-from jaxvol.core.arrays import Series, as_float, cast_like, dot, observed_mean, split_missing
+from jaxvol.core.arrays import Series, cast_like, dot, observed_mean, split_missing
 from jaxvol.core.distributions.skew_t_and_ged import GED
 from jaxvol.core.distributions.standardised import Normal, StudentT
 from jaxvol.core.errors import ModelError, whole_number
+from jaxvol.core.observations import Data
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.sv.standard import SV
@@ -55,7 +56,7 @@ class GMM(AbstractFilter):
         paired = jnp.exp(model.mu / 2 + variance * (1 + model.phi ** lags[:, 1]) / 16)
         return errors * jnp.where(present[:, 1], paired, jnp.exp(model.mu / 4 + variance / 32))
 
-    def weighted(self, model: Any, y: Array) -> "GMM":
+    def weighted(self, model: Any, y: Data) -> "GMM":
         """With the weights that are optimal if `model` is true."""
         (present, lags), reach = self._layout(), min(len(y), _FARTHEST)
         seen = self._products(model, y)[1].astype(y.dtype)
@@ -77,8 +78,8 @@ class GMM(AbstractFilter):
         whitener = solve_triangular(jnp.linalg.cholesky(covariance), jnp.eye(self.moments, dtype=y.dtype), lower=True)
         return GMM(self.lags, weights=jax.lax.stop_gradient((self._expected(model), whitener)))
 
-    def terms(self, model: AbstractModel, y: ArrayLike) -> Series:
-        y = as_float(y)
+    def terms(self, model: AbstractModel, y: Data) -> Series:
+        y = model.named_series(y)
         model = cast_like(model, y)
         level, whitener = self.weights or self.weighted(model, y).weights
         products, seen = self._products(model, y)
@@ -86,7 +87,7 @@ class GMM(AbstractFilter):
         gaps = jnp.sqrt(counts.astype(y.dtype).max()) * jnp.where(counts > 0, means - self._expected(model), 0) / level
         return -0.5 * dot(whitener, gaps) ** 2
 
-    def _products(self, model: AbstractModel, y: Array) -> tuple[Array, Array]:
+    def _products(self, model: AbstractModel, y: Data) -> tuple[Array, Array]:
         """By moment and day, its value and whether it is seen."""
         roots = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(model.mean.shocks(y))))
         earlier = (jnp.pad(roots, (lag, 0), constant_values=np.nan)[: len(roots)] for lag in self.lags)

@@ -8,9 +8,10 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
-from jaxvol.core.arrays import Series, as_float, cast_like
+from jaxvol.core.arrays import Series, cast_like
+from jaxvol.core.observations import Data
 from jaxvol.filters.banded import Band, eliminate
 from jaxvol.filters.grid.layout import rough_path
 from jaxvol.filters.protocol import AbstractFilter
@@ -27,11 +28,11 @@ class Laplace(AbstractFilter):
     """
 
     def accepts(self, model: AbstractModel) -> bool:
-        return isinstance(model, AbstractScalarState)
+        return isinstance(model, AbstractScalarState) and not model.measures
 
-    def terms(self, model: AbstractModel, y: ArrayLike) -> Series:
+    def terms(self, model: AbstractModel, y: Data) -> Series:
         assert isinstance(model, AbstractScalarState)
-        y = as_float(y)
+        y = model.named_series(y)
         model = cast_like(model, y)
         shocks = model.mean.shocks(y)
         mode, found = _find_mode(*jax.lax.stop_gradient((model, shocks)))

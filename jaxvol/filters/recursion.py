@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
-from jaxvol.core.arrays import Series, as_float, cast_like, returns_of, split_missing
+from jaxvol.core.arrays import Series, cast_like, split_missing
+from jaxvol.core.distributions.measured import measures_log_prob
 from jaxvol.core.loops import short_while
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
@@ -22,14 +24,22 @@ class Recursion(AbstractFilter):
     def pads_cheaply(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractRecursive) and not model.has_long_state
 
-    def terms(self, model: AbstractModel, y: ArrayLike) -> Series:
+    def terms(self, model: AbstractModel, y: Data) -> Series:
         assert isinstance(model, AbstractRecursive)
-        y = as_float(y)
+        y = model.named_series(y)
         model = cast_like(model, y)
-        shocks = model.observed(y)
-        variance = model.variances(shocks)
-        values, seen = split_missing(returns_of(shocks))
-        return jnp.where(seen, shock_density(model, values, variance), 0)
+        days = model.observed(y)
+        shocks, seen = split_missing(returns_of(days))
+        if not model.measures:
+            return jnp.where(seen, shock_density(model, shocks, model.variances(days)), 0)
+        terms = jax.vmap(_joint_density, (None, 0, 0, 0))(model, model.states(days), shocks, days.measures)
+        return jnp.where(seen, terms, 0)
+
+
+def _joint_density(model: AbstractRecursive, state: Any, shock: Array, measures: dict[str, Array]) -> Array:
+    variance = model.predict(state)
+    distributions = model.measure_distributions(state, shock - model.mean.premium_at(variance))
+    return shock_density(model, shock, variance) + measures_log_prob(distributions, measures)
 
 
 def shock_density(model: AbstractRecursive, shock: Array, variance: Array) -> Array:
@@ -38,14 +48,14 @@ def shock_density(model: AbstractRecursive, shock: Array, variance: Array) -> Ar
     return model.errors.log_prob(shock * jax.lax.rsqrt(variance)) - 0.5 * jnp.log(variance)
 
 
-def recursive_states(model: AbstractRecursive, y: Series, estimation: Array) -> Any:
+def recursive_states(model: AbstractRecursive, y: Data, estimation: Array) -> Any:
     """The state before each return. The presample values come from the first `estimation` of them."""
     shocks = model.observed(y)
     first = _presample(model, shocks, estimation)
     return jax.lax.scan(lambda state, shock: (model.absorb(state, shock), state), first, shocks)[1]
 
 
-def state_after(model: AbstractRecursive, y: Series, estimation: Array, known: Array) -> Any:
+def state_after(model: AbstractRecursive, y: Data, estimation: Array, known: Array) -> Any:
     """The last of those states that the first `known` returns give. No other is kept, and no padding is run through."""
     shocks = model.observed(y)
     first = _presample(model, shocks, estimation)
@@ -58,5 +68,6 @@ def state_after(model: AbstractRecursive, y: Series, estimation: Array, known: A
     return short_while(lambda held: held[1] < known, step, start, len(shocks), unroll=1)[0]
 
 
-def _presample(model: AbstractRecursive, shocks: Series, estimation: Array) -> Any:
-    return model.presample(jnp.where(jnp.arange(len(shocks)) < estimation, shocks.T, jnp.nan).T)
+def _presample(model: AbstractRecursive, shocks: Data, estimation: Array) -> Any:
+    in_sample = jnp.arange(len(shocks)) < estimation
+    return model.presample(jax.tree.map(lambda values: jnp.where(in_sample, values.T, jnp.nan).T, shocks))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxvol.core.arrays import Series
+from jaxvol.core.observations import Data
 from jaxvol.filters.banded import later
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.filter import Grid
@@ -20,7 +20,7 @@ class AbstractEvents(AbstractGridJob):
     y: Any
     known: Any
 
-    def problem(self, item: Array, grid: Grid) -> tuple[Array, Series, Array]:
+    def problem(self, item: Array, grid: Grid) -> tuple[Array, Data, Array]:
         return item, self.y, jnp.where(jnp.arange(len(self.y)) < self.known, grid.width, 0)
 
     def tables(self) -> int:

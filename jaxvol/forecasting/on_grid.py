@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxvol.core.arrays import Series, dot, split_missing
 from jaxvol.core.loops import scan_first
+from jaxvol.core.observations import Data
 from jaxvol.filters.grid.chain import Chain, Table
 from jaxvol.models.protocols import AbstractScalarState
 
@@ -23,7 +24,7 @@ class Outlook(NamedTuple):
 
 def look_ahead(
     chain: Chain,
-    y: Series,
+    y: Data,
     predicted: Table,
     known: Int[Array, " origin"],
     horizons: Array,

@@ -9,6 +9,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxvol.core.arrays import Series, cast_like, take
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.filters.particle.base import AbstractParticleFilter, step_keys
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.moves import Move
@@ -45,7 +46,7 @@ def filter_until(
     method: AbstractParticleFilter,
     model: Any,
     key: PRNGKeyArray,
-    shocks: Series,
+    shocks: Data,
     known: Int[Array, " origin"],
     ask: Any,
 ) -> tuple[Series, Any]:
@@ -61,7 +62,7 @@ def filter_until(
         held = jax.lax.fori_loop(jnp.where(origin > 0, known[origin - 1], 1), known[origin], advance, held)
         return held, ask(origin, held[0]._replace(particles=method.states(keys[known[origin], 2], held[0])))
 
-    start = first.cloud, jnp.zeros_like(shocks).at[0].set(first.term)
+    start = first.cloud, jnp.zeros_like(returns_of(shocks)).at[0].set(first.term)
     (_, terms), answers = jax.lax.scan(reach, start, jnp.arange(len(known)))
     return terms, answers
 
@@ -70,7 +71,7 @@ def look_ahead_by_particles(
     method: AbstractParticleFilter,
     model: Any,
     key: PRNGKeyArray,
-    y: Series,
+    y: Data,
     known: Int[Array, " origin"],
     horizons: Array,
     steps: Array,
@@ -83,7 +84,7 @@ def look_ahead_by_particles(
     def ask(origin: Array, cloud: Cloud) -> Any:
         mean = model.mean.after(y, known[origin])
         wanted = jnp.full(len(steps), np.nan, y.dtype).at[horizons - 1].set(mean.shocks(targets[origin]))
-        own = model, shocks[known[origin] - 1]
+        own = model, returns_of(shocks)[known[origin] - 1]
         models, previous = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (method.size, *leaf.shape)), own)
         variance, score = simulate_ahead(jax.random.fold_in(ahead_key, origin), models, cloud, previous, wanted)
         return take((mean.carried(variance), score), horizons - 1)

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import Series, cast_like
+from jaxvol.core.arrays import cast_like
+from jaxvol.core.observations import Data
 from jaxvol.core.padding import is_capacity
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.filter import Grid, grid_quantiles, tabulate
@@ -38,7 +39,7 @@ def variance_paths(
     model: AbstractModel,
     likelihood: AbstractFilter,
     vectors: np.ndarray,
-    y: np.ndarray,
+    y: Data,
     known: int,
     level: float,
     *,
@@ -86,7 +87,7 @@ class _GridPaths(AbstractGridJob):
     y: Any
     known: Any
 
-    def problem(self, item: tuple[Array, Array], grid: Grid) -> tuple[Array, Series, Array]:
+    def problem(self, item: tuple[Array, Array], grid: Grid) -> tuple[Array, Data, Array]:
         return item[0], self.y, jnp.where(jnp.arange(len(self.y)) < self.known, grid.width, 0)
 
     def solve(self, item: tuple[Array, Array], chain: Chain, forward: Forward) -> tuple[Array, Array]:
@@ -100,7 +101,7 @@ class _GridPaths(AbstractGridJob):
         return 20
 
 
-def _by_kalman(item: tuple[Array, Array], likelihood: Kalman, model: AbstractLatent, y: Series) -> tuple:
+def _by_kalman(item: tuple[Array, Array], likelihood: Kalman, model: AbstractLatent, y: Data) -> tuple:
     vector, levels = item
     laws: Any = likelihood.smooth(model.from_vector(vector), y)[1:]
     mean, variance = jax.tree.map(lambda *rows: jnp.stack(rows), *laws)
@@ -109,12 +110,12 @@ def _by_kalman(item: tuple[Array, Array], likelihood: Kalman, model: AbstractLat
     return observation(mean + variance / 2).variance(), observation(points).variance()
 
 
-def _by_particles(item: tuple, method: AbstractParticleFilter, model: AbstractLatent, y: Series) -> tuple:
+def _by_particles(item: tuple, method: AbstractParticleFilter, model: AbstractLatent, y: Data) -> tuple:
     result = method.filter(model.from_vector(item[0]), y, jax.random.key(item[2]), levels=item[1])
     return _stack(result.predicted, result.filtered, jax.tree.map(lambda leaf: leaf * jnp.nan, result.filtered))
 
 
-def _by_smoother(item: tuple, method: AbstractParticleFilter, model: AbstractLatent, y: Series) -> tuple:
+def _by_smoother(item: tuple, method: AbstractParticleFilter, model: AbstractLatent, y: Data) -> tuple:
     result = method.smooth(model.from_vector(item[0]), y, jax.random.key(item[2]), levels=item[1])
     return _stack(result.predicted, result.filtered, result.smoothed)
 
@@ -124,7 +125,7 @@ def _stack(*summaries: Any) -> tuple[Array, Array]:
     return mean, quantiles
 
 
-def _by_recursion(item: tuple[Array, Array], model: AbstractRecursive, y: Series, estimated: Array) -> tuple:
+def _by_recursion(item: tuple[Array, Array], model: AbstractRecursive, y: Data, estimated: Array) -> tuple:
     vector, levels = item
     model = cast_like(model.from_vector(vector), y)
     variance = jnp.broadcast_to(jax.vmap(model.predict)(recursive_states(model, y, estimated)), (len(KINDS), len(y)))

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import cast_like, take
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters import Bootstrap, resample
 from jaxvol.filters.grid.chain import Chain, Forward
@@ -27,7 +28,7 @@ def simulate_each(
     vectors: np.ndarray,
     length: int,
     rng: np.random.Generator,
-    past: tuple[np.ndarray, int, int] | None = None,
+    past: tuple[Data, int, int] | None = None,
 ) -> tuple[np.ndarray, np.ndarray, Any]:
     """Returns, variances and states, with time first and a column a vector.
 
@@ -73,19 +74,21 @@ class _LastState(AbstractGridJob):
         return 1
 
 
-def _last_recursive(vector: Array, model: AbstractRecursive, y: Array, known: Array, estimated: Array) -> Any:
+def _last_recursive(vector: Array, model: AbstractRecursive, y: Data, known: Array, estimated: Array) -> Any:
     model = cast_like(model.from_vector(vector), y)
     return state_after(model, y, estimated, known)
 
 
-def _last_particle(item: tuple, model: AbstractModel, y: Array, known: Array) -> tuple[Any, Array]:
+def _last_particle(item: tuple, model: AbstractModel, y: Data, known: Array) -> tuple[Any, Array]:
     model, (filter_key, pick_key) = cast_like(model.from_vector(item[0]), y), jax.random.split(key_from(item[1]))
     shocks = model.observed(y)
 
     def ask(origin: Array, cloud: Cloud) -> Any:
         return take(cloud.particles, resample(pick_key, cloud.weights, 1)[0])
 
-    return take(filter_until(Bootstrap(512), model, filter_key, shocks, known[None], ask)[1], 0), shocks[known - 1]
+    return take(filter_until(Bootstrap(512), model, filter_key, shocks, known[None], ask)[1], 0), returns_of(shocks)[
+        known - 1
+    ]
 
 
 def _simulate(item: tuple, model: AbstractModel, steps: Array, past: Any) -> Paths:

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxvol.core.arrays import returns_of
+from jaxvol.core.arrays import take
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.precision import on_host
 from jaxvol.forecasting.levels import Levels
 from jaxvol.forecasting.risk_measures import from_density, from_draws
@@ -21,7 +22,7 @@ class Origins(NamedTuple):
     """
 
     vectors: np.ndarray
-    y: np.ndarray
+    y: Data
     estimated: np.ndarray
     known: np.ndarray
     variance: np.ndarray
@@ -33,10 +34,10 @@ def assess(model: AbstractModel, origins: Origins, horizons: np.ndarray, levels:
     """`(row, horizon, 2, measure)`. The first horizon, 1, comes from the density, and the rest from `paths` paths."""
     rows, draws = origins.vectors.shape[:2]
     centre = centres(model, origins.vectors.mean(axis=1))
-    scale = scales(origins.variance, np.array([np.nanstd(returns_of(y)) for y in origins.y]))
+    scale = scales(origins.variance, np.nanstd(returns_of(origins.y), axis=1))
     shared = origins.y, origins.estimated, origins.known[:, None], centre[:, None], scale[:, None]
     vectors, seeds = (own.reshape(rows * draws, -1) for own in (origins.vectors, origins.seeds))
-    cases = Case._make([vectors, *(np.repeat(own, draws, axis=0) for own in shared), seeds])
+    cases = Case._make([vectors, *take(shared, np.arange(rows).repeat(draws)), seeds])
     densities, drawn = scenarios(model, cases, horizons[1:], paths // draws, max(256, 8192 // draws))
     mixed = logsumexp(densities.reshape(rows, draws, -1).astype(float), axis=1) - np.log(draws)
     first = from_density(mixed, centre, scale, levels.all, origins.actual[:, 0, 0]).stacked()

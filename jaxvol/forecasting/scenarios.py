@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import Series, cast_like, take
+from jaxvol.core.arrays import cast_like, take
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.padding import is_capacity
 from jaxvol.core.seeds import key_from
 from jaxvol.filters.grid.chain import Chain, Forward
@@ -98,7 +99,7 @@ class _OnGrid(AbstractGridJob):
     model: AbstractModel
     reach: Reach | None
 
-    def problem(self, item: Case, grid: Grid) -> tuple[Any, Series, Array]:
+    def problem(self, item: Case, grid: Grid) -> tuple[Any, Data, Array]:
         return item.vector, item.y, jnp.zeros(len(item.y), item.y.dtype).at[item.known].set(grid.width)
 
     def solve(self, item: Case, chain: Chain, forward: Forward) -> tuple:
@@ -125,7 +126,7 @@ def _by_particles(case: Case, method: Bootstrap, model: AbstractModel, reach: Re
     shocks = model.observed(case.y)
 
     def ask(origin: Array, cloud: Cloud) -> tuple:
-        own = model, shocks[case.known[origin] - 1]
+        own = model, returns_of(shocks)[case.known[origin] - 1]
         models, previous = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (method.size, *leaf.shape)), own)
 
         def density(shock: Array) -> Array:

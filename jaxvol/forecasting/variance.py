@@ -13,8 +13,9 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import Series, cast_like, take
+from jaxvol.core.arrays import Series, cast_like, repeated, take
 from jaxvol.core.loops import scan_first
+from jaxvol.core.observations import Data
 from jaxvol.core.padding import is_capacity, pad, padded_horizons
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.grid.accuracy import Likelihoods
@@ -28,7 +29,7 @@ from jaxvol.forecasting.on_grid import Outlook, look_ahead
 from jaxvol.forecasting.particles import look_ahead_by_particles
 from jaxvol.models.protocols import AbstractModel, has_grid
 from jaxvol.models.recursive import AbstractRecursive
-from jaxvol.models.simulation import recursive_variances
+from jaxvol.models.simulation import measure_keys, recursive_step, run_recursion
 
 # The state after the origin is spanned by this many standard deviations, enough to score a 20-sigma return.
 _REACH = 10.0
@@ -75,7 +76,7 @@ def forecast_batch(
 
 
 def expected_variances(
-    model: AbstractModel, vectors: np.ndarray, y: np.ndarray, estimated: int, known: int, horizon: int
+    model: AbstractModel, vectors: np.ndarray, y: Data, estimated: int, known: int, horizon: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The variances `(vector, horizon)` that follow one series, and whether the grid resolved each vector's."""
     count = len(vectors)
@@ -90,7 +91,7 @@ def expected_variances(
         shared = model, y, estimated, known, horizons, np.int32(horizon), _paths(particles, len(horizons))
         variances = run_batch(_recursive_variances, items, *shared, vectorize=False, chunk=128)
     else:
-        series = np.broadcast_to(y, (count, *y.shape))
+        series = repeated(y, count)
         unknown = np.broadcast_to(np.nan, (count, len(horizons)))
         questions = Question(vectors, series, np.full(count, estimated), np.full(count, known), unknown)
         variances = forecast_batch(model, questions, horizons, particles=particles)[0].variance
@@ -98,7 +99,7 @@ def expected_variances(
 
 
 def _variances_on_grid(
-    model: AbstractModel, vectors: np.ndarray, y: np.ndarray, known: int, horizons: np.ndarray, horizon: int
+    model: AbstractModel, vectors: np.ndarray, y: Data, known: int, horizons: np.ndarray, horizon: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """A filter forgets its start, so many draws are run over the last days alone.
 
@@ -106,7 +107,7 @@ def _variances_on_grid(
     """
 
     def after(days: int, vectors: np.ndarray, reach: float, runner: GridRunner) -> tuple[np.ndarray, np.ndarray]:
-        recent = pad(y[known - days : known], len(y), axis=0)
+        recent = pad(y[known - days : known], len(y))
         job = _GridVariances(model, Likelihoods(model, recent, days, reach), horizons, np.int32(horizon))
         variances, resolved = runner(job, vectors, length=days + 1)
         return variances[:, :horizon], resolved
@@ -133,7 +134,7 @@ class _GridVariances(AbstractGridJob):
     horizons: Any
     count: Any
 
-    def problem(self, item: Array, grid: Grid) -> tuple[Any, Series, Array]:
+    def problem(self, item: Array, grid: Grid) -> tuple[Any, Data, Array]:
         return self.series.problem(item, grid)
 
     def for_layout(self, items: Any) -> tuple[AbstractGridJob, Any]:
@@ -152,7 +153,7 @@ class GridAnswers(AbstractGridJob):
     model: AbstractModel
     horizons: Any
 
-    def problem(self, item: Question, grid: Grid) -> tuple[Any, Series, Array]:
+    def problem(self, item: Question, grid: Grid) -> tuple[Any, Data, Array]:
         times = jnp.arange(len(item.y))
         return item.vector, item.y, jnp.where(times == item.known, _REACH, (times == item.estimated) * grid.width)
 
@@ -178,9 +179,8 @@ def _simulated(
     """The mean variance over `count` paths, at the first `wanted` of so many steps."""
 
     def step(states: Any, key: Array) -> tuple[Any, Array]:
-        variances = jax.vmap(model.predict)(states)
-        shocks = jnp.sqrt(variances) * model.errors.sample(key, (count,), variances.dtype)
-        states = jax.vmap(model.update)(states, shocks)
+        errors = model.errors.sample(key, (count,), model.predict(state).dtype)
+        states, _ = jax.vmap(recursive_step, (None, 0, 0, 0))(model, states, errors, measure_keys(model, key, count))
         return states, jax.vmap(model.predict)(states).mean()
 
     states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), state)
@@ -204,7 +204,7 @@ def _shock_variances(
 def _recursive_variances(
     item: tuple[Array, Array],
     model: AbstractRecursive,
-    y: Series,
+    y: Data,
     estimated: Array,
     known: Array,
     horizons: Array,
@@ -230,5 +230,6 @@ def _recursive(
         return Outlook(variance, shock_density(model, shocks, variance))
     # Past one step the variance is random, and the predictive law is a mixture over simulated paths.
     errors = model.errors.sample(key_from(seed), (_PATHS, len(steps)), question.y.dtype)
-    drawn = jax.vmap(lambda row: recursive_variances(model, state, row))(errors)[:, horizons - 1]
+    keys = jax.random.split(key_from(seed), _PATHS)
+    drawn = jax.vmap(run_recursion, (None, None, 0, 0))(model, state, errors, keys)[0][:, horizons - 1]
     return Outlook(variance, logsumexp(shock_density(model, shocks, drawn), axis=0) - np.log(_PATHS).item())

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxvol.batching.running import run_batch
+from jaxvol.core.observations import Data
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.inference.importance.pool import Evaluate
@@ -16,7 +17,7 @@ _MOST = 2**15
 
 
 def noisy_evaluator(
-    model: AbstractModel, method: AbstractParticleFilter, y: np.ndarray, rng: np.random.Generator
+    model: AbstractModel, method: AbstractParticleFilter, y: Data, rng: np.random.Generator
 ) -> Evaluate:
     """A fresh unbiased estimate at each vector, which keeps importance sampling and Metropolis exact."""
 
@@ -29,7 +30,7 @@ def noisy_evaluator(
 
 
 def repeated(
-    model: AbstractModel, method: AbstractParticleFilter, y: np.ndarray, vector: np.ndarray, rng: np.random.Generator
+    model: AbstractModel, method: AbstractParticleFilter, y: Data, vector: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Independent estimates of the log-likelihood at one vector."""
     evaluate = noisy_evaluator(model, method, y, rng)
@@ -43,7 +44,7 @@ def noise_of(logliks: np.ndarray) -> float:
 def tune_particles(
     model: AbstractModel,
     method: AbstractParticleFilter,
-    y: np.ndarray,
+    y: Data,
     vector: np.ndarray,
     rng: np.random.Generator,
     aim: float,

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxvol.batching.compiling import brief_program
 from jaxvol.batching.journal import section
+from jaxvol.core.observations import Data
 from jaxvol.filters.grid.accuracy import Likelihoods, check_draws
 from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.runner import GridRunner
@@ -66,7 +67,7 @@ class Run(NamedTuple):
 def draw_posterior(
     sampler: AbstractSampler | AbstractFilter | PMMH,
     space: Space,
-    y: np.ndarray,
+    y: Data,
     length: int,
     rng: np.random.Generator,
     request: Request,
@@ -110,7 +111,7 @@ def _by_runner(
 
 
 def _by_particles(
-    sampler: PMMH, space: Space, y: np.ndarray, rng: np.random.Generator, request: Request, advance: Callable
+    sampler: PMMH, space: Space, y: Data, rng: np.random.Generator, request: Request, advance: Callable
 ) -> Run:
     pool, method, noise = sampler.pilot(space, y, rng)
     if sampler.walks(space):

@@ -3,9 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, observed_mean, returns_of, split_missing
+from jaxvol.core.arrays import Scalar, cast_like, observed_mean, split_missing
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.space import Position, Space
@@ -21,12 +22,12 @@ class Target(eqx.Module):
 
     space: Space
     likelihood: AbstractFilter
-    y: Series
+    y: Data
     scale: Scalar
     count: Scalar
 
-    def __init__(self, space: Space, likelihood: AbstractFilter, y: ArrayLike):
-        self.y = as_float(y)
+    def __init__(self, space: Space, likelihood: AbstractFilter, y: Data):
+        self.y = space.model.named_series(y)
         self.space, self.likelihood = cast_like(space, self.y), likelihood
         values, seen = split_missing(returns_of(self.y))
         self.scale = jnp.sqrt(observed_mean((values - observed_mean(values, seen)) ** 2, seen))

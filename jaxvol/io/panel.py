@@ -73,12 +73,6 @@ class Panel:
             packed[asset, : self.length(asset)] = values[asset, ~closed]
         return packed
 
-    def packed_side(self, x: np.ndarray | None) -> np.ndarray | None:
-        """Regressors `(time, column)` or volumes `(asset, time, 1)`, packed likewise."""
-        if x is None or self.closed is None:
-            return x
-        return self.packed(np.broadcast_to(x, (*self.values.shape, x.shape[-1])))
-
 
 def as_panel(y: Any) -> Panel:
     """Accept market data, a pandas or polars series or frame, or an array with time first."""

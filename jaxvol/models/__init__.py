@@ -7,7 +7,9 @@ from jaxvol.core.lazy import lazy_exports
 if TYPE_CHECKING:
     from jaxvol.core.constraints import CORRELATION, POSITIVE, REAL, Interval
     from jaxvol.core.distributions.compound import Categorical, Joint, MultivariateGaussian
+    from jaxvol.core.distributions.measured import Measured
     from jaxvol.core.distributions.scalar import AbstractDistribution, Gaussian, Scaled
+    from jaxvol.core.observations import Observations
     from jaxvol.core.parameters import parameter
     from jaxvol.models.dynamic_means import ARMean, VolatilityInMean
     from jaxvol.models.garch.asymmetric import APARCH, GJR, TGARCH
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
         WishartSV,
     )
     from jaxvol.models.protocols import AbstractConditionallyLinear, AbstractLatent, AbstractScalarState, Sight
+    from jaxvol.models.recursive import AbstractRecursive
     from jaxvol.models.registry import named
     from jaxvol.models.simulation import simulate_paths
     from jaxvol.models.sv.dirichlet import DirichletSV
@@ -72,6 +75,7 @@ __all__ = [
     "AbstractConditionallyLinear",
     "AbstractDistribution",
     "AbstractLatent",
+    "AbstractRecursive",
     "AbstractScalarState",
     "Categorical",
     "CholeskySV",
@@ -88,9 +92,11 @@ __all__ = [
     "JumpSV",
     "LatentFactorARCH",
     "LongMemorySV",
+    "Measured",
     "MultiScaleSV",
     "MultivariateEWMA",
     "MultivariateGaussian",
+    "Observations",
     "RandomWalkSV",
     "RegressionMean",
     "Scaled",

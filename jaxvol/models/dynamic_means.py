@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol import priors
-from jaxvol.core.arrays import Scalar, Series, observed_mean, returns_of, split_missing
+from jaxvol.core.arrays import Scalar, Series, observed_mean, split_missing
 from jaxvol.core.constraints import REAL
 from jaxvol.core.errors import ModelError, one_of
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean, ConstantMean
@@ -33,10 +34,10 @@ class ARMean(AbstractMean):
     def has_memory(self) -> bool:
         return True
 
-    def _padded(self, y: Array) -> Series:
+    def _padded(self, y: Data) -> Series:
         return jnp.pad(split_missing(returns_of(y) - self.const)[0], (len(self.ar), 0))
 
-    def shocks(self, y: Series) -> Series:
+    def shocks(self, y: Data) -> Series:
         past, count = self._padded(y), len(self.ar)
         return (
             returns_of(y) - self.const - sum(past[count - lag : -lag] * self.ar[lag - 1] for lag in range(1, count + 1))
@@ -45,7 +46,7 @@ class ARMean(AbstractMean):
     def returns(self, shocks: Series) -> Series:
         return _Continued(self.const, self.ar, jnp.zeros_like(self.ar)).returns(shocks)
 
-    def after(self, y: Array, known: Array) -> AbstractMean:
+    def after(self, y: Data, known: Array) -> AbstractMean:
         return _Continued(self.const, self.ar, jax.lax.dynamic_slice_in_dim(self._padded(y), known, len(self.ar))[::-1])
 
     def gain(self) -> float:
@@ -59,7 +60,7 @@ class ARMean(AbstractMean):
     def rescale(self, factor: Scalar) -> "ARMean":
         return eqx.tree_at(lambda mean: mean.const, self, self.const * factor)
 
-    def start(self, y: Series) -> "ARMean":
+    def start(self, y: Data) -> "ARMean":
         """The autocorrelations, which are near the least-squares estimate while they are small."""
         const = observed_mean(*split_missing(returns_of(y)))
         gaps = split_missing(returns_of(y) - const)[0]
@@ -77,9 +78,10 @@ class _Continued(AbstractMean):
     ar: Array
     gaps: Array
 
-    def shocks(self, y: Series) -> Series:
+    def shocks(self, y: Data) -> Series:
         """Only the first return has a shock of its own: a later one holds several."""
-        return jnp.full_like(y, jnp.nan).at[0].set(y[0] - self.const - jnp.sum(self.ar * self.gaps))
+        returns = returns_of(y)
+        return jnp.full_like(returns, jnp.nan).at[0].set(returns[0] - self.const - jnp.sum(self.ar * self.gaps))
 
     def returns(self, shocks: Series) -> Series:
         def step(gaps: Array, shock: Scalar) -> tuple[Array, Scalar]:
@@ -126,7 +128,7 @@ class VolatilityInMean(AbstractMean):
     def has_memory(self) -> bool:
         return self.base.has_memory
 
-    def shocks(self, y: Series) -> Series:
+    def shocks(self, y: Data) -> Series:
         return self.base.shocks(y)
 
     def returns(self, shocks: Series) -> Series:
@@ -141,13 +143,13 @@ class VolatilityInMean(AbstractMean):
     def _with(self, base: AbstractMean, premium: Any) -> "VolatilityInMean":
         return eqx.tree_at(lambda mean: (mean.base, mean.premium), self, (base, premium))
 
-    def after(self, y: Array, known: Array) -> "VolatilityInMean":
+    def after(self, y: Data, known: Array) -> "VolatilityInMean":
         return self._with(self.base.after(y, known), self.premium)
 
     def rescale(self, factor: Scalar) -> "VolatilityInMean":
         return self._with(self.base.rescale(factor), self.premium / factor if self.form == "variance" else self.premium)
 
-    def start(self, y: Series) -> "VolatilityInMean":
+    def start(self, y: Data) -> "VolatilityInMean":
         return self._with(self.base.start(y), jnp.zeros((), y.dtype))
 
     def default_priors(self) -> dict[str, Any]:

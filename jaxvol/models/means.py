@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxvol import priors
-from jaxvol.core.arrays import Scalar, Series, cast_like, dot, observed_mean, returns_of, split_missing
+from jaxvol.core.arrays import Scalar, Series, cast_like, dot, observed_mean, split_missing
 from jaxvol.core.constraints import REAL
 from jaxvol.core.distributions.scalar import AbstractDistribution, Shifted
 from jaxvol.core.errors import ModelError, whole_number
+from jaxvol.core.observations import Data, Observations, from_columns, returns_of
 from jaxvol.core.parameters import AbstractParameterised, as_parameter, parameter
 
 
@@ -19,7 +20,7 @@ class AbstractMean(AbstractParameterised):
     """The map between returns and shocks."""
 
     @abc.abstractmethod
-    def shocks(self, y: Series) -> Series:
+    def shocks(self, y: Data) -> Series:
         """The returns less their conditional mean. NaN stays NaN."""
 
     @abc.abstractmethod
@@ -28,7 +29,7 @@ class AbstractMean(AbstractParameterised):
 
     @property
     def regressors(self) -> int:
-        """How many columns of regressors follow the returns in `y`."""
+        """How many regressors the mean reads. They are the first of the data's."""
         return 0
 
     @property
@@ -36,7 +37,7 @@ class AbstractMean(AbstractParameterised):
         """Whether a return moves the later ones' mean."""
         return False
 
-    def after(self, y: Array, known: Array) -> "AbstractMean":
+    def after(self, y: Data, known: Array) -> "AbstractMean":
         """The mean of the returns that follow the first `known`, with any regressors at 0."""
         return self
 
@@ -66,7 +67,7 @@ class AbstractMean(AbstractParameterised):
     def rescale(self, factor: Scalar) -> Self:
         return self
 
-    def start(self, y: Series) -> Self:
+    def start(self, y: Data) -> Self:
         """The least-squares estimate, or values near it."""
         return self
 
@@ -77,7 +78,7 @@ class AbstractMean(AbstractParameterised):
 class ZeroMean(AbstractMean):
     """Returns have mean zero."""
 
-    def shocks(self, y: Series) -> Series:
+    def shocks(self, y: Data) -> Series:
         return returns_of(y)
 
     def returns(self, shocks: Series) -> Series:
@@ -92,7 +93,7 @@ class ConstantMean(AbstractMean):
     def __init__(self, const: ArrayLike = 0.0):
         self.const = as_parameter("const", const)
 
-    def shocks(self, y: Series) -> Series:
+    def shocks(self, y: Data) -> Series:
         return returns_of(y) - self.const
 
     def returns(self, shocks: Series) -> Series:
@@ -101,7 +102,7 @@ class ConstantMean(AbstractMean):
     def rescale(self, factor: Scalar) -> "ConstantMean":
         return ConstantMean(self.const * factor)
 
-    def start(self, y: Series) -> "ConstantMean":
+    def start(self, y: Data) -> "ConstantMean":
         return ConstantMean(observed_mean(*split_missing(returns_of(y))))
 
     def default_priors(self) -> dict[str, Any]:
@@ -111,7 +112,7 @@ class ConstantMean(AbstractMean):
 class RegressionMean(AbstractMean):
     """Returns have mean `const + coef[1] x_1 + ... + coef[k] x_k`.
 
-    The verbs take the regressors as `x=`. The filters take them as further columns of `y`, after the returns.
+    The verbs take the regressors as `x=`. The filters take `Observations`, or further columns after the returns.
     """
 
     const: Array = parameter(REAL)
@@ -128,14 +129,21 @@ class RegressionMean(AbstractMean):
     def regressors(self) -> int:
         return self.coef.shape[-1]
 
-    def shocks(self, y: Array) -> Series:
-        if y.ndim < 2 or y.shape[1] <= self.regressors:
-            raise ModelError(
-                f"This mean needs the returns and {self.regressors} regressor(s) as columns, not {y.shape}."
-            )
-        return y[:, 0] - self.const - dot(split_missing(y[:, 1 : 1 + self.regressors])[0], self.coef)
+    def _returns_and_regressors(self, y: Any) -> tuple[Series, Array]:
+        """The regressors have 0 where they are missing."""
+        if not isinstance(y, Observations):
+            if y.ndim < 2 or y.shape[1] <= self.regressors:
+                raise ModelError(
+                    f"This mean needs the returns and {self.regressors} regressor(s) as columns, not {y.shape}."
+                )
+            y = from_columns(y, self.regressors)
+        return y.returns, split_missing(y.regressors[:, : self.regressors])[0]
 
-    def after(self, y: Array, known: Array) -> ConstantMean:
+    def shocks(self, y: Data) -> Series:
+        returns, regressors = self._returns_and_regressors(y)
+        return returns - self.const - dot(regressors, self.coef)
+
+    def after(self, y: Data, known: Array) -> ConstantMean:
         return cast_like(ConstantMean(self.const), y)
 
     def returns(self, shocks: Series) -> Series:
@@ -144,9 +152,11 @@ class RegressionMean(AbstractMean):
     def rescale(self, factor: Scalar) -> "RegressionMean":
         return RegressionMean(const=self.const * factor, coef=self.coef * factor)
 
-    def start(self, y: Array) -> "RegressionMean":
-        values, seen = split_missing(y[:, : 1 + self.regressors])
-        fitted = jnp.linalg.lstsq(values.at[:, 0].set(1) * seen[:, :1], values[:, 0])[0]
+    def start(self, y: Data) -> "RegressionMean":
+        returns, regressors = self._returns_and_regressors(y)
+        returns, seen = split_missing(returns)
+        design = jnp.column_stack([jnp.ones_like(returns), regressors])
+        fitted = jnp.linalg.lstsq(design * seen[:, None], returns)[0]
         return RegressionMean(const=fitted[0], coef=fitted[1:])
 
     def default_priors(self) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, cast_like, observed_mean, split_missing
 from jaxvol.core.distributions.standardised import AbstractErrorLaw, AbstractScaleMixture, Normal, StudentT, UnscaledT
 from jaxvol.core.errors import ModelError, one_of, whole_number
+from jaxvol.core.observations import Data
 from jaxvol.core.parameters import as_parameter
 from jaxvol.models.means import AbstractMean, ZeroMean
 
@@ -74,7 +75,7 @@ def releveled(model: Any, factor: Scalar) -> Any:
     return eqx.tree_at(lambda one: (one.mean, one.mu), model, changed)
 
 
-def rough_state(model: Any, y: Series) -> tuple[Scalar, Scalar]:
+def rough_state(model: Any, y: Data) -> tuple[Scalar, Scalar]:
     """The level and the variance of a log variance. With normal errors `E|y|` and `E[y^2]` give them."""
     shocks, seen = split_missing(model.mean.start(y).shocks(y))
     log_size = jnp.log(observed_mean(jnp.abs(shocks), seen) * math.sqrt(math.pi / 2))
@@ -114,7 +115,7 @@ def mean_square(shocks: Series) -> Scalar:
     return observed_mean(values**2, seen)
 
 
-def started(model: Any, y: Series, **totals: Any) -> tuple[Any, Scalar]:
+def started(model: Any, y: Data, **totals: Any) -> tuple[Any, Scalar]:
     """A start with each of `totals` shared among that parameter's lags, and the mean square of its shocks.
 
     A list has a value for each entry.

@@ -12,7 +12,7 @@ models have, and that unlock faster algorithms, are further small abstract class
 
 import abc
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -20,10 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series, is_traced
+from jaxvol.core.arrays import Scalar, as_float, cast_like, is_traced
 from jaxvol.core.distributions.scalar import AbstractDistribution
 from jaxvol.core.errors import ModelError
 from jaxvol.core.limits import limited
+from jaxvol.core.observations import Data, Observations, from_columns
 from jaxvol.core.parameters import AbstractParameterised
 from jaxvol.core.precision import on_host
 from jaxvol.core.workarounds.forking import inherits_jax
@@ -31,29 +32,79 @@ from jaxvol.models.means import AbstractMean
 
 
 class AbstractModel(AbstractParameterised):
-    """What every model gives."""
+    """What every univariate model gives.
+
+    Attributes
+    ----------
+    mean
+        The map from returns to shocks.
+    measures
+        The names of the series that the model describes along with the returns. It reads them, its likelihood covers
+        them, and it simulates them.
+    """
 
     mean: eqx.AbstractVar[AbstractMean]
+    measures: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def variance_regressors(self) -> int:
+        """How many regressors the variance reads. The model can neither score nor forecast those."""
+        return 0
+
+    @property
+    def takes_negative_regressors(self) -> bool:
+        """Whether the variance stays positive whatever their signs."""
+        return False
+
+    @property
+    def regressor_count(self) -> int:
+        """How many regressors the mean and the variance read between them."""
+        return self.mean.regressors + self.variance_regressors
 
     @property
     def side_columns(self) -> int:
-        """How many columns of `y`, after the returns and the mean's regressors, hold data for the variance."""
-        return 0
+        """How many series the variance reads beside the shocks."""
+        return self.variance_regressors + len(self.measures)
 
-    @property
-    def side_regressors(self) -> int:
-        """How many of the side columns are regressors, which the model reads but cannot forecast."""
-        return 0
+    def named_series(self, y: Any) -> Any:
+        """One asset's data in JAX: a plain array if the model reads returns alone, and else `Observations`.
 
-    def observed(self, y: Array) -> Array:
-        """The shocks, with any side columns beside them."""
-        columns = 1 + self.mean.regressors + self.side_columns
-        if y.shape[1:] != ((columns,) if columns > 1 else ()):
-            raise ModelError(f"This model needs the returns and {columns - 1} further column(s), not {y.shape}.")
+        They may come as an array with further columns after the returns: any regressors, and then any measures.
+        """
+        further = self.regressor_count + len(self.measures)
+        if not isinstance(y, Observations):
+            y = as_float(y)
+            if y.shape[1:] != ((1 + further,) if further else ()):
+                raise ModelError(f"This model needs the returns and {further} further column(s), not {y.shape}.")
+            return from_columns(y, self.regressor_count, self.measures) if further else y
+        regressors = 0 if y.regressors is None else np.shape(y.regressors)[-1]
+        if regressors != self.regressor_count or set(y.measures) != set(self.measures):
+            raise ModelError(
+                f"This model reads {self.regressor_count} regressor(s) and the measures {sorted(self.measures)}, "
+                f"not {regressors} and {sorted(y.measures)}."
+            )
+        returns = as_float(y.returns)
+        return cast_like(y, returns) if further else returns
+
+    def observed(self, y: Any) -> Any:
+        """What the variance is given: the shocks, as `Observations` if it reads other series beside them."""
+        y = self.named_series(y)
         shocks = self.mean.shocks(y)
-        return jnp.column_stack([shocks, y[:, -self.side_columns :]]) if self.side_columns else shocks
+        if not self.side_columns:
+            return shocks
+        regressors = y.regressors[:, self.mean.regressors :] if self.variance_regressors else None
+        return Observations(shocks, regressors, y.measures)
 
-    def continued(self, y: Array, known: Array) -> Self:
+    def with_unknowns(self, shocks: Array) -> Any:
+        """These shocks in the form that `observed` gives, with NaN for every other series."""
+        if not self.side_columns:
+            return shocks
+        regressors = None
+        if self.variance_regressors:
+            regressors = jnp.full((*shocks.shape, self.variance_regressors), jnp.nan, shocks.dtype)
+        return Observations(shocks, regressors, dict.fromkeys(self.measures, jnp.full_like(shocks, jnp.nan)))
+
+    def continued(self, y: Data, known: Array) -> Self:
         """The model for the returns that follow the first `known` of `y`. Only its mean can differ."""
         return eqx.tree_at(lambda model: model.mean, self, self.mean.after(y, known))
 
@@ -75,7 +126,7 @@ class AbstractModel(AbstractParameterised):
         """The same model for returns multiplied by `factor`. Overriding this lets inference work free of units."""
         return self
 
-    def starts(self, y: Series) -> list[Self]:
+    def starts(self, y: Any) -> list[Self]:
         """Where searches begin: the model's own values, or better a few plausible and unlike ones for these returns."""
         return [self]
 
@@ -130,7 +181,7 @@ class AbstractLatent(AbstractModel):
 
     @abc.abstractmethod
     def observation(self, state: Any) -> AbstractDistribution:
-        """The law of the shock, given the state."""
+        """The law of the shock, given the state. A model with `measures` gives a `Measured`."""
 
     @property
     def grid_regimes(self) -> int:

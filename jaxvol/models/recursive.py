@@ -9,21 +9,91 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxvol.core.arrays import Scalar, Series, cast_like, observed_mean, returns_of, split_missing
+from jaxvol.core.arrays import Scalar, Series, cast_like, observed_mean, select, split_missing
+from jaxvol.core.distributions.scalar import AbstractDistribution
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
 from jaxvol.core.errors import ModelError
+from jaxvol.core.observations import Observations, returns_of, with_returns
 from jaxvol.core.parameters import as_parameter
 from jaxvol.core.precision import on_host
+from jaxvol.models import parts
 from jaxvol.models.protocols import AbstractModel
 
 
 class AbstractRecursive(AbstractModel):
-    """A model whose conditional variance is a function of past shocks."""
+    """A GARCH-type model: one whose conditional variance is a function of the past.
+
+    A subclass has the fields `mean` and `errors`, declares its parameters with `parameter`, and states its recursion
+    in `init`, `predict` and `update`. The state is any pytree of floating arrays, and a shock is a return less its
+    conditional mean.
+
+    To describe another series along with the returns, name it in `measures` and give `measure_distributions`.
+    `init` and `update` then receive `Observations`, whose `returns` are the shocks.
+
+    Attributes
+    ----------
+    burn_in
+        The days that a simulation runs from `steady_state` before it keeps any.
+    takes_gaps
+        Whether `update` itself gives the expected state after NaN. Otherwise it never sees one.
+
+    Examples
+    --------
+    >>> class Smoothed(jv.models.AbstractRecursive):
+    ...     decay: float = jv.models.parameter(jv.models.Interval(0.0, 1.0), default=0.9)
+    ...     mean: jv.ZeroMean = jv.ZeroMean()
+    ...     errors: jv.Normal = jv.Normal()
+    ...
+    ...     def init(self, shocks):
+    ...         return jnp.nanmean(shocks**2)
+    ...
+    ...     def predict(self, state):
+    ...         return state
+    ...
+    ...     def update(self, state, shock):
+    ...         return self.decay * state + (1 - self.decay) * shock**2
+    >>> jv.filter(Smoothed(), np.array([1.0, -1.0, 1.0])).predicted.round(6).tolist()
+    [1.0, 1.0, 1.0]
+    """
 
     errors: eqx.AbstractVar[AbstractErrorLaw]
     burn_in: ClassVar[int] = 1000
+    takes_gaps: ClassVar[bool] = False
     # Whether the state holds hundreds of numbers, which makes every day of padding dear.
     has_long_state: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def init(self, shocks: Any) -> Any:
+        """The state before the first day, from the estimation sample's shocks. NaN marks gaps and padding."""
+
+    @abc.abstractmethod
+    def predict(self, state: Any) -> Scalar:
+        """The variance of the next shock."""
+
+    @abc.abstractmethod
+    def update(self, state: Any, shock: Any) -> Any:
+        """The state after a day's shock."""
+
+    def measure_distributions(self, state: Any, shock: Scalar) -> dict[str, AbstractDistribution]:
+        """The distribution of each of the day's `measures`, given the state before the day and the day's shock."""
+        return {}
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the variance is linear in the state, and the state in itself, the squared shock and any measures.
+
+        Forecasts beyond one step are then exact. Otherwise they are simulated.
+        """
+        return False
+
+    def steady_state(self) -> Any:
+        """A typical state, from which a simulation burns in. By default, that for data whose every number is 1."""
+        unknown = self.with_unknowns(jnp.zeros(1, self.to_vector().dtype))
+        return self.init(jax.tree.map(jnp.ones_like, unknown))
+
+    def default_priors(self) -> dict[str, Any]:
+        of_errors = {name: prior for name, prior in parts.error_priors().items() if name in self.errors.names}
+        return of_errors | super().default_priors()
 
     def search_margin(self) -> ArrayLike:
         """Searches are cheap, and where the clustering is weak there are several maxima."""
@@ -33,52 +103,80 @@ class AbstractRecursive(AbstractModel):
         """With tails that are far too thin, a start would look hopeless, or be driven off its own hill."""
         return self.errors.names
 
-    @abc.abstractmethod
-    def init(self, shocks: Series) -> Any:
-        """The state before the first observation, from the estimation sample's shocks, which may hold NaN."""
+    def advance(self, state: Any, day: Any) -> Any:
+        """`update`, for a day on which anything may be missing.
 
-    @abc.abstractmethod
-    def steady_state(self) -> Any:
-        """A typical state, from which a simulation burns in."""
+        Unless the model takes gaps, a missing shock leads to the mean of two states: those after a rise and after a
+        fall of one standard deviation. A missing measure takes its expected value.
+        """
+        if self.takes_gaps:
+            return self.update(state, day)
+        shock, seen = split_missing(returns_of(day))
+        typical = jnp.sqrt(self.predict(state))
+        after_rise = self.update(state, self._completed(state, day, jnp.where(seen, shock, typical)))
+        after_fall = self.update(state, self._completed(state, day, jnp.where(seen, shock, -typical)))
+        return jax.tree.map(lambda rise, fall: (rise + fall) / 2, after_rise, after_fall)
 
-    @abc.abstractmethod
-    def predict(self, state: Any) -> Scalar:
-        """The variance of the next shock."""
+    def _completed(self, state: Any, day: Any, shock: Scalar) -> Any:
+        """The day with this shock, and with the expected value of any measure that it lacks."""
+        if not self.measures:
+            return with_returns(day, shock)
+        distributions = self.measure_distributions(state, shock)
+        measures = {
+            name: jnp.where(jnp.isnan(value), distributions[name].mean(), value) for name, value in day.measures.items()
+        }
+        return Observations(shock, day.regressors, measures)
 
-    @abc.abstractmethod
-    def update(self, state: Any, shock: Scalar) -> Any:
-        """The state after a shock. After NaN it is the expected state."""
-
-    def absorb(self, state: Any, shock: Array) -> Any:
-        """`update`, from a shock that still holds any premium for its volatility."""
+    def absorb(self, state: Any, day: Any) -> Any:
+        """`advance`, from a shock that still holds any premium for its volatility."""
         if not self.mean.in_mean:
-            return self.update(state, shock)
+            return self.advance(state, day)
         premium = self.mean.premium_at(self.predict(state))
-        return self.update(state, shock - premium if shock.ndim == 0 else shock.at[0].add(-premium))
+        return self.advance(state, with_returns(day, returns_of(day) - premium))
 
-    def presample(self, shocks: Array) -> Any:
+    def presample(self, shocks: Any) -> Any:
         """`init`, from such shocks. Their mean stands in for the premium."""
-        if not self.mean.in_mean:
-            return self.init(shocks)
         values, seen = split_missing(returns_of(shocks))
-        usual = observed_mean(values, seen)
-        return self.init(shocks - usual if shocks.ndim == 1 else shocks.at[:, 0].add(-usual))
+        if self.mean.in_mean:
+            shocks = with_returns(shocks, returns_of(shocks) - observed_mean(values, seen))
+        if not self.takes_gaps:
+            # This keeps a NaN that `init` skips out of the mean's gradient.
+            shocks = with_returns(shocks, jnp.where(seen, returns_of(shocks), jnp.nan))
+        return self.init(shocks)
 
     def within(self, state: Any, steps: int) -> Any:
         """As much of a state as the next `steps` variances need."""
         return state
 
-    def variances(self, shocks: Series) -> Series:
+    def states(self, shocks: Any) -> Any:
+        """The state before each shock. Those after the last shock that was seen may be anything."""
+        first = self.within(self.presample(shocks), len(shocks))
+        if self.takes_gaps:
+            return jax.lax.scan(lambda state, day: (self.absorb(state, day), state), first, shocks)[1]
+
+        # An explosive recursion would overflow in a long padding, and spoil the gradient. So it stands still there.
+        def step(state: Any, row: tuple[Any, Array]) -> tuple[Any, Any]:
+            day, moves = row
+            return select(moves, self.absorb(state, day), state), state
+
+        times = jnp.arange(len(shocks))
+        last_seen = jnp.max(jnp.where(jnp.isnan(returns_of(shocks)), 0, times))
+        return jax.lax.scan(step, first, (shocks, times < last_seen))[1]
+
+    def variances(self, shocks: Any) -> Series:
         """Each shock's variance. Those after the last that was seen may be anything positive."""
-        start = self.within(self.presample(shocks), len(shocks))
-        return jax.vmap(self.predict)(jax.lax.scan(lambda own, shock: (self.absorb(own, shock), own), start, shocks)[1])
+        return jax.vmap(self.predict)(self.states(shocks))
 
     def outlook(self, state: Any, steps: int) -> Series | None:
-        """The expected variances of the next shocks, or None if they must be simulated. Here the state is linear."""
-        nothing = jnp.full(steps, jnp.nan, self.predict(state).dtype)
-        return jax.lax.scan(
-            lambda own, gap: (self.update(own, gap), self.predict(own)), self.within(state, steps), nothing
-        )[1]
+        """The expected variances of the next shocks, or None if they must be simulated."""
+        if not self.is_linear:
+            return None
+        gaps = self.with_unknowns(jnp.full(steps, jnp.nan, self.predict(state).dtype))
+
+        def step(state: Any, gap: Any) -> tuple[Any, Scalar]:
+            return self.advance(state, gap), self.predict(state)
+
+        return jax.lax.scan(step, self.within(state, steps), gaps)[1]
 
     def news_impact(self, shocks: Any, variance: float | None = None) -> np.ndarray:
         """The variance that follows each of `shocks`, from the model's steady state or after a spell at `variance`."""
@@ -87,6 +185,10 @@ class AbstractRecursive(AbstractModel):
             raise ModelError(f"variance must be above 0, not {variance!r}.")
         with on_host():
             model = cast_like(self, jnp.zeros(()))
-            state = model.steady_state() if variance is None else model.init(jnp.full(1, float(variance) ** 0.5))
-            found = jax.vmap(lambda shock: model.predict(model.update(state, shock)))(jnp.ravel(values))
-            return np.asarray(found).reshape(np.shape(values))
+            if variance is None:
+                state = model.steady_state()
+            else:
+                state = model.init(model.with_unknowns(jnp.full(1, float(variance) ** 0.5)))
+            days = model.with_unknowns(jnp.ravel(values))
+            following = jax.vmap(lambda day: model.predict(model.advance(state, day)))(days)
+            return np.asarray(following).reshape(np.shape(values))

@@ -1,15 +1,19 @@
-"""Simulation from either protocol."""
+"""Simulating a recursive or a latent model."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxvol.core.arrays import Series, cast_like, prepend
+from jaxvol.core.arrays import Scalar, Series, cast_like, prepend, take
+from jaxvol.core.distributions.measured import draw_measures
 from jaxvol.core.errors import ModelError
+from jaxvol.core.observations import Observations
 from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
+
+Measures = dict[str, Array]
 
 
 class Paths(NamedTuple):
@@ -21,54 +25,111 @@ class Paths(NamedTuple):
 
 
 def simulate_paths(model: AbstractModel, key: PRNGKeyArray, length: int, after: Any = None) -> Paths:
-    """Draw one series of `length` returns in the default floating dtype. Pure, so it can be vmapped.
+    """Draw one series of returns in the default floating dtype. It is pure, so it works under `jit` and `vmap`.
 
-    To carry on from the past, `after` is a recursive model's state, or a latent model's last state and shock.
+    Parameters
+    ----------
+    model
+        Any univariate model. Its mean's regressors are taken to be 0.
+    key
+        A JAX random key.
+    length
+        The number of returns.
+    after
+        To carry on from the past: a recursive model's state, or a latent model's last state and shock.
+
+    Returns
+    -------
+    Paths
+        The `returns`, their conditional `variance`, and a latent model's `state`, each with time first.
+
+    Examples
+    --------
+    >>> jv.models.simulate_paths(jv.SV(), jax.random.key(0), 10).returns.shape
+    (10,)
     """
     model = cast_like(model, jnp.zeros(()))
     if isinstance(model, AbstractLatent):
-        state, shocks = _latent(model, key, length, after)
-        variance = jax.vmap(lambda one: model.observation(one).variance())(state)
-        return Paths(model.mean.returns(shocks), variance, state)
+        return _latent_paths(model, key, length, after)
     if isinstance(model, AbstractRecursive):
-        burn_in = model.burn_in if after is None else 0
-        errors = model.errors.sample(key, (burn_in + length,), float)
-        variance = recursive_variances(model, model.steady_state() if after is None else after, errors)
-        shocks = jnp.sqrt(variance) * errors + model.mean.premium_at(variance)
-        return Paths(model.mean.returns(shocks)[burn_in:], variance[burn_in:], None)
+        return _recursive_paths(model, key, length, after, None)[0]
     raise ModelError(f"{type(model).__name__} is neither a latent nor a recursive model.")
 
 
-def simulate_driven(model: AbstractRecursive, key: PRNGKeyArray, x: Array) -> Paths:
-    """The same for a recursive model with regressors in its variance. It burns in at their means."""
+def simulate_with_measures(
+    model: AbstractModel, key: PRNGKeyArray, length: int, regressors: Float[Array, "time regressor"] | None
+) -> tuple[Paths, Measures]:
+    """The same and the model's measures, given any `regressors` of its variance. It burns in at their means."""
+    model = cast_like(model, jnp.zeros(()))
+    if isinstance(model, AbstractRecursive):
+        return _recursive_paths(model, key, length, None, regressors)
+    paths = simulate_paths(model, key, length)
+    if not model.measures:
+        return paths, {}
+    latent: Any = model
 
-    def step(state: Any, now: tuple[Array, Array]) -> tuple[Any, Array]:
-        variance = model.predict(state)
-        return model.update(state, jnp.append(jnp.sqrt(variance) * now[0], now[1])), variance
+    def measures_at(key: PRNGKeyArray, state: Any) -> Measures:
+        return draw_measures(key, latent.observation(state).measures)
 
-    rows = jnp.concatenate([jnp.tile(x.mean(axis=0), (model.burn_in, 1)), x])
-    errors = model.errors.sample(key, (len(rows),), x.dtype)
-    variance = jax.lax.scan(step, model.steady_state(), (errors, rows))[1]
-    returns = model.mean.returns(jnp.sqrt(variance) * errors + model.mean.premium_at(variance))
-    return Paths(returns[model.burn_in :], variance[model.burn_in :], None)
-
-
-def recursive_variances(model: AbstractRecursive, state: Any, errors: Series) -> Series:
-    """The variances that follow from `state` when the standardised shocks are `errors`."""
-
-    def step(state: Any, error: Array) -> tuple[Any, Array]:
-        variance = model.predict(state)
-        return model.update(state, jnp.sqrt(variance) * error), variance
-
-    return jax.lax.scan(step, model.within(state, len(errors)), errors)[1]
+    return paths, jax.vmap(measures_at)(_measure_keys(key, length), paths.state)
 
 
-def _latent(model: AbstractLatent, key: PRNGKeyArray, length: int, after: Any) -> tuple[Any, Series]:
-    def step(last: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def recursive_step(
+    model: AbstractRecursive, state: Any, error: Scalar, key: PRNGKeyArray | None, regressors: Array | None = None
+) -> tuple[Any, Measures]:
+    """The state after a day with this standardised shock, and the day's measures. Only those need a `key`."""
+    shock = jnp.sqrt(model.predict(state)) * error
+    if not model.side_columns:
+        return model.update(state, shock), {}
+    if regressors is None:
+        regressors = model.with_unknowns(shock).regressors
+    measures = {} if key is None else draw_measures(key, model.measure_distributions(state, shock))
+    return model.update(state, Observations(shock, regressors, measures)), measures
+
+
+def measure_keys(model: AbstractModel, key: PRNGKeyArray, count: int) -> PRNGKeyArray | None:
+    """So many keys for a model's measures, apart from the errors that `key` itself gives. None if it has no measure."""
+    return _measure_keys(key, count) if model.measures else None
+
+
+def run_recursion(
+    model: AbstractRecursive, state: Any, errors: Series, key: PRNGKeyArray, regressors: Array | None = None
+) -> tuple[Series, Measures]:
+    """The variances and the measures that follow from `state` when the standardised shocks are `errors`."""
+
+    def step(state: Any, day: tuple) -> tuple[Any, tuple[Scalar, Measures]]:
+        following, measures = recursive_step(model, state, *day)
+        return following, (model.predict(state), measures)
+
+    days = errors, measure_keys(model, key, len(errors)), regressors
+    return jax.lax.scan(step, model.within(state, len(errors)), days)[1]
+
+
+def _measure_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+    return jax.random.split(jax.random.fold_in(key, 2**31 - 1), count)
+
+
+def _recursive_paths(
+    model: AbstractRecursive, key: PRNGKeyArray, length: int, after: Any, regressors: Array | None
+) -> tuple[Paths, Measures]:
+    burn_in = model.burn_in if after is None else 0
+    state = model.steady_state() if after is None else after
+    if regressors is not None:
+        regressors = jnp.concatenate([jnp.tile(regressors.mean(axis=0), (burn_in, 1)), regressors])
+    errors = model.errors.sample(key, (burn_in + length,), float)
+    variance, measures = run_recursion(model, state, errors, key, regressors)
+    shocks = jnp.sqrt(variance) * errors + model.mean.premium_at(variance)
+    return take((Paths(model.mean.returns(shocks), variance, None), measures), slice(burn_in, None))
+
+
+def _latent_paths(model: AbstractLatent, key: PRNGKeyArray, length: int, after: Any) -> Paths:
+    def step(last: tuple[Any, Array], key: PRNGKeyArray) -> tuple[tuple[Any, Array], tuple[Any, Array]]:
         drawn = model.draw(key, model.transition(*last))
         return drawn, drawn
 
     keys = jax.random.split(key, length)
     first = model.draw(keys[0], model.initial() if after is None else model.transition(*after))
-    rest = jax.lax.scan(step, first, keys[1:])[1]
-    return prepend(first, rest)
+    _, rest = jax.lax.scan(step, first, keys[1:])
+    states, shocks = prepend(first, rest)
+    variance = jax.vmap(lambda state: model.observation(state).variance())(states)
+    return Paths(model.mean.returns(shocks), variance, states)

@@ -5,12 +5,14 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxvol import stats
 from jaxvol.batching.job import later_progress
 from jaxvol.core.errors import ModelError, one_of, warn, whole_number
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.precision import on_host
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.protocol import AbstractFilter
@@ -136,8 +138,8 @@ class AbstractResult(AbstractShown):
             variances = self._expected(asset, horizon)
             variance = variances.mean(axis=0)
             doubts = self._variance_doubts(asset, variances)
-            if horizon > 1 and self._template.side_regressors:
-                doubts += self._side_regressor_doubts(asset, variance[0])
+            if horizon > 1 and self._template.variance_regressors:
+                doubts += self._variance_regressor_doubts(asset, variance[0])
             columns = {"variance": variance, "volatility": variance**0.5}
             if levels:
                 doubts += self._mean_regressor_doubts(asset, variance[0] ** 0.5)
@@ -183,7 +185,7 @@ class AbstractResult(AbstractShown):
         """The data from which the parameters came."""
         return self._sample
 
-    def _series(self, asset: int) -> np.ndarray:
+    def _series(self, asset: int) -> Data:
         """An asset's series, padded so that other series share its programs."""
         with self._sample.scope("Preparing the series"):
             return self._sample.padded_for(self._filter, self._template)[asset]
@@ -192,7 +194,7 @@ class AbstractResult(AbstractShown):
         """The expected variances, `(draw, horizon)`, whose mean over the draws is the forecast."""
         return self._expected_after(self._series(asset), asset, horizon)
 
-    def _expected_after(self, y: np.ndarray, asset: int, horizon: int) -> np.ndarray:
+    def _expected_after(self, y: Data, asset: int, horizon: int) -> np.ndarray:
         vectors = thin(self._vectors(asset), FORECAST_DRAWS)
         estimated = self._estimation.known(asset)
         known = self._sample.known(asset)
@@ -210,10 +212,10 @@ class AbstractResult(AbstractShown):
         ]
         return [doubt for doubt in doubts if doubt]
 
-    def _side_regressor_doubts(self, asset: int, next_variance: float) -> list[str]:
+    def _variance_regressor_doubts(self, asset: int, next_variance: float) -> list[str]:
         """The variance's regressors are unknown beyond one step. The last row shows how much that could matter."""
-        y = self._series(asset).copy()
-        y[self._sample.known(asset) - 1, -self._template.side_regressors :] = np.nan
+        y = jax.tree.map(np.copy, self._series(asset))
+        y.regressors[self._sample.known(asset) - 1, self._template.mean.regressors :] = np.nan
         at_mean = self._expected_after(y, asset, 1)[:, 0].mean()
         name = self._sample.panel.name(asset)
         return self._noted(asset, *forecast_warnings.assumed_variance_regressors(name, next_variance, at_mean))
@@ -225,7 +227,7 @@ class AbstractResult(AbstractShown):
         y = self._sample.series[asset][: self._sample.known(asset)]
         mean = self._template.from_vector(self._vectors(asset).mean(axis=0)).mean
         with on_host():
-            effects = y[:, 0] - np.asarray(mean.returns(mean.shocks(y)))
+            effects = returns_of(y) - np.asarray(mean.returns(mean.shocks(y)))
         name = self._sample.panel.name(asset)
         effects = effects[np.isfinite(effects)]
         return self._noted(asset, *forecast_warnings.assumed_mean_regressors(name, effects, volatility))

@@ -11,8 +11,9 @@ import pandas as pd
 from scipy.special import logsumexp, ndtri
 
 from jaxvol.batching.compiling import Program
-from jaxvol.core.arrays import cast_like, returns_of
+from jaxvol.core.arrays import cast_like
 from jaxvol.core.errors import warn
+from jaxvol.core.observations import returns_of
 from jaxvol.core.padding import padded_horizons
 from jaxvol.core.seeds import key_from
 from jaxvol.filters.particle.base import has_collapsed

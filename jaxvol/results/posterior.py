@@ -110,12 +110,12 @@ class Posterior(AbstractEstimate, AbstractBayesian):
 
     def _judge_futures(self, horizon: int) -> None:
         """Simulated futures assume of the regressors what a forecast does."""
-        if not self._template.mean.regressors and not self._template.side_regressors:
+        if not self._template.mean.regressors and not self._template.variance_regressors:
             return
         next_variance = self._expected(0, 1)[:, 0].mean()
         doubts = self._mean_regressor_doubts(0, next_variance**0.5)
-        if horizon > 1 and self._template.side_regressors:
-            doubts += self._side_regressor_doubts(0, next_variance)
+        if horizon > 1 and self._template.variance_regressors:
+            doubts += self._variance_regressor_doubts(0, next_variance)
         report(self._each_notes, {0: " ".join(doubts)} if doubts else {})
 
     def _criteria(self, asset: int, seed: int) -> Criteria:

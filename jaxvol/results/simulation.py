@@ -13,7 +13,7 @@ class Simulation(Savable):
     """Simulated `returns`, their conditional `variance`, and a latent model's `state`.
 
     Arrays have time first, and a second axis if several paths were asked for. Predictive draws also
-    hold the `params` behind each path. `simulate` gives `VolumeSV`'s `volume`.
+    hold the `params` behind each path. `simulate` gives a model's `measures` by name, and any `volume` by itself too.
 
     A multivariate model adds an asset axis last, and each day's `covariance`. A state in parts is a dictionary.
     """
@@ -24,6 +24,7 @@ class Simulation(Savable):
     params: dict[str, np.ndarray] | None = None
     volume: np.ndarray | None = None
     covariance: np.ndarray | None = None
+    measures: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @property
     def log_variance(self) -> np.ndarray:

@@ -21,14 +21,16 @@ from jaxvol.forecasting.backtest.risk import Exposure
 from jaxvol.forecasting.backtest.sampling import sample_windows
 from jaxvol.forecasting.backtest.windows import Study
 from jaxvol.inference.space import Space
-from jaxvol.io.panel import Panel, as_panel
+from jaxvol.io.exogenous import Exogenous
+from jaxvol.io.panel import as_panel
 from jaxvol.io.trading_days import with_calendars
 from jaxvol.models.protocols import AbstractLatent, AbstractModel, has_grid
 from jaxvol.results import Backtest
 from jaxvol.results.proxies import resolve_proxy
+from jaxvol.results.sample import beside
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import by_name, check_maximisable, check_models, check_seed, for_each_model
-from jaxvol.verbs.exogenous import regressors_of, side_data
+from jaxvol.verbs.exogenous import exogenous_for_each
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.remarks import study_remarks
 from jaxvol.verbs.schedules import Schedule
@@ -72,7 +74,8 @@ def backtest(
     `method` is `"auto"` (the posterior predictive for latent models, ML for GARCH), `"posterior"`, one of `fit`'s, or a
     mapping from the models' names to these. A Bayesian window gets at least `ess` effective draws. `prior` and `fixed`
     apply to each model that has the parameter. `proxy` is the default for `.scores()`. Without a `seed`, 0 is used.
-    `x` holds the regressors of any `GARCHX`, or if there is none the volume of any `VolumeSV`.
+    `x` holds the regressors of any `GARCHX`, or if there is none a measure such as `VolumeSV`'s volume.
+    A mapping from `"regressors"` and the measures' names gives each model what it reads.
     `risk`, `quantiles` and `annualise` are as in a result's `forecast`, `checkpoint` as in `sample`, and the other
     options as in `fit`.
 
@@ -105,7 +108,7 @@ def backtest(
     levels = when.levels
     measure = resolve_proxy(proxy, panel)
 
-    sides = _sides(named, x, panel)
+    exogenous = exogenous_for_each(named, x, panel)
     returns = panel.packed(panel.values)
     windows = when.windows()
     check_forecast_memory(len(named) * len(windows.known) * len(horizons), levels=len(levels.all) if levels else 0)
@@ -113,20 +116,20 @@ def backtest(
     settings |= {"prior": prior or None, "fixed": fixed or None}
     settings |= {"method": [method.get(name, "auto") for name in named] if isinstance(method, Mapping) else method}
     settings |= {"seed": seed, "ess": ess, "zeros": zeros, "dtype given": not rough}
-    settings |= {"x": digest(*sides.values())} if sides else {}
+    if exogenous:
+        settings["x"] = digest(*(array for series in exogenous.values() for array in series.fingerprinted(panel)))
 
     def study_of(name: str, advance: Advance) -> Study:
         _, space, likelihood = jobs[name]
         model = space.model
         study = Study(
-            returns,
+            beside(returns, exogenous.get(name, Exogenous()), panel),
             windows,
             np.arange(1, horizons[-1] + 1) if model.mean.has_memory else np.union1d([1], horizons),
             zeros=zeros,
             latent=isinstance(model, AbstractLatent),
             parameters=len(model.names),
             exposure=None if levels is None else Exposure(model, levels, seed),
-            side=sides.get(name),
         )
         advance(int(np.sum(study.status != "ok")))
         with section(f"models/{list(jobs).index(name)}"):
@@ -186,16 +189,3 @@ def _jobs(
             check_maximisable(model)
             jobs[name] = label, Space.for_optimising(model, held), likelihood
     return jobs
-
-
-def _sides(named: dict[str, AbstractModel], x: Any, panel: Panel) -> dict[str, Any]:
-    """The side data of each model that takes any, on each asset's own calendar."""
-    takers = {name: model for name, model in named.items() if model.side_columns}
-    if x is not None and not takers:
-        raise ModelError("x= needs a model that takes it, as jv.GARCHX() and jv.VolumeSV() do.")
-    regressing = any(map(regressors_of, takers.values()))
-    sides = {}
-    for name, model in takers.items():
-        given = None if regressing and not regressors_of(model) else x
-        sides[name] = panel.packed_side(side_data(model, given, panel, panel.values, estimating=True))
-    return sides

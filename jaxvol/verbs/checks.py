@@ -21,7 +21,7 @@ from jaxvol.models.structure import state_form
 from jaxvol.models.sv.standard import SV
 from jaxvol.results.notes import report as report
 from jaxvol.results.sample import Sample
-from jaxvol.verbs.exogenous import side_data
+from jaxvol.verbs.exogenous import exogenous_for
 
 _SMALLEST = {"float64": 1e-30, "float32": 1e-8}
 
@@ -161,5 +161,5 @@ def prepare(
         notes[asset].append(f"{message} Choose with zeros='keep' or 'missing'.")
         if zeros == "auto" or isinstance(model, AbstractLatent):
             warn(notes[asset][-1])
-    regressors = side_data(model, x, panel, values, estimating=estimating)
-    return Sample.of(panel, drop, dtype, regressors, placement), notes
+    exogenous = exogenous_for(model, x, panel, values, estimating=estimating)
+    return Sample.of(panel, drop, dtype, exogenous, placement), notes

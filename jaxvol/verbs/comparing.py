@@ -12,7 +12,6 @@ from jaxvol.core.errors import DataError, ModelError, warn
 from jaxvol.filters import Kalman
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel
-from jaxvol.models import VolumeSV
 from jaxvol.results import Comparison, Filtered, Fit, Learned, Posterior
 from jaxvol.results.base import AbstractResult
 from jaxvol.results.multivariate.base import AbstractJointResult
@@ -112,9 +111,12 @@ def _check_alike(named: dict[Any, AbstractResult]) -> None:
                 f"{pair} cannot be ranked: {quasi!r} has a quasi-likelihood of log y^2, not a likelihood of the "
                 "returns. Fit it with method='ml'."
             )
-        if (volume := _has_volume(first)) != _has_volume(other):
+        unshared = set(first._template.measures) ^ set(other._template.measures)
+        if unshared:
+            measure = min(unshared)
+            wider = name if measure in first._template.measures else other_name
             raise ModelError(
-                f"{pair} cannot be ranked: the likelihood of {name if volume else other_name!r} covers the volume too. "
+                f"{pair} cannot be ranked: the likelihood of {wider!r} covers the {measure} too. "
                 "A backtest compares them on the returns alone."
             )
         _check_same_returns(pair, one.panel, two.panel)
@@ -140,10 +142,6 @@ def _check_same_returns(pair: str, one: Panel, two: Panel) -> None:
         asset, step = differ[0]
         when = place(one.calendar(asset), min(step, one.length(asset) - 1))
         raise DataError(f"{pair} were estimated on different data, from {when} on.")
-
-
-def _has_volume(result: AbstractResult) -> bool:
-    return isinstance(result._template, VolumeSV)
 
 
 def _quasi(result: AbstractResult) -> tuple | None:

@@ -1,47 +1,76 @@
-"""The data that a model takes beside the returns: regressors, or the volume."""
+"""Reading `x=` for a model, and refusing regressors or measures from which it could learn nothing."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxvol.core.errors import DataError
+from jaxvol.core.errors import DataError, ModelError
+from jaxvol.io.exogenous import Exogenous, series_names
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel
-from jaxvol.io.regressors import regressors_for
-from jaxvol.io.volumes import volumes_for
-from jaxvol.models import GARCHX, VolumeSV
 from jaxvol.models.protocols import AbstractModel
 
 
-def regressors_of(model: AbstractModel) -> int:
-    """The columns that `x=` must have, unless it is a volume: the mean's, and then the variance's."""
-    return model.mean.regressors + model.side_regressors
+def exogenous_for(model: AbstractModel, x: Any, panel: Panel, returns: np.ndarray, *, estimating: bool) -> Exogenous:
+    """The series that the model reads beside `returns`, which are the panel's less any zeros that were dropped."""
+    needed = np.isfinite(returns).any(axis=0)
+    exogenous = Exogenous.read(x, panel, needed, model.regressor_count, model.measures)
+    if exogenous.regressors is not None:
+        of_mean, of_variance = np.split(exogenous.regressors, [model.mean.regressors], axis=1)
+        if not model.takes_negative_regressors and np.any(of_variance < 0):
+            when = place(panel.index, np.argwhere(of_variance < 0)[0, 0])
+            raise DataError(f"x is negative at {when}. Only EGARCH's variance takes such a regressor.")
+        if estimating:
+            _check_rank(of_mean[needed], "The mean has its own const.")
+            _check_rank(of_variance[needed], "The variance has its own omega.")
+    if estimating:
+        for name, values in exogenous.measures.items():
+            _check_variation(name, np.where(np.isfinite(returns), values, np.nan), panel)
+    return exogenous
 
 
-def side_data(model: AbstractModel, x: Any, panel: Panel, values: np.ndarray, *, estimating: bool) -> np.ndarray | None:
-    """Regressors `(time, column)`, volumes `(asset, time, 1)` or None, for the returns in `values`."""
-    if isinstance(model, VolumeSV):
-        volumes = volumes_for(x, panel)
-        traded = panel.packed(np.where(np.isfinite(values), volumes[..., 0], np.nan))
-        changes = np.nan_to_num(np.diff(traded)).any(axis=1)
-        for asset in np.flatnonzero(estimating & ~changes)[:1].tolist():
-            raise DataError(f"{panel.name(asset)} has no volume, or one that never changes.")
-        return volumes
-    needed = np.isfinite(values).any(axis=0)
-    regressors = regressors_for(x, regressors_of(model), needed, panel.index)
-    if regressors is None:
-        return None
-    groups = np.split(regressors, [model.mean.regressors], axis=1)
-    if isinstance(model, GARCHX) and not model.is_signed:
-        for row, _ in np.argwhere(groups[1] < 0)[:1]:
-            raise DataError(
-                f"x is negative at {place(panel.index, row)}. Only EGARCH's variance takes such a regressor."
-            )
-    for group, constant in zip(groups, ("mean has its own const", "variance has its own omega"), strict=True):
-        design = np.column_stack([np.ones(len(group)), group])[needed]
-        if (
-            estimating
-            and np.linalg.matrix_rank(design / np.maximum(np.abs(design).max(axis=0), 1e-300)) < design.shape[1]
-        ):
-            raise DataError(f"The columns of x are collinear, or one is constant. The {constant}.")
-    return regressors
+def exogenous_for_each(models: Mapping[Any, AbstractModel], x: Any, panel: Panel) -> dict[Any, Exogenous]:
+    """For each model of a backtest that reads more than the returns, its share of `x`."""
+    readers = {name: model for name, model in models.items() if model.side_columns}
+    if x is not None and not readers:
+        raise ModelError("x= needs a model that takes it, as jv.GARCHX() and jv.VolumeSV() do.")
+    shares = _shares_by_name(readers, x) if isinstance(x, Mapping) else _shares_of_one_table(readers, x)
+    return {
+        name: exogenous_for(model, shares[name], panel, panel.values, estimating=True)
+        for name, model in readers.items()
+    }
+
+
+def _shares_by_name(models: Mapping[Any, AbstractModel], x: Mapping[str, Any]) -> dict[Any, Any]:
+    shares = {}
+    for name, model in models.items():
+        wanted = series_names(model.regressor_count, model.measures)
+        shares[name] = {series: values for series, values in x.items() if series in wanted}
+    unused = [series for series in x if not any(series in share for share in shares.values())]
+    if unused:
+        raise ModelError(f"x names {unused[0]!r}, which no model here can use.")
+    return shares
+
+
+def _shares_of_one_table(models: Mapping[Any, AbstractModel], x: Any) -> dict[Any, Any]:
+    """The table is the regressors if any model has some, and else the one measure that the models read."""
+    if any(model.regressor_count for model in models.values()):
+        return {name: x if model.regressor_count else None for name, model in models.items()}
+    measures = sorted({measure for model in models.values() for measure in model.measures})
+    if x is not None and len(measures) > 1:
+        raise ModelError(f"These models read the measures {', '.join(measures)}, so x= must map those names to series.")
+    return dict.fromkeys(models, x)
+
+
+def _check_rank(regressors: np.ndarray, constant: str) -> None:
+    design = np.column_stack([np.ones(len(regressors)), regressors])
+    sizes = np.maximum(np.abs(design).max(axis=0), 1e-300)
+    if np.linalg.matrix_rank(design / sizes) < design.shape[1]:
+        raise DataError(f"The columns of x are collinear, or one is constant. {constant}")
+
+
+def _check_variation(name: str, values: np.ndarray, panel: Panel) -> None:
+    changes = np.nan_to_num(np.diff(panel.packed(values))).any(axis=1)
+    if not changes.all():
+        raise DataError(f"{panel.name(int(changes.argmin()))} has no {name}, or one that never changes.")

@@ -5,19 +5,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+from jaxtyping import Array
 
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import Scalar, Series, as_float, is_traced
+from jaxvol.core.arrays import Scalar, as_float, is_traced
 from jaxvol.core.errors import DataError, ModelError, warn
+from jaxvol.core.observations import Data, Observations
 from jaxvol.core.padding import bucket, pad
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.workarounds.forking import refuse_if_forked
 from jaxvol.filters import Twisted
 from jaxvol.filters.grid.accuracy import checked_loglik
 from jaxvol.filters.particle.base import AbstractParticleFilter, has_collapsed
+from jaxvol.io.exogenous import REGRESSORS, by_series
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel, as_panel
 from jaxvol.io.regressors import regressors_for
@@ -28,7 +32,7 @@ from jaxvol.results import Filtered
 from jaxvol.results.sample import beside
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
-from jaxvol.verbs.exogenous import side_data
+from jaxvol.verbs.exogenous import exogenous_for
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 
 _INACCURATE = "fails the grid's accuracy check at these parameters, so its likelihood may be wrong."
@@ -106,12 +110,12 @@ def loglik(
     if is_traced((model, y, x, likelihood, jnp.zeros(()))):
         return _traced_loglik(model, likelihood, y, x, dtype)
     panel = with_calendars(as_panel(y))
-    side = side_data(model, x, panel, panel.values, estimating=False)
-    rows = beside(panel.packed(panel.values), panel.packed_side(side))
+    exogenous = exogenous_for(model, x, panel, panel.values, estimating=False)
+    rows = beside(panel.packed(panel.values), exogenous, panel)
     # A likelihood is called from users' own loops, which the other processes of a job need not share.
     placement = resolve_placement(devices, memory).alone()
     with job(placement, resolve_dtype(dtype, placement.platform), dict):
-        series = np.moveaxis(pad(rows, bucket(rows.shape[-1] + 1)), -1, 1)
+        series = pad(rows, bucket(rows.shape[1] + 1), axis=1)
         terms, problems, _, _ = _run(model, likelihood, series, panel, np.zeros(len(series), int))
     for problem in list(problems.values())[:1]:
         warn(problem)
@@ -126,20 +130,43 @@ def _traced_loglik(model: AbstractModel, likelihood: Any, y: Any, x: Any, dtype:
     values = values if dtype is None else values.astype(resolve_dtype(dtype, jax.default_backend()))
     if values.ndim not in (1, 2) or not values.size:
         raise DataError(f"Expected a series, or a table with time first, not an array of shape {values.shape}.")
-    if x is None or (not is_traced(x) and not isinstance(x, jax.Array)):
-        wanted = model.mean.regressors + model.side_columns
-        x = regressors_for(x, wanted, np.zeros(len(values), bool), None if panel is None else panel.index)
+    returns = values.reshape(len(values), -1).T
+    series = _traced_series(model, returns, x, None if panel is None else panel.index)
+    if panel is not None and panel.closed is not None:
+        # An asset's closed rows are empty, so at the end of its series they count for nothing.
+        order = np.argsort(panel.closed, axis=1, kind="stable")
+        series = series[np.arange(len(order))[:, None], order]
+    if len(series) == 1:
+        return likelihood.loglik(model, series[0])
+    return jax.vmap(lambda row: likelihood.loglik(model, row))(series).sum()
 
-    def one(column: Series, rows: Any) -> Scalar:
-        data = column if x is None else jnp.column_stack([column, jnp.asarray(x, column.dtype)])
-        return likelihood.loglik(model, data if rows is None else data[rows])
 
-    columns = values.reshape(len(values), -1)
-    # An asset's closed rows are empty, so at the end of its series they count for nothing.
-    order = None if panel is None or panel.closed is None else np.argsort(panel.closed, axis=1, kind="stable")
-    if columns.shape[1] == 1:
-        return one(columns[:, 0], None if order is None else order[0])
-    return jax.vmap(one, (1, 0))(columns, order).sum()
+def _traced_series(model: AbstractModel, returns: Array, x: Any, index: pd.Index | None) -> Any:
+    """Returns `(asset, time)` with whatever else the model reads. Only what is not yet in JAX can be checked."""
+    given = by_series(x, model.regressor_count, model.measures)
+    assets, length = returns.shape
+
+    def table(name: str, columns: int) -> Array:
+        values = given.get(name)
+        if not is_traced(values) and not isinstance(values, jax.Array):
+            values = regressors_for(values, columns, np.zeros(length, bool), index)
+        return jnp.asarray(values, returns.dtype).reshape(length, -1)
+
+    if not given and not model.regressor_count and not model.measures:
+        return returns
+    regressors = None
+    if model.regressor_count or REGRESSORS in given:
+        shared = table(REGRESSORS, model.regressor_count)
+        regressors = jnp.broadcast_to(shared, (assets, *shared.shape))
+    measures = {
+        name: jnp.broadcast_to(table(name, _width(given.get(name))).T, returns.shape) for name in model.measures
+    }
+    return Observations(returns, regressors, measures)
+
+
+def _width(measure: Any) -> int:
+    """A measure has a column for each asset, or one that serves them all."""
+    return np.shape(measure)[1] if np.ndim(measure) == 2 else 1
 
 
 def _choose(verb: str, table: Any, model: AbstractModel, method: Any, particles: Any, seed: Any) -> tuple[str, Any]:
@@ -156,7 +183,7 @@ def _choose(verb: str, table: Any, model: AbstractModel, method: Any, particles:
 
 
 def _run(
-    model: AbstractModel, likelihood: Any, series: np.ndarray, panel: Panel, offsets: np.ndarray
+    model: AbstractModel, likelihood: Any, series: Data, panel: Panel, offsets: np.ndarray
 ) -> tuple[np.ndarray, dict[int, str], Any, Any]:
     """Each asset's log-likelihood and any problem with it, the filter that was used, and a particle filter's ESS."""
     if not isinstance(likelihood, AbstractParticleFilter):
@@ -178,6 +205,6 @@ def _run(
     return values, problems, likelihood, ess
 
 
-def _by_particles(y: Series, method: AbstractParticleFilter, model: AbstractModel) -> tuple:
+def _by_particles(y: Data, method: AbstractParticleFilter, model: AbstractModel) -> tuple:
     result = method.filter(model, y, levels=())
     return method.loglik(model, y) if isinstance(method, Twisted) else result.loglik, result.ess

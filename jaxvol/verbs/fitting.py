@@ -11,6 +11,7 @@ from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.rehearsal import rehearsing
 from jaxvol.core import limits
 from jaxvol.core.constraints import Share
+from jaxvol.core.observations import Data
 from jaxvol.core.padding import is_capacity
 from jaxvol.core.precision import on_host
 from jaxvol.filters import Grid
@@ -50,6 +51,7 @@ def fit(
     `method` is `"ml"`, exact maximum likelihood, `"qml"`, the Kalman quasi-likelihood of SV, `"laplace"`,
     `"gmm"`, or a configured filter. A latent model with no grid is fitted on a particle likelihood.
     `x` holds the regressors of a `RegressionMean` and then of `GARCHX`, or `VolumeSV`'s volume, a row a return.
+    For a model that reads several series, it maps `"regressors"` and the measures' names to them.
     `fixed` holds some parameters at given values. The search begins from several data-based points, not from
     the model's own values; `start` (a mapping or a model) overrides them. `zeros` is `"keep"`, `"missing"`, or
     `"auto"`, under which latent models treat many exact zero returns as missing, with a warning.
@@ -136,7 +138,7 @@ def fit(
     )
 
 
-def _usual_sequels(model: AbstractModel, likelihood: AbstractFilter, series: np.ndarray) -> list[Callable[[], Any]]:
+def _usual_sequels(model: AbstractModel, likelihood: AbstractFilter, series: Data) -> list[Callable[[], Any]]:
     """The standard errors and a forecast, which nearly always follow a fit of a few series."""
     if not is_capacity(series.shape[1]):
         return []

@@ -48,7 +48,7 @@ def study_remarks(name: str, model: AbstractModel, study: Study, zeros: str) -> 
         "errors with barely 2 degrees of freedom, so most of the forecast variance comes from returns larger than any "
         f"in the window. {forecast_warnings.TAIL_REMEDY}",
     )
-    if model.side_regressors and study.horizons[-1] > 1:
+    if model.variance_regressors and study.horizons[-1] > 1:
         assumption = forecast_warnings.FUTURE_VARIANCE_REGRESSORS
         remarks.append(f"{name}: a forecast {assumption}. {forecast_warnings.FUTURE_VARIANCE_REMEDY}")
     return [remark for remark in remarks if remark]

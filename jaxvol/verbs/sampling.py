@@ -14,6 +14,7 @@ from jaxvol.batching.rehearsal import rehearsing
 from jaxvol.batching.running import Advance, run_tasks
 from jaxvol.core.arrays import take
 from jaxvol.core.errors import ModelError
+from jaxvol.core.observations import Data
 from jaxvol.filters.grid.accuracy import Likelihoods, check_draws
 from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.particle.base import AbstractParticleFilter
@@ -153,9 +154,7 @@ def sample(
     return Posterior(model, data, states, notes, free, vectors, diagnostics, converged, runs, space)
 
 
-def _usual_sequels(
-    model: AbstractModel, grid: Grid, y: np.ndarray, known: int, request: Request
-) -> list[Callable[[], Any]]:
+def _usual_sequels(model: AbstractModel, grid: Grid, y: Data, known: int, request: Request) -> list[Callable[[], Any]]:
     """The grid's check, which ends the run, and a forecast, which nearly always follows it."""
     vectors = np.ones((min(request.chains * request.draws, FORECAST_DRAWS), len(model.names)))
     return [

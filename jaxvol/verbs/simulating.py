@@ -15,14 +15,13 @@ from jaxvol.core.seeds import key_from
 from jaxvol.forecasting.predictive import simulate_each
 from jaxvol.inference.prior_draws import draw_prior
 from jaxvol.inference.space import Space
+from jaxvol.io.exogenous import REGRESSORS, by_series
 from jaxvol.io.regressors import regressors_for
-from jaxvol.models import GARCHX, VolumeSV
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.models.protocols import AbstractModel
-from jaxvol.models.simulation import Paths, simulate_driven, simulate_paths
+from jaxvol.models.simulation import Measures, Paths, simulate_with_measures
 from jaxvol.results import Simulation
 from jaxvol.verbs.checks import check_model, check_seed
-from jaxvol.verbs.exogenous import regressors_of
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.workloads import check_simulation_memory
 
@@ -49,15 +48,17 @@ def simulate(
     model, n = check_model(model), whole_number("n", n, 1, _MOST_VALUES)
     count = 1 if paths is None else whole_number("paths", paths, 1, _MOST_VALUES // n)
     check_simulation_memory(model, n * count)
-    regressors = regressors_for(x, regressors_of(model), np.ones(n, bool))
+    given = by_series(x, model.regressor_count, measures=())
+    regressors = regressors_for(given.get(REGRESSORS), model.regressor_count, np.ones(n, bool))
     placement, seed = resolve_placement(devices, memory).alone(), check_seed(seed)
     with job(placement, resolve_dtype(dtype, placement.platform), dict):
         seeds = np.asarray(jax.random.key_data(jax.random.split(key_from([0, seed]), count)))
-        side = None if regressors is None or not model.side_columns else regressors[:, model.mean.regressors :]
-        found = run_batch(
-            _simulate, seeds, model, np.empty(n, bool), side, vectorize=True, chunk=64, item_bytes=100 * n
-        )
-    drawn, volume = jax.tree.map(
+        of_variance = None
+        if regressors is not None and model.variance_regressors:
+            of_variance = regressors[:, model.mean.regressors :]
+        shared = model, np.empty(n, bool), of_variance
+        found = run_batch(_simulate, seeds, *shared, vectorize=True, chunk=64, item_bytes=100 * n)
+    drawn, measures = jax.tree.map(
         lambda leaf: leaf[0] if paths is None else np.ascontiguousarray(np.moveaxis(leaf, 0, 1)), found
     )
     if regressors is not None and model.mean.regressors:
@@ -65,7 +66,7 @@ def simulate(
         drawn = drawn._replace(
             returns=(drawn.returns.T + regressors[:, : len(slopes)] @ slopes).T.astype(drawn.returns.dtype)
         )
-    return Simulation(**jax.tree.map(np.array, drawn)._asdict(), volume=volume)
+    return Simulation(**jax.tree.map(np.array, drawn)._asdict(), volume=measures.get("volume"), measures=measures)
 
 
 def prior_predictive(
@@ -92,11 +93,5 @@ def prior_predictive(
     return Simulation(*drawn, params=dict(zip(model.names, vectors.T, strict=True)))
 
 
-def _simulate(seed: Any, model: AbstractModel, steps: Any, side: Any) -> tuple[Paths, Any]:
-    key = key_from(seed)
-    if isinstance(model, GARCHX):
-        return simulate_driven(model, key, side), None
-    drawn = simulate_paths(model, key, len(steps))
-    if isinstance(model, VolumeSV):
-        return drawn, model.draw_volume(jax.random.fold_in(key, len(steps)), drawn.state)
-    return drawn, None
+def _simulate(seed: Any, model: AbstractModel, steps: Any, regressors: Any) -> tuple[Paths, Measures]:
+    return simulate_with_measures(model, key_from(seed), len(steps), regressors)

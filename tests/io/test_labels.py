@@ -10,9 +10,9 @@ import jaxvol as jv
 from jaxvol.io.calendar import periods_a_year
 from jaxvol.io.extending import joined, new_rows
 from jaxvol.io.labels import dates_of
+from jaxvol.io.measures import measure_for
 from jaxvol.io.panel import as_panel
 from jaxvol.io.regressors import regressors_for
-from jaxvol.io.volumes import volumes_for
 from jaxvol.results.proxies import resolve_proxy
 
 DATES = pd.bdate_range("2020-01-01", periods=100)
@@ -117,7 +117,7 @@ def test_side_data_are_matched_by_date_across_types(index, other):
     panel = as_panel(pd.Series(RETURNS, index).iloc[20:80])
     side = pd.Series(np.arange(100.0), TYPES[other])
     np.testing.assert_array_equal(regressors_for(side, 1, np.ones(60, bool), panel.index)[:, 0], np.arange(20, 80))
-    np.testing.assert_array_equal(volumes_for(side, panel)[0, :, 0], np.arange(20, 80))
+    np.testing.assert_array_equal(measure_for("volume", side, panel)[0], np.arange(20, 80))
     np.testing.assert_array_equal(resolve_proxy(side.iloc[::-1], panel).values[0], np.arange(20, 80))
     with pytest.raises(jv.DataError, match="oldest first"):
         regressors_for(side.iloc[79:19:-1], 1, np.ones(60, bool), panel.index)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.arrays import Scalar
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.padding import days_in_use, is_capacity
 from jaxvol.core.precision import epsilon
 from jaxvol.filters.grid.chain import Chain, Forward
@@ -31,7 +32,7 @@ class Likelihoods(AbstractGridJob):
     origin: int = 0
     reach: float = 0.0
 
-    def problem(self, item: Any, grid: Grid) -> tuple[Any, Series, Any]:
+    def problem(self, item: Any, grid: Grid) -> tuple[Any, Data, Any]:
         if self.y is None:
             vector, y = item
             return vector, y, 0.0
@@ -41,9 +42,9 @@ class Likelihoods(AbstractGridJob):
         return forward.terms.sum()
 
 
-def counts(series: np.ndarray) -> np.ndarray:
+def counts(series: Data) -> np.ndarray:
     """How many returns each row has."""
-    return np.isfinite(series if series.ndim == 2 else series[..., 0]).sum(axis=1)
+    return np.isfinite(returns_of(series)).sum(axis=1)
 
 
 def check_draws(job: Likelihoods, grid: Grid, vectors: np.ndarray, loglik: np.ndarray) -> tuple[float, bool]:
@@ -65,7 +66,7 @@ def tolerance(allowed: float, count: Any) -> Any:
 
 
 def checked_loglik(
-    model: AbstractModel, likelihood: AbstractFilter, series: np.ndarray
+    model: AbstractModel, likelihood: AbstractFilter, series: Data
 ) -> tuple[np.ndarray, np.ndarray, AbstractFilter]:
     """Each row's log-likelihood at the model's own parameters, whether it passed its check, and the filter used."""
     if not isinstance(likelihood, Grid):
@@ -87,7 +88,7 @@ def checked_loglik(
     return values, accurate, grid
 
 
-def values_at(model: AbstractModel, likelihood: AbstractFilter, vectors: np.ndarray, series: np.ndarray) -> np.ndarray:
+def values_at(model: AbstractModel, likelihood: AbstractFilter, vectors: np.ndarray, series: Data) -> np.ndarray:
     """Each row's log-likelihood at its own parameter vector."""
     if isinstance(likelihood, Grid):
         return GridRunner(likelihood)(Likelihoods(model), (vectors, series), length=days_in_use(series))[0].astype(
@@ -100,5 +101,5 @@ def _value_at(item: tuple, likelihood: AbstractFilter, model: AbstractModel) -> 
     return likelihood.loglik(model.from_vector(item[0]), item[1])
 
 
-def _loglik(y: Series, likelihood: AbstractFilter, model: AbstractModel) -> Scalar:
+def _loglik(y: Data, likelihood: AbstractFilter, model: AbstractModel) -> Scalar:
     return likelihood.loglik(model, y)

@@ -18,9 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxvol.core.arrays import Scalar, Series, dot, returns_of, running_sum, split_row
+from jaxvol.core.arrays import Scalar, Series, dot, running_sum
 from jaxvol.core.distributions.scalar import AbstractDistribution
 from jaxvol.core.loops import scan_first, stops_early
+from jaxvol.core.observations import Data, returns_of, split_missing_returns
 from jaxvol.core.workarounds.in_place import preserved
 from jaxvol.filters.grid.arithmetic import LINEAR, AbstractArithmetic
 from jaxvol.filters.grid.layout import Layout
@@ -69,6 +70,7 @@ class _LastRows:
 class Chain:
     """The chain for one model, series and layout. Without feedback one transition matrix serves every step.
 
+    `observed` is the series as the model's method of that name gives it.
     Weights are held in the given `arithmetic`. `fold`, `filtered`, `prior` and `smoothed` give plain probabilities.
     With `days`, the passes may stop after so many, and their tables then hold nothing of use for later times.
     """
@@ -76,32 +78,33 @@ class Chain:
     def __init__(
         self,
         source: AbstractLatent,
-        shocks: Series,
+        observed: Data,
         layout: Layout,
         size: int,
         arithmetic: AbstractArithmetic = LINEAR,
         days: Array | None = None,
     ):
         self.source = source
-        self.shocks = shocks
+        self.observed = observed
+        self.shocks = returns_of(observed)
         self.layout = layout
         self.arithmetic = arithmetic
         self.days = days
         self.form = source.grid_form()
         self.model = self.form.parts[0]
-        self.times = jnp.arange(len(shocks))
-        self.fractions = jnp.linspace(0, 1, size, dtype=shocks.dtype)
+        self.times = jnp.arange(len(observed))
+        self.fractions = jnp.linspace(0, 1, size, dtype=observed.dtype)
         self.moving = self.model.has_feedback
         if not self.moving:
             nodes = self.nodes(0)
             self._observation = self.model.observation(nodes)
-            transition = self.model.transition(nodes[:, None], jnp.full((), jnp.nan, shocks.dtype))
+            transition = self.model.transition(nodes[:, None], jnp.full((), jnp.nan, observed.dtype))
             matrix = _weights(transition, nodes, arithmetic)
             self._matrix = arithmetic.multiply(matrix, self._cap(arithmetic.sum(matrix))[:, None])
 
     def for_model(self, source: AbstractLatent) -> Self:
         """Another model's chain on the same nodes."""
-        return type(self)(source, self.shocks, self.layout, len(self.fractions), self.arithmetic, self.days)
+        return type(self)(source, self.observed, self.layout, len(self.fractions), self.arithmetic, self.days)
 
     def nodes(self, time: Array | int) -> Nodes:
         """The states that the grid holds at `time`."""
@@ -122,7 +125,7 @@ class Chain:
 
     def emission(self, time: Array) -> tuple[Nodes, Array]:
         """The observation's density at each node, over its largest value, and the log of that value."""
-        value, seen = split_row(self.shocks[time])
+        value, seen = split_missing_returns(self.observed[time])
         observation = self.model.observation(self.nodes(time)) if self.moving else self._observation
         log_density = jnp.where(seen, observation.log_prob(value), 0)
         shift = jax.lax.stop_gradient(log_density.max())
@@ -182,7 +185,7 @@ class Chain:
         Without `history`, `predicted` may be read only at the last two of the chain's `days`.
         """
         arithmetic = self.arithmetic
-        seen = ~jnp.isnan(returns_of(self.shocks))
+        seen = ~jnp.isnan(self.shocks)
         first = self.initial(0)
         one = arithmetic.weight(1.0)
         least_total = arithmetic.smallest(first, _DIVISOR_POWER)
@@ -258,7 +261,7 @@ class Chain:
         """At each time and node, the density of that observation and all later ones, to within a constant."""
         arithmetic = self.arithmetic
         one = arithmetic.weight(1.0)
-        final = jnp.max(jnp.where(jnp.isnan(returns_of(self.shocks)), 0, self.times))
+        final = jnp.max(jnp.where(jnp.isnan(self.shocks), 0, self.times))
 
         def step(later: Nodes, time: Array) -> tuple[Nodes, Nodes]:
             message = arithmetic.multiply(self.emission(time)[0], jnp.where(time < final, self.back(later, time), one))

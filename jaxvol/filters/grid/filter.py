@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, dot, is_traced, off_zero, returns_of
+from jaxvol.core.arrays import Scalar, Series, cast_like, dot, is_traced
 from jaxvol.core.errors import ModelError, whole_number
+from jaxvol.core.observations import Data, off_zero, returns_of
 from jaxvol.filters.grid.arithmetic import LINEAR, LOGARITHMIC, AbstractArithmetic
 from jaxvol.filters.grid.chain import END_SURPLUS, Chain, Forward, Table
 from jaxvol.filters.grid.layout import Layout, lay_out, spanning
@@ -92,7 +93,7 @@ class Grid(AbstractFilter):
     def chain(
         self,
         model: AbstractModel,
-        y: ArrayLike,
+        y: Data,
         extra: ArrayLike = 0.0,
         layout: Layout | None = None,
         *,
@@ -105,7 +106,7 @@ class Grid(AbstractFilter):
         `days` says that no later row of `y` is observed or wanted. The chain then has no reverse-mode gradient.
         """
         assert isinstance(model, AbstractLatent)
-        y = as_float(y)
+        y = model.named_series(y)
         model = cast_like(model, y)
         shocks = off_zero(model.observed(y))
         if layout is None:
@@ -113,37 +114,37 @@ class Grid(AbstractFilter):
             layout = spanning([lay_out(part, shocks, *settings, days) for part in model.grid_form().parts])
         return (Chain if model.grid_regimes == 1 else RegimeChain)(model, shocks, layout, self.size, arithmetic, days)
 
-    def evaluate(self, model: AbstractModel, y: ArrayLike, days: Array | None = None) -> tuple[Scalar, Scalar]:
+    def evaluate(self, model: AbstractModel, y: Data, days: Array | None = None) -> tuple[Scalar, Scalar]:
         """The log-likelihood on this grid, right or not, and the number of nodes needed for it to be right."""
         chain = self.chain(model, y, days=days)
         return chain.forward(checked=False, history=False).terms.sum(), chain.layout.needed
 
-    def loglik(self, model: AbstractModel, y: ArrayLike) -> Scalar:
+    def loglik(self, model: AbstractModel, y: Data) -> Scalar:
         return self._checked_terms(model, y, 0.0).sum()
 
-    def terms(self, model: AbstractModel, y: ArrayLike) -> Series:
-        return self._checked_terms(model, y, jnp.where(jnp.isnan(returns_of(as_float(y))), 0, self.width))
+    def terms(self, model: AbstractModel, y: Data) -> Series:
+        return self._checked_terms(model, y, jnp.where(jnp.isnan(returns_of(model.named_series(y))), 0, self.width))
 
-    def error(self, model: AbstractModel, y: ArrayLike) -> Scalar:
+    def error(self, model: AbstractModel, y: Data) -> Scalar:
         """The accuracy check: how far the log-likelihood moves on a finer and wider grid."""
         finer = self.with_nodes(self.size).refined()
         return jnp.abs(self.evaluate(model, y)[0] - finer.evaluate(model, y)[0])
 
-    def filter(self, model: AbstractModel, y: ArrayLike) -> GridResult:
+    def filter(self, model: AbstractModel, y: Data) -> GridResult:
         """The predicted and filtered laws of the state."""
         return self._tabulate(model, y, smooth=False)
 
-    def smooth(self, model: AbstractModel, y: ArrayLike) -> GridResult:
+    def smooth(self, model: AbstractModel, y: Data) -> GridResult:
         """The predicted, filtered and smoothed laws of the state."""
         return self._tabulate(model, y, smooth=True)
 
-    def _checked_terms(self, model: AbstractModel, y: ArrayLike, extra: ArrayLike) -> Series:
+    def _checked_terms(self, model: AbstractModel, y: Data, extra: ArrayLike) -> Series:
         chain = self.chain(model, y, extra)
         forward = chain.forward()
         sound = (chain.layout.needed <= self.size) & (chain.worst_loss(forward, extra) <= allowed_loss(self, chain))
         return forward.terms * jnp.where(sound, 1, jnp.nan)
 
-    def _tabulate(self, model: AbstractModel, y: ArrayLike, *, smooth: bool) -> GridResult:
+    def _tabulate(self, model: AbstractModel, y: Data, *, smooth: bool) -> GridResult:
         def attempt(widening: float, arithmetic: AbstractArithmetic) -> tuple[GridResult, Array]:
             chain = self.chain(model, y, self.width, widening=widening, arithmetic=arithmetic)
             forward = chain.forward()
@@ -160,7 +161,7 @@ class Grid(AbstractFilter):
 
 def allowed_loss(grid: Grid, chain: Chain) -> Scalar:
     """How much a sound forward pass may lose: a harmless amount, and what a normal state has at the grid's ends."""
-    count = jnp.sum(~jnp.isnan(returns_of(chain.shocks))).astype(chain.shocks.dtype)
+    count = jnp.sum(~jnp.isnan(chain.shocks)).astype(chain.shocks.dtype)
     at_ends = 2 * grid.spacing * jnp.exp(-(grid.width**2) / 2) / math.sqrt(2 * math.pi)
     return END_SURPLUS * (_HARMLESS_LOSS * jnp.maximum(count / 1000, 1) + at_ends * jnp.maximum(count, 100))
 

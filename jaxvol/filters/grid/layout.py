@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxvol.core.arrays import Scalar, Series, cast_like, returns_of, split_row
+from jaxvol.core.arrays import Scalar, Series, cast_like
 from jaxvol.core.loops import is_wide, scan_first, short_while, stops_early
+from jaxvol.core.observations import Data, returns_of, split_missing_returns
 from jaxvol.core.padding import is_capacity
 from jaxvol.filters.kalman.general import Moments
 from jaxvol.filters.kalman.scalar import smooth_backwards
@@ -35,7 +36,7 @@ class Layout(NamedTuple):
 @jax.jit
 def lay_out(
     model: AbstractScalarState,
-    shocks: Series,
+    shocks: Data,
     spacing: ArrayLike,
     width: ArrayLike,
     extra: Float[ArrayLike, "*time"],
@@ -97,7 +98,7 @@ class _Span(NamedTuple):
 def _span(
     model: AbstractScalarState,
     entry: _Entry,
-    rows: tuple[Series, Series],
+    rows: tuple[Data, Series],
     width: ArrayLike,
     widening: ArrayLike,
     days: Array | None,
@@ -149,7 +150,7 @@ def spanning(layouts: list[Layout]) -> Layout:
     return Layout(lower, upper, 1 + jnp.max((needed - 1) * widening))
 
 
-def rough_path(model: AbstractScalarState, shocks: Series) -> Series:
+def rough_path(model: AbstractScalarState, shocks: Data) -> Series:
     """The pilot's estimate of the path."""
     first = model.initial()
     return _pilot(model, Moments(first.mean(), first.variance()), shocks, None).smoothed.mean
@@ -170,18 +171,20 @@ class _Pilot(NamedTuple):
     following: Moments
 
 
-def _pilot(model: AbstractScalarState, start: Moments, shocks: Series, days: Array | None) -> _Pilot:
+def _pilot(model: AbstractScalarState, start: Moments, shocks: Data, days: Array | None) -> _Pilot:
     """A Laplace smoother, from a state whose predicted distribution is `start`."""
     first = model.initial()
 
-    def step(predicted: Moments, shock: Scalar) -> tuple[Moments, tuple]:
-        filtered, tilted = _laplace_update(model, predicted, shock), predicted
+    def step(predicted: Moments, day: Data) -> tuple[Moments, tuple]:
+        shock = returns_of(day)
+        filtered = _laplace_update(model, predicted, day)
+        tilted = predicted
         if model.is_simultaneous:
             law = model.first_arrival(filtered.mean, shock)
             tilted = Moments(
                 predicted.mean + law.mean() - first.mean(), predicted.covariance + law.variance() - first.variance()
             )
-            filtered = _laplace_update(model, tilted, shock)
+            filtered = _laplace_update(model, tilted, day)
 
         def move(state: Scalar) -> tuple[Scalar, Scalar]:
             law = model.transition(state, shock)
@@ -201,8 +204,8 @@ def _pilot(model: AbstractScalarState, start: Moments, shocks: Series, days: Arr
     return _Pilot(predicted, smoothed, slope, variance, following)
 
 
-def _laplace_update(model: AbstractScalarState, predicted: Moments, shock: Scalar) -> Moments:
-    value, seen = split_row(shock)
+def _laplace_update(model: AbstractScalarState, predicted: Moments, day: Data) -> Moments:
+    value, seen = split_missing_returns(day)
     score = jax.grad(lambda state: model.observation(state).log_prob(value))
     limit = 3 * jnp.sqrt(predicted.covariance)
 

@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxvol.core.arrays import Series
+from jaxvol.core.observations import Data
 from jaxvol.filters.grid.arithmetic import LINEAR, AbstractArithmetic
 from jaxvol.filters.grid.chain import Chain, Nodes
 from jaxvol.filters.grid.layout import Layout
@@ -18,14 +18,14 @@ class RegimeChain(Chain):
     def __init__(
         self,
         source: AbstractLatent,
-        shocks: Series,
+        observed: Data,
         layout: Layout,
         size: int,
         arithmetic: AbstractArithmetic = LINEAR,
         days: Array | None = None,
     ):
-        super().__init__(source, shocks, layout, size, arithmetic, days)
-        self.parts = [Chain(part, shocks, layout, size, arithmetic) for part in self.form.parts]
+        super().__init__(source, observed, layout, size, arithmetic, days)
+        self.parts = [Chain(part, observed, layout, size, arithmetic) for part in self.form.parts]
 
     def initial(self, time: Array | int) -> Nodes:
         regimes = zip(self.form.first, self.parts, strict=True)

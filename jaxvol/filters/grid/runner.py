@@ -17,6 +17,7 @@ from jaxvol.batching.compiling import Effort
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, take
 from jaxvol.core.loops import is_wide
+from jaxvol.core.observations import Data
 from jaxvol.core.precision import precision, working_dtype
 from jaxvol.filters.grid import sizes as grid_sizes
 from jaxvol.filters.grid.arithmetic import LINEAR, LOGARITHMIC
@@ -37,7 +38,7 @@ class AbstractGridJob(eqx.Module):
     model: eqx.AbstractVar[AbstractModel]
 
     @abc.abstractmethod
-    def problem(self, item: Any, grid: Grid) -> tuple[Any, Series, ArrayLike]:
+    def problem(self, item: Any, grid: Grid) -> tuple[Any, Data, ArrayLike]:
         """The item's parameter vector, its returns, and the `extra` span of its layout."""
 
     @abc.abstractmethod
@@ -246,14 +247,14 @@ class _Problems(AbstractGridJob):
 
     model: AbstractModel
 
-    def problem(self, item: Any, grid: Grid) -> tuple[Any, Series, ArrayLike]:
+    def problem(self, item: Any, grid: Grid) -> tuple[Any, Data, ArrayLike]:
         return item
 
     def solve(self, item: Any, chain: Chain, forward: Forward) -> None:
         return None
 
 
-def _problem(item: Any, job: AbstractGridJob, grid: Grid) -> tuple[Any, Series, Series]:
+def _problem(item: Any, job: AbstractGridJob, grid: Grid) -> tuple[Any, Data, Series]:
     vector, y, extra = job.problem(item, grid)
     return vector, y, jnp.broadcast_to(jnp.asarray(extra, y.dtype), len(y))
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.core.arrays import returns_of
+from jaxvol.core.observations import Data, returns_of
 
 _LOCAL_RETURNS = 20
 # Even at a constant variance a return of this many standard deviations costs only 50 nats, and float32 holds 87.
@@ -23,35 +23,35 @@ class FirstPass(NamedTuple):
     checked: bool
 
 
-def first_pass(y: np.ndarray, *, rough: bool) -> FirstPass:
+def first_pass(y: Data, *, rough: bool) -> FirstPass:
     """The shortcuts that suit these returns. `rough` allows them, for a caller that checks the outcome."""
     return FirstPass(in_float32=rough and suits_float32(y), checked=not (rough and is_tame(y)))
 
 
-def local_scales(y: np.ndarray) -> np.ndarray:
+def local_scales(y: Data) -> np.ndarray:
     """The root mean square of every `_LOCAL_RETURNS` returns in a row, or of all if there are fewer. Gaps close up."""
     squares = _sizes(y) ** 2
     span = min(_LOCAL_RETURNS, len(squares))
     return np.sqrt(np.convolve(squares, np.ones(span) / span, "valid"))
 
 
-def is_tame(y: np.ndarray) -> bool:
+def is_tame(y: Data) -> bool:
     """Whether the series holds no shock or break that could make the grid's weights underflow."""
     return _largest_change(y) < _TAME_CHANGE
 
 
-def suits_float32(y: np.ndarray) -> bool:
+def suits_float32(y: Data) -> bool:
     """Whether these returns are few, calm and near unit size, so that a first pass in float32 is worth trying."""
     sizes = _sizes(y)
     return len(sizes) <= _LONGEST_IN_FLOAT32 and bool(1e-6 < sizes.max() < 1e6) and _largest_change(y) < _WILD_CHANGE
 
 
-def _sizes(y: np.ndarray) -> np.ndarray:
+def _sizes(y: Data) -> np.ndarray:
     returns = returns_of(y).astype(float)
     return np.abs(returns[np.isfinite(returns)])
 
 
-def _largest_change(y: np.ndarray) -> float:
+def _largest_change(y: Data) -> float:
     """The most that a return exceeds the scale of those just before it, or of those just after it."""
     sizes = _sizes(y)
     scales = local_scales(y)

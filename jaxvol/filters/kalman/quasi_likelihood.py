@@ -2,11 +2,11 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
 
-from jaxvol.core.arrays import Series, as_float, cast_like, observed_mean, split_missing
+from jaxvol.core.arrays import Series, cast_like, observed_mean, split_missing
 from jaxvol.core.errors import ModelError
 from jaxvol.core.loops import is_wide
+from jaxvol.core.observations import Data
 from jaxvol.filters.kalman.general import KalmanResult
 from jaxvol.filters.kalman.scalar import ScalarSystem, scalar_kalman_filter, scalar_kalman_smoother
 from jaxvol.filters.protocol import AbstractFilter
@@ -29,21 +29,21 @@ class Kalman(AbstractFilter):
             raise ModelError(f"inlier must be at least 0 and below 1, not {self.inlier}.")
 
     def accepts(self, model: AbstractModel) -> bool:
-        return isinstance(model, AbstractLogLinear) and model.is_log_linear
+        return isinstance(model, AbstractLogLinear) and model.is_log_linear and not model.measures
 
     def pads_cheaply(self, model: AbstractModel) -> bool:
         return True
 
-    def terms(self, model: AbstractModel, y: ArrayLike) -> Series:
+    def terms(self, model: AbstractModel, y: Data) -> Series:
         return scalar_kalman_filter(*self._problem(model, y), parallel=is_wide()).terms
 
-    def smooth(self, model: AbstractModel, y: ArrayLike) -> KalmanResult:
+    def smooth(self, model: AbstractModel, y: Data) -> KalmanResult:
         """The best linear estimates of the log variance, with their mean squared errors."""
         return scalar_kalman_smoother(*self._problem(model, y), parallel=is_wide())
 
-    def _problem(self, model: AbstractModel, y: ArrayLike) -> tuple[ScalarSystem, Series]:
+    def _problem(self, model: AbstractModel, y: Data) -> tuple[ScalarSystem, Series]:
         assert isinstance(model, AbstractLogLinear)
-        y = as_float(y)
+        y = model.named_series(y)
         model = cast_like(model, y)
         shocks, seen = split_missing(model.mean.shocks(y))
         share = jnp.any(seen & (shocks == 0)) * _FULLER if self.inlier is None else self.inlier

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series, as_float, cast_like, prepend, shock_of, take
+from jaxvol.core.arrays import Scalar, Series, cast_like, prepend, take
 from jaxvol.core.errors import ModelError, one_of, share, whole_number
+from jaxvol.core.observations import Data, all_missing, returns_of
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.moves import Move, draw_noise
 from jaxvol.filters.particle.resampling import SCHEMES, Indices
@@ -80,7 +81,7 @@ class AbstractParticleFilter(AbstractFilter):
         share("threshold", self.threshold)
 
     @abc.abstractmethod
-    def step(self, model: AbstractLatent, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Array) -> Step:
+    def step(self, model: AbstractLatent, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Data) -> Step:
         """Take in one shock, with three `keys`. At the first there is no `cloud`, and no `previous` shock."""
 
     def states(self, key: PRNGKeyArray, cloud: Cloud) -> Any:
@@ -110,7 +111,7 @@ class AbstractParticleFilter(AbstractFilter):
         """The filter whose history the smoother samples."""
         return self
 
-    def draw_paths(self, model: Any, shocks: Series, key: Array, count: int) -> tuple[Series, Any]:
+    def draw_paths(self, model: Any, shocks: Data, key: Array, count: int) -> tuple[Series, Any]:
         """The likelihood's terms, and `count` paths given all the shocks."""
 
         def keep(step: Step, *_: Any) -> History:
@@ -129,10 +130,10 @@ class AbstractParticleFilter(AbstractFilter):
     def accepts(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractLatent)
 
-    def terms(self, model: AbstractModel, y: ArrayLike, key: PRNGKeyArray | None = None) -> Series:
+    def terms(self, model: AbstractModel, y: Data, key: PRNGKeyArray | None = None) -> Series:
         return _terms(self, *self._problem(model, y, key))
 
-    def loglik(self, model: AbstractModel, y: ArrayLike, key: PRNGKeyArray | None = None) -> Scalar:
+    def loglik(self, model: AbstractModel, y: Data, key: PRNGKeyArray | None = None) -> Scalar:
         """The estimate, whose derivative is not that of its random value but an estimate of the true score.
 
         That comes from Fisher's identity on smoothed paths, in memory of the order of time by particles. It is
@@ -143,7 +144,7 @@ class AbstractParticleFilter(AbstractFilter):
     def filter(
         self,
         model: AbstractModel,
-        y: ArrayLike,
+        y: Data,
         key: PRNGKeyArray | None = None,
         *,
         levels: Sequence[float] | ArrayLike = _LEVELS,
@@ -156,7 +157,7 @@ class AbstractParticleFilter(AbstractFilter):
     def smooth(
         self,
         model: AbstractModel,
-        y: ArrayLike,
+        y: Data,
         key: PRNGKeyArray | None = None,
         *,
         levels: Sequence[float] | ArrayLike = _LEVELS,
@@ -167,10 +168,10 @@ class AbstractParticleFilter(AbstractFilter):
         model, shocks, key = jax.lax.stop_gradient(self._problem(model, y, key))
         return _smooth(self, model, shocks, key, jnp.asarray(levels, shocks.dtype), count)
 
-    def _problem(self, model: AbstractModel, y: ArrayLike, key: PRNGKeyArray | None) -> tuple[Any, Series, Array]:
+    def _problem(self, model: AbstractModel, y: Data, key: PRNGKeyArray | None) -> tuple[Any, Data, Array]:
         if not self.accepts(model):
             raise ModelError(f"{type(self).__name__} cannot filter {model!r}.")
-        y = as_float(y)
+        y = model.named_series(y)
         model = cast_like(model, y)
         return model, model.observed(y), jax.random.key(self.seed) if key is None else key
 
@@ -184,16 +185,20 @@ def step_keys(key: PRNGKeyArray, times: Array) -> PRNGKeyArray:
     return jax.vmap(lambda time: jax.random.split(jax.random.fold_in(key, time), 3))(times)
 
 
-def _scan(method: AbstractParticleFilter, model: Any, shocks: Series, key: Array, keep: Callable) -> tuple:
+def _scan(method: AbstractParticleFilter, model: Any, shocks: Data, key: Array, keep: Callable) -> tuple:
     """By time: the terms, the ESS, and `keep(step, keys, cloud before, previous shock)`."""
 
     def advance(cloud: Cloud | None, now: tuple) -> tuple[Cloud, tuple]:
         keys, previous, shock = now
         step = method.step(model, keys, cloud, previous, shock)
         ess = jnp.where(step.term > -jnp.inf, step.cloud.ess, 0)
-        return step.cloud, (jnp.where(jnp.isnan(shock_of(shock)), 0, step.term), ess, keep(step, keys, cloud, previous))
+        return step.cloud, (
+            jnp.where(jnp.isnan(returns_of(shock)), 0, step.term),
+            ess,
+            keep(step, keys, cloud, previous),
+        )
 
-    rows = step_keys(key, jnp.arange(len(shocks))), prepend(shocks[0] * jnp.nan, shocks[:-1]), shocks
+    rows = step_keys(key, jnp.arange(len(shocks))), prepend(all_missing(shocks[0]), shocks[:-1]), shocks
     cloud, first = advance(None, take(rows, 0))
     return prepend(first, jax.lax.scan(advance, cloud, take(rows, np.s_[1:]))[1])
 
@@ -208,7 +213,7 @@ def _check_history(size: int, length: int) -> None:
 
 @functools.partial(jax.jit, static_argnums=5)
 def _filter(
-    method: AbstractParticleFilter, model: Any, shocks: Series, key: Array, levels: Levels, history: bool
+    method: AbstractParticleFilter, model: Any, shocks: Data, key: Array, levels: Levels, history: bool
 ) -> ParticleResult:
     _check_history(method.size * history, len(shocks))
 
@@ -222,14 +227,14 @@ def _filter(
     return ParticleResult(terms, ess, has_collapsed(ess, method.size), predicted, filtered, history=kept)
 
 
-def _paths(method: AbstractParticleFilter, model: Any, shocks: Series, key: Array, count: int) -> tuple[Series, Any]:
+def _paths(method: AbstractParticleFilter, model: Any, shocks: Data, key: Array, count: int) -> tuple[Series, Any]:
     _check_history(max(method.size, count), len(shocks))
     return method.draw_paths(model, shocks, key, count)
 
 
 @functools.partial(jax.jit, static_argnums=5)
 def _smooth(
-    method: AbstractParticleFilter, model: Any, shocks: Series, key: Array, levels: Levels, count: int
+    method: AbstractParticleFilter, model: Any, shocks: Data, key: Array, levels: Levels, count: int
 ) -> ParticleResult:
     paths, even = _paths(method, model, shocks, key, count)[1], jnp.full(count, 1 / count, shocks.dtype)
     smoothed = jax.lax.map(lambda states: summarise(model, states, even, levels), paths)
@@ -238,7 +243,7 @@ def _smooth(
 
 @jax.custom_jvp
 @jax.jit
-def _terms(method: AbstractParticleFilter, model: Any, shocks: Series, key: Array) -> Series:
+def _terms(method: AbstractParticleFilter, model: Any, shocks: Data, key: Array) -> Series:
     return _scan(method, model, shocks, key, lambda *_: None)[0]
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxvol.core.arrays import Scalar, split_missing
 from jaxvol.core.distributions.scalar import pick
 from jaxvol.core.matrices import cholesky
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.workarounds.threefry import paired_normals
 from jaxvol.filters.kalman.general import Moments
 from jaxvol.filters.particle.base import AbstractParticleFilter, Step
@@ -27,17 +28,19 @@ class MixtureKalman(AbstractParticleFilter):
     """
 
     def accepts(self, model: AbstractModel) -> bool:
-        return isinstance(model, AbstractConditionallyLinear) and model.is_conditionally_linear
+        return isinstance(model, AbstractConditionallyLinear) and model.is_conditionally_linear and not model.measures
 
     @property
     def for_smoothing(self) -> Guided:
         return Guided(self.particles, resampling=self.resampling, threshold=self.threshold)
 
-    def step(self, model: Any, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Array) -> Step:
+    def step(self, model: Any, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Data) -> Step:
         ahead = self.predict(model, keys[1], cloud, previous)
         parents, log_weights, _ = select(keys[0], ahead, self.resampling, self.threshold)
         noise = paired_normals(keys[1], (self.size,), shock.dtype)
-        laws, densities = jax.vmap(_update, (None, 0, None, 0))(model, gather(ahead.particles, parents), shock, noise)
+        laws, densities = jax.vmap(_update, (None, 0, None, 0))(
+            model, gather(ahead.particles, parents), returns_of(shock), noise
+        )
         return Step(*weigh(laws, log_weights + densities), parents)
 
     def predict(self, model: Any, key: PRNGKeyArray, cloud: Cloud | None, previous: Array) -> Cloud:

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, split_row
+from jaxvol.core.arrays import Scalar
 from jaxvol.core.distributions.scalar import AbstractDistribution
+from jaxvol.core.observations import Data, returns_of, split_missing_returns
 from jaxvol.core.workarounds.threefry import paired_normals
 from jaxvol.models.protocols import AbstractLatent
 
@@ -29,15 +30,19 @@ class Tilt(NamedTuple):
 
 
 class Move:
-    """From the state `before`, which produced the shock `previous`, to the one behind `shock`. None is the start."""
+    """From the state `before`, which is behind the day `previous`, to the one behind `day`. None is the start."""
 
-    def __init__(self, model: AbstractLatent, before: Any, previous: Any, shock: Array):
-        self.model, self.before, self.previous, self.shock = model, before, previous, shock
-        self.law = model.initial() if before is None else model.transition(before, previous)
+    def __init__(self, model: AbstractLatent, before: Any, previous: Any, day: Data):
+        self.model = model
+        self.before = before
+        self.previous = returns_of(previous)
+        self.day = day
+        self.shock = returns_of(day)
+        self.law = model.initial() if before is None else model.transition(before, self.previous)
 
     def log_weight(self, state: Any) -> Scalar:
         """The shock's log density given both states: 0 if it is missing."""
-        value, seen = split_row(self.shock)
+        value, seen = split_missing_returns(self.day)
         density = jnp.sum(self.model.observation(state).log_prob(value))
         if self.model.is_simultaneous:
             density += self.log_arrival(state) - jnp.sum(self.law.log_prob(state))

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import take
 from jaxvol.core.errors import whole_number
+from jaxvol.core.observations import Data
 from jaxvol.filters.particle.base import MOST_PARTICLES, AbstractParticleFilter, Step
 from jaxvol.filters.particle.cloud import Cloud, Selection, gather, select, weigh
 from jaxvol.filters.particle.moves import Move, draw_blind, draw_noise
@@ -21,7 +22,7 @@ from jaxvol.models.structure import state_form
 class Bootstrap(AbstractParticleFilter):
     """Move each particle by the transition, and weigh it by the observation (Gordon, Salmond and Smith, 1993)."""
 
-    def step(self, model: AbstractLatent, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Array) -> Step:
+    def step(self, model: AbstractLatent, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Data) -> Step:
         chosen = None if cloud is None else select(keys[0], cloud, self.resampling, self.threshold)
         return _propagate(model, keys, cloud, chosen, previous, shock, self.size, steer=False)
 
@@ -32,7 +33,7 @@ class Guided(AbstractParticleFilter):
     def accepts(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractLatent) and state_form(model).from_noise
 
-    def step(self, model: AbstractLatent, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Array) -> Step:
+    def step(self, model: AbstractLatent, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Data) -> Step:
         chosen = None if cloud is None else select(keys[0], cloud, self.resampling, self.threshold)
         return _propagate(model, keys, cloud, chosen, previous, shock, self.size, steer=True)
 
@@ -58,7 +59,7 @@ class Auxiliary(AbstractParticleFilter):
         proposals = self.proposals and self.proposals * whole_number("particles", particles, 2) // self.particles
         return dataclasses.replace(self, particles=particles, proposals=proposals)
 
-    def step(self, model: AbstractLatent, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Array) -> Step:
+    def step(self, model: AbstractLatent, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Data) -> Step:
         if cloud is None:
             return _propagate(model, keys, None, None, previous, shock, self.size, steer=False)
         survivors, kept = jnp.arange(self.size, dtype=jnp.int32), cloud
@@ -77,7 +78,7 @@ def _propagate(
     cloud: Cloud | None,
     chosen: Selection | None,
     previous: Any,
-    shock: Array,
+    shock: Data,
     count: int,
     *,
     steer: bool,

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxvol.core.arrays import Series, prepend, returns_of, take
+from jaxvol.core.arrays import Series, prepend, take
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.filters.particle.cloud import gather
 from jaxvol.filters.particle.moves import Move
 from jaxvol.filters.particle.resampling import resample
@@ -27,7 +28,7 @@ class History(NamedTuple):
     parents: Int[Array, "time particle"]
 
 
-def sample_backwards(key: PRNGKeyArray, model: AbstractLatent, shocks: Series, history: History, count: int) -> Any:
+def sample_backwards(key: PRNGKeyArray, model: AbstractLatent, shocks: Data, history: History, count: int) -> Any:
     """`count` paths given all the shocks, as a pytree with the axes `(time, path)` first."""
     size, keys = history.weights.shape[1], jax.random.split(key, len(shocks))
 
@@ -56,10 +57,10 @@ def sample_backwards(key: PRNGKeyArray, model: AbstractLatent, shocks: Series, h
     return prepend(first, rest)
 
 
-def joint_terms(model: AbstractLatent, shocks: Series, paths: Any) -> Series:
+def joint_terms(model: AbstractLatent, shocks: Data, paths: Any) -> Series:
     """Each time's share of the paths' mean joint log density. By Fisher's identity its gradient estimates the score."""
 
-    def mean(before: Any, previous: Any, states: Any, shock: Array) -> Array:
+    def mean(before: Any, previous: Any, states: Any, shock: Data) -> Array:
         return jax.vmap(lambda before, state: Move(model, before, previous, shock).log_joint(state))(
             before, states
         ).mean()

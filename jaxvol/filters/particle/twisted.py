@@ -3,9 +3,10 @@
 from typing import Any, ClassVar
 
 import jax
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Series
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.filters.particle.base import AbstractParticleFilter, Step
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.proposals import Bootstrap
@@ -29,13 +30,13 @@ class Twisted(AbstractParticleFilter):
     def accepts(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractVectorState)
 
-    def step(self, model: AbstractLatent, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Array) -> Step:
+    def step(self, model: AbstractLatent, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Data) -> Step:
         blind = Bootstrap(self.particles, resampling=self.resampling, threshold=self.threshold)
         return blind.step(model, keys, cloud, previous, shock)
 
-    def terms(self, model: AbstractModel, y: ArrayLike, key: PRNGKeyArray | None = None) -> Series:
+    def terms(self, model: AbstractModel, y: Data, key: PRNGKeyArray | None = None) -> Series:
         model, shocks, key = self._problem(model, y, key)
         return _terms(key, model, shocks, self.particles, self.resampling, self.threshold)
 
-    def draw_paths(self, model: Any, shocks: Series, key: Array, count: int) -> tuple[Series, Any]:
-        return twisted(key, model, shocks, count, self.resampling, self.threshold)
+    def draw_paths(self, model: Any, shocks: Data, key: Array, count: int) -> tuple[Series, Any]:
+        return twisted(key, model, returns_of(shocks), count, self.resampling, self.threshold)

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series, observed_mean, off_zero, prepend, split_missing, take
+from jaxvol.core.arrays import Scalar, Series, observed_mean, prepend, split_missing, take
+from jaxvol.core.observations import off_zero
 from jaxvol.core.workarounds.threefry import paired_normals
 from jaxvol.filters.particle.resampling import resample
 

@@ -114,7 +114,7 @@ class RollingStudy:
             return found, None
         warm = warm if warm is not None and np.array_equal(active, self.refits[number - 1].active) else None
         # Rows of NaN after the sample change nothing, and let expanding windows share one compiled shape.
-        padded = pad(sample.T, max(own.estimated - own.start for own in self.refits)).T
+        padded = pad(sample, max(refit.estimated - refit.start for refit in self.refits))
         model = job.model.sized(int(active.sum()))
         if job.method == "posterior":
             follower, found.ess[:], warm = self._sample(job, model, padded, number, warm)

@@ -25,8 +25,9 @@ from jaxtyping import Array
 from scipy.special import logsumexp
 
 from jaxvol.batching.running import Advance
-from jaxvol.core.arrays import Series, returns_of, running_count, take
-from jaxvol.core.padding import bucket
+from jaxvol.core.arrays import running_count, take
+from jaxvol.core.observations import Data, returns_of
+from jaxvol.core.padding import bucket, pad
 from jaxvol.filters.grid.accuracy import REFINEMENTS, tolerance
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.filter import MOST_NODES, Grid
@@ -170,7 +171,7 @@ class PooledStudy:
         reference = study.series(rows[:1], study.windows.estimated[rows[:1]])[0]
         return Pool(build_target(self.space, SAMPLING_GRID, reference), evaluate, rng, begin)
 
-    def _series(self, rows: np.ndarray, size: int) -> np.ndarray:
+    def _series(self, rows: np.ndarray, size: int) -> Data:
         """The returns from the first window's start to the last one's origin, padded to suit `size` windows."""
         study = self.study
         last = study.windows.known[rows[-1:]]
@@ -179,7 +180,7 @@ class PooledStudy:
         y = study.series(rows[:1], last + 1, length)[0]
         # The last origin's target stays, so that the grid spans what its log score needs, unless it is a shock.
         if np.abs(returns_of(y)[count]) > MOST_CONTRAST * np.nanmax(np.abs(returns_of(y)[:count])):
-            y[count] = np.nan
+            y = pad(y[:count], length)
         return y
 
     def _most_work(self, length: int) -> float:
@@ -326,7 +327,7 @@ class _Sweep(AbstractGridJob):
     def days(self) -> int:
         return int(self.windows.known[-1]) + 1
 
-    def problem(self, item: Array, grid: Grid) -> tuple[Array, Series, Array]:
+    def problem(self, item: Array, grid: Grid) -> tuple[Array, Data, Array]:
         model = self.model.from_vector(item).grid_form().parts[0]
         times = jnp.arange(len(self.y))
         step = model.transition(model.initial().mean(), jnp.full((), jnp.nan, item.dtype)).variance() ** 0.5

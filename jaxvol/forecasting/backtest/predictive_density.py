@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxvol.core.arrays import Series, dot
+from jaxvol.core.arrays import dot
+from jaxvol.core.observations import Data
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
@@ -63,7 +64,7 @@ class Densities(AbstractGridJob):
     def about(centre: float, scale: float, sweep: AbstractGridJob, origins: np.ndarray) -> "Densities":
         return Densities(sweep.model, sweep, origins, centre + scale * np.sinh(NODES), scale * np.cosh(NODES))
 
-    def problem(self, item: Array, grid: Grid) -> tuple[Any, Series, Any]:
+    def problem(self, item: Array, grid: Grid) -> tuple[Any, Data, Any]:
         return self.sweep.problem(item, grid)
 
     def for_layout(self, items: Any) -> tuple[AbstractGridJob, Any]:

@@ -12,7 +12,8 @@ from scipy.special import logsumexp
 
 from jaxvol.batching.journal import section
 from jaxvol.batching.running import Advance, run_batch
-from jaxvol.core.arrays import take
+from jaxvol.core.arrays import repeated, take
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import Recursion
@@ -111,15 +112,15 @@ class _Exact(NamedTuple):
     rows: np.ndarray
     seed: int
 
-    def evaluator(self, likelihood: Any, y: np.ndarray) -> Evaluate:
+    def evaluator(self, likelihood: Any, y: Data) -> Evaluate:
         return evaluator(self.model, likelihood, y, rough=False)
 
     def outlook(self, vectors: np.ndarray, kept: Any, place: int) -> Outlook:
         study, row = self.study, self.rows[[place]]
         _, start, estimated, known = take(study.windows, row)
         shared = study.series(row, known), estimated - start, known - start, study.targets(row)
-        repeated = (np.broadcast_to(one, (len(vectors), *one.shape[1:])) for one in shared)
-        return forecast_batch(self.model, Question(vectors, *repeated), study.horizons, seed=self.seed)[0]
+        questions = Question(vectors, *repeated(take(shared, 0), len(vectors)))
+        return forecast_batch(self.model, questions, study.horizons, seed=self.seed)[0]
 
 
 class _Particles(NamedTuple):
@@ -130,7 +131,7 @@ class _Particles(NamedTuple):
     rows: np.ndarray
     rng: np.random.Generator
 
-    def evaluator(self, likelihood: Any, y: np.ndarray) -> Evaluate:
+    def evaluator(self, likelihood: Any, y: Data) -> Evaluate:
         # A power of two of origins, so that few shapes are compiled.
         study, count = self.study, 2 ** (len(self.rows) - 1).bit_length()
         rows = self.rows[np.minimum(np.arange(count), len(self.rows) - 1)]
@@ -151,4 +152,4 @@ class _Particles(NamedTuple):
 
 def _sweep(item: tuple, method: Bootstrap, model: AbstractModel, estimated: Any, y: Any, *origins: Any) -> tuple:
     terms, outlook = look_ahead_by_particles(method, model.from_vector(item[0]), key_from(item[1]), y, *origins)
-    return jnp.sum(terms, where=(jnp.arange(len(y)) < estimated) & ~jnp.isnan(y)), Outlook(*outlook)
+    return jnp.sum(terms, where=(jnp.arange(len(y)) < estimated) & ~jnp.isnan(returns_of(y))), Outlook(*outlook)

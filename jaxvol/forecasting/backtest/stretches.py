@@ -7,7 +7,7 @@ wherever such a thing enters or leaves the window. This only saves work: every w
 
 import numpy as np
 
-from jaxvol.core.arrays import returns_of
+from jaxvol.core.observations import returns_of
 from jaxvol.filters.grid.shocks import local_scales
 from jaxvol.forecasting.backtest.windows import Study
 

@@ -4,12 +4,14 @@ import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxvol.batching.journal import finished_tasks, section
 from jaxvol.batching.running import Advance, run_tasks
-from jaxvol.core.arrays import returns_of, take
+from jaxvol.core.arrays import take
 from jaxvol.core.errors import DataError
+from jaxvol.core.observations import Data, returns_of, with_returns
 from jaxvol.core.padding import bucket
 from jaxvol.forecasting.backtest.risk import Exposure
 from jaxvol.forecasting.plausibility import is_unsupported
@@ -73,11 +75,11 @@ def _unfinished(groups: list[np.ndarray], pending: np.ndarray) -> list[np.ndarra
 
 
 class Study:
-    """The data, the windows, and the answers so far. `horizons` begins with 1."""
+    """The data `(asset, time)`, the windows, and the answers so far. `horizons` begins with 1."""
 
     def __init__(
         self,
-        returns: np.ndarray,
+        data: Data,
         windows: Windows,
         horizons: np.ndarray,
         *,
@@ -85,10 +87,11 @@ class Study:
         latent: bool,
         parameters: int,
         exposure: Exposure | None = None,
-        side: np.ndarray | None = None,
     ):
-        self.side = side if side is None else np.broadcast_to(side, (*returns.shape, side.shape[-1]))
-        self.returns, self.windows, self.horizons = returns, windows, horizons
+        self.data = data
+        self.returns = returns_of(data)
+        self.windows = windows
+        self.horizons = horizons
         self.length = bucket(int((windows.known - windows.start).max()) + 1)
         count = len(windows.known)
         self.variance = np.full((count, len(horizons)), np.nan)
@@ -187,11 +190,11 @@ class Study:
         size = int(np.clip(_SLAB_CELLS // self.length, 1, most))
         return [rows[first : first + size] for first in range(0, len(rows), size)]
 
-    def series(self, rows: np.ndarray, stop: np.ndarray, length: int | None = None) -> np.ndarray:
-        """Each row's returns from its start up to `stop`, padded with NaN. Any side data add a last axis."""
-        series = self._cut(self.returns, rows, stop, length or self.length)
-        series = without_zeros(series, self.drops_zeros[rows], self.zero_levels[rows])
-        return series if self.side is None else np.dstack([series, self._cut(self.side, rows, stop, series.shape[1])])
+    def series(self, rows: np.ndarray, stop: np.ndarray, length: int | None = None) -> Data:
+        """Each row's data from its start up to `stop`, padded with NaN."""
+        series = jax.tree.map(lambda values: self._cut(values, rows, stop, length or self.length), self.data)
+        returns = without_zeros(returns_of(series), self.drops_zeros[rows], self.zero_levels[rows])
+        return with_returns(series, returns)
 
     def _cut(self, values: np.ndarray, rows: np.ndarray, stop: np.ndarray, length: int) -> np.ndarray:
         asset, start, _, _ = take(self.windows, rows)

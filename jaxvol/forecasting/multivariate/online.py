@@ -59,7 +59,7 @@ class Follower(NamedTuple):
             yield from self._by_sweeps(y, first, last)
             return
         seed = np.array([0, self.seed], np.uint32)
-        sample = pad(y[: self.estimated].T, bucket(self.estimated)).T
+        sample = pad(y[: self.estimated], bucket(self.estimated))
         room = np.empty(self.particles or PARTICLES, bool)
         states = run_batch(_first, self.models, sample, seed, room, vectorize=False, chunk=1)
         size = _block_size(states)

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.errors import ModelError
+from jaxvol.core.observations import Data
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.importance.pareto import is_heavy, pareto_k
@@ -40,7 +41,7 @@ class Criteria(NamedTuple):
 
 
 def criteria(
-    space: Space, likelihood: AbstractFilter, y: np.ndarray, vectors: np.ndarray, rng: np.random.Generator
+    space: Space, likelihood: AbstractFilter, y: Data, vectors: np.ndarray, rng: np.random.Generator
 ) -> Criteria:
     """Both by importance sampling, from a heavy-tailed proposal that is fitted to the draws in `vectors`."""
     model, mean = space.model, vectors.mean(axis=0)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxvol.batching.compiling import brief_program
 from jaxvol.batching.journal import section
 from jaxvol.batching.running import run_batch
+from jaxvol.core.observations import Data
 from jaxvol.core.padding import days_in_use
 from jaxvol.filters.grid.accuracy import REFINEMENTS, Likelihoods, check_draws
 from jaxvol.filters.grid.filter import Grid
@@ -44,7 +45,7 @@ class CheckedChains(NamedTuple):
 
 
 def evaluator(
-    model: AbstractModel, likelihood: AbstractFilter, y: np.ndarray, *, rough: bool, opened: np.ndarray | None = None
+    model: AbstractModel, likelihood: AbstractFilter, y: Data, *, rough: bool, opened: np.ndarray | None = None
 ) -> Evaluate:
     """The likelihood of one series at a batch of parameter vectors, as a pool wants it.
 
@@ -75,7 +76,7 @@ def evaluator(
 def sample_independently(
     space: Space,
     likelihood: AbstractFilter,
-    y: np.ndarray,
+    y: Data,
     rng: np.random.Generator,
     sizes: ChainSizes,
     *,

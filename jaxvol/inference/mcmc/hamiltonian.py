@@ -66,7 +66,7 @@ class AbstractHamiltonian(AbstractSampler):
         """One blackjax transition."""
 
     def accepts(self, model: AbstractModel) -> bool:
-        if isinstance(model, AbstractScalarState | AbstractRecursive):
+        if _has_chart(model) or isinstance(model, AbstractRecursive):
             return True
         if self.marginal:
             return has_grid(model)
@@ -203,8 +203,13 @@ def _chees(sampler: HMC, key: PRNGKeyArray, carries: Carry, target: Target, warm
     return Carry(state, tuned, jnp.full(chains, step_size * found["integration_steps_params"][0] / 2), carries.chart)
 
 
+def _has_chart(model: AbstractModel) -> bool:
+    """The chart is drawn for one real state that only the returns tell of."""
+    return isinstance(model, AbstractScalarState) and not model.measures
+
+
 def _chart_for(target: Target) -> Chart | None:
-    return draw_chart(target) if isinstance(target.space.model, AbstractScalarState) else None
+    return draw_chart(target) if _has_chart(target.space.model) else None
 
 
 def _from_prior_noise(model: AbstractLatent, shocks: Series, noise: Array) -> tuple[Any, Scalar]:

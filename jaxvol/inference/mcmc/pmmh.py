@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import dot, select
 from jaxvol.core.errors import ModelError, one_of, whole_number
+from jaxvol.core.observations import Data
 from jaxvol.filters.particle.base import MOST_PARTICLES, AbstractParticleFilter
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.particle.twisted import Twisted
@@ -70,7 +71,7 @@ class PMMH(eqx.Module):
             else self.proposal == "random-walk"
         )
 
-    def pilot(self, space: Space, y: np.ndarray, rng: np.random.Generator) -> Pilot:
+    def pilot(self, space: Space, y: Data, rng: np.random.Generator) -> Pilot:
         """The particles are tuned twice: at the best of the first draws, and at the pilot's own centre."""
         model, method = space.model, self.filter.with_seed(0).with_particles(self.particles or self.filter.counts[0])
         pool = Pool(build_target(space, method, y), noisy_evaluator(model, method, y, rng), rng)

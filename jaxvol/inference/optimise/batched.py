@@ -17,6 +17,7 @@ from jaxtyping import Array
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import take
 from jaxvol.core.loops import is_wide, short_while
+from jaxvol.core.observations import Data
 from jaxvol.core.precision import working_dtype
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.optimise import search
@@ -47,7 +48,7 @@ class Problems(NamedTuple):
 
     space: Space
     likelihood: AbstractFilter
-    y: np.ndarray
+    y: Data
 
 
 class Maxima(NamedTuple):

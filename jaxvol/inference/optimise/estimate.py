@@ -8,6 +8,7 @@ import numpy as np
 from jaxvol.batching.compiling import Effort
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series
+from jaxvol.core.observations import Data
 from jaxvol.core.padding import days_in_use, is_capacity
 from jaxvol.filters.gmm import GMM
 from jaxvol.filters.grid.accuracy import LOGLIK_TOLERANCE, REFINEMENTS, Likelihoods, counts, tolerance
@@ -39,9 +40,7 @@ class Estimates(NamedTuple):
     information: np.ndarray | None = None
 
 
-def estimate(
-    space: Space, likelihood: AbstractFilter, series: np.ndarray, start: np.ndarray | None = None
-) -> Estimates:
+def estimate(space: Space, likelihood: AbstractFilter, series: Data, start: np.ndarray | None = None) -> Estimates:
     """Fit each row of `series`. Entries of `start` that are not NaN replace the data-based starts.
 
     A row's result depends on that row alone.
@@ -73,7 +72,7 @@ def estimate(
     return result
 
 
-def _fit_on_grid(space: Space, grid: Grid, series: np.ndarray, rows: np.ndarray, result: Estimates) -> np.ndarray:
+def _fit_on_grid(space: Space, grid: Grid, series: Data, rows: np.ndarray, result: Estimates) -> np.ndarray:
     """Fit `rows` in place, carrying each on with more nodes until its optimum has as many as it needs.
 
     On a short series the likelihood may rise for ever towards a state with no noise, which no grid can resolve. A
@@ -100,7 +99,7 @@ def _fit_on_grid(space: Space, grid: Grid, series: np.ndarray, rows: np.ndarray,
     return abandoned
 
 
-def _maxima(space: Space, likelihood: AbstractFilter, series: np.ndarray, given: np.ndarray) -> Maxima:
+def _maxima(space: Space, likelihood: AbstractFilter, series: Data, given: np.ndarray) -> Maxima:
     """Search each series from its model's starts, with the entries of `given` that are not NaN in them."""
     prepare = _starts_with_mean_held if isinstance(likelihood, Kalman | GMM) else _starts
     few = is_capacity(series.shape[1])
@@ -116,7 +115,7 @@ def _maxima(space: Space, likelihood: AbstractFilter, series: np.ndarray, given:
     )
 
 
-def _iterated_gmm(spaces: Space, method: GMM, series: np.ndarray, starts: np.ndarray) -> Maxima:
+def _iterated_gmm(spaces: Space, method: GMM, series: Data, starts: np.ndarray) -> Maxima:
     """Each search takes the weights that suit the last one's estimate."""
     last = starts[:, 0]
     for _ in range(_REWEIGHTINGS):

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvol.core.arrays import Series, cast_like, split_missing
+from jaxvol.core.observations import Data
 from jaxvol.core.precision import on_host
 from jaxvol.inference.space import Space
 from jaxvol.models.means import AbstractMean
@@ -15,7 +16,7 @@ from jaxvol.models.means import AbstractMean
 _STEPS = 8
 
 
-def hold_mean(space: Space, y: Series) -> Space:
+def hold_mean(space: Space, y: Data) -> Space:
     """The space with the mean's free parameters held at their least-squares values, given its fixed ones."""
     model = space.model
     free = np.isin(model.mean.names, [model.names[index] for index in space.free])
@@ -35,14 +36,14 @@ def hold_mean(space: Space, y: Series) -> Space:
     return Space(held, None, rest, space.ranges)
 
 
-def mean_errors(mean: AbstractMean, free: np.ndarray, y: np.ndarray) -> np.ndarray:
+def mean_errors(mean: AbstractMean, free: np.ndarray, y: Data) -> np.ndarray:
     """White's standard errors of a least-squares mean's `free` parameters."""
     with on_host():
-        data = jnp.asarray(y, float)
+        data = cast_like(y, jnp.zeros(()))
         slopes, shocks = map(np.asarray, _linearised(mean, cast_like(mean, data).to_vector(), data))
     return np.sqrt(np.linalg.pinv(slopes[:, free]) ** 2 @ shocks**2)
 
 
-def _linearised(mean: AbstractMean, vector: Array, y: Series) -> tuple[Array, Series]:
+def _linearised(mean: AbstractMean, vector: Array, y: Data) -> tuple[Array, Series]:
     """The shocks' slopes in the parameters, and the shocks. Both are 0 on a day with no return."""
     return jax.jacfwd(lambda own: (split_missing(mean.from_vector(own).shocks(y))[0],) * 2, has_aux=True)(vector)

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxvol.batching.compiling import Effort
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import Series, dot, returns_of
+from jaxvol.core.arrays import Series, dot
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.padding import days_in_use, is_capacity
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.filter import Grid
@@ -21,7 +22,7 @@ KINDS = ("hessian", "opg", "sandwich")
 
 
 def information(
-    model: AbstractModel, likelihood: AbstractFilter, vectors: np.ndarray, series: np.ndarray
+    model: AbstractModel, likelihood: AbstractFilter, vectors: np.ndarray, series: Data
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row, minus the Hessian of the log-likelihood, and the summed outer products of the scores."""
     few = is_capacity(series.shape[1])
@@ -53,7 +54,7 @@ def positive_inverse(matrix: np.ndarray) -> np.ndarray:
 class _GridInformation(AbstractGridJob):
     model: AbstractModel
 
-    def problem(self, item: tuple[Any, Series], grid: Grid) -> tuple[Any, Series, Any]:
+    def problem(self, item: tuple[Any, Series], grid: Grid) -> tuple[Any, Data, Any]:
         return *item, jnp.where(jnp.isnan(returns_of(item[1])), 0, grid.width)
 
     def solve(self, item: tuple[Any, Series], chain: Chain, forward: Forward) -> tuple:

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 from jaxvol.batching.compiling import brief_program
 from jaxvol.batching.running import run_batch
+from jaxvol.core.observations import Data
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.inference.importance.pool import starts_of
@@ -36,7 +37,7 @@ class NoisyOptimum(NamedTuple):
     information: np.ndarray
 
 
-def climb(space: Space, method: AbstractParticleFilter, y: np.ndarray, start: np.ndarray) -> NoisyOptimum:
+def climb(space: Space, method: AbstractParticleFilter, y: Data, start: np.ndarray) -> NoisyOptimum:
     """Search from the best of the model's starts. Entries of `start` that are not NaN override them."""
     rng, target = np.random.default_rng(int(method.seed)), build_target(space, method, y)
     starts = np.asarray(starts_of(target, start), float)

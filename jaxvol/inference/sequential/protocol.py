@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, take
 from jaxvol.core.errors import one_of, share, whole_number
+from jaxvol.core.observations import Data, as_columns
 from jaxvol.filters.particle.base import MOST_PARTICLES
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.moves import Move, draw_noise
@@ -28,14 +29,14 @@ class Member(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """One step's rows of data: the last, and the new one. `time` counts the earlier rows.
+    """One step's rows of data: the last, as columns, and the new one. `time` counts the earlier rows.
 
     `typical` is the log of the posterior mean of the model's emphasis.
     """
 
     space: Space
     previous: Array
-    row: Array
+    row: Data
     time: Scalar
     typical: Any = 0.0
 
@@ -45,7 +46,7 @@ class Moment(NamedTuple):
 
     def move(self, member: Member) -> Move:
         model: Any = self.space.with_free(member.values)
-        previous, shock = model.observed(jnp.stack([self.previous, self.row]))
+        previous, shock = model.observed(jnp.stack([self.previous, as_columns(self.row)]))
         return Move(model, member.state, previous, shock)
 
     def noise(self, key: PRNGKeyArray, members: Member) -> Array:

@@ -12,7 +12,9 @@ from scipy.special import ndtr
 
 from jaxvol.batching.journal import Stages
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import cast_like, take
+from jaxvol.core.arrays import cast_like, stacked, take
+from jaxvol.core.observations import Data, as_columns, returns_of
+from jaxvol.core.padding import pad
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.cloud import Cloud, weigh
 from jaxvol.filters.particle.moves import Move
@@ -28,7 +30,10 @@ _OFFERS = 16
 
 
 class Population(NamedTuple):
-    """All that a learner needs to go on: a cloud a run, the last row, how many rows it has seen, and its seed."""
+    """All that a learner needs to go on: a cloud a run, the last row, how many rows it has seen, and its seed.
+
+    The row is one array, as `as_columns` gives it, which is how checkpoints and saved results hold it.
+    """
 
     clouds: Cloud
     previous: Any
@@ -46,7 +51,7 @@ class Record(NamedTuple):
     filtered: Marginal
 
 
-def begin(learner: AbstractLearner, space: Space, row: np.ndarray, rng: np.random.Generator) -> Population:
+def begin(learner: AbstractLearner, space: Space, row: Data, rng: np.random.Generator) -> Population:
     """Weighted draws from the prior, for data whose rows are shaped like `row`. Their states are placeholders."""
     shape = learner.runs, learner.size
     offers = draw_prior(space, rng, max(math.prod(shape), min(_OFFERS * math.prod(shape), 2**21)))[:, space.free]
@@ -68,26 +73,26 @@ def begin(learner: AbstractLearner, space: Space, row: np.ndarray, rng: np.rando
         return np.zeros(shape + leaf.shape, float if jnp.issubdtype(leaf.dtype, jnp.floating) else np.int32)
 
     cloud = Cloud(Member(values, *jax.tree.map(zeros, jax.eval_shape(first))), np.log(weights), weights)
-    return Population(cloud, np.full_like(row, np.nan), np.int32(0), draw_seeds(rng, 1)[0])
+    return Population(cloud, np.full(jax.eval_shape(as_columns, row).shape, np.nan), np.int32(0), draw_seeds(rng, 1)[0])
 
 
 def feed(
     learner: AbstractLearner,
     spaces: Sequence[Space],
     populations: Sequence[Population],
-    series: Sequence[np.ndarray],
+    series: Sequence[Data],
     advance: Callable[[float], None] = lambda rows: None,
 ) -> list[tuple[Population, Record]]:
     """Move each population through its own rows, in one batch. The spaces must share their structure."""
-    space, population = (jax.tree.map(lambda *leaves: np.stack(leaves), *parts) for parts in (spaces, populations))
+    space = stacked(spaces)
+    population = stacked(populations)
     lengths, records = np.array([len(rows) for rows in series], np.int32), []
     firsts = range(0, lengths.max(), _PIECE)
 
     def feed_piece(number: int, population: Population) -> tuple[Population, Record]:
         first, counts = firsts[number], np.clip(lengths - firsts[number], 0, _PIECE)
-        pieces = np.full((len(series), _PIECE, *series[0].shape[1:]), np.nan)
-        for piece, rows, count in zip(pieces, series, counts, strict=True):
-            piece[:count] = rows[first : first + count]
+        padded = [pad(rows[first : first + count], _PIECE) for rows, count in zip(series, counts, strict=True)]
+        pieces = stacked(padded)
         return run_batch(
             _feed, (space, population, pieces, counts), learner, vectorize=False, chunk=1, effort="thorough"
         )
@@ -121,13 +126,13 @@ def _feed(item: tuple, learner: AbstractLearner) -> tuple[Population, Record]:
         clouds, terms, ahead = jax.lax.map(lambda run: _step(learner, run[0], run[1], now), (keys, population.clouds))
         members, weights = merged(clouds)
         record = Record(
-            jnp.where(jnp.isnan(row.reshape(-1)[0]), 0, terms),
+            jnp.where(jnp.isnan(returns_of(row)), 0, terms),
             jnp.where(terms > -jnp.inf, clouds.ess, 0),
             marginals(jnp.stack(members.values, axis=1), weights, levels),
             variance_marginal(ahead.reshape(-1), merged(population.clouds)[1], levels),
             variance_marginal(_variances(space, members), weights, levels),
         )
-        return Population(clouds, row, population.time + 1, population.seed), record
+        return Population(clouds, as_columns(row), population.time + 1, population.seed), record
 
     def store(index: Array, held: tuple[Population, Record]) -> tuple[Population, Record]:
         population, record = step(held[0], rows[index])

@@ -13,6 +13,7 @@ from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, dot
 from jaxvol.core.constraints import LIMITED, POSITIVE, Interval
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
+from jaxvol.core.observations import Data
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
 from jaxvol.models.garch.power import AbstractPower, PowerState
@@ -98,7 +99,7 @@ class AbstractThreshold(AbstractAsymmetric):
     def presample_news(self) -> list[Scalar]:
         return list(self.alpha + self.gamma / 2)
 
-    def starts(self, y: Series) -> list[Self]:
+    def starts(self, y: Data) -> list[Self]:
         return [self._started(y, alpha=alpha, gamma=gamma, beta=beta) for alpha, gamma, beta in _STARTS]
 
     def search_margin(self) -> ArrayLike:
@@ -217,7 +218,7 @@ class APARCH(AbstractAsymmetric):
     def presample_news(self) -> list[Scalar]:
         return list(self.alpha)
 
-    def starts(self, y: Series) -> list["APARCH"]:
+    def starts(self, y: Data) -> list["APARCH"]:
         values = [(0.08, 0.4, 0.87, 1.5), (0.02, 0.5, 0.975, 1.0), (0.2, 0.1, 0.3, 1.5), (0.04, 0.3, 0.85, 3.0)]
         values += [(0.08, 0.8, 0.88, 0.6), (0.02, -0.5, 0.96, 1.5), (0.001, 0.95, 0.97, 3.7), (0.03, 0.1, 0.92, 2.8)]
         return [self._started(y, alpha=a, gamma=gamma, beta=b, delta=delta) for a, gamma, b, delta in values]

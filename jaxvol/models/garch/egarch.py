@@ -1,7 +1,7 @@
 """Exponential GARCH."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, prepend, split_missing
 from jaxvol.core.constraints import REAL, SHARE, Interval
 from jaxvol.core.distributions.standardised import AbstractErrorLaw, Normal
+from jaxvol.core.observations import Data
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
@@ -61,6 +62,7 @@ class EGARCH(AbstractRecursive):
     gamma: Float[Array, " p"] = parameter(REAL, vector=True)
     beta: Float[Array, " q"] = parameter(SHARE, vector=True)
     errors: AbstractErrorLaw
+    takes_gaps: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -140,7 +142,7 @@ class EGARCH(AbstractRecursive):
         changed = self.mean.rescale(factor), self.omega + 2 * jnp.log(factor) * (1 - self.beta.sum())
         return eqx.tree_at(lambda model: (model.mean, model.omega), self, changed)
 
-    def starts(self, y: Series) -> list["EGARCH"]:
+    def starts(self, y: Data) -> list["EGARCH"]:
         found = []
         for alpha, gamma, beta in _STARTS:
             model, level = parts.started(self, y, alpha=alpha, gamma=gamma, beta=beta)

@@ -13,6 +13,7 @@ from jaxvol.core.arrays import Scalar, Series, prepend, split_missing
 from jaxvol.core.constraints import LIMITED, POSITIVE
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
 from jaxvol.core.errors import whole_number
+from jaxvol.core.observations import Data
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
@@ -42,6 +43,7 @@ class FIGARCH(AbstractRecursive):
     beta: Array = parameter(LIMITED)
     errors: AbstractErrorLaw
     truncation: int = eqx.field(static=True, kw_only=True)
+    takes_gaps: ClassVar[bool] = True
     has_long_state: ClassVar[bool] = True
 
     def __init__(
@@ -88,6 +90,10 @@ class FIGARCH(AbstractRecursive):
     def init(self, shocks: Series) -> LongState:
         return _state_at(parts.mean_square(shocks), self.weights())
 
+    @property
+    def is_linear(self) -> bool:
+        return True
+
     def steady_state(self) -> LongState:
         weights = self.weights()
         return _state_at(self._intercept / jnp.maximum(1 - weights.sum(), 1e-3), weights)
@@ -122,7 +128,7 @@ class FIGARCH(AbstractRecursive):
         changed = self.mean.rescale(factor), self.omega * factor**2
         return eqx.tree_at(lambda model: (model.mean, model.omega), self, changed)
 
-    def starts(self, y: Series) -> list["FIGARCH"]:
+    def starts(self, y: Data) -> list["FIGARCH"]:
         found = []
         for d, phi, beta, room in (
             (0.4, 0.2, 0.5, 0.04),

@@ -1,17 +1,18 @@
 """Regressors in the variance of a GARCH-type model."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxvol import priors
-from jaxvol.core.arrays import Scalar, Series, returns_of, shock_of, split_missing
+from jaxvol.core.arrays import Scalar, Series, as_float, split_missing
 from jaxvol.core.constraints import POSITIVE, REAL
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
 from jaxvol.core.errors import ModelError
+from jaxvol.core.observations import Observations, from_columns
 from jaxvol.core.parameters import Entry, parameter
 from jaxvol.models import parts
 from jaxvol.models.garch.egarch import EGARCH
@@ -21,7 +22,7 @@ from jaxvol.models.means import AbstractMean
 from jaxvol.models.recursive import AbstractRecursive
 
 
-class Pushed(NamedTuple):
+class DrivenState(NamedTuple):
     """The inner model's state, and the regressors' means in the estimation sample."""
 
     inner: Any
@@ -37,6 +38,7 @@ class GARCHX(AbstractRecursive):
 
     model: Any
     xi: Float[Array, " regressor"] = parameter(REAL, vector=True)
+    takes_gaps: ClassVar[bool] = True
 
     def __init__(self, model: AbstractRecursive | None = None, regressors: int | None = None, *, xi: Any = None):
         self.model = GARCH() if model is None else model
@@ -53,20 +55,20 @@ class GARCHX(AbstractRecursive):
         return self.model.errors
 
     @property
-    def side_columns(self) -> int:
+    def variance_regressors(self) -> int:
         return self.xi.shape[-1]
 
     @property
-    def side_regressors(self) -> int:
-        return self.side_columns
-
-    @property
-    def is_signed(self) -> bool:
+    def takes_negative_regressors(self) -> bool:
         return isinstance(self.model, EGARCH)
 
     def entries(self) -> Iterator[Entry]:
         for entry in super().entries():
-            yield entry._replace(constraint=POSITIVE) if entry.name.startswith("xi") and not self.is_signed else entry
+            yield (
+                entry._replace(constraint=POSITIVE)
+                if entry.name.startswith("xi") and not self.takes_negative_regressors
+                else entry
+            )
 
     def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
         return self.model.limits(name, known)
@@ -74,41 +76,51 @@ class GARCHX(AbstractRecursive):
     def _at(self, x: Array) -> Any:
         return eqx.tree_at(lambda model: model.omega, self.model, self.model.omega + jnp.sum(self.xi * x))
 
-    def init(self, shocks: Array) -> Pushed:
-        usual = jnp.zeros_like(self.xi) if shocks.ndim == 1 else _means(shocks[:, 1:])
-        return Pushed(self._at(usual).init(returns_of(shocks)), usual)
+    def _named(self, shocks: Any, axes: int) -> Observations:
+        """Shocks with so many axes may also come alone, or as an array with the regressors in further columns."""
+        if isinstance(shocks, Observations):
+            return shocks
+        shocks = as_float(shocks)
+        return self.with_unknowns(shocks) if shocks.ndim == axes else from_columns(shocks, self.variance_regressors)
 
-    def steady_state(self) -> Pushed:
-        return Pushed(self.model.steady_state(), jnp.zeros_like(self.xi))
+    def init(self, shocks: Any) -> DrivenState:
+        days = self._named(shocks, axes=1)
+        usual = _means(days.regressors)
+        return DrivenState(self._at(usual).init(days.returns), usual)
 
-    def predict(self, state: Pushed) -> Scalar:
+    def steady_state(self) -> DrivenState:
+        return DrivenState(self.model.steady_state(), jnp.zeros_like(self.xi))
+
+    def predict(self, state: DrivenState) -> Scalar:
         return self.model.predict(state.inner)
 
-    def update(self, state: Pushed, shock: Array) -> Pushed:
-        x = state.usual if shock.ndim == 0 else jnp.where(jnp.isnan(shock[1:]), state.usual, shock[1:])
-        return state._replace(inner=self._at(x).update(state.inner, shock_of(shock)))
+    def update(self, state: DrivenState, shock: Any) -> DrivenState:
+        day = self._named(shock, axes=0)
+        regressors = jnp.where(jnp.isnan(day.regressors), state.usual, day.regressors)
+        return state._replace(inner=self._at(regressors).update(state.inner, day.returns))
 
-    def outlook(self, state: Pushed, steps: int) -> Series | None:
+    def outlook(self, state: DrivenState, steps: int) -> Series | None:
         return self._at(state.usual).outlook(state.inner, steps)
 
     def rescale(self, factor: Scalar) -> "GARCHX":
-        xi = self.xi if self.is_signed else self.xi * factor**self.model.power
+        xi = self.xi if self.takes_negative_regressors else self.xi * factor**self.model.power
         return eqx.tree_at(lambda one: (one.model, one.xi), self, (self.model.rescale(factor), xi))
 
-    def starts(self, y: Array) -> list["GARCHX"]:
+    def starts(self, y: Any) -> list["GARCHX"]:
         """The regressors begin with half of `omega`, and then with nearly none of it."""
-        sizes, found = self.side_columns * _means(jnp.abs(y[:, -self.side_columns :])), []
+        y = self.named_series(y)
+        sizes = self.variance_regressors * _means(jnp.abs(y.regressors[:, self.mean.regressors :]))
+        shares = (0.0,) if self.takes_negative_regressors else (0.5, 0.01)
+        starts = []
         for model in self.model.starts(y):
-            for share in (0.0,) if self.is_signed else (0.5, 0.01):
-                changed = (
-                    eqx.tree_at(lambda one: one.omega, model, model.omega * (1 - share)),
-                    share * model.omega / sizes,
-                )
-                found.append(eqx.tree_at(lambda one: (one.model, one.xi), self, changed))
-        return found
+            for share in shares:
+                inner = eqx.tree_at(lambda one: one.omega, model, model.omega * (1 - share))
+                xi = share * model.omega / sizes
+                starts.append(eqx.tree_at(lambda one: (one.model, one.xi), self, (inner, xi)))
+        return starts
 
     def default_priors(self) -> dict[str, Any]:
-        prior = priors.Normal(0.0, 100.0) if self.is_signed else priors.LogNormal(0.0, 10.0)
+        prior = priors.Normal(0.0, 100.0) if self.takes_negative_regressors else priors.LogNormal(0.0, 10.0)
         return self.model.default_priors() | parts.each(self, xi=prior)
 
 

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol import priors
-from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.arrays import Scalar
 from jaxvol.core.constraints import POSITIVE, SHARE, Interval
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
 from jaxvol.core.errors import whole_number
+from jaxvol.core.observations import Data
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
 from jaxvol.models.garch.power import AbstractPower, PowerState
@@ -58,7 +59,7 @@ class IGARCH(AbstractPower):
     def steady_state(self) -> PowerState:
         return self._state_at(self.omega / jnp.maximum(self.alpha.sum(), 0.01), self.expected_news())
 
-    def starts(self, y: Series) -> list["IGARCH"]:
+    def starts(self, y: Data) -> list["IGARCH"]:
         return [self._started(y, alpha**2, alpha=alpha, beta=0.3) for alpha in (0.08, 0.01, 0.4, 0.0005)]
 
     def search_margin(self) -> ArrayLike:
@@ -104,7 +105,7 @@ class EWMA(AbstractPower):
     def rescale(self, factor: Scalar) -> "EWMA":
         return eqx.tree_at(lambda model: model.mean, self, self.mean.rescale(factor))
 
-    def starts(self, y: Series) -> list["EWMA"]:
+    def starts(self, y: Data) -> list["EWMA"]:
         return [parts.started(self, y, decay=decay)[0] for decay in (0.94, 0.98, 0.999, 0.8)]
 
     def default_priors(self) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, split_missing
+from jaxvol.core.observations import Data
 from jaxvol.core.precision import on_host
 from jaxvol.models import parts
 from jaxvol.models.recursive import AbstractRecursive
@@ -26,6 +27,8 @@ class PowerState(NamedTuple):
 
 class AbstractPower(AbstractRecursive):
     """`s_t = intercept + news_1(u_{t-1}) + ... + decays[1] s_{t-1} + ...`, where `s = v ^ (power / 2)`."""
+
+    takes_gaps: ClassVar[bool] = True
 
     @property
     def power(self) -> Any:
@@ -52,7 +55,7 @@ class AbstractPower(AbstractRecursive):
 
     def init(self, shocks: Series) -> PowerState:
         level = parts.mean_square(shocks)
-        return self._state_at(level if self._is_square else level ** (self.power / 2), self.presample_news())
+        return self._state_at(level if self.is_linear else level ** (self.power / 2), self.presample_news())
 
     def steady_state(self) -> PowerState:
         room = 1 - sum(self.expected_news()) - sum(self.decays)
@@ -64,11 +67,11 @@ class AbstractPower(AbstractRecursive):
         return PowerState((self.intercept + rest[0], *rest[1:]), tuple(self.expected_news()))
 
     @property
-    def _is_square(self) -> bool:
+    def is_linear(self) -> bool:
         return isinstance(self.power, int) and self.power == 2
 
     def predict(self, state: PowerState) -> Scalar:
-        return state.pending[0] if self._is_square else state.pending[0] ** (2 / self.power)
+        return state.pending[0] if self.is_linear else state.pending[0] ** (2 / self.power)
 
     def update(self, state: PowerState, shock: Scalar) -> PowerState:
         size, (value, seen) = state.pending[0], split_missing(shock)
@@ -80,9 +83,6 @@ class AbstractPower(AbstractRecursive):
             pending[lag] += decay * size
         return PowerState(tuple(pending), state.expected)
 
-    def outlook(self, state: PowerState, steps: int) -> Series | None:
-        return super().outlook(state, steps) if self._is_square else None
-
     def rescale(self, factor: Scalar) -> Self:
         changed = self.mean.rescale(factor), self.intercept * factor**self.power
         return eqx.tree_at(lambda model: (model.mean, model.omega), self, changed)
@@ -91,7 +91,7 @@ class AbstractPower(AbstractRecursive):
         own = {"omega": priors.LogNormal(0.0, 10.0), "weights": priors.Dirichlet()}
         return self.mean.default_priors() | parts.error_priors() | own
 
-    def _started(self, y: Series, room: float | None = None, **values: Any) -> Self:
+    def _started(self, y: Data, room: float | None = None, **values: Any) -> Self:
         """A start with these values, each shared among its lags, and an `omega` that suits the returns."""
         model, level = parts.started(self, y, **values)
         gap = jnp.maximum(1 - sum(model.expected_news()) - sum(model.decays), 0.002) if room is None else room

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxvol.core.arrays import Scalar, Series, dot
+from jaxvol.core.arrays import Scalar, dot
 from jaxvol.core.constraints import POSITIVE, SHARE
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
+from jaxvol.core.observations import Data
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
 from jaxvol.models.garch.power import AbstractPower
@@ -42,7 +43,7 @@ class AbstractGarch(AbstractPower):
     def expected_news(self) -> list[Scalar]:
         return list(self.alpha)
 
-    def starts(self, y: Series) -> list[Self]:
+    def starts(self, y: Data) -> list[Self]:
         lasting = [(0.1, 0.83), (0.02, 0.97), (0.2, 0.3), (0.02, 0.75), (0.005, 0.994), (0.25, 0.02), (0.001, 0.998)]
         totals = lasting if self.q else [(0.1, 0.0), (0.4, 0.0), (0.8, 0.0)]
         return [self._started(y, 1 - alpha - beta, alpha=alpha, beta=beta) for alpha, beta in totals]

@@ -103,10 +103,10 @@ class AbstractMargins(AbstractTailed):
         return self.each(type(self.margin).predict, states)
 
     def updated(self, states: Any, series: Array) -> Any:
-        return self.each(type(self.margin).update, states, series)
+        return self.each(type(self.margin).advance, states, series)
 
     def init(self, shocks: Array) -> Any:
-        return self.each(type(self.margin).init, self.components(shocks).T)
+        return self.each(type(self.margin).presample, self.components(shocks).T)
 
     def steady_state(self) -> Any:
         return self.each(type(self.margin).steady_state)

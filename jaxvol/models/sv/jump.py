@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxvol import priors
-from jaxvol.core.arrays import Scalar, Series, split_missing
+from jaxvol.core.arrays import Scalar, split_missing
 from jaxvol.core.constraints import REAL, Interval
 from jaxvol.core.distributions.jumps import Jumping, NormalMixture
 from jaxvol.core.distributions.scalar import AbstractDistribution, Gaussian
 from jaxvol.core.distributions.standardised import AbstractErrorLaw, AbstractScaleMixture
 from jaxvol.core.errors import ModelError
+from jaxvol.core.observations import Data
 from jaxvol.core.parameters import parameter
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
@@ -81,7 +82,7 @@ class JumpSV(AbstractSV):
         changed = self.jump_mean * factor, self.jump_sd * factor
         return eqx.tree_at(lambda model: (model.jump_mean, model.jump_sd), super().rescale(factor), changed)
 
-    def starts(self, y: Series) -> list["JumpSV"]:
+    def starts(self, y: Data) -> list["JumpSV"]:
         (mu, variance), found = parts.rough_state(self, y), []
         for phi, rate, size, sd in (
             (0.95, 0.02, -1, 2),

@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxvol import priors
-from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.arrays import Scalar
 from jaxvol.core.constraints import CORRELATION, REAL, SCALE, Interval
 from jaxvol.core.distributions.compound import DrivenGaussian
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
+from jaxvol.core.observations import Data
 from jaxvol.core.parameters import parameter
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
@@ -85,7 +86,7 @@ class LongMemorySV(AbstractVectorState):
     def log_variance(self, state: Array) -> Scalar:
         return self.mu + jnp.sum(self.sigma * self._weights() * state)
 
-    def starts(self, y: Series) -> list["LongMemorySV"]:
+    def starts(self, y: Data) -> list["LongMemorySV"]:
         mu, variance = parts.rough_state(self, y)
         values = (0.55, 0.5), (0.7, 0.3), (0.35, 0.8)
         return [parts.started(self, y, mu=mu, d=d, sigma=share * jnp.sqrt(variance), rho=0.0)[0] for d, share in values]

@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxvol import priors
-from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.arrays import Scalar
 from jaxvol.core.constraints import CORRELATION, REAL, SCALE, Limited
 from jaxvol.core.distributions.compound import DrivenGaussian
 from jaxvol.core.distributions.scalar import AbstractDistribution, Gaussian
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
 from jaxvol.core.errors import whole_number
+from jaxvol.core.observations import Data
 from jaxvol.core.parameters import parameter
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
@@ -159,7 +160,7 @@ class MultiScaleSV(AbstractVectorState):
         given = Gaussian(sd * jnp.sum(self.rho * innovations / self.sigma), sd * jnp.sqrt(1 - jnp.sum(self.rho**2)))
         return self.mean.around(Leaning(given, log_variance), log_variance)
 
-    def starts(self, y: Series) -> list["MultiScaleSV"]:
+    def starts(self, y: Data) -> list["MultiScaleSV"]:
         (mu, variance), found = parts.rough_state(self, y), []
         for slowest in (0.95, 0.985, 0.8) if self._scales == 1 else (0.985, 0.995, 0.96):
             phi = _ladder(self._scales, slowest).tolist()

@@ -6,10 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxvol.core.arrays import Scalar, Series, observed_mean, split_missing
+from jaxvol.core.arrays import Scalar, observed_mean, split_missing
 from jaxvol.core.constraints import CORRELATION, REAL, SCALE
 from jaxvol.core.distributions.scalar import Gaussian
 from jaxvol.core.distributions.standardised import AbstractErrorLaw, AbstractScaleMixture
+from jaxvol.core.observations import Data
 from jaxvol.core.parameters import parameter
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
@@ -69,7 +70,7 @@ class RandomWalkSV(AbstractLogVariance, AbstractLogLinear):
     def rescale(self, factor: Scalar) -> "RandomWalkSV":
         return parts.releveled(self, factor)
 
-    def starts(self, y: Series) -> list["RandomWalkSV"]:
+    def starts(self, y: Data) -> list["RandomWalkSV"]:
         shocks, seen = split_missing(self.mean.start(y).shocks(y))
         early = observed_mean(shocks**2, seen & (jnp.cumsum(seen) <= 20)) + 0.01 * observed_mean(shocks**2, seen)
         return [parts.started(self, y, mu=jnp.log(early), sigma=sigma, rho=0.0)[0] for sigma in (0.15, 0.05, 0.4)]

@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol import priors
-from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.arrays import Scalar
 from jaxvol.core.constraints import CORRELATION, REAL, SCALE, Interval
 from jaxvol.core.distributions.compound import DrivenGaussian
 from jaxvol.core.distributions.scalar import Gaussian
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
 from jaxvol.core.errors import whole_number
+from jaxvol.core.observations import Data
 from jaxvol.core.parameters import parameter
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
@@ -111,7 +112,7 @@ class SmoothTransitionSV(AbstractVectorState):
     def state_from_grid(self, regime: Array, value: Array) -> Array:
         return (value - self.mu)[None]
 
-    def starts(self, y: Series) -> list["SmoothTransitionSV"]:
+    def starts(self, y: Data) -> list["SmoothTransitionSV"]:
         (mu, variance), found = parts.rough_state(self, y), []
         for low, high, shift in (0.93, 0.93, 0.0), (0.97, 0.85, 0.05), (0.85, 0.97, 0.05), (0.98, 0.98, 0.0):
             own = {"low": [low, 0.0], "high": [high, 0.0], "shift": shift, "speed": 4.0, "threshold": 0.0, "rho": 0.0}

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxvol import priors
-from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.arrays import Scalar
 from jaxvol.core.constraints import CORRELATION, REAL, SCALE
 from jaxvol.core.distributions.log_chi_square import MIXTURES
 from jaxvol.core.distributions.scalar import Gaussian
 from jaxvol.core.distributions.standardised import AbstractErrorLaw, AbstractScaleMixture, Normal
 from jaxvol.core.errors import ModelError
+from jaxvol.core.observations import Data
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
@@ -50,7 +51,7 @@ class AbstractSV(AbstractLogVariance):
     def rescale(self, factor: Scalar) -> Self:
         return parts.releveled(self, factor)
 
-    def starts(self, y: Series) -> list[Self]:
+    def starts(self, y: Data) -> list[Self]:
         mu, variance = parts.rough_state(self, y)
         return [
             parts.started(self, y, mu=mu, phi=phi, sigma=jnp.sqrt(variance * (1 - phi**2)), rho=0.0)[0]

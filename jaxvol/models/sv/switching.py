@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol import priors
-from jaxvol.core.arrays import Scalar, Series, dot
+from jaxvol.core.arrays import Scalar, dot
 from jaxvol.core.constraints import CORRELATION, REAL, SCALE, Limited
 from jaxvol.core.distributions.compound import Categorical, Joint
 from jaxvol.core.distributions.scalar import AbstractDistribution
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
 from jaxvol.core.errors import whole_number
+from jaxvol.core.observations import Data
 from jaxvol.core.parameters import parameter
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
@@ -120,7 +121,7 @@ class SwitchingSV(AbstractLatent):
     def rescale(self, factor: Scalar) -> "SwitchingSV":
         return parts.releveled(self, factor)
 
-    def starts(self, y: Series) -> list["SwitchingSV"]:
+    def starts(self, y: Data) -> list["SwitchingSV"]:
         (mu, variance), found = parts.rough_state(self, y), []
         for phi, between, leave in (0.8, 0.6, 0.01), (0.92, 0.4, 0.003), (0.5, 0.8, 0.03), (0.96, 0.2, 0.01):
             span, sigma = 2 * jnp.sqrt(between * variance), jnp.sqrt((1 - between) * variance * (1 - phi**2))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,11 +11,13 @@ from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxvol import priors
-from jaxvol.core.arrays import Scalar, observed_mean, shock_of, split_missing
+from jaxvol.core.arrays import Scalar, observed_mean, split_missing
 from jaxvol.core.constraints import Interval
 from jaxvol.core.discrete import undifferentiated
+from jaxvol.core.distributions.measured import Measured
 from jaxvol.core.distributions.scalar import AbstractDistribution
 from jaxvol.core.errors import ModelError
+from jaxvol.core.observations import Observations, from_columns
 from jaxvol.core.parameters import parameter
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
@@ -25,39 +27,46 @@ from jaxvol.models.sv.standard import SV
 from jaxvol.models.sv.switching import SwitchingSV
 
 
-class Traded(AbstractDistribution):
-    """The law of a shock, which also gives the density of a row that holds a shock and a volume."""
+class Volume(AbstractDistribution):
+    """`unit` times a Poisson count whose mean is `rate`. Its density is extended to counts that are not whole."""
 
-    shock: AbstractDistribution
     rate: Array
     unit: Array
 
     def log_prob(self, value: Array) -> Array:
-        if jnp.ndim(value) == 0:
-            return self.shock.log_prob(value)
-        volume, seen = split_missing(value[1])
-        count = volume / self.unit
+        count = value / self.unit
         # Measured from its peak, the Poisson density loses nothing to rounding however large the count.
-        some, large = jnp.where(count > 0, count, 1), jnp.where(count < 10, 10, count)
-        excess = self.rate / some - 1
-        deviance = jnp.where(count > 0, some * (jnp.log1p(excess) - excess), -self.rate)
-        small, square = jnp.where(count < 10, some, 10), large**-2
-        stirling = jnp.where(
-            count < 10,
-            gammaln(small + 1) - xlogy(small, small) + small,
-            0.5 * jnp.log(2 * math.pi * large) + (1 - square * (1 / 30 - square / 105)) / (12 * large),
-        )
-        density = deviance - jnp.where(count > 0, stirling, 0) - jnp.log(self.unit)
-        return self.shock.log_prob(value[0]) + jnp.where(seen, density, 0)
+        positive = jnp.where(count > 0, count, 1)
+        excess = self.rate / positive - 1
+        from_peak = jnp.where(count > 0, positive * (jnp.log1p(excess) - excess), -self.rate)
+        return from_peak + jnp.where(count > 0, _log_peak(positive), 0) - jnp.log(self.unit)
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        return self.shock.sample(key)
+        rate = undifferentiated(self.rate, "anything that moves the mean count of trades")
+        # JAX's Poisson sampler works in float32, which spoils it for large means. There the count is nearly normal.
+        nearly = jnp.round(rate + jnp.sqrt(rate) * jax.random.normal(key, rate.shape, rate.dtype))
+        return self.unit * jnp.where(rate < 1e4, jax.random.poisson(key, jnp.minimum(rate, 1e4)), nearly)
 
     def mean(self) -> Array:
-        return self.shock.mean()
+        return self.unit * self.rate
 
-    def variance(self) -> Array:
-        return self.shock.variance()
+
+def _log_peak(count: Array) -> Array:
+    """The Poisson log density of a positive count whose mean is itself: exactly, or from 10 on by Stirling's series."""
+    small = jnp.where(count < 10, count, 10)
+    large = jnp.where(count < 10, 10, count)
+    exact = gammaln(small + 1) - xlogy(small, small) + small
+    square = large**-2
+    series = 0.5 * jnp.log(2 * math.pi * large) + (1 - square * (1 / 30 - square / 105)) / (12 * large)
+    return -jnp.where(count < 10, exact, series)
+
+
+class Traded(Measured):
+    """The distribution of a day's shock and volume, which may also be given as an array of those two."""
+
+    def log_prob(self, value: Any) -> Array:
+        is_pair = not isinstance(value, Observations) and jnp.ndim(value) > 0
+        return super().log_prob(from_columns(value, 0, ["volume"]) if is_pair else value)
 
 
 class AbstractTraded(AbstractLatent):
@@ -67,24 +76,23 @@ class AbstractTraded(AbstractLatent):
     m0: Array = parameter(Interval(0.0))
     m1: Array = parameter(Interval(0.0))
     unit: Array = parameter(Interval(0.0))
+    measures: ClassVar[tuple[str, ...]] = ("volume",)
 
     @property  # type: ignore[misc]
     def mean(self) -> AbstractMean:  # type: ignore[override]
         return self.model.mean
 
-    @property
-    def side_columns(self) -> int:
-        return 1
-
     def initial(self) -> AbstractDistribution:
         return self.model.initial()
 
     def transition(self, state: Any, previous: Array) -> AbstractDistribution:
-        return self.model.transition(state, shock_of(previous))
+        shock = previous if jnp.ndim(previous) == 0 else previous[0]  # it may come with its volume
+        return self.model.transition(state, shock)
 
     def observation(self, state: Any) -> Traded:
         log_variance = state[1] if isinstance(state, tuple) else state
-        return Traded(self.model.observation(state), self.m0 + self.m1 * jnp.exp(log_variance), self.unit)
+        volume = Volume(self.m0 + self.m1 * jnp.exp(log_variance), self.unit)
+        return Traded(self.model.observation(state), {"volume": volume})
 
 
 class _WithinRegime(AbstractTraded, AbstractScalarState):
@@ -136,26 +144,22 @@ class VolumeSV(AbstractTraded):
     def premium_at(self, variance: Any) -> Any:
         return self.model.premium_at(variance)
 
-    def draw_volume(self, key: PRNGKeyArray, states: Any) -> Array:
-        rate = undifferentiated(self.observation(states).rate, "anything that moves the mean count of trades")
-        # JAX's Poisson sampler works in float32, which spoils it for large means. There the law is nearly normal.
-        near = jnp.round(rate + jnp.sqrt(rate) * jax.random.normal(key, rate.shape, rate.dtype))
-        return self.unit * jnp.where(rate < 1e4, jax.random.poisson(key, jnp.minimum(rate, 1e4)), near)
-
     def rescale(self, factor: Scalar) -> "VolumeSV":
         return eqx.tree_at(lambda one: (one.model, one.m1), self, (self.model.rescale(factor), self.m1 / factor**2))
 
-    def starts(self, y: Array) -> list["VolumeSV"]:
+    def starts(self, y: Any) -> list["VolumeSV"]:
         """Half the variance of the volume's daily change is taken for its noise."""
-        level, noise = (
-            observed_mean(*split_missing(y[:, -1])),
-            observed_mean(*split_missing(jnp.diff(y[:, -1]) ** 2)) / 2,
-        )
-        unit, found = jnp.maximum(noise / level, 1e-6 * level), []
+        y = self.named_series(y)
+        volume = y.measures["volume"]
+        level = observed_mean(*split_missing(volume))
+        noise = observed_mean(*split_missing(jnp.diff(volume) ** 2)) / 2
+        unit = jnp.maximum(noise / level, 1e-6 * level)
+        starts = []
         for model, informed in zip(self.model.starts(y), (0.3, 0.15, 0.5, 0.3), strict=True):
-            own = model, (1 - informed) * level / unit, informed * level / unit / parts.mean_square(y[:, 0]), unit
-            found.append(eqx.tree_at(lambda one: (one.model, one.m0, one.m1, one.unit), self, own))
-        return found
+            m0 = (1 - informed) * level / unit
+            m1 = informed * level / unit / parts.mean_square(y.returns)
+            starts.append(eqx.tree_at(lambda one: (one.model, one.m0, one.m1, one.unit), self, (model, m0, m1, unit)))
+        return starts
 
     def default_priors(self) -> dict[str, Any]:
         own = {"m0": priors.LogNormal(3.0, 3.0), "m1": priors.LogNormal(3.0, 10.0), "unit": priors.LogNormal(8.0, 10.0)}

@@ -28,12 +28,14 @@ from jaxvol.inference.posterior import Run
 from jaxvol.inference.sequential.protocol import Member
 from jaxvol.inference.sequential.runner import Population, Record
 from jaxvol.inference.sequential.sufficient import Sums
+from jaxvol.io.exogenous import Exogenous
 from jaxvol.io.market import MarketData
 from jaxvol.io.panel import Panel
 from jaxvol.models.multivariate.cholesky import CholeskyState
 from jaxvol.models.multivariate.factor_state import FactorState
 from jaxvol.priors.joint import Relative
 from jaxvol.priors.scalar import FromFunction, OnSquare
+from jaxvol.results.formats import converters
 from jaxvol.results.multivariate.data import JointSample
 from jaxvol.results.proxies import Proxy
 from jaxvol.results.sample import Sample
@@ -67,7 +69,12 @@ _RESULTS = (
         "space",
         transient=("_paths",),
     ),
-    Layout("Simulation", results.Simulation, "returns variance state params volume covariance"),
+    Layout(
+        "Simulation",
+        results.Simulation,
+        "returns variance state params volume covariance measures",
+        convert=converters.simulation,
+    ),
     Layout("MultivariateBacktest", results.MultivariateBacktest, "methods notes portfolio panel answers"),
     Layout(
         "MultivariateFiltered",
@@ -87,7 +94,9 @@ _RESULTS = (
 _DATA = (
     Layout("MarketData", MarketData, "returns prices high low volume notes open close"),
     Layout("Panel", Panel, "values index assets market"),
-    Layout("Sample", Sample, "panel series offsets dtype drops x placement"),
+    Layout("Sample", Sample, "panel series offsets dtype drops x placement", convert=converters.sample),
+    Layout("Exogenous", Exogenous, "regressors measures"),
+    Layout("Observations", models.Observations, "returns regressors measures"),
     Layout("Proxy", Proxy, "name values"),
     Layout("Levels", Levels, "risk quantiles"),
     Layout("Answers", Answers, "variance log_score vectors ess status risk pareto_k"),

@@ -10,8 +10,8 @@ from scipy import integrate, special, stats
 
 import jaxvol as jv
 from jaxvol.filters import Bootstrap, Twisted
+from jaxvol.io.measures import measure_for
 from jaxvol.io.panel import as_panel
-from jaxvol.io.volumes import volumes_for
 from jaxvol.models.protocols import has_grid
 from jaxvol.models.registry import STEMS
 
@@ -164,9 +164,9 @@ def test_the_twisted_gradient_is_the_score(y, x64):
 
 def test_a_zero_volume_is_judged_by_the_volumes_before_it():
     volumes, panel = np.array([0, 30, 0, 5e3, 6e3, 0]), as_panel(SHORT)
-    whole = volumes_for(volumes, panel)
+    whole = measure_for("volume", volumes, panel)
     np.testing.assert_array_equal(whole.ravel(), [0, 30, 0, 5e3, 6e3, np.nan])
-    np.testing.assert_array_equal(volumes_for(volumes[5:], as_panel(SHORT[5:]), whole[:, :5]), whole)
+    np.testing.assert_array_equal(measure_for("volume", volumes[5:], as_panel(SHORT[5:]), whole[:, :5]), whole)
 
 
 @pytest.mark.parametrize(

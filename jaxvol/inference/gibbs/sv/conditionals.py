@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvol.core.arrays import Scalar, Series, split_missing
+from jaxvol.core.observations import Data
 from jaxvol.filters.banded import earlier, later
 from jaxvol.inference.target import Target
 from jaxvol.models.sv.standard import SV
@@ -33,7 +34,7 @@ class Shocks(NamedTuple):
     seen: Array
 
     @staticmethod
-    def at(position: GibbsPosition, y: Array) -> "Shocks":
+    def at(position: GibbsPosition, y: Data) -> "Shocks":
         values, seen = split_missing(position.model.mean.shocks(y))
         return Shocks(values if position.precisions is None else values * jnp.sqrt(position.precisions), seen)
 

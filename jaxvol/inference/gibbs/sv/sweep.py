@@ -7,12 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series, cast_like, returns_of
+from jaxvol.core.arrays import Scalar, Series, cast_like
 from jaxvol.core.distributions.dirichlet import StickBreaking
 from jaxvol.core.distributions.standardised import Normal, StudentT
 from jaxvol.core.errors import ModelError
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.filters.banded import eliminate
 from jaxvol.filters.grid.filter import Grid
 from jaxvol.inference.gibbs.sv.conditionals import STATE_PARAMETERS, GibbsPosition, Shocks, rows_of, walks_plainly
@@ -67,7 +68,7 @@ class AbstractGibbs(AbstractSampler):
             return False
         return self.is_general or (isinstance(model, SV) and model.leverage is None)
 
-    def algorithm(self, model: SV, y: ArrayLike, *, prior: Any = None, fixed: Any = None) -> Any:
+    def algorithm(self, model: SV, y: Data, *, prior: Any = None, fixed: Any = None) -> Any:
         """This sweep as a blackjax `SamplingAlgorithm`, which works under `jit`, `scan` and `vmap`.
 
         `init` takes a `GibbsPosition`, or a model and a key with which to draw a rough path. The random walks inside
@@ -128,9 +129,7 @@ class AbstractGibbs(AbstractSampler):
         keys = jax.random.split(key, 5)
         if isinstance(position.model, JumpSV):
             position, jumps = jump_step(jax.random.fold_in(key, 5), position, target)
-            target = eqx.tree_at(
-                lambda one: one.y, target, target.y - jumps if target.y.ndim == 1 else target.y.at[:, 0].add(-jumps)
-            )
+            target = eqx.tree_at(lambda one: returns_of(one.y), target, returns_of(target.y) - jumps)
         root = walk.step_size * jnp.linalg.cholesky(walk.covariance)
         position, moved, walked = self.move_path(keys[0], position, target, root)
         if not self.collapsed:
