@@ -26,6 +26,8 @@ class Layout:
     convert
         Takes the fields that any earlier release saved, and returns today's. It is needed when a field is dropped or
         changes its meaning, and not when one is added with a default.
+    store
+        The other way: takes today's fields, and returns them in the form that files have.
     """
 
     name: str
@@ -34,6 +36,7 @@ class Layout:
     renamed: Mapping[str, str] = dataclasses.field(default_factory=dict)
     transient: tuple[str, ...] = ()
     convert: Callable[[dict[str, Any]], dict[str, Any]] | None = None
+    store: Callable[[dict[str, Any]], dict[str, Any]] | None = None
 
     def saved_name(self, attribute: str) -> str:
         return self.renamed.get(attribute, attribute.lstrip("_"))

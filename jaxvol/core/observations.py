@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxvol.core.arrays import observed_mean, running_count, split_missing, take
+from jaxvol.core.arrays import is_traced, observed_mean, running_count, split_missing, take
 
 _EARLY_SHOCKS = 16
 
@@ -99,7 +99,7 @@ def from_columns(columns: Any, regressors: int, measures: Sequence[str] = ()) ->
     )
 
 
-def as_columns(y: Any) -> Array:
+def as_columns(y: Any) -> Any:
     """The inverse of `from_columns`. Returns alone stay as they are."""
     if not isinstance(y, Observations):
         return y
@@ -107,7 +107,7 @@ def as_columns(y: Any) -> Array:
     if y.regressors is not None:
         columns.append(y.regressors)
     columns += [y.measures[name][..., None] for name in sorted(y.measures)]
-    return jnp.concatenate(columns, axis=-1)
+    return (jnp if is_traced(y) else np).concatenate(columns, axis=-1)
 
 
 def off_zero(shocks: Any) -> Any:

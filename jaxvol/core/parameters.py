@@ -11,27 +11,62 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxvol.core.arrays import is_traced
-from jaxvol.core.constraints import Constraint, Share
-from jaxvol.core.errors import ModelError
+from jaxvol.core.constraints import REAL, Constraint, Share
+from jaxvol.core.errors import ModelError, whole_number
+from jaxvol.core.submodules import as_part, holds_modules, named_leaves
 
 
 def parameter(
-    constraint: Constraint, *, default: Any = dataclasses.MISSING, prior: Any = None, vector: bool = False
+    constraint: Constraint,
+    *,
+    default: Any = dataclasses.MISSING,
+    prior: Any = None,
+    vector: bool = False,
+    ndim: int = 0,
 ) -> Any:
-    """Declare a field as a parameter, with any `default` value and `prior`.
+    """Declare a model's field as a parameter: a number, an array, or an equinox module such as a neural network.
 
-    The entries of a `vector` are named `alpha[1]`, `alpha[2]`, ..., and each has that prior.
+    An array's entries are named from 1, as in `alpha[2]` and `weights[1,2]`, and a module's by their path, as in
+    `net.layers.0.bias[1]`. A module needs no declaration unless it is to have a prior or a range.
+
+    Parameters
+    ----------
+    constraint
+        Where each entry may lie: `REAL`, `POSITIVE`, `CORRELATION` or any other `Interval`.
+    default
+        The value that the field has unless it is given one.
+    prior
+        Each entry's prior, unless `sample` is given another.
+    vector
+        True is short for `ndim=1`.
+    ndim
+        The number of axes that the array has.
+
+    Returns
+    -------
+    dataclasses.Field
+        To be assigned to the field in the body of the class.
+
+    Examples
+    --------
+    >>> class Mixed(jv.models.AbstractScalarState):
+    ...     weights: np.ndarray = jv.models.parameter(jv.models.REAL, default=np.eye(2), ndim=2)
     """
     if not isinstance(constraint, Constraint):
         raise ModelError(f"A parameter's range must be an Interval, such as jv.models.REAL, not {constraint!r}.")
-    if vector and default is not dataclasses.MISSING:
-        default = tuple(default)
-    metadata = {"constraint": constraint, "vector": vector, "prior": prior}
+    ndim = max(whole_number("ndim", ndim, 0), int(vector))
+    if ndim and default is not dataclasses.MISSING:
+        default = _as_tuples(np.asarray(default).tolist())  # a dataclass takes no default that could be changed
+    metadata = {"constraint": constraint, "ndim": ndim, "prior": prior}
     return eqx.field(default=default, converter=_held, metadata=metadata)
 
 
+def _as_tuples(values: Any) -> Any:
+    return tuple(map(_as_tuples, values)) if isinstance(values, list) else values
+
+
 def _held(value: Any) -> Any:
-    return None if value is None else as_parameter("A parameter", value)
+    return value if value is None or holds_modules(value) else as_parameter("A parameter", value)
 
 
 def as_parameter(name: str, value: Any) -> Any:
@@ -46,46 +81,87 @@ def as_parameter(name: str, value: Any) -> Any:
         raise ModelError(f"{name} must be a number, not {value!r}.") from None
 
 
-class Entry(NamedTuple):
-    """One scalar parameter."""
+class Parameter(NamedTuple):
+    """An array whose entries share a constraint. Any axes before its own `ndim` are those of a batch of models."""
 
     name: str
     constraint: Constraint
-    value: Any
+    prior: Any
+    array: Any
+    ndim: int
+
+
+class Entry(NamedTuple):
+    """One number among a model's parameters, which lies at `place` in the last axes of an `array`."""
+
+    name: str
+    constraint: Constraint
+    array: Any
+    place: tuple[int, ...]
+
+    @property
+    def value(self) -> Any:
+        return self.array[..., *self.place] if self.place else self.array
 
 
 class AbstractParameterised(eqx.Module):
     """A module whose array fields are all parameters, on their natural scale."""
 
     def __check_init__(self) -> None:
-        self.check()
-
-    def entries(self) -> Iterator[Entry]:
-        """Every scalar parameter, in the order of the fields, those of nested parts included."""
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
+            if _is_submodule(field, value):
+                object.__setattr__(self, field.name, as_part(field.name, value, AbstractParameterised))
+        self.check()
+
+    def parameter_arrays(self) -> Iterator[Parameter]:
+        """Every array of parameters, in the order of the pytree's leaves, those of nested parts included."""
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            constraint = field.metadata.get("constraint")
+            prior = field.metadata.get("prior")
             if isinstance(value, AbstractParameterised):
-                yield from value.entries()
-            elif value is None or "constraint" not in field.metadata:
+                yield from value.parameter_arrays()
+            elif _is_submodule(field, value):
+                for name, leaf in named_leaves(field.name, value, AbstractParameterised):
+                    if isinstance(leaf, AbstractParameterised):
+                        yield from (inner._replace(name=f"{name}.{inner.name}") for inner in leaf.parameter_arrays())
+                    else:
+                        yield Parameter(name, constraint or REAL, prior, leaf, np.ndim(leaf) - self._batch_axes())
+            elif value is not None and constraint is not None:
+                yield Parameter(field.name, constraint, prior, value, field.metadata["ndim"])
+
+    def _batch_axes(self) -> int:
+        """How many leading axes make this a batch of models. Only a declared array knows how many are its own."""
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if "ndim" in field.metadata and hasattr(value, "ndim"):
+                return value.ndim - field.metadata["ndim"]
+        return 0
+
+    def entries(self) -> Iterator[Entry]:
+        """Every number in those arrays, row by row."""
+        for name, constraint, _, array, ndim in self.parameter_arrays():
+            if not ndim:
+                yield Entry(name, constraint, array, ())
                 continue
-            elif field.metadata["vector"]:
-                for index in range(value.shape[-1]):
-                    yield Entry(f"{field.name}[{index + 1}]", field.metadata["constraint"], value[..., index])
-            else:
-                yield Entry(field.name, field.metadata["constraint"], value)
+            if np.ndim(array) < ndim:
+                raise ModelError(f"{name} must be an array with {ndim} axis or axes, not of shape {np.shape(array)}.")
+            for place in np.ndindex(np.shape(array)[-ndim:]):
+                label = ",".join(str(index + 1) for index in place)
+                yield Entry(f"{name}[{label}]", constraint, array, place)
 
     def declared_priors(self) -> dict[str, Any]:
-        """The priors that were given to `parameter`."""
-        given = {field.name: field.metadata.get("prior") for field in dataclasses.fields(self)}
-        priors = {name: given.get(name.partition("[")[0]) for name in self.names}
-        return {name: prior for name, prior in priors.items() if prior is not None}
+        """The priors that were given to `parameter`, for each entry."""
+        declared = {one.name: one.prior for one in self.parameter_arrays() if one.prior is not None}
+        return {name: declared[array_name(name)] for name in self.names if array_name(name) in declared}
 
     def check(self) -> None:
         """Raise `ModelError` for an impossible parameter. Traced values cannot be checked, and pass."""
-        known = [entry for entry in self.entries() if not is_traced(entry.value)]
-        for name, constraint, value in known:
-            if not np.all(constraint.contains(np.asarray(value))):
-                raise ModelError(f"{name} must be {constraint.describe()}, not {value}.")
+        known = [entry for entry in self.entries() if not is_traced(entry.array)]
+        for entry in known:
+            if not np.all(entry.constraint.contains(np.asarray(entry.value))):
+                raise ModelError(f"{entry.name} must be {entry.constraint.describe()}, not {entry.value}.")
         shares = [entry for entry in known if isinstance(entry.constraint, Share)]
         total = sum(np.asarray(entry.value) for entry in shares)
         if np.any(total >= 1):
@@ -100,7 +176,8 @@ class AbstractParameterised(eqx.Module):
     @property
     def params(self) -> dict[str, Any]:
         """The parameters' values by name."""
-        return {name: value[()] if isinstance(value, np.ndarray) else value for name, _, value in self.entries()}
+        values = {entry.name: entry.value for entry in self.entries()}
+        return {name: value[()] if isinstance(value, np.ndarray) else value for name, value in values.items()}
 
     def to_vector(self) -> Float[Array, " parameter"]:
         """The parameters in the order of `names`."""
@@ -130,7 +207,7 @@ class AbstractParameterised(eqx.Module):
             raise ModelError(f"Expected a mapping of parameter names to values, not {values!r}.")
         named: dict[str, Any] = {}
         for key, given in values.items():
-            targets = [name for name in self.names if key in (name, name.partition("[")[0])]
+            targets = [name for name in self.names if key in (name, array_name(name))]
             if not targets:
                 known = ", ".join(self.names)
                 raise ModelError(f"{type(self).__name__} has no parameter {key!r}. Its parameters are {known}.")
@@ -150,3 +227,15 @@ class AbstractParameterised(eqx.Module):
             elif value is not None:
                 shown.append(f"{field.name}={value!r}")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def array_name(entry_name: str) -> str:
+    """The name of the array that an entry belongs to: `alpha` for `alpha[2]`."""
+    return entry_name.partition("[")[0]
+
+
+def _is_submodule(field: dataclasses.Field, value: Any) -> bool:
+    """Whether a field holds modules that do not declare their parameters themselves."""
+    if field.metadata.get("static") or isinstance(value, AbstractParameterised) or hasattr(value, "ndim"):
+        return False
+    return holds_modules(value)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -59,7 +59,8 @@ class Space(eqx.Module):
         ranges = [entry.constraint for entry in entries]
         priors: list[Any] = []
         for index in free:
-            name, constraint, _ = entries[index]
+            name = entries[index].name
+            constraint = entries[index].constraint
             if name in covered:
                 priors.append(None)
                 continue
@@ -85,44 +86,74 @@ class Space(eqx.Module):
     def model_at(self, position: Position, scale: Scalar) -> tuple[AbstractModel, Scalar]:
         """The model at `position`, and the log-Jacobian of the map (for sampling spaces only)."""
         model = cast_like(self.model, position)
-        values = list(model.to_vector())
-        log_slope, left = jnp.zeros((), position.dtype), self._budget(values)
-        for z, index in zip(position, self.free, strict=True):
-            bounds = self.ranges[index]
-            chart = bounds if isinstance(bounds, Interval) else FRACTION
-            value, slope = (chart.from_closed(z), 0.0) if self.priors is None else chart.from_open(z)
-            if isinstance(bounds, Share):
-                value, slope, left = left * value, slope + jnp.log(left), left * (1 - value)
-            values[index], log_slope = value, log_slope + slope
-        fractions = {
-            model.names[index]: values[index] for index in self.free if isinstance(self.ranges[index], Limited)
-        }
-        if fractions:
-            placed, slope = limits.place(model.from_vector(jnp.stack(values)), fractions)
-            values, log_slope = [placed.get(*pair) for pair in zip(model.names, values, strict=True)], log_slope + slope
-        unit = jnp.stack(values)
+        held = model.to_vector()
+        budget = self._budget(held)
+        log_jacobian = jnp.zeros((), position.dtype)
+        pieces = []
+        done = 0
+        for run in self._runs():
+            interval = run.constraint if isinstance(run.constraint, Interval) else FRACTION
+            if self.priors is None:
+                values = interval.from_closed(position[run.coordinates])
+            else:
+                values, log_slopes = interval.from_open(position[run.coordinates])
+                log_jacobian += log_slopes.sum()
+            if isinstance(run.constraint, Share):
+                fraction = values[0]
+                values = budget * values
+                log_jacobian += jnp.log(budget)
+                budget = budget * (1 - fraction)
+            pieces += [held[done : run.parameters.start], values]
+            done = run.parameters.stop
+        unit = jnp.concatenate([*pieces, held[done:]])
+
+        limited = {model.names[index]: index for index in self.free if isinstance(self.ranges[index], Limited)}
+        if limited:
+            fractions = {name: unit[index] for name, index in limited.items()}
+            placed, log_slope = limits.place(model.from_vector(unit), fractions)
+            unit = jnp.stack([placed.get(name, value) for name, value in zip(model.names, unit, strict=True)])
+            log_jacobian += log_slope
         if self.priors is not None:
             # A change of units is triangular in the parameters, so its determinant is the diagonal's product.
-            log_slope += jnp.log(jnp.diag(jax.jacfwd(self._rescaled)(unit, scale))).sum()
-        return model.from_vector(self._rescaled(unit, scale)), log_slope
+            log_jacobian += jnp.log(jnp.diag(jax.jacfwd(self._rescaled)(unit, scale))).sum()
+        return model.from_vector(self._rescaled(unit, scale)), log_jacobian
 
     def position_of(self, vector: Float[Array, " parameter"], scale: Scalar) -> Position:
         """The coordinates of a full parameter vector, whose fixed entries are ignored."""
-        unit, position = self._rescaled(vector, 1 / scale), []
-        left = self._budget(list(cast_like(self.model, vector).to_vector()))
+        unit = self._rescaled(vector, 1 / scale)
+        held = cast_like(self.model, vector).to_vector()
+        budget = self._budget(held)
         wanted = sum(unit[index] for index in self.free if isinstance(self.ranges[index], Share))
         # Fixed shares may leave less than a start asks for.
-        shrink = jnp.where(wanted < left, 1, 0.9 * left / jnp.maximum(wanted, left))
-        held = jnp.where(np.isin(self.model.names, self.names), unit, cast_like(self.model, vector).to_vector())
-        fractions = limits.locate(self.model.from_vector(held), self.names)[0]
-        for index, name in zip(self.free, self.names, strict=True):
-            bounds, value = self.ranges[index], unit[index]
-            if isinstance(bounds, Limited):
-                bounds, value = FRACTION, fractions[name]
-            if isinstance(bounds, Share):
-                bounds, value, left = FRACTION, shrink * value / left, left - shrink * value
-            position.append(bounds.to_closed(value) if self.priors is None else bounds.to_open(value))
-        return jnp.stack(position) if position else jnp.zeros(0, vector.dtype)
+        shrink = jnp.where(wanted < budget, 1, 0.9 * budget / jnp.maximum(wanted, budget))
+        whole = jnp.where(np.isin(self.model.names, self.names), unit, held)
+        fractions, _ = limits.locate(self.model.from_vector(whole), self.names)
+        pieces = [jnp.zeros(0, vector.dtype)]
+        for run in self._runs():
+            values = unit[run.parameters]
+            if isinstance(run.constraint, Limited):
+                values = fractions[self.names[run.coordinates.start]][None]
+            if isinstance(run.constraint, Share):
+                share = shrink * values
+                values = share / budget
+                budget = budget - share[0]
+            interval = run.constraint if isinstance(run.constraint, Interval) else FRACTION
+            pieces.append(interval.to_closed(values) if self.priors is None else interval.to_open(values))
+        return jnp.concatenate(pieces)
+
+    def _runs(self) -> list["_Run"]:
+        """The free parameters in groups that are transformed at once, so a network's weights make one small program."""
+        runs: list[_Run] = []
+        for place, index in enumerate(self.free):
+            constraint = self.ranges[index]
+            run = _Run(constraint, slice(index, index + 1), slice(place, place + 1))
+            if runs and runs[-1].is_continued_by(run):
+                first = runs.pop()
+                run = _Run(
+                    constraint, slice(first.parameters.start, index + 1), slice(first.coordinates.start, place + 1)
+                )
+            runs.append(run)
+        return runs
 
     def with_free(self, values: Sequence[Array]) -> AbstractModel:
         """The model at these natural values of the free parameters. Under `vmap` the fixed ones stay unbatched."""
@@ -149,7 +180,8 @@ class Space(eqx.Module):
         unbounded = [self.ranges[index] == Interval(-math.inf, math.inf) for index in self.free]
         return jnp.stack([hints.get(name, one) if ok else one for name, ok in zip(self.names, unbounded, strict=True)])
 
-    def _budget(self, values: list[Array]) -> Any:
+    def _budget(self, values: Array) -> Any:
+        """What the fixed shares leave for the free ones."""
         held = (
             index for index, bounds in enumerate(self.ranges) if isinstance(bounds, Share) and index not in self.free
         )
@@ -160,6 +192,19 @@ class Space(eqx.Module):
         own = [entry.constraint for entry in self.model.entries()]
         moves = np.array([index in self.free and bounds == own[index] for index, bounds in enumerate(self.ranges)])
         return jnp.where(moves, self.model.from_vector(vector).rescale(scale).to_vector(), vector)
+
+
+class _Run(NamedTuple):
+    """Neighbouring free parameters with one constraint: their places in the model's vector, and in a position."""
+
+    constraint: Constraint
+    parameters: slice
+    coordinates: slice
+
+    def is_continued_by(self, other: "_Run") -> bool:
+        """A share or a limited parameter stands alone, since its range rests on those before it."""
+        alike = isinstance(self.constraint, Interval) and other.constraint == self.constraint
+        return alike and other.parameters.start == self.parameters.stop
 
 
 def _hold(model: AbstractModel, fixed: Mapping[str, Any] | None) -> tuple[AbstractModel, tuple[int, ...]]:
@@ -185,7 +230,8 @@ def _read_priors(model: AbstractModel, given: Mapping[str, Any]) -> dict[str, An
         raise ModelError(
             f"prior must map parameter names to priors, as {{'phi': jv.priors.Beta(20, 1.5)}}, not {given!r}."
         )
-    positive = [name for name, bounds, _ in model.entries() if isinstance(bounds, Interval) and bounds.lower == 0]
+    intervals = [entry for entry in model.entries() if isinstance(entry.constraint, Interval)]
+    positive = [entry.name for entry in intervals if entry.constraint.lower == 0]  # type: ignore[union-attr]
     priors: dict[str, Any] = {}
     for key, prior in given.items():
         if isinstance(prior, AbstractJointPrior):

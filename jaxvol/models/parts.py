@@ -14,7 +14,7 @@ from jaxvol.core.arrays import Scalar, Series, cast_like, observed_mean, split_m
 from jaxvol.core.distributions.standardised import AbstractErrorLaw, AbstractScaleMixture, Normal, StudentT, UnscaledT
 from jaxvol.core.errors import ModelError, one_of, whole_number
 from jaxvol.core.observations import Data
-from jaxvol.core.parameters import as_parameter
+from jaxvol.core.parameters import array_name, as_parameter
 from jaxvol.models.means import AbstractMean, ZeroMean
 
 _MOST_AUTOCORRELATIONS = 10**7
@@ -66,7 +66,7 @@ def latent_priors(model: Any) -> dict[str, Any]:
 
 def each(model: Any, **kinds: Any) -> dict[str, Any]:
     """A prior for every entry of the vectors that are named."""
-    return {name: kinds[name.partition("[")[0]] for name in model.names if name.partition("[")[0] in kinds}
+    return {name: kinds[array_name(name)] for name in model.names if array_name(name) in kinds}
 
 
 def releveled(model: Any, factor: Scalar) -> Any:
@@ -120,7 +120,7 @@ def started(model: Any, y: Data, **totals: Any) -> tuple[Any, Scalar]:
 
     A list has a value for each entry.
     """
-    kinds, values = [name.partition("[")[0] for name in model.names], list(model.params.values())
+    kinds, values = [array_name(name) for name in model.names], list(model.params.values())
     for place, kind in enumerate(kinds):
         if isinstance(totals.get(kind), list):
             values[place] = totals[kind][kinds[:place].count(kind)]

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from jax.tree_util import Partial
 
 from jaxvol.batching.layouts import Layout, layout_of
 from jaxvol.batching.placement import Placement
@@ -18,8 +19,10 @@ from jaxvol.inference.mcmc.storage import PathStore
 from jaxvol.priors.scalar import FromFunction
 from jaxvol.results import Comparison, tables
 from jaxvol.results.formats import SAVED
+from jaxvol.results.formats.networks import FUNCTIONS, LAYERS
 
 _LAYOUTS = {layout.name: layout for layout in SAVED}
+_LAYER_NAMES = {layer: name for name, layer in LAYERS.items()}
 _USERS = "own."
 
 
@@ -51,6 +54,8 @@ def encode(value: Any) -> Any:
         return list(map(encode, value))
     if layout := layout_of(kind):
         return _encode_instance(value, layout)
+    if kind in _LAYER_NAMES:
+        return _encode_instance(value, Layout(_LAYER_NAMES[kind], kind, fields=""))
     if hasattr(kind, "_fields") or (dataclasses.is_dataclass(kind) and kind is not Placement):
         return _encode_instance(value, _users_layout(kind))
     if isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
@@ -61,7 +66,10 @@ def encode(value: Any) -> Any:
 
 def _encode_instance(instance: Any, layout: Layout) -> dict[str, Any]:
     kept = [name for name in attributes(layout.kind) if name not in layout.transient]
-    fields = {layout.saved_name(name): encode(getattr(instance, name)) for name in kept}
+    fields = {layout.saved_name(name): getattr(instance, name) for name in kept}
+    if layout.store is not None:
+        fields = layout.store(fields)
+    fields = {name: encode(value) for name, value in fields.items()}
     if layout.kind is Comparison:
         fields["table"] = encode(pd.DataFrame(instance))
     return {"type": layout.name, "fields": fields}
@@ -70,6 +78,8 @@ def _encode_instance(instance: Any, layout: Layout) -> dict[str, Any]:
 def _plain(value: Any) -> tuple[str, Any]:
     if isinstance(value, Placement):
         return "placement", None
+    if isinstance(value, Partial) and not value.args and not value.keywords:
+        return "function", _function_name(value.func)
     if isinstance(value, np.generic):
         return "scalar", np.asarray(value)
     if isinstance(value, float):
@@ -86,7 +96,28 @@ def _plain(value: Any) -> tuple[str, Any]:
     raise ModelError(f"A result that holds a {type(value).__name__} cannot be saved: the file takes no code.")
 
 
-def decode(node: Any, classes: Mapping[str, type], placement: Placement) -> Any:
+def _function_name(function: Any) -> str:
+    """A network's activation. One of the user's own goes by its name, as a class does."""
+    for name, known in FUNCTIONS.items():
+        if function == known:
+            return name
+    name = getattr(function, "__name__", "")
+    if not name.isidentifier():
+        raise ModelError(
+            "A result cannot be saved with a function that has no name, such as a lambda: the file takes no code. "
+            "Define it with def, and pass it to jv.load among the classes."
+        )
+    return _USERS + name
+
+
+def _users(name: str, classes: Mapping[str, Any]) -> Any:
+    """The class or function that the user passed under this name."""
+    if name.removeprefix(_USERS) not in classes:
+        raise MissingClass(name.removeprefix(_USERS))
+    return classes[name.removeprefix(_USERS)]
+
+
+def decode(node: Any, classes: Mapping[str, Any], placement: Placement) -> Any:
     """A node that is not as `encode` writes it raises whatever it happens to, for the caller to report.
 
     `classes` are the user's, by name.
@@ -97,16 +128,19 @@ def decode(node: Any, classes: Mapping[str, type], placement: Placement) -> Any:
     if not isinstance(node, dict):
         return node
     name = node["type"]
+    if name == "function":
+        saved_as = node["value"]
+        return Partial(_users(saved_as, classes) if saved_as.startswith(_USERS) else FUNCTIONS[saved_as])
     if "fields" not in node:
         plain: dict[str, Any] = {"float": float, "dtype": np.dtype, "tuple": tuple, "mapping": dict}
         plain |= {"scalar": lambda array: array[()], "placement": lambda _: placement}
         return (plain.get(name) or functools.partial(tables.assemble, name))(inner(node["value"]))
-    if not name.startswith(_USERS):
-        layout = _LAYOUTS[name]
-    elif name.removeprefix(_USERS) in classes:
-        layout = _users_layout(classes[name.removeprefix(_USERS)])
+    if name.startswith(_USERS):
+        layout = _users_layout(_users(name, classes))
+    elif name in LAYERS:
+        layout = Layout(name, LAYERS[name], fields="")
     else:
-        raise MissingClass(name.removeprefix(_USERS))
+        layout = _LAYOUTS[name]
     saved = {key: inner(item) for key, item in node["fields"].items()}
     return _build(layout, saved if layout.convert is None else layout.convert(saved))
 

@@ -33,16 +33,17 @@ def save(result: Any, path: Any) -> None:
 
 
 def load(
-    path: str | os.PathLike[str], *, classes: Sequence[type] = (), devices: Any = None, memory: int | str | None = None
+    path: str | os.PathLike[str], *, classes: Sequence[Any] = (), devices: Any = None, memory: int | str | None = None
 ) -> Any:
     """Read what a result's `.save` wrote. Nothing in the file is run or imported.
 
-    So a model, prior or state of your own needs its class among `classes`. `devices` and `memory` are as in `fit`,
+    So a model, prior or state of your own needs its class among `classes`, and so does a network's activation
+    function that you wrote yourself. `devices` and `memory` are as in `fit`,
     for whatever the result computes from now on.
     """
     name, placement = repr(str(_path(path))), resolve_placement(devices, memory).alone()
-    classes = [classes] if isinstance(classes, type) else classes
-    if not all(isinstance(kind, type) for kind in classes):
+    classes = [classes] if callable(classes) else classes
+    if not all(callable(kind) and hasattr(kind, "__name__") for kind in classes):
         raise ModelError("classes takes the classes themselves, as classes=[MyModel].")
     damaged = DataError(f"{name} is damaged, or is not a result that jaxvol saved.")
     try:

@@ -10,15 +10,16 @@ from jaxvol.batching.placement import Placement
 from jaxvol.core.arrays import is_traced
 from jaxvol.core.choices import ZERO_POLICIES
 from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
+from jaxvol.core.parameters import array_name
 from jaxvol.core.precision import resolve_dtype
+from jaxvol.core.submodules import with_static_functions
 from jaxvol.forecasting import screening
 from jaxvol.io.panel import Panel, as_panel, looks_like_prices
 from jaxvol.io.trading_days import calendar_note, with_calendars
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.models.registry import named
-from jaxvol.models.structure import state_form
-from jaxvol.models.sv.standard import SV
+from jaxvol.models.structure import check_structure
 from jaxvol.results.notes import report as report
 from jaxvol.results.sample import Sample
 from jaxvol.verbs.exogenous import exogenous_for
@@ -39,10 +40,11 @@ def check_model(model: Any) -> AbstractModel:
             f"the class {model.__name__}: add the brackets" if isinstance(model, type) else f"a {type(model).__name__}"
         )
         raise ModelError(f"Expected a model such as jv.SV() or jv.GARCH(), not {found}.")
-    for name, _, value in model.entries():
-        if np.ndim(value):
+    model = with_static_functions(model)
+    for entry in model.entries():
+        if batch := np.shape(entry.array)[: np.ndim(entry.array) - len(entry.place)]:
             raise ModelError(
-                f"{name} must be one number, not an array of shape {np.shape(value)}. For many models use vmap."
+                f"{entry.name} must be one number, not an array of shape {batch}. For many models use vmap."
             )
     if sum(np.size(leaf) for leaf in jax.tree.leaves(model)) != len(model.names):
         raise ModelError(
@@ -50,8 +52,7 @@ def check_model(model: Any) -> AbstractModel:
             "Declare it with jv.models.parameter, or as a constant with equinox.field(static=True)."
         )
     model.check()
-    if isinstance(model, AbstractLatent) and not isinstance(model, SV):
-        state_form(model)
+    check_structure(model)
     return model if is_traced(model) else model.from_vector(np.array(list(model.params.values()), float))
 
 
@@ -81,7 +82,7 @@ def for_each_model(option: str, given: Any, models: Mapping[Any, AbstractModel])
         raise ModelError(f"{option} must be a mapping from the parameters' names, not {given!r}.")
     parts = []
     for model in models.values():
-        known = {form for name in model.names for form in (name, name.partition("[")[0])}
+        known = {form for name in model.names for form in (name, array_name(name))}
         if option == "prior":
             known |= {f"{name}2" for name in model.names} | {
                 "state" if isinstance(model, AbstractLatent) else "weights"

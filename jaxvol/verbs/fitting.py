@@ -28,6 +28,9 @@ from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_maximisable, check_model, prepare, report
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 
+# With more parameters than this, as a network has, standard errors are slow to compile and seldom wanted.
+_MOST_REHEARSED = 16
+
 
 def fit(
     model: AbstractModel | AbstractMultivariate | str,
@@ -140,7 +143,7 @@ def fit(
 
 def _usual_sequels(model: AbstractModel, likelihood: AbstractFilter, series: Data) -> list[Callable[[], Any]]:
     """The standard errors and a forecast, which nearly always follow a fit of a few series."""
-    if not is_capacity(series.shape[1]):
+    if not is_capacity(series.shape[1]) or len(model.names) > _MOST_REHEARSED:
         return []
     vectors = np.ones((len(series), len(model.names)))
     return [

@@ -13,6 +13,7 @@ from jaxvol.batching.journal import section
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.progress import progress_bar
 from jaxvol.core.errors import ModelError
+from jaxvol.core.parameters import array_name
 from jaxvol.inference.sequential.runner import begin, feed
 from jaxvol.inference.space import Space
 from jaxvol.models.protocols import AbstractLatent, AbstractModel
@@ -100,6 +101,6 @@ def _at_own_values(model: AbstractModel, fixed: Any) -> Any:
         return fixed
     params = model.params.items()
     return {
-        key: [one for name, one in params if key in (name, name.partition("[")[0])] if value is None else value
+        key: [one for name, one in params if key in (name, array_name(name))] if value is None else value
         for key, value in fixed.items()
     }

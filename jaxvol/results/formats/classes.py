@@ -5,7 +5,7 @@ The text in this table is the file format, and never changes. The classes are fr
 - A class that moves or is renamed changes only the second argument of its `Layout`.
 - An attribute that is renamed gets an entry in `renamed`.
 - A new field needs a default, which older files then get. Add its name at the end.
-- A field that is dropped, or that changes its meaning, needs `convert`.
+- A field that is dropped, or that changes its meaning, needs `convert`, and `store` if files keep its old form.
 """
 
 from jaxvol import filters, inference, models, priors, results
@@ -94,9 +94,14 @@ _RESULTS = (
 _DATA = (
     Layout("MarketData", MarketData, "returns prices high low volume notes open close"),
     Layout("Panel", Panel, "values index assets market"),
-    Layout("Sample", Sample, "panel series offsets dtype drops x placement", convert=converters.sample),
+    Layout(
+        "Sample",
+        Sample,
+        "panel series offsets dtype drops x placement",
+        convert=converters.sample,
+        store=converters.store_sample,
+    ),
     Layout("Exogenous", Exogenous, "regressors measures"),
-    Layout("Observations", models.Observations, "returns regressors measures"),
     Layout("Proxy", Proxy, "name values"),
     Layout("Levels", Levels, "risk quantiles"),
     Layout("Answers", Answers, "variance log_score vectors ess status risk pareto_k"),
