@@ -15,8 +15,9 @@ from jaxvol.filters import Grid, Twisted
 from jaxvol.inference import Space, Target, maximise
 from jaxvol.inference.mcmc.adaptation import schedule
 from jaxvol.inference.mcmc.hamiltonian import _from_prior_noise
+from jaxvol.inference.mcmc.one_asset import PathRecorder
 from jaxvol.inference.mcmc.protocol import AbstractSampler
-from jaxvol.inference.mcmc.runner import Round, advance_chain, begin_chain
+from jaxvol.inference.mcmc.runner import Round, advance_chain, init_chain
 from jaxvol.models.protocols import AbstractLatent, has_grid
 from jaxvol.models.registry import MODELS
 from jaxvol.models.simulation import simulate_with_measures
@@ -166,14 +167,15 @@ def test_the_fit_lowers_for_accelerators(model, short):
 def test_a_sampler_step_lowers_for_accelerators(model, short, every):
     listed = [one for options in methods.SAMPLE.values() for one in options if isinstance(one, AbstractSampler)]
     first, *others = [sampler for sampler in listed if sampler.accepts(model)] or [jv.inference.NUTS(marginal=True)]
-    now = Round(*np.int32([0, 2, 1]), schedule(1, 2), np.int32([0, 1]))
+    now = Round(*np.int32([0, 0, 2, 1]), schedule(1, 2))
+    recorder = PathRecorder(np.int32([0, 1]), np.zeros(1, bool))
     for sampler in others if every else [first]:
         with precision("float32"):
             target = jax.eval_shape(Target, Space.for_sampling(model), methods.state_filter(model), short[:8])
             shared, chains = (sampler, target, np.uint32([0, 1])), np.uint32([0, 1])
-            carries = jax.eval_shape(jax.vmap(begin_chain, (0, None, None, None)), chains, *shared)
+            carries = jax.eval_shape(jax.vmap(init_chain, (0, None, None, None)), chains, *shared)
             step = jax.vmap(advance_chain, (0, None, None, None, None, None))
-            assert not faults(exported(step, (chains, carries), *shared, now, np.zeros(1, bool))), sampler
+            assert not faults(exported(step, (chains, carries, None), *shared, now, recorder)), sampler
 
 
 def test_the_lowering_checks_can_fail():

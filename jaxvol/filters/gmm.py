@@ -16,7 +16,7 @@ from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.core.observations import Data
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.protocols import AbstractModel
-from jaxvol.models.sv.standard import SV
+from jaxvol.models.sv.standard import is_basic_sv
 
 _FARTHEST = 2000
 
@@ -37,7 +37,7 @@ class GMM(AbstractFilter):
             raise ModelError(f"GMM needs from 2 to 50 different lags, not {self.lags}.")
 
     def accepts(self, model: AbstractModel) -> bool:
-        plain = isinstance(model, SV) and model.leverage is None and not model.mean.in_mean
+        plain = is_basic_sv(model) and not model.mean.in_mean
         return plain and isinstance(getattr(model, "errors", None), Normal | StudentT | GED)
 
     @property

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxvol.inference.gibbs.sv.sweep import GibbsInfo, GibbsState
     from jaxvol.inference.mcmc.hamiltonian import HMC, NUTS
     from jaxvol.inference.mcmc.pmmh import PMMH
+    from jaxvol.inference.mcmc.protocol import AbstractSampler
     from jaxvol.inference.optimise.single import Optimum, maximise
     from jaxvol.inference.sequential.liu_west import LiuWest
     from jaxvol.inference.sequential.sufficient import ParticleLearning, Storvik
@@ -27,6 +28,7 @@ __all__ = [
     "JPR",
     "NUTS",
     "PMMH",
+    "AbstractSampler",
     "Diagnostics",
     "GibbsInfo",
     "GibbsPosition",

@@ -14,11 +14,11 @@ from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.runner import GridRunner
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.filters.recursion import Recursion
-from jaxvol.inference.importance.chains import Chains, ChainSizes, run_from_pool
+from jaxvol.inference.importance.chains import Chains, run_from_pool
 from jaxvol.inference.importance.posterior import SAMPLING_GRID, build_target, sample_independently
+from jaxvol.inference.mcmc.one_asset import sample_one_asset
 from jaxvol.inference.mcmc.pmmh import PMMH, NoisyWalk
-from jaxvol.inference.mcmc.protocol import AbstractSampler, Plan
-from jaxvol.inference.mcmc.runner import run_chains
+from jaxvol.inference.mcmc.protocol import AbstractSampler, ChainSizes, Plan
 from jaxvol.inference.mcmc.storage import PathStore
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
@@ -38,8 +38,10 @@ class Request(NamedTuple):
     paths: str | int
     rough: bool
 
-    def settle(self, plan: Plan) -> Plan:
-        return Plan(plan.warmup if self.warmup is None else self.warmup, self.thin or plan.thin)
+    def sizes(self, plan: Plan) -> ChainSizes:
+        """With the sampler's `plan` for whatever was not given."""
+        warmup = plan.warmup if self.warmup is None else self.warmup
+        return ChainSizes(self.chains, self.draws, warmup, self.thin or plan.thin)
 
 
 class Run(NamedTuple):
@@ -77,8 +79,7 @@ def draw_posterior(
     if isinstance(sampler, PMMH):
         return _by_particles(sampler, space, y, rng, request, advance)
     if isinstance(sampler, AbstractFilter):
-        warmup, thin = request.settle(Plan(_INDEPENDENT_WARMUP, space.model.thinning))
-        sizes = ChainSizes(request.chains, request.draws, warmup, thin)
+        sizes = request.sizes(Plan(_INDEPENDENT_WARMUP, space.model.thinning))
         found = sample_independently(space, sampler, y, rng, sizes, rough=request.rough, advance=advance)
         run = _thinned(found.chains, sizes)
         return run._replace(info=run.info | {"grid_error": found.grid_error}, accurate=found.accurate)
@@ -88,7 +89,7 @@ def draw_posterior(
     # A sampled path is not padded, since padding would add states and slow the mixing.
     y = y[:length]
     target = build_target(space, SAMPLING_GRID, y)
-    if not getattr(sampler, "marginal", False):
+    if sampler.has_path(space.model):
         return _by_runner(sampler, target, rng, request, advance)
     grid = SAMPLING_GRID.with_nodes(16 * int(np.clip(np.ceil(_nodes_needed(target) / 16), 3, 16)))
     run, job = _by_runner(sampler, build_target(space, grid, y), rng, request, advance), Likelihoods(space.model, y)
@@ -100,13 +101,12 @@ def draw_posterior(
 def _by_runner(
     sampler: AbstractSampler, target: Target, rng: np.random.Generator, request: Request, advance: Callable
 ) -> Run:
-    warmup, thin = request.settle(sampler.plan(target.space.model))
-    sizes = {"chains": request.chains, "draws": request.draws, "warmup": warmup, "thin": thin}
+    sizes = request.sizes(sampler.plan(target.space.model))
     seed = rng.integers(2**32, size=2)
-    vectors, stats, paths = run_chains(sampler, target, seed, paths=request.paths, advance=advance, **sizes)
-    info = {"warmup": warmup, "thin": thin, "acceptance": float(stats["acceptance"].mean())}
+    vectors, stats, paths = sample_one_asset(sampler, target, seed, sizes, request.paths, advance)
+    info = {"warmup": sizes.warmup, "thin": sizes.thin, "acceptance": float(stats["acceptance"].mean())}
     if "divergent" in stats:
-        info["divergences"] = round(float(stats["divergent"].sum(dtype=float)) * thin)
+        info["divergences"] = round(float(stats["divergent"].sum(dtype=float)) * sizes.thin)
     return Run(vectors, stats, paths, info, True)
 
 
@@ -117,8 +117,7 @@ def _by_particles(
     if sampler.walks(space):
         run = _by_runner(NoisyWalk.after(pool), build_target(space, method, y), rng, request, advance)
     else:
-        warmup, thin = request.settle(Plan(_NOISY_WARMUP, space.model.thinning))
-        sizes = ChainSizes(request.chains, request.draws, warmup, thin)
+        sizes = request.sizes(Plan(_NOISY_WARMUP, space.model.thinning))
         with section("attempt-0"):
             run = _thinned(run_from_pool(pool, sizes, advance), sizes)
     return run._replace(info=run.info | {"particles": method.particles, "loglik_sd": noise})

@@ -66,6 +66,11 @@ class AbstractModel(AbstractParameterised):
         """How many series the variance reads beside the shocks."""
         return self.variance_regressors + len(self.measures)
 
+    @property
+    def has_exact_posterior(self) -> bool:
+        """Whether the posterior density of the parameters alone can be computed without Monte Carlo error."""
+        return False
+
     def named_series(self, y: Any) -> Any:
         """One asset's data in JAX: a plain array if the model reads returns alone, and else `Observations`.
 
@@ -187,6 +192,10 @@ class AbstractLatent(AbstractModel):
     def grid_regimes(self) -> int:
         """If the state is one real number and one of so many regimes, the grid can integrate it out. Otherwise 0."""
         return 0
+
+    @property
+    def has_exact_posterior(self) -> bool:
+        return self.grid_regimes > 0
 
     def grid_form(self) -> "GridForm":
         raise NotImplementedError

@@ -86,6 +86,10 @@ class AbstractRecursive(AbstractModel):
         """
         return False
 
+    @property
+    def has_exact_posterior(self) -> bool:
+        return True
+
     def steady_state(self) -> Any:
         """A typical state, from which a simulation burns in. By default, that for data whose every number is 1."""
         unknown = self.with_unknowns(jnp.zeros(1, self.to_vector().dtype))

@@ -3,11 +3,11 @@
 The table names classes by text, so that a name can be listed and checked without importing JAX or any model.
 """
 
+import pkgutil
 import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxvol import models
 from jaxvol.core.errors import ModelError
 
 if TYPE_CHECKING:
@@ -15,53 +15,64 @@ if TYPE_CHECKING:
 
 
 class Stem(NamedTuple):
-    """The model that a name begins with: a class of `jv.models`, its options, and any class that wraps it."""
+    """The model that a name begins with: its class as `module:name`, its options, and any class that wraps it."""
 
     family: str
     options: Mapping[str, Any] = {}
     wrapper: str | None = None
 
     def __call__(self, **options: Any) -> Any:
-        model = getattr(models, self.family)(**self.options, **options)
-        return model if self.wrapper is None else getattr(models, self.wrapper)(model)
+        model = _model_class(self.family)(**self.options, **options)
+        return model if self.wrapper is None else _model_class(self.wrapper)(model)
 
 
-_RECURSIVE = ("GARCH", "ARCH", "IGARCH", "EWMA", "GJR", "TGARCH", "EGARCH", "APARCH", "FIGARCH")
+def _model_class(path: str) -> Any:
+    return pkgutil.resolve_name(f"jaxvol.models.{path}")
+
+
 STEMS = {
-    "sv": Stem("SV"),
-    "sv-random-walk": Stem("RandomWalkSV"),
-    "sv-jump": Stem("JumpSV"),
-    "sv-switching": Stem("SwitchingSV"),
-    "sv-smooth": Stem("SmoothTransitionSV"),
-    "sv-smooth2": Stem("SmoothTransitionSV", {"order": 2}),
-    "sv-ar2": Stem("MultiScaleSV", {"scales": 1, "p": 2}),
-    "sv-arma": Stem("MultiScaleSV", {"scales": 1, "q": 1}),
-    "sv-multiscale": Stem("MultiScaleSV"),
-    "sv-long-memory": Stem("LongMemorySV"),
-    "sv-dirichlet": Stem("DirichletSV"),
-    "sv-volume": Stem("SV", wrapper="VolumeSV"),
-    "sv-volume-switching": Stem("SwitchingSV", wrapper="VolumeSV"),
-    **{family.lower(): Stem(family) for family in _RECURSIVE},
+    "sv": Stem("sv.standard:SV"),
+    "sv-random-walk": Stem("sv.random_walk:RandomWalkSV"),
+    "sv-jump": Stem("sv.jump:JumpSV"),
+    "sv-switching": Stem("sv.switching:SwitchingSV"),
+    "sv-smooth": Stem("sv.smooth_transition:SmoothTransitionSV"),
+    "sv-smooth2": Stem("sv.smooth_transition:SmoothTransitionSV", {"order": 2}),
+    "sv-ar2": Stem("sv.multiscale:MultiScaleSV", {"scales": 1, "p": 2}),
+    "sv-arma": Stem("sv.multiscale:MultiScaleSV", {"scales": 1, "q": 1}),
+    "sv-multiscale": Stem("sv.multiscale:MultiScaleSV"),
+    "sv-long-memory": Stem("sv.long_memory:LongMemorySV"),
+    "sv-dirichlet": Stem("sv.dirichlet:DirichletSV"),
+    "sv-volume": Stem("sv.standard:SV", wrapper="sv.volume:VolumeSV"),
+    "sv-volume-switching": Stem("sv.switching:SwitchingSV", wrapper="sv.volume:VolumeSV"),
+    "garch": Stem("garch.standard:GARCH"),
+    "arch": Stem("garch.standard:ARCH"),
+    "igarch": Stem("garch.integrated:IGARCH"),
+    "ewma": Stem("garch.integrated:EWMA"),
+    "gjr": Stem("garch.asymmetric:GJR"),
+    "tgarch": Stem("garch.asymmetric:TGARCH"),
+    "egarch": Stem("garch.egarch:EGARCH"),
+    "aparch": Stem("garch.asymmetric:APARCH"),
+    "figarch": Stem("garch.figarch:FIGARCH"),
 }
 MULTIVARIATE_STEMS = {
-    "factor-sv": Stem("FactorSV"),
-    "ccc": Stem("CCC"),
-    "dcc": Stem("DCC"),
-    "bekk-scalar": Stem("BEKK", {"kind": "scalar"}),
-    "bekk": Stem("BEKK"),
-    "bekk-full": Stem("BEKK", {"kind": "full"}),
-    "vech": Stem("DiagonalVech"),
-    "ogarch": Stem("OGARCH"),
-    "factor-arch": Stem("FactorARCH"),
-    "latent-factor-arch": Stem("LatentFactorARCH"),
-    "mewma": Stem("MultivariateEWMA"),
-    "correlated-sv": Stem("CorrelatedSV"),
-    "common-factor-sv": Stem("CommonFactorSV"),
-    "cholesky-sv": Stem("CholeskySV"),
-    "uhlig": Stem("UhligWishart"),
-    "wishart-sv": Stem("WishartSV"),
-    "wishart-ar": Stem("WishartAR"),
-    "wishart-ar-precision": Stem("WishartAR", {"of": "precision"}),
+    "factor-sv": Stem("multivariate.factor_sv:FactorSV"),
+    "ccc": Stem("multivariate.conditional_correlation:CCC"),
+    "dcc": Stem("multivariate.conditional_correlation:DCC"),
+    "bekk-scalar": Stem("multivariate.bekk:BEKK", {"kind": "scalar"}),
+    "bekk": Stem("multivariate.bekk:BEKK"),
+    "bekk-full": Stem("multivariate.bekk:BEKK", {"kind": "full"}),
+    "vech": Stem("multivariate.bekk:DiagonalVech"),
+    "ogarch": Stem("multivariate.factor_arch:OGARCH"),
+    "factor-arch": Stem("multivariate.factor_arch:FactorARCH"),
+    "latent-factor-arch": Stem("multivariate.factor_arch:LatentFactorARCH"),
+    "mewma": Stem("multivariate.recursive:MultivariateEWMA"),
+    "correlated-sv": Stem("multivariate.correlated_sv:CorrelatedSV"),
+    "common-factor-sv": Stem("multivariate.correlated_sv:CommonFactorSV"),
+    "cholesky-sv": Stem("multivariate.cholesky:CholeskySV"),
+    "uhlig": Stem("multivariate.uhlig:UhligWishart"),
+    "wishart-sv": Stem("multivariate.wishart:WishartSV"),
+    "wishart-ar": Stem("multivariate.wishart:WishartAR"),
+    "wishart-ar-precision": Stem("multivariate.wishart:WishartAR", {"of": "precision"}),
 }
 _ERRORS = ("-t", "-skewt", "-ged")
 _LEVERAGES = {"-leverage": "lagged", "-contemporaneous": "contemporaneous"}

@@ -10,8 +10,6 @@ from jaxvol import plots, verbs
 from jaxvol.core.errors import DataError
 from jaxvol.io.market import MarketData
 from jaxvol.io.panel import Panel
-from jaxvol.models.multivariate import FactorSV, LatentFactorARCH
-from jaxvol.models.multivariate.factor_arch import AbstractPortfolioFactors
 from jaxvol.models.multivariate.latent import AbstractHidden
 from jaxvol.reporting.analysis import FEWEST_FORECASTS, HORIZON, LEVELS, backtest_window
 from jaxvol.reporting.markup import Markup, bullets, figure, join, number, pvalue, table, tag
@@ -57,8 +55,7 @@ def _parts(
     yield bullets([*study.notes, *(f"{best}, for the forecast: {note}" for note in result.notes)])
     yield figure(lambda ax: plots.correlation_matrix(result, ax=ax), f"The latest correlations, under {best}.")
     yield figure(lambda ax: plots.correlations(result, ax=ax), "The correlations over the last window.")
-    factored = isinstance(model, FactorSV | LatentFactorARCH | AbstractPortfolioFactors)
-    if factored and result.loadings().shape[1] <= _MOST_SHOWN_FACTORS:
+    if result.model.has_factors and result.loadings().shape[1] <= _MOST_SHOWN_FACTORS:
         yield figure(lambda ax: plots.loadings(result, ax=ax), "How each factor moves each asset.")
         yield figure(lambda ax: plots.variance_shares(result, ax=ax), "How much of each variance the factors explain.")
     yield tag(

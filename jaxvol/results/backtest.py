@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import DataError, ModelError, one_of, warn
-from jaxvol.forecasting.backtest.windows import Answers, Windows, following, summed
+from jaxvol.forecasting.backtest.study import Answers
+from jaxvol.forecasting.backtest.windows import Windows, following, summed
 from jaxvol.forecasting.levels import Levels
 from jaxvol.io.panel import Panel
 from jaxvol.results import judging

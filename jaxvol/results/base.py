@@ -14,21 +14,26 @@ from jaxvol.batching.job import later_progress
 from jaxvol.core.errors import ModelError, one_of, warn, whole_number
 from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.precision import on_host
+from jaxvol.filters.grid.filter import Grid
+from jaxvol.filters.grid.runner import GridRunner
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.forecasting.events import AbstractEvents, Jumps, Regimes
 from jaxvol.forecasting.levels import MOST_HORIZON, MOST_RISK_HORIZON, Levels
 from jaxvol.forecasting.paths import KINDS, variance_paths
 from jaxvol.forecasting.plausibility import tail_indices
+from jaxvol.forecasting.risk import transforms
 from jaxvol.forecasting.variance import expected_variances
 from jaxvol.io.calendar import periods_a_year
 from jaxvol.models.protocols import AbstractModel
-from jaxvol.results import events, exposure, forecast_warnings
+from jaxvol.results import exposure, forecast_warnings
 from jaxvol.results.notes import report
 from jaxvol.results.sample import Sample
 from jaxvol.results.showing import AbstractShown
 
 FORECAST_DRAWS = 1024
 _PATH_DRAWS = 256
+_EVENT_DRAWS = 128
 _PATH_CELLS = 2**20
 
 
@@ -96,7 +101,7 @@ class AbstractResult(AbstractShown):
         def column(asset: int) -> pd.Series:
             if kind == "normal":
                 if (asset, kind) not in self._paths:
-                    self._paths[asset, kind] = exposure.normal_scores(self, asset)
+                    self._paths[asset, kind] = self._normal_scores(asset)
                 return self._dated(asset, self._paths[asset, kind])
             model = self._template.from_vector(self._vectors(asset).mean(axis=0))
             variance = self._band(asset, kind)[0]
@@ -144,7 +149,8 @@ class AbstractResult(AbstractShown):
             if levels:
                 doubts += self._mean_regressor_doubts(asset, variance[0] ** 0.5)
                 vectors = thin(self._vectors(asset), exposure.DRAWS)
-                columns |= exposure.risk_columns(self, asset, vectors, variance, levels, seed)
+                history = self._sample.only(asset), self._estimation.known(asset)
+                columns |= exposure.risk_columns(self._template, *history, vectors, variance, levels, seed)
             if doubts:
                 problems[asset] = " ".join(doubts)
             return pd.DataFrame(columns, pd.RangeIndex(1, horizon + 1, name="horizon"))
@@ -156,11 +162,27 @@ class AbstractResult(AbstractShown):
     def regimes(self, kind: str = "smoothed") -> pd.DataFrame:
         """For `SwitchingSV`, each regime's probability, from 1, the calmest. `kind` is as in `volatility`."""
         one_of("kind", kind, KINDS)
-        return self._stacked(lambda asset: events.regimes(self, asset, thin(self._vectors(asset), events.DRAWS), kind))
+        if getattr(self._template, "grid_regimes", 0) < 2:
+            raise ModelError(f"{type(self._template).__name__} has no regimes. Use jv.SwitchingSV().")
+
+        def table(asset: int) -> pd.DataFrame:
+            by_regime = self._events(asset, Regimes)[KINDS.index(kind)].T
+            columns = {regime: self._dated(asset, chances) for regime, chances in enumerate(by_regime, 1)}
+            return pd.DataFrame(columns).rename_axis(columns="regime")
+
+        return self._stacked(table)
 
     def jumps(self) -> pd.DataFrame:
         """For `JumpSV`, given all the returns: each day's `probability` of a jump, and that jump's expected `size`."""
-        return self._stacked(lambda asset: events.jumps(self, asset, thin(self._vectors(asset), events.DRAWS)))
+        if "jump_rate" not in self._template.names:
+            raise ModelError(f"{type(self._template).__name__} has no jumps. Use jv.JumpSV().")
+
+        def table(asset: int) -> pd.DataFrame:
+            probability, weighted_size = self._events(asset, Jumps)
+            size = weighted_size / np.where(probability > 0, probability, np.nan)
+            return pd.DataFrame({"probability": self._dated(asset, probability), "size": self._dated(asset, size)})
+
+        return self._stacked(table)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """The returns and their volatility, as `jv.plots.volatility` draws them."""
@@ -254,6 +276,24 @@ class AbstractResult(AbstractShown):
             self._check_grid(asset, paths.resolved)
             self._paths[asset, level, smooth] = paths
         return tuple(part[KINDS.index(kind)] for part in self._paths[asset, level, smooth][:3])
+
+    def _events(self, asset: int, job: type[AbstractEvents]) -> np.ndarray:
+        """The job's tables of hidden events, whose second axis is time, averaged over some parameter vectors."""
+        y = self._sample.series[asset]
+        known = self._sample.known(asset)
+        vectors = thin(self._vectors(asset), _EVENT_DRAWS)
+        with self._sample.scope("Filtering"):
+            tables, resolved = GridRunner(Grid())(job(self._template, y, known), vectors, length=len(y))
+        self._check_grid(asset, resolved.mean() > 0.99)
+        return tables[:, :, :known].mean(axis=0, dtype=float)
+
+    def _normal_scores(self, asset: int) -> np.ndarray:
+        """At the estimate or the posterior mean."""
+        vector = self._vectors(asset).mean(axis=0)
+        variance = self._band(asset, "predicted")[0]
+        with self._sample.scope("Finding residuals"):
+            pit = transforms(self._template, vector, self._series(asset), self._estimation.known(asset), variance)
+        return exposure.as_normal_scores(pit)
 
     def _check_grid(self, asset: int, resolved: bool) -> None:
         note = (

@@ -1,41 +1,42 @@
-"""The parts of a result that need its whole predictive law: risk forecasts, and residuals as normal scores."""
-
-from typing import TYPE_CHECKING
+"""The parts of a result that need its whole predictive distribution: risk forecasts, and residuals as normal scores."""
 
 import numpy as np
 from scipy.special import ndtri
 
 from jaxvol.core.seeds import draw_seeds
 from jaxvol.forecasting.levels import Levels
-from jaxvol.forecasting.risk import Origins, assess, transforms
-
-if TYPE_CHECKING:
-    from jaxvol.results.base import AbstractResult
+from jaxvol.forecasting.risk import Origins, assess
+from jaxvol.models.protocols import AbstractModel
+from jaxvol.results.sample import Sample
 
 DRAWS = 256
-_PATHS, _PATH_CELLS = 2**17, 2**23
+_PATHS = 2**17
+_PATH_CELLS = 2**23
 
 
 def risk_columns(
-    result: "AbstractResult", asset: int, vectors: np.ndarray, variance: np.ndarray, levels: Levels, seed: int
+    model: AbstractModel,
+    sample: Sample,
+    estimated: int,
+    vectors: np.ndarray,
+    variance: np.ndarray,
+    levels: Levels,
+    seed: int,
 ) -> dict[str, np.ndarray]:
-    """For as many horizons as `variance` has."""
-    sample, horizons = result._sample, np.arange(1, len(variance) + 1)
-    counts = (np.array([own.known(asset)]) for own in (result._estimation, sample))
-    unknown, seeds = np.full((1, len(horizons), 2), np.nan), draw_seeds(np.random.default_rng(seed), len(vectors))
-    origins = Origins(vectors[None], sample.series[[asset]], *counts, variance[:1], unknown, seeds[None])  # type: ignore[call-arg]
+    """For one asset's sample, whose first `estimated` steps gave `vectors`, at the horizons of `variance`."""
+    horizons = np.arange(1, len(variance) + 1)
+    origins = Origins(
+        vectors[None],
+        sample.series,
+        np.array([estimated]),
+        np.array([sample.known(0)]),
+        variance[:1],
+        np.full((1, len(horizons), 2), np.nan),
+        draw_seeds(np.random.default_rng(seed), len(vectors))[None],
+    )
     with sample.scope("Forecasting risk"):
-        measures = assess(result._template, origins, horizons, levels, min(_PATHS, _PATH_CELLS // len(horizons)))
+        measures = assess(model, origins, horizons, levels, min(_PATHS, _PATH_CELLS // len(horizons)))
     return levels.columns(measures[0], scored=False, summed=len(horizons) > 1)
-
-
-def normal_scores(result: "AbstractResult", asset: int) -> np.ndarray:
-    """At the estimate or the posterior mean."""
-    sample, vector = result._sample, result._vectors(asset).mean(axis=0)
-    estimated, variance = result._estimation.known(asset), result._band(asset, "predicted")[0]
-    with sample.scope("Finding residuals"):
-        pit = transforms(result._template, vector, result._series(asset), estimated, variance)
-    return as_normal_scores(pit)
 
 
 def as_normal_scores(pit: np.ndarray) -> np.ndarray:

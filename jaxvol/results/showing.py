@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from jaxvol.io.output import printable
+from jaxvol.results.saving import save
 
 
 class Savable:
@@ -15,8 +16,6 @@ class Savable:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything that this result holds to one file, whole or not at all."""
-        from jaxvol.results.saving import save
-
         save(self, path)
 
 

@@ -6,8 +6,8 @@ from jaxvol.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from jaxvol.results.description import describe
+    from jaxvol.results.loading import load
     from jaxvol.results.multivariate.factors import choose_factors
-    from jaxvol.results.saving import load
     from jaxvol.verbs.backtesting import backtest
     from jaxvol.verbs.comparing import compare
     from jaxvol.verbs.filtering import filter, loglik

@@ -19,7 +19,7 @@ from jaxvol.forecasting.backtest.pooling import PooledStudy
 from jaxvol.forecasting.backtest.refitting import refit_windows
 from jaxvol.forecasting.backtest.risk import Exposure
 from jaxvol.forecasting.backtest.sampling import sample_windows
-from jaxvol.forecasting.backtest.windows import Study
+from jaxvol.forecasting.backtest.study import Study
 from jaxvol.inference.space import Space
 from jaxvol.io.exogenous import Exogenous
 from jaxvol.io.panel import as_panel

@@ -8,6 +8,7 @@ from jaxvol.core.errors import ModelError
 from jaxvol.filters import Grid, Kalman, Laplace, Recursion
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.importance.posterior import SAMPLING_GRID
+from jaxvol.inference.mcmc.protocol import AbstractSampler
 from jaxvol.inference.mcmc.random_walk import ParameterWalk
 from jaxvol.models.protocols import AbstractModel
 
@@ -67,6 +68,12 @@ def choose(
     raise ModelError(
         f"{verb} cannot use method={method!r} with {model!r}. What works: {', '.join(map(repr, working))}."
     )
+
+
+def is_users_sampler(method: Any) -> bool:
+    """Whether this is a sampler of a class that the table lacks. It then goes by the name of that class."""
+    listed = {type(option) for options in SAMPLE.values() for option in options}
+    return isinstance(method, AbstractSampler) and type(method) not in listed
 
 
 def state_filter(model: AbstractModel) -> AbstractFilter:

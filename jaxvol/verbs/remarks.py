@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from jaxvol.forecasting.backtest.windows import Study
+from jaxvol.forecasting.backtest.study import Study
 from jaxvol.forecasting.plausibility import rests_on_unseen_tail, tail_indices
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.results import forecast_warnings

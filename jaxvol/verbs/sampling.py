@@ -69,7 +69,8 @@ def sample(
 
     A multivariate model takes the columns together, and gives a `MultivariatePosterior`.
 
-    `"auto"` takes the most efficient exact `method`, and turns to MCMC if the grid fails its check. `prior` replaces
+    `"auto"` takes the most efficient exact `method`, and turns to MCMC if the grid fails its check. A sampler of your
+    own is an instance of a `jv.inference.AbstractSampler`. `prior` replaces
     any of the default priors, by name; see `jv.priors`. Each chain takes `warmup` steps, and then `thin` for each of
     its `draws`; both default to what suits the method. Without a `seed`, 0 is used.
 
@@ -97,8 +98,8 @@ def sample(
     if automatic and (paths != "summary" or many):
         fallback = "mixture" if Mixture().accepts(model) else "nuts" if NUTS().accepts(model) else "pmmh"
         name, sampler = _choose(model, fallback)
-    pathless = isinstance(sampler, AbstractFilter | PMMH) or getattr(sampler, "marginal", False)
-    if paths != "summary" and (pathless or not isinstance(model, AbstractLatent)):
+    pathless = not isinstance(sampler, AbstractSampler) or not sampler.has_path(model)
+    if paths != "summary" and pathless:
         raise ModelError(f"paths={paths!r} needs a method that samples the path, such as 'mixture' for SV.")
     seed = check_seed(seed)
     data, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory, progress), estimating=True, x=x)
@@ -106,7 +107,7 @@ def sample(
         request,
         assets=len(data.series),
         parameters=len(model.names),
-        state=0 if pathless or not isinstance(model, AbstractLatent) else len(data.panel.index),
+        state=0 if pathless else len(data.panel.index),
         independent=isinstance(sampler, AbstractFilter) or (isinstance(sampler, PMMH) and not sampler.walks(space)),
     )
 
@@ -170,7 +171,8 @@ def _choose(model: AbstractModel, method: Any) -> tuple[str, Any]:
     if isinstance(gradient, AbstractHamiltonian) and isinstance(model, AbstractLatent) and not gradient.accepts(model):
         cause = "has no exact marginal likelihood" if gradient.marginal else "has a state that gradients cannot move"
         raise ModelError(f"{type(model).__name__} {cause}, which leaves a particle likelihood. {NOISY_GRADIENT}")
-    return methods.choose("sample", methods.SAMPLE, model, method)
+    users = {type(method).__name__: [method]} if methods.is_users_sampler(method) else {}
+    return methods.choose("sample", methods.SAMPLE | users, model, method)
 
 
 def _doubts(run: Run, diagnostics: Diagnostics, names: np.ndarray) -> list[str]:

@@ -1,6 +1,6 @@
 """Refusing a request that could not finish, and warning of one that will be very slow, before any work is done."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,13 @@ from jaxvol.batching.machine import check_memory
 from jaxvol.core.arrays import cast_like
 from jaxvol.core.errors import ModelError, SlowRunWarning, warn, whole_number
 from jaxvol.inference.posterior import Request
-from jaxvol.models import multivariate as models
 from jaxvol.models.multivariate.latent import AbstractHidden
 from jaxvol.models.protocols import AbstractLatent
 
 _MOST_DRAWS = 10**8
 _MOST_STEPS = 10**9
+# A method with a reach costs at least the cube of the assets. So many times that reach is some sixty times the work.
+_SLOW = 4
 _FEWER = "Use fewer chains, draws, warmup or thin."
 
 
@@ -85,44 +86,9 @@ def check_forecast_memory(forecasts: int, *, levels: int) -> None:
     check_memory(2 * 8 * forecasts * numbers, "These forecasts", "Use fewer steps, horizons, models or assets.")
 
 
-class _Reach(NamedTuple):
-    """How many assets a method suits. Beyond `_SLOW` times as many it warns, and beyond `most` it is refused."""
-
-    assets: int
-    remedy: str
-    most: int | None = None
-
-
-# These methods cost at least the cube of the number of assets, so this is some sixty times a run that suits them.
-_SLOW = 4
-_FACTOR_SV = "Use jv.sample('factor-sv'), whose cost is linear in the number of assets"
-_COMPOSITE = "Use jv.fit('dcc', method='composite'), or jv.sample('factor-sv')"
-
-
-def _reach(model: Any, method: str) -> _Reach | None:
-    """None for a method whose cost grows gently. Any sampler's `method` is `"posterior"`."""
-    if isinstance(model, models.WishartSV | models.WishartAR):
-        return _Reach(4, _FACTOR_SV, most=64)
-    if isinstance(model, models.UhligWishart):
-        return _Reach(5, "Use jv.fit, or jv.sample('factor-sv')") if method == "posterior" else _Reach(100, _FACTOR_SV)
-    if isinstance(model, models.CorrelatedSV | models.CommonFactorSV):
-        return _Reach(10, _FACTOR_SV)
-    if isinstance(model, models.CholeskySV):
-        return _Reach(30, _FACTOR_SV)
-    if isinstance(model, models.DCC) and method == "ml":
-        return _Reach(50, "Use method='composite'", most=800)
-    if isinstance(model, models.DiagonalVech):
-        return _Reach(5, "Use method='flexible'") if method == "ml" else _Reach(100, _COMPOSITE)
-    if isinstance(model, models.BEKK):
-        return _Reach({"scalar": 100, "diagonal": 10, "full": 4}[model.kind], _COMPOSITE)
-    if isinstance(model, models.MultivariateEWMA):
-        return _Reach(100, _COMPOSITE)
-    return None
-
-
 def check_assets(model: Any, method: str) -> None:
     """Warn or refuse if a sized multivariate model has far more assets than `method` suits."""
-    reach = _reach(model, method)
+    reach = model.reach(method)
     if reach is None or model.size <= _SLOW * reach.assets:
         return
     work = f"Sampling {type(model).__name__}" if method == "posterior" else f"{type(model).__name__} by {method!r}"

@@ -16,7 +16,8 @@ from jaxvol.batching.fingerprint import describe, digest
 from jaxvol.batching.job import job
 from jaxvol.batching.journal import Stages
 from jaxvol.batching.placement import resolve_placement
-from jaxvol.forecasting.backtest.windows import Study, plan
+from jaxvol.forecasting.backtest.study import Study
+from jaxvol.forecasting.backtest.windows import plan
 from jaxvol.inference.importance import chains, pool
 
 SAVED = Path(__file__).parent / "saved"

@@ -17,10 +17,13 @@ from jaxvol.forecasting.multivariate.online import Follower, stacked
 from jaxvol.forecasting.plausibility import unsupported_assets
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, screen
 from jaxvol.inference.diagnostics.convergence import diagnose
+from jaxvol.inference.mcmc.protocol import ChainSizes
+from jaxvol.inference.mcmc.runner import init_chains
+from jaxvol.inference.multivariate.chains import sample_assets
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.estimate import estimate_jointly, starting_models, typical_size
 from jaxvol.inference.multivariate.kernel import Problem
-from jaxvol.inference.multivariate.runner import Sizes, begin_chains, kernel_for, run_chains
+from jaxvol.inference.multivariate.samplers import kernel_for
 
 _CHAINS, _LEAST_ESS, _PATHS = 2, 10, 8192
 
@@ -139,15 +142,16 @@ class RollingStudy:
     def _sample(self, job: Job, model: Any, y: np.ndarray, number: int, warm: Any) -> tuple[Follower, float, Any]:
         """The ESS is the median over the parameters."""
         refit, kernel = self.refits[number], kernel_for(model)
-        problem = Problem.of(Chart.of(model, job.held, typical_size(y)).with_priors(job.prior), y)
+        chart = Chart.of(model, job.held, typical_size(y)).with_priors(job.prior)
+        problem = Problem.of(chart, y, starting_models(model, y, job.held)[0])
         seed, (warmup, thin) = np.array([self.seed, refit.estimated], np.uint32), kernel.plan(model)[:2]
-        positions = begin_chains(kernel, problem, starting_models(model, y, job.held)[0], seed, _CHAINS)
+        positions = init_chains(kernel, problem, seed, _CHAINS)
         if warm is not None:
             positions, warmup = jax.tree.unflatten(jax.tree.structure(positions), warm), max(20, warmup // 8)
             days = np.minimum(np.arange(len(y)) + refit.start - self.refits[number - 1].start, len(y) - 1)
             positions = positions._replace(path=jax.tree.map(lambda leaf: leaf[..., days], positions.path))
-        sizes, known = Sizes(_CHAINS, max(8, self.draws // _CHAINS), warmup, thin), refit.estimated - refit.start
-        chains, positions = run_chains(kernel, problem, positions, seed, sizes, known=known)
+        sizes, known = ChainSizes(_CHAINS, max(8, self.draws // _CHAINS), warmup, thin), refit.estimated - refit.start
+        chains, positions = sample_assets(kernel, problem, positions, seed, sizes, known=known)
         vectors = chains.vectors[..., :: -(-chains.vectors.shape[2] // 40)]
         ess = float(np.median(np.nan_to_num(diagnose(vectors).ess_bulk)))
         follower = Follower.of(problem.chart, np.vstack(list(chains.vectors)), known, self.seed)

@@ -43,7 +43,8 @@ from jaxvol.filters.grid.sizes import (
 from jaxvol.forecasting.backtest.predictive_density import Densities, Tabulated, mixed_densities, representatives
 from jaxvol.forecasting.backtest.risk import Exposure
 from jaxvol.forecasting.backtest.stretches import MOST_CONTRAST, stretches
-from jaxvol.forecasting.backtest.windows import Study, Windows
+from jaxvol.forecasting.backtest.study import Study
+from jaxvol.forecasting.backtest.windows import Windows
 from jaxvol.forecasting.on_grid import look_ahead
 from jaxvol.forecasting.plausibility import is_carried
 from jaxvol.forecasting.risk import centres, scales

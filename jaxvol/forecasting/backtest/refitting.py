@@ -6,7 +6,7 @@ from jaxvol.batching.running import Advance
 from jaxvol.core.arrays import take
 from jaxvol.core.loops import is_wide
 from jaxvol.filters.protocol import AbstractFilter
-from jaxvol.forecasting.backtest.windows import Study
+from jaxvol.forecasting.backtest.study import Study
 from jaxvol.forecasting.variance import Question, forecast_batch
 from jaxvol.inference.optimise.estimate import estimate
 from jaxvol.inference.space import Space

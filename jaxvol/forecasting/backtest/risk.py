@@ -1,19 +1,17 @@
 """The risk forecasts of a rolling study."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from jaxvol.core.arrays import take
+from jaxvol.core.arrays import stacked, take
 from jaxvol.core.seeds import draw_seeds
 from jaxvol.forecasting.backtest.predictive_density import Tabulated
+from jaxvol.forecasting.backtest.windows import WindowedData
 from jaxvol.forecasting.levels import Levels
 from jaxvol.forecasting.risk import Origins, assess
 from jaxvol.forecasting.risk_measures import from_density
 from jaxvol.models.protocols import AbstractModel
-
-if TYPE_CHECKING:
-    from jaxvol.forecasting.backtest.windows import Study
 
 DRAWS, PATHS = 32, 8192
 _CELLS = 2**22
@@ -37,30 +35,47 @@ class Exposure:
         """Keep a window's one-step predictive density, which is all that a study of one horizon needs."""
         self._densities[int(row)] = density
 
-    def fill(self, study: "Study", rows: np.ndarray) -> None:
-        densities = {row: self._densities.pop(row) for row in rows.tolist() if row in self._densities}
-        sound = np.array([row for row in densities if study.status[row] == "ok"], int)
-        if len(sound):
-            log_density, centre, scale = map(np.array, zip(*(densities[row] for row in sound), strict=True))
-            measures = from_density(log_density, centre, scale, self.levels.all, study.targets(sound)[:, 0])
-            study.risk[sound] = measures.stacked()[:, None, None]
-        self._fill_from_draws(study, rows[~np.isin(rows, list(densities))])
+    @property
+    def measures(self) -> int:
+        """A quantile and a mean below it for each level, and the outcome's PIT and CRPS."""
+        return 2 * len(self.levels.all) + 2
 
-    def _fill_from_draws(self, study: "Study", rows: np.ndarray) -> None:
-        draws = {row: self._draws.pop(row, study.vectors[[row]]) for row in rows.tolist()}
-        rows, size = rows[study.status[rows] == "ok"], _CELLS // max(PATHS * len(study.horizons), DRAWS * study.length)
-        for first in range(0, len(rows), max(size, 1)):
-            own = rows[first : first + max(size, 1)]
-            asset, start, estimated, known = take(study.windows, own)
-            vectors = np.stack([draws[row] for row in own.tolist()])
-            streams = (np.random.default_rng([self._seed, *pair]) for pair in zip(asset, known, strict=True))
-            origins = Origins(
-                vectors,
-                study.series(own, known),
-                estimated - start,
-                known - start,
-                study.variance[own, 0],
-                np.stack([study.targets(own), study.sums(own)], axis=-1),
-                np.stack([draw_seeds(rng, vectors.shape[1]) for rng in streams]),
-            )
-            study.risk[own] = assess(self.model, origins, study.horizons, self.levels, PATHS)
+    def assess(self, data: WindowedData, rows: np.ndarray, vectors: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The risk of these windows, `(row, horizon, 2, measure)`, which is NaN for one that is not sound.
+
+        `vectors` are their estimates, which serve where no draws were kept, and `variance` their next variances.
+        """
+        table = np.full((len(rows), len(data.horizons), 2, self.measures), np.nan)
+        densities = [self._densities.pop(row, None) for row in rows.tolist()]
+        draws = [self._draws.pop(row, vector[None]) for row, vector in zip(rows.tolist(), vectors, strict=True)]
+        sound = data.status[rows] == "ok"
+        tabulated = np.array([density is not None for density in densities])
+
+        places = np.flatnonzero(sound & tabulated)
+        if len(places):
+            batch: Any = stacked([densities[place] for place in places])
+            log_density, centre, scale = batch
+            measures = from_density(log_density, centre, scale, self.levels.all, data.targets(rows[places])[:, 0])
+            table[places] = measures.stacked()[:, None, None]
+
+        left = np.flatnonzero(sound & ~tabulated)
+        size = max(_CELLS // max(PATHS * len(data.horizons), DRAWS * data.length), 1)
+        for first in range(0, len(left), size):
+            places = left[first : first + size]
+            kept = np.stack([draws[place] for place in places])
+            table[places] = self._from_draws(data, rows[places], kept, variance[places])
+        return table
+
+    def _from_draws(self, data: WindowedData, rows: np.ndarray, draws: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        asset, start, estimated, known = take(data.windows, rows)
+        streams = (np.random.default_rng([self._seed, *pair]) for pair in zip(asset, known, strict=True))
+        origins = Origins(
+            draws,
+            data.series(rows, known),
+            estimated - start,
+            known - start,
+            variance,
+            np.stack([data.targets(rows), data.sums(rows)], axis=-1),
+            np.stack([draw_seeds(rng, draws.shape[1]) for rng in streams]),
+        )
+        return assess(self.model, origins, data.horizons, self.levels, PATHS)

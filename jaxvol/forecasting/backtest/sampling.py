@@ -17,7 +17,7 @@ from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import Recursion
-from jaxvol.forecasting.backtest.windows import Study
+from jaxvol.forecasting.backtest.study import Study
 from jaxvol.forecasting.particles import look_ahead_by_particles
 from jaxvol.forecasting.plausibility import is_carried
 from jaxvol.forecasting.variance import Outlook, Question, forecast_batch

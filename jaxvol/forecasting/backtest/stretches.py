@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxvol.core.observations import returns_of
 from jaxvol.filters.grid.shocks import local_scales
-from jaxvol.forecasting.backtest.windows import Study
+from jaxvol.forecasting.backtest.study import Study
 
 # Within a stretch, the windows' largest returns differ by at most this factor, and so do their calmest spells.
 MOST_CONTRAST = 4.0

@@ -20,8 +20,7 @@ from jaxvol.filters.multivariate.particles import first_particles, weigh_and_mov
 from jaxvol.inference.mcmc.adaptation import schedule
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.kernel import Position, Problem
-from jaxvol.inference.multivariate.runner import kernel_for
-from jaxvol.models.multivariate import CholeskySV, FactorSV
+from jaxvol.inference.multivariate.samplers import has_sweep, kernel_for
 from jaxvol.models.multivariate.recursive import AbstractObserved
 
 PARTICLES = 4096
@@ -48,14 +47,14 @@ class Follower(NamedTuple):
     def of(chart: Chart, vectors: np.ndarray, estimated: int, seed: int) -> "Follower":
         """For posterior draws. Particles would reweigh those by data that they have seen, so they get the mean."""
         rows = np.linspace(0, len(vectors) - 1, _CHAINS).astype(int)
-        if isinstance(chart.model, FactorSV | CholeskySV):
+        if has_sweep(chart.model):
             return Follower(chart.models(vectors[rows]), estimated, seed)
         return Follower(stacked(chart.models(vectors.mean(axis=0))), estimated, seed)
 
     def days(self, y: np.ndarray, first: int, last: int) -> Iterator[Days]:
         """In blocks, from row `first` to row `last`, which may be the one after the data."""
         y = np.vstack([y, np.full((_BLOCK + 1, y.shape[1]), np.nan)])
-        if isinstance(self.models, FactorSV | CholeskySV) and self.particles is None:
+        if has_sweep(self.models) and self.particles is None:
             yield from self._by_sweeps(y, first, last)
             return
         seed = np.array([0, self.seed], np.uint32)
@@ -132,7 +131,7 @@ def _sweeps(key: Any, position: Position, window: Any, count: int) -> tuple[Posi
     kernel, problem = kernel_for(position.model), Problem(Chart(position.model, 1.0, ()), window)
 
     def sweep(position: Position, now: tuple) -> tuple[Position, Any]:
-        position = kernel.advance(now[0], position, problem, now[1])[0]
+        position = kernel.step(now[0], position, problem, now[1])[0]
         return position, take(kernel.states(position), -1)
 
     phases = schedule(count * (count > _SWEEPS), count)
@@ -142,7 +141,7 @@ def _sweeps(key: Any, position: Position, window: Any, count: int) -> tuple[Posi
 
 def _settled(item: tuple, window: Any) -> tuple[Position, Any]:
     model, keys = cast_like(item[0], window), jax.random.split(jax.random.fold_in(key_from(item[1]), 0), 3)
-    position = kernel_for(model).begin(keys[0], model, Problem(Chart(model, 1.0, ()), window))
+    position = kernel_for(model).init(keys[0], Problem(Chart(model, 1.0, ()), window))
     position, states = _sweeps(keys[1], position, window, _BURN_IN * _SWEEPS)
     return position, moved_on(keys[2], model, states, _COPIES)
 

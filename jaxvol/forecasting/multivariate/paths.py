@@ -6,18 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol.batching.chunks import length_of
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import cast_like, take
 from jaxvol.core.matrices import inverse, normalised, scaled
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.forecasting.multivariate.forecasts import flat, mean_covariance, mean_density, over_all
 from jaxvol.forecasting.multivariate.online import Days, Follower
+from jaxvol.inference.mcmc.protocol import ChainSizes
+from jaxvol.inference.mcmc.runner import init_chains
+from jaxvol.inference.multivariate.chains import History, sample_assets
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.kernel import Problem
-from jaxvol.inference.multivariate.runner import History, Sizes, begin_chains, kernel_for, run_chains
-from jaxvol.models.multivariate import FactorSV, UhligWishart
+from jaxvol.inference.multivariate.samplers import kernel_for
+from jaxvol.models.multivariate.recursive import AbstractConjugate
 
-_BAND_DRAWS, _UHLIG_DRAWS = 100, 200
+_BAND_DRAWS, _BACKWARD_DRAWS = 100, 200
 
 
 class Course(NamedTuple):
@@ -43,8 +47,8 @@ def filtered_courses(
         parts.append([*(own if dense else own._replace(covariance=None) for own in courses), scores])
         row += count
     predicted, filtered, scores = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-    if isinstance(follower.models, UhligWishart):
-        filtered = _uhlig_filtered(take(follower.models, 0), predicted, y[first:])
+    if isinstance(follower.models, AbstractConjugate):
+        filtered = _conjugate_filtered(take(follower.models, 0), predicted, y[first:])
     return predicted, filtered, scores
 
 
@@ -65,24 +69,24 @@ def _day(item: tuple[Days, Any], models: Any) -> tuple[Course, Course, Any]:
     )
 
 
-def _uhlig_filtered(model: UhligWishart, predicted: Course, y: np.ndarray) -> Course:
-    """A day's outer product counts as one more degree of freedom."""
+def _conjugate_filtered(model: AbstractConjugate, predicted: Course, y: np.ndarray) -> Course:
+    """The predicted covariances, each moved towards its own day's outer product."""
     shocks, seen = np.nan_to_num(y - model.centre), np.isfinite(y[:, :1])
-    share = seen / (np.asarray(model.nu) - model.size)
+    share = seen * model.learning_rate()
     variance, covariance = predicted.variance * (1 - share) + share * shocks**2, predicted.covariance
     if covariance is not None:
         covariance = covariance * (1 - share[..., None]) + scaled(share[..., None], shocks)
     return Course(variance, variance[:, None], covariance)
 
 
-def uhlig_course(models: Any, y: np.ndarray, estimated: int, seed: int) -> Course:
+def conjugate_course(models: Any, y: np.ndarray, estimated: int, seed: int) -> Course:
     """Smoothed, by backward sampling at each of a stack of models."""
-    seeds, total, draws = draw_seeds(np.random.default_rng(seed), _UHLIG_DRAWS), 0.0, []
+    seeds, total, draws = draw_seeds(np.random.default_rng(seed), _BACKWARD_DRAWS), 0.0, []
     size = int(np.clip(2**23 // y.size // y.shape[1], 1, 50))
-    for rows in np.array_split(np.arange(_UHLIG_DRAWS), -(-_UHLIG_DRAWS // size)):
-        own = take(models, rows * len(models.nu) // _UHLIG_DRAWS), seeds[rows]
+    for rows in np.array_split(np.arange(_BACKWARD_DRAWS), -(-_BACKWARD_DRAWS // size)):
+        own = take(models, rows * length_of(models) // _BACKWARD_DRAWS), seeds[rows]
         paths = run_batch(_backwards, own, y, y[:estimated], vectorize=False, chunk=1)
-        total += np.stack([paths.sum(axis=0), normalised(paths).sum(axis=0)]) / _UHLIG_DRAWS
+        total += np.stack([paths.sum(axis=0), normalised(paths).sum(axis=0)]) / _BACKWARD_DRAWS
         draws.append(np.diagonal(paths, axis1=2, axis2=3).astype(np.float32))
     return Course(
         np.diagonal(np.asarray(total)[0], axis1=1, axis2=2), np.vstack(draws).swapaxes(0, 1), *np.asarray(total)
@@ -99,8 +103,10 @@ def _backwards(item: tuple, y: Any, sample: Any) -> Any:
 def sampled_history(model: Any, y: np.ndarray, seed: int) -> History:
     """Of a hidden state, with the parameters held."""
     problem, kernel, words = Problem.of(Chart(model, np.float64(np.nanstd(y)), ()), y), kernel_for(model), [seed, 1]
-    positions = begin_chains(kernel, problem, model, np.array(words, np.uint32), 2)
-    history = run_chains(kernel, problem, positions, np.array(words, np.uint32), Sizes(2, 400, 150, 1))[0].history
+    positions = init_chains(kernel, problem, np.array(words, np.uint32), 2)
+    history = sample_assets(kernel, problem, positions, np.array(words, np.uint32), ChainSizes(2, 400, 150, 1))[
+        0
+    ].history
     assert history is not None
     return history
 
@@ -108,7 +114,7 @@ def sampled_history(model: Any, y: np.ndarray, seed: int) -> History:
 def smoothed_course(history: History, models: Any, *, dense: bool) -> Course:
     """`models` are those of the history's paths."""
     draws, means = history.paths, history.means
-    if isinstance(models, FactorSV):
+    if models.is_low_rank:
         draws = run_batch(_variances, (models, history.paths), vectorize=False, chunk=4)
     variance = means if means.ndim == 2 else np.diagonal(means, axis1=1, axis2=2)
     if not dense:

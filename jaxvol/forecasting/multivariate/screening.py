@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxvol.core.matrices import normalised
 from jaxvol.forecasting.screening import drops_zeros, is_zero
-from jaxvol.models.multivariate import FactorSV, LatentFactorARCH
 from jaxvol.models.multivariate.latent import AbstractHidden
 
 
@@ -34,7 +33,7 @@ def dependent_columns(model: Any, y: np.ndarray) -> list[int]:
     filled, seen = np.nan_to_num(y), np.isfinite(y)
     squares = (filled**2).T @ seen
     twins = np.triu((filled.T @ filled) ** 2 > (1 - 1e-10) * squares * squares.T, 1) & (seen.T @ (1.0 * seen) > 5)
-    if twins.any() or isinstance(model, FactorSV | LatentFactorARCH):
+    if twins.any() or model.is_low_rank:
         return np.argwhere(twins)[:1].ravel().tolist()
     values, axes = np.linalg.eigh(normalised(filled.T @ filled))
     return np.flatnonzero(np.abs(axes[:, 0]) > 1e-4).tolist() if values[0] < 1e-10 else []

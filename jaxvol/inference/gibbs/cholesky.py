@@ -16,11 +16,14 @@ from jaxvol.inference.mcmc.protocol import Plan
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Problem, check_normal, over_time, scattered
 from jaxvol.inference.multivariate.moves import Keys, draw_normal, draw_regression
-from jaxvol.models.multivariate.cholesky import CholeskyState
+from jaxvol.models.multivariate.cholesky import CholeskyState, CholeskySV
 
 
 class CholeskySweep(AbstractKernel):
     """Moving coefficients are drawn a regressor at a time, so the cost is quadratic in the assets, and not quartic."""
+
+    def accepts(self, model: Any) -> bool:
+        return isinstance(model, CholeskySV)
 
     def plan(self, model: Any) -> Plan:
         return Plan(warmup=500, thin=2)
@@ -29,33 +32,33 @@ class CholeskySweep(AbstractKernel):
         super().check(chart)
         check_normal(chart, "const", "coef", "mu")
 
-    def begin(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
+    def position_near(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
         model, length = scattered(key, problem.chart.only(model, *problem.chart.free), model), len(problem.y)
         coefficients = over_time(model.coef, length) if model.time_varying else None
         return Position(model, CholeskyState(over_time(model.mu, length), coefficients))
 
-    def advance(self, key: PRNGKeyArray, position: Position, problem: Problem, phase: Phase) -> tuple[Position, dict]:
-        keys, (model, (h, paths), _) = Keys(key, problem.y.dtype), position
-        returns, seen = split_missing(problem.y.T)
+    def step(self, key: PRNGKeyArray, state: Position, target: Problem, phase: Phase) -> tuple[Position, dict]:
+        keys, (model, (h, paths), _) = Keys(key, target.y.dtype), state
+        returns, seen = split_missing(target.y.T)
         weights = jnp.where(seen, jnp.exp(-h), 0)
 
         def errors(model: Any, paths: Array | None) -> tuple[Rows, Rows]:
             shocks = jnp.where(seen, (returns.T - model.centre).T, 0)
             return shocks, shocks - (dot(model.coef, shocks) if paths is None else jnp.sum(paths * shocks, axis=1))
 
-        if problem.is_free("const"):
-            model = _draw_const(keys, model, paths, problem.prior("const"), errors(model, paths)[1], weights)
-        if problem.is_free("coef"):
-            coef = _draw_levels(keys, model, problem.prior("coef"), *errors(model, paths), weights)
+        if target.is_free("const"):
+            model = _draw_const(keys, model, paths, target.prior("const"), errors(model, paths)[1], weights)
+        if target.is_free("coef"):
+            coef = _draw_levels(keys, model, target.prior("coef"), *errors(model, paths), weights)
             model, paths = (
                 model.with_values({"coef": coef}),
                 paths if paths is None else paths + (coef - model.coef)[..., None],
             )
         shocks, residuals = errors(model, paths)
         if paths is not None:
-            model, paths, residuals = _draw_paths(keys, model, paths, problem, shocks, residuals, weights)
+            model, paths, residuals = _draw_paths(keys, model, paths, target, shocks, residuals, weights)
         now = Autoregressions(model.mu, model.phi, model.sigma, h)
-        drawn, moved = draw_volatilities(keys, now, residuals**2, seen, Rules.of(problem, "mu", "phi", "sigma"))
+        drawn, moved = draw_volatilities(keys, now, residuals**2, seen, Rules.of(target, "mu", "phi", "sigma"))
         model = model.with_values({"mu": drawn.mu, "phi": drawn.phi, "sigma": drawn.sigma})
         return Position(model, CholeskyState(drawn.path, paths)), {"acceptance": moved.mean(dtype=keys.dtype)}
 

@@ -18,6 +18,7 @@ from jaxvol.inference.importance.pareto import is_heavy, pareto_k
 from jaxvol.inference.importance.pool import Draws, Pool, WeightedDraws
 from jaxvol.inference.importance.proposals import Mixture, heaviest
 from jaxvol.inference.importance.surrogate import Screened
+from jaxvol.inference.mcmc.protocol import ChainSizes
 
 _SLAB = 1024
 _WIDE_SLAB = 2**16
@@ -27,15 +28,6 @@ _STUCK_SHARE = 0.01
 _FEWEST_STUCK = 40
 # Weights with a heavy tail by Pareto k cost a rerun once they have held a chain for this share of that limit.
 _HEAVY_SHARE = 0.5
-
-
-class ChainSizes(NamedTuple):
-    """Each chain takes `warmup` steps, and then `thin` for each of its `draws`."""
-
-    chains: int
-    draws: int
-    warmup: int
-    thin: int
 
 
 class Chains(NamedTuple):

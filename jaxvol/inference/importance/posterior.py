@@ -20,8 +20,9 @@ from jaxvol.filters.grid.runner import GridRunner
 from jaxvol.filters.grid.shocks import first_pass
 from jaxvol.filters.grid.sizes import opened_at_first
 from jaxvol.filters.protocol import AbstractFilter
-from jaxvol.inference.importance.chains import Chains, ChainSizes, run_from_pool
+from jaxvol.inference.importance.chains import Chains, run_from_pool
 from jaxvol.inference.importance.pool import Evaluate, Pool
+from jaxvol.inference.mcmc.protocol import ChainSizes
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
 from jaxvol.models.protocols import AbstractModel

@@ -15,7 +15,7 @@ from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.particle.moves import Move
 from jaxvol.inference.mcmc.adaptation import Phase, Tuned, begin_tuning, tune
-from jaxvol.inference.mcmc.protocol import AbstractSampler, Plan, scattered_start
+from jaxvol.inference.mcmc.protocol import AbstractSampler, Plan
 from jaxvol.inference.mcmc.reparameterisation import Chart, draw_chart
 from jaxvol.inference.target import Target
 from jaxvol.models.paths import path_terms
@@ -101,12 +101,12 @@ class AbstractHamiltonian(AbstractSampler):
         path, path_slope = chart.path(model, shocks, noise)
         return model, path, log_prior + log_slope + path_slope + path_terms(model, path, shocks).sum()
 
-    def begin(self, key: PRNGKeyArray, target: Target) -> Carry:
+    def init(self, key: PRNGKeyArray, target: Target) -> Carry:
         import blackjax
 
         start_key, noise_key = jax.random.split(key)
         model: Any = target.space.model
-        position, chart = scattered_start(start_key, target), _chart_for(target)
+        position, chart = self.scattered_start(start_key, target), _chart_for(target)
         covariance = 0.01 * jnp.eye(len(position), dtype=position.dtype)
         if chart is not None:
             rough = jnp.minimum(40 / target.count, 0.3)
@@ -119,15 +119,15 @@ class AbstractHamiltonian(AbstractSampler):
         state = blackjax.hmc.init(position, functools.partial(self.log_density, target, chart=chart))
         return Carry(state, begin_tuning(0.05, covariance), jnp.full((), 2.0, position.dtype), chart)
 
-    def advance(self, key: PRNGKeyArray, carry: Carry, target: Target, phase: Phase) -> tuple[Carry, dict[str, Array]]:
-        state, info = self._move(key, carry, functools.partial(self.log_density, target, chart=carry.chart))
-        tuned = tune(carry.tuned, phase, state.position, info.acceptance_rate, self.acceptance)
+    def step(self, key: PRNGKeyArray, state: Carry, target: Target, phase: Phase) -> tuple[Carry, dict[str, Array]]:
+        moved, info = self._move(key, state, functools.partial(self.log_density, target, chart=state.chart))
+        tuned = tune(state.tuned, phase, moved.position, info.acceptance_rate, self.acceptance)
         stats = {
             "acceptance": info.acceptance_rate,
             "divergent": info.is_divergent,
             "leapfrogs": info.num_integration_steps,
         }
-        return carry._replace(state=state, tuned=tuned), stats
+        return state._replace(state=moved, tuned=tuned), stats
 
     def read(self, carry: Carry, target: Target) -> tuple[Array, Series | None]:
         model, path, _ = self._unfold(target, carry.state.position, carry.chart)

@@ -104,20 +104,20 @@ class NoisyWalk(AbstractSampler):
     def plan(self, model: AbstractModel) -> Plan:
         return Plan(warmup=200, thin=4)
 
-    def begin(self, key: PRNGKeyArray, target: Target) -> tuple[Array, Array]:
+    def init(self, key: PRNGKeyArray, target: Target) -> tuple[Array, Array]:
         # With no estimate yet, the first proposal is accepted if it is possible at all.
         position = jax.random.choice(key, jnp.asarray(self.starts, target.y.dtype))
         return position, jnp.full((), -jnp.inf, position.dtype)
 
-    def advance(self, key: PRNGKeyArray, carry: Any, target: Target, phase: Phase) -> tuple[Any, dict[str, Array]]:
+    def step(self, key: PRNGKeyArray, state: Any, target: Target, phase: Phase) -> tuple[Any, dict[str, Array]]:
         jump_key, filter_key, accept_key = jax.random.split(key, 3)
-        position, method = carry[0], target.likelihood
+        position, method = state[0], target.likelihood
         assert isinstance(method, AbstractParticleFilter)
         position += dot(self.root.astype(position.dtype), jax.random.normal(jump_key, position.shape, position.dtype))
         model, log_prior = target.unpack(position)
         value = log_prior + method.loglik(model, target.y, filter_key)
-        moved = accept(accept_key, value - carry[1])
-        return select(moved, (position, value), carry), {"acceptance": moved}
+        moved = accept(accept_key, value - state[1])
+        return select(moved, (position, value), state), {"acceptance": moved}
 
-    def read(self, carry: Any, target: Target) -> tuple[Array, None]:
-        return target.unpack(carry[0])[0].to_vector(), None
+    def position(self, state: Any) -> Array:
+        return state[0]

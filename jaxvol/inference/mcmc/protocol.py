@@ -1,6 +1,7 @@
-"""What the runner needs from a Markov chain sampler."""
+"""What the runner needs from a Markov chain sampler, for one asset or for many."""
 
 import abc
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,8 +12,6 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxvol.core.arrays import Series
 from jaxvol.inference.mcmc.adaptation import Phase
 from jaxvol.inference.space import Position
-from jaxvol.inference.target import Target
-from jaxvol.models.protocols import AbstractModel
 
 
 class Plan(NamedTuple):
@@ -22,30 +21,86 @@ class Plan(NamedTuple):
     thin: int
 
 
+class ChainSizes(NamedTuple):
+    """Each chain takes `warmup` steps, and then `thin` for each of its `draws`."""
+
+    chains: int
+    draws: int
+    warmup: int
+    thin: int
+
+    @property
+    def steps(self) -> int:
+        """How many steps one chain takes."""
+        return self.warmup + self.draws * self.thin
+
+
 class AbstractSampler(eqx.Module):
-    """A configured sampler. Its carry is the chain's state together with its tuning."""
+    """A Markov chain sampler in blackjax's terms. Pass an instance to `sample` as its `method`.
+
+    A subclass gives `init` and `step` for one chain. `sample` runs the chains, thins them, saves them to any
+    checkpoint, and judges their convergence.
+
+    Both methods are given a target. Called on a position, which is a vector of unconstrained coordinates, it returns
+    the log posterior density there. That needs a model with an exact likelihood: one of the GARCH type, one that the
+    grid can filter, or `UhligWishart`. A state is any pytree of arrays, and holds any tuning too.
+
+    Examples
+    --------
+    >>> class Mala(jv.inference.AbstractSampler):
+    ...     step_size: float = 0.003
+    ...
+    ...     def init(self, key, target):
+    ...         return blackjax.mala.init(self.scattered_start(key, target), target)
+    ...
+    ...     def step(self, key, state, target, phase):
+    ...         return blackjax.mala.build_kernel()(key, state, target, self.step_size)
+    >>> Mala().accepts(jv.GARCH())
+    True
+    """
 
     @abc.abstractmethod
-    def accepts(self, model: AbstractModel) -> bool:
+    def init(self, key: PRNGKeyArray, target: Any) -> Any:
+        """A chain's first state."""
+
+    @abc.abstractmethod
+    def step(self, key: PRNGKeyArray, state: Any, target: Any, phase: Phase) -> tuple[Any, Any]:
+        """The next state, and information about the step. Tuning may change only while `phase.adapting` is true.
+
+        The information is blackjax's, with `acceptance_rate` and perhaps `is_divergent`, or a mapping of numbers
+        with the keys `"acceptance"` and perhaps `"divergent"`.
+        """
+
+    def position(self, state: Any) -> Position:
+        """Where a state is. By default that is its field `position`, as in blackjax."""
+        return state.position
+
+    def accepts(self, model: Any) -> bool:
         """Whether it can sample this model."""
+        return model.has_exact_posterior
 
-    @abc.abstractmethod
-    def plan(self, model: AbstractModel) -> Plan:
-        """The defaults that suit this model."""
+    def plan(self, model: Any) -> Plan:
+        """The `warmup` and `thin` that suit this model, unless `sample` is given others."""
+        return Plan(warmup=1000, thin=1)
 
-    @abc.abstractmethod
-    def begin(self, key: PRNGKeyArray, target: Target) -> Any:
-        """A chain's first carry, at a random point near the data-based starts."""
+    def scattered_start(self, key: PRNGKeyArray, target: Any) -> Position:
+        """A random position near the data-based starts, since chains must start apart for R-hat to mean anything."""
+        starts = target.starts()
+        jitter = jax.random.uniform(key, starts.shape, starts.dtype, -0.5, 0.5)
+        candidates = jnp.concatenate([starts[:1] + jitter, starts])
+        log_priors = jax.vmap(lambda position: target.unpack(position)[1])(candidates)
+        return candidates[jnp.argmax(jnp.isfinite(log_priors))]
 
-    @abc.abstractmethod
-    def advance(self, key: PRNGKeyArray, carry: Any, target: Target, phase: Phase) -> tuple[Any, dict[str, Array]]:
-        """One step, and scalar statistics of it."""
+    def has_path(self, model: Any) -> bool:
+        """Whether it samples this model's hidden states too. Otherwise a filter integrates them out."""
+        return False
 
-    @abc.abstractmethod
-    def read(self, carry: Any, target: Target) -> tuple[Array, Series | None]:
-        """All parameters on their natural scale, and the log variances if the sampler has one."""
+    def read(self, carry: Any, target: Any) -> tuple[Array, Series | None]:
+        """From a chain's state: all parameters on their natural scale, and the log variances if it has a path."""
+        model, _ = target.unpack(self.position(carry))
+        return model.to_vector(), None
 
-    def warm_together(self, key: PRNGKeyArray, carries: Any, target: Target, warmup: int) -> Any | None:
+    def warm_together(self, key: PRNGKeyArray, states: Any, target: Any, warmup: int) -> Any | None:
         """The chains after a joint warm-up, or None if each warms up alone."""
         return None
 
@@ -54,9 +109,11 @@ class AbstractSampler(eqx.Module):
         return None
 
 
-def scattered_start(key: PRNGKeyArray, target: Target) -> Position:
-    """Chains must start apart for R-hat to mean anything. A start that the prior rules out is not used."""
-    starts = target.starts()
-    jitter = jax.random.uniform(key, starts.shape, starts.dtype, -0.5, 0.5)
-    tries = jnp.concatenate([starts[:1] + jitter, starts])
-    return tries[jnp.argmax(jnp.isfinite(jax.vmap(lambda at: target.unpack(at)[1])(tries)))]
+def statistics_of(info: Any) -> dict[str, Any]:
+    """A step's information as numbers by name. The acceptance rate is NaN if the sampler reports none."""
+    if isinstance(info, Mapping):
+        return {"acceptance": jnp.nan, **info}
+    statistics = {"acceptance": getattr(info, "acceptance_rate", jnp.nan)}
+    if hasattr(info, "is_divergent"):
+        statistics["divergent"] = info.is_divergent
+    return statistics

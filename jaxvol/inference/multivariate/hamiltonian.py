@@ -89,10 +89,13 @@ class Hamiltonian(AbstractKernel):
 
     nuts: bool = eqx.field(default=False, static=True)
 
+    def accepts(self, model: Any) -> bool:
+        return isinstance(model, AbstractSmooth) or model.has_exact_posterior
+
     def plan(self, model: Any) -> Plan:
         return Plan(warmup=400 if isinstance(model, AbstractSmooth) else 200, thin=1)
 
-    def begin(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
+    def position_near(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
         (model_key, path_key), y = jax.random.split(key), problem.y
         usual, model = self._usual(problem), scattered(model_key, problem.chart.only(model, *problem.chart.free), model)
         path = jnp.zeros((len(y), 0), y.dtype)
@@ -101,22 +104,22 @@ class Hamiltonian(AbstractKernel):
             path = colour(guide, jax.random.normal(path_key, (len(y), len(guide.decay)), y.dtype))[0]
         return Position(model, path.T, first_tuning(len(problem.chart.position_of(model)), y.dtype))
 
-    def advance(self, key: PRNGKeyArray, position: Position, problem: Problem, phase: Phase) -> tuple[Position, dict]:
-        chart, usual = problem.chart.only(position.model, *problem.chart.free), self._usual(problem)
-        smooth = isinstance(position.model, AbstractSmooth)
+    def step(self, key: PRNGKeyArray, state: Position, target: Problem, phase: Phase) -> tuple[Position, dict]:
+        chart, usual = target.chart.only(state.model, *target.chart.free), self._usual(target)
+        smooth = isinstance(state.model, AbstractSmooth)
 
         def log_density(at: tuple[Array, Path]) -> Scalar:
             model, total = chart.model_at(at[0])
-            total, shocks = total + chart.log_prior(model), problem.y - model.centre
+            total, shocks = total + chart.log_prior(model), target.y - model.centre
             if not smooth:
                 return total + model.terms(shocks).sum()
             path, slope = colour(model.guide(usual), at[1])
             states, density = model.unfold(path)
-            return total + slope + density + model.log_probs(states, shocks, gaps=problem.gaps).sum()
+            return total + slope + density + model.log_probs(states, shocks, gaps=target.gaps).sum()
 
-        noise = whiten(position.model.guide(usual), position.path.T) if smooth else position.path.T
-        start, steps = (chart.position_of(position.model), noise), None if self.nuts else 40 if smooth else 4
-        (point, noise), tuned, stats = leap(key, log_density, start, position.extra, phase, steps)
+        noise = whiten(state.model.guide(usual), state.path.T) if smooth else state.path.T
+        start, steps = (chart.position_of(state.model), noise), None if self.nuts else 40 if smooth else 4
+        (point, noise), tuned, stats = leap(key, log_density, start, state.extra, phase, steps)
         model = chart.model_at(point)[0]
         return Position(model, (colour(model.guide(usual), noise)[0] if smooth else noise).T, tuned), stats
 

@@ -9,24 +9,54 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import cast_like
+from jaxvol.core.arrays import Scalar, cast_like
 from jaxvol.core.errors import ModelError
-from jaxvol.inference.mcmc.adaptation import Phase
-from jaxvol.inference.mcmc.protocol import Plan
+from jaxvol.inference.mcmc.protocol import AbstractSampler
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.priors import Horseshoe, Normal
 
 
 class Problem(eqx.Module):
-    """The free blocks and their priors, and the returns `(time, asset)`. Without `gaps`, a day has all or none."""
+    """A multivariate sampler's target. If the model's likelihood is exact, it is a log density as `Target` is.
+
+    Attributes
+    ----------
+    chart
+        The free blocks and their priors.
+    y
+        The returns, `(time, asset)`.
+    gaps
+        If false, a day has every return or none.
+    start
+        The model near which chains begin, if not the chart's own.
+    """
 
     chart: Chart
     y: Any
     gaps: bool = eqx.field(static=True, default=True)
+    start: Any = None
 
     @staticmethod
-    def of(chart: Chart, y: np.ndarray) -> "Problem":
-        return Problem(chart, y, bool(np.any(np.isnan(y).any(axis=1) & ~np.isnan(y).all(axis=1))))
+    def of(chart: Chart, y: np.ndarray, start: Any = None) -> "Problem":
+        missing = np.isnan(y)
+        return Problem(chart, y, bool(np.any(missing.any(axis=1) & ~missing.all(axis=1))), start)
+
+    def __call__(self, position: Array) -> Scalar:
+        model, log_prior = self.unpack(position)
+        return log_prior + model.terms(self.y - model.centre).sum()
+
+    def unpack(self, position: Array) -> tuple[Any, Scalar]:
+        """The model at `position`, and the prior's log density in these coordinates."""
+        model, log_jacobian = self.chart.model_at(position)
+        return model, log_jacobian + self.chart.log_prior(model)
+
+    @property
+    def first_model(self) -> Any:
+        return cast_like(self.chart.model if self.start is None else self.start, self.y)
+
+    def starts(self) -> Array:
+        """The one position near which chains begin, as a row."""
+        return self.chart.position_of(self.first_model)[None]
 
     def is_free(self, *names: str) -> bool:
         return all(name in self.chart.free for name in names)
@@ -44,18 +74,15 @@ class Position(NamedTuple):
     extra: Any = None
 
 
-class AbstractKernel(eqx.Module):
-    """One step of one chain. A fixed block keeps the value that it has in the position."""
+class AbstractKernel(AbstractSampler):
+    """A sampler whose target is a `Problem` and whose state is a `Position`. A fixed block keeps its value there."""
 
     @abc.abstractmethod
-    def plan(self, model: Any) -> Plan: ...
+    def position_near(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
+        """A chain's first position, at a random distance from this model."""
 
-    @abc.abstractmethod
-    def begin(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position: ...
-
-    @abc.abstractmethod
-    def advance(self, key: PRNGKeyArray, position: Position, problem: Problem, phase: Phase) -> tuple[Position, dict]:
-        """The next position, and some numbers that describe the step."""
+    def init(self, key: PRNGKeyArray, target: Problem) -> Position:
+        return self.position_near(key, target.first_model, target)
 
     def states(self, position: Position) -> Any:
         """The model's states, with time first."""

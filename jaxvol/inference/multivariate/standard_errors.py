@@ -21,7 +21,7 @@ from jaxvol.inference.multivariate.estimate import (
 )
 from jaxvol.inference.multivariate.search import Terms, position_of, slope
 from jaxvol.inference.optimise.standard_errors import positive_inverse
-from jaxvol.models.multivariate.conditional_correlation import CCC, AbstractConditional
+from jaxvol.models.multivariate.conditional_correlation import AbstractConditional
 from jaxvol.models.multivariate.margins import AbstractMargins
 
 MOST_SEARCHED = 1000
@@ -42,7 +42,7 @@ def standard_errors(found: Estimate, method: str, y: np.ndarray, held: Any, kind
         errors = {name: np.sqrt(np.sum(own**2, axis=0)) for name, own in pushes.items()}
     if isinstance(model, AbstractConditional):
         terms, data = SECOND_STEPS[method], np.asarray(standardised(model, y)[0])
-        errors |= {"correlation": _correlation_errors(model, data)} if isinstance(model, CCC) else {}
+        errors |= {"correlation": _correlation_errors(model, data)} if "correlation" in model.blocks() else {}
     if not len(position):
         return errors
 
@@ -119,7 +119,7 @@ def _margin_derivatives(margin: Any, vector: Any, series: Any) -> tuple[Any, Any
     return scores(vector), jax.jacfwd(lambda at: scores(at).sum(axis=0))(vector)
 
 
-def _correlation_errors(model: CCC, z: np.ndarray) -> np.ndarray:
+def _correlation_errors(model: Any, z: np.ndarray) -> np.ndarray:
     errors = []
     for row in range(1, model.size):
         own, others = z[:, [row]], z[:, :row]

@@ -16,7 +16,7 @@ from jaxvol.filters.particle.cloud import Cloud, gather, select, weigh
 from jaxvol.filters.particle.moves import Move, draw_blind
 from jaxvol.inference.sequential.protocol import AbstractLearner, Member, Moment
 from jaxvol.inference.space import Space
-from jaxvol.models.sv.standard import SV
+from jaxvol.models.sv.standard import is_basic_sv
 
 
 class Sums(NamedTuple):
@@ -37,7 +37,7 @@ class AbstractSufficient(AbstractLearner):
     """It needs SV without leverage, with only `mu`, `phi` or `sigma` free."""
 
     def accepts(self, space: Space) -> bool:
-        plain = isinstance(space.model, SV) and space.model.leverage is None and not space.model.mean.has_memory
+        plain = is_basic_sv(space.model) and not space.model.mean.has_memory
         return plain and set(space.names) <= {"mu", "phi", "sigma"}
 
     def remember(self, state: Array) -> Sums:

@@ -1,6 +1,6 @@
 """Multivariate GARCH whose state is the covariance itself."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jaxvol.core.distributions.elliptical import Dense
 from jaxvol.core.errors import one_of
 from jaxvol.core.matrices import product, scaled, second_moments
 from jaxvol.models.multivariate.blocks import UNIT, Block, covariance_block, option, values_field
+from jaxvol.models.multivariate.protocols import USE_COMPOSITE, Reach
 from jaxvol.models.multivariate.recursive import AbstractTailed, expected_outer, mean_outer
 
 
@@ -26,6 +27,14 @@ class BEKK(AbstractTailed):
     target: Array = values_field()
     a: Array = values_field()
     b: Array = values_field()
+
+    def reach(self, method: str) -> Reach | None:
+        return Reach({"scalar": 100, "diagonal": 10, "full": 4}[self.kind], USE_COMPOSITE)
+
+    def remarks(self) -> list[str]:
+        if self.persistence() > 1 - 1e-4:
+            return ["The persistence is at or above 1, so the covariance may not be stationary."]
+        return []
 
     def check_options(self) -> None:
         one_of("kind", self.kind, ["scalar", "diagonal", "full"])
@@ -87,6 +96,10 @@ class DiagonalVech(AbstractTailed):
     floor: Array = values_field()
     alpha: Array = values_field()
     beta: Array = values_field()
+    estimators: ClassVar[tuple[str, ...]] = ("flexible",)
+
+    def reach(self, method: str) -> Reach | None:
+        return Reach(5, "Use method='flexible'") if method == "ml" else Reach(100, USE_COMPOSITE)
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
         return {

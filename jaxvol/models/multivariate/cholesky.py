@@ -13,6 +13,7 @@ from jaxvol.core.constraints import CORRELATION
 from jaxvol.core.distributions.elliptical import Dense
 from jaxvol.models.multivariate.blocks import ABOVE_ZERO, Block, option, values_field
 from jaxvol.models.multivariate.latent import AbstractHidden, autoregress, volatility_priors
+from jaxvol.models.multivariate.protocols import USE_FACTOR_SV, Reach
 
 
 class CholeskyState(NamedTuple):
@@ -37,6 +38,10 @@ class CholeskySV(AbstractHidden):
     coef_phi: Array = values_field()
     coef_sigma: Array = values_field()
     takes_gaps: ClassVar[bool] = False
+    depends_on_order: ClassVar[bool] = True
+
+    def reach(self, method: str) -> Reach | None:
+        return Reach(30, USE_FACTOR_SV)
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
         below = np.tri(assets, k=-1, dtype=bool)

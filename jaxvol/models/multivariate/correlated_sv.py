@@ -17,6 +17,7 @@ from jaxvol.core.matrices import cholesky, product, second_moments, solve_lower
 from jaxvol.models.multivariate.blocks import ABOVE_ZERO, Block, correlation_block, loadings_block, option, values_field
 from jaxvol.models.multivariate.factor_arch import factor_count, rough_loadings
 from jaxvol.models.multivariate.latent import AbstractSmooth, Guide, Path, centred_normals, volatility_priors
+from jaxvol.models.multivariate.protocols import USE_FACTOR_SV, Reach
 
 
 class AbstractConstantCorrelation(AbstractSmooth):
@@ -30,6 +31,9 @@ class AbstractConstantCorrelation(AbstractSmooth):
     mu: Array = values_field()
     phi: Array = values_field()
     correlation: Array = values_field()
+
+    def reach(self, method: str) -> Reach | None:
+        return Reach(10, USE_FACTOR_SV)
 
     @property
     @abc.abstractmethod

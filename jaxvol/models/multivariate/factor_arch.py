@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxvol.core import matrices
 from jaxvol.core.arrays import split_missing
 from jaxvol.core.distributions.elliptical import Dense, LowRank
-from jaxvol.core.errors import whole_number
+from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.core.matrices import product, second_moments
 from jaxvol.models.multivariate.blocks import (
     ABOVE_ZERO,
@@ -65,6 +65,7 @@ class AbstractPortfolioFactors(AbstractMargins):
     loadings: Array = values_field()
     residual: Array = values_field()
     series_axis: ClassVar[str] = "f"
+    has_factors: ClassVar[bool] = True
 
     def count(self, assets: int) -> int:
         return factor_count(self.factors, self.portfolios, self.loadings)
@@ -139,6 +140,10 @@ class OGARCH(AbstractPortfolioFactors):
     With `factors`, only the first so many have one, and the rest keep their sample variance.
     """
 
+    def check_fixed(self, held: Any) -> None:
+        if "portfolios" in held:
+            raise ModelError("OGARCH's portfolios are principal components. To choose your own, use FactorARCH.")
+
     def count(self, assets: int) -> int:
         return assets if self.factors is None and self.portfolios is None else super().count(assets)
 
@@ -192,6 +197,8 @@ class LatentFactorARCH(AbstractObserved):
     variances: Array = values_field()
     alpha: Array = values_field()
     beta: Array = values_field()
+    has_factors: ClassVar[bool] = True
+    is_low_rank: ClassVar[bool] = True
 
     def axis_sizes(self) -> dict[str, int]:
         return {"f": factor_count(self.factors, self.loadings)}

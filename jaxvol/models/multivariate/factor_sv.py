@@ -1,6 +1,6 @@
 """Factor stochastic volatility."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -70,6 +70,10 @@ class FactorSV(AbstractHidden):
     jump_sd: Array = values_field()
     loading_phi: Array = values_field()
     loading_sigma: Array = values_field()
+    has_factors: ClassVar[bool] = True
+    is_low_rank: ClassVar[bool] = True
+    # Where the factors almost explain an asset, its own volatility is barely seen.
+    loose_blocks: ClassVar[tuple[str, ...]] = ("phi", "sigma")
 
     def __post_init__(self) -> None:
         self.factors = factor_count(self.factors, self.loadings)

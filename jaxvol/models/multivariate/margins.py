@@ -67,6 +67,11 @@ class AbstractMargins(AbstractTailed):
             np.size(self.value(name)) for name, inner in own if inner in self.margin.errors.names and name not in held
         )
 
+    def remarks(self) -> list[str]:
+        if self.margin.errors.names and not self.errors.names:
+            return ["The margin's error law serves only its estimates. For heavy-tailed risk, give this model errors=."]
+        return []
+
     def value(self, name: str) -> Any:
         return self.margins[name] if self.margins and name in self.margins else super().value(name)
 

@@ -6,7 +6,7 @@ A model needs no sizes until it meets data: `sized` then fills in every array th
 import abc
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -41,12 +41,48 @@ def changed(module: Any, **fields: Any) -> Any:
     return copy
 
 
+class Reach(NamedTuple):
+    """How many `assets` a way of estimating a model suits, what to use on far more, and the `most` that it takes."""
+
+    assets: int
+    remedy: str
+    most: int | None = None
+
+
+USE_FACTOR_SV = "Use jv.sample('factor-sv'), whose cost is linear in the number of assets"
+USE_COMPOSITE = "Use jv.fit('dcc', method='composite'), or jv.sample('factor-sv')"
+
+
 class AbstractMultivariate(eqx.Module):
-    """What every multivariate model gives. `assets` is needed only to simulate one that has no arrays."""
+    """What every multivariate model gives. `assets` is needed only to simulate one that has no arrays.
+
+    Attributes
+    ----------
+    takes_gaps
+        Whether a day may have some returns and lack others.
+    has_factors
+        Whether the returns load on factors, each of which explains a share of their variances.
+    is_low_rank
+        Whether the covariance is held as loadings and a diagonal. Such a model needs no more days than assets.
+    has_exact_posterior
+        Whether the likelihood is exact and every block has a prior, so that any sampler can move the parameters.
+    depends_on_order
+        Whether another order of the assets would be another model.
+    estimators
+        The ways to fit it that are its own, beside those that its protocol allows.
+    loose_blocks
+        The blocks that the data may barely identify, and that then hardly touch the covariances.
+    """
 
     mean: AbstractMean = eqx.field(default=None, converter=parts.mean_part, kw_only=True)
     assets: int | None = option(None)
     takes_gaps: ClassVar[bool] = True
+    has_factors: ClassVar[bool] = False
+    is_low_rank: ClassVar[bool] = False
+    has_exact_posterior: ClassVar[bool] = False
+    depends_on_order: ClassVar[bool] = False
+    estimators: ClassVar[tuple[str, ...]] = ()
+    loose_blocks: ClassVar[tuple[str, ...]] = ()
 
     def __check_init__(self) -> None:
         if not isinstance(self.mean, ZeroMean | ConstantMean):
@@ -79,6 +115,17 @@ class AbstractMultivariate(eqx.Module):
     def redundant(self, held: Sequence[str]) -> int:
         """How many of the entries that are not `held` add no freedom, less any estimates that are not entries."""
         return 0
+
+    def reach(self, method: str) -> Reach | None:
+        """None if the cost of `method` grows gently with the assets. Any sampler's `method` is `"posterior"`."""
+        return None
+
+    def check_fixed(self, held: Sequence[str]) -> None:
+        """Raise `ModelError` if a fit cannot hold these blocks."""
+
+    def remarks(self) -> list[str]:
+        """What a reader of an estimate with these values should know."""
+        return []
 
     def axis_sizes(self) -> dict[str, int]:
         return {}

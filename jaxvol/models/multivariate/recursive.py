@@ -13,7 +13,7 @@ from jaxvol.core import matrices
 from jaxvol.core.arrays import Series, dot, split_missing
 from jaxvol.core.distributions.elliptical import Dense
 from jaxvol.models.multivariate.blocks import UNIT, Block, values_field
-from jaxvol.models.multivariate.protocols import AbstractMultivariate, joint_errors
+from jaxvol.models.multivariate.protocols import USE_COMPOSITE, AbstractMultivariate, Reach, joint_errors
 
 
 class AbstractObserved(AbstractMultivariate):
@@ -53,6 +53,22 @@ class AbstractObserved(AbstractMultivariate):
         """The next days' expected covariances, or None if they must be simulated. Here the state is linear."""
         nothing = jnp.full((steps, self.size), jnp.nan, jax.tree.leaves(state)[0].dtype)
         return jax.lax.scan(lambda own, gap: (self.update(own, gap), self.law(own).matrix()), state, nothing)[1]
+
+
+class AbstractConjugate(AbstractObserved):
+    """The covariance is hidden, but its distribution given the past has a closed form, which the state holds."""
+
+    @abc.abstractmethod
+    def learning_rate(self) -> Any:
+        """The weight that a day's own outer product has in that day's filtered covariance."""
+
+    @abc.abstractmethod
+    def spread(self, level: float, seen: np.ndarray) -> np.ndarray:
+        """A quantile of an asset's variance over its mean, on days that are or are not yet `seen`."""
+
+    @abc.abstractmethod
+    def draw_backwards(self, key: PRNGKeyArray, states: Array, seen: Array) -> Array:
+        """A path of precisions given all the returns, from the state after each day and whether that day was seen."""
 
 
 class AbstractTailed(AbstractObserved):
@@ -99,6 +115,9 @@ class MultivariateEWMA(AbstractTailed):
 
     decay: Array = values_field()
     burn_in: ClassVar[int] = 0
+
+    def reach(self, method: str) -> Reach | None:
+        return Reach(100, USE_COMPOSITE)
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
         return {"decay": Block("", 0.94, UNIT)} | self.tail_block()

@@ -15,7 +15,8 @@ from jaxvol.core.constraints import Interval
 from jaxvol.core.distributions.elliptical import Dense
 from jaxvol.core.matrices import cholesky, product
 from jaxvol.models.multivariate.blocks import Block, values_field
-from jaxvol.models.multivariate.recursive import AbstractObserved, mean_outer, presample_size
+from jaxvol.models.multivariate.protocols import USE_FACTOR_SV, Reach
+from jaxvol.models.multivariate.recursive import AbstractConjugate, mean_outer, presample_size
 
 
 def degrees_block(assets: int) -> Block:
@@ -30,7 +31,7 @@ def draw_bartlett(key: PRNGKeyArray, nu: Array, size: int) -> Array:
     return jnp.tril(jax.random.normal(normal_key, (size, size), nu.dtype), -1) + jnp.diag(jnp.sqrt(squares))
 
 
-class UhligWishart(AbstractObserved):
+class UhligWishart(AbstractConjugate):
     """Uhlig's random walk of the precision matrix, whose filter is exact.
 
     Before day `t` the precision is Wishart with `nu` degrees of freedom and mean `inv(S)`, so the returns are
@@ -41,6 +42,12 @@ class UhligWishart(AbstractObserved):
     nu: Array = values_field()
     takes_gaps: ClassVar[bool] = False
     burn_in: ClassVar[int] = 0
+    has_exact_posterior: ClassVar[bool] = True
+
+    def reach(self, method: str) -> Reach | None:
+        if method == "posterior":
+            return Reach(5, "Use jv.fit, or jv.sample('factor-sv')")
+        return Reach(100, USE_FACTOR_SV)
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
         return {"nu": degrees_block(assets)}
@@ -74,6 +81,10 @@ class UhligWishart(AbstractObserved):
     def filtered(self, state: Array, seen: Array) -> Array:
         """The mean covariance of the day that led to this state."""
         return state * (self.nu + seen) / (self.nu + seen - self.size - 1)
+
+    def learning_rate(self) -> Any:
+        """A day's outer product counts as one more degree of freedom."""
+        return 1 / (np.asarray(self.nu) - self.size)
 
     def spread(self, level: float, seen: np.ndarray) -> np.ndarray:
         """A quantile of an asset's variance over its mean. The law is inverse gamma, and narrows once a day is seen."""

@@ -19,6 +19,7 @@ from jaxvol.core.matrices import cholesky, identity_like, inverse, product, seco
 from jaxvol.core.spectral import Spectrum
 from jaxvol.models.multivariate.blocks import Block, covariance_block, option, values_field
 from jaxvol.models.multivariate.latent import AbstractSmooth, Guide, Path, centred_normals
+from jaxvol.models.multivariate.protocols import USE_FACTOR_SV, Reach
 from jaxvol.models.multivariate.uhlig import degrees_block, draw_bartlett
 
 
@@ -32,6 +33,9 @@ class WishartSV(AbstractSmooth):
     level: Array = values_field()
     d: Array = values_field()
     nu: Array = values_field()
+
+    def reach(self, method: str) -> Reach | None:
+        return Reach(4, USE_FACTOR_SV, most=64)
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
         return {"level": covariance_block(), "d": Block("", 0.9, CORRELATION), "nu": degrees_block(assets)}
@@ -108,6 +112,9 @@ class WishartAR(AbstractSmooth):
     innovations: Array = values_field()
     phi: Array = values_field()
     cross: Array = values_field()
+
+    def reach(self, method: str) -> Reach | None:
+        return Reach(4, USE_FACTOR_SV, most=64)
 
     def check_options(self) -> None:
         one_of("of", self.of, ["covariance", "precision"])

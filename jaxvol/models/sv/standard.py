@@ -153,6 +153,11 @@ class SV(AbstractSV, AbstractLogLinear, AbstractConditionallyLinear):
         return (np.exp(float(self._state_variance) * phi**lag) * feedback - 1) / (self.kurtosis() - 1)
 
 
+def is_basic_sv(model: Any) -> bool:
+    """Whether an AR(1) log variance does nothing but scale independent errors: no leverage, jump or second series."""
+    return isinstance(model, SV) and model.leverage is None
+
+
 def _normal_start(initial: Any) -> tuple[float, float]:
     values = as_parameter("initial", initial)
     if values.shape != (2,) or not np.isfinite(values).all() or values[1] < 0:

@@ -17,13 +17,15 @@ from jaxvol.core.distributions.skew_t_and_ged import GED, SkewT
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.summaries import Marginal
 from jaxvol.forecasting.backtest.covariance import Job, JointAnswers
-from jaxvol.forecasting.backtest.windows import Answers, Windows
+from jaxvol.forecasting.backtest.study import Answers
+from jaxvol.forecasting.backtest.windows import Windows
 from jaxvol.forecasting.levels import Levels
+from jaxvol.inference.mcmc.protocol import ChainSizes
 from jaxvol.inference.mcmc.random_walk import ParameterWalk
 from jaxvol.inference.mcmc.storage import PathStore
+from jaxvol.inference.multivariate.chains import History, JointChains
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.estimate import Estimate
-from jaxvol.inference.multivariate.runner import Chains, History, Sizes
 from jaxvol.inference.posterior import Run
 from jaxvol.inference.sequential.protocol import Member
 from jaxvol.inference.sequential.runner import Population, Record
@@ -242,9 +244,9 @@ _MULTIVARIATE = (
     Layout("multivariate.JointAnswers", JointAnswers, "covariance log_score status ess own_score risk"),
     Layout("multivariate.Chart", Chart, "model scale ranges priors"),
     Layout("multivariate.Estimate", Estimate, "model loglik converged searched"),
-    Layout("multivariate.Chains", Chains, "vectors stats states rows history"),
+    Layout("multivariate.Chains", JointChains, "vectors stats states rows history"),
     Layout("multivariate.History", History, "means paths rows"),
-    Layout("multivariate.Sizes", Sizes, "chains draws warmup thin"),
+    Layout("multivariate.Sizes", ChainSizes, "chains draws warmup thin"),
 )
 
 RESULTS = tuple(layout.kind for layout in _RESULTS)

@@ -16,7 +16,7 @@ from jaxvol.forecasting.plausibility import unsupported_assets
 from jaxvol.io.calendar import periods_a_year
 from jaxvol.io.continuity import doubts
 from jaxvol.io.extending import joined, new_rows
-from jaxvol.models.multivariate import UhligWishart
+from jaxvol.models.multivariate.recursive import AbstractConjugate
 from jaxvol.results.base import check_level
 from jaxvol.results.forecast_warnings import unsupported_variance
 from jaxvol.results.multivariate.data import check_gaps, read_weights
@@ -59,7 +59,7 @@ class AbstractJointResult(AbstractStates):
         course, panel, tail = self._course(kind), self._sample.panel, (1 - check_level(level)) / 2
         exact = course.draws.shape[1] == 1
         lower, upper = 2 * [course.variance] if exact else np.quantile(course.draws, [tail, 1 - tail], axis=1)
-        if isinstance(self.model, UhligWishart) and kind != "smoothed":
+        if isinstance(self.model, AbstractConjugate) and kind != "smoothed":
             seen = np.isfinite(self._sample.y[:, :1]) & (kind == "filtered")
             lower, upper = (course.variance * self.model.spread(own, seen) for own in (tail, 1 - tail))
         columns = {"volatility": course.variance**0.5, "variance": course.variance}

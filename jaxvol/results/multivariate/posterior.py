@@ -13,8 +13,9 @@ from jaxvol.core.arrays import take
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.forecasting.multivariate.online import Follower, moved_on
 from jaxvol.inference.diagnostics.convergence import Diagnostics
+from jaxvol.inference.mcmc.protocol import ChainSizes
+from jaxvol.inference.multivariate.chains import History, JointChains
 from jaxvol.inference.multivariate.chart import Chart
-from jaxvol.inference.multivariate.runner import Chains, History, Sizes
 from jaxvol.results.base import thin
 from jaxvol.results.multivariate.base import AbstractJointResult
 from jaxvol.results.multivariate.fit import listed_values
@@ -30,8 +31,8 @@ class MultivariatePosterior(AbstractJointResult):
     method: str
     converged: bool
     _chart: Chart
-    _sizes: Sizes
-    _chains: Chains
+    _sizes: ChainSizes
+    _chains: JointChains
     _diagnostics: Diagnostics
 
     @property
@@ -83,7 +84,7 @@ class MultivariatePosterior(AbstractJointResult):
     def _follower(self) -> Follower:
         return Follower.of(self._chart, self._vectors, self._sample.estimated, self._seed)
 
-    def _uhlig_models(self) -> Any:
+    def _exact_models(self) -> Any:
         return self._chart.models(thin(self._vectors, _EXACT_DRAWS))
 
     def _history(self) -> tuple[History, Any]:
@@ -93,7 +94,7 @@ class MultivariatePosterior(AbstractJointResult):
     def _next_states(self, count: int, seed: int) -> tuple[Any, Any]:
         y = self._sample.y
         if self._chains.states is None:
-            follower = self._follower._replace(models=self._uhlig_models())
+            follower = self._follower._replace(models=self._exact_models())
             return follower.models, self._kept("next", lambda: next(follower.days(y, len(y), len(y))).predicted)
         if self._sample.estimated < len(y):
             return super()._next_states(count, seed)

@@ -16,10 +16,9 @@ from jaxvol.forecasting.multivariate import paths
 from jaxvol.forecasting.multivariate.forecasts import Outlook, look_ahead, path_count
 from jaxvol.forecasting.multivariate.online import Follower
 from jaxvol.forecasting.multivariate.paths import Course
-from jaxvol.inference.multivariate.runner import History
-from jaxvol.models.multivariate import FactorSV, LatentFactorARCH, UhligWishart
-from jaxvol.models.multivariate.factor_arch import AbstractPortfolioFactors
+from jaxvol.inference.multivariate.chains import History
 from jaxvol.models.multivariate.latent import AbstractHidden
+from jaxvol.models.multivariate.recursive import AbstractConjugate
 from jaxvol.results.multivariate.data import JointSample
 from jaxvol.results.multivariate.factors import shares_of
 from jaxvol.results.showing import AbstractShown
@@ -57,16 +56,18 @@ class AbstractStates(AbstractShown):
         history = self._kept("history", lambda: paths.sampled_history(take(models, 0), self._sample.y, self._seed))
         return history, take(models, np.zeros(len(history.rows), int))
 
-    def _uhlig_models(self) -> Any:
+    def _exact_models(self) -> Any:
         return self._follower.models
 
     def _course(self, kind: str, first: int = 0, *, dense: bool = False) -> Course:
         family, (y, estimated) = self._follower.models, (self._sample.y, self._sample.estimated)
-        if kind != "smoothed" or not isinstance(family, AbstractHidden | UhligWishart):
+        if kind != "smoothed" or not isinstance(family, AbstractHidden | AbstractConjugate):
             predicted, filtered, _ = self._filtered(first, dense)
             return predicted if kind == "predicted" else filtered
-        if isinstance(family, UhligWishart):
-            course = self._kept("smoothed", lambda: paths.uhlig_course(self._uhlig_models(), y, estimated, self._seed))
+        if isinstance(family, AbstractConjugate):
+            course = self._kept(
+                "smoothed", lambda: paths.conjugate_course(self._exact_models(), y, estimated, self._seed)
+            )
             return take(course, slice(first, None))
         history, models = self._history()
         parts = []
@@ -96,9 +97,9 @@ class AbstractStates(AbstractShown):
         """`(time, asset, factor)`."""
         follower, y = self._follower, self._sample.y
         model = take(follower.models, 0)
-        if not isinstance(model, FactorSV | LatentFactorARCH | AbstractPortfolioFactors):
+        if not model.has_factors:
             raise ModelError(f"{type(model).__name__} has no factors in its returns, and so no variance shares.")
-        if isinstance(model, FactorSV):
+        if isinstance(model, AbstractHidden):
             history, models = self._history()
             items = models, history.paths
         else:

@@ -13,7 +13,8 @@ from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import run_tasks
 from jaxvol.core.errors import DataError, ModelError, one_of, warn
 from jaxvol.forecasting.backtest.covariance import Job, JointAnswers, Refit, RollingStudy, plan_refits
-from jaxvol.forecasting.backtest.windows import Answers, following, plan, summed
+from jaxvol.forecasting.backtest.study import Answers
+from jaxvol.forecasting.backtest.windows import following, plan, summed
 from jaxvol.forecasting.multivariate.screening import without_zeros
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel

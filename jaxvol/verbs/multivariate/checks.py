@@ -11,48 +11,41 @@ from jaxvol.core.errors import DataError, ModelError, one_of, warn
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.forecasting.multivariate.screening import dependent_columns, zero_rules
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, is_stale, screen
+from jaxvol.inference.multivariate.samplers import SAMPLERS
 from jaxvol.io.panel import Panel, as_panel
-from jaxvol.models.multivariate import DCC, CholeskySV, DiagonalVech, FactorSV, LatentFactorARCH, UhligWishart
 from jaxvol.models.multivariate.correlated_sv import AbstractConstantCorrelation
-from jaxvol.models.multivariate.latent import AbstractHidden, AbstractSmooth
+from jaxvol.models.multivariate.latent import AbstractHidden
 from jaxvol.models.multivariate.recursive import AbstractObserved
 from jaxvol.results.multivariate.data import JointSample, check_gaps
+from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_returns
 from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_doubt
 
-# For each verb, the models that take each method. The first that applies is the default.
-METHODS: dict[str, dict[str, Any]] = {
-    "fit": {
-        "ml": AbstractObserved,
-        "laplace": AbstractConstantCorrelation,
-        "qml": AbstractConstantCorrelation,
-        "composite": DCC,
-        "flexible": DiagonalVech,
-    },
-    "sample": {
-        "mixture": FactorSV | CholeskySV,
-        "hmc": AbstractSmooth | UhligWishart,
-        "nuts": AbstractSmooth | UhligWishart,
-    },
-    "filter": {
-        "recursion": AbstractObserved,
-        "bootstrap": AbstractHidden,
-        "laplace": AbstractConstantCorrelation,
-        "kalman": AbstractConstantCorrelation,
-    },
-}
-
 
 def methods_for(verb: str, model: Any) -> list[str]:
-    return [name for name, kinds in METHODS[verb].items() if isinstance(model, kinds)]
+    """The methods of this verb that the model's abilities allow. The first is the default."""
+    if verb == "sample":
+        return [name for name, kernels in SAMPLERS.items() if any(kernel.accepts(model) for kernel in kernels)]
+    approximate = isinstance(model, AbstractConstantCorrelation)
+    if verb == "fit":
+        allowed = {"ml": isinstance(model, AbstractObserved), "laplace": approximate, "qml": approximate}
+        allowed |= dict.fromkeys(model.estimators, True)
+    else:
+        allowed = {"recursion": isinstance(model, AbstractObserved), "bootstrap": isinstance(model, AbstractHidden)}
+        allowed |= {"laplace": approximate, "kalman": approximate}
+    return [name for name, is_allowed in allowed.items() if is_allowed]
 
 
 def choose(verb: str, model: Any, method: Any) -> str:
-    working, name = methods_for(verb, model), type(model).__name__
+    """The name of the method to use. A pairing that cannot work is refused, with those that would."""
+    working = methods_for(verb, model)
+    name = type(model).__name__
     if not working:
         other = "sample" if verb == "fit" else "fit"
         raise ModelError(f"{name} has no method for {verb}. Use jv.{other}, by {_listed(methods_for(other, model))}.")
-    if isinstance(method, str) and method in ("auto", *["ml"] * (verb == "fit")):
+    if verb == "sample" and methods.is_users_sampler(method) and method.accepts(model):
+        return type(method).__name__
+    if isinstance(method, str) and (method == "auto" or (verb, method) == ("fit", "ml")):
         return working[0]
     if not isinstance(method, str) or method not in working:
         raise ModelError(f"{name} does not take the method {method!r} here. It takes {_listed(working)}.")
@@ -108,7 +101,8 @@ def prepare(model: Any, y: Any, zeros: str, dtype: Any, placement: Placement, *,
         warn(notes[-1])
     days = np.isfinite(panel.values).any(axis=0).sum() - np.isfinite(sample.y).any(axis=1).sum()
     notes += [f"On {days:,} day(s) nothing moved, as on holidays. They were treated as missing."] * bool(days)
-    notes += ["CholeskySV depends on the order of the assets."] * isinstance(model, CholeskySV)
+    if model.depends_on_order:
+        notes.append(f"{type(model).__name__} depends on the order of the assets.")
     return model, sample, notes
 
 
@@ -123,7 +117,7 @@ def _check_columns(sample: JointSample, estimating: bool) -> None:
 
 def _check_rank(model: Any, y: np.ndarray, panel: Panel) -> None:
     days = int(np.isfinite(y).any(axis=1).sum())
-    if days <= model.size and not isinstance(model, FactorSV | LatentFactorARCH):
+    if days <= model.size and not model.is_low_rank:
         raise DataError(
             f"{type(model).__name__} needs more days than assets, not {days} for {model.size}. Try FactorSV."
         )

@@ -11,14 +11,15 @@ from jaxvol.batching.placement import Placement
 from jaxvol.batching.progress import progress_bar
 from jaxvol.core.arrays import take
 from jaxvol.core.errors import ModelError, warn
+from jaxvol.core.parameters import array_name
 from jaxvol.inference.diagnostics.convergence import diagnose
+from jaxvol.inference.mcmc.runner import init_chains
+from jaxvol.inference.multivariate.chains import sample_assets
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.estimate import estimate_jointly, starting_models, typical_size
 from jaxvol.inference.multivariate.kernel import Problem
-from jaxvol.inference.multivariate.runner import Sizes, begin_chains, kernel_for, run_chains
+from jaxvol.inference.multivariate.samplers import kernel_for
 from jaxvol.inference.posterior import Request
-from jaxvol.models.multivariate import BEKK, OGARCH, FactorSV
-from jaxvol.models.multivariate.margins import AbstractMargins
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.results.multivariate import MultivariateFit, MultivariatePosterior
 from jaxvol.verbs.convergence import mixing_doubts
@@ -43,12 +44,7 @@ def fit_jointly(
     check_searchable(model, method, held)
     with job(placement.alone(), sample.dtype, dict):
         found = estimate_jointly(model, method, sample.y, held, given)
-    if isinstance(model, BEKK) and found.model.persistence() > 1 - 1e-4:
-        notes.append("The persistence is at or above 1, so the covariance may not be stationary.")
-    if isinstance(model, AbstractMargins) and model.margin.errors.names and not model.errors.names:
-        notes.append(
-            "The margin's error law serves only its estimates. For heavy-tailed risk, give this model errors=."
-        )
+    notes += found.model.remarks()
     if not found.converged:
         notes.append("The search did not reach a maximum of the likelihood. Try start=, fixed= or a simpler model.")
         warn(notes[-1])
@@ -56,8 +52,7 @@ def fit_jointly(
 
 
 def check_searchable(model: Any, method: str, held: Any) -> None:
-    if isinstance(model, OGARCH) and "portfolios" in held:
-        raise ModelError("OGARCH's portfolios are principal components. To choose your own, use FactorARCH.")
+    model.check_fixed(held)
     if method != "flexible" and not hasattr(model, "margin"):
         unsearched = {*held, "target", "portfolios", "residual"}
         count = sum(len(labels) for name, labels in model.labels(range(model.size)).items() if name not in unsearched)
@@ -83,30 +78,40 @@ def sample_jointly(
     model: Any, y: Any, method: Any, prior: Any, fixed: Any, request: Request, seed: int, run: Mapping[str, Any]
 ) -> MultivariatePosterior:
     """`run` has `zeros`, `dtype`, `placement`, `checkpoint` and `progress`."""
-    method, (model, held) = choose("sample", model, method), holding(model, fixed)
+    name = choose("sample", model, method)
+    sampler = name if isinstance(method, str) else method
+    model, held = holding(model, fixed)
     model, sample, notes = prepare(model, y, run["zeros"], run["dtype"], run["placement"], estimating=True)
-    chart, kernel = chart_for(model, held, prior, typical_size(sample.y)), kernel_for(model, method)
-    plan, names = kernel.plan(model), np.array(chart.labels(sample.panel.assets))
-    sizes = Sizes(*request[:2], plan.warmup if request.warmup is None else request.warmup, request.thin or plan.thin)
+    chart = chart_for(model, held, prior, typical_size(sample.y))
+    kernel = kernel_for(model, sampler)
+    sizes = request.sizes(kernel.plan(model))
+    names = np.array(chart.labels(sample.panel.assets))
     if sizes.chains * sizes.draws * len(names) > _MOST_STORED:
         raise ModelError(
             f"So many draws of {len(names):,} parameters would take over 4 GB. Take fewer, with more thin."
         )
     # A chain sums each day's covariance, or for a factor model at least its variances.
-    summed = sample.y.size if isinstance(model, FactorSV) else sample.y.size * model.size
+    summed = sample.y.size if model.is_low_rank else sample.y.size * model.size
     check_sampling_memory(request, assets=1, parameters=len(names), state=summed, independent=False)
-    settings = {"verb": "sample", "model": model, "method": method, "prior": prior or None, "fixed": held, "seed": seed}
+    settings = {
+        "verb": "sample",
+        "model": model,
+        "method": sampler,
+        "prior": prior or None,
+        "fixed": held,
+        "seed": seed,
+    }
     settings |= sizes._asdict()
     with (
         job(sample.placement, sample.dtype, lambda: settings | {"data": digest(sample.y)}, run["checkpoint"]),
         progress_bar(run["progress"], "Sampling", 1) as advance,
     ):
-        problem, words = Problem.of(chart, sample.y), np.array([seed, 0], np.uint32)
-        positions = begin_chains(kernel, problem, starting_models(model, sample.y, held)[0], words, sizes.chains)
-        chains = run_chains(kernel, problem, positions, words, sizes, advance=advance)[0]
+        problem = Problem.of(chart, sample.y, starting_models(model, sample.y, held)[0])
+        words = np.array([seed, 0], np.uint32)
+        positions = init_chains(kernel, problem, words, sizes.chains)
+        chains, _ = sample_assets(kernel, problem, positions, words, sizes, advance=advance)
     diagnostics = diagnose(chains.vectors)
-    # Where the factors almost explain an asset, these two are barely identified, and hardly touch its covariances.
-    minor = np.array([name.startswith(("phi[", "sigma[")) and isinstance(model, FactorSV) for name in names])
+    minor = np.array([array_name(label) in model.loose_blocks for label in names])
     main, rest = ((take(diagnostics, own), names[own]) for own in (~minor, minor))
     doubts = mixing_doubts(*main) or mixing_doubts(*rest, _MINOR_SLACK)
     if not doubts:
@@ -116,4 +121,4 @@ def sample_jointly(
     if doubts:
         notes.append(f"The posterior is doubtful. {' '.join(doubts)}")
         warn(notes[-1])
-    return MultivariatePosterior(sample, notes, seed, method, not doubts, chart, sizes, chains, diagnostics)
+    return MultivariatePosterior(sample, notes, seed, name, not doubts, chart, sizes, chains, diagnostics)

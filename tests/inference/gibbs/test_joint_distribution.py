@@ -118,7 +118,7 @@ def test_gradient_kernels(sampler, options):
         )
         state = blackjax.hmc.init(point, functools.partial(sampler.log_density, target, chart=chart))
         carry = Carry(state, begin_tuning(0.15, jnp.ones_like(point)), jnp.array(0.8), chart)
-        vector, path = sampler.read(sampler.advance(key, carry, target, Phase(False, False, False, False))[0], target)
+        vector, path = sampler.read(sampler.step(key, carry, target, Phase(False, False, False, False))[0], target)
         return GibbsPosition(model.from_vector(vector), path)
 
     scores, moved = z_scores(step, model, prior, replicates=20_000, steps=6, precisions=False)

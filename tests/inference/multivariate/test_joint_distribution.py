@@ -14,7 +14,7 @@ from jaxvol.core.matrices import normalised
 from jaxvol.inference.mcmc.adaptation import Tuned, schedule
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.kernel import Position, Problem
-from jaxvol.inference.multivariate.runner import kernel_for
+from jaxvol.inference.multivariate.samplers import kernel_for
 
 LENGTH, REPLICATES, STEPS = 6, 6000, 5
 NORMAL, DECAY, SIZE = priors.Normal(0.2, 0.7), priors.Beta(6, 2), priors.Gamma(4, 7)
@@ -105,7 +105,7 @@ def z_scores(model, prior, kernel=None):
         model, shrinkage, (first_key, path_key, run_key) = item
         first, keys = model.initial(first_key), jax.random.split(path_key, LENGTH - 1)
         states = prepend(first, jax.lax.scan(lambda own, key: (model.advance(key, own, None),) * 2, first, keys)[1])
-        extra = kernel.begin(first_key, model, Problem(chart, jnp.ones((LENGTH, 3)))).extra
+        extra = kernel.position_near(first_key, model, Problem(chart, jnp.ones((LENGTH, 3)))).extra
         tuned = getattr(extra, "tuned", extra)
         if isinstance(tuned, Tuned):
             tuned = tuned._replace(step_size=jnp.array(0.1), covariance=10 * tuned.covariance)
@@ -116,7 +116,7 @@ def z_scores(model, prior, kernel=None):
             (data_key, step_key), model, states = jax.random.split(key), position.model, kernel.states(position)
             y = jax.vmap(lambda own, key: model.law(own).sample(key))(states, jax.random.split(data_key, LENGTH))
             y = jnp.where(seen, y + model.centre, jnp.nan)
-            moved = kernel.advance(step_key, position, Problem(chart, y, model.takes_gaps), take(schedule(0, 1), 0))[0]
+            moved = kernel.step(step_key, position, Problem(chart, y, model.takes_gaps), take(schedule(0, 1), 0))[0]
             return moved, (features(chart, position, states, y), features(chart, moved, kernel.states(moved), y))
 
         before, after = jax.lax.scan(alternate, Position(model, path, extra), jax.random.split(run_key, STEPS))[1]
@@ -139,8 +139,8 @@ def test_a_sweep_leaves_the_joint_law_alone(case, x64):
 @pytest.mark.slow
 def test_the_check_sees_a_slightly_wrong_prior(x64):
     class Wrong(type(kernel_for(jv.CholeskySV()))):
-        def advance(self, key, position, problem, phase):
+        def step(self, key, position, problem, phase):
             chart = problem.chart.with_priors(problem.chart.priors | {"sigma": priors.Gamma(4.5, 7)})
-            return super().advance(key, position, Problem(chart, problem.y, False), phase)
+            return super().step(key, position, Problem(chart, problem.y, False), phase)
 
     assert misses(z_scores(jv.CholeskySV(time_varying=False), {}, Wrong()))

@@ -12,7 +12,8 @@ from scipy import stats
 import jaxvol as jv
 from jaxvol.core.matrices import normalised
 from jaxvol.forecasting.multivariate.forecasts import tail_count
-from jaxvol.inference.multivariate import runner
+from jaxvol.inference.mcmc import runner
+from jaxvol.inference.multivariate import chains
 from jaxvol.results.multivariate.factors import varimax
 
 Y = panel()
@@ -199,7 +200,7 @@ def test_a_stopped_run_resumes_to_the_same_posterior(tmp_path, monkeypatch):
     assert whole.to_arviz().posterior["loadings"].dims == ("chain", "draw", "asset", "factor")
 
     # A wide panel keeps only the variances' sums, and takes its correlations from the stored paths.
-    monkeypatch.setattr(runner, "_DENSE_CELLS", 0)
+    monkeypatch.setattr(chains, "_DENSE_CELLS", 0)
     wide = jv.sample("factor-sv2", Y, **options)
     np.testing.assert_allclose(wide.volatility()["variance"], whole.volatility()["variance"], rtol=1e-6)
     assert np.abs(wide.correlation() - whole.correlation()).mean() < 0.03

@@ -15,7 +15,7 @@ from jaxvol.core.precision import precision
 from jaxvol.inference.mcmc.adaptation import schedule
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.kernel import Problem
-from jaxvol.inference.multivariate.runner import kernel_for
+from jaxvol.inference.multivariate.samplers import kernel_for
 from jaxvol.models.multivariate.latent import AbstractHidden
 from jaxvol.verbs.multivariate.checks import methods_for
 
@@ -123,7 +123,7 @@ def test_float32_programs_suit_an_accelerator(model, data):
             kernel, phase = kernel_for(model), take(schedule(0, 1), 0)
 
             def sweep(key, problem):
-                return kernel.advance(key, kernel.begin(key, sized, problem), problem, phase)
+                return kernel.step(key, kernel.init(key, problem), problem, phase)
 
             problem = Problem.of(Chart.of(sized, (), 1.0).with_priors({}), y)
             assert faults(exported(sweep, jax.random.key(0), problem)) == set()

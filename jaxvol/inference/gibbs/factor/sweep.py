@@ -17,6 +17,7 @@ from jaxvol.inference.multivariate.hamiltonian import first_tuning
 from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Problem, check_normal, over_time, scattered
 from jaxvol.inference.multivariate.moves import Keys, draw_normal
 from jaxvol.models.multivariate.factor_state import FactorState
+from jaxvol.models.multivariate.factor_sv import FactorSV
 from jaxvol.priors import Horseshoe
 
 
@@ -30,6 +31,9 @@ class Extras(NamedTuple):
 class FactorSweep(AbstractKernel):
     """Its cost is linear in the assets and in the days."""
 
+    def accepts(self, model: Any) -> bool:
+        return isinstance(model, FactorSV)
+
     def plan(self, model: Any) -> Plan:
         return Plan(warmup=1000, thin=1 if model.dynamics == "wishart" else 5)
 
@@ -39,7 +43,7 @@ class FactorSweep(AbstractKernel):
         super().check(rest)
         check_normal(rest, "const", "loadings", "mu", "factor_mu")
 
-    def begin(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
+    def position_near(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
         model, length = scattered(key, problem.chart.only(model, *problem.chart.free), model), len(problem.y)
         rank, own, wishart = model.rank, over_time(model.mu, length), model.dynamics == "wishart"
         path = FactorState(
@@ -56,14 +60,14 @@ class FactorSweep(AbstractKernel):
             model, path, Extras(shrinkage, first_tuning(wishart_size(problem), own.dtype) if wishart else None)
         )
 
-    def advance(self, key: PRNGKeyArray, position: Position, problem: Problem, phase: Phase) -> tuple[Position, dict]:
-        keys, (model, path, (shrinkage, tuned)) = Keys(key, problem.y.dtype), position
-        frame = free_one_asset(keys, Frame(model, path, *split_missing(problem.y.T)), problem)
-        weights, prior, beliefs = frame.weights, problem.prior("loadings"), None
+    def step(self, key: PRNGKeyArray, state: Position, target: Problem, phase: Phase) -> tuple[Position, dict]:
+        keys, (model, path, (shrinkage, tuned)) = Keys(key, target.y.dtype), state
+        frame = free_one_asset(keys, Frame(model, path, *split_missing(target.y.T)), target)
+        weights, prior, beliefs = frame.weights, target.prior("loadings"), None
         factors = each_day(draw_normal, *frame.factor_law(weights), keys.normal(model.rank, frame.length))
         frame = frame._replace(factors=factors)
         if isinstance(prior, Horseshoe):
-            scale = prior.scale * (1 if model.has_units else jnp.asarray(problem.chart.scale, keys.dtype))
+            scale = prior.scale * (1 if model.has_units else jnp.asarray(target.chart.scale, keys.dtype))
             shrinkage = factor_loadings.draw_shrinkage(keys, model, scale, shrinkage)
             beliefs = jnp.zeros_like(scale), scale**2 * shrinkage[0] * shrinkage[1]
         elif prior is not None:
@@ -71,17 +75,17 @@ class FactorSweep(AbstractKernel):
         if beliefs is not None:
             frame = factor_loadings.draw_loadings(keys, frame, weights, beliefs)
         if model.time_varying:
-            frame = factor_loadings.draw_loading_paths(keys, frame, problem, weights, beliefs)
-        if problem.is_free("const"):
-            frame = factor_loadings.draw_const(keys, frame, problem.prior("const"), weights)
+            frame = factor_loadings.draw_loading_paths(keys, frame, target, weights, beliefs)
+        if target.is_free("const"):
+            frame = factor_loadings.draw_const(keys, frame, target.prior("const"), weights)
         if model.dynamics == "wishart":
-            frame, tuned = draw_wishart(keys, frame, problem, beliefs, tuned, phase)
+            frame, tuned = draw_wishart(keys, frame, target, beliefs, tuned, phase)
         else:
             if beliefs is not None:
                 frame = factor_loadings.shear(keys, frame, beliefs)
-                frame = factor_loadings.rescale(keys, frame, problem, weights, beliefs)
-            frame = draw_factor_variances(keys, frame, problem)
-        frame, moved = draw_own_shocks(keys, frame, problem)
+                frame = factor_loadings.rescale(keys, frame, target, weights, beliefs)
+            frame = draw_factor_variances(keys, frame, target)
+        frame, moved = draw_own_shocks(keys, frame, target)
         return Position(frame.model, frame.path, Extras(shrinkage, tuned)), {"acceptance": moved.mean(dtype=keys.dtype)}
 
     def states(self, position: Position) -> FactorState:

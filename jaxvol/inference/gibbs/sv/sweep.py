@@ -23,7 +23,7 @@ from jaxvol.inference.gibbs.sv.linearised import log_squares, one_normal, path_l
 from jaxvol.inference.gibbs.sv.parameters import centred_step, mean_step, non_centred_step
 from jaxvol.inference.gibbs.sv.tails import tails_step
 from jaxvol.inference.mcmc.adaptation import Phase, Tuned, begin_tuning, tune
-from jaxvol.inference.mcmc.protocol import AbstractSampler, scattered_start
+from jaxvol.inference.mcmc.protocol import AbstractSampler, Plan
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
 from jaxvol.models.protocols import AbstractModel
@@ -68,6 +68,13 @@ class AbstractGibbs(AbstractSampler):
             return False
         return self.is_general or (isinstance(model, SV) and model.leverage is None)
 
+    def has_path(self, model: AbstractModel) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def plan(self, model: AbstractModel) -> Plan:
+        """Sweeps differ widely in how fast they mix, so each has its own."""
+
     def algorithm(self, model: SV, y: Data, *, prior: Any = None, fixed: Any = None) -> Any:
         """This sweep as a blackjax `SamplingAlgorithm`, which works under `jit`, `scan` and `vmap`.
 
@@ -97,13 +104,13 @@ class AbstractGibbs(AbstractSampler):
 
         return blackjax.base.SamplingAlgorithm(init, step)
 
-    def begin(self, key: PRNGKeyArray, target: Target) -> tuple[GibbsPosition, Tuned, Tuned]:
+    def init(self, key: PRNGKeyArray, target: Target) -> tuple[GibbsPosition, Tuned, Tuned]:
         start_key, path_key = jax.random.split(key)
-        model: Any = target.unpack(scattered_start(start_key, target))[0]
+        model: Any = target.unpack(self.scattered_start(start_key, target))[0]
         return _rough_position(path_key, model, target), *_untuned(target)
 
-    def advance(self, key: PRNGKeyArray, carry: Any, target: Target, phase: Phase) -> tuple[Any, dict[str, Array]]:
-        position, walk, tails = carry
+    def step(self, key: PRNGKeyArray, state: Any, target: Target, phase: Phase) -> tuple[Any, dict[str, Array]]:
+        position, walk, tails = state
         position, info = self._sweep(key, position, target, walk, tails)
         rows = rows_of(target, STATE_PARAMETERS)
         if self.collapsed and len(rows):
