@@ -34,7 +34,9 @@ class Checkpoint:
     def __init__(self, path: Any, job: Mapping[str, Any]):
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise ModelError(f"checkpoint must be the path of a file, not {path!r}.")
-        self._path, self._job, self._lock = Path(path).expanduser(), dict(job), threading.RLock()
+        self._path = Path(path).expanduser()
+        self._job = dict(job)
+        self._lock = threading.RLock()
         self._database: sqlite3.Connection | None = None
         self._begun = False
         try:

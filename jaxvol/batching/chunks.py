@@ -49,7 +49,8 @@ def run_chunks(
     give every device and core a share. Without `spread`, the chunks run in turn on the calling thread.
     """
     placement, items, count = current(), jax.tree.map(np.asarray, items), length_of(items)
-    devices, budget = placement.devices, placement.budget
+    devices = placement.devices
+    budget = placement.budget
     if chunk == 1 and not vectorize:
         # These are chains on a CPU, whose devices share its cores. XLA rounds a sharded program a little differently,
         # which a chain would magnify, so they keep to the one-device program and threads fill the cores.
@@ -79,7 +80,8 @@ def run_chunks(
 
     firsts = range(0, count, stride() * len(devices))
     # Each part is copied out and freed as it comes, so the results are never held twice.
-    whole, each = None, _threads(os.getpid(), cores()).map if len(firsts) > 1 and spread else map
+    whole = None
+    each = _threads(os.getpid(), cores()).map if len(firsts) > 1 and spread else map
     for first, part in zip(firsts, each(launch, firsts), strict=True):
         if whole is None:
             whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), part)

@@ -19,7 +19,8 @@ def exchange(compute: Callable[[], Any]) -> list[Any]:
     try:
         content = pack({"value": compute()})
     except Exception as error:
-        failure, content = error, pack({"kind": type(error).__name__, "message": str(error)})
+        failure = error
+        content = pack({"kind": type(error).__name__, "message": str(error)})
     answers = [unpack(part) for part in _gather(content)]
     if failure is not None:
         raise failure

@@ -27,7 +27,8 @@ def job(
     """
     refuse_if_forked()
     make_room()
-    identity, files = {}, []
+    identity = {}
+    files = []
     if checkpoint is not None or placement.shared:
         kind = "accelerator" if placement.wide else "cpu"
         identity = describe({**settings(), "dtype": dtype.name, "device": kind})

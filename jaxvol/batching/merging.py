@@ -30,13 +30,16 @@ class Merger:
     """For a team of `members` threads. Every launch has `lanes` units a device, whichever tasks meet in it."""
 
     def __init__(self, members: int, lanes: int):
-        self._members, self._lanes, self._lock = members, lanes, threading.Lock()
+        self._members = members
+        self._lanes = lanes
+        self._lock = threading.Lock()
         self._waiting: dict[Hashable, list[_Call]] = defaultdict(list)
         self._passed_over: Counter[Hashable] = Counter()
 
     def run(self, function: Callable[..., Any], items: Any, shared: tuple, unit: int) -> Any:
         """The batch's results. It is cut into units of `unit` items, each with its own copy of `shared`."""
-        count, (leaves, structure) = length_of(items), jax.tree.flatten(shared)
+        count = length_of(items)
+        leaves, structure = jax.tree.flatten(shared)
         rows = np.minimum(np.arange(-(-count // unit) * unit), count - 1).reshape(-1, unit)
         # Whole numbers bound loops, which stay cheap only if every lane has the same bounds.
         bounds = tuple(leaf if isinstance(leaf, np.integer) else None for leaf in leaves)
@@ -70,7 +73,8 @@ class Merger:
             calls = self._waiting.pop(chosen)
             del self._passed_over[chosen]
         try:
-            results, first = calls[0].run(joined([call.units for call in calls])), 0
+            results = calls[0].run(joined([call.units for call in calls]))
+            first = 0
         except BaseException as error:
             for call in calls:
                 call.answer.set_exception(error)

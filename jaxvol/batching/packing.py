@@ -20,7 +20,8 @@ def pack(tree: Any) -> bytes:
             raise TypeError(f"A {type(value).__name__} that holds objects cannot be packed without pickle.")
         return {"$array" if isinstance(value, np.ndarray | jax.Array) else "$scalar": name}
 
-    outline, buffer = json.dumps(tree, default=stand_in).encode(), io.BytesIO()
+    outline = json.dumps(tree, default=stand_in).encode()
+    buffer = io.BytesIO()
     np.savez(buffer, outline=np.frombuffer(outline, np.uint8), **arrays)
     return buffer.getvalue()
 

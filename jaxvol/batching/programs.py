@@ -54,7 +54,8 @@ class Gate:
     """Lets calls run side by side while their memory fits the budget. One that is too large runs alone."""
 
     def __init__(self) -> None:
-        self._held, self._changed = 0, threading.Condition()
+        self._held = 0
+        self._changed = threading.Condition()
 
     @contextlib.contextmanager
     def holding(self, size: int, budget: int) -> Iterator[None]:

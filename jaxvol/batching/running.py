@@ -20,8 +20,10 @@ Advance = Callable[[float], None]
 # Beyond this a CPU's chunk falls out of its caches.
 _CPU_CHUNK_BYTES = 2**26
 # In units of a CPU's chunk: the most that an accelerator takes at once, and a task's share of a merged launch.
-_WIDEST, _UNIT = 1024, 4
-_LANES, _MOST_THREADS = 32, 256
+_WIDEST = 1024
+_UNIT = 4
+_LANES = 32
+_MOST_THREADS = 256
 _TASKS_A_ROUND = 8
 
 
@@ -41,13 +43,17 @@ def run_batch(
     accelerator always gets `vmap`, and far larger chunks. `item_bytes` is a guess at one item's working memory, which
     saves compiling a chunk that is plainly too large. `effort` is as in `Program`.
     """
-    placement, team, count = current(), current_team(), length_of(items)
+    placement = current()
+    team = current_team()
+    count = length_of(items)
     if placement.wide and team is not None and team.merger is not None and count <= _LANES * chunk:
         return team.merger.run(function, items, shared, _UNIT * chunk)
     processes = jax.process_count() if placement.shared else 1
     if placement.wide:
         share = power_of_two(-(-count // (processes * len(placement.devices))))
-        vectorize, chunk, room = True, min(max(share, chunk), _WIDEST * chunk), placement.budget
+        vectorize = True
+        chunk = min(max(share, chunk), _WIDEST * chunk)
+        room = placement.budget
     else:
         room = min(placement.budget, _CPU_CHUNK_BYTES)
     if count == 1 and vectorize:
@@ -126,7 +132,8 @@ def run_tasks(
             run(number)
         return results
 
-    members, lanes = cores(), None
+    members = cores()
+    lanes = None
     if placement.wide:
         lanes = min(_LANES, power_of_two(-(-count // (processes * len(placement.devices)))))
         members = min(lanes * len(placement.devices), _MOST_THREADS)
@@ -139,7 +146,8 @@ def run_tasks(
     if processes == 1:
         run_own(left)
         return results
-    rank, size = jax.process_index(), processes * _TASKS_A_ROUND * max(exchange(lambda: members))
+    rank = jax.process_index()
+    size = processes * _TASKS_A_ROUND * max(exchange(lambda: members))
     for first in range(0, len(left), size):
         hands = [left[first : first + size][process::processes] for process in range(processes)]
         for process, found in enumerate(exchange(lambda hands=hands: run_own(hands[rank]))):  # type: ignore[misc]

@@ -46,7 +46,8 @@ def work_through(work: Callable[[int], None], numbers: Sequence[int], members: i
     if not members:
         return
     team = Team(threading.Event(), None if lanes is None else Merger(members, lanes), set(), current_team())
-    queue, lock = iter(numbers), threading.Lock()
+    queue = iter(numbers)
+    lock = threading.Lock()
 
     def take_next() -> int | None:
         with lock:

@@ -23,7 +23,8 @@ _THREE_PLACES = ("loglik", "aic", "bic", "rhat", "kupiec", "christoffersen", "dq
 def check_target(path: Path, source: Path | None, suffixes: tuple[str, ...]) -> None:
     if path.suffix.lower() not in suffixes:
         raise DataError(f"--out must end in {' or '.join(suffixes)}, not {path.name!r}.")
-    path, source = check_writable(path), source and source.expanduser()
+    path = check_writable(path)
+    source = source and source.expanduser()
     if source is not None and path.exists() and source.exists() and path.samefile(source):
         raise DataError(f"--out is the input file {str(path)!r}, which would be lost.")
 

@@ -24,8 +24,10 @@ def doctor(
 
     output = Output(as_json, out, None)
     placement = resolve_placement(opt.hardware(dtype, devices, memory)["devices"], memory).alone()
-    working, listed = resolve_dtype(dtype, placement.platform), pd.DataFrame(examining.list_devices(placement))
-    checks, versions = pd.DataFrame(examining.examine(placement, working)), examining.versions()
+    working = resolve_dtype(dtype, placement.platform)
+    listed = pd.DataFrame(examining.list_devices(placement))
+    checks = pd.DataFrame(examining.examine(placement, working))
+    versions = examining.versions()
     notes = [] if placement.wide else ["The device in use is the CPU, so there is nothing to time it against."]
     if not placement.wide and devices is None and shutil.which("nvidia-smi"):
         notes.append("An NVIDIA driver is installed, but JAX does not use it. Install jaxvol's cuda extra.")

@@ -27,7 +27,8 @@ def describe(
     from jaxvol.cli.display import Output
 
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
-    output, data = Output(as_json, out, file), source.read()
+    output = Output(as_json, out, file)
+    data = source.read()
     table = verbs.describe(data).reset_index()
     parts = {"Sample": range(1, 6), "Returns": range(6, 14), "Tests, with their p-values": range(14, table.shape[1])}
     tables = {title: table.iloc[:, [0, *places]] for title, places in parts.items()}
@@ -67,7 +68,8 @@ def fit(
     from jaxvol.cli.display import Output, flat
 
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
-    output, data = Output(as_json, out, file), source.read()
+    output = Output(as_json, out, file)
+    data = source.read()
     held = opt.assignments(fixed)
     together = names_multivariate(model.strip().lower())
     if tests and together:
@@ -129,7 +131,8 @@ def sample(
     from jaxvol.cli.display import Output, flat
 
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
-    output, data = Output(as_json, out, file), source.read()
+    output = Output(as_json, out, file)
+    data = source.read()
     run: dict[str, Any] = {
         "chains": chains,
         "draws": draws,

@@ -72,7 +72,8 @@ def forecast(
         raise ModelError(f"--checkpoint belongs to a posterior, and the method here is {method!r}.")
     else:
         result = verbs.fit(built, data, method=method, **run)
-    table, origin = flat(result.forecast(horizon, seed=seed, **extras), result.assets), data.returns.index[-1]
+    table = flat(result.forecast(horizon, seed=seed, **extras), result.assets)
+    origin = data.returns.index[-1]
     document = {
         "model": model,
         "method": method,
@@ -138,7 +139,8 @@ def backtest(
     from jaxvol.io.market import label
 
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
-    output, data = Output(as_json, out, file), source.read()
+    output = Output(as_json, out, file)
+    data = source.read()
     asked = opt.risk(risk, quantiles, annualise, periods)
     asked |= {"horizon": opt.horizons(horizon), "weights": opt.weights(weights), "proxy": source.proxy(proxy)}
     study = verbs.backtest(
@@ -158,7 +160,8 @@ def backtest(
     )
     if any(names_multivariate(name.lower()) for name in opt.split(models)):
         return joint.deliver_backtest(output, study, data.notes, risk=bool(risk))
-    scores, origins = study.scores().reset_index(), study.forecasts["origin"]
+    scores = study.scores().reset_index()
+    origins = study.forecasts["origin"]
     used = scores["proxy"].iloc[0]
     document = {
         "proxy": used,

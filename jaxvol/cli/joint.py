@@ -32,7 +32,8 @@ def deliver_forecast(output: Output, document: dict[str, Any], title: str, resul
 
 
 def deliver_backtest(output: Output, study: Any, notes: list[str], *, risk: bool) -> None:
-    origins, scores = study.forecasts["origin"], study.scores().reset_index()
+    origins = study.forecasts["origin"]
+    scores = study.scores().reset_index()
     document = {"methods": study.methods, "scores": scores, "forecasts": study.forecasts, "notes": notes + study.notes}
     tables = {f"{origins.nunique():,} origins from {label(origins.iloc[0])} to {label(origins.iloc[-1])}": scores}
     document["comparison"] = study.comparison().reset_index()

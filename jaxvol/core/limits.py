@@ -19,20 +19,23 @@ def place(model: Any, fractions: Mapping[str, Any]) -> tuple[dict[str, Array], A
     log_slope: Any = 0.0
     for name in (name for name in limited(model) if name in fractions):
         lower, width = _range(model, name, known)
-        known[name], log_slope = lower + fractions[name] * width, log_slope + jnp.log(width)
+        known[name] = lower + fractions[name] * width
+        log_slope = log_slope + jnp.log(width)
     return known, log_slope
 
 
 def locate(model: Any, free: Any = None) -> tuple[dict[str, Array], Any]:
     """The inverse of `place` for the `free` names, by default all. A value outside its range is first moved inside."""
     names = [name for name in limited(model) if free is None or name in free]
-    known, fractions = {name: model.params[name] for name in limited(model) if name not in names}, {}
+    known = {name: model.params[name] for name in limited(model) if name not in names}
+    fractions = {}
     log_slope: Any = 0.0
     for name in names:
         lower, width = _range(model, name, known)
         fraction = (model.params[name] - lower) / width
         fractions[name] = jnp.where(fraction > 1.001, 0.9, jnp.where(fraction < -0.001, 0.1, fraction))
-        known[name], log_slope = lower + fractions[name] * width, log_slope + jnp.log(width)
+        known[name] = lower + fractions[name] * width
+        log_slope = log_slope + jnp.log(width)
     return fractions, log_slope
 
 
@@ -41,7 +44,8 @@ def is_within(model: Any) -> Any:
     known: dict[str, Any] = {}
     inside = True
     for name in limited(model):
-        (lower, upper), known[name] = model.limits(name, dict(known)), model.params[name]
+        lower, upper = model.limits(name, dict(known))
+        known[name] = model.params[name]
         inside &= (known[name] >= lower - 1e-6) & (known[name] <= upper + 1e-6)
     return inside
 

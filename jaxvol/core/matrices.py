@@ -85,7 +85,8 @@ def completed(covariance: Array, shock: Array) -> tuple[Array, Array]:
     values, seen = split_missing(shock)
     root = cholesky(masked(covariance, seen))
     gain = solve_lower(root, jnp.where(seen[:, None], covariance, 0))
-    mean, spread = product(gain.T, solve_lower(root, values)), covariance - product(gain.T, gain)
+    mean = product(gain.T, solve_lower(root, values))
+    spread = covariance - product(gain.T, gain)
     return jnp.where(seen, values, mean), jnp.where(seen[:, None] | seen, 0, spread)
 
 
@@ -95,12 +96,14 @@ def repaired(matrix: np.ndarray, least: float = 1e-6) -> np.ndarray:
     It is found by alternating projections with Dykstra's correction (Higham, 2002).
     """
     sizes = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
-    current, correction = scaled(matrix, 1 / sizes), np.zeros_like(matrix)
+    current = scaled(matrix, 1 / sizes)
+    correction = np.zeros_like(matrix)
     for _ in range(200):
         np.fill_diagonal(current, 1)
         values, axes = np.linalg.eigh(current - correction)
         projected = (axes * np.maximum(values, least)) @ axes.T
-        correction, current = projected - (current - correction), projected
+        correction = projected - (current - correction)
+        current = projected
         if np.abs(np.diag(current) - 1).max() < 1e-9:
             break
     return scaled(normalised((current + current.T) / 2), sizes)
@@ -108,7 +111,8 @@ def repaired(matrix: np.ndarray, least: float = 1e-6) -> np.ndarray:
 
 def second_moments(values: np.ndarray) -> np.ndarray:
     """The mean outer product of the rows. With gaps, each pair's correlation comes from the days that it shares."""
-    seen, filled = np.isfinite(values).astype(float), np.nan_to_num(values)
+    seen = np.isfinite(values).astype(float)
+    filled = np.nan_to_num(values)
     if seen.all():
         return filled.T @ filled / len(filled)
     squares = (filled**2).T @ seen

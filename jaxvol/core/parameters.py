@@ -186,7 +186,8 @@ class AbstractParameterised(eqx.Module):
     def from_vector(self, vector: Any) -> Self:
         """A copy holding the values along the last axis of `vector`, unchecked. Leading axes are kept."""
         leaves, structure = jax.tree.flatten(self)
-        parts, offset = [], 0
+        parts = []
+        offset = 0
         for leaf in leaves:
             part = vector[..., offset : offset + np.size(leaf)]
             parts.append(part.reshape(vector.shape[:-1] + np.shape(leaf))[()])

@@ -72,7 +72,8 @@ def _eigenvectors(matrix: Array) -> Array:
     def rotate(_: Any, held: tuple[dict, dict]) -> tuple[dict, dict]:
         entries, axes = map(dict, held)
         for one, two in itertools.combinations(range(size), 2):
-            gap, between = entries[two, two] - entries[one, one], entries[one, two]
+            gap = entries[two, two] - entries[one, one]
+            between = entries[one, two]
             length = jnp.abs(gap) + jnp.sqrt(gap**2 + 4 * between**2)
             tangent = jnp.where(gap < 0, -2, 2) * between / jnp.where(length > 0, length, 1)
             cosine = jax.lax.rsqrt(1 + tangent**2)

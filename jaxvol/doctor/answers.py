@@ -28,9 +28,11 @@ def sv_loglik(y: np.ndarray, phi: float, sigma: float) -> float:
     """For `mu = 0`, on one fine and wide grid."""
     spread = sigma / np.sqrt(1 - phi**2)
     nodes, step = np.linspace(-12 * spread, 12 * spread, 401, retstep=True)
-    moves, weights = stats.norm.pdf(nodes, phi * nodes[:, None], sigma) * step, stats.norm.pdf(nodes, 0, spread) * step
+    moves = stats.norm.pdf(nodes, phi * nodes[:, None], sigma) * step
+    weights = stats.norm.pdf(nodes, 0, spread) * step
     total = 0.0
     for density in stats.norm.pdf(y[:, None], 0, np.exp(nodes / 2)):
         joint = weights * density
-        total, weights = total + np.log(joint.sum()), joint @ moves / joint.sum()
+        total = total + np.log(joint.sum())
+        weights = joint @ moves / joint.sum()
     return total

@@ -41,11 +41,15 @@ def examine(placement: Placement, dtype: np.dtype) -> Iterator[dict[str, Any]]:
     """A row a kernel. An accelerator's has the CPU's time too, in the same precision."""
     cpu = resolve_placement(jax.local_devices(backend="cpu"))
     for kernel in kernels():
-        limit, failure = kernel.limits[dtype.name == "float32"], None
+        limit = kernel.limits[dtype.name == "float32"]
+        failure = None
         try:
             error, first, warm = _measure(kernel, placement, dtype)
         except jax.errors.JaxRuntimeError as raised:
-            error, first, warm, failure = math.nan, math.nan, math.nan, str(raised).partition("\n")[0]
+            error = math.nan
+            first = math.nan
+            warm = math.nan
+            failure = str(raised).partition("\n")[0]
         row = {"kernel": kernel.name, "items": kernel.items, "passed": error <= limit, "error": error, "limit": limit}
         row |= {"first_ms": 1e3 * first, "ms": 1e3 * warm}
         if placement.wide:

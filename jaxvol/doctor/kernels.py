@@ -23,7 +23,10 @@ from jaxvol.inference.optimise.estimate import estimate
 from jaxvol.inference.space import Space
 from jaxvol.models import GARCH, SV
 
-_LENGTH, _PHI, _SIGMA, _NOISE = 500, 0.95, 0.3, 2.0
+_LENGTH = 500
+_PHI = 0.95
+_SIGMA = 0.3
+_NOISE = 2.0
 # What a log-likelihood may lose to float32 and still leave estimates and posteriors as they are.
 _ROUNDING = 0.02
 _GARCH = 0.05, 0.1, 0.85
@@ -41,8 +44,10 @@ class Kernel(NamedTuple):
 
 
 def kernels() -> Iterator[Kernel]:
-    rng, y = np.random.default_rng(0), datasets.sp500().returns["sp500"].to_numpy()[2200 : 2200 + _LENGTH] / 2
-    units, seeds = np.geomspace(0.5, 2, 4096), draw_seeds(rng, 1024)
+    rng = np.random.default_rng(0)
+    y = datasets.sp500().returns["sp500"].to_numpy()[2200 : 2200 + _LENGTH] / 2
+    units = np.geomspace(0.5, 2, 4096)
+    seeds = draw_seeds(rng, 1024)
     shifts = -_LENGTH * np.log(units)
 
     def batch(name: str, function: Callable, items: Any, *shared: Any, **options: Any) -> Callable[..., Kernel]:
@@ -83,7 +88,8 @@ def kernels() -> Iterator[Kernel]:
         lambda found: abs(float(found.mean()) - sv), (0.35, 0.35)
     )
 
-    series, space = units[::16, None] * y, Space.for_optimising(GARCH())
+    series = units[::16, None] * y
+    space = Space.for_optimising(GARCH())
     highest = against(answers.garch_maximum(y) + shifts[::16])
     yield Kernel(
         "GARCH fit", len(series), lambda: estimate(space, Recursion(), series).loglik, highest, (1e-5, _ROUNDING)

@@ -50,7 +50,8 @@ class GMM(AbstractFilter):
         return np.array([[True, False], *[[True, True]] * (len(lags) - 1)]), lags
 
     def _expected(self, model: Any) -> Array:
-        (present, lags), variance = self._layout(), model.sigma**2 / (1 - model.phi**2)
+        present, lags = self._layout()
+        variance = model.sigma**2 / (1 - model.phi**2)
         root, size = (sum(model.errors.half_moments(jnp.full_like(model.mu, power))) for power in (0.5, 1.0))
         errors = jnp.stack([root, size, *[root**2] * len(self.lags)])
         paired = jnp.exp(model.mu / 2 + variance * (1 + model.phi ** lags[:, 1]) / 16)
@@ -58,7 +59,8 @@ class GMM(AbstractFilter):
 
     def weighted(self, model: Any, y: Data) -> "GMM":
         """With the weights that are optimal if `model` is true."""
-        (present, lags), reach = self._layout(), min(len(y), _FARTHEST)
+        present, lags = self._layout()
+        reach = min(len(y), _FARTHEST)
         seen = self._products(model, y)[1].astype(y.dtype)
         # By two moments, the offset between their dates, and a factor of each.
         offsets = jnp.arange(-reach, reach + 1, dtype=jnp.int32)
@@ -70,7 +72,8 @@ class GMM(AbstractFilter):
         logs = jnp.log(
             jnp.stack([sum(model.errors.half_moments(jnp.full_like(model.mu, half / 2))) for half in range(5)])
         )
-        left, right = halves[:, None, None, :, None], halves[None, :, None, None, :]
+        left = halves[:, None, None, :, None]
+        right = halves[None, :, None, None, :]
         shared += jnp.sum((gaps == 0) * (logs[left + right] - logs[left] - logs[right]), axis=(3, 4))
         counts = seen.sum(axis=1)
         shares = seen * jnp.sqrt(counts.max()) / jnp.maximum(counts, 1)[:, None]
@@ -83,7 +86,8 @@ class GMM(AbstractFilter):
         model = cast_like(model, y)
         level, whitener = self.weights or self.weighted(model, y).weights
         products, seen = self._products(model, y)
-        means, counts = jax.vmap(observed_mean)(products, seen), seen.sum(axis=1)
+        means = jax.vmap(observed_mean)(products, seen)
+        counts = seen.sum(axis=1)
         gaps = jnp.sqrt(counts.astype(y.dtype).max()) * jnp.where(counts > 0, means - self._expected(model), 0) / level
         return -0.5 * dot(whitener, gaps) ** 2
 

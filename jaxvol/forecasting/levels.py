@@ -10,7 +10,8 @@ from jaxvol.core.errors import ModelError
 MOST_HORIZON = 100_000
 MOST_RISK_HORIZON = 1000
 _USUAL = (0.01, 0.025, 0.05)
-_RAREST, _MOST_LEVELS = 0.001, 99
+_RAREST = 0.001
+_MOST_LEVELS = 99
 
 
 class Levels(NamedTuple):

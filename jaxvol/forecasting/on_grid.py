@@ -39,7 +39,8 @@ def look_ahead(
     later_count = None if count is None else count - 1
 
     def from_origin(time: Array, returns: Array) -> Outlook:
-        mean, (nodes, weights) = model.mean.after(y, time), next_state(chain, predicted, time)
+        mean = model.mean.after(y, time)
+        nodes, weights = next_state(chain, predicted, time)
         shocks = mean.shocks(returns)
 
         def later(_: None, step: tuple[Array, Array]) -> tuple[None, Outlook]:
@@ -72,12 +73,15 @@ def _step_by_step(
     chain: Chain, nodes: Array, weights: Array, horizons: Array, shocks: Series, count: Array | None
 ) -> Outlook:
     """Beyond the first horizon, on a grid that spans the initial laws too, as far as its spacing allows."""
-    (parts, _, chances), size, unknown = chain.form, 3 * len(nodes), jnp.full_like(nodes[0], jnp.nan)
+    parts, _, chances = chain.form
+    size = 3 * len(nodes)
+    unknown = jnp.full_like(nodes[0], jnp.nan)
     means, sds = (
         jnp.stack(own)
         for own in zip(*((one.initial().mean(), one.initial().variance() ** 0.5) for one in parts), strict=True)
     )
-    middle, most = nodes.mean(), 0.6 * size * jnp.sqrt(parts[0].transition(nodes[0], unknown).variance())
+    middle = nodes.mean()
+    most = 0.6 * size * jnp.sqrt(parts[0].transition(nodes[0], unknown).variance())
     lower = jnp.minimum(nodes[0], jnp.maximum(jnp.min(means - 10 * sds), middle - most))
     states = jnp.linspace(lower, jnp.maximum(nodes[-1], jnp.minimum(jnp.max(means + 10 * sds), middle + most)), size)
 
@@ -107,7 +111,8 @@ def integrate(model: AbstractScalarState, states: Array, weights: Array, shock: 
     if not model.is_simultaneous:
         log_density = model.observation(states).log_prob(value)
     else:
-        before, unknown = states[:, None], jnp.full_like(value, jnp.nan)
+        before = states[:, None]
+        unknown = jnp.full_like(value, jnp.nan)
         law = model.transition(before, unknown)
         states = law.mean() + jnp.sqrt(law.variance()) * jnp.linspace(-10, 10, 61, dtype=states.dtype)
         weights = weights[:, None] * (states[:, 1:2] - states[:, :1]) * law.prob(states)

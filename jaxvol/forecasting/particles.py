@@ -79,7 +79,8 @@ def look_ahead_by_particles(
 ) -> tuple[Series, tuple[Array, Array]]:
     """The likelihood's terms, and each origin's variances and log scores. `steps` is as long as the last horizon."""
     model = cast_like(model, y)
-    shocks, (filter_key, ahead_key) = model.observed(y), jax.random.split(key)
+    shocks = model.observed(y)
+    filter_key, ahead_key = jax.random.split(key)
 
     def ask(origin: Array, cloud: Cloud) -> Any:
         mean = model.mean.after(y, known[origin])

@@ -50,7 +50,8 @@ def variance_paths(
 
     Those were estimated on the first `estimated` times. Without `smooth`, a particle filter leaves that kind NaN.
     """
-    count, tails = len(vectors), np.array([1 - level, 1 + level]) / 2
+    count = len(vectors)
+    tails = np.array([1 - level, 1 + level]) / 2
     # Several draws each give a few quantiles, staggered so that together they are a stratified sample of the mixture.
     offsets = (np.arange(count) + 0.5) / count
     levels = tails[None] if count == 1 else (np.arange(_STRATA) + offsets[:, None]) / _STRATA
@@ -72,7 +73,8 @@ def variance_paths(
         means, points = run_batch(_by_kalman, (vectors, levels), likelihood, model, y, vectorize=False)
     else:
         means, points = run_batch(_by_recursion, (vectors, levels), model, y, estimated, vectorize=False, chunk=8)
-    means, points = means[:, :, :known], points[:, :, :known]
+    means = means[:, :, :known]
+    points = points[:, :, :known]
     if count == 1:
         lower, upper = np.sort(points[0]).transpose(2, 0, 1)
     else:

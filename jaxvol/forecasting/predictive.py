@@ -80,7 +80,8 @@ def _last_recursive(vector: Array, model: AbstractRecursive, y: Data, known: Arr
 
 
 def _last_particle(item: tuple, model: AbstractModel, y: Data, known: Array) -> tuple[Any, Array]:
-    model, (filter_key, pick_key) = cast_like(model.from_vector(item[0]), y), jax.random.split(key_from(item[1]))
+    model = cast_like(model.from_vector(item[0]), y)
+    filter_key, pick_key = jax.random.split(key_from(item[1]))
     shocks = model.observed(y)
 
     def ask(origin: Array, cloud: Cloud) -> Any:

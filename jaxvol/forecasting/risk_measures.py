@@ -35,14 +35,19 @@ def from_density(
     from scipy.interpolate import CubicSpline
 
     logs = np.nan_to_num(log_density + np.log(scale[:, None] * np.cosh(NODES)), nan=-_FLOOR, posinf=0, neginf=-_FLOOR)
-    density, step = np.exp(CubicSpline(NODES, np.clip(logs, -_FLOOR, _FLOOR), axis=1)(_FINE)), _FINE[1] - _FINE[0]
+    density = np.exp(CubicSpline(NODES, np.clip(logs, -_FLOOR, _FLOOR), axis=1)(_FINE))
+    step = _FINE[1] - _FINE[0]
 
     def integral(values: np.ndarray) -> np.ndarray:
         return cumulative_simpson(values, dx=step, initial=0)
 
-    below, above = integral(density), integral(density[:, ::-1])[:, ::-1]
-    mass, points = below[:, -1:].copy(), np.sinh(_FINE)
-    below, above, moment = below / mass, above / mass, integral(density * points) / mass
+    below = integral(density)
+    above = integral(density[:, ::-1])[:, ::-1]
+    mass = below[:, -1:].copy()
+    points = np.sinh(_FINE)
+    below = below / mass
+    above = above / mass
+    moment = integral(density * points) / mass
     odds = np.maximum.accumulate(np.log(np.maximum(below, 1e-300) / np.maximum(above, 1e-300)), axis=1)
     outcome = (actual - centre) / scale
     # CRPS = E|X - y| - E|X - X'| / 2, and the second term is the integral of F (1 - F).
@@ -59,15 +64,18 @@ def from_density(
         lower = np.interp(outcome[row], points, shortfall) + np.maximum(outcome[row] - points[-1], 0)
         crps[row] = 2 * lower - outcome[row] + moment[row, -1] - spread[row]
     sound = np.where(np.abs(mass - 1) < _MASS_TOLERANCE, 1.0, np.nan)
-    shift, stretch = centre[:, None], scale[:, None] * sound
+    shift = centre[:, None]
+    stretch = scale[:, None] * sound
     return Measures(shift + stretch * quantile, shift + stretch * tail, pit * sound[:, 0], crps * stretch[:, 0])
 
 
 def from_draws(draws: np.ndarray, levels: np.ndarray, actual: np.ndarray) -> Measures:
     """Equally likely draws lie along the last axis."""
-    ordered, count = np.sort(draws, axis=-1).astype(float), draws.shape[-1]
+    ordered = np.sort(draws, axis=-1).astype(float)
+    count = draws.shape[-1]
     place = np.clip(levels * (count + 1) - 1, 0, count - 1.000001)
-    before, share = place.astype(int), place % 1
+    before = place.astype(int)
+    share = place % 1
     with np.errstate(invalid="ignore"):  # a path that overflowed
         quantile = ordered[..., before] * (1 - share) + ordered[..., before + 1] * share
         totals = np.cumsum(ordered[..., : before.max(initial=0) + 1], axis=-1)[..., before]

@@ -70,7 +70,8 @@ def _shocks(model: AbstractModel, case: Case, origin: Array) -> Array:
 
 def _onwards(model: AbstractModel, case: Case, reach: Reach, start: Any) -> Array:
     """`start` gives the state from which a path sets out, given a stratified uniform number."""
-    key, model = jax.random.fold_in(key_from(case.seed), 1), model.continued(case.y, case.known[-1])
+    key = jax.random.fold_in(key_from(case.seed), 1)
+    model = model.continued(case.y, case.known[-1])
     shares = (reach.paths + jax.random.uniform(key, (), case.y.dtype)) / len(reach.paths)
 
     def path(number: Array, share: Array) -> Array:
@@ -122,7 +123,8 @@ class _OnGrid(AbstractGridJob):
 
 
 def _by_particles(case: Case, method: Bootstrap, model: AbstractModel, reach: Reach | None) -> tuple:
-    model, key = cast_like(model.from_vector(case.vector), case.y), key_from(case.seed)
+    model = cast_like(model.from_vector(case.vector), case.y)
+    key = key_from(case.seed)
     shocks = model.observed(case.y)
 
     def ask(origin: Array, cloud: Cloud) -> tuple:

@@ -166,7 +166,8 @@ class GridAnswers(AbstractGridJob):
 
 
 def _by_particles(item: tuple, method: Bootstrap, model: AbstractModel, horizons: Array, steps: Array) -> Outlook:
-    (vector, y, _, known, targets), key = item[0], key_from(item[1])
+    vector, y, _, known, targets = item[0]
+    key = key_from(item[1])
     found = look_ahead_by_particles(
         method, model.from_vector(vector), key, y, known[None], horizons, steps, targets[None]
     )
@@ -225,7 +226,8 @@ def _recursive(
     state = state_after(model, question.y, question.estimated, question.known)
     expected = _shock_variances(model, state, item[1], len(steps), len(paths))
     mean = model.mean.after(question.y, question.known)
-    variance, shocks = mean.carried(expected)[horizons - 1], mean.shocks(question.targets)
+    variance = mean.carried(expected)[horizons - 1]
+    shocks = mean.shocks(question.targets)
     if seed is None:
         return Outlook(variance, shock_density(model, shocks, variance))
     # Past one step the variance is random, and the predictive law is a mixture over simulated paths.

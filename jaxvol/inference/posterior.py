@@ -25,7 +25,8 @@ from jaxvol.inference.target import Target
 from jaxvol.models.recursive import AbstractRecursive
 
 # Independent proposals start in equilibrium and are hardly autocorrelated.
-_INDEPENDENT_WARMUP, _NOISY_WARMUP = 10, 50
+_INDEPENDENT_WARMUP = 10
+_NOISY_WARMUP = 50
 
 
 class Request(NamedTuple):
@@ -92,7 +93,8 @@ def draw_posterior(
     if sampler.has_path(space.model):
         return _by_runner(sampler, target, rng, request, advance)
     grid = SAMPLING_GRID.with_nodes(16 * int(np.clip(np.ceil(_nodes_needed(target) / 16), 3, 16)))
-    run, job = _by_runner(sampler, build_target(space, grid, y), rng, request, advance), Likelihoods(space.model, y)
+    run = _by_runner(sampler, build_target(space, grid, y), rng, request, advance)
+    job = Likelihoods(space.model, y)
     checked = rng.choice(run.vectors.reshape(-1, run.vectors.shape[-1]), 128)
     error, accurate = check_draws(job, grid, checked, GridRunner(grid)(job, checked, length=len(y))[0])
     return run._replace(info=run.info | {"grid_error": error}, accurate=accurate)

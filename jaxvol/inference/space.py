@@ -68,7 +68,8 @@ class Space(eqx.Module):
                 raise ModelError(f"{name} has no prior. Give one with prior=, or a value with fixed=.")
             priors.append(chosen[name].on(constraint.lower, constraint.upper))
             lower, upper = priors[-1].support()
-            lower, upper = max(lower, constraint.lower), min(upper, constraint.upper)
+            lower = max(lower, constraint.lower)
+            upper = min(upper, constraint.upper)
             if lower >= upper:
                 raise ModelError(f"The prior of {name} has no mass where it may lie: {constraint.describe()}.")
             if (lower, upper) != (constraint.lower, constraint.upper):
@@ -157,7 +158,9 @@ class Space(eqx.Module):
 
     def with_free(self, values: Sequence[Array]) -> AbstractModel:
         """The model at these natural values of the free parameters. Under `vmap` the fixed ones stay unbatched."""
-        given, (leaves, structure), offset = dict(zip(self.free, values, strict=True)), jax.tree.flatten(self.model), 0
+        given = dict(zip(self.free, values, strict=True))
+        leaves, structure = jax.tree.flatten(self.model)
+        offset = 0
         for place, leaf in enumerate(leaves):
             entries = [given.get(offset + index, jnp.ravel(leaf)[index]) for index in range(jnp.size(leaf))]
             if entries:
@@ -167,7 +170,8 @@ class Space(eqx.Module):
 
     def log_prior(self, model: AbstractModel) -> Scalar:
         """The prior's log density at a model, on the natural scale."""
-        vector, values = model.to_vector(), list(model.params.values())
+        vector = model.to_vector()
+        values = list(model.params.values())
         pairs = zip(cast_like(self.priors or (), vector), self.free, strict=False)
         terms = [prior.log_prob(jnp.asarray(values[index])) for prior, index in pairs if prior is not None]
         return sum(
@@ -176,7 +180,8 @@ class Space(eqx.Module):
 
     def spreads(self, model: AbstractModel, count: Scalar) -> Position:
         """The model's hint of each coordinate's relative width here; 1 where it has none."""
-        hints, one = model.spreads(count), jnp.ones_like(count)
+        hints = model.spreads(count)
+        one = jnp.ones_like(count)
         unbounded = [self.ranges[index] == Interval(-math.inf, math.inf) for index in self.free]
         return jnp.stack([hints.get(name, one) if ok else one for name, ok in zip(self.names, unbounded, strict=True)])
 
@@ -246,7 +251,8 @@ def _read_priors(model: AbstractModel, given: Mapping[str, Any]) -> dict[str, An
             prior = FromFunction(function)
         name = key
         if key not in model.names:
-            name, prior = str(key).removesuffix("2"), OnSquare(prior)
+            name = str(key).removesuffix("2")
+            prior = OnSquare(prior)
             if name not in positive:
                 raise ModelError(
                     f"There is no parameter {key!r} to put a prior on. There are {', '.join(model.names)}."

@@ -28,7 +28,8 @@ class Target(eqx.Module):
 
     def __init__(self, space: Space, likelihood: AbstractFilter, y: Data):
         self.y = space.model.named_series(y)
-        self.space, self.likelihood = cast_like(space, self.y), likelihood
+        self.space = cast_like(space, self.y)
+        self.likelihood = likelihood
         values, seen = split_missing(returns_of(self.y))
         self.scale = jnp.sqrt(observed_mean((values - observed_mean(values, seen)) ** 2, seen))
         self.count = seen.sum().astype(self.y.dtype)

@@ -26,7 +26,10 @@ class Rows:
     """Which rows belong to each asset. In wide form that is all of them."""
 
     def __init__(self, sheet: Sheet, duplicates: str, notes: list[str]):
-        self._sheet, self._duplicates, self._notes, self.columns = sheet, duplicates, notes, sheet.columns
+        self._sheet = sheet
+        self._duplicates = duplicates
+        self._notes = notes
+        self.columns = sheet.columns
         self._own: dict[str, np.ndarray] = {}
         self._used: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         if len(sheet.timings) != 1 or len(sheet.columns) < 2 or any(column.ticker for column in sheet.columns):
@@ -43,14 +46,16 @@ class Rows:
         dated = days >= 0
         if len(distinct) == np.count_nonzero(dated):
             return
-        best, most = None, len(distinct)
+        best = None
+        most = len(distinct)
         for column in keys:
             raw, names = self._sheet.coded(column)
             codes, names = pd.factorize(np.array([name.strip() for name in names], object))
             codes = codes[raw]
             pairs = _count_distinct((codes * len(distinct) + days)[dated])
             if pairs > most and (best is None or pairs > 1.5 * most) and not all(map(numbers.is_missing, names[1:])):
-                best, most = (column, codes, names), pairs
+                best = (column, codes, names)
+                most = pairs
         if best is None:
             return
         column, codes, names = best
@@ -71,7 +76,8 @@ class Rows:
 
     def table(self, chosen: list[Column]) -> pd.DataFrame:
         """The `chosen` columns by date, oldest first."""
-        sheet, groups = self._sheet, dict[tuple, list[int]]()
+        sheet = self._sheet
+        groups = dict[tuple, list[int]]()
         for column in {column.place: column for column in chosen}.values():
             numbers.require_numbers(sheet.body[column.place], sheet.numbers(column), column.heading or column.field)
         for number, column in enumerate(chosen):
@@ -109,14 +115,16 @@ class Rows:
 
     def _ordered(self, rows: np.ndarray, timing: int | None, columns: list[Column], alone: bool) -> tuple:
         """The rows that have a value, one a date and oldest first, and their dates."""
-        sheet, lines = self._sheet, self._sheet.body.index
+        sheet = self._sheet
+        lines = self._sheet.body.index
         values = np.array([sheet.numbers(column)[rows] for column in columns])
         coded = np.array([numbers.sentinels(own) for own in values])
         kept = (np.isfinite(values) & ~coded).any(axis=0)
         self._counts["coded"] += int(coded.sum())
         if not kept.all():
             self._empty += [rows[~kept]] * (alone or bool(self._own))
-            rows, values = rows[kept], values[:, kept]
+            rows = rows[kept]
+            values = values[:, kept]
         if timing is None:
             return rows, rows
         dates = sheet.dates(timing)[rows]
@@ -129,7 +137,9 @@ class Rows:
             return rows, dates
         self._counts["sorted"] += bool(np.any(dates[1:] < dates[:-1]))
         order = np.argsort(dates, kind="stable")
-        rows, dates, values = rows[order], dates[order], values[:, order]
+        rows = rows[order]
+        dates = dates[order]
+        values = values[:, order]
         again = np.flatnonzero(dates[1:] == dates[:-1]) + 1
         same = (values[:, again] == values[:, again - 1]) | (
             np.isnan(values[:, again]) & np.isnan(values[:, again - 1])

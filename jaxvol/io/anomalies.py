@@ -6,7 +6,9 @@ import pandas as pd
 from jaxvol.io.market import place
 
 _RATIOS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50, 100, 1000])
-_JUMP, _STALE_RUN, _EXAMPLES = 8, 5, 3
+_JUMP = 8
+_STALE_RUN = 5
+_EXAMPLES = 3
 
 
 def anomalies(returns: pd.DataFrame, *, from_prices: bool) -> list[str]:
@@ -18,7 +20,8 @@ def anomalies(returns: pd.DataFrame, *, from_prices: bool) -> list[str]:
         for kind, (where, sizes) in _examine(column[rows], from_prices).items():
             counts[kind] += len(where)
             for worst in np.argsort(-np.abs(sizes))[:_EXAMPLES]:
-                size, subject = sizes[worst], f"{str(name)[:40]!r} " * (returns.shape[1] > 1)
+                size = sizes[worst]
+                subject = f"{str(name)[:40]!r} " * (returns.shape[1] > 1)
                 what = f"{size:,} unchanged from" if kind == "stale" else f"{_move(size, from_prices)} at"
                 found[kind].append((abs(size), f"{subject}{what} {place(returns.index, rows[where[worst]])}"))
     meanings = {
@@ -40,7 +43,8 @@ def _move(size: float, from_prices: bool) -> str:
 
 def _examine(returns: np.ndarray, from_prices: bool) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     edges = np.flatnonzero(np.diff(returns == 0, prepend=False, append=False))
-    starts, lengths = edges[::2], edges[1::2] - edges[::2]
+    starts = edges[::2]
+    lengths = edges[1::2] - edges[::2]
     found = {"stale": (starts[lengths >= _STALE_RUN], lengths[lengths >= _STALE_RUN])}
     sizes = np.abs(returns)
     moving = sizes[:: max(1, len(sizes) // 5000)]

@@ -20,10 +20,13 @@ class _Stretch(io.TextIOBase):
     """Part of a string as a file. Copying a large one would take a third as long as parsing it."""
 
     def __init__(self, text: str, span: slice):
-        self._text, self._at, self._end = text, span.start, span.stop
+        self._text = text
+        self._at = span.start
+        self._end = span.stop
 
     def read(self, size: int | None = -1, /) -> str:
-        start, self._at = self._at, self._end if size is None or size < 0 else min(self._end, self._at + size)
+        start = self._at
+        self._at = self._end if size is None or size < 0 else min(self._end, self._at + size)
         return self._text[start : self._at]
 
 
@@ -56,7 +59,8 @@ def parse_body(text: str, span: slice, separator: str, width: int, first: int, s
 def _parsed(text: str, span: slice, **options: Any) -> pd.DataFrame:
     """In chunks, which is quicker, unless they disagree about a column's type."""
     options |= {"date_format": "ISO8601", "keep_default_na": False, "na_values": _USUAL_MISSING}
-    head, separator = text[span.start : span.start + 2**16], options["sep"]
+    head = text[span.start : span.start + 2**16]
+    separator = options["sep"]
     options |= {
         "skipinitialspace": bool(re.search(rf"(?m)(^|{re.escape(separator)}) ", head)) or separator == " ",
         "skip_blank_lines": False,

@@ -44,7 +44,8 @@ def name_columns(headings: list[list[str]], places: list[int]) -> list[Column]:
     fields, tickers = _heading_rows(rows, values)
     columns = []
     for place in places:
-        field, ticker = fields[place], None if tickers is None else tickers[place] or None
+        field = fields[place]
+        ticker = None if tickers is None else tickers[place] or None
         if place == places[0] and len(places) > 1 and (tickers or len(headings) > 1):
             # The first column's own name may stand in any row, beside the labels of the rows themselves.
             own = [row[place] for row in headings if role(row[place])[0] == "date"]
@@ -156,7 +157,8 @@ def _default(columns: list[Column], numeric: Callable[[Column], bool]) -> list[C
 
 
 def _best(columns: list[Column], numeric: Callable[[Column], bool]) -> list[Column]:
-    names, roles = [column.field for column in columns], {column.role for column in columns}
+    names = [column.field for column in columns]
+    roles = {column.role for column in columns}
     for wanted in ("adjusted", "close", "returns"):
         found = [column for column in columns if column.role == wanted and numeric(column)]
         # A tickers' panel may well hold one that is also a word, such as SLOT.

@@ -27,7 +27,8 @@ _NEITHER = np.datetime64("NaT", "us")
 # Seconds, and then thousandths of each unit, from 1973 to 2128. A spreadsheet's days, from 1927 to 2091.
 _EPOCHS = {"s": 1e8, "ms": 1e11, "us": 1e14, "ns": 1e17}
 _SERIALS = 10_000, 70_000
-UTC_CLOCK, OWN_CLOCK = "Times were put on UTC's clock.", "Times are on the file's own clock, not UTC's."
+UTC_CLOCK = "Times were put on UTC's clock."
+OWN_CLOCK = "Times are on the file's own clock, not UTC's."
 
 
 def _parts(day: str) -> tuple[str, int, int, int] | None:
@@ -38,7 +39,8 @@ def _parts(day: str) -> tuple[str, int, int, int] | None:
             return None
         return "ymd" if len(first) == 4 else "." if found[2] == "." else "?", int(first), int(second), int(third)
     if found := _SPLIT.fullmatch(day):
-        year, month = int(found[1] or found[4] or found[5]), found[2] or found[3] or 3 * int(found[6]) - 2
+        year = int(found[1] or found[4] or found[5])
+        month = found[2] or found[3] or 3 * int(found[6]) - 2
         return "ymd", year, int(month), 1
     words = _WORDS.findall(day)
     months = [MONTHS[key(word)] for word in words if key(word) in MONTHS]
@@ -79,7 +81,8 @@ def from_numbers(numbers: np.ndarray, named: bool) -> tuple[np.ndarray, str] | N
     seen = numbers[np.isfinite(numbers)]
     if not len(seen):
         return None
-    middle, whole = np.median(seen[:1000]), bool(np.all(seen[:1000] % 1 == 0))
+    middle = np.median(seen[:1000])
+    whole = bool(np.all(seen[:1000] % 1 == 0))
     forms = {4: "%Y%m", 6: "%Y%m%d", 10: "%Y%m%d%H%M", 12: "%Y%m%d%H%M%S"}
     for digits, form in forms.items():
         if whole and 18 <= middle // 10**digits <= 21 and (named or digits > 4):
@@ -108,7 +111,8 @@ def _from_micros(micros: np.ndarray) -> np.ndarray:
 
 def from_zoned(cells: pd.Series, notes: list[str]) -> np.ndarray:
     """Dates that have a time zone, on its clock unless an hour would then come twice."""
-    local, utc = cells.dt.tz_localize(None), cells.dt.tz_convert(None)
+    local = cells.dt.tz_localize(None)
+    utc = cells.dt.tz_convert(None)
     folded = not isinstance(cells.dt.tz, datetime.timezone) and local.nunique() < utc.nunique()
     if not local.equals(utc):
         notes.append(UTC_CLOCK if folded else OWN_CLOCK)
@@ -160,7 +164,8 @@ def _days(days: list[str], dayfirst: bool | None, notes: list[str]) -> np.ndarra
     parts = [_parts(re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", day)) or ("", 0, 0, 0) for day in days]
     kinds = np.array([part[0] for part in parts])
     first, second, third = np.array([part[1:] for part in parts]).T
-    open_order, years = (kinds == "?") | (kinds == "."), np.vectorize(_century)
+    open_order = (kinds == "?") | (kinds == ".")
+    years = np.vectorize(_century)
 
     def read(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
         year, month, day = np.where(open_order, (year, month, day), (first, second, third))
@@ -195,7 +200,8 @@ def _order(readings: dict[str, np.ndarray], *, dotted: bool, example: str) -> st
     counts = {order: int(np.sum(~np.isnat(dates))) for order, dates in readings.items()}
     best = [order for order in readings if counts[order] == max(counts.values())]
     if "year" in best and len(best) > 1:
-        year, others = readings["year"], [readings[order] for order in best[:-1]]
+        year = readings["year"]
+        others = [readings[order] for order in best[:-1]]
         if all(turns(year) <= turns(other) and 10 * span(year) < span(other) for other in others):
             return "year"
         best = best[:-1]

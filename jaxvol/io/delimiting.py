@@ -37,13 +37,15 @@ def separated(text: str) -> tuple[str, str]:
     raw = [line for line in first_lines(text).split("\n") if line.strip() and not line.startswith("# ")]
     check_width(max((line.count(mark) for line in raw for mark in _SEPARATORS), default=0) // 2)
     lines = [re.sub(r'"[^"]*"', "", line) for line in raw] or [""]
-    best, most = None, 0.0
+    best = None
+    most = 0.0
     for separator in _SEPARATORS:
         counts = Counter(line.count(separator) for line in lines if separator in line)
         if counts.total() < min(len(lines) / 2, 12) or not counts or (separator == "," and _one_column(lines)):
             continue
         if 1.1 * most < counts.most_common(1)[0][1] and not (best and most >= 0.6 * counts.total()):
-            best, most = separator, counts.most_common(1)[0][1]
+            best = separator
+            most = counts.most_common(1)[0][1]
     if best:
         return text, best
     last = raw[len(raw) // 2].strip() if raw else ""
@@ -67,7 +69,9 @@ def _one_column(lines: list[str]) -> bool:
 
 def split_rows(text: str, separator: str, first: int) -> dict[int, list[str]]:
     """The rows that are not blank or comments, by the line on which each begins."""
-    reader, rows, line = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True), {}, first
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    rows = {}
+    line = first
     try:
         for row in reader:
             check_width(len(row))

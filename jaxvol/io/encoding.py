@@ -36,7 +36,8 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
 
 def _wide(content: bytes) -> str | None:
     """UTF-16 without a mark: digits have a zero byte each."""
-    even, odd = content[:400:2], content[1:400:2]
+    even = content[:400:2]
+    odd = content[1:400:2]
     if max(even.count(0), odd.count(0)) > 0.6 * len(even) > 3 * min(even.count(0), odd.count(0)):
         return "utf-16-le" if odd.count(0) > even.count(0) else "utf-16-be"
     return None

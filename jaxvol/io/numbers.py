@@ -85,7 +85,8 @@ def to_numbers(cells: pd.Series, mark: str) -> np.ndarray:
         return cells.to_numpy(float, na_value=np.nan)
     if cells.dtype.kind == "M":
         return np.full(len(cells), np.nan)
-    text, group = _bare(_joined(cells)), "." if mark == "," else ","
+    text = _bare(_joined(cells))
+    group = "." if mark == "," else ","
     if group in text:
         # A group mark is dropped only where it does group thousands, so that "1,5" is never read as 15.
         escaped = re.escape(group)

@@ -19,10 +19,14 @@ class Sheet:
     """`columns` are those that may hold values. Each is converted when first asked for."""
 
     def __init__(self, table: Table, dayfirst: bool | None, decimal: str | None, notes: list[str]):
-        self._dayfirst, self._decimal, self._separator, self._notes = dayfirst, decimal, table.separator, notes
+        self._dayfirst = dayfirst
+        self._decimal = decimal
+        self._separator = table.separator
+        self._notes = notes
         if table.body.empty:
             raise DataError("No column holds numbers: every row of the file reads as a heading.")
-        self.body, self._numbers = table.body, dict[int, np.ndarray]()
+        self.body = table.body
+        self._numbers = dict[int, np.ndarray]()
         self._dates: dict[int, np.ndarray] = {}
         named = [any(row[place] for row in table.headings) for place in range(self.body.shape[1])]
         places = [place for place, own in enumerate(named) if own or self.body[place].notna().any()]
@@ -58,7 +62,8 @@ class Sheet:
 
     def is_numeric(self, column: Column) -> bool:
         """Whether it has numbers, and not merely a few among many words."""
-        cells, found = self.body[column.place], np.isfinite(self.numbers(column))
+        cells = self.body[column.place]
+        found = np.isfinite(self.numbers(column))
         words = cells[~found].dropna().iloc[:1000]
         return bool(found.any()) and 4 * found.sum() > sum(not numbers.is_missing(str(cell)) for cell in words)
 
@@ -166,7 +171,8 @@ class Sheet:
         probe = next((one for one in self.columns if one.role in ("close", "adjusted")), self.columns[-1])
         if self.body[probe.place].dtype.kind != "O" and (self.timings or cells.dtype.kind != "O"):
             return
-        dropped, titled = [], None
+        dropped = []
+        titled = None
         for line in self.body.index[np.isnan(self.numbers(probe))][:10_000] if self.is_numeric(probe) else ():
             row = [str(cell).strip() for cell in self.body.loc[line].iloc[:60].dropna()]
             words = [cell for cell in row if not numbers.is_missing(cell)]
@@ -187,4 +193,5 @@ class Sheet:
             self._keep(~self.body.index.isin(dropped))
 
     def _keep(self, rows: np.ndarray) -> None:
-        self.body, self._numbers = self.body[rows], {}
+        self.body = self.body[rows]
+        self._numbers = {}

@@ -92,7 +92,8 @@ def _workbook(name: str, content: bytes, sheet: str | None, notes: list[str]) ->
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             chosen = _choose_sheet(book, sheet)
             chosen.reset_dimensions()
-            lines, size = [], 0
+            lines = []
+            size = 0
             for row in chosen.iter_rows(values_only=True):
                 lines.append("\t".join(map(_cell, row)).rstrip("\t"))
                 _check_size(name, size := size + len(row) + len(lines[-1]))

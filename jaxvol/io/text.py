@@ -45,10 +45,12 @@ def split_table(name: str, text: str, notes: list[str]) -> Table:
     if not head:
         raise DataError(f"{name!r} is empty.")
     first, dated = _first_data(list(head.values()))
-    lines, rows = list(head), list(head.values())
+    lines = list(head)
+    rows = list(head.values())
     first = _with_faulty_rows(rows, first, dated)
     headings = _headings(rows, lines, first)
-    start, (end, footer) = _offset(text, lines[first]), _footer(text, separator, rows[first:], dated)
+    start = _offset(text, lines[first])
+    end, footer = _footer(text, separator, rows[first:], dated)
     skipped = [line for line, row in zip(lines[:first], rows, strict=False) if row not in headings] + footer
     if skipped:
         shown = ", ".join(map(str, skipped[:8])) + f" and {len(skipped) - 8} more" * (len(skipped) > 8)
@@ -126,8 +128,10 @@ def _is_faulty(rows: list[list[str]], number: int) -> bool:
 
 def _headings(rows: list[list[str]], lines: list[int], first: int) -> list[list[str]]:
     """The block of rows just above the data. A title has one cell, or a blank line after it."""
-    data, found = rows[first : first + 20], list[list[str]]()
-    width, spacing = max(sum(map(bool, row)) for row in data), min(np.diff(lines[first:]), default=1)
+    data = rows[first : first + 20]
+    found = list[list[str]]()
+    width = max(sum(map(bool, row)) for row in data)
+    spacing = min(np.diff(lines[first:]), default=1)
     for number in reversed(range(max(0, first - 12), first)):
         row = rows[number]
         if found and lines[number + 1] - lines[number] > spacing:
@@ -145,7 +149,9 @@ def _headings(rows: list[list[str]], lines: list[int], first: int) -> list[list[
 
 def _footer(text: str, separator: str, data: list[list[str]], dated: int | None) -> tuple[int, list[int]]:
     """Where the rows end, and the lines of any totals and remarks that follow them."""
-    end, lines, wide = len(text), list[int](), sum(map(bool, data[0])) > 1
+    end = len(text)
+    lines = list[int]()
+    wide = sum(map(bool, data[0])) > 1
     while len(lines) < HEAD_LINES and (start := text.rfind("\n", 0, end) + 1):
         row = next(iter(split_rows(text[start:end], separator, 0).values()), [])
         kinds = [_kind(cell) for cell in row]
@@ -157,5 +163,6 @@ def _footer(text: str, separator: str, data: list[list[str]], dated: int | None)
             remark = remark or (_kind(label) == "text" and _kind(data[0][0]) != "text")
         if row and not (remark or _FOOTER.match(label)):
             break
-        end, lines = start - 1, [text.count("\n", 0, start) + 1] * bool(row) + lines
+        end = start - 1
+        lines = [text.count("\n", 0, start) + 1] * bool(row) + lines
     return end, lines

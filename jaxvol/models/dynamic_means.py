@@ -28,7 +28,8 @@ class ARMean(AbstractMean):
     ar: Float[Array, " p"] = parameter(REAL, vector=True)
 
     def __init__(self, p: int | None = None, *, const: ArrayLike = 0.0, ar: Any = None):
-        self.const, self.ar = as_parameter("const", const), parts.lags("ar", ar, "p", p, least=1, total=0.0)
+        self.const = as_parameter("const", const)
+        self.ar = parts.lags("ar", ar, "p", p, least=1, total=0.0)
 
     @property
     def has_memory(self) -> bool:
@@ -38,7 +39,8 @@ class ARMean(AbstractMean):
         return jnp.pad(split_missing(returns_of(y) - self.const)[0], (len(self.ar), 0))
 
     def shocks(self, y: Data) -> Series:
-        past, count = self._padded(y), len(self.ar)
+        past = self._padded(y)
+        count = len(self.ar)
         return (
             returns_of(y) - self.const - sum(past[count - lag : -lag] * self.ar[lag - 1] for lag in range(1, count + 1))
         )
@@ -111,7 +113,8 @@ class VolatilityInMean(AbstractMean):
         self.base = ConstantMean() if mean is None else parts.mean_part(mean)
         if self.base.in_mean:
             raise ModelError("A mean can have only one premium for volatility.")
-        self.premium, self.form = as_parameter("premium", premium), one_of("form", form, ["volatility", "variance"])
+        self.premium = as_parameter("premium", premium)
+        self.form = one_of("form", form, ["volatility", "variance"])
 
     @property
     def in_mean(self) -> bool:

@@ -120,13 +120,15 @@ def started(model: Any, y: Data, **totals: Any) -> tuple[Any, Scalar]:
 
     A list has a value for each entry.
     """
-    kinds, values = [array_name(name) for name in model.names], list(model.params.values())
+    kinds = [array_name(name) for name in model.names]
+    values = list(model.params.values())
     for place, kind in enumerate(kinds):
         if isinstance(totals.get(kind), list):
             values[place] = totals[kind][kinds[:place].count(kind)]
         elif kind in totals:
             values[place] = totals[kind] / kinds.count(kind)
-    mean, model = model.mean.start(y), model.from_vector(jnp.stack(cast_like(values, y)))
+    mean = model.mean.start(y)
+    model = model.from_vector(jnp.stack(cast_like(values, y)))
     model = eqx.tree_at(lambda one: (one.mean, one.errors), model, (mean, model.errors.start()))
     return cast_like(model, y), mean_square(mean.shocks(y))
 

@@ -153,7 +153,8 @@ class AbstractModel(AbstractParameterised):
 
     def check(self) -> None:
         super().check()
-        names, values = limited(self), self.params
+        names = limited(self)
+        values = self.params
         if not names or is_traced(values) or any(map(np.ndim, values.values())):
             return
         if inherits_jax():  # Such a process can still read a saved result, and it can run no verb.

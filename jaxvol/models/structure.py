@@ -63,7 +63,8 @@ def state_form(model: AbstractLatent) -> StateForm:
     laws: list[tuple[int | None, bool]] = []
 
     def trace() -> Any:
-        key, shock = jax.random.key(0), jnp.zeros(())
+        key = jax.random.key(0)
+        shock = jnp.zeros(())
         own = cast_like(model, shock)
         first = _law(own, "initial")
         state = first.sample(key)

@@ -28,8 +28,10 @@ def forecasts(study: Any, *, proxy: Any = None, ax: Any = None, asset: Any = Non
     """Each model's volatility forecast, against the root of the proxy."""
     study = _of_one_series(study)
     chosen = study._checked(proxy)
-    scored, ax = study._one(chosen, asset, horizon), axes(ax)
-    times, name = timeline(ax, scored.targets), f"Root of {plain(chosen.name)}"
+    scored = study._one(chosen, asset, horizon)
+    ax = axes(ax)
+    times = timeline(ax, scored.targets)
+    name = f"Root of {plain(chosen.name)}"
     name = "Absolute return" if chosen.name == "squared returns" else name
     ax.plot(times, scored.proxy**0.5, ".", color=GREY, markersize=4, label=name)
     for number, model in enumerate(scored.models):
@@ -47,10 +49,14 @@ def breaches(
     levels = study._risk_levels()
     if level is not None and level not in levels.risk:
         raise ModelError(f"level must be one that was forecast, {' or '.join(map(str, levels.risk))}, not {level!r}.")
-    scored, place = study._one(study._resolved("squared"), asset, horizon), levels.risk.index(level or levels.risk[0])
-    number, ax, level = 0 if model is None else _place(scored.models, model), axes(ax), levels.risk[place]
+    scored = study._one(study._resolved("squared"), asset, horizon)
+    place = levels.risk.index(level or levels.risk[0])
+    number = 0 if model is None else _place(scored.models, model)
+    ax = axes(ax)
+    level = levels.risk[place]
     quantile, tail = scored.risk[:, number, 1, [place, len(levels.all) + place]].T
-    times, broken = timeline(ax, scored.targets), scored.total < quantile
+    times = timeline(ax, scored.targets)
+    broken = scored.total < quantile
     ax.vlines(times, 0, scored.total, color=GREY, linewidth=1, label="Return")
     ax.plot(times, quantile, label=f"{100 - 100 * level:g}% VaR, {plain(scored.models[number])}", **pen(number))
     ax.plot(times, tail, label="Expected shortfall", **pen(number) | {"linestyle": ":"})
@@ -80,7 +86,8 @@ def loss_differences(
     table = study.losses(loss, horizon=horizon) if joint else study.losses(loss, proxy, asset=asset, horizon=horizon)
     ax = axes(ax)
     base = int(table.mean().argmin()) if against is None else _place(list(table.columns), against)
-    times, losses = timeline(ax, table.index), table.to_numpy()
+    times = timeline(ax, table.index)
+    losses = table.to_numpy()
     for number, model in enumerate(table.columns):
         ax.plot(times, np.cumsum(losses[:, number] - losses[:, base]), label=plain(model), **pen(number))
     ax.set_ylabel(f"Summed {_NAMES[loss]} less {plain(table.columns[base])}'s")

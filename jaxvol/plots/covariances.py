@@ -10,7 +10,8 @@ from jaxvol.plots.canvas import COLOURS, GREY, axes, expect, legend, pen, plain,
 from jaxvol.results.multivariate.base import AbstractJointResult
 
 _SOURCE = "fit, sample or filter with a multivariate model"
-_MOST_PAIRS, _MOST_NUMBERS = 6, 12
+_MOST_PAIRS = 6
+_MOST_NUMBERS = 12
 
 
 def _place(result: Any, asset: Any) -> int:
@@ -26,7 +27,8 @@ def correlations(result: Any, pairs: Any = None, *, ax: Any = None, kind: str = 
         raise ModelError(f"pairs must list pairs of assets, as [{tuple(result.assets[:2])!r}].")
     places = np.triu_indices(len(result.assets), 1)
     left, right = places if pairs is None else np.array([[_place(result, one) for one in pair] for pair in pairs]).T
-    ax, paths = axes(ax), result.correlation(kind)[:, left, right]
+    ax = axes(ax)
+    paths = result.correlation(kind)[:, left, right]
     times = timeline(ax, result._sample.panel.index)
     if pairs is None and len(left) > _MOST_PAIRS:
         ax.plot(times, paths.mean(axis=1), label=f"Mean of {len(left):,} pairs", **pen(0))
@@ -58,7 +60,8 @@ def correlation_matrix(result: Any, *, ax: Any = None, date: Any = None, kind: s
         row = len(index) - 1 if date is None else int(index.get_loc(date))
     except (KeyError, TypeError):
         raise ModelError(f"date must be one of the data's, such as {label(index[-1])}, not {date!r}.") from None
-    ax, matrix = axes(ax, (6.2, 5.2)), result.correlation(kind, last=len(index) - row)[0]
+    ax = axes(ax, (6.2, 5.2))
+    matrix = result.correlation(kind, last=len(index) - row)[0]
     ax.grid(False)
     ax.figure.colorbar(
         ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto"),
@@ -77,10 +80,12 @@ def correlation_matrix(result: Any, *, ax: Any = None, date: Any = None, kind: s
 def loadings(result: Any, *, ax: Any = None, asset: Any = None, rotation: str | None = None) -> Any:
     """Each asset's loadings as bars. With `asset`, its time-varying loadings and their 90% bands."""
     expect(result, AbstractJointResult, _SOURCE)
-    table, ax = result.loadings(rotation), axes(ax)
+    table = result.loadings(rotation)
+    ax = axes(ax)
     paths = None if asset is None else result.loading_paths().loc[result.assets[_place(result, asset)]]
     for number, factor in enumerate(table):
-        colour, width = COLOURS[number % len(COLOURS)], 0.8 / table.shape[1]
+        colour = COLOURS[number % len(COLOURS)]
+        width = 0.8 / table.shape[1]
         if paths is None:
             places = np.arange(len(table)) + (number + 0.5) * width - 0.4
             ax.bar(places, table[factor], width, color=colour, label=f"Factor {factor}")
@@ -100,8 +105,10 @@ def variance_shares(result: Any, *, ax: Any = None, asset: Any = None) -> Any:
     """How each asset's variance splits among the factors and its own shocks. With `asset`, that split over time."""
     expect(result, AbstractJointResult, _SOURCE)
     table = 100 * result.variance_shares(by_date=asset is not None)
-    table, ax = table if asset is None else table.loc[result.assets[_place(result, asset)]], axes(ax)
-    places, bottom = np.arange(len(table)) if asset is None else timeline(ax, table.index), np.zeros(len(table))
+    table = table if asset is None else table.loc[result.assets[_place(result, asset)]]
+    ax = axes(ax)
+    places = np.arange(len(table)) if asset is None else timeline(ax, table.index)
+    bottom = np.zeros(len(table))
     for number, (name, shares) in enumerate(table.items()):
         style = {"color": COLOURS[number % len(COLOURS)], "label": f"Factor {name}", "linewidth": 0}
         style |= {"color": GREY, "label": "Own"} if name == "own" else {}

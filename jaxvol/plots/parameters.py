@@ -15,7 +15,8 @@ def trace(posterior: Any, *, ax: Any = None, asset: Any = None) -> Any:
     """The draws of the first seven chains, a panel a free parameter."""
     expect(posterior, Posterior, "sample")
     posterior = single(posterior, asset)
-    names, draws = posterior._space.names, posterior.draws
+    names = posterior._space.names
+    draws = posterior.draws
     grid = panels(ax, len(names))
     for own, name in zip(grid, names, strict=True):
         for number, chain in enumerate(draws[name][: len(COLOURS)]):
@@ -30,7 +31,8 @@ def prior_posterior(posterior: Any, *, ax: Any = None, asset: Any = None) -> Any
     """Each free parameter's posterior, and its prior over the same range. A prior that is improper is left out."""
     expect(posterior, Posterior | Learned, "sample or learn")
     posterior = single(posterior, asset)
-    space, draws = posterior._space, posterior.draws
+    space = posterior._space
+    draws = posterior.draws
     try:
         with posterior._sample.scope("Drawing from the prior"):
             prior = draw_prior(space, np.random.default_rng(0), _PRIOR_DRAWS)
@@ -55,18 +57,18 @@ def sequential(learned: Any, *, ax: Any = None, asset: Any = None, level: float 
     """Each free parameter's posterior median and band as of each date."""
     expect(learned, Learned, "learn")
     learned = single(learned, asset)
-    table, names = learned.parameters(level=level), learned._space.names
+    table = learned.parameters(level=level)
+    names = learned._space.names
     grid = panels(ax, len(names))
     for own, name in zip(grid, names, strict=True):
-        times, (lower, median, upper) = (
-            timeline(own, table.index),
-            table[name][["lower", "median", "upper"]].to_numpy().T,
-        )
+        times = timeline(own, table.index)
+        lower, median, upper = table[name][["lower", "median", "upper"]].to_numpy().T
         own.plot(times, median, label="Median", **pen(0))
         own.fill_between(times, lower, upper, color=COLOURS[0], alpha=0.25, linewidth=0, label=f"{100 * level:g}% band")
         # The first days are as wide as the prior, and would flatten the rest.
         later = np.flatnonzero(np.isfinite(median))[np.isfinite(median).sum() // 20 :]
-        low, high = lower[later].min(), upper[later].max()
+        low = lower[later].min()
+        high = upper[later].max()
         own.set(ylabel=plain(name), ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)))
     for own in grid[:-1]:
         own.set_xlabel("")
@@ -77,10 +79,12 @@ def sequential(learned: Any, *, ax: Any = None, asset: Any = None, level: float 
 def bayes_factors(comparison: Any, against: Any = None, *, ax: Any = None, asset: Any = None) -> Any:
     """Each learner's log Bayes factor against one of them, by default the first, as of each date."""
     expect(comparison, Comparison, "compare")
-    table, first = comparison.log_bayes_factors(against), comparison._learners()[0]
+    table = comparison.log_bayes_factors(against)
+    first = comparison._learners()[0]
     single(first, asset)
     table = table.loc[asset] if len(first.assets) > 1 else table
-    ax, against = axes(ax), table.columns[0] if against is None else against
+    ax = axes(ax)
+    against = table.columns[0] if against is None else against
     times = timeline(ax, table.index)
     for number, name in enumerate(table.columns):
         ax.plot(times, table[name], label=plain(name), **pen(number))

@@ -35,7 +35,8 @@ def volatility(result: Any, *, ax: Any = None, asset: Any = None, level: float =
     With several assets and none chosen, it shows the smoothed volatility of the first seven.
     """
     expect(result, AbstractResult, _ESTIMATES)
-    ax, panel = axes(ax), result._sample.panel
+    ax = axes(ax)
+    panel = result._sample.panel
     if asset is None and len(result.assets) > 1:
         for number, name in enumerate(result.assets[:_MOST_LINES]):
             path = result[name].volatility(level=level)["volatility"]
@@ -115,7 +116,8 @@ def _draw_fan(ax: Any, panel: Panel, of: str, past: np.ndarray, centre: Any, ban
         ax.fill_between(
             steps, np.r_[past[-1], lower], np.r_[past[-1], upper], color=shade, linewidth=0, label=f"{band:.0%}"
         )
-    origin, period = plain(label(panel.index[-1])), period_name(panel.index)
+    origin = plain(label(panel.index[-1]))
+    period = period_name(panel.index)
     ax.set(xlabel=f"{period.capitalize()}s from {origin}", ylabel=title, xmargin=0)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     legend(ax)
@@ -128,7 +130,8 @@ def news_impact(result: Any, *, ax: Any = None, asset: Any = None) -> Any:
     result = single(result, asset)
     if not isinstance(result._template, AbstractRecursive):
         raise ModelError("A news impact curve is for the GARCH family, where a shock settles the next variance.")
-    panel, ax = result._sample.panel, axes(ax)
+    panel = result._sample.panel
+    ax = axes(ax)
     shocks = np.nanstd(panel.values) * np.linspace(-5, 5, 201)
     ax.plot(shocks, result.model.news_impact(shocks, np.nanvar(panel.values)) ** 0.5, label="Next volatility", **pen(0))
     ax.axhline(np.nanstd(panel.values), color=GREY, linewidth=1, label="The sample's")
@@ -152,7 +155,8 @@ def qq(source: Any, *, kind: str = "normal", ax: Any = None, asset: Any = None) 
     """A result's `residuals(kind)`, or standardised returns, against normal quantiles, with each one's 95% band."""
     values, what = _values(source, kind, asset)
     values = np.sort(values if what == "residuals" else (values - values.mean()) / values.std())
-    ax, ranks = axes(ax, (4.6, 4.2)), np.arange(1, len(values) + 1)
+    ax = axes(ax, (4.6, 4.2))
+    ranks = np.arange(1, len(values) + 1)
     # Every point of the tails, and enough of the middle.
     shown = np.unique(np.r_[ranks[:100], ranks[-100:], ranks[:: max(1, len(ranks) // 300)]])
     lower, middle, upper = (ndtri(betaincinv(shown, len(values) + 1 - shown, end)) for end in (0.025, 0.5, 0.975))
@@ -166,7 +170,8 @@ def qq(source: Any, *, kind: str = "normal", ax: Any = None, asset: Any = None) 
 
 def autocorrelation(source: Any, lags: int = 30, *, kind: str = "normal", ax: Any = None, asset: Any = None) -> Any:
     """Of a result's `residuals(kind)`, or of returns, and of their squares, with the 95% band of white noise."""
-    (values, what), ax = _values(source, kind, asset), axes(ax)
+    values, what = _values(source, kind, asset)
+    ax = axes(ax)
     lags = min(whole_number("lags", lags, 1), max(len(values) - 2, 1))
     for number, (name, own) in enumerate({what.capitalize(): values, "Their squares": values**2}.items()):
         places = np.arange(1, lags + 1) + 0.38 * (number - 0.5)

@@ -56,7 +56,8 @@ class Dirichlet(AbstractJointPrior):
     finite_kurtosis: bool = eqx.field(static=True)
 
     def __init__(self, concentration: Any = 1.0, *, finite_kurtosis: bool = False):
-        self.concentration, self.finite_kurtosis = as_parameter("concentration", concentration), finite_kurtosis
+        self.concentration = as_parameter("concentration", concentration)
+        self.finite_kurtosis = finite_kurtosis
         if np.ndim(self.concentration) > 1 or not np.all((self.concentration > 0) & np.isfinite(self.concentration)):
             raise ModelError(f"A Dirichlet prior needs positive concentrations, not {concentration!r}.")
 
@@ -75,10 +76,12 @@ class Dirichlet(AbstractJointPrior):
             located, log_slope = limits.locate(model)
             fractions = jnp.clip(jnp.stack(list(located.values())), 0, 1)
             left = jnp.append(jnp.ones_like(fractions[0]), jnp.cumprod(1 - fractions))
-            weights, log_slope = jnp.append(left[:-1] * fractions, left[-1]), jnp.log(left[:-1]).sum() - log_slope
+            weights = jnp.append(left[:-1] * fractions, left[-1])
+            log_slope = jnp.log(left[:-1]).sum() - log_slope
         else:
             shares = jnp.stack([model.params[name] for name in self.covers(model)])
-            weights, log_slope = jnp.append(shares, 1 - shares.sum()), 0.0
+            weights = jnp.append(shares, 1 - shares.sum())
+            log_slope = 0.0
         concentration = jnp.broadcast_to(self.concentration, weights.shape)
         constant = gammaln(concentration.sum()) - gammaln(concentration).sum()
         density = constant + xlogy(concentration - 1, weights).sum() + log_slope
@@ -91,9 +94,11 @@ class Dirichlet(AbstractJointPrior):
         return bool(limits.limited(model))
 
     def natural(self, model: Any) -> Any:
-        fractions, left = {}, 1.0
+        fractions = {}
+        left = 1.0
         for name in limits.limited(model):
-            fractions[name], left = model.params[name] / left, left - model.params[name]
+            fractions[name] = model.params[name] / left
+            left = left - model.params[name]
         return model.from_vector(jnp.stack(list((model.params | limits.place(model, fractions)[0]).values())))
 
 
@@ -110,7 +115,8 @@ class NormalInverseGamma(AbstractJointPrior):
     variance: InverseGamma
 
     def __init__(self, mean: Any, covariance: Any, shape: float, scale: float):
-        self.mean, self.covariance = as_parameter("mean", mean), as_parameter("covariance", covariance)
+        self.mean = as_parameter("mean", mean)
+        self.covariance = as_parameter("covariance", covariance)
         self.variance = InverseGamma(shape, scale)
         sound = (
             self.mean.shape == (2,)

@@ -18,9 +18,13 @@ from jaxvol.plots.series import FAN_QUANTILES
 from jaxvol.results import Backtest, Filtered, Fit
 from jaxvol.results.exposure import as_normal_scores
 
-LEVELS, HORIZON = (0.01, 0.025, 0.05), 10
-MOST_FITTED, FEWEST_FORECASTS = 5000, 30
-_WINDOW, _STEPS, _LEAST_WINDOW = 500, 250, 70
+LEVELS = (0.01, 0.025, 0.05)
+HORIZON = 10
+MOST_FITTED = 5000
+FEWEST_FORECASTS = 30
+_WINDOW = 500
+_STEPS = 250
+_LEAST_WINDOW = 70
 
 
 @dataclasses.dataclass(frozen=True)

@@ -32,8 +32,10 @@ def is_clear(found: Analysis) -> bool:
 
 
 def answer(found: Analysis) -> Markup:
-    period, index = period_name(found.data.returns.index), found.data.returns.index
-    first, last = found.outlook.iloc[0], found.outlook.iloc[-1]
+    period = period_name(found.data.returns.index)
+    index = found.data.returns.index
+    first = found.outlook.iloc[0]
+    last = found.outlook.iloc[-1]
     cards = {f"Next {period}'s volatility": first["volatility"]}
     cards |= {"The same, annualised": first["annualised"]} if "annualised" in first else {}
     cards |= {"99% value at risk": first["VaR_1%"], "97.5% expected shortfall": first["ES_2.5%"]}
@@ -57,14 +59,16 @@ def answer(found: Analysis) -> Markup:
 
 def _choice(found: Analysis, period: str) -> Markup:
     meaning = f" ({_MEANINGS[found.best]})" if found.best in _MEANINGS else ""
-    name, ranking = join([tag("strong", found.best), meaning]), found.ranking
+    name = join([tag("strong", found.best), meaning])
+    ranking = found.ranking
     if len(found.estimates) == 1:
         return join(["The model is ", name, ". No other was tried."])
     if ranking is None:
         reason = " fits best, by BIC. There are too few sound forecasts to test the models out of sample, "
         return join([name, reason, tag("strong", "so its lead is not known to be significant"), "."])
     opening = join([name, f" forecast best of {len(ranking)} models, over {ranking['n'].iloc[0]:,} {period}s. "])
-    rivals, runner_up = list(ranking.index[1:][ranking["best"].iloc[1:]]), ranking.index[1]
+    rivals = list(ranking.index[1:][ranking["best"].iloc[1:]])
+    runner_up = ranking.index[1]
     chance = ranking["mcs_pvalue"].iloc[1:].max()
     if not rivals:
         evidence = f": {runner_up} comes next, and every other model is ruled out at the 10% level (p "

@@ -37,7 +37,8 @@ def _fixed(places: int) -> Any:
 
 
 def _data(found: Analysis, reading: list[str]) -> Iterator[Markup]:
-    index, described = found.data.returns.index, verbs.describe(found.data)
+    index = found.data.returns.index
+    described = verbs.describe(found.data)
     count = described["returns"].iloc[0]
     span = "" if is_numbered(index) else f" from {label(index[0])} to {label(index[-1])}"
     yield tag("p", f"There are {count:,} returns{span}{', in percent' * (found.data.prices is not None)}.")
@@ -123,11 +124,13 @@ def _diagnostics(found: Analysis) -> Iterator[Markup]:
 
 
 def _backtest(found: Analysis) -> Iterator[Markup]:
-    study, ranking = found.study, found.ranking
+    study = found.study
+    ranking = found.ranking
     if study is None or ranking is None or found.risk_tests is None:
         yield tag("p", "There are too few returns, or too few sound windows, for a backtest.")
         return
-    count, origins = ranking["n"].iloc[0], study.forecasts["origin"].nunique()
+    count = ranking["n"].iloc[0]
+    origins = study.forecasts["origin"].nunique()
     yield tag(
         "p",
         f"At each of the last {origins:,} dates, every model was estimated on the {found.window:,} "

@@ -14,7 +14,8 @@ from jaxvol.models.multivariate.latent import AbstractHidden
 from jaxvol.reporting.analysis import FEWEST_FORECASTS, HORIZON, LEVELS, backtest_window
 from jaxvol.reporting.markup import Markup, bullets, figure, join, number, pvalue, table, tag
 
-_REFIT_EVERY, _MOST_SHOWN_FACTORS = 21, 7
+_REFIT_EVERY = 21
+_MOST_SHOWN_FACTORS = 7
 
 
 def together(panel: Panel, models: Mapping[Any, Any], sizes: dict[str, Any], seed: int, run: dict) -> Markup:
@@ -36,15 +37,15 @@ def _parts(
     ranking = study.comparison().sort_values("qlike", kind="stable")
     if ranking["n"].iloc[0] < FEWEST_FORECASTS:
         raise DataError(f"There are under {FEWEST_FORECASTS} sound forecasts of their covariance to judge models by.")
-    best, recent = ranking.index[0], data.returns.iloc[-window:]
-    recent, model = (
-        dataclasses.replace(data, returns=recent.loc[:, recent.count() >= window / 2]),
-        models.get(best, best),
-    )
+    best = ranking.index[0]
+    recent = data.returns.iloc[-window:]
+    recent = dataclasses.replace(data, returns=recent.loc[:, recent.count() >= window / 2])
+    model = models.get(best, best)
     hidden = isinstance(model, AbstractHidden)
     result = verbs.sample(model, recent, seed=seed, **run) if hidden else verbs.fit(model, recent, **run)
     outlook = result.forecast(HORIZON, weights="equal", risk=LEVELS, seed=seed)
-    unit, first = "%" * (data.prices is not None), outlook.loc[1]
+    unit = "%" * (data.prices is not None)
+    first = outlook.loc[1]
     lead = "significant" if ranking["best"].sum() == 1 else "not significant"
     opening = (
         f"{best} forecast the covariance best, and its lead is {lead}. In the next period an equally weighted "

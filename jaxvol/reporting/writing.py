@@ -68,8 +68,10 @@ def report(
         "window": None if window is None else whole_number("window", window, FEWEST_OBSERVATIONS),
         "steps": None if steps is None else whole_number("steps", steps, 1),
     }
-    measure, run = resolve_proxy(proxy, panel), {"zeros": zeros, "dtype": dtype, "devices": devices, "memory": memory}
-    found, refused = dict[Any, Analysis](), []
+    measure = resolve_proxy(proxy, panel)
+    run = {"zeros": zeros, "dtype": dtype, "devices": devices, "memory": memory}
+    found = dict[Any, Analysis]()
+    refused = []
     with (
         warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
         progress_bar(progress, "Analysing", 2 * len(panel.assets)) as advance,

@@ -50,9 +50,14 @@ class Backtest(AbstractShown):
         `"grid-error"`, `"work-limit"`, `"one-draw"` or `"implausible"`. With `risk` or `quantiles` come their columns,
         `pit` and `crps`, and beyond one step the same after `sum_` for the sum of the returns up to `target`.
         """
-        panel, windows, count, tables = self._panel, self._windows, len(self._horizons), []
-        asset, known = np.repeat(windows.asset, count), np.repeat(windows.known, count)
-        horizon, several = np.tile(self._horizons, len(windows.known)), bool(self._horizons[-1] > 1)
+        panel = self._panel
+        windows = self._windows
+        count = len(self._horizons)
+        tables = []
+        asset = np.repeat(windows.asset, count)
+        known = np.repeat(windows.known, count)
+        horizon = np.tile(self._horizons, len(windows.known))
+        several = bool(self._horizons[-1] > 1)
         origin = self._rows(asset, known - 1)
         target = self._rows(asset, known + horizon - 1)
         beyond = target < 0
@@ -84,7 +89,8 @@ class Backtest(AbstractShown):
     @property
     def params(self) -> pd.DataFrame:
         """The estimates or posterior means behind each forecast, by model, asset and origin."""
-        tables, (asset, _, _, known) = [], self._windows
+        tables = []
+        asset, _, _, known = self._windows
         origins = self._panel.index[self._rows(asset, known - 1)]
         for name, answers in self._answers.items():
             keys = [[name] * len(known), self._panel.assets[asset], origins]
@@ -108,7 +114,8 @@ class Backtest(AbstractShown):
         set. The `mz_` columns are the weighted Mincer-Zarnowitz regression, whose line should be 0 and 1.
         `"mae"` warns, since on a noisy proxy it favours too low a forecast.
         """
-        loss, chosen = self._loss(loss), self._checked(proxy)
+        loss = self._loss(loss)
+        chosen = self._checked(proxy)
         return self._table(chosen, lambda scored: judging.comparison(scored, loss)).assign(proxy=chosen.name)
 
     def risk_tests(self) -> pd.DataFrame:

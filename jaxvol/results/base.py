@@ -264,7 +264,8 @@ class AbstractResult(AbstractShown):
         """The variance's mean, and the two ends of its band."""
         smooth = kind == "smoothed" or not isinstance(self._filter, AbstractParticleFilter)
         if (asset, level, smooth) not in self._paths:
-            y, known = self._sample.series[asset], self._sample.known(asset)
+            y = self._sample.series[asset]
+            known = self._sample.known(asset)
             vectors = thin(self._vectors(asset), int(np.clip(_PATH_CELLS // len(y), 32, _PATH_DRAWS)))
             if len(vectors) == 1:  # tables of every day are too large to pad for many draws
                 y = self._series(asset)

@@ -41,7 +41,8 @@ class Comparison(Savable, pd.DataFrame):
 
         `lower`, `median` and `upper` are quantiles of the volatility under the mixture of the models.
         """
-        kind, first = one_of("kind", kind, ["filtered", "predicted"]), self._learners()[0]
+        kind = one_of("kind", kind, ["filtered", "predicted"])
+        first = self._learners()[0]
         ends = {"lower": (1 - check_level(level)) / 2, "median": 0.5, "upper": (1 + level) / 2}
 
         def table(asset: int) -> pd.DataFrame:
@@ -91,7 +92,8 @@ class Comparison(Savable, pd.DataFrame):
 def _mixture_quantile(chances: np.ndarray, quantiles: np.ndarray, level: float) -> np.ndarray:
     """By bisection on the log variance. `quantiles` is `(time, model, score)`, and is linear between its scores."""
     logs = np.clip(np.log(np.maximum(quantiles, 1e-300)), -690, 690)
-    lower, upper = logs.min(axis=(1, 2)), logs.max(axis=(1, 2))
+    lower = logs.min(axis=(1, 2))
+    upper = logs.max(axis=(1, 2))
     for _ in range(_HALVINGS):
         middle = (lower + upper) / 2
         passed = np.sum(logs <= middle[:, None, None], axis=2, keepdims=True)
@@ -99,5 +101,6 @@ def _mixture_quantile(chances: np.ndarray, quantiles: np.ndarray, level: float) 
         left, right = (np.take_along_axis(logs, before + step, 2)[..., 0] for step in (0, 1))
         share = np.clip((middle[:, None] - left) / np.maximum(right - left, 1e-12), -10, 10)
         below = np.sum(chances * ndtr(SCORES[before[..., 0]] + share * (SCORES[1] - SCORES[0])), axis=1) < level
-        lower, upper = np.where(below, middle, lower), np.where(below, upper, middle)
+        lower = np.where(below, middle, lower)
+        upper = np.where(below, upper, middle)
     return np.where(upper > 689, np.inf, np.exp(upper))

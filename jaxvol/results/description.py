@@ -21,7 +21,8 @@ def describe(y: Any, *, lags: int = 10) -> pd.DataFrame:
     for asset, series in enumerate(panel.values):
         seen = pd.Series(series, panel.index).dropna()
         first, last = seen.index[[0, -1]] if len(seen) else (None, None)
-        centred, varies = seen - seen.mean(), seen.nunique() > 1
+        centred = seen - seen.mean()
+        varies = seen.nunique() > 1
         standard = centred / centred.std(ddof=0) if varies else centred * np.nan
         squares = (centred**2 - (centred**2).mean()).to_numpy()
         sample = {

@@ -101,7 +101,8 @@ class Fit(AbstractEstimate):
         errors = np.atleast_2d(self.standard_errors(kind))
 
         def table(asset: int) -> pd.DataFrame:
-            estimate, margin = self._each_vector[asset], _NORMAL_975 * errors[asset]
+            estimate = self._each_vector[asset]
+            margin = _NORMAL_975 * errors[asset]
             columns = {
                 "estimate": estimate,
                 "stderr": errors[asset],

@@ -50,7 +50,8 @@ class Scored(NamedTuple):
 
 
 def scores(scored: Scored) -> Rows:
-    rows, count = [], len(scored.proxy)
+    rows = []
+    count = len(scored.proxy)
     for model in range(len(scored.models)):
         row = score(scored.variance[:, model], scored.proxy, scored.log_score[:, model])
         if scored.risk.shape[-1]:

@@ -43,7 +43,8 @@ class Learned(AbstractBayesian):
 
     def update(self, new_data: Any, *, x: Any = None) -> Self:
         """Carry on through new returns. The result is what one run over all the data gives; this one is unchanged."""
-        sample, assets = self._sample.extended(new_data, x), range(len(self.assets))
+        sample = self._sample.extended(new_data, x)
+        assets = range(len(self.assets))
         notes = [list(asset_notes) for asset_notes in self._each_notes]
         report(notes, sample.doubts_since(self._sample))
         rows = [sample.series[asset][self._sample.known(asset) : sample.known(asset)] for asset in assets]
@@ -140,7 +141,8 @@ class Learned(AbstractBayesian):
         return vectors
 
     def _resampled(self, asset: int) -> np.ndarray:
-        clouds, size = self._each_population[asset].clouds, self._learner.size
+        clouds = self._each_population[asset].clouds
+        size = self._learner.size
         points = (np.arange(size) + 0.5) / size
         picks = [np.searchsorted(np.cumsum(weights[:-1], dtype=float), points) for weights in clouds.weights]
         return self._filled(np.take_along_axis(np.stack(clouds.particles.values, -1), np.array(picks)[..., None], 1))
@@ -161,7 +163,8 @@ class Learned(AbstractBayesian):
             return np.asarray(_ahead(self._space, self._each_population[asset], horizons), float)[None, :horizon]
 
     def _evidence(self, asset: int) -> tuple[np.ndarray, np.ndarray]:
-        running, runs = np.cumsum(self._each_record[asset].terms, axis=0), self._learner.runs
+        running = np.cumsum(self._each_record[asset].terms, axis=0)
+        runs = self._learner.runs
         with np.errstate(invalid="ignore"):
             # The runs' logs are nearer normal than the evidences themselves, whose spread hides the rare large one.
             error = running.std(axis=1, ddof=1) / runs**0.5 if runs > 1 else np.full(len(running), np.nan)
@@ -173,7 +176,9 @@ class Learned(AbstractBayesian):
         return means.std(axis=1, ddof=1) if self._learner.runs > 1 else np.full(len(means), np.nan)
 
     def _doubts(self, asset: int) -> list[str]:
-        record, subject, doubts = self._each_record[asset], self._sample.panel.name(asset), []
+        record = self._each_record[asset]
+        subject = self._sample.panel.name(asset)
+        doubts = []
         collapsed = np.flatnonzero(has_collapsed(record.ess.mean(axis=1), self._learner.size))
         if len(collapsed):
             when = self._sample.place(asset, collapsed[0])

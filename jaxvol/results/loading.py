@@ -32,7 +32,8 @@ def load(
     function that you wrote yourself. `devices` and `memory` are as in `fit`,
     for whatever the result computes from now on.
     """
-    name, placement = repr(str(_path(path))), resolve_placement(devices, memory).alone()
+    name = repr(str(_path(path)))
+    placement = resolve_placement(devices, memory).alone()
     classes = [classes] if callable(classes) else classes
     if not all(callable(kind) and hasattr(kind, "__name__") for kind in classes):
         raise ModelError("classes takes the classes themselves, as classes=[MyModel].")

@@ -98,7 +98,8 @@ class Posterior(AbstractEstimate, AbstractBayesian):
         """
         if len(self.assets) > 1:
             raise ModelError("Predictive draws are for one asset. Pick it first, as posterior[name].predictive().")
-        known, rng = self._sample.known(0), np.random.default_rng(whole_number("seed", seed, 0))
+        known = self._sample.known(0)
+        rng = np.random.default_rng(whole_number("seed", seed, 0))
         length = known if horizon is None else whole_number("horizon", horizon, 1, 10**6)
         vectors = rng.choice(self._vectors(0), whole_number("paths", paths, 1, 10**8 // length))
         with self._sample.scope("Simulating"):
@@ -119,7 +120,8 @@ class Posterior(AbstractEstimate, AbstractBayesian):
         report(self._each_notes, {0: " ".join(doubts)} if doubts else {})
 
     def _criteria(self, asset: int, seed: int) -> Criteria:
-        y, rng = self._estimation.series[asset], np.random.default_rng([seed, asset])
+        y = self._estimation.series[asset]
+        rng = np.random.default_rng([seed, asset])
         with self._sample.scope("Estimating the evidence"):
             return criteria(self._space, self._filter, y, thin(self._vectors(asset), 8192), rng)
 

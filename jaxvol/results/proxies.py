@@ -38,7 +38,8 @@ def resolve_proxy(proxy: Any, panel: Panel) -> Proxy:
         wanted = f"{', '.join(fields[:-1])} and {fields[-1]}"
         raise DataError(f"The {name.split()[0]} proxy needs {wanted} prices, and these data lack some of them.")
     bars = np.array([table.reindex(index=panel.index, columns=panel.assets).to_numpy(float).T for table in tables])
-    high, low = bars[fields.index("high")], bars[fields.index("low")]
+    high = bars[fields.index("high")]
+    low = bars[fields.index("low")]
     sound = (low > 0) & np.isfinite(high) & np.all((bars <= high) & (bars >= low), axis=0)
     return Proxy(name, formula(*np.where(sound, bars, np.nan)))
 
@@ -46,7 +47,8 @@ def resolve_proxy(proxy: Any, panel: Panel) -> Proxy:
 def proxy_doubt(name: str, proxy: np.ndarray, squares: np.ndarray) -> str | None:
     """A warning if the two means differ by over a quarter, and by more than chance."""
     both = np.isfinite(proxy) & np.isfinite(squares)
-    proxy, squares = proxy[both], squares[both]
+    proxy = proxy[both]
+    squares = squares[both]
     if len(proxy) < 20 or 0.75 * squares.mean() <= proxy.mean() <= squares.mean() / 0.75:
         return None
     if abs(np.mean(proxy - squares)) < 2 * np.std(proxy - squares) / len(proxy) ** 0.5:

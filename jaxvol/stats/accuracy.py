@@ -33,10 +33,13 @@ def mincer_zarnowitz(
         raise DataError("A weighted regression needs forecasts above zero.")
     if len(proxy) < FEWEST or not np.ptp(forecast) or not np.ptp(proxy):
         return Regression(*[math.nan] * 5)
-    unit, weights = np.abs(forecast).mean(), np.abs(forecast).mean() / forecast if weighted else np.ones(len(proxy))
-    design, target = np.column_stack([weights, weights * forecast / unit]), weights * proxy / unit
+    unit = np.abs(forecast).mean()
+    weights = np.abs(forecast).mean() / forecast if weighted else np.ones(len(proxy))
+    design = np.column_stack([weights, weights * forecast / unit])
+    target = weights * proxy / unit
     line = np.linalg.lstsq(design, target)[0]
-    errors, moments = target - design @ ([0, 1] if weighted else line), design.T @ (target - design[:, 1])
+    errors = target - design @ ([0, 1] if weighted else line)
+    moments = design.T @ (target - design[:, 1])
     covariance = long_run_covariance(design * errors[:, None], horizon, lags)
     test = chi_square(moments @ np.linalg.pinv(covariance) @ moments, 2)
     return Regression(float(line[0] * unit), float(line[1]), float(np.corrcoef(proxy, forecast)[0, 1] ** 2), *test)
@@ -48,7 +51,8 @@ def diebold_mariano(loss: Any, other: Any, *, horizon: int = 1, lags: int | None
     It has Newey-West errors, which allow for forecasts that overlap, and Harvey, Leybourne and Newbold's correction.
     Overlap makes that error a noisy estimate, so beyond one step the t distribution has fewer degrees of freedom.
     """
-    gaps, horizon = np.subtract(*complete(loss, other)), whole_number("horizon", horizon, 1)
+    gaps = np.subtract(*complete(loss, other))
+    horizon = whole_number("horizon", horizon, 1)
     count = len(gaps)
     if count < max(FEWEST, 2 * horizon + 1) or not np.ptp(gaps):
         return UNDEFINED

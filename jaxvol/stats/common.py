@@ -43,7 +43,8 @@ def complete(*series: Any) -> list[np.ndarray]:
 def explained(target: np.ndarray, *regressors: np.ndarray) -> float:
     """The centred R squared, with a constant."""
     design = np.column_stack(regressors)
-    design, target = design - design.mean(axis=0), target - target.mean()
+    design = design - design.mean(axis=0)
+    target = target - target.mean()
     fitted = design @ np.linalg.lstsq(design, target)[0]
     return float(fitted @ fitted / (target @ target)) if target.any() else math.nan
 

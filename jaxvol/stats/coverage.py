@@ -23,7 +23,8 @@ FEWEST_FOR_ZONE = 240
 
 def kupiec(breaches: Any, level: float, *, exact: bool = False) -> Outcome:
     """That a share `level` of the periods are breaches."""
-    hits, level = _hits(breaches)[0] == 0, _level(level)
+    hits = _hits(breaches)[0] == 0
+    level = _level(level)
     if len(hits) < 2:
         return UNDEFINED
     totals = np.arange(len(hits) + 1)
@@ -31,7 +32,8 @@ def kupiec(breaches: Any, level: float, *, exact: bool = False) -> Outcome:
     found = float(null[hits.sum()])
     if not exact:
         return chi_square(found, 1)
-    chances, tied = np.diff(bdtr(totals, len(hits), level), prepend=0), np.isclose(null, found, rtol=1e-8)
+    chances = np.diff(bdtr(totals, len(hits), level), prepend=0)
+    tied = np.isclose(null, found, rtol=1e-8)
     return Outcome(found, float(chances[(null > found) & ~tied].sum() + chances[tied].sum() / 2))
 
 
@@ -40,8 +42,12 @@ def christoffersen(breaches: Any, level: float, *, exact: bool = False) -> Outco
 
     def statistic(uniform: np.ndarray) -> np.ndarray:
         hits = uniform < level
-        before, after, pairs = hits[:, :-1], hits[:, 1:], hits.shape[1] - 1
-        starts, ends, both = before.sum(axis=1), after.sum(axis=1), (before & after).sum(axis=1)
+        before = hits[:, :-1]
+        after = hits[:, 1:]
+        pairs = hits.shape[1] - 1
+        starts = before.sum(axis=1)
+        ends = after.sum(axis=1)
+        both = (before & after).sum(axis=1)
         apart = _best_loglik(both, starts) + _best_loglik(ends - both, pairs - starts) - _best_loglik(ends, pairs)
         return _rate(hits.sum(axis=1), hits.shape[1], level) + 2 * apart
 
@@ -50,7 +56,8 @@ def christoffersen(breaches: Any, level: float, *, exact: bool = False) -> Outco
 
 def dynamic_quantile(breaches: Any, var: Any, level: float, *, lags: int = 4, exact: bool = False) -> Outcome:
     """Engle and Manganelli's test that neither the last `lags` breaches nor the VaR itself predict a breach."""
-    (observed, var), lags = _hits(breaches, var), whole_number("lags", lags, 0, 100)
+    observed, var = _hits(breaches, var)
+    lags = whole_number("lags", lags, 0, 100)
     if len(var) <= 2 * lags + 2:
         return UNDEFINED
     varies = bool(np.ptp(var[lags:]))
@@ -87,7 +94,8 @@ def expected_shortfall(pit: Any, level: float, *, exact: bool = False) -> Outcom
 
     `pit` is each outcome's predictive probability. The statistic is a z-score, positive where risk is understated.
     """
-    pit, level = _probabilities(pit), _level(level)
+    pit = _probabilities(pit)
+    level = _level(level)
     if len(pit) < 2:
         return UNDEFINED
 
@@ -105,7 +113,8 @@ def berkowitz(pit: Any) -> Outcome:
     scores = ndtri(np.clip(_probabilities(pit), 1e-300, 1 - 1e-16))
     if len(scores) < 5 or not np.ptp(scores[1:]):
         return UNDEFINED
-    design, target = np.column_stack([np.ones(len(scores) - 1), scores[:-1]]), scores[1:]
+    design = np.column_stack([np.ones(len(scores) - 1), scores[:-1]])
+    target = scores[1:]
     variance = np.mean((target - design @ np.linalg.lstsq(design, target)[0]) ** 2)
     return chi_square(target @ target - len(target) * (1 + np.log(max(variance, 1e-300))), 3)
 
@@ -154,7 +163,8 @@ def _test(
 
 def _chance(statistic: Callable[[np.ndarray], np.ndarray], found: float, count: int) -> float:
     """The chance of a larger statistic under the null."""
-    rng, pieces = np.random.default_rng(0), np.array_split(np.arange(_SIMULATIONS), min(count // 100 + 1, _SIMULATIONS))
+    rng = np.random.default_rng(0)
+    pieces = np.array_split(np.arange(_SIMULATIONS), min(count // 100 + 1, _SIMULATIONS))
     null = np.concatenate([statistic(rng.random((len(piece), count))) for piece in pieces])
     tied = np.isclose(null, found, rtol=1e-8)
     return float((np.sum((null > found) & ~tied) + (tied.sum() + 1) / 2) / (_SIMULATIONS + 1))

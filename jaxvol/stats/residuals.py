@@ -10,7 +10,8 @@ from jaxvol.stats.common import UNDEFINED, Outcome, chi_square, complete, explai
 
 def autocorrelation(x: Any, lags: int = 10) -> np.ndarray:
     """At lags 1 to `lags`."""
-    (x,), lags = complete(x), whole_number("lags", lags, 1, 10_000)
+    (x,) = complete(x)
+    lags = whole_number("lags", lags, 1, 10_000)
     if len(x) <= lags or not np.ptp(x):
         return np.full(lags, np.nan)
     x = x - x.mean()
@@ -28,7 +29,8 @@ def jarque_bera(x: Any) -> Outcome:
 
 def ljung_box(x: Any, lags: int = 10) -> Outcome:
     """That the first `lags` autocorrelations are 0."""
-    correlations, count = autocorrelation(x, lags), len(complete(x)[0])
+    correlations = autocorrelation(x, lags)
+    count = len(complete(x)[0])
     if np.isnan(correlations).any():
         return UNDEFINED
     return chi_square(count * (count + 2) * np.sum(correlations**2 / (count - np.arange(1, lags + 1))), lags)
@@ -36,7 +38,8 @@ def ljung_box(x: Any, lags: int = 10) -> Outcome:
 
 def arch_lm(x: Any, lags: int = 10) -> Outcome:
     """Engle's test that earlier squares do not predict the next. `x` is not demeaned."""
-    (x,), lags = complete(x), whole_number("lags", lags, 1, 1000)
+    (x,) = complete(x)
+    lags = whole_number("lags", lags, 1, 1000)
     if len(x) <= 2 * lags + 1:
         return UNDEFINED
     *earlier, target = np.lib.stride_tricks.sliding_window_view(x**2, lags + 1).T
@@ -48,5 +51,6 @@ def sign_bias(x: Any) -> Outcome:
     (x,) = complete(x)
     if len(x) < 8:
         return UNDEFINED
-    last, fell = x[:-1], x[:-1] < 0
+    last = x[:-1]
+    fell = x[:-1] < 0
     return chi_square(len(last) * explained(x[1:] ** 2, fell, fell * last, ~fell * last), 3)

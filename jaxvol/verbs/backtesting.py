@@ -82,9 +82,13 @@ def backtest(
     Multivariate models give a `MultivariateBacktest`, whose `portfolio` has these `weights`, by default equal.
     `baselines` adds DCC and exponential weighting. A Bayesian refit keeps `ess` draws, which are not independent.
     """
-    named, seed, placement = by_name("backtest", models), check_seed(seed), resolve_placement(devices, memory)
-    rough, dtype = dtype is None, resolve_dtype(dtype, placement.platform)
-    ess, zeros = whole_number("ess", ess, 10, 10**5), one_of("zeros", zeros, ZERO_POLICIES)
+    named = by_name("backtest", models)
+    seed = check_seed(seed)
+    placement = resolve_placement(devices, memory)
+    rough = dtype is None
+    dtype = resolve_dtype(dtype, placement.platform)
+    ess = whole_number("ess", ess, 10, 10**5)
+    zeros = one_of("zeros", zeros, ZERO_POLICIES)
     given = {"window": window, "steps": steps, "horizon": horizon, "refit_every": refit_every, "expanding": expanding}
     given |= {"risk": risk, "quantiles": quantiles, "annualise": annualise}
     if all(map(joint_model, named.values())):
@@ -149,11 +153,10 @@ def backtest(
     statuses = {status for study in studies.values() for status in study.status}
     if statuses <= {"constant", "too-short"}:
         raise DataError(f"No window can be estimated: every one is {' or '.join(sorted(statuses)).replace('-', ' ')}.")
-    used, answers = (
-        {name: own[0] for name, own in jobs.items()},
-        {name: one.answers(np.union1d([1], horizons)) for name, one in studies.items()},
-    )
-    parameters, default = {name: one.names for name, one in named.items()}, proxy if isinstance(proxy, str) else measure
+    used = {name: own[0] for name, own in jobs.items()}
+    answers = {name: one.answers(np.union1d([1], horizons)) for name, one in studies.items()}
+    parameters = {name: one.names for name, one in named.items()}
+    default = proxy if isinstance(proxy, str) else measure
     result = Backtest(used, notes, panel, windows, answers, parameters, horizons, default, levels, when.periods)
     remarks = [note for name, study in studies.items() for note in study_remarks(name, named[name], study, zeros)]
     for note in filter(None, [*remarks, result._doubt(measure)]):
@@ -180,7 +183,8 @@ def _jobs(
         table = bayesian | methods.FIT if isinstance(model, AbstractLatent) else methods.FIT | bayesian
         chosen[name] = methods.choose("backtest", table, model, own)
     sampled = {name: model for name, model in named.items() if chosen[name][0] == "posterior"}
-    priors, jobs = dict(zip(sampled, for_each_model("prior", prior, sampled), strict=True)), {}
+    priors = dict(zip(sampled, for_each_model("prior", prior, sampled), strict=True))
+    jobs = {}
     for (name, model), held in zip(named.items(), for_each_model("fixed", fixed, named), strict=True):
         label, likelihood = chosen[name]
         if name in sampled:

@@ -114,7 +114,8 @@ def check_returns(panel: Panel, dtype: np.dtype) -> list[list[str]]:
                 raise DataError(f"{message} Pass 100 * np.diff(np.log(prices)), or read the file with jv.read.")
             notes[asset].append(message)
             warn(message)
-        size, smallest = np.fmax.reduce(np.abs(series)), _SMALLEST[dtype.name]
+        size = np.fmax.reduce(np.abs(series))
+        smallest = _SMALLEST[dtype.name]
         if size > 0 and not smallest <= size <= 1 / smallest:
             raise DataError(
                 f"{panel.name(asset)} has returns of size {size:g}, beyond what {dtype.name} can model. Rescale it."

@@ -33,11 +33,13 @@ def compare(
     the importance weights behind a posterior's criteria: above 0.7 they are drawn again, and then warned of.
     `progress` is as in `fit`.
     """
-    named, seed = _named(results), check_seed(seed)
+    named = _named(results)
+    seed = check_seed(seed)
     if any(isinstance(result, AbstractJointResult) for result in named.values()):
         return compare_jointly(named)
     _check_alike(named)
-    log_prior, first = _log_prior(prior, list(named)), next(iter(named.values()))
+    log_prior = _log_prior(prior, list(named))
+    first = next(iter(named.values()))
     notes = [f"{name}: {note}" for name, result in named.items() for note in result.notes]
 
     def table(asset: int) -> pd.DataFrame:
@@ -63,7 +65,9 @@ def compare(
 
     with progress_bar(progress, "Comparing"):
         comparison = Comparison(first._stacked(table))
-    comparison._results, comparison._log_prior, comparison.notes = named, log_prior, list(dict.fromkeys(notes))
+    comparison._results = named
+    comparison._log_prior = log_prior
+    comparison.notes = list(dict.fromkeys(notes))
     return comparison
 
 
@@ -104,7 +108,8 @@ def _named(results: Any) -> dict[Any, Any]:
 def _check_alike(named: dict[Any, AbstractResult]) -> None:
     (name, first), *others = named.items()
     for other_name, other in others:
-        pair, (one, two) = f"{name!r} and {other_name!r}", (first._estimation, other._estimation)
+        pair = f"{name!r} and {other_name!r}"
+        one, two = (first._estimation, other._estimation)
         if (_quasi(first) is None) != (_quasi(other) is None):
             quasi = name if _quasi(other) is None else other_name
             raise ModelError(

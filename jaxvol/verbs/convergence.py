@@ -10,7 +10,8 @@ _LEAST_ESS = 100
 
 def mixing_doubts(diagnostics: Diagnostics, names: np.ndarray, slack: float = 1.0) -> list[str]:
     """`slack` widens both limits."""
-    rhat, ess = np.nan_to_num(diagnostics.rhat, nan=np.inf), np.nan_to_num(diagnostics.ess_bulk)
+    rhat = np.nan_to_num(diagnostics.rhat, nan=np.inf)
+    ess = np.nan_to_num(diagnostics.ess_bulk)
     advice = "Take more draws or a larger thin, or try another method."
     if rhat.max(initial=1) - 1 > slack * (_MOST_RHAT - 1):
         return [f"The chains disagree about {names[rhat.argmax()]} (R-hat {rhat.max():.2f}). {advice}"]

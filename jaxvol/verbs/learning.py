@@ -50,7 +50,8 @@ def learn(
     their values run as one batch, and `prior` and `fixed` apply to each model that has the parameter.
     """
     several = isinstance(model, Mapping | list | tuple)
-    named, seed = check_models("learn", model), check_seed(seed)
+    named = check_models("learn", model)
+    seed = check_seed(seed)
     placement = resolve_placement(devices, memory, progress)
     if isinstance(fixed, str | list | tuple | set):
         fixed = dict.fromkeys([fixed] if isinstance(fixed, str) else fixed)
@@ -72,7 +73,8 @@ def learn(
         batches[learner, jax.tree.structure(space), own.names] += [(name, asset) for asset in range(len(notes))]
 
     def settings() -> dict[str, Any]:
-        learners, samples = [one._learner for one in jobs.values()], [one._sample.identity() for one in jobs.values()]
+        learners = [one._learner for one in jobs.values()]
+        samples = [one._sample.identity() for one in jobs.values()]
         given = {"models": list(named.values()), "method": learners, "prior": priors, "fixed": held, "seed": seed}
         return {"verb": "learn", **given, "data": samples[0]["data"], "zeros": [one["zeros"] for one in samples]}
 

@@ -55,7 +55,8 @@ def choose(
 
     A method must accept `subject`, which is the model unless given.
     """
-    subject, options = subject or model, [(name, one) for name, listed in table.items() for one in listed]
+    subject = subject or model
+    options = [(name, one) for name, listed in table.items() for one in listed]
     automatic = method is None or (isinstance(method, str) and method == "auto")
     for name, option in options:
         if (automatic or (isinstance(method, str) and method == name)) and option.accepts(subject):

@@ -90,7 +90,8 @@ def sample(
         return sample_jointly(joint, y, method, prior, fixed, request, check_seed(seed), options)
     model = check_model(model)
     name, sampler = _choose(model, method)
-    space, automatic = Space.for_sampling(model, prior, fixed), isinstance(method, str) and method == "auto"
+    space = Space.for_sampling(model, prior, fixed)
+    automatic = isinstance(method, str) and method == "auto"
     request = sampling_request(chains, draws, warmup, thin, paths, rough=dtype is None)
     # Gradients cannot move a regime, and crawl through a vector state, so those keep to their filters.
     many = len(space.free) > MOST_INDEPENDENT and isinstance(model, AbstractScalarState | AbstractRecursive)
@@ -113,7 +114,8 @@ def sample(
 
     def sample_asset(asset: int, advance: Advance) -> dict[str, Any]:
         problem = space, series[asset], data.known(asset), np.random.default_rng([seed, asset]), request
-        run, used = draw_posterior(sampler, *problem, advance), name
+        run = draw_posterior(sampler, *problem, advance)
+        used = name
         if automatic and not run.accurate and Mixture().accepts(model):
             with section("fallback"):
                 run = draw_posterior(Mixture(), *problem, lambda share: None)
@@ -139,7 +141,8 @@ def sample(
 
     free = np.isin(model.names, space.names)
     vectors = np.where(free, np.stack([run.vectors for run in runs]), list(space.model.params.values()))
-    diagnostics, problems = [diagnose(own[..., free]) for own in vectors], {}
+    diagnostics = [diagnose(own[..., free]) for own in vectors]
+    problems = {}
     judged = ~np.isin(space.names, model.unidentified())
     judged |= not judged.any()
     caveat = sampler.caveat() if isinstance(sampler, AbstractSampler) else None

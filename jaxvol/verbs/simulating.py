@@ -45,12 +45,14 @@ def simulate(
 
         refuse_unused(joint, x=x)
         return simulate_jointly(joint, n, check_seed(seed), paths, dtype, resolve_placement(devices, memory))
-    model, n = check_model(model), whole_number("n", n, 1, _MOST_VALUES)
+    model = check_model(model)
+    n = whole_number("n", n, 1, _MOST_VALUES)
     count = 1 if paths is None else whole_number("paths", paths, 1, _MOST_VALUES // n)
     check_simulation_memory(model, n * count)
     given = by_series(x, model.regressor_count, measures=())
     regressors = regressors_for(given.get(REGRESSORS), model.regressor_count, np.ones(n, bool))
-    placement, seed = resolve_placement(devices, memory).alone(), check_seed(seed)
+    placement = resolve_placement(devices, memory).alone()
+    seed = check_seed(seed)
     with job(placement, resolve_dtype(dtype, placement.platform), dict):
         seeds = np.asarray(jax.random.key_data(jax.random.split(key_from([0, seed]), count)))
         of_variance = None
@@ -82,8 +84,10 @@ def prior_predictive(
     memory: int | str | None = None,
 ) -> Simulation:
     """Draw `paths` series of `n` returns, each with its own `.params` from the prior. Any regressors are 0."""
-    model, n = check_model(model), whole_number("n", n, 1, _MOST_VALUES)
-    space, rng = Space.for_sampling(model, prior, fixed), np.random.default_rng(check_seed(seed))
+    model = check_model(model)
+    n = whole_number("n", n, 1, _MOST_VALUES)
+    space = Space.for_sampling(model, prior, fixed)
+    rng = np.random.default_rng(check_seed(seed))
     paths = whole_number("paths", paths, 1, _MOST_VALUES // n)
     check_simulation_memory(model, n * paths)
     placement = resolve_placement(devices, memory).alone()

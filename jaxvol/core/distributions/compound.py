@@ -55,7 +55,8 @@ class DrivenGaussian(AbstractDistribution):
     root: Float[Array, "state noise"]
 
     def log_prob(self, value: Array) -> Array:
-        left, total = value - self.loc, jnp.zeros((), value.dtype)
+        left = value - self.loc
+        total = jnp.zeros((), value.dtype)
         for place in range(self.noise_size):
             standard = left[place] / self.root[place, place]
             left -= standard * self.root[:, place]

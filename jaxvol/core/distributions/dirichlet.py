@@ -29,7 +29,8 @@ class StickBreaking(AbstractErrorLaw):
 
     def __init__(self, concentration: ArrayLike, stick: Any, spread: Any):
         self.concentration = as_parameter("concentration", concentration)
-        self.stick, self.spread = as_parameter("stick", stick), as_parameter("spread", spread)
+        self.stick = as_parameter("stick", stick)
+        self.spread = as_parameter("spread", spread)
 
     def components(self) -> tuple[Array, Array]:
         """The logarithms of the weights, and the variances."""
@@ -48,7 +49,8 @@ class StickBreaking(AbstractErrorLaw):
         return top + jnp.log(sum(jnp.exp(part - top) for part in parts))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-        (log_weights, variances), (pick_key, normal_key) = self.components(), jax.random.split(key)
+        log_weights, variances = self.components()
+        pick_key, normal_key = jax.random.split(key)
         picks = jax.random.categorical(pick_key, undifferentiated(log_weights, "stick or concentration"), shape=shape)
         return jnp.sqrt(variances)[picks].astype(dtype) * jax.random.normal(normal_key, shape, dtype)
 

@@ -71,7 +71,8 @@ class LowRank(NamedTuple):
         return matrices.solve_upper(root, solve_lower(root, jnp.sum(weighted * values, axis=-1))), root
 
     def log_prob(self, shock: Array) -> Scalar:
-        (values, seen), (mean, root) = split_missing(shock), self.factors(shock)
+        values, seen = split_missing(shock)
+        mean, root = self.factors(shock)
         # As two sums of squares the quadratic form cancels nothing.
         distance = jnp.sum((values - product(self.loadings, mean)) ** 2 / self.own, where=seen) + jnp.sum(mean**2)
         return elliptical(matrices.log_det(root) + jnp.sum(jnp.log(self.own), where=seen), distance, seen.sum(), None)
@@ -102,10 +103,12 @@ def _measure(covariance: Array, values: Array) -> tuple[Scalar, Scalar]:
 @_measure.defjvp
 def _measure_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     """One inverse serves every direction, where differentiating the factorisation takes three solves for each."""
-    (covariance, values), (change, shift) = primals, tangents
+    covariance, values = primals
+    change, shift = tangents
     root = cholesky(covariance)
     half = solve_lower(root, matrices.identity_like(root))
-    precision, white = product(half.T, half), jnp.sum(half * values, axis=-1)
+    precision = product(half.T, half)
+    white = jnp.sum(half * values, axis=-1)
     pull = jnp.sum(precision * values, axis=-1)
     slopes = jnp.sum(precision * change), 2 * jnp.sum(pull * shift) - jnp.sum(change * jnp.outer(pull, pull))
     return (matrices.log_det(root), jnp.sum(white**2)), slopes

@@ -80,14 +80,17 @@ class Jumping(AbstractDistribution):
 
     def gaussian_part(self, value: Array) -> tuple[Array, Array, Array]:
         """The weights, means and variances of the law of the normal variable behind the error, given the shock."""
-        (jumped, own, total), whole = self._jumped(value), self.log_prob(value)[..., None]
+        jumped, own, total = self._jumped(value)
+        whole = self.log_prob(value)[..., None]
         weights, normals = self.errors.gaussian_part(value * jnp.exp(-self.log_variance / 2))
         quiet = jnp.exp(self._quiet(value)[..., None] - whole) * weights, normals, jnp.zeros_like(normals)
         moved = jnp.exp(jumped - whole), jnp.sqrt(own) * (value[..., None] - self.size.loc) / total, 1 - own / total
         return tuple(jnp.concatenate(pair, axis=-1) for pair in zip(quiet, moved, strict=True))  # type: ignore[return-value]
 
     def jump(self, key: PRNGKeyArray) -> Array:
-        (chance_key, size_key), shape, dtype = jax.random.split(key), self.log_variance.shape, self.log_variance.dtype
+        chance_key, size_key = jax.random.split(key)
+        shape = self.log_variance.shape
+        dtype = self.log_variance.dtype
         size = self.size.loc + self.size.scale * jax.random.normal(size_key, shape, dtype)
         rate = undifferentiated(self.rate, "jump_rate")
         return jnp.where(jax.random.uniform(chance_key, shape, dtype) < rate, size, 0)

@@ -181,7 +181,8 @@ def pick(probabilities: Float[Array, " category"], normal: Array) -> Array:
     """The category that a standard normal stands for."""
     # The float32 error function is twenty times as fast, and resolves probabilities to 1e-7.
     uniform = 0.5 + 0.5 * jax.lax.erf(normal.astype(jnp.float32) * 0.5**0.5).astype(normal.dtype)
-    running, chosen = jnp.zeros_like(normal), jnp.zeros(normal.shape, jnp.int32)
+    running = jnp.zeros_like(normal)
+    chosen = jnp.zeros(normal.shape, jnp.int32)
     for probability in probabilities[:-1]:
         running += probability
         chosen += running < uniform

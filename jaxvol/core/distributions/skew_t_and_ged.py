@@ -48,7 +48,8 @@ class SkewT(AbstractErrorLaw):
     skew: Array = parameter(Interval(-1.0, 1.0, search=(-0.99, 0.99)))
 
     def __init__(self, nu: ArrayLike = 8.0, skew: ArrayLike = 0.0):
-        self.nu, self.skew = as_parameter("nu", nu), as_parameter("skew", skew)
+        self.nu = as_parameter("nu", nu)
+        self.skew = as_parameter("skew", skew)
 
     def tail_index(self) -> Array:
         return self.nu
@@ -65,14 +66,17 @@ class SkewT(AbstractErrorLaw):
         return jnp.log(sd) + law.log_prob(raw * jnp.where(raw < 0, 1 / (1 - self.skew), 1 / (1 + self.skew)))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-        (law, mean, sd), (size_key, side_key) = self._parts(), jax.random.split(key)
+        law, mean, sd = self._parts()
+        size_key, side_key = jax.random.split(key)
         rises = jax.random.uniform(side_key, shape, dtype) < (1 + self.skew) / 2
         stretch = self.skew + jnp.where(rises, 1, -1)
         size = _at_fixed_quantile(jnp.abs(law.sample(size_key, shape, dtype)), stretch, self.nu)
         return (size * stretch - mean) / sd
 
     def inverse_kurtosis(self) -> Array:
-        (_, mean, sd), nu, square = self._parts(), jnp.where(self.nu > 4, self.nu, 5), self.skew**2
+        _, mean, sd = self._parts()
+        nu = jnp.where(self.nu > 4, self.nu, 5)
+        square = self.skew**2
         third = 4 * mean * (1 + square) * (nu - 2) / (nu - 3)
         fourth = 3 * (nu - 2) / (nu - 4) * (1 + 10 * square + 5 * square**2)
         central = fourth - 4 * mean * third + 6 * mean**2 * (1 + 3 * square) - 3 * mean**4
@@ -87,7 +91,8 @@ class SkewT(AbstractErrorLaw):
         def above(skew: Array, cut: Array) -> Array:
             """`E (raw - cut)+ ^ power`: the stretched right side, and any of the left that lies above the cut."""
             beyond = jnp.where(cut > 0, cut, 0)
-            short, inverse = beyond - cut, jnp.exp(-nodes)
+            short = beyond - cut
+            inverse = jnp.exp(-nodes)
             log_t = nodes + jnp.log1p(beyond / (1 + skew) * inverse)
             log_density = -(self.nu + 1) / 2 * jax.nn.softplus(2 * log_t - jnp.log(self.nu - 2))
             log_terms = weights + log_density + power * (nodes + jnp.log(1 + skew + short * inverse))

@@ -127,7 +127,8 @@ class AbstractStudent(AbstractScaleMixture):
         if isinstance(power, int) and power == 2:
             return self.variance() / 2, self.variance() / 2
         # From nu on the moment is infinite, and is given as merely huge.
-        room, spread = jnp.maximum(self.nu - power, 1e-4) / 2, (self.nu - self.offset) / 2
+        room = jnp.maximum(self.nu - power, 1e-4) / 2
+        spread = (self.nu - self.offset) / 2
         half = Normal().half_moments(power)[0] * jnp.exp(
             power / 2 * jnp.log(spread) + gammaln(room) - gammaln(self.nu / 2)
         )
@@ -186,7 +187,8 @@ class UnscaledT(AbstractStudent):
 
 def _gamma_rule(shape: Array, dtype: Any, points: int) -> tuple[Array, Array]:
     """Weights and values for a gamma law. Its cube root is nearly normal, so a reweighted Gauss-Hermite rule serves."""
-    (nodes, weights), peak = jnp.asarray(np.polynomial.hermite_e.hermegauss(points), dtype), shape - 1 / 3
+    nodes, weights = jnp.asarray(np.polynomial.hermite_e.hermegauss(points), dtype)
+    peak = shape - 1 / 3
     ratio = jnp.maximum(1 + nodes / (3 * jnp.sqrt(peak)), 1e-2)
     log_density = peak * (3 * jnp.log(ratio) - ratio**3 + 1)
     weights *= jnp.exp(log_density + nodes**2 / 2)

@@ -46,10 +46,12 @@ def _bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """23 random bits each."""
     first, second = jax.random.key_data(key)[:2]
     schedule = first, second, first ^ second ^ np.uint32(0x1BD11BDA)
-    left, right = first, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + second
+    left = first
+    right = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + second
     for group in range(1, 6):
         for turn in _ROTATIONS[1 - group % 2]:
             left = left + right
             right = left ^ ((right << turn) | (right >> (32 - turn)))
-        left, right = left + schedule[group % 3], right + schedule[(group + 1) % 3] + group
+        left = left + schedule[group % 3]
+        right = right + schedule[(group + 1) % 3] + group
     return ((left ^ right) >> 9).astype(jnp.int32)

@@ -54,7 +54,8 @@ def check_draws(job: Likelihoods, grid: Grid, vectors: np.ndarray, loglik: np.nd
     """
     finer = GridRunner(grid.with_nodes(None).refined(), one_program=True)
     errors = finer(job, vectors, length=days_in_use(job.y[None]))[0] - loglik
-    spread, count = float(np.mean(np.abs(errors - errors.mean()))), counts(job.y[None])[0]
+    spread = float(np.mean(np.abs(errors - errors.mean())))
+    count = counts(job.y[None])[0]
     return spread, bool(
         spread <= max(_DRAW_TOLERANCE, tolerance(0.0, count)) and abs(errors.mean()) <= tolerance(0.1, count)
     )
@@ -71,14 +72,16 @@ def checked_loglik(
     """Each row's log-likelihood at the model's own parameters, whether it passed its check, and the filter used."""
     if not isinstance(likelihood, Grid):
         return run_batch(_loglik, series, likelihood, model, vectorize=False), np.ones(len(series), bool), likelihood
-    job, length = Likelihoods(model), days_in_use(series)
+    job = Likelihoods(model)
+    length = days_in_use(series)
     pairs = np.tile(list(model.params.values()), (len(series), 1)), series
     allowed = tolerance(LOGLIK_TOLERANCE, counts(series))
     one_program = is_capacity(series.shape[1])
     grid = likelihood
     finer, _ = GridRunner(grid, one_program=one_program)(job, pairs, length=length)
     for attempt in range(1 if likelihood.nodes else 1 + REFINEMENTS):
-        grid, values = grid.refined() if attempt else grid, finer
+        grid = grid.refined() if attempt else grid
+        values = finer
         finer, resolved = GridRunner(grid.with_nodes(None).refined(), one_program=one_program)(
             job, pairs, length=length
         )

@@ -145,7 +145,8 @@ def spanning(layouts: list[Layout]) -> Layout:
     if len(layouts) == 1:
         return layouts[0]
     lowers, uppers, needed = (jnp.stack(own) for own in zip(*layouts, strict=True))
-    lower, upper = lowers.min(axis=0), uppers.max(axis=0)
+    lower = lowers.min(axis=0)
+    upper = uppers.max(axis=0)
     widening = ((upper - lower) / (uppers - lowers)).reshape(len(layouts), -1).max(axis=1)
     return Layout(lower, upper, 1 + jnp.max((needed - 1) * widening))
 

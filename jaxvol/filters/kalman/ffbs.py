@@ -36,13 +36,15 @@ def ffbs(
     following = jax.tree.map(lambda leaf: jnp.roll(leaf, -1, axis=0), predicted)
 
     def conditional(transition: Array, now: tuple, later: tuple, normal: Array, last: Array) -> tuple[Array, Array]:
-        (mean, covariance), cross = now, dot(now[1], transition.T)
+        mean, covariance = now
+        cross = dot(now[1], transition.T)
         gain = jnp.where(last, 0, dot(cross, jnp.linalg.pinv(later[1], hermitian=True)))
         values, vectors = jnp.linalg.eigh(covariance - dot(gain, cross.T))
         # The symmetric root does not depend on the eigenvectors' signs.
         noise = dot(vectors, jnp.sqrt(jnp.maximum(values, 0)) * dot(vectors.T, normal))
         return gain, mean - dot(gain, later[0]) + noise
 
-    normals, last = jax.random.normal(key, filtered.mean.shape, y.dtype), jnp.arange(len(y)) == len(y) - 1
+    normals = jax.random.normal(key, filtered.mean.shape, y.dtype)
+    last = jnp.arange(len(y)) == len(y) - 1
     gains, offsets = jax.vmap(conditional)(system.transition, filtered, following, normals, last)
     return run_backwards(gains, offsets, dot, dot, parallel=parallel)

@@ -99,7 +99,9 @@ def whiten(y: Array, mean: Array, loading: Array, covariance: Array) -> tuple[Ar
 
 
 def _forward(system: LinearSystem, y: Array, parallel: bool) -> tuple[KalmanResult, tuple[Array, Array]]:
-    first, moves, sights = Moments(*system[:2]), system[2:5], (y, *system[5:])
+    first = Moments(*system[:2])
+    moves = system[2:5]
+    sights = (y, *system[5:])
     if not parallel:
 
         def step(predicted: Moments, now: tuple) -> tuple[Moments, tuple]:
@@ -122,7 +124,8 @@ def _forward(system: LinearSystem, y: Array, parallel: bool) -> tuple[KalmanResu
 
 def _update(predicted: Moments, sight: tuple) -> tuple[KalmanResult, tuple[Array, Array]]:
     """One observation's effect, and the gradient and curvature of its log density in the predicted mean."""
-    (mean, covariance), (observed, level, loading, noise) = predicted, sight
+    mean, covariance = predicted
+    observed, level, loading, noise = sight
     spread = dot(loading, dot(covariance, loading.T)) + noise
     error, white, term = whiten(observed, level + dot(loading, mean), loading, spread)
     gain = dot(covariance, white.T)

@@ -32,7 +32,8 @@ def filtered_moments(steps: Stretch) -> tuple[Array, Array]:
 def _combine(early: Stretch, late: Stretch) -> Stretch:
     identity = jnp.eye(len(early.offset), dtype=early.offset.dtype)
     shrink = jnp.linalg.inv(identity + dot(early.covariance, late.information))
-    onward, back = dot(late.gain, shrink), dot(shrink, early.gain).T
+    onward = dot(late.gain, shrink)
+    back = dot(shrink, early.gain).T
     return Stretch(
         dot(onward, early.gain),
         dot(onward, early.offset + dot(early.covariance, late.score)) + late.offset,
@@ -44,7 +45,8 @@ def _combine(early: Stretch, late: Stretch) -> Stretch:
 
 def _combine_scalars(early: Stretch, late: Stretch) -> Stretch:
     shrink = 1 / (1 + early.covariance * late.information)
-    onward, back = late.gain * shrink, early.gain * shrink
+    onward = late.gain * shrink
+    back = early.gain * shrink
     return Stretch(
         onward * early.gain,
         onward * (early.offset + early.covariance * late.score) + late.offset,

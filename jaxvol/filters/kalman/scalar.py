@@ -56,7 +56,9 @@ def scalar_kalman_filter(system: ScalarSystem, y: ArrayLike, *, parallel: bool =
         return jnp.append(first, jnp.broadcast_to(later, y.shape)[:-1])
 
     if parallel:
-        factor, level, spread = into(0 * mean, slope), into(mean, intercept), into(variance, innovation)
+        factor = into(0 * mean, slope)
+        level = into(mean, intercept)
+        spread = into(variance, innovation)
         weight, alone = jnp.where(seen, 1 / (spread + noise), 0), update(Moments(level, spread), values, seen, noise)
         steps = Stretch(factor * (1 - spread * weight), *alone, factor * weight * (values - level), factor**2 * weight)
         means, variances = filtered_moments(steps)

@@ -11,12 +11,14 @@ from jaxvol.core.arrays import Scalar, dot, split_missing
 from jaxvol.core.matrices import cholesky, inverse, product, solve_lower
 from jaxvol.models.multivariate.correlated_sv import AbstractConstantCorrelation
 
-_MOST_STEPS, _LONGEST_STEP = 60, 3.0
+_MOST_STEPS = 60
+_LONGEST_STEP = 3.0
 
 
 def laplace_loglik(model: AbstractConstantCorrelation, shocks: Array) -> Scalar:
     """NaN if the path's mode is not found. Its first derivatives are exact."""
-    held, aim = jax.lax.stop_gradient((model, shocks)), jnp.finfo(shocks.dtype).eps ** 0.4
+    held = jax.lax.stop_gradient((model, shocks))
+    aim = jnp.finfo(shocks.dtype).eps ** 0.4
     precisions = _precisions(model, shocks)
     problem = *held, jax.lax.stop_gradient(precisions)
 
@@ -45,7 +47,9 @@ def _newton(
     model: AbstractConstantCorrelation, shocks: Array, precisions: Array, path: Array, safe: Any
 ) -> tuple[Array, Scalar]:
     """The step from `path`, and the curvature's log determinant. A `safe` curvature is always positive definite."""
-    (values, seen), exposure, decay = split_missing(shocks), model.exposure, model.decay
+    values, seen = split_missing(shocks)
+    exposure = model.exposure
+    decay = model.decay
     errors = values * jnp.exp(-model.log_variances(path) / 2)
     pulls = errors * jnp.sum(precisions * errors[:, None], axis=-1)
     slopes = dot(pulls - seen, exposure) / 2 + jax.grad(model.state_density)(path)
@@ -64,7 +68,8 @@ def _solve(blocks: Array, above: Array, values: Array) -> tuple[Array, Scalar]:
 
     def forward(carry: tuple[Array, Array], now: tuple[Array, Array]) -> tuple:
         root = cholesky(now[0] - product(carry[0].T, carry[0]))
-        link, reduced = solve_lower(root, above), solve_lower(root, now[1] - product(carry[0].T, carry[1]))
+        link = solve_lower(root, above)
+        reduced = solve_lower(root, now[1] - product(carry[0].T, carry[1]))
         return (link, reduced), (root, link, reduced)
 
     def backward(later: Array, now: tuple) -> tuple[Array, Array]:

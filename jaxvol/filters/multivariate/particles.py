@@ -31,10 +31,12 @@ def weigh_and_move(
     """From equally likely states of one day to those of the next."""
     logs = jax.vmap(lambda state: model.law(state).log_prob(shock))(states) + memory
     logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
-    total, keys = jax.nn.logsumexp(logs), jax.random.split(jax.random.fold_in(key, day + 1), len(logs) + 1)
+    total = jax.nn.logsumexp(logs)
+    keys = jax.random.split(jax.random.fold_in(key, day + 1), len(logs) + 1)
     weights = jax.lax.stop_gradient(jnp.exp(logs - total))
     parents = resample(keys[0], weights)
-    states, chosen = take(states, parents), logs[parents] - total
+    states = take(states, parents)
+    chosen = logs[parents] - total
     term = total - jax.nn.logsumexp(jnp.zeros_like(logs) + memory)
     weighed = Weighed(states, term, 1 / jnp.sum(weights**2), chosen - jax.lax.stop_gradient(chosen))
     return jax.vmap(model.advance, (0, 0, None))(keys[1:], states, shock), weighed

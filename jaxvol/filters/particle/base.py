@@ -236,7 +236,8 @@ def _paths(method: AbstractParticleFilter, model: Any, shocks: Data, key: Array,
 def _smooth(
     method: AbstractParticleFilter, model: Any, shocks: Data, key: Array, levels: Levels, count: int
 ) -> ParticleResult:
-    paths, even = _paths(method, model, shocks, key, count)[1], jnp.full(count, 1 / count, shocks.dtype)
+    paths = _paths(method, model, shocks, key, count)[1]
+    even = jnp.full(count, 1 / count, shocks.dtype)
     smoothed = jax.lax.map(lambda states: summarise(model, states, even, levels), paths)
     return _filter(method, model, shocks, key, levels, False)._replace(smoothed=smoothed, paths=paths)
 

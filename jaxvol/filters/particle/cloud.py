@@ -58,7 +58,8 @@ def select(
 
     `look` is a guess at each particle's next log weight. Parents are chosen by it, and their offspring pay it back.
     """
-    size, weights = len(cloud.weights), cloud.weights
+    size = len(cloud.weights)
+    weights = cloud.weights
     count = count or size
     if look is not None:
         weights = (1 - _FLAT_SHARE) * weigh(None, cloud.log_weights + look)[0].weights + _FLAT_SHARE * weights

@@ -58,9 +58,11 @@ class MixtureKalman(AbstractParticleFilter):
 
     def describe(self, model: Any, key: PRNGKeyArray, cloud: Cloud, levels: Levels) -> Summary:
         """The state's moments come from the Kalman filters themselves, and the rest from a draw of each."""
-        drawn, (means, covariances) = super().describe(model, key, cloud, levels), cloud.particles
+        drawn = super().describe(model, key, cloud, levels)
+        means, covariances = cloud.particles
         weights = cloud.weights.reshape(-1, *[1] * (means.ndim - 1))
-        mean, within = jnp.sum(weights * means, axis=0), jax.vmap(jnp.diag)(covariances).reshape(means.shape)
+        mean = jnp.sum(weights * means, axis=0)
+        within = jax.vmap(jnp.diag)(covariances).reshape(means.shape)
         sd = jnp.sqrt(jnp.sum(weights * (within + (means - mean) ** 2), axis=0))
         return drawn._replace(state=Marginal(mean, sd, drawn.state.quantiles))
 

@@ -76,7 +76,8 @@ class Move:
 
     def tilt(self) -> Tilt:
         """Linearise the log weight's slope along its steepest direction. That is exact for a linear Gaussian model."""
-        size, zero = self.law.noise_size, jnp.zeros((), self.shock.dtype)
+        size = self.law.noise_size
+        zero = jnp.zeros((), self.shock.dtype)
         assert size is not None
         direction = jnp.ones(1, zero.dtype)
         if size > 1:
@@ -100,7 +101,8 @@ class Move:
     def steered(self, noise: Array, blind: Bool[Array, ""], tilt: Tilt) -> tuple[Any, Scalar]:
         """A state from the tilted law, or if `blind` from the transition, and its log weight under their mixture."""
         direction, shift, precision, _ = tilt
-        own, root = jnp.sum(noise * direction), jnp.sqrt(precision)
+        own = jnp.sum(noise * direction)
+        root = jnp.sqrt(precision)
         moved = jnp.where(blind, own, shift + own / root)
         state, log_weight = self.blind(noise + (moved - own) * direction)
         ratio = root * jnp.exp(0.5 * (moved**2 - precision * (moved - shift) ** 2))

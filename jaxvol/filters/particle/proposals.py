@@ -62,7 +62,8 @@ class Auxiliary(AbstractParticleFilter):
     def step(self, model: AbstractLatent, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Data) -> Step:
         if cloud is None:
             return _propagate(model, keys, None, None, previous, shock, self.size, steer=False)
-        survivors, kept = jnp.arange(self.size, dtype=jnp.int32), cloud
+        survivors = jnp.arange(self.size, dtype=jnp.int32)
+        kept = cloud
         if self.size != self.particles:
             survivors, log_weights, _ = select(keys[2], cloud, self.resampling, 1, count=self.particles)
             kept = Cloud(gather(cloud.particles, survivors), log_weights, jnp.exp(log_weights))
@@ -84,9 +85,13 @@ def _propagate(
     steer: bool,
 ) -> Step:
     if cloud is None or chosen is None:
-        befores, parents, carried = None, jnp.arange(count, dtype=jnp.int32), jnp.array(-math.log(count), shock.dtype)
+        befores = None
+        parents = jnp.arange(count, dtype=jnp.int32)
+        carried = jnp.array(-math.log(count), shock.dtype)
     else:
-        befores, parents, carried = gather(cloud.particles, chosen.parents), chosen.parents, chosen.log_weights
+        befores = gather(cloud.particles, chosen.parents)
+        parents = chosen.parents
+        carried = chosen.log_weights
 
     def offspring(before: Any, noise: Array, blind: Array) -> tuple[Any, Array]:
         move = Move(model, before, previous, shock)

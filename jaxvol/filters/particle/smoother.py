@@ -30,11 +30,14 @@ class History(NamedTuple):
 
 def sample_backwards(key: PRNGKeyArray, model: AbstractLatent, shocks: Data, history: History, count: int) -> Any:
     """`count` paths given all the shocks, as a pytree with the axes `(time, path)` first."""
-    size, keys = history.weights.shape[1], jax.random.split(key, len(shocks))
+    size = history.weights.shape[1]
+    keys = jax.random.split(key, len(shocks))
 
     def step(held: tuple[Any, Array], time: Array) -> tuple[tuple[Any, Array], Any]:
-        (later, chosen), (states, weights, parents) = held, take(history, time)
-        previous, shock = shocks[time], shocks[time + 1]
+        later, chosen = held
+        states, weights, parents = take(history, time)
+        previous = shocks[time]
+        shock = shocks[time + 1]
         pool_key, uniform_key = jax.random.split(keys[time])
         places, thresholds = jax.random.uniform(uniform_key, (2, _METROPOLIS_STEPS, count), jnp.float32)
         offers = resample(pool_key, weights)[jnp.minimum(places * size, size - 1).astype(jnp.int32)]
@@ -47,7 +50,8 @@ def sample_backwards(key: PRNGKeyArray, model: AbstractLatent, shocks: Data, his
         value = values[0]
         for offer, offered, threshold in zip(offers, values[1:], jnp.log(thresholds), strict=True):
             moved = threshold < offered - value
-            chosen, value = jnp.where(moved, offer, chosen), jnp.where(moved, offered, value)
+            chosen = jnp.where(moved, offer, chosen)
+            value = jnp.where(moved, offered, value)
         drawn = gather(states, chosen)
         return (drawn, parents[chosen]), later
 

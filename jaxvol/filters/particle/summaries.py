@@ -76,5 +76,6 @@ def _quantiles(values: Array, weights: Weights, levels: Levels) -> Array:
     found = jnp.sum(cumulative[:-1] < wanted[:, None], axis=1)
     within = jnp.clip(jnp.nan_to_num((cumulative[found] - wanted) / masses[found]), 0, 1)
     squashed = (found.astype(values.dtype) + 1 - within) * (2 / _BINS) - 1
-    least, most = jnp.min(jnp.where(alive, values, jnp.inf)), jnp.max(jnp.where(alive, values, -jnp.inf))
+    least = jnp.min(jnp.where(alive, values, jnp.inf))
+    most = jnp.max(jnp.where(alive, values, -jnp.inf))
     return jnp.clip(centre + spread * squashed / (1 - jnp.abs(squashed)), least, most)

@@ -22,7 +22,8 @@ from jaxvol.filters.particle.resampling import resample
 # The least information that each search step credits to a return. The first step uses log squares instead.
 _FLOORS = (-1.0, 0.1, 0.0)
 # The mean and variance of a normal's log square, after the offset that keeps a tiny return from counting for much.
-_OFFSET, _LOG_SQUARE = 0.02, (-0.94, 2.4)
+_OFFSET = 0.02
+_LOG_SQUARE = (-0.94, 2.4)
 _BLOCK = 16
 
 
@@ -67,7 +68,8 @@ def _steer(root: Array, pull: Pull) -> tuple[Steering, Pull]:
     for column in root.T[::-1]:
         cross = _apply(pull.curvature, column)
         variance = 1 / (1 + _sum(cross * column))
-        centre, gain = variance * _sum(pull.slope * column), variance * cross
+        centre = variance * _sum(pull.slope * column)
+        gain = variance * cross
         found.append(Steering(centre, gain, jnp.sqrt(variance)))
         pull = Pull(pull.slope - centre * cross, pull.curvature - gain[:, None] * cross)
     return jax.tree.map(lambda *rows: jnp.stack(rows), *found[::-1]), pull
@@ -75,10 +77,12 @@ def _steer(root: Array, pull: Pull) -> tuple[Steering, Pull]:
 
 def _arrive(law: Any, plan: Plan, normals: Array) -> tuple[Array, Scalar]:
     """The state for these standard normals, and the log of the law's density over the proposal's."""
-    offset, log_ratio = law.loc - plan.reference, jnp.zeros((), normals.dtype)
+    offset = law.loc - plan.reference
+    log_ratio = jnp.zeros((), normals.dtype)
     for column, centre, gain, scale, normal in zip(law.root.T, *plan.steering, normals, strict=True):
         noise = centre - _sum(gain * offset) + scale * normal
-        offset, log_ratio = offset + noise * column, log_ratio + 0.5 * (normal**2 - noise**2) + jnp.log(scale)
+        offset = offset + noise * column
+        log_ratio = log_ratio + 0.5 * (normal**2 - noise**2) + jnp.log(scale)
     return plan.reference + offset, log_ratio
 
 
@@ -100,11 +104,13 @@ def _sight(model: Any, state: Array, shock: Scalar, floor: Any) -> Pull:
     loading = jax.grad(model.log_variance)(still)
     unit = loading / _sum(loading**2)
     slope, bend = jax.jvp(jax.grad(lambda own: density(own, value)), (state,), (unit,))
-    information, curvature = -_sum(bend * unit), 0.0
+    information = -_sum(bend * unit)
+    curvature = 0.0
     if model.leverage == "contemporaneous":
         lean = jax.grad(standardised)(still)
         weight = -jax.grad(jax.grad(density, 1), 1)(still, value) * model.observation(still).variance()
-        information, curvature = information - weight * _sum(lean * unit) ** 2, weight * lean[:, None] * lean
+        information = information - weight * _sum(lean * unit) ** 2
+        curvature = weight * lean[:, None] * lean
     curvature += jnp.maximum(jnp.nan_to_num(information), floor) * loading[:, None] * loading
     return Pull(jnp.where(seen, slope, 0), jnp.where(seen, jax.lax.stop_gradient(curvature), 0))
 
@@ -114,7 +120,8 @@ _sights = jax.vmap(_sight, (None, 0, 0, None))
 
 def _rough_sights(model: Any, state: Array, shocks: Series) -> Pull:
     """Log squares as Gaussian sights. They are linear, so one step finds the data's level however far off `mu` is."""
-    (values, seen), (mean, variance) = split_missing(shocks), _LOG_SQUARE
+    values, seen = split_missing(shocks)
+    mean, variance = _LOG_SQUARE
     level, loading = jax.value_and_grad(model.log_variance)(state)
     gaps = jnp.log(values**2 + _OFFSET * observed_mean(values**2, seen)) - mean - level
     slopes = jnp.where(seen, gaps, 0)[:, None] * loading
@@ -165,14 +172,17 @@ def twisted(
 
     The gradient follows each particle's noise and ancestry, and so estimates the score (Scibior and Wood, 2021).
     """
-    length, blocks = len(shocks), max(-(-(len(shocks) - 1) // _BLOCK), 1)
+    length = len(shocks)
+    blocks = max(-(-(len(shocks) - 1) // _BLOCK), 1)
     shocks = jnp.pad(off_zero(shocks), (0, 1 + blocks * _BLOCK - length), constant_values=jnp.nan)
     reference = _likeliest(*jax.lax.stop_gradient((model, shocks)))
     first, rest = _plan(model, shocks, reference, _sights(model, reference, shocks, 0.0))
-    keys, places = jax.random.split(key, (blocks + 1, 2)), jnp.arange(count, dtype=jnp.int32)
+    keys = jax.random.split(key, (blocks + 1, 2))
+    places = jnp.arange(count, dtype=jnp.int32)
 
     def particle(law: Any, plan: Plan, shock: Scalar, normals: Array) -> tuple[Array, Scalar]:
-        (state, log_ratio), (value, seen) = _arrive(law, plan, normals), split_missing(shock)
+        state, log_ratio = _arrive(law, plan, normals)
+        value, seen = split_missing(shock)
         return state, log_ratio + jnp.where(seen, model.observation(state).log_prob(value), 0)
 
     def pulls(plan: Plan, states: Array) -> Array:

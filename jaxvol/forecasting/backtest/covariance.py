@@ -25,7 +25,9 @@ from jaxvol.inference.multivariate.estimate import estimate_jointly, starting_mo
 from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.samplers import kernel_for
 
-_CHAINS, _LEAST_ESS, _PATHS = 2, 10, 8192
+_CHAINS = 2
+_LEAST_ESS = 10
+_PATHS = 8192
 
 
 class Refit(NamedTuple):
@@ -86,7 +88,8 @@ class RollingStudy:
     seed: int
 
     def run(self, job: Job, advance: Advance) -> JointAnswers:
-        parts, warm = [], None
+        parts = []
+        warm = None
 
         def refit(number: int, _: None) -> tuple[None, list[Any]]:
             with writing_to(None):
@@ -103,7 +106,8 @@ class RollingStudy:
 
     def _segment(self, job: Job, number: int, warm: Any) -> tuple[JointAnswers, Any]:
         start, estimated, count, active = self.refits[number]
-        shape, size = (count, len(self.horizons)), len(active)
+        shape = (count, len(self.horizons))
+        size = len(active)
         shapes = (*shape, size, size), shape, count, count, shape, (*shape, 2, 2 * len(self.levels) + 2)
         found = JointAnswers(*(np.full(own, np.nan) for own in shapes))._replace(status=np.full(count, "ok", "U16"))
         y = self.y[start : estimated + count - 1, active]
@@ -141,16 +145,20 @@ class RollingStudy:
 
     def _sample(self, job: Job, model: Any, y: np.ndarray, number: int, warm: Any) -> tuple[Follower, float, Any]:
         """The ESS is the median over the parameters."""
-        refit, kernel = self.refits[number], kernel_for(model)
+        refit = self.refits[number]
+        kernel = kernel_for(model)
         chart = Chart.of(model, job.held, typical_size(y)).with_priors(job.prior)
         problem = Problem.of(chart, y, starting_models(model, y, job.held)[0])
-        seed, (warmup, thin) = np.array([self.seed, refit.estimated], np.uint32), kernel.plan(model)[:2]
+        seed = np.array([self.seed, refit.estimated], np.uint32)
+        warmup, thin = kernel.plan(model)[:2]
         positions = init_chains(kernel, problem, seed, _CHAINS)
         if warm is not None:
-            positions, warmup = jax.tree.unflatten(jax.tree.structure(positions), warm), max(20, warmup // 8)
+            positions = jax.tree.unflatten(jax.tree.structure(positions), warm)
+            warmup = max(20, warmup // 8)
             days = np.minimum(np.arange(len(y)) + refit.start - self.refits[number - 1].start, len(y) - 1)
             positions = positions._replace(path=jax.tree.map(lambda leaf: leaf[..., days], positions.path))
-        sizes, known = ChainSizes(_CHAINS, max(8, self.draws // _CHAINS), warmup, thin), refit.estimated - refit.start
+        sizes = ChainSizes(_CHAINS, max(8, self.draws // _CHAINS), warmup, thin)
+        known = refit.estimated - refit.start
         chains, positions = sample_assets(kernel, problem, positions, seed, sizes, known=known)
         vectors = chains.vectors[..., :: -(-chains.vectors.shape[2] // 40)]
         ess = float(np.median(np.nan_to_num(diagnose(vectors).ess_bulk)))
@@ -158,16 +166,21 @@ class RollingStudy:
         return follower, ess, jax.tree.leaves(positions)
 
     def _forecast(self, follower: Follower, y: np.ndarray, refit: Refit, found: JointAnswers) -> None:
-        active, steps, row = np.flatnonzero(refit.active), self.horizons[-1], 0
+        active = np.flatnonzero(refit.active)
+        steps = self.horizons[-1]
+        row = 0
         future = np.vstack([self.y[refit.estimated :, active], np.full((steps, len(active)), np.nan)])
-        paths, places = (path_count(len(active), steps, 1, _PATHS), tail_count(self.levels, _PATHS)), self.horizons - 1
-        covered, offset = not self.weights[~refit.active].any(), refit.estimated - self.refits[0].estimated
+        paths = (path_count(len(active), steps, 1, _PATHS), tail_count(self.levels, _PATHS))
+        places = self.horizons - 1
+        covered = not self.weights[~refit.active].any()
+        offset = refit.estimated - self.refits[0].estimated
         for days in follower.days(y, follower.estimated, len(y)):
             rows = row + np.arange(len(jax.tree.leaves(days)[0]))
             seeds = np.vstack(
                 [draw_seeds(np.random.default_rng([self.seed, refit.estimated + int(one)]), 1) for one in rows]
             )
-            targets, row = future[rows[:, None] + np.arange(steps)], rows[-1] + 1
+            targets = future[rows[:, None] + np.arange(steps)]
+            row = rows[-1] + 1
             outlook = look_ahead(follower.models, days.predicted, targets, seeds, self.weights[None, active], *paths)
             found.covariance[np.ix_(rows, np.arange(len(places)), active, active)] = outlook.covariance[:, places]
             found.log_score[rows] = np.where(np.isnan(targets).all(axis=2), np.nan, outlook.log_score)[:, places]

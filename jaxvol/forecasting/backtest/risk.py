@@ -13,7 +13,8 @@ from jaxvol.forecasting.risk import Origins, assess
 from jaxvol.forecasting.risk_measures import from_density
 from jaxvol.models.protocols import AbstractModel
 
-DRAWS, PATHS = 32, 8192
+DRAWS = 32
+PATHS = 8192
 _CELLS = 2**22
 
 
@@ -21,7 +22,9 @@ class Exposure:
     """Works out each sound window's risk once its parameters are known: its estimate, or draws from its posterior."""
 
     def __init__(self, model: AbstractModel, levels: Levels, seed: int):
-        self.model, self.levels, self._seed = model, levels, seed
+        self.model = model
+        self.levels = levels
+        self._seed = seed
         self._draws: dict[int, np.ndarray] = {}
         self._densities: dict[int, Tabulated] = {}
 

@@ -52,7 +52,8 @@ def _by_gibbs(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int,
     judged = [space.model.names.index(name) for name in space.names if name not in space.model.unidentified()]
     for own in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
         asset, start, estimated, _ = take(study.windows, own[0])
-        y, rng = study.series(own[:1], estimated[None])[0], np.random.default_rng([seed, int(asset), int(estimated)])
+        y = study.series(own[:1], estimated[None])[0]
+        rng = np.random.default_rng([seed, int(asset), int(estimated)])
         # A rolling window keeps its length, and an expanding one is padded, so that few shapes are compiled.
         length = min(len(y), -(-int(estimated - start) // 50) * 50)
         request = Request(2, max(3 * ess, 100), None, None, "last", False)
@@ -60,7 +61,8 @@ def _by_gibbs(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int,
             chains = draw_posterior(Mixture(), space, y, length, rng, request, lambda share: None).vectors
         size = diagnose(chains[..., judged]).ess_bulk.min() if judged else chains[..., 0].size
         vectors = chains.reshape(-1, chains.shape[-1])
-        job, weights = _Exact(study, space.model, own, seed), np.full(len(vectors), 1 / len(vectors))
+        job = _Exact(study, space.model, own, seed)
+        weights = np.full(len(vectors), 1 / len(vectors))
         study.ess[own] = size
         study.status[own] = "ok" if size >= ess else "low-ess"
         _record(study, job, vectors, None, weights)
@@ -86,7 +88,8 @@ def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, ad
     method: Any = None if isinstance(space.model, AbstractRecursive) else Bootstrap(256)
     for own in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
         asset, _, estimated, _ = take(study.windows, own[0])
-        y, rng = study.series(own[:1], estimated[None])[0], np.random.default_rng([seed, int(asset), int(estimated)])
+        y = study.series(own[:1], estimated[None])[0]
+        rng = np.random.default_rng([seed, int(asset), int(estimated)])
         job = _Exact(study, space.model, own, seed) if method is None else _Particles(study, space.model, own, rng)
         likelihood = Recursion() if method is None else method
         pool = Pool(build_target(space, likelihood, y), job.evaluator(likelihood, y), rng, begin)
@@ -95,7 +98,8 @@ def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, ad
             method, _ = tune_particles(space.model, method, y, pool.centre(), rng, _NOISE)
             pool.evaluator = job.evaluator(method, y)
         pool.converge(effective=ess, most=30 * ess + 2048)
-        begin, used = pool.proposal_for(0), pool.weights[:, 0] > 1e-9
+        begin = pool.proposal_for(0)
+        used = pool.weights[:, 0] > 1e-9
         draws = take(pool.draws, used)
         study.ess[own] = pool.effective_sizes()[0]
         study.pareto_k[own] = pool.pareto_k()[0]
@@ -116,7 +120,8 @@ class _Exact(NamedTuple):
         return evaluator(self.model, likelihood, y, rough=False)
 
     def outlook(self, vectors: np.ndarray, kept: Any, place: int) -> Outlook:
-        study, row = self.study, self.rows[[place]]
+        study = self.study
+        row = self.rows[[place]]
         _, start, estimated, known = take(study.windows, row)
         shared = study.series(row, known), estimated - start, known - start, study.targets(row)
         questions = Question(vectors, *repeated(take(shared, 0), len(vectors)))
@@ -133,10 +138,12 @@ class _Particles(NamedTuple):
 
     def evaluator(self, likelihood: Any, y: Data) -> Evaluate:
         # A power of two of origins, so that few shapes are compiled.
-        study, count = self.study, 2 ** (len(self.rows) - 1).bit_length()
+        study = self.study
+        count = 2 ** (len(self.rows) - 1).bit_length()
         rows = self.rows[np.minimum(np.arange(count), len(self.rows) - 1)]
         _, start, estimated, known = take(study.windows, rows)
-        y, steps = study.series(rows[-1:], known[-1:])[0], np.arange(study.horizons[-1])
+        y = study.series(rows[-1:], known[-1:])[0]
+        steps = np.arange(study.horizons[-1])
         shared = likelihood, self.model, (estimated - start)[0], y, known - start, study.horizons, steps
 
         def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:

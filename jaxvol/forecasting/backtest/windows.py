@@ -24,7 +24,8 @@ class Windows(NamedTuple):
 
 def following(values: np.ndarray, windows: Windows, horizons: np.ndarray) -> np.ndarray:
     """The entry of `values` at each window's targets, NaN past the end."""
-    times, length = windows.known[:, None] + horizons - 1, values.shape[1]
+    times = windows.known[:, None] + horizons - 1
+    length = values.shape[1]
     return np.where(times < length, values[windows.asset[:, None], np.minimum(times, length - 1)], np.nan)
 
 

@@ -14,7 +14,9 @@ from jaxvol.core.seeds import key_from
 from jaxvol.forecasting.risk_measures import NODES, from_density, from_draws
 from jaxvol.models.multivariate.recursive import AbstractObserved
 
-_MOST_MIXED, _IN_TAIL, _MOST_SUMS = 4096, 100, 2**26
+_MOST_MIXED = 4096
+_IN_TAIL = 100
+_MOST_SUMS = 2**26
 
 
 class Outlook(NamedTuple):
@@ -50,7 +52,8 @@ def look_ahead(
     `weights` has a row a portfolio. States are copied up to `paths` where that helps, which is beyond one step.
     The simulation is repeated until there are as many `sums`, if memory allows.
     """
-    held, steps = int(np.prod(jax.tree.leaves(states)[0].shape[1:3])), targets.shape[1]
+    held = int(np.prod(jax.tree.leaves(states)[0].shape[1:3]))
+    steps = targets.shape[1]
     copies = np.empty(max(1, paths // held) if steps > 1 else 1, bool)
 
     def run(targets: np.ndarray, number: int) -> Outlook:
@@ -90,12 +93,15 @@ def mean_density(models: Any, states: Any, returns: Any) -> Any:
 
 def _look_ahead(item: tuple, models: Any, weights: Any, copies: Any) -> Outlook:
     first, targets, seed = item
-    models, states = cast_like(models, targets), jax.tree.map(lambda leaf: jnp.repeat(leaf, len(copies), 1), first)
+    models = cast_like(models, targets)
+    states = jax.tree.map(lambda leaf: jnp.repeat(leaf, len(copies), 1), first)
     shape = jax.tree.leaves(states)[0].shape[:2]
 
     def one(model: Any, state: Any, key: Any) -> tuple:
-        law, keys = model.law(state), jax.random.split(key)
-        shock, centres = law.sample(keys[0]), jnp.sum(weights * model.centre, axis=1)
+        law = model.law(state)
+        keys = jax.random.split(key)
+        shock = law.sample(keys[0])
+        centres = jnp.sum(weights * model.centre, axis=1)
         returns = centres + jnp.sum(weights * shock, axis=1) if len(targets) > 1 else centres
         return model.advance(keys[1], state, shock), (
             model.moments(state),
@@ -133,10 +139,13 @@ def portfolio_risk(one: Outlook, places: np.ndarray, levels: np.ndarray, actual:
     `actual` is `(horizon, portfolio, 2)`: what came of the return and of the sum.
     """
     rows = slice(None, None, -(-len(one.centres) // _MOST_MIXED))
-    tables, scores, centres = [], [], one.centres[rows].astype(float)
+    tables = []
+    scores = []
+    centres = one.centres[rows].astype(float)
     nu = None if one.nu is None else one.nu[rows, None].astype(float)
     for place, outcomes in zip(places, actual, strict=True):
-        sizes, centre = np.sqrt(one.variances[place, rows].astype(float)), centres.mean(axis=0)
+        sizes = np.sqrt(one.variances[place, rows].astype(float))
+        centre = centres.mean(axis=0)
         scale = 0.25 * np.median(sizes, axis=0)
         points = np.column_stack([centre[:, None] + scale[:, None] * np.sinh(NODES), outcomes[:, 0]])
         logs = np.array([_mixture(*own, nu) for own in zip(points, centres.T, sizes.T, strict=True)])
@@ -148,7 +157,8 @@ def portfolio_risk(one: Outlook, places: np.ndarray, levels: np.ndarray, actual:
 
 
 def _mixture(points: np.ndarray, centres: np.ndarray, sizes: np.ndarray, nu: np.ndarray | None) -> np.ndarray:
-    gaps, sizes = points - centres[:, None], sizes[:, None]
+    gaps = points - centres[:, None]
+    sizes = sizes[:, None]
     if nu is None:
         logs = -((gaps / sizes) ** 2) / 2 - np.log(sizes * np.sqrt(2 * np.pi))
     else:

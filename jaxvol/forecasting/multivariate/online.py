@@ -24,8 +24,13 @@ from jaxvol.inference.multivariate.samplers import has_sweep, kernel_for
 from jaxvol.models.multivariate.recursive import AbstractObserved
 
 PARTICLES = 4096
-_BLOCK, _BLOCK_CELLS = 64, 2**22
-_CHAINS, _SWEEPS, _SETTLING, _BURN_IN, _COPIES = 12, 10, 4, 15, 8
+_BLOCK = 64
+_BLOCK_CELLS = 2**22
+_CHAINS = 12
+_SWEEPS = 10
+_SETTLING = 4
+_BURN_IN = 15
+_COPIES = 8
 
 
 class Days(NamedTuple):
@@ -69,15 +74,18 @@ class Follower(NamedTuple):
                 yield _by_day(found, max(first - start, 0), last + 1 - start)
 
     def _by_sweeps(self, y: np.ndarray, first: int, last: int) -> Iterator[Days]:
-        count, length = len(jax.tree.leaves(self.models)[0]), 256 if self.models.time_varying else 128
+        count = len(jax.tree.leaves(self.models)[0])
+        length = 256 if self.models.time_varying else 128
         models = take(self.models, np.arange(_CHAINS) % count)
-        y, seeds = np.vstack([np.full((length + 1, y.shape[1]), np.nan), y]), draw_seeds(self._stream(first), _CHAINS)
+        y = np.vstack([np.full((length + 1, y.shape[1]), np.nan), y])
+        seeds = draw_seeds(self._stream(first), _CHAINS)
         window = y[first + 1 : first + 1 + length]
         positions, states = run_batch(_settled, (models, seeds), window, vectorize=False, chunk=1)
         size = min(16, _block_size(states))
         for start in range(first, last + 1, size):
             block = y[start + 1 : start + 1 + length + _BLOCK], np.empty(size, bool), np.int32(start)
-            items, wanted = (positions, states, seeds), np.int32(min(size, last + 1 - start))
+            items = (positions, states, seeds)
+            wanted = np.int32(min(size, last + 1 - start))
             positions, states, found = run_batch(_swept, items, *block, wanted, vectorize=False, chunk=1)
             found = _by_day(found, 0, int(wanted))
             yield jax.tree.map(lambda leaf: leaf.reshape(len(leaf), count, -1, *leaf.shape[3:]), found)
@@ -128,7 +136,8 @@ def _onward(item: tuple, y: Any, seed: Any, start: Any) -> tuple[Any, Days]:
 
 def _sweeps(key: Any, position: Position, window: Any, count: int) -> tuple[Position, Any]:
     """The position after so many sweeps, and the last day's states from the final few."""
-    kernel, problem = kernel_for(position.model), Problem(Chart(position.model, 1.0, ()), window)
+    kernel = kernel_for(position.model)
+    problem = Problem(Chart(position.model, 1.0, ()), window)
 
     def sweep(position: Position, now: tuple) -> tuple[Position, Any]:
         position = kernel.step(now[0], position, problem, now[1])[0]
@@ -140,7 +149,8 @@ def _sweeps(key: Any, position: Position, window: Any, count: int) -> tuple[Posi
 
 
 def _settled(item: tuple, window: Any) -> tuple[Position, Any]:
-    model, keys = cast_like(item[0], window), jax.random.split(jax.random.fold_in(key_from(item[1]), 0), 3)
+    model = cast_like(item[0], window)
+    keys = jax.random.split(jax.random.fold_in(key_from(item[1]), 0), 3)
     position = kernel_for(model).init(keys[0], Problem(Chart(model, 1.0, ()), window))
     position, states = _sweeps(keys[1], position, window, _BURN_IN * _SWEEPS)
     return position, moved_on(keys[2], model, states, _COPIES)
@@ -148,10 +158,8 @@ def _settled(item: tuple, window: Any) -> tuple[Position, Any]:
 
 def _swept(item: tuple, y: Any, room: Any, start: Any, wanted: Any) -> tuple[Position, Any, Days]:
     def step(day: Any, held: tuple) -> tuple:
-        (position, predicted, found), keys = (
-            held,
-            jax.random.split(jax.random.fold_in(key_from(item[2]), start + day + 1)),
-        )
+        position, predicted, found = held
+        keys = jax.random.split(jax.random.fold_in(key_from(item[2]), start + day + 1))
         path = jax.tree.map(lambda leaf: jnp.concatenate([leaf[..., 1:], leaf[..., -1:]], axis=-1), position.path)
         window = jax.lax.dynamic_slice_in_dim(y, day + 1, len(y) - _BLOCK)
         position, states = _sweeps(keys[0], position._replace(path=path), window, _SWEEPS)

@@ -21,7 +21,8 @@ from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.samplers import kernel_for
 from jaxvol.models.multivariate.recursive import AbstractConjugate
 
-_BAND_DRAWS, _BACKWARD_DRAWS = 100, 200
+_BAND_DRAWS = 100
+_BACKWARD_DRAWS = 200
 
 
 class Course(NamedTuple):
@@ -40,7 +41,8 @@ def filtered_courses(
     follower: Follower, y: np.ndarray, first: int, *, dense: bool
 ) -> tuple[Course, Course, np.ndarray]:
     """From row `first` on: the predicted and the filtered course, and each day's log density given the earlier ones."""
-    parts, row = [], first
+    parts = []
+    row = first
     for days in follower.days(y, first, len(y) - 1):
         count = len(jax.tree.leaves(days)[0])
         *courses, scores = run_batch(_day, (days, y[row : row + count]), follower.models, vectorize=False, chunk=16)
@@ -53,11 +55,13 @@ def filtered_courses(
 
 
 def _day(item: tuple[Days, Any], models: Any) -> tuple[Course, Course, Any]:
-    (days, returns), models = item, cast_like(models, item[1])
+    days, returns = item
+    models = cast_like(models, item[1])
 
     def course(states: Any) -> Course:
         laws = flat(over_all(lambda model, state: model.moments(state), models, states))
-        covariance, step = mean_covariance(laws), -(-len(laws[0]) // _BAND_DRAWS)
+        covariance = mean_covariance(laws)
+        step = -(-len(laws[0]) // _BAND_DRAWS)
         draws = jax.vmap(lambda law: law.variances())(take(laws, slice(None, None, step)))
         return Course(jnp.diagonal(covariance), draws.astype(jnp.float32), covariance)
 
@@ -71,9 +75,11 @@ def _day(item: tuple[Days, Any], models: Any) -> tuple[Course, Course, Any]:
 
 def _conjugate_filtered(model: AbstractConjugate, predicted: Course, y: np.ndarray) -> Course:
     """The predicted covariances, each moved towards its own day's outer product."""
-    shocks, seen = np.nan_to_num(y - model.centre), np.isfinite(y[:, :1])
+    shocks = np.nan_to_num(y - model.centre)
+    seen = np.isfinite(y[:, :1])
     share = seen * model.learning_rate()
-    variance, covariance = predicted.variance * (1 - share) + share * shocks**2, predicted.covariance
+    variance = predicted.variance * (1 - share) + share * shocks**2
+    covariance = predicted.covariance
     if covariance is not None:
         covariance = covariance * (1 - share[..., None]) + scaled(share[..., None], shocks)
     return Course(variance, variance[:, None], covariance)
@@ -81,7 +87,9 @@ def _conjugate_filtered(model: AbstractConjugate, predicted: Course, y: np.ndarr
 
 def conjugate_course(models: Any, y: np.ndarray, estimated: int, seed: int) -> Course:
     """Smoothed, by backward sampling at each of a stack of models."""
-    seeds, total, draws = draw_seeds(np.random.default_rng(seed), _BACKWARD_DRAWS), 0.0, []
+    seeds = draw_seeds(np.random.default_rng(seed), _BACKWARD_DRAWS)
+    total = 0.0
+    draws = []
     size = int(np.clip(2**23 // y.size // y.shape[1], 1, 50))
     for rows in np.array_split(np.arange(_BACKWARD_DRAWS), -(-_BACKWARD_DRAWS // size)):
         own = take(models, rows * length_of(models) // _BACKWARD_DRAWS), seeds[rows]
@@ -102,7 +110,9 @@ def _backwards(item: tuple, y: Any, sample: Any) -> Any:
 
 def sampled_history(model: Any, y: np.ndarray, seed: int) -> History:
     """Of a hidden state, with the parameters held."""
-    problem, kernel, words = Problem.of(Chart(model, np.float64(np.nanstd(y)), ()), y), kernel_for(model), [seed, 1]
+    problem = Problem.of(Chart(model, np.float64(np.nanstd(y)), ()), y)
+    kernel = kernel_for(model)
+    words = [seed, 1]
     positions = init_chains(kernel, problem, np.array(words, np.uint32), 2)
     history = sample_assets(kernel, problem, positions, np.array(words, np.uint32), ChainSizes(2, 400, 150, 1))[
         0
@@ -113,14 +123,16 @@ def sampled_history(model: Any, y: np.ndarray, seed: int) -> History:
 
 def smoothed_course(history: History, models: Any, *, dense: bool) -> Course:
     """`models` are those of the history's paths."""
-    draws, means = history.paths, history.means
+    draws = history.paths
+    means = history.means
     if models.is_low_rank:
         draws = run_batch(_variances, (models, history.paths), vectorize=False, chunk=4)
     variance = means if means.ndim == 2 else np.diagonal(means, axis1=1, axis2=2)
     if not dense:
         return Course(variance, draws.swapaxes(0, 1), None)
     if means.ndim == 3:
-        below, above = np.tril(means, -1), np.triu(means, 1)
+        below = np.tril(means, -1)
+        above = np.triu(means, 1)
         return Course(variance, draws.swapaxes(0, 1), np.tril(means) + below.mT, above + above.mT + np.eye(models.size))
     by_day = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), history.paths)
     correlation = normalised(run_batch(_covariance, by_day, models, vectorize=False, chunk=64))

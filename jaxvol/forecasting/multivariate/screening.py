@@ -30,7 +30,8 @@ def first_gap(y: np.ndarray) -> tuple[int, int] | None:
 
 def dependent_columns(model: Any, y: np.ndarray) -> list[int]:
     """Columns of which some combination is always 0. A factor model minds only two that are the same."""
-    filled, seen = np.nan_to_num(y), np.isfinite(y)
+    filled = np.nan_to_num(y)
+    seen = np.isfinite(y)
     squares = (filled**2).T @ seen
     twins = np.triu((filled.T @ filled) ** 2 > (1 - 1e-10) * squares * squares.T, 1) & (seen.T @ (1.0 * seen) > 5)
     if twins.any() or model.is_low_rank:

@@ -22,7 +22,8 @@ def long_run_variance(chain: np.ndarray) -> float:
     """The spectral density at zero, from the Yule-Walker autoregression with the least AIC."""
     from scipy import linalg  # slow to import
 
-    count, centred = len(chain), chain - chain.mean()
+    count = len(chain)
+    centred = chain - chain.mean()
     if not np.ptp(chain):
         return 0.0
     most = min(count - 2, int(10 * math.log10(count)))
@@ -39,7 +40,8 @@ def geweke(chain: np.ndarray, first: float = 0.1, last: float = 0.5) -> float:
     """Geweke's (1992) Z for the difference between the means of the `first` and `last` parts of a chain."""
     chain = np.asarray(chain, float)
     span = len(chain) - 1
-    early, late = chain[: math.ceil(1 + first * span)], chain[math.floor(len(chain) - last * span) - 1 :]
+    early = chain[: math.ceil(1 + first * span)]
+    late = chain[math.floor(len(chain) - last * span) - 1 :]
     variance = long_run_variance(early) / len(early) + long_run_variance(late) / len(late)
     return float((early.mean() - late.mean()) / math.sqrt(variance)) if variance else math.nan
 
@@ -51,14 +53,16 @@ def heidelberger_welch(chain: np.ndarray, accuracy: float = 0.1, level: float = 
     half-width must then be at most `accuracy` times the mean, which a mean near zero cannot meet.
     """
     chain = np.asarray(chain, float)
-    count, p_value = len(chain), math.nan
+    count = len(chain)
+    p_value = math.nan
     scale = long_run_variance(chain[math.ceil(count / 2) - 1 :])
     for start in (math.ceil(tenth * count / 10) for tenth in range(5) if scale and 1 + tenth * count / 10 <= count / 2):
         rest = chain[start:]
         bridge = np.cumsum(rest - rest.mean())
         p_value = 1 - _cramer_von_mises(float(np.mean(bridge**2)) / (len(rest) * scale))
         if p_value > level:
-            mean, halfwidth = float(rest.mean()), 1.96 * math.sqrt(long_run_variance(rest) / len(rest))
+            mean = float(rest.mean())
+            halfwidth = 1.96 * math.sqrt(long_run_variance(rest) / len(rest))
             return HeidelbergerWelch(True, start, p_value, halfwidth <= accuracy * abs(mean), mean, halfwidth)
     return HeidelbergerWelch(False, math.nan, p_value, False, math.nan, math.nan)
 

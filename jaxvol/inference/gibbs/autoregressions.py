@@ -30,7 +30,8 @@ class Autoregressions(NamedTuple):
 
     def innovations(self) -> Array:
         """Each `n`. The series may have any leading shape."""
-        gaps, phi = self.path - self.mu[..., None], self.phi[..., None]
+        gaps = self.path - self.mu[..., None]
+        phi = self.phi[..., None]
         moves = jnp.concatenate([gaps[..., :1] * jnp.sqrt(1 - phi**2), gaps[..., 1:] - phi * gaps[..., :-1]], axis=-1)
         return moves / self.sigma[..., None]
 
@@ -70,8 +71,12 @@ def draw_autoregressions(
     coupling: Coupling | None = None,
 ) -> Autoregressions:
     """A day that is not seen has 0 in both `slopes` and `values`."""
-    (count, length), (mu, phi, sigma, _) = slopes.shape, now
-    gaps, phis, sigmas, logs = values - slopes * mu[:, None], phi[None], sigma[None], jnp.zeros_like(phi[None])
+    count, length = slopes.shape
+    mu, phi, sigma, _ = now
+    gaps = values - slopes * mu[:, None]
+    phis = phi[None]
+    sigmas = sigma[None]
+    logs = jnp.zeros_like(phi[None])
     if rules.phi.bounds or rules.sigma.bounds:
         steps = keys.offsets(_TRIES, 2, count) * keys.sizes(0.12, 0.7, count) * min(2.5, (1000 / length) ** 0.4)
         phis, logs = rules.phi.moved(phi, steps[:, 0])
@@ -88,10 +93,13 @@ def draw_autoregressions(
         shift = jnp.sum(slopes * gaps - echo * reduced * inverses, axis=-1) + (rules.level[0] - mu) / rules.level[1]
         logs += (shift**2 / precision - jnp.log(precision)) / 2
     picked = keys.leave(logs), jnp.arange(count)
-    phi, sigma, reduced = phis[picked], sigmas[picked], reduced[picked]
+    phi = phis[picked]
+    sigma = sigmas[picked]
+    reduced = reduced[picked]
     if rules.level is not None:
         change = shift[picked] / precision[picked] + keys.normal(count) * jax.lax.rsqrt(precision[picked])
-        mu, reduced = mu + change, reduced - change[:, None] * echo[picked]
+        mu = mu + change
+        reduced = reduced - change[:, None] * echo[picked]
     inverses = inverses[picked]
     offsets = reduced * inverses + jnp.sqrt(inverses) * keys.normal(count, length)
     paths = _run_backwards(-band.below[..., -1:][picked] * inverses, offsets)
@@ -105,9 +113,12 @@ def along_ridge(phi: Array, moved: Array) -> Array:
 
 def standard_band(phi: Array, slopes: Array, values: Rows, coupling: Coupling | None = None) -> Band:
     """The posterior of each `(path - mu) / sigma`."""
-    phi, days = phi[..., None], jnp.arange(slopes.shape[-1])
-    own, share = jnp.where(days == 0, 1 - phi**2, 1), 1 if coupling is None else coupling.share[:, None]
-    diagonal, shift = (own + jnp.where(days < len(days) - 1, phi**2, 0)) / share + slopes**2, slopes * values
+    phi = phi[..., None]
+    days = jnp.arange(slopes.shape[-1])
+    own = jnp.where(days == 0, 1 - phi**2, 1)
+    share = 1 if coupling is None else coupling.share[:, None]
+    diagonal = (own + jnp.where(days < len(days) - 1, phi**2, 0)) / share + slopes**2
+    shift = slopes * values
     if coupling is not None:
         shift += (jnp.sqrt(own) * coupling.drift - phi * later(coupling.drift.T).T) / share
     return Band(diagonal, jnp.where(days == 0, 0, -phi / share), shift)

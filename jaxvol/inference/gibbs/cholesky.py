@@ -33,12 +33,14 @@ class CholeskySweep(AbstractKernel):
         check_normal(chart, "const", "coef", "mu")
 
     def position_near(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
-        model, length = scattered(key, problem.chart.only(model, *problem.chart.free), model), len(problem.y)
+        model = scattered(key, problem.chart.only(model, *problem.chart.free), model)
+        length = len(problem.y)
         coefficients = over_time(model.coef, length) if model.time_varying else None
         return Position(model, CholeskyState(over_time(model.mu, length), coefficients))
 
     def step(self, key: PRNGKeyArray, state: Position, target: Problem, phase: Phase) -> tuple[Position, dict]:
-        keys, (model, (h, paths), _) = Keys(key, target.y.dtype), state
+        keys = Keys(key, target.y.dtype)
+        model, (h, paths), _ = state
         returns, seen = split_missing(target.y.T)
         weights = jnp.where(seen, jnp.exp(-h), 0)
 
@@ -66,10 +68,13 @@ class CholeskySweep(AbstractKernel):
 def _draw_const(keys: Keys, model: Any, paths: Array | None, prior: Any, residuals: Rows, weights: Rows) -> Any:
     unit = matrices.identity_like(model.coef)
     if paths is None:
-        design, totals, pulls = unit - model.coef, weights.sum(axis=1), jnp.sum(weights * residuals, axis=1)
+        design = unit - model.coef
+        totals = weights.sum(axis=1)
+        pulls = jnp.sum(weights * residuals, axis=1)
     else:
         design = (unit[..., None] - paths).swapaxes(1, 2).reshape(-1, model.size)
-        totals, pulls = weights.ravel(), (weights * residuals).ravel()
+        totals = weights.ravel()
+        pulls = (weights * residuals).ravel()
     precision = dot(design.T * totals, design) + unit / prior.scale**2
     shift = dot(pulls, design) + (prior.loc - model.centre) / prior.scale**2
     return model.with_values({"const": model.centre + draw_normal(precision, shift, keys.normal(model.size))})
@@ -80,7 +85,8 @@ def _draw_levels(keys: Keys, model: Any, prior: Any, shocks: Rows, residuals: Ro
 
     def equation(item: tuple) -> Array:
         weights, residuals, now, free, normal = item
-        gram, shift = dot(shocks * weights, shocks.T), dot(shocks, weights * residuals)
+        gram = dot(shocks * weights, shocks.T)
+        shift = dot(shocks, weights * residuals)
         return draw_regression(gram, shift, now, free, (prior.loc, prior.scale**2), normal)
 
     below = np.tri(model.size, k=-1, dtype=bool)
@@ -94,13 +100,15 @@ def _draw_paths(
 
     Equation `i` and equation `N - i` have `N` coefficients between them, so they share one lane and none idles.
     """
-    size, roots = model.size, jnp.sqrt(weights)
+    size = model.size
+    roots = jnp.sqrt(weights)
     rules, lanes, turns = Rules.of(problem, "coef", "coef_phi", "coef_sigma"), *np.ogrid[1 : size // 2 + 1, :size]
     rows = np.where(turns < lanes, lanes, size - lanes).T.astype(np.int32)
     columns = np.where(turns < lanes, turns, turns - lanes).T.astype(np.int32)
 
     def turn(held: tuple[Autoregressions, Rows], item: tuple) -> tuple[tuple[Autoregressions, Rows], None]:
-        (whole, residuals), (key, rows, columns) = held, item
+        whole, residuals = held
+        key, rows, columns = item
         now = jax.tree.map(lambda leaf: leaf[rows, columns], whole)
         aims = residuals[rows] + now.path * shocks[columns]
         drawn = draw_autoregressions(

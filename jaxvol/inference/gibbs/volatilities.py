@@ -24,25 +24,30 @@ def draw_volatilities(
     The mixture's arithmetic is in float32, on shocks of unit size. Its rounding is far below any Monte Carlo error.
     """
     usual = jnp.maximum(squares.mean(axis=1, keepdims=True), jnp.finfo(squares.dtype).tiny)
-    ratios, level = (squares / usual).astype(jnp.float32), jnp.log(usual)
+    ratios = (squares / usual).astype(jnp.float32)
+    level = jnp.log(usual)
     logs = jnp.log(ratios + _OFFSET)
 
     def weigh(path: Rows) -> tuple[list[Array], Array]:
         """The components' running totals, and each series' exact log density less the mixture's."""
         path = (path - level).astype(jnp.float32)
         # Beside the widest component, none can overflow and the sum cannot underflow.
-        widest, totals = _log_component(logs - path, *_COMPONENTS[-1]), [jnp.ones_like(path)]
+        widest = _log_component(logs - path, *_COMPONENTS[-1])
+        totals = [jnp.ones_like(path)]
         for component in _COMPONENTS[:-1]:
             totals.append(totals[-1] + jnp.exp(_log_component(logs - path, *component) - widest))
         excess = (logs - path - ratios * jnp.exp(-path)) / 2 - widest - jnp.log(totals[-1])
         return totals, jnp.sum(excess, axis=1, where=seen)
 
     totals, before = weigh(now.path)
-    point, (_, mean, variance) = totals[-1] * settled(uniforms(keys.key(), logs.shape)), _COMPONENTS[-1]
-    means, slopes = jnp.full_like(logs, mean), jnp.full_like(logs, variance**-0.5)
+    point = totals[-1] * settled(uniforms(keys.key(), logs.shape))
+    _, mean, variance = _COMPONENTS[-1]
+    means = jnp.full_like(logs, mean)
+    slopes = jnp.full_like(logs, variance**-0.5)
     # A chain of choices vectorises, where looking the component up in a table would not.
     for total, (_, mean, variance) in zip(totals, _COMPONENTS[:-1], strict=False):
-        means, slopes = jnp.where(point > total, mean, means), jnp.where(point > total, variance**-0.5, slopes)
+        means = jnp.where(point > total, mean, means)
+        slopes = jnp.where(point > total, variance**-0.5, slopes)
     slopes, gaps = settled((jnp.where(seen, slopes, 0), logs - means))
     slopes = slopes.astype(level.dtype)
     proposed = draw_autoregressions(keys, now, slopes, slopes * (gaps + level), rules, coupling)

@@ -44,15 +44,19 @@ def criteria(
     space: Space, likelihood: AbstractFilter, y: Data, vectors: np.ndarray, rng: np.random.Generator
 ) -> Criteria:
     """Both by importance sampling, from a heavy-tailed proposal that is fitted to the draws in `vectors`."""
-    model, mean = space.model, vectors.mean(axis=0)
+    model = space.model
+    mean = vectors.mean(axis=0)
     if isinstance(likelihood, AbstractParticleFilter):
         likelihood, _ = tune_particles(model, likelihood.with_particles(likelihood.counts[0]), y, mean, rng, _NOISE)
-        evaluate, estimates = noisy_evaluator(model, likelihood, y, rng), repeated(model, likelihood, y, mean, rng)
+        evaluate = noisy_evaluator(model, likelihood, y, rng)
+        estimates = repeated(model, likelihood, y, mean, rng)
         # Weighted by itself, a noisy log-likelihood runs high by half its variance.
-        at_mean, excess = logsumexp(estimates) - math.log(len(estimates)), noise_of(estimates) ** 2 / 2
+        at_mean = logsumexp(estimates) - math.log(len(estimates))
+        excess = noise_of(estimates) ** 2 / 2
     else:
         evaluate = evaluator(model, likelihood, y, rough=False)
-        at_mean, excess = evaluate(np.tile(mean, (2, 1)), np.zeros(2))[0][0, 0], 0.0
+        at_mean = evaluate(np.tile(mean, (2, 1)), np.zeros(2))[0][0, 0]
+        excess = 0.0
 
     target = build_target(space, likelihood, y)
     positions = run_batch(_position, vectors, target, vectorize=True, chunk=512).astype(float)

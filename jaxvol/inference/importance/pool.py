@@ -29,7 +29,9 @@ Batches = list[tuple[Proposal | Mixture | Screened, int]]
 _BATCH = 128
 _MOST_ROUNDS = 80
 _MOST_TAIL_ROUNDS = 8
-_MANY_PARTS, _TRIALS, _TRIAL = 6, 6, 768
+_MANY_PARTS = 6
+_TRIALS = 6
+_TRIAL = 768
 # Screened trials find the ends of a ridge sooner than single proposals do, so they take over at this effective size.
 _HANDOVER = 60
 
@@ -57,7 +59,8 @@ class Surface:
     """A posterior, evaluated at batches of positions."""
 
     def __init__(self, target: Target, evaluate: Evaluate):
-        self.target, self.evaluator = target, evaluate
+        self.target = target
+        self.evaluator = evaluate
 
     def spreads(self, positions: np.ndarray) -> np.ndarray:
         return self._describe(positions)[0]
@@ -170,7 +173,8 @@ class Pool(Surface):
 
     def proposal_for(self, window: int) -> Proposal:
         """A t proposal matched to a window's weighted draws."""
-        weights, (positions, spreads) = self.weights[:, window], self.draws[:2]
+        weights = self.weights[:, window]
+        positions, spreads = self.draws[:2]
         few = 4 * positions.shape[1] + 4
         if 1 / np.sum(weights**2) >= few:
             return student(*moments(positions, spreads, weights), 8.0)

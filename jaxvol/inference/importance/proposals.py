@@ -33,7 +33,8 @@ class Proposal(NamedTuple):
         return self.centre + offsets * spreads(self.centre + offsets)
 
     def log_density(self, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-        size, freedom = len(self.centre), self.freedom
+        size = len(self.centre)
+        freedom = self.freedom
         white = ((positions - self.centre) / spreads) @ np.linalg.inv(self.root).T
         constant = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2) - size / 2 * math.log(freedom * math.pi)
         kernel = -(freedom + size) / 2 * np.log1p(np.einsum("ij,ij->i", white, white) / freedom)
@@ -84,7 +85,8 @@ def fit_mixture(positions: np.ndarray, spreads: np.ndarray, weights: np.ndarray,
     slices[order] = np.minimum(np.cumsum(weights[order]) * size, size - 1).astype(int)
     belongs = 0.9 * np.eye(size)[slices] + 0.1 / size
     for _ in range(15):
-        parts, shares = [], np.maximum(weights @ belongs, 1e-3)
+        parts = []
+        shares = np.maximum(weights @ belongs, 1e-3)
         for column, share in zip(belongs.T, shares, strict=True):
             middle, own = moments(positions, spreads, weights * column + 1e-12 * weights)
             trust = share * effective / (share * effective + 2 * len(centre))

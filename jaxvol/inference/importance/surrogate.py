@@ -18,12 +18,16 @@ Rows = Callable[[np.ndarray], np.ndarray]
 
 # Fitting costs the fourth power of the dimension.
 MOST_SCREENED = 14
-_SQUARES, _STEPS, _DEPTH = 5, 30, 15.0
+_SQUARES = 5
+_STEPS = 30
+_DEPTH = 15.0
 # The least and the most by which screening multiplies the candidates' density. The least bounds the weights.
-_LEAST, _MOST = 0.15, 20.0
+_LEAST = 0.15
+_MOST = 20.0
 # This share of the candidates, the farthest out, is never thinned: there the surrogate has seen little, and errs low.
 _OUTSKIRTS = 0.08
-_TEMPER, _CANDIDATES = 0.9, 2**14
+_TEMPER = 0.9
+_CANDIDATES = 2**14
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,12 @@ class Surrogate:
 def fit_surrogate(positions: np.ndarray, loglik: np.ndarray, weights: np.ndarray) -> Surrogate:
     """Robust least squares, closest where the likelihood is high. The posterior `weights` only set the scale."""
     centre, scale = moments(positions, np.ones_like(positions), np.sqrt(weights))
-    whitening, size = np.linalg.inv(student(centre, scale, 1).root), len(centre)
+    whitening = np.linalg.inv(student(centre, scale, 1).root)
+    size = len(centre)
     heights = loglik - loglik[weights > 0] @ weights[weights > 0]
     near = heights > -_DEPTH
-    terms, heights = _monomials((positions[near] - centre) @ whitening.T), heights[near]
+    terms = _monomials((positions[near] - centre) @ whitening.T)
+    heights = heights[near]
     care = 1 / (1 + np.maximum(-heights, 0) / 3)
 
     # The squares begin as the steepest directions of one fitted quadratic.
@@ -57,7 +63,8 @@ def fit_surrogate(positions: np.ndarray, loglik: np.ndarray, weights: np.ndarray
     start = np.zeros((1 + min(_SQUARES, size), terms.shape[1]))
     start[1:, 1 : 1 + size] = (axes * np.sqrt(np.abs(bends))).T[-_SQUARES:]
     penalty = np.full(start.shape, 10.0)
-    penalty[0], penalty[:, : 1 + size] = 100.0, 0.01
+    penalty[0] = 100.0
+    penalty[:, : 1 + size] = 0.01
     return Surrogate(centre, whitening, _descend(start, penalty, terms, heights, care))
 
 
@@ -81,16 +88,22 @@ def _descend(
     def loss(coefficients: np.ndarray) -> float:
         return 2 * np.hypot(1, misses(coefficients)).sum() + np.sum(penalty * coefficients**2)
 
-    damping, least = 1.0, loss(found)
+    damping = 1.0
+    least = loss(found)
     for _ in range(_STEPS):
-        miss, outer = misses(found), -terms @ found.T
-        outer[:, 0], trust = 1, np.hypot(1, miss) ** -0.5
+        miss = misses(found)
+        outer = -terms @ found.T
+        outer[:, 0] = 1
+        trust = np.hypot(1, miss) ** -0.5
         slopes = ((outer * (care * trust)[:, None])[:, :, None] * terms[:, None]).reshape(len(terms), -1)
-        curvature, gradient = slopes.T @ slopes, slopes.T @ (miss * trust) + (penalty * found).ravel()
+        curvature = slopes.T @ slopes
+        gradient = slopes.T @ (miss * trust) + (penalty * found).ravel()
         for _ in range(10):
             step = np.linalg.solve(curvature + np.diag(penalty.ravel() + damping), gradient).reshape(found.shape)
             if (value := loss(found - step)) < least:
-                found, least, damping = found - step, value, damping / 3
+                found = found - step
+                least = value
+                damping = damping / 3
                 break
             damping *= 5
         else:
@@ -107,16 +120,20 @@ class Screened:
     def __init__(
         self, candidates: Mixture, surrogate: Rows, log_prior: Rows, rng: np.random.Generator, spreads: Rows
     ) -> None:
-        self._candidates, self._surrogate, self._log_prior = candidates, surrogate, log_prior
+        self._candidates = candidates
+        self._surrogate = surrogate
+        self._log_prior = log_prior
         tried = candidates.draw(rng, _CANDIDATES, spreads)
         plain = candidates.log_density(tried, spreads(tried))
-        merits, self._outskirts = self._merits(tried, plain), np.quantile(plain, _OUTSKIRTS)
+        merits = self._merits(tried, plain)
+        self._outskirts = np.quantile(plain, _OUTSKIRTS)
         # The very best are levelled, so that a false peak of the surrogate cannot set the scale.
         self._level = logsumexp(np.minimum(merits, np.sort(merits)[-_CANDIDATES // 200])) - math.log(_CANDIDATES)
         self._log_mean = logsumexp(self._log_gains(merits, plain)) - math.log(_CANDIDATES)
 
     def draw(self, rng: np.random.Generator, count: int, spreads: Rows) -> np.ndarray:
-        kept, total = [], 0
+        kept = []
+        total = 0
         while total < count:
             tried = self._candidates.draw(rng, _CANDIDATES, spreads)
             plain = self._candidates.log_density(tried, spreads(tried))

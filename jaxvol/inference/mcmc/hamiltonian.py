@@ -85,7 +85,8 @@ class AbstractHamiltonian(AbstractSampler):
     def _unfold(self, target: Target, position: Array, chart: Chart | None) -> tuple[Any, Any, Scalar]:
         """The model, the path if there is one, and the log density."""
         parameters, noise = jnp.split(position, [len(target.space.free)])
-        chart, log_slope = _chart_for(target) if chart is None else chart, jnp.zeros((), position.dtype)
+        chart = _chart_for(target) if chart is None else chart
+        log_slope = jnp.zeros((), position.dtype)
         if chart is not None:
             parameters, log_slope = chart.parameters(target, parameters)
         model: Any
@@ -106,7 +107,8 @@ class AbstractHamiltonian(AbstractSampler):
 
         start_key, noise_key = jax.random.split(key)
         model: Any = target.space.model
-        position, chart = self.scattered_start(start_key, target), _chart_for(target)
+        position = self.scattered_start(start_key, target)
+        chart = _chart_for(target)
         covariance = 0.01 * jnp.eye(len(position), dtype=position.dtype)
         if chart is not None:
             rough = jnp.minimum(40 / target.count, 0.3)
@@ -115,7 +117,8 @@ class AbstractHamiltonian(AbstractSampler):
         if self.has_path(model):
             (first, later), scale = (state_form(model).smooth_sizes or (0, 0), 0.3) if chart is None else ((1, 1), 1.0)
             noise = scale * jax.random.normal(noise_key, (first + later * (len(target.y) - 1),), position.dtype)
-            position, covariance = jnp.append(position, noise), jnp.append(jnp.diag(covariance), jnp.ones_like(noise))
+            position = jnp.append(position, noise)
+            covariance = jnp.append(jnp.diag(covariance), jnp.ones_like(noise))
         state = blackjax.hmc.init(position, functools.partial(self.log_density, target, chart=chart))
         return Carry(state, begin_tuning(0.05, covariance), jnp.full((), 2.0, position.dtype), chart)
 
@@ -194,7 +197,8 @@ def _chees(sampler: HMC, key: PRNGKeyArray, carries: Carry, target: Target, warm
         mass_matrix_estimation="diagonal",
     )
     (states, found), _ = adaptation.run(key, carries.state.position, 0.01, optax.adam(0.1, b1=0, b2=0.95), warmup)
-    step_size, diagonal = found["step_size"], found["inverse_mass_matrix"]
+    step_size = found["step_size"]
+    diagonal = found["inverse_mass_matrix"]
     covariance = diagonal if carries.tuned.covariance.ndim == 2 else jnp.diag(diagonal)
     tuned = carries.tuned._replace(
         step_size=jnp.full(chains, step_size), covariance=jnp.broadcast_to(covariance, carries.tuned.covariance.shape)

@@ -45,8 +45,10 @@ def slice_each(key: PRNGKeyArray, log_density: LogDensity, start: Array) -> Arra
     uniforms = jax.random.uniform(key, (size, _SLICE_TRIES + 2), start.dtype)
 
     def update(index: Array, held: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
-        (position, value), own = held, uniforms[index]
-        level, lower = value + jnp.log(own[-1]), position[index] - _SLICE_WIDTH * own[-2]
+        position, value = held
+        own = uniforms[index]
+        level = value + jnp.log(own[-1])
+        lower = position[index] - _SLICE_WIDTH * own[-2]
 
         def shrink(carry: tuple) -> tuple:
             lower, upper, _, _, count = carry

@@ -73,7 +73,8 @@ class PMMH(eqx.Module):
 
     def pilot(self, space: Space, y: Data, rng: np.random.Generator) -> Pilot:
         """The particles are tuned twice: at the best of the first draws, and at the pilot's own centre."""
-        model, method = space.model, self.filter.with_seed(0).with_particles(self.particles or self.filter.counts[0])
+        model = space.model
+        method = self.filter.with_seed(0).with_particles(self.particles or self.filter.counts[0])
         pool = Pool(build_target(space, method, y), noisy_evaluator(model, method, y, rng), rng)
         grow = pool.grow if self.walks(space) else pool.sketch
         for effective, aim in ((20, 1.5 * _BEST_NOISE), (50 * len(space.free), _BEST_NOISE)):
@@ -93,7 +94,8 @@ class NoisyWalk(AbstractSampler):
 
     @staticmethod
     def after(pool: Pool) -> "NoisyWalk":
-        positions, weights = pool.draws.positions, pool.weights[:, 0]
+        positions = pool.draws.positions
+        weights = pool.weights[:, 0]
         covariance = moments(positions, np.ones_like(positions), weights)[1]
         root = np.linalg.cholesky(covariance + 1e-10 * np.eye(len(covariance))) * 2.2 / np.sqrt(len(covariance))
         return NoisyWalk(pool.rng.choice(positions, 256, p=weights), root)
@@ -111,7 +113,8 @@ class NoisyWalk(AbstractSampler):
 
     def step(self, key: PRNGKeyArray, state: Any, target: Target, phase: Phase) -> tuple[Any, dict[str, Array]]:
         jump_key, filter_key, accept_key = jax.random.split(key, 3)
-        position, method = state[0], target.likelihood
+        position = state[0]
+        method = target.likelihood
         assert isinstance(method, AbstractParticleFilter)
         position += dot(self.root.astype(position.dtype), jax.random.normal(jump_key, position.shape, position.dtype))
         model, log_prior = target.unpack(position)

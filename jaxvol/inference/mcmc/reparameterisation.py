@@ -56,7 +56,8 @@ def draw_chart(target: Target) -> Chart:
     centre = target.starts()[0]
     model: Any = target.unpack(centre)[0]
     shocks = model.mean.shocks(target.y)
-    reference, (values, seen) = rough_path(model, shocks), split_missing(shocks)
+    reference = rough_path(model, shocks)
+    values, seen = split_missing(shocks)
     slope = jax.grad(lambda path: jnp.sum(model.observation(path).log_prob(values), where=seen))
     score, curvature = jax.jvp(slope, (reference,), (jnp.ones_like(reference),))
     precision = -jnp.diag(jax.hessian(lambda position: target.unpack(position)[1])(centre))

@@ -36,7 +36,8 @@ class PathLog(NamedTuple):
 
     def condensed(self, draws: int, kept: int) -> tuple[np.ndarray, np.ndarray]:
         """From every chain's log: the `kept` paths, and the sums of the log variance, its square and the variance."""
-        origin, (offsets, squares, growth) = self.origin.astype(float), np.moveaxis(self.sums, 1, 0)
+        origin = self.origin.astype(float)
+        offsets, squares, growth = np.moveaxis(self.sums, 1, 0)
         sums = offsets + draws * origin, squares + origin * (2 * offsets + draws * origin), np.exp(origin) * growth
         return self.kept[:, :kept], np.stack([part.sum(axis=0) for part in sums])
 
@@ -64,7 +65,8 @@ class PathStore:
                 f"paths={choice!r} would hold over {4 * MOST_CELLS // 2**30} GiB. Thin them, as with paths=100."
             )
         self.paths = np.empty((chains, len(self.kept), length), np.float32)
-        self.sums, self._count = np.zeros((3, length)), chains * draws
+        self.sums = np.zeros((3, length))
+        self._count = chains * draws
 
     def rows(self, first: int, count: int) -> slice:
         """The places, among those kept, of `count` draws from number `first`."""

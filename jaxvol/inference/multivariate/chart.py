@@ -36,7 +36,10 @@ class Chart(eqx.Module):
         """The default priors, with some replaced. A prior may narrow its block's range."""
         if not isinstance(given, Mapping):
             raise ModelError(f"prior must map parameter names to priors, not {given!r}.")
-        blocks, defaults, priors, ranges = self.model.blocks(), self.model.default_priors(float(self.scale)), {}, []
+        blocks = self.model.blocks()
+        defaults = self.model.default_priors(float(self.scale))
+        priors = {}
+        ranges = []
         for name in given.keys() - blocks.keys():
             raise ModelError(f"There is no parameter {name!r} to put a prior on. There are {', '.join(blocks)}.")
         for name, bounds in self.ranges:
@@ -66,10 +69,13 @@ class Chart(eqx.Module):
 
     def model_at(self, position: Array) -> tuple[Any, Scalar]:
         """The model, and the log-Jacobian. A covariance's is in terms of its variances and its correlations."""
-        model, total, first = cast_like(self.model, position), jnp.zeros((), position.dtype), 0
+        model = cast_like(self.model, position)
+        total = jnp.zeros((), position.dtype)
+        first = 0
         values = model.params
         for name, block, listed in self.parts():
-            own, first = position[first : first + listed.sum()], first + listed.sum()
+            own = position[first : first + listed.sum()]
+            first = first + listed.sum()
             if block.form == "entries":
                 entries, slopes = block.bounds.from_open(own)
                 flat = jnp.ravel(values[name]).at[np.flatnonzero(listed)].set(entries * self._unit(block, position))
@@ -82,14 +88,17 @@ class Chart(eqx.Module):
                 if block.form != "correlation":
                     sizes, further = block.bounds.from_open(jnp.diagonal(square))
                     sizes = sizes * block.room(values)
-                    values[name], slopes = matrices.scaled(values[name], jnp.sqrt(sizes)), slopes + further
+                    values[name] = matrices.scaled(values[name], jnp.sqrt(sizes))
+                    slopes = slopes + further
             total += slopes.sum()
         return model.with_values({name: values[name] for name in self.free}), total
 
     def position_of(self, model: Any) -> Array:
-        values, found = model.params, [jnp.zeros(0, jnp.result_type(float))]
+        values = model.params
+        found = [jnp.zeros(0, jnp.result_type(float))]
         for name, block, listed in self.parts():
-            value, room = jnp.asarray(values[name]), block.room(values)
+            value = jnp.asarray(values[name])
+            room = block.room(values)
             if block.form == "entries":
                 entries = jnp.ravel(value / room)[np.flatnonzero(listed)]
                 found.append(block.bounds.to_open(entries / self._unit(block, value)))
@@ -97,7 +106,8 @@ class Chart(eqx.Module):
             correlation = matrices.normalised(value)
             if block.form == "singular":
                 correlation += 1e-4 * (matrices.identity_like(value) - correlation)
-            root, sizes = matrices.cholesky(correlation), block.bounds.to_open(jnp.diagonal(value) / room)
+            root = matrices.cholesky(correlation)
+            sizes = block.bounds.to_open(jnp.diagonal(value) / room)
             found.append((jnp.tril(root / jnp.diagonal(root)[:, None], -1) + jnp.diag(sizes))[np.nonzero(listed)])
         return jnp.concatenate(found)
 
@@ -124,10 +134,12 @@ class Chart(eqx.Module):
 
     def arrays(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
         """Every block, from any stack of such vectors."""
-        leading, first = vectors.shape[:-1], 0
+        leading = vectors.shape[:-1]
+        first = 0
         found = {name: np.broadcast_to(own, leading + np.shape(own)).copy() for name, own in self.model.params.items()}
         for name, block, listed in self.parts():
-            own, first = vectors[..., first : first + listed.sum()], first + listed.sum()
+            own = vectors[..., first : first + listed.sum()]
+            first = first + listed.sum()
             found[name].reshape(*leading, -1)[..., np.flatnonzero(listed)] = own
             if block.form != "entries":
                 found[name] = np.tril(found[name]) + np.tril(found[name], -1).mT

@@ -82,7 +82,8 @@ def typical_size(y: np.ndarray) -> float:
 def starting_models(model: Any, y: np.ndarray, held: Any, given: Mapping[str, Any] | None = None) -> list[Any]:
     """The model at each of its data-based starts. Blocks that are `held` stay, and `given` values replace the rest."""
     mean = {"const": np.nanmean(y, axis=0)} if "const" in model.blocks() and "const" not in held else {}
-    starts, found = model.starts(y - mean.get("const", model.centre)), []
+    starts = model.starts(y - mean.get("const", model.centre))
+    found = []
     for start in starts:
         values = {name: value for name, value in (mean | start | dict(given or {})).items() if name not in held}
         blocks = model.blocks()
@@ -93,7 +94,11 @@ def starting_models(model: Any, y: np.ndarray, held: Any, given: Mapping[str, An
 
 def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: Mapping[str, Any]) -> Estimate:
     """`model` is sized, and has the values of the blocks that are `held`. `given` values start the search."""
-    done, sound, terms, data, gain = set(held), True, LIKELIHOODS[method], y, 0.0
+    done = set(held)
+    sound = True
+    terms = LIKELIHOODS[method]
+    data = y
+    gain = 0.0
 
     def settle(values: Mapping[str, Any]) -> Any:
         fresh = {name: value for name, value in values.items() if name not in done}
@@ -117,11 +122,14 @@ def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: M
         model = settle(values)
     if isinstance(model, AbstractConditional):
         data, slopes = (np.asarray(part, float) for part in standardised(model, y))
-        model, terms, gain = settle(model.matched(second_moments(data))), SECOND_STEPS[method], slopes.sum()
+        model = settle(model.matched(second_moments(data)))
+        terms = SECOND_STEPS[method]
+        gain = slopes.sum()
 
     chart = Chart.of(model, done, typical_size(y))
     found = climb(terms, chart, data, starting_models(model, y, done, given), int(np.isfinite(y).any(axis=1).sum()))
-    model, loglik = found.model, found.value + gain
+    model = found.model
+    loglik = found.value + gain
     if method == "qml" and "correlation" in chart.free:
         model = model.with_values({"correlation": with_signs(model.correlation, shocks)})
     if method in ("composite", "qml"):

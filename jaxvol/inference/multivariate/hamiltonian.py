@@ -19,7 +19,9 @@ from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Probl
 from jaxvol.models.multivariate.latent import AbstractSmooth, Guide, Path
 from jaxvol.models.multivariate.recursive import mean_outer
 
-_AIM, _DEPTH, _MOST_DENSE = 0.8, 7, 16
+_AIM = 0.8
+_DEPTH = 7
+_MOST_DENSE = 16
 
 
 def _recursion(guide: Guide) -> tuple[Array, Array, Array, Array]:
@@ -63,7 +65,8 @@ def leap(
     """One move of the coordinates and the noise: of between half `steps` and all of them, or with None by NUTS."""
     import blackjax
 
-    (key, length_key), dense = jax.random.split(key), tuned.covariance.ndim == 2
+    key, length_key = jax.random.split(key)
+    dense = tuned.covariance.ndim == 2
     root = jnp.linalg.cholesky(tuned.covariance) if dense else jnp.sqrt(tuned.covariance)
 
     def placed(at: tuple[Array, Path]) -> tuple[Array, Path]:
@@ -79,7 +82,8 @@ def leap(
     else:
         length = jax.random.randint(length_key, (), steps // 2, steps + 1, jnp.int32)
         state, info = blackjax.hmc.build_kernel()(*arguments, length)
-    reached, acceptance = placed(state.position), jnp.nan_to_num(info.acceptance_rate)
+    reached = placed(state.position)
+    acceptance = jnp.nan_to_num(info.acceptance_rate)
     stats = {"acceptance": acceptance, "divergent": info.is_divergent}
     return reached, tune(tuned, phase, reached[0], acceptance, _AIM), stats
 
@@ -96,8 +100,10 @@ class Hamiltonian(AbstractKernel):
         return Plan(warmup=400 if isinstance(model, AbstractSmooth) else 200, thin=1)
 
     def position_near(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
-        (model_key, path_key), y = jax.random.split(key), problem.y
-        usual, model = self._usual(problem), scattered(model_key, problem.chart.only(model, *problem.chart.free), model)
+        model_key, path_key = jax.random.split(key)
+        y = problem.y
+        usual = self._usual(problem)
+        model = scattered(model_key, problem.chart.only(model, *problem.chart.free), model)
         path = jnp.zeros((len(y), 0), y.dtype)
         if isinstance(model, AbstractSmooth):
             guide = model.guide(usual)
@@ -105,12 +111,14 @@ class Hamiltonian(AbstractKernel):
         return Position(model, path.T, first_tuning(len(problem.chart.position_of(model)), y.dtype))
 
     def step(self, key: PRNGKeyArray, state: Position, target: Problem, phase: Phase) -> tuple[Position, dict]:
-        chart, usual = target.chart.only(state.model, *target.chart.free), self._usual(target)
+        chart = target.chart.only(state.model, *target.chart.free)
+        usual = self._usual(target)
         smooth = isinstance(state.model, AbstractSmooth)
 
         def log_density(at: tuple[Array, Path]) -> Scalar:
             model, total = chart.model_at(at[0])
-            total, shocks = total + chart.log_prior(model), target.y - model.centre
+            total = total + chart.log_prior(model)
+            shocks = target.y - model.centre
             if not smooth:
                 return total + model.terms(shocks).sum()
             path, slope = colour(model.guide(usual), at[1])
@@ -118,7 +126,8 @@ class Hamiltonian(AbstractKernel):
             return total + slope + density + model.log_probs(states, shocks, gaps=target.gaps).sum()
 
         noise = whiten(state.model.guide(usual), state.path.T) if smooth else state.path.T
-        start, steps = (chart.position_of(state.model), noise), None if self.nuts else 40 if smooth else 4
+        start = (chart.position_of(state.model), noise)
+        steps = None if self.nuts else 40 if smooth else 4
         (point, noise), tuned, stats = leap(key, log_density, start, state.extra, phase, steps)
         model = chart.model_at(point)[0]
         return Position(model, (colour(model.guide(usual), noise)[0] if smooth else noise).T, tuned), stats

@@ -20,7 +20,9 @@ class Keys:
     """A stream of keys and draws. Its hashes fuse with the arithmetic around them, as `jax.random`'s do not."""
 
     def __init__(self, key: PRNGKeyArray, dtype: Any):
-        self._words, self._used, self.dtype = jax.random.key_data(key), 0, dtype
+        self._words = jax.random.key_data(key)
+        self._used = 0
+        self.dtype = dtype
 
     def key(self) -> PRNGKeyArray:
         """Threefry's streams are independent for any distinct keys, so counting serves. Split one before nesting."""
@@ -54,13 +56,15 @@ class Keys:
     def leave(self, log_densities: Array) -> Array:
         """As `choose`, from index 0, but staying there less often (Liu, 1996)."""
         logs = jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
-        weights, index = jnp.exp(logs - logs.max(axis=0)), self.choose(logs.at[0].set(-jnp.inf))
+        weights = jnp.exp(logs - logs.max(axis=0))
+        index = self.choose(logs.at[0].set(-jnp.inf))
         rest = weights[1:].sum(axis=0)
         return jnp.where(self.uniform(*index.shape) * (rest - chosen(weights, index) + weights[0]) < rest, index, 0)
 
     def gamma(self, shapes: Array) -> Array:
         """With unit rate and shapes of at least 1, by Marsaglia and Tsang's (2000) method."""
-        key, peaks = self.key(), shapes - 1 / 3
+        key = self.key()
+        peaks = shapes - 1 / 3
 
         def attempt(held: tuple[Array, Array]) -> tuple[Array, Array]:
             normal_key, uniform_key = jax.random.split(jax.random.fold_in(key, held[1]))

@@ -20,9 +20,11 @@ _STARTS = np.array([[0.5, 0.22, 0.15], [0.85, 0.35, 0.8]])
 def pairwise(shocks: np.ndarray) -> tuple[dict[str, np.ndarray], bool]:
     """`floor`, `alpha` and `beta`, each moved to a nearby semi-definite matrix, and whether the searches converged."""
     sizes = np.sqrt(np.nanmean(shocks**2, axis=0))
-    series, (left, right) = (shocks / sizes).T, np.triu_indices(len(sizes), 1)
+    series = (shocks / sizes).T
+    left, right = np.triu_indices(len(sizes), 1)
     own, settled = run_batch(_alone, series, vectorize=False)
-    own, start = np.maximum(own.T.astype(float), 1e-8), normalised(second_moments(shocks))[left, right]
+    own = np.maximum(own.T.astype(float), 1e-8)
+    start = normalised(second_moments(shocks))[left, right]
     shares, sound = run_batch(_pair, (np.stack([left, right], axis=1), start), series, own, vectorize=False)
     values = {}
     for name, diagonal, between in zip(("floor", "alpha", "beta"), own, shares.T, strict=True):
@@ -43,7 +45,8 @@ def _path(parameters: Array, news: Array, seen: Array) -> Array:
 
 
 def _least(loss: Callable[[Array], Scalar], start: Array, seen: Array) -> tuple[Array, Scalar, Any]:
-    unit, eps = jnp.maximum(seen.sum(), 1).astype(start.dtype) ** -0.5, jnp.finfo(start.dtype).eps
+    unit = jnp.maximum(seen.sum(), 1).astype(start.dtype) ** -0.5
+    eps = jnp.finfo(start.dtype).eps
     end = descend(with_gradient(loss), start, BFGS(), jnp.maximum(1e-4 * unit, 100 * eps))
     flat = jnp.abs(end.gradient).max() <= jnp.maximum(1e-2 * unit, 10 * eps**0.5)
     return end.position, end.loss, jnp.isfinite(end.loss) & flat
@@ -67,9 +70,11 @@ def _alone(series: Array) -> tuple[Array, Any]:
 
 def _pair(item: tuple[Array, Scalar], series: Array, own: Array) -> tuple[Array, Any]:
     """Each parameter of the pair as a share of its largest possible value, the geometric mean of the two assets'."""
-    ((one, two), seen), own = split_missing(series[item[0]]), own[:, item[0]]
+    (one, two), seen = split_missing(series[item[0]])
+    own = own[:, item[0]]
     seen = seen.all(axis=0)
-    first, second = _path(own[:, 0], one**2, seen), _path(own[:, 1], two**2, seen)
+    first = _path(own[:, 0], one**2, seen)
+    second = _path(own[:, 1], two**2, seen)
 
     def shares(position: Array) -> Array:
         return jnp.append(0.999 * jnp.sin(position[0]), jnp.cos(position[1:]) ** 2)

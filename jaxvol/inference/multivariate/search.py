@@ -15,8 +15,11 @@ from jaxvol.inference.optimise.standard_errors import positive_inverse
 # From a model and its data to the terms of the log-likelihood. It is a `Partial`, so that a program can take it.
 Terms = Callable[[Any, Any], Any]
 
-_FEW, _MANY = 4, 400
-_MOST_STEPS, _ATTEMPTS, _MARGIN = 2000, 3, 10.0
+_FEW = 4
+_MANY = 400
+_MOST_STEPS = 2000
+_ATTEMPTS = 3
+_MARGIN = 10.0
 
 
 class Summit(NamedTuple):
@@ -53,7 +56,8 @@ def model_at(chart: Chart, position: np.ndarray) -> Any:
 
 def climb(terms: Terms, chart: Chart, data: Any, starts: list[Any], days: int) -> Summit:
     """Search from the best of these models, and from any that is nearly as high as where that search ends."""
-    data, seen = jax.device_put(data), dict[bytes, Any]()
+    data = jax.device_put(data)
+    seen = dict[bytes, Any]()
 
     def look(position: np.ndarray) -> tuple[float, np.ndarray, Any]:
         if position.tobytes() not in seen:
@@ -65,7 +69,8 @@ def climb(terms: Terms, chart: Chart, data: Any, starts: list[Any], days: int) -
 
     positions = sorted((np.array(position_of(chart, start), float) for start in starts), key=lambda own: look(own)[0])
     # The gradient is in standard errors of a well-determined coordinate, unless rounding hides that much.
-    aim, acceptable = max(3e-5 * days**0.5, 100 * days * epsilon()), max(1e-2 * days**0.5, 10 * days * epsilon() ** 0.5)
+    aim = max(3e-5 * days**0.5, 100 * days * epsilon())
+    acceptable = max(1e-2 * days**0.5, 10 * days * epsilon() ** 0.5)
     best = Summit(starts[0], -np.inf, False)
     for position in positions:
         if not np.isfinite(look(position)[0]) or (best.converged and -look(position)[0] < best.value - _MARGIN):

@@ -25,23 +25,29 @@ from jaxvol.models.multivariate.conditional_correlation import AbstractCondition
 from jaxvol.models.multivariate.margins import AbstractMargins
 
 MOST_SEARCHED = 1000
-_STEP, _EDGE, _FLAT = 1e-4, 9.0, 0.01
+_STEP = 1e-4
+_EDGE = 9.0
+_FLAT = 0.01
 
 
 def standard_errors(found: Estimate, method: str, y: np.ndarray, held: Any, kind: str) -> dict[str, np.ndarray]:
     """For the listed entries of each block that has any. It must be called in float64."""
-    model, errors = found.model, {}
+    model = found.model
+    errors = {}
     chart = Chart.of(model, model.blocks().keys() - set(found.searched), typical_size(y))
     position = np.array(position_of(chart, model))
     if len(position) > MOST_SEARCHED:
         raise ModelError(f"Standard errors need at most {MOST_SEARCHED:,} parameters. This has {len(position):,}.")
-    terms, data, pushes = LIKELIHOODS[method], y, None
+    terms = LIKELIHOODS[method]
+    data = y
+    pushes = None
     if isinstance(model, AbstractMargins):
         margin, names, series = margin_problem(model, y, held)
         pushes = _margin_influence(model, margin, names, series, held)
         errors = {name: np.sqrt(np.sum(own**2, axis=0)) for name, own in pushes.items()}
     if isinstance(model, AbstractConditional):
-        terms, data = SECOND_STEPS[method], np.asarray(standardised(model, y)[0])
+        terms = SECOND_STEPS[method]
+        data = np.asarray(standardised(model, y)[0])
         errors |= {"correlation": _correlation_errors(model, data)} if "correlation" in model.blocks() else {}
     if not len(position):
         return errors
@@ -102,7 +108,8 @@ def _links(terms: Terms, position: Any, chart: Chart, y: Any, margins: dict[str,
 
 def _margin_influence(model: Any, margin: Any, names: list[str], series: np.ndarray, held: Any) -> dict[str, Any]:
     """Each day's effect on each free parameter of each margin, `(time, series)`. It is NaN on a range's edge."""
-    vectors, pushes = np.column_stack([model.value(name) for name in names]), []
+    vectors = np.column_stack([model.value(name) for name in names])
+    pushes = []
     for vector, row in zip(vectors, series, strict=True):
         scores, hessian = map(np.asarray, _margin_derivatives(margin, vector, row))
         entries = margin.from_vector(vector).rescale(1 / np.nanstd(row)).entries()
@@ -122,7 +129,8 @@ def _margin_derivatives(margin: Any, vector: Any, series: Any) -> tuple[Any, Any
 def _correlation_errors(model: Any, z: np.ndarray) -> np.ndarray:
     errors = []
     for row in range(1, model.size):
-        own, others = z[:, [row]], z[:, :row]
+        own = z[:, [row]]
+        others = z[:, :row]
         pushes = own * others - np.asarray(model.correlation)[row, :row] * (own**2 + others**2) / 2
         errors.append(np.sqrt(np.nansum(pushes**2, axis=0)) / np.maximum(np.isfinite(pushes).sum(axis=0), 1))
     return np.concatenate(errors)

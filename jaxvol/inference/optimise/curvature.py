@@ -53,7 +53,8 @@ class BFGS(AbstractCurvature):
         before = memory.matrix * jnp.where(memory.learnt, 1, jnp.sum(step * step) / curvature)
         moved = jnp.sum(before * change, axis=1)
         growth = jnp.maximum(curvature / jnp.sum(change * moved), 1)
-        before, moved = growth * before, growth * moved
+        before = growth * before
+        moved = growth * moved
         crossed = jnp.outer(step, moved)
         weight = 1 + jnp.sum(change * moved) / curvature
         after = before + (weight * jnp.outer(step, step) - crossed - crossed.T) / curvature

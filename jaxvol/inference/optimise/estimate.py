@@ -57,7 +57,8 @@ def estimate(space: Space, likelihood: AbstractFilter, series: Data, start: np.n
         return Estimates(maxima.vector, maxima.value, maxima.converged, np.ones(len(series), bool))
 
     result = Estimates(starts, np.full(len(series), np.nan), np.zeros(len(series), bool), np.zeros(len(series), bool))
-    grid, rows = likelihood, np.arange(len(series))
+    grid = likelihood
+    rows = np.arange(len(series))
     for _ in range(1 if likelihood.nodes else 1 + REFINEMENTS):
         abandoned = _fit_on_grid(space, grid, series, rows, result)
         grid = grid.with_nodes(None).refined()

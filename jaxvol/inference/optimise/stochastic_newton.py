@@ -25,7 +25,8 @@ _MOST_ROUNDS = 40
 _RING = 0.4
 _FINAL_RINGS = 6
 # What a further Newton step may still promise, in log-likelihood: to stop searching, and at the end.
-_SETTLED, _CONVERGED = 0.05, 0.15
+_SETTLED = 0.05
+_CONVERGED = 0.15
 
 
 class NoisyOptimum(NamedTuple):
@@ -39,9 +40,12 @@ class NoisyOptimum(NamedTuple):
 
 def climb(space: Space, method: AbstractParticleFilter, y: Data, start: np.ndarray) -> NoisyOptimum:
     """Search from the best of the model's starts. Entries of `start` that are not NaN override them."""
-    rng, target = np.random.default_rng(int(method.seed)), build_target(space, method, y)
+    rng = np.random.default_rng(int(method.seed))
+    target = build_target(space, method, y)
     starts = np.asarray(starts_of(target, start), float)
-    centre, converged, curvature = starts[0], True, np.zeros((0, 0))
+    centre = starts[0]
+    converged = True
+    curvature = np.zeros((0, 0))
     if len(space.free):
         values = _evaluate(target, starts, rng)[0]
         centre, converged, curvature = _search(target, starts[np.nan_to_num(values, nan=-np.inf).argmax()], rng)
@@ -53,16 +57,24 @@ def climb(space: Space, method: AbstractParticleFilter, y: Data, start: np.ndarr
 
 
 def _search(target: Target, centre: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, bool, np.ndarray]:
-    precision, reach, best, anchor = 100 * np.eye(len(centre)), 1.0, -np.inf, centre
+    precision = 100 * np.eye(len(centre))
+    reach = 1.0
+    best = -np.inf
+    anchor = centre
     for _ in range(_MOST_ROUNDS):
         values, gradient, curvature = _ring(target, centre, precision, rng, 1)
         if not np.isfinite(curvature).all() or not values.mean() > best - 1 - values.std():
-            centre, reach = (centre + anchor) / 2, reach / 2
-            precision, best = precision * (2 if np.isinf(best) else 1), best - 0.5
+            centre = (centre + anchor) / 2
+            reach = reach / 2
+            precision = precision * (2 if np.isinf(best) else 1)
+            best = best - 0.5
             continue
-        best, anchor, precision = values.mean(), centre, (_definite(curvature) * 3 + precision) / 4
+        best = values.mean()
+        anchor = centre
+        precision = (_definite(curvature) * 3 + precision) / 4
         step = np.linalg.solve(precision, gradient)
-        centre, reach = centre + step / max(1, np.abs(step).max() / reach), min(1, 1.5 * reach)
+        centre = centre + step / max(1, np.abs(step).max() / reach)
+        reach = min(1, 1.5 * reach)
         if gradient @ step / 2 < _SETTLED:
             _, gradient, curvature = _ring(target, centre, precision, rng, _FINAL_RINGS)
             if np.isfinite(curvature).all():

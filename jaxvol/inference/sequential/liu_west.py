@@ -46,7 +46,9 @@ class LiuWest(AbstractLearner):
         return weigh(members._replace(state=states), log_weights + gains)
 
     def _renew(self, key: PRNGKeyArray, cloud: Cloud, parents: Array, now: Moment) -> tuple[Array, ...]:
-        space, one, weights = now.space, jnp.ones_like(now.time), cloud.weights[:, None]
+        space = now.space
+        one = jnp.ones_like(now.time)
+        weights = cloud.weights[:, None]
         positions = jax.vmap(lambda values: space.position_of(space.with_free(values).to_vector(), one))(
             cloud.particles.values
         )

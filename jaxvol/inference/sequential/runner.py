@@ -86,11 +86,13 @@ def feed(
     """Move each population through its own rows, in one batch. The spaces must share their structure."""
     space = stacked(spaces)
     population = stacked(populations)
-    lengths, records = np.array([len(rows) for rows in series], np.int32), []
+    lengths = np.array([len(rows) for rows in series], np.int32)
+    records = []
     firsts = range(0, lengths.max(), _PIECE)
 
     def feed_piece(number: int, population: Population) -> tuple[Population, Record]:
-        first, counts = firsts[number], np.clip(lengths - firsts[number], 0, _PIECE)
+        first = firsts[number]
+        counts = np.clip(lengths - firsts[number], 0, _PIECE)
         padded = [pad(rows[first : first + count], _PIECE) for rows, count in zip(series, counts, strict=True)]
         pieces = stacked(padded)
         return run_batch(
@@ -117,7 +119,8 @@ def _emphasis(values: Array, space: Space) -> Array:
 
 def _feed(item: tuple, learner: AbstractLearner) -> tuple[Population, Record]:
     space, population, rows, count = item
-    space, levels = cast_like(space, rows), jnp.asarray(ndtr(SCORES), rows.dtype)
+    space = cast_like(space, rows)
+    levels = jnp.asarray(ndtr(SCORES), rows.dtype)
 
     @jax.jit
     def step(population: Population, row: Array) -> tuple[Population, Record]:

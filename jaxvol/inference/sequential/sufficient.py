@@ -29,7 +29,8 @@ class Sums(NamedTuple):
     dd: Array
 
     def add(self, before: Array, state: Array) -> "Sums":
-        x, d = before - self.first, state - before
+        x = before - self.first
+        d = state - before
         return Sums(self.first, self.x + x, self.xx + x**2, self.xd + x * d, self.dd + d**2)
 
 
@@ -46,7 +47,8 @@ class AbstractSufficient(AbstractLearner):
     def _finish(self, key: PRNGKeyArray, members: Member, states: Array, now: Moment) -> Member:
         members = Member(members.values, states, members.memory.add(members.state, states))
         normal_key, uniform_key = jax.random.split(key)
-        shape, dtype = (len(states), len(members.values)), states.dtype
+        shape = (len(states), len(members.values))
+        dtype = states.dtype
         thresholds = jnp.log(jax.random.uniform(uniform_key, shape[::-1], jnp.float32)).astype(dtype)
         redraw = jax.vmap(_redraw, (None, 0, 0, 1))
         return members._replace(values=redraw(now, members, paired_normals(normal_key, shape, dtype), thresholds))
@@ -79,7 +81,9 @@ class ParticleLearning(AbstractSufficient):
 
 
 def _redraw(now: Moment, member: Member, normals: Array, thresholds: Array) -> tuple[Array, ...]:
-    space, sums, count = now.space, member.memory, now.time
+    space = now.space
+    sums = member.memory
+    count = now.time
     change = member.state - sums.first
 
     def about_level(model: Any) -> tuple[Scalar, Scalar]:
@@ -88,7 +92,8 @@ def _redraw(now: Moment, member: Member, normals: Array, thresholds: Array) -> t
         return sums.xx - level * (2 * sums.x - count * level), sums.xd - level * change
 
     def squares(model: Any) -> Scalar:
-        (xx, xd), pull = about_level(model), 1 - model.phi
+        xx, xd = about_level(model)
+        pull = 1 - model.phi
         return sums.dd + pull * (2 * xd + pull * xx)
 
     def log_density(values: tuple[Array, ...]) -> Scalar:
@@ -98,7 +103,8 @@ def _redraw(now: Moment, member: Member, normals: Array, thresholds: Array) -> t
 
     def proposal(name: str, model: Any) -> tuple[Scalar, Scalar]:
         """The mean and standard deviation of a normal near the parameter's conditional; for `sigma`, its log's."""
-        pull, (xx, xd) = 1 - model.phi, about_level(model)
+        pull = 1 - model.phi
+        xx, xd = about_level(model)
         if name == "mu":
             information = pull * (count * pull + (1 + model.phi if model.start is None else pull))
             return sums.first + pull * (change + pull * sums.x) / information, model.sigma / jnp.sqrt(information)
@@ -108,8 +114,10 @@ def _redraw(now: Moment, member: Member, normals: Array, thresholds: Array) -> t
 
     values, density = member.values, log_density(member.values)
     for place, (name, index) in enumerate(zip(space.names, space.free, strict=True)):
-        (centre, width), old = proposal(name, space.with_free(values)), values[place]
-        new, logged = centre + width * normals[place], name == "sigma"
+        centre, width = proposal(name, space.with_free(values))
+        old = values[place]
+        new = centre + width * normals[place]
+        logged = name == "sigma"
         at = jnp.log(old) if logged else old
         offer = jnp.exp(new) if logged else new
         offered = log_density((*values[:place], offer, *values[place + 1 :]))

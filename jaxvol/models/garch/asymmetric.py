@@ -72,13 +72,15 @@ class AbstractThreshold(AbstractAsymmetric):
         errors: AbstractErrorLaw | None = None,
         mean: AbstractMean | None = None,
     ):
-        self.mean, self.errors = parts.mean_part(mean), parts.unit_error_law(errors)
+        self.mean = parts.mean_part(mean)
+        self.errors = parts.unit_error_law(errors)
         self.omega = as_parameter("omega", omega)
         self.alpha, self.gamma = parts.paired_lags(alpha, gamma, p, (0.03, 0.08))
         self.beta = parts.lags("beta", beta, "q", q, least=0, total=0.88)
 
     def _least_news(self, lag: int, known: Mapping[str, Any]) -> Any:
-        (rise, fall), gamma = self.errors.half_moments(self.power), known.get(f"gamma[{lag}]")
+        rise, fall = self.errors.half_moments(self.power)
+        gamma = known.get(f"gamma[{lag}]")
         alpha = known.get(f"alpha[{lag}]", self._floor(f"alpha[{lag}]", known))
         return alpha * rise + (0 if gamma is None else (alpha + gamma) * fall)
 
@@ -90,7 +92,8 @@ class AbstractThreshold(AbstractAsymmetric):
 
     def news(self, shock: Scalar, size: Scalar) -> list[Scalar]:
         if self.power == 2:
-            whole, fall = shock**2, jnp.minimum(shock, 0) ** 2
+            whole = shock**2
+            fall = jnp.minimum(shock, 0) ** 2
         else:
             whole = parts.magnitude(shock, size)
             fall = (whole - shock) / 2
@@ -140,11 +143,9 @@ class TGARCH(AbstractThreshold):
 
     def outlook(self, state: PowerState, steps: int) -> Series:
         """The state is linear in itself, with random coefficients, so its mean and covariance have recursions."""
-        move, start, (rise, fall) = (
-            self.companion(state.expected),
-            jnp.stack(state.pending),
-            self.errors.half_moments(2),
-        )
+        move = self.companion(state.expected)
+        start = jnp.stack(state.pending)
+        rise, fall = self.errors.half_moments(2)
         up, down, usual = (
             jnp.pad(own, (0, len(start) - len(own)))
             for own in (self.alpha, self.alpha + self.gamma, jnp.stack(state.expected))
@@ -194,8 +195,10 @@ class APARCH(AbstractAsymmetric):
         errors: AbstractErrorLaw | None = None,
         mean: AbstractMean | None = None,
     ):
-        self.mean, self.errors = parts.mean_part(mean), parts.unit_error_law(errors)
-        self.omega, self.delta = as_parameter("omega", omega), as_parameter("delta", delta)
+        self.mean = parts.mean_part(mean)
+        self.errors = parts.unit_error_law(errors)
+        self.omega = as_parameter("omega", omega)
+        self.delta = as_parameter("delta", delta)
         self.alpha, self.gamma = parts.paired_lags(alpha, gamma, p, (0.07, 0.3))
         self.beta = parts.lags("beta", beta, "q", q, least=0, total=0.88)
 
@@ -204,7 +207,8 @@ class APARCH(AbstractAsymmetric):
         return self.delta
 
     def _least_news(self, lag: int, known: Mapping[str, Any]) -> Any:
-        (rise, fall), gamma = self.errors.half_moments(self.delta), self.gamma[lag - 1]
+        rise, fall = self.errors.half_moments(self.delta)
+        gamma = self.gamma[lag - 1]
         return known.get(f"alpha[{lag}]", 0.0) * ((1 - gamma) ** self.delta * rise + (1 + gamma) ** self.delta * fall)
 
     def news(self, shock: Scalar, size: Scalar) -> list[Scalar]:

@@ -76,7 +76,8 @@ class EGARCH(AbstractRecursive):
         errors: AbstractErrorLaw | None = None,
         mean: AbstractMean | None = None,
     ):
-        self.mean, self.errors = parts.mean_part(mean), parts.unit_error_law(errors)
+        self.mean = parts.mean_part(mean)
+        self.errors = parts.unit_error_law(errors)
         self.omega = as_parameter("omega", omega)
         self.alpha, self.gamma = parts.paired_lags(alpha, gamma, p, (0.12, -0.06))
         self.beta = parts.lags("beta", beta, "q", q, least=1, total=0.95)

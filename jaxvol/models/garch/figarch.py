@@ -57,9 +57,12 @@ class FIGARCH(AbstractRecursive):
         errors: AbstractErrorLaw | None = None,
         mean: AbstractMean | None = None,
     ):
-        self.mean, self.errors = parts.mean_part(mean), parts.unit_error_law(errors)
-        self.omega, self.d = as_parameter("omega", omega), as_parameter("d", d)
-        self.phi, self.beta = as_parameter("phi", phi), as_parameter("beta", beta)
+        self.mean = parts.mean_part(mean)
+        self.errors = parts.unit_error_law(errors)
+        self.omega = as_parameter("omega", omega)
+        self.d = as_parameter("d", d)
+        self.phi = as_parameter("phi", phi)
+        self.beta = as_parameter("beta", beta)
         self.truncation = whole_number("truncation", truncation, 2, 10_000)
 
     def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
@@ -113,10 +116,12 @@ class FIGARCH(AbstractRecursive):
         """A convolution, by FFT. After a gap a variance depends on earlier ones, and the recursion must run."""
         if self.mean.in_mean:
             return super().variances(shocks)
-        (values, seen), count = split_missing(shocks), len(shocks)
+        values, seen = split_missing(shocks)
+        count = len(shocks)
 
         def convolved() -> Series:
-            (pending, weights), size = self.within(self.init(shocks), count), 2 ** (2 * count - 1).bit_length()
+            pending, weights = self.within(self.init(shocks), count)
+            size = 2 ** (2 * count - 1).bit_length()
             sums = jnp.fft.irfft(jnp.fft.rfft(values**2, size) * jnp.fft.rfft(jnp.pad(weights, (1, 0)), size), size)
             return self._intercept + jnp.pad(pending, (0, count - len(pending))) + jnp.maximum(sums[:count], 0)
 

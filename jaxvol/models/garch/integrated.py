@@ -41,8 +41,10 @@ class IGARCH(AbstractPower):
         errors: AbstractErrorLaw | None = None,
         mean: AbstractMean | None = None,
     ):
-        self.mean, self.errors = parts.mean_part(mean), parts.unit_error_law(errors)
-        self.omega, self.alpha = as_parameter("omega", omega), parts.lags("alpha", alpha, "p", p, least=1, total=0.06)
+        self.mean = parts.mean_part(mean)
+        self.errors = parts.unit_error_law(errors)
+        self.omega = as_parameter("omega", omega)
+        self.alpha = parts.lags("alpha", alpha, "p", p, least=1, total=0.06)
         earlier = None if q is None and beta is not None else whole_number("q", 1 if q is None else q, 1) - 1
         self.beta = parts.lags("beta", beta, "q - 1", earlier, least=0, total=0.45)
 
@@ -82,7 +84,8 @@ class EWMA(AbstractPower):
     def __init__(
         self, decay: ArrayLike = 0.94, *, errors: AbstractErrorLaw | None = None, mean: AbstractMean | None = None
     ):
-        self.mean, self.errors = parts.mean_part(mean), parts.unit_error_law(errors)
+        self.mean = parts.mean_part(mean)
+        self.errors = parts.unit_error_law(errors)
         self.decay = as_parameter("decay", decay)
 
     @property

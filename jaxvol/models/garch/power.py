@@ -74,7 +74,8 @@ class AbstractPower(AbstractRecursive):
         return state.pending[0] if self.is_linear else state.pending[0] ** (2 / self.power)
 
     def update(self, state: PowerState, shock: Scalar) -> PowerState:
-        size, (value, seen) = state.pending[0], split_missing(shock)
+        size = state.pending[0]
+        value, seen = split_missing(shock)
         pending = [*state.pending[1:], jnp.zeros_like(size)]
         pending[0] += self.intercept
         for lag, news in enumerate(self.news(value, size)):

@@ -67,8 +67,10 @@ class AbstractGarch(AbstractPower):
 
     def autocorrelation(self, lags: int) -> np.ndarray:
         """The autocorrelations of the squared shocks at lags 1 to `lags`. The shocks themselves have none."""
-        companion, covariance = self._squares_as_arma(np)[0], self._squares_covariance()
-        column, result = covariance[:, 0] / covariance[0, 0], []
+        companion = self._squares_as_arma(np)[0]
+        covariance = self._squares_covariance()
+        column = covariance[:, 0] / covariance[0, 0]
+        result = []
         for _ in parts.lag_range(lags, self.kurtosis()):
             column = companion @ column
             result.append(column[0])
@@ -77,7 +79,8 @@ class AbstractGarch(AbstractPower):
     def _squares_as_arma(self, xp: Any) -> tuple[Any, Any]:
         """`u^2` is ARMA in `u^2 - v`: its companion matrix and the innovation's loading, in NumPy or JAX."""
         size = max(self.p, self.q + 1)
-        alpha, beta = xp.pad(self.alpha, (0, size - self.p)), xp.pad(self.beta, (0, size - self.q))
+        alpha = xp.pad(self.alpha, (0, size - self.p))
+        beta = xp.pad(self.beta, (0, size - self.q))
         identity = xp.eye(size, dtype=alpha.dtype)
         return xp.column_stack([alpha + beta, identity[:, :-1]]), identity[0] - xp.roll(beta, 1)
 
@@ -146,8 +149,10 @@ class ARCH(AbstractGarch):  # type: ignore[misc]
         errors: AbstractErrorLaw | None = None,
         mean: AbstractMean | None = None,
     ):
-        self.mean, self.errors = parts.mean_part(mean), parts.unit_error_law(errors)
-        self.omega, self.alpha = as_parameter("omega", omega), parts.lags("alpha", alpha, "p", p, least=1, total=0.3)
+        self.mean = parts.mean_part(mean)
+        self.errors = parts.unit_error_law(errors)
+        self.omega = as_parameter("omega", omega)
+        self.alpha = parts.lags("alpha", alpha, "p", p, least=1, total=0.3)
 
     @property  # type: ignore[misc]
     def beta(self) -> Array:  # type: ignore[override]

@@ -45,14 +45,16 @@ class BEKK(AbstractTailed):
             a, b = (Block("aa", size * np.eye(assets), REAL) for size in (0.25, 0.95))
         else:
             axes = "" if self.kind == "scalar" else "a"
-            a, b = Block(axes, 0.25, UNIT, rival="b", power=2), Block(axes, 0.95, UNIT, rival="a", power=2)
+            a = Block(axes, 0.25, UNIT, rival="b", power=2)
+            b = Block(axes, 0.95, UNIT, rival="a", power=2)
         return level | {"a": a, "b": b} | self.tail_block()
 
     def measured(self, shocks: np.ndarray) -> dict[str, Any]:
         return {"target": second_moments(shocks)} if self.kind == "scalar" else {}
 
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
-        shape, found = np.eye(self.size) if self.kind == "full" else 1.0, []
+        shape = np.eye(self.size) if self.kind == "full" else 1.0
+        found = []
         for news, room in ((0.1 / self.size, 0.01), (0.02 / self.size, 0.003), (0.1, 0.1)):
             own = {"a": shape * news**0.5, "b": shape * (1 - news - room) ** 0.5}
             found.append(own | ({} if self.kind == "scalar" else {"omega": room * second_moments(shocks)}))

@@ -13,7 +13,8 @@ from jaxvol.core.constraints import REAL, Interval
 from jaxvol.core.errors import ModelError
 from jaxvol.core.parameters import as_parameter
 
-UNIT, ABOVE_ZERO = Interval(0.0, 1.0), Interval(0.0)
+UNIT = Interval(0.0, 1.0)
+ABOVE_ZERO = Interval(0.0)
 
 
 def values_field() -> Any:

@@ -27,7 +27,8 @@ class AbstractConditional(AbstractMargins):
 
     def standardised(self, shocks: Array) -> tuple[Array, Series]:
         """`z`, and what each day's log density gains from the change of scale."""
-        (values, seen), variances = split_missing(shocks), self.margin_variances(shocks)
+        values, seen = split_missing(shocks)
+        variances = self.margin_variances(shocks)
         variances = jnp.where(seen, variances, 1)
         return jnp.where(seen, values * jax.lax.rsqrt(variances), jnp.nan), -0.5 * jnp.log(variances).sum(axis=1)
 
@@ -134,7 +135,9 @@ class DCC(AbstractConditional):
 
         def step(q: Array, row: Array) -> tuple[Array, Array]:
             values, seen = split_missing(row)
-            one, two, both = values[left], values[right], seen[left] & seen[right]
+            one = values[left]
+            two = values[right]
+            both = seen[left] & seen[right]
             rho = q[2] * jax.lax.rsqrt(q[0] * q[1])
             distance = (one**2 + two**2 - 2 * rho * one * two) / (1 - rho**2)
             terms = elliptical(jnp.log(1 - rho**2), distance, 2, self.dense(q).nu)
@@ -145,7 +148,8 @@ class DCC(AbstractConditional):
 
     def outlook(self, state: Any, steps: int) -> Array | None:
         """Engle and Sheppard's approximation: the correlation returns to its target at the rate `a + b`."""
-        variances, level = self.margin_outlook(state[0], steps), normalised(self.target)
+        variances = self.margin_outlook(state[0], steps)
+        level = normalised(self.target)
         decay = (self.a + self.b) ** jnp.arange(steps, dtype=level.dtype)[:, None, None]
         correlations = level + decay * (normalised(state[1]) - level)
         return None if variances is None else scaled(correlations, jnp.sqrt(variances))

@@ -75,7 +75,9 @@ class AbstractConstantCorrelation(AbstractSmooth):
     def log_probs(self, states: Array, shocks: Array, *, gaps: bool = True) -> Series:
         if gaps:
             return super().log_probs(states, shocks)
-        (values, seen), logs, root = split_missing(shocks), self.log_variances(states), cholesky(self.correlation)
+        values, seen = split_missing(shocks)
+        logs = self.log_variances(states)
+        root = cholesky(self.correlation)
         white = dot(values * jnp.exp(-logs / 2), solve_lower(root, matrices.identity_like(root)).T)
         terms = elliptical(matrices.log_det(root) + logs.sum(axis=1), jnp.sum(white**2, axis=1), self.size, None)
         return jnp.where(seen[:, 0], terms, 0)

@@ -42,7 +42,8 @@ def principal_axes(covariance: np.ndarray, count: int) -> tuple[np.ndarray, np.n
 
 def rough_loadings(covariance: np.ndarray, count: int, *, triangular: bool) -> tuple[np.ndarray, np.ndarray]:
     """Loadings and own variances, by iterated principal factors."""
-    correlation, sizes = matrices.normalised(covariance), np.sqrt(np.diag(covariance))
+    correlation = matrices.normalised(covariance)
+    sizes = np.sqrt(np.diag(covariance))
     own = np.full(len(covariance), 0.5)
     for _ in range(20):
         values, axes = principal_axes(correlation - np.diag(own), count)
@@ -111,7 +112,8 @@ class AbstractPortfolioFactors(AbstractMargins):
 
     def components(self, shocks: Array) -> Array:
         moments = pairwise_outer(shocks)
-        variances, apart = Dense(moments).along(self.portfolios.T), product(self.portfolios.T**2, jnp.diagonal(moments))
+        variances = Dense(moments).along(self.portfolios.T)
+        apart = product(self.portfolios.T**2, jnp.diagonal(moments))
         usual = self._covariance(jnp.where(variances > 1e-6 * apart, variances, 0.01 * apart))
         return jax.lax.map(lambda shock: self._portfolio_shocks(usual, shock), shocks)
 
@@ -180,7 +182,8 @@ class FactorARCH(AbstractPortfolioFactors):
         return product(own, matrices.cholesky(self.factor_correlation)) if len(variances) > 1 else own
 
     def measured(self, shocks: np.ndarray) -> dict[str, Any]:
-        covariance, count = second_moments(shocks), self.count(self.size)
+        covariance = second_moments(shocks)
+        count = self.count(self.size)
         equal = np.full((self.size, 1), 1 / self.size)
         return self.regressed(covariance, equal if count == 1 else principal_axes(covariance, count)[1])
 

@@ -111,7 +111,8 @@ class FactorSV(AbstractHidden):
         return above != 1 if self.identification == "unit-band" else (above <= 0) | (self.identification == "none")
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
-        pattern, ones = self.pattern(assets), np.eye(assets, self.rank, dtype=bool) & self.has_units
+        pattern = self.pattern(assets)
+        ones = np.eye(assets, self.rank, dtype=bool) & self.has_units
         usual = np.where(ones, 1, loadings_block(assets, self.rank, triangular=False).default * pattern)
         own = {"loadings": Block("af", usual, free=pattern & ~ones, in_units=not self.has_units)}
         own["mu"] = Block("a", -1.0)
@@ -137,9 +138,11 @@ class FactorSV(AbstractHidden):
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
         # The largest returns would otherwise claim a factor of their own.
         limit = 6 * np.nanmean(np.abs(shocks), axis=0)
-        covariance, triangular = matrices.second_moments(np.clip(shocks, -limit, limit)), self.identification != "none"
+        covariance = matrices.second_moments(np.clip(shocks, -limit, limit))
+        triangular = self.identification != "none"
         loadings, own = rough_loadings(covariance, self.rank, triangular=triangular)
-        size, leaders = np.sqrt(np.diag(covariance)), np.diag(loadings)
+        size = np.sqrt(np.diag(covariance))
+        leaders = np.diag(loadings)
         start = {
             "loadings": loadings,
             "mu": np.log(own) - 0.3,
@@ -151,7 +154,8 @@ class FactorSV(AbstractHidden):
         return [{name: value for name, value in start.items() if name in self.blocks()}]
 
     def default_priors(self, scale: float) -> dict[str, Any]:
-        usual, size = volatility_priors(scale), 1.0 if self.has_units else scale
+        usual = volatility_priors(scale)
+        size = 1.0 if self.has_units else scale
         own = {
             "loadings": priors.Normal(0.0, 2 * size),
             "factor_mu": usual["mu"],
@@ -195,7 +199,8 @@ class FactorSV(AbstractHidden):
         return self._law(state, 1 if state.precision is None else state.precision, state.jump)
 
     def _law(self, state: FactorState, precision: Any, jumping: Any) -> LowRank:
-        root, loadings = self.factor_root(state), self.loadings if state.loadings is None else state.loadings
+        root = self.factor_root(state)
+        loadings = self.loadings if state.loadings is None else state.loadings
         own = jnp.exp(self.mu if state.h is None else state.h) / precision
         own = own + jumping * self.jump_sd**2 if self.jumps else own
         return LowRank(loadings * root if root.ndim == 1 else matrices.product(loadings, root), own)
@@ -207,7 +212,9 @@ class FactorSV(AbstractHidden):
         return self.advance(key, FactorState(None), self.mu)
 
     def advance(self, key: PRNGKeyArray, state: FactorState, shock: Array) -> FactorState:
-        keys, dtype, new = jax.random.split(key, 6), self.mu.dtype, {}
+        keys = jax.random.split(key, 6)
+        dtype = self.mu.dtype
+        new = {}
         if self.dynamics == "wishart":
             first = state.common is None
             new["common"] = (

@@ -175,7 +175,8 @@ class AbstractMultivariate(eqx.Module):
 
     def sized(self, assets: int | None = None) -> Self:
         """The checked model for so many assets, with every array whole."""
-        given, name = self._given_size(), type(self).__name__
+        given = self._given_size()
+        name = type(self).__name__
         if assets is None and given is None:
             raise ModelError(f"{name} does not know its number of assets. Give assets=, or a parameter's whole array.")
         if assets and given and assets != given:
@@ -183,7 +184,8 @@ class AbstractMultivariate(eqx.Module):
         if assets and assets < self.fewest_assets:
             raise DataError(f"This {name} needs at least {self.fewest_assets} assets, and has {assets}.")
         assets = whole_number("The number of assets", assets or given, self.fewest_assets, MOST_ASSETS)
-        blocks, sizes = self.blocks(assets), changed(self, assets=assets).axis_sizes() | {"a": assets}
+        blocks = self.blocks(assets)
+        sizes = changed(self, assets=assets).axis_sizes() | {"a": assets}
         for field in dataclasses.fields(self):
             if field.name not in blocks and isinstance(vars(self)[field.name], np.ndarray | np.generic):
                 raise ModelError(f"With these options {name} has no {field.name}. It has {', '.join(blocks)}.")

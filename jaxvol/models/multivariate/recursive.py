@@ -101,7 +101,8 @@ def pairwise_outer(shocks: Array) -> Array:
     """The same with each correlation from the days that its pair shares, which may not be semi-definite."""
     values, seen = split_missing(shocks)
     squares = dot(values.T**2, seen.astype(values.dtype))
-    roots, sizes = jnp.sqrt(jnp.where(squares > 0, squares, 1)), jnp.sqrt(jnp.diagonal(mean_outer(shocks)))
+    roots = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    sizes = jnp.sqrt(jnp.diagonal(mean_outer(shocks)))
     return matrices.scaled(dot(values.T, values) / roots / roots.T, sizes)
 
 

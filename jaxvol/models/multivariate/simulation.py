@@ -14,7 +14,8 @@ from jaxvol.models.multivariate.recursive import AbstractObserved
 
 def simulate_panel(model: AbstractMultivariate, key: PRNGKeyArray, length: int) -> tuple[Array, Any]:
     """The returns `(time, asset)` and each day's state, in the default floating dtype."""
-    model, (first_key, key) = cast_like(model, jnp.zeros(())), jax.random.split(key)
+    model = cast_like(model, jnp.zeros(()))
+    first_key, key = jax.random.split(key)
     assert isinstance(model, AbstractHidden | AbstractObserved)
     first = model.initial(first_key) if isinstance(model, AbstractHidden) else model.steady_state()
     burn_in = 0 if isinstance(model, AbstractHidden) else model.burn_in

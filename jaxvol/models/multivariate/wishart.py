@@ -54,7 +54,8 @@ class WishartSV(AbstractSmooth):
     def log_probs(self, states: Array, shocks: Array, *, gaps: bool = True) -> Series:
         if gaps:
             return super().log_probs(states, shocks)
-        (values, seen), root = split_missing(shocks), cholesky(self.level)
+        values, seen = split_missing(shocks)
+        root = cholesky(self.level)
         log_dets = matrices.log_det(root) - jax.vmap(lambda state: matrices.log_det(cholesky(state)))(states)
         white = solve_lower(root, values.T).T
         distances = jnp.sum(states * white[:, None] * white[..., None], axis=(1, 2))
@@ -81,17 +82,20 @@ class WishartSV(AbstractSmooth):
             spectrum = Spectrum.of(logarithm)
             return spectrum.exp(), spectrum.exp(-self.d), spectrum.values.sum(), spectrum.exp_log_jacobian()
 
-        size, half = self.size, self.nu / 2
+        size = self.size
+        half = self.nu / 2
         logarithms = dot(path, self.basis.astype(path.dtype)).reshape(-1, size, size)
         states, scales, traces, slopes = jax.vmap(day)(logarithms)
-        scales, earlier = jnp.roll(scales, 1, axis=0).at[0].set(identity_like(scales)), jnp.append(0, traces[:-1])
+        scales = jnp.roll(scales, 1, axis=0).at[0].set(identity_like(scales))
+        earlier = jnp.append(0, traces[:-1])
         constant = size * half * (jnp.log(half) - 1) - gammaln(half - jnp.arange(size, dtype=path.dtype) / 2).sum()
         misfits = traces - self.d * earlier + size - jnp.sum(scales * states, axis=(1, 2))
         return states, jnp.sum(constant + half * misfits + slopes - (size + 1) / 2 * traces)
 
     def guide(self, usual: Array) -> Guide:
         half = solve_lower(cholesky(usual), cholesky(self.level))
-        unit, ones = identity_like(half), jnp.ones(len(self.basis), half.dtype)
+        unit = identity_like(half)
+        ones = jnp.ones(len(self.basis), half.dtype)
         # A bounded stand-in for the logarithm of the state that would give the usual covariance.
         aim = 2 * unit - 4 * inverse(product(half.T, half) + unit)
         pull = aim / 2 - (1 - self.d) * (self.size + 1) / 4 * unit
@@ -172,7 +176,8 @@ class WishartAR(AbstractSmooth):
 
     def unfold(self, path: Path) -> tuple[Array, Scalar]:
         """The path is `X` over the Cholesky factor of `innovations`."""
-        root, white = cholesky(self.innovations), path.reshape(len(path), self.size, self._columns)
+        root = cholesky(self.innovations)
+        white = path.reshape(len(path), self.size, self._columns)
         slopes = solve_lower(root, self._carried(root))
         moves = white[1:] - jax.vmap(product, (None, 0))(slopes, white[:-1])
         first = centred_normals(solve_lower(root, solve_lower(root, self._stationary).T), white[0].T)

@@ -30,10 +30,8 @@ class DirichletSV(AbstractSV):
         mean: AbstractMean | None = None,
     ):
         count = whole_number("components", components, 2, 30)
-        self.mean, self.errors = (
-            parts.mean_part(mean),
-            StickBreaking(1.0, np.full(count - 1, 0.5), np.geomspace(0.6, 6, count)),
-        )
+        self.mean = parts.mean_part(mean)
+        self.errors = StickBreaking(1.0, np.full(count - 1, 0.5), np.geomspace(0.6, 6, count))
         self.mu, self.phi, self.sigma = parts.numbers(mu=mu, phi=phi, sigma=sigma)
         self.leverage = self.rho = self.start = None
 

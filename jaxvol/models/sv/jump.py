@@ -47,7 +47,9 @@ class JumpSV(AbstractSV):
         leverage: str | None = None,
         mean: AbstractMean | None = None,
     ):
-        self.mean, self.errors, self.start = parts.mean_part(mean), parts.error_law(errors, None), None
+        self.mean = parts.mean_part(mean)
+        self.errors = parts.error_law(errors, None)
+        self.start = None
         if not isinstance(self.errors, AbstractScaleMixture):
             raise ModelError(f"JumpSV takes normal or t errors, not {errors!r}.")
         self.mu, self.phi, self.sigma = parts.numbers(mu=mu, phi=phi, sigma=sigma)
@@ -83,7 +85,8 @@ class JumpSV(AbstractSV):
         return eqx.tree_at(lambda model: (model.jump_mean, model.jump_sd), super().rescale(factor), changed)
 
     def starts(self, y: Data) -> list["JumpSV"]:
-        (mu, variance), found = parts.rough_state(self, y), []
+        mu, variance = parts.rough_state(self, y)
+        found = []
         for phi, rate, size, sd in (
             (0.95, 0.02, -1, 2),
             (0.98, 0.005, -3, 3),

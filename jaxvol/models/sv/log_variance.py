@@ -64,5 +64,6 @@ class AbstractLogVariance(AbstractScalarState):
         assert self.rho is not None and isinstance(self.errors, AbstractScaleMixture)
         slope = jnp.where(seen, self.sigma * self.rho, 0)
         weights, normal = self.errors.gaussian_part(error)
-        locs, scale = law.loc[..., None] + slope * normal, jnp.sqrt((law.scale - slope) * (law.scale + slope))
+        locs = law.loc[..., None] + slope * normal
+        scale = jnp.sqrt((law.scale - slope) * (law.scale + slope))
         return Gaussian(locs[..., 0], scale) if len(weights) == 1 else GaussianMixture(weights, locs, scale)

@@ -25,7 +25,8 @@ from jaxvol.models.sv.vector_state import AbstractVectorState
 
 # Chosen to make the largest relative error of the weights small, for every d.
 _DECAYS = np.exp(-np.array([np.inf, 1.2, 0.264, 0.06, 0.0137, 0.00308, 0.000596, 2.01e-05]))
-_REACH, _DEGREE = 5000, 15
+_REACH = 5000
+_DEGREE = 15
 
 
 class LongMemorySV(AbstractVectorState):
@@ -54,7 +55,8 @@ class LongMemorySV(AbstractVectorState):
         leverage: str | None = None,
         mean: AbstractMean | None = None,
     ):
-        self.mean, self.errors = parts.mean_part(mean), parts.error_law(errors, None)
+        self.mean = parts.mean_part(mean)
+        self.errors = parts.error_law(errors, None)
         self.mu, self.d, self.sigma = parts.numbers(mu=mu, d=d, sigma=sigma)
         self.leverage, self.rho = parts.leverage_part(leverage, rho, self.errors, ("lagged",))
 
@@ -63,7 +65,8 @@ class LongMemorySV(AbstractVectorState):
 
     def _weights(self) -> Array:
         """Each autoregression's, from a Chebyshev series in `d`."""
-        point, table = 2 * self.d - 1, self._own(_weight_series())
+        point = 2 * self.d - 1
+        table = self._own(_weight_series())
         last = later = jnp.zeros_like(table[0])
         for row in table[:0:-1]:
             last, later = row + 2 * point * last - later, last
@@ -96,7 +99,8 @@ class LongMemorySV(AbstractVectorState):
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         """The standard deviation of the sample's mean log variance."""
-        decays, weights = self._own(_DECAYS), self.sigma * self._weights()
+        decays = self._own(_DECAYS)
+        weights = self.sigma * self._weights()
         shares = jnp.sum(weights * weights[:, None] / (1 - decays * decays[:, None]), axis=1)
         return {"mu": jnp.sqrt(jnp.abs(jnp.sum(shares / (1 + count * (1 - decays) / (1 + decays)))) + 2 / count)}
 
@@ -105,11 +109,9 @@ class LongMemorySV(AbstractVectorState):
 def _weight_series() -> np.ndarray:
     """Least squares at lags that are even in the logarithm, for a range of `d`, and then a series through those."""
     lags = np.unique(np.r_[0, np.geomspace(1, _REACH, 80).round()]).astype(int)
-    points, steps, basis = (
-        np.cos(np.pi * (np.arange(40) + 0.5) / 40),
-        np.arange(1, _REACH + 1),
-        _DECAYS ** lags[:, None],
-    )
+    points = np.cos(np.pi * (np.arange(40) + 0.5) / 40)
+    steps = np.arange(1, _REACH + 1)
+    basis = _DECAYS ** lags[:, None]
     weights = []
     for d in (1 + points) / 2:
         exact = np.r_[1, np.cumprod((steps - 1 + d) / steps)][lags]

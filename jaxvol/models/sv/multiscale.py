@@ -86,7 +86,9 @@ class MultiScaleSV(AbstractVectorState):
         count = whole_number("scales", [*sizes, 2][0] if scales is None else scales, 1, 5)
         p = whole_number("p", 1 + (0 if partial is None else np.size(partial) // count) if p is None else p, 1, 5)
         q = whole_number("q", (0 if theta is None else np.size(theta) // count) if q is None else q, 0, 5)
-        self.mean, self.errors, (self.mu,) = parts.mean_part(mean), parts.error_law(errors, None), parts.numbers(mu=mu)
+        self.mean = parts.mean_part(mean)
+        self.errors = parts.error_law(errors, None)
+        (self.mu,) = parts.numbers(mu=mu)
         usual = _ladder(count, 0.95 if count == 1 else 0.99)
         self.phi = parts.lags("phi", usual if phi is None else phi, "scales", count, least=1, total=0)
         self.sigma = parts.lags(
@@ -133,7 +135,8 @@ class MultiScaleSV(AbstractVectorState):
 
     def initial(self) -> DrivenGaussian:
         roots = jax.vmap(lambda own: stationary_root(list(own), self._lags), 1)(jnp.stack(self._partials))
-        size, own = self._lags * self._scales, np.eye(self._scales, dtype=bool)[None, :, None, :]
+        size = self._lags * self._scales
+        own = np.eye(self._scales, dtype=bool)[None, :, None, :]
         root = (jnp.moveaxis(self.sigma[:, None, None] * roots, 0, 1)[..., None] * own).reshape(size, size)
         return DrivenGaussian(jnp.zeros(size, root.dtype), root)
 
@@ -152,16 +155,15 @@ class MultiScaleSV(AbstractVectorState):
     def observation(self, state: Array) -> AbstractDistribution:
         if self.leverage != "contemporaneous" or self.rho is None:
             return super().observation(state)
-        log_variance, innovations = (
-            self.log_variance(state),
-            state[: self._scales] - self._weighted(self.arma()[0], state, 1),
-        )
+        log_variance = self.log_variance(state)
+        innovations = state[: self._scales] - self._weighted(self.arma()[0], state, 1)
         sd = jnp.exp(log_variance / 2)
         given = Gaussian(sd * jnp.sum(self.rho * innovations / self.sigma), sd * jnp.sqrt(1 - jnp.sum(self.rho**2)))
         return self.mean.around(Leaning(given, log_variance), log_variance)
 
     def starts(self, y: Data) -> list["MultiScaleSV"]:
-        (mu, variance), found = parts.rough_state(self, y), []
+        mu, variance = parts.rough_state(self, y)
+        found = []
         for slowest in (0.95, 0.985, 0.8) if self._scales == 1 else (0.985, 0.995, 0.96):
             phi = _ladder(self._scales, slowest).tolist()
             sigma = [jnp.sqrt(variance * (1 - own**2) / self._scales) for own in phi]
@@ -183,7 +185,8 @@ class MultiScaleSV(AbstractVectorState):
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         ar, ma = self.arma()
-        variance, gain = 1 / math.prod(1 - own**2 for own in self._partials), self.sigma * (1 + sum(ma))
+        variance = 1 / math.prod(1 - own**2 for own in self._partials)
+        gain = self.sigma * (1 + sum(ma))
         return {"mu": jnp.sqrt(jnp.sum(gain**2 / ((1 - sum(ar)) ** 2 * count + 1 / variance)) + 2 / count)}
 
 

@@ -43,7 +43,8 @@ class RandomWalkSV(AbstractLogVariance, AbstractLogLinear):
         leverage: str | None = None,
         mean: AbstractMean | None = None,
     ):
-        self.mean, self.errors = parts.mean_part(mean), parts.error_law(errors, None)
+        self.mean = parts.mean_part(mean)
+        self.errors = parts.error_law(errors, None)
         self.mu, self.sigma = parts.numbers(mu=mu, sigma=sigma)
         self.leverage, self.rho = parts.leverage_part(leverage, rho, self.errors)
 

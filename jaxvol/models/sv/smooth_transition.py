@@ -68,11 +68,10 @@ class SmoothTransitionSV(AbstractVectorState):
         mean: AbstractMean | None = None,
     ):
         sizes = [np.size(own) for own in (low, high) if own is not None]
-        order, self.delay = (
-            whole_number("order", [*sizes, 1][0] if order is None else order, 1, 2),
-            whole_number("delay", delay, 1, 5),
-        )
-        self.mean, self.errors = parts.mean_part(mean), parts.error_law(errors, None)
+        order = whole_number("order", [*sizes, 1][0] if order is None else order, 1, 2)
+        self.delay = whole_number("delay", delay, 1, 5)
+        self.mean = parts.mean_part(mean)
+        self.errors = parts.error_law(errors, None)
         self.low = parts.lags("low", [0.95, 0.0][:order] if low is None else low, "order", order, least=1, total=0)
         self.high = parts.lags("high", [0.9, 0.0][:order] if high is None else high, "order", order, least=1, total=0)
         self.mu, self.shift, self.speed = parts.numbers(mu=mu, shift=shift, speed=speed)
@@ -113,7 +112,8 @@ class SmoothTransitionSV(AbstractVectorState):
         return (value - self.mu)[None]
 
     def starts(self, y: Data) -> list["SmoothTransitionSV"]:
-        (mu, variance), found = parts.rough_state(self, y), []
+        mu, variance = parts.rough_state(self, y)
+        found = []
         for low, high, shift in (0.93, 0.93, 0.0), (0.97, 0.85, 0.05), (0.85, 0.97, 0.05), (0.98, 0.98, 0.0):
             own = {"low": [low, 0.0], "high": [high, 0.0], "shift": shift, "speed": 4.0, "threshold": 0.0, "rho": 0.0}
             found.append(parts.started(self, y, mu=mu, sigma=jnp.sqrt(variance * (1 - low * high)), **own)[0])

@@ -106,7 +106,8 @@ class SV(AbstractSV, AbstractLogLinear, AbstractConditionallyLinear):
         initial: tuple[float, float] | None = None,
     ):
         self.start = None if initial is None else _normal_start(initial)
-        self.mean, self.errors = parts.mean_part(mean), parts.error_law(errors, nu)
+        self.mean = parts.mean_part(mean)
+        self.errors = parts.error_law(errors, nu)
         self.mu, self.phi, self.sigma = parts.numbers(mu=mu, phi=phi, sigma=sigma)
         self.leverage, self.rho = parts.leverage_part(leverage, rho, self.errors)
 
@@ -147,7 +148,8 @@ class SV(AbstractSV, AbstractLogLinear, AbstractConditionallyLinear):
 
     def autocorrelation(self, lags: int) -> np.ndarray:
         """The autocorrelations of the squared shocks at lags 1 to `lags`."""
-        lag, phi = parts.lag_range(lags, self.kurtosis()), float(self.phi)
+        lag = parts.lag_range(lags, self.kurtosis())
+        phi = float(self.phi)
         reach = 1 + phi**lag if self.is_simultaneous else phi ** (lag - 1)
         feedback = (1 + (float(self.sigma * self.params.get("rho", 0.0)) * reach) ** 2) / (1 + self._own_slope**2)
         return (np.exp(float(self._state_variance) * phi**lag) * feedback - 1) / (self.kurtosis() - 1)

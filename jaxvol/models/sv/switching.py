@@ -58,7 +58,8 @@ class SwitchingSV(AbstractLatent):
         mean: AbstractMean | None = None,
     ):
         count = whole_number("regimes", (2 if gap is None else np.size(gap) + 1) if regimes is None else regimes, 2, 5)
-        self.mean, self.errors = parts.mean_part(mean), parts.error_law(errors, None)
+        self.mean = parts.mean_part(mean)
+        self.errors = parts.error_law(errors, None)
         self.mu, self.phi, self.sigma = parts.numbers(mu=mu, phi=phi, sigma=sigma)
         self.gap = parts.lags("gap", gap, "regimes - 1", count - 1, least=1, total=0.7 * count)
         self.switch = parts.lags(
@@ -90,7 +91,8 @@ class SwitchingSV(AbstractLatent):
         return jax.lax.fori_loop(0, 26, square, self.chances() + jnp.eye(self.grid_regimes, dtype=self.mu.dtype))[0]
 
     def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
-        names, others = [own for own in self.names if own.startswith("switch")], self.grid_regimes - 1
+        names = [own for own in self.names if own.startswith("switch")]
+        others = self.grid_regimes - 1
         row = names[names.index(name) // others * others :][:others]
         return _RAREST, 1 - _RAREST - sum(known.get(own, _RAREST) for own in row if own != name)
 
@@ -122,9 +124,11 @@ class SwitchingSV(AbstractLatent):
         return parts.releveled(self, factor)
 
     def starts(self, y: Data) -> list["SwitchingSV"]:
-        (mu, variance), found = parts.rough_state(self, y), []
+        mu, variance = parts.rough_state(self, y)
+        found = []
         for phi, between, leave in (0.8, 0.6, 0.01), (0.92, 0.4, 0.003), (0.5, 0.8, 0.03), (0.96, 0.2, 0.01):
-            span, sigma = 2 * jnp.sqrt(between * variance), jnp.sqrt((1 - between) * variance * (1 - phi**2))
+            span = 2 * jnp.sqrt(between * variance)
+            sigma = jnp.sqrt((1 - between) * variance * (1 - phi**2))
             values = {"mu": mu - span / 2, "gap": span, "phi": phi, "sigma": sigma, "switch": leave * self.grid_regimes}
             found.append(parts.started(self, y, rho=0.0, **values)[0])
         return found

@@ -45,7 +45,9 @@ class AbstractVectorState(AbstractLatent):
     def transition(self, state: Array, previous: Array) -> DrivenGaussian:
         if self.leverage != "lagged":
             return DrivenGaussian(self._drift(state), self._loading())
-        (value, seen), log_variance, loading = split_missing(previous), self.log_variance(state), self._loading()
+        value, seen = split_missing(previous)
+        log_variance = self.log_variance(state)
+        loading = self._loading()
         rho = jnp.ravel(jnp.asarray(self.rho)) * seen
         error = self.mean.less_premium(value, log_variance) * jnp.exp(-log_variance / 2)
         root = jnp.sum(loading[:, :, None] * _root_given(rho), axis=1)

@@ -129,7 +129,8 @@ class VolumeSV(AbstractTraded):
         return self.model.grid_regimes
 
     def grid_form(self) -> GridForm:
-        form, own = self.model.grid_form(), (self.m0, self.m1, self.unit)
+        form = self.model.grid_form()
+        own = (self.m0, self.m1, self.unit)
         blanks = (_WithinRegime(part, 1.0, 1.0, 1.0) for part in form.parts)  # type: ignore[arg-type]
         return form._replace(
             parts=tuple(eqx.tree_at(lambda one: (one.m0, one.m1, one.unit), one, own) for one in blanks)

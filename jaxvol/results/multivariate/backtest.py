@@ -39,7 +39,8 @@ class MultivariateBacktest(AbstractShown):
 
         That is `"ok"`, or why the row is not scored: `"too-short"`, `"singular"`, `"not-converged"` or `"low-ess"`.
         """
-        tables, dates = [], self.portfolio.forecasts[["origin", "target", "horizon"]].iloc[: self._actual[..., 0].size]
+        tables = []
+        dates = self.portfolio.forecasts[["origin", "target", "horizon"]].iloc[: self._actual[..., 0].size]
         for name, answers in self._answers.items():
             variances = np.diagonal(self.covariance(name), axis1=2, axis2=3).reshape(len(dates), -1)
             status, ess = (np.repeat(own, len(self._horizons)) for own in (answers.status, answers.ess))
@@ -82,7 +83,8 @@ class MultivariateBacktest(AbstractShown):
 
     def losses(self, loss: str = "qlike", *, horizon: Any = None) -> pd.DataFrame:
         """Each forecast's loss by its target, a column a model, for one horizon. Lower is always better."""
-        place, kind = self.portfolio._place(horizon), LOSSES.index(one_of("loss", loss, LOSSES))
+        place = self.portfolio._place(horizon)
+        kind = LOSSES.index(one_of("loss", loss, LOSSES))
         used = self._used(place)
         targets = self._panel.index[self.portfolio._windows.known[used] + self._horizons[place] - 1]
         return pd.DataFrame(self._losses[:, used, place, kind].T, targets, pd.Index(list(self._answers), name="model"))
@@ -112,11 +114,13 @@ class MultivariateBacktest(AbstractShown):
         """`(model, origin, horizon, loss)`, NaN where there is no sound forecast or no outcome."""
         found = np.full((len(self._answers), *self._actual.shape[:2], len(LOSSES)), np.nan)
         for own, (name, answers) in zip(found, self._answers.items(), strict=True):
-            forecasts, scores = self.covariance(name), answers.log_score[:, self.portfolio._columns]
+            forecasts = self.covariance(name)
+            scores = answers.log_score[:, self.portfolio._columns]
             for place in np.ndindex(scores.shape):
                 seen = np.isfinite(self._actual[place] + np.diag(forecasts[place]))
                 if answers.status[place[0]] == "ok" and seen.any():
-                    y, covariance = self._actual[place][seen], forecasts[place][np.ix_(seen, seen)]
+                    y = self._actual[place][seen]
+                    covariance = forecasts[place][np.ix_(seen, seen)]
                     qlike = np.linalg.slogdet(covariance)[1] + y @ np.linalg.solve(covariance, y)
                     own[place] = qlike, -scores[place], (least_variance(covariance) @ y) ** 2
         return found

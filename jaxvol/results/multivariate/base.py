@@ -24,7 +24,8 @@ from jaxvol.results.multivariate.factors import varimax
 from jaxvol.results.multivariate.states import PATHS, AbstractStates
 from jaxvol.results.notes import report
 
-_MOST_CELLS, _MOST_RISKS = 2**29, 2**14
+_MOST_CELLS = 2**29
+_MOST_RISKS = 2**14
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +57,9 @@ class AbstractJointResult(AbstractStates):
 
     def volatility(self, kind: str = "smoothed", *, level: float = 0.9, annualise: Any = None) -> pd.DataFrame:
         """By asset and date, the `variance`, its root `volatility`, and a central band for the volatility."""
-        course, panel, tail = self._course(kind), self._sample.panel, (1 - check_level(level)) / 2
+        course = self._course(kind)
+        panel = self._sample.panel
+        tail = (1 - check_level(level)) / 2
         exact = course.draws.shape[1] == 1
         lower, upper = 2 * [course.variance] if exact else np.quantile(course.draws, [tail, 1 - tail], axis=1)
         if isinstance(self.model, AbstractConjugate) and kind != "smoothed":
@@ -69,7 +72,8 @@ class AbstractJointResult(AbstractStates):
 
     def residuals(self, kind: str = "predicted") -> pd.DataFrame:
         """Each asset's shocks over their volatility, which by default is the one forecast a step before."""
-        values, panel = (self._sample.y - self.model.centre) / self._course(kind).variance ** 0.5, self._sample.panel
+        values = (self._sample.y - self.model.centre) / self._course(kind).variance ** 0.5
+        panel = self._sample.panel
         return pd.DataFrame(values, panel.index, panel.assets)
 
     def log_scores(self, *, last: int | None = None) -> pd.Series:
@@ -97,17 +101,16 @@ class AbstractJointResult(AbstractStates):
         `weights` is `"equal"`, a number for each asset, or a mapping from some of them. The portfolio's return is that
         weighted sum, day after day. The other options are as for a univariate result.
         """
-        levels, assets = Levels.of(risk, quantiles), self._sample.panel.assets
+        levels = Levels.of(risk, quantiles)
+        assets = self._sample.panel.assets
         rows = np.eye(len(assets)) if weights is None else read_weights(weights, assets)[None]
         if levels and whole_number("horizon", horizon, 1, MOST_RISK_HORIZON) * len(rows) > _MOST_RISKS:
             raise ModelError(f"With risk, horizon times assets can be at most {_MOST_RISKS:,}. Give weights=.")
         asked = (rows, seed, tail_count(levels.all, PATHS)) if levels else (rows[:0], seed)
         outlook = self._ahead(horizon, *asked)
         variance = np.sum(rows @ outlook.covariance.astype(float) * rows, axis=-1).T.ravel()
-        columns, index = (
-            {"variance": variance, "volatility": variance**0.5},
-            pd.RangeIndex(1, horizon + 1, name="horizon"),
-        )
+        columns = {"variance": variance, "volatility": variance**0.5}
+        index = pd.RangeIndex(1, horizon + 1, name="horizon")
         if levels:
             unknown = np.full((horizon, len(rows), 2), np.nan)
             measures = portfolio_risk(outlook, np.arange(horizon), levels.all, unknown)[0].swapaxes(0, 1)
@@ -132,18 +135,17 @@ class AbstractJointResult(AbstractStates):
         """For time-varying loadings, by asset, factor and date: the smoothed `mean` and a central band."""
         if "loading_sigma" not in self.model.blocks():
             raise ModelError("Only FactorSV(time_varying=True) has loadings that move.")
-        paths, tail, panel = (
-            self._history()[0].paths.loadings.astype(float),
-            (1 - check_level(level)) / 2,
-            self._sample.panel,
-        )
+        paths = self._history()[0].paths.loadings.astype(float)
+        tail = (1 - check_level(level)) / 2
+        panel = self._sample.panel
         parts = paths.mean(axis=0), *np.quantile(paths, [tail, 1 - tail], axis=0)
         index = pd.MultiIndex.from_product([panel.assets, self.loadings().columns, panel.index[: paths.shape[1]]])
         return pd.DataFrame(np.stack(parts).transpose(2, 3, 1, 0).reshape(-1, 3), index, ["mean", "lower", "upper"])
 
     def variance_shares(self, *, by_date: bool = False) -> pd.DataFrame:
         """Each factor's share of each asset's variance, and the share that is its `own`, on average or `by_date`."""
-        shares, panel = self._shares(), self._sample.panel
+        shares = self._shares()
+        panel = self._sample.panel
         shares = np.dstack([shares, 1 - shares.sum(axis=-1)]).swapaxes(0, 1)
         columns = pd.Index([*range(1, shares.shape[-1]), "own"], name="factor")
         if not by_date:

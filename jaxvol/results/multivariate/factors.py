@@ -21,7 +21,8 @@ def choose_factors(y: Any, *, most: int = 10, seed: int = 0) -> pd.DataFrame:
     volatility and destroys the correlation. `supported` marks those that clear it, as do all before them. A peak in
     `ratio`, an eigenvalue over the next, marks the number of strong factors.
     """
-    values, rng = as_panel(y).values.T, np.random.default_rng(whole_number("seed", seed, 0))
+    values = as_panel(y).values.T
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
     if values.shape[1] < 2 or not np.nan_to_num(values).any(axis=0).all():
         raise DataError("Choosing factors needs at least two columns, and none that is empty or always 0.")
     most = min(whole_number("most", most, 1), values.shape[1] - 1)
@@ -29,7 +30,8 @@ def choose_factors(y: Any, *, most: int = 10, seed: int = 0) -> pd.DataFrame:
     def spectrum(values: np.ndarray) -> np.ndarray:
         return np.linalg.eigvalsh(normalised(second_moments(values)))[::-1]
 
-    own, shuffled = spectrum(values), [spectrum(values * rng.choice([-1, 1], values.shape)) for _ in range(_SHUFFLES)]
+    own = spectrum(values)
+    shuffled = [spectrum(values * rng.choice([-1, 1], values.shape)) for _ in range(_SHUFFLES)]
     noise = np.quantile(shuffled, 0.95, axis=0)
     table = {"eigenvalue": own, "share": np.cumsum(own) / len(own), "ratio": own / np.maximum(np.roll(own, -1), 1e-12)}
     table |= {"noise": noise, "supported": np.logical_and.accumulate(own > noise)}
@@ -52,7 +54,8 @@ def shares_of(item: tuple[Any, Any]) -> Any:
     """For a model and its states, each factor's share of each asset's variance: `(time, asset, factor)`."""
 
     def day(state: Any) -> Any:
-        model, law = item[0], item[0].moments(state)
+        model = item[0]
+        law = item[0].moments(state)
         exposures = law.loadings if isinstance(law, LowRank) else model.exposures(model.predicted(state))
         return exposures**2 / law.variances()[:, None]
 

@@ -76,7 +76,8 @@ class MultivariateFit(AbstractJointResult):
         QML and two-step fits have only the sandwich, which for `CCC` and `DCC` allows for the margins' own errors.
         They are NaN for what is fixed, on the edge of its range, unidentified, a sample moment, or estimated in pairs.
         """
-        model, y = self._estimate.model, self._sample.y[: self._sample.estimated]
+        model = self._estimate.model
+        y = self._sample.y[: self._sample.estimated]
         only = "sandwich" if isinstance(model, AbstractMargins) or self.method == "qml" else None
         only = "hessian" if self.method == "laplace" else only
         kind = one_of("kind", kind or only or "hessian", KINDS)
@@ -92,7 +93,8 @@ class MultivariateFit(AbstractJointResult):
 
     def summary(self, kind: str | None = None) -> pd.DataFrame:
         """A row a parameter: the `estimate`, its `stderr` of the given kind, and a normal 95% interval."""
-        values, errors = self.params, self.standard_errors(kind)
+        values = self.params
+        errors = self.standard_errors(kind)
         ends = {"lower": values + ndtri(0.025) * errors, "upper": values + ndtri(0.975) * errors}
         return pd.DataFrame({"estimate": values, "stderr": errors} | ends)
 

@@ -68,7 +68,8 @@ class MultivariatePosterior(AbstractJointResult):
 
     def to_arviz(self) -> Any:
         """The free blocks' draws, as ArviZ's `InferenceData` (before version 1) or `DataTree`."""
-        words, dims = {"a": "asset", "f": "factor", "r": "gap"}, {}
+        words = {"a": "asset", "f": "factor", "r": "gap"}
+        dims = {}
         for name, block, _ in self._chart.parts():
             dims[name] = [words[axis] + "_2" * (axis in block.axes[:place]) for place, axis in enumerate(block.axes)]
         used = {dim for own in dims.values() for dim in own}

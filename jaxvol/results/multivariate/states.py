@@ -60,7 +60,8 @@ class AbstractStates(AbstractShown):
         return self._follower.models
 
     def _course(self, kind: str, first: int = 0, *, dense: bool = False) -> Course:
-        family, (y, estimated) = self._follower.models, (self._sample.y, self._sample.estimated)
+        family = self._follower.models
+        y, estimated = (self._sample.y, self._sample.estimated)
         if kind != "smoothed" or not isinstance(family, AbstractHidden | AbstractConjugate):
             predicted, filtered, _ = self._filtered(first, dense)
             return predicted if kind == "predicted" else filtered
@@ -89,13 +90,15 @@ class AbstractStates(AbstractShown):
 
     def _outlook(self, horizon: int, weights: np.ndarray, seed: int, sums: int) -> Outlook:
         count = path_count(weights.shape[1], horizon, len(weights), PATHS)
-        unknown, seeds = np.full((1, horizon, weights.shape[1]), np.nan), np.array([[seed, 2]], np.uint32)
+        unknown = np.full((1, horizon, weights.shape[1]), np.nan)
+        seeds = np.array([[seed, 2]], np.uint32)
         with self._sample.scope("Forecasting"):
             return take(look_ahead(*self._next_states(count, seed), unknown, seeds, weights, count, sums), 0)
 
     def _shares(self) -> np.ndarray:
         """`(time, asset, factor)`."""
-        follower, y = self._follower, self._sample.y
+        follower = self._follower
+        y = self._sample.y
         model = take(follower.models, 0)
         if not model.has_factors:
             raise ModelError(f"{type(model).__name__} has no factors in its returns, and so no variance shares.")

@@ -34,7 +34,8 @@ _MOST_CELLS = 2**29
 
 def with_baselines(named: dict[Any, Any]) -> dict[Any, Any]:
     """DCC and exponential weighting are added, unless there is one of that kind or name."""
-    kinds, usual = set(map(type, named.values())), {"dcc": DCC(), "mewma": MultivariateEWMA()}
+    kinds = set(map(type, named.values()))
+    usual = {"dcc": DCC(), "mewma": MultivariateEWMA()}
     return named | {name: one for name, one in usual.items() if type(one) not in kinds and name not in named}
 
 
@@ -46,10 +47,8 @@ def joint_jobs(named: dict[Any, Any], method: Any, prior: Any, fixed: Any) -> di
             raise ModelError(f"{option} must be a mapping from the parameters' names, not {given!r}.")
     jobs = {}
     for name, model in named.items():
-        own, blocks = (
-            method.get(name, "auto") if isinstance(method, Mapping) else method,
-            model.blocks(model.fewest_assets),
-        )
+        own = method.get(name, "auto") if isinstance(method, Mapping) else method
+        blocks = model.blocks(model.fewest_assets)
         bayesian = isinstance(own, str) and (
             own == "posterior" or (own == "auto" and isinstance(model, AbstractHidden))
         )
@@ -68,11 +67,11 @@ def backtest_jointly(
     jobs: dict[Any, Job], when: Schedule, weights: Any, run: Mapping[str, Any]
 ) -> MultivariateBacktest:
     """`run` has `ess`, `seed`, `zeros`, `dtype`, `placement`, `checkpoint` and `progress`."""
-    panel, horizons, notes = when.panel, np.union1d([1], when.horizons), list(when.notes)
-    y, weights = (
-        np.ascontiguousarray(panel.values.T),
-        read_weights("equal" if weights is None else weights, panel.assets),
-    )
+    panel = when.panel
+    horizons = np.union1d([1], when.horizons)
+    notes = list(when.notes)
+    y = np.ascontiguousarray(panel.values.T)
+    weights = read_weights("equal" if weights is None else weights, panel.assets)
     if len(jobs) * when.steps * len(horizons) * y.shape[1] ** 2 > _MOST_CELLS:
         raise ModelError(
             "These covariance forecasts would take over 4 GB. Use fewer steps, horizons, models or assets."
@@ -110,10 +109,8 @@ def backtest_jointly(
         if note := failed_windows(name, own.status, "and are not scored"):
             notes.append(note)
             warn(note)
-    methods, parts = (
-        {name: one.method for name, one in jobs.items()},
-        (when.horizons, "squared", when.levels, when.periods),
-    )
+    methods = {name: one.method for name, one in jobs.items()}
+    parts = (when.horizons, "squared", when.levels, when.periods)
     single = {name: _portfolio_answers(own, weights, bool(when.levels)) for name, own in answers.items()}
     inner = Backtest(methods, notes, portfolio, windows, single, dict.fromkeys(jobs, ()), *parts)
     return MultivariateBacktest(methods, notes, inner, panel, answers)

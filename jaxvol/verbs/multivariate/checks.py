@@ -78,8 +78,10 @@ def _replaced(model: Any, values: Mapping[str, Any]) -> Any:
 
 def prepare(model: Any, y: Any, zeros: str, dtype: Any, placement: Placement, *, estimating: bool) -> tuple:
     """The sized model, the data as it takes them, and notes."""
-    panel, dtype = as_panel(y), resolve_dtype(dtype, placement.platform)
-    model, notes = model.sized(len(panel.assets)), [note for own in check_returns(panel, dtype) for note in own]
+    panel = as_panel(y)
+    dtype = resolve_dtype(dtype, placement.platform)
+    model = model.sized(len(panel.assets))
+    notes = [note for own in check_returns(panel, dtype) for note in own]
     rules = zero_rules(model, panel.values.T, one_of("zeros", zeros, ZERO_POLICIES))
     sample = JointSample(panel, *rules, len(panel.index), dtype, placement)
     _check_columns(sample, estimating)
@@ -108,7 +110,8 @@ def prepare(model: Any, y: Any, zeros: str, dtype: Any, placement: Placement, *,
 
 def _check_columns(sample: JointSample, estimating: bool) -> None:
     for asset, (status, series) in enumerate(zip(screen(sample.y.T), sample.y.T, strict=True)):
-        name, count = sample.panel.name(asset), np.isfinite(series).sum()
+        name = sample.panel.name(asset)
+        count = np.isfinite(series).sum()
         if count == 0 or (estimating and status == "too-short"):
             raise DataError(f"{name} is too short: it has {count} returns, and estimation needs {FEWEST_OBSERVATIONS}.")
         if (estimating and status == "constant") or not np.nan_to_num(series).any():

@@ -10,7 +10,8 @@ from jaxvol.results import Comparison, MultivariateFiltered, MultivariateFit
 
 
 def compare_jointly(named: dict[Any, Any]) -> Comparison:
-    (first_name, first), rows = next(iter(named.items())), []
+    first_name, first = next(iter(named.items()))
+    rows = []
     for name, result in named.items():
         if not isinstance(result, MultivariateFit | MultivariateFiltered):
             raise ModelError(
@@ -29,6 +30,7 @@ def compare_jointly(named: dict[Any, Any]) -> Comparison:
             criteria |= {"parameters": result._count, "aic": result.aic, "bic": result.bic}
         rows.append(criteria)
     comparison = Comparison(pd.DataFrame(rows, pd.Index(list(named), name="model", tupleize_cols=False)))
-    comparison._results, comparison._log_prior = named, np.zeros(len(named))
+    comparison._results = named
+    comparison._log_prior = np.zeros(len(named))
     comparison.notes = [f"{name}: {note}" for name, result in named.items() for note in result.notes]
     return comparison

@@ -26,14 +26,16 @@ from jaxvol.verbs.convergence import mixing_doubts
 from jaxvol.verbs.multivariate.checks import choose, holding, prepare
 from jaxvol.verbs.workloads import check_assets, check_sampling_memory
 
-_MOST_SEARCHED, _MOST_STORED = 6000, 2**29
+_MOST_SEARCHED = 6000
+_MOST_STORED = 2**29
 _MINOR_SLACK = 4.0
 
 
 def fit_jointly(
     model: Any, y: Any, method: Any, fixed: Any, start: Any, zeros: str, dtype: Any, placement: Placement
 ) -> MultivariateFit:
-    method, (model, held) = choose("fit", model, method), holding(model, fixed)
+    method = choose("fit", model, method)
+    model, held = holding(model, fixed)
     model, sample, notes = prepare(model, y, zeros, dtype, placement, estimating=True)
     start = (
         start.sized(model.size).params if isinstance(start, AbstractMultivariate) else {} if start is None else start

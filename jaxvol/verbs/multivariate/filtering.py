@@ -32,7 +32,8 @@ from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_doubt
 from jaxvol.verbs.workloads import check_particle_memory
 
 _TWINS = {"recursion": "ml", "laplace": "laplace", "kalman": "qml"}
-_MOST_VALUES, _MOST_PARTICLES = 10**8, 10**6
+_MOST_VALUES = 10**8
+_MOST_PARTICLES = 10**6
 
 
 def _method(model: Any, method: Any, particles: Any) -> tuple[str, int | None]:
@@ -75,7 +76,8 @@ def _collapse(ess: Any, count: Any, index: Any) -> list[str]:
 def filter_jointly(
     model: Any, y: Any, method: Any, particles: Any, seed: Any, zeros: str, dtype: Any, placement: Placement
 ) -> MultivariateFiltered:
-    (method, count), seed = _method(model, method, particles), check_seed(seed)
+    method, count = _method(model, method, particles)
+    seed = check_seed(seed)
     model, sample, notes = prepare(model, y, zeros, dtype, placement, estimating=False)
     if count is not None:
         check_particle_memory(model, count)

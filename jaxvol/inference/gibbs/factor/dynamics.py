@@ -25,7 +25,8 @@ _TRIES = 8
 
 
 def draw_factor_variances(keys: Keys, frame: Frame, problem: Problem) -> Frame:
-    model, rules = frame.model, Rules.of(problem, "factor_mu", "factor_phi", "factor_sigma")
+    model = frame.model
+    rules = Rules.of(problem, "factor_mu", "factor_phi", "factor_sigma")
     squares = frame.factors**2 * jnp.exp(-jnp.asarray(frame.regime_levels, keys.dtype))
     if model.dynamics == "correlated":
         drawn = _in_turn(keys, frame.commons, squares, rules, matrices.inverse(model.factor_correlation))
@@ -48,7 +49,8 @@ def _in_turn(keys: Keys, now: Autoregressions, squares: Rows, rules: Rules, tigh
     each = jax.random.split(keys.key(), len(tight))
 
     def one(factor: Any, now: Autoregressions) -> Autoregressions:
-        moves, row = now.innovations(), factor + jnp.zeros(1, jnp.int32)
+        moves = now.innovations()
+        row = factor + jnp.zeros(1, jnp.int32)
         coupling = Coupling(moves[row] - dot(tight[row], moves) / tight[factor, factor], 1 / tight[row, row])
         own = jax.tree.map(lambda leaf: leaf[row], now)
         drawn = draw_volatilities(Keys(each[factor], keys.dtype), own, squares[row], True, rules, coupling)[0]
@@ -59,8 +61,10 @@ def _in_turn(keys: Keys, now: Autoregressions, squares: Rows, rules: Rules, tigh
 
 def _draw_correlation(keys: Keys, frame: Frame, problem: Problem) -> Frame:
     """Once given the innovations, and once given their white versions, which lets the paths follow."""
-    commons, name = frame.commons, "factor_correlation"
-    moves, size = commons.innovations(), 3 * (frame.length * (frame.model.rank - 1) ** 2) ** -0.5
+    commons = frame.commons
+    name = "factor_correlation"
+    moves = commons.innovations()
+    size = 3 * (frame.length * (frame.model.rank - 1) ** 2) ** -0.5
     model = draw_blocks(
         keys, problem, frame.model, name, size, lambda own: centred_normals(own.value(name), moves.T), 8
     )
@@ -75,7 +79,8 @@ def _draw_correlation(keys: Keys, frame: Frame, problem: Problem) -> Frame:
 
 
 def _draw_switching(keys: Keys, frame: Frame, problem: Problem) -> Frame:
-    model, squares = frame.model, frame.factors**2
+    model = frame.model
+    squares = frame.factors**2
     logs = frame.commons.path[..., None] + model.levels[:, None]
     chances = jax.nn.softmax(-(logs + squares[..., None] * jnp.exp(-logs)) / 2, axis=-1)
     regime = each_series(_draw_regimes, (chances, model.stay, keys.uniform(*squares.shape)))
@@ -100,7 +105,8 @@ def _draw_switching(keys: Keys, frame: Frame, problem: Problem) -> Frame:
 def _draw_regimes(item: tuple[Array, Scalar, Array]) -> Array:
     """Forward filtering and backward sampling, for a chain that stays or else moves to any other regime alike."""
     chances, stay, uniforms = item
-    leave, labels = (1 - stay) / (chances.shape[1] - 1), jnp.arange(chances.shape[1], dtype=jnp.int32)
+    leave = (1 - stay) / (chances.shape[1] - 1)
+    labels = jnp.arange(chances.shape[1], dtype=jnp.int32)
 
     def forward(before: Array, now: Array) -> tuple[Array, Array]:
         joint = now * (leave + (stay - leave) * before)
@@ -117,8 +123,10 @@ def _draw_regimes(item: tuple[Array, Scalar, Array]) -> Array:
 
 def _draw_gap(keys: Keys, frame: Frame, rule: Rule, place: Array) -> Frame:
     """As a gap grows, the AR(1) gives way by about as much as its posterior mean would."""
-    commons, gaps = frame.commons, frame.model.gaps
-    above, slopes = (frame.path.regime > place).astype(gaps.dtype), jnp.full_like(commons.path, 0.5**0.5)
+    commons = frame.commons
+    gaps = frame.model.gaps
+    above = (frame.path.regime > place).astype(gaps.dtype)
+    slopes = jnp.full_like(commons.path, 0.5**0.5)
     band = standard_band(commons.phi, commons.sigma[:, None] * slopes, slopes * above)
     echo = commons.sigma[:, None] * each_series(lambda own: eliminate(own).mean(), band)
     candidates, logs = rule.moved(gaps[:, place], keys.offsets(_TRIES, len(gaps)) * keys.sizes(0.05, 0.5, len(gaps)))
@@ -144,10 +152,15 @@ def draw_wishart(
     keys: Keys, frame: Frame, problem: Problem, beliefs: Beliefs | None, tuned: Tuned, phase: Phase
 ) -> tuple[Frame, Tuned]:
     """The path and its parameters by HMC. The top square of the loadings moves too, with the common parts held."""
-    model, rank = frame.model, frame.model.rank
-    chart, top = problem.chart.only(model, "wishart_d", "wishart_nu"), model.loadings[:rank]
-    own, places, scale = chart.position_of(model), np.tril_indices(rank), jnp.asarray(chart.scale, top.dtype)
-    leaders, ratios = matrices.product(top, frame.factors), matrices.solve_upper(top, model.loadings.T).T
+    model = frame.model
+    rank = frame.model.rank
+    chart = problem.chart.only(model, "wishart_d", "wishart_nu")
+    top = model.loadings[:rank]
+    own = chart.position_of(model)
+    places = np.tril_indices(rank)
+    scale = jnp.asarray(chart.scale, top.dtype)
+    leaders = matrices.product(top, frame.factors)
+    ratios = matrices.solve_upper(top, model.loadings.T).T
     usual = dot(leaders, leaders.T) / frame.length
 
     def unpack(point: Array) -> tuple[Any, Array, Any, Scalar]:

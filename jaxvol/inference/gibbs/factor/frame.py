@@ -82,11 +82,13 @@ class Frame(NamedTuple):
 
     def factor_law(self, weights: Rows) -> tuple[Array, Array]:
         """Each day's factors have log density `shift . f - f' precision f / 2`, if the returns have these weights."""
-        loadings, rank = self.path.loadings, self.model.rank
+        loadings = self.path.loadings
+        rank = self.model.rank
         if loadings is None:
             loadings = self.model.loadings
             pairs = (loadings[:, None] * loadings[..., None]).reshape(len(loadings), -1)
-            precision, shift = dot(pairs.T, weights).reshape(rank, rank, -1), dot(loadings.T, weights * self.shocks)
+            precision = dot(pairs.T, weights).reshape(rank, rank, -1)
+            shift = dot(loadings.T, weights * self.shocks)
         else:
             weighted = loadings * weights[:, None]
             precision = jnp.sum(weighted[:, None] * loadings[:, :, None], axis=0)

@@ -14,20 +14,24 @@ from jaxvol.inference.gibbs.volatilities import draw_volatilities
 from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.moves import Keys, Rule
 
-_TRIES, _ATTEMPTS = 4, 2
+_TRIES = 4
+_ATTEMPTS = 2
 
 
 def draw_own_shocks(keys: Keys, frame: Frame, problem: Problem) -> tuple[Frame, Any]:
     """Given the factors. Also returns which assets' log variances moved."""
-    residuals, model = frame.residuals, frame.model
+    residuals = frame.residuals
+    model = frame.model
     if model.jumps:
         frame, residuals = _draw_jumps(keys, frame, problem, residuals)
-    squares, counts = residuals**2, frame.seen.sum(axis=1).astype(residuals.dtype)
+    squares = residuals**2
+    counts = frame.seen.sum(axis=1).astype(residuals.dtype)
     if model.has_tails:
         frame = _draw_tails(keys, frame, problem, squares, counts)
         squares *= frame.path.precision
     if model.idiosyncratic == "constant":
-        total, sizes = squares.sum(axis=1), 2.5 * jax.lax.rsqrt(counts + 1)
+        total = squares.sum(axis=1)
+        sizes = 2.5 * jax.lax.rsqrt(counts + 1)
         mu = Rule.of(problem, "mu").draw(keys, model.mu, sizes, lambda mu: -(counts * mu + total / jnp.exp(mu)) / 2, 16)
         return frame.with_values(mu=mu), jnp.ones(model.size, bool)
     now = Autoregressions(model.mu, model.phi, model.sigma, frame.path.h)
@@ -37,7 +41,9 @@ def draw_own_shocks(keys: Keys, frame: Frame, problem: Problem) -> tuple[Frame, 
 
 def _draw_jumps(keys: Keys, frame: Frame, problem: Problem, residuals: Rows) -> tuple[Frame, Rows]:
     """Each day's jump with its size integrated out, then the size. Returns the residuals without them."""
-    model, calm, seen = frame.model, frame.calm_variances, frame.seen
+    model = frame.model
+    calm = frame.calm_variances
+    seen = frame.seen
     share = 1 / (1 + calm / model.jump_sd[:, None] ** 2)
     evidence = jnp.where(seen, share * residuals**2 / calm - jnp.log1p(model.jump_sd[:, None] ** 2 / calm), 0) / 2
     jump = keys.uniform(*calm.shape) < jax.nn.sigmoid(evidence + jax.scipy.special.logit(model.jump_rate)[:, None])
@@ -57,7 +63,8 @@ def _draw_jumps(keys: Keys, frame: Frame, problem: Problem, residuals: Rows) -> 
 
 def _draw_tails(keys: Keys, frame: Frame, problem: Problem, squares: Rows, counts: Array) -> Frame:
     """`nu` with the precisions integrated out, and then those."""
-    squares, zero = squares * jnp.exp(-frame.own_logs), jnp.zeros_like(counts)
+    squares = squares * jnp.exp(-frame.own_logs)
+    zero = jnp.zeros_like(counts)
 
     def log_likelihood(nu: Array) -> Array:
         logs = jnp.log(1 + (squares / (nu[:, None] - 2)).astype(jnp.float32))
@@ -73,7 +80,8 @@ def free_one_asset(keys: Keys, frame: Frame, problem: Problem) -> Frame:
 
     An asset that the factors almost explain pins them, and they then pin its variance. So such assets are picked most.
     """
-    model, rules = frame.model, [Rule.of(problem, name) for name in ("mu", "phi", "sigma")]
+    model = frame.model
+    rules = [Rule.of(problem, name) for name in ("mu", "phi", "sigma")]
     if all(rule.bounds is None for rule in rules):
         return frame
     explained = jnp.sum(model.loadings**2 * (jnp.exp(model.factor_mu) if model.has_units else 1), axis=1)
@@ -84,7 +92,8 @@ def free_one_asset(keys: Keys, frame: Frame, problem: Problem) -> Frame:
     asset = keys.choose(jnp.log(appeal(explained, model.mu)))
     others = jnp.arange(model.size) != asset
     errors, variances = _left_out(frame, others, asset)
-    rest, seen = jnp.sum(appeal(explained, model.mu), where=others), frame.seen[asset]
+    rest = jnp.sum(appeal(explained, model.mu), where=others)
+    seen = frame.seen[asset]
     variances += frame.jump_variances[asset] if model.jumps else 0
     shrink = 1 if frame.path.precision is None else 1 / frame.path.precision[asset]
     names = ["mu"] if frame.path.h is None else ["mu", "phi", "sigma"]
@@ -96,7 +105,8 @@ def free_one_asset(keys: Keys, frame: Frame, problem: Problem) -> Frame:
         steps = keys.offsets(_TRIES, 3) * keys.sizes(0.08, 0.6) * min(2.5, (1000 / frame.length) ** 0.5)
         # Once an asset's own variance is negligible, the likelihood is flat and only long strides come back.
         steps *= jnp.where(keys.uniform() < 0.2, 6, 1)
-        moved, shift = [], 0.6 * steps[:, 0]
+        moved = []
+        shift = 0.6 * steps[:, 0]
         if moves is not None:
             phis = rules[1].moved(now[1], 1.5 * steps[:, 1])
             moved = [phis, rules[2].moved(now[2], 0.6 * steps[:, 2] + along_ridge(now[1], phis[0]))]

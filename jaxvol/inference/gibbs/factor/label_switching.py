@@ -31,7 +31,8 @@ def aligned(chart: Chart, model: Any, states: Any, aim: Array | None) -> tuple[A
     flipped, ordered = _symmetries(chart)
     if not flipped or aim is None:
         return model, states
-    overlaps, order = dot(aim.T, model.loadings), jnp.arange(aim.shape[1])
+    overlaps = dot(aim.T, model.loadings)
+    order = jnp.arange(aim.shape[1])
 
     def match(_: Any, held: tuple[Array, Array]) -> tuple[Array, Array]:
         row, column = jnp.unravel_index(held[1].argmax(), overlaps.shape)

@@ -30,7 +30,9 @@ def free_loadings(model: Any) -> Any:
 
 def draw_shrinkage(keys: Keys, model: Any, scale: Any, variances: tuple[Array, Array]) -> tuple[Array, Array]:
     """The horseshoe's own and shared variances, through Makalic and Schmidt's (2016) inverse gamma auxiliaries."""
-    (own, shared), free, squares = variances, free_loadings(model), (model.loadings / scale) ** 2
+    own, shared = variances
+    free = free_loadings(model)
+    squares = (model.loadings / scale) ** 2
 
     def auxiliary(variance: Array) -> Array:
         return -jnp.log(keys.uniform(*variance.shape)) / (1 + 1 / variance)
@@ -42,9 +44,11 @@ def draw_shrinkage(keys: Keys, model: Any, scale: Any, variances: tuple[Array, A
 
 def draw_loadings(keys: Keys, frame: Frame, weights: Rows, beliefs: Beliefs) -> Frame:
     """If the loadings move over time, their paths shift with their levels."""
-    before, factors = frame.model.loadings, frame.factors
+    before = frame.model.loadings
+    factors = frame.factors
     grams = dot(weights, (factors[:, None] * factors).reshape(-1, frame.length).T).reshape(*before.shape, -1)
-    shifts, free = dot(weights * frame.residuals, factors.T), free_loadings(frame.model)
+    shifts = dot(weights * frame.residuals, factors.T)
+    free = free_loadings(frame.model)
     draw = jax.vmap(draw_regression, (0, 0, 0, 0, (None, 0), 0))
     loadings = draw(grams, shifts, before, free, beliefs, keys.normal(*before.shape))
     paths = None if frame.path.loadings is None else frame.path.loadings + (loadings - before)[..., None]
@@ -53,13 +57,16 @@ def draw_loadings(keys: Keys, frame: Frame, weights: Rows, beliefs: Beliefs) -> 
 
 def _moving(frame: Frame) -> Autoregressions:
     """The loadings' paths, a row a factor. One that is held gets harmless parameters."""
-    model, free = frame.model, free_loadings(frame.model)
-    phi, sigma = jnp.where(free, model.loading_phi, 0.5), jnp.where(free, model.loading_sigma, 1)
+    model = frame.model
+    free = free_loadings(frame.model)
+    phi = jnp.where(free, model.loading_phi, 0.5)
+    sigma = jnp.where(free, model.loading_sigma, 1)
     return Autoregressions(model.loadings.T, phi.T, sigma.T, frame.path.loadings.swapaxes(0, 1))
 
 
 def draw_loading_paths(keys: Keys, frame: Frame, problem: Problem, weights: Rows, beliefs: Beliefs | None) -> Frame:
-    roots, free = jnp.sqrt(weights), free_loadings(frame.model)
+    roots = jnp.sqrt(weights)
+    free = free_loadings(frame.model)
     rules = Rules(None, Rule.of(problem, "loading_phi"), Rule.of(problem, "loading_sigma"))
 
     def column(residuals: Rows, item: tuple) -> tuple[Rows, Autoregressions]:
@@ -78,12 +85,14 @@ def draw_loading_paths(keys: Keys, frame: Frame, problem: Problem, weights: Rows
 
 def draw_const(keys: Keys, frame: Frame, prior: Any, weights: Rows) -> Frame:
     """The mean, and then how much of it belongs to the factors."""
-    model, precision = frame.model, weights.sum(axis=1) + prior.scale**-2
+    model = frame.model
+    precision = weights.sum(axis=1) + prior.scale**-2
     shift = jnp.sum(weights * frame.residuals, axis=1) + (prior.loc - model.centre) / prior.scale**2
     const = model.centre + shift / precision + keys.normal(model.size) * jax.lax.rsqrt(precision)
     if model.time_varying:
         return frame.with_values(const=const)
-    days, loadings = frame.factor_law(jnp.zeros_like(weights))[0], model.loadings / prior.scale
+    days = frame.factor_law(jnp.zeros_like(weights))[0]
+    loadings = model.loadings / prior.scale
     shift = dot(loadings.T, (const - prior.loc) / prior.scale) - jnp.sum(days * frame.factors, axis=(1, 2))
     root = matrices.cholesky(days.sum(axis=-1) + dot(loadings.T, loadings))
     change = matrices.solve_upper(root, matrices.solve_lower(root, shift) + keys.normal(model.rank))
@@ -94,21 +103,29 @@ def draw_const(keys: Keys, frame: Frame, prior: Any, weights: Rows) -> Frame:
 
 def shear(keys: Keys, frame: Frame, beliefs: Beliefs) -> Frame:
     """For each pair that the identification allows: `f_j -= c f_l` and `loadings_l += c loadings_j`."""
-    model, free = frame.model, free_loadings(frame.model)
+    model = frame.model
+    free = free_loadings(frame.model)
     allowed = np.all(model.pattern(model.size)[:, :, None] <= free[:, None], axis=0) & ~np.eye(model.rank, dtype=bool)
     if not allowed.any():
         return frame
-    weights, tight, free = jnp.exp(-frame.factor_logs), free / beliefs[1], jnp.asarray(free)
+    weights = jnp.exp(-frame.factor_logs)
+    tight = free / beliefs[1]
+    free = jnp.asarray(free)
 
     def pair(frame: Frame, item: tuple) -> tuple[Frame, None]:
-        (source, target), loadings, factors, paths = item[0], frame.model.loadings, frame.factors, frame.path.loadings
-        reach, pull = weights[source] * factors[target], tight[:, target] * loadings[:, source]
+        source, target = item[0]
+        loadings = frame.model.loadings
+        factors = frame.factors
+        paths = frame.path.loadings
+        reach = weights[source] * factors[target]
+        pull = tight[:, target] * loadings[:, source]
         precision = dot(reach, factors[target]) + dot(pull, loadings[:, source])
         shift = dot(reach, factors[source]) + dot(pull, beliefs[0] - loadings[:, target])
         if paths is not None:
             own = take(_moving(frame), target)
             added = own._replace(mu=loadings[:, source], path=paths[:, source]).innovations() * free[:, target, None]
-            precision, shift = precision + jnp.sum(added**2), shift - jnp.sum(added * own.innovations())
+            precision = precision + jnp.sum(added**2)
+            shift = shift - jnp.sum(added * own.innovations())
         size = shift / precision + item[1] * jax.lax.rsqrt(precision)
         frame = frame.with_values(loadings=loadings.at[:, target].add(size * loadings[:, source]))
         frame = frame.with_path(loadings=None if paths is None else paths.at[:, target].add(size * paths[:, source]))
@@ -119,7 +136,8 @@ def shear(keys: Keys, frame: Frame, beliefs: Beliefs) -> Frame:
 
 def rescale(keys: Keys, frame: Frame, problem: Problem, weights: Rows, beliefs: Beliefs) -> Frame:
     """Multiply each factor's free loadings by `exp(d)`, divide it by the same, and take `2 d` off its log variance."""
-    model, free = frame.model, free_loadings(frame.model)
+    model = frame.model
+    free = free_loadings(frame.model)
     if not problem.is_free(*["loading_sigma"] * model.time_varying, *["factor_mu"] * model.has_units):
         return frame
     counts = (free.sum(axis=0) * (1 + model.time_varying)).astype(weights.dtype)
@@ -127,7 +145,8 @@ def rescale(keys: Keys, frame: Frame, problem: Problem, weights: Rows, beliefs: 
     def loadings_density(logs: Array) -> Array:
         terms = -((model.loadings * jnp.exp(logs) - beliefs[0]) ** 2) / (2 * beliefs[1])
         if model.time_varying:
-            sigmas, bounds = model.loading_sigma * jnp.exp(logs), problem.chart.free["loading_sigma"]
+            sigmas = model.loading_sigma * jnp.exp(logs)
+            bounds = problem.chart.free["loading_sigma"]
             terms += jnp.where(bounds.contains(sigmas), problem.prior("loading_sigma").log_prob(sigmas), -jnp.inf)
         return jnp.sum(terms, axis=0, where=free) + counts * logs
 
@@ -145,10 +164,14 @@ def rescale(keys: Keys, frame: Frame, problem: Problem, weights: Rows, beliefs: 
 
 def _against_leaders(keys: Keys, frame: Frame, problem: Problem, weights: Rows, counts: Any, density: Any) -> Array:
     """Where a loading is held at 1, that asset's fit changes."""
-    rank, factors = frame.model.rank, frame.factors
-    aims, weights = frame.residuals[:rank] + factors, weights[:rank]
+    rank = frame.model.rank
+    factors = frame.factors
+    aims = frame.residuals[:rank] + factors
+    weights = weights[:rank]
     logs = keys.offsets(_TRIES, rank) * 2 * jax.lax.rsqrt(jnp.sum(weights * aims**2, axis=1) + counts)
-    between, squares, changes = jnp.sum(weights * factors * (aims - factors), 1), weights * factors**2, jnp.expm1(-logs)
+    between = jnp.sum(weights * factors * (aims - factors), 1)
+    squares = weights * factors**2
+    changes = jnp.expm1(-logs)
     fits = changes * between - changes**2 * squares.sum(axis=1) / 2
     index = keys.choose(density(logs) + fits + problem.prior("factor_mu").log_prob(frame.model.factor_mu - 2 * logs))
     return logs[index, np.arange(rank)]
@@ -156,7 +179,8 @@ def _against_leaders(keys: Keys, frame: Frame, problem: Problem, weights: Rows, 
 
 def _against_levels(keys: Keys, frame: Frame, problem: Problem, weights: Rows, counts: Any, density: Any) -> Array:
     """Where the log variances' level is held at 0, their innovations change."""
-    model, commons = frame.model, frame.commons
+    model = frame.model
+    commons = frame.commons
     changes = commons._replace(path=jnp.full_like(commons.path, 2)).innovations()
     tight = matrices.identity_like(model.loadings)
     tight = matrices.inverse(model.factor_correlation) if model.dynamics == "correlated" else tight

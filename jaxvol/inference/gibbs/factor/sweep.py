@@ -44,8 +44,11 @@ class FactorSweep(AbstractKernel):
         check_normal(rest, "const", "loadings", "mu", "factor_mu")
 
     def position_near(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
-        model, length = scattered(key, problem.chart.only(model, *problem.chart.free), model), len(problem.y)
-        rank, own, wishart = model.rank, over_time(model.mu, length), model.dynamics == "wishart"
+        model = scattered(key, problem.chart.only(model, *problem.chart.free), model)
+        length = len(problem.y)
+        rank = model.rank
+        own = over_time(model.mu, length)
+        wishart = model.dynamics == "wishart"
         path = FactorState(
             jnp.zeros((rank * (rank + 1) // 2 if wishart else rank, length), own.dtype),
             own if model.idiosyncratic == "sv" else None,
@@ -61,9 +64,12 @@ class FactorSweep(AbstractKernel):
         )
 
     def step(self, key: PRNGKeyArray, state: Position, target: Problem, phase: Phase) -> tuple[Position, dict]:
-        keys, (model, path, (shrinkage, tuned)) = Keys(key, target.y.dtype), state
+        keys = Keys(key, target.y.dtype)
+        model, path, (shrinkage, tuned) = state
         frame = free_one_asset(keys, Frame(model, path, *split_missing(target.y.T)), target)
-        weights, prior, beliefs = frame.weights, target.prior("loadings"), None
+        weights = frame.weights
+        prior = target.prior("loadings")
+        beliefs = None
         factors = each_day(draw_normal, *frame.factor_law(weights), keys.normal(model.rank, frame.length))
         frame = frame._replace(factors=factors)
         if isinstance(prior, Horseshoe):
@@ -89,5 +95,6 @@ class FactorSweep(AbstractKernel):
         return Position(frame.model, frame.path, Extras(shrinkage, tuned)), {"acceptance": moved.mean(dtype=keys.dtype)}
 
     def states(self, position: Position) -> FactorState:
-        states, model = super().states(position), position.model
+        states = super().states(position)
+        model = position.model
         return states._replace(common=model.wishart.unfold(states.common)[0]) if model.dynamics == "wishart" else states

@@ -36,11 +36,14 @@ class RandomBlocks(AbstractGibbs):
 
     def move_path(self, key: PRNGKeyArray, position: GibbsPosition, target: Target, root: Array) -> tuple:
         knot_key, draw_key, accept_key = jax.random.split(key, 3)
-        model, path, shocks = position.model, position.path, Shocks.at(position, target.y)
+        model = position.model
+        path = position.path
+        shocks = Shocks.at(position, target.y)
         count = -(-len(path) // self.length)
         places = jnp.arange(count) * self.length + jax.random.randint(knot_key, (count,), 0, self.length)
         knots = jnp.zeros(len(path), bool).at[places].set(True, mode="drop")
-        standard, zeros = (path - model.mu) / model.sigma, jnp.zeros_like(path)
+        standard = (path - model.mu) / model.sigma
+        zeros = jnp.zeros_like(path)
         prior = path_law(model, Linearised(zeros, zeros, zeros, zeros))
 
         def between_knots(precision: Series, shift: Series) -> Eliminated:

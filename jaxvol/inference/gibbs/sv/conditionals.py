@@ -74,7 +74,8 @@ class Block:
     """Some of the free parameters, as unconstrained coordinates, with the others held where they are."""
 
     def __init__(self, target: Target, model: SV, names: Iterable[str]):
-        self.target, self.model = target, model
+        self.target = target
+        self.model = model
         self.rows = rows_of(target, names)
         self._all = target.space.position_of(model.to_vector(), target.scale)
         self.start = self._all[self.rows]

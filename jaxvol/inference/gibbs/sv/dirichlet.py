@@ -12,7 +12,8 @@ from jaxvol.core.arrays import Scalar, select, split_missing
 from jaxvol.inference.gibbs.sv.conditionals import Block, GibbsPosition
 from jaxvol.inference.target import Target
 
-_STEPS, _MOVED = 8, 3
+_STEPS = 8
+_MOVED = 3
 
 
 def sticks_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> tuple[GibbsPosition, Scalar]:
@@ -22,9 +23,12 @@ def sticks_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> t
     by a step of random size, since the data pin some of them down and leave others at their prior.
     """
     model: Any = position.model
-    keys, (values, seen) = jax.random.split(key, 5), split_missing(model.mean.shocks(target.y))
-    errors, dtype = values * jnp.exp(-position.path / 2), values.dtype
-    block, moved = Block(target, model, model.errors.names), jnp.ones((), dtype)
+    keys = jax.random.split(key, 5)
+    values, seen = split_missing(model.mean.shocks(target.y))
+    errors = values * jnp.exp(-position.path / 2)
+    dtype = values.dtype
+    block = Block(target, model, model.errors.names)
+    moved = jnp.ones((), dtype)
     if len(block.rows):
         log_density = block.posterior(lambda model: jnp.sum(seen * model.errors.log_prob(errors)))
         shape = _STEPS + 1, len(block.rows)
@@ -41,7 +45,8 @@ def sticks_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> t
         # The first step goes nowhere, and only evaluates the start.
         rows = (jumps * 2 * 0.15 ** sizes[:, None]).at[0].set(0), jnp.log(thresholds)
         (found, _), taken = jax.lax.scan(step, (block.start, jnp.full((), -jnp.inf, dtype)), rows)
-        model, moved = block.unpack(found)[0], taken[1:].mean(dtype=dtype)
+        model = block.unpack(found)[0]
+        moved = taken[1:].mean(dtype=dtype)
     parts = model.errors.log_parts(errors)
     top = functools.reduce(jnp.maximum, parts)
     *below, total = itertools.accumulate(jnp.exp(part - top) for part in parts)

@@ -20,13 +20,17 @@ from jaxvol.priors.scalar import OnSquare
 def jump_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> tuple[GibbsPosition, Series]:
     """Draw each day's jump, and then their rate, mean and sd: directly under a conjugate prior, or else by slices."""
     model: Any = position.model
-    keys, path, (values, seen) = jax.random.split(key, 6), position.path, split_missing(model.mean.shocks(target.y))
+    keys = jax.random.split(key, 6)
+    path = position.path
+    values, seen = split_missing(model.mean.shocks(target.y))
     # Leverage makes the innovation that is tied to a day's error say something about it.
     slopes, variances = couplings(model, seen)
     totals = variances + slopes**2
     centres, lost = (to_shock(model, own) for own in (slopes * innovations(model, path) / totals, slopes**2 / totals))
     own = jnp.exp(path) / (1 if position.precisions is None else position.precisions)
-    gaps, own, wide = values - jnp.sqrt(own) * centres, own * (1 - lost), model.jump_sd**2
+    gaps = values - jnp.sqrt(own) * centres
+    own = own * (1 - lost)
+    wide = model.jump_sd**2
 
     odds = Gaussian(model.jump_mean, jnp.sqrt(own + wide)).log_prob(gaps) - Gaussian(0 * own, jnp.sqrt(own)).log_prob(
         gaps
@@ -35,7 +39,9 @@ def jump_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> tup
     jumped = seen & (jax.random.uniform(keys[0], path.shape, path.dtype) < chance)
     share = wide / (own + wide)
     sizes = jumped * Gaussian(model.jump_mean + share * (gaps - model.jump_mean), jnp.sqrt(share * own)).sample(keys[1])
-    count, total, squares = jumped.sum().astype(path.dtype), sizes.sum(), jnp.sum(sizes**2)
+    count = jumped.sum().astype(path.dtype)
+    total = sizes.sum()
+    squares = jnp.sum(sizes**2)
 
     def scatter(model: Any) -> Scalar:
         return squares - model.jump_mean * (2 * total - count * model.jump_mean)
@@ -44,7 +50,8 @@ def jump_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> tup
         occurring = xlogy(count, model.jump_rate) + xlog1py(target.count - count, -model.jump_rate)
         return occurring - count * jnp.log(model.jump_sd) - 0.5 * scatter(model) / model.jump_sd**2
 
-    space, others = target.space, []
+    space = target.space
+    others = []
     given: dict[str, Any] = dict(zip(space.names, space.priors or (), strict=True))
     relative = {one.name: one.prior for one in space.joint if isinstance(one, Relative)}
     for name in (name for name in ("jump_rate", "jump_mean", "jump_sd") if name in given):

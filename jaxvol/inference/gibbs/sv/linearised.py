@@ -45,7 +45,8 @@ def one_normal(logs: Series, seen: Array) -> Linearised:
 def path_law(model: SV, days: Linearised) -> Band:
     """The log density of the standardised path `(h - mu) / sigma`, given the days."""
     own, back, offset, variance = _moves(model, days)
-    inverse, gaps = 1 / variance, days.observed - model.mu
+    inverse = 1 / variance
+    gaps = days.observed - model.mu
     return Band(
         diagonal=own**2 * inverse + later(back**2 * inverse) + model.sigma**2 * days.precision,
         below=-own * back * inverse,
@@ -61,28 +62,37 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
     An accelerator takes the associative filter instead.
     """
     moves: Any = None
-    mean, variance = model.initial().loc - model.mu, model.initial().scale ** 2
+    mean = model.initial().loc - model.mu
+    variance = model.initial().scale ** 2
     zero = log_slope = jnp.zeros_like(mean)
     if model.rho is not None:
         own, back, offset, spread = _moves(model, days)
         moves = jnp.stack([back / own, model.sigma * offset / own, model.sigma**2 * spread / own**2], axis=1)
-        mean, variance, moves = moves[0, 1], moves[0, 2], jnp.roll(moves, -1, axis=0)
+        mean = moves[0, 1]
+        variance = moves[0, 2]
+        moves = jnp.roll(moves, -1, axis=0)
         log_slope = jnp.log(jnp.abs(own)).sum() if model.is_simultaneous else zero
 
     if is_wide():
         slope, shift, noise = (model.phi, zero, model.sigma**2) if moves is None else moves.T
-        seen, precision = days.precision > 0, jnp.where(days.precision > 0, days.precision, 1)
+        seen = days.precision > 0
+        precision = jnp.where(days.precision > 0, days.precision, 1)
         system = ScalarSystem(mean, variance, shift, slope, noise, model.mu, 1 / precision)
         terms = scalar_kalman_filter(system, jnp.where(seen, days.observed, jnp.nan), parallel=True).terms
         return jnp.sum(terms + 0.5 * jnp.log(2 * math.pi / precision), where=seen) - log_slope
 
     def step(carry: tuple, now: tuple) -> tuple[tuple, None]:
-        (mean, variance, squares, product, scalings), (observed, precision, move) = carry, now
+        mean, variance, squares, product, scalings = carry
+        observed, precision, move = now
         slope, shift, noise = (model.phi, 0.0, model.sigma**2) if move is None else move
-        widening, error = 1 + variance * precision, observed - model.mu - mean
-        weight, product = 1 / widening, product * widening
-        pull, large = precision * weight * error, product > _LARGE
-        mean, variance = shift + slope * (mean + variance * pull), slope**2 * variance * weight + noise
+        widening = 1 + variance * precision
+        error = observed - model.mu - mean
+        weight = 1 / widening
+        product = product * widening
+        pull = precision * weight * error
+        large = product > _LARGE
+        mean = shift + slope * (mean + variance * pull)
+        variance = slope**2 * variance * weight + noise
         product = jnp.where(large, product / _LARGE, product)
         return (mean, variance, squares + pull * error, product, scalings + large), None
 
@@ -94,8 +104,10 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
 def _moves(model: SV, days: Linearised) -> tuple[Series, Series, Series, Series]:
     """For the standardised path `x`, each `own x_t - back x_{t-1} - offset` is normal, with the last as variance."""
     first = jnp.arange(len(days.observed)) == 0
-    gaps, (slopes, variances) = days.observed - model.mu, couplings(model, days.precision > 0)
-    own, back = jnp.ones_like(gaps), jnp.where(first, 0, model.phi)
+    gaps = days.observed - model.mu
+    slopes, variances = couplings(model, days.precision > 0)
+    own = jnp.ones_like(gaps)
+    back = jnp.where(first, 0, model.phi)
     offset = jnp.where(first, (model.initial().loc - model.mu) / model.sigma, 0)
     if model.rho is not None:
         offset += slopes * to_arrival(model, days.level + days.slope * gaps)

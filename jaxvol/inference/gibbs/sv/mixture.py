@@ -82,11 +82,13 @@ class Mixture(AbstractGibbs):
 
     def move_path(self, key: PRNGKeyArray, position: GibbsPosition, target: Target, root: Array) -> tuple:
         pick_key, walk_key, path_key, accept_key = jax.random.split(key, 4)
-        model, shocks = position.model, Shocks.at(position, target.y)
+        model = position.model
+        shocks = Shocks.at(position, target.y)
         logs = log_squares(shocks)
         now = self._weigh(model, position.path, shocks, logs)
         days = self._pick(pick_key, now.weights, shocks, logs)
-        block, walked = Block(target, model, STATE_PARAMETERS), jnp.ones(())
+        block = Block(target, model, STATE_PARAMETERS)
+        walked = jnp.ones(())
         if self.collapsed and len(block.rows):
             log_density = block.posterior(functools.partial(log_evidence, days=days))
             plain = walks_plainly(target)
@@ -123,7 +125,8 @@ class Mixture(AbstractGibbs):
         return Linearised(logs - mean, shocks.seen / variance, level, level / 2)
 
     def _weigh(self, model: SV, path: Series, shocks: Shocks, logs: Series) -> _Weighed:
-        noise, normal = logs - path, shocks.values * jnp.exp(-path / 2)
+        noise = logs - path
+        normal = shocks.values * jnp.exp(-path / 2)
         exact = 0.5 * (noise - normal**2)
         if model.rho is not None:
             slopes, variances = couplings(model, shocks.seen)
@@ -151,6 +154,7 @@ class NormalFFBS(AbstractGibbs):
         return "normal-ffbs is an approximation: it treats log y^2 as Gaussian, so this is not the SV posterior."
 
     def move_path(self, key: PRNGKeyArray, position: GibbsPosition, target: Target, root: Array) -> tuple:
-        model, shocks = position.model, Shocks.at(position, target.y)
+        model = position.model
+        shocks = Shocks.at(position, target.y)
         band = path_law(model, one_normal(log_squares(shocks), shocks.seen))
         return position._replace(path=model.mu + model.sigma * eliminate(band).sample(key)), 1.0, 1.0

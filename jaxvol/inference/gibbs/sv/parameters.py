@@ -32,7 +32,8 @@ def centred_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> 
         return position
     slice_key, direct_key = jax.random.split(key)
     model, path, _ = position
-    shocks, level = Shocks.at(position, target.y), path.mean()
+    shocks = Shocks.at(position, target.y)
+    level = path.mean()
     linked = to_arrival(model, shocks.seen) & (model.rho is not None)
     normal = to_arrival(model, shocks.values * jnp.exp(-path / 2))
     columns = jnp.stack([path[1:] - level, path[:-1] - level, jnp.ones_like(path[1:]), normal[1:]])
@@ -41,7 +42,8 @@ def centred_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> 
 
     def log_likelihood(model: SV) -> Scalar:
         rho = jnp.zeros_like(model.phi) if model.rho is None else model.rho
-        first, slope = model.initial(), model.sigma * rho * linked[0]
+        first = model.initial()
+        slope = model.sigma * rho * linked[0]
         variance = first.scale**2 - slope**2
         total = (path[0] - first.loc - slope * normal[0]) ** 2 / variance + jnp.log(variance)
         for gram, own in zip(grams, (0 * rho, rho), strict=False):
@@ -64,7 +66,8 @@ def _conjugate_draw(key: PRNGKeyArray, model: SV, path: Any, prior: NormalInvers
     """Draw from the regression of the path on its past; only the first state and `|phi| < 1` can reject it."""
     variance_key, slope_key, accept_key = jax.random.split(key, 3)
     design = jnp.stack([jnp.ones_like(path[1:]), path[:-1]], axis=1)
-    centre, precision = jnp.asarray(prior.mean), jnp.linalg.inv(jnp.asarray(prior.covariance))
+    centre = jnp.asarray(prior.mean)
+    precision = jnp.linalg.inv(jnp.asarray(prior.covariance))
     covariance = jnp.linalg.inv(precision + dot(design.T, design))
     mean = dot(covariance, dot(precision, centre) + dot(design.T, path[1:]))
     squares = jnp.sum((path[1:] - dot(design, mean)) ** 2) + dot(mean - centre, dot(precision, mean - centre))
@@ -84,7 +87,8 @@ def non_centred_step(key: PRNGKeyArray, position: GibbsPosition, target: Target)
     """
     if not len(rows_of(target, ("mu", "sigma"))):
         return position
-    standard, shocks = (position.path - position.model.mu) / position.model.sigma, Shocks.at(position, target.y)
+    standard = (position.path - position.model.mu) / position.model.sigma
+    shocks = Shocks.at(position, target.y)
 
     def log_likelihood(model: SV) -> Scalar:
         observed, arrived = log_terms(model, model.mu + model.sigma * standard, shocks)

@@ -51,7 +51,9 @@ class AbstractSiteSampler(AbstractGibbs):
         return Plan(warmup=5000, thin=50)
 
     def move_path(self, key: PRNGKeyArray, position: GibbsPosition, target: Target, root: Array) -> tuple:
-        model, path, shocks = position.model, position.path, Shocks.at(position, target.y)
+        model = position.model
+        path = position.path
+        shocks = Shocks.at(position, target.y)
         accepted = jnp.zeros((), path.dtype)
         for first, own_key in enumerate(jax.random.split(key)):
             half = slice(first, None, 2)
@@ -78,7 +80,8 @@ class SingleMove(AbstractSiteSampler):
         point = sites.mean
         for _ in range(2):
             point = _expansion(sites, point, order=2)[0]
-        centre, height = _expansion(sites, point, order=1)[0], sites.square * jnp.exp(-point) / 2
+        centre = _expansion(sites, point, order=1)[0]
+        height = sites.square * jnp.exp(-point) / 2
 
         def propose(key: PRNGKeyArray) -> tuple[Series, Series]:
             values = centre + jnp.sqrt(sites.variance) * jax.random.normal(key, point.shape, point.dtype)
@@ -107,7 +110,8 @@ class JPR(AbstractSiteSampler):
 
         def propose(key: PRNGKeyArray) -> tuple[Series, Series]:
             # Marsaglia and Tsang's gamma draw is itself a rejection step, so the two share a loop.
-            normal, peak = jax.random.normal(key, mode.shape, mode.dtype), shape - 1 / 3
+            normal = jax.random.normal(key, mode.shape, mode.dtype)
+            peak = shape - 1 / 3
             log_cube = 3 * jnp.log1p(normal * jax.lax.rsqrt(9 * peak))
             values = log_rate - jnp.log(peak) - log_cube
             return values, normal**2 / 2 + peak * (log_cube - jnp.expm1(log_cube)) + jnp.minimum(excess(values), 0)
@@ -176,7 +180,8 @@ def _sites(model: SV, path: Series, shocks: Shocks, half: slice) -> Sites:
         residuals = innovations(model, at)
         if model.rho is not None:
             residuals -= slopes * to_arrival(model, shocks.values * jnp.exp(-at / 2))
-        pulls, precision = residuals / variances, 1 / variances + model.phi**2 * later(1 / variances)
+        pulls = residuals / variances
+        precision = 1 / variances + model.phi**2 * later(1 / variances)
         return at + model.sigma * (model.phi * later(pulls) - pulls) / precision, model.sigma**2 / precision
 
     mean, variance = law(path, jnp.zeros_like(shocks.seen))

@@ -59,7 +59,8 @@ def tails_step(
         constant = (peak - 1 / 6) * jnp.log(peak) - peak - gammaln(peak + 1 / 3)
         return jnp.sum(seen * model.errors.log_prob(errors) + precisions_at(nu, scores)[1] + constant)
 
-    block, moved = Block(target, model, ["nu"]), jnp.ones((), path.dtype)
+    block = Block(target, model, ["nu"])
+    moved = jnp.ones((), path.dtype)
     if len(block.rows):
         found, moved = random_walk(
             walk_key, block.posterior(log_likelihood), block.start, step_size.reshape(1, 1), _STEPS
