@@ -43,7 +43,7 @@ def _gather(content: bytes) -> list[bytes]:
         _everyones(np.frombuffer(content[first : first + piece].ljust(piece, b"\0"), np.uint32))
         for first in range(0, max(sizes), piece)
     ]
-    return [b"".join(own[process].tobytes() for own in pieces)[:size] for process, size in enumerate(sizes)]
+    return [b"".join(piece[process].tobytes() for piece in pieces)[:size] for process, size in enumerate(sizes)]
 
 
 def _everyones(values: np.ndarray) -> np.ndarray:

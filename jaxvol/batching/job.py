@@ -33,8 +33,10 @@ def job(
         kind = "accelerator" if placement.wide else "cpu"
         identity = describe({**settings(), "dtype": dtype.name, "device": kind})
     if placement.shared:
-        own = [identity, checkpoint is None]
-        placement = placement if all(other == own for other in exchange(lambda: own)) else placement.alone()
+        description = [identity, checkpoint is None]
+        placement = (
+            placement if all(other == description for other in exchange(lambda: description)) else placement.alone()
+        )
 
     def open_file() -> None:
         files.append(Checkpoint(checkpoint, identity))

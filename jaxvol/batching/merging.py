@@ -27,10 +27,10 @@ class _Call(NamedTuple):
 
 
 class Merger:
-    """For a team of `members` threads. Every launch has `lanes` units a device, whichever tasks meet in it."""
+    """For a pool of `worker_count` threads. Every launch has `lanes` units a device, whichever tasks meet in it."""
 
-    def __init__(self, members: int, lanes: int):
-        self._members = members
+    def __init__(self, worker_count: int, lanes: int):
+        self._worker_count = worker_count
         self._lanes = lanes
         self._lock = threading.Lock()
         self._waiting: dict[Hashable, list[_Call]] = defaultdict(list)
@@ -43,8 +43,8 @@ class Merger:
         rows = np.minimum(np.arange(-(-count // unit) * unit), count - 1).reshape(-1, unit)
         # Whole numbers bound loops, which stay cheap only if every lane has the same bounds.
         bounds = tuple(leaf if isinstance(leaf, np.integer) else None for leaf in leaves)
-        own = [np.repeat(np.asarray(leaf)[None], len(rows), axis=0) for leaf in leaves]
-        units = take(jax.tree.map(np.asarray, items), rows), own
+        copies = [np.repeat(np.asarray(leaf)[None], len(rows), axis=0) for leaf in leaves]
+        units = take(jax.tree.map(np.asarray, items), rows), copies
         merged = functools.partial(
             run_chunks, _over_unit(function, structure), shared=(bounds,), vectorize=True, chunk=self._lanes
         )
@@ -55,9 +55,9 @@ class Merger:
         return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:count], call.answer.result())
 
     def leave(self) -> None:
-        """One member has no more work, so the others must not wait for it."""
+        """One worker has no more work, so the others must not wait for it."""
         with self._lock:
-            self._members -= 1
+            self._worker_count -= 1
         self._serve()
 
     def _serve(self) -> None:
@@ -66,7 +66,7 @@ class Merger:
         A call counts once more each time that it is passed over, so that a rare one has its turn.
         """
         with self._lock:
-            if not self._waiting or sum(map(len, self._waiting.values())) < self._members:
+            if not self._waiting or sum(map(len, self._waiting.values())) < self._worker_count:
                 return
             self._passed_over.update(self._waiting.keys())
             chosen = max(self._waiting, key=lambda key: len(self._waiting[key]) + self._passed_over[key])
@@ -86,7 +86,7 @@ class Merger:
 @functools.cache
 def _over_unit(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
     def run_unit(unit: tuple, bounds: tuple) -> Any:
-        leaves = [own if bound is None else bound for own, bound in zip(unit[1], bounds, strict=True)]
+        leaves = [local if bound is None else bound for local, bound in zip(unit[1], bounds, strict=True)]
         return jax.vmap(lambda item: function(item, *jax.tree.unflatten(structure, leaves)))(unit[0])
 
     return run_unit

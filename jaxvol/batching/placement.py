@@ -59,14 +59,14 @@ _CURRENT: contextvars.ContextVar[Placement | None] = contextvars.ContextVar("pla
 def resolve_placement(devices: Any = None, memory: Any = None, progress: bool | None = None) -> Placement:
     """Read the verbs' `devices`, `memory` and `progress`."""
     chosen = _choose(devices)
-    own = [device for device in chosen if device.process_index == jax.process_index()]
+    addressable = [device for device in chosen if device.process_index == jax.process_index()]
     processes = len({device.process_index for device in chosen})
-    if not own or processes not in (1, jax.process_count()):
+    if not addressable or processes not in (1, jax.process_count()):
         raise ModelError("devices must all belong to this process, or include one of every process.")
     if len({device.platform for device in chosen}) > 1:
         raise ModelError("devices must all be of one platform, not a mix of CPUs and accelerators.")
-    platform = own[0].platform
-    ids = tuple(dict.fromkeys(device.id for device in own))
+    platform = addressable[0].platform
+    ids = tuple(dict.fromkeys(device.id for device in addressable))
     quiet = progress is not None and not progress
     return Placement(platform, ids, _bytes(memory), _is_accelerator(platform), shared=processes > 1, quiet=quiet)
 

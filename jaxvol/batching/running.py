@@ -12,7 +12,7 @@ from jaxvol.batching.hosts import exchange
 from jaxvol.batching.journal import current_journal, writing_to
 from jaxvol.batching.machine import cores
 from jaxvol.batching.placement import current, placed
-from jaxvol.batching.teams import current_team, work_through
+from jaxvol.batching.workers import current_workers, work_through
 from jaxvol.core.arrays import take
 
 Advance = Callable[[float], None]
@@ -44,10 +44,10 @@ def run_batch(
     saves compiling a chunk that is plainly too large. `effort` is as in `Program`.
     """
     placement = current()
-    team = current_team()
+    workers = current_workers()
     count = length_of(items)
-    if placement.wide and team is not None and team.merger is not None and count <= _LANES * chunk:
-        return team.merger.run(function, items, shared, _UNIT * chunk)
+    if placement.wide and workers is not None and workers.merger is not None and count <= _LANES * chunk:
+        return workers.merger.run(function, items, shared, _UNIT * chunk)
     processes = jax.process_count() if placement.shared else 1
     if placement.wide:
         share = power_of_two(-(-count // (processes * len(placement.devices))))
@@ -61,7 +61,7 @@ def run_batch(
     while chunk > 1 and chunk * item_bytes > room:
         chunk //= 2
     if processes == 1 or count == 1:
-        spread = team is None or len(team.busy) < cores()
+        spread = workers is None or len(workers.busy) < cores()
         return run_chunks(function, items, shared, vectorize, chunk, spread=spread, effort=effort)
 
     # Whole chunks where possible, so that an item has the same neighbours on any number of processes.
@@ -71,12 +71,12 @@ def run_batch(
     structures = []
 
     def own_part() -> list[np.ndarray]:
-        own = shares[jax.process_index()]
+        share = shares[jax.process_index()]
         found = run_chunks(
-            function, take(items, own if len(own) else rows[:1]), shared, vectorize, chunk, effort=effort
+            function, take(items, share if len(share) else rows[:1]), shared, vectorize, chunk, effort=effort
         )
         structures.append(jax.tree.structure(found))
-        return jax.tree.leaves(take(found, slice(len(own))))
+        return jax.tree.leaves(take(found, slice(len(share))))
 
     leaves = joined(exchange(own_part))
     return jax.tree.unflatten(structures[0], leaves)
@@ -132,22 +132,22 @@ def run_tasks(
             run(number)
         return results
 
-    members = cores()
+    worker_count = cores()
     lanes = None
     if placement.wide:
         lanes = min(_LANES, power_of_two(-(-count // (processes * len(placement.devices)))))
-        members = min(lanes * len(placement.devices), _MOST_THREADS)
+        worker_count = min(lanes * len(placement.devices), _MOST_THREADS)
 
     def run_own(numbers: list[int]) -> list[Any]:
         with placed(placement.alone()):
-            work_through(run, numbers, members, lanes)
+            work_through(run, numbers, worker_count, lanes)
         return [results[number] for number in numbers]
 
     if processes == 1:
         run_own(left)
         return results
     rank = jax.process_index()
-    size = processes * _TASKS_A_ROUND * max(exchange(lambda: members))
+    size = processes * _TASKS_A_ROUND * max(exchange(lambda: worker_count))
     for first in range(0, len(left), size):
         hands = [left[first : first + size][process::processes] for process in range(processes)]
         for process, found in enumerate(exchange(lambda hands=hands: run_own(hands[rank]))):  # type: ignore[misc]

@@ -92,10 +92,10 @@ def forecast(
 
 
 def _is_latent(model: Any) -> bool:
-    from jaxvol.models.multivariate.latent import AbstractHidden
+    from jaxvol.models.multivariate.latent import AbstractJointLatent
     from jaxvol.models.protocols import AbstractLatent
 
-    return isinstance(model, AbstractLatent | AbstractHidden)
+    return isinstance(model, AbstractLatent | AbstractJointLatent)
 
 
 def backtest(

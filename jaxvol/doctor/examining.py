@@ -20,8 +20,8 @@ _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "blackjax", "numpy", "scipy",
 
 
 def versions() -> dict[str, str]:
-    own = {"jaxvol": VERSION, "python": platform.python_version()}
-    return own | {name: metadata.version(name) for name in _LIBRARIES}
+    basics = {"jaxvol": VERSION, "python": platform.python_version()}
+    return basics | {name: metadata.version(name) for name in _LIBRARIES}
 
 
 def list_devices(placement: Placement) -> list[dict[str, Any]]:

@@ -95,7 +95,7 @@ class GMM(AbstractFilter):
         """By moment and day, its value and whether it is seen."""
         roots = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(model.mean.shocks(y))))
         earlier = (jnp.pad(roots, (lag, 0), constant_values=np.nan)[: len(roots)] for lag in self.lags)
-        return split_missing(jnp.stack([roots, roots**2, *(roots * own for own in earlier)]))
+        return split_missing(jnp.stack([roots, roots**2, *(roots * lagged for lagged in earlier)]))
 
 
 def _overlaps(rows: Array, reach: int) -> Array:

@@ -49,9 +49,11 @@ def _expand(model: AbstractScalarState, path: Series, shocks: Series) -> Band:
     gradient, curve = jax.linearize(jax.grad(lambda at: path_terms(model, at, shocks).sum()), path)
     # States three apart share no term, so three Hessian-vector products hold the whole band.
     colour = jnp.arange(len(path)) % 3
-    own = colour == jnp.arange(3)[:, None]
-    products = -jax.vmap(curve)(own.astype(path.dtype))
-    return Band(jnp.sum(products * own, axis=0), jnp.sum(products * jnp.roll(own, -1, axis=0), axis=0), gradient)
+    is_coloured = colour == jnp.arange(3)[:, None]
+    products = -jax.vmap(curve)(is_coloured.astype(path.dtype))
+    return Band(
+        jnp.sum(products * is_coloured, axis=0), jnp.sum(products * jnp.roll(is_coloured, -1, axis=0), axis=0), gradient
+    )
 
 
 def _find_mode(model: AbstractScalarState, shocks: Series) -> tuple[Series, Array]:

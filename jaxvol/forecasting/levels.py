@@ -35,14 +35,14 @@ class Levels(NamedTuple):
         """Named columns from `assess`'s table. VaR and ES are losses, and so positive."""
         count = len(self.all)
         found = {}
-        for prefix, own in zip(("", "sum_")[: 1 + summed], np.moveaxis(measures, -2, 0), strict=False):
+        for prefix, table in zip(("", "sum_")[: 1 + summed], np.moveaxis(measures, -2, 0), strict=False):
             for place, level in enumerate(self.risk):
-                found[prefix + named("VaR", level)] = -own[..., place].ravel()
-                found[prefix + named("ES", level)] = -own[..., count + place].ravel()
+                found[prefix + named("VaR", level)] = -table[..., place].ravel()
+                found[prefix + named("ES", level)] = -table[..., count + place].ravel()
             for place, level in enumerate(self.quantiles, len(self.risk)):
-                found[prefix + named("q", level)] = own[..., place].ravel()
+                found[prefix + named("q", level)] = table[..., place].ravel()
             if scored:
-                found |= {f"{prefix}pit": own[..., -2].ravel(), f"{prefix}crps": own[..., -1].ravel()}
+                found |= {f"{prefix}pit": table[..., -2].ravel(), f"{prefix}crps": table[..., -1].ravel()}
         return found
 
 

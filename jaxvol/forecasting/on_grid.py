@@ -15,7 +15,7 @@ from jaxvol.filters.grid.chain import Chain, Table
 from jaxvol.models.protocols import AbstractScalarState
 
 
-class Outlook(NamedTuple):
+class VarianceForecast(NamedTuple):
     """By horizon along the last axis: the expected variance, and the predictive log density of the target."""
 
     variance: Any
@@ -30,37 +30,37 @@ def look_ahead(
     horizons: Array,
     targets: Float[Array, "origin horizon"],
     count: Array | None = None,
-) -> Outlook:
-    """The outlook from each origin, given as the number of observations known there.
+) -> VarianceForecast:
+    """The forecast from each origin, given as the number of observations known there.
 
     With a `count`, only so many of the horizons need be worked out.
     """
     model = chain.model
     later_count = None if count is None else count - 1
 
-    def from_origin(time: Array, returns: Array) -> Outlook:
+    def from_origin(time: Array, returns: Array) -> VarianceForecast:
         mean = model.mean.after(y, time)
         nodes, weights = next_state(chain, predicted, time)
         shocks = mean.shocks(returns)
 
-        def later(_: None, step: tuple[Array, Array]) -> tuple[None, Outlook]:
+        def later(_: None, step: tuple[Array, Array]) -> tuple[None, VarianceForecast]:
             # The state spreads out, so it moves to a wider grid, in one jump.
-            law: Any = model.ahead(nodes, step[0] - 1)
-            centres, spread = law
+            distribution: Any = model.ahead(nodes, step[0] - 1)
+            centres, spread = distribution
             reach = 8 * spread.max()
             states = jnp.linspace(centres.min() - reach, centres.max() + reach, len(nodes) + 24)
             return None, integrate(model, states, dot(weights, _kernel(centres, spread, states)), step[1])
 
-        outlook = jax.tree.map(lambda one: one[None], integrate(model, nodes, weights, shocks[0]))
+        forecast = jax.tree.map(lambda one: one[None], integrate(model, nodes, weights, shocks[0]))
         if len(horizons) == 1:
-            return outlook
+            return forecast
         if len(chain.form.parts) == 1 and model.ahead(nodes, horizons[0]) is not None:
             _, rest = scan_first(later, None, (horizons[1:], shocks[1:]), later_count)
         else:
             regimes = chain.by_regime(chain.arithmetic.probabilities(predicted[time]))
             rest = _step_by_step(chain, nodes, regimes, horizons, shocks, later_count)
-        variance, log_score = jax.tree.map(jnp.append, outlook, rest)
-        return Outlook(mean.carried(variance), log_score)
+        variance, log_score = jax.tree.map(jnp.append, forecast, rest)
+        return VarianceForecast(mean.carried(variance), log_score)
 
     return jax.vmap(from_origin)(known, targets)
 
@@ -71,14 +71,14 @@ def _kernel(centres: Array, spread: Array, states: Array) -> Array:
 
 def _step_by_step(
     chain: Chain, nodes: Array, weights: Array, horizons: Array, shocks: Series, count: Array | None
-) -> Outlook:
-    """Beyond the first horizon, on a grid that spans the initial laws too, as far as its spacing allows."""
+) -> VarianceForecast:
+    """Beyond the first horizon, on a grid that spans the initial distributions too, as far as its spacing allows."""
     parts, _, chances = chain.form
     size = 3 * len(nodes)
     unknown = jnp.full_like(nodes[0], jnp.nan)
     means, sds = (
-        jnp.stack(own)
-        for own in zip(*((one.initial().mean(), one.initial().variance() ** 0.5) for one in parts), strict=True)
+        jnp.stack(moments)
+        for moments in zip(*((one.initial().mean(), one.initial().variance() ** 0.5) for one in parts), strict=True)
     )
     middle = nodes.mean()
     most = 0.6 * size * jnp.sqrt(parts[0].transition(nodes[0], unknown).variance())
@@ -86,13 +86,15 @@ def _step_by_step(
     states = jnp.linspace(lower, jnp.maximum(nodes[-1], jnp.minimum(jnp.max(means + 10 * sds), middle + most)), size)
 
     def moving(start: Array) -> Callable[[Any, Array], Array]:
-        laws = [part.transition(start, unknown) for part in parts]
-        kernels = jnp.stack([_kernel(law.mean(), jnp.sqrt(law.variance()), states) for law in laws])
-        return lambda _, own: jax.vmap(dot)(own if chances is None else dot(chances.T, own), kernels)
+        distributions = [part.transition(start, unknown) for part in parts]
+        kernels = jnp.stack(
+            [_kernel(distribution.mean(), jnp.sqrt(distribution.variance()), states) for distribution in distributions]
+        )
+        return lambda _, by_regime: jax.vmap(dot)(by_regime if chances is None else dot(chances.T, by_regime), kernels)
 
-    def reach(held: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple[Array, Array], Outlook]:
-        own = jax.lax.fori_loop(held[0], now[0], move, held[1])
-        return (now[0], own), integrate(chain.model, states, own.sum(axis=0), now[1])
+    def reach(held: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple[Array, Array], VarianceForecast]:
+        by_regime = jax.lax.fori_loop(held[0], now[0], move, held[1])
+        return (now[0], by_regime), integrate(chain.model, states, by_regime.sum(axis=0), now[1])
 
     move = moving(states)
     return scan_first(reach, (horizons[0] + 1, moving(nodes)(0, weights)), (horizons[1:], shocks[1:]), count)[1]
@@ -105,18 +107,18 @@ def next_state(chain: Chain, predicted: Table, time: Array) -> tuple[Array, Arra
     return chain.nodes(time), chain.prior(predicted, time)
 
 
-def integrate(model: AbstractScalarState, states: Array, weights: Array, shock: Array) -> Outlook:
-    """One horizon's outlook, from the law of the target's state, or for a simultaneous model the state before."""
+def integrate(model: AbstractScalarState, states: Array, weights: Array, shock: Array) -> VarianceForecast:
+    """One horizon's forecast, from weights on the target's state, or for a simultaneous model on the state before."""
     value, seen = split_missing(shock)
     if not model.is_simultaneous:
         log_density = model.observation(states).log_prob(value)
     else:
         before = states[:, None]
         unknown = jnp.full_like(value, jnp.nan)
-        law = model.transition(before, unknown)
-        states = law.mean() + jnp.sqrt(law.variance()) * jnp.linspace(-10, 10, 61, dtype=states.dtype)
-        weights = weights[:, None] * (states[:, 1:2] - states[:, :1]) * law.prob(states)
-        tilt = model.arrival(before, unknown, states, value).log_prob(states) - law.log_prob(states)
+        distribution = model.transition(before, unknown)
+        states = distribution.mean() + jnp.sqrt(distribution.variance()) * jnp.linspace(-10, 10, 61, dtype=states.dtype)
+        weights = weights[:, None] * (states[:, 1:2] - states[:, :1]) * distribution.prob(states)
+        tilt = model.arrival(before, unknown, states, value).log_prob(states) - distribution.log_prob(states)
         log_density = model.observation(states).log_prob(value) + tilt
     variance = jnp.sum(weights * model.observation(states).variance(), where=weights > 0)
-    return Outlook(variance, jnp.where(seen, logsumexp(log_density, b=weights), jnp.nan))
+    return VarianceForecast(variance, jnp.where(seen, logsumexp(log_density, b=weights), jnp.nan))

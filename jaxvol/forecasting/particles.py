@@ -85,8 +85,8 @@ def look_ahead_by_particles(
     def ask(origin: Array, cloud: Cloud) -> Any:
         mean = model.mean.after(y, known[origin])
         wanted = jnp.full(len(steps), np.nan, y.dtype).at[horizons - 1].set(mean.shocks(targets[origin]))
-        own = model, returns_of(shocks)[known[origin] - 1]
-        models, previous = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (method.size, *leaf.shape)), own)
+        shared = model, returns_of(shocks)[known[origin] - 1]
+        models, previous = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (method.size, *leaf.shape)), shared)
         variance, score = simulate_ahead(jax.random.fold_in(ahead_key, origin), models, cloud, previous, wanted)
         return take((mean.carried(variance), score), horizons - 1)
 

@@ -46,7 +46,7 @@ def variance_paths(
     estimated: int,
     smooth: bool,
 ) -> VariancePaths:
-    """The variance's law at the first `known` times of `y`, mixed over the rows of `vectors`.
+    """The variance's distribution at the first `known` times of `y`, mixed over the rows of `vectors`.
 
     Those were estimated on the first `estimated` times. Without `smooth`, a particle filter leaves that kind NaN.
     """
@@ -94,9 +94,11 @@ class _GridPaths(AbstractGridJob):
 
     def solve(self, item: tuple[Array, Array], chain: Chain, forward: Forward) -> tuple[Array, Array]:
         result = tabulate(chain, forward, smooth=True)
-        laws = jnp.stack([result.predicted, result.filtered, jnp.asarray(result.smoothed)])
-        states = jax.vmap(grid_quantiles, (None, 0, None))(result.nodes, laws, item[1])
-        means = jnp.sum(laws * chain.model.observation(result.nodes).variance(), axis=-1, where=laws > 0)
+        distributions = jnp.stack([result.predicted, result.filtered, jnp.asarray(result.smoothed)])
+        states = jax.vmap(grid_quantiles, (None, 0, None))(result.nodes, distributions, item[1])
+        means = jnp.sum(
+            distributions * chain.model.observation(result.nodes).variance(), axis=-1, where=distributions > 0
+        )
         return means, chain.model.observation(states).variance()
 
     def tables(self) -> int:
@@ -105,8 +107,8 @@ class _GridPaths(AbstractGridJob):
 
 def _by_kalman(item: tuple[Array, Array], likelihood: Kalman, model: AbstractLatent, y: Data) -> tuple:
     vector, levels = item
-    laws: Any = likelihood.smooth(model.from_vector(vector), y)[1:]
-    mean, variance = jax.tree.map(lambda *rows: jnp.stack(rows), *laws)
+    distributions: Any = likelihood.smooth(model.from_vector(vector), y)[1:]
+    mean, variance = jax.tree.map(lambda *rows: jnp.stack(rows), *distributions)
     points = mean[..., None] + jnp.sqrt(variance)[..., None] * jax.scipy.special.ndtri(levels)
     observation = model.from_vector(vector).observation
     return observation(mean + variance / 2).variance(), observation(points).variance()

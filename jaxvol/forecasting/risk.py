@@ -1,4 +1,4 @@
-"""Value at risk, expected shortfall and quantiles, from the predictive law mixed over parameter vectors."""
+"""Value at risk, expected shortfall and quantiles, from the predictive distribution mixed over parameter vectors."""
 
 from typing import Any, NamedTuple
 
@@ -36,7 +36,7 @@ def assess(model: AbstractModel, origins: Origins, horizons: np.ndarray, levels:
     centre = centres(model, origins.vectors.mean(axis=1))
     scale = scales(origins.variance, np.nanstd(returns_of(origins.y), axis=1))
     shared = origins.y, origins.estimated, origins.known[:, None], centre[:, None], scale[:, None]
-    vectors, seeds = (own.reshape(rows * draws, -1) for own in (origins.vectors, origins.seeds))
+    vectors, seeds = (values.reshape(rows * draws, -1) for values in (origins.vectors, origins.seeds))
     cases = Case._make([vectors, *take(shared, np.arange(rows).repeat(draws)), seeds])
     densities, drawn = scenarios(model, cases, horizons[1:], paths // draws, max(256, 8192 // draws))
     mixed = logsumexp(densities.reshape(rows, draws, -1).astype(float), axis=1) - np.log(draws)
@@ -59,8 +59,8 @@ def transforms(model: AbstractModel, vector: np.ndarray, y: Any, estimated: int,
     densities = scenarios(model, jax.tree.map(lambda leaf: leaf[None], case), np.zeros(0, int), 0, 2048)[0][0]
     pit = np.full(count, np.nan)
     for rows in np.array_split(np.arange(1, count), -(-count // 256)) if count > 1 else ():
-        law = densities[rows].astype(float), np.zeros(len(rows)), scale[rows]
-        pit[rows] = from_density(*law, np.zeros(0), shocks[rows]).pit
+        distribution = densities[rows].astype(float), np.zeros(len(rows)), scale[rows]
+        pit[rows] = from_density(*distribution, np.zeros(0), shocks[rows]).pit
     return pit
 
 
@@ -70,5 +70,5 @@ def centres(model: AbstractModel, vectors: np.ndarray) -> np.ndarray:
 
 
 def scales(variance: np.ndarray, usual: Any) -> np.ndarray:
-    """Too small a scale costs nothing, and heavy tails can make the variance far larger than the law's bulk."""
+    """Too small a scale costs nothing, and heavy tails can make the variance far larger than the bulk."""
     return 0.25 * np.fmin(np.sqrt(variance), np.where(usual > 0, usual, np.nan))

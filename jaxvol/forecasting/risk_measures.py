@@ -1,4 +1,4 @@
-"""Quantiles, shortfalls and scores of a predictive law that is known by its density or by draws.
+"""Quantiles, shortfalls and scores of a predictive distribution that is known by its density or by draws.
 
 A density is tabulated at `centre + scale * sinh(NODES)`: evenly near the centre, and evenly in the logarithm out to
 tens of thousands of times the scale. Its logarithm is smooth there, so a spline integrates it to about 1e-5.
@@ -30,7 +30,7 @@ class Measures(NamedTuple):
 def from_density(
     log_density: np.ndarray, centre: np.ndarray, scale: np.ndarray, levels: np.ndarray, actual: np.ndarray
 ) -> Measures:
-    """A row a law. One whose table does not integrate to 1 gives NaN."""
+    """A row a distribution. One whose table does not integrate to 1 gives NaN."""
     from scipy.integrate import cumulative_simpson  # both are slow to import
     from scipy.interpolate import CubicSpline
 

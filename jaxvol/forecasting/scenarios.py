@@ -44,7 +44,7 @@ class Case(NamedTuple):
     seed: Any
 
 
-class Reach(NamedTuple):
+class PathSizes(NamedTuple):
     """The `horizons` to keep. `steps` is as long as the last of them, and `paths` has an entry a path."""
 
     horizons: Any
@@ -54,13 +54,13 @@ class Reach(NamedTuple):
 
 def scenarios(model: AbstractModel, cases: Case, horizons: np.ndarray, paths: int, particles: int) -> tuple:
     """Log densities `(case, origin, node)`, and each horizon's return and sum, `(case, horizon, 2, path)` or None."""
-    reach = Reach(horizons, np.arange(horizons[-1]), np.arange(paths)) if len(horizons) else None
+    sizes = PathSizes(horizons, np.arange(horizons[-1]), np.arange(paths)) if len(horizons) else None
     if isinstance(model, AbstractRecursive):
-        return run_batch(_recursive, cases, model, reach, vectorize=False, chunk=16)
+        return run_batch(_recursive, cases, model, sizes, vectorize=False, chunk=16)
     if has_grid(model):
         runner = GridRunner(Grid(), one_program=is_capacity(cases.y.shape[1]))
-        return runner(_OnGrid(model, reach), cases, length=int(cases.known.max()) + 1)[0]
-    return run_batch(_by_particles, cases, Bootstrap(particles), model, reach, vectorize=False, chunk=4)
+        return runner(_OnGrid(model, sizes), cases, length=int(cases.known.max()) + 1)[0]
+    return run_batch(_by_particles, cases, Bootstrap(particles), model, sizes, vectorize=False, chunk=4)
 
 
 def _shocks(model: AbstractModel, case: Case, origin: Array) -> Array:
@@ -68,24 +68,24 @@ def _shocks(model: AbstractModel, case: Case, origin: Array) -> Array:
     return jnp.nan_to_num(case.centre[origin] - mean) + case.scale[origin] * jnp.asarray(np.sinh(NODES), case.y.dtype)
 
 
-def _onwards(model: AbstractModel, case: Case, reach: Reach, start: Any) -> Array:
+def _onwards(model: AbstractModel, case: Case, sizes: PathSizes, start: Any) -> Array:
     """`start` gives the state from which a path sets out, given a stratified uniform number."""
     key = jax.random.fold_in(key_from(case.seed), 1)
     model = model.continued(case.y, case.known[-1])
-    shares = (reach.paths + jax.random.uniform(key, (), case.y.dtype)) / len(reach.paths)
+    shares = (sizes.paths + jax.random.uniform(key, (), case.y.dtype)) / len(sizes.paths)
 
     def path(number: Array, share: Array) -> Array:
-        returns = simulate_paths(model, jax.random.fold_in(key, number), len(reach.steps), start(share)).returns
-        return jnp.stack([returns, jnp.cumsum(returns)], axis=1)[reach.horizons - 1]
+        returns = simulate_paths(model, jax.random.fold_in(key, number), len(sizes.steps), start(share)).returns
+        return jnp.stack([returns, jnp.cumsum(returns)], axis=1)[sizes.horizons - 1]
 
-    return jax.vmap(path, out_axes=-1)(reach.paths, shares)
+    return jax.vmap(path, out_axes=-1)(sizes.paths, shares)
 
 
 def _pick(weights: Array, share: Array) -> Array:
     return jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), share), len(weights) - 1)
 
 
-def _recursive(case: Case, model: AbstractRecursive, reach: Reach | None) -> tuple:
+def _recursive(case: Case, model: AbstractRecursive, sizes: PathSizes | None) -> tuple:
     model = cast_like(model.from_vector(case.vector), case.y)
     states = take(recursive_states(model, case.y, case.estimated), case.known)
 
@@ -93,12 +93,12 @@ def _recursive(case: Case, model: AbstractRecursive, reach: Reach | None) -> tup
         return shock_density(model, _shocks(model, case, origin), model.predict(take(states, origin)))
 
     densities = jax.lax.map(density, jnp.arange(len(case.known)))
-    return densities, reach and _onwards(model, case, reach, lambda share: take(states, -1))
+    return densities, sizes and _onwards(model, case, sizes, lambda share: take(states, -1))
 
 
 class _OnGrid(AbstractGridJob):
     model: AbstractModel
-    reach: Reach | None
+    sizes: PathSizes | None
 
     def problem(self, item: Case, grid: Grid) -> tuple[Any, Data, Array]:
         return item.vector, item.y, jnp.zeros(len(item.y), item.y.dtype).at[item.known].set(grid.width)
@@ -116,28 +116,28 @@ class _OnGrid(AbstractGridJob):
             return chain.pick(predicted, last, share), chain.shocks[last]
 
         densities = jax.lax.map(density, jnp.arange(len(item.known)))
-        return densities, self.reach and _onwards(chain.source, item, self.reach, start)
+        return densities, self.sizes and _onwards(chain.source, item, self.sizes, start)
 
     def tables(self) -> int:
         return 1
 
 
-def _by_particles(case: Case, method: Bootstrap, model: AbstractModel, reach: Reach | None) -> tuple:
+def _by_particles(case: Case, method: Bootstrap, model: AbstractModel, sizes: PathSizes | None) -> tuple:
     model = cast_like(model.from_vector(case.vector), case.y)
     key = key_from(case.seed)
     shocks = model.observed(case.y)
 
     def ask(origin: Array, cloud: Cloud) -> tuple:
-        own = model, returns_of(shocks)[case.known[origin] - 1]
-        models, previous = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (method.size, *leaf.shape)), own)
+        shared = model, returns_of(shocks)[case.known[origin] - 1]
+        models, previous = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (method.size, *leaf.shape)), shared)
 
         def density(shock: Array) -> Array:
             return simulate_ahead(jax.random.fold_in(key, 2 + origin), models, cloud, previous, shock[None])[1][0]
 
         def start(share: Array) -> tuple:
-            return take(cloud.particles, _pick(cloud.weights, share)), own[1]
+            return take(cloud.particles, _pick(cloud.weights, share)), shared[1]
 
-        return jax.vmap(density)(_shocks(model, case, origin)), reach and _onwards(model, case, reach, start)
+        return jax.vmap(density)(_shocks(model, case, origin)), sizes and _onwards(model, case, sizes, start)
 
     densities, paths = filter_until(method, model, jax.random.fold_in(key, 0), shocks, case.known, ask)[1]
     return densities, take(paths, -1)

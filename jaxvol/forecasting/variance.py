@@ -25,7 +25,7 @@ from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
 from jaxvol.filters.grid.sizes import AMPLE_NODES
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import shock_density, state_after
-from jaxvol.forecasting.on_grid import Outlook, look_ahead
+from jaxvol.forecasting.on_grid import VarianceForecast, look_ahead
 from jaxvol.forecasting.particles import look_ahead_by_particles
 from jaxvol.models.protocols import AbstractModel, has_grid
 from jaxvol.models.recursive import AbstractRecursive
@@ -43,7 +43,7 @@ _RECENT_GRID = Grid(spacing=1.25)
 _FORGOTTEN = 1e-3
 
 
-class Question(NamedTuple):
+class ForecastInputs(NamedTuple):
     """A forecast from `y[:known]`, NaN after that, with parameters that were estimated on `y[:estimated]`."""
 
     vector: Any
@@ -54,25 +54,25 @@ class Question(NamedTuple):
 
 
 def forecast_batch(
-    model: AbstractModel, questions: Question, horizons: np.ndarray, *, seed: int = 0, particles: int = 8192
-) -> tuple[Outlook, np.ndarray]:
-    """Answer a batch of questions, and say which answers the grid resolved. Without one, `particles` serve each."""
+    model: AbstractModel, inputs: ForecastInputs, horizons: np.ndarray, *, seed: int = 0, particles: int = 8192
+) -> tuple[VarianceForecast, np.ndarray]:
+    """A batch of forecasts, and which of them the grid resolved. Without one, `particles` serve each."""
     if has_grid(model):
-        days = int(questions.known.max()) + 1
-        (_, outlook), resolved = GridRunner(Grid())(GridAnswers(model, horizons), questions, length=days)
-        return outlook, resolved
-    count = len(questions.y)
-    items = questions, draw_seeds(np.random.default_rng(seed), count)
+        days = int(inputs.known.max()) + 1
+        (_, forecast), resolved = GridRunner(Grid())(GridForecasts(model, horizons), inputs, length=days)
+        return forecast, resolved
+    count = len(inputs.y)
+    items = inputs, draw_seeds(np.random.default_rng(seed), count)
     steps = np.arange(horizons[-1])
     if isinstance(model, AbstractRecursive):
-        simulated = len(horizons) > 1 and bool(np.isfinite(questions.targets[:, 1:]).any())
+        simulated = len(horizons) > 1 and bool(np.isfinite(inputs.targets[:, 1:]).any())
         words = np.array([0, seed], np.uint32) if simulated else None
         paths = _paths(particles, len(steps))
-        outlook = run_batch(_recursive, items, model, horizons, steps, paths, words, vectorize=False, chunk=128)
+        forecast = run_batch(_recursive, items, model, horizons, steps, paths, words, vectorize=False, chunk=128)
     else:
         method = Bootstrap(particles)
-        outlook = run_batch(_by_particles, items, method, model, horizons, steps, vectorize=False, chunk=4)
-    return outlook, np.ones(count, bool)
+        forecast = run_batch(_by_particles, items, method, model, horizons, steps, vectorize=False, chunk=4)
+    return forecast, np.ones(count, bool)
 
 
 def expected_variances(
@@ -93,8 +93,8 @@ def expected_variances(
     else:
         series = repeated(y, count)
         unknown = np.broadcast_to(np.nan, (count, len(horizons)))
-        questions = Question(vectors, series, np.full(count, estimated), np.full(count, known), unknown)
-        variances = forecast_batch(model, questions, horizons, particles=particles)[0].variance
+        inputs = ForecastInputs(vectors, series, np.full(count, estimated), np.full(count, known), unknown)
+        variances = forecast_batch(model, inputs, horizons, particles=particles)[0].variance
     return variances[:, :horizon].astype(float), resolved
 
 
@@ -143,35 +143,37 @@ class _GridVariances(AbstractGridJob):
     def solve(self, item: Array, chain: Chain, forward: Forward) -> Array:
         origins = jnp.asarray(self.series.origin)[None]
         unknown = jnp.full((1, len(self.horizons)), jnp.nan, item.dtype)
-        outlook = look_ahead(chain, self.series.y, forward.predicted, origins, self.horizons, unknown, self.count)
-        return outlook.variance[0]
+        forecast = look_ahead(chain, self.series.y, forward.predicted, origins, self.horizons, unknown, self.count)
+        return forecast.variance[0]
 
 
-class GridAnswers(AbstractGridJob):
-    """For each question, the log-likelihood of its estimation sample, and the outlook."""
+class GridForecasts(AbstractGridJob):
+    """For each forecast's inputs, the log-likelihood of its estimation sample, and the forecast itself."""
 
     model: AbstractModel
     horizons: Any
 
-    def problem(self, item: Question, grid: Grid) -> tuple[Any, Data, Array]:
+    def problem(self, item: ForecastInputs, grid: Grid) -> tuple[Any, Data, Array]:
         times = jnp.arange(len(item.y))
         return item.vector, item.y, jnp.where(times == item.known, _REACH, (times == item.estimated) * grid.width)
 
-    def solve(self, item: Question, chain: Chain, forward: Forward) -> tuple[Array, Outlook]:
-        outlook = look_ahead(chain, item.y, forward.predicted, item.known[None], self.horizons, item.targets[None])
-        return jnp.sum(forward.terms, where=chain.times < item.estimated), take(outlook, 0)
+    def solve(self, item: ForecastInputs, chain: Chain, forward: Forward) -> tuple[Array, VarianceForecast]:
+        forecast = look_ahead(chain, item.y, forward.predicted, item.known[None], self.horizons, item.targets[None])
+        return jnp.sum(forward.terms, where=chain.times < item.estimated), take(forecast, 0)
 
     def tables(self) -> int:
         return 1
 
 
-def _by_particles(item: tuple, method: Bootstrap, model: AbstractModel, horizons: Array, steps: Array) -> Outlook:
+def _by_particles(
+    item: tuple, method: Bootstrap, model: AbstractModel, horizons: Array, steps: Array
+) -> VarianceForecast:
     vector, y, _, known, targets = item[0]
     key = key_from(item[1])
     found = look_ahead_by_particles(
         method, model.from_vector(vector), key, y, known[None], horizons, steps, targets[None]
     )
-    return Outlook(*take(found[1], 0))
+    return VarianceForecast(*take(found[1], 0))
 
 
 def _simulated(
@@ -198,7 +200,7 @@ def _shock_variances(
     model: AbstractRecursive, state: Any, seed: Array, steps: int, paths: int, wanted: Array | None = None
 ) -> Series:
     """In closed form if the model has one, and else by simulation."""
-    exact = model.outlook(state, steps) if steps > 1 else model.predict(state)[None]
+    exact = model.expected_variances(state, steps) if steps > 1 else model.predict(state)[None]
     return _simulated(model, state, key_from(seed), steps, paths, wanted) if exact is None else exact
 
 
@@ -220,18 +222,18 @@ def _recursive_variances(
 
 def _recursive(
     item: tuple, model: AbstractRecursive, horizons: Array, steps: Array, paths: Array, seed: Any
-) -> Outlook:
-    question: Question = item[0]
-    model = cast_like(model.from_vector(question.vector), question.y)
-    state = state_after(model, question.y, question.estimated, question.known)
+) -> VarianceForecast:
+    inputs: ForecastInputs = item[0]
+    model = cast_like(model.from_vector(inputs.vector), inputs.y)
+    state = state_after(model, inputs.y, inputs.estimated, inputs.known)
     expected = _shock_variances(model, state, item[1], len(steps), len(paths))
-    mean = model.mean.after(question.y, question.known)
+    mean = model.mean.after(inputs.y, inputs.known)
     variance = mean.carried(expected)[horizons - 1]
-    shocks = mean.shocks(question.targets)
+    shocks = mean.shocks(inputs.targets)
     if seed is None:
-        return Outlook(variance, shock_density(model, shocks, variance))
-    # Past one step the variance is random, and the predictive law is a mixture over simulated paths.
-    errors = model.errors.sample(key_from(seed), (_PATHS, len(steps)), question.y.dtype)
+        return VarianceForecast(variance, shock_density(model, shocks, variance))
+    # Past one step the variance is random, and the predictive distribution is a mixture over simulated paths.
+    errors = model.errors.sample(key_from(seed), (_PATHS, len(steps)), inputs.y.dtype)
     keys = jax.random.split(key_from(seed), _PATHS)
     drawn = jax.vmap(run_recursion, (None, None, 0, 0))(model, state, errors, keys)[0][:, horizons - 1]
-    return Outlook(variance, logsumexp(shock_density(model, shocks, drawn), axis=0) - np.log(_PATHS).item())
+    return VarianceForecast(variance, logsumexp(shock_density(model, shocks, drawn), axis=0) - np.log(_PATHS).item())

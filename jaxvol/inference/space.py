@@ -194,8 +194,8 @@ class Space(eqx.Module):
 
     def _rescaled(self, vector: Array, scale: Scalar) -> Array:
         # A range that a prior has narrowed is in the data's units already.
-        own = [entry.constraint for entry in self.model.entries()]
-        moves = np.array([index in self.free and bounds == own[index] for index, bounds in enumerate(self.ranges)])
+        declared = [entry.constraint for entry in self.model.entries()]
+        moves = np.array([index in self.free and bounds == declared[index] for index, bounds in enumerate(self.ranges)])
         return jnp.where(moves, self.model.from_vector(vector).rescale(scale).to_vector(), vector)
 
 

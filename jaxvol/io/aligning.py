@@ -108,9 +108,9 @@ class Rows:
         for into, (name, column) in zip(values, columns.items(), strict=True):
             if column is not None:
                 rows, dates = self._used[name]
-                own = self._sheet.numbers(column)[rows]
+                numbers_read = self._sheet.numbers(column)[rows]
                 where = slice(None) if len(rows) == len(into) else self._index.searchsorted(dates)
-                into[where] = np.where(numbers.sentinels(own) | np.isinf(own), np.nan, own)
+                into[where] = np.where(numbers.sentinels(numbers_read) | np.isinf(numbers_read), np.nan, numbers_read)
         return pd.DataFrame(values.T, self._index, list(columns), copy=False)
 
     def _ordered(self, rows: np.ndarray, timing: int | None, columns: list[Column], alone: bool) -> tuple:
@@ -118,7 +118,7 @@ class Rows:
         sheet = self._sheet
         lines = self._sheet.body.index
         values = np.array([sheet.numbers(column)[rows] for column in columns])
-        coded = np.array([numbers.sentinels(own) for own in values])
+        coded = np.array([numbers.sentinels(column_values) for column_values in values])
         kept = (np.isfinite(values) & ~coded).any(axis=0)
         self._counts["coded"] += int(coded.sum())
         if not kept.all():

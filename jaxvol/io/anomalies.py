@@ -29,12 +29,15 @@ def anomalies(returns: pd.DataFrame, *, from_prices: bool) -> list[str]:
         "tick": "jump(s) are undone at once, like a bad tick",
         "stale": f"run(s) of {_STALE_RUN} or more zero returns look like stale prices",
     }
-    return [
-        f"{counts[kind]:,} {meanings[kind]}: {'; '.join(text for _, text in sorted(own, reverse=True)[:_EXAMPLES])}"
-        f"{'; and more' * (counts[kind] > _EXAMPLES)}. They were left as they are."
-        for kind, own in found.items()
-        if own
-    ]
+    notes = []
+    for kind, examples in found.items():
+        if not examples:
+            continue
+        listed = [text for _, text in sorted(examples, reverse=True)[:_EXAMPLES]]
+        if counts[kind] > _EXAMPLES:
+            listed.append("and more")
+        notes.append(f"{counts[kind]:,} {meanings[kind]}: {'; '.join(listed)}. They were left as they are.")
+    return notes
 
 
 def _move(size: float, from_prices: bool) -> str:

@@ -48,8 +48,8 @@ def name_columns(headings: list[list[str]], places: list[int]) -> list[Column]:
         ticker = None if tickers is None else tickers[place] or None
         if place == places[0] and len(places) > 1 and (tickers or len(headings) > 1):
             # The first column's own name may stand in any row, beside the labels of the rows themselves.
-            own = [row[place] for row in headings if role(row[place])[0] == "date"]
-            field, ticker = (own[-1], None) if own else ("", None) if tickers else (field, ticker)
+            date_headings = [row[place] for row in headings if role(row[place])[0] == "date"]
+            field, ticker = (date_headings[-1], None) if date_headings else ("", None) if tickers else (field, ticker)
         field = field or ("" if place == places[0] else f"column {place + 1}")
         columns.append(Column(place, field, *role(field), ticker, field))
     if {"o", "h", "l", "c"} <= {key(column.field) for column in columns}:
@@ -115,7 +115,9 @@ def by_shape(columns: list[Column], sample: Callable[[Column], np.ndarray]) -> l
         adjusted = roles[-1] == "close" and len(columns) == 6 and ratio.min() > 0
         roles.append("adjusted" if adjusted and np.median(np.abs(np.diff(np.log(ratio)))) < 1e-3 else "volume")
     roles = roles[: roles.index("volume") + 1] if "volume" in roles else roles
-    return [column._replace(role=own) for column, own in zip(columns, roles + [""] * len(columns), strict=False)]
+    return [
+        column._replace(role=assumed) for column, assumed in zip(columns, roles + [""] * len(columns), strict=False)
+    ]
 
 
 def choose(
@@ -127,9 +129,9 @@ def choose(
     chosen, fields, tickers = (list[list[Column]]() for _ in range(3))
     for name in [wanted] if isinstance(wanted, str | int) else wanted:
         for attribute, into in (("ticker", tickers), ("field", fields), ("heading", chosen)):
-            own = [(getattr(column, attribute), column) for column in columns if getattr(column, attribute)]
-            found = [column for text, column in own if text == name]
-            found = found or [column for text, column in own if text.lower() == str(name).strip().lower()]
+            candidates = [(getattr(column, attribute), column) for column in columns if getattr(column, attribute)]
+            found = [column for text, column in candidates if text == name]
+            found = found or [column for text, column in candidates if text.lower() == str(name).strip().lower()]
             if found:
                 into.append(found)
                 break
@@ -153,7 +155,7 @@ def _default(columns: list[Column], numeric: Callable[[Column], bool]) -> list[C
     assets: dict[str | None, list[Column]] = {}
     for column in columns:
         assets.setdefault(column.ticker, []).append(column)
-    return [column for own in assets.values() for column in _best(own, numeric)]
+    return [column for asset_columns in assets.values() for column in _best(asset_columns, numeric)]
 
 
 def _best(columns: list[Column], numeric: Callable[[Column], bool]) -> list[Column]:

@@ -117,8 +117,10 @@ def _companions(rows: Rows, chosen: list[Column]) -> dict[str, pd.DataFrame]:
         best[column.ticker, column.role] = column
     found = {}
     for field in sorted(FIELDS[1:6], key=lambda field: field == "close"):
-        own = {column.name: best.get((column.ticker, field)) for column in chosen}
-        if any(own.values()) and (("high" in found and field == "close") or not set(own.values()) & set(chosen)):
-            found[field] = rows.beside(own)
+        companions = {column.name: best.get((column.ticker, field)) for column in chosen}
+        if any(companions.values()) and (
+            ("high" in found and field == "close") or not set(companions.values()) & set(chosen)
+        ):
+            found[field] = rows.beside(companions)
     found = {field: table for field, table in found.items() if table.notna().any(axis=None)}
     return found if "high" in found else {field: table for field, table in found.items() if field != "close"}

@@ -29,10 +29,10 @@ class Sheet:
         self._numbers = dict[int, np.ndarray]()
         self._dates: dict[int, np.ndarray] = {}
         named = [any(row[place] for row in table.headings) for place in range(self.body.shape[1])]
-        places = [place for place, own in enumerate(named) if own or self.body[place].notna().any()]
+        places = [place for place, is_named in enumerate(named) if is_named or self.body[place].notna().any()]
         columns = name_columns(table.headings, places)
         self.timings = self._find_dates(columns, headed=bool(table.headings))
-        used = {column.place for own in self.timings.values() for column in own}
+        used = {column.place for timing_columns in self.timings.values() for column in timing_columns}
         self.columns = [column for column in columns if column.place not in used]
         if not self.columns:
             raise DataError("The file has dates but no prices or returns.")

@@ -60,9 +60,9 @@ class AbstractMean(AbstractParameterised):
     def less_premium(self, shock: Array, log_variance: Array) -> Array:
         return shock - self.premium_at(jnp.exp(log_variance)) if self.in_mean else shock
 
-    def around(self, law: AbstractDistribution, log_variance: Array) -> AbstractDistribution:
-        """A latent model's `law` of the shock, with the premium."""
-        return Shifted(law, self.premium_at(jnp.exp(log_variance))) if self.in_mean else law
+    def around(self, distribution: AbstractDistribution, log_variance: Array) -> AbstractDistribution:
+        """A latent model's distribution of the shock, with the premium."""
+        return Shifted(distribution, self.premium_at(jnp.exp(log_variance))) if self.in_mean else distribution
 
     def rescale(self, factor: Scalar) -> Self:
         return self

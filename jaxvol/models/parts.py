@@ -22,7 +22,7 @@ _MOST_LAGS = 30
 
 
 def error_law(errors: Any, nu: ArrayLike | None) -> AbstractErrorLaw:
-    """The law chosen by `errors=`, or by `nu=` as short for `errors=StudentT(nu)`."""
+    """The distribution chosen by `errors=`, or by `nu=` as short for `errors=StudentT(nu)`."""
     if errors is not None and not isinstance(errors, AbstractErrorLaw):
         raise ModelError(f"errors must be an error law such as jv.Normal() or jv.StudentT(), not {errors!r}.")
     if nu is None:
@@ -60,8 +60,8 @@ def leverage_part(
 
 
 def latent_priors(model: Any) -> dict[str, Any]:
-    own = {"mu": priors.Normal(0.0, 100.0), "sigma": priors.HalfNormal(1.0), "rho": priors.Beta(4.0, 4.0)}
-    return model.mean.default_priors() | error_priors() | own
+    specific = {"mu": priors.Normal(0.0, 100.0), "sigma": priors.HalfNormal(1.0), "rho": priors.Beta(4.0, 4.0)}
+    return model.mean.default_priors() | error_priors() | specific
 
 
 def each(model: Any, **kinds: Any) -> dict[str, Any]:

@@ -179,15 +179,15 @@ class AbstractLatent(AbstractModel):
 
     @abc.abstractmethod
     def initial(self) -> AbstractDistribution:
-        """The law of the first state."""
+        """The distribution of the first state."""
 
     @abc.abstractmethod
     def transition(self, state: Any, previous: Array) -> AbstractDistribution:
-        """The law of the next state, given this one and the shock that it produced (NaN if missing)."""
+        """The distribution of the next state, given this one and the shock that it produced (NaN if missing)."""
 
     @abc.abstractmethod
     def observation(self, state: Any) -> AbstractDistribution:
-        """The law of the shock, given the state. A model with `measures` gives a `Measured`."""
+        """The distribution of the shock, given the state. A model with `measures` gives a `Measured`."""
 
     @property
     def grid_regimes(self) -> int:
@@ -217,24 +217,24 @@ class AbstractLatent(AbstractModel):
         return False
 
     def arrival(self, before: Array, previous: Array, state: Array, shock: Array) -> AbstractDistribution:
-        """The law whose density at `state`, times the observation's at `shock`, is their joint density."""
+        """The distribution whose density at `state`, times the observation's at `shock`, is their joint density."""
         return self.transition(before, previous)
 
     def first_arrival(self, state: Array, shock: Array) -> AbstractDistribution:
         """The same for the first state."""
         return self.initial()
 
-    def draw(self, key: PRNGKeyArray, law: AbstractDistribution) -> tuple[Array, Array]:
-        """A state from `law`, which is `initial` or a `transition`, and its shock."""
+    def draw(self, key: PRNGKeyArray, distribution: AbstractDistribution) -> tuple[Array, Array]:
+        """A state from `distribution`, which is `initial` or a `transition`, and its shock."""
         state_key, shock_key = jax.random.split(key)
-        state = law.sample(state_key)
+        state = distribution.sample(state_key)
         return state, self.observation(state).sample(shock_key)
 
 
 class AbstractScalarState(AbstractLatent):
     """A latent model with one real state, which the grid filter can integrate out.
 
-    Its three laws must broadcast over an array of states.
+    Its three distributions must broadcast over an array of states.
     """
 
     @property
@@ -250,7 +250,7 @@ class AbstractScalarState(AbstractLatent):
         return True
 
     def ahead(self, state: Array, steps: Array) -> tuple[Array, Array] | None:
-        """The mean and standard deviation of the state `steps` later, with nothing observed, if its law is normal."""
+        """The mean and standard deviation of the state `steps` later, with nothing observed, if it is normal."""
         return None
 
 

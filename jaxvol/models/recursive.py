@@ -171,7 +171,7 @@ class AbstractRecursive(AbstractModel):
         """Each shock's variance. Those after the last that was seen may be anything positive."""
         return jax.vmap(self.predict)(self.states(shocks))
 
-    def outlook(self, state: Any, steps: int) -> Series | None:
+    def expected_variances(self, state: Any, steps: int) -> Series | None:
         """The expected variances of the next shocks, or None if they must be simulated."""
         if not self.is_linear:
             return None

@@ -60,17 +60,17 @@ def _check_recursion(model: AbstractRecursive) -> None:
 
 
 def state_form(model: AbstractLatent) -> StateForm:
-    laws: list[tuple[int | None, bool]] = []
+    distributions: list[tuple[int | None, bool]] = []
 
     def trace() -> Any:
         key = jax.random.key(0)
         shock = jnp.zeros(())
-        own = cast_like(model, shock)
-        first = _law(own, "initial")
+        cast = cast_like(model, shock)
+        first = _law(cast, "initial")
         state = first.sample(key)
-        following = _law(own, "transition", state, shock)
-        laws.extend((law.noise_size, law.is_smooth) for law in (first, following))
-        return state, following.sample(key), _law(own, "observation", state).log_prob(shock)
+        following = _law(cast, "transition", state, shock)
+        distributions.extend((distribution.noise_size, distribution.is_smooth) for distribution in (first, following))
+        return state, following.sample(key), _law(cast, "observation", state).log_prob(shock)
 
     first, following, density = jax.tree.map(lambda leaf: list(leaf.shape), jax.eval_shape(trace))
     name = type(model).__name__
@@ -78,15 +78,15 @@ def state_form(model: AbstractLatent) -> StateForm:
         raise ModelError(f"{name}.initial gives states of shape {first}, but its transition gives {following}.")
     if density:
         raise ModelError(f"{name}.observation must be the law of one number, not of shape {density}.")
-    sizes: Any = tuple(size for size, _ in laws)
-    return StateForm(None not in sizes, sizes if all(smooth for _, smooth in laws) else None)
+    sizes: Any = tuple(size for size, _ in distributions)
+    return StateForm(None not in sizes, sizes if all(smooth for _, smooth in distributions) else None)
 
 
 def _law(model: AbstractLatent, method: str, *arguments: Any) -> AbstractDistribution:
-    law = getattr(model, method)(*arguments)
-    if not isinstance(law, AbstractDistribution):
+    distribution = getattr(model, method)(*arguments)
+    if not isinstance(distribution, AbstractDistribution):
         raise ModelError(
             f"{type(model).__name__}.{method} must return a distribution such as jv.models.Gaussian, "
-            f"not a {type(law).__name__}."
+            f"not a {type(distribution).__name__}."
         )
-    return law
+    return distribution

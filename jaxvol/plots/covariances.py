@@ -90,9 +90,9 @@ def loadings(result: Any, *, ax: Any = None, asset: Any = None, rotation: str | 
             places = np.arange(len(table)) + (number + 0.5) * width - 0.4
             ax.bar(places, table[factor], width, color=colour, label=f"Factor {factor}")
         else:
-            own = paths.loc[factor]
-            ax.plot(times := timeline(ax, own.index), own["mean"], label=f"Factor {factor}", **pen(number))
-            ax.fill_between(times, own["lower"], own["upper"], color=colour, alpha=0.2, linewidth=0)
+            of_factor = paths.loc[factor]
+            ax.plot(times := timeline(ax, of_factor.index), of_factor["mean"], label=f"Factor {factor}", **pen(number))
+            ax.fill_between(times, of_factor["lower"], of_factor["upper"], color=colour, alpha=0.2, linewidth=0)
     if paths is None:
         _name_assets(ax, result, "x")
     ax.axhline(0, color=GREY, linewidth=0.8)

@@ -18,10 +18,10 @@ def trace(posterior: Any, *, ax: Any = None, asset: Any = None) -> Any:
     names = posterior._space.names
     draws = posterior.draws
     grid = panels(ax, len(names))
-    for own, name in zip(grid, names, strict=True):
+    for row, name in zip(grid, names, strict=True):
         for number, chain in enumerate(draws[name][: len(COLOURS)]):
-            own.plot(chain, color=COLOURS[number], linewidth=0.5, alpha=0.7, label=f"Chain {number}")
-        own.set(ylabel=plain(name), xmargin=0)
+            row.plot(chain, color=COLOURS[number], linewidth=0.5, alpha=0.7, label=f"Chain {number}")
+        row.set(ylabel=plain(name), xmargin=0)
     grid[-1].set_xlabel("Draw")
     legend(grid[0])
     return grid
@@ -39,16 +39,16 @@ def prior_posterior(posterior: Any, *, ax: Any = None, asset: Any = None) -> Any
     except ValueError:
         prior = None
     grid = panels(ax, len(space.names), shared=False)
-    for own, name, index in zip(grid, space.names, space.free, strict=True):
+    for panel, name, index in zip(grid, space.names, space.free, strict=True):
         values = draws[name].ravel()
         lower, upper = np.quantile(values, [0.001, 0.999])
         edges = np.histogram_bin_edges(values, 48, (lower - 0.2 * (upper - lower), upper + 0.2 * (upper - lower)))
         heights = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
-        own.stairs(heights, edges, fill=True, color=COLOURS[0], alpha=0.6, label="Posterior")
+        panel.stairs(heights, edges, fill=True, color=COLOURS[0], alpha=0.6, label="Posterior")
         if prior is not None:
             heights = np.histogram(prior[:, index], edges)[0] / (len(prior) * np.diff(edges))
-            own.plot((edges[1:] + edges[:-1]) / 2, heights, label="Prior", clip_on=False, **pen(1))
-        own.set(xlabel=plain(name), ylabel="Density", xmargin=0)
+            panel.plot((edges[1:] + edges[:-1]) / 2, heights, label="Prior", clip_on=False, **pen(1))
+        panel.set(xlabel=plain(name), ylabel="Density", xmargin=0)
     legend(grid[0])
     return grid
 
@@ -60,18 +60,20 @@ def sequential(learned: Any, *, ax: Any = None, asset: Any = None, level: float 
     table = learned.parameters(level=level)
     names = learned._space.names
     grid = panels(ax, len(names))
-    for own, name in zip(grid, names, strict=True):
-        times = timeline(own, table.index)
+    for panel, name in zip(grid, names, strict=True):
+        times = timeline(panel, table.index)
         lower, median, upper = table[name][["lower", "median", "upper"]].to_numpy().T
-        own.plot(times, median, label="Median", **pen(0))
-        own.fill_between(times, lower, upper, color=COLOURS[0], alpha=0.25, linewidth=0, label=f"{100 * level:g}% band")
+        panel.plot(times, median, label="Median", **pen(0))
+        panel.fill_between(
+            times, lower, upper, color=COLOURS[0], alpha=0.25, linewidth=0, label=f"{100 * level:g}% band"
+        )
         # The first days are as wide as the prior, and would flatten the rest.
         later = np.flatnonzero(np.isfinite(median))[np.isfinite(median).sum() // 20 :]
         low = lower[later].min()
         high = upper[later].max()
-        own.set(ylabel=plain(name), ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)))
-    for own in grid[:-1]:
-        own.set_xlabel("")
+        panel.set(ylabel=plain(name), ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)))
+    for panel in grid[:-1]:
+        panel.set_xlabel("")
     legend(grid[0])
     return grid
 

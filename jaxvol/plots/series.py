@@ -173,9 +173,9 @@ def autocorrelation(source: Any, lags: int = 30, *, kind: str = "normal", ax: An
     values, what = _values(source, kind, asset)
     ax = axes(ax)
     lags = min(whole_number("lags", lags, 1), max(len(values) - 2, 1))
-    for number, (name, own) in enumerate({what.capitalize(): values, "Their squares": values**2}.items()):
+    for number, (name, series) in enumerate({what.capitalize(): values, "Their squares": values**2}.items()):
         places = np.arange(1, lags + 1) + 0.38 * (number - 0.5)
-        ax.bar(places, stats.autocorrelation(own, lags), 0.38, color=COLOURS[number], label=name, zorder=2)
+        ax.bar(places, stats.autocorrelation(series, lags), 0.38, color=COLOURS[number], label=name, zorder=2)
     reach = 1.96 / len(values) ** 0.5
     ax.axhspan(-reach, reach, color=GREY, alpha=0.35, linewidth=0, label="95% band")
     ax.set(xlabel="Lag", ylabel="Autocorrelation", xlim=(0.3, lags + 0.7))

@@ -19,7 +19,7 @@ from jaxvol.priors.scalar import AbstractPrior, InverseGamma
 
 
 class AbstractJointPrior(eqx.Module):
-    """A law for a group of parameters, given under its `key`. Fixing some of them conditions on their values."""
+    """A prior for a group of parameters, given under its `key`. Fixing some of them conditions on their values."""
 
     key: ClassVar[str]
 

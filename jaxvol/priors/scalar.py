@@ -15,7 +15,7 @@ from jaxvol.core.errors import ModelError
 
 
 class AbstractPrior(eqx.Module):
-    """The law of one scalar parameter."""
+    """The distribution of one scalar parameter."""
 
     @abc.abstractmethod
     def log_prob(self, value: Array) -> Array:
@@ -207,7 +207,7 @@ class Uniform(AbstractPrior):
 
 
 class OnSquare(AbstractPrior):
-    """The law of a positive parameter whose square has the prior `inner`."""
+    """The distribution of a positive parameter whose square has the prior `inner`."""
 
     inner: AbstractPrior
 

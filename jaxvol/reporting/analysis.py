@@ -39,7 +39,7 @@ class Analysis:
         Each model's fit. They are made only without a ranking, for BIC to choose `best`.
     estimates, residuals
         Each model's parameters and normal scores: from the backtest, or else from its fit.
-    latest, outlook
+    latest, forecast
         The best model on the last `window` returns, and its forecast.
     history
         The same model, with those parameters, on all the returns up to `MOST_FITTED`.
@@ -55,7 +55,7 @@ class Analysis:
     residuals: dict[Any, pd.Series]
     best: Any
     latest: Any
-    outlook: pd.DataFrame
+    forecast: pd.DataFrame
     history: Filtered
     anomalies: list[str]
     notes: list[str]
@@ -113,7 +113,7 @@ def analyse(
     else:
         latest = verbs.fit(models[best], recent, **run)
     dated = dates_of(data.returns.index) is not None
-    outlook, history = side_by_side(
+    forecast, history = side_by_side(
         lambda work: work(),
         [
             lambda: latest.forecast(HORIZON, risk=LEVELS, quantiles=FAN_QUANTILES, annualise=dated, seed=seed),
@@ -133,7 +133,7 @@ def analyse(
         residuals=residuals,
         best=best,
         latest=latest,
-        outlook=outlook,
+        forecast=forecast,
         history=history,
         anomalies=anomalies(data.returns, from_prices=data.prices is not None),
         notes=notes,

@@ -34,14 +34,14 @@ def is_clear(found: Analysis) -> bool:
 def answer(found: Analysis) -> Markup:
     period = period_name(found.data.returns.index)
     index = found.data.returns.index
-    first = found.outlook.iloc[0]
-    last = found.outlook.iloc[-1]
+    first = found.forecast.iloc[0]
+    last = found.forecast.iloc[-1]
     cards = {f"Next {period}'s volatility": first["volatility"]}
     cards |= {"The same, annualised": first["annualised"]} if "annualised" in first else {}
     cards |= {"99% value at risk": first["VaR_1%"], "97.5% expected shortfall": first["ES_2.5%"]}
     when = f"the next {period}" if is_numbered(index) else f"the {period} after {label(index[-1])}"
     units = "" if found.data.prices is not None else " Figures are in the returns' own units."
-    outlook = join(
+    forecast = join(
         [
             f"For {when}, it forecasts a volatility of ",
             tag("strong", amount(found, first["volatility"])),
@@ -53,7 +53,7 @@ def answer(found: Analysis) -> Markup:
     )
     figures = (tag("div", tag("dt", name), tag("dd", amount(found, value))) for name, value in cards.items())
     cautions = (tag("p", text, class_="caution") for text in _cautions(found))
-    lead = tag("p", _choice(found, period)), tag("p", outlook), tag("dl", *figures)
+    lead = tag("p", _choice(found, period)), tag("p", forecast), tag("dl", *figures)
     return tag("div", *lead, *_record(found, period), *cautions, class_="answer")
 
 
@@ -112,6 +112,6 @@ def _cautions(found: Analysis) -> list[str]:
 
 
 def overview_row(found: Analysis) -> pd.Series:
-    first = found.outlook.iloc[0]
+    first = found.forecast.iloc[0]
     row = {"model": found.best, "significant": is_clear(found), "origin": found.data.returns.index[-1]}
     return pd.Series(row | first[["volatility", "VaR_1%", "ES_2.5%"]].to_dict())

@@ -58,7 +58,7 @@ def pvalue(value: float) -> Any:
 
 def table(frame: pd.DataFrame, columns: Mapping[Any, Any], corner: str = "") -> Markup:
     """`columns` gives each column's heading, or its heading and how to show a value."""
-    shown = {key: own if isinstance(own, tuple) else (own, number) for key, own in columns.items()}
+    shown = {key: column if isinstance(column, tuple) else (column, number) for key, column in columns.items()}
     head = tag("tr", tag("th", corner), *(tag("th", heading, scope="col") for heading, _ in shown.values()))
     rows = [
         tag("tr", tag("th", name, scope="row"), *(tag("td", show(row[key])) for key, (_, show) in shown.items()))

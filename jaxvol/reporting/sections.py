@@ -58,9 +58,9 @@ def _forecast(found: Analysis) -> Iterator[Markup]:
     columns = {"volatility": f"That {period}'s volatility"}
     for level in LEVELS:
         columns |= {f"sum_{name}_{100 * level:g}%": f"{100 - 100 * level:g}% {name}" for name in ("VaR", "ES")}
-    yield table(found.outlook.loc[[1, 2, 5, HORIZON]], columns, f"{period.capitalize()}s ahead")
+    yield table(found.forecast.loc[[1, 2, 5, HORIZON]], columns, f"{period.capitalize()}s ahead")
     caption = f"The summed return over the next {HORIZON} {period}s, with central bands."
-    yield figure(lambda ax: return_fan(found.latest, found.outlook, ax), caption)
+    yield figure(lambda ax: return_fan(found.latest, found.forecast, ax), caption)
 
 
 def _fits(found: Analysis) -> Iterator[Markup]:
@@ -152,8 +152,8 @@ def _backtest(found: Analysis) -> Iterator[Markup]:
     names = {"kupiec": "Kupiec", "christoffersen": "Christoffersen", "dq": "Dynamic quantile", "es": "Shortfall"}
     columns |= {key: (f"{name} p", pvalue) for key, name in names.items()}
     for level in (LEVELS[0], LEVELS[-1]):
-        own = found.risk_tests.xs(level, level="level").loc[ranking.index]
-        yield table(own, columns, f"{100 - 100 * level:g}% VaR")
+        tests = found.risk_tests.xs(level, level="level").loc[ranking.index]
+        yield table(tests, columns, f"{100 - 100 * level:g}% VaR")
     yield figure(
         lambda ax: plots.breaches(study, found.best, ax=ax), f"The returns against the 99% VaR of {found.best}."
     )

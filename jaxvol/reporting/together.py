@@ -10,7 +10,7 @@ from jaxvol import plots, verbs
 from jaxvol.core.errors import DataError
 from jaxvol.io.market import MarketData
 from jaxvol.io.panel import Panel
-from jaxvol.models.multivariate.latent import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractJointLatent
 from jaxvol.reporting.analysis import FEWEST_FORECASTS, HORIZON, LEVELS, backtest_window
 from jaxvol.reporting.markup import Markup, bullets, figure, join, number, pvalue, table, tag
 
@@ -41,11 +41,11 @@ def _parts(
     recent = data.returns.iloc[-window:]
     recent = dataclasses.replace(data, returns=recent.loc[:, recent.count() >= window / 2])
     model = models.get(best, best)
-    hidden = isinstance(model, AbstractHidden)
+    hidden = isinstance(model, AbstractJointLatent)
     result = verbs.sample(model, recent, seed=seed, **run) if hidden else verbs.fit(model, recent, **run)
-    outlook = result.forecast(HORIZON, weights="equal", risk=LEVELS, seed=seed)
+    forecast = result.forecast(HORIZON, weights="equal", risk=LEVELS, seed=seed)
     unit = "%" * (data.prices is not None)
-    first = outlook.loc[1]
+    first = forecast.loc[1]
     lead = "significant" if ranking["best"].sum() == 1 else "not significant"
     opening = (
         f"{best} forecast the covariance best, and its lead is {lead}. In the next period an equally weighted "

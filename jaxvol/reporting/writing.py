@@ -77,9 +77,11 @@ def report(
         progress_bar(progress, "Analysing", 2 * len(panel.assets)) as advance,
     ):
         for asset, name in enumerate(panel.assets):
-            own = proxy if isinstance(proxy, str) else pd.Series(measure.values[asset], panel.index, name=measure.name)
+            asset_proxy = (
+                proxy if isinstance(proxy, str) else pd.Series(measure.values[asset], panel.index, name=measure.name)
+            )
             try:
-                found[name] = analyse(own_data(panel, asset), named, sizes, own, seed, run)
+                found[name] = analyse(own_data(panel, asset), named, sizes, asset_proxy, seed, run)
             except DataError as error:
                 if len(panel.assets) == 1:
                     raise

@@ -121,8 +121,8 @@ class Backtest(AbstractShown):
     def risk_tests(self) -> pd.DataFrame:
         """By `level`, the VaR's breaches, the p-values of the coverage and shortfall tests, and the Basel `zone`.
 
-        A small p-value rejects the forecasts. `berkowitz` tests the whole law. Beyond one step the tests are of the
-        summed return, at origins a horizon apart. `zone` is empty there, and under 240 outcomes.
+        A small p-value rejects the forecasts. `berkowitz` tests the whole distribution. Beyond one step the tests are
+        of the summed return, at origins a horizon apart. `zone` is empty there, and under 240 outcomes.
         """
         levels = self._risk_levels()
         return self._table(resolve_proxy("squared", self._panel), lambda scored: judging.risk_tests(scored, levels))
@@ -218,10 +218,10 @@ class Backtest(AbstractShown):
         rows: dict[Any, list[dict]] = {model: [] for model in self._answers}
         for number, asset in enumerate(self._panel.assets):
             for place, horizon in enumerate(self._horizons):
-                for model, own in zip(rows, judge(self._scored(proxy, number, place)), strict=True):
-                    rows[model] += [{"model": model, "asset": asset, "horizon": horizon, **row} for row in own]
+                for model, judged in zip(rows, judge(self._scored(proxy, number, place)), strict=True):
+                    rows[model] += [{"model": model, "asset": asset, "horizon": horizon, **row} for row in judged]
         single = ["asset"] * (len(self._panel.assets) == 1) + ["horizon"] * (len(self._horizons) == 1)
-        table = pd.DataFrame([row for own in rows.values() for row in own]).drop(columns=single)
+        table = pd.DataFrame([row for model_rows in rows.values() for row in model_rows]).drop(columns=single)
         return table.set_index([key for key in ("model", "asset", "horizon", "level") if key in table])
 
     def _scores(self, proxy: Proxy) -> pd.DataFrame:

@@ -56,7 +56,9 @@ class AbstractResult(AbstractShown):
         row = self._sample.panel.locate(asset)
         names = [field.name for field in dataclasses.fields(self) if field.name.startswith("_each")]
         rows = {name: getattr(self, name)[row : row + 1] for name in names}
-        samples: dict[str, Any] = {name: own.only(row) for name, own in vars(self).items() if isinstance(own, Sample)}
+        samples: dict[str, Any] = {
+            name: value.only(row) for name, value in vars(self).items() if isinstance(value, Sample)
+        }
         return dataclasses.replace(self, **samples, **rows)
 
     @property
@@ -93,8 +95,8 @@ class AbstractResult(AbstractShown):
     def residuals(self, kind: str = "predicted") -> pd.Series | pd.DataFrame:
         """The shocks over their volatility, which by default is the one forecast a step before.
 
-        `"normal"` gives instead each return's normal score under its one-step predictive law, from the second on.
-        Those are independent standard normals if the model is right, whatever its tails.
+        `"normal"` gives instead each return's normal score under its one-step predictive distribution, from the second
+        on. Those are independent standard normals if the model is right, whatever its tails.
         """
         one_of("kind", kind, [*KINDS, "normal"])
 

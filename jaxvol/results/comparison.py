@@ -49,8 +49,10 @@ class Comparison(Savable, pd.DataFrame):
             evidence = self._evidence(asset)
             evidence = evidence if kind == "filtered" else np.vstack([np.zeros_like(evidence[:1]), evidence[:-1]])
             chances = softmax(evidence + self._log_prior, axis=1)
-            laws = [getattr(result._each_record[asset], kind) for result in self._learners()]
-            means, quantiles = (np.stack([law[part] for law in laws], axis=1) for part in (0, 2))
+            distributions = [getattr(result._each_record[asset], kind) for result in self._learners()]
+            means, quantiles = (
+                np.stack([distribution[part] for distribution in distributions], axis=1) for part in (0, 2)
+            )
             variance = np.sum(chances * np.where(chances > 0, means, 0), axis=1)
             columns = {"volatility": variance**0.5, "variance": variance}
             columns |= {name: _mixture_quantile(chances, quantiles, end) ** 0.5 for name, end in ends.items()}
@@ -64,10 +66,10 @@ class Comparison(Savable, pd.DataFrame):
             raise ModelError("Averaging needs every model's evidence, which results of jv.sample and jv.learn have.")
         variance = 0.0
         for name, result in self._results.items():
-            own = result.forecast(horizon)["variance"]
-            several = own.index.nlevels > 1
+            of_model = result.forecast(horizon)["variance"]
+            several = of_model.index.nlevels > 1
             chance = self["probability"].xs(name, level="model") if several else self.loc[name, "probability"]
-            variance += own.mul(chance, level="asset") if several else own * chance
+            variance += of_model.mul(chance, level="asset") if several else of_model * chance
         return pd.DataFrame({"variance": variance, "volatility": variance**0.5})
 
     def _learners(self) -> list[Learned]:

@@ -211,9 +211,9 @@ def _between(quantiles: np.ndarray, level: float) -> np.ndarray:
 
 @Program
 def _ahead(space: Space, population: Population, horizons: Any) -> Any:
-    members, weights = merged(population.clouds)
-    models: Any = jax.vmap(cast_like(space, weights).with_free)(members.values)
+    particles, weights = merged(population.clouds)
+    models: Any = jax.vmap(cast_like(space, weights).with_free)(particles.values)
     previous = jax.vmap(lambda model: returns_of(model.observed(population.previous[None]))[0])(models)
     key = jax.random.fold_in(key_from(population.seed[::-1]), population.time)
     unknown = jnp.full(len(horizons), jnp.nan, weights.dtype)
-    return simulate_ahead(key, models, Cloud(members.state, jnp.log(weights), weights), previous, unknown)[0]
+    return simulate_ahead(key, models, Cloud(particles.state, jnp.log(weights), weights), previous, unknown)[0]

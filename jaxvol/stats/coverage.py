@@ -1,7 +1,8 @@
-"""Tests of value at risk, expected shortfall and whole predictive laws, for forecasts that do not overlap.
+"""Tests of value at risk, expected shortfall and whole predictive distributions, for forecasts that do not overlap.
 
-A year holds two or three breaches of a 1% VaR, far too few for the limiting laws. `exact=True` takes the p-value from
-the statistic's own law instead, with ties counted as half: the binomial for Kupiec's, and else 2,000 simulations.
+A year holds two or three breaches of a 1% VaR, far too few for the limiting distributions. `exact=True` takes the
+p-value from the statistic's own distribution instead, with ties counted as half: the binomial for Kupiec's, and else
+2,000 simulations.
 """
 
 import math
@@ -15,7 +16,7 @@ from jaxvol.core.errors import DataError, ModelError, share, warn, whole_number
 from jaxvol.stats.common import UNDEFINED, Outcome, chi_square, complete
 
 _SIMULATIONS = 2000
-# With this many breaches expected, the limiting laws serve.
+# With this many breaches expected, the limiting distributions serve.
 _PLENTY = 200
 # The Basel zones are set for a year of 250 days. A few of those may be holidays or failed forecasts.
 FEWEST_FOR_ZONE = 240

@@ -153,7 +153,7 @@ def backtest(
     statuses = {status for study in studies.values() for status in study.status}
     if statuses <= {"constant", "too-short"}:
         raise DataError(f"No window can be estimated: every one is {' or '.join(sorted(statuses)).replace('-', ' ')}.")
-    used = {name: own[0] for name, own in jobs.items()}
+    used = {name: chosen[0] for name, chosen in jobs.items()}
     answers = {name: one.answers(np.union1d([1], horizons)) for name, one in studies.items()}
     parameters = {name: one.names for name, one in named.items()}
     default = proxy if isinstance(proxy, str) else measure
@@ -173,15 +173,15 @@ def _jobs(
         one_of("A name in method", name, named)
     chosen = {}
     for name, model in named.items():
-        own = method.get(name, "auto") if isinstance(method, Mapping) else method
+        asked = method.get(name, "auto") if isinstance(method, Mapping) else method
         if model.mean.regressors:
             raise ModelError(
                 f"backtest takes no regressors in the mean, so it cannot use the regression mean of {name!r}."
             )
         # The first that fits is the default.
-        bayesian = {"posterior": methods.FIT["ml"]} if isinstance(own, str) else {}
+        bayesian = {"posterior": methods.FIT["ml"]} if isinstance(asked, str) else {}
         table = bayesian | methods.FIT if isinstance(model, AbstractLatent) else methods.FIT | bayesian
-        chosen[name] = methods.choose("backtest", table, model, own)
+        chosen[name] = methods.choose("backtest", table, model, asked)
     sampled = {name: model for name, model in named.items() if chosen[name][0] == "posterior"}
     priors = dict(zip(sampled, for_each_model("prior", prior, sampled), strict=True))
     jobs = {}

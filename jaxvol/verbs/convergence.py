@@ -8,7 +8,7 @@ _MOST_RHAT = 1.05
 _LEAST_ESS = 100
 
 
-def mixing_doubts(diagnostics: Diagnostics, names: np.ndarray, slack: float = 1.0) -> list[str]:
+def mixing_warnings(diagnostics: Diagnostics, names: np.ndarray, slack: float = 1.0) -> list[str]:
     """`slack` widens both limits."""
     rhat = np.nan_to_num(diagnostics.rhat, nan=np.inf)
     ess = np.nan_to_num(diagnostics.ess_bulk)

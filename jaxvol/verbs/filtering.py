@@ -192,14 +192,14 @@ def _run(
         return values, {asset: f"{panel.name(asset)} {_INACCURATE}" for asset in failed}, likelihood, ()
     values, ess = run_batch(_by_particles, series, likelihood, model, vectorize=False, chunk=1, effort="thorough")
     problems = {}
-    for asset, own in enumerate(ess):
-        days = np.flatnonzero(has_collapsed(own[: panel.length(asset) - offsets[asset]], likelihood.size))
+    for asset, sizes in enumerate(ess):
+        days = np.flatnonzero(has_collapsed(sizes[: panel.length(asset) - offsets[asset]], likelihood.size))
         if len(days):
-            worst = days[own[days].argmin()]
+            worst = days[sizes[days].argmin()]
             when = place(panel.calendar(asset), worst + offsets[asset])
             problems[asset] = (
                 f"{panel.name(asset)} made the particles' weights collapse on {len(days):,} day(s), to an ESS of "
-                f"{own[worst]:.1f} at {when}, so the results may be wrong. "
+                f"{sizes[worst]:.1f} at {when}, so the results may be wrong. "
                 "Use more particles or method='guided', and check the model's units and tails."
             )
     return values, problems, likelihood, ess

@@ -102,7 +102,7 @@ def fit(
                 if np.isfinite(vector).all()
                 else model
             )
-            fractions = {name: float(own) for name, own in limits.locate(unit, space.names)[0].items()}
+            fractions = {name: float(fraction) for name, fraction in limits.locate(unit, space.names)[0].items()}
         entries = list(unit.entries())
         at_limit[asset] = free & np.array([entry.constraint.at_limit(float(entry.value)) for entry in entries])
         at_limit[asset] |= [not 1e-5 < fractions.get(name, 0.5) < 1 - 1e-5 for name in model.names]

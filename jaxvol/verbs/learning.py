@@ -59,18 +59,18 @@ def learn(
     held: list[Any] = for_each_model("fixed", fixed, named) if several else [fixed]
     jobs: dict[Any, Learned] = {}
     batches: dict[tuple, list[tuple[Any, int]]] = defaultdict(list)
-    for (name, own), own_prior, own_fixed in zip(named.items(), priors, held, strict=True):
-        if not isinstance(own, AbstractLatent):
+    for (name, member), own_prior, own_fixed in zip(named.items(), priors, held, strict=True):
+        if not isinstance(member, AbstractLatent):
             raise ModelError(
-                f"learn needs a latent model such as jv.SV(), not {own!r}. Use fit or sample, and .update."
+                f"learn needs a latent model such as jv.SV(), not {member!r}. Use fit or sample, and .update."
             )
-        space = Space.for_sampling(own, own_prior, _at_own_values(own, own_fixed))
-        label, learner = methods.choose("learn", methods.LEARN, own, method, space)
+        space = Space.for_sampling(member, own_prior, _at_own_values(member, own_fixed))
+        label, learner = methods.choose("learn", methods.LEARN, member, method, space)
         learner = learner if particles is None else learner.with_particles(particles)
-        sample, notes = prepare(own, y, zeros, dtype, placement, estimating=False, x=x)
-        check_particle_memory(own, learner.particles * len(notes) * len(named), parameters=len(space.free))
-        jobs[name] = Learned(own, sample, methods.state_filter(own), notes, label, learner, space, [], [])
-        batches[learner, jax.tree.structure(space), own.names] += [(name, asset) for asset in range(len(notes))]
+        sample, notes = prepare(member, y, zeros, dtype, placement, estimating=False, x=x)
+        check_particle_memory(member, learner.particles * len(notes) * len(named), parameters=len(space.free))
+        jobs[name] = Learned(member, sample, methods.state_filter(member), notes, label, learner, space, [], [])
+        batches[learner, jax.tree.structure(space), member.names] += [(name, asset) for asset in range(len(notes))]
 
     def settings() -> dict[str, Any]:
         learners = [one._learner for one in jobs.values()]

@@ -37,7 +37,7 @@ from jaxvol.results import Posterior
 from jaxvol.results.base import FORECAST_DRAWS
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
-from jaxvol.verbs.convergence import mixing_doubts
+from jaxvol.verbs.convergence import mixing_warnings
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.workloads import check_sampling_memory, sampling_request
 
@@ -141,7 +141,7 @@ def sample(
 
     free = np.isin(model.names, space.names)
     vectors = np.where(free, np.stack([run.vectors for run in runs]), list(space.model.params.values()))
-    diagnostics = [diagnose(own[..., free]) for own in vectors]
+    diagnostics = [diagnose(asset_draws[..., free]) for asset_draws in vectors]
     problems = {}
     judged = ~np.isin(space.names, model.unidentified())
     judged |= not judged.any()
@@ -183,7 +183,7 @@ def _doubts(run: Run, diagnostics: Diagnostics, names: np.ndarray) -> list[str]:
     doubts = []
     if not run.accurate:
         doubts.append("The grid fails its accuracy check, so the draws may be wrong. Use method='mixture'.")
-    doubts += mixing_doubts(diagnostics, names)
+    doubts += mixing_warnings(diagnostics, names)
     if run.info.get("longest_hold", 0) > most_hold(*run.vectors.shape[:2]):
         doubts.append(
             f"A chain held one point for {run.info['longest_hold']:,} draws (Pareto k {run.info['pareto_k']:.2f}), so "

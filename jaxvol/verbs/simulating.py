@@ -39,7 +39,7 @@ def simulate(
     devices: Any = None,
     memory: int | str | None = None,
 ) -> Simulation:
-    """Draw `n` returns from the model's stationary law, or `paths` such series. Without a `seed`, 0 is used."""
+    """Draw `n` returns from the stationary model, or `paths` such series. Without a `seed`, 0 is used."""
     if joint := joint_model(model):
         from jaxvol.verbs.multivariate.filtering import simulate_jointly
 

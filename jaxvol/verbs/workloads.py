@@ -9,7 +9,7 @@ from jaxvol.batching.machine import check_memory
 from jaxvol.core.arrays import cast_like
 from jaxvol.core.errors import ModelError, SlowRunWarning, warn, whole_number
 from jaxvol.inference.posterior import Request
-from jaxvol.models.multivariate.latent import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractJointLatent
 from jaxvol.models.protocols import AbstractLatent
 
 _MOST_DRAWS = 10**8
@@ -60,9 +60,9 @@ def _state_size(model: Any) -> int:
     def first_state() -> Any:
         key = jax.random.key(0)
         cast = cast_like(model, jnp.zeros(()))
-        return cast.initial(key) if isinstance(model, AbstractHidden) else cast.initial().sample(key)
+        return cast.initial(key) if isinstance(model, AbstractJointLatent) else cast.initial().sample(key)
 
-    if not isinstance(model, AbstractLatent | AbstractHidden):
+    if not isinstance(model, AbstractLatent | AbstractJointLatent):
         return 0
     return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(first_state)))
 

@@ -34,11 +34,11 @@ def test_the_page_opens_with_the_librarys_answer_and_needs_no_other_file(market,
     models = {"garch": jv.GARCH(), HOSTILE: jv.GARCH(errors=jv.StudentT())}
     answer = jv.report(market, tmp_path / "r.html", models=models, window=500, title=HOSTILE).iloc[0]
     table = jv.backtest(models, market, window=500).comparison()
-    outlook = jv.fit(models[answer["model"]], market.returns.iloc[-500:]).forecast(risk=0.01).iloc[0]
+    forecast = jv.fit(models[answer["model"]], market.returns.iloc[-500:]).forecast(risk=0.01).iloc[0]
     assert answer["model"] == table["qlike"].idxmin() and answer["significant"] == (table["best"].sum() == 1)
     page = Page((tmp_path / "r.html").read_text())
     opening = page.text[: page.text.index("There are 600 returns")]
-    for words in (f"volatility of {outlook['volatility']:.2f}%", f"more than {outlook['VaR_1%']:.2f}%", "2018-12-31"):
+    for words in (f"volatility of {forecast['volatility']:.2f}%", f"more than {forecast['VaR_1%']:.2f}%", "2018-12-31"):
         assert words in opening
     assert ("Its lead is significant" if answer["significant"] else "Its lead is not significant") in opening
     assert HOSTILE in opening and "script" not in page.tags

@@ -13,7 +13,7 @@ from jaxvol.core.distributions.scalar import LOG_ROOT_TWO_PI, AbstractDistributi
 
 
 class MultivariateGaussian(AbstractDistribution):
-    """The normal law with mean `loc` and covariance `root root'`, for a lower triangular `root`."""
+    """The normal distribution with mean `loc` and covariance `root root'`, for a lower triangular `root`."""
 
     loc: Float[Array, " state"]
     root: Float[Array, "state state"]
@@ -112,7 +112,7 @@ class Categorical(AbstractDistribution):
 
 
 class Joint(AbstractDistribution):
-    """The law of a pair. `second` is a distribution, or a function from the first value to one."""
+    """The distribution of a pair. `second` is a distribution, or a function from the first value to one."""
 
     first: AbstractDistribution
     second: AbstractDistribution | Callable[[Any], AbstractDistribution]
@@ -130,7 +130,7 @@ class Joint(AbstractDistribution):
 
     @property
     def _parts(self) -> tuple[AbstractDistribution, AbstractDistribution]:
-        """Both laws, at a first value that matters only for its shape."""
+        """Both distributions, at a first value that matters only for its shape."""
         value = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: self.first.sample(jax.random.key(0))))
         return self.first, self._given(value)
 

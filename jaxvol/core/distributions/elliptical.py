@@ -1,4 +1,4 @@
-"""The law of one day's vector of shocks. A NaN element is integrated out."""
+"""The distribution of one day's vector of shocks. A NaN element is integrated out."""
 
 import math
 from typing import NamedTuple
@@ -47,25 +47,25 @@ class LowRank(NamedTuple):
     """Normal with covariance `loadings loadings' + diag(own)`. By Woodbury's identity its cost is linear in assets."""
 
     loadings: Array
-    own: Array
+    idiosyncratic: Array
 
     @property
     def nu(self) -> None:
         return None
 
     def matrix(self) -> Array:
-        return product(self.loadings, self.loadings.T) + jnp.diag(self.own)
+        return product(self.loadings, self.loadings.T) + jnp.diag(self.idiosyncratic)
 
     def variances(self) -> Array:
-        return jnp.sum(self.loadings**2, axis=-1) + self.own
+        return jnp.sum(self.loadings**2, axis=-1) + self.idiosyncratic
 
     def along(self, weights: Array) -> Array:
-        return jnp.sum(product(weights, self.loadings) ** 2, axis=-1) + product(weights**2, self.own)
+        return jnp.sum(product(weights, self.loadings) ** 2, axis=-1) + product(weights**2, self.idiosyncratic)
 
     def factors(self, shock: Array) -> tuple[Array, Array]:
         """Given a shock, the standardised factors' mean, and the Cholesky factor of their precision."""
         values, seen = split_missing(shock)
-        weighted = self.loadings.T * (seen / self.own)
+        weighted = self.loadings.T * (seen / self.idiosyncratic)
         precision = jnp.sum(weighted[:, None] * self.loadings.T, axis=-1)
         root = cholesky(precision + matrices.identity_like(precision))
         return matrices.solve_upper(root, solve_lower(root, jnp.sum(weighted * values, axis=-1))), root
@@ -74,12 +74,19 @@ class LowRank(NamedTuple):
         values, seen = split_missing(shock)
         mean, root = self.factors(shock)
         # As two sums of squares the quadratic form cancels nothing.
-        distance = jnp.sum((values - product(self.loadings, mean)) ** 2 / self.own, where=seen) + jnp.sum(mean**2)
-        return elliptical(matrices.log_det(root) + jnp.sum(jnp.log(self.own), where=seen), distance, seen.sum(), None)
+        distance = jnp.sum((values - product(self.loadings, mean)) ** 2 / self.idiosyncratic, where=seen) + jnp.sum(
+            mean**2
+        )
+        return elliptical(
+            matrices.log_det(root) + jnp.sum(jnp.log(self.idiosyncratic), where=seen), distance, seen.sum(), None
+        )
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        normal = jax.random.normal(key, (sum(self.loadings.shape),), self.own.dtype)
-        return product(self.loadings, normal[len(self.own) :]) + jnp.sqrt(self.own) * normal[: len(self.own)]
+        normal = jax.random.normal(key, (sum(self.loadings.shape),), self.idiosyncratic.dtype)
+        return (
+            product(self.loadings, normal[len(self.idiosyncratic) :])
+            + jnp.sqrt(self.idiosyncratic) * normal[: len(self.idiosyncratic)]
+        )
 
 
 VectorLaw = Dense | LowRank

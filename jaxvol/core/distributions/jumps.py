@@ -1,4 +1,4 @@
-"""The law of a shock that may hold a jump, and the mixture that leverage makes of it."""
+"""The distribution of a shock that may hold a jump, and the mixture that leverage makes of it."""
 
 import jax
 import jax.numpy as jnp
@@ -61,11 +61,11 @@ class Jumping(AbstractDistribution):
     def _jumped(self, value: Array) -> tuple[Array, Array, Array]:
         """By the error's scale: the log density of a jump and this value, and the error's and the sum's variances."""
         weights, variances = self.errors.scale_rule(self.log_variance.dtype)
-        own = jnp.exp(self.log_variance)[..., None] * variances
-        total = own + self.size.variance()
+        diffusive = jnp.exp(self.log_variance)[..., None] * variances
+        total = diffusive + self.size.variance()
         return (
             jnp.log(self.rate * weights) + Gaussian(self.size.loc, jnp.sqrt(total)).log_prob(value[..., None]),
-            own,
+            diffusive,
             total,
         )
 
@@ -79,12 +79,16 @@ class Jumping(AbstractDistribution):
         )
 
     def gaussian_part(self, value: Array) -> tuple[Array, Array, Array]:
-        """The weights, means and variances of the law of the normal variable behind the error, given the shock."""
-        jumped, own, total = self._jumped(value)
+        """The weights, means and variances of the normal variable behind the error, given the shock."""
+        jumped, diffusive, total = self._jumped(value)
         whole = self.log_prob(value)[..., None]
         weights, normals = self.errors.gaussian_part(value * jnp.exp(-self.log_variance / 2))
         quiet = jnp.exp(self._quiet(value)[..., None] - whole) * weights, normals, jnp.zeros_like(normals)
-        moved = jnp.exp(jumped - whole), jnp.sqrt(own) * (value[..., None] - self.size.loc) / total, 1 - own / total
+        moved = (
+            jnp.exp(jumped - whole),
+            jnp.sqrt(diffusive) * (value[..., None] - self.size.loc) / total,
+            1 - diffusive / total,
+        )
         return tuple(jnp.concatenate(pair, axis=-1) for pair in zip(quiet, moved, strict=True))  # type: ignore[return-value]
 
     def jump(self, key: PRNGKeyArray) -> Array:

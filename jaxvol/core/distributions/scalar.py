@@ -1,6 +1,6 @@
-"""Scalar distributions, from which a latent model states its three laws.
+"""Scalar distributions, from which a latent model states its three distributions.
 
-Fields broadcast, so one object can stand for the law at every node of a grid.
+Fields broadcast, so one object can stand for the distribution at every node of a grid.
 """
 
 import abc
@@ -20,7 +20,7 @@ LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 class AbstractDistribution(eqx.Module):
-    """The law of a state or a shock. A subclass needs `log_prob` and `sample`; the rest unlocks more methods."""
+    """The distribution of a state or a shock. A subclass needs `log_prob` and `sample`; the rest unlocks more."""
 
     @abc.abstractmethod
     def log_prob(self, value: Array) -> Array:
@@ -58,7 +58,7 @@ class AbstractDistribution(eqx.Module):
 
 
 class Gaussian(AbstractDistribution):
-    """The normal law with mean `loc` and standard deviation `scale`. As a vector, its elements are independent."""
+    """The normal distribution with mean `loc` and standard deviation `scale`. A vector's are independent."""
 
     loc: Array
     scale: Array
@@ -133,15 +133,15 @@ class GaussianMixture(AbstractDistribution):
 
 
 class Scaled(AbstractDistribution):
-    """An error law times `exp(log_variance / 2)`."""
+    """An error distribution times `exp(log_variance / 2)`."""
 
     law: AbstractErrorLaw
     log_variance: Array
     # Kept so that a filter on a fixed grid takes this exponential once, not once a step.
     inverse_scale: Array
 
-    def __init__(self, law: AbstractErrorLaw, log_variance: Array):
-        self.law = law
+    def __init__(self, distribution: AbstractErrorLaw, log_variance: Array):
+        self.law = distribution
         self.log_variance = log_variance
         self.inverse_scale = jnp.exp(-0.5 * log_variance)
 
@@ -159,7 +159,7 @@ class Scaled(AbstractDistribution):
 
 
 class Shifted(AbstractDistribution):
-    """A law, moved by `shift`."""
+    """A distribution, moved by `shift`."""
 
     law: AbstractDistribution
     shift: Array

@@ -1,4 +1,4 @@
-"""Error laws with a skew, or with tails between a normal's and a t's. Both have mean 0 and variance 1."""
+"""Error distributions with a skew, or with tails between a normal's and a t's. Both have mean 0 and variance 1."""
 
 import math
 from typing import Any
@@ -56,21 +56,21 @@ class SkewT(AbstractErrorLaw):
 
     def _parts(self) -> tuple[StudentT, Array, Array]:
         """The t whose sides are stretched by `1 - skew` and `1 + skew`, and the mean and sd that this gives it."""
-        law = StudentT(self.nu)
-        mean = 4 * self.skew * jnp.exp(law.log_prob(jnp.zeros_like(self.nu))) * (self.nu - 2) / (self.nu - 1)
-        return law, mean, jnp.sqrt(1 + 3 * self.skew**2 - mean**2)
+        distribution = StudentT(self.nu)
+        mean = 4 * self.skew * jnp.exp(distribution.log_prob(jnp.zeros_like(self.nu))) * (self.nu - 2) / (self.nu - 1)
+        return distribution, mean, jnp.sqrt(1 + 3 * self.skew**2 - mean**2)
 
     def log_prob(self, error: Array) -> Array:
-        law, mean, sd = self._parts()
+        distribution, mean, sd = self._parts()
         raw = mean + sd * error
-        return jnp.log(sd) + law.log_prob(raw * jnp.where(raw < 0, 1 / (1 - self.skew), 1 / (1 + self.skew)))
+        return jnp.log(sd) + distribution.log_prob(raw * jnp.where(raw < 0, 1 / (1 - self.skew), 1 / (1 + self.skew)))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-        law, mean, sd = self._parts()
+        distribution, mean, sd = self._parts()
         size_key, side_key = jax.random.split(key)
         rises = jax.random.uniform(side_key, shape, dtype) < (1 + self.skew) / 2
         stretch = self.skew + jnp.where(rises, 1, -1)
-        size = _at_fixed_quantile(jnp.abs(law.sample(size_key, shape, dtype)), stretch, self.nu)
+        size = _at_fixed_quantile(jnp.abs(distribution.sample(size_key, shape, dtype)), stretch, self.nu)
         return (size * stretch - mean) / sd
 
     def inverse_kurtosis(self) -> Array:
@@ -83,7 +83,7 @@ class SkewT(AbstractErrorLaw):
         return jnp.where(self.nu > 4, sd**4 / central, 0)
 
     def half_moments(self, power: ArrayLike) -> tuple[Array, Array]:
-        law, mean, sd = self._parts()
+        distribution, mean, sd = self._parts()
         nodes, weights, roots, spans = (
             jnp.asarray(one, mean.dtype) for one in (_LOG_NODES, _LOG_WEIGHTS, (1 + _ROOTS) / 2, _WEIGHTS)
         )
@@ -96,8 +96,10 @@ class SkewT(AbstractErrorLaw):
             log_t = nodes + jnp.log1p(beyond / (1 + skew) * inverse)
             log_density = -(self.nu + 1) / 2 * jax.nn.softplus(2 * log_t - jnp.log(self.nu - 2))
             log_terms = weights + log_density + power * (nodes + jnp.log(1 + skew + short * inverse))
-            right = (1 + skew) * jnp.exp(law.log_prob(jnp.zeros_like(cut)) + jnp.minimum(log_terms, 10)).sum()
-            left = dot(spans, jnp.exp(law.log_prob(short * (1 - roots**2) / (1 - skew))) * roots ** (2 * power + 1))
+            right = (1 + skew) * jnp.exp(distribution.log_prob(jnp.zeros_like(cut)) + jnp.minimum(log_terms, 10)).sum()
+            left = dot(
+                spans, jnp.exp(distribution.log_prob(short * (1 - roots**2) / (1 - skew))) * roots ** (2 * power + 1)
+            )
             return (right + (short + 1e-12) ** (power + 1) * left) / sd**power
 
         return above(self.skew, mean), above(-self.skew, -mean)
@@ -107,7 +109,7 @@ class SkewT(AbstractErrorLaw):
 
 
 class GED(AbstractErrorLaw):
-    """The generalised error law: normal at `shape=2`, and Laplace at 1. Maximum likelihood searches 1.01 to 50."""
+    """The generalised error distribution: normal at `shape=2`, and Laplace at 1. A fit searches 1.01 to 50."""
 
     shape: Array = parameter(Interval(0.5, math.inf, search=(1.01, 50.0), reciprocal=True))
 

@@ -1,4 +1,4 @@
-"""Error laws. Each has mean 0, and all but `UnscaledT` have variance 1."""
+"""Error distributions. Each has mean 0, and all but `UnscaledT` have variance 1."""
 
 import abc
 import math
@@ -21,7 +21,7 @@ DEGREES = Interval(2.0, math.inf, search=(2.05, 500.0), reciprocal=True)
 
 
 class AbstractErrorLaw(AbstractParameterised):
-    """The law of the standardised shock `e`."""
+    """The distribution of the standardised shock `e`."""
 
     @abc.abstractmethod
     def log_prob(self, error: Array) -> Array:
@@ -51,7 +51,7 @@ class AbstractErrorLaw(AbstractParameterised):
         """`E |e|^power`, as the parts that rises and falls make."""
 
     def start(self) -> "AbstractErrorLaw":
-        """The law from which a search begins."""
+        """The distribution from which a search begins."""
         return self
 
 
@@ -64,11 +64,11 @@ class AbstractScaleMixture(AbstractErrorLaw):
 
     @abc.abstractmethod
     def gaussian_part(self, error: Array) -> tuple[Float[Array, " component"], Float[Array, "... component"]]:
-        """Weights and values for the law of the normal variable behind `e`, given `e`. Leverage acts on it."""
+        """Weights and values for the distribution of the normal variable behind `e`, given `e`. Leverage acts on it."""
 
     @abc.abstractmethod
     def scale_rule(self, dtype: Any) -> tuple[Float[Array, " component"], Float[Array, " component"]]:
-        """Weights and variances of a few normals whose mixture is near this law, except far in its tails."""
+        """Weights and variances of a few normals whose mixture is near this distribution, except far in its tails."""
 
 
 class Normal(AbstractScaleMixture):
@@ -153,7 +153,7 @@ class AbstractStudent(AbstractScaleMixture):
 class StudentT(AbstractStudent):
     """Student's t with `nu > 2` degrees of freedom, scaled to unit variance.
 
-    Maximum likelihood searches `nu` from 2.05 to 500, where the law is normal for practical purposes.
+    Maximum likelihood searches `nu` from 2.05 to 500, where the distribution is normal for practical purposes.
     """
 
     nu: Array = parameter(DEGREES)
@@ -186,7 +186,7 @@ class UnscaledT(AbstractStudent):
 
 
 def _gamma_rule(shape: Array, dtype: Any, points: int) -> tuple[Array, Array]:
-    """Weights and values for a gamma law. Its cube root is nearly normal, so a reweighted Gauss-Hermite rule serves."""
+    """Weights and values for a gamma distribution. Its cube root is nearly normal, so Gauss-Hermite serves."""
     nodes, weights = jnp.asarray(np.polynomial.hermite_e.hermegauss(points), dtype)
     peak = shape - 1 / 3
     ratio = jnp.maximum(1 + nodes / (3 * jnp.sqrt(peak)), 1e-2)

@@ -24,7 +24,7 @@ def _in_turn(function: Callable[..., Array], *stacks: Array) -> Array:
     if count < 2 or is_wide():
         return function(*stacks)
     rows = [stack.reshape(count, *stack.shape[-2:]) for stack in stacks]
-    return jax.lax.map(lambda own: function(*own), rows).reshape(stacks[-1].shape)
+    return jax.lax.map(lambda operands: function(*operands), rows).reshape(stacks[-1].shape)
 
 
 @jax.custom_batching.custom_vmap
@@ -59,8 +59,8 @@ def solve(root: Array, values: Array, *, transposed: bool = False) -> Array:
     return jax.lax.custom_linear_solve(
         lambda x: dot(jnp.tril(root).T if transposed else jnp.tril(root), x),
         values.reshape(len(values), -1),
-        lambda _, own: _SOLVERS[transposed](root, own),
-        lambda _, own: _SOLVERS[not transposed](root, own),
+        lambda _, right: _SOLVERS[transposed](root, right),
+        lambda _, right: _SOLVERS[not transposed](root, right),
     ).reshape(values.shape)
 
 

@@ -21,8 +21,8 @@ _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 def paired_normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
     """Standard normals, with neighbours along the first axis opposite in sign.
 
-    Pairs halve the cost and steady the averages, and unbiasedness needs only that each draw has the right law. They
-    are made in float32, whose rounding is far below any Monte Carlo error.
+    Pairs halve the cost and steady the averages, and unbiasedness needs only that each draw has the right distribution.
+    They are made in float32, whose rounding is far below any Monte Carlo error.
     """
     count, *rest = shape
     half = normals(key, (*rest, -(-count // len(_PAIRING[0])), len(_PAIRING)))

@@ -24,7 +24,7 @@ from jaxvol.core.loops import scan_first, stops_early
 from jaxvol.core.observations import Data, returns_of, split_missing_returns
 from jaxvol.core.workarounds.in_place import preserved
 from jaxvol.filters.grid.arithmetic import LINEAR, AbstractArithmetic
-from jaxvol.filters.grid.layout import Layout
+from jaxvol.filters.grid.layout import GridLayout
 from jaxvol.models.protocols import AbstractLatent
 
 Nodes = Float[Array, " node"]
@@ -79,7 +79,7 @@ class Chain:
         self,
         source: AbstractLatent,
         observed: Data,
-        layout: Layout,
+        layout: GridLayout,
         size: int,
         arithmetic: AbstractArithmetic = LINEAR,
         days: Array | None = None,

@@ -1,7 +1,7 @@
 """The grid filter and smoother: integrate a scalar state out by the trapezoid rule.
 
 The integrands are smooth, so the error falls geometrically with the number of nodes. The likelihood is exact for
-practical purposes, deterministic and differentiable, for any error law.
+practical purposes, deterministic and differentiable, for any error distribution.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.core.observations import Data, off_zero, returns_of
 from jaxvol.filters.grid.arithmetic import LINEAR, LOGARITHMIC, AbstractArithmetic
 from jaxvol.filters.grid.chain import END_SURPLUS, Chain, Forward, Table
-from jaxvol.filters.grid.layout import Layout, lay_out, spanning
+from jaxvol.filters.grid.layout import GridLayout, lay_out, spanning
 from jaxvol.filters.grid.regime_chain import RegimeChain
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.protocols import AbstractLatent, AbstractModel, has_grid
@@ -34,7 +34,7 @@ _HARMLESS_LOSS = 1e-3
 
 
 class GridResult(NamedTuple):
-    """The state's laws as weights on `nodes`, and each observation's log density given the earlier ones.
+    """The state's distributions as weights on `nodes`, and each observation's log density given the earlier ones.
 
     `needed` is the number of nodes that the grid's `spacing` asks for; trust the rest only if there were as many.
     It is infinite if the state ran off the grid, which a larger `width` mends.
@@ -95,7 +95,7 @@ class Grid(AbstractFilter):
         model: AbstractModel,
         y: Data,
         extra: ArrayLike = 0.0,
-        layout: Layout | None = None,
+        layout: GridLayout | None = None,
         *,
         widening: ArrayLike = 1.0,
         arithmetic: AbstractArithmetic = LINEAR,
@@ -131,11 +131,11 @@ class Grid(AbstractFilter):
         return jnp.abs(self.evaluate(model, y)[0] - finer.evaluate(model, y)[0])
 
     def filter(self, model: AbstractModel, y: Data) -> GridResult:
-        """The predicted and filtered laws of the state."""
+        """The predicted and filtered distributions of the state."""
         return self._tabulate(model, y, smooth=False)
 
     def smooth(self, model: AbstractModel, y: Data) -> GridResult:
-        """The predicted, filtered and smoothed laws of the state."""
+        """The predicted, filtered and smoothed distributions of the state."""
         return self._tabulate(model, y, smooth=True)
 
     def _checked_terms(self, model: AbstractModel, y: Data, extra: ArrayLike) -> Series:
@@ -176,7 +176,7 @@ def tabulate(chain: Chain, forward: Forward, *, smooth: bool) -> GridResult:
 
 
 def grid_quantiles(nodes: Table, weights: Table, levels: Float[Array, " level"]) -> Float[Array, "time level"]:
-    """Quantiles of laws held on evenly spaced nodes.
+    """Quantiles of distributions held on evenly spaced nodes.
 
     The weights sample a smooth density, so sinc interpolation recovers its distribution function between the nodes.
     Treating them as point masses would give lumpy quantiles.

@@ -22,7 +22,7 @@ from jaxvol.models.protocols import AbstractScalarState
 _BLOCK_DAYS = 128
 
 
-class Layout(NamedTuple):
+class GridLayout(NamedTuple):
     """The ends of the grid, and the number of nodes that would resolve it.
 
     The ends are scalars, or series if the grid moves with the state.
@@ -42,7 +42,7 @@ def lay_out(
     extra: Float[ArrayLike, "*time"],
     widening: ArrayLike,
     days: Array | None,
-) -> Layout:
+) -> GridLayout:
     """Span the smoothed state, `width` standard deviations each way, up to the last observation.
 
     That is enough for the likelihood as a whole. Wherever `extra` is positive, the predicted state is spanned too,
@@ -64,13 +64,13 @@ def lay_out(
         lowest, highest, _ = span.extremes(active)
         lower = jnp.where(jnp.asarray(widening) > 1, lowest, span.lower)
         upper = jnp.where(jnp.asarray(widening) > 1, highest, span.upper)
-        return Layout(lower, upper, 1 + jnp.max((upper - lower) / (spacing * span.finest), where=active, initial=0))
+        return GridLayout(lower, upper, 1 + jnp.max((upper - lower) / (spacing * span.finest), where=active, initial=0))
 
     if stops_early(days) and is_capacity(len(shocks)):
         lower, upper, finest = _extremes_by_blocks(model, entry, (shocks, extra, active), width, widening, days)
     else:
         lower, upper, finest = _span(model, entry, (shocks, extra), width, widening, days)[1].extremes(active)
-    return Layout(lower, upper, 1 + (upper - lower) / (spacing * finest))
+    return GridLayout(lower, upper, 1 + (upper - lower) / (spacing * finest))
 
 
 class _Entry(NamedTuple):
@@ -140,15 +140,15 @@ def _extremes_by_blocks(
     return spans.extremes(blocks[2][:, 0])
 
 
-def spanning(layouts: list[Layout]) -> Layout:
+def spanning(layouts: list[GridLayout]) -> GridLayout:
     """One grid for several regimes. The state lies between where each of them alone would put it."""
     if len(layouts) == 1:
         return layouts[0]
-    lowers, uppers, needed = (jnp.stack(own) for own in zip(*layouts, strict=True))
+    lowers, uppers, needed = (jnp.stack(field) for field in zip(*layouts, strict=True))
     lower = lowers.min(axis=0)
     upper = uppers.max(axis=0)
     widening = ((upper - lower) / (uppers - lowers)).reshape(len(layouts), -1).max(axis=1)
-    return Layout(lower, upper, 1 + jnp.max((needed - 1) * widening))
+    return GridLayout(lower, upper, 1 + jnp.max((needed - 1) * widening))
 
 
 def rough_path(model: AbstractScalarState, shocks: Data) -> Series:
@@ -181,15 +181,16 @@ def _pilot(model: AbstractScalarState, start: Moments, shocks: Data, days: Array
         filtered = _laplace_update(model, predicted, day)
         tilted = predicted
         if model.is_simultaneous:
-            law = model.first_arrival(filtered.mean, shock)
+            distribution = model.first_arrival(filtered.mean, shock)
             tilted = Moments(
-                predicted.mean + law.mean() - first.mean(), predicted.covariance + law.variance() - first.variance()
+                predicted.mean + distribution.mean() - first.mean(),
+                predicted.covariance + distribution.variance() - first.variance(),
             )
             filtered = _laplace_update(model, tilted, day)
 
         def move(state: Scalar) -> tuple[Scalar, Scalar]:
-            law = model.transition(state, shock)
-            return law.mean(), law.variance()
+            distribution = model.transition(state, shock)
+            return distribution.mean(), distribution.variance()
 
         mean, slope, variance = jax.jvp(move, (filtered.mean,), (jnp.ones_like(filtered.mean),), has_aux=True)
         following = Moments(mean, slope**2 * filtered.covariance + variance)

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jaxvol.core.observations import Data
 from jaxvol.filters.grid.arithmetic import LINEAR, AbstractArithmetic
 from jaxvol.filters.grid.chain import Chain, Nodes
-from jaxvol.filters.grid.layout import Layout
+from jaxvol.filters.grid.layout import GridLayout
 from jaxvol.models.protocols import AbstractLatent
 
 
@@ -19,7 +19,7 @@ class RegimeChain(Chain):
         self,
         source: AbstractLatent,
         observed: Data,
-        layout: Layout,
+        layout: GridLayout,
         size: int,
         arithmetic: AbstractArithmetic = LINEAR,
         days: Array | None = None,

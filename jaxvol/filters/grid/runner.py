@@ -23,7 +23,7 @@ from jaxvol.filters.grid import sizes as grid_sizes
 from jaxvol.filters.grid.arithmetic import LINEAR, LOGARITHMIC
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.filter import MOST_NODES, WIDENINGS, Grid, allowed_loss
-from jaxvol.filters.grid.layout import Layout
+from jaxvol.filters.grid.layout import GridLayout
 from jaxvol.filters.grid.negligible import could_have_weight, have_weight
 from jaxvol.filters.grid.sizes import AMPLE_NODES
 from jaxvol.models.protocols import AbstractModel
@@ -232,7 +232,7 @@ def _replaced(outcome: _Outcome, rows: np.ndarray, better: _Outcome) -> _Outcome
     return jax.tree.map(replace, outcome, better)
 
 
-def _layouts(job: AbstractGridJob, items: Any, grid: Grid, widening: float, days: np.int32) -> Layout:
+def _layouts(job: AbstractGridJob, items: Any, grid: Grid, widening: float, days: np.int32) -> GridLayout:
     if length_of(items) == 1:
         # A layout is slow to compile and a problem is not, so all jobs on one item share the layout's program.
         items = run_batch(_problem, items, job, grid, vectorize=True, effort="brief")
@@ -259,12 +259,12 @@ def _problem(item: Any, job: AbstractGridJob, grid: Grid) -> tuple[Any, Data, Se
     return vector, y, jnp.broadcast_to(jnp.asarray(extra, y.dtype), len(y))
 
 
-def _lay_out(item: Any, job: AbstractGridJob, grid: Grid, widening: ArrayLike, days: Array) -> Layout:
+def _lay_out(item: Any, job: AbstractGridJob, grid: Grid, widening: ArrayLike, days: Array) -> GridLayout:
     vector, y, extra = job.problem(item, grid)
     return grid.chain(job.model.from_vector(vector), y, extra, widening=widening, days=days).layout
 
 
-def _solve(pair: tuple[Any, Layout], job: AbstractGridJob, grid: Grid, attempt: _Attempt, days: Array) -> tuple:
+def _solve(pair: tuple[Any, GridLayout], job: AbstractGridJob, grid: Grid, attempt: _Attempt, days: Array) -> tuple:
     item, layout = pair
     vector, y, extra = job.problem(item, grid)
     arithmetic = LOGARITHMIC if attempt.logarithmic else LINEAR

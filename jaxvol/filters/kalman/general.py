@@ -42,7 +42,7 @@ class Moments(NamedTuple):
 
 
 class KalmanResult(NamedTuple):
-    """Each observation's log density given the earlier ones, and the state's laws. Only smoothers fill `smoothed`."""
+    """Each observation's log density given the earlier ones, and the state's moments. Smoothers fill `smoothed`."""
 
     terms: Series
     predicted: Moments
@@ -55,13 +55,13 @@ class KalmanResult(NamedTuple):
 
 
 def kalman_filter(system: LinearSystem, y: Float[ArrayLike, "time asset"], *, parallel: bool = False) -> KalmanResult:
-    """The likelihood and the predicted and filtered laws."""
+    """The likelihood and the predicted and filtered distributions."""
     y = as_float(y)
     return _forward(over_time(system, y), y, parallel)[0]
 
 
 def kalman_smoother(system: LinearSystem, y: Float[ArrayLike, "time asset"], *, parallel: bool = False) -> KalmanResult:
-    """The filter's result with the smoothed laws. It inverts no state covariance, so they may be singular."""
+    """The filter's result with the smoothed distributions. It inverts no state covariance, so they may be singular."""
     y = as_float(y)
     system = over_time(system, y)
     result, (score, information) = _forward(system, y, parallel)

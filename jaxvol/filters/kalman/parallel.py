@@ -1,6 +1,6 @@
 """Kalman filtering by associative scan, after Sarkka and Garcia-Fernandez (2021).
 
-A stretch of time is summarised by the law of its last state given the state before it and its observations,
+A stretch of time is summarised by the distribution of its last state given the state before it and its observations,
 `N(gain x + offset, covariance)`, and by those observations' log density in that earlier state,
 `score . x - x' information x / 2`. Two neighbouring summaries combine into one, in any order.
 """

@@ -33,7 +33,7 @@ class ScalarSystem(NamedTuple):
 
 
 def scalar_kalman_filter(system: ScalarSystem, y: ArrayLike, *, parallel: bool = False) -> KalmanResult:
-    """The likelihood and the predicted and filtered laws."""
+    """The likelihood and the predicted and filtered distributions."""
     y = as_float(y)
     mean, variance, intercept, slope, innovation, noise_mean, noise = map(jnp.asarray, cast_like(system, y))
     values, seen = split_missing(y)
@@ -72,7 +72,7 @@ def scalar_kalman_filter(system: ScalarSystem, y: ArrayLike, *, parallel: bool =
 
 
 def scalar_kalman_smoother(system: ScalarSystem, y: ArrayLike, *, parallel: bool = False) -> KalmanResult:
-    """The filter's result with the smoothed laws."""
+    """The filter's result with the smoothed distributions."""
     result = scalar_kalman_filter(system, y, parallel=parallel)
     slope = jnp.broadcast_to(jnp.asarray(system.slope, result.terms.dtype), result.terms.shape)
     return result._replace(smoothed=smooth_backwards(result.predicted, result.filtered, slope, parallel=parallel))
@@ -88,7 +88,7 @@ def smooth_backwards(
     def carried(gain: Array, later: Moments) -> Moments:
         return Moments(gain * later.mean, gain**2 * later.covariance)
 
-    # What the observations from each time on add to its predicted law.
+    # What the observations from each time on add to its predicted distribution.
     learnt = jax.tree.map(jnp.subtract, filtered, predicted)
     change = run_backwards(gain, learnt, carried, jnp.multiply, parallel=parallel, days=days)
     later = jax.tree.map(lambda leaf: jnp.roll(leaf, -1).at[-1].set(0), change)

@@ -31,7 +31,7 @@ def laplace_loglik(model: AbstractConstantCorrelation, shocks: Array) -> Scalar:
 
     flat = jnp.zeros((len(shocks), len(model.decay)), shocks.dtype)
     first: Any = flat, jnp.full((), jnp.inf, shocks.dtype), jnp.array(True), 0
-    mode, size, _, _ = jax.lax.while_loop(lambda own: ~(own[1] < aim) & (own[3] < _MOST_STEPS), search, first)
+    mode, size, _, _ = jax.lax.while_loop(lambda search: ~(search[1] < aim) & (search[3] < _MOST_STEPS), search, first)
     # A last step with the parameters free carries the mode's dependence on them.
     mode = mode + _newton(model, shocks, precisions, mode, False)[0]
     log_det = _newton(model, shocks, precisions, mode, False)[1]
@@ -53,8 +53,8 @@ def _newton(
     errors = values * jnp.exp(-model.log_variances(path) / 2)
     pulls = errors * jnp.sum(precisions * errors[:, None], axis=-1)
     slopes = dot(pulls - seen, exposure) / 2 + jax.grad(model.state_density)(path)
-    own = jnp.where(safe, jnp.maximum(pulls, 0), pulls)
-    bends = (matrices.scaled(precisions, errors) + own[:, None] * matrices.identity_like(precisions)) / 4
+    curvatures = jnp.where(safe, jnp.maximum(pulls, 0), pulls)
+    bends = (matrices.scaled(precisions, errors) + curvatures[:, None] * matrices.identity_like(precisions)) / 4
     bends = jax.vmap(lambda bend: product(product(exposure.T, bend), exposure))(bends)
     tight = inverse(model.innovations)
     blocks = (

@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series, take
 from jaxvol.filters.particle.resampling import resample
-from jaxvol.models.multivariate.latent import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractJointLatent
 
 
 class Weighed(NamedTuple):
@@ -21,12 +21,12 @@ class Weighed(NamedTuple):
     memory: Array
 
 
-def first_particles(key: PRNGKeyArray, model: AbstractHidden, count: int) -> Any:
+def first_particles(key: PRNGKeyArray, model: AbstractJointLatent, count: int) -> Any:
     return jax.vmap(model.initial)(jax.random.split(jax.random.fold_in(key, 0), count))
 
 
 def weigh_and_move(
-    key: PRNGKeyArray, model: AbstractHidden, day: Any, states: Any, shock: Array, memory: Any = 0.0
+    key: PRNGKeyArray, model: AbstractJointLatent, day: Any, states: Any, shock: Array, memory: Any = 0.0
 ) -> tuple[Any, Weighed]:
     """From equally likely states of one day to those of the next."""
     logs = jax.vmap(lambda state: model.law(state).log_prob(shock))(states) + memory
@@ -42,7 +42,7 @@ def weigh_and_move(
     return jax.vmap(model.advance, (0, 0, None))(keys[1:], states, shock), weighed
 
 
-def particle_terms(key: PRNGKeyArray, model: AbstractHidden, shocks: Array, count: int) -> tuple[Series, Series]:
+def particle_terms(key: PRNGKeyArray, model: AbstractJointLatent, shocks: Array, count: int) -> tuple[Series, Series]:
     """Each day's log density given the earlier ones, and its ESS."""
 
     def step(held: tuple, now: tuple[Array, Array]) -> tuple:

@@ -17,9 +17,9 @@ _MEAN_LOG_SQUARE = -np.euler_gamma - math.log(2)
 def quasi_terms(model: AbstractConstantCorrelation, shocks: Array) -> Series:
     """A zero has no logarithm, and counts as missing."""
     seen = jnp.abs(shocks) > 0
-    own = np.eye(model.size, dtype=bool)
+    diagonal = np.eye(model.size, dtype=bool)
     logs = jnp.where(seen, 2 * jnp.log(jnp.abs(jnp.where(seen, shocks, 1))), jnp.nan)
-    noise = jnp.where(own, math.pi**2 / 2, 2 * jnp.arcsin(jnp.where(own, 0, model.correlation)) ** 2)
+    noise = jnp.where(diagonal, math.pi**2 / 2, 2 * jnp.arcsin(jnp.where(diagonal, 0, model.correlation)) ** 2)
     zeros = jnp.zeros_like(model.decay)
     moves = zeros, model.first_covariance, zeros, jnp.diag(model.decay), model.innovations
     return kalman_filter(LinearSystem(*moves, model.mu + float(_MEAN_LOG_SQUARE), model.exposure, noise), logs).terms

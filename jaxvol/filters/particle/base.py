@@ -18,7 +18,7 @@ from jaxvol.core.observations import Data, all_missing, returns_of
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.moves import Move, draw_noise
 from jaxvol.filters.particle.resampling import SCHEMES, Indices
-from jaxvol.filters.particle.smoother import History, joint_terms, sample_backwards
+from jaxvol.filters.particle.smoother import ParticleHistory, joint_terms, sample_backwards
 from jaxvol.filters.particle.summaries import Levels, Summary, summarise
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.protocols import AbstractLatent, AbstractModel
@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
 
 class ParticleResult(NamedTuple):
-    """By time: each observation's log density given the earlier ones, the ESS after weighing it, and the state's laws.
+    """By time: each observation's log density given the earlier ones, the ESS after it, and the state's summaries.
 
     `collapsed` marks the times at which so few particles carried the weight that the estimates are unreliable.
     Only the smoother fills `smoothed` and `paths`, whose axes begin `(time, path)`.
@@ -51,7 +51,7 @@ class ParticleResult(NamedTuple):
     filtered: Summary
     smoothed: Summary | None = None
     paths: Any = None
-    history: History | None = None
+    history: ParticleHistory | None = None
 
     @property
     def loglik(self) -> Array:
@@ -85,7 +85,7 @@ class AbstractParticleFilter(AbstractFilter):
         """Take in one shock, with three `keys`. At the first there is no `cloud`, and no `previous` shock."""
 
     def states(self, key: PRNGKeyArray, cloud: Cloud) -> Any:
-        """States that the cloud's weights make a sample of its law."""
+        """States that the cloud's weights make a sample of its distribution."""
         return cloud.particles
 
     def describe(self, model: AbstractLatent, key: PRNGKeyArray, cloud: Cloud, levels: Levels) -> Summary:
@@ -114,8 +114,8 @@ class AbstractParticleFilter(AbstractFilter):
     def draw_paths(self, model: Any, shocks: Data, key: Array, count: int) -> tuple[Series, Any]:
         """The likelihood's terms, and `count` paths given all the shocks."""
 
-        def keep(step: Step, *_: Any) -> History:
-            return History(step.cloud.particles, step.cloud.weights, step.parents)
+        def keep(step: Step, *_: Any) -> ParticleHistory:
+            return ParticleHistory(step.cloud.particles, step.cloud.weights, step.parents)
 
         terms, _, history = _scan(self.for_smoothing, model, shocks, key, keep)
         paths = sample_backwards(jax.random.fold_in(key, np.uint32(2**32 - 1)), model, shocks, history, count)
@@ -150,7 +150,7 @@ class AbstractParticleFilter(AbstractFilter):
         levels: Sequence[float] | ArrayLike = _LEVELS,
         history: bool = False,
     ) -> ParticleResult:
-        """The predicted and filtered laws, with quantiles at `levels`. Only `history` makes memory grow with time."""
+        """The predicted and filtered distributions, with quantiles at `levels`. Only `history` grows with time."""
         model, shocks, key = jax.lax.stop_gradient(self._problem(model, y, key))
         return _filter(self, model, shocks, key, jnp.asarray(levels, shocks.dtype), history)
 
@@ -163,7 +163,7 @@ class AbstractParticleFilter(AbstractFilter):
         levels: Sequence[float] | ArrayLike = _LEVELS,
         paths: int | None = None,
     ) -> ParticleResult:
-        """The filter's result with `paths` backward draws, by default as many as the particles, and their laws."""
+        """The filter's result with `paths` backward draws, by default as many as the particles, and their summary."""
         count = self.particles if paths is None else whole_number("paths", paths, 1, MOST_PARTICLES)
         model, shocks, key = jax.lax.stop_gradient(self._problem(model, y, key))
         return _smooth(self, model, shocks, key, jnp.asarray(levels, shocks.dtype), count)
@@ -220,7 +220,9 @@ def _filter(
     def keep(step: Step, keys: PRNGKeyArray, before: Cloud | None, previous: Array) -> tuple:
         own_key = jax.random.fold_in(keys[2], 1)
         clouds = method.predict(model, keys[1], before, previous), step.cloud
-        kept = History(method.states(own_key, step.cloud), step.cloud.weights, step.parents) if history else None
+        kept = (
+            ParticleHistory(method.states(own_key, step.cloud), step.cloud.weights, step.parents) if history else None
+        )
         return *(method.describe(model, own_key, cloud, levels) for cloud in clouds), kept
 
     terms, ess, (predicted, filtered, kept) = _scan(method, model, shocks, key, keep)

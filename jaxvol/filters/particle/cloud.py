@@ -28,7 +28,7 @@ class Cloud(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """Each new particle's parent, and the log weight with which it stands for the same law as the old cloud."""
+    """Each new particle's parent, and the log weight with which it stands for the old cloud."""
 
     parents: Indices
     log_weights: Weights

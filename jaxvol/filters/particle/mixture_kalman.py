@@ -38,10 +38,10 @@ class MixtureKalman(AbstractParticleFilter):
         ahead = self.predict(model, keys[1], cloud, previous)
         parents, log_weights, _ = select(keys[0], ahead, self.resampling, self.threshold)
         noise = paired_normals(keys[1], (self.size,), shock.dtype)
-        laws, densities = jax.vmap(_update, (None, 0, None, 0))(
+        distributions, densities = jax.vmap(_update, (None, 0, None, 0))(
             model, gather(ahead.particles, parents), returns_of(shock), noise
         )
-        return Step(*weigh(laws, log_weights + densities), parents)
+        return Step(*weigh(distributions, log_weights + densities), parents)
 
     def predict(self, model: Any, key: PRNGKeyArray, cloud: Cloud | None, previous: Array) -> Cloud:
         if cloud is not None:
@@ -67,39 +67,41 @@ class MixtureKalman(AbstractParticleFilter):
         return drawn._replace(state=Marginal(mean, sd, drawn.state.quantiles))
 
 
-def _predict(model: AbstractConditionallyLinear, law: Moments | None, previous: Array) -> Moments:
+def _predict(model: AbstractConditionallyLinear, distribution: Moments | None, previous: Array) -> Moments:
     """The system's matrices are the slopes of the next state in this one and in the noise."""
     zeros = jnp.zeros(model.initial().noise_size, previous.dtype)
 
     def move(before: Any, noise: Array) -> Array:
-        return (model.initial() if law is None else model.transition(before, previous)).from_noise(noise)
+        return (model.initial() if distribution is None else model.transition(before, previous)).from_noise(noise)
 
-    before = None if law is None else law.mean
+    before = None if distribution is None else distribution.mean
     mean = move(before, zeros).astype(previous.dtype)
     root = jax.jacfwd(move, 1)(before, zeros).reshape(mean.size, -1)
     covariance = _product(root, root.T)
-    if law is not None:
+    if distribution is not None:
         slope = jax.jacfwd(move)(before, zeros).reshape(mean.size, -1)
-        covariance += _product(_product(slope, law.covariance), slope.T)
+        covariance += _product(_product(slope, distribution.covariance), slope.T)
     return Moments(mean, covariance.astype(previous.dtype))
 
 
-def _update(model: AbstractConditionallyLinear, law: Moments, shock: Array, noise: Scalar) -> tuple[Moments, Scalar]:
+def _update(
+    model: AbstractConditionallyLinear, distribution: Moments, shock: Array, noise: Scalar
+) -> tuple[Moments, Scalar]:
     """Draw the component given the shock, and update by it. Also returns the shock's log density over all of them."""
     value, seen = split_missing(shock)
-    sd = jnp.sqrt(jnp.diag(law.covariance)).reshape(law.mean.shape)
-    sight: Any = Sight(*(jnp.asarray(part, shock.dtype) for part in model.sight(value, law.mean, sd)))
+    sd = jnp.sqrt(jnp.diag(distribution.covariance)).reshape(distribution.mean.shape)
+    sight: Any = Sight(*(jnp.asarray(part, shock.dtype) for part in model.sight(value, distribution.mean, sd)))
     loading = sight.loading.reshape(-1)
-    cross = jnp.sum(law.covariance * loading, axis=1)
-    errors = sight.value - jnp.sum(loading * law.mean.reshape(-1)) - sight.means
+    cross = jnp.sum(distribution.covariance * loading, axis=1)
+    errors = sight.value - jnp.sum(loading * distribution.mean.reshape(-1)) - sight.means
     spreads = jnp.sum(loading * cross) + sight.variances
     exponents = -0.5 * errors**2 / spreads
     masses = sight.weights * jnp.exp(exponents - exponents.max()) * jax.lax.rsqrt(2 * math.pi * spreads)
     chosen = jnp.arange(len(masses)) == pick(masses / masses.sum(), noise)
     gain = seen * cross / jnp.sum(chosen * spreads)
-    mean = law.mean + (gain * jnp.sum(chosen * errors)).reshape(law.mean.shape)
+    mean = distribution.mean + (gain * jnp.sum(chosen * errors)).reshape(distribution.mean.shape)
     density = jnp.log(masses.sum()) + exponents.max() + sight.log_slope
-    return Moments(mean, law.covariance - gain[:, None] * cross), jnp.where(seen, density, 0)
+    return Moments(mean, distribution.covariance - gain[:, None] * cross), jnp.where(seen, density, 0)
 
 
 def _product(left: Array, right: Array) -> Array:

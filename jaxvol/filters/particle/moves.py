@@ -67,7 +67,7 @@ class Move:
         return state, self.log_weight(state)
 
     def look(self) -> Scalar:
-        """The log weight of a typical next state, or 0 if the law names none."""
+        """The log weight of a typical next state, or 0 if the distribution names none."""
         if self.law.noise_size is not None:
             return self.log_weight(self.draw(jnp.zeros(self.law.noise_size, self.shock.dtype)))
         if type(self.law).mean is AbstractDistribution.mean:
@@ -99,12 +99,12 @@ class Move:
         return Tilt(direction, jnp.where(sound, shift, 0), jnp.where(sound, precision, 1), look)
 
     def steered(self, noise: Array, blind: Bool[Array, ""], tilt: Tilt) -> tuple[Any, Scalar]:
-        """A state from the tilted law, or if `blind` from the transition, and its log weight under their mixture."""
+        """A state from the tilted distribution, or if `blind` from the transition, and its log weight under both."""
         direction, shift, precision, _ = tilt
-        own = jnp.sum(noise * direction)
+        along = jnp.sum(noise * direction)
         root = jnp.sqrt(precision)
-        moved = jnp.where(blind, own, shift + own / root)
-        state, log_weight = self.blind(noise + (moved - own) * direction)
+        moved = jnp.where(blind, along, shift + along / root)
+        state, log_weight = self.blind(noise + (moved - along) * direction)
         ratio = root * jnp.exp(0.5 * (moved**2 - precision * (moved - shift) ** 2))
         return state, log_weight - jnp.log((1 + (_BLIND_EVERY - 1) * ratio) / _BLIND_EVERY)
 
@@ -117,9 +117,9 @@ class Move:
         return jax.tree.map(cast, state)
 
 
-def draw_noise(key: PRNGKeyArray, law: AbstractDistribution, count: int, dtype: Any) -> Array:
-    """The randomness for `count` draws from laws shaped like `law`: standard normals if it takes them, else keys."""
-    size = law.noise_size
+def draw_noise(key: PRNGKeyArray, distribution: AbstractDistribution, count: int, dtype: Any) -> Array:
+    """The randomness for `count` draws from such a distribution: standard normals if it takes them, else keys."""
+    size = distribution.noise_size
     return jax.random.split(key, count) if size is None else paired_normals(key, (count, size), dtype)
 
 

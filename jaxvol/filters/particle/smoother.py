@@ -20,7 +20,7 @@ from jaxvol.models.protocols import AbstractLatent
 _METROPOLIS_STEPS = 3
 
 
-class History(NamedTuple):
+class ParticleHistory(NamedTuple):
     """Every time's particles, their filtering weights, and the places of their parents at the time before."""
 
     states: Any
@@ -28,7 +28,9 @@ class History(NamedTuple):
     parents: Int[Array, "time particle"]
 
 
-def sample_backwards(key: PRNGKeyArray, model: AbstractLatent, shocks: Data, history: History, count: int) -> Any:
+def sample_backwards(
+    key: PRNGKeyArray, model: AbstractLatent, shocks: Data, history: ParticleHistory, count: int
+) -> Any:
     """`count` paths given all the shocks, as a pytree with the axes `(time, path)` first."""
     size = history.weights.shape[1]
     keys = jax.random.split(key, len(shocks))

@@ -23,7 +23,7 @@ class Marginal(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """The law of the `state`, as pytrees shaped like it, and of the shock's conditional `variance`."""
+    """The distribution of the `state`, as pytrees shaped like it, and of the shock's conditional `variance`."""
 
     state: Marginal
     variance: Marginal
@@ -35,7 +35,7 @@ def summarise(model: AbstractLatent, states: Any, weights: Weights, levels: Leve
 
 
 def marginals(particles: Any, weights: Weights, levels: Levels) -> Marginal:
-    """The law of every element of a pytree whose leaves have a leading particle axis."""
+    """The distribution of every element of a pytree whose leaves have a leading particle axis."""
 
     def of_leaf(leaf: Array) -> Marginal:
         columns = leaf.reshape(len(leaf), -1).astype(weights.dtype).T

@@ -22,7 +22,8 @@ class Twisted(AbstractParticleFilter):
     """For a log variance with a vector state: particles that are steered by all the returns, so that a hundred serve.
 
     That gives the likelihood, its gradient and smoothed paths. Its `terms` sum to the log-likelihood but are not
-    predictive densities. Filtered and predicted laws may not see the future, and come from the bootstrap filter.
+    predictive densities. Filtered and predicted distributions may not see the future, and come from the bootstrap
+    filter.
     """
 
     counts: ClassVar[tuple[int, int, int]] = (128, 128, 64)

@@ -27,7 +27,7 @@ _LOG_SQUARE = (-0.94, 2.4)
 _BLOCK = 16
 
 
-class Pull(NamedTuple):
+class TwistingFunction(NamedTuple):
     """The function `slope . d - d' curvature d / 2` of a state's offset `d` from the reference path."""
 
     slope: Array
@@ -37,7 +37,7 @@ class Pull(NamedTuple):
         return _sum(offset * (self.slope - 0.5 * _apply(self.curvature, offset)))
 
 
-class Steering(NamedTuple):
+class TwistedProposal(NamedTuple):
     """Each noise in turn is normal, with mean `centre - gain . d` and sd `scale`, where `d` is the offset so far."""
 
     centre: Array
@@ -45,12 +45,12 @@ class Steering(NamedTuple):
     scale: Array
 
 
-class Plan(NamedTuple):
+class TwistingStep(NamedTuple):
     """At each time: the reference state, the steering into it, and the later returns' pull on it."""
 
     reference: Array
-    steering: Steering
-    pull: Pull
+    steering: TwistedProposal
+    pull: TwistingFunction
 
 
 def _sum(terms: Any) -> Any:
@@ -62,7 +62,7 @@ def _apply(matrix: Array, other: Array) -> Array:
     return _sum([jnp.multiply.outer(column, row) for column, row in zip(matrix.T, other, strict=True)])
 
 
-def _steer(root: Array, pull: Pull) -> tuple[Steering, Pull]:
+def _steer(root: Array, pull: TwistingFunction) -> tuple[TwistedProposal, TwistingFunction]:
     """Integrate the noises out, the last first."""
     found = []
     for column in root.T[::-1]:
@@ -70,23 +70,23 @@ def _steer(root: Array, pull: Pull) -> tuple[Steering, Pull]:
         variance = 1 / (1 + _sum(cross * column))
         centre = variance * _sum(pull.slope * column)
         gain = variance * cross
-        found.append(Steering(centre, gain, jnp.sqrt(variance)))
-        pull = Pull(pull.slope - centre * cross, pull.curvature - gain[:, None] * cross)
+        found.append(TwistedProposal(centre, gain, jnp.sqrt(variance)))
+        pull = TwistingFunction(pull.slope - centre * cross, pull.curvature - gain[:, None] * cross)
     return jax.tree.map(lambda *rows: jnp.stack(rows), *found[::-1]), pull
 
 
-def _arrive(law: Any, plan: Plan, normals: Array) -> tuple[Array, Scalar]:
-    """The state for these standard normals, and the log of the law's density over the proposal's."""
-    offset = law.loc - plan.reference
+def _arrive(distribution: Any, plan: TwistingStep, normals: Array) -> tuple[Array, Scalar]:
+    """The state for these standard normals, and the log of the distribution's density over the proposal's."""
+    offset = distribution.loc - plan.reference
     log_ratio = jnp.zeros((), normals.dtype)
-    for column, centre, gain, scale, normal in zip(law.root.T, *plan.steering, normals, strict=True):
+    for column, centre, gain, scale, normal in zip(distribution.root.T, *plan.steering, normals, strict=True):
         noise = centre - _sum(gain * offset) + scale * normal
         offset = offset + noise * column
         log_ratio = log_ratio + 0.5 * (normal**2 - noise**2) + jnp.log(scale)
     return plan.reference + offset, log_ratio
 
 
-def _sight(model: Any, state: Array, shock: Scalar, floor: Any) -> Pull:
+def _sight(model: Any, state: Array, shock: Scalar, floor: Any) -> TwistingFunction:
     """The observation's log density about a state, with a curvature that is never negative.
 
     The density is a function of the standardised shock, less the log scale, so it bends along those two's gradients.
@@ -97,13 +97,13 @@ def _sight(model: Any, state: Array, shock: Scalar, floor: Any) -> Pull:
         return model.observation(state).log_prob(value)
 
     def standardised(state: Array) -> Scalar:
-        law = model.observation(state)
-        return (value - law.mean()) * jax.lax.rsqrt(law.variance())
+        distribution = model.observation(state)
+        return (value - distribution.mean()) * jax.lax.rsqrt(distribution.variance())
 
     still = jax.lax.stop_gradient(state)
     loading = jax.grad(model.log_variance)(still)
     unit = loading / _sum(loading**2)
-    slope, bend = jax.jvp(jax.grad(lambda own: density(own, value)), (state,), (unit,))
+    slope, bend = jax.jvp(jax.grad(lambda state: density(state, value)), (state,), (unit,))
     information = -_sum(bend * unit)
     curvature = 0.0
     if model.leverage == "contemporaneous":
@@ -112,39 +112,45 @@ def _sight(model: Any, state: Array, shock: Scalar, floor: Any) -> Pull:
         information = information - weight * _sum(lean * unit) ** 2
         curvature = weight * lean[:, None] * lean
     curvature += jnp.maximum(jnp.nan_to_num(information), floor) * loading[:, None] * loading
-    return Pull(jnp.where(seen, slope, 0), jnp.where(seen, jax.lax.stop_gradient(curvature), 0))
+    return TwistingFunction(jnp.where(seen, slope, 0), jnp.where(seen, jax.lax.stop_gradient(curvature), 0))
 
 
 _sights = jax.vmap(_sight, (None, 0, 0, None))
 
 
-def _rough_sights(model: Any, state: Array, shocks: Series) -> Pull:
+def _rough_sights(model: Any, state: Array, shocks: Series) -> TwistingFunction:
     """Log squares as Gaussian sights. They are linear, so one step finds the data's level however far off `mu` is."""
     values, seen = split_missing(shocks)
     mean, variance = _LOG_SQUARE
     level, loading = jax.value_and_grad(model.log_variance)(state)
     gaps = jnp.log(values**2 + _OFFSET * observed_mean(values**2, seen)) - mean - level
     slopes = jnp.where(seen, gaps, 0)[:, None] * loading
-    return Pull(slopes / variance, seen[:, None, None] * (loading[:, None] * loading) / variance)
+    return TwistingFunction(slopes / variance, seen[:, None, None] * (loading[:, None] * loading) / variance)
 
 
-def _plan(model: Any, shocks: Series, reference: Array, sights: Pull) -> tuple[Plan, Plan]:
+def _plan(model: Any, shocks: Series, reference: Array, sights: TwistingFunction) -> tuple[TwistingStep, TwistingStep]:
     """The plans for the first time and for the rest."""
 
     def linearised(before: Array, previous: Scalar, state: Array) -> tuple[Array, Array, Array]:
-        law = model.transition(before, previous)
-        return law.loc - state, jax.jacfwd(lambda own: model.transition(own, previous).loc)(before), law.root
+        distribution = model.transition(before, previous)
+        return (
+            distribution.loc - state,
+            jax.jacfwd(lambda state: model.transition(state, previous).loc)(before),
+            distribution.root,
+        )
 
-    def step(later: Pull, now: tuple) -> tuple[Pull, tuple[Steering, Pull]]:
+    def step(later: TwistingFunction, now: tuple) -> tuple[TwistingFunction, tuple[TwistedProposal, TwistingFunction]]:
         sight, (miss, move, root) = now
         steering, (slope, curvature) = _steer(root, jax.tree.map(jnp.add, sight, later))
-        earlier = Pull(_apply(move.T, slope - _apply(curvature, miss)), _apply(move.T, _apply(curvature, move)))
+        earlier = TwistingFunction(
+            _apply(move.T, slope - _apply(curvature, miss)), _apply(move.T, _apply(curvature, move))
+        )
         return earlier, (steering, later)
 
     rows = jax.tree.map(lambda leaf: leaf[1:], sights), jax.vmap(linearised)(reference[:-1], shocks[:-1], reference[1:])
     pull, rest = jax.lax.scan(step, jax.tree.map(jnp.zeros_like, take(sights, 0)), rows, reverse=True)
     steering = _steer(model.initial().root, jax.tree.map(jnp.add, take(sights, 0), pull))[0]
-    return Plan(reference[0], steering, pull), Plan(reference[1:], *rest)
+    return TwistingStep(reference[0], steering, pull), TwistingStep(reference[1:], *rest)
 
 
 def _likeliest(model: Any, shocks: Series) -> Array:
@@ -153,7 +159,7 @@ def _likeliest(model: Any, shocks: Series) -> Array:
     rough = _rough_sights(model, level[0], shocks)
 
     def improve(reference: Array, floor: Scalar) -> tuple[Array, None]:
-        def step(before: Array, now: tuple[Scalar, Plan]) -> tuple[Array, Array]:
+        def step(before: Array, now: tuple[Scalar, TwistingStep]) -> tuple[Array, Array]:
             state = _arrive(model.transition(before, now[0]), now[1], jnp.zeros_like(now[1].steering.centre))[0]
             return state, state
 
@@ -180,27 +186,29 @@ def twisted(
     keys = jax.random.split(key, (blocks + 1, 2))
     places = jnp.arange(count, dtype=jnp.int32)
 
-    def particle(law: Any, plan: Plan, shock: Scalar, normals: Array) -> tuple[Array, Scalar]:
-        state, log_ratio = _arrive(law, plan, normals)
+    def particle(distribution: Any, plan: TwistingStep, shock: Scalar, normals: Array) -> tuple[Array, Scalar]:
+        state, log_ratio = _arrive(distribution, plan, normals)
         value, seen = split_missing(shock)
         return state, log_ratio + jnp.where(seen, model.observation(state).log_prob(value), 0)
 
-    def pulls(plan: Plan, states: Array) -> Array:
+    def pulls(plan: TwistingStep, states: Array) -> Array:
         return jax.vmap(plan.pull.at, 1)(states - plan.reference[:, None])
 
     def step(held: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], Array]:
         previous, plan, shock, normals = now
 
-        def move(before: Array, own: Array) -> tuple[Array, Scalar]:
-            return particle(model.transition(before, previous), plan, shock, own)
+        def move(before: Array, draws: Array) -> tuple[Array, Scalar]:
+            return particle(model.transition(before, previous), plan, shock, draws)
 
         states, gains = jax.vmap(move, 1, (1, 0))(held[0], normals)
         return (states, held[1] + gains), states
 
     def block(held: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], tuple]:
-        (pick_key, noise_key), previous, plans, own = now
-        normals = jnp.moveaxis(paired_normals(noise_key, (count, *plans.steering.centre.shape), own.dtype), 0, -1)
-        (states, log_weights), kept = jax.lax.scan(step, held, (previous, plans, own, normals))
+        (pick_key, noise_key), previous, plans, block_shocks = now
+        normals = jnp.moveaxis(
+            paired_normals(noise_key, (count, *plans.steering.centre.shape), block_shocks.dtype), 0, -1
+        )
+        (states, log_weights), kept = jax.lax.scan(step, held, (previous, plans, block_shocks, normals))
         pulled = pulls(take(plans, -1), states)
         log_weights = jnp.nan_to_num(log_weights + pulled, nan=-1e30, neginf=-1e30)
         total = logsumexp(log_weights)
@@ -215,7 +223,7 @@ def twisted(
         return now[1][chosen], now[0][..., now[1][chosen]]
 
     normals = paired_normals(keys[0, 0], (count, len(first.steering.centre)), shocks.dtype)
-    states, gains = jax.vmap(lambda own: particle(model.initial(), first, shocks[0], own), 0, (1, 0))(normals)
+    states, gains = jax.vmap(lambda noise: particle(model.initial(), first, shocks[0], noise), 0, (1, 0))(normals)
     rows = jax.tree.map(lambda leaf: leaf.reshape(blocks, _BLOCK, *leaf.shape[1:]), (shocks[:-1], rest, shocks[1:]))
     (_, last), (totals, kept, parents) = jax.lax.scan(block, (states, gains - math.log(count)), (keys[1:], *rows))
     chosen, paths = jax.lax.scan(

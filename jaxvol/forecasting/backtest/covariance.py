@@ -13,7 +13,7 @@ from jaxvol.core.padding import pad
 from jaxvol.core.seeds import draw_seeds
 from jaxvol.forecasting.multivariate import screening
 from jaxvol.forecasting.multivariate.forecasts import look_ahead, path_count, portfolio_risk, tail_count
-from jaxvol.forecasting.multivariate.online import Follower, stacked
+from jaxvol.forecasting.multivariate.online import OnlineFilter, stacked
 from jaxvol.forecasting.plausibility import unsupported_assets
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, screen
 from jaxvol.inference.diagnostics.convergence import diagnose
@@ -109,7 +109,9 @@ class RollingStudy:
         shape = (count, len(self.horizons))
         size = len(active)
         shapes = (*shape, size, size), shape, count, count, shape, (*shape, 2, 2 * len(self.levels) + 2)
-        found = JointAnswers(*(np.full(own, np.nan) for own in shapes))._replace(status=np.full(count, "ok", "U16"))
+        found = JointAnswers(*(np.full(table_shape, np.nan) for table_shape in shapes))._replace(
+            status=np.full(count, "ok", "U16")
+        )
         y = self.y[start : estimated + count - 1, active]
         y = screening.without_zeros(y, *screening.zero_rules(job.model, y[: estimated - start], self.zeros))
         sample = y[: estimated - start]
@@ -124,17 +126,17 @@ class RollingStudy:
         padded = pad(sample, max(refit.estimated - refit.start for refit in self.refits))
         model = job.model.sized(int(active.sum()))
         if job.method == "posterior":
-            follower, found.ess[:], warm = self._sample(job, model, padded, number, warm)
+            online, found.ess[:], warm = self._sample(job, model, padded, number, warm)
             found.status[~(found.ess >= _LEAST_ESS)] = "low-ess"
         else:
             result = estimate_jointly(model, job.method, padded, job.held, warm or {})
             result = (
                 estimate_jointly(model, job.method, padded, job.held, {}) if warm and not result.converged else result
             )
-            follower = Follower(stacked(result.model), len(sample), self.seed)
+            online = OnlineFilter(stacked(result.model), len(sample), self.seed)
             warm = {name: result.model.value(name) for name in result.searched} if result.converged else None
             found.status[:] = "ok" if result.converged else "not-converged"
-        self._forecast(follower, y, self.refits[number], found)
+        self._forecast(online, y, self.refits[number], found)
         sound = np.isfinite(found.covariance[:, :, active][..., active]).all(axis=(1, 2, 3))
         found.status[(found.status == "ok") & ~sound] = "not-converged"
         for origin in np.flatnonzero(found.status == "ok"):
@@ -143,7 +145,7 @@ class RollingStudy:
                 found.status[origin] = "implausible"
         return found, warm
 
-    def _sample(self, job: Job, model: Any, y: np.ndarray, number: int, warm: Any) -> tuple[Follower, float, Any]:
+    def _sample(self, job: Job, model: Any, y: np.ndarray, number: int, warm: Any) -> tuple[OnlineFilter, float, Any]:
         """The ESS is the median over the parameters."""
         refit = self.refits[number]
         kernel = kernel_for(model)
@@ -162,10 +164,10 @@ class RollingStudy:
         chains, positions = sample_assets(kernel, problem, positions, seed, sizes, known=known)
         vectors = chains.vectors[..., :: -(-chains.vectors.shape[2] // 40)]
         ess = float(np.median(np.nan_to_num(diagnose(vectors).ess_bulk)))
-        follower = Follower.of(problem.chart, np.vstack(list(chains.vectors)), known, self.seed)
-        return follower, ess, jax.tree.leaves(positions)
+        online = OnlineFilter.of(problem.chart, np.vstack(list(chains.vectors)), known, self.seed)
+        return online, ess, jax.tree.leaves(positions)
 
-    def _forecast(self, follower: Follower, y: np.ndarray, refit: Refit, found: JointAnswers) -> None:
+    def _forecast(self, online: OnlineFilter, y: np.ndarray, refit: Refit, found: JointAnswers) -> None:
         active = np.flatnonzero(refit.active)
         steps = self.horizons[-1]
         row = 0
@@ -174,19 +176,19 @@ class RollingStudy:
         places = self.horizons - 1
         covered = not self.weights[~refit.active].any()
         offset = refit.estimated - self.refits[0].estimated
-        for days in follower.days(y, follower.estimated, len(y)):
+        for days in online.days(y, online.estimated, len(y)):
             rows = row + np.arange(len(jax.tree.leaves(days)[0]))
             seeds = np.vstack(
                 [draw_seeds(np.random.default_rng([self.seed, refit.estimated + int(one)]), 1) for one in rows]
             )
             targets = future[rows[:, None] + np.arange(steps)]
             row = rows[-1] + 1
-            outlook = look_ahead(follower.models, days.predicted, targets, seeds, self.weights[None, active], *paths)
-            found.covariance[np.ix_(rows, np.arange(len(places)), active, active)] = outlook.covariance[:, places]
-            found.log_score[rows] = np.where(np.isnan(targets).all(axis=2), np.nan, outlook.log_score)[:, places]
+            forecast = look_ahead(online.models, days.predicted, targets, seeds, self.weights[None, active], *paths)
+            found.covariance[np.ix_(rows, np.arange(len(places)), active, active)] = forecast.covariance[:, places]
+            found.log_score[rows] = np.where(np.isnan(targets).all(axis=2), np.nan, forecast.log_score)[:, places]
             for place, one in enumerate(rows):
-                if covered and np.all(outlook.variances[place] > 0) and np.isfinite(outlook.covariance[place]).all():
+                if covered and np.all(forecast.variances[place] > 0) and np.isfinite(forecast.covariance[place]).all():
                     risk = portfolio_risk(
-                        take(outlook, place), places, self.levels, self.outcomes[offset + one, :, None]
+                        take(forecast, place), places, self.levels, self.outcomes[offset + one, :, None]
                     )
                     found.risk[one], found.own_score[one] = (part[:, 0] for part in risk)

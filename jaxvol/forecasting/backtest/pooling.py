@@ -1,8 +1,8 @@
 """A rolling study by the posterior predictive, with neighbouring windows sharing one pool of parameter vectors.
 
 For each vector, one forward pass over a stretch of data gives the running log-likelihood `c` and the predicted
-state `p`, and one backward pass gives the messages `b`. The window from `a` to `z`, restarted from the initial law
-`p0`, then has the log-likelihood
+state `p`, and one backward pass gives the messages `b`. The window from `a` to `z`, restarted from the initial
+distribution `p0`, then has the log-likelihood
 
     c_z - c_{a-1} + log(b_a . p0) - log(b_a . p_a)
 
@@ -48,7 +48,7 @@ from jaxvol.forecasting.backtest.windows import Windows
 from jaxvol.forecasting.on_grid import look_ahead
 from jaxvol.forecasting.plausibility import is_carried
 from jaxvol.forecasting.risk import centres, scales
-from jaxvol.forecasting.variance import GridAnswers, Question
+from jaxvol.forecasting.variance import ForecastInputs, GridForecasts
 from jaxvol.inference.importance.pool import Pool
 from jaxvol.inference.importance.posterior import SAMPLING_GRID, build_target
 from jaxvol.inference.importance.proposals import Proposal
@@ -166,8 +166,8 @@ class PooledStudy:
                 return results[0] + log_factors[:, None]
 
             results, resolved = runner(sweep, vectors, length=sweep.days, weigh=weigh)
-            loglik, outlook = take(results, np.s_[:, : len(rows)])
-            return loglik, resolved, outlook
+            loglik, forecast = take(results, np.s_[:, : len(rows)])
+            return loglik, resolved, forecast
 
         reference = study.series(rows[:1], study.windows.estimated[rows[:1]])[0]
         return Pool(build_target(self.space, SAMPLING_GRID, reference), evaluate, rng, begin)
@@ -191,13 +191,13 @@ class PooledStudy:
     def _record(self, rows: np.ndarray, pool: Pool) -> None:
         """Write each window's weighted means, and how far its weights can be trusted."""
         study = self.study
-        outlook = pool.draws.kept
+        forecast = pool.draws.kept
         weights = pool.weights
         # A draw far out in a proposal's tail has no weight to speak of, and its forecast may overflow.
         used = weights[..., None] > 1e-14
-        variances = np.where(used, outlook.variance, 0)
+        variances = np.where(used, forecast.variance, 0)
         study.variance[rows] = np.einsum("dw,dwh->wh", weights, variances)
-        study.log_score[rows] = logsumexp(np.where(used, outlook.log_score, -np.inf), b=weights[..., None], axis=0)
+        study.log_score[rows] = logsumexp(np.where(used, forecast.log_score, -np.inf), b=weights[..., None], axis=0)
         study.vectors[rows] = weights.T @ np.nan_to_num(pool.draws.vectors)
         study.ess[rows] = pool.effective_sizes()
         study.pareto_k[rows] = pool.pareto_k()
@@ -286,12 +286,12 @@ class PooledStudy:
         _, start, estimated, known = take(study.windows, rows)
         targets = np.full((len(rows), 1), np.nan)
         series = study.series(rows, known)
-        questions = Question(vectors.reshape(len(rows), -1), series, estimated - start, known - start, targets)
+        inputs = ForecastInputs(vectors.reshape(len(rows), -1), series, estimated - start, known - start, targets)
         opened = opened_at_first(long_job=True) if self.is_long else None
         runner = GridRunner(grid, opened=opened, most_nodes=most_nodes, most_work=self._most_work(study.length))
-        job = GridAnswers(self.space.model, study.horizons[:1])
-        (loglik, outlook), _ = runner(job, questions, length=int(questions.known.max()) + 1)
-        return np.reshape([loglik, outlook.variance[:, 0]], (2, *shape))
+        job = GridForecasts(self.space.model, study.horizons[:1])
+        (loglik, forecast), _ = runner(job, inputs, length=int(inputs.known.max()) + 1)
+        return np.reshape([loglik, forecast.variance[:, 0]], (2, *shape))
 
 
 def _smaller_pools(
@@ -316,7 +316,7 @@ def _exhausts(work: Callable[[], None]) -> bool:
 
 
 class _Sweep(AbstractGridJob):
-    """Every window's log-likelihood and outlook, for each parameter vector."""
+    """Every window's log-likelihood and forecast, for each parameter vector."""
 
     model: Any
     y: Any

@@ -7,7 +7,7 @@ from jaxvol.core.arrays import take
 from jaxvol.core.loops import is_wide
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.forecasting.backtest.study import Study
-from jaxvol.forecasting.variance import Question, forecast_batch
+from jaxvol.forecasting.variance import ForecastInputs, forecast_batch
 from jaxvol.inference.optimise.estimate import estimate
 from jaxvol.inference.space import Space
 from jaxvol.models.recursive import AbstractRecursive
@@ -22,13 +22,13 @@ def refit_windows(study: Study, space: Space, likelihood: AbstractFilter, seed: 
             asset * study.returns.shape[1] + estimated, return_index=True, return_inverse=True
         )
         fits = take(estimate(space, likelihood, study.series(rows[leaders], estimated[leaders])), shared)
-        questions = Question(
+        inputs = ForecastInputs(
             fits.vectors, study.series(rows, known), estimated - start, known - start, study.targets(rows)
         )
-        outlook, resolved = forecast_batch(space.model, questions, study.horizons, seed=seed)
-        study.variance[rows], study.log_score[rows], study.vectors[rows] = *outlook, fits.vectors
+        forecast, resolved = forecast_batch(space.model, inputs, study.horizons, seed=seed)
+        study.variance[rows], study.log_score[rows], study.vectors[rows] = *forecast, fits.vectors
         study.status[rows[~(fits.accurate & resolved)]] = "grid-error"
-        study.status[rows[~(fits.converged & np.isfinite(outlook.variance).all(axis=1))]] = "not-converged"
+        study.status[rows[~(fits.converged & np.isfinite(forecast.variance).all(axis=1))]] = "not-converged"
         advance(len(rows))
 
     most = (2048 if isinstance(space.model, AbstractRecursive) else 64) * (16 if is_wide() else 1)

@@ -20,7 +20,7 @@ from jaxvol.filters.recursion import Recursion
 from jaxvol.forecasting.backtest.study import Study
 from jaxvol.forecasting.particles import look_ahead_by_particles
 from jaxvol.forecasting.plausibility import is_carried
-from jaxvol.forecasting.variance import Outlook, Question, forecast_batch
+from jaxvol.forecasting.variance import ForecastInputs, VarianceForecast, forecast_batch
 from jaxvol.inference.diagnostics.convergence import diagnose
 from jaxvol.inference.gibbs.sv.mixture import Mixture
 from jaxvol.inference.importance.pool import Evaluate, Pool
@@ -42,43 +42,43 @@ def sample_windows(study: Study, space: Space, ess: int, seed: int, advance: Adv
     new_asset = np.diff(study.windows.asset[rows], prepend=-1) != 0
     firsts = np.flatnonzero(new_asset | (np.diff(study.windows.estimated[rows], prepend=-1) != 0))
     by_asset = np.split(firsts, np.flatnonzero(new_asset[firsts])[1:])
-    groups = np.split(rows, np.concatenate([own[::_RELAY] for own in by_asset]))[1:]
+    groups = np.split(rows, np.concatenate([asset_firsts[::_RELAY] for asset_firsts in by_asset]))[1:]
     solve = _by_gibbs if space.model.unidentified() else _relay
-    study.fill(groups, lambda own, advance: solve(study, space, own, ess, seed, advance), advance)
+    study.fill(groups, lambda group, advance: solve(study, space, group, ess, seed, advance), advance)
 
 
 def _by_gibbs(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, advance: Advance) -> None:
     """Weights cannot follow a mixture's many loose parameters, so each window has a chain."""
     judged = [space.model.names.index(name) for name in space.names if name not in space.model.unidentified()]
-    for own in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
-        asset, start, estimated, _ = take(study.windows, own[0])
-        y = study.series(own[:1], estimated[None])[0]
+    for sharing in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
+        asset, start, estimated, _ = take(study.windows, sharing[0])
+        y = study.series(sharing[:1], estimated[None])[0]
         rng = np.random.default_rng([seed, int(asset), int(estimated)])
         # A rolling window keeps its length, and an expanding one is padded, so that few shapes are compiled.
         length = min(len(y), -(-int(estimated - start) // 50) * 50)
         request = Request(2, max(3 * ess, 100), None, None, "last", False)
-        with section(f"window-{own[0]}"):
+        with section(f"window-{sharing[0]}"):
             chains = draw_posterior(Mixture(), space, y, length, rng, request, lambda share: None).vectors
         size = diagnose(chains[..., judged]).ess_bulk.min() if judged else chains[..., 0].size
         vectors = chains.reshape(-1, chains.shape[-1])
-        job = _Exact(study, space.model, own, seed)
+        job = _Exact(study, space.model, sharing, seed)
         weights = np.full(len(vectors), 1 / len(vectors))
-        study.ess[own] = size
-        study.status[own] = "ok" if size >= ess else "low-ess"
+        study.ess[sharing] = size
+        study.status[sharing] = "ok" if size >= ess else "low-ess"
         _record(study, job, vectors, None, weights)
-        advance(len(own))
+        advance(len(sharing))
 
 
 def _record(study: Study, job: Any, vectors: np.ndarray, kept: Any, weights: np.ndarray) -> None:
     """Average the draws' forecasts from each of the job's origins."""
     for place, row in enumerate(job.rows):
-        outlook = job.outlook(vectors, kept, place)
-        study.variance[row] = weights @ outlook.variance
-        study.log_score[row] = logsumexp(outlook.log_score, b=weights[:, None], axis=0)
-        if study.status[row] == "ok" and is_carried(outlook.variance, weights[:, None]).any():
+        forecast = job.forecast(vectors, kept, place)
+        study.variance[row] = weights @ forecast.variance
+        study.log_score[row] = logsumexp(forecast.log_score, b=weights[:, None], axis=0)
+        if study.status[row] == "ok" and is_carried(forecast.variance, weights[:, None]).any():
             study.status[row] = "one-draw"
         if study.exposure:
-            study.exposure.keep(row, vectors, weights, outlook.variance[:, 0])
+            study.exposure.keep(row, vectors, weights, forecast.variance[:, 0])
     study.vectors[job.rows] = weights @ vectors
 
 
@@ -86,11 +86,15 @@ def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, ad
     """Successive windows of one asset."""
     begin = None
     method: Any = None if isinstance(space.model, AbstractRecursive) else Bootstrap(256)
-    for own in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
-        asset, _, estimated, _ = take(study.windows, own[0])
-        y = study.series(own[:1], estimated[None])[0]
+    for sharing in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
+        asset, _, estimated, _ = take(study.windows, sharing[0])
+        y = study.series(sharing[:1], estimated[None])[0]
         rng = np.random.default_rng([seed, int(asset), int(estimated)])
-        job = _Exact(study, space.model, own, seed) if method is None else _Particles(study, space.model, own, rng)
+        job = (
+            _Exact(study, space.model, sharing, seed)
+            if method is None
+            else _Particles(study, space.model, sharing, rng)
+        )
         likelihood = Recursion() if method is None else method
         pool = Pool(build_target(space, likelihood, y), job.evaluator(likelihood, y), rng, begin)
         if method is not None:
@@ -101,11 +105,11 @@ def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, ad
         begin = pool.proposal_for(0)
         used = pool.weights[:, 0] > 1e-9
         draws = take(pool.draws, used)
-        study.ess[own] = pool.effective_sizes()[0]
-        study.pareto_k[own] = pool.pareto_k()[0]
-        study.status[own] = pool.statuses(ess)[0]
+        study.ess[sharing] = pool.effective_sizes()[0]
+        study.pareto_k[sharing] = pool.pareto_k()[0]
+        study.status[sharing] = pool.statuses(ess)[0]
         _record(study, job, draws.vectors, draws.kept, pool.weights[used, 0])
-        advance(len(own))
+        advance(len(sharing))
 
 
 class _Exact(NamedTuple):
@@ -119,13 +123,13 @@ class _Exact(NamedTuple):
     def evaluator(self, likelihood: Any, y: Data) -> Evaluate:
         return evaluator(self.model, likelihood, y, rough=False)
 
-    def outlook(self, vectors: np.ndarray, kept: Any, place: int) -> Outlook:
+    def forecast(self, vectors: np.ndarray, kept: Any, place: int) -> VarianceForecast:
         study = self.study
         row = self.rows[[place]]
         _, start, estimated, known = take(study.windows, row)
         shared = study.series(row, known), estimated - start, known - start, study.targets(row)
-        questions = Question(vectors, *repeated(take(shared, 0), len(vectors)))
-        return forecast_batch(self.model, questions, study.horizons, seed=self.seed)[0]
+        inputs = ForecastInputs(vectors, *repeated(take(shared, 0), len(vectors)))
+        return forecast_batch(self.model, inputs, study.horizons, seed=self.seed)[0]
 
 
 class _Particles(NamedTuple):
@@ -148,15 +152,17 @@ class _Particles(NamedTuple):
 
         def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
             items = vectors, draw_seeds(self.rng, len(vectors))
-            loglik, outlook = run_batch(_sweep, items, *shared, study.targets(rows), vectorize=False, chunk=16)
-            return loglik[:, None], np.ones(len(vectors), bool), outlook
+            loglik, forecast = run_batch(_sweep, items, *shared, study.targets(rows), vectorize=False, chunk=16)
+            return loglik[:, None], np.ones(len(vectors), bool), forecast
 
         return evaluate
 
-    def outlook(self, vectors: np.ndarray, kept: Any, place: int) -> Outlook:
+    def forecast(self, vectors: np.ndarray, kept: Any, place: int) -> VarianceForecast:
         return take(kept, np.s_[:, place])
 
 
 def _sweep(item: tuple, method: Bootstrap, model: AbstractModel, estimated: Any, y: Any, *origins: Any) -> tuple:
-    terms, outlook = look_ahead_by_particles(method, model.from_vector(item[0]), key_from(item[1]), y, *origins)
-    return jnp.sum(terms, where=(jnp.arange(len(y)) < estimated) & ~jnp.isnan(returns_of(y))), Outlook(*outlook)
+    terms, forecast = look_ahead_by_particles(method, model.from_vector(item[0]), key_from(item[1]), y, *origins)
+    return jnp.sum(terms, where=(jnp.arange(len(y)) < estimated) & ~jnp.isnan(returns_of(y))), VarianceForecast(
+        *forecast
+    )

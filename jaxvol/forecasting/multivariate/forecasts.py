@@ -12,14 +12,14 @@ from jaxvol.core.arrays import cast_like, dot, take
 from jaxvol.core.distributions.elliptical import LowRank, VectorLaw
 from jaxvol.core.seeds import key_from
 from jaxvol.forecasting.risk_measures import NODES, from_density, from_draws
-from jaxvol.models.multivariate.recursive import AbstractObserved
+from jaxvol.models.multivariate.recursive import AbstractJointRecursive
 
 _MOST_MIXED = 4096
 _IN_TAIL = 100
 _MOST_SUMS = 2**26
 
 
-class Outlook(NamedTuple):
+class CovarianceForecast(NamedTuple):
     """By origin and horizon: the `covariance`, and the `log_score` of the target.
 
     Then by path and portfolio, the `variances` of its return and the `sums` of its returns so far. `centres` are its
@@ -46,7 +46,7 @@ def tail_count(levels: np.ndarray, most: int) -> int:
 
 def look_ahead(
     models: Any, states: Any, targets: np.ndarray, seeds: np.ndarray, weights: np.ndarray, paths: int, sums: int = 0
-) -> Outlook:
+) -> CovarianceForecast:
     """`states` are `(origin, model, draw, ...)` for the first horizon, and `targets` are `(origin, horizon, asset)`.
 
     `weights` has a row a portfolio. States are copied up to `paths` where that helps, which is beyond one step.
@@ -56,7 +56,7 @@ def look_ahead(
     steps = targets.shape[1]
     copies = np.empty(max(1, paths // held) if steps > 1 else 1, bool)
 
-    def run(targets: np.ndarray, number: int) -> Outlook:
+    def run(targets: np.ndarray, number: int) -> CovarianceForecast:
         items = states, targets, seeds ^ np.array([0, number << 8], np.uint32)
         return run_batch(_look_ahead, items, models, weights, copies, vectorize=False, chunk=8)
 
@@ -68,17 +68,19 @@ def look_ahead(
     return found._replace(sums=np.concatenate([found.sums, *further], axis=2))
 
 
-def mean_covariance(laws: VectorLaw) -> Any:
-    """Over a stack of laws."""
-    if not isinstance(laws, LowRank):
-        return laws.covariance.mean(axis=0)
-    loadings = jnp.moveaxis(laws.loadings, 1, 0).reshape(laws.own.shape[1], -1)
-    return dot(loadings, loadings.T) / len(laws.own) + jnp.diag(laws.own.mean(axis=0))
+def mean_covariance(distributions: VectorLaw) -> Any:
+    """Over a stack of distributions."""
+    if not isinstance(distributions, LowRank):
+        return distributions.covariance.mean(axis=0)
+    loadings = jnp.moveaxis(distributions.loadings, 1, 0).reshape(distributions.idiosyncratic.shape[1], -1)
+    return dot(loadings, loadings.T) / len(distributions.idiosyncratic) + jnp.diag(
+        distributions.idiosyncratic.mean(axis=0)
+    )
 
 
 def over_all(function: Any, models: Any, *arguments: Any) -> Any:
     """`function(model, *arguments)` for each model and each of its draws."""
-    return jax.vmap(lambda model, *own: jax.vmap(lambda *one: function(model, *one))(*own))(models, *arguments)
+    return jax.vmap(lambda model, *draws: jax.vmap(lambda *one: function(model, *one))(*draws))(models, *arguments)
 
 
 def flat(tree: Any) -> Any:
@@ -91,24 +93,24 @@ def mean_density(models: Any, states: Any, returns: Any) -> Any:
     return jax.nn.logsumexp(jnp.where(jnp.isnan(logs), -jnp.inf, logs)) - float(np.log(logs.size))
 
 
-def _look_ahead(item: tuple, models: Any, weights: Any, copies: Any) -> Outlook:
+def _look_ahead(item: tuple, models: Any, weights: Any, copies: Any) -> CovarianceForecast:
     first, targets, seed = item
     models = cast_like(models, targets)
     states = jax.tree.map(lambda leaf: jnp.repeat(leaf, len(copies), 1), first)
     shape = jax.tree.leaves(states)[0].shape[:2]
 
     def one(model: Any, state: Any, key: Any) -> tuple:
-        law = model.law(state)
+        distribution = model.law(state)
         keys = jax.random.split(key)
-        shock = law.sample(keys[0])
+        shock = distribution.sample(keys[0])
         centres = jnp.sum(weights * model.centre, axis=1)
         returns = centres + jnp.sum(weights * shock, axis=1) if len(targets) > 1 else centres
         return model.advance(keys[1], state, shock), (
             model.moments(state),
-            law.along(weights),
+            distribution.along(weights),
             returns,
             centres,
-            law.nu,
+            distribution.nu,
         )
 
     def step(states: Any, now: tuple) -> tuple:
@@ -117,13 +119,13 @@ def _look_ahead(item: tuple, models: Any, weights: Any, copies: Any) -> Outlook:
         score = jax.lax.cond(
             jnp.isnan(now[1]).all(), lambda: jnp.zeros((), targets.dtype), lambda: mean_density(models, states, now[1])
         )
-        return following, Outlook(mean_covariance(moments), score, *rest)
+        return following, CovarianceForecast(mean_covariance(moments), score, *rest)
 
     exact = None
-    if isinstance(models, AbstractObserved):
-        exact = jax.vmap(lambda model, own: model.outlook(take(own, 0), len(targets)))(models, first)
+    if isinstance(models, AbstractJointRecursive):
+        exact = jax.vmap(lambda model, states: model.expected_covariances(take(states, 0), len(targets)))(models, first)
     if exact is not None and not len(weights):
-        return Outlook(exact.mean(axis=0), *[None] * 5)
+        return CovarianceForecast(exact.mean(axis=0), *[None] * 5)
     days = jax.random.split(key_from(seed), len(targets)), targets
     if len(targets) == 1:  # with no loop, the compiler drops the simulation
         found = jax.tree.map(lambda leaf: leaf[None], step(states, take(days, 0))[1])
@@ -133,7 +135,9 @@ def _look_ahead(item: tuple, models: Any, weights: Any, copies: Any) -> Outlook:
     return found._replace(sums=jnp.cumsum(found.sums, axis=0), centres=found.centres[0], nu=take(found.nu, 0))
 
 
-def portfolio_risk(one: Outlook, places: np.ndarray, levels: np.ndarray, actual: np.ndarray) -> tuple[np.ndarray, ...]:
+def portfolio_risk(
+    one: CovarianceForecast, places: np.ndarray, levels: np.ndarray, actual: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """For one origin's horizons at `places`, a table `(horizon, portfolio, 2, measure)` and each outcome's log score.
 
     `actual` is `(horizon, portfolio, 2)`: what came of the return and of the sum.
@@ -148,7 +152,7 @@ def portfolio_risk(one: Outlook, places: np.ndarray, levels: np.ndarray, actual:
         centre = centres.mean(axis=0)
         scale = 0.25 * np.median(sizes, axis=0)
         points = np.column_stack([centre[:, None] + scale[:, None] * np.sinh(NODES), outcomes[:, 0]])
-        logs = np.array([_mixture(*own, nu) for own in zip(points, centres.T, sizes.T, strict=True)])
+        logs = np.array([_mixture(*portfolio, nu) for portfolio in zip(points, centres.T, sizes.T, strict=True)])
         single = from_density(logs[:, :-1], centre, scale, levels, outcomes[:, 0]).stacked()
         total = from_draws(one.sums[place].T, levels, outcomes[:, 1]).stacked() if place else single
         tables.append(np.stack([single, total], axis=1))

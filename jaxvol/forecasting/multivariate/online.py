@@ -21,7 +21,7 @@ from jaxvol.inference.mcmc.adaptation import schedule
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.kernel import Position, Problem
 from jaxvol.inference.multivariate.samplers import has_sweep, kernel_for
-from jaxvol.models.multivariate.recursive import AbstractObserved
+from jaxvol.models.multivariate.recursive import AbstractJointRecursive
 
 PARTICLES = 4096
 _BLOCK = 64
@@ -40,7 +40,7 @@ class Days(NamedTuple):
     filtered: Any = None
 
 
-class Follower(NamedTuple):
+class OnlineFilter(NamedTuple):
     """A stack of `models`. A recursion starts from the first `estimated` rows. `particles` insists on so many."""
 
     models: Any
@@ -49,12 +49,12 @@ class Follower(NamedTuple):
     particles: int | None = None
 
     @staticmethod
-    def of(chart: Chart, vectors: np.ndarray, estimated: int, seed: int) -> "Follower":
+    def of(chart: Chart, vectors: np.ndarray, estimated: int, seed: int) -> "OnlineFilter":
         """For posterior draws. Particles would reweigh those by data that they have seen, so they get the mean."""
         rows = np.linspace(0, len(vectors) - 1, _CHAINS).astype(int)
         if has_sweep(chart.model):
-            return Follower(chart.models(vectors[rows]), estimated, seed)
-        return Follower(stacked(chart.models(vectors.mean(axis=0))), estimated, seed)
+            return OnlineFilter(chart.models(vectors[rows]), estimated, seed)
+        return OnlineFilter(stacked(chart.models(vectors.mean(axis=0))), estimated, seed)
 
     def days(self, y: np.ndarray, first: int, last: int) -> Iterator[Days]:
         """In blocks, from row `first` to row `last`, which may be the one after the data."""
@@ -117,7 +117,7 @@ def _by_day(found: Days, first: int, stop: int) -> Days:
 
 def _first(model: Any, sample: Any, seed: Any, room: Any) -> Any:
     model = cast_like(model, sample)
-    if isinstance(model, AbstractObserved):
+    if isinstance(model, AbstractJointRecursive):
         return jax.tree.map(lambda leaf: leaf[None], model.init(sample - model.centre))
     return first_particles(key_from(seed), model, len(room))
 
@@ -126,7 +126,7 @@ def _onward(item: tuple, y: Any, seed: Any, start: Any) -> tuple[Any, Days]:
     model = cast_like(item[0], y)
 
     def step(states: Any, now: tuple) -> tuple[Any, Days]:
-        if isinstance(model, AbstractObserved):
+        if isinstance(model, AbstractJointRecursive):
             return jax.tree.map(lambda leaf: leaf[None], model.update(take(states, 0), now[1])), Days(states)
         following, weighed = weigh_and_move(key_from(seed), model, now[0], states, now[1])
         return following, Days(states, weighed.states)

@@ -12,7 +12,7 @@ from jaxvol.core.arrays import cast_like, take
 from jaxvol.core.matrices import inverse, normalised, scaled
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.forecasting.multivariate.forecasts import flat, mean_covariance, mean_density, over_all
-from jaxvol.forecasting.multivariate.online import Days, Follower
+from jaxvol.forecasting.multivariate.online import Days, OnlineFilter
 from jaxvol.inference.mcmc.protocol import ChainSizes
 from jaxvol.inference.mcmc.runner import init_chains
 from jaxvol.inference.multivariate.chains import History, sample_assets
@@ -25,7 +25,7 @@ _BAND_DRAWS = 100
 _BACKWARD_DRAWS = 200
 
 
-class Course(NamedTuple):
+class CovariancePath(NamedTuple):
     """By day: the mean `variance`, `draws` of it `(time, draw, asset)`, and if wanted the mean `covariance`.
 
     `correlation` is the mean over sampled paths where there are those. Otherwise it is that of the `covariance`.
@@ -37,43 +37,43 @@ class Course(NamedTuple):
     correlation: np.ndarray | None = None
 
 
-def filtered_courses(
-    follower: Follower, y: np.ndarray, first: int, *, dense: bool
-) -> tuple[Course, Course, np.ndarray]:
-    """From row `first` on: the predicted and the filtered course, and each day's log density given the earlier ones."""
+def filtered_paths(
+    online: OnlineFilter, y: np.ndarray, first: int, *, dense: bool
+) -> tuple[CovariancePath, CovariancePath, np.ndarray]:
+    """From row `first` on: the predicted and the filtered path, and each day's log density given the earlier ones."""
     parts = []
     row = first
-    for days in follower.days(y, first, len(y) - 1):
+    for days in online.days(y, first, len(y) - 1):
         count = len(jax.tree.leaves(days)[0])
-        *courses, scores = run_batch(_day, (days, y[row : row + count]), follower.models, vectorize=False, chunk=16)
-        parts.append([*(own if dense else own._replace(covariance=None) for own in courses), scores])
+        *paths, scores = run_batch(_day, (days, y[row : row + count]), online.models, vectorize=False, chunk=16)
+        parts.append([*(path if dense else path._replace(covariance=None) for path in paths), scores])
         row += count
     predicted, filtered, scores = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-    if isinstance(follower.models, AbstractConjugate):
-        filtered = _conjugate_filtered(take(follower.models, 0), predicted, y[first:])
+    if isinstance(online.models, AbstractConjugate):
+        filtered = _conjugate_filtered(take(online.models, 0), predicted, y[first:])
     return predicted, filtered, scores
 
 
-def _day(item: tuple[Days, Any], models: Any) -> tuple[Course, Course, Any]:
+def _day(item: tuple[Days, Any], models: Any) -> tuple[CovariancePath, CovariancePath, Any]:
     days, returns = item
     models = cast_like(models, item[1])
 
-    def course(states: Any) -> Course:
-        laws = flat(over_all(lambda model, state: model.moments(state), models, states))
-        covariance = mean_covariance(laws)
-        step = -(-len(laws[0]) // _BAND_DRAWS)
-        draws = jax.vmap(lambda law: law.variances())(take(laws, slice(None, None, step)))
-        return Course(jnp.diagonal(covariance), draws.astype(jnp.float32), covariance)
+    def summarised(states: Any) -> CovariancePath:
+        distributions = flat(over_all(lambda model, state: model.moments(state), models, states))
+        covariance = mean_covariance(distributions)
+        step = -(-len(distributions[0]) // _BAND_DRAWS)
+        draws = jax.vmap(lambda distribution: distribution.variances())(take(distributions, slice(None, None, step)))
+        return CovariancePath(jnp.diagonal(covariance), draws.astype(jnp.float32), covariance)
 
-    predicted = course(days.predicted)
+    predicted = summarised(days.predicted)
     return (
         predicted,
-        predicted if days.filtered is None else course(days.filtered),
+        predicted if days.filtered is None else summarised(days.filtered),
         mean_density(models, days.predicted, returns),
     )
 
 
-def _conjugate_filtered(model: AbstractConjugate, predicted: Course, y: np.ndarray) -> Course:
+def _conjugate_filtered(model: AbstractConjugate, predicted: CovariancePath, y: np.ndarray) -> CovariancePath:
     """The predicted covariances, each moved towards its own day's outer product."""
     shocks = np.nan_to_num(y - model.centre)
     seen = np.isfinite(y[:, :1])
@@ -82,21 +82,21 @@ def _conjugate_filtered(model: AbstractConjugate, predicted: Course, y: np.ndarr
     covariance = predicted.covariance
     if covariance is not None:
         covariance = covariance * (1 - share[..., None]) + scaled(share[..., None], shocks)
-    return Course(variance, variance[:, None], covariance)
+    return CovariancePath(variance, variance[:, None], covariance)
 
 
-def conjugate_course(models: Any, y: np.ndarray, estimated: int, seed: int) -> Course:
+def conjugate_path(models: Any, y: np.ndarray, estimated: int, seed: int) -> CovariancePath:
     """Smoothed, by backward sampling at each of a stack of models."""
     seeds = draw_seeds(np.random.default_rng(seed), _BACKWARD_DRAWS)
     total = 0.0
     draws = []
     size = int(np.clip(2**23 // y.size // y.shape[1], 1, 50))
     for rows in np.array_split(np.arange(_BACKWARD_DRAWS), -(-_BACKWARD_DRAWS // size)):
-        own = take(models, rows * length_of(models) // _BACKWARD_DRAWS), seeds[rows]
-        paths = run_batch(_backwards, own, y, y[:estimated], vectorize=False, chunk=1)
+        items = take(models, rows * length_of(models) // _BACKWARD_DRAWS), seeds[rows]
+        paths = run_batch(_backwards, items, y, y[:estimated], vectorize=False, chunk=1)
         total += np.stack([paths.sum(axis=0), normalised(paths).sum(axis=0)]) / _BACKWARD_DRAWS
         draws.append(np.diagonal(paths, axis1=2, axis2=3).astype(np.float32))
-    return Course(
+    return CovariancePath(
         np.diagonal(np.asarray(total)[0], axis1=1, axis2=2), np.vstack(draws).swapaxes(0, 1), *np.asarray(total)
     )
 
@@ -121,7 +121,7 @@ def sampled_history(model: Any, y: np.ndarray, seed: int) -> History:
     return history
 
 
-def smoothed_course(history: History, models: Any, *, dense: bool) -> Course:
+def smoothed_path(history: History, models: Any, *, dense: bool) -> CovariancePath:
     """`models` are those of the history's paths."""
     draws = history.paths
     means = history.means
@@ -129,14 +129,16 @@ def smoothed_course(history: History, models: Any, *, dense: bool) -> Course:
         draws = run_batch(_variances, (models, history.paths), vectorize=False, chunk=4)
     variance = means if means.ndim == 2 else np.diagonal(means, axis1=1, axis2=2)
     if not dense:
-        return Course(variance, draws.swapaxes(0, 1), None)
+        return CovariancePath(variance, draws.swapaxes(0, 1), None)
     if means.ndim == 3:
         below = np.tril(means, -1)
         above = np.triu(means, 1)
-        return Course(variance, draws.swapaxes(0, 1), np.tril(means) + below.mT, above + above.mT + np.eye(models.size))
+        return CovariancePath(
+            variance, draws.swapaxes(0, 1), np.tril(means) + below.mT, above + above.mT + np.eye(models.size)
+        )
     by_day = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), history.paths)
     correlation = normalised(run_batch(_covariance, by_day, models, vectorize=False, chunk=64))
-    return Course(variance, draws.swapaxes(0, 1), scaled(correlation, np.sqrt(variance)), correlation)
+    return CovariancePath(variance, draws.swapaxes(0, 1), scaled(correlation, np.sqrt(variance)), correlation)
 
 
 def _variances(item: tuple) -> Any:

@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxvol.core.matrices import normalised
 from jaxvol.forecasting.screening import drops_zeros, is_zero
-from jaxvol.models.multivariate.latent import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractJointLatent
 
 
 def zero_rules(model: Any, y: np.ndarray, policy: str) -> tuple[np.ndarray, bool]:
     """Whether each asset's zeros count as missing, and whether a day on which nothing moved does."""
-    latent = isinstance(model, AbstractHidden)
+    latent = isinstance(model, AbstractJointLatent)
     drops = drops_zeros(y.T, policy, latent) & (model.takes_gaps or policy == "missing")
     return drops, policy == "missing" or (policy == "auto" and latent)
 

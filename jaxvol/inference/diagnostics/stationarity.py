@@ -68,7 +68,7 @@ def heidelberger_welch(chain: np.ndarray, accuracy: float = 0.1, level: float = 
 
 
 def _cramer_von_mises(statistic: float) -> float:
-    """The law of a Brownian bridge's integrated square, by Anderson and Darling's series. Its tail past 8 is nil."""
+    """The distribution of a Brownian bridge's integrated square, by Anderson and Darling's series. It is 1 past 8."""
     if statistic > 8:
         return 1.0
     terms = np.arange(30)

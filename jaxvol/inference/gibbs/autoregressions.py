@@ -115,12 +115,12 @@ def standard_band(phi: Array, slopes: Array, values: Rows, coupling: Coupling | 
     """The posterior of each `(path - mu) / sigma`."""
     phi = phi[..., None]
     days = jnp.arange(slopes.shape[-1])
-    own = jnp.where(days == 0, 1 - phi**2, 1)
+    innovation_precision = jnp.where(days == 0, 1 - phi**2, 1)
     share = 1 if coupling is None else coupling.share[:, None]
-    diagonal = (own + jnp.where(days < len(days) - 1, phi**2, 0)) / share + slopes**2
+    diagonal = (innovation_precision + jnp.where(days < len(days) - 1, phi**2, 0)) / share + slopes**2
     shift = slopes * values
     if coupling is not None:
-        shift += (jnp.sqrt(own) * coupling.drift - phi * later(coupling.drift.T).T) / share
+        shift += (jnp.sqrt(innovation_precision) * coupling.drift - phi * later(coupling.drift.T).T) / share
     return Band(diagonal, jnp.where(days == 0, 0, -phi / share), shift)
 
 

@@ -16,7 +16,7 @@ from jaxvol.batching.journal import Stages, section
 from jaxvol.core.loops import is_wide
 from jaxvol.inference.importance.pareto import is_heavy, pareto_k
 from jaxvol.inference.importance.pool import Draws, Pool, WeightedDraws
-from jaxvol.inference.importance.proposals import Mixture, heaviest
+from jaxvol.inference.importance.proposals import MixtureProposal, heaviest
 from jaxvol.inference.importance.surrogate import Screened
 from jaxvol.inference.mcmc.protocol import ChainSizes
 
@@ -84,7 +84,7 @@ def _sticks(run: Chains, sizes: ChainSizes) -> bool:
     return run.longest_hold(sizes.draws) > most_hold(sizes.chains, sizes.draws) * (_HEAVY_SHARE if heavy else 1)
 
 
-def _covering_proposal(pool: Pool, stuck: list[WeightedDraws]) -> Mixture | Screened:
+def _covering_proposal(pool: Pool, stuck: list[WeightedDraws]) -> MixtureProposal | Screened:
     thin_spots = [heaviest(draws.positions, weights) for draws, weights in stuck]
     return pool.refitted_proposal(stuck, np.concatenate(thin_spots))
 
@@ -92,7 +92,7 @@ def _covering_proposal(pool: Pool, stuck: list[WeightedDraws]) -> Mixture | Scre
 def _run(
     pool: Pool,
     sizes: ChainSizes,
-    fit_proposal: Callable[[], Mixture | Screened],
+    fit_proposal: Callable[[], MixtureProposal | Screened],
     advance: Callable[[float], None],
     opened: np.ndarray | None,
 ) -> Chains:

@@ -13,7 +13,7 @@ from jaxvol.core.observations import Data
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.importance.pareto import is_heavy, pareto_k
-from jaxvol.inference.importance.pool import Surface
+from jaxvol.inference.importance.pool import LogPosteriors
 from jaxvol.inference.importance.posterior import build_target, evaluator
 from jaxvol.inference.importance.proposals import covering, fit_mixture, heaviest, moments
 from jaxvol.inference.particle_likelihood import noise_of, noisy_evaluator, repeated, tune_particles
@@ -60,14 +60,14 @@ def criteria(
 
     target = build_target(space, likelihood, y)
     positions = run_batch(_position, vectors, target, vectorize=True, chunk=512).astype(float)
-    surface = Surface(target, evaluate)
-    spreads = surface.spreads(positions)
+    log_posteriors = LogPosteriors(target, evaluate)
+    spreads = log_posteriors.spreads(positions)
     equal = np.full(len(positions), 1 / len(positions))
     proposal = fit_mixture(positions, spreads, equal)
     for _ in range(_ATTEMPTS):
-        proposed = proposal.draw(rng, _PROPOSALS, surface.spreads)
-        log_proposal = proposal.log_density(proposed, surface.spreads(proposed))
-        tried = surface.evaluate(proposed, log_proposal)
+        proposed = proposal.draw(rng, _PROPOSALS, log_posteriors.spreads)
+        log_proposal = proposal.log_density(proposed, log_posteriors.spreads(proposed))
+        tried = log_posteriors.evaluate(proposed, log_proposal)
         loglik = tried.loglik[:, 0]
         log_weights = loglik + tried.log_prior - log_proposal
         log_total = logsumexp(log_weights)

@@ -16,7 +16,7 @@ from jaxvol.batching.compiling import brief_program
 from jaxvol.batching.running import run_batch
 from jaxvol.core.errors import ModelError
 from jaxvol.inference.importance.pareto import is_heavy, pareto_k
-from jaxvol.inference.importance.proposals import Mixture, Proposal, covering, fit_mixture, moments, student
+from jaxvol.inference.importance.proposals import MixtureProposal, Proposal, covering, fit_mixture, moments, student
 from jaxvol.inference.importance.surrogate import MOST_SCREENED, Screened, fit_surrogate
 from jaxvol.inference.space import Position
 from jaxvol.inference.target import Target
@@ -24,7 +24,7 @@ from jaxvol.inference.target import Target
 # From parameter vectors to their log-likelihoods (draw, window), whether the grid resolved each, and anything to keep.
 # The second argument is each draw's log prior less its log proposal density, which tells the draws that matter.
 Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, Any]]
-Batches = list[tuple[Proposal | Mixture | Screened, int]]
+Batches = list[tuple[Proposal | MixtureProposal | Screened, int]]
 
 _BATCH = 128
 _MOST_ROUNDS = 80
@@ -55,7 +55,7 @@ class WeightedDraws(NamedTuple):
     weights: np.ndarray
 
 
-class Surface:
+class LogPosteriors:
     """A posterior, evaluated at batches of positions."""
 
     def __init__(self, target: Target, evaluate: Evaluate):
@@ -84,7 +84,7 @@ class Surface:
         )
 
 
-class Pool(Surface):
+class Pool(LogPosteriors):
     """The draws so far and the proposals that they came from."""
 
     def __init__(self, target: Target, evaluate: Evaluate, rng: np.random.Generator, begin: Proposal | None = None):
@@ -143,13 +143,13 @@ class Pool(Surface):
         if not self._screens:
             self.cover_tails(most)
 
-    def final_proposal(self) -> Mixture | Screened:
+    def final_proposal(self) -> MixtureProposal | Screened:
         """A proposal for the first window. For an awkward posterior it is screened, and is tried and refitted."""
         for _ in range(_TRIALS if self._screens else 0):
             self._add([(self._fitted(WeightedDraws(self.draws, self.weights[:, 0])), _TRIAL)])
         return self._fitted(WeightedDraws(self.draws, self.weights[:, 0]))
 
-    def refitted_proposal(self, later: list[WeightedDraws], thin_spots: np.ndarray) -> Mixture | Screened:
+    def refitted_proposal(self, later: list[WeightedDraws], thin_spots: np.ndarray) -> MixtureProposal | Screened:
         """A proposal that is fitted to `later` samples too, and covers the positions where theirs were too thin."""
         samples = [WeightedDraws(self.draws, self.weights[:, 0]), *later]
         # Truncated as by Ionides (2008), so that no single draw decides the shape.
@@ -195,7 +195,7 @@ class Pool(Surface):
     def _screens(self) -> bool:
         return self.target.space.model.thinning > 1 and len(self.target.space.free) <= MOST_SCREENED
 
-    def _fitted(self, sample: WeightedDraws, thin_spots: np.ndarray | None = None) -> Mixture | Screened:
+    def _fitted(self, sample: WeightedDraws, thin_spots: np.ndarray | None = None) -> MixtureProposal | Screened:
         draws, weights = sample
         plain = self.target.space.model.thinning == 1
         mixture = fit_mixture(draws.positions, draws.spreads, weights, 3 if plain else _MANY_PARTS)

@@ -41,7 +41,7 @@ class Proposal(NamedTuple):
         return constant + kernel - np.log(np.diag(self.root)).sum() - np.log(spreads).sum(axis=1)
 
 
-class Mixture(NamedTuple):
+class MixtureProposal(NamedTuple):
     """Proposals and their probabilities."""
 
     parts: list[Proposal]
@@ -74,7 +74,7 @@ def student(centre: np.ndarray, scale: np.ndarray, freedom: float) -> Proposal:
     return Proposal(centre, np.linalg.cholesky(scale + np.diag(1e-6 * np.diag(scale) + 1e-14)), freedom)
 
 
-def fit_mixture(positions: np.ndarray, spreads: np.ndarray, weights: np.ndarray, size: int = 3) -> Mixture:
+def fit_mixture(positions: np.ndarray, spreads: np.ndarray, weights: np.ndarray, size: int = 3) -> MixtureProposal:
     """A mixture that follows skew and curvature, by weighted EM, with two wide parts that bound the weights."""
     centre, whole = moments(positions, spreads, weights)
     effective = 1 / np.sum(weights**2)
@@ -88,13 +88,13 @@ def fit_mixture(positions: np.ndarray, spreads: np.ndarray, weights: np.ndarray,
         parts = []
         shares = np.maximum(weights @ belongs, 1e-3)
         for column, share in zip(belongs.T, shares, strict=True):
-            middle, own = moments(positions, spreads, weights * column + 1e-12 * weights)
+            middle, component_covariance = moments(positions, spreads, weights * column + 1e-12 * weights)
             trust = share * effective / (share * effective + 2 * len(centre))
-            parts.append(student(middle, 0.95 * (trust * own + (1 - trust) * whole), 12.0))
-        log_parts = Mixture(parts, shares).log_parts(positions, spreads)
+            parts.append(student(middle, 0.95 * (trust * component_covariance + (1 - trust) * whole), 12.0))
+        log_parts = MixtureProposal(parts, shares).log_parts(positions, spreads)
         belongs = np.exp(log_parts - logsumexp(log_parts, axis=1, keepdims=True))
     wide = [student(centre, 1.5 * whole, 4.0), student(centre, 4 * whole, 4.0)]
-    return Mixture(parts + wide, np.append((1 - sum(_WIDE_SHARES)) * shares / shares.sum(), _WIDE_SHARES))
+    return MixtureProposal(parts + wide, np.append((1 - sum(_WIDE_SHARES)) * shares / shares.sum(), _WIDE_SHARES))
 
 
 def heaviest(positions: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -102,8 +102,8 @@ def heaviest(positions: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return positions[np.argsort(weights)[-_POINTS_COVERED:]]
 
 
-def covering(mixture: Mixture, positions: np.ndarray, scale: np.ndarray) -> Mixture:
+def covering(mixture: MixtureProposal, positions: np.ndarray, scale: np.ndarray) -> MixtureProposal:
     """The mixture with a further heavy-tailed part about each of the `positions`."""
     parts = [student(position, scale, 4.0) for position in positions]
     shares = np.full(len(parts), _COVERING_SHARE / len(parts))
-    return Mixture(mixture.parts + parts, np.append((1 - _COVERING_SHARE) * mixture.shares, shares))
+    return MixtureProposal(mixture.parts + parts, np.append((1 - _COVERING_SHARE) * mixture.shares, shares))

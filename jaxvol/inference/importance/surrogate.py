@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxvol.inference.importance.proposals import Mixture, moments, student
+from jaxvol.inference.importance.proposals import MixtureProposal, moments, student
 
 Rows = Callable[[np.ndarray], np.ndarray]
 
@@ -118,7 +118,7 @@ class Screened:
     """
 
     def __init__(
-        self, candidates: Mixture, surrogate: Rows, log_prior: Rows, rng: np.random.Generator, spreads: Rows
+        self, candidates: MixtureProposal, surrogate: Rows, log_prior: Rows, rng: np.random.Generator, spreads: Rows
     ) -> None:
         self._candidates = candidates
         self._surrogate = surrogate

@@ -16,7 +16,7 @@ from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.particle.moves import Move
 from jaxvol.inference.mcmc.adaptation import Phase, Tuned, begin_tuning, tune
 from jaxvol.inference.mcmc.protocol import AbstractSampler, Plan
-from jaxvol.inference.mcmc.reparameterisation import Chart, draw_chart
+from jaxvol.inference.mcmc.reparameterisation import Reparameterisation, reparameterise
 from jaxvol.inference.target import Target
 from jaxvol.models.paths import path_terms
 from jaxvol.models.protocols import AbstractLatent, AbstractModel, AbstractScalarState, has_grid
@@ -45,7 +45,7 @@ class Carry(NamedTuple):
     state: Any
     tuned: Tuned
     duration: Scalar
-    chart: Chart | None = None
+    chart: Reparameterisation | None = None
 
 
 class AbstractHamiltonian(AbstractSampler):
@@ -66,7 +66,7 @@ class AbstractHamiltonian(AbstractSampler):
         """One blackjax transition."""
 
     def accepts(self, model: AbstractModel) -> bool:
-        if _has_chart(model) or isinstance(model, AbstractRecursive):
+        if _is_reparameterised(model) or isinstance(model, AbstractRecursive):
             return True
         if self.marginal:
             return has_grid(model)
@@ -78,14 +78,14 @@ class AbstractHamiltonian(AbstractSampler):
     def has_path(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractLatent) and not self.marginal
 
-    def log_density(self, target: Target, position: Array, chart: Chart | None = None) -> Scalar:
+    def log_density(self, target: Target, position: Array, chart: Reparameterisation | None = None) -> Scalar:
         """The posterior's log density in this sampler's coordinates. A `chart` that is known saves drawing it again."""
         return self._unfold(target, position, chart)[2]
 
-    def _unfold(self, target: Target, position: Array, chart: Chart | None) -> tuple[Any, Any, Scalar]:
+    def _unfold(self, target: Target, position: Array, chart: Reparameterisation | None) -> tuple[Any, Any, Scalar]:
         """The model, the path if there is one, and the log density."""
         parameters, noise = jnp.split(position, [len(target.space.free)])
-        chart = _chart_for(target) if chart is None else chart
+        chart = _reparameterisation_of(target) if chart is None else chart
         log_slope = jnp.zeros((), position.dtype)
         if chart is not None:
             parameters, log_slope = chart.parameters(target, parameters)
@@ -108,7 +108,7 @@ class AbstractHamiltonian(AbstractSampler):
         start_key, noise_key = jax.random.split(key)
         model: Any = target.space.model
         position = self.scattered_start(start_key, target)
-        chart = _chart_for(target)
+        chart = _reparameterisation_of(target)
         covariance = 0.01 * jnp.eye(len(position), dtype=position.dtype)
         if chart is not None:
             rough = jnp.minimum(40 / target.count, 0.3)
@@ -207,13 +207,13 @@ def _chees(sampler: HMC, key: PRNGKeyArray, carries: Carry, target: Target, warm
     return Carry(state, tuned, jnp.full(chains, step_size * found["integration_steps_params"][0] / 2), carries.chart)
 
 
-def _has_chart(model: AbstractModel) -> bool:
+def _is_reparameterised(model: AbstractModel) -> bool:
     """The chart is drawn for one real state that only the returns tell of."""
     return isinstance(model, AbstractScalarState) and not model.measures
 
 
-def _chart_for(target: Target) -> Chart | None:
-    return draw_chart(target) if _has_chart(target.space.model) else None
+def _reparameterisation_of(target: Target) -> Reparameterisation | None:
+    return reparameterise(target) if _is_reparameterised(target.space.model) else None
 
 
 def _from_prior_noise(model: AbstractLatent, shocks: Series, noise: Array) -> tuple[Any, Scalar]:

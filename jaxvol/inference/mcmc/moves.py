@@ -46,13 +46,13 @@ def slice_each(key: PRNGKeyArray, log_density: LogDensity, start: Array) -> Arra
 
     def update(index: Array, held: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
         position, value = held
-        own = uniforms[index]
-        level = value + jnp.log(own[-1])
-        lower = position[index] - _SLICE_WIDTH * own[-2]
+        thresholds = uniforms[index]
+        level = value + jnp.log(thresholds[-1])
+        lower = position[index] - _SLICE_WIDTH * thresholds[-2]
 
         def shrink(carry: tuple) -> tuple:
             lower, upper, _, _, count = carry
-            point = lower + (upper - lower) * own[count]
+            point = lower + (upper - lower) * thresholds[count]
             below = point < position[index]
             reached = log_density(position.at[index].set(point))
             return jnp.where(below, point, lower), jnp.where(below, upper, point), point, reached, count + 1

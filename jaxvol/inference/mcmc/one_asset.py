@@ -61,7 +61,7 @@ def sample_one_asset(
     opening = Stages(warm_together, init_chains(sampler, target, seed, sizes.chains), 1, name="joint-warmup")
     (is_warm,) = opening
     advance(is_warm * sizes.warmup / sizes.steps)
-    storage = _Storage(store, sizes, len(target.y), is_warm=is_warm)
+    storage = _PathStorage(store, sizes, len(target.y), is_warm=is_warm)
     run_rounds(sampler, target, seed, sizes, Carried(opening.state), storage, advance)
     return storage.chains()
 
@@ -84,7 +84,7 @@ class PathRecorder(AbstractRecorder):
         return None, log
 
 
-class _Storage(AbstractStorage):
+class _PathStorage(AbstractStorage):
     def __init__(self, store: PathStore, sizes: ChainSizes, length: int, *, is_warm: bool):
         cells = sizes.chains * length
         self._store = store

@@ -20,7 +20,7 @@ from jaxvol.inference.target import Target
 from jaxvol.models.protocols import AbstractScalarState
 
 
-class Chart(NamedTuple):
+class Reparameterisation(NamedTuple):
     """The parameters' centre and prior precision, the reference path, and each observation's quadratic about it."""
 
     centre: Position
@@ -51,7 +51,7 @@ class Chart(NamedTuple):
         return self.reference + factored.colour(noise), -0.5 * jnp.log(factored.pivots).sum()
 
 
-def draw_chart(target: Target) -> Chart:
+def reparameterise(target: Target) -> Reparameterisation:
     """The chart about the model's first start. It depends on the data alone."""
     centre = target.starts()[0]
     model: Any = target.unpack(centre)[0]
@@ -61,7 +61,7 @@ def draw_chart(target: Target) -> Chart:
     slope = jax.grad(lambda path: jnp.sum(model.observation(path).log_prob(values), where=seen))
     score, curvature = jax.jvp(slope, (reference,), (jnp.ones_like(reference),))
     precision = -jnp.diag(jax.hessian(lambda position: target.unpack(position)[1])(centre))
-    return Chart(centre, _positive(precision), reference, score, _positive(-curvature))
+    return Reparameterisation(centre, _positive(precision), reference, score, _positive(-curvature))
 
 
 def _positive(values: Array) -> Array:
@@ -71,8 +71,8 @@ def _positive(values: Array) -> Array:
 def _linearise(model: AbstractScalarState, path: Series, shocks: Series) -> tuple[Series, Series, Series]:
     """Each move's standardised residual along `path`, and its slopes in the state before and in its own."""
 
-    def standardised(law: Any, state: Scalar) -> Scalar:
-        return (state - law.mean()) * jax.lax.rsqrt(law.variance())
+    def standardised(distribution: Any, state: Scalar) -> Scalar:
+        return (state - distribution.mean()) * jax.lax.rsqrt(distribution.variance())
 
     def move(before: Scalar, state: Scalar, previous: Scalar, shock: Scalar) -> Scalar:
         return standardised(model.arrival(before, previous, state, shock), state)

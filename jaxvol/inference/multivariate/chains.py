@@ -79,14 +79,14 @@ def sample_assets(
     advance: Callable[[float], None] = lambda share: None,
 ) -> tuple[JointChains, Position]:
     """The draws, and where the chains ended. With `known`, later rows are only padding, and no history is kept."""
-    storage = _Storage(kernel, problem, positions, sizes, known)
+    storage = _CovarianceStorage(kernel, problem, positions, sizes, known)
     loadings = positions.model.loadings[0] if "loadings" in problem.chart.model.blocks() else None
     carried = Carried(positions, storage.empty_sums(), loadings)
     carried = run_rounds(kernel, problem, seed, sizes, carried, storage, advance)
     return storage.chains(carried.sums), carried.states
 
 
-class _Recorder(AbstractRecorder):
+class _CovarianceRecorder(AbstractRecorder):
     """A draw's row is its parameters and its state on `last_day`, with any factors ordered as in `reference`.
 
     The log is the chain's running sums, to which every `stride`-th draw adds each day's covariance.
@@ -141,7 +141,7 @@ def _in_float32(values: Any) -> Any:
     return values.astype(jnp.float32) if values.dtype == jnp.float64 else values
 
 
-class _Storage(AbstractStorage):
+class _CovarianceStorage(AbstractStorage):
     def __init__(
         self, kernel: AbstractKernel, problem: Problem, positions: Position, sizes: ChainSizes, known: int | None
     ):
@@ -178,11 +178,11 @@ class _Storage(AbstractStorage):
     def empty_sums(self) -> np.ndarray | None:
         return np.zeros((self._sizes.chains, *self._sum_shape), self._sum_dtype) if self._has_history else None
 
-    def recorder(self, span: Span, carried: Carried) -> tuple[_Recorder, Any]:
+    def recorder(self, span: Span, carried: Carried) -> tuple[_CovarianceRecorder, Any]:
         reference = carried.shared
         if span.first == 0 and reference is not None:
             reference = label_switching.reference(self._problem.chart, carried.states.model.loadings[0])
-        return _Recorder(reference, np.int32(self._draws_a_sum), np.int32(self._last_day)), reference
+        return _CovarianceRecorder(reference, np.int32(self._draws_a_sum), np.int32(self._last_day)), reference
 
     def condensed(self, span: Span, recorded: Recorded) -> list[Any]:
         vectors, last_states = recorded.rows

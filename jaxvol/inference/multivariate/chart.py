@@ -62,9 +62,9 @@ class Chart(eqx.Module):
         """Each free block, and the mask of the entries that it lists."""
         blocks = self.model.blocks()
         for place, (name, bounds) in enumerate(self.ranges):
-            # Of two free rivals, the first has the whole range.
-            rival = None if blocks[name].rival in dict(self.ranges[place:]) else blocks[name].rival
-            block = dataclasses.replace(blocks[name], bounds=bounds, rival=rival)
+            # Of two free blocks that share a sum, the first has the whole range.
+            sums_with = None if blocks[name].sums_with in dict(self.ranges[place:]) else blocks[name].sums_with
+            block = dataclasses.replace(blocks[name], bounds=bounds, sums_with=sums_with)
             yield name, block, block.listed(np.shape(self.model.value(name)))
 
     def model_at(self, position: Array) -> tuple[Any, Scalar]:
@@ -74,14 +74,14 @@ class Chart(eqx.Module):
         first = 0
         values = model.params
         for name, block, listed in self.parts():
-            own = position[first : first + listed.sum()]
+            coordinates = position[first : first + listed.sum()]
             first = first + listed.sum()
             if block.form == "entries":
-                entries, slopes = block.bounds.from_open(own)
+                entries, slopes = block.bounds.from_open(coordinates)
                 flat = jnp.ravel(values[name]).at[np.flatnonzero(listed)].set(entries * self._unit(block, position))
                 values[name] = flat.reshape(listed.shape) * block.room(values)
             else:
-                square = jnp.zeros(listed.shape, own.dtype).at[np.nonzero(listed)].set(own)
+                square = jnp.zeros(listed.shape, coordinates.dtype).at[np.nonzero(listed)].set(coordinates)
                 lower = jnp.tril(square, -1) + matrices.identity_like(square)
                 values[name] = matrices.normalised(matrices.product(lower, lower.T))
                 slopes = -(len(lower) + 1) / 2 * jnp.log(jnp.sum(lower**2, axis=1))
@@ -136,11 +136,13 @@ class Chart(eqx.Module):
         """Every block, from any stack of such vectors."""
         leading = vectors.shape[:-1]
         first = 0
-        found = {name: np.broadcast_to(own, leading + np.shape(own)).copy() for name, own in self.model.params.items()}
+        found = {
+            name: np.broadcast_to(array, leading + np.shape(array)).copy() for name, array in self.model.params.items()
+        }
         for name, block, listed in self.parts():
-            own = vectors[..., first : first + listed.sum()]
+            entries = vectors[..., first : first + listed.sum()]
             first = first + listed.sum()
-            found[name].reshape(*leading, -1)[..., np.flatnonzero(listed)] = own
+            found[name].reshape(*leading, -1)[..., np.flatnonzero(listed)] = entries
             if block.form != "entries":
                 found[name] = np.tril(found[name]) + np.tril(found[name], -1).mT
         return found

@@ -15,14 +15,14 @@ from jaxvol.filters.multivariate.laplace import laplace_loglik
 from jaxvol.filters.multivariate.quasi_likelihood import quasi_terms, with_signs
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.pairwise import pairwise
-from jaxvol.inference.multivariate.search import Terms, climb
+from jaxvol.inference.multivariate.search import Terms, maximise_jointly
 from jaxvol.inference.optimise.estimate import estimate
 from jaxvol.inference.space import Space
 from jaxvol.models.multivariate.conditional_correlation import AbstractConditional
 from jaxvol.models.multivariate.factor_arch import AbstractPortfolioFactors
 from jaxvol.models.multivariate.margins import AbstractMargins
 from jaxvol.models.multivariate.protocols import changed
-from jaxvol.models.multivariate.recursive import AbstractObserved
+from jaxvol.models.multivariate.recursive import AbstractJointRecursive
 
 
 class Estimate(NamedTuple):
@@ -87,8 +87,8 @@ def starting_models(model: Any, y: np.ndarray, held: Any, given: Mapping[str, An
     for start in starts:
         values = {name: value for name, value in (mean | start | dict(given or {})).items() if name not in held}
         blocks = model.blocks()
-        whole = {name: blocks[name].filled(name, own, np.shape(model.value(name))) for name, own in values.items()}
-        found.append(model.with_values({name: np.asarray(own, float) for name, own in whole.items()}))
+        whole = {name: blocks[name].filled(name, value, np.shape(model.value(name))) for name, value in values.items()}
+        found.append(model.with_values({name: np.asarray(value, float) for name, value in whole.items()}))
     return found
 
 
@@ -110,7 +110,7 @@ def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: M
     shocks = y - (np.nanmean(y, axis=0) if "const" in model.blocks().keys() - done else model.centre)
     if isinstance(model, AbstractPortfolioFactors) and "portfolios" in held:
         model = settle(model.regressed(second_moments(shocks), model.value("portfolios")))
-    elif isinstance(model, AbstractObserved):
+    elif isinstance(model, AbstractJointRecursive):
         model = settle(model.measured(shocks))
     if method == "flexible":
         if done & {"floor", "alpha", "beta"}:
@@ -127,7 +127,9 @@ def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: M
         gain = slopes.sum()
 
     chart = Chart.of(model, done, typical_size(y))
-    found = climb(terms, chart, data, starting_models(model, y, done, given), int(np.isfinite(y).any(axis=1).sum()))
+    found = maximise_jointly(
+        terms, chart, data, starting_models(model, y, done, given), int(np.isfinite(y).any(axis=1).sum())
+    )
     model = found.model
     loglik = found.value + gain
     if method == "qml" and "correlation" in chart.free:
@@ -147,10 +149,10 @@ def margin_problem(model: Any, y: np.ndarray, done: Any) -> tuple[Any, list[str]
 def _margins(model: Any, y: np.ndarray, done: Any, given: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
     margin, names, series = margin_problem(model, y, done)
     fixed: dict[str, Any] = {}
-    for name, own in zip(names, margin.names, strict=True):
+    for name, margin_name in zip(names, margin.names, strict=True):
         if name in done and np.ptp(model.value(name)) and not done.issuperset(names):
             raise ModelError(f"fixed must give {name} one value for all the series, unless it holds the whole margin.")
-        fixed |= {own: model.value(name)[0]} if name in done else {}
+        fixed |= {margin_name: model.value(name)[0]} if name in done else {}
     if len(fixed) == len(names):
         return {}, True
     starts = np.column_stack([np.broadcast_to(given.get(name, np.nan), len(series)) for name in names])

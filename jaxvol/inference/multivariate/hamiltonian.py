@@ -25,7 +25,7 @@ _MOST_DENSE = 16
 
 
 def _recursion(guide: Guide) -> tuple[Array, Array, Array, Array]:
-    """The AR(1) that has the guide's posterior law: its centre, slope, and the sd of its steps and of its start."""
+    """The AR(1) that has the guide's posterior: its centre, slope, and the sd of its steps and of its start."""
     decay, spread, information, pull = guide
     information = information + 1e-6 / spread**2
     low, high = ((1 + sign * decay) ** 2 + spread**2 * information for sign in (-1, 1))

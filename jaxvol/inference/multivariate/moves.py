@@ -86,7 +86,7 @@ def settled(values: Any) -> Any:
     if is_wide():
         return values
     sound = ~jnp.isnan(jax.tree.leaves(values)[0].ravel()[0])
-    return jax.lax.cond(sound, lambda own: own, lambda own: jax.tree.map(lambda leaf: leaf * jnp.nan, own), values)
+    return jax.lax.cond(sound, lambda tree: tree, lambda tree: jax.tree.map(lambda leaf: leaf * jnp.nan, tree), values)
 
 
 def chosen(candidates: Array, index: Array) -> Array:

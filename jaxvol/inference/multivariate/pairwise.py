@@ -22,12 +22,12 @@ def pairwise(shocks: np.ndarray) -> tuple[dict[str, np.ndarray], bool]:
     sizes = np.sqrt(np.nanmean(shocks**2, axis=0))
     series = (shocks / sizes).T
     left, right = np.triu_indices(len(sizes), 1)
-    own, settled = run_batch(_alone, series, vectorize=False)
-    own = np.maximum(own.T.astype(float), 1e-8)
+    diagonals, settled = run_batch(_alone, series, vectorize=False)
+    diagonals = np.maximum(diagonals.T.astype(float), 1e-8)
     start = normalised(second_moments(shocks))[left, right]
-    shares, sound = run_batch(_pair, (np.stack([left, right], axis=1), start), series, own, vectorize=False)
+    shares, sound = run_batch(_pair, (np.stack([left, right], axis=1), start), series, diagonals, vectorize=False)
     values = {}
-    for name, diagonal, between in zip(("floor", "alpha", "beta"), own, shares.T, strict=True):
+    for name, diagonal, between in zip(("floor", "alpha", "beta"), diagonals, shares.T, strict=True):
         matrix = np.eye(len(sizes))
         matrix[left, right] = matrix[right, left] = between
         values[name] = scaled(repaired(matrix, 0.01 if name == "floor" else 1e-9), np.sqrt(diagonal))
@@ -68,19 +68,19 @@ def _alone(series: Array) -> tuple[Array, Any]:
     return parameters(positions[jnp.nanargmin(losses)]), sound[jnp.nanargmin(losses)]
 
 
-def _pair(item: tuple[Array, Scalar], series: Array, own: Array) -> tuple[Array, Any]:
+def _pair(item: tuple[Array, Scalar], series: Array, diagonals: Array) -> tuple[Array, Any]:
     """Each parameter of the pair as a share of its largest possible value, the geometric mean of the two assets'."""
     (one, two), seen = split_missing(series[item[0]])
-    own = own[:, item[0]]
+    diagonals = diagonals[:, item[0]]
     seen = seen.all(axis=0)
-    first = _path(own[:, 0], one**2, seen)
-    second = _path(own[:, 1], two**2, seen)
+    first = _path(diagonals[:, 0], one**2, seen)
+    second = _path(diagonals[:, 1], two**2, seen)
 
     def shares(position: Array) -> Array:
         return jnp.append(0.999 * jnp.sin(position[0]), jnp.cos(position[1:]) ** 2)
 
     def loss(position: Array) -> Scalar:
-        between = _path(shares(position) * jnp.sqrt(own.prod(axis=1)), one * two, seen)
+        between = _path(shares(position) * jnp.sqrt(diagonals.prod(axis=1)), one * two, seen)
         determinant = first * second - between**2
         distance = (one**2 * second + two**2 * first - 2 * one * two * between) / determinant
         return observed_mean(jnp.log(determinant) + distance, seen) / 2

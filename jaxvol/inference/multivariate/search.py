@@ -22,7 +22,7 @@ _ATTEMPTS = 3
 _MARGIN = 10.0
 
 
-class Summit(NamedTuple):
+class JointOptimum(NamedTuple):
     model: Any
     value: float
     converged: bool
@@ -54,7 +54,7 @@ def model_at(chart: Chart, position: np.ndarray) -> Any:
     return chart.model.with_values({name: np.array(values[name], float) for name in chart.free})
 
 
-def climb(terms: Terms, chart: Chart, data: Any, starts: list[Any], days: int) -> Summit:
+def maximise_jointly(terms: Terms, chart: Chart, data: Any, starts: list[Any], days: int) -> JointOptimum:
     """Search from the best of these models, and from any that is nearly as high as where that search ends."""
     data = jax.device_put(data)
     seen = dict[bytes, Any]()
@@ -67,11 +67,13 @@ def climb(terms: Terms, chart: Chart, data: Any, starts: list[Any], days: int) -
             seen[position.tobytes()] = found
         return seen[position.tobytes()]
 
-    positions = sorted((np.array(position_of(chart, start), float) for start in starts), key=lambda own: look(own)[0])
+    positions = sorted(
+        (np.array(position_of(chart, start), float) for start in starts), key=lambda position: look(position)[0]
+    )
     # The gradient is in standard errors of a well-determined coordinate, unless rounding hides that much.
     aim = max(3e-5 * days**0.5, 100 * days * epsilon())
     acceptable = max(1e-2 * days**0.5, 10 * days * epsilon() ** 0.5)
-    best = Summit(starts[0], -np.inf, False)
+    best = JointOptimum(starts[0], -np.inf, False)
     for position in positions:
         if not np.isfinite(look(position)[0]) or (best.converged and -look(position)[0] < best.value - _MARGIN):
             break
@@ -80,8 +82,8 @@ def climb(terms: Terms, chart: Chart, data: Any, starts: list[Any], days: int) -
             if np.abs(look(position)[1]).max() <= acceptable:
                 break
         loss, gradient, _ = look(position)
-        found = Summit(model_at(chart, position), -loss, bool(np.abs(gradient).max(initial=0) <= acceptable))
-        best = max(best, found, key=lambda own: own.value + 1e-3 * own.converged)
+        found = JointOptimum(model_at(chart, position), -loss, bool(np.abs(gradient).max(initial=0) <= acceptable))
+        best = max(best, found, key=lambda optimum: optimum.value + 1e-3 * optimum.converged)
     return best
 
 

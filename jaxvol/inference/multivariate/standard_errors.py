@@ -44,7 +44,7 @@ def standard_errors(found: Estimate, method: str, y: np.ndarray, held: Any, kind
     if isinstance(model, AbstractMargins):
         margin, names, series = margin_problem(model, y, held)
         pushes = _margin_influence(model, margin, names, series, held)
-        errors = {name: np.sqrt(np.sum(own**2, axis=0)) for name, own in pushes.items()}
+        errors = {name: np.sqrt(np.sum(influence**2, axis=0)) for name, influence in pushes.items()}
     if isinstance(model, AbstractConditional):
         terms = SECOND_STEPS[method]
         data = np.asarray(standardised(model, y)[0])
@@ -69,12 +69,12 @@ def standard_errors(found: Estimate, method: str, y: np.ndarray, held: Any, kind
         scores = differences(lambda at: np.asarray(_terms_at(terms, at, chart, data))).T
         if pushes and isinstance(model, AbstractConditional):
             links = _links(terms, position, chart, y, {name: model.value(name) for name in pushes})
-            scores += sum(np.nan_to_num(own) @ np.asarray(links[name]).T for name, own in pushes.items())
+            scores += sum(np.nan_to_num(influence) @ np.asarray(links[name]).T for name, influence in pushes.items())
         outer = scores[:, inside].T @ scores[:, inside]
         covariance = positive_inverse(outer) if kind == "opg" else covariance @ outer @ covariance
     slopes = np.asarray(_slopes(chart, position))[:, inside]
     sizes = np.where(inside, np.sqrt(np.sum(slopes @ covariance * slopes, axis=1)), np.nan)
-    ends = np.cumsum([len(own) for own in bounded])
+    ends = np.cumsum([len(flags) for flags in bounded])
     return errors | dict(zip(chart.free, np.split(sizes, ends[:-1]), strict=True))
 
 
@@ -101,7 +101,7 @@ def _links(terms: Terms, position: Any, chart: Chart, y: Any, margins: dict[str,
 
     def along(step: Any) -> dict[str, Any]:
         both = jax.lax.map(by_margin, jnp.stack([position + step, position - step]))
-        return jax.tree.map(lambda own: (own[0] - own[1]) / (2 * _STEP), both)
+        return jax.tree.map(lambda pair: (pair[0] - pair[1]) / (2 * _STEP), both)
 
     return jax.lax.map(along, _STEP * jnp.eye(len(position)))
 
@@ -117,7 +117,7 @@ def _margin_influence(model: Any, margin: Any, names: list[str], series: np.ndar
         free &= ~np.isin(names, list(held))
         pushes.append(np.full(scores.shape, np.nan))
         pushes[-1][:, free] = scores[:, free] @ positive_inverse(-hessian[np.ix_(free, free)])
-    return {name: own for name, own in zip(names, np.stack(pushes).T, strict=True) if name not in held}
+    return {name: influence for name, influence in zip(names, np.stack(pushes).T, strict=True) if name not in held}
 
 
 @Program
@@ -129,8 +129,8 @@ def _margin_derivatives(margin: Any, vector: Any, series: Any) -> tuple[Any, Any
 def _correlation_errors(model: Any, z: np.ndarray) -> np.ndarray:
     errors = []
     for row in range(1, model.size):
-        own = z[:, [row]]
+        column = z[:, [row]]
         others = z[:, :row]
-        pushes = own * others - np.asarray(model.correlation)[row, :row] * (own**2 + others**2) / 2
+        pushes = column * others - np.asarray(model.correlation)[row, :row] * (column**2 + others**2) / 2
         errors.append(np.sqrt(np.nansum(pushes**2, axis=0)) / np.maximum(np.isfinite(pushes).sum(axis=0), 1))
     return np.concatenate(errors)

@@ -20,7 +20,7 @@ from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.filters.recursion import Recursion
 from jaxvol.inference.optimise.batched import Maxima, Problems, maximise_each
 from jaxvol.inference.optimise.least_squares import hold_mean
-from jaxvol.inference.optimise.stochastic_newton import climb
+from jaxvol.inference.optimise.stochastic_newton import maximise_noisily
 from jaxvol.inference.space import Position, Space
 from jaxvol.inference.target import Target
 
@@ -49,7 +49,7 @@ def estimate(space: Space, likelihood: AbstractFilter, series: Data, start: np.n
     if start is not None:
         starts[:] = start
     if isinstance(likelihood, AbstractParticleFilter):
-        found = [climb(space, likelihood, y, own) for y, own in zip(series, starts, strict=True)]
+        found = [maximise_noisily(space, likelihood, y, first) for y, first in zip(series, starts, strict=True)]
         vectors, loglik, converged, information = map(np.array, zip(*found, strict=True))
         return Estimates(vectors, loglik, converged, np.ones(len(series), bool), information)
     if not isinstance(likelihood, Grid):

@@ -46,4 +46,4 @@ def mean_errors(mean: AbstractMean, free: np.ndarray, y: Data) -> np.ndarray:
 
 def _linearised(mean: AbstractMean, vector: Array, y: Data) -> tuple[Array, Series]:
     """The shocks' slopes in the parameters, and the shocks. Both are 0 on a day with no return."""
-    return jax.jacfwd(lambda own: (split_missing(mean.from_vector(own).shocks(y))[0],) * 2, has_aux=True)(vector)
+    return jax.jacfwd(lambda values: (split_missing(mean.from_vector(values).shocks(y))[0],) * 2, has_aux=True)(vector)

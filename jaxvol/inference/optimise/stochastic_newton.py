@@ -38,7 +38,7 @@ class NoisyOptimum(NamedTuple):
     information: np.ndarray
 
 
-def climb(space: Space, method: AbstractParticleFilter, y: Data, start: np.ndarray) -> NoisyOptimum:
+def maximise_noisily(space: Space, method: AbstractParticleFilter, y: Data, start: np.ndarray) -> NoisyOptimum:
     """Search from the best of the model's starts. Entries of `start` that are not NaN override them."""
     rng = np.random.default_rng(int(method.seed))
     target = build_target(space, method, y)

@@ -39,11 +39,11 @@ class LiuWest(AbstractLearner):
     def step(self, keys: PRNGKeyArray, cloud: Cloud, now: Moment) -> tuple[Cloud, Scalar]:
         look = now.each(Move.look, cloud.particles)
         parents, log_weights, resampled = select(keys[0], cloud, self.resampling, self.threshold, look)
-        members = gather(cloud.particles, parents)
-        values = jax.lax.cond(resampled, lambda: self._renew(keys[2], cloud, parents, now), lambda: members.values)
-        members = members._replace(values=values)
-        states, gains = now.each(Move.blind, members, now.noise(keys[1], members))
-        return weigh(members._replace(state=states), log_weights + gains)
+        particles = gather(cloud.particles, parents)
+        values = jax.lax.cond(resampled, lambda: self._renew(keys[2], cloud, parents, now), lambda: particles.values)
+        particles = particles._replace(values=values)
+        states, gains = now.each(Move.blind, particles, now.noise(keys[1], particles))
+        return weigh(particles._replace(state=states), log_weights + gains)
 
     def _renew(self, key: PRNGKeyArray, cloud: Cloud, parents: Array, now: Moment) -> tuple[Array, ...]:
         space = now.space

@@ -20,7 +20,7 @@ from jaxvol.filters.particle.resampling import SCHEMES
 from jaxvol.inference.space import Space
 
 
-class Member(NamedTuple):
+class LearnerParticle(NamedTuple):
     """A particle: its free parameters on their natural scale, its state, and whatever its learner remembers."""
 
     values: tuple[Array, ...]
@@ -44,17 +44,17 @@ class Moment(NamedTuple):
         """The log factor by which a learner over-represents these parameters. Half the particles follow the model's."""
         return jnp.logaddexp(0, own_emphasis(self.space, values) - self.typical)
 
-    def move(self, member: Member) -> Move:
-        model: Any = self.space.with_free(member.values)
+    def move(self, particle: LearnerParticle) -> Move:
+        model: Any = self.space.with_free(particle.values)
         previous, shock = model.observed(jnp.stack([self.previous, as_columns(self.row)]))
-        return Move(model, member.state, previous, shock)
+        return Move(model, particle.state, previous, shock)
 
-    def noise(self, key: PRNGKeyArray, members: Member) -> Array:
-        return draw_noise(key, self.move(take(members, 0)).law, len(members.values[0]), self.row.dtype)
+    def noise(self, key: PRNGKeyArray, particles: LearnerParticle) -> Array:
+        return draw_noise(key, self.move(take(particles, 0)).law, len(particles.values[0]), self.row.dtype)
 
-    def each(self, function: Callable[..., Any], members: Member, *rows: Any) -> Any:
-        """Apply a method of `Move` to every member."""
-        return jax.vmap(lambda member, *own: function(self.move(member), *own))(members, *rows)
+    def each(self, function: Callable[..., Any], particles: LearnerParticle, *rows: Any) -> Any:
+        """Apply a method of `Move` to every particle."""
+        return jax.vmap(lambda particle, *arguments: function(self.move(particle), *arguments))(particles, *rows)
 
 
 def own_emphasis(space: Space, values: tuple[Array, ...]) -> Scalar:
@@ -91,7 +91,7 @@ class AbstractLearner(eqx.Module):
         """Whether it can learn this model's free parameters."""
 
     def remember(self, state: Any) -> Any:
-        """A member's memory at its first state."""
+        """A particle's memory at its first state."""
         return None
 
     @abc.abstractmethod

@@ -20,7 +20,7 @@ from jaxvol.filters.particle.cloud import Cloud, weigh
 from jaxvol.filters.particle.moves import Move
 from jaxvol.filters.particle.summaries import Marginal, marginals, variance_marginal
 from jaxvol.inference.prior_draws import draw_prior
-from jaxvol.inference.sequential.protocol import AbstractLearner, Member, Moment, own_emphasis
+from jaxvol.inference.sequential.protocol import AbstractLearner, LearnerParticle, Moment, own_emphasis
 from jaxvol.inference.space import Space
 
 # Quantiles are kept at these normal scores, between which they are nearly linear.
@@ -42,7 +42,7 @@ class Population(NamedTuple):
 
 
 class Record(NamedTuple):
-    """By time: each run's log density of the row and its ESS, the free parameters' law, and the variance's."""
+    """By time: each run's log density of the row and its ESS, the free parameters' distribution, and the variance's."""
 
     terms: Any
     ess: Any
@@ -72,7 +72,7 @@ def begin(learner: AbstractLearner, space: Space, row: Data, rng: np.random.Gene
     def zeros(leaf: Any) -> np.ndarray:
         return np.zeros(shape + leaf.shape, float if jnp.issubdtype(leaf.dtype, jnp.floating) else np.int32)
 
-    cloud = Cloud(Member(values, *jax.tree.map(zeros, jax.eval_shape(first))), np.log(weights), weights)
+    cloud = Cloud(LearnerParticle(values, *jax.tree.map(zeros, jax.eval_shape(first))), np.log(weights), weights)
     return Population(cloud, np.full(jax.eval_shape(as_columns, row).shape, np.nan), np.int32(0), draw_seeds(rng, 1)[0])
 
 
@@ -100,17 +100,19 @@ def feed(
         )
 
     stages = Stages(feed_piece, population, len(firsts), name="pieces")
-    for first, (terms, ess, *laws) in zip(firsts, stages, strict=True):
-        records.append(Record(terms, ess, *(Marginal(*law) for law in laws)))
+    for first, (terms, ess, *distributions) in zip(firsts, stages, strict=True):
+        records.append(Record(terms, ess, *(Marginal(*distribution) for distribution in distributions)))
         advance(int(np.clip(lengths - first, 0, _PIECE).sum()))
     record = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1).astype(float), *records)
     return [(take(stages.state, item), take(record, np.s_[item, :length])) for item, length in enumerate(lengths)]
 
 
-def merged(clouds: Cloud) -> tuple[Member, Any]:
-    """The runs' members together, with each run weighted equally."""
-    members, weights = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), (clouds.particles, clouds.weights))
-    return members, weights / len(clouds.weights)
+def merged(clouds: Cloud) -> tuple[LearnerParticle, Any]:
+    """The runs' particles together, with each run weighted equally."""
+    particles, weights = jax.tree.map(
+        lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), (clouds.particles, clouds.weights)
+    )
+    return particles, weights / len(clouds.weights)
 
 
 def _emphasis(values: Array, space: Space) -> Array:
@@ -127,13 +129,13 @@ def _feed(item: tuple, learner: AbstractLearner) -> tuple[Population, Record]:
         now = Moment(space, population.previous, row, population.time.astype(row.dtype))
         keys = jax.random.split(jax.random.fold_in(key_from(population.seed), population.time), (learner.runs, 5))
         clouds, terms, ahead = jax.lax.map(lambda run: _step(learner, run[0], run[1], now), (keys, population.clouds))
-        members, weights = merged(clouds)
+        particles, weights = merged(clouds)
         record = Record(
             jnp.where(jnp.isnan(returns_of(row)), 0, terms),
             jnp.where(terms > -jnp.inf, clouds.ess, 0),
-            marginals(jnp.stack(members.values, axis=1), weights, levels),
+            marginals(jnp.stack(particles.values, axis=1), weights, levels),
             variance_marginal(ahead.reshape(-1), merged(population.clouds)[1], levels),
-            variance_marginal(_variances(space, members), weights, levels),
+            variance_marginal(_variances(space, particles), weights, levels),
         )
         return Population(clouds, as_columns(row), population.time + 1, population.seed), record
 
@@ -147,19 +149,19 @@ def _feed(item: tuple, learner: AbstractLearner) -> tuple[Population, Record]:
 
 
 def _step(learner: AbstractLearner, keys: Array, cloud: Cloud, now: Moment) -> tuple[Cloud, Array, Array]:
-    """One run's new cloud and term, and a draw of the predicted variance for each of its old members."""
+    """One run's new cloud and term, and a draw of the predicted variance for each of its old particles."""
 
     def first() -> tuple[Cloud, Array, Array]:
-        members = Member(cloud.particles.values, None)
-        states, gains = now.each(Move.blind, members, now.noise(keys[0], members))
-        members = Member(members.values, states, learner.remember(states))
-        return *weigh(members, cloud.log_weights + gains), _variances(now.space, members)
+        particles = LearnerParticle(cloud.particles.values, None)
+        states, gains = now.each(Move.blind, particles, now.noise(keys[0], particles))
+        particles = LearnerParticle(particles.values, states, learner.remember(states))
+        return *weigh(particles, cloud.log_weights + gains), _variances(now.space, particles)
 
     def later() -> tuple[Cloud, Array, Array]:
         ahead = now.each(Move.draw, cloud.particles, now.noise(keys[4], cloud.particles))
         # The learner sees the posterior with the model's emphasis, and everything else sees it without.
-        own = jax.vmap(own_emphasis, (None, 0))(now.space, cloud.particles.values)
-        moment = now._replace(typical=weigh(None, cloud.log_weights + own)[1])
+        log_emphases = jax.vmap(own_emphasis, (None, 0))(now.space, cloud.particles.values)
+        moment = now._replace(typical=weigh(None, cloud.log_weights + log_emphases)[1])
         emphases = jax.vmap(moment.emphasis)
         emphasised, gained = weigh(cloud.particles, cloud.log_weights + emphases(cloud.particles.values))
         moved, term = learner.step(keys[:4], emphasised, moment)
@@ -169,9 +171,9 @@ def _step(learner: AbstractLearner, keys: Array, cloud: Cloud, now: Moment) -> t
     return jax.lax.cond(now.time == 0, first, later)
 
 
-def _variances(space: Space, members: Member) -> Array:
-    def variance(member: Member) -> Array:
-        model: Any = space.with_free(member.values)
-        return model.observation(member.state).variance()
+def _variances(space: Space, particles: LearnerParticle) -> Array:
+    def variance(particle: LearnerParticle) -> Array:
+        model: Any = space.with_free(particle.values)
+        return model.observation(particle.state).variance()
 
-    return jax.vmap(variance)(members)
+    return jax.vmap(variance)(particles)

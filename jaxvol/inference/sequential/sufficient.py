@@ -14,7 +14,7 @@ from jaxvol.core.arrays import Scalar
 from jaxvol.core.workarounds.threefry import paired_normals
 from jaxvol.filters.particle.cloud import Cloud, gather, select, weigh
 from jaxvol.filters.particle.moves import Move, draw_blind
-from jaxvol.inference.sequential.protocol import AbstractLearner, Member, Moment
+from jaxvol.inference.sequential.protocol import AbstractLearner, LearnerParticle, Moment
 from jaxvol.inference.space import Space
 from jaxvol.models.sv.standard import is_basic_sv
 
@@ -44,14 +44,14 @@ class AbstractSufficient(AbstractLearner):
     def remember(self, state: Array) -> Sums:
         return Sums(state, *[jnp.zeros_like(state)] * 4)
 
-    def _finish(self, key: PRNGKeyArray, members: Member, states: Array, now: Moment) -> Member:
-        members = Member(members.values, states, members.memory.add(members.state, states))
+    def _finish(self, key: PRNGKeyArray, particles: LearnerParticle, states: Array, now: Moment) -> LearnerParticle:
+        particles = LearnerParticle(particles.values, states, particles.memory.add(particles.state, states))
         normal_key, uniform_key = jax.random.split(key)
-        shape = (len(states), len(members.values))
+        shape = (len(states), len(particles.values))
         dtype = states.dtype
         thresholds = jnp.log(jax.random.uniform(uniform_key, shape[::-1], jnp.float32)).astype(dtype)
         redraw = jax.vmap(_redraw, (None, 0, 0, 1))
-        return members._replace(values=redraw(now, members, paired_normals(normal_key, shape, dtype), thresholds))
+        return particles._replace(values=redraw(now, particles, paired_normals(normal_key, shape, dtype), thresholds))
 
 
 class Storvik(AbstractSufficient):
@@ -59,32 +59,32 @@ class Storvik(AbstractSufficient):
 
     def step(self, keys: PRNGKeyArray, cloud: Cloud, now: Moment) -> tuple[Cloud, Scalar]:
         parents, log_weights, _ = select(keys[0], cloud, self.resampling, self.threshold)
-        members = gather(cloud.particles, parents)
-        states, gains = now.each(Move.blind, members, now.noise(keys[1], members))
-        return weigh(self._finish(keys[2], members, states, now), log_weights + gains)
+        particles = gather(cloud.particles, parents)
+        states, gains = now.each(Move.blind, particles, now.noise(keys[1], particles))
+        return weigh(self._finish(keys[2], particles, states, now), log_weights + gains)
 
 
 class ParticleLearning(AbstractSufficient):
     """Particle learning (Carvalho, Johannes, Lopes and Polson, 2010): resample by the next return, then move given it.
 
     Both steps use a local linearisation, and the weights correct it. So no normal mixture's error remains, and any
-    fixed error law serves.
+    fixed error distribution serves.
     """
 
     def step(self, keys: PRNGKeyArray, cloud: Cloud, now: Moment) -> tuple[Cloud, Scalar]:
         tilts = now.each(Move.tilt, cloud.particles)
         parents, log_weights, _ = select(keys[0], cloud, self.resampling, self.threshold, tilts.look)
-        members, tilts = gather((cloud.particles, tilts), parents)
-        randomness = now.noise(keys[1], members), draw_blind(keys[3], self.size)
-        states, gains = now.each(Move.steered, members, *randomness, tilts)
-        return weigh(self._finish(keys[2], members, states, now), log_weights + gains)
+        particles, tilts = gather((cloud.particles, tilts), parents)
+        randomness = now.noise(keys[1], particles), draw_blind(keys[3], self.size)
+        states, gains = now.each(Move.steered, particles, *randomness, tilts)
+        return weigh(self._finish(keys[2], particles, states, now), log_weights + gains)
 
 
-def _redraw(now: Moment, member: Member, normals: Array, thresholds: Array) -> tuple[Array, ...]:
+def _redraw(now: Moment, particle: LearnerParticle, normals: Array, thresholds: Array) -> tuple[Array, ...]:
     space = now.space
-    sums = member.memory
+    sums = particle.memory
     count = now.time
-    change = member.state - sums.first
+    change = particle.state - sums.first
 
     def about_level(model: Any) -> tuple[Scalar, Scalar]:
         """The sums `xx` and `xd` with `x` measured from `mu`."""
@@ -112,7 +112,7 @@ def _redraw(now: Moment, member: Member, normals: Array, thresholds: Array) -> t
             return 1 + xd / (xx + model.sigma**2), model.sigma * jax.lax.rsqrt(xx + model.sigma**2)
         return 0.5 * jnp.log(squares(model) / count), jax.lax.rsqrt(1.6 * count)
 
-    values, density = member.values, log_density(member.values)
+    values, density = particle.values, log_density(particle.values)
     for place, (name, index) in enumerate(zip(space.names, space.free, strict=True)):
         centre, width = proposal(name, space.with_free(values))
         old = values[place]

@@ -42,7 +42,7 @@ class AbstractAsymmetric(AbstractPower):
     def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
         def persistence(value: Any) -> Any:
             given = {**known, name: value}
-            decays = sum(own for key, own in given.items() if key.startswith("beta"))
+            decays = sum(value for key, value in given.items() if key.startswith("beta"))
             return decays + sum(self._least_news(lag + 1, given) for lag in range(len(self.alpha)))
 
         lower = self._floor(name, known)
@@ -141,14 +141,14 @@ class TGARCH(AbstractThreshold):
     def power(self) -> int:
         return 1
 
-    def outlook(self, state: PowerState, steps: int) -> Series:
+    def expected_variances(self, state: PowerState, steps: int) -> Series:
         """The state is linear in itself, with random coefficients, so its mean and covariance have recursions."""
         move = self.companion(state.expected)
         start = jnp.stack(state.pending)
         rise, fall = self.errors.half_moments(2)
         up, down, usual = (
-            jnp.pad(own, (0, len(start) - len(own)))
-            for own in (self.alpha, self.alpha + self.gamma, jnp.stack(state.expected))
+            jnp.pad(weights, (0, len(start) - len(weights)))
+            for weights in (self.alpha, self.alpha + self.gamma, jnp.stack(state.expected))
         )
         noise = rise * up[:, None] * up + fall * down[:, None] * down - usual[:, None] * usual
 
@@ -228,5 +228,5 @@ class APARCH(AbstractAsymmetric):
         return [self._started(y, alpha=a, gamma=gamma, beta=b, delta=delta) for a, gamma, b, delta in values]
 
     def default_priors(self) -> dict[str, Any]:
-        own = {name: priors.Beta(1.0, 1.0) for name in self.names if name.startswith("gamma")}
-        return super().default_priors() | own | {"delta": priors.Gamma(6.0, 4.0)}
+        specific = {name: priors.Beta(1.0, 1.0) for name in self.names if name.startswith("gamma")}
+        return super().default_priors() | specific | {"delta": priors.Gamma(6.0, 4.0)}

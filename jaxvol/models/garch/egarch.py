@@ -119,11 +119,13 @@ class EGARCH(AbstractRecursive):
             following[lag] += self.beta[lag] * pending[0]
         return tuple(following)
 
-    def outlook(self, state: LogState, steps: int) -> Series:
+    def expected_variances(self, state: LogState, steps: int) -> Series:
         """The log variance is linear in each error to come and in its size, so the variance's mean is a product."""
 
         def path(pending: tuple, intercept: Any) -> Series:
-            return jax.lax.scan(lambda own, _: (self._moved(own, intercept, 0, 0), own[0]), pending, length=steps)[1]
+            return jax.lax.scan(
+                lambda coming, _: (self._moved(coming, intercept, 0, 0), coming[0]), pending, length=steps
+            )[1]
 
         nothing = tuple(map(jnp.zeros_like, state.pending))
         size, sign = (path(self._moved(nothing, 0, *impulse), 0) for impulse in ((1, 0), (0, 1)))
@@ -151,9 +153,9 @@ class EGARCH(AbstractRecursive):
         return found
 
     def default_priors(self) -> dict[str, Any]:
-        own = {name: priors.Normal(0.0, 1.0) for name in self.names if name.startswith(("alpha", "gamma"))}
+        specific = {name: priors.Normal(0.0, 1.0) for name in self.names if name.startswith(("alpha", "gamma"))}
         shared = self.mean.default_priors() | parts.error_priors()
-        return shared | own | {"omega": priors.Normal(0.0, 100.0), "weights": priors.Dirichlet()}
+        return shared | specific | {"omega": priors.Normal(0.0, 100.0), "weights": priors.Dirichlet()}
 
     def persistence(self) -> float:
         """The sum of `beta`."""

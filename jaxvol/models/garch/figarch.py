@@ -146,8 +146,8 @@ class FIGARCH(AbstractRecursive):
         return found
 
     def default_priors(self) -> dict[str, Any]:
-        own = {"omega": priors.LogNormal(0.0, 10.0), "weights": priors.Dirichlet()}
-        return self.mean.default_priors() | parts.error_priors() | own
+        specific = {"omega": priors.LogNormal(0.0, 10.0), "weights": priors.Dirichlet()}
+        return self.mean.default_priors() | parts.error_priors() | specific
 
 
 def _state_at(level: Scalar, weights: Series) -> LongState:

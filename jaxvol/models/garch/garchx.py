@@ -99,8 +99,8 @@ class GARCHX(AbstractRecursive):
         regressors = jnp.where(jnp.isnan(day.regressors), state.usual, day.regressors)
         return state._replace(inner=self._at(regressors).update(state.inner, day.returns))
 
-    def outlook(self, state: DrivenState, steps: int) -> Series | None:
-        return self._at(state.usual).outlook(state.inner, steps)
+    def expected_variances(self, state: DrivenState, steps: int) -> Series | None:
+        return self._at(state.usual).expected_variances(state.inner, steps)
 
     def rescale(self, factor: Scalar) -> "GARCHX":
         xi = self.xi if self.takes_negative_regressors else self.xi * factor**self.model.power

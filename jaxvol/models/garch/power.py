@@ -89,8 +89,8 @@ class AbstractPower(AbstractRecursive):
         return eqx.tree_at(lambda model: (model.mean, model.omega), self, changed)
 
     def default_priors(self) -> dict[str, Any]:
-        own = {"omega": priors.LogNormal(0.0, 10.0), "weights": priors.Dirichlet()}
-        return self.mean.default_priors() | parts.error_priors() | own
+        specific = {"omega": priors.LogNormal(0.0, 10.0), "weights": priors.Dirichlet()}
+        return self.mean.default_priors() | parts.error_priors() | specific
 
     def _started(self, y: Data, room: float | None = None, **values: Any) -> Self:
         """A start with these values, each shared among its lags, and an `omega` that suits the returns."""

@@ -61,9 +61,9 @@ class AbstractGarch(AbstractPower):
 
     def kurtosis(self) -> float:
         """The kurtosis of the return (3 for a normal), infinite where there is no fourth moment."""
-        own = self.errors.kurtosis()
-        room = own - (own - 1) * self._squares_covariance()[0, 0] if math.isfinite(own) else 0.0
-        return own / room if room > 0 else math.inf
+        of_errors = self.errors.kurtosis()
+        room = of_errors - (of_errors - 1) * self._squares_covariance()[0, 0] if math.isfinite(of_errors) else 0.0
+        return of_errors / room if room > 0 else math.inf
 
     def autocorrelation(self, lags: int) -> np.ndarray:
         """The autocorrelations of the squared shocks at lags 1 to `lags`. The shocks themselves have none."""

@@ -45,8 +45,8 @@ class BEKK(AbstractTailed):
             a, b = (Block("aa", size * np.eye(assets), REAL) for size in (0.25, 0.95))
         else:
             axes = "" if self.kind == "scalar" else "a"
-            a = Block(axes, 0.25, UNIT, rival="b", power=2)
-            b = Block(axes, 0.95, UNIT, rival="a", power=2)
+            a = Block(axes, 0.25, UNIT, sums_with="b", power=2)
+            b = Block(axes, 0.95, UNIT, sums_with="a", power=2)
         return level | {"a": a, "b": b} | self.tail_block()
 
     def measured(self, shocks: np.ndarray) -> dict[str, Any]:
@@ -56,8 +56,8 @@ class BEKK(AbstractTailed):
         shape = np.eye(self.size) if self.kind == "full" else 1.0
         found = []
         for news, room in ((0.1 / self.size, 0.01), (0.02 / self.size, 0.003), (0.1, 0.1)):
-            own = {"a": shape * news**0.5, "b": shape * (1 - news - room) ** 0.5}
-            found.append(own | ({} if self.kind == "scalar" else {"omega": room * second_moments(shocks)}))
+            weights = {"a": shape * news**0.5, "b": shape * (1 - news - room) ** 0.5}
+            found.append(weights | ({} if self.kind == "scalar" else {"omega": room * second_moments(shocks)}))
         return found
 
     def _following(self, outer: Array, state: Array) -> Array:
@@ -106,8 +106,8 @@ class DiagonalVech(AbstractTailed):
     def own_blocks(self, assets: int) -> dict[str, Block]:
         return {
             "floor": covariance_block(0.5),
-            "alpha": Block("aa", 0.05, UNIT, "singular", rival="beta"),
-            "beta": Block("aa", 0.9, UNIT, "singular", rival="alpha"),
+            "alpha": Block("aa", 0.05, UNIT, "singular", sums_with="beta"),
+            "beta": Block("aa", 0.9, UNIT, "singular", sums_with="alpha"),
         } | self.tail_block()
 
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:

@@ -33,8 +33,9 @@ class Block:
     """`axes` has a letter an axis: `a` for assets, `f` for factors and `r` for regimes.
 
     A `"correlation"` or `"covariance"` `form` is a positive definite matrix, and `bounds` then holds the latter's
-    diagonal. A `"singular"` one is a covariance that may be semi-definite. A block and its `rival`, each to the
-    `power`, sum to less than 1. Entries outside `free` stay at their default. One `in_units` scales with the returns.
+    diagonal. A `"singular"` one is a covariance that may be semi-definite. A block and the one it `sums_with`, each to
+    the `power`, sum to less than 1. Entries outside `free` stay at their default. One `in_units` scales with the
+    returns.
     """
 
     axes: str
@@ -42,15 +43,15 @@ class Block:
     bounds: Interval = REAL
     form: str = "entries"
     free: np.ndarray | None = None
-    rival: str | None = None
+    sums_with: str | None = None
     power: int = 1
     in_units: bool = False
 
     def room(self, values: Mapping[str, Any]) -> Any:
-        """What the rival leaves."""
-        if self.rival is None:
+        """The upper end of this block's range, given the block that it sums with."""
+        if self.sums_with is None:
             return 1
-        other = values[self.rival] if self.form == "entries" else values[self.rival].diagonal()
+        other = values[self.sums_with] if self.form == "entries" else values[self.sums_with].diagonal()
         return (1 - other**self.power) ** (1 / self.power)
 
     def listed(self, shape: tuple[int, ...]) -> np.ndarray:
@@ -76,20 +77,20 @@ class Block:
 
     def check(self, name: str, values: Mapping[str, Any]) -> None:
         value = np.asarray(values[name])
-        own, subject = (np.diag(value), f"The diagonal of {name}") if self.form != "entries" else (value, name)
-        own = own if self.free is None else own[self.free]
-        for wrong in own[~self.bounds.contains(own)].ravel()[:1]:
+        checked, subject = (np.diag(value), f"The diagonal of {name}") if self.form != "entries" else (value, name)
+        checked = checked if self.free is None else checked[self.free]
+        for wrong in checked[~self.bounds.contains(checked)].ravel()[:1]:
             raise ModelError(f"{subject} must be {self.bounds.describe()}, not {wrong:g}.")
-        with np.errstate(invalid="ignore"):  # the rival's own check comes next
-            if self.rival is not None and np.any(own > self.room(values) + 1e-6):
-                raise ModelError(f"{subject} is too large, given {self.rival}, for a stationary covariance.")
+        with np.errstate(invalid="ignore"):  # the other block's check comes next
+            if self.sums_with is not None and np.any(checked > self.room(values) + 1e-6):
+                raise ModelError(f"{subject} is too large, given {self.sums_with}, for a stationary covariance.")
         if self.free is not None and np.any((value != self.default) & ~self.free):
             place = tuple(np.argwhere((value != self.default) & ~self.free)[0].tolist())
             held = np.broadcast_to(self.default, value.shape)[place]
             raise ModelError(f"{name}{list(place)} must be {held:g}, which identifies this model.")
         if self.form == "entries":
             return
-        if self.form == "correlation" and not np.allclose(own, 1):
+        if self.form == "correlation" and not np.allclose(checked, 1):
             raise ModelError(f"{subject} must be 1.")
         symmetric = np.isfinite(value).all() and np.allclose(value, value.T, atol=1e-6 * np.abs(value).max())
         least = np.linalg.eigvalsh(value)[0] if symmetric else -np.inf

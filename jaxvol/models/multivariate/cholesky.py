@@ -12,7 +12,7 @@ from jaxvol.core import matrices
 from jaxvol.core.constraints import CORRELATION
 from jaxvol.core.distributions.elliptical import Dense
 from jaxvol.models.multivariate.blocks import ABOVE_ZERO, Block, option, values_field
-from jaxvol.models.multivariate.latent import AbstractHidden, autoregress, volatility_priors
+from jaxvol.models.multivariate.latent import AbstractJointLatent, autoregress, volatility_priors
 from jaxvol.models.multivariate.protocols import USE_FACTOR_SV, Reach
 
 
@@ -23,7 +23,7 @@ class CholeskyState(NamedTuple):
     coefficients: Array | None
 
 
-class CholeskySV(AbstractHidden):
+class CholeskySV(AbstractJointLatent):
     """Lopes, McCulloch and Tsay's model: each asset is regressed on the earlier ones, with an SV error.
 
     Each coefficient is an AR(1) about `coef`, with `coef_phi` and `coef_sigma`, or constant without `time_varying`.
@@ -45,12 +45,12 @@ class CholeskySV(AbstractHidden):
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
         below = np.tri(assets, k=-1, dtype=bool)
-        own = {"mu": Block("a", 0.0), "phi": Block("a", 0.95, CORRELATION), "sigma": Block("a", 0.2, ABOVE_ZERO)}
-        own["coef"] = Block("aa", below / np.arange(1, assets + 1)[:, None], free=below)
+        blocks = {"mu": Block("a", 0.0), "phi": Block("a", 0.95, CORRELATION), "sigma": Block("a", 0.2, ABOVE_ZERO)}
+        blocks["coef"] = Block("aa", below / np.arange(1, assets + 1)[:, None], free=below)
         if self.time_varying:
-            own["coef_phi"] = Block("aa", 0.95 * below, CORRELATION, free=below)
-            own["coef_sigma"] = Block("aa", 0.02 * below, ABOVE_ZERO, free=below)
-        return own
+            blocks["coef_phi"] = Block("aa", 0.95 * below, CORRELATION, free=below)
+            blocks["coef_sigma"] = Block("aa", 0.02 * below, ABOVE_ZERO, free=below)
+        return blocks
 
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
         root = np.linalg.cholesky(matrices.second_moments(shocks))
@@ -59,12 +59,12 @@ class CholeskySV(AbstractHidden):
         return [{"mu": 2 * np.log(np.diag(root)) - 0.3, "phi": 0.9, "sigma": 0.3, "coef": coef} | moving]
 
     def default_priors(self, scale: float) -> dict[str, Any]:
-        own = {
+        specific = {
             "coef": priors.Normal(0.0, 1.0),
             "coef_phi": priors.Beta(100.0, 1.5),
             "coef_sigma": priors.HalfNormal(0.02),
         }
-        return super().default_priors(scale) | volatility_priors(scale) | own
+        return super().default_priors(scale) | volatility_priors(scale) | specific
 
     def law(self, state: CholeskyState) -> Dense:
         coefficients = self.coef if state.coefficients is None else state.coefficients

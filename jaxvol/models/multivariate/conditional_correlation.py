@@ -65,8 +65,8 @@ class CCC(AbstractConditional):
     def correlation_terms(self, z: Array) -> Series:
         return jax.lax.map(self.dense(self.correlation).log_prob, z)
 
-    def outlook(self, state: Any, steps: int) -> Array | None:
-        variances = self.margin_outlook(state, steps)
+    def expected_covariances(self, state: Any, steps: int) -> Array | None:
+        variances = self.margin_forecasts(state, steps)
         return None if variances is None else scaled(self.correlation, jnp.sqrt(variances))
 
 
@@ -87,12 +87,12 @@ class DCC(AbstractConditional):
         return Reach(50, "Use method='composite'", most=800) if method == "ml" else None
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
-        own = {
+        blocks = {
             "target": Block("aa", 0.3 + 0.7 * np.eye(assets), ABOVE_ZERO, "covariance"),
-            "a": Block("", 0.02, UNIT, rival="b"),
-            "b": Block("", 0.95, UNIT, rival="a"),
+            "a": Block("", 0.02, UNIT, sums_with="b"),
+            "b": Block("", 0.95, UNIT, sums_with="a"),
         }
-        return self.margin_blocks() | own | self.tail_block()
+        return self.margin_blocks() | blocks | self.tail_block()
 
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
         return [{"a": 0.1 / self.size, "b": 0.97 - 0.1 / self.size}]
@@ -146,9 +146,9 @@ class DCC(AbstractConditional):
 
         return jax.lax.scan(step, target, z)[1]
 
-    def outlook(self, state: Any, steps: int) -> Array | None:
+    def expected_covariances(self, state: Any, steps: int) -> Array | None:
         """Engle and Sheppard's approximation: the correlation returns to its target at the rate `a + b`."""
-        variances = self.margin_outlook(state[0], steps)
+        variances = self.margin_forecasts(state[0], steps)
         level = normalised(self.target)
         decay = (self.a + self.b) ** jnp.arange(steps, dtype=level.dtype)[:, None, None]
         correlations = level + decay * (normalised(state[1]) - level)

@@ -62,8 +62,12 @@ class AbstractConstantCorrelation(AbstractSmooth):
         return [start | ({} if self.random_walk else {"phi": 0.95})]
 
     def default_priors(self, scale: float) -> dict[str, Any]:
-        own = {"correlation": priors.LKJ(), "shock_correlation": priors.LKJ(2.0), "loadings": priors.Normal(0.0, 0.5)}
-        return super().default_priors(scale) | volatility_priors(scale) | own
+        specific = {
+            "correlation": priors.LKJ(),
+            "shock_correlation": priors.LKJ(2.0),
+            "loadings": priors.Normal(0.0, 0.5),
+        }
+        return super().default_priors(scale) | volatility_priors(scale) | specific
 
     def log_variances(self, state: Array) -> Array:
         """Of one state, or of each row."""
@@ -126,8 +130,8 @@ class CorrelatedSV(AbstractConstantCorrelation):
         return self.shared_blocks("a") | {"sigma": Block("a", 0.05 if self.random_walk else 0.2, ABOVE_ZERO)} | shocks
 
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
-        own = {"shock_correlation": 0.5} if self.correlated_shocks else {}
-        return [super().starts(shocks)[0] | own | {"sigma": 0.1 if self.random_walk else 0.2}]
+        of_shocks = {"shock_correlation": 0.5} if self.correlated_shocks else {}
+        return [super().starts(shocks)[0] | of_shocks | {"sigma": 0.1 if self.random_walk else 0.2}]
 
     @property
     def exposure(self) -> Array:

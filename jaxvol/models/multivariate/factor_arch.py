@@ -23,7 +23,7 @@ from jaxvol.models.multivariate.blocks import (
     values_field,
 )
 from jaxvol.models.multivariate.margins import AbstractMargins
-from jaxvol.models.multivariate.recursive import AbstractObserved, pairwise_outer
+from jaxvol.models.multivariate.recursive import AbstractJointRecursive, pairwise_outer
 
 MOST_FACTORS = 50
 
@@ -44,15 +44,15 @@ def rough_loadings(covariance: np.ndarray, count: int, *, triangular: bool) -> t
     """Loadings and own variances, by iterated principal factors."""
     correlation = matrices.normalised(covariance)
     sizes = np.sqrt(np.diag(covariance))
-    own = np.full(len(covariance), 0.5)
+    unexplained = np.full(len(covariance), 0.5)
     for _ in range(20):
-        values, axes = principal_axes(correlation - np.diag(own), count)
+        values, axes = principal_axes(correlation - np.diag(unexplained), count)
         loadings = axes * np.sqrt(np.maximum(values, 0.01))
-        own = np.maximum(1 - np.sum(loadings**2, axis=1), 0.05)
+        unexplained = np.maximum(1 - np.sum(loadings**2, axis=1), 0.05)
     if triangular:
         loadings = np.linalg.qr(loadings.T)[1].T
         loadings = loadings * np.where(np.diag(loadings) < 0, -1, 1)
-    return loadings * sizes[:, None], own * sizes**2
+    return loadings * sizes[:, None], unexplained * sizes**2
 
 
 class AbstractPortfolioFactors(AbstractMargins):
@@ -83,9 +83,9 @@ class AbstractPortfolioFactors(AbstractMargins):
         given = self.portfolios if np.shape(self.portfolios) == (assets, self.count(assets)) else None
         weights = given if isinstance(given, np.ndarray) else principal_axes(usual, self.count(assets))[1]
         defaults = self.regressed(usual, weights)
-        own = {name: Block("af", defaults[name]) for name in ("portfolios", "loadings")}
-        own["residual"] = Block("aa", defaults["residual"], form="singular")
-        return own | self.margin_blocks() | self.tail_block()
+        blocks = {name: Block("af", defaults[name]) for name in ("portfolios", "loadings")}
+        blocks["residual"] = Block("aa", defaults["residual"], form="singular")
+        return blocks | self.margin_blocks() | self.tail_block()
 
     def redundant(self, held: Any) -> int:
         implied = (len({"portfolios", "loadings"} - set(held)) * self.size + 1) * self.count(self.size)
@@ -131,8 +131,8 @@ class AbstractPortfolioFactors(AbstractMargins):
     def update(self, state: Any, shock: Array) -> Any:
         return self.updated(state, self._portfolio_shocks(self.law(state).covariance, shock))
 
-    def outlook(self, state: Any, steps: int) -> Array | None:
-        variances = self.margin_outlook(state, steps)
+    def expected_covariances(self, state: Any, steps: int) -> Array | None:
+        variances = self.margin_forecasts(state, steps)
         return None if variances is None else jax.vmap(self._covariance)(variances)
 
 
@@ -178,8 +178,8 @@ class FactorARCH(AbstractPortfolioFactors):
 
     def exposures(self, variances: Array) -> Array:
         """An earlier portfolio is credited with what it shares with a later one."""
-        own = super().exposures(variances)
-        return product(own, matrices.cholesky(self.factor_correlation)) if len(variances) > 1 else own
+        independent = super().exposures(variances)
+        return product(independent, matrices.cholesky(self.factor_correlation)) if len(variances) > 1 else independent
 
     def measured(self, shocks: np.ndarray) -> dict[str, Any]:
         covariance = second_moments(shocks)
@@ -188,7 +188,7 @@ class FactorARCH(AbstractPortfolioFactors):
         return self.regressed(covariance, equal if count == 1 else principal_axes(covariance, count)[1])
 
 
-class LatentFactorARCH(AbstractObserved):
+class LatentFactorARCH(AbstractJointRecursive):
     """Diebold and Nerlove's hidden GARCH factors, of unit variance, plus noise with constant `variances`.
 
     As in Harvey, Ruiz and Sentana, a factor's square is replaced by its expectation given that day's returns.
@@ -210,8 +210,8 @@ class LatentFactorARCH(AbstractObserved):
         return {
             "loadings": loadings_block(assets, self.axis_sizes()["f"]),
             "variances": Block("a", 0.5, ABOVE_ZERO),
-            "alpha": Block("f", 0.08, UNIT, rival="beta"),
-            "beta": Block("f", 0.9, UNIT, rival="alpha"),
+            "alpha": Block("f", 0.08, UNIT, sums_with="beta"),
+            "beta": Block("f", 0.9, UNIT, sums_with="alpha"),
         }
 
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:

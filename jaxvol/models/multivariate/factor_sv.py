@@ -26,7 +26,7 @@ from jaxvol.models.multivariate.blocks import (
 )
 from jaxvol.models.multivariate.factor_arch import factor_count, rough_loadings
 from jaxvol.models.multivariate.factor_state import FactorState
-from jaxvol.models.multivariate.latent import AbstractHidden, autoregress, volatility_priors
+from jaxvol.models.multivariate.latent import AbstractJointLatent, autoregress, volatility_priors
 from jaxvol.models.multivariate.protocols import changed, joint_errors
 from jaxvol.models.multivariate.uhlig import degrees_block
 from jaxvol.models.multivariate.wishart import WishartSV
@@ -34,7 +34,7 @@ from jaxvol.models.multivariate.wishart import WishartSV
 _WISHART = WishartSV()
 
 
-class FactorSV(AbstractHidden):
+class FactorSV(AbstractJointLatent):
     """`y_t = loadings f_t + u_t`, where each factor, and each asset's own shock, is an independent SV.
 
     `idiosyncratic` is `"sv"` or `"constant"`. The own shocks may have t `errors` and `jumps`.
@@ -114,38 +114,38 @@ class FactorSV(AbstractHidden):
         pattern = self.pattern(assets)
         ones = np.eye(assets, self.rank, dtype=bool) & self.has_units
         usual = np.where(ones, 1, loadings_block(assets, self.rank, triangular=False).default * pattern)
-        own = {"loadings": Block("af", usual, free=pattern & ~ones, in_units=not self.has_units)}
-        own["mu"] = Block("a", -1.0)
+        blocks = {"loadings": Block("af", usual, free=pattern & ~ones, in_units=not self.has_units)}
+        blocks["mu"] = Block("a", -1.0)
         if self.idiosyncratic == "sv":
-            own |= {"phi": Block("a", 0.9, CORRELATION), "sigma": Block("a", 0.3, ABOVE_ZERO)}
+            blocks |= {"phi": Block("a", 0.9, CORRELATION), "sigma": Block("a", 0.3, ABOVE_ZERO)}
         if self.has_units:
-            own["factor_mu"] = Block("f", 0.0)
+            blocks["factor_mu"] = Block("f", 0.0)
         if self.dynamics == "wishart":
-            own |= {"wishart_d": Block("", 0.9, CORRELATION), "wishart_nu": degrees_block(self.rank)}
+            blocks |= {"wishart_d": Block("", 0.9, CORRELATION), "wishart_nu": degrees_block(self.rank)}
         else:
-            own |= {"factor_phi": Block("f", 0.95, CORRELATION), "factor_sigma": Block("f", 0.25, ABOVE_ZERO)}
+            blocks |= {"factor_phi": Block("f", 0.95, CORRELATION), "factor_sigma": Block("f", 0.25, ABOVE_ZERO)}
         if self.dynamics == "correlated":
-            own["factor_correlation"] = correlation_block("ff", 0.5)
+            blocks["factor_correlation"] = correlation_block("ff", 0.5)
         if self.dynamics == "switching":
-            own |= {"gaps": Block("fr", 1.5, ABOVE_ZERO), "stay": Block("f", 0.99, UNIT)}
+            blocks |= {"gaps": Block("fr", 1.5, ABOVE_ZERO), "stay": Block("f", 0.99, UNIT)}
         if self.jumps:
-            own |= {"jump_rate": Block("a", 0.01, UNIT), "jump_sd": Block("a", 3.0, ABOVE_ZERO)}
+            blocks |= {"jump_rate": Block("a", 0.01, UNIT), "jump_sd": Block("a", 3.0, ABOVE_ZERO)}
         if self.time_varying:
-            own["loading_phi"] = Block("af", 0.98 * (pattern & ~ones), CORRELATION, free=pattern & ~ones)
-            own["loading_sigma"] = Block("af", 0.03 * (pattern & ~ones), ABOVE_ZERO, free=pattern & ~ones)
-        return own | self.tail_block("a")
+            blocks["loading_phi"] = Block("af", 0.98 * (pattern & ~ones), CORRELATION, free=pattern & ~ones)
+            blocks["loading_sigma"] = Block("af", 0.03 * (pattern & ~ones), ABOVE_ZERO, free=pattern & ~ones)
+        return blocks | self.tail_block("a")
 
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
         # The largest returns would otherwise claim a factor of their own.
         limit = 6 * np.nanmean(np.abs(shocks), axis=0)
         covariance = matrices.second_moments(np.clip(shocks, -limit, limit))
         triangular = self.identification != "none"
-        loadings, own = rough_loadings(covariance, self.rank, triangular=triangular)
+        loadings, unexplained = rough_loadings(covariance, self.rank, triangular=triangular)
         size = np.sqrt(np.diag(covariance))
         leaders = np.diag(loadings)
         start = {
             "loadings": loadings,
-            "mu": np.log(own) - 0.3,
+            "mu": np.log(unexplained) - 0.3,
             "jump_sd": 3 * size,
             "loading_sigma": 0.01 * size.mean(),
         }
@@ -156,7 +156,7 @@ class FactorSV(AbstractHidden):
     def default_priors(self, scale: float) -> dict[str, Any]:
         usual = volatility_priors(scale)
         size = 1.0 if self.has_units else scale
-        own = {
+        specific = {
             "loadings": priors.Normal(0.0, 2 * size),
             "factor_mu": usual["mu"],
             "factor_phi": usual["phi"],
@@ -171,7 +171,7 @@ class FactorSV(AbstractHidden):
             "loading_phi": priors.Beta(100.0, 1.5),
             "loading_sigma": priors.HalfNormal(0.03 * size),
         }
-        return super().default_priors(scale) | usual | own
+        return super().default_priors(scale) | usual | specific
 
     @property
     def wishart(self) -> WishartSV:
@@ -201,9 +201,9 @@ class FactorSV(AbstractHidden):
     def _law(self, state: FactorState, precision: Any, jumping: Any) -> LowRank:
         root = self.factor_root(state)
         loadings = self.loadings if state.loadings is None else state.loadings
-        own = jnp.exp(self.mu if state.h is None else state.h) / precision
-        own = own + jumping * self.jump_sd**2 if self.jumps else own
-        return LowRank(loadings * root if root.ndim == 1 else matrices.product(loadings, root), own)
+        idiosyncratic = jnp.exp(self.mu if state.h is None else state.h) / precision
+        idiosyncratic = idiosyncratic + jumping * self.jump_sd**2 if self.jumps else idiosyncratic
+        return LowRank(loadings * root if root.ndim == 1 else matrices.product(loadings, root), idiosyncratic)
 
     def relabelled(self, states: FactorState, order: Array, signs: Array) -> FactorState:
         return states.relabelled(order, signs)

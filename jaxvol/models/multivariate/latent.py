@@ -16,7 +16,7 @@ from jaxvol.models.multivariate.protocols import AbstractMultivariate
 Path = Float[Array, "time coordinate"]
 
 
-class AbstractHidden(AbstractMultivariate):
+class AbstractJointLatent(AbstractMultivariate):
     """The state moves by itself, whatever the shocks are."""
 
     @abc.abstractmethod
@@ -43,7 +43,7 @@ class Guide(NamedTuple):
     pull: Array
 
 
-class AbstractSmooth(AbstractHidden):
+class AbstractSmooth(AbstractJointLatent):
     """The states are a smooth function of a path of real coordinates, which Hamiltonian samplers can move."""
 
     @abc.abstractmethod

@@ -44,10 +44,10 @@ class AbstractMargins(AbstractTailed):
         if isinstance(margin.mean, ConstantMean):
             self.mean = margin.mean
         self.margin = changed(margin, mean=ZeroMean())
-        own = dict(zip(self.margin_names, self.margin.params.values(), strict=True))
-        for name in (self.margins or {}).keys() - own.keys():
-            raise ModelError(f"The margin has no parameter {name!r}. Its parameters are {', '.join(own)}.")
-        self.margins = {name: as_parameter(name, value) for name, value in (own | (self.margins or {})).items()}
+        defaults = dict(zip(self.margin_names, self.margin.params.values(), strict=True))
+        for name in (self.margins or {}).keys() - defaults.keys():
+            raise ModelError(f"The margin has no parameter {name!r}. Its parameters are {', '.join(defaults)}.")
+        self.margins = {name: as_parameter(name, value) for name, value in (defaults | (self.margins or {})).items()}
 
     @abc.abstractmethod
     def components(self, shocks: Array) -> Array:
@@ -61,10 +61,10 @@ class AbstractMargins(AbstractTailed):
         return dict.fromkeys(self.margin_names, Block(self.series_axis, 0.0))
 
     def redundant(self, held: Any) -> int:
-        """The margins' own error law serves only their estimation."""
-        own = zip(self.margin_names, self.margin.names, strict=True)
+        """The margins' own error distribution serves only their estimation."""
+        pairs = zip(self.margin_names, self.margin.names, strict=True)
         return sum(
-            np.size(self.value(name)) for name, inner in own if inner in self.margin.errors.names and name not in held
+            np.size(self.value(name)) for name, inner in pairs if inner in self.margin.errors.names and name not in held
         )
 
     def remarks(self) -> list[str]:
@@ -77,8 +77,10 @@ class AbstractMargins(AbstractTailed):
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         assert self.margins is not None
-        own = {name: values.get(name, value) for name, value in self.margins.items()}
-        return changed(super().with_values({name: values[name] for name in values.keys() - own.keys()}), margins=own)
+        margins = {name: values.get(name, value) for name, value in self.margins.items()}
+        return changed(
+            super().with_values({name: values[name] for name in values.keys() - margins.keys()}), margins=margins
+        )
 
     def check(self) -> None:
         for vector in np.unique(self._vectors(), axis=0):
@@ -90,7 +92,7 @@ class AbstractMargins(AbstractTailed):
 
     def each(self, function: Any, *arguments: Any) -> Any:
         """`function(margin, *arguments)` for every series, which is the arguments' first axis."""
-        return jax.vmap(lambda vector, *own: function(self.margin.from_vector(vector), *own))(
+        return jax.vmap(lambda vector, *rows: function(self.margin.from_vector(vector), *rows))(
             self._vectors(), *arguments
         )
 
@@ -100,8 +102,8 @@ class AbstractMargins(AbstractTailed):
 
         return jax.lax.map(one, (self._vectors(), series.T)).T
 
-    def margin_outlook(self, states: Any, steps: int) -> Array | None:
-        found = self.each(lambda margin, state: margin.outlook(state, steps), states)
+    def margin_forecasts(self, states: Any, steps: int) -> Array | None:
+        found = self.each(lambda margin, state: margin.expected_variances(state, steps), states)
         return None if found is None else found.T
 
     def predicted(self, states: Any) -> Array:

@@ -98,7 +98,7 @@ class AbstractMultivariate(eqx.Module):
 
     @abc.abstractmethod
     def law(self, state: Any) -> VectorLaw:
-        """The law of the day's shocks."""
+        """The distribution of the day's shocks."""
 
     @abc.abstractmethod
     def advance(self, key: PRNGKeyArray, state: Any, shock: Array) -> Any:

@@ -16,7 +16,7 @@ from jaxvol.models.multivariate.blocks import UNIT, Block, values_field
 from jaxvol.models.multivariate.protocols import USE_COMPOSITE, AbstractMultivariate, Reach, joint_errors
 
 
-class AbstractObserved(AbstractMultivariate):
+class AbstractJointRecursive(AbstractMultivariate):
     """As in the univariate protocol, a missing shock is replaced by what was to be expected of it."""
 
     burn_in: ClassVar[int] = 500
@@ -47,15 +47,17 @@ class AbstractObserved(AbstractMultivariate):
         if self.size <= matrices.SMALL:  # the densities of small matrices vectorise over the days
             states = jax.lax.scan(lambda state, shock: (self.update(state, shock), state), self.init(shocks), shocks)[1]
             return jax.vmap(density)(states, shocks)
-        return jax.lax.scan(lambda own, now: (self.update(own, now), density(own, now)), self.init(shocks), shocks)[1]
+        return jax.lax.scan(
+            lambda state, now: (self.update(state, now), density(state, now)), self.init(shocks), shocks
+        )[1]
 
-    def outlook(self, state: Any, steps: int) -> Array | None:
+    def expected_covariances(self, state: Any, steps: int) -> Array | None:
         """The next days' expected covariances, or None if they must be simulated. Here the state is linear."""
         nothing = jnp.full((steps, self.size), jnp.nan, jax.tree.leaves(state)[0].dtype)
-        return jax.lax.scan(lambda own, gap: (self.update(own, gap), self.law(own).matrix()), state, nothing)[1]
+        return jax.lax.scan(lambda state, gap: (self.update(state, gap), self.law(state).matrix()), state, nothing)[1]
 
 
-class AbstractConjugate(AbstractObserved):
+class AbstractConjugate(AbstractJointRecursive):
     """The covariance is hidden, but its distribution given the past has a closed form, which the state holds."""
 
     @abc.abstractmethod
@@ -71,7 +73,7 @@ class AbstractConjugate(AbstractObserved):
         """A path of precisions given all the returns, from the state after each day and whether that day was seen."""
 
 
-class AbstractTailed(AbstractObserved):
+class AbstractTailed(AbstractJointRecursive):
     """With normal errors, or multivariate t ones that share one `nu`."""
 
     errors: Any = eqx.field(default=None, converter=joint_errors, kw_only=True)

@@ -74,7 +74,7 @@ class UhligWishart(AbstractConjugate):
         values, seen = split_missing(shock)
         return jnp.where(seen.all(), (self.nu * state + jnp.outer(values, values)) / (self.nu + 1), state)
 
-    def outlook(self, state: Array, steps: int) -> Array:
+    def expected_covariances(self, state: Array, steps: int) -> Array:
         growth = self.nu * (self.nu - self.size) / ((self.nu + 1) * (self.nu - self.size - 1))
         return self.law(state).covariance * growth ** jnp.arange(steps, dtype=state.dtype)[:, None, None]
 
@@ -87,7 +87,7 @@ class UhligWishart(AbstractConjugate):
         return 1 / (np.asarray(self.nu) - self.size)
 
     def spread(self, level: float, seen: np.ndarray) -> np.ndarray:
-        """A quantile of an asset's variance over its mean. The law is inverse gamma, and narrows once a day is seen."""
+        """A quantile of an asset's variance over its mean. That is inverse gamma, and narrows once a day is seen."""
         shape = (np.asarray(self.nu) + seen - self.size + 1) / 2
         return (shape - 1) / gammainccinv(shape, level)
 

@@ -44,8 +44,8 @@ class WishartSV(AbstractSmooth):
         return [{"level": 0.5 * second_moments(shocks), "d": 0.9, "nu": 10.0 * self.size + 20}]
 
     def default_priors(self, scale: float) -> dict[str, Any]:
-        own = {"level": priors.LogNormal(2 * math.log(scale), 3.0), "d": priors.Beta(10.0, 3.0)}
-        return super().default_priors(scale) | own | {"nu": priors.Exponential(0.01)}
+        specific = {"level": priors.LogNormal(2 * math.log(scale), 3.0), "d": priors.Beta(10.0, 3.0)}
+        return super().default_priors(scale) | specific | {"nu": priors.Exponential(0.01)}
 
     def law(self, state: Array) -> Dense:
         half = solve_lower(cholesky(state), cholesky(self.level).T)
@@ -125,8 +125,8 @@ class WishartAR(AbstractSmooth):
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
         cross = {"cross": Block("aa", np.zeros((assets, assets)), free=~np.eye(assets, dtype=bool))}
-        own = {"innovations": covariance_block(0.05), "phi": Block("a", 0.975, CORRELATION)}
-        return own | cross if self.spillovers else own
+        blocks = {"innovations": covariance_block(0.05), "phi": Block("a", 0.975, CORRELATION)}
+        return blocks | cross if self.spillovers else blocks
 
     def check(self) -> None:
         whole_number(f"With {self.size} assets, degrees", self._columns, self.size + 2 * (self.of == "precision"), 1000)
@@ -139,8 +139,8 @@ class WishartAR(AbstractSmooth):
 
     def default_priors(self, scale: float) -> dict[str, Any]:
         size = priors.LogNormal((2 if self.of == "covariance" else -2) * math.log(scale) - 3, 3.0)
-        own = {"innovations": size, "phi": priors.Beta(20.0, 1.5), "cross": priors.Normal(0.0, 0.05)}
-        return super().default_priors(scale) | own
+        specific = {"innovations": size, "phi": priors.Beta(20.0, 1.5), "cross": priors.Normal(0.0, 0.05)}
+        return super().default_priors(scale) | specific
 
     @property
     def _columns(self) -> int:

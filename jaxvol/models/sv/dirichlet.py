@@ -1,4 +1,4 @@
-"""SV whose error law is learnt from the data."""
+"""SV whose error distribution is learnt from the data."""
 
 from typing import Any
 
@@ -39,5 +39,5 @@ class DirichletSV(AbstractSV):
         return self.errors.names
 
     def default_priors(self) -> dict[str, Any]:
-        own = parts.each(self, stick=priors.Beta(1.0, 1.0), spread=priors.InverseGamma(2.5, 2.5))
-        return super().default_priors() | own | {"concentration": priors.Gamma(4.0, 4.0)}
+        specific = parts.each(self, stick=priors.Beta(1.0, 1.0), spread=priors.InverseGamma(2.5, 2.5))
+        return super().default_priors() | specific | {"concentration": priors.Gamma(4.0, 4.0)}

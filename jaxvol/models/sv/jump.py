@@ -68,16 +68,18 @@ class JumpSV(AbstractSV):
     def premium_at(self, variance: Any) -> Any:
         return super().premium_at(jnp.maximum(variance - self._law(jnp.array(-jnp.inf)).variance(), 0))
 
-    def draw(self, key: PRNGKeyArray, law: AbstractDistribution) -> tuple[Array, Array]:
-        state, shock = super().draw(key, law)
+    def draw(self, key: PRNGKeyArray, distribution: AbstractDistribution) -> tuple[Array, Array]:
+        state, shock = super().draw(key, distribution)
         return state, shock + self._law(state).jump(jax.random.fold_in(key, 2)) if self.is_simultaneous else shock
 
-    def _given(self, law: Any, log_variance: Array, shock: Array) -> AbstractDistribution:
+    def _given(self, distribution: Any, log_variance: Array, shock: Array) -> AbstractDistribution:
         value, seen = split_missing(shock)
         slope = jnp.where(seen, self.sigma * self.params["rho"], 0)
         weights, means, variances = self._law(log_variance).gaussian_part(self.mean.less_premium(value, log_variance))
         return NormalMixture(
-            weights, law.loc[..., None] + slope * means, jnp.sqrt(law.scale**2 - slope**2 * (1 - variances))
+            weights,
+            distribution.loc[..., None] + slope * means,
+            jnp.sqrt(distribution.scale**2 - slope**2 * (1 - variances)),
         )
 
     def rescale(self, factor: Scalar) -> "JumpSV":

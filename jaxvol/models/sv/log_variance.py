@@ -26,8 +26,8 @@ class AbstractLogVariance(AbstractScalarState):
     def _centre(self, state: Any) -> Array: ...
 
     def transition(self, state: Array, previous: Array) -> AbstractDistribution:
-        law = Gaussian(self._centre(state), self.sigma)
-        return self._given(law, state, previous) if self.leverage == "lagged" else law
+        distribution = Gaussian(self._centre(state), self.sigma)
+        return self._given(distribution, state, previous) if self.leverage == "lagged" else distribution
 
     def observation(self, state: Array) -> AbstractDistribution:
         return self.mean.around(Scaled(self.errors, state), state)
@@ -41,29 +41,31 @@ class AbstractLogVariance(AbstractScalarState):
         return self.leverage == "contemporaneous"
 
     def arrival(self, before: Array, previous: Array, state: Array, shock: Array) -> AbstractDistribution:
-        law = self.transition(before, previous)
-        return self._given(law, state, shock) if self.is_simultaneous else law
+        distribution = self.transition(before, previous)
+        return self._given(distribution, state, shock) if self.is_simultaneous else distribution
 
     def first_arrival(self, state: Array, shock: Array) -> AbstractDistribution:
         return self._given(self.initial(), state, shock) if self.is_simultaneous else self.initial()
 
-    def draw(self, key: PRNGKeyArray, law: AbstractDistribution) -> tuple[Array, Array]:
+    def draw(self, key: PRNGKeyArray, distribution: AbstractDistribution) -> tuple[Array, Array]:
         if not self.is_simultaneous:
-            return super().draw(key, law)
+            return super().draw(key, distribution)
         error_key, state_key = jax.random.split(key)
         error = self.errors.sample(error_key, (), self.sigma.dtype)
-        state = self._leaning(law, error, True).sample(state_key)
+        state = self._leaning(distribution, error, True).sample(state_key)
         return state, error * jnp.exp(state / 2) + self.mean.premium_at(jnp.exp(state))
 
-    def _given(self, law: Any, log_variance: Array, shock: Array) -> AbstractDistribution:
-        """The state's Gaussian `law`, once the shock that is correlated with its innovation is known."""
+    def _given(self, distribution: Any, log_variance: Array, shock: Array) -> AbstractDistribution:
+        """The state's Gaussian distribution, once the shock that is correlated with its innovation is known."""
         value, seen = split_missing(shock)
-        return self._leaning(law, self.mean.less_premium(value, log_variance) * jnp.exp(-log_variance / 2), seen)
+        return self._leaning(
+            distribution, self.mean.less_premium(value, log_variance) * jnp.exp(-log_variance / 2), seen
+        )
 
-    def _leaning(self, law: Any, error: Array, seen: Any) -> AbstractDistribution:
+    def _leaning(self, distribution: Any, error: Array, seen: Any) -> AbstractDistribution:
         assert self.rho is not None and isinstance(self.errors, AbstractScaleMixture)
         slope = jnp.where(seen, self.sigma * self.rho, 0)
         weights, normal = self.errors.gaussian_part(error)
-        locs = law.loc[..., None] + slope * normal
-        scale = jnp.sqrt((law.scale - slope) * (law.scale + slope))
+        locs = distribution.loc[..., None] + slope * normal
+        scale = jnp.sqrt((distribution.scale - slope) * (distribution.scale + slope))
         return Gaussian(locs[..., 0], scale) if len(weights) == 1 else GaussianMixture(weights, locs, scale)

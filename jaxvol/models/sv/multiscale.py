@@ -82,7 +82,7 @@ class MultiScaleSV(AbstractVectorState):
         leverage: str | None = None,
         mean: AbstractMean | None = None,
     ):
-        sizes = [np.size(own) for own in (phi, sigma, rho) if own is not None]
+        sizes = [np.size(given) for given in (phi, sigma, rho) if given is not None]
         count = whole_number("scales", [*sizes, 2][0] if scales is None else scales, 1, 5)
         p = whole_number("p", 1 + (0 if partial is None else np.size(partial) // count) if p is None else p, 1, 5)
         q = whole_number("q", (0 if theta is None else np.size(theta) // count) if q is None else q, 0, 5)
@@ -105,14 +105,16 @@ class MultiScaleSV(AbstractVectorState):
         self.rho = None if self.leverage is None else parts.lags("rho", rho, "scales", count, least=1, total=0)
 
     def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
-        others = {own: value for own, value in known.items() if own[:3] == name[:3] and own != name}
+        others = {other: value for other, value in known.items() if other[:3] == name[:3] and other != name}
         if name.startswith("rho"):
             radius = jnp.sqrt(jnp.maximum(0.999 - sum(value**2 for value in others.values()), 1e-6))
             return -radius, radius
         lower: Any = -_MOST
         upper: Any = _MOST
-        for own, value in others.items():
-            lower, upper = (lower, jnp.minimum(upper, value)) if own < name else (jnp.maximum(lower, value), upper)
+        for known_name, value in others.items():
+            lower, upper = (
+                (lower, jnp.minimum(upper, value)) if known_name < name else (jnp.maximum(lower, value), upper)
+            )
         return lower, upper
 
     @property
@@ -126,7 +128,7 @@ class MultiScaleSV(AbstractVectorState):
     def arma(self) -> tuple[list[Array], list[Array]]:
         """The autoregressive and the moving-average coefficients: lists by lag, of arrays by scale."""
         moving = -self.theta.reshape(self._scales, self.theta.size // self._scales).T
-        return coefficients(self._partials), [-own for own in coefficients(list(moving))]
+        return coefficients(self._partials), [-coefficient for coefficient in coefficients(list(moving))]
 
     @property
     def _lags(self) -> int:
@@ -134,10 +136,10 @@ class MultiScaleSV(AbstractVectorState):
         return max(len(self._partials) + (self.leverage == "contemporaneous"), self.theta.size // self._scales + 1)
 
     def initial(self) -> DrivenGaussian:
-        roots = jax.vmap(lambda own: stationary_root(list(own), self._lags), 1)(jnp.stack(self._partials))
+        roots = jax.vmap(lambda partials: stationary_root(list(partials), self._lags), 1)(jnp.stack(self._partials))
         size = self._lags * self._scales
-        own = np.eye(self._scales, dtype=bool)[None, :, None, :]
-        root = (jnp.moveaxis(self.sigma[:, None, None] * roots, 0, 1)[..., None] * own).reshape(size, size)
+        same_scale = np.eye(self._scales, dtype=bool)[None, :, None, :]
+        root = (jnp.moveaxis(self.sigma[:, None, None] * roots, 0, 1)[..., None] * same_scale).reshape(size, size)
         return DrivenGaussian(jnp.zeros(size, root.dtype), root)
 
     def _weighted(self, weights: list[Array], state: Array, first: int) -> Any:
@@ -166,18 +168,18 @@ class MultiScaleSV(AbstractVectorState):
         found = []
         for slowest in (0.95, 0.985, 0.8) if self._scales == 1 else (0.985, 0.995, 0.96):
             phi = _ladder(self._scales, slowest).tolist()
-            sigma = [jnp.sqrt(variance * (1 - own**2) / self._scales) for own in phi]
+            sigma = [jnp.sqrt(variance * (1 - persistence**2) / self._scales) for persistence in phi]
             found.append(parts.started(self, y, mu=mu, phi=phi, sigma=sigma, partial=0.0, theta=0.0, rho=0.0)[0])
         return found
 
     def default_priors(self) -> dict[str, Any]:
         even = priors.Beta(4.0, 4.0)
-        own = parts.each(
+        specific = parts.each(
             self, phi=priors.Beta(5.0, 1.5), sigma=priors.HalfNormal(1.0), partial=even, theta=even, rho=even
         )
         if self._scales > 1:  # a scale that vanishes, or is not slow, is no longer identified
-            own |= parts.each(self, sigma=priors.Gamma(3.0, 10.0)) | {"phi[1]": priors.Beta(100.0, 1.5)}
-        return parts.latent_priors(self) | own
+            specific |= parts.each(self, sigma=priors.Gamma(3.0, 10.0)) | {"phi[1]": priors.Beta(100.0, 1.5)}
+        return parts.latent_priors(self) | specific
 
     @property
     def thinning(self) -> int:
@@ -185,7 +187,7 @@ class MultiScaleSV(AbstractVectorState):
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         ar, ma = self.arma()
-        variance = 1 / math.prod(1 - own**2 for own in self._partials)
+        variance = 1 / math.prod(1 - correlation**2 for correlation in self._partials)
         gain = self.sigma * (1 + sum(ma))
         return {"mu": jnp.sqrt(jnp.sum(gain**2 / ((1 - sum(ar)) ** 2 * count + 1 / variance)) + 2 / count)}
 

@@ -34,7 +34,7 @@ class SmoothTransitionSV(AbstractVectorState):
         w = 1 / (1 + exp(-speed (x_{t-delay} - threshold)))
 
     With `order=2`, `low` and `high` are each autoregression's partial autocorrelations, so both are stationary. The
-    start is the stationary law of the one halfway between them.
+    start is the stationary distribution of the one halfway between them.
     """
 
     mean: AbstractMean
@@ -67,7 +67,7 @@ class SmoothTransitionSV(AbstractVectorState):
         leverage: str | None = None,
         mean: AbstractMean | None = None,
     ):
-        sizes = [np.size(own) for own in (low, high) if own is not None]
+        sizes = [np.size(given) for given in (low, high) if given is not None]
         order = whole_number("order", [*sizes, 1][0] if order is None else order, 1, 2)
         self.delay = whole_number("delay", delay, 1, 5)
         self.mean = parts.mean_part(mean)
@@ -115,8 +115,15 @@ class SmoothTransitionSV(AbstractVectorState):
         mu, variance = parts.rough_state(self, y)
         found = []
         for low, high, shift in (0.93, 0.93, 0.0), (0.97, 0.85, 0.05), (0.85, 0.97, 0.05), (0.98, 0.98, 0.0):
-            own = {"low": [low, 0.0], "high": [high, 0.0], "shift": shift, "speed": 4.0, "threshold": 0.0, "rho": 0.0}
-            found.append(parts.started(self, y, mu=mu, sigma=jnp.sqrt(variance * (1 - low * high)), **own)[0])
+            values = {
+                "low": [low, 0.0],
+                "high": [high, 0.0],
+                "shift": shift,
+                "speed": 4.0,
+                "threshold": 0.0,
+                "rho": 0.0,
+            }
+            found.append(parts.started(self, y, mu=mu, sigma=jnp.sqrt(variance * (1 - low * high)), **values)[0])
         return found
 
     @property
@@ -130,14 +137,14 @@ class SmoothTransitionSV(AbstractVectorState):
         return {"mu": jnp.sqrt(self.sigma**2 / (room**2 * count + room) + 2 / count)}
 
     def default_priors(self) -> dict[str, Any]:
-        own = parts.each(self, low=priors.Beta(4.0, 4.0), high=priors.Beta(4.0, 4.0))
-        own |= dict.fromkeys(["low[1]", "high[1]"], priors.Beta(20.0, 1.5))
-        own |= {
+        specific = parts.each(self, low=priors.Beta(4.0, 4.0), high=priors.Beta(4.0, 4.0))
+        specific |= dict.fromkeys(["low[1]", "high[1]"], priors.Beta(20.0, 1.5))
+        specific |= {
             "shift": priors.Normal(0.0, 0.15),
             "speed": priors.LogNormal(1.3, 0.5),
             "threshold": priors.Normal(0.0, 0.5),
         }
-        return parts.latent_priors(self) | own
+        return parts.latent_priors(self) | specific
 
 
 class _OneLag(AbstractLogVariance):

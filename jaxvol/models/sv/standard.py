@@ -89,7 +89,7 @@ class SV(AbstractSV, AbstractLogLinear, AbstractConditionallyLinear):
     `mu` is the level of the log variance, `phi` its persistence and `sigma` the size of its shocks. The errors
     `e_t` have unit variance. `rho` is the correlation of `e_t`, or its Gaussian part under t errors, with `n_{t+1}`
     if `leverage="lagged"` and with `n_t` if `"contemporaneous"`. Giving `nu` implies t errors, and `rho` lagged
-    leverage. `h` starts from its stationary law, or with `initial=(m0, C0)` from `h_0 ~ N(m0, C0)`.
+    leverage. `h` starts from its stationary distribution, or with `initial=(m0, C0)` from `h_0 ~ N(m0, C0)`.
     """
 
     def __init__(
@@ -143,8 +143,8 @@ class SV(AbstractSV, AbstractLogLinear, AbstractConditionallyLinear):
     def kurtosis(self) -> float:
         """The kurtosis of the return about the model's mean (3 for a normal), infinite if `nu <= 4`."""
         square = self._own_slope**2
-        own = (1 + 8 * square + 16 / 3 * square**2) / (1 + square) ** 2
-        return self.errors.kurtosis() * math.exp(float(self._state_variance)) * own
+        from_leverage = (1 + 8 * square + 16 / 3 * square**2) / (1 + square) ** 2
+        return self.errors.kurtosis() * math.exp(float(self._state_variance)) * from_leverage
 
     def autocorrelation(self, lags: int) -> np.ndarray:
         """The autocorrelations of the squared shocks at lags 1 to `lags`."""

@@ -82,7 +82,7 @@ class SwitchingSV(AbstractLatent):
         return moves + jnp.diag(1 - moves.sum(axis=1))
 
     def _shares(self) -> Array:
-        """The stationary law, from a very high power of the matrix."""
+        """The stationary distribution, from a very high power of the matrix."""
 
         def square(_: Any, matrix: Array) -> Array:
             matrix = dot(matrix, matrix)
@@ -91,10 +91,10 @@ class SwitchingSV(AbstractLatent):
         return jax.lax.fori_loop(0, 26, square, self.chances() + jnp.eye(self.grid_regimes, dtype=self.mu.dtype))[0]
 
     def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
-        names = [own for own in self.names if own.startswith("switch")]
+        names = [candidate for candidate in self.names if candidate.startswith("switch")]
         others = self.grid_regimes - 1
         row = names[names.index(name) // others * others :][:others]
-        return _RAREST, 1 - _RAREST - sum(known.get(own, _RAREST) for own in row if own != name)
+        return _RAREST, 1 - _RAREST - sum(known.get(other, _RAREST) for other in row if other != name)
 
     def _within(self, regime: Any) -> SV:
         plain = SV(errors=self.errors, leverage=self.leverage, mean=self.mean)
@@ -134,8 +134,10 @@ class SwitchingSV(AbstractLatent):
         return found
 
     def default_priors(self) -> dict[str, Any]:
-        own = parts.each(self, gap=priors.Gamma(6.0, 4.0), switch=priors.Beta(2.0, 200.0 * (self.grid_regimes - 1)))
-        return parts.latent_priors(self) | own | {"phi": priors.Beta(5.0, 1.5)}
+        specific = parts.each(
+            self, gap=priors.Gamma(6.0, 4.0), switch=priors.Beta(2.0, 200.0 * (self.grid_regimes - 1))
+        )
+        return parts.latent_priors(self) | specific | {"phi": priors.Beta(5.0, 1.5)}
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         return self._within(0).spreads(count)

@@ -72,7 +72,9 @@ def coefficients(partials: Sequence[Any]) -> list[Any]:
     """The coefficients of the autoregression with these partial autocorrelations, by Levinson's recursion."""
     found: list[Any] = []
     for partial in partials:
-        found = [own - partial * mirror for own, mirror in zip(found, found[::-1], strict=True)] + [partial]
+        found = [coefficient - partial * mirror for coefficient, mirror in zip(found, found[::-1], strict=True)] + [
+            partial
+        ]
     return found
 
 

@@ -130,10 +130,10 @@ class VolumeSV(AbstractTraded):
 
     def grid_form(self) -> GridForm:
         form = self.model.grid_form()
-        own = (self.m0, self.m1, self.unit)
+        of_volume = (self.m0, self.m1, self.unit)
         blanks = (_WithinRegime(part, 1.0, 1.0, 1.0) for part in form.parts)  # type: ignore[arg-type]
         return form._replace(
-            parts=tuple(eqx.tree_at(lambda one: (one.m0, one.m1, one.unit), one, own) for one in blanks)
+            parts=tuple(eqx.tree_at(lambda one: (one.m0, one.m1, one.unit), one, of_volume) for one in blanks)
         )
 
     def state_from_grid(self, regime: Array, value: Array) -> Any:
@@ -163,8 +163,12 @@ class VolumeSV(AbstractTraded):
         return starts
 
     def default_priors(self) -> dict[str, Any]:
-        own = {"m0": priors.LogNormal(3.0, 3.0), "m1": priors.LogNormal(3.0, 10.0), "unit": priors.LogNormal(8.0, 10.0)}
-        return self.model.default_priors() | own
+        specific = {
+            "m0": priors.LogNormal(3.0, 3.0),
+            "m1": priors.LogNormal(3.0, 10.0),
+            "unit": priors.LogNormal(8.0, 10.0),
+        }
+        return self.model.default_priors() | specific
 
     @property
     def thinning(self) -> int:

@@ -27,7 +27,7 @@ from jaxvol.inference.multivariate.chains import History, JointChains
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.estimate import Estimate
 from jaxvol.inference.posterior import Run
-from jaxvol.inference.sequential.protocol import Member
+from jaxvol.inference.sequential.protocol import LearnerParticle
 from jaxvol.inference.sequential.runner import Population, Record
 from jaxvol.inference.sequential.sufficient import Sums
 from jaxvol.io.exogenous import Exogenous
@@ -192,7 +192,7 @@ _INFERENCE = (
     Layout("learning.LiuWest", inference.LiuWest, "particles runs resampling threshold shrinkage"),
     Layout("learning.ParticleLearning", inference.ParticleLearning, "particles runs resampling threshold"),
     Layout("learning.Storvik", inference.Storvik, "particles runs resampling threshold"),
-    Layout("learning.Member", Member, "values state memory"),
+    Layout("learning.Member", LearnerParticle, "values state memory"),
     Layout("learning.Population", Population, "clouds previous time seed"),
     Layout("learning.Record", Record, "terms ess parameters predicted filtered"),
     Layout("learning.Sums", Sums, "first x xx xd dd"),

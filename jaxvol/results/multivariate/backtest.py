@@ -43,10 +43,16 @@ class MultivariateBacktest(AbstractShown):
         dates = self.portfolio.forecasts[["origin", "target", "horizon"]].iloc[: self._actual[..., 0].size]
         for name, answers in self._answers.items():
             variances = np.diagonal(self.covariance(name), axis1=2, axis2=3).reshape(len(dates), -1)
-            status, ess = (np.repeat(own, len(self._horizons)) for own in (answers.status, answers.ess))
+            status, ess = (np.repeat(column, len(self._horizons)) for column in (answers.status, answers.ess))
             for place, asset in enumerate(self._panel.assets):
-                own = np.where((status == "ok") & np.isnan(variances[:, place]), "too-short", status).astype(object)
-                columns = {"variance": variances[:, place], "status": own, "actual": self._actual[..., place].ravel()}
+                asset_status = np.where((status == "ok") & np.isnan(variances[:, place]), "too-short", status).astype(
+                    object
+                )
+                columns = {
+                    "variance": variances[:, place],
+                    "status": asset_status,
+                    "actual": self._actual[..., place].ravel(),
+                }
                 tables.append(
                     pd.DataFrame({"model": name, "asset": [asset] * len(dates), **dates, **columns, "ess": ess})
                 )
@@ -68,8 +74,8 @@ class MultivariateBacktest(AbstractShown):
         for place, horizon in enumerate(self._horizons):
             losses = self._losses[:, self._used(place), place]
             means = losses.mean(axis=1) * [1, -1, 1] if losses.size else np.full(losses.shape[::2], np.nan)
-            for name, own in zip(self._answers, means, strict=True):
-                rows[name, horizon] = dict(zip(LOSSES, own, strict=True)) | {"n": losses.shape[1]}
+            for name, model_means in zip(self._answers, means, strict=True):
+                rows[name, horizon] = dict(zip(LOSSES, model_means, strict=True)) | {"n": losses.shape[1]}
         return self._table(rows)
 
     def comparison(self, loss: str = "qlike") -> pd.DataFrame:
@@ -113,7 +119,7 @@ class MultivariateBacktest(AbstractShown):
     def _losses(self) -> np.ndarray:
         """`(model, origin, horizon, loss)`, NaN where there is no sound forecast or no outcome."""
         found = np.full((len(self._answers), *self._actual.shape[:2], len(LOSSES)), np.nan)
-        for own, (name, answers) in zip(found, self._answers.items(), strict=True):
+        for losses, (name, answers) in zip(found, self._answers.items(), strict=True):
             forecasts = self.covariance(name)
             scores = answers.log_score[:, self.portfolio._columns]
             for place in np.ndindex(scores.shape):
@@ -122,7 +128,7 @@ class MultivariateBacktest(AbstractShown):
                     y = self._actual[place][seen]
                     covariance = forecasts[place][np.ix_(seen, seen)]
                     qlike = np.linalg.slogdet(covariance)[1] + y @ np.linalg.solve(covariance, y)
-                    own[place] = qlike, -scores[place], (least_variance(covariance) @ y) ** 2
+                    losses[place] = qlike, -scores[place], (least_variance(covariance) @ y) ** 2
         return found
 
     def _used(self, place: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxvol.core.errors import DataError, ModelError, one_of, whole_number
 from jaxvol.core.matrices import normalised
 from jaxvol.forecasting.levels import MOST_RISK_HORIZON, Levels
-from jaxvol.forecasting.multivariate.forecasts import Outlook, least_variance, portfolio_risk, tail_count
+from jaxvol.forecasting.multivariate.forecasts import CovarianceForecast, least_variance, portfolio_risk, tail_count
 from jaxvol.forecasting.paths import KINDS
 from jaxvol.forecasting.plausibility import unsupported_assets
 from jaxvol.io.calendar import periods_a_year
@@ -48,31 +48,33 @@ class AbstractJointResult(AbstractStates):
 
     def covariance(self, kind: str = "smoothed", *, last: int | None = None) -> np.ndarray:
         """Each day's expected covariance, `(time, asset, asset)`, or that of the `last` so many days."""
-        return np.array(self._course(kind, self._first_row(last), dense=True).covariance)
+        return np.array(self._covariance_path(kind, self._first_row(last), dense=True).covariance)
 
     def correlation(self, kind: str = "smoothed", *, last: int | None = None) -> np.ndarray:
         """Likewise. For a hidden state the smoothed one is a posterior mean. Any other is that of `covariance`."""
-        course = self._course(kind, self._first_row(last), dense=True)
-        return normalised(course.covariance) if course.correlation is None else course.correlation.copy()
+        path = self._covariance_path(kind, self._first_row(last), dense=True)
+        return normalised(path.covariance) if path.correlation is None else path.correlation.copy()
 
     def volatility(self, kind: str = "smoothed", *, level: float = 0.9, annualise: Any = None) -> pd.DataFrame:
         """By asset and date, the `variance`, its root `volatility`, and a central band for the volatility."""
-        course = self._course(kind)
+        path = self._covariance_path(kind)
         panel = self._sample.panel
         tail = (1 - check_level(level)) / 2
-        exact = course.draws.shape[1] == 1
-        lower, upper = 2 * [course.variance] if exact else np.quantile(course.draws, [tail, 1 - tail], axis=1)
+        exact = path.draws.shape[1] == 1
+        lower, upper = 2 * [path.variance] if exact else np.quantile(path.draws, [tail, 1 - tail], axis=1)
         if isinstance(self.model, AbstractConjugate) and kind != "smoothed":
             seen = np.isfinite(self._sample.y[:, :1]) & (kind == "filtered")
-            lower, upper = (course.variance * self.model.spread(own, seen) for own in (tail, 1 - tail))
-        columns = {"volatility": course.variance**0.5, "variance": course.variance}
+            lower, upper = (path.variance * self.model.spread(probability, seen) for probability in (tail, 1 - tail))
+        columns = {"volatility": path.variance**0.5, "variance": path.variance}
         columns |= {"lower": lower.astype(float) ** 0.5, "upper": upper.astype(float) ** 0.5}
         index = pd.MultiIndex.from_product([panel.assets, panel.index])
-        return self._annualised(pd.DataFrame({name: own.T.ravel() for name, own in columns.items()}, index), annualise)
+        return self._annualised(
+            pd.DataFrame({name: column.T.ravel() for name, column in columns.items()}, index), annualise
+        )
 
     def residuals(self, kind: str = "predicted") -> pd.DataFrame:
         """Each asset's shocks over their volatility, which by default is the one forecast a step before."""
-        values = (self._sample.y - self.model.centre) / self._course(kind).variance ** 0.5
+        values = (self._sample.y - self.model.centre) / self._covariance_path(kind).variance ** 0.5
         panel = self._sample.panel
         return pd.DataFrame(values, panel.index, panel.assets)
 
@@ -107,13 +109,13 @@ class AbstractJointResult(AbstractStates):
         if levels and whole_number("horizon", horizon, 1, MOST_RISK_HORIZON) * len(rows) > _MOST_RISKS:
             raise ModelError(f"With risk, horizon times assets can be at most {_MOST_RISKS:,}. Give weights=.")
         asked = (rows, seed, tail_count(levels.all, PATHS)) if levels else (rows[:0], seed)
-        outlook = self._ahead(horizon, *asked)
-        variance = np.sum(rows @ outlook.covariance.astype(float) * rows, axis=-1).T.ravel()
+        forecast = self._ahead(horizon, *asked)
+        variance = np.sum(rows @ forecast.covariance.astype(float) * rows, axis=-1).T.ravel()
         columns = {"variance": variance, "volatility": variance**0.5}
         index = pd.RangeIndex(1, horizon + 1, name="horizon")
         if levels:
             unknown = np.full((horizon, len(rows), 2), np.nan)
-            measures = portfolio_risk(outlook, np.arange(horizon), levels.all, unknown)[0].swapaxes(0, 1)
+            measures = portfolio_risk(forecast, np.arange(horizon), levels.all, unknown)[0].swapaxes(0, 1)
             columns |= levels.columns(measures, scored=False, summed=horizon > 1)
         index = pd.MultiIndex.from_product([assets, index]) if weights is None else index
         return self._annualised(pd.DataFrame(columns, index), annualise)
@@ -183,11 +185,11 @@ class AbstractJointResult(AbstractStates):
             raise ModelError(f"So many days of so many assets would take over 4 GB. Ask for last={most} or fewer.")
         return length - count
 
-    def _ahead(self, horizon: Any, weights: np.ndarray, seed: Any, sums: int = 0) -> Outlook:
+    def _ahead(self, horizon: Any, weights: np.ndarray, seed: Any, sums: int = 0) -> CovarianceForecast:
         horizon = whole_number("horizon", horizon, 1, min(MOST_RISK_HORIZON, _MOST_CELLS // 4 // len(self.assets) ** 2))
-        outlook = self._outlook(horizon, weights, whole_number("seed", seed, 0, 2**32 - 1), sums)
-        self._judge(np.diagonal(outlook.covariance, axis1=1, axis2=2))
-        return outlook
+        forecast = self._forecast_ahead(horizon, weights, whole_number("seed", seed, 0, 2**32 - 1), sums)
+        self._judge(np.diagonal(forecast.covariance, axis1=1, axis2=2))
+        return forecast
 
     def _judge(self, variance: np.ndarray) -> None:
         """Warn of the assets whose forecasts, `(horizon, asset)`, are far outside what their returns could support."""
@@ -199,8 +201,8 @@ class AbstractJointResult(AbstractStates):
         }
         report([self.notes] * len(self.assets), problems)
 
-    def _course(self, kind: str, first: int = 0, *, dense: bool = False) -> Any:
-        return super()._course(one_of("kind", kind, KINDS), first, dense=dense)
+    def _covariance_path(self, kind: str, first: int = 0, *, dense: bool = False) -> Any:
+        return super()._covariance_path(one_of("kind", kind, KINDS), first, dense=dense)
 
     def _annualised(self, table: pd.DataFrame, annualise: Any) -> pd.DataFrame:
         if periods := periods_a_year(annualise, self._sample.panel.index[: self._sample.estimated]):

@@ -30,12 +30,16 @@ def choose_factors(y: Any, *, most: int = 10, seed: int = 0) -> pd.DataFrame:
     def spectrum(values: np.ndarray) -> np.ndarray:
         return np.linalg.eigvalsh(normalised(second_moments(values)))[::-1]
 
-    own = spectrum(values)
+    eigenvalues = spectrum(values)
     shuffled = [spectrum(values * rng.choice([-1, 1], values.shape)) for _ in range(_SHUFFLES)]
     noise = np.quantile(shuffled, 0.95, axis=0)
-    table = {"eigenvalue": own, "share": np.cumsum(own) / len(own), "ratio": own / np.maximum(np.roll(own, -1), 1e-12)}
-    table |= {"noise": noise, "supported": np.logical_and.accumulate(own > noise)}
-    return pd.DataFrame(table, pd.RangeIndex(1, len(own) + 1, name="factors")).iloc[:most]
+    table = {
+        "eigenvalue": eigenvalues,
+        "share": np.cumsum(eigenvalues) / len(eigenvalues),
+        "ratio": eigenvalues / np.maximum(np.roll(eigenvalues, -1), 1e-12),
+    }
+    table |= {"noise": noise, "supported": np.logical_and.accumulate(eigenvalues > noise)}
+    return pd.DataFrame(table, pd.RangeIndex(1, len(eigenvalues) + 1, name="factors")).iloc[:most]
 
 
 def varimax(loadings: np.ndarray) -> np.ndarray:
@@ -55,8 +59,10 @@ def shares_of(item: tuple[Any, Any]) -> Any:
 
     def day(state: Any) -> Any:
         model = item[0]
-        law = item[0].moments(state)
-        exposures = law.loadings if isinstance(law, LowRank) else model.exposures(model.predicted(state))
-        return exposures**2 / law.variances()[:, None]
+        distribution = item[0].moments(state)
+        exposures = (
+            distribution.loadings if isinstance(distribution, LowRank) else model.exposures(model.predicted(state))
+        )
+        return exposures**2 / distribution.variances()[:, None]
 
     return jax.vmap(day)(item[1])

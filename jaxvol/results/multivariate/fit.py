@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from jaxvol.core.errors import ModelError, one_of
 from jaxvol.core.precision import on_host
-from jaxvol.forecasting.multivariate.online import Follower, stacked
+from jaxvol.forecasting.multivariate.online import OnlineFilter, stacked
 from jaxvol.inference.multivariate.estimate import Estimate
 from jaxvol.inference.multivariate.standard_errors import standard_errors
 from jaxvol.inference.optimise.standard_errors import KINDS
@@ -20,8 +20,8 @@ from jaxvol.results.multivariate.base import AbstractJointResult
 
 def listed_values(model: Any, assets: Sequence[Any]) -> pd.Series:
     """Every parameter by name."""
-    values = [np.asarray(own)[model.blocks()[name].listed(np.shape(own))] for name, own in model.params.items()]
-    names = [label for own in model.labels(assets).values() for label in own]
+    values = [np.asarray(array)[model.blocks()[name].listed(np.shape(array))] for name, array in model.params.items()]
+    names = [label for labels in model.labels(assets).values() for label in labels]
     return pd.Series(np.concatenate(values), pd.Index(names, name="parameter"), float)
 
 
@@ -40,7 +40,7 @@ class MultivariateFit(AbstractJointResult):
     def model(self) -> Any:
         """The model at the estimate. Its `params` are the whole arrays."""
         return self._estimate.model.with_values(
-            {name: np.array(own) for name, own in self._estimate.model.params.items()}
+            {name: np.array(array) for name, array in self._estimate.model.params.items()}
         )
 
     @property
@@ -87,7 +87,8 @@ class MultivariateFit(AbstractJointResult):
             with on_host():
                 self._paths[kind] = standard_errors(self._estimate, self.method, y, self._held, kind)
         parts = [
-            self._paths[kind].get(name, np.full(len(own), np.nan)) for name, own in model.labels(self.assets).items()
+            self._paths[kind].get(name, np.full(len(labels), np.nan))
+            for name, labels in model.labels(self.assets).items()
         ]
         return pd.Series(np.concatenate(parts), self.params.index)
 
@@ -101,12 +102,12 @@ class MultivariateFit(AbstractJointResult):
     @property
     def _count(self) -> int:
         model = self._estimate.model
-        listed = sum(len(own) for name, own in model.labels(self.assets).items() if name not in self._held)
+        listed = sum(len(labels) for name, labels in model.labels(self.assets).items() if name not in self._held)
         return listed - model.redundant(self._held)
 
     @property
-    def _follower(self) -> Follower:
-        return Follower(stacked(self._estimate.model), self._sample.estimated, self._seed)
+    def _online_filter(self) -> OnlineFilter:
+        return OnlineFilter(stacked(self._estimate.model), self._sample.estimated, self._seed)
 
     def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         heading = f"Fit of {type(self.model).__name__} to {len(self.assets)} assets by {self.method.upper()}: "
@@ -136,8 +137,8 @@ class MultivariateFiltered(AbstractJointResult):
         return pd.Series(self._ess, self._sample.panel.index[: len(self._ess)], name="ess")
 
     @property
-    def _follower(self) -> Follower:
-        return Follower(stacked(self._model), self._sample.estimated, self._seed, self._particles)
+    def _online_filter(self) -> OnlineFilter:
+        return OnlineFilter(stacked(self._model), self._sample.estimated, self._seed, self._particles)
 
     def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         table = pd.DataFrame({"nobs": [self.nobs], "loglik": [f"{self.loglik:.3f}"]}, [f"{len(self.assets)} assets"])

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import take
 from jaxvol.core.seeds import draw_seeds, key_from
-from jaxvol.forecasting.multivariate.online import Follower, moved_on
+from jaxvol.forecasting.multivariate.online import OnlineFilter, moved_on
 from jaxvol.inference.diagnostics.convergence import Diagnostics
 from jaxvol.inference.mcmc.protocol import ChainSizes
 from jaxvol.inference.multivariate.chains import History, JointChains
@@ -72,9 +72,9 @@ class MultivariatePosterior(AbstractJointResult):
         dims = {}
         for name, block, _ in self._chart.parts():
             dims[name] = [words[axis] + "_2" * (axis in block.axes[:place]) for place, axis in enumerate(block.axes)]
-        used = {dim for own in dims.values() for dim in own}
+        used = {dim for axes in dims.values() for dim in axes}
         coords = {dim: self.assets for dim in used if dim.startswith("asset")}
-        draws = {name: own for name, own in self.draws.items() if name in dims}
+        draws = {name: values for name, values in self.draws.items() if name in dims}
         return arviz_data(draws, self._chains.stats, {"coords": coords, "dims": dims})
 
     @property
@@ -82,8 +82,8 @@ class MultivariatePosterior(AbstractJointResult):
         return self._chains.vectors.reshape(-1, self._chains.vectors.shape[-1])
 
     @property
-    def _follower(self) -> Follower:
-        return Follower.of(self._chart, self._vectors, self._sample.estimated, self._seed)
+    def _online_filter(self) -> OnlineFilter:
+        return OnlineFilter.of(self._chart, self._vectors, self._sample.estimated, self._seed)
 
     def _exact_models(self) -> Any:
         return self._chart.models(thin(self._vectors, _EXACT_DRAWS))
@@ -95,8 +95,8 @@ class MultivariatePosterior(AbstractJointResult):
     def _next_states(self, count: int, seed: int) -> tuple[Any, Any]:
         y = self._sample.y
         if self._chains.states is None:
-            follower = self._follower._replace(models=self._exact_models())
-            return follower.models, self._kept("next", lambda: next(follower.days(y, len(y), len(y))).predicted)
+            online = self._online_filter._replace(models=self._exact_models())
+            return online.models, self._kept("next", lambda: next(online.days(y, len(y), len(y))).predicted)
         if self._sample.estimated < len(y):
             return super()._next_states(count, seed)
         rows = thin(np.arange(len(self._chains.rows)), count)

@@ -13,11 +13,11 @@ from jaxvol.core.arrays import take
 from jaxvol.core.errors import ModelError
 from jaxvol.core.matrices import normalised
 from jaxvol.forecasting.multivariate import paths
-from jaxvol.forecasting.multivariate.forecasts import Outlook, look_ahead, path_count
-from jaxvol.forecasting.multivariate.online import Follower
-from jaxvol.forecasting.multivariate.paths import Course
+from jaxvol.forecasting.multivariate.forecasts import CovarianceForecast, look_ahead, path_count
+from jaxvol.forecasting.multivariate.online import OnlineFilter
+from jaxvol.forecasting.multivariate.paths import CovariancePath
 from jaxvol.inference.multivariate.chains import History
-from jaxvol.models.multivariate.latent import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractJointLatent
 from jaxvol.models.multivariate.recursive import AbstractConjugate
 from jaxvol.results.multivariate.data import JointSample
 from jaxvol.results.multivariate.factors import shares_of
@@ -37,7 +37,7 @@ class AbstractStates(AbstractShown):
 
     @property
     @abc.abstractmethod
-    def _follower(self) -> Follower: ...
+    def _online_filter(self) -> OnlineFilter: ...
 
     def _kept(self, key: Any, work: Callable[[], Any]) -> Any:
         if key not in self._paths:
@@ -45,50 +45,50 @@ class AbstractStates(AbstractShown):
                 self._paths[key] = work()
         return self._paths[key]
 
-    def _filtered(self, first: int, dense: bool) -> tuple[Course, Course, np.ndarray]:
+    def _filtered(self, first: int, dense: bool) -> tuple[CovariancePath, CovariancePath, np.ndarray]:
         y = self._sample.y
         dense |= (first, True) in self._paths or (len(y) - first) * y.shape[1] ** 2 <= 2**22
-        return self._kept((first, dense), lambda: paths.filtered_courses(self._follower, y, first, dense=dense))
+        return self._kept((first, dense), lambda: paths.filtered_paths(self._online_filter, y, first, dense=dense))
 
     def _history(self) -> tuple[History, Any]:
         """Sampled paths of the hidden state, and the stack of their models."""
-        models = self._follower.models
+        models = self._online_filter.models
         history = self._kept("history", lambda: paths.sampled_history(take(models, 0), self._sample.y, self._seed))
         return history, take(models, np.zeros(len(history.rows), int))
 
     def _exact_models(self) -> Any:
-        return self._follower.models
+        return self._online_filter.models
 
-    def _course(self, kind: str, first: int = 0, *, dense: bool = False) -> Course:
-        family = self._follower.models
+    def _covariance_path(self, kind: str, first: int = 0, *, dense: bool = False) -> CovariancePath:
+        family = self._online_filter.models
         y, estimated = (self._sample.y, self._sample.estimated)
-        if kind != "smoothed" or not isinstance(family, AbstractHidden | AbstractConjugate):
+        if kind != "smoothed" or not isinstance(family, AbstractJointLatent | AbstractConjugate):
             predicted, filtered, _ = self._filtered(first, dense)
             return predicted if kind == "predicted" else filtered
         if isinstance(family, AbstractConjugate):
-            course = self._kept(
-                "smoothed", lambda: paths.conjugate_course(self._exact_models(), y, estimated, self._seed)
-            )
-            return take(course, slice(first, None))
+            path = self._kept("smoothed", lambda: paths.conjugate_path(self._exact_models(), y, estimated, self._seed))
+            return take(path, slice(first, None))
         history, models = self._history()
         parts = []
         if first < len(history.means):
             later = History(history.means[first:], take(history.paths, np.s_[:, first:]), history.rows)
             with self._sample.scope("Smoothing"):
-                parts.append(paths.smoothed_course(later, models, dense=dense))
+                parts.append(paths.smoothed_path(later, models, dense=dense))
         if len(history.means) < len(y):
             new = self._filtered(max(first, len(history.means)), dense)[1]
             rows = np.linspace(0, new.draws.shape[1] - 1, len(history.rows)).astype(int)
             matrices = (new.covariance, normalised(new.covariance)) if dense else (None, None)
-            parts.append(Course(new.variance, new.draws[:, rows], *matrices))
+            parts.append(CovariancePath(new.variance, new.draws[:, rows], *matrices))
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
     def _next_states(self, count: int, seed: int) -> tuple[Any, Any]:
         """A stack of models, and their states for the day after the data, as one origin's. `count` are enough."""
         y = self._sample.y
-        return self._follower.models, self._kept("next", lambda: next(self._follower.days(y, len(y), len(y))).predicted)
+        return self._online_filter.models, self._kept(
+            "next", lambda: next(self._online_filter.days(y, len(y), len(y))).predicted
+        )
 
-    def _outlook(self, horizon: int, weights: np.ndarray, seed: int, sums: int) -> Outlook:
+    def _forecast_ahead(self, horizon: int, weights: np.ndarray, seed: int, sums: int) -> CovarianceForecast:
         count = path_count(weights.shape[1], horizon, len(weights), PATHS)
         unknown = np.full((1, horizon, weights.shape[1]), np.nan)
         seeds = np.array([[seed, 2]], np.uint32)
@@ -97,16 +97,16 @@ class AbstractStates(AbstractShown):
 
     def _shares(self) -> np.ndarray:
         """`(time, asset, factor)`."""
-        follower = self._follower
+        online = self._online_filter
         y = self._sample.y
-        model = take(follower.models, 0)
+        model = take(online.models, 0)
         if not model.has_factors:
             raise ModelError(f"{type(model).__name__} has no factors in its returns, and so no variance shares.")
-        if isinstance(model, AbstractHidden):
+        if isinstance(model, AbstractJointLatent):
             history, models = self._history()
             items = models, history.paths
         else:
             with self._sample.scope("Filtering"):
-                blocks = [take(days.predicted, np.s_[:, 0, 0]) for days in follower.days(y, 0, len(y) - 1)]
-            items = follower.models, jax.tree.map(lambda *leaves: np.concatenate(leaves)[None], *blocks)
+                blocks = [take(days.predicted, np.s_[:, 0, 0]) for days in online.days(y, 0, len(y) - 1)]
+            items = online.models, jax.tree.map(lambda *leaves: np.concatenate(leaves)[None], *blocks)
         return self._kept("shares", lambda: run_batch(shares_of, items, vectorize=False, chunk=4).mean(0, dtype=float))

@@ -19,7 +19,7 @@ from jaxvol.forecasting.multivariate.screening import without_zeros
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel
 from jaxvol.models.multivariate import DCC, MultivariateEWMA
-from jaxvol.models.multivariate.latent import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractJointLatent
 from jaxvol.results import Backtest
 from jaxvol.results.multivariate import MultivariateBacktest
 from jaxvol.results.multivariate.data import check_gaps, read_weights
@@ -47,15 +47,15 @@ def joint_jobs(named: dict[Any, Any], method: Any, prior: Any, fixed: Any) -> di
             raise ModelError(f"{option} must be a mapping from the parameters' names, not {given!r}.")
     jobs = {}
     for name, model in named.items():
-        own = method.get(name, "auto") if isinstance(method, Mapping) else method
+        asked = method.get(name, "auto") if isinstance(method, Mapping) else method
         blocks = model.blocks(model.fewest_assets)
-        bayesian = isinstance(own, str) and (
-            own == "posterior" or (own == "auto" and isinstance(model, AbstractHidden))
+        bayesian = isinstance(asked, str) and (
+            asked == "posterior" or (asked == "auto" and isinstance(model, AbstractJointLatent))
         )
-        chosen = choose("sample", model, "auto") if bayesian else choose("fit", model, own)
-        own = "posterior" if bayesian else chosen
+        chosen = choose("sample", model, "auto") if bayesian else choose("fit", model, asked)
+        asked = "posterior" if bayesian else chosen
         priors = {key: one for key, one in prior.items() if key in blocks and bayesian}
-        jobs[name] = Job(*holding(model, {key: one for key, one in fixed.items() if key in blocks}), own, priors)
+        jobs[name] = Job(*holding(model, {key: one for key, one in fixed.items() if key in blocks}), asked, priors)
     for key in sorted(set(prior).difference(*(one.prior for one in jobs.values())), key=str)[:1]:
         raise ModelError(f"prior names {key!r}, which no model here can use.")
     for key in sorted(set(fixed).difference(*(one.held for one in jobs.values())), key=str)[:1]:
@@ -86,7 +86,7 @@ def backtest_jointly(
     held = weights != 0
     portfolio = Panel((y[:, held] @ weights[held])[None], panel.index, pd.Index(["portfolio"], name="asset"))
     windows = plan(portfolio.values, when.window, when.steps, when.refit_every, when.expanding)
-    outcomes = np.stack([own(portfolio.values, windows, horizons) for own in (following, summed)], axis=-1)
+    outcomes = np.stack([outcome(portfolio.values, windows, horizons) for outcome in (following, summed)], axis=-1)
     levels = when.levels.all if when.levels else np.zeros(0)
     study = RollingStudy(y, refits, horizons, weights, outcomes, levels, run["zeros"], run["ess"], run["seed"])
     settings = when.settings() | {"models": list(jobs.values()), "weights": weights}
@@ -98,20 +98,25 @@ def backtest_jointly(
     ):
         order = list(jobs.values())
         found = run_tasks(lambda number, step: list(study.run(order[number], step)), [when.steps] * len(jobs), advance)
-    answers = {name: JointAnswers(*own) for name, own in zip(jobs, found, strict=True)}
-    if (statuses := {status for own in answers.values() for status in own.status}) <= {"too-short", "singular"}:
+    answers = {name: JointAnswers(*parts) for name, parts in zip(jobs, found, strict=True)}
+    if (statuses := {status for model_answers in answers.values() for status in model_answers.status}) <= {
+        "too-short",
+        "singular",
+    }:
         raise DataError(f"No window can be estimated: every one is {' or '.join(sorted(statuses)).replace('-', ' ')}.")
     if absent := panel.assets[~np.all([refit.active for refit in refits], axis=0)].tolist():
         notes.append(
             f"{len(absent):,} asset(s), such as {absent[0]!r}, had too few returns to join some of the windows."
         )
-    for name, own in answers.items():
-        if note := failed_windows(name, own.status, "and are not scored"):
+    for name, model_answers in answers.items():
+        if note := failed_windows(name, model_answers.status, "and are not scored"):
             notes.append(note)
             warn(note)
     methods = {name: one.method for name, one in jobs.items()}
     parts = (when.horizons, "squared", when.levels, when.periods)
-    single = {name: _portfolio_answers(own, weights, bool(when.levels)) for name, own in answers.items()}
+    single = {
+        name: _portfolio_answers(model_answers, weights, bool(when.levels)) for name, model_answers in answers.items()
+    }
     inner = Backtest(methods, notes, portfolio, windows, single, dict.fromkeys(jobs, ()), *parts)
     return MultivariateBacktest(methods, notes, inner, panel, answers)
 
@@ -126,9 +131,9 @@ def _check(one: Job, panel: Panel, refits: list[Refit], zeros: str) -> None:
         else:
             check_searchable(one.model.sized(size), one.method, one.held)
     for start, estimated, count, active in () if one.model.takes_gaps else refits:
-        own = Panel(panel.values[active], panel.index, panel.assets[active])
-        y = without_zeros(own.values.T[start : estimated + count], np.array(zeros == "missing"), False)
-        check_gaps(one.model, y, own, start)
+        taking_part = Panel(panel.values[active], panel.index, panel.assets[active])
+        y = without_zeros(taking_part.values.T[start : estimated + count], np.array(zeros == "missing"), False)
+        check_gaps(one.model, y, taking_part, start)
 
 
 def _overlap_doubt(panel: Panel, refits: list[Refit]) -> str | None:
@@ -140,10 +145,15 @@ def _overlap_doubt(panel: Panel, refits: list[Refit]) -> str | None:
     return overlap_doubt(panel, estimating=False)
 
 
-def _portfolio_answers(own: JointAnswers, weights: np.ndarray, risky: bool) -> Answers:
+def _portfolio_answers(joint: JointAnswers, weights: np.ndarray, risky: bool) -> Answers:
     held = np.flatnonzero(weights)
-    variance = own.covariance[..., held[:, None], held] @ weights[held] @ weights[held]
-    status = np.where((own.status == "ok") & np.isnan(variance[:, 0]), "too-short", own.status).astype(object)
+    variance = joint.covariance[..., held[:, None], held] @ weights[held] @ weights[held]
+    status = np.where((joint.status == "ok") & np.isnan(variance[:, 0]), "too-short", joint.status).astype(object)
     return Answers(
-        variance, own.own_score, np.zeros((len(status), 0)), own.ess, status, own.risk[..., : None if risky else 0]
+        variance,
+        joint.own_score,
+        np.zeros((len(status), 0)),
+        joint.ess,
+        status,
+        joint.risk[..., : None if risky else 0],
     )

@@ -14,8 +14,8 @@ from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, is_stale, screen
 from jaxvol.inference.multivariate.samplers import SAMPLERS
 from jaxvol.io.panel import Panel, as_panel
 from jaxvol.models.multivariate.correlated_sv import AbstractConstantCorrelation
-from jaxvol.models.multivariate.latent import AbstractHidden
-from jaxvol.models.multivariate.recursive import AbstractObserved
+from jaxvol.models.multivariate.latent import AbstractJointLatent
+from jaxvol.models.multivariate.recursive import AbstractJointRecursive
 from jaxvol.results.multivariate.data import JointSample, check_gaps
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_returns
@@ -28,10 +28,13 @@ def methods_for(verb: str, model: Any) -> list[str]:
         return [name for name, kernels in SAMPLERS.items() if any(kernel.accepts(model) for kernel in kernels)]
     approximate = isinstance(model, AbstractConstantCorrelation)
     if verb == "fit":
-        allowed = {"ml": isinstance(model, AbstractObserved), "laplace": approximate, "qml": approximate}
+        allowed = {"ml": isinstance(model, AbstractJointRecursive), "laplace": approximate, "qml": approximate}
         allowed |= dict.fromkeys(model.estimators, True)
     else:
-        allowed = {"recursion": isinstance(model, AbstractObserved), "bootstrap": isinstance(model, AbstractHidden)}
+        allowed = {
+            "recursion": isinstance(model, AbstractJointRecursive),
+            "bootstrap": isinstance(model, AbstractJointLatent),
+        }
         allowed |= {"laplace": approximate, "kalman": approximate}
     return [name for name, is_allowed in allowed.items() if is_allowed]
 
@@ -72,7 +75,7 @@ def _replaced(model: Any, values: Mapping[str, Any]) -> Any:
     try:
         return model.replace(values)
     except ModelError:
-        shared = [name for name, block in blocks.items() if block.rival or name.startswith(("alpha[", "beta["))]
+        shared = [name for name, block in blocks.items() if block.sums_with or name.startswith(("alpha[", "beta["))]
         return model.replace(dict.fromkeys(shared, 1e-6) | dict(values))
 
 
@@ -81,13 +84,13 @@ def prepare(model: Any, y: Any, zeros: str, dtype: Any, placement: Placement, *,
     panel = as_panel(y)
     dtype = resolve_dtype(dtype, placement.platform)
     model = model.sized(len(panel.assets))
-    notes = [note for own in check_returns(panel, dtype) for note in own]
+    notes = [note for asset_notes in check_returns(panel, dtype) for note in asset_notes]
     rules = zero_rules(model, panel.values.T, one_of("zeros", zeros, ZERO_POLICIES))
     sample = JointSample(panel, *rules, len(panel.index), dtype, placement)
     _check_columns(sample, estimating)
     check_overlap(panel)
     check_gaps(model, sample.y, panel)
-    if estimating or isinstance(model, AbstractObserved):
+    if estimating or isinstance(model, AbstractJointRecursive):
         _check_rank(model, sample.y, panel)
     if doubt := overlap_doubt(panel, estimating=estimating):
         notes.append(doubt)

@@ -18,12 +18,12 @@ def compare_jointly(named: dict[Any, Any]) -> Comparison:
                 f"{name!r} cannot be ranked: among multivariate models, compare takes only their fits and filters. "
                 "A backtest compares any of them, by the log score."
             )
-        one, two = (own._sample.y[: own._sample.estimated] for own in (first, result))
+        one, two = (one_result._sample.y[: one_result._sample.estimated] for one_result in (first, result))
         if one.shape != two.shape or not np.allclose(one, two, rtol=1e-6, atol=0, equal_nan=True):
             raise DataError(
                 f"{first_name!r} and {name!r} were estimated on different data, or treated zeros differently."
             )
-        if len({own.method in ("qml", "kalman") for own in (first, result)}) > 1:
+        if len({one_result.method in ("qml", "kalman") for one_result in (first, result)}) > 1:
             raise ModelError(f"{first_name!r} and {name!r} cannot be ranked: one has a quasi-likelihood of log y^2.")
         criteria = {"parameters": 0, "loglik": result.loglik, "aic": np.nan, "bic": np.nan}
         if isinstance(result, MultivariateFit):

@@ -22,7 +22,7 @@ from jaxvol.inference.multivariate.samplers import kernel_for
 from jaxvol.inference.posterior import Request
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.results.multivariate import MultivariateFit, MultivariatePosterior
-from jaxvol.verbs.convergence import mixing_doubts
+from jaxvol.verbs.convergence import mixing_warnings
 from jaxvol.verbs.multivariate.checks import choose, holding, prepare
 from jaxvol.verbs.workloads import check_assets, check_sampling_memory
 
@@ -114,10 +114,10 @@ def sample_jointly(
         chains, _ = sample_assets(kernel, problem, positions, words, sizes, advance=advance)
     diagnostics = diagnose(chains.vectors)
     minor = np.array([array_name(label) in model.loose_blocks for label in names])
-    main, rest = ((take(diagnostics, own), names[own]) for own in (~minor, minor))
-    doubts = mixing_doubts(*main) or mixing_doubts(*rest, _MINOR_SLACK)
+    main, rest = ((take(diagnostics, chosen), names[chosen]) for chosen in (~minor, minor))
+    doubts = mixing_warnings(*main) or mixing_warnings(*rest, _MINOR_SLACK)
     if not doubts:
-        notes += [f"An asset's own phi and sigma mix slowly. {doubt}" for doubt in mixing_doubts(*rest)]
+        notes += [f"An asset's own phi and sigma mix slowly. {doubt}" for doubt in mixing_warnings(*rest)]
     if count := round(float(np.sum(chains.stats.get("divergent", 0))) * sizes.thin):
         doubts.append(f"{count:,} step(s) diverged, so part of the posterior may be missed. Try a tighter prior.")
     if doubts:

@@ -21,7 +21,7 @@ from jaxvol.forecasting.multivariate.online import PARTICLES
 from jaxvol.inference.multivariate.estimate import LIKELIHOODS
 from jaxvol.io.market import place
 from jaxvol.io.panel import as_panel
-from jaxvol.models.multivariate.latent import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractJointLatent
 from jaxvol.models.multivariate.simulation import simulate_panel
 from jaxvol.results import Simulation
 from jaxvol.results.multivariate import MultivariateFiltered
@@ -122,7 +122,7 @@ def simulate_jointly(model: Any, n: Any, seed: int, paths: Any, dtype: Any, plac
         seeds = np.asarray(jax.random.key_data(jax.random.split(key_from([0, seed]), count)))
         found = run_batch(_simulate, seeds, model, np.empty(n, bool), vectorize=True, item_bytes=40 * n * model.size**2)
     returns, covariance, state = (
-        take(found, 0) if paths is None else jax.tree.map(lambda own: own.swapaxes(0, 1), found)
+        take(found, 0) if paths is None else jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), found)
     )
     if hasattr(state, "_asdict"):
         state = {name: part for name, part in state._asdict().items() if part is not None}
@@ -132,4 +132,4 @@ def simulate_jointly(model: Any, n: Any, seed: int, paths: Any, dtype: Any, plac
 def _simulate(seed: Any, model: Any, steps: Any) -> tuple:
     returns, states = simulate_panel(model, key_from(seed), len(steps))
     covariance = jax.vmap(lambda state: cast_like(model, returns).moments(state).matrix())(states)
-    return returns, covariance, states if isinstance(model, AbstractHidden) else None
+    return returns, covariance, states if isinstance(model, AbstractJointLatent) else None

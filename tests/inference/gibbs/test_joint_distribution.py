@@ -15,7 +15,7 @@ from jaxvol.inference import GibbsPosition, GibbsState, Space, Target
 from jaxvol.inference.gibbs.sv import single_site
 from jaxvol.inference.mcmc.adaptation import Phase, begin_tuning
 from jaxvol.inference.mcmc.hamiltonian import Carry
-from jaxvol.inference.mcmc.reparameterisation import draw_chart
+from jaxvol.inference.mcmc.reparameterisation import reparameterise
 
 pytestmark = pytest.mark.usefixtures("x64")
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
@@ -109,7 +109,7 @@ def test_gradient_kernels(sampler, options):
 
     def step(key, position, y):
         target = Target(space, Grid(), y)
-        chart, shocks = draw_chart(target), position.model.mean.shocks(y)
+        chart, shocks = reparameterise(target), position.model.mean.shocks(y)
         # The chart is affine in the noise, so a dense solve inverts it.
         colour, zeros = lambda noise: chart.path(position.model, shocks, noise)[0], jnp.zeros(LENGTH)
         noise = jnp.linalg.solve(jax.jacfwd(colour)(zeros), position.path - colour(zeros))

@@ -5,7 +5,7 @@ import pytest
 
 import jaxvol as jv
 from jaxvol.inference.importance import chains, pool
-from jaxvol.inference.importance.proposals import Mixture, moments, student
+from jaxvol.inference.importance.proposals import MixtureProposal, moments, student
 
 
 def longest_hold(posterior):
@@ -18,7 +18,7 @@ def thin_first_proposal(monkeypatch):
 
     def thin(self):
         centre, scale = moments(self.draws.positions, self.draws.spreads, self.weights[:, 0])
-        return Mixture([student(centre, scale / 9, 100.0)], np.ones(1))
+        return MixtureProposal([student(centre, scale / 9, 100.0)], np.ones(1))
 
     monkeypatch.setattr(pool.Pool, "final_proposal", thin)
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol.inference.importance.proposals import Mixture, fit_mixture, student
+from jaxvol.inference.importance.proposals import MixtureProposal, fit_mixture, student
 from jaxvol.inference.importance.surrogate import Screened, fit_surrogate
 from jaxvol.models.registry import STEMS
 
@@ -52,7 +52,9 @@ def test_screening_follows_a_ridge_that_a_mixture_cannot(seed):
 
 def test_a_surrogate_that_errs_low_far_out_does_not_thin_the_tails():
     rng, far = np.random.default_rng(0), 6 * np.eye(4)
-    screened = Screened(Mixture([WIDE], np.ones(1)), lambda at: -np.sum(at**4, axis=1), log_prior, rng, np.ones_like)
+    screened = Screened(
+        MixtureProposal([WIDE], np.ones(1)), lambda at: -np.sum(at**4, axis=1), log_prior, rng, np.ones_like
+    )
     gains = screened.log_density(far, np.ones_like(far)) - WIDE.log_density(far, np.ones_like(far))
     assert gains.min() > np.log(0.7)
 
@@ -64,7 +66,7 @@ def test_a_surrogate_that_errs_low_far_out_does_not_thin_the_tails():
 )
 def test_any_surrogate_leaves_the_weighted_draws_exact(surrogate):
     rng = np.random.default_rng(1)
-    screened = Screened(Mixture([WIDE], np.ones(1)), surrogate, log_prior, rng, np.ones_like)
+    screened = Screened(MixtureProposal([WIDE], np.ones(1)), surrogate, log_prior, rng, np.ones_like)
     positions, weights = weigh(screened, rng, 40_000)
     standard = np.column_stack([(positions[:, 0] - ridge(positions)) / WIDTH, positions[:, 1:]])
     terms = weights[:, None] * np.column_stack([standard, standard**2 - 1])

@@ -19,7 +19,7 @@ def test_egarch_forecasts_leave_out_errors_beyond_ten_deviations(law):
     growth = [
         np.average(np.exp(0.02 * decay + decay * impact), weights=np.exp(law.log_prob(errors))) for decay in (1, 0.9)
     ]
-    first, *later = np.asarray(model.outlook(model.steady_state(), 3))
+    first, *later = np.asarray(model.expected_variances(model.steady_state(), 3))
     np.testing.assert_allclose(later, first ** np.array([0.9, 0.81]) * np.cumprod(growth), rtol=1e-5)
 
 

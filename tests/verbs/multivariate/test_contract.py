@@ -16,7 +16,7 @@ from jaxvol.inference.mcmc.adaptation import schedule
 from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.samplers import kernel_for
-from jaxvol.models.multivariate.latent import AbstractHidden
+from jaxvol.models.multivariate.latent import AbstractJointLatent
 from jaxvol.verbs.multivariate.checks import methods_for
 
 QUICK = ("dcc",)
@@ -79,7 +79,7 @@ def test_forecasts_agree_with_one_another(result):
 
 @pytest.mark.slow
 def test_float32_gives_the_same_covariances(model, data, result):
-    sampled = isinstance(model, AbstractHidden | jv.UhligWishart)  # and so within Monte Carlo error
+    sampled = isinstance(model, AbstractJointLatent | jv.UhligWishart)  # and so within Monte Carlo error
     ratios = np.diagonal(estimated(model, data, dtype="float32").covariance() / result.covariance(), axis1=1, axis2=2)
     assert np.abs(np.log(ratios)).mean() < (0.15 if sampled else 0.01)
 
@@ -88,7 +88,7 @@ def test_results_do_not_depend_on_the_units(model, data, result):
     other = estimated(model, data / 100)
     ratios = np.diagonal(1e4 * other.covariance() / result.covariance(), axis1=1, axis2=2)
     # Chains magnify rounding, so theirs is a Monte Carlo bound.
-    assert np.abs(np.log(ratios)).mean() < (0.15 if isinstance(model, AbstractHidden) else 1e-3)
+    assert np.abs(np.log(ratios)).mean() < (0.15 if isinstance(model, AbstractJointLatent) else 1e-3)
 
 
 def test_a_saved_result_comes_back_whole(result, tmp_path):
@@ -115,7 +115,7 @@ def test_simulated_returns_have_the_simulated_covariance(model):
 
 def test_float32_programs_suit_an_accelerator(model, data):
     y, sized = data.to_numpy(np.float32)[:40], model.sized(3)
-    count = {"particles": 32} if isinstance(model, AbstractHidden) else {}
+    count = {"particles": 32} if isinstance(model, AbstractJointLatent) else {}
     with precision("float32"):
         sized = cast_like(sized, jnp.zeros(()))
         assert faults(exported(jax.value_and_grad(lambda own, y: jv.loglik(own, y, **count)), sized, y)) == set()

@@ -52,8 +52,8 @@ def _in_turn(keys: Keys, now: Autoregressions, squares: Rows, rules: Rules, tigh
         moves = now.innovations()
         row = factor + jnp.zeros(1, jnp.int32)
         coupling = Coupling(moves[row] - dot(tight[row], moves) / tight[factor, factor], 1 / tight[row, row])
-        own = jax.tree.map(lambda leaf: leaf[row], now)
-        drawn = draw_volatilities(Keys(each[factor], keys.dtype), own, squares[row], True, rules, coupling)[0]
+        volatility = jax.tree.map(lambda leaf: leaf[row], now)
+        drawn = draw_volatilities(Keys(each[factor], keys.dtype), volatility, squares[row], True, rules, coupling)[0]
         return jax.tree.map(lambda whole, part: whole.at[row].set(part), now, drawn)
 
     return jax.lax.fori_loop(0, len(tight), one, now)
@@ -66,7 +66,7 @@ def _draw_correlation(keys: Keys, frame: Frame, problem: Problem) -> Frame:
     moves = commons.innovations()
     size = 3 * (frame.length * (frame.model.rank - 1) ** 2) ** -0.5
     model = draw_blocks(
-        keys, problem, frame.model, name, size, lambda own: centred_normals(own.value(name), moves.T), 8
+        keys, problem, frame.model, name, size, lambda candidate: centred_normals(candidate.value(name), moves.T), 8
     )
     white = matrices.solve_lower(matrices.cholesky(model.factor_correlation), moves)
 
@@ -74,7 +74,9 @@ def _draw_correlation(keys: Keys, frame: Frame, problem: Problem) -> Frame:
         return commons.driven_by(matrices.product(matrices.cholesky(model.factor_correlation), white))
 
     size *= keys.sizes(1, 5)
-    model = draw_blocks(keys, problem, model, name, size, lambda own: _fit(frame.factors**2, paths(own)).sum(), 4)
+    model = draw_blocks(
+        keys, problem, model, name, size, lambda candidate: _fit(frame.factors**2, paths(candidate)).sum(), 4
+    )
     return frame._replace(model=model).with_path(common=paths(model) - commons.mu[:, None])
 
 
@@ -128,7 +130,7 @@ def _draw_gap(keys: Keys, frame: Frame, rule: Rule, place: Array) -> Frame:
     above = (frame.path.regime > place).astype(gaps.dtype)
     slopes = jnp.full_like(commons.path, 0.5**0.5)
     band = standard_band(commons.phi, commons.sigma[:, None] * slopes, slopes * above)
-    echo = commons.sigma[:, None] * each_series(lambda own: eliminate(own).mean(), band)
+    echo = commons.sigma[:, None] * each_series(lambda precision: eliminate(precision).mean(), band)
     candidates, logs = rule.moved(gaps[:, place], keys.offsets(_TRIES, len(gaps)) * keys.sizes(0.05, 0.5, len(gaps)))
     changes = (candidates - gaps[:, place])[..., None]
     moves = commons.innovations() - changes * commons._replace(mu=0 * commons.mu, path=echo).innovations()
@@ -156,7 +158,7 @@ def draw_wishart(
     rank = frame.model.rank
     chart = problem.chart.only(model, "wishart_d", "wishart_nu")
     top = model.loadings[:rank]
-    own = chart.position_of(model)
+    coordinates = chart.position_of(model)
     places = np.tril_indices(rank)
     scale = jnp.asarray(chart.scale, top.dtype)
     leaders = matrices.product(top, frame.factors)
@@ -164,8 +166,8 @@ def draw_wishart(
     usual = dot(leaders, leaders.T) / frame.length
 
     def unpack(point: Array) -> tuple[Any, Array, Any, Scalar]:
-        moved, slope = chart.model_at(point[: len(own)])
-        square = top if beliefs is None else jnp.zeros_like(top).at[places].set(scale * point[len(own) :])
+        moved, slope = chart.model_at(point[: len(coordinates)])
+        square = top if beliefs is None else jnp.zeros_like(top).at[places].set(scale * point[len(coordinates) :])
         half = matrices.solve_lower(square, matrices.cholesky(usual))
         return moved, square, moved.wishart.guide(matrices.product(half, half.T)), slope + chart.log_prior(moved)
 
@@ -179,7 +181,7 @@ def draw_wishart(
             return total
         return total - jnp.sum((dot(ratios, square) - beliefs[0]) ** 2 / beliefs[1], where=free_loadings(model)) / 2
 
-    point = own if beliefs is None else jnp.append(own, top[places] / scale)
+    point = coordinates if beliefs is None else jnp.append(coordinates, top[places] / scale)
     start = point, whiten(unpack(point)[2], frame.path.common.T)
     (point, noise), tuned, _ = leap(keys.key(), log_density, start, tuned, phase, 16)
     moved, square, guide, _ = unpack(point)

@@ -48,7 +48,7 @@ def _draw_jumps(keys: Keys, frame: Frame, problem: Problem, residuals: Rows) -> 
     evidence = jnp.where(seen, share * residuals**2 / calm - jnp.log1p(model.jump_sd[:, None] ** 2 / calm), 0) / 2
     jump = keys.uniform(*calm.shape) < jax.nn.sigmoid(evidence + jax.scipy.special.logit(model.jump_rate)[:, None])
     sizes = jnp.where(jump & seen, share * residuals + jnp.sqrt(share * calm) * keys.normal(*calm.shape), 0)
-    count, sized = (own.sum(axis=1).astype(calm.dtype) for own in (jump, jump & seen))
+    count, sized = (flags.sum(axis=1).astype(calm.dtype) for flags in (jump, jump & seen))
 
     def of_rate(rate: Array) -> Array:
         return count * jnp.log(rate) + (frame.length - count) * jnp.log1p(-rate)
@@ -123,11 +123,11 @@ def free_one_asset(keys: Keys, frame: Frame, problem: Problem) -> Frame:
         terms = jnp.log((totals / totals[0]).astype(jnp.float32)) + errors**2 / totals
         picking = jnp.log1p(rest / appeal(explained[asset], values[0]))
         index = keys.leave(sum(logs) - jnp.sum(terms, axis=1, where=seen) / 2 - picking)
-        return [own[index] for own in values], paths[index]
+        return [candidates[index] for candidates in values], paths[index]
 
     now, paths = jax.lax.scan(attempt, now, jax.random.split(keys.key(), _ATTEMPTS))
     frame = frame.with_values(
-        **{name: model.value(name).at[asset].set(own) for name, own in zip(names, now, strict=True)}
+        **{name: model.value(name).at[asset].set(drawn) for name, drawn in zip(names, now, strict=True)}
     )
     return frame if frame.path.h is None else frame.with_path(h=frame.path.h.at[asset].set(paths[-1]))
 

@@ -30,16 +30,16 @@ def free_loadings(model: Any) -> Any:
 
 def draw_shrinkage(keys: Keys, model: Any, scale: Any, variances: tuple[Array, Array]) -> tuple[Array, Array]:
     """The horseshoe's own and shared variances, through Makalic and Schmidt's (2016) inverse gamma auxiliaries."""
-    own, shared = variances
+    local, shared = variances
     free = free_loadings(model)
     squares = (model.loadings / scale) ** 2
 
     def auxiliary(variance: Array) -> Array:
         return -jnp.log(keys.uniform(*variance.shape)) / (1 + 1 / variance)
 
-    own = jnp.where(free, (auxiliary(own) + squares / (2 * shared)) / -jnp.log(keys.uniform(*own.shape)), 1)
-    rates = auxiliary(shared) + jnp.sum(squares / own, axis=0, where=free) / 2
-    return own, rates / keys.gamma(jnp.asarray((free.sum(axis=0) + 1) / 2, own.dtype))
+    local = jnp.where(free, (auxiliary(local) + squares / (2 * shared)) / -jnp.log(keys.uniform(*local.shape)), 1)
+    rates = auxiliary(shared) + jnp.sum(squares / local, axis=0, where=free) / 2
+    return local, rates / keys.gamma(jnp.asarray((free.sum(axis=0) + 1) / 2, local.dtype))
 
 
 def draw_loadings(keys: Keys, frame: Frame, weights: Rows, beliefs: Beliefs) -> Frame:
@@ -71,9 +71,9 @@ def draw_loading_paths(keys: Keys, frame: Frame, problem: Problem, weights: Rows
 
     def column(residuals: Rows, item: tuple) -> tuple[Rows, Autoregressions]:
         key, now, factor, active, variances = item
-        own = rules if beliefs is None else rules._replace(level=(beliefs[0], variances))
+        column_rules = rules if beliefs is None else rules._replace(level=(beliefs[0], variances))
         values = roots * (residuals + now.path * factor)
-        drawn = draw_autoregressions(Keys(key, keys.dtype), now, roots * factor, values, own)
+        drawn = draw_autoregressions(Keys(key, keys.dtype), now, roots * factor, values, column_rules)
         drawn = jax.tree.map(lambda new, old: jnp.where(active, new.T, old.T).T, drawn, now)
         return residuals + (now.path - drawn.path) * factor, drawn
 
@@ -122,10 +122,12 @@ def shear(keys: Keys, frame: Frame, beliefs: Beliefs) -> Frame:
         precision = dot(reach, factors[target]) + dot(pull, loadings[:, source])
         shift = dot(reach, factors[source]) + dot(pull, beliefs[0] - loadings[:, target])
         if paths is not None:
-            own = take(_moving(frame), target)
-            added = own._replace(mu=loadings[:, source], path=paths[:, source]).innovations() * free[:, target, None]
+            receiver = take(_moving(frame), target)
+            added = (
+                receiver._replace(mu=loadings[:, source], path=paths[:, source]).innovations() * free[:, target, None]
+            )
             precision = precision + jnp.sum(added**2)
-            shift = shift - jnp.sum(added * own.innovations())
+            shift = shift - jnp.sum(added * receiver.innovations())
         size = shift / precision + item[1] * jax.lax.rsqrt(precision)
         frame = frame.with_values(loadings=loadings.at[:, target].add(size * loadings[:, source]))
         frame = frame.with_path(loadings=None if paths is None else paths.at[:, target].add(size * paths[:, source]))

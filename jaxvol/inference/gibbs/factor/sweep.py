@@ -38,7 +38,7 @@ class FactorSweep(AbstractKernel):
         return Plan(warmup=1000, thin=1 if model.dynamics == "wishart" else 5)
 
     def check(self, chart: Chart) -> None:
-        priors = {name: own for name, own in chart.priors.items() if (name, type(own)) != ("loadings", Horseshoe)}
+        priors = {name: prior for name, prior in chart.priors.items() if (name, type(prior)) != ("loadings", Horseshoe)}
         rest = Chart(chart.model, chart.scale, chart.ranges, priors)
         super().check(rest)
         check_normal(rest, "const", "loadings", "mu", "factor_mu")
@@ -47,20 +47,20 @@ class FactorSweep(AbstractKernel):
         model = scattered(key, problem.chart.only(model, *problem.chart.free), model)
         length = len(problem.y)
         rank = model.rank
-        own = over_time(model.mu, length)
+        own_levels = over_time(model.mu, length)
         wishart = model.dynamics == "wishart"
         path = FactorState(
-            jnp.zeros((rank * (rank + 1) // 2 if wishart else rank, length), own.dtype),
-            own if model.idiosyncratic == "sv" else None,
+            jnp.zeros((rank * (rank + 1) // 2 if wishart else rank, length), own_levels.dtype),
+            own_levels if model.idiosyncratic == "sv" else None,
             jnp.zeros((rank, length), jnp.int32) if model.dynamics == "switching" else None,
             over_time(model.loadings, length) if model.time_varying else None,
-            jnp.ones_like(own) if model.has_tails else None,
-            jnp.zeros(own.shape, bool) if model.jumps else None,
+            jnp.ones_like(own_levels) if model.has_tails else None,
+            jnp.zeros(own_levels.shape, bool) if model.jumps else None,
         )
         shrinking = isinstance(problem.prior("loadings"), Horseshoe)
         shrinkage = (jnp.ones_like(model.loadings), jnp.ones_like(model.loadings[0])) if shrinking else None
         return Position(
-            model, path, Extras(shrinkage, first_tuning(wishart_size(problem), own.dtype) if wishart else None)
+            model, path, Extras(shrinkage, first_tuning(wishart_size(problem), own_levels.dtype) if wishart else None)
         )
 
     def step(self, key: PRNGKeyArray, state: Position, target: Problem, phase: Phase) -> tuple[Position, dict]:

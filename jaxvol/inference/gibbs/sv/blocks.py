@@ -47,7 +47,7 @@ class RandomBlocks(AbstractGibbs):
         prior = path_law(model, Linearised(zeros, zeros, zeros, zeros))
 
         def between_knots(precision: Series, shift: Series) -> Eliminated:
-            """The path's law given the knots, when each day adds `shift (h - mu) - precision (h - mu)^2 / 2`."""
+            """The path given the knots, when each day adds `shift (h - mu) - precision (h - mu)^2 / 2`."""
             held = jnp.where(knots, standard, 0)
             pull = prior.below * earlier(held) + jnp.roll(prior.below * held, -1)
             diagonal = jnp.where(knots, 1, prior.diagonal + model.sigma**2 * precision)

@@ -70,7 +70,7 @@ def log_terms(model: SV, path: Series, shocks: Shocks) -> tuple[Series, Series]:
     return -0.5 * (shocks.seen * path + normal**2), -0.5 * residuals**2 / variances
 
 
-class Block:
+class ParameterBlock:
     """Some of the free parameters, as unconstrained coordinates, with the others held where they are."""
 
     def __init__(self, target: Target, model: SV, names: Iterable[str]):
@@ -108,7 +108,7 @@ def walks_plainly(target: Target) -> np.ndarray:
     """
     space = target.space
     bounds: list[Any] = [space.ranges[space.free[row]] for row in rows_of(target, STATE_PARAMETERS)]
-    return np.array([(own.lower, own.upper) == (0, np.inf) for own in bounds], bool)
+    return np.array([(interval.lower, interval.upper) == (0, np.inf) for interval in bounds], bool)
 
 
 STATE_PARAMETERS = ("mu", "phi", "sigma", "rho")

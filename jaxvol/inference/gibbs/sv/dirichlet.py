@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, select, split_missing
-from jaxvol.inference.gibbs.sv.conditionals import Block, GibbsPosition
+from jaxvol.inference.gibbs.sv.conditionals import GibbsPosition, ParameterBlock
 from jaxvol.inference.target import Target
 
 _STEPS = 8
@@ -27,7 +27,7 @@ def sticks_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> t
     values, seen = split_missing(model.mean.shocks(target.y))
     errors = values * jnp.exp(-position.path / 2)
     dtype = values.dtype
-    block = Block(target, model, model.errors.names)
+    block = ParameterBlock(target, model, model.errors.names)
     moved = jnp.ones((), dtype)
     if len(block.rows):
         log_density = block.posterior(lambda model: jnp.sum(seen * model.errors.log_prob(errors)))
@@ -51,5 +51,5 @@ def sticks_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> t
     top = functools.reduce(jnp.maximum, parts)
     *below, total = itertools.accumulate(jnp.exp(part - top) for part in parts)
     uniform = total * jax.random.uniform(keys[3], errors.shape, dtype)
-    picks = sum((uniform > own).astype(jnp.int32) for own in below)
+    picks = sum((uniform > threshold).astype(jnp.int32) for threshold in below)
     return GibbsPosition(model, position.path, 1 / model.errors.components()[1][picks]), moved

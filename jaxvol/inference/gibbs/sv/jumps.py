@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, split_missing
 from jaxvol.core.distributions.scalar import Gaussian
-from jaxvol.inference.gibbs.sv.conditionals import Block, GibbsPosition, couplings, innovations, to_shock
+from jaxvol.inference.gibbs.sv.conditionals import GibbsPosition, ParameterBlock, couplings, innovations, to_shock
 from jaxvol.inference.mcmc.moves import slice_each
 from jaxvol.inference.target import Target
 from jaxvol.priors.joint import Relative
@@ -26,19 +26,23 @@ def jump_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> tup
     # Leverage makes the innovation that is tied to a day's error say something about it.
     slopes, variances = couplings(model, seen)
     totals = variances + slopes**2
-    centres, lost = (to_shock(model, own) for own in (slopes * innovations(model, path) / totals, slopes**2 / totals))
-    own = jnp.exp(path) / (1 if position.precisions is None else position.precisions)
-    gaps = values - jnp.sqrt(own) * centres
-    own = own * (1 - lost)
+    centres, lost = (
+        to_shock(model, series) for series in (slopes * innovations(model, path) / totals, slopes**2 / totals)
+    )
+    diffusive = jnp.exp(path) / (1 if position.precisions is None else position.precisions)
+    gaps = values - jnp.sqrt(diffusive) * centres
+    diffusive = diffusive * (1 - lost)
     wide = model.jump_sd**2
 
-    odds = Gaussian(model.jump_mean, jnp.sqrt(own + wide)).log_prob(gaps) - Gaussian(0 * own, jnp.sqrt(own)).log_prob(
-        gaps
-    )
+    odds = Gaussian(model.jump_mean, jnp.sqrt(diffusive + wide)).log_prob(gaps) - Gaussian(
+        0 * diffusive, jnp.sqrt(diffusive)
+    ).log_prob(gaps)
     chance = jax.nn.sigmoid(odds + jnp.log(model.jump_rate) - jnp.log1p(-model.jump_rate))
     jumped = seen & (jax.random.uniform(keys[0], path.shape, path.dtype) < chance)
-    share = wide / (own + wide)
-    sizes = jumped * Gaussian(model.jump_mean + share * (gaps - model.jump_mean), jnp.sqrt(share * own)).sample(keys[1])
+    share = wide / (diffusive + wide)
+    sizes = jumped * Gaussian(model.jump_mean + share * (gaps - model.jump_mean), jnp.sqrt(share * diffusive)).sample(
+        keys[1]
+    )
     count = jumped.sum().astype(path.dtype)
     total = sizes.sum()
     squares = jnp.sum(sizes**2)
@@ -70,6 +74,6 @@ def jump_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> tup
             continue
         model = model.replace({name: value})
     if others:
-        block = Block(target, model, others)
+        block = ParameterBlock(target, model, others)
         model = block.unpack(slice_each(keys[5], block.posterior(log_likelihood), block.start))[0]
     return position._replace(model=model), sizes

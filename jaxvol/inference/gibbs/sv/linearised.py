@@ -44,13 +44,13 @@ def one_normal(logs: Series, seen: Array) -> Linearised:
 
 def path_law(model: SV, days: Linearised) -> Band:
     """The log density of the standardised path `(h - mu) / sigma`, given the days."""
-    own, back, offset, variance = _moves(model, days)
+    on_today, back, offset, variance = _moves(model, days)
     inverse = 1 / variance
     gaps = days.observed - model.mu
     return Band(
-        diagonal=own**2 * inverse + later(back**2 * inverse) + model.sigma**2 * days.precision,
-        below=-own * back * inverse,
-        shift=own * offset * inverse - later(back * offset * inverse) + model.sigma * days.precision * gaps,
+        diagonal=on_today**2 * inverse + later(back**2 * inverse) + model.sigma**2 * days.precision,
+        below=-on_today * back * inverse,
+        shift=on_today * offset * inverse - later(back * offset * inverse) + model.sigma * days.precision * gaps,
     )
 
 
@@ -66,12 +66,14 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
     variance = model.initial().scale ** 2
     zero = log_slope = jnp.zeros_like(mean)
     if model.rho is not None:
-        own, back, offset, spread = _moves(model, days)
-        moves = jnp.stack([back / own, model.sigma * offset / own, model.sigma**2 * spread / own**2], axis=1)
+        on_today, back, offset, spread = _moves(model, days)
+        moves = jnp.stack(
+            [back / on_today, model.sigma * offset / on_today, model.sigma**2 * spread / on_today**2], axis=1
+        )
         mean = moves[0, 1]
         variance = moves[0, 2]
         moves = jnp.roll(moves, -1, axis=0)
-        log_slope = jnp.log(jnp.abs(own)).sum() if model.is_simultaneous else zero
+        log_slope = jnp.log(jnp.abs(on_today)).sum() if model.is_simultaneous else zero
 
     if is_wide():
         slope, shift, noise = (model.phi, zero, model.sigma**2) if moves is None else moves.T
@@ -106,11 +108,11 @@ def _moves(model: SV, days: Linearised) -> tuple[Series, Series, Series, Series]
     first = jnp.arange(len(days.observed)) == 0
     gaps = days.observed - model.mu
     slopes, variances = couplings(model, days.precision > 0)
-    own = jnp.ones_like(gaps)
+    on_today = jnp.ones_like(gaps)
     back = jnp.where(first, 0, model.phi)
     offset = jnp.where(first, (model.initial().loc - model.mu) / model.sigma, 0)
     if model.rho is not None:
         offset += slopes * to_arrival(model, days.level + days.slope * gaps)
         pull = slopes * model.sigma * to_arrival(model, days.slope)
-        own, back = (own, back - pull) if model.leverage == "lagged" else (own + pull, back)
-    return own, back, offset, variances
+        on_today, back = (on_today, back - pull) if model.leverage == "lagged" else (on_today + pull, back)
+    return on_today, back, offset, variances

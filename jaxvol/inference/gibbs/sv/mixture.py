@@ -17,8 +17,8 @@ from jaxvol.core.errors import ModelError
 from jaxvol.filters.banded import eliminate
 from jaxvol.inference.gibbs.sv.conditionals import (
     STATE_PARAMETERS,
-    Block,
     GibbsPosition,
+    ParameterBlock,
     Shocks,
     couplings,
     innovations,
@@ -87,7 +87,7 @@ class Mixture(AbstractGibbs):
         logs = log_squares(shocks)
         now = self._weigh(model, position.path, shocks, logs)
         days = self._pick(pick_key, now.weights, shocks, logs)
-        block = Block(target, model, STATE_PARAMETERS)
+        block = ParameterBlock(target, model, STATE_PARAMETERS)
         walked = jnp.ones(())
         if self.collapsed and len(block.rows):
             log_density = block.posterior(functools.partial(log_evidence, days=days))

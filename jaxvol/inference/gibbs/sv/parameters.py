@@ -9,8 +9,8 @@ from jaxtyping import PRNGKeyArray
 from jaxvol.core.arrays import Scalar, dot, select
 from jaxvol.inference.gibbs.sv.conditionals import (
     STATE_PARAMETERS,
-    Block,
     GibbsPosition,
+    ParameterBlock,
     Shocks,
     log_terms,
     rows_of,
@@ -46,15 +46,20 @@ def centred_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> 
         slope = model.sigma * rho * linked[0]
         variance = first.scale**2 - slope**2
         total = (path[0] - first.loc - slope * normal[0]) ** 2 / variance + jnp.log(variance)
-        for gram, own in zip(grams, (0 * rho, rho), strict=False):
+        for gram, correlation in zip(grams, (0 * rho, rho), strict=False):
             weights = jnp.stack(
-                [jnp.ones_like(own), -model.phi, (model.phi - 1) * (model.mu - level), -model.sigma * own]
+                [
+                    jnp.ones_like(correlation),
+                    -model.phi,
+                    (model.phi - 1) * (model.mu - level),
+                    -model.sigma * correlation,
+                ]
             )
-            variance = model.sigma**2 * (1 - own**2)
+            variance = model.sigma**2 * (1 - correlation**2)
             total += jnp.sum(gram * weights * weights[:, None]) / variance + gram[2, 2] * jnp.log(variance)
         return -0.5 * total
 
-    block = Block(target, model, STATE_PARAMETERS)
+    block = ParameterBlock(target, model, STATE_PARAMETERS)
     model = block.unpack(slice_each(slice_key, block.posterior(log_likelihood), block.start))[0]
     for prior in target.space.joint:
         if isinstance(prior, NormalInverseGamma) and model.rho is None and len(block.rows) == 3:
@@ -97,7 +102,7 @@ def non_centred_step(key: PRNGKeyArray, position: GibbsPosition, target: Target)
         )[0]
         return jnp.sum(observed + arrived) - 0.5 * jnp.log(first)
 
-    block = Block(target, position.model, ("mu", "sigma"))
+    block = ParameterBlock(target, position.model, ("mu", "sigma"))
     model = block.unpack(newton_step(key, block.posterior(log_likelihood), block.start))[0]
     return GibbsPosition(model, model.mu + model.sigma * standard, position.precisions)
 
@@ -111,5 +116,5 @@ def mean_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> Gib
         observed, arrived = log_terms(model, position.path, Shocks.at(position._replace(model=model), target.y))
         return jnp.sum(observed + arrived)
 
-    block = Block(target, position.model, position.model.mean.names)
+    block = ParameterBlock(target, position.model, position.model.mean.names)
     return position._replace(model=block.unpack(newton_step(key, block.posterior(log_likelihood), block.start))[0])

@@ -27,7 +27,7 @@ _MOST_ROUNDS = 50
 
 
 class Sites(NamedTuple):
-    """Log variances with their normal laws given their neighbours, their squared shocks, and 1 where seen."""
+    """Log variances with their normal distributions given their neighbours, their squared shocks, and 1 where seen."""
 
     state: Series
     mean: Series
@@ -175,7 +175,7 @@ class Independence(AbstractSiteSampler):
 def _sites(model: SV, path: Series, shocks: Shocks, half: slice) -> Sites:
     """Without leverage the variance is `sigma^2 / (1 + phi^2)`, except at the ends, which have one neighbour each."""
 
-    def law(at: Series, seen: Array) -> tuple[Series, Series]:
+    def conditional(at: Series, seen: Array) -> tuple[Series, Series]:
         slopes, variances = couplings(model, seen)
         residuals = innovations(model, at)
         if model.rho is not None:
@@ -184,15 +184,15 @@ def _sites(model: SV, path: Series, shocks: Shocks, half: slice) -> Sites:
         precision = 1 / variances + model.phi**2 * later(1 / variances)
         return at + model.sigma * (model.phi * later(pulls) - pulls) / precision, model.sigma**2 / precision
 
-    mean, variance = law(path, jnp.zeros_like(shocks.seen))
+    mean, variance = conditional(path, jnp.zeros_like(shocks.seen))
     if model.rho is not None:
         # This is only a proposal. It holds a site's own error at a point that depends on the other sites alone.
-        mean, variance = law(path.at[half].set(mean[half]), shocks.seen)
+        mean, variance = conditional(path.at[half].set(mean[half]), shocks.seen)
     return take(Sites(path, mean, variance, shocks.values**2, shocks.seen.astype(path.dtype)), half)
 
 
 def _expansion(sites: Sites, point: Series, order: int) -> tuple[Series, Series]:
-    """The normal law that follows from expanding `exp(-h)` about `point`."""
+    """The normal distribution that follows from expanding `exp(-h)` about `point`."""
     height = sites.square * jnp.exp(-point) / 2
     variance = 1 / (1 / sites.variance + height) if order == 2 else sites.variance
     return point + variance * (height - sites.seen / 2 + (sites.mean - point) / sites.variance), variance

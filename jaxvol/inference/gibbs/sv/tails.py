@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series, split_missing
-from jaxvol.inference.gibbs.sv.conditionals import Block, GibbsPosition, couplings, innovations, to_shock
+from jaxvol.inference.gibbs.sv.conditionals import GibbsPosition, ParameterBlock, couplings, innovations, to_shock
 from jaxvol.inference.mcmc.moves import accept, random_walk
 from jaxvol.inference.target import Target
 from jaxvol.models.sv.standard import SV
@@ -32,7 +32,7 @@ def tails_step(
     slopes, inverse, moves = (to_shock(model, part) for part in (slopes, 1 / variances, innovations(model, path)))
 
     def gamma_law(nu: Scalar) -> tuple[Scalar, Series]:
-        # A missing day's precision is a spare variable, so any proper law will do: it gets that of a zero error.
+        # A missing day's precision is a spare variable, so any distribution will do: it gets a zero error's.
         return (nu + 1) / 2 - 1 / 3, (nu - 2 + errors**2) / 2
 
     def precisions_at(nu: Scalar, scores: Series) -> tuple[Series, Series]:
@@ -59,7 +59,7 @@ def tails_step(
         constant = (peak - 1 / 6) * jnp.log(peak) - peak - gammaln(peak + 1 / 3)
         return jnp.sum(seen * model.errors.log_prob(errors) + precisions_at(nu, scores)[1] + constant)
 
-    block = Block(target, model, ["nu"])
+    block = ParameterBlock(target, model, ["nu"])
     moved = jnp.ones((), path.dtype)
     if len(block.rows):
         found, moved = random_walk(
