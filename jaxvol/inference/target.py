@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxvol.core.observations import as_columns
 from jaxvol.core.arrays import Scalar, cast_like, observed_mean, split_missing
 from jaxvol.core.observations import Data, returns_of
 from jaxvol.filters.grid.filter import Grid
@@ -54,7 +55,9 @@ class Target(eqx.Module):
 
     def starts(self, given: Float[Array, " parameter"] | None = None) -> Float[Array, "start free"]:
         """The model's data-based starts. Entries of `given` that are not NaN override them."""
-        vectors = jnp.stack([cast_like(model, self.y).to_vector() for model in self.space.model.starts(self.y)])
+        # A model that reads no series of its own is given one array, with any regressors of its mean as columns.
+        y = self.y if self.space.model.side_columns else as_columns(self.y)
+        vectors = jnp.stack([cast_like(model, self.y).to_vector() for model in self.space.model.starts(y)])
         if given is not None:
             vectors = jnp.where(jnp.isnan(given), vectors, given)
         return jax.vmap(self.space.position_of, (0, None))(vectors, self.scale)

@@ -140,8 +140,8 @@ class Scaled(AbstractDistribution):
     # Kept so that a filter on a fixed grid takes this exponential once, not once a step.
     inverse_scale: Array
 
-    def __init__(self, distribution: AbstractErrorLaw, log_variance: Array):
-        self.law = distribution
+    def __init__(self, law: AbstractErrorLaw, log_variance: Array):
+        self.law = law
         self.log_variance = log_variance
         self.inverse_scale = jnp.exp(-0.5 * log_variance)
 
