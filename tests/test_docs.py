@@ -14,7 +14,7 @@ from jaxvol.verbs import methods
 from jaxvol.verbs.multivariate.checks import methods_for
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("scripts/studies/*.md"))]
 
 
 LONG = ("guide.md", "multivariate.md", "own-model.md", "particles.md", "samplers.md")

@@ -18,10 +18,23 @@ _EDGE = 1e-4
 
 @dataclasses.dataclass(frozen=True)
 class Interval:
-    """The numbers strictly between `lower` and `upper`.
+    """The numbers strictly between two ends, as the range of a `parameter`.
 
-    `search` is the closed range that an optimiser may reach, in units of the data's standard deviation;
-    without it the optimiser uses the open map. With `reciprocal` it moves on the scale of one over the value.
+    Parameters
+    ----------
+    lower
+        The lower end.
+    upper
+        The upper end.
+    search
+        The closed range that an optimiser may reach, for returns of unit size. Without it, it reaches neither end.
+    reciprocal
+        Whether the optimiser moves on the scale of one over the value.
+
+    Examples
+    --------
+    >>> jv.models.Interval(0.0, 1.0).describe()
+    'strictly between 0 and 1'
     """
 
     lower: float = -math.inf

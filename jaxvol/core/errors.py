@@ -8,15 +8,40 @@ from pathlib import Path
 
 
 class DataError(ValueError):
-    """The data cannot be used. The message names the cause and the row or column."""
+    """The data cannot be used. The message names the cause and the row or column.
+
+    Examples
+    --------
+    >>> try:
+    ...     jv.fit("garch", [0.5, -1.0])
+    ... except jv.DataError as error:
+    ...     print(error)
+    The series is too short: it has 2 returns, and estimation needs at least 20.
+    """
 
 
 class ModelError(ValueError):
-    """A model, parameter, prior or option is impossible, or does not go with the others."""
+    """A model, parameter, prior or option is impossible, or does not go with the others.
+
+    Examples
+    --------
+    >>> try:
+    ...     jv.SV(phi=1.5)
+    ... except jv.ModelError as error:
+    ...     print(error)
+    phi must be strictly between -1 and 1, not 1.5.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """A result was produced but should not be trusted as it stands. Its `.notes` say the same."""
+    """A result was produced but should not be trusted as it stands. Its `.notes` say the same.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=jv.ConvergenceWarning):
+    ...     fit = jv.fit("garch", jv.datasets.sp500().returns.iloc[-500:])
+    """
 
 
 class SlowRunWarning(ConvergenceWarning):

@@ -49,7 +49,7 @@ def parameter(
 
     Examples
     --------
-    >>> class Mixed(jv.models.AbstractScalarState):
+    >>> class Mixed(jv.models.AbstractRecursive):
     ...     weights: np.ndarray = jv.models.parameter(jv.models.REAL, default=np.eye(2), ndim=2)
     """
     if not isinstance(constraint, Constraint):

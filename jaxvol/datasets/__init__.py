@@ -10,7 +10,18 @@ __all__ = ["sp500"]
 
 
 def sp500() -> MarketData:
-    """The S&P 500's daily bars and volume from 1999 to 2018, from Kevin Sheppard's package arch."""
+    """The S&P 500's daily bars and volume from 1999 to 2018, from Kevin Sheppard's package arch.
+
+    Returns
+    -------
+    MarketData
+        Returns in percent, with the bars and the volume.
+
+    Examples
+    --------
+    >>> jv.datasets.sp500().returns.shape
+    (5030, 1)
+    """
     with resources.files(__name__).joinpath("sp500.csv").open("rb") as file:
         table = pd.read_csv(file, index_col="date", parse_dates=True).astype(float)
     prices, high, low, volume, opening = (

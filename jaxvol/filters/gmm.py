@@ -26,6 +26,18 @@ class GMM(AbstractFilter):
 
     Such low powers need only a finite variance, and zeros do them no harm. The weights are the inverse of the moments'
     covariance, which has a closed form. `loglik` is minus half of Hansen's J.
+
+    Parameters
+    ----------
+    lags
+        From 2 to 50 different lags.
+    weights
+        The moments' means, and the inverse root of their relative covariance. By default, those of the model in hand.
+
+    Examples
+    --------
+    >>> jv.filters.GMM(lags=[1, 2, 5]).moments
+    5
     """
 
     lags: tuple[int, ...] = eqx.field(default=(1, 2, 3, 5, 7, 10, 14, 19, 25, 32), static=True, converter=tuple)

@@ -25,6 +25,11 @@ class Laplace(AbstractFilter):
     """An approximate likelihood of the returns: NaN if the mode is not found.
 
     Its `terms` sum to the log-likelihood but are not predictive densities, so it gives no scores.
+
+    Examples
+    --------
+    >>> jv.filters.Laplace().loglik(jv.SV(), jnp.array([0.5, -1.0, 2.0])).shape
+    ()
     """
 
     def accepts(self, model: AbstractModel) -> bool:

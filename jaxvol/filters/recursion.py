@@ -16,7 +16,13 @@ from jaxvol.models.recursive import AbstractRecursive
 
 
 class Recursion(AbstractFilter):
-    """Run a GARCH-type model's own recursion."""
+    """Run a GARCH-type model's own recursion.
+
+    Examples
+    --------
+    >>> jv.filters.Recursion().terms(jv.GARCH(), jnp.array([0.5, -1.0, 2.0])).shape
+    (3,)
+    """
 
     def accepts(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractRecursive)

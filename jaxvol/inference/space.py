@@ -23,11 +23,29 @@ Position = Float[Array, " free"]
 
 
 class Space(eqx.Module):
-    """The map from a real vector to a model.
+    """The map from a real vector to a model. Make one by `for_optimising` or `for_sampling`.
 
     Coordinates describe the model for returns of unit size, and `scale` takes it to the data's units, so a search
     runs the same whatever those are. Fixed values and priors are always in the data's units. A space with priors is
     for sampling and uses the open maps; one without is for optimising and uses the closed ones.
+
+    Parameters
+    ----------
+    model
+        The model, which holds the fixed values.
+    priors
+        The prior of each free parameter, which is None under a joint one. None for optimising.
+    free
+        The places of the free parameters among the model's.
+    ranges
+        The range of each of the model's parameters, as any prior has narrowed it.
+    joint
+        The priors that cover several parameters.
+
+    Examples
+    --------
+    >>> jv.inference.Space.for_sampling(jv.SV(), fixed={"phi": 0.95}).names
+    ('mu', 'sigma')
     """
 
     model: AbstractModel

@@ -5,9 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxvol.core.observations import as_columns
 from jaxvol.core.arrays import Scalar, cast_like, observed_mean, split_missing
-from jaxvol.core.observations import Data, returns_of
+from jaxvol.core.observations import Data, as_columns, returns_of
 from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.space import Position, Space
@@ -19,6 +18,22 @@ class Target(eqx.Module):
 
     With a `Grid` it is the value on that grid even where the grid is too coarse. That errs low, and lets a search
     pass through; check the grid where the search ends.
+
+    Parameters
+    ----------
+    space
+        The coordinates, and any priors.
+    likelihood
+        The filter that gives the likelihood.
+    y
+        One asset's returns, as `Observations` or with further columns if the model reads other series.
+
+    Examples
+    --------
+    >>> returns = jv.datasets.sp500().returns.iloc[-500:, 0].to_numpy()
+    >>> target = jv.inference.Target(jv.inference.Space.for_optimising(jv.ARCH()), jv.filters.Recursion(), returns)
+    >>> target(target.starts()[0]).shape
+    ()
     """
 
     space: Space

@@ -13,8 +13,30 @@ from jaxvol.io import dates
 class MarketData:
     """Returns, with the prices that they came from where there are any. Each table has one column an asset.
 
-    Returns made from prices are `100 * log` changes, dated by the later price. `notes` says what was decided.
-    `open`, `high`, `low` and `close` are the bars as the file has them, where `prices` may be adjusted.
+    Attributes
+    ----------
+    returns
+        Those made from prices are `100 * log` changes, dated by the later price.
+    prices
+        The prices behind them, which may be adjusted.
+    high
+        Each bar's high, as the file has it.
+    low
+        Its low.
+    volume
+        The trading volume.
+    notes
+        What was decided in reading the file.
+    open
+        Each bar's open.
+    close
+        Its close.
+
+    Examples
+    --------
+    >>> data = jv.datasets.sp500()
+    >>> len(data.prices) - len(data.returns)
+    1
     """
 
     returns: pd.DataFrame

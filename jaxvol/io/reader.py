@@ -27,12 +27,38 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> MarketData:
-    """Read prices or returns from delimited text, an .xlsx workbook or Parquet. `.notes` says what was decided.
+    """Read prices or returns from delimited text, an .xlsx workbook or Parquet.
 
-    `columns` names headings or tickers. By default each asset's adjusted close or close is used, else a column named
-    as returns, else every numeric column. `kind` is `"prices"` or `"returns"`, by default judged from the heading
-    and the signs. `dayfirst` settles dates such as 01/02/2020 when no row does. `duplicates` may be `"first"` or
-    `"last"`, to settle a date with different values. `decimal`, `encoding` and `sheet` are found unless given.
+    Parameters
+    ----------
+    path
+        The file.
+    columns
+        Headings or tickers. By default each asset's adjusted close or close is used, else a column named as returns,
+        else every numeric column.
+    kind
+        `"prices"` or `"returns"`. By default it is judged from the heading and the signs.
+    dayfirst
+        Settles dates such as 01/02/2020 when no row does.
+    duplicates
+        `"first"` or `"last"` settles a date with different values, which is otherwise an error.
+    decimal
+        The decimal mark, if it is not to be found from the file.
+    encoding
+        The text's encoding, likewise.
+    sheet
+        The workbook's sheet, likewise.
+
+    Returns
+    -------
+    MarketData
+        The returns and any prices. Its `notes` say what was decided.
+
+    Examples
+    --------
+    >>> jv.datasets.sp500().prices.to_csv("prices.csv")
+    >>> jv.read("prices.csv").returns.shape
+    (5030, 1)
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read takes the path of a file, not a {type(path).__name__}. The verbs take tables directly.")

@@ -22,6 +22,20 @@ class ARMean(AbstractMean):
     """`y_t = const + ar[1] (y_{t-1} - const) + ... + ar[p] (y_{t-p} - const) + u_t`.
 
     A return that is missing, or from before the sample, counts as `const`.
+
+    Parameters
+    ----------
+    p
+        The number of lags. By default, as many as `ar` has values, or 1.
+    const
+        The mean of the return, which is not the intercept.
+    ar
+        The coefficient of each lag.
+
+    Examples
+    --------
+    >>> jv.ARMean(2).names
+    ('const', 'ar[1]', 'ar[2]')
     """
 
     const: Array = parameter(REAL)
@@ -103,7 +117,22 @@ class _Continued(AbstractMean):
 
 
 class VolatilityInMean(AbstractMean):
-    """Another `mean`, by default a constant, plus `premium` times the day's `"volatility"` or `"variance"`."""
+    """Another mean, plus a premium in proportion to the day's volatility or variance.
+
+    Parameters
+    ----------
+    mean
+        The other mean. By default, `jv.ConstantMean()`.
+    premium
+        The premium for each unit.
+    form
+        `"volatility"` or `"variance"`.
+
+    Examples
+    --------
+    >>> jv.GARCH(mean=jv.VolatilityInMean(premium=0.1)).names[:2]
+    ('const', 'premium')
+    """
 
     base: AbstractMean
     premium: Array = parameter(REAL)

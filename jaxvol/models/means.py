@@ -76,7 +76,13 @@ class AbstractMean(AbstractParameterised):
 
 
 class ZeroMean(AbstractMean):
-    """Returns have mean zero."""
+    """Returns have mean zero.
+
+    Examples
+    --------
+    >>> jv.GARCH(mean=jv.ZeroMean()).names
+    ('omega', 'alpha[1]', 'beta[1]')
+    """
 
     def shocks(self, y: Data) -> Series:
         return returns_of(y)
@@ -86,7 +92,18 @@ class ZeroMean(AbstractMean):
 
 
 class ConstantMean(AbstractMean):
-    """Returns have mean `const`."""
+    """Returns have mean `const`.
+
+    Parameters
+    ----------
+    const
+        The mean, in the returns' units.
+
+    Examples
+    --------
+    >>> jv.SV(mean=jv.ConstantMean(0.05)).names
+    ('const', 'mu', 'phi', 'sigma')
+    """
 
     const: Array = parameter(REAL)
 
@@ -113,6 +130,20 @@ class RegressionMean(AbstractMean):
     """Returns have mean `const + coef[1] x_1 + ... + coef[k] x_k`.
 
     The verbs take the regressors as `x=`. The filters take `Observations`, or further columns after the returns.
+
+    Parameters
+    ----------
+    regressors
+        How many there are. By default, as many as `coef` has values, or 1.
+    const
+        The constant part of the mean, in the returns' units.
+    coef
+        The coefficient of each.
+
+    Examples
+    --------
+    >>> jv.RegressionMean(2).names
+    ('const', 'coef[1]', 'coef[2]')
     """
 
     const: Array = parameter(REAL)

@@ -175,7 +175,28 @@ class AbstractModel(AbstractParameterised):
 
 
 class AbstractLatent(AbstractModel):
-    """A model driven by a hidden Markov state."""
+    """A model driven by a hidden Markov state.
+
+    A subclass declares its parameters with `parameter`, has a `mean`, and gives three distributions: `initial`,
+    `transition` and `observation`. Each describes one state, in JAX, and the library vectorises it.
+
+    Examples
+    --------
+    >>> class Level(jv.models.AbstractLatent):
+    ...     step: float = jv.models.parameter(jv.models.POSITIVE, default=0.1)
+    ...     mean = jv.ZeroMean()
+    ...
+    ...     def initial(self):
+    ...         return jv.models.Gaussian(0.0, 1.0)
+    ...
+    ...     def transition(self, state, previous):
+    ...         return jv.models.Gaussian(state, self.step)
+    ...
+    ...     def observation(self, state):
+    ...         return jv.models.Scaled(jv.Normal(), state)
+    >>> jv.simulate(Level(), 10).state.shape
+    (10,)
+    """
 
     @abc.abstractmethod
     def initial(self) -> AbstractDistribution:
@@ -235,6 +256,11 @@ class AbstractScalarState(AbstractLatent):
     """A latent model with one real state, which the grid filter can integrate out.
 
     Its three distributions must broadcast over an array of states.
+
+    Examples
+    --------
+    >>> isinstance(jv.SV(), jv.models.AbstractScalarState), jv.filters.Grid().accepts(jv.SV())
+    (True, True)
     """
 
     @property
@@ -272,7 +298,25 @@ def has_grid(model: AbstractModel) -> bool:
 class Sight(NamedTuple):
     """A shock seen as `value = loading . state + noise`, where the noise is a mixture of normals.
 
-    `log_slope` turns the log density of `value` into that of the shock.
+    Attributes
+    ----------
+    value
+        The transformed shock.
+    loading
+        Its slope in the state.
+    weights
+        The probability of each normal.
+    means
+        Their means.
+    variances
+        Their variances.
+    log_slope
+        What turns the log density of `value` into that of the shock.
+
+    Examples
+    --------
+    >>> len(jv.SV().sight(jnp.array(0.5), jnp.array(0.0), jnp.array(1.0)).weights)
+    10
     """
 
     value: ArrayLike
@@ -284,7 +328,15 @@ class Sight(NamedTuple):
 
 
 class AbstractConditionallyLinear(AbstractLatent):
-    """A latent model with a linear Gaussian state, which each shock sees through a mixture of normals."""
+    """A latent model with a linear Gaussian state, which each shock sees through a mixture of normals.
+
+    A subclass also gives `sight`, and the mixture Kalman filter can then filter it.
+
+    Examples
+    --------
+    >>> jv.filters.MixtureKalman().accepts(jv.SV()), jv.filters.MixtureKalman().accepts(jv.SV(rho=-0.5))
+    (True, False)
+    """
 
     @property
     def is_conditionally_linear(self) -> bool:

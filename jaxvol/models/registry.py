@@ -95,7 +95,25 @@ MODELS = (
 
 
 def named(name: str, *, mean: "AbstractMean | None" = None) -> Any:
-    """The model with a short name, such as `"sv-t"` or `"dcc"`."""
+    """The model with a short name, such as `"sv-t"` or `"dcc"`.
+
+    Parameters
+    ----------
+    name
+        The family, and then any ending for its errors and its leverage.
+    mean
+        The conditional mean. By default, `jv.ZeroMean()`.
+
+    Returns
+    -------
+    model
+        At its default values.
+
+    Examples
+    --------
+    >>> jv.models.named("sv-t-leverage").names
+    ('mu', 'phi', 'sigma', 'nu', 'rho')
+    """
     parts = read_name(name).groups()
     return _multivariate(*parts, mean=mean) if names_multivariate(name) else _univariate(*parts, mean=mean)
 

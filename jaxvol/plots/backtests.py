@@ -25,7 +25,30 @@ def _of_one_series(study: Any) -> Backtest:
 
 
 def forecasts(study: Any, *, proxy: Any = None, ax: Any = None, asset: Any = None, horizon: Any = None) -> Any:
-    """Each model's volatility forecast, against the root of the proxy."""
+    """Each model's volatility forecast, against the root of the proxy.
+
+    Parameters
+    ----------
+    study
+        The result of `backtest`.
+    proxy
+        As in `backtest`. By default, the study's own.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    asset
+        Which of several assets to show.
+    horizon
+        Which of the study's horizons to show. By default, the first.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> ax = jv.plots.forecasts(jv.backtest(["garch", "gjr"], jv.datasets.sp500(), window=500, steps=100))
+    """
     study = _of_one_series(study)
     chosen = study._checked(proxy)
     scored = study._one(chosen, asset, horizon)
@@ -44,7 +67,32 @@ def forecasts(study: Any, *, proxy: Any = None, ax: Any = None, asset: Any = Non
 def breaches(
     study: Any, model: Any = None, level: float | None = None, *, ax: Any = None, asset: Any = None, horizon: Any = None
 ) -> Any:
-    """The returns, summed over the horizon, and those that broke a model's VaR. The defaults are the first of each."""
+    """The returns, summed over the horizon, and those that broke a model's VaR. The defaults are the first of each.
+
+    Parameters
+    ----------
+    study
+        The result of `backtest`.
+    model
+        The name of the model whose VaR is shown.
+    level
+        Its tail probability, which the study must have forecast.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    asset
+        Which of several assets to show.
+    horizon
+        Which of the study's horizons to show. By default, the first.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> ax = jv.plots.breaches(jv.backtest("garch", jv.datasets.sp500(), window=500, steps=100, risk=0.01))
+    """
     study = _of_one_series(study)
     levels = study._risk_levels()
     if level is not None and level not in levels.risk:
@@ -78,7 +126,34 @@ def loss_differences(
     asset: Any = None,
     horizon: Any = None,
 ) -> Any:
-    """Each model's running loss less that of one, by default the best. A rising line is losing ground."""
+    """Each model's running loss less that of one, by default the best. A rising line is losing ground.
+
+    Parameters
+    ----------
+    study
+        The result of `backtest`.
+    against
+        The name of the model whose loss is taken from the others'.
+    loss
+        The loss, as in the study's `losses`.
+    proxy
+        As in `backtest`. By default, the study's own.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    asset
+        Which of several assets to show.
+    horizon
+        Which of the study's horizons to show. By default, the first.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> ax = jv.plots.loss_differences(jv.backtest(["garch", "gjr"], jv.datasets.sp500(), window=500, steps=100))
+    """
     expect(study, Backtest | MultivariateBacktest, "backtest")
     joint = isinstance(study, MultivariateBacktest)
     if joint and (proxy is not None or asset is not None):

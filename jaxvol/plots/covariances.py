@@ -21,7 +21,29 @@ def _place(result: Any, asset: Any) -> int:
 
 
 def correlations(result: Any, pairs: Any = None, *, ax: Any = None, kind: str = "smoothed") -> Any:
-    """The correlation of each of `pairs` over time. By default all of them, or beyond six their mean and spread."""
+    """The correlation of each of `pairs` over time. By default all of them, or beyond six their mean and spread.
+
+    Parameters
+    ----------
+    result
+        A multivariate result.
+    pairs
+        Pairs of the assets' names.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    kind
+        `"predicted"`, `"filtered"` or `"smoothed"`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> returns = jv.simulate(jv.MultivariateEWMA(assets=2, decay=0.97), 300).returns
+    >>> ax = jv.plots.correlations(jv.filter("mewma", returns))
+    """
     expect(result, AbstractJointResult, _SOURCE)
     if pairs is not None and (not len(pairs) or any(isinstance(pair, str) or len(pair) != 2 for pair in pairs)):
         raise ModelError(f"pairs must list pairs of assets, as [{tuple(result.assets[:2])!r}].")
@@ -53,7 +75,29 @@ def _name_assets(ax: Any, result: Any, axis: str) -> None:
 
 
 def correlation_matrix(result: Any, *, ax: Any = None, date: Any = None, kind: str = "smoothed") -> Any:
-    """A heat map of one day's correlations: by default the last day's."""
+    """A heat map of one day's correlations: by default the last day's.
+
+    Parameters
+    ----------
+    result
+        A multivariate result.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    date
+        The day to show.
+    kind
+        `"predicted"`, `"filtered"` or `"smoothed"`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> returns = jv.simulate(jv.MultivariateEWMA(assets=2, decay=0.97), 300).returns
+    >>> ax = jv.plots.correlation_matrix(jv.filter("mewma", returns))
+    """
     expect(result, AbstractJointResult, _SOURCE)
     index = result._sample.panel.index
     try:
@@ -78,7 +122,29 @@ def correlation_matrix(result: Any, *, ax: Any = None, date: Any = None, kind: s
 
 
 def loadings(result: Any, *, ax: Any = None, asset: Any = None, rotation: str | None = None) -> Any:
-    """Each asset's loadings as bars. With `asset`, its time-varying loadings and their 90% bands."""
+    """Each asset's loadings as bars. With `asset`, its time-varying loadings and their 90% bands.
+
+    Parameters
+    ----------
+    result
+        A factor model's result.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    asset
+        The asset whose moving loadings to show.
+    rotation
+        `"varimax"` turns the loadings for reading.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> model = jv.LatentFactorARCH(assets=3)
+    >>> ax = jv.plots.loadings(jv.filter(model, jv.simulate(model, 300).returns))
+    """
     expect(result, AbstractJointResult, _SOURCE)
     table = result.loadings(rotation)
     ax = axes(ax)
@@ -102,7 +168,27 @@ def loadings(result: Any, *, ax: Any = None, asset: Any = None, rotation: str | 
 
 
 def variance_shares(result: Any, *, ax: Any = None, asset: Any = None) -> Any:
-    """How each asset's variance splits among the factors and its own shocks. With `asset`, that split over time."""
+    """How each asset's variance splits among the factors and its own shocks. With `asset`, that split over time.
+
+    Parameters
+    ----------
+    result
+        A factor model's result.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    asset
+        The asset whose split to show over time.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> model = jv.LatentFactorARCH(assets=3)
+    >>> ax = jv.plots.variance_shares(jv.filter(model, jv.simulate(model, 300).returns))
+    """
     expect(result, AbstractJointResult, _SOURCE)
     table = 100 * result.variance_shares(by_date=asset is not None)
     table = table if asset is None else table.loc[result.assets[_place(result, asset)]]

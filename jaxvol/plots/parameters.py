@@ -12,7 +12,26 @@ _PRIOR_DRAWS = 2**19
 
 
 def trace(posterior: Any, *, ax: Any = None, asset: Any = None) -> Any:
-    """The draws of the first seven chains, a panel a free parameter."""
+    """The draws of the first seven chains, a panel a free parameter.
+
+    Parameters
+    ----------
+    posterior
+        The result of `sample`.
+    ax
+        An array of matplotlib axes, one for each panel. By default, a new figure's.
+    asset
+        Which of several assets to show.
+
+    Returns
+    -------
+    numpy.ndarray
+        The axes.
+
+    Examples
+    --------
+    >>> axes = jv.plots.trace(jv.sample("sv", jv.datasets.sp500().returns.iloc[-500:]))
+    """
     expect(posterior, Posterior, "sample")
     posterior = single(posterior, asset)
     names = posterior._space.names
@@ -28,7 +47,26 @@ def trace(posterior: Any, *, ax: Any = None, asset: Any = None) -> Any:
 
 
 def prior_posterior(posterior: Any, *, ax: Any = None, asset: Any = None) -> Any:
-    """Each free parameter's posterior, and its prior over the same range. A prior that is improper is left out."""
+    """Each free parameter's posterior, and its prior over the same range. A prior that is improper is left out.
+
+    Parameters
+    ----------
+    posterior
+        The result of `sample`.
+    ax
+        An array of matplotlib axes, one for each panel. By default, a new figure's.
+    asset
+        Which of several assets to show.
+
+    Returns
+    -------
+    numpy.ndarray
+        The axes.
+
+    Examples
+    --------
+    >>> axes = jv.plots.prior_posterior(jv.sample("sv", jv.datasets.sp500().returns.iloc[-500:]))
+    """
     expect(posterior, Posterior | Learned, "sample or learn")
     posterior = single(posterior, asset)
     space = posterior._space
@@ -54,7 +92,29 @@ def prior_posterior(posterior: Any, *, ax: Any = None, asset: Any = None) -> Any
 
 
 def sequential(learned: Any, *, ax: Any = None, asset: Any = None, level: float = 0.9) -> Any:
-    """Each free parameter's posterior median and band as of each date."""
+    """Each free parameter's posterior median and band as of each date.
+
+    Parameters
+    ----------
+    learned
+        The result of `learn`.
+    ax
+        An array of matplotlib axes, one for each panel. By default, a new figure's.
+    asset
+        Which of several assets to show.
+    level
+        The probability of the central band.
+
+    Returns
+    -------
+    numpy.ndarray
+        The axes.
+
+    Examples
+    --------
+    >>> returns = jv.datasets.sp500().returns.iloc[-100:]
+    >>> axes = jv.plots.sequential(jv.learn("sv", returns, prior={"mu": jv.priors.Normal(0, 1)}))
+    """
     expect(learned, Learned, "learn")
     learned = single(learned, asset)
     table = learned.parameters(level=level)
@@ -79,7 +139,30 @@ def sequential(learned: Any, *, ax: Any = None, asset: Any = None, level: float 
 
 
 def bayes_factors(comparison: Any, against: Any = None, *, ax: Any = None, asset: Any = None) -> Any:
-    """Each learner's log Bayes factor against one of them, by default the first, as of each date."""
+    """Each learner's log Bayes factor against one of them, by default the first, as of each date.
+
+    Parameters
+    ----------
+    comparison
+        What `compare` makes of the results of `learn`.
+    against
+        The name of the model that the others are set against.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    asset
+        Which of several assets to show.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> returns = jv.datasets.sp500().returns.iloc[-100:]
+    >>> learned = {f"mu near {mu}": jv.learn("sv", returns, prior={"mu": jv.priors.Normal(mu, 1)}) for mu in (0, 1)}
+    >>> ax = jv.plots.bayes_factors(jv.compare(learned))
+    """
     expect(comparison, Comparison, "compare")
     table = comparison.log_bayes_factors(against)
     first = comparison._learners()[0]

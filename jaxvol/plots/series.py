@@ -33,6 +33,26 @@ def volatility(result: Any, *, ax: Any = None, asset: Any = None, level: float =
     """The returns, the filtered and smoothed volatility, and the band of the smoothed one.
 
     With several assets and none chosen, it shows the smoothed volatility of the first seven.
+
+    Parameters
+    ----------
+    result
+        The result of `fit`, `sample`, `filter` or `learn`.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    asset
+        Which of several assets to show.
+    level
+        The probability of the central band.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> ax = jv.plots.volatility(jv.fit("garch", jv.datasets.sp500().returns.iloc[-500:]))
     """
     expect(result, AbstractResult, _ESTIMATES)
     ax = axes(ax)
@@ -73,7 +93,32 @@ def volatility(result: Any, *, ax: Any = None, asset: Any = None, level: float =
 def fan(
     result: Any, horizon: int = 20, *, of: str = "volatility", ax: Any = None, asset: Any = None, seed: int = 0
 ) -> Any:
-    """The recent past, then central bands of the forecast `"volatility"`, or of the summed `"return"`."""
+    """The recent past, then central bands of the forecast `"volatility"`, or of the summed `"return"`.
+
+    Parameters
+    ----------
+    result
+        The result of `fit`, `sample`, `filter` or `learn`.
+    horizon
+        How many steps ahead to show.
+    of
+        `"volatility"`, or `"return"` for the sum of the returns.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    asset
+        Which of several assets to show.
+    seed
+        The seed of the simulated futures.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> ax = jv.plots.fan(jv.fit("garch", jv.datasets.sp500().returns.iloc[-500:]), 10)
+    """
     expect(result, AbstractResult, _ESTIMATES)
     result = single(result, asset)
     horizon = whole_number("horizon", horizon, 1, 1000)
@@ -125,7 +170,26 @@ def _draw_fan(ax: Any, panel: Panel, of: str, past: np.ndarray, centre: Any, ban
 
 
 def news_impact(result: Any, *, ax: Any = None, asset: Any = None) -> Any:
-    """The volatility that follows each shock under the GARCH family, after a spell at the sample's own variance."""
+    """The volatility that follows each shock under the GARCH family, after a spell at the sample's own variance.
+
+    Parameters
+    ----------
+    result
+        The result of `fit`, `sample`, `filter` or `learn`.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    asset
+        Which of several assets to show.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> ax = jv.plots.news_impact(jv.fit("garch", jv.datasets.sp500().returns.iloc[-500:]))
+    """
     expect(result, AbstractResult, _ESTIMATES)
     result = single(result, asset)
     if not isinstance(result._template, AbstractRecursive):
@@ -152,7 +216,28 @@ def _values(source: Any, kind: str, asset: Any) -> tuple[np.ndarray, str]:
 
 
 def qq(source: Any, *, kind: str = "normal", ax: Any = None, asset: Any = None) -> Any:
-    """A result's `residuals(kind)`, or standardised returns, against normal quantiles, with each one's 95% band."""
+    """A result's `residuals(kind)`, or standardised returns, against normal quantiles, with each one's 95% band.
+
+    Parameters
+    ----------
+    source
+        A result, or returns.
+    kind
+        Which of the result's residuals to take.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    asset
+        Which of several assets to show.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> ax = jv.plots.qq(jv.datasets.sp500())
+    """
     values, what = _values(source, kind, asset)
     values = np.sort(values if what == "residuals" else (values - values.mean()) / values.std())
     ax = axes(ax, (4.6, 4.2))
@@ -169,7 +254,30 @@ def qq(source: Any, *, kind: str = "normal", ax: Any = None, asset: Any = None) 
 
 
 def autocorrelation(source: Any, lags: int = 30, *, kind: str = "normal", ax: Any = None, asset: Any = None) -> Any:
-    """Of a result's `residuals(kind)`, or of returns, and of their squares, with the 95% band of white noise."""
+    """The autocorrelations of residuals or returns, and of their squares, with the 95% band of white noise.
+
+    Parameters
+    ----------
+    source
+        A result, or returns.
+    lags
+        The number of lags.
+    kind
+        Which of the result's residuals to take.
+    ax
+        The matplotlib axes to draw on. By default, a new figure's.
+    asset
+        Which of several assets to show.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> ax = jv.plots.autocorrelation(jv.datasets.sp500(), lags=20)
+    """
     values, what = _values(source, kind, asset)
     ax = axes(ax)
     lags = min(whole_number("lags", lags, 1), max(len(values) - 2, 1))

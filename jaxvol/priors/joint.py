@@ -45,10 +45,20 @@ class AbstractJointPrior(eqx.Module):
 
 
 class Dirichlet(AbstractJointPrior):
-    """For GARCH's `(alpha..., beta..., 1 - their sum)`: one concentration for each, or one for all.
+    """A joint prior on GARCH's `(alpha..., beta..., 1 - their sum)`, under the key `"weights"`.
 
     Elsewhere in the family it is on each weight's part of the persistence, and the rest.
-    `finite_kurtosis` keeps only parameters, `nu` among them, under which returns have a fourth moment.
+
+    Parameters
+    ----------
+    concentration
+        One for each part, or one for all.
+    finite_kurtosis
+        Whether to keep only parameters, `nu` among them, under which returns have a fourth moment.
+
+    Examples
+    --------
+    >>> prior = {"weights": jv.priors.Dirichlet([1.0, 8.0, 1.0])}
     """
 
     key: ClassVar[str] = "weights"
@@ -105,8 +115,22 @@ class Dirichlet(AbstractJointPrior):
 class NormalInverseGamma(AbstractJointPrior):
     """The conjugate prior of the regression `h_t = intercept + phi h_{t-1} + sigma n_t`, cut to `|phi| < 1`.
 
-    `sigma^2` is `InverseGamma(shape, scale)`, and given it `(intercept, phi)` is normal with the given `mean` and
-    `sigma^2` times `covariance`. The intercept is `mu (1 - phi)`. It usually goes with `SV(initial=(m0, C0))`.
+    The intercept is `mu (1 - phi)`. Its key is `"state"`, and it usually goes with `SV(initial=(m0, C0))`.
+
+    Parameters
+    ----------
+    mean
+        The mean of `(intercept, phi)`, which is normal given `sigma`.
+    covariance
+        Their covariance, over `sigma^2`.
+    shape
+        The shape of the inverse gamma prior on `sigma^2`.
+    scale
+        Its scale.
+
+    Examples
+    --------
+    >>> prior = {"state": jv.priors.NormalInverseGamma([0.0, 0.9], 10 * np.eye(2), 5.0, 0.5)}
     """
 
     key: ClassVar[str] = "state"

@@ -50,7 +50,12 @@ class AbstractPositivePrior(AbstractPrior):
 
 
 class Flat(AbstractPrior):
-    """A constant density over the parameter's range, improper if that is unbounded."""
+    """A constant density over the parameter's range, improper if that is unbounded.
+
+    Examples
+    --------
+    >>> prior = {"mu": jv.priors.Flat()}
+    """
 
     def on(self, lower: float, upper: float) -> AbstractPrior:
         return Uniform(lower, upper) if math.isfinite(upper - lower) else self
@@ -60,7 +65,19 @@ class Flat(AbstractPrior):
 
 
 class Normal(AbstractPrior):
-    """Normal with mean `loc` and standard deviation (not variance) `scale`."""
+    """A normal prior.
+
+    Parameters
+    ----------
+    loc
+        The mean.
+    scale
+        The standard deviation, not the variance.
+
+    Examples
+    --------
+    >>> prior = {"mu": jv.priors.Normal(0.0, 10.0)}
+    """
 
     loc: float = eqx.field(default=0.0, converter=float)
     scale: float = eqx.field(default=1.0, converter=float)
@@ -76,7 +93,17 @@ class Normal(AbstractPrior):
 
 
 class HalfNormal(AbstractPositivePrior):
-    """The size of a centred normal with standard deviation `scale`."""
+    """The size of a centred normal.
+
+    Parameters
+    ----------
+    scale
+        That normal's standard deviation.
+
+    Examples
+    --------
+    >>> prior = {"sigma": jv.priors.HalfNormal(0.5)}
+    """
 
     scale: float = eqx.field(default=1.0, converter=float)
 
@@ -91,7 +118,19 @@ class HalfNormal(AbstractPositivePrior):
 
 
 class LogNormal(AbstractPositivePrior):
-    """A value whose logarithm has mean `loc` and standard deviation `scale`."""
+    """A prior under which the logarithm is normal.
+
+    Parameters
+    ----------
+    loc
+        The mean of the logarithm.
+    scale
+        Its standard deviation.
+
+    Examples
+    --------
+    >>> prior = {"omega": jv.priors.LogNormal(-3.0, 1.0)}
+    """
 
     loc: float = eqx.field(default=0.0, converter=float)
     scale: float = eqx.field(default=1.0, converter=float)
@@ -107,7 +146,19 @@ class LogNormal(AbstractPositivePrior):
 
 
 class Gamma(AbstractPositivePrior):
-    """Gamma with mean `shape / rate`."""
+    """A gamma prior, whose mean is `shape / rate`.
+
+    Parameters
+    ----------
+    shape
+        The shape.
+    rate
+        The rate, which is one over the scale.
+
+    Examples
+    --------
+    >>> prior = {"sigma2": jv.priors.Gamma(0.5, 0.5)}
+    """
 
     shape: float = eqx.field(converter=float)
     rate: float = eqx.field(converter=float)
@@ -123,7 +174,19 @@ class Gamma(AbstractPositivePrior):
 
 
 class InverseGamma(AbstractPositivePrior):
-    """Density proportional to `x^-(shape + 1) exp(-scale / x)`. The usual one is `{"sigma2": InverseGamma(...)}`."""
+    """A prior with a density proportional to `x^-(shape + 1) exp(-scale / x)`. It is usually put on a square.
+
+    Parameters
+    ----------
+    shape
+        The shape.
+    scale
+        The scale.
+
+    Examples
+    --------
+    >>> prior = {"sigma2": jv.priors.InverseGamma(2.5, 0.025)}
+    """
 
     shape: float = eqx.field(converter=float)
     scale: float = eqx.field(converter=float)
@@ -140,7 +203,19 @@ class InverseGamma(AbstractPositivePrior):
 
 
 class Exponential(AbstractPrior):
-    """Exponential with the given `rate`, from `lower`: by default the parameter's own lower bound."""
+    """An exponential prior on the distance above a lower end.
+
+    Parameters
+    ----------
+    rate
+        One over the mean distance.
+    lower
+        That end. By default, the parameter's own lower bound.
+
+    Examples
+    --------
+    >>> prior = {"nu": jv.priors.Exponential(0.1)}
+    """
 
     rate: float = eqx.field(converter=float)
     lower: float | None = eqx.field(default=None, static=True)
@@ -162,7 +237,21 @@ class Exponential(AbstractPrior):
 
 
 class Beta(AbstractPrior):
-    """Beta(a, b) stretched over `bounds`: by default the parameter's own range."""
+    """A beta prior, stretched over an interval.
+
+    Parameters
+    ----------
+    a
+        The first shape. The larger it is, the more mass lies near the upper end.
+    b
+        The second shape.
+    bounds
+        The interval. By default, the parameter's own range.
+
+    Examples
+    --------
+    >>> prior = {"phi": jv.priors.Beta(20.0, 1.5)}
+    """
 
     a: float = eqx.field(converter=float)
     b: float = eqx.field(converter=float)
@@ -186,7 +275,19 @@ class Beta(AbstractPrior):
 
 
 class Uniform(AbstractPrior):
-    """Uniform between `lower` and `upper`."""
+    """A uniform prior, which also narrows the parameter's range.
+
+    Parameters
+    ----------
+    lower
+        Its lower end.
+    upper
+        Its upper end.
+
+    Examples
+    --------
+    >>> prior = {"nu": jv.priors.Uniform(3.0, 50.0)}
+    """
 
     lower: float = eqx.field(static=True, converter=float)
     upper: float = eqx.field(static=True, converter=float)

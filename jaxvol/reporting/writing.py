@@ -44,12 +44,51 @@ def report(
     memory: int | str | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Fit, test and backtest `models` on each of up to 40 assets, and write one HTML page that needs no other file.
+    """Fit, test and backtest models on each of up to 40 assets, and write one HTML page that needs no other file.
 
-    By default the backtest has up to 250 origins and windows of up to 500 returns. Every warning is in the page, and
-    is not raised. Returns the answers, a row an asset. The other options are as in `backtest`.
+    Every warning is in the page, and is not raised. Several assets are also taken together: by any multivariate
+    `models`, beside DCC and exponential weighting.
 
-    Several assets are also taken together: by any multivariate `models`, beside DCC and exponential weighting.
+    Parameters
+    ----------
+    y
+        The returns: `MarketData`, a series, or a table with time first and a column an asset. NaN is missing.
+    path
+        Where to write the page.
+    models
+        As in `backtest`.
+    window
+        The returns in each window of the backtest. By default, up to 500.
+    steps
+        Its origins. By default, up to 250.
+    proxy
+        What forecasts are scored against: `"squared"` returns, the `"parkinson"`, `"garman-klass"` or
+        `"rogers-satchell"` range, or a series of your own.
+    title
+        The page's title.
+    seed
+        The seed of the random numbers. By default, 0.
+    zeros
+        `"keep"`, `"missing"`, or `"auto"`, under which a latent model treats many zero returns as missing, and warns.
+    dtype
+        `"float64"` or, the default on a TPU, `"float32"`.
+    devices
+        A count, a platform or a list. By default the work is spread over every device that JAX sees.
+    memory
+        A limit on the batches on each device, such as `"2GB"`.
+    progress
+        By default, in a terminal or a notebook, a call that lasts over two seconds says what it is doing. False
+        silences that, and True shows it anywhere.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The answers, a row an asset.
+
+    Examples
+    --------
+    >>> len(jv.report(jv.datasets.sp500(), "report.html", models=["garch", "gjr"], steps=100))
+    1
     """
     panel = with_calendars(as_panel(y))
     given = by_name("report", models)

@@ -25,6 +25,12 @@ class Backtest(AbstractShown):
 
     `methods` says how each model was estimated. Tables have a row a model, and an asset or horizon where there are
     several. All models are judged on the same `n` forecasts: those that are sound for every one of them.
+
+    Examples
+    --------
+    >>> study = jv.backtest(["garch", "gjr"], jv.datasets.sp500(), window=500, steps=100)
+    >>> len(study.forecasts)
+    200
     """
 
     methods: dict[str, str]

@@ -17,7 +17,14 @@ _HALVINGS = 40
 
 
 class Comparison(Savable, pd.DataFrame):
-    """A table with a row a model. If every result came from `learn`, its methods follow the evidence through time."""
+    """A table with a row a model. If every result came from `learn`, its methods follow the evidence through time.
+
+    Examples
+    --------
+    >>> returns = jv.datasets.sp500().returns.iloc[-500:]
+    >>> jv.compare({name: jv.fit(name, returns) for name in ("garch", "garch-t")})["parameters"].tolist()
+    [3, 4]
+    """
 
     _metadata: ClassVar[list[str]] = ["_results", "_log_prior", "notes"]
     _results: Mapping[Any, Any]

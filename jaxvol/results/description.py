@@ -15,6 +15,23 @@ def describe(y: Any, *, lags: int = 10) -> pd.DataFrame:
 
     The kurtosis of a normal is 3, and `acf_squares` is the squares' first autocorrelation. The Jarque-Bera, Ljung-Box
     and ARCH-LM statistics each have a p-value, under their name and `_p`.
+
+    Parameters
+    ----------
+    y
+        The returns: `MarketData`, a series, or a table with time first and a column an asset. NaN is missing.
+    lags
+        The lags of the Ljung-Box and ARCH-LM tests.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row an asset.
+
+    Examples
+    --------
+    >>> jv.describe(jv.datasets.sp500())["returns"].tolist()
+    [5030]
     """
     panel = with_calendars(as_panel(y))
     rows = []

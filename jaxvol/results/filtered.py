@@ -14,7 +14,13 @@ from jaxvol.results.base import AbstractResult
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Filtered(AbstractResult):
-    """The likelihood and the conditional variances at a model's own parameters."""
+    """The likelihood and the conditional variances at a model's own parameters.
+
+    Examples
+    --------
+    >>> len(jv.filter(jv.GARCH(), jv.datasets.sp500().returns.iloc[-500:]).predicted)
+    500
+    """
 
     method: str
     _each_loglik: np.ndarray

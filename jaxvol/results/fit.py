@@ -25,6 +25,14 @@ class Fit(AbstractEstimate):
     """A point estimate. With `method="qml"`, `loglik`, `aic` and `bic` describe `log y^2`, not the returns.
 
     With `"gmm"` they are the exact likelihood's, at an estimate that does not maximise it.
+
+    Examples
+    --------
+    >>> fit = jv.fit("garch", jv.datasets.sp500().returns.iloc[-500:])
+    >>> list(fit.summary().columns)
+    ['estimate', 'stderr', 'lower', 'upper']
+    >>> list(fit.forecast(10, risk=0.01).columns)
+    ['variance', 'volatility', 'VaR_1%', 'ES_1%', 'sum_VaR_1%', 'sum_ES_1%']
     """
 
     method: str

@@ -33,7 +33,15 @@ _MOST_EVIDENCE_ERROR = 0.75
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Learned(AbstractBayesian):
-    """The posterior of parameters and volatility after every observation, and the running evidence."""
+    """The posterior of parameters and volatility after every observation, and the running evidence.
+
+    Examples
+    --------
+    >>> returns = jv.datasets.sp500().returns.iloc[-100:]
+    >>> learned = jv.learn("sv", returns.iloc[:90], prior={"mu": jv.priors.Normal(0, 1)})
+    >>> len(learned.update(returns).parameters())
+    100
+    """
 
     method: str
     _learner: AbstractLearner

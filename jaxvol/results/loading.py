@@ -28,9 +28,27 @@ def load(
 ) -> Any:
     """Read what a result's `.save` wrote. Nothing in the file is run or imported.
 
-    So a model, prior or state of your own needs its class among `classes`, and so does a network's activation
-    function that you wrote yourself. `devices` and `memory` are as in `fit`,
-    for whatever the result computes from now on.
+    Parameters
+    ----------
+    path
+        The file.
+    classes
+        The classes of any model, prior or state of your own, and any activation function that you wrote yourself.
+    devices
+        As in `fit`, for whatever the result computes from now on.
+    memory
+        The same.
+
+    Returns
+    -------
+    result
+        Of the kind that was saved.
+
+    Examples
+    --------
+    >>> jv.fit("garch", jv.datasets.sp500().returns.iloc[-500:]).save("fit.npz")
+    >>> jv.load("fit.npz").method
+    'ml'
     """
     name = repr(str(_path(path)))
     placement = resolve_placement(devices, memory).alone()

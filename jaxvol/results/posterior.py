@@ -26,7 +26,14 @@ _FEWEST_PATHS = 100
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Posterior(AbstractEstimate, AbstractBayesian):
-    """Posterior draws. Volatilities and forecasts average over them, and so carry parameter uncertainty."""
+    """Posterior draws. Volatilities and forecasts average over them, and so carry parameter uncertainty.
+
+    Examples
+    --------
+    >>> posterior = jv.sample("sv", jv.datasets.sp500().returns.iloc[-500:])
+    >>> list(posterior.summary().index)
+    ['mu', 'phi', 'sigma']
+    """
 
     _free: np.ndarray
     _each_draws: np.ndarray

@@ -10,12 +10,31 @@ from jaxvol.results.showing import Savable
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simulation(Savable):
-    """Simulated `returns`, their conditional `variance`, and a latent model's `state`.
+    """Simulated series. Arrays have time first, and a second axis if several paths were asked for.
 
-    Arrays have time first, and a second axis if several paths were asked for. Predictive draws also
-    hold the `params` behind each path. `simulate` gives a model's `measures` by name, and any `volume` by itself too.
+    A multivariate model adds an asset axis last.
 
-    A multivariate model adds an asset axis last, and each day's `covariance`. A state in parts is a dictionary.
+    Attributes
+    ----------
+    returns
+        The returns.
+    variance
+        Their conditional variances.
+    state
+        A latent model's state. A multivariate state in parts is a dictionary.
+    params
+        For predictive draws, the parameters behind each path.
+    volume
+        The volume, if it is one of the `measures`.
+    covariance
+        For a multivariate model, each day's covariance.
+    measures
+        From `simulate`, the model's measures by name.
+
+    Examples
+    --------
+    >>> jv.simulate(jv.GARCH(), 250, paths=3).volatility.shape
+    (250, 3)
     """
 
     returns: np.ndarray

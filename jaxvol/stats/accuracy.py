@@ -27,6 +27,31 @@ def mincer_zarnowitz(
 
     The proxy's noise grows with the variance, which makes that test reject a right forecast far too often. `weighted`
     divides each row by its forecast (Patton and Sheppard, 2009), and takes the errors under the null.
+
+    Parameters
+    ----------
+    proxy
+        Each period's measure of the variance, such as its squared return.
+    forecast
+        Its forecast.
+    horizon
+        The steps ahead of forecasts that were made every period, and so overlap.
+    lags
+        The lags of the Newey-West errors. By default they suit the sample's length and the horizon.
+    weighted
+        Whether each row is divided by its forecast.
+
+    Returns
+    -------
+    named tuple
+        The `intercept`, `slope` and `r_squared`, and the `statistic` and `pvalue` of a test that the first two are 0
+        and 1.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> forecast = rng.uniform(0.5, 2.0, 500)
+    >>> regression = jv.stats.mincer_zarnowitz(forecast * rng.chisquare(1, 500), forecast, weighted=True)
     """
     proxy, forecast = complete(proxy, forecast)
     if weighted and np.any(forecast <= 0):
@@ -46,10 +71,32 @@ def mincer_zarnowitz(
 
 
 def diebold_mariano(loss: Any, other: Any, *, horizon: int = 1, lags: int | None = None) -> Outcome:
-    """That two forecasts have the same mean loss. The statistic is negative where the first loses less.
+    """Diebold and Mariano's test that two forecasts have the same mean loss.
 
     It has Newey-West errors, which allow for forecasts that overlap, and Harvey, Leybourne and Newbold's correction.
     Overlap makes that error a noisy estimate, so beyond one step the t distribution has fewer degrees of freedom.
+
+    Parameters
+    ----------
+    loss
+        The first forecast's loss in each period.
+    other
+        The second's.
+    horizon
+        The steps ahead of forecasts that were made every period, and so overlap.
+    lags
+        The lags of the Newey-West errors. By default they suit the sample's length and the horizon.
+
+    Returns
+    -------
+    Outcome
+        The statistic, which is negative where the first loses less, and its p-value.
+
+    Examples
+    --------
+    >>> losses = np.random.default_rng(0).normal([1.0, 1.5], 1.0, size=(250, 2))
+    >>> bool(jv.stats.diebold_mariano(losses[:, 0], losses[:, 1]).statistic < 0)
+    True
     """
     gaps = np.subtract(*complete(loss, other))
     horizon = whole_number("horizon", horizon, 1)

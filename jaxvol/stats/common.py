@@ -10,7 +10,19 @@ from jaxvol.core.errors import DataError, whole_number
 
 
 class Outcome(NamedTuple):
-    """A statistic and its p-value. Both are NaN where the data are too few, or do not vary."""
+    """A test's result. Both numbers are NaN where the data are too few, or do not vary.
+
+    Attributes
+    ----------
+    statistic
+        The test's statistic.
+    pvalue
+        Its p-value. A small one rejects the hypothesis.
+
+    Examples
+    --------
+    >>> statistic, pvalue = jv.stats.jarque_bera(jv.datasets.sp500().returns["sp500"])
+    """
 
     statistic: float
     pvalue: float

@@ -23,7 +23,29 @@ FEWEST_FOR_ZONE = 240
 
 
 def kupiec(breaches: Any, level: float, *, exact: bool = False) -> Outcome:
-    """That a share `level` of the periods are breaches."""
+    """Kupiec's test that a share `level` of the periods are breaches.
+
+    Parameters
+    ----------
+    breaches
+        For each period, whether the loss went beyond the VaR.
+    level
+        The VaR's tail probability, such as 0.01.
+    exact
+        Whether the p-value comes from the statistic's own distribution in a sample of this size, and not from its
+        limit.
+
+    Returns
+    -------
+    Outcome
+        The statistic and its p-value.
+
+    Examples
+    --------
+    >>> breaches = np.arange(500) % 25 == 0
+    >>> bool(jv.stats.kupiec(breaches, 0.01).pvalue < 0.001)
+    True
+    """
     hits = _hits(breaches)[0] == 0
     level = _level(level)
     if len(hits) < 2:
@@ -39,7 +61,29 @@ def kupiec(breaches: Any, level: float, *, exact: bool = False) -> Outcome:
 
 
 def christoffersen(breaches: Any, level: float, *, exact: bool = False) -> Outcome:
-    """Conditional coverage: that the share is right, and that one breach makes the next no likelier."""
+    """Christoffersen's test of conditional coverage: the share is right, and a breach makes the next no likelier.
+
+    Parameters
+    ----------
+    breaches
+        For each period, whether the loss went beyond the VaR.
+    level
+        The VaR's tail probability, such as 0.01.
+    exact
+        Whether the p-value comes from the statistic's own distribution in a sample of this size, and not from its
+        limit.
+
+    Returns
+    -------
+    Outcome
+        The statistic and its p-value.
+
+    Examples
+    --------
+    >>> clustered = np.arange(500) < 5
+    >>> bool(jv.stats.christoffersen(clustered, 0.01).pvalue < 0.001)
+    True
+    """
 
     def statistic(uniform: np.ndarray) -> np.ndarray:
         hits = uniform < level
@@ -56,7 +100,32 @@ def christoffersen(breaches: Any, level: float, *, exact: bool = False) -> Outco
 
 
 def dynamic_quantile(breaches: Any, var: Any, level: float, *, lags: int = 4, exact: bool = False) -> Outcome:
-    """Engle and Manganelli's test that neither the last `lags` breaches nor the VaR itself predict a breach."""
+    """Engle and Manganelli's test that neither the last `lags` breaches nor the VaR itself predict a breach.
+
+    Parameters
+    ----------
+    breaches
+        For each period, whether the loss went beyond the VaR.
+    var
+        Each period's VaR.
+    level
+        The VaR's tail probability, such as 0.01.
+    lags
+        How many earlier breaches may predict one.
+    exact
+        Whether the p-value comes from the statistic's own distribution in a sample of this size, and not from its
+        limit.
+
+    Returns
+    -------
+    Outcome
+        The statistic and its p-value.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> outcome = jv.stats.dynamic_quantile(rng.random(500) < 0.05, rng.uniform(1, 3, 500), 0.05)
+    """
     observed, var = _hits(breaches, var)
     lags = whole_number("lags", lags, 0, 100)
     if len(var) <= 2 * lags + 2:
@@ -78,6 +147,23 @@ def traffic_light(breaches: Any, level: float = 0.01) -> str:
     """The Basel zone: `"green"`, `"yellow"` or `"red"`. For 250 days at 1% these begin at 0, 5 and 10 breaches.
 
     It is meant for a year or more of one-day forecasts, and warns if there are fewer.
+
+    Parameters
+    ----------
+    breaches
+        For each period, whether the loss went beyond the VaR.
+    level
+        The VaR's tail probability, such as 0.01.
+
+    Returns
+    -------
+    str
+        The zone.
+
+    Examples
+    --------
+    >>> jv.stats.traffic_light(np.arange(250) < 6)
+    'yellow'
     """
     hits = _hits(breaches)[0] == 0
     level = _level(level)
@@ -93,7 +179,26 @@ def traffic_light(breaches: Any, level: float = 0.01) -> str:
 def expected_shortfall(pit: Any, level: float, *, exact: bool = False) -> Outcome:
     """Du and Escanciano's test that the tail is breached as often and as deeply as forecast.
 
-    `pit` is each outcome's predictive probability. The statistic is a z-score, positive where risk is understated.
+    Parameters
+    ----------
+    pit
+        Each outcome's probability under its predictive distribution function.
+    level
+        The tail's probability, such as 0.025.
+    exact
+        Whether the p-value comes from the statistic's own distribution in a sample of this size, and not from its
+        limit.
+
+    Returns
+    -------
+    Outcome
+        A z-score, which is positive where risk is understated, and its p-value.
+
+    Examples
+    --------
+    >>> too_often_low = np.linspace(0.001, 0.999, 500) ** 2
+    >>> bool(jv.stats.expected_shortfall(too_often_low, 0.025).statistic > 3)
+    True
     """
     pit = _probabilities(pit)
     level = _level(level)
@@ -110,7 +215,24 @@ def expected_shortfall(pit: Any, level: float, *, exact: bool = False) -> Outcom
 
 
 def berkowitz(pit: Any) -> Outcome:
-    """That the PIT's normal scores have mean 0, variance 1 and no first-order autocorrelation."""
+    """Berkowitz's test that the outcomes' normal scores have mean 0, variance 1 and no first-order autocorrelation.
+
+    Parameters
+    ----------
+    pit
+        Each outcome's probability under its predictive distribution function.
+
+    Returns
+    -------
+    Outcome
+        The statistic and its p-value.
+
+    Examples
+    --------
+    >>> too_wide = np.random.default_rng(0).uniform(0.3, 0.7, 500)
+    >>> bool(jv.stats.berkowitz(too_wide).pvalue < 0.001)
+    True
+    """
     scores = ndtri(np.clip(_probabilities(pit), 1e-300, 1 - 1e-16))
     if len(scores) < 5 or not np.ptp(scores[1:]):
         return UNDEFINED

@@ -9,7 +9,25 @@ from jaxvol.stats.common import UNDEFINED, Outcome, chi_square, complete, explai
 
 
 def autocorrelation(x: Any, lags: int = 10) -> np.ndarray:
-    """At lags 1 to `lags`."""
+    """The sample autocorrelations.
+
+    Parameters
+    ----------
+    x
+        Returns or residuals.
+    lags
+        The number of lags.
+
+    Returns
+    -------
+    numpy.ndarray
+        At lags 1 to `lags`.
+
+    Examples
+    --------
+    >>> jv.stats.autocorrelation(np.tile([1.0, -1.0], 50), lags=2).round(2).tolist()
+    [-0.99, 0.98]
+    """
     (x,) = complete(x)
     lags = whole_number("lags", lags, 1, 10_000)
     if len(x) <= lags or not np.ptp(x):
@@ -19,7 +37,23 @@ def autocorrelation(x: Any, lags: int = 10) -> np.ndarray:
 
 
 def jarque_bera(x: Any) -> Outcome:
-    """That the skewness and kurtosis are a normal's."""
+    """Jarque and Bera's test that the skewness and the kurtosis are a normal's.
+
+    Parameters
+    ----------
+    x
+        Returns or residuals.
+
+    Returns
+    -------
+    Outcome
+        The statistic and its p-value.
+
+    Examples
+    --------
+    >>> bool(jv.stats.jarque_bera(jv.datasets.sp500().returns["sp500"]).pvalue < 0.001)
+    True
+    """
     (x,) = complete(x)
     if len(x) < 3 or not np.ptp(x):
         return UNDEFINED
@@ -28,7 +62,25 @@ def jarque_bera(x: Any) -> Outcome:
 
 
 def ljung_box(x: Any, lags: int = 10) -> Outcome:
-    """That the first `lags` autocorrelations are 0."""
+    """Ljung and Box's test that the first autocorrelations are 0.
+
+    Parameters
+    ----------
+    x
+        Returns or residuals.
+    lags
+        The number of lags.
+
+    Returns
+    -------
+    Outcome
+        The statistic and its p-value.
+
+    Examples
+    --------
+    >>> bool(jv.stats.ljung_box(jv.datasets.sp500().returns["sp500"] ** 2).pvalue < 0.001)
+    True
+    """
     correlations = autocorrelation(x, lags)
     count = len(complete(x)[0])
     if np.isnan(correlations).any():
@@ -37,7 +89,25 @@ def ljung_box(x: Any, lags: int = 10) -> Outcome:
 
 
 def arch_lm(x: Any, lags: int = 10) -> Outcome:
-    """Engle's test that earlier squares do not predict the next. `x` is not demeaned."""
+    """Engle's test that earlier squares do not predict the next. `x` is not demeaned.
+
+    Parameters
+    ----------
+    x
+        Returns or residuals.
+    lags
+        The number of lags.
+
+    Returns
+    -------
+    Outcome
+        The statistic and its p-value.
+
+    Examples
+    --------
+    >>> bool(jv.stats.arch_lm(jv.datasets.sp500().returns["sp500"]).pvalue < 0.001)
+    True
+    """
     (x,) = complete(x)
     lags = whole_number("lags", lags, 1, 1000)
     if len(x) <= 2 * lags + 1:
@@ -47,7 +117,22 @@ def arch_lm(x: Any, lags: int = 10) -> Outcome:
 
 
 def sign_bias(x: Any) -> Outcome:
-    """Engle and Ng's joint test that a residual's sign, and its size on each side, do not predict the next square."""
+    """Engle and Ng's joint test that a residual's sign, and its size on each side, do not predict the next square.
+
+    Parameters
+    ----------
+    x
+        Standardised residuals.
+
+    Returns
+    -------
+    Outcome
+        The statistic and its p-value.
+
+    Examples
+    --------
+    >>> outcome = jv.stats.sign_bias(np.random.default_rng(0).normal(size=500))
+    """
     (x,) = complete(x)
     if len(x) < 8:
         return UNDEFINED

@@ -65,22 +65,75 @@ def backtest(
     weights: Any = None,
     baselines: bool = False,
 ) -> Any:
-    """Forecast out of sample from each of the last `steps` origins (250 by default, or as many as there are).
+    """Forecast out of sample from each of the last origins of the data, with each of several models.
 
-    `models` maps names to models; a list, one model or short names serve too. Each forecast uses the `window` returns
-    up to its origin, or with `expanding` all of them. Parameters are estimated at every `refit_every`-th origin, and
-    the state is filtered on in between. `horizon=5` means horizons 1 to 5, and a sequence picks some.
+    Parameters
+    ----------
+    models
+        A mapping from names to models. A list, one model or short names serve too.
+    y
+        The returns: `MarketData`, a series, or a table with time first and a column an asset. NaN is missing.
+    window
+        How many returns, up to its origin, each forecast uses.
+    steps
+        The number of origins. By default 250, or as many as there are.
+    horizon
+        5 means horizons 1 to 5, and a sequence picks some.
+    method
+        `"auto"`, which is the posterior predictive for latent models and ML for GARCH; `"posterior"`; one of `fit`'s;
+        or a mapping from the models' names to these.
+    refit_every
+        Parameters are estimated at one origin in so many, and the state is filtered on in between.
+    seed
+        The seed of the random numbers. By default, 0.
+    expanding
+        Whether each forecast uses all the returns up to its origin.
+    proxy
+        What forecasts are scored against: `"squared"` returns, the `"parkinson"`, `"garman-klass"` or
+        `"rogers-satchell"` range, or a series of your own.
+    prior
+        Priors by name, for each model that has the parameter.
+    fixed
+        Values by name, for each model that has the parameter.
+    ess
+        The least number of effective draws in a Bayesian window. A multivariate refit keeps so many dependent ones.
+    zeros
+        `"keep"`, `"missing"`, or `"auto"`, under which a latent model treats many zero returns as missing, and warns.
+    dtype
+        `"float64"` or, the default on a TPU, `"float32"`.
+    devices
+        A count, a platform or a list. By default the work is spread over every device that JAX sees.
+    memory
+        A limit on the batches on each device, such as `"2GB"`.
+    checkpoint
+        A file to which progress is saved as the run goes. The same call carries on from it, to the same numbers.
+    progress
+        By default, in a terminal or a notebook, a call that lasts over two seconds says what it is doing. False
+        silences that, and True shows it anywhere.
+    risk
+        Tail probabilities of the VaR and ES to forecast, or True for 1%, 2.5% and 5%.
+    quantiles
+        Probabilities of other quantiles to forecast.
+    annualise
+        The number of periods in a year, or True to judge that from the dates.
+    x
+        The regressors of any `GARCHX`, or if there is none a measure such as the volume. A mapping from `"regressors"`
+        and the measures' names gives each model what it reads.
+    weights
+        For multivariate models, the weights of the `portfolio`. By default they are equal.
+    baselines
+        For multivariate models, whether to add DCC and exponential weighting.
 
-    `method` is `"auto"` (the posterior predictive for latent models, ML for GARCH), `"posterior"`, one of `fit`'s, or a
-    mapping from the models' names to these. A Bayesian window gets at least `ess` effective draws. `prior` and `fixed`
-    apply to each model that has the parameter. `proxy` is the default for `.scores()`. Without a `seed`, 0 is used.
-    `x` holds the regressors of any `GARCHX`, or if there is none a measure such as `VolumeSV`'s volume.
-    A mapping from `"regressors"` and the measures' names gives each model what it reads.
-    `risk`, `quantiles` and `annualise` are as in a result's `forecast`, `checkpoint` as in `sample`, and the other
-    options as in `fit`.
+    Returns
+    -------
+    Backtest or MultivariateBacktest
+        The forecasts, their scores and their tests.
 
-    Multivariate models give a `MultivariateBacktest`, whose `portfolio` has these `weights`, by default equal.
-    `baselines` adds DCC and exponential weighting. A Bayesian refit keeps `ess` draws, which are not independent.
+    Examples
+    --------
+    >>> study = jv.backtest(["garch", "gjr"], jv.datasets.sp500(), window=500, steps=100)
+    >>> list(study.scores().index)
+    ['garch', 'gjr']
     """
     named = by_name("backtest", models)
     seed = check_seed(seed)

@@ -25,13 +25,35 @@ _MOST_ERROR = 0.2
 def compare(
     results: Any, *, prior: Mapping[Any, float] | None = None, seed: int | None = None, progress: bool | None = None
 ) -> Comparison:
-    """A table of the criteria that apply to each result. `results` maps names to results, or is a list of them.
+    """A table of the criteria that apply to each of several results on the same returns.
 
     A `Fit` gives `aic` and `bic`, a `Posterior` gives `dic` and `log_evidence`, and a `Learned` the evidence alone;
     the other cells are NaN. Lower is better, except for `loglik` and `log_evidence`. Where every model has an evidence,
-    `probability` is its posterior probability, from `prior` weights that are equal by default. `pareto_k` judges
-    the importance weights behind a posterior's criteria: above 0.7 they are drawn again, and then warned of.
-    `progress` is as in `fit`.
+    `probability` is its posterior probability. `pareto_k` judges the importance weights behind a posterior's criteria:
+    above 0.7 they are drawn again, and then warned of.
+
+    Parameters
+    ----------
+    results
+        A mapping from names to results, or a list of results.
+    prior
+        Each model's prior weight, by name. By default they are equal.
+    seed
+        The seed of the random numbers. By default, 0.
+    progress
+        By default, in a terminal or a notebook, a call that lasts over two seconds says what it is doing. False
+        silences that, and True shows it anywhere.
+
+    Returns
+    -------
+    Comparison
+        A row a model.
+
+    Examples
+    --------
+    >>> returns = jv.datasets.sp500().returns.iloc[-500:]
+    >>> jv.compare({name: jv.fit(name, returns) for name in ("garch", "garch-t")})["bic"].idxmin()
+    'garch-t'
     """
     named = _named(results)
     seed = check_seed(seed)

@@ -54,11 +54,45 @@ def filter(
 ) -> Any:
     """The likelihood and the predicted, filtered and smoothed variance, at the model's own parameters.
 
-    `method` is `"grid"`, `"kalman"`, `"bootstrap"`, `"auxiliary"`, `"guided"`, `"mixture-kalman"`, `"twisted"`
-    or a configured filter. `"auto"` is exact, unless the model has no grid or `particles` is given; then it is the
-    twisted filter where that applies, or else the bootstrap filter.
-    Particle filters have 4,096 particles and the seed 0 unless told. The other options are as in `fit`.
-    The result is a `Filtered`, or for a multivariate model a `MultivariateFiltered`.
+    Parameters
+    ----------
+    model
+        A model, or a short name such as `"garch-t"`.
+    y
+        The returns: `MarketData`, a series, or a table with time first and a column an asset. NaN is missing.
+    method
+        `"grid"`, `"kalman"`, `"recursion"`, `"bootstrap"`, `"auxiliary"`, `"guided"`, `"mixture-kalman"`, `"twisted"`
+        or a configured filter. `"auto"` is exact, unless a latent model has no grid or `particles` is given. Then it is
+        the twisted filter where that applies, or else the bootstrap filter.
+    particles
+        The number of particles in a particle filter. By default, 4,096.
+    seed
+        The seed of the random numbers. By default, 0.
+    x
+        What the model reads beside the returns, a row a return: its regressors, the mean's first, or else its measure,
+        such as the volume. For several series, a mapping from `"regressors"` and the measures' names.
+    zeros
+        `"keep"`, `"missing"`, or `"auto"`, under which a latent model treats many zero returns as missing, and warns.
+    dtype
+        `"float64"` or, the default on a TPU, `"float32"`.
+    devices
+        A count, a platform or a list. By default the work is spread over every device that JAX sees.
+    memory
+        A limit on the batches on each device, such as `"2GB"`.
+    progress
+        By default, in a terminal or a notebook, a call that lasts over two seconds says what it is doing. False
+        silences that, and True shows it anywhere.
+
+    Returns
+    -------
+    Filtered or MultivariateFiltered
+        The likelihood, the variances and forecasts.
+
+    Examples
+    --------
+    >>> filtered = jv.filter(jv.GARCH(), jv.datasets.sp500().returns.iloc[-500:])
+    >>> list(filtered.variance.columns)
+    ['predicted', 'filtered', 'smoothed']
     """
     if joint := joint_model(model):
         from jaxvol.verbs.multivariate.filtering import filter_jointly
@@ -90,13 +124,44 @@ def loglik(
     devices: Any = None,
     memory: int | str | None = None,
 ) -> Scalar:
-    """The log-likelihood as a JAX scalar, summed over the columns of `y`. Zeros are taken as they are.
+    """The log-likelihood at the model's own parameters, summed over the columns of `y`. Zeros are taken as they are.
 
     It works under `jit`, `grad` and `vmap`, over models as well as data. There it follows the data's dtype, and the
     grid has a fixed size: the value is NaN if that is too small, and `method=jv.filters.Grid(nodes=256)` raises it.
-    Called on plain values, it sizes and checks the grid itself, and `devices` and `memory` are as in `fit`.
+    Called on plain values, it sizes and checks the grid itself.
 
-    A particle filter's value is random, from a `seed` that may be traced, and its gradient estimates the true score.
+    Parameters
+    ----------
+    model
+        A model, or a short name such as `"garch-t"`.
+    y
+        The returns: `MarketData`, a series, or a table with time first and a column an asset. NaN is missing.
+    method
+        As in `filter`, or `"laplace"`. A particle filter's value is random, and its gradient estimates the true score.
+    particles
+        The number of particles in a particle filter. By default, 4,096.
+    seed
+        The seed of a particle filter, which may be traced. By default, 0.
+    x
+        What the model reads beside the returns, a row a return: its regressors, the mean's first, or else its measure,
+        such as the volume. For several series, a mapping from `"regressors"` and the measures' names.
+    dtype
+        `"float64"` or, the default on a TPU, `"float32"`.
+    devices
+        A count, a platform or a list. By default the work is spread over every device that JAX sees.
+    memory
+        A limit on the batches on each device, such as `"2GB"`.
+
+    Returns
+    -------
+    jax.Array
+        A scalar.
+
+    Examples
+    --------
+    >>> gradient = jax.grad(jv.loglik)(jv.GARCH(), jnp.array([0.5, -1.0, 2.0]))
+    >>> gradient.names
+    ('omega', 'alpha[1]', 'beta[1]')
     """
     refuse_if_forked()
     if joint := joint_model(model):

@@ -46,24 +46,48 @@ def fit(
     memory: int | str | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """Estimate a model on each column of `y`, as a `Fit`.
+    """Estimate a model on each column of `y`, or a multivariate model on the columns together.
 
-    A multivariate model takes the columns together, and gives a `MultivariateFit`. `DCC` also has the method
-    `"composite"`, and `DiagonalVech` has `"flexible"`.
+    Parameters
+    ----------
+    model
+        A model, or a short name such as `"garch-t"`.
+    y
+        The returns: `MarketData`, a series, or a table with time first and a column an asset. NaN is missing.
+    method
+        `"ml"` is exact maximum likelihood, or a particle likelihood for a latent model with no grid. SV also has
+        `"qml"`, the Kalman quasi-likelihood, `"laplace"` and `"gmm"`. `DCC` has `"composite"`, and `DiagonalVech` has
+        `"flexible"`. A configured filter serves too.
+    fixed
+        Values, by name, at which to hold some parameters.
+    start
+        A mapping or a model whose values override the starts. Otherwise the library's models are searched from several
+        data-based points, and not from their own values.
+    x
+        What the model reads beside the returns, a row a return: its regressors, the mean's first, or else its measure,
+        such as the volume. For several series, a mapping from `"regressors"` and the measures' names.
+    zeros
+        `"keep"`, `"missing"`, or `"auto"`, under which a latent model treats many zero returns as missing, and warns.
+    dtype
+        `"float64"` or, the default on a TPU, `"float32"`.
+    devices
+        A count, a platform or a list. By default the work is spread over every device that JAX sees.
+    memory
+        A limit on the batches on each device, such as `"2GB"`.
+    progress
+        By default, in a terminal or a notebook, a call that lasts over two seconds says what it is doing. False
+        silences that, and True shows it anywhere.
 
-    `method` is `"ml"`, exact maximum likelihood, `"qml"`, the Kalman quasi-likelihood of SV, `"laplace"`,
-    `"gmm"`, or a configured filter. A latent model with no grid is fitted on a particle likelihood.
-    `x` holds the regressors of a `RegressionMean` and then of `GARCHX`, or `VolumeSV`'s volume, a row a return.
-    For a model that reads several series, it maps `"regressors"` and the measures' names to them.
-    `fixed` holds some parameters at given values. The search begins from several data-based points, not from
-    the model's own values; `start` (a mapping or a model) overrides them. `zeros` is `"keep"`, `"missing"`, or
-    `"auto"`, under which latent models treat many exact zero returns as missing, with a warning.
+    Returns
+    -------
+    Fit or MultivariateFit
+        The estimates with their standard errors, volatilities and forecasts.
 
-    `dtype` is `"float64"` or, the default on a TPU, `"float32"`. The work is spread over every device that JAX sees,
-    unless `devices` gives a count, a platform or a list. `memory`, such as `"2GB"`, limits the batches on each.
-
-    In a terminal or a notebook, a call that lasts over two seconds says what it is doing. `progress=False` silences
-    that, and True shows it anywhere.
+    Examples
+    --------
+    >>> fit = jv.fit("garch-t", jv.datasets.sp500().returns.iloc[-500:])
+    >>> fit.converged, list(fit.params.index)
+    (True, ['omega', 'alpha[1]', 'beta[1]', 'nu'])
     """
     if joint := joint_model(model):
         from jaxvol.verbs.multivariate.estimating import fit_jointly

@@ -42,12 +42,51 @@ def learn(
 ) -> Any:
     """Learn a latent model's parameters and state one return at a time, with nothing from later returns.
 
-    `method` is `"particle-learning"` (the default where it applies), `"storvik"`, `"liu-west"` or a configured learner,
-    with 20,000 `particles` unless told. Priors must be proper. `fixed` maps names to values, or lists those to hold at
-    the model's own. Without a `seed`, 0 is used. `checkpoint` is as in `sample`, and the other options as in `fit`.
+    Parameters
+    ----------
+    model
+        A model or a short name, or a mapping or a list of them. Models that differ only in their values run as one
+        batch, and `prior` and `fixed` apply to each model that has the parameter.
+    y
+        The returns: `MarketData`, a series, or a table with time first and a column an asset. NaN is missing.
+    method
+        `"particle-learning"`, which is the default where it applies, `"storvik"`, `"liu-west"` or a configured learner.
+    prior
+        Priors from `jv.priors`, by name, that replace the model's defaults. Every prior must be proper.
+    particles
+        The number of particles. By default, 20,000.
+    seed
+        The seed of the random numbers. By default, 0.
+    fixed
+        Values, by name, at which to hold some parameters, or the names of those to hold at the model's own.
+    x
+        What the model reads beside the returns, a row a return: its regressors, the mean's first, or else its measure,
+        such as the volume. For several series, a mapping from `"regressors"` and the measures' names.
+    zeros
+        `"keep"`, `"missing"`, or `"auto"`, under which a latent model treats many zero returns as missing, and warns.
+    dtype
+        `"float64"` or, the default on a TPU, `"float32"`.
+    devices
+        A count, a platform or a list. By default the work is spread over every device that JAX sees.
+    memory
+        A limit on the batches on each device, such as `"2GB"`.
+    checkpoint
+        A file to which progress is saved as the run goes. The same call carries on from it, to the same numbers.
+    progress
+        By default, in a terminal or a notebook, a call that lasts over two seconds says what it is doing. False
+        silences that, and True shows it anywhere.
 
-    Given a mapping or a list of models it returns a dict of results, ready for `compare`. Models that differ only in
-    their values run as one batch, and `prior` and `fixed` apply to each model that has the parameter.
+    Returns
+    -------
+    Learned or dict
+        The posterior after every return. For several models, one by name, ready for `compare`.
+
+    Examples
+    --------
+    >>> returns = jv.datasets.sp500().returns.iloc[-100:]
+    >>> learned = jv.learn("sv", returns, prior={"mu": jv.priors.Normal(0, 1)})
+    >>> len(learned.log_evidence)
+    100
     """
     several = isinstance(model, Mapping | list | tuple)
     named = check_models("learn", model)

@@ -65,20 +65,61 @@ def sample(
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """Draw from the posterior of a model's parameters, for each column of `y`, as a `Posterior`.
+    """Draw from the posterior of a model's parameters, for each column of `y` or for a multivariate model of them all.
 
-    A multivariate model takes the columns together, and gives a `MultivariatePosterior`.
+    Parameters
+    ----------
+    model
+        A model, or a short name such as `"garch-t"`.
+    y
+        The returns: `MarketData`, a series, or a table with time first and a column an asset. NaN is missing.
+    method
+        `"auto"` takes the most efficient exact method, and turns to MCMC if the grid fails its check. It may also be a
+        name such as `"mixture"`, `"nuts"` or `"pmmh"`, a configured sampler from `jv.inference`, or an
+        `AbstractSampler` of your own.
+    prior
+        Priors from `jv.priors`, by name, that replace the model's defaults.
+    fixed
+        Values, by name, at which to hold some parameters.
+    chains
+        The number of chains.
+    draws
+        How many draws each chain keeps.
+    warmup
+        The steps that each chain takes before it keeps any. By default, what suits the method.
+    seed
+        The seed of the random numbers. By default, 0.
+    thin
+        The steps that it takes for each draw. By default, what suits the method.
+    paths
+        Which sampled log variance paths to keep: `"all"`, every k-th, the `"last"`, or a `"summary"` of bounded size.
+    x
+        What the model reads beside the returns, a row a return: its regressors, the mean's first, or else its measure,
+        such as the volume. For several series, a mapping from `"regressors"` and the measures' names.
+    zeros
+        `"keep"`, `"missing"`, or `"auto"`, under which a latent model treats many zero returns as missing, and warns.
+    dtype
+        `"float64"` or, the default on a TPU, `"float32"`.
+    devices
+        A count, a platform or a list. By default the work is spread over every device that JAX sees.
+    memory
+        A limit on the batches on each device, such as `"2GB"`.
+    checkpoint
+        A file to which progress is saved as the run goes. The same call carries on from it, to the same numbers.
+    progress
+        By default, in a terminal or a notebook, a call that lasts over two seconds says what it is doing. False
+        silences that, and True shows it anywhere.
 
-    `"auto"` takes the most efficient exact `method`, and turns to MCMC if the grid fails its check. A sampler of your
-    own is an instance of a `jv.inference.AbstractSampler`. `prior` replaces
-    any of the default priors, by name; see `jv.priors`. Each chain takes `warmup` steps, and then `thin` for each of
-    its `draws`; both default to what suits the method. Without a `seed`, 0 is used.
+    Returns
+    -------
+    Posterior or MultivariatePosterior
+        The draws, their diagnostics, and volatilities and forecasts that average over them.
 
-    `paths` says which sampled log variance paths to keep: `"all"`, every k-th, the `"last"`, or a `"summary"` of
-    bounded size.
-
-    With `checkpoint`, progress is saved to that file as the run goes, and the same call carries on from it to the same
-    numbers. The other options are as in `fit`.
+    Examples
+    --------
+    >>> posterior = jv.sample("sv", jv.datasets.sp500().returns.iloc[-500:])
+    >>> posterior.draws["phi"].shape
+    (4, 1000)
     """
     if joint := joint_model(model):
         from jaxvol.verbs.multivariate.estimating import sample_jointly

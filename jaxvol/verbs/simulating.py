@@ -39,7 +39,37 @@ def simulate(
     devices: Any = None,
     memory: int | str | None = None,
 ) -> Simulation:
-    """Draw `n` returns from the stationary model, or `paths` such series. Without a `seed`, 0 is used."""
+    """Draw returns from the stationary model.
+
+    Parameters
+    ----------
+    model
+        A model, or a short name such as `"garch-t"`.
+    n
+        The number of returns in a series.
+    seed
+        The seed of the random numbers. By default, 0.
+    paths
+        How many series to draw. By default one, with no axis for them.
+    x
+        The model's regressors, a row a return.
+    dtype
+        `"float64"` or, the default on a TPU, `"float32"`.
+    devices
+        A count, a platform or a list. By default the work is spread over every device that JAX sees.
+    memory
+        A limit on the batches on each device, such as `"2GB"`.
+
+    Returns
+    -------
+    Simulation
+        The returns, their variances, and any state and measures.
+
+    Examples
+    --------
+    >>> jv.simulate(jv.GARCH(), 250, paths=3).returns.shape
+    (250, 3)
+    """
     if joint := joint_model(model):
         from jaxvol.verbs.multivariate.filtering import simulate_jointly
 
@@ -83,7 +113,39 @@ def prior_predictive(
     devices: Any = None,
     memory: int | str | None = None,
 ) -> Simulation:
-    """Draw `paths` series of `n` returns, each with its own `.params` from the prior. Any regressors are 0."""
+    """Draw series of returns, each at its own parameters from the prior. Any regressors are 0.
+
+    Parameters
+    ----------
+    model
+        A model, or a short name such as `"garch-t"`.
+    n
+        The number of returns in a series.
+    prior
+        Priors from `jv.priors`, by name, that replace the model's defaults.
+    fixed
+        Values, by name, at which to hold some parameters.
+    paths
+        How many series to draw.
+    seed
+        The seed of the random numbers. By default, 0.
+    dtype
+        `"float64"` or, the default on a TPU, `"float32"`.
+    devices
+        A count, a platform or a list. By default the work is spread over every device that JAX sees.
+    memory
+        A limit on the batches on each device, such as `"2GB"`.
+
+    Returns
+    -------
+    Simulation
+        The series, and the `params` behind each.
+
+    Examples
+    --------
+    >>> jv.prior_predictive("sv", 50, prior={"mu": jv.priors.Normal(0, 1)}, paths=10).params["phi"].shape
+    (10,)
+    """
     model = check_model(model)
     n = whole_number("n", n, 1, _MOST_VALUES)
     space = Space.for_sampling(model, prior, fixed)

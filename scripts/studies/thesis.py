@@ -1,7 +1,7 @@
 """Rebuild the tables and figures of a thesis that sets SV against GARCH on the OMXS30 index.
 
 It follows the thesis's design, look-ahead included, and prints each figure of the thesis in brackets after its own.
-docs/thesis.md says why they differ. A run takes about ten minutes on one core.
+thesis.md says why they differ. A run takes about ten minutes on one core.
 """
 
 import argparse

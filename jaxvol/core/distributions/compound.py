@@ -13,7 +13,20 @@ from jaxvol.core.distributions.scalar import LOG_ROOT_TWO_PI, AbstractDistributi
 
 
 class MultivariateGaussian(AbstractDistribution):
-    """The normal distribution with mean `loc` and covariance `root root'`, for a lower triangular `root`."""
+    """The normal distribution of a vector.
+
+    Parameters
+    ----------
+    loc
+        The mean.
+    root
+        A lower triangular matrix. The covariance is `root @ root.T`.
+
+    Examples
+    --------
+    >>> jv.models.MultivariateGaussian(jnp.zeros(2), jnp.eye(2)).sample(jax.random.key(0)).shape
+    (2,)
+    """
 
     loc: Float[Array, " state"]
     root: Float[Array, "state state"]
@@ -86,7 +99,18 @@ class DrivenGaussian(AbstractDistribution):
 
 
 class Categorical(AbstractDistribution):
-    """One of the whole numbers from 0, with the given probabilities."""
+    """One of the whole numbers from 0, with the given probabilities.
+
+    Parameters
+    ----------
+    probabilities
+        The probability of each number. They sum to 1.
+
+    Examples
+    --------
+    >>> round(float(jv.models.Categorical(jnp.array([0.2, 0.8])).prob(jnp.array(1))), 4)
+    0.8
+    """
 
     probabilities: Float[Array, " category"]
 
@@ -112,7 +136,21 @@ class Categorical(AbstractDistribution):
 
 
 class Joint(AbstractDistribution):
-    """The distribution of a pair. `second` is a distribution, or a function from the first value to one."""
+    """The distribution of a pair, such as a regime and a level.
+
+    Parameters
+    ----------
+    first
+        The distribution of the first value.
+    second
+        That of the second, or a function from the first value to it.
+
+    Examples
+    --------
+    >>> regimes = jv.models.Categorical(jnp.array([0.5, 0.5]))
+    >>> pair = jv.models.Joint(regimes, lambda regime: jv.models.Gaussian(2.0 * regime, 1.0))
+    >>> regime, level = pair.sample(jax.random.key(0))
+    """
 
     first: AbstractDistribution
     second: AbstractDistribution | Callable[[Any], AbstractDistribution]

@@ -20,7 +20,19 @@ LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 class AbstractDistribution(eqx.Module):
-    """The distribution of a state or a shock. A subclass needs `log_prob` and `sample`; the rest unlocks more."""
+    """The distribution of a state or a shock. A subclass needs `log_prob` and `sample`; the rest unlocks more.
+
+    Examples
+    --------
+    >>> class Logistic(jv.models.AbstractDistribution):
+    ...     def log_prob(self, value):
+    ...         return jax.scipy.stats.logistic.logpdf(value)
+    ...
+    ...     def sample(self, key):
+    ...         return jax.random.logistic(key)
+    >>> round(float(Logistic().prob(0.0)), 4)
+    0.25
+    """
 
     @abc.abstractmethod
     def log_prob(self, value: Array) -> Array:
@@ -58,7 +70,20 @@ class AbstractDistribution(eqx.Module):
 
 
 class Gaussian(AbstractDistribution):
-    """The normal distribution with mean `loc` and standard deviation `scale`. A vector's are independent."""
+    """The normal distribution of a number, or of an array of independent ones.
+
+    Parameters
+    ----------
+    loc
+        The mean.
+    scale
+        The standard deviation.
+
+    Examples
+    --------
+    >>> jv.models.Gaussian(0.0, 2.0).variance()
+    4.0
+    """
 
     loc: Array
     scale: Array
@@ -133,7 +158,20 @@ class GaussianMixture(AbstractDistribution):
 
 
 class Scaled(AbstractDistribution):
-    """An error distribution times `exp(log_variance / 2)`."""
+    """An error distribution times `exp(log_variance / 2)`.
+
+    Parameters
+    ----------
+    law
+        The distribution of the errors, such as `jv.Normal()` or `jv.StudentT(nu)`.
+    log_variance
+        The logarithm of the shock's variance.
+
+    Examples
+    --------
+    >>> round(float(jv.models.Scaled(jv.Normal(), jnp.log(4.0)).variance()), 4)
+    4.0
+    """
 
     law: AbstractErrorLaw
     log_variance: Array

@@ -42,7 +42,20 @@ def _at_fixed_quantile_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ..
 
 
 class SkewT(AbstractErrorLaw):
-    """Hansen's (1994) skewed t, with `nu > 2` and `skew` between -1 and 1. A negative `skew` makes falls the larger."""
+    """Hansen's (1994) skewed t, with `nu > 2` and `skew` between -1 and 1. A negative `skew` makes falls the larger.
+
+    Parameters
+    ----------
+    nu
+        The degrees of freedom.
+    skew
+        The asymmetry, between -1 and 1.
+
+    Examples
+    --------
+    >>> jv.GARCH(errors=jv.SkewT(nu=6.0, skew=-0.2)).names[-2:]
+    ('nu', 'skew')
+    """
 
     nu: Array = parameter(DEGREES)
     skew: Array = parameter(Interval(-1.0, 1.0, search=(-0.99, 0.99)))
@@ -109,7 +122,18 @@ class SkewT(AbstractErrorLaw):
 
 
 class GED(AbstractErrorLaw):
-    """The generalised error distribution: normal at `shape=2`, and Laplace at 1. A fit searches 1.01 to 50."""
+    """The generalised error distribution: normal at `shape=2`, and Laplace at 1. A fit searches 1.01 to 50.
+
+    Parameters
+    ----------
+    shape
+        The power of the error's size in the log density. The lower it is, the heavier the tails.
+
+    Examples
+    --------
+    >>> round(jv.GED(2.0).kurtosis(), 4)
+    3.0
+    """
 
     shape: Array = parameter(Interval(0.5, math.inf, search=(1.01, 50.0), reciprocal=True))
 

@@ -72,7 +72,13 @@ class AbstractScaleMixture(AbstractErrorLaw):
 
 
 class Normal(AbstractScaleMixture):
-    """Standard normal errors."""
+    """Standard normal errors.
+
+    Examples
+    --------
+    >>> jv.Normal().kurtosis()
+    3.0
+    """
 
     def log_prob(self, error: Array) -> Array:
         return -0.5 * error**2 - _LOG_ROOT_TWO_PI
@@ -154,6 +160,16 @@ class StudentT(AbstractStudent):
     """Student's t with `nu > 2` degrees of freedom, scaled to unit variance.
 
     Maximum likelihood searches `nu` from 2.05 to 500, where the distribution is normal for practical purposes.
+
+    Parameters
+    ----------
+    nu
+        The degrees of freedom.
+
+    Examples
+    --------
+    >>> round(jv.StudentT(10.0).kurtosis(), 6)
+    4.0
     """
 
     nu: Array = parameter(DEGREES)
@@ -170,6 +186,16 @@ class UnscaledT(AbstractStudent):
     """The textbook Student's t with `nu > 1`, for latent models. `exp(h)` is then the return's squared scale.
 
     Results still report the return's variance, which is `nu / (nu - 2)` times that, and infinite if `nu <= 2`.
+
+    Parameters
+    ----------
+    nu
+        The degrees of freedom.
+
+    Examples
+    --------
+    >>> round(float(jv.UnscaledT(4.0).variance()), 6)
+    2.0
     """
 
     nu: Array = parameter(Interval(1.0, math.inf, search=(1.05, 500.0), reciprocal=True))

@@ -34,10 +34,29 @@ _HARMLESS_LOSS = 1e-3
 
 
 class GridResult(NamedTuple):
-    """The state's distributions as weights on `nodes`, and each observation's log density given the earlier ones.
+    """What the grid filter gives. The distributions of the state are weights on the nodes, `(time, node)`.
 
-    `needed` is the number of nodes that the grid's `spacing` asks for; trust the rest only if there were as many.
-    It is infinite if the state ran off the grid, which a larger `width` mends.
+    Attributes
+    ----------
+    terms
+        Each observation's log density given the earlier ones.
+    nodes
+        The states that the grid holds at each time.
+    predicted
+        Their weights given the earlier observations.
+    filtered
+        The same given that time's too.
+    smoothed
+        The same given all. Only the smoother fills it.
+    needed
+        The number of nodes that the grid's `spacing` asks for. Trust the rest only if there were as many. It is
+        infinite if the state ran off the grid, which a larger `width` mends.
+
+    Examples
+    --------
+    >>> result = jv.filters.Grid(nodes=64).filter(jv.SV(), jnp.array([0.5, -1.0, 2.0]))
+    >>> bool(result.needed <= 64)
+    True
     """
 
     terms: Series
@@ -53,11 +72,25 @@ class GridResult(NamedTuple):
 
 
 class Grid(AbstractFilter):
-    """A grid that spans `width` standard deviations of the state, at steps of `spacing` times the finest one.
+    """The exact filter of a model with one real state, which it integrates out over a grid of nodes.
 
     The verbs choose `nodes` for each parameter vector, and refine until the check passes. The methods here are pure
-    and cannot: they use `nodes`, 128 by default, and `terms` and `loglik` are NaN when that is too few, or
-    when a shock is too large for the dtype. `filter` and `smooth` then turn to logarithms, as the verbs do.
+    and cannot: `terms` and `loglik` are NaN when there are too few nodes, or when a shock is too large for the dtype.
+    `filter` and `smooth` then turn to logarithms, as the verbs do.
+
+    Parameters
+    ----------
+    nodes
+        The number of nodes. The methods here take 128 by default.
+    spacing
+        The step between nodes, in units of the narrowest standard deviation that they must resolve.
+    width
+        How many standard deviations of the state the grid spans, each way.
+
+    Examples
+    --------
+    >>> jv.filters.Grid(nodes=64).filter(jv.SV(), jnp.array([0.5, -1.0, 2.0])).filtered.shape
+    (3, 64)
     """
 
     nodes: int | None = eqx.field(default=None, static=True)
@@ -180,6 +213,26 @@ def grid_quantiles(nodes: Table, weights: Table, levels: Float[Array, " level"])
 
     The weights sample a smooth density, so sinc interpolation recovers its distribution function between the nodes.
     Treating them as point masses would give lumpy quantiles.
+
+    Parameters
+    ----------
+    nodes
+        The nodes, `(time, node)`.
+    weights
+        Their weights, which sum to 1 at each time.
+    levels
+        The probabilities of the quantiles.
+
+    Returns
+    -------
+    jax.Array
+        The quantiles, `(time, level)`.
+
+    Examples
+    --------
+    >>> result = jv.filters.Grid(nodes=64).filter(jv.SV(), jnp.array([0.5, -1.0, 2.0]))
+    >>> jv.filters.grid_quantiles(result.nodes, result.filtered, jnp.array([0.05, 0.95])).shape
+    (3, 2)
     """
     integrals = jnp.asarray(_sinc_integrals(nodes.shape[-1]), weights.dtype)
     cdf = dot(weights, integrals)

@@ -14,7 +14,30 @@ from jaxvol.filters.recurrences import run_backwards
 
 
 def scalar_ffbs(key: PRNGKeyArray, system: ScalarSystem, y: ArrayLike, *, parallel: bool = False) -> Series:
-    """A path of a scalar state."""
+    """Draw a path of a scalar state given all the observations, by forward filtering and backward sampling.
+
+    Parameters
+    ----------
+    key
+        A JAX random key.
+    system
+        The system.
+    y
+        The observations. NaN is missing.
+    parallel
+        Whether to use associative scans, which suit long series on accelerators.
+
+    Returns
+    -------
+    jax.Array
+        The state at each time.
+
+    Examples
+    --------
+    >>> system = jv.filters.ScalarSystem(0.0, 1.0, 0.0, 1.0, 0.1, 0.0, 1.0)
+    >>> jv.filters.scalar_ffbs(jax.random.key(0), system, jnp.array([2.0, 1.0])).shape
+    (2,)
+    """
     _, predicted, (mean, variance), _ = scalar_kalman_filter(system, y, parallel=parallel)
     slope, innovation = (jnp.asarray(part, mean.dtype) for part in (system.slope, system.innovation_variance))
     following = jnp.roll(predicted.covariance, -1)
@@ -29,7 +52,31 @@ def scalar_ffbs(key: PRNGKeyArray, system: ScalarSystem, y: ArrayLike, *, parall
 def ffbs(
     key: PRNGKeyArray, system: LinearSystem, y: Float[ArrayLike, "time asset"], *, parallel: bool = False
 ) -> Float[Array, "time state"]:
-    """A path of a vector state. Covariances may be singular, as in companion forms."""
+    """Draw a path of a vector state given all the observations. Covariances may be singular, as in companion forms.
+
+    Parameters
+    ----------
+    key
+        A JAX random key.
+    system
+        The system.
+    y
+        The observations, `(time, asset)`. NaN is missing.
+    parallel
+        Whether to use associative scans, which suit long series on accelerators.
+
+    Returns
+    -------
+    jax.Array
+        The path, `(time, state)`.
+
+    Examples
+    --------
+    >>> zero, identity = jnp.zeros(2), jnp.eye(2)
+    >>> system = jv.filters.LinearSystem(zero, identity, zero, identity, identity, zero, identity, identity)
+    >>> jv.filters.ffbs(jax.random.key(0), system, jnp.ones((3, 2))).shape
+    (3, 2)
+    """
     y = as_float(y)
     system = over_time(system, y)
     _, predicted, filtered, _ = kalman_filter(system, y, parallel=parallel)

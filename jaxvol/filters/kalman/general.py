@@ -22,7 +22,35 @@ from jaxvol.filters.recurrences import run_backwards
 
 
 class LinearSystem(NamedTuple):
-    """A linear Gaussian state-space system. The transition at `t` leads from `x_t` to `x_{t+1}`."""
+    """A linear Gaussian state-space system. Any field but the first two may have a leading axis of time.
+
+        y_t = observation_offset + observation x_t + N(0, observation_covariance)
+        x_{t+1} = transition_offset + transition x_t + N(0, transition_covariance)
+
+    Attributes
+    ----------
+    initial_mean
+        The mean of the first state.
+    initial_covariance
+        Its covariance.
+    transition_offset
+        The transition's intercept.
+    transition
+        Its matrix.
+    transition_covariance
+        The covariance of its innovation.
+    observation_offset
+        The observation's intercept.
+    observation
+        Its matrix, `(asset, state)`.
+    observation_covariance
+        The covariance of its noise.
+
+    Examples
+    --------
+    >>> zero, identity = jnp.zeros(2), jnp.eye(2)
+    >>> system = jv.filters.LinearSystem(zero, identity, zero, identity, identity, zero, identity, identity)
+    """
 
     initial_mean: Float[Array, " state"]
     initial_covariance: Float[Array, "state state"]
@@ -35,14 +63,46 @@ class LinearSystem(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """The state's mean and covariance at every time. For a scalar state, the covariance is its variance."""
+    """The moments of a normal state, at every time.
+
+    Attributes
+    ----------
+    mean
+        Its mean.
+    covariance
+        Its covariance, which for a scalar state is its variance.
+
+    Examples
+    --------
+    >>> system = jv.filters.ScalarSystem(0.0, 1.0, 0.0, 1.0, 0.1, 0.0, 1.0)
+    >>> jv.filters.scalar_kalman_filter(system, jnp.array([2.0])).filtered.covariance.tolist()
+    [0.5]
+    """
 
     mean: Array
     covariance: Array
 
 
 class KalmanResult(NamedTuple):
-    """Each observation's log density given the earlier ones, and the state's moments. Smoothers fill `smoothed`."""
+    """What a Kalman filter or smoother gives.
+
+    Attributes
+    ----------
+    terms
+        Each observation's log density given the earlier ones.
+    predicted
+        The state's moments given the earlier observations.
+    filtered
+        The same given that time's too.
+    smoothed
+        The same given all. Only smoothers fill it.
+
+    Examples
+    --------
+    >>> system = jv.filters.ScalarSystem(0.0, 1.0, 0.0, 1.0, 0.1, 0.0, 1.0)
+    >>> round(float(jv.filters.scalar_kalman_filter(system, jnp.array([0.0])).loglik), 4)
+    -1.2655
+    """
 
     terms: Series
     predicted: Moments
@@ -55,13 +115,57 @@ class KalmanResult(NamedTuple):
 
 
 def kalman_filter(system: LinearSystem, y: Float[ArrayLike, "time asset"], *, parallel: bool = False) -> KalmanResult:
-    """The likelihood and the predicted and filtered distributions."""
+    """The Kalman filter of a vector state.
+
+    Parameters
+    ----------
+    system
+        The system.
+    y
+        The observations, `(time, asset)`. NaN is missing.
+    parallel
+        Whether to use associative scans, which suit long series on accelerators.
+
+    Returns
+    -------
+    KalmanResult
+        The likelihood, and the predicted and filtered moments.
+
+    Examples
+    --------
+    >>> zero, identity = jnp.zeros(2), jnp.eye(2)
+    >>> system = jv.filters.LinearSystem(zero, identity, zero, identity, identity, zero, identity, identity)
+    >>> jv.filters.kalman_filter(system, jnp.ones((3, 2))).filtered.covariance.shape
+    (3, 2, 2)
+    """
     y = as_float(y)
     return _forward(over_time(system, y), y, parallel)[0]
 
 
 def kalman_smoother(system: LinearSystem, y: Float[ArrayLike, "time asset"], *, parallel: bool = False) -> KalmanResult:
-    """The filter's result with the smoothed distributions. It inverts no state covariance, so they may be singular."""
+    """The Kalman smoother of a vector state. It inverts no state covariance, so they may be singular.
+
+    Parameters
+    ----------
+    system
+        The system.
+    y
+        The observations, `(time, asset)`. NaN is missing.
+    parallel
+        Whether to use associative scans, which suit long series on accelerators.
+
+    Returns
+    -------
+    KalmanResult
+        The filter's result, with the smoothed moments.
+
+    Examples
+    --------
+    >>> zero, identity = jnp.zeros(2), jnp.eye(2)
+    >>> system = jv.filters.LinearSystem(zero, identity, zero, identity, identity, zero, identity, identity)
+    >>> jv.filters.kalman_smoother(system, jnp.ones((3, 2))).smoothed.mean.shape
+    (3, 2)
+    """
     y = as_float(y)
     system = over_time(system, y)
     result, (score, information) = _forward(system, y, parallel)

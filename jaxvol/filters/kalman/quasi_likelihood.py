@@ -18,8 +18,17 @@ _FULLER = 0.02
 class Kalman(AbstractFilter):
     """The Gaussian likelihood of the log squared shocks. It is not a likelihood of the returns.
 
-    A zero shock has no logarithm, so Fuller's inlier transform takes `log(u^2 + c) - c / (u^2 + c)`, with `c`
-    equal to `inlier` times the mean squared shock. By default `inlier` is 0.02 if a shock is zero, and else 0.
+    A zero shock has no logarithm, so Fuller's inlier transform takes `log(u^2 + c) - c / (u^2 + c)`.
+
+    Parameters
+    ----------
+    inlier
+        `c` as a share of the mean squared shock. By default it is 0.02 if a shock is zero, and else 0.
+
+    Examples
+    --------
+    >>> jv.filters.Kalman().smooth(jv.SV(), jnp.array([0.5, -1.0, 2.0])).smoothed.mean.shape
+    (3,)
     """
 
     inlier: float | None = eqx.field(default=None, static=True)

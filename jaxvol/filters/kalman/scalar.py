@@ -21,7 +21,32 @@ from jaxvol.filters.recurrences import run_backwards
 
 
 class ScalarSystem(NamedTuple):
-    """A scalar linear Gaussian system. The transition at `t` leads from `x_t` to `x_{t+1}`."""
+    """A scalar linear Gaussian system. Any field but the first two may be a series over time.
+
+        y_t = x_t + N(noise_mean, noise_variance)
+        x_{t+1} = intercept + slope x_t + N(0, innovation_variance)
+
+    Attributes
+    ----------
+    initial_mean
+        The mean of the first state.
+    initial_variance
+        Its variance.
+    intercept
+        The transition's intercept.
+    slope
+        Its slope.
+    innovation_variance
+        The variance of its innovation.
+    noise_mean
+        The mean of the observation's noise.
+    noise_variance
+        Its variance.
+
+    Examples
+    --------
+    >>> random_walk = jv.filters.ScalarSystem(0.0, 1.0, 0.0, 1.0, 0.1, 0.0, 1.0)
+    """
 
     initial_mean: ArrayLike
     initial_variance: ArrayLike
@@ -33,7 +58,28 @@ class ScalarSystem(NamedTuple):
 
 
 def scalar_kalman_filter(system: ScalarSystem, y: ArrayLike, *, parallel: bool = False) -> KalmanResult:
-    """The likelihood and the predicted and filtered distributions."""
+    """The Kalman filter of a scalar state.
+
+    Parameters
+    ----------
+    system
+        The system.
+    y
+        The observations. NaN is missing.
+    parallel
+        Whether to use associative scans, which suit long series on accelerators.
+
+    Returns
+    -------
+    KalmanResult
+        The likelihood, and the predicted and filtered moments.
+
+    Examples
+    --------
+    >>> system = jv.filters.ScalarSystem(0.0, 1.0, 0.0, 1.0, 0.1, 0.0, 1.0)
+    >>> jv.filters.scalar_kalman_filter(system, jnp.array([2.0])).filtered.mean.tolist()
+    [1.0]
+    """
     y = as_float(y)
     mean, variance, intercept, slope, innovation, noise_mean, noise = map(jnp.asarray, cast_like(system, y))
     values, seen = split_missing(y)
@@ -72,7 +118,28 @@ def scalar_kalman_filter(system: ScalarSystem, y: ArrayLike, *, parallel: bool =
 
 
 def scalar_kalman_smoother(system: ScalarSystem, y: ArrayLike, *, parallel: bool = False) -> KalmanResult:
-    """The filter's result with the smoothed distributions."""
+    """The Kalman smoother of a scalar state.
+
+    Parameters
+    ----------
+    system
+        The system.
+    y
+        The observations. NaN is missing.
+    parallel
+        Whether to use associative scans, which suit long series on accelerators.
+
+    Returns
+    -------
+    KalmanResult
+        The filter's result, with the smoothed moments.
+
+    Examples
+    --------
+    >>> system = jv.filters.ScalarSystem(0.0, 1.0, 0.0, 1.0, 0.1, 0.0, 1.0)
+    >>> jv.filters.scalar_kalman_smoother(system, jnp.array([2.0, jnp.nan])).smoothed.mean.tolist()
+    [1.0, 1.0]
+    """
     result = scalar_kalman_filter(system, y, parallel=parallel)
     slope = jnp.broadcast_to(jnp.asarray(system.slope, result.terms.dtype), result.terms.shape)
     return result._replace(smoothed=smooth_backwards(result.predicted, result.filtered, slope, parallel=parallel))

@@ -38,10 +38,32 @@ class Step(NamedTuple):
 
 
 class ParticleResult(NamedTuple):
-    """By time: each observation's log density given the earlier ones, the ESS after it, and the state's summaries.
+    """What a particle filter gives, by time.
 
-    `collapsed` marks the times at which so few particles carried the weight that the estimates are unreliable.
-    Only the smoother fills `smoothed` and `paths`, whose axes begin `(time, path)`.
+    Attributes
+    ----------
+    terms
+        Each observation's log density given the earlier ones.
+    ess
+        The effective sample size after weighing the observation.
+    collapsed
+        Whether so few particles carried the weight that the estimates are unreliable.
+    predicted
+        The mean, standard deviation and quantiles of the state and of the variance, given the earlier observations.
+    filtered
+        The same given that time's too.
+    smoothed
+        The same given all. Only the smoother fills it.
+    paths
+        The smoother's paths, whose axes begin `(time, path)`.
+    history
+        Every time's particles, weights and parents, if they were asked for.
+
+    Examples
+    --------
+    >>> result = jv.filters.Bootstrap(1000).filter(jv.SV(), jnp.array([0.5, -1.0, 2.0]))
+    >>> result.filtered.variance.quantiles.shape
+    (3, 3)
     """
 
     terms: Series

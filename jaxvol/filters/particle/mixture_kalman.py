@@ -25,6 +25,22 @@ class MixtureKalman(AbstractParticleFilter):
 
     For SV those are ten normals that stand in for `log e^2`, so it is unbiased for that close approximation.
     Its particles hold no states to sample backwards, so its smoother and gradient run a guided filter of the same size.
+
+    Parameters
+    ----------
+    particles
+        The number of particles.
+    resampling
+        `"systematic"`, `"stratified"`, `"multinomial"` or `"residual"`.
+    threshold
+        Particles are resampled when their effective sample size falls below this share of their number.
+    seed
+        The seed, for a method that is given no key.
+
+    Examples
+    --------
+    >>> jv.filters.MixtureKalman(500).accepts(jv.SV())
+    True
     """
 
     def accepts(self, model: AbstractModel) -> bool:

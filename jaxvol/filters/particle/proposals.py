@@ -20,7 +20,24 @@ from jaxvol.models.structure import state_form
 
 
 class Bootstrap(AbstractParticleFilter):
-    """Move each particle by the transition, and weigh it by the observation (Gordon, Salmond and Smith, 1993)."""
+    """Move each particle by the transition, and weigh it by the observation (Gordon, Salmond and Smith, 1993).
+
+    Parameters
+    ----------
+    particles
+        The number of particles.
+    resampling
+        `"systematic"`, `"stratified"`, `"multinomial"` or `"residual"`.
+    threshold
+        Particles are resampled when their effective sample size falls below this share of their number.
+    seed
+        The seed, for a method that is given no key.
+
+    Examples
+    --------
+    >>> jv.filters.Bootstrap(1000).filter(jv.SV(), jnp.array([0.5, -1.0, 2.0])).ess.shape
+    (3,)
+    """
 
     def step(self, model: AbstractLatent, keys: PRNGKeyArray, cloud: Cloud | None, previous: Any, shock: Data) -> Step:
         chosen = None if cloud is None else select(keys[0], cloud, self.resampling, self.threshold)
@@ -28,7 +45,24 @@ class Bootstrap(AbstractParticleFilter):
 
 
 class Guided(AbstractParticleFilter):
-    """Move each particle by a local linearisation about the observation (Doucet, Godsill and Andrieu, 2000)."""
+    """Move each particle by a local linearisation about the observation (Doucet, Godsill and Andrieu, 2000).
+
+    Parameters
+    ----------
+    particles
+        The number of particles.
+    resampling
+        `"systematic"`, `"stratified"`, `"multinomial"` or `"residual"`.
+    threshold
+        Particles are resampled when their effective sample size falls below this share of their number.
+    seed
+        The seed, for a method that is given no key.
+
+    Examples
+    --------
+    >>> jv.filters.Guided(1000).accepts(jv.SV())
+    True
+    """
 
     def accepts(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractLatent) and state_form(model).from_noise
@@ -41,7 +75,23 @@ class Guided(AbstractParticleFilter):
 class Auxiliary(AbstractParticleFilter):
     """Choose parents by how well a typical next state explains the observation (Pitt and Shephard, 1999).
 
-    Given a number of `proposals`, every step draws so many offspring, and the next resamples them down to `particles`.
+    Parameters
+    ----------
+    particles
+        The number of particles.
+    proposals
+        If given, every step draws so many offspring, and the next resamples them down to `particles`.
+    resampling
+        `"systematic"`, `"stratified"`, `"multinomial"` or `"residual"`.
+    threshold
+        Particles are resampled when their effective sample size falls below this share of their number.
+    seed
+        The seed, for a method that is given no key.
+
+    Examples
+    --------
+    >>> jv.filters.Auxiliary(1000, proposals=5000).size
+    5000
     """
 
     proposals: int | None = eqx.field(default=None, static=True)

@@ -14,9 +14,28 @@ Indices = Int[Array, " offspring"]
 
 
 def resample(key: PRNGKeyArray, weights: Weights, count: int | None = None, scheme: str = "systematic") -> Indices:
-    """The parents of `count` offspring, by default as many as there are `weights`, which need not sum to 1.
+    """Choose the parents of a new generation of particles.
 
-    `scheme` is `"systematic"`, `"stratified"`, `"multinomial"` or `"residual"`.
+    Parameters
+    ----------
+    key
+        A JAX random key.
+    weights
+        The particles' weights, which need not sum to 1.
+    count
+        The number of offspring. By default, as many as there are weights.
+    scheme
+        `"systematic"`, `"stratified"`, `"multinomial"` or `"residual"`.
+
+    Returns
+    -------
+    jax.Array
+        Each offspring's parent, as an index.
+
+    Examples
+    --------
+    >>> jv.filters.resample(jax.random.key(0), jnp.array([1.0, 3.0]), 4).tolist()
+    [0, 1, 1, 1]
     """
     return SCHEMES[one_of("resampling", scheme, SCHEMES)](key, weights, count or len(weights))
 

@@ -24,6 +24,22 @@ class Twisted(AbstractParticleFilter):
     That gives the likelihood, its gradient and smoothed paths. Its `terms` sum to the log-likelihood but are not
     predictive densities. Filtered and predicted distributions may not see the future, and come from the bootstrap
     filter.
+
+    Parameters
+    ----------
+    particles
+        The number of particles.
+    resampling
+        `"systematic"`, `"stratified"`, `"multinomial"` or `"residual"`.
+    threshold
+        Particles are resampled when their effective sample size falls below this share of their number.
+    seed
+        The seed, for a method that is given no key.
+
+    Examples
+    --------
+    >>> jv.filters.Twisted(128).accepts(jv.MultiScaleSV())
+    True
     """
 
     counts: ClassVar[tuple[int, int, int]] = (128, 128, 64)

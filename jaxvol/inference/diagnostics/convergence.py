@@ -12,7 +12,25 @@ _TAILS = (0.05, 0.95)
 
 
 class Diagnostics(NamedTuple):
-    """Rank-normalised split R-hat, bulk and tail effective sample sizes, and the Monte Carlo error of the mean."""
+    """How well chains have mixed, for each quantity.
+
+    Attributes
+    ----------
+    rhat
+        The rank-normalised split R-hat.
+    ess_bulk
+        The effective sample size in the bulk.
+    ess_tail
+        That in the tails.
+    mcse
+        The Monte Carlo error of the mean.
+
+    Examples
+    --------
+    >>> diagnostics = jv.inference.diagnose(np.random.default_rng(0).normal(size=(4, 1000)))
+    >>> round(float(diagnostics.rhat), 2)
+    1.0
+    """
 
     rhat: np.ndarray
     ess_bulk: np.ndarray
@@ -21,7 +39,23 @@ class Diagnostics(NamedTuple):
 
 
 def diagnose(draws: np.ndarray) -> Diagnostics:
-    """The diagnostics of each quantity. One that never moves has NaN."""
+    """The diagnostics of each quantity. One that never moves has NaN.
+
+    Parameters
+    ----------
+    draws
+        An array `(chain, draw, ...)`.
+
+    Returns
+    -------
+    Diagnostics
+        Each has the shape of one draw.
+
+    Examples
+    --------
+    >>> jv.inference.diagnose(np.random.default_rng(0).normal(size=(4, 1000, 3))).ess_bulk.shape
+    (3,)
+    """
     chains, length = draws.shape[:2]
     columns = np.asarray(draws, float).reshape(chains, length, -1)
     table = np.full((4, columns.shape[-1]), np.nan)

@@ -37,7 +37,28 @@ def long_run_variance(chain: np.ndarray) -> float:
 
 
 def geweke(chain: np.ndarray, first: float = 0.1, last: float = 0.5) -> float:
-    """Geweke's (1992) Z for the difference between the means of the `first` and `last` parts of a chain."""
+    """Geweke's (1992) Z for the difference between the means of the `first` and `last` parts of a chain.
+
+    Parameters
+    ----------
+    chain
+        One chain's draws of one quantity.
+    first
+        The share of the chain in its first part.
+    last
+        The share in its last part.
+
+    Returns
+    -------
+    float
+        A standard normal, if the chain is stationary.
+
+    Examples
+    --------
+    >>> drifting = np.random.default_rng(0).normal(size=1000) + np.linspace(0, 2, 1000)
+    >>> jv.inference.geweke(drifting) < -3
+    True
+    """
     chain = np.asarray(chain, float)
     span = len(chain) - 1
     early = chain[: math.ceil(1 + first * span)]
@@ -51,6 +72,25 @@ def heidelberger_welch(chain: np.ndarray, accuracy: float = 0.1, level: float = 
 
     Tenths of the chain are dropped until a Cramer-von Mises test at `level` accepts the rest, or half is gone. The
     half-width must then be at most `accuracy` times the mean, which a mean near zero cannot meet.
+
+    Parameters
+    ----------
+    chain
+        One chain's draws of one quantity.
+    accuracy
+        The half-width that is allowed, as a share of the mean.
+    level
+        The size of the test of stationarity.
+
+    Returns
+    -------
+    named tuple
+        Whether the chain is `stationary`, from which `start`, and whether its `mean` is then `precise`.
+
+    Examples
+    --------
+    >>> bool(jv.inference.heidelberger_welch(np.random.default_rng(0).normal(10, 1, size=1000)).precise)
+    True
     """
     chain = np.asarray(chain, float)
     count = len(chain)

@@ -140,7 +140,22 @@ class AbstractHamiltonian(AbstractSampler):
 
 
 class NUTS(AbstractHamiltonian):
-    """The No-U-Turn sampler, tuned to `acceptance` in warm-up. Raise that if there are divergences."""
+    """The No-U-Turn sampler, from blackjax.
+
+    Parameters
+    ----------
+    marginal
+        Whether the grid integrates a latent model's path out, so that only the parameters are sampled.
+    acceptance
+        The acceptance rate to which the step size is tuned. Raise it if there are divergences.
+    max_depth
+        A trajectory is doubled at most so many times.
+
+    Examples
+    --------
+    >>> jv.inference.NUTS(acceptance=0.95).accepts(jv.SV())
+    True
+    """
 
     marginal: bool = eqx.field(default=False, static=True, converter=_as_flag)
     acceptance: float = eqx.field(default=0.8, static=True)
@@ -156,10 +171,22 @@ class NUTS(AbstractHamiltonian):
 
 
 class HMC(AbstractHamiltonian):
-    """Hamiltonian Monte Carlo with trajectories of random length.
+    """Hamiltonian Monte Carlo with trajectories of random length, from blackjax.
 
-    With `ensemble`, the default from 32 chains on, all chains tune the step size, the metric and that length
-    together, by ChEES (Hoffman, Radul and Sountsov, 2021).
+    Parameters
+    ----------
+    marginal
+        Whether the grid integrates a latent model's path out, so that only the parameters are sampled.
+    acceptance
+        The acceptance rate to which the step size is tuned. Raise it if there are divergences.
+    ensemble
+        Whether all chains tune the step size, the metric and that length together, by ChEES (Hoffman, Radul and
+        Sountsov, 2021). By default they do from 32 chains on.
+
+    Examples
+    --------
+    >>> jv.inference.HMC(marginal=True).accepts(jv.SwitchingSV())
+    True
     """
 
     marginal: bool = eqx.field(default=False, static=True, converter=_as_flag)

@@ -44,10 +44,22 @@ class Pilot(NamedTuple):
 
 
 class PMMH(eqx.Module):
-    """Metropolis-Hastings on the likelihood of a particle `filter`, with `particles` tuned unless it is given.
+    """Metropolis-Hastings on the likelihood of a particle filter, with a proposal that a pilot run fits.
 
-    A pilot run fits the `proposal`: `"independent"`, the default for up to 8 free parameters
-    (12 with the twisted filter), or `"random-walk"`.
+    Parameters
+    ----------
+    filter
+        The particle filter.
+    particles
+        How many it has. By default they are tuned.
+    proposal
+        `"independent"` or `"random-walk"`. `"auto"` is the first for up to 8 free parameters, or 12 with the twisted
+        filter.
+
+    Examples
+    --------
+    >>> jv.inference.PMMH(jv.filters.Guided(), particles=512).accepts(jv.SV())
+    True
     """
 
     filter: AbstractParticleFilter = Bootstrap()

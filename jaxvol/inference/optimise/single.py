@@ -22,7 +22,22 @@ from jaxvol.inference.target import Target
 
 
 class Optimum(NamedTuple):
-    """Where a search ended. `converged` means a finite value and a small gradient."""
+    """Where a search ended.
+
+    Attributes
+    ----------
+    position
+        The coordinates. The target's `unpack` gives the model there.
+    value
+        The log density.
+    converged
+        Whether that is finite and its gradient small.
+
+    Examples
+    --------
+    >>> jv.inference.Optimum._fields
+    ('position', 'value', 'converged')
+    """
 
     position: Position
     value: Scalar
@@ -40,7 +55,27 @@ class _Progress(NamedTuple):
 
 
 def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
-    """The best of the local maxima reached from `starts`. It never raises: look at `converged`."""
+    """The best of the local maxima reached from several starts. It is pure, and never raises: look at `converged`.
+
+    Parameters
+    ----------
+    target
+        The log density.
+    starts
+        Positions, a row a start, such as the target's own `starts()`.
+
+    Returns
+    -------
+    Optimum
+        Where the best search ended.
+
+    Examples
+    --------
+    >>> returns = jv.datasets.sp500().returns.iloc[-500:, 0].to_numpy()
+    >>> target = jv.inference.Target(jv.inference.Space.for_optimising(jv.ARCH()), jv.filters.Recursion(), returns)
+    >>> optimum = jv.inference.maximise(target, target.starts())
+    >>> model, _ = target.unpack(optimum.position)
+    """
     if starts.shape[1] == 0:
         value = target(starts[0])
         return Optimum(starts[0], value, jnp.isfinite(value))

@@ -26,6 +26,24 @@ class LiuWest(AbstractLearner):
     Mapped to roughly normal scores, they shrink to `shrinkage` times their distance from the mean, and are jittered to
     restore the covariance. That nudges their dependence towards a normal's, and loosens their tie to the state, so it
     is approximate however many particles there are. `threshold=1` renews at every step, as the original does.
+
+    Parameters
+    ----------
+    particles
+        The number of particles, over all runs.
+    runs
+        The number of independent runs, whose spread gives the Monte Carlo error.
+    resampling
+        `"systematic"`, `"stratified"`, `"multinomial"` or `"residual"`.
+    threshold
+        A run resamples when its effective sample size falls below this share of its size.
+    shrinkage
+        The share of its distance from the mean that a particle keeps when it is renewed.
+
+    Examples
+    --------
+    >>> jv.inference.LiuWest(shrinkage=0.95).size
+    5000
     """
 
     shrinkage: float = eqx.field(default=0.98, static=True, kw_only=True)

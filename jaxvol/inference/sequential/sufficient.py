@@ -55,7 +55,24 @@ class AbstractSufficient(AbstractLearner):
 
 
 class Storvik(AbstractSufficient):
-    """Storvik's (2002) learner: move each state blindly, weigh it, and redraw the parameters."""
+    """Storvik's (2002) learner: move each state blindly, weigh it, and redraw the parameters.
+
+    Parameters
+    ----------
+    particles
+        The number of particles, over all runs.
+    runs
+        The number of independent runs, whose spread gives the Monte Carlo error.
+    resampling
+        `"systematic"`, `"stratified"`, `"multinomial"` or `"residual"`.
+    threshold
+        A run resamples when its effective sample size falls below this share of its size.
+
+    Examples
+    --------
+    >>> jv.inference.Storvik(40_000).size
+    10000
+    """
 
     def step(self, keys: PRNGKeyArray, cloud: Cloud, now: Moment) -> tuple[Cloud, Scalar]:
         parents, log_weights, _ = select(keys[0], cloud, self.resampling, self.threshold)
@@ -69,6 +86,22 @@ class ParticleLearning(AbstractSufficient):
 
     Both steps use a local linearisation, and the weights correct it. So no normal mixture's error remains, and any
     fixed error distribution serves.
+
+    Parameters
+    ----------
+    particles
+        The number of particles, over all runs.
+    runs
+        The number of independent runs, whose spread gives the Monte Carlo error.
+    resampling
+        `"systematic"`, `"stratified"`, `"multinomial"` or `"residual"`.
+    threshold
+        A run resamples when its effective sample size falls below this share of its size.
+
+    Examples
+    --------
+    >>> jv.inference.ParticleLearning(40_000, runs=8).size
+    5000
     """
 
     def step(self, keys: PRNGKeyArray, cloud: Cloud, now: Moment) -> tuple[Cloud, Scalar]:

@@ -123,7 +123,32 @@ _STARTS = [
 class GJR(AbstractThreshold):
     """Glosten, Jagannathan and Runkle's model, with `p` lagged shocks and `q` lagged variances.
 
-    v_t = omega + (alpha[1] + gamma[1] [u_{t-1} < 0]) u_{t-1}^2 + ... + beta[1] v_{t-1} + ...
+        v_t = omega + (alpha[1] + gamma[1] [u_{t-1} < 0]) u_{t-1}^2 + ... + beta[1] v_{t-1} + ...
+
+    Parameters
+    ----------
+    p
+        The number of lagged shocks. By default, as many as `alpha` has values, or 1.
+    q
+        The number of lags of the recursion itself. By default, as many as `beta` has values, or 1.
+    omega
+        The intercept of the recursion.
+    alpha
+        The weight of each lagged shock: a number, or one for each lag.
+    gamma
+        The further weight that each lagged shock has if it is negative.
+    beta
+        The weight of each lag of the recursion: a number, or one for each lag.
+    errors
+        The distribution of the standardised shocks. By default, `jv.Normal()`.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> model = jv.GJR(omega=0.05, alpha=0.0, gamma=0.2, beta=0.85)
+    >>> model.news_impact([-1.0, 1.0]).round(6).tolist()
+    [1.1, 0.9]
     """
 
     def variance(self) -> float:
@@ -134,7 +159,31 @@ class GJR(AbstractThreshold):
 class TGARCH(AbstractThreshold):
     """Zakoian's threshold model of the volatility `s`, with `p` lagged shocks and `q` lagged volatilities.
 
-    s_t = omega + (alpha[1] + gamma[1] [u_{t-1} < 0]) |u_{t-1}| + ... + beta[1] s_{t-1} + ...
+        s_t = omega + (alpha[1] + gamma[1] [u_{t-1} < 0]) |u_{t-1}| + ... + beta[1] s_{t-1} + ...
+
+    Parameters
+    ----------
+    p
+        The number of lagged shocks. By default, as many as `alpha` has values, or 1.
+    q
+        The number of lags of the recursion itself. By default, as many as `beta` has values, or 1.
+    omega
+        The intercept of the recursion.
+    alpha
+        The weight of each lagged shock: a number, or one for each lag.
+    gamma
+        The further weight that each lagged shock has if it is negative.
+    beta
+        The weight of each lag of the recursion: a number, or one for each lag.
+    errors
+        The distribution of the standardised shocks. By default, `jv.Normal()`.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> jv.TGARCH(errors=jv.StudentT()).names
+    ('omega', 'alpha[1]', 'gamma[1]', 'beta[1]', 'nu')
     """
 
     @property
@@ -169,6 +218,32 @@ class APARCH(AbstractAsymmetric):
         s_t = omega + alpha[1] (|u_{t-1}| - gamma[1] u_{t-1}) ^ delta + ... + beta[1] s_{t-1} + ...
 
     Maximum likelihood searches `delta` from 0.3 to 4.
+
+    Parameters
+    ----------
+    p
+        The number of lagged shocks. By default, as many as `alpha` has values, or 1.
+    q
+        The number of lags of the recursion itself. By default, as many as `beta` has values, or 1.
+    omega
+        The intercept of the recursion.
+    alpha
+        The weight of each lagged shock: a number, or one for each lag.
+    gamma
+        The asymmetry of each lagged shock, between -1 and 1. Above 0, falls weigh more.
+    beta
+        The weight of each lag of the recursion: a number, or one for each lag.
+    delta
+        The power of the volatility in which the recursion is linear.
+    errors
+        The distribution of the standardised shocks. By default, `jv.Normal()`.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> jv.APARCH(delta=1.0).names
+    ('omega', 'alpha[1]', 'gamma[1]', 'beta[1]', 'delta')
     """
 
     mean: AbstractMean

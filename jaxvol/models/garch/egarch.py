@@ -54,6 +54,31 @@ class EGARCH(AbstractRecursive):
 
     Maximum likelihood keeps `alpha` from being negative. Below 0 the recursion does not forget its start, and the
     likelihood is erratic.
+
+    Parameters
+    ----------
+    p
+        The number of lagged shocks. By default, as many as `alpha` has values, or 1.
+    q
+        The number of lags of the recursion itself. By default, as many as `beta` has values, or 1.
+    omega
+        The intercept of the recursion.
+    alpha
+        The weight of the size of each lagged error: a number, or one for each lag.
+    gamma
+        The weight of each lagged error itself. Below 0, falls raise the variance more.
+    beta
+        The weight of each lag of the recursion: a number, or one for each lag.
+    errors
+        The distribution of the standardised shocks. By default, `jv.Normal()`.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> after_fall, after_rise = jv.EGARCH(gamma=-0.1).news_impact([-1.0, 1.0])
+    >>> bool(after_fall > after_rise)
+    True
     """
 
     mean: AbstractMean

@@ -34,6 +34,28 @@ class FIGARCH(AbstractRecursive):
 
     The sum is cut after `truncation` lags. The weights are kept from being negative by `0 <= d <= 1`,
     `0 <= phi <= (1 - d) / 2` and `0 <= beta <= d + phi`.
+
+    Parameters
+    ----------
+    omega
+        The intercept of the recursion.
+    d
+        The order of fractional integration.
+    phi
+        The coefficient of the short-run autoregression in the squared shocks.
+    beta
+        The weight of yesterday's variance.
+    truncation
+        The number of lags that are kept.
+    errors
+        The distribution of the standardised shocks. By default, `jv.Normal()`.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> jv.FIGARCH(d=0.45).names
+    ('omega', 'd', 'phi', 'beta')
     """
 
     mean: AbstractMean

@@ -34,6 +34,20 @@ class GARCHX(AbstractRecursive):
 
     The regressors are those of the day before, so a one-step forecast knows them. Where they are unknown they take
     their means in the estimation sample. Except in EGARCH, neither they nor `xi` may be negative.
+
+    Parameters
+    ----------
+    model
+        The model whose intercept the regressors move. By default, `jv.GARCH()`.
+    regressors
+        How many there are. By default, as many as `xi` has values, or 1. The verbs take them as `x=`.
+    xi
+        The weight of each.
+
+    Examples
+    --------
+    >>> jv.GARCHX(jv.GJR(), regressors=2).names[-2:]
+    ('xi[1]', 'xi[2]')
     """
 
     model: Any

@@ -22,6 +22,28 @@ class IGARCH(AbstractPower):
     """GARCH(p, q) whose last `beta` is what the other weights leave of 1, and so is not a parameter.
 
     By default, `v_t = omega + alpha[1] u_{t-1}^2 + (1 - alpha[1]) v_{t-1}`.
+
+    Parameters
+    ----------
+    p
+        The number of lagged shocks. By default, as many as `alpha` has values, or 1.
+    q
+        The number of lagged variances, the last of which has no parameter.
+    omega
+        The intercept of the recursion.
+    alpha
+        The weight of each lagged shock: a number, or one for each lag.
+    beta
+        The weights of all the lagged variances but the last.
+    errors
+        The distribution of the standardised shocks. By default, `jv.Normal()`.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> jv.IGARCH().names
+    ('omega', 'alpha[1]')
     """
 
     mean: AbstractMean
@@ -74,6 +96,20 @@ class EWMA(AbstractPower):
 
     RiskMetrics is `fixed={"decay": 0.94}`. The model has no level of its own, so a simulation starts from a variance
     of 1, and drifts towards 0.
+
+    Parameters
+    ----------
+    decay
+        The weight of yesterday's variance, between 0 and 1.
+    errors
+        The distribution of the standardised shocks. By default, `jv.Normal()`.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> jv.EWMA(0.9).news_impact([2.0], variance=1.0).round(6).tolist()
+    [1.3]
     """
 
     mean: AbstractMean

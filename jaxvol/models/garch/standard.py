@@ -100,6 +100,30 @@ class GARCH(AbstractGarch):
 
     The weights are non-negative and sum to less than one. Before the sample, both `u^2` and `v` are the mean
     squared shock of the estimation sample. A missing `u_t^2` is replaced by its expectation, `v_t`.
+
+    Parameters
+    ----------
+    p
+        The number of lagged shocks. By default, as many as `alpha` has values, or 1.
+    q
+        The number of lags of the recursion itself. By default, as many as `beta` has values, or 1.
+    omega
+        The intercept of the recursion.
+    alpha
+        The weight of each lagged shock: a number, or one for each lag.
+    beta
+        The weight of each lag of the recursion: a number, or one for each lag.
+    nu
+        Short for `errors=jv.StudentT(nu)`.
+    errors
+        The distribution of the standardised shocks. By default, `jv.Normal()`.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> round(jv.GARCH(omega=0.1, alpha=0.1, beta=0.8).variance(), 6)
+    1.0
     """
 
     mean: AbstractMean
@@ -133,7 +157,26 @@ class GARCH(AbstractGarch):
 
 
 class ARCH(AbstractGarch):  # type: ignore[misc]
-    """Engle's model, which is GARCH with no lagged variances: `v_t = omega + alpha[1] u_{t-1}^2 + ...`."""
+    """Engle's model, which is GARCH with no lagged variances: `v_t = omega + alpha[1] u_{t-1}^2 + ...`.
+
+    Parameters
+    ----------
+    p
+        The number of lagged shocks. By default, as many as `alpha` has values, or 1.
+    omega
+        The intercept of the recursion.
+    alpha
+        The weight of each lagged shock: a number, or one for each lag.
+    errors
+        The distribution of the standardised shocks. By default, `jv.Normal()`.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> jv.ARCH(2).names
+    ('omega', 'alpha[1]', 'alpha[2]')
+    """
 
     mean: AbstractMean
     omega: Array = parameter(POSITIVE)

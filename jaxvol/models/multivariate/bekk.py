@@ -20,6 +20,30 @@ class BEKK(AbstractTailed):
 
     The scalar kind has `omega = (1 - a^2 - b^2) target`, and estimates `target` by the sample covariance. The full kind
     is not held to be stationary: see `persistence`.
+
+    Parameters
+    ----------
+    kind
+        `"scalar"`, `"diagonal"` or `"full"`: the form of `a` and `b`.
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    errors
+        `jv.Normal()`, the default, or `jv.StudentT()`, whose degrees of freedom all assets share.
+    omega
+        The intercept, a covariance matrix. The scalar kind has none.
+    target
+        The scalar kind's unconditional covariance.
+    a
+        The weights of yesterday's shocks.
+    b
+        The weights of yesterday's covariance.
+
+    Examples
+    --------
+    >>> round(jv.BEKK("scalar", a=0.3, b=0.9, assets=2).persistence(), 6)
+    0.9
     """
 
     kind: str = option("diagonal", kw_only=False)
@@ -93,6 +117,26 @@ class DiagonalVech(AbstractTailed):
 
     `H` is `floor` plus a weighted sum of past outer products, so it is positive definite because `floor` is, and
     `alpha` and `beta` are semi-definite. `fit(method="flexible")` estimates it pair by pair.
+
+    Parameters
+    ----------
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    errors
+        `jv.Normal()`, the default, or `jv.StudentT()`, whose degrees of freedom all assets share.
+    floor
+        The covariance after a long spell of zero returns.
+    alpha
+        Each entry's weight of yesterday's outer product.
+    beta
+        Each entry's weight of yesterday's covariance.
+
+    Examples
+    --------
+    >>> jv.DiagonalVech(assets=3).params["alpha"].shape
+    (3, 3)
     """
 
     floor: Array = values_field()

@@ -28,6 +28,32 @@ class CholeskySV(AbstractJointLatent):
 
     Each coefficient is an AR(1) about `coef`, with `coef_phi` and `coef_sigma`, or constant without `time_varying`.
     The model, and so every result, depends on the order of the assets. It takes no day with only some returns.
+
+    Parameters
+    ----------
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    time_varying
+        Whether the coefficients move.
+    mu
+        The level of the log variance of each regression's error.
+    phi
+        Its persistence.
+    sigma
+        The standard deviation of its innovations.
+    coef
+        The level of each asset's coefficient on each earlier one, below the diagonal.
+    coef_phi
+        The persistence of each coefficient.
+    coef_sigma
+        The standard deviation of its innovations.
+
+    Examples
+    --------
+    >>> list(jv.CholeskySV(time_varying=False, assets=3).params)
+    ['mu', 'phi', 'sigma', 'coef']
     """
 
     time_varying: bool = option(True)

@@ -46,7 +46,28 @@ class AbstractConditional(AbstractMargins):
 
 
 class CCC(AbstractConditional):
-    """Bollerslev's constant conditional `correlation`, over any GARCH `margin`."""
+    """Bollerslev's constant conditional `correlation`, over any GARCH `margin`.
+
+    Parameters
+    ----------
+    margin
+        The GARCH-type model of each series. By default, `jv.GARCH()`.
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    errors
+        `jv.Normal()`, the default, or `jv.StudentT()`, whose degrees of freedom all assets share.
+    margins
+        Some of the margin's parameters by name, each with a value for every series.
+    correlation
+        The correlation matrix of the errors, or one number for every pair.
+
+    Examples
+    --------
+    >>> jv.CCC(jv.GJR(), correlation=0.5, assets=2).params["correlation"].tolist()
+    [[1.0, 0.5], [0.5, 1.0]]
+    """
 
     correlation: Array = values_field()
 
@@ -76,6 +97,30 @@ class DCC(AbstractConditional):
         Q_t = (1 - a - b) target + a z z' + b Q_{t-1},   Q_1 = target
 
     The correlation is `Q` scaled to a unit diagonal. `target` is estimated by the mean of `z z'`.
+
+    Parameters
+    ----------
+    margin
+        The GARCH-type model of each series. By default, `jv.GARCH()`.
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    errors
+        `jv.Normal()`, the default, or `jv.StudentT()`, whose degrees of freedom all assets share.
+    margins
+        Some of the margin's parameters by name, each with a value for every series.
+    target
+        The level to which `Q` returns.
+    a
+        The weight of yesterday's standardised shocks.
+    b
+        The weight of yesterday's `Q`. Together they are below 1.
+
+    Examples
+    --------
+    >>> list(jv.DCC(errors=jv.StudentT(), assets=3).params)[-4:]
+    ['target', 'a', 'b', 'nu']
     """
 
     target: Array = values_field()

@@ -116,6 +116,32 @@ class CorrelatedSV(AbstractConstantCorrelation):
     """Harvey, Ruiz and Shephard's model: an SV for each asset, with errors that have a constant `correlation`.
 
     With `correlated_shocks`, the log variances' innovations have a `shock_correlation` too.
+
+    Parameters
+    ----------
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    random_walk
+        Whether the log variances are random walks, with no `phi`.
+    mu
+        The level of each asset's log variance.
+    phi
+        The persistence of each asset's log variance.
+    correlation
+        The correlation matrix of the errors, or one number for every pair.
+    correlated_shocks
+        Whether the log variances' innovations are correlated.
+    sigma
+        The standard deviation of its innovations.
+    shock_correlation
+        Their correlation matrix.
+
+    Examples
+    --------
+    >>> jv.CorrelatedSV(phi=0.97, assets=2).params["phi"].tolist()
+    [0.97, 0.97]
     """
 
     correlated_shocks: bool = option(False)
@@ -149,6 +175,30 @@ class CommonFactorSV(AbstractConstantCorrelation):
     """Constant-correlation SV whose log variances are `mu + loadings x_t`, for a few independent `factors`.
 
     The loadings are 0 above the diagonal.
+
+    Parameters
+    ----------
+    factors
+        The number of factors. By default, as many as the loadings have columns, or 1.
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    random_walk
+        Whether the log variances are random walks, with no `phi`.
+    mu
+        The level of each asset's log variance.
+    phi
+        The persistence of each factor.
+    correlation
+        The correlation matrix of the errors, or one number for every pair.
+    loadings
+        How each factor moves each asset's log variance, `(asset, factor)`.
+
+    Examples
+    --------
+    >>> jv.CommonFactorSV(2, assets=4).params["loadings"].shape
+    (4, 2)
     """
 
     factors: int | None = option(None, kw_only=False)

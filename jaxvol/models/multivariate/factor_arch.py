@@ -140,6 +140,32 @@ class OGARCH(AbstractPortfolioFactors):
     """Orthogonal GARCH: a `margin` for each principal component of the standardised returns.
 
     With `factors`, only the first so many have one, and the rest keep their sample variance.
+
+    Parameters
+    ----------
+    margin
+        The GARCH-type model of each series. By default, `jv.GARCH()`.
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    errors
+        `jv.Normal()`, the default, or `jv.StudentT()`, whose degrees of freedom all assets share.
+    margins
+        Some of the margin's parameters by name, each with a value for every series.
+    factors
+        How many components have a GARCH. By default, all.
+    portfolios
+        The weights of each component, which a fit finds from the data.
+    loadings
+        How each factor moves each asset, `(asset, factor)`.
+    residual
+        The constant covariance of what the factors leave.
+
+    Examples
+    --------
+    >>> jv.OGARCH(factors=2, assets=5).params["loadings"].shape
+    (5, 2)
     """
 
     def check_fixed(self, held: Any) -> None:
@@ -161,6 +187,34 @@ class FactorARCH(AbstractPortfolioFactors):
 
     Choose them with `fixed={"portfolios": weights}`. Otherwise one factor is the equally weighted portfolio, and
     several are the principal components of the covariance. Several have a constant `factor_correlation`.
+
+    Parameters
+    ----------
+    margin
+        The GARCH-type model of each series. By default, `jv.GARCH()`.
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    errors
+        `jv.Normal()`, the default, or `jv.StudentT()`, whose degrees of freedom all assets share.
+    margins
+        Some of the margin's parameters by name, each with a value for every series.
+    factors
+        The number of factors. By default, as many as the loadings have columns, or 1.
+    portfolios
+        The weights of each factor's portfolio, `(asset, factor)`.
+    loadings
+        How each factor moves each asset, `(asset, factor)`.
+    residual
+        The constant covariance of what the factors leave.
+    factor_correlation
+        The correlation matrix of several factors.
+
+    Examples
+    --------
+    >>> jv.FactorARCH(assets=4).params["portfolios"].shape
+    (4, 1)
     """
 
     factor_correlation: Array = values_field()
@@ -193,6 +247,28 @@ class LatentFactorARCH(AbstractJointRecursive):
 
     As in Harvey, Ruiz and Sentana, a factor's square is replaced by its expectation given that day's returns.
     The loadings are 0 above the diagonal.
+
+    Parameters
+    ----------
+    factors
+        The number of factors. By default, as many as the loadings have columns, or 1.
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    loadings
+        How each factor moves each asset, `(asset, factor)`.
+    variances
+        The constant variance of each asset's noise.
+    alpha
+        Each factor's weight of its last square.
+    beta
+        Each factor's weight of its last variance.
+
+    Examples
+    --------
+    >>> list(jv.LatentFactorARCH(assets=3).params)
+    ['loadings', 'variances', 'alpha', 'beta']
     """
 
     factors: int | None = option(None, kw_only=False)

@@ -35,15 +35,70 @@ _WISHART = WishartSV()
 
 
 class FactorSV(AbstractJointLatent):
-    """`y_t = loadings f_t + u_t`, where each factor, and each asset's own shock, is an independent SV.
+    """Factor SV: `y_t = loadings f_t + u_t`, where each factor, and each asset's own shock, is an independent SV.
 
-    `idiosyncratic` is `"sv"` or `"constant"`. The own shocks may have t `errors` and `jumps`.
-    `dynamics` makes the factors' log variances `"independent"`, `"correlated"` or `"switching"` among `regimes` levels,
-    or their covariance a `"wishart"` process. With `time_varying`, each loading is an AR(1) about `loadings`.
+    Parameters
+    ----------
+    factors
+        The number of factors. By default, as many as the loadings have columns, or 1.
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    idiosyncratic
+        `"sv"`, or `"constant"` for own shocks of constant variance.
+    identification
+        `"none"`, under which signs and order are fixed after sampling; `"lower"`, with zeros above the diagonal;
+        `"unit-lower"`, which also has ones on it, and frees the levels `factor_mu`; or `"unit-band"`, which has ones on
+        it and zeros only just above. The default is `"none"`, or under a Wishart process `"lower"`.
+    dynamics
+        The factors' log variances are `"independent"`, `"correlated"` or `"switching"`, or their covariance is a
+        `"wishart"` process.
+    regimes
+        The number of levels among which a factor switches.
+    jumps
+        Whether the own shocks have jumps.
+    time_varying
+        Whether each loading is an AR(1) about its entry in `loadings`.
+    errors
+        `jv.Normal()`, the default, or `jv.StudentT()` for own shocks with degrees of freedom by asset.
+    loadings
+        How each factor moves each asset, `(asset, factor)`.
+    mu
+        The level of the log variance of each asset's own shock.
+    phi
+        Its persistence.
+    sigma
+        The standard deviation of its innovations.
+    factor_mu
+        The level of each factor's log variance, where the diagonal loadings are 1.
+    factor_phi
+        The persistence of each factor's log variance.
+    factor_sigma
+        The standard deviation of its innovations.
+    factor_correlation
+        The correlation matrix of those innovations.
+    gaps
+        How much higher each next regime's level is, by factor.
+    stay
+        Each factor's daily chance of keeping its regime.
+    wishart_d
+        The persistence of the Wishart process.
+    wishart_nu
+        Its degrees of freedom.
+    jump_rate
+        Each asset's daily chance of a jump.
+    jump_sd
+        The standard deviation of its jumps.
+    loading_phi
+        The persistence of each loading.
+    loading_sigma
+        The standard deviation of its innovations.
 
-    `identification` is `"none"`, under which signs and order are fixed after sampling; `"lower"`, with zeros above the
-    diagonal; `"unit-lower"`, which also has ones on it, and frees the levels `factor_mu`; or `"unit-band"`, which has
-    ones on it and zeros only just above.
+    Examples
+    --------
+    >>> jv.FactorSV(2, assets=10).params["loadings"].shape
+    (10, 2)
     """
 
     factors: int | None = option(None, kw_only=False)

@@ -114,7 +114,24 @@ def presample_size(assets: int) -> int:
 
 
 class MultivariateEWMA(AbstractTailed):
-    """Exponential weighting: `H_t = decay H_{t-1} + (1 - decay) u u'`. RiskMetrics is `fixed={"decay": 0.94}`."""
+    """Exponential weighting: `H_t = decay H_{t-1} + (1 - decay) u u'`. RiskMetrics is `fixed={"decay": 0.94}`.
+
+    Parameters
+    ----------
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    errors
+        `jv.Normal()`, the default, or `jv.StudentT()`, whose degrees of freedom all assets share.
+    decay
+        The weight of yesterday's covariance, between 0 and 1.
+
+    Examples
+    --------
+    >>> float(jv.MultivariateEWMA(decay=0.97, assets=2).params["decay"])
+    0.97
+    """
 
     decay: Array = values_field()
     burn_in: ClassVar[int] = 0

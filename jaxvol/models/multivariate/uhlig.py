@@ -37,6 +37,20 @@ class UhligWishart(AbstractConjugate):
     Before day `t` the precision is Wishart with `nu` degrees of freedom and mean `inv(S)`, so the returns are
     multivariate t. Then `S` becomes `(nu S + u u') / (nu + 1)`. It starts from the sample's covariance, and stands
     still on a day with no returns. Other gaps would break the filter, and are refused.
+
+    Parameters
+    ----------
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    nu
+        The degrees of freedom, above `assets + 1`. The more there are, the more slowly the covariance moves.
+
+    Examples
+    --------
+    >>> list(jv.UhligWishart(nu=40.0, assets=3).params)
+    ['nu']
     """
 
     nu: Array = values_field()

@@ -28,6 +28,24 @@ class WishartSV(AbstractSmooth):
 
     With `level = L L'` and `X = L' P L`, the mean of `X_t` is `X_{t-1}^d`, and `X_0` is the identity. So `level` is
     a typical covariance and `d` the persistence. The state is `X`, which is free of the returns' units.
+
+    Parameters
+    ----------
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    level
+        A typical covariance matrix.
+    d
+        The persistence.
+    nu
+        The degrees of freedom. The more there are, the smaller the daily changes.
+
+    Examples
+    --------
+    >>> list(jv.WishartSV(assets=2).params)
+    ['level', 'd', 'nu']
     """
 
     level: Array = values_field()
@@ -108,6 +126,30 @@ class WishartAR(AbstractSmooth):
 
     Each of the `degrees` columns of `X` is a stationary `x_t = Phi x_{t-1} + N(0, innovations)`. `Phi` has `phi` on its
     diagonal, and with `spillovers` the entries of `cross` elsewhere. `degrees` is `2 assets + 4` unless given.
+
+    Parameters
+    ----------
+    of
+        `"covariance"` or `"precision"`.
+    mean
+        `jv.ZeroMean()`, the default, or `jv.ConstantMean()`, which gives each asset its own.
+    assets
+        The number of assets. It is needed only to simulate a model that is given no array.
+    degrees
+        The number of columns of `X`.
+    spillovers
+        Whether `Phi` has entries off its diagonal.
+    innovations
+        The covariance of a column's innovations.
+    phi
+        The diagonal of `Phi`.
+    cross
+        Its other entries.
+
+    Examples
+    --------
+    >>> list(jv.WishartAR("precision", assets=2).params)
+    ['innovations', 'phi']
     """
 
     of: str = option("covariance", kw_only=False)

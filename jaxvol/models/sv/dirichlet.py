@@ -18,6 +18,24 @@ class DirichletSV(AbstractSV):
 
     The mixture is scaled to unit variance, which identifies `mu`. Its own parameters have no meaning one by one, and
     there is no likelihood to maximise, so use `sample`.
+
+    Parameters
+    ----------
+    components
+        The number of normals after which the mixture is cut.
+    mu
+        The level of the log variance.
+    phi
+        The persistence of the log variance, between -1 and 1.
+    sigma
+        The standard deviation of the log variance's innovations.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> jv.DirichletSV(components=4).names[:3]
+    ('mu', 'phi', 'sigma')
     """
 
     def __init__(

@@ -24,9 +24,38 @@ from jaxvol.priors.scalar import OnSquare
 
 
 class JumpSV(AbstractSV):
-    """`SV` whose return gains, with probability `jump_rate`, a normal jump of mean `jump_mean` and sd `jump_sd`.
+    """`SV` whose return gains, on some days, a normal jump.
 
     Leverage acts on the error, not on the jump. Results have `.jumps()`.
+
+    Parameters
+    ----------
+    mu
+        The level of the log variance.
+    phi
+        The persistence of the log variance, between -1 and 1.
+    sigma
+        The standard deviation of the log variance's innovations.
+    jump_rate
+        The probability of a jump on any day.
+    jump_mean
+        The mean of a jump, in the returns' units.
+    jump_sd
+        The standard deviation of a jump.
+    rho
+        The correlation of an error's Gaussian part with an innovation. Giving it implies lagged leverage.
+    errors
+        The distribution of the errors. By default, `jv.Normal()`.
+    leverage
+        `"lagged"` ties an error to the next day's innovation, and `"contemporaneous"` to its own day's. None has
+        neither.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> jv.JumpSV(jump_rate=0.01).names[-3:]
+    ('jump_rate', 'jump_mean', 'jump_sd')
     """
 
     jump_rate: Array = parameter(Interval(0.0, 1.0, search=(1e-6, 0.5)))

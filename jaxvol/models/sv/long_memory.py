@@ -34,6 +34,28 @@ class LongMemorySV(AbstractVectorState):
 
     The weights on past innovations are those of the fractional filter up to 5,000 lags, and then die away. So the model
     is stationary even from `d = 1/2` on, where the exact one is not.
+
+    Parameters
+    ----------
+    mu
+        The level of the log variance.
+    d
+        The order of fractional integration.
+    sigma
+        The standard deviation of the log variance's innovations.
+    rho
+        The correlation of an error's Gaussian part with an innovation. Giving it implies lagged leverage.
+    errors
+        The distribution of the errors. By default, `jv.Normal()`.
+    leverage
+        As in `SV`.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> jv.LongMemorySV(d=0.4).names
+    ('mu', 'd', 'sigma')
     """
 
     mean: AbstractMean

@@ -46,14 +46,45 @@ class Leaning(AbstractDistribution):
 
 
 class MultiScaleSV(AbstractVectorState):
-    """SV with `h_t = mu + x_1 + ... + x_K`, where each of the `scales` is an independent ARMA(p, q), by default AR(1).
+    """SV with `h_t = mu + x_1 + ... + x_K`, where each scale `x` is an independent ARMA(p, q), by default AR(1).
 
         x_t = phi[k] x_{t-1} + sigma[k] n_t
 
-    The scales are ordered, the slowest first. `rho[k]` is the correlation of the error with that scale's innovation,
-    and their squares sum to less than 1. With `p > 1`, `phi` is the first partial autocorrelation, and `partial` holds
-    the later ones, scale by scale. `theta` is the same for the moving average, and with `q=1` is its coefficient. So
-    every value is stationary and invertible; `arma()` gives the usual coefficients.
+    The scales are ordered, the slowest first. They are given by partial autocorrelations, so every value is stationary
+    and invertible. `arma()` gives the usual coefficients.
+
+    Parameters
+    ----------
+    scales
+        The number of scales. By default, as many as the other arguments imply, or 2.
+    p
+        The autoregressive order of each scale.
+    q
+        The moving-average order of each scale.
+    mu
+        The level of the log variance.
+    phi
+        Each scale's persistence, which is its first partial autocorrelation.
+    sigma
+        The standard deviation of each scale's innovations.
+    partial
+        With `p > 1`, the later partial autocorrelations, scale by scale.
+    theta
+        The same for the moving average. With `q=1` it is the coefficient.
+    rho
+        The correlation of the error with each scale's innovation. Their squares sum to less than 1.
+    errors
+        The distribution of the errors. By default, `jv.Normal()`.
+    leverage
+        `"lagged"` ties an error to the next day's innovation, and `"contemporaneous"` to its own day's. None has
+        neither.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> jv.MultiScaleSV(phi=[0.99, 0.7], sigma=[0.1, 0.3]).names
+    ('mu', 'phi[1]', 'phi[2]', 'sigma[1]', 'sigma[2]')
     """
 
     mean: AbstractMean

@@ -21,9 +21,29 @@ _FIRST_VARIANCE = 4.0
 
 
 class RandomWalkSV(AbstractLogVariance, AbstractLogLinear):
-    """`y_t = mean + exp(h_t / 2) e_t`, with `h_t = h_{t-1} + sigma n_t`. The options are as in `SV`.
+    """SV whose log variance is a random walk: `y_t = mean + exp(h_t / 2) e_t`, with `h_t = h_{t-1} + sigma n_t`.
 
     The start is diffuse: `h_0` has variance 4 about `mu`, which is estimated, under a prior that is nearly flat.
+
+    Parameters
+    ----------
+    mu
+        The mean of the first log variance.
+    sigma
+        The standard deviation of the log variance's innovations.
+    rho
+        The correlation of an error's Gaussian part with an innovation. Giving it implies lagged leverage.
+    errors
+        The distribution of the errors. By default, `jv.Normal()`.
+    leverage
+        `"lagged"` ties an error to the next day's innovation. None has no leverage.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> jv.RandomWalkSV().names
+    ('mu', 'sigma')
     """
 
     mean: AbstractMean

@@ -35,6 +35,40 @@ class SmoothTransitionSV(AbstractVectorState):
 
     With `order=2`, `low` and `high` are each autoregression's partial autocorrelations, so both are stationary. The
     start is the stationary distribution of the one halfway between them.
+
+    Parameters
+    ----------
+    order
+        The order of both autoregressions, 1 or 2.
+    delay
+        How many days ago the value lay that sets the weight `w`.
+    mu
+        The level of the log variance.
+    low
+        The autoregression that holds while the log variance is low.
+    high
+        The one that holds while it is high.
+    shift
+        How much higher the intercept of the second is.
+    speed
+        How sharply the one gives way to the other.
+    threshold
+        The value of `x` at which they weigh the same.
+    sigma
+        The standard deviation of the log variance's innovations.
+    rho
+        The correlation of an error's Gaussian part with an innovation. Giving it implies lagged leverage.
+    errors
+        The distribution of the errors. By default, `jv.Normal()`.
+    leverage
+        As in `SV`.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> jv.SmoothTransitionSV(low=0.95, high=0.8).names[1:3]
+    ('low[1]', 'high[1]')
     """
 
     mean: AbstractMean

@@ -86,10 +86,37 @@ class SV(AbstractSV, AbstractLogLinear, AbstractConditionallyLinear):
         y_t = mean + exp(h_t / 2) e_t
         h_t = mu + phi (h_{t-1} - mu) + sigma n_t
 
-    `mu` is the level of the log variance, `phi` its persistence and `sigma` the size of its shocks. The errors
-    `e_t` have unit variance. `rho` is the correlation of `e_t`, or its Gaussian part under t errors, with `n_{t+1}`
-    if `leverage="lagged"` and with `n_t` if `"contemporaneous"`. Giving `nu` implies t errors, and `rho` lagged
-    leverage. `h` starts from its stationary distribution, or with `initial=(m0, C0)` from `h_0 ~ N(m0, C0)`.
+    The errors `e_t` have unit variance, and the innovations `n_t` are standard normal.
+
+    Parameters
+    ----------
+    mu
+        The level of the log variance.
+    phi
+        The persistence of the log variance, between -1 and 1.
+    sigma
+        The standard deviation of the log variance's innovations.
+    nu
+        Short for `errors=jv.StudentT(nu)`.
+    rho
+        The correlation of an error's Gaussian part with an innovation. Giving it implies lagged leverage.
+    errors
+        The distribution of the errors. By default, `jv.Normal()`.
+    leverage
+        `"lagged"` ties an error to the next day's innovation, and `"contemporaneous"` to its own day's. None has
+        neither.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+    initial
+        A pair `(m0, C0)` for the start `h_0 ~ N(m0, C0)`. By default `h` starts from its stationary distribution.
+
+    Examples
+    --------
+    >>> model = jv.SV(phi=0.97, nu=10.0, rho=-0.5)
+    >>> model.names
+    ('mu', 'phi', 'sigma', 'nu', 'rho')
+    >>> round(model.half_life(), 1)
+    22.8
     """
 
     def __init__(

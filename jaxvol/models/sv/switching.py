@@ -27,10 +27,37 @@ _RAREST = 1e-6
 
 
 class SwitchingSV(AbstractLatent):
-    """`SV` whose log variance reverts to the level of the day's regime: `h_t = m + phi (h_{t-1} - m) + sigma n_t`.
+    """`SV` whose log variance reverts to the level `m` of the day's regime: `h_t = m + phi (h_{t-1} - m) + sigma n_t`.
 
-    The lowest level is `mu`, and each next one is a `gap` higher. `switch` holds the daily chances of changing regime:
-    the transition matrix row by row, without its diagonal. The state is `(regime, h)`. Results have `.regimes()`.
+    The state is `(regime, h)`. Results have `.regimes()`.
+
+    Parameters
+    ----------
+    regimes
+        The number of regimes. By default, as many as the other arguments imply, or 2.
+    mu
+        The lowest level.
+    gap
+        How much higher each next level is.
+    phi
+        The persistence of the log variance, between -1 and 1.
+    sigma
+        The standard deviation of the log variance's innovations.
+    switch
+        The daily chances of changing regime: the transition matrix row by row, without its diagonal.
+    rho
+        The correlation of an error's Gaussian part with an innovation. Giving it implies lagged leverage.
+    errors
+        The distribution of the errors. By default, `jv.Normal()`.
+    leverage
+        As in `SV`.
+    mean
+        The conditional mean of the return. By default, `jv.ZeroMean()`.
+
+    Examples
+    --------
+    >>> jv.SwitchingSV(3).grid_regimes
+    3
     """
 
     mean: AbstractMean

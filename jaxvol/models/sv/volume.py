@@ -105,10 +105,26 @@ class _WithinRegime(AbstractTraded, AbstractScalarState):
 
 
 class VolumeSV(AbstractTraded):
-    """A `model`, by default `SV()`, together with the volume: `unit` times a Poisson count of mean `m0 + m1 exp(h_t)`.
+    """An SV model together with the trading volume, which is `unit` times a Poisson count of mean `m0 + m1 exp(h_t)`.
 
-    `model` is an `SV`, `JumpSV` or `SwitchingSV`, with any errors. `unit` sets the volume's noise, so that real volumes
-    serve as they are, and `fixed={"unit": 1}` gives plain counts. The volume comes from market data, or as `x=`.
+    The volume comes from market data, or as `x=`.
+
+    Parameters
+    ----------
+    model
+        An `SV`, `JumpSV` or `SwitchingSV`, with any errors. By default, `jv.SV()`.
+    m0
+        The mean count of the trades that do not depend on the variance.
+    m1
+        The further mean count for each unit of variance.
+    unit
+        The volume of one trade. It sets the volume's noise, so that real volumes serve as they are. `fixed={"unit": 1}`
+        gives plain counts.
+
+    Examples
+    --------
+    >>> jv.VolumeSV().measures
+    ('volume',)
     """
 
     def __init__(self, model: Any = None, *, m0: ArrayLike = 20.0, m1: ArrayLike = 10.0, unit: ArrayLike = 1.0):

@@ -25,6 +25,13 @@ class MultivariateBacktest(AbstractShown):
 
     `portfolio` is an ordinary `Backtest` of the weighted return, with its variance, VaR and expected shortfall.
     All models are judged on the same `n` forecasts: those that are sound for every one of them.
+
+    Examples
+    --------
+    >>> returns = jv.simulate(jv.MultivariateEWMA(assets=2, decay=0.97), 300).returns
+    >>> study = jv.backtest("mewma", returns, window=250, steps=50, refit_every=50)
+    >>> len(study.portfolio.forecasts)
+    50
     """
 
     methods: dict[str, str]

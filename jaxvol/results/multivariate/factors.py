@@ -20,6 +20,27 @@ def choose_factors(y: Any, *, most: int = 10, seed: int = 0) -> pd.DataFrame:
     `noise` is the 95% point of that eigenvalue when each column's signs are flipped at random, which keeps the
     volatility and destroys the correlation. `supported` marks those that clear it, as do all before them. A peak in
     `ratio`, an eigenvalue over the next, marks the number of strong factors.
+
+    Parameters
+    ----------
+    y
+        The returns: `MarketData`, a series, or a table with time first and a column an asset. NaN is missing.
+    most
+        The greatest number of factors to list.
+    seed
+        The seed of the random signs.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each number of factors.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> returns = rng.normal(size=(500, 1)) + rng.normal(size=(500, 6))
+    >>> jv.choose_factors(returns, most=2)["supported"].tolist()
+    [True, False]
     """
     values = as_panel(y).values.T
     rng = np.random.default_rng(whole_number("seed", seed, 0))

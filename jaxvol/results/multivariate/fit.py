@@ -30,6 +30,12 @@ class MultivariateFit(AbstractJointResult):
     """A point estimate. With `method="qml"`, `loglik`, `aic` and `bic` describe `log y^2`, not the returns.
 
     A two-step, composite or flexible fit reports the whole likelihood, at an estimate that does not quite maximise it.
+
+    Examples
+    --------
+    >>> returns = jv.simulate(jv.MultivariateEWMA(assets=2, decay=0.97), 300).returns
+    >>> jv.fit("mewma", returns).forecast_covariance(5).shape
+    (5, 2, 2)
     """
 
     method: str
@@ -117,7 +123,14 @@ class MultivariateFit(AbstractJointResult):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class MultivariateFiltered(AbstractJointResult):
-    """The likelihood and the conditional covariances at a model's own parameters."""
+    """The likelihood and the conditional covariances at a model's own parameters.
+
+    Examples
+    --------
+    >>> returns = jv.simulate(jv.MultivariateEWMA(assets=2, decay=0.97), 300).returns
+    >>> jv.filter("mewma", returns).correlation().shape
+    (300, 2, 2)
+    """
 
     method: str
     loglik: float

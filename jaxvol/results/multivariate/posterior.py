@@ -26,7 +26,14 @@ _EXACT_DRAWS = 32
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class MultivariatePosterior(AbstractJointResult):
-    """Posterior draws. `converged` says whether R-hat and the effective sample sizes are satisfactory."""
+    """Posterior draws. `converged` says whether R-hat and the effective sample sizes are satisfactory.
+
+    Examples
+    --------
+    >>> returns = jv.simulate(jv.MultivariateEWMA(assets=2, decay=0.97), 300).returns
+    >>> jv.sample("uhlig", returns).draws["nu"].shape
+    (4, 1000)
+    """
 
     method: str
     converged: bool

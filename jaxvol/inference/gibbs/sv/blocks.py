@@ -23,6 +23,18 @@ class RandomBlocks(AbstractGibbs):
     """Hold a knot about every `length` days, drawn anew each sweep, and propose each stretch from its Laplace fit.
 
     Given the knots the stretches are independent, so one pass proposes them all, and each is accepted on its own.
+
+    Parameters
+    ----------
+    length
+        The mean number of days between knots.
+    interweave
+        Whether each sweep also draws the parameters given the standardised path.
+
+    Examples
+    --------
+    >>> jv.inference.RandomBlocks(length=100).accepts(jv.SV())
+    True
     """
 
     length: int = eqx.field(default=40, static=True)

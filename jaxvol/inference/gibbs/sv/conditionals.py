@@ -20,7 +20,21 @@ from jaxvol.models.sv.standard import SV
 
 
 class GibbsPosition(NamedTuple):
-    """A model at the current parameters, the log variances, and for t errors each day's precision."""
+    """Where a Gibbs sweep is.
+
+    Attributes
+    ----------
+    model
+        The model at the current parameters.
+    path
+        The log variances.
+    precisions
+        For t errors, each day's precision.
+
+    Examples
+    --------
+    >>> position = jv.inference.GibbsPosition(jv.SV(), jnp.zeros(100))
+    """
 
     model: SV
     path: Series

@@ -45,11 +45,28 @@ class _Weighed(NamedTuple):
 
 
 class Mixture(AbstractGibbs):
-    """The auxiliary mixture sampler, with 10 or 7 `components`.
+    """The auxiliary mixture sampler.
 
     Given each day's component the model is linear and Gaussian. The parameters move with the path integrated out, and
-    then the path is drawn. With `correct`, that pair is only a proposal, and a Metropolis step removes the mixture's
-    error, so the sampler is exact. `interweave` draws the parameters given the path instead, in both its forms.
+    then the path is drawn.
+
+    Parameters
+    ----------
+    components
+        The number of normals that stand in for the log of a squared error, 10 or 7.
+    correct
+        Whether that pair of moves is only a proposal. A Metropolis step then removes the mixture's error, so the
+        sampler is exact.
+    interweave
+        Whether to draw the parameters given the path instead, in both its forms.
+
+    Examples
+    --------
+    >>> returns = jv.datasets.sp500().returns.iloc[-100:, 0].to_numpy()
+    >>> sweep = jv.inference.Mixture().algorithm(jv.SV(), returns)
+    >>> state, info = jax.jit(sweep.step)(jax.random.key(1), jax.jit(sweep.init)(jv.SV()))
+    >>> state.position.path.shape
+    (100,)
     """
 
     components: int = eqx.field(default=10, static=True)
@@ -143,7 +160,18 @@ class Mixture(AbstractGibbs):
 
 
 class NormalFFBS(AbstractGibbs):
-    """FFBS with `log g^2` taken to be one normal. It is an approximation, and not a close one."""
+    """FFBS with `log g^2` taken to be one normal. It is an approximation, and not a close one.
+
+    Parameters
+    ----------
+    interweave
+        Whether each sweep also draws the parameters given the standardised path.
+
+    Examples
+    --------
+    >>> jv.inference.NormalFFBS().caveat() is None
+    False
+    """
 
     interweave: bool = eqx.field(default=False, static=True)
 

@@ -72,6 +72,16 @@ class SingleMove(AbstractSiteSampler):
     """Kim, Shephard and Chib's (1998) rejection sampler, from a tangent bound on `exp(-h)`.
 
     The bound holds at any point. It is taken near the conditional mode, so that an outlier does not stall the sweep.
+
+    Parameters
+    ----------
+    interweave
+        Whether each sweep also draws the parameters given the standardised path.
+
+    Examples
+    --------
+    >>> jv.inference.SingleMove().accepts(jv.SV())
+    True
     """
 
     interweave: bool = eqx.field(default=False, static=True)
@@ -91,7 +101,18 @@ class SingleMove(AbstractSiteSampler):
 
 
 class JPR(AbstractSiteSampler):
-    """Jacquier, Polson and Rossi's (1994) accept-reject Metropolis step, from an inverse gamma on the variance."""
+    """Jacquier, Polson and Rossi's (1994) accept-reject Metropolis step, from an inverse gamma on the variance.
+
+    Parameters
+    ----------
+    interweave
+        Whether each sweep also draws the parameters given the standardised path.
+
+    Examples
+    --------
+    >>> jv.inference.JPR(interweave=True).accepts(jv.SV())
+    True
+    """
 
     interweave: bool = eqx.field(default=False, static=True)
 
@@ -122,7 +143,20 @@ class JPR(AbstractSiteSampler):
 
 
 class RandomWalk(AbstractSiteSampler):
-    """Random-walk Metropolis, with steps of `scale` standard deviations of a log variance given its neighbours."""
+    """Random-walk Metropolis, with steps of `scale` standard deviations of a log variance given its neighbours.
+
+    Parameters
+    ----------
+    scale
+        The size of a step, in standard deviations of a log variance given its neighbours.
+    interweave
+        Whether each sweep also draws the parameters given the standardised path.
+
+    Examples
+    --------
+    >>> jv.inference.RandomWalk(scale=2.0).accepts(jv.SV())
+    True
+    """
 
     scale: float = eqx.field(default=2.4, static=True)
     interweave: bool = eqx.field(default=False, static=True)
@@ -147,7 +181,20 @@ class RandomWalk(AbstractSiteSampler):
 
 
 class Independence(AbstractSiteSampler):
-    """Independence Metropolis, from a Taylor expansion of `order` 1 or 2 about the mean given the neighbours."""
+    """Independence Metropolis, from a Taylor expansion of `order` 1 or 2 about the mean given the neighbours.
+
+    Parameters
+    ----------
+    order
+        The order of the expansion, 1 or 2.
+    interweave
+        Whether each sweep also draws the parameters given the standardised path.
+
+    Examples
+    --------
+    >>> jv.inference.Independence(order=1).accepts(jv.SV())
+    True
+    """
 
     order: int = eqx.field(default=2, static=True)
     interweave: bool = eqx.field(default=False, static=True)

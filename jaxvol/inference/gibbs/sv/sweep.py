@@ -32,13 +32,38 @@ from jaxvol.models.sv.standard import SV, AbstractSV
 
 
 class GibbsState(NamedTuple):
-    """The state of a sweep. It caches nothing, so another kernel may change the position between steps."""
+    """The state of a sweep. It caches nothing, so another kernel may change the position between steps.
+
+    Attributes
+    ----------
+    position
+        The `GibbsPosition`.
+
+    Examples
+    --------
+    >>> state = jv.inference.GibbsState(jv.inference.GibbsPosition(jv.SV(), jnp.zeros(100)))
+    """
 
     position: GibbsPosition
 
 
 class GibbsInfo(NamedTuple):
-    """The share of the path's proposals that were accepted, and of the two random walks' (1 where there is none)."""
+    """What a Gibbs sweep reports. Each rate is 1 where the sweep has no such move.
+
+    Attributes
+    ----------
+    acceptance_rate
+        The share of the path's proposals that were accepted.
+    walk_acceptance_rate
+        That of the random walk on the path's parameters.
+    nu_acceptance_rate
+        That of the random walk on the degrees of freedom.
+
+    Examples
+    --------
+    >>> jv.inference.GibbsInfo(0.9, 0.3, 1.0).acceptance_rate
+    0.9
+    """
 
     acceptance_rate: Scalar
     walk_acceptance_rate: Scalar
