@@ -37,11 +37,20 @@ class TunedWalk(jv.inference.AbstractSampler):
         return State(*moved, state.scale * jnp.exp(growth)), info
 
 
+def draws_of(posterior, row):
+    """The draws behind a row of the summary, which names a parameter or an asset and a parameter."""
+    return posterior.draws[row] if isinstance(row, str) else posterior[row[0]].draws[row[1]]
+
+
 def assert_agree(posterior, reference):
     ours, theirs = posterior.summary(), reference.summary()
     assert np.all(posterior.converged)
     np.testing.assert_array_less(np.abs(ours["mean"] - theirs["mean"]), 4 * np.hypot(ours["mcse"], theirs["mcse"]))
-    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.2)
+    # Each of the reference's tails should hold 5% of the draws, to the binomial error of the two effective sizes.
+    error = np.sqrt(0.05 * 0.95 * (1 / ours["ess_tail"] + 1 / theirs["ess_tail"]))
+    for quantile, share in (("q5", 0.05), ("q95", 0.95)):
+        below = [np.mean(draws_of(posterior, row) < value) for row, value in theirs[quantile].items()]
+        np.testing.assert_array_less(np.abs(np.array(below) - share), 4 * error)
 
 
 @pytest.fixture(scope="module")
