@@ -44,9 +44,9 @@ def model_confidence_set(
 
     Examples
     --------
-    >>> losses = np.random.default_rng(0).normal([0, 0, 1], size=(250, 3))
-    >>> model_confidence_set(losses) >= 0.1
-    array([ True,  True, False])
+    >>> losses = np.random.default_rng(0).normal([0, 1, 2], size=(250, 3))
+    >>> jv.stats.model_confidence_set(losses) >= 0.1
+    array([ True, False, False])
     """
     if np.ndim(losses) != 2 or not np.shape(losses)[1]:
         raise DataError("losses must be a table with a row a period and a column a model.")

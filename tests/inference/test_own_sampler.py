@@ -79,7 +79,7 @@ def test_it_samples_assets_together_and_its_result_is_saved(panel, tmp_path):
     posterior.save(tmp_path / "posterior")
     loaded = jv.load(tmp_path / "posterior")
     np.testing.assert_allclose(loaded.forecast_covariance(), reference.forecast_covariance(), rtol=0.05)
-    with pytest.raises(jv.DataError, match="method"):
+    with pytest.raises(jv.ModelError, match="method"):
         jv.sample("uhlig", panel, method=TunedWalk(0.5), thin=3, checkpoint=tmp_path / "run")
 
 

@@ -159,8 +159,15 @@ class AbstractMultivariate(eqx.Module):
     @property
     def params(self) -> dict[str, Any]:
         """The parameters' arrays by name."""
-        model = self if self.assets else self.sized()
+        model = self if self._is_sized() else self.sized()
         return {name: model.value(name) for name in model.blocks()}
+
+    def _is_sized(self) -> bool:
+        """Whether every block is a whole array. One that was left out, or given as one number, is not."""
+        if not self.assets:
+            return False
+        values = [(self.value(name), block) for name, block in self.blocks().items()]
+        return all(value is not None and np.ndim(value) >= len(block.axes) for value, block in values)
 
     def replace(self, values: Mapping[str, Any]) -> Self:
         """A checked copy with some parameters changed. One number stands for every entry of an array."""
