@@ -16,6 +16,8 @@ from jaxvol.models.protocols import AbstractModel
 
 
 class AbstractEvents(AbstractGridJob):
+    """A grid job over parameter vectors, on one padded series `y` whose first `known` returns are real."""
+
     model: AbstractModel
     y: Any
     known: Any
@@ -28,7 +30,7 @@ class AbstractEvents(AbstractGridJob):
 
 
 class Regimes(AbstractEvents):
-    """Probabilities `(kind, time, regime)`."""
+    """Regime probabilities `(kind, time, regime)`, where the kinds are predicted, filtered and smoothed."""
 
     def solve(self, item: Array, chain: Chain, forward: Forward) -> Array:
         filtered = jax.vmap(chain.updated, (None, 0))(forward.predicted, chain.times)
@@ -38,7 +40,11 @@ class Regimes(AbstractEvents):
 
 
 class Jumps(AbstractEvents):
-    """By time, given all the returns: the probability of a jump, and that times its expected size."""
+    """An array `(2, time)`, given all the returns: the probability of a jump, and that times its expected size.
+
+    By Bayes' rule the probability is the jump rate times a likelihood ratio: that of a model in which the day is
+    certain to jump, over that of the model as it is.
+    """
 
     def solve(self, item: Array, chain: Chain, forward: Forward) -> Array:
         source = chain.source
@@ -67,12 +73,13 @@ class Jumps(AbstractEvents):
             return jax.lax.map(on_day, chain.times)
 
         def certain(mean: Array) -> Array:
+            """Each day's log-likelihood if that day is certain to jump, with this mean size."""
             return likelihoods(eqx.tree_at(_rate_and_mean, source, (jnp.ones_like(mean), mean)))
 
-        jumped, slope = jax.jvp(certain, (jumping.jump_mean,), (jnp.ones_like(jumping.jump_mean),))
+        jumped, gradient = jax.jvp(certain, (jumping.jump_mean,), (jnp.ones_like(jumping.jump_mean),))
         probability = jnp.minimum(jumping.jump_rate * jnp.exp(jumped - likelihoods(source)), 1)
-        # Tweedie's formula gives the mean of a normal variable from the slope of the likelihood in its prior mean.
-        return jnp.stack([probability, probability * (jumping.jump_mean + jumping.jump_sd**2 * slope)])
+        # Tweedie's formula gives the mean of a normal variable from the log-likelihood's gradient in its prior mean.
+        return jnp.stack([probability, probability * (jumping.jump_mean + jumping.jump_sd**2 * gradient)])
 
 
 def _rate_and_mean(model: Any) -> tuple[Array, Array]:

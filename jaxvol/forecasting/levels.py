@@ -32,10 +32,15 @@ class Levels(NamedTuple):
         return np.array(self.risk + self.quantiles)
 
     def columns(self, measures: np.ndarray, *, scored: bool, summed: bool) -> dict[str, np.ndarray]:
-        """Named columns from `assess`'s table. VaR and ES are losses, and so positive."""
+        """Flat, named columns from the table `(row, horizon, 2, measure)` that `risk.assess` returns.
+
+        VaR and ES are losses, so their signs are reversed. `scored` adds the PIT and CRPS of the outcome. `summed` adds
+        the same columns for the cumulative return up to each horizon, with the prefix `sum_`.
+        """
         count = len(self.all)
         found = {}
-        for prefix, table in zip(("", "sum_")[: 1 + summed], np.moveaxis(measures, -2, 0), strict=False):
+        prefixes = ("", "sum_") if summed else ("",)
+        for prefix, table in zip(prefixes, np.moveaxis(measures, -2, 0), strict=False):
             for place, level in enumerate(self.risk):
                 found[prefix + named("VaR", level)] = -table[..., place].ravel()
                 found[prefix + named("ES", level)] = -table[..., count + place].ravel()
@@ -47,10 +52,12 @@ class Levels(NamedTuple):
 
 
 def named(measure: str, level: float) -> str:
+    """A column's name, such as `VaR_2.5%`."""
     return f"{measure}_{100 * level:g}%"
 
 
 def _probabilities(name: str, given: Any, most: float, meaning: str) -> tuple[float, ...]:
+    """Check that the argument `name` holds probabilities up to `most`, and return them in order without repeats."""
     if given is None or given is False:
         return ()
     values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]

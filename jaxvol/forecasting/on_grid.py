@@ -31,9 +31,11 @@ def look_ahead(
     targets: Float[Array, "origin horizon"],
     count: Array | None = None,
 ) -> VarianceForecast:
-    """The forecast from each origin, given as the number of observations known there.
+    """Variance forecasts and log scores `(origin, horizon)`, from a grid filter that has already run over `y`.
 
-    With a `count`, only so many of the horizons need be worked out.
+    `predicted` holds its one-step-ahead weights by time. Each origin is given as the number of observations `known`
+    there. `horizons` rises from 1, and `targets` holds the returns to be scored, NaN where unknown. With a `count`,
+    only the first so many horizons need be worked out.
     """
     model = chain.model
     later_count = None if count is None else count - 1
@@ -43,13 +45,14 @@ def look_ahead(
         nodes, weights = next_state(chain, predicted, time)
         shocks = mean.shocks(returns)
 
-        def later(_: None, step: tuple[Array, Array]) -> tuple[None, VarianceForecast]:
+        def later(_: None, target: tuple[Array, Array]) -> tuple[None, VarianceForecast]:
+            horizon, shock = target
             # The state spreads out, so it moves to a wider grid, in one jump.
-            distribution: Any = model.ahead(nodes, step[0] - 1)
+            distribution: Any = model.ahead(nodes, horizon - 1)
             centres, spread = distribution
             reach = 8 * spread.max()
             states = jnp.linspace(centres.min() - reach, centres.max() + reach, len(nodes) + 24)
-            return None, integrate(model, states, dot(weights, _kernel(centres, spread, states)), step[1])
+            return None, integrate(model, states, dot(weights, _kernel(centres, spread, states)), shock)
 
         forecast = jax.tree.map(lambda one: one[None], integrate(model, nodes, weights, shocks[0]))
         if len(horizons) == 1:
@@ -66,13 +69,18 @@ def look_ahead(
 
 
 def _kernel(centres: Array, spread: Array, states: Array) -> Array:
+    """Gaussian transition probabilities `(centre, state)` with standard deviation `spread`. Each row sums to 1."""
     return jax.nn.softmax(-0.5 * ((states - centres[:, None]) / jnp.reshape(spread, (-1, 1))) ** 2)
 
 
 def _step_by_step(
     chain: Chain, nodes: Array, weights: Array, horizons: Array, shocks: Series, count: Array | None
 ) -> VarianceForecast:
-    """Beyond the first horizon, on a grid that spans the initial distributions too, as far as its spacing allows."""
+    """Forecasts past the first horizon, by moving the weights `(regime, node)` one day at a time.
+
+    This serves models with regimes, or with no closed form for the state several days ahead. The grid has three times
+    the nodes, and spans the initial distributions too, as far as its spacing allows.
+    """
     parts, _, chances = chain.form
     size = 3 * len(nodes)
     unknown = jnp.full_like(nodes[0], jnp.nan)
@@ -86,18 +94,23 @@ def _step_by_step(
     states = jnp.linspace(lower, jnp.maximum(nodes[-1], jnp.minimum(jnp.max(means + 10 * sds), middle + most)), size)
 
     def moving(start: Array) -> Callable[[Any, Array], Array]:
+        """One day's move, as a `fori_loop` body, of weights by regime from the nodes `start` to `states`."""
         distributions = [part.transition(start, unknown) for part in parts]
         kernels = jnp.stack(
             [_kernel(distribution.mean(), jnp.sqrt(distribution.variance()), states) for distribution in distributions]
         )
         return lambda _, by_regime: jax.vmap(dot)(by_regime if chances is None else dot(chances.T, by_regime), kernels)
 
-    def reach(held: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple[Array, Array], VarianceForecast]:
-        by_regime = jax.lax.fori_loop(held[0], now[0], move, held[1])
-        return (now[0], by_regime), integrate(chain.model, states, by_regime.sum(axis=0), now[1])
+    def reach(carry: tuple[Array, Array], target: tuple[Array, Array]) -> tuple[tuple[Array, Array], VarianceForecast]:
+        reached, by_regime = carry
+        horizon, shock = target
+        by_regime = jax.lax.fori_loop(reached, horizon, move, by_regime)
+        return (horizon, by_regime), integrate(chain.model, states, by_regime.sum(axis=0), shock)
 
     move = moving(states)
-    return scan_first(reach, (horizons[0] + 1, moving(nodes)(0, weights)), (horizons[1:], shocks[1:]), count)[1]
+    second_day = horizons[0] + 1, moving(nodes)(0, weights)
+    _, forecasts = scan_first(reach, second_day, (horizons[1:], shocks[1:]), count)
+    return forecasts
 
 
 def next_state(chain: Chain, predicted: Table, time: Array) -> tuple[Array, Array]:

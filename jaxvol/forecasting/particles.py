@@ -18,9 +18,11 @@ from jaxvol.filters.particle.moves import Move
 def simulate_ahead(
     key: PRNGKeyArray, models: Any, cloud: Cloud, previous: Array, shocks: Series
 ) -> tuple[Series, Series]:
-    """The expected variance at each next step, and the log density of its entry in `shocks`, had none come between.
+    """Simulate each particle onwards, for the expected variance and the log score on each of the next days.
 
-    `models`, the cloud of states and the `previous` shocks each have a row a particle.
+    `shocks` has an entry a day. Each is scored given only what is known at the origin, since the particles keep their
+    weights and move on with simulated shocks. A NaN gets a score of NaN. `models`, the particles in `cloud` and the
+    `previous` shocks each have a row a particle.
     """
 
     def particle(model: Any, key: PRNGKeyArray, before: Any, previous: Array, shock: Array) -> tuple:
@@ -32,12 +34,14 @@ def simulate_ahead(
             move.log_weight(state),
         )
 
-    def step(held: tuple, now: tuple[Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
-        keys = jax.random.split(jax.random.fold_in(key, now[0]), len(previous))
-        held, variances, densities = jax.vmap(particle, (0, 0, 0, 0, None))(models, keys, held[0], held[1], now[1])
+    def step(carry: tuple, target: tuple[Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
+        states, last_shocks = carry
+        day, shock = target
+        keys = jax.random.split(jax.random.fold_in(key, day), len(previous))
+        carry, variances, densities = jax.vmap(particle, (0, 0, 0, 0, None))(models, keys, states, last_shocks, shock)
         score = logsumexp(jnp.where(cloud.weights > 0, cloud.log_weights + densities, -jnp.inf))
         variance = jnp.sum(jnp.where(cloud.weights > 0, cloud.weights * variances, 0))
-        return held, (variance, jnp.where(jnp.isnan(now[1]), jnp.nan, score))
+        return carry, (variance, jnp.where(jnp.isnan(shock), jnp.nan, score))
 
     return jax.lax.scan(step, (cloud.particles, previous), (jnp.arange(len(shocks)), shocks))[1]
 
@@ -50,17 +54,24 @@ def filter_until(
     known: Int[Array, " origin"],
     ask: Any,
 ) -> tuple[Series, Any]:
-    """Filter up to each of the rising counts `known`, and there call `ask(origin, cloud)`. Also returns the terms."""
+    """Run a particle filter once, pausing at each forecast origin to call `ask(origin, cloud)`.
+
+    `known` is the rising number of observations at each origin, `origin` an index into it, and `cloud` the filtered
+    states there. Returns the log-likelihood's terms by time, 0 after the last origin, and the stacked results of `ask`.
+    """
     keys = step_keys(key, jnp.arange(len(shocks)))
     first = method.step(model, keys[0], None, shocks[0], shocks[0])
 
-    def advance(time: Array, held: tuple[Cloud, Series]) -> tuple[Cloud, Series]:
-        step = method.step(model, keys[time], held[0], shocks[time - 1], shocks[time])
-        return step.cloud, held[1].at[time].set(step.term)
+    def advance(time: Array, carry: tuple[Cloud, Series]) -> tuple[Cloud, Series]:
+        cloud, terms = carry
+        step = method.step(model, keys[time], cloud, shocks[time - 1], shocks[time])
+        return step.cloud, terms.at[time].set(step.term)
 
-    def reach(held: tuple[Cloud, Series], origin: Array) -> tuple[tuple[Cloud, Series], Any]:
-        held = jax.lax.fori_loop(jnp.where(origin > 0, known[origin - 1], 1), known[origin], advance, held)
-        return held, ask(origin, held[0]._replace(particles=method.states(keys[known[origin], 2], held[0])))
+    def reach(carry: tuple[Cloud, Series], origin: Array) -> tuple[tuple[Cloud, Series], Any]:
+        resume_at = jnp.where(origin > 0, known[origin - 1], 1)
+        cloud, terms = jax.lax.fori_loop(resume_at, known[origin], advance, carry)
+        states = method.states(keys[known[origin], 2], cloud)
+        return (cloud, terms), ask(origin, cloud._replace(particles=states))
 
     start = first.cloud, jnp.zeros_like(returns_of(shocks)).at[0].set(first.term)
     (_, terms), answers = jax.lax.scan(reach, start, jnp.arange(len(known)))

@@ -27,7 +27,10 @@ _HISTORY_CELLS = 2**23
 
 
 class VariancePaths(NamedTuple):
-    """Arrays `(kind, time)`, in the order of `KINDS`: the variance's mean, and the ends of its central band."""
+    """Arrays `(kind, time)`, in the order of `KINDS`: the variance's mean, and the ends of its central band.
+
+    `resolved` is false if the grid filter failed to resolve 1% or more of the parameter vectors.
+    """
 
     mean: np.ndarray
     lower: np.ndarray
@@ -85,6 +88,11 @@ def variance_paths(
 
 
 class _GridPaths(AbstractGridJob):
+    """For an item `(vector, levels)`: the variance's means `(kind, time)` and quantiles `(kind, time, level)`.
+
+    The `_by_*` functions below return the same pair from the other filters.
+    """
+
     model: AbstractModel
     y: Any
     known: Any
@@ -106,6 +114,7 @@ class _GridPaths(AbstractGridJob):
 
 
 def _by_kalman(item: tuple[Array, Array], likelihood: Kalman, model: AbstractLatent, y: Data) -> tuple:
+    """From the Gaussian moments of the log variance, so that the variance itself is lognormal."""
     vector, levels = item
     distributions: Any = likelihood.smooth(model.from_vector(vector), y)[1:]
     mean, variance = jax.tree.map(lambda *rows: jnp.stack(rows), *distributions)
@@ -115,12 +124,15 @@ def _by_kalman(item: tuple[Array, Array], likelihood: Kalman, model: AbstractLat
 
 
 def _by_particles(item: tuple, method: AbstractParticleFilter, model: AbstractLatent, y: Data) -> tuple:
-    result = method.filter(model.from_vector(item[0]), y, jax.random.key(item[2]), levels=item[1])
+    """For an item `(vector, levels, seed)`, by filtering alone: the smoothed kind is NaN."""
+    vector, levels, seed = item
+    result = method.filter(model.from_vector(vector), y, jax.random.key(seed), levels=levels)
     return _stack(result.predicted, result.filtered, jax.tree.map(lambda leaf: leaf * jnp.nan, result.filtered))
 
 
 def _by_smoother(item: tuple, method: AbstractParticleFilter, model: AbstractLatent, y: Data) -> tuple:
-    result = method.smooth(model.from_vector(item[0]), y, jax.random.key(item[2]), levels=item[1])
+    vector, levels, seed = item
+    result = method.smooth(model.from_vector(vector), y, jax.random.key(seed), levels=levels)
     return _stack(result.predicted, result.filtered, result.smoothed)
 
 
@@ -130,6 +142,7 @@ def _stack(*summaries: Any) -> tuple[Array, Array]:
 
 
 def _by_recursion(item: tuple[Array, Array], model: AbstractRecursive, y: Data, estimated: Array) -> tuple:
+    """A recursive model's variance is known the day before, so all its kinds and quantiles are the same."""
     vector, levels = item
     model = cast_like(model.from_vector(vector), y)
     variance = jnp.broadcast_to(jax.vmap(model.predict)(recursive_states(model, y, estimated)), (len(KINDS), len(y)))

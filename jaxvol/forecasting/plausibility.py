@@ -55,12 +55,16 @@ def tail_indices(model: AbstractModel, vectors: np.ndarray) -> np.ndarray:
 
 
 def rests_on_unseen_tail(tail_index: ArrayLike, count: ArrayLike) -> np.ndarray:
-    """Whether most of the errors' variance lies beyond the largest of `count`. Under a power law it is a power."""
+    """Whether most of the errors' variance comes from values larger than a sample of `count` is likely to hold.
+
+    Under a power-law tail of index `a`, the largest of `n` errors is of order `n^(1/a)`, and the share of the variance
+    that lies beyond it is of order `n^(2/a - 1)`.
+    """
     return np.maximum(count, FEWEST_OBSERVATIONS) ** (2 / np.asarray(tail_index) - 1) > _MOST_UNSEEN
 
 
 def is_carried(variances: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Whether one draw carries the weighted mean of `variances`, which has draws along its first axis."""
+    """Whether one extreme draw dominates the weighted mean of `variances`, which has draws along its first axis."""
     with np.errstate(invalid="ignore", over="ignore"):  # a forecast that overflowed
         parts = np.where(weights > 0, weights * variances, 0)
         mean = parts.sum(axis=0)

@@ -57,7 +57,10 @@ def simulate_each(
 
 
 class _LastState(AbstractGridJob):
-    """A draw of the last state, and the last shock. The next transition smooths away the nodes' lumps."""
+    """For an item `(vector, uniform)`: a draw of the last filtered state from the grid, and the last shock.
+
+    The draw falls on a node, but the noise of the next transition smooths that away.
+    """
 
     model: AbstractModel
     y: Any
@@ -80,19 +83,21 @@ def _last_recursive(vector: Array, model: AbstractRecursive, y: Data, known: Arr
 
 
 def _last_particle(item: tuple, model: AbstractModel, y: Data, known: Array) -> tuple[Any, Array]:
-    model = cast_like(model.from_vector(item[0]), y)
-    filter_key, pick_key = jax.random.split(key_from(item[1]))
+    """For an item `(vector, seed)`: a draw of the last filtered state by the bootstrap filter, and the last shock."""
+    vector, seed = item
+    model = cast_like(model.from_vector(vector), y)
+    filter_key, pick_key = jax.random.split(key_from(seed))
     shocks = model.observed(y)
 
     def ask(origin: Array, cloud: Cloud) -> Any:
         return take(cloud.particles, resample(pick_key, cloud.weights, 1)[0])
 
-    return take(filter_until(Bootstrap(512), model, filter_key, shocks, known[None], ask)[1], 0), returns_of(shocks)[
-        known - 1
-    ]
+    _, states = filter_until(Bootstrap(512), model, filter_key, shocks, known[None], ask)
+    return take(states, 0), returns_of(shocks)[known - 1]
 
 
 def _simulate(item: tuple, model: AbstractModel, steps: Array, past: Any) -> Paths:
+    """One path for an item `(vector, seed, start)`, of `len(steps)` days. `past` is for a mean with memory."""
     vector, seed, start = item
     model = model.from_vector(vector)
     return simulate_paths(model if past is None else model.continued(*past), key_from(seed), len(steps), start)

@@ -16,9 +16,22 @@ from jaxvol.models.protocols import AbstractModel
 
 
 class Origins(NamedTuple):
-    """A row a forecast: equally likely `vectors`, its series, and its next `variance`, which sets the table's scale.
+    """The inputs of a batch of risk forecasts, with a row for each.
 
-    `actual` is `(row, horizon, 2)`: what came of the return and of the sum. `seeds` has a key's words for each vector.
+    Attributes
+    ----------
+    vectors
+        Equally likely parameter vectors, `(row, draw, parameter)`.
+    y
+        The series, `(row, time)`.
+    estimated, known
+        How many of its returns the parameters were estimated on, and how many are known at the origin.
+    variance
+        The next day's forecast variance, which sets the scale on which the density is tabulated.
+    actual
+        The outcomes `(row, horizon, 2)`: the day's return, and the cumulative return up to it.
+    seeds
+        The words of a random key for each vector.
     """
 
     vectors: np.ndarray
@@ -31,7 +44,11 @@ class Origins(NamedTuple):
 
 
 def assess(model: AbstractModel, origins: Origins, horizons: np.ndarray, levels: Levels, paths: int) -> np.ndarray:
-    """`(row, horizon, 2, measure)`. The first horizon, 1, comes from the density, and the rest from `paths` paths."""
+    """Risk measures `(row, horizon, 2, measure)`, of the day's return and of the cumulative return.
+
+    The last axis is that of `Measures.stacked`. The first horizon, 1, comes from the predictive density, and the rest
+    from `paths` simulated paths, shared among a row's parameter vectors.
+    """
     rows, draws = origins.vectors.shape[:2]
     centre = centres(model, origins.vectors.mean(axis=1))
     scale = scales(origins.variance, np.nanstd(returns_of(origins.y), axis=1))
@@ -49,7 +66,10 @@ def assess(model: AbstractModel, origins: Origins, horizons: np.ndarray, levels:
 
 
 def transforms(model: AbstractModel, vector: np.ndarray, y: Any, estimated: int, variance: np.ndarray) -> Any:
-    """The PIT of each of the first `len(variance)` returns, given the earlier ones. The very first has none."""
+    """The probability integral transform of each of the first `len(variance)` returns, given the earlier ones.
+
+    The very first is NaN. `variance` only sets the scale on which each day's predictive density is tabulated.
+    """
     with on_host():
         shocks = np.asarray(model.from_vector(vector).mean.shocks(y))
     count = len(variance)
@@ -58,7 +78,10 @@ def transforms(model: AbstractModel, vector: np.ndarray, y: Any, estimated: int,
     case = Case(vector, y, np.array(estimated), known, np.full(len(y), np.nan), scale, np.zeros(2, np.uint32))
     densities = scenarios(model, jax.tree.map(lambda leaf: leaf[None], case), np.zeros(0, int), 0, 2048)[0][0]
     pit = np.full(count, np.nan)
-    for rows in np.array_split(np.arange(1, count), -(-count // 256)) if count > 1 else ():
+    if count <= 1:
+        return pit
+    chunks = -(-count // 256)
+    for rows in np.array_split(np.arange(1, count), chunks):
         distribution = densities[rows].astype(float), np.zeros(len(rows)), scale[rows]
         pit[rows] = from_density(*distribution, np.zeros(0), shocks[rows]).pit
     return pit
@@ -70,5 +93,8 @@ def centres(model: AbstractModel, vectors: np.ndarray) -> np.ndarray:
 
 
 def scales(variance: np.ndarray, usual: Any) -> np.ndarray:
-    """Too small a scale costs nothing, and heavy tails can make the variance far larger than the bulk."""
+    """The scale on which to tabulate a density: a quarter of the lesser of `sqrt(variance)` and the `usual` SD.
+
+    Too small a scale costs nothing, and heavy tails can make the variance far larger than the bulk.
+    """
     return 0.25 * np.fmin(np.sqrt(variance), np.where(usual > 0, usual, np.nan))

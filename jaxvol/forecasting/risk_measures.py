@@ -24,13 +24,18 @@ class Measures(NamedTuple):
     crps: np.ndarray
 
     def stacked(self) -> np.ndarray:
+        """One array, whose last axis holds the quantiles, the tail means, the PIT and the CRPS, in that order."""
         return np.concatenate([self.quantile, self.tail_mean, self.pit[..., None], self.crps[..., None]], axis=-1)
 
 
 def from_density(
     log_density: np.ndarray, centre: np.ndarray, scale: np.ndarray, levels: np.ndarray, actual: np.ndarray
 ) -> Measures:
-    """A row a distribution. One whose table does not integrate to 1 gives NaN."""
+    """Measures from `log_density` `(row, node)`, tabulated at `centre + scale * sinh(NODES)`.
+
+    `centre`, `scale` and the outcome `actual` have an entry a row, and `levels` are the quantiles' probabilities. A row
+    whose density does not integrate to about 1 gives NaN.
+    """
     from scipy.integrate import cumulative_simpson  # both are slow to import
     from scipy.interpolate import CubicSpline
 
@@ -70,7 +75,7 @@ def from_density(
 
 
 def from_draws(draws: np.ndarray, levels: np.ndarray, actual: np.ndarray) -> Measures:
-    """Equally likely draws lie along the last axis."""
+    """Measures from equally likely `draws` along the last axis. The outcome `actual` has their other axes."""
     ordered = np.sort(draws, axis=-1).astype(float)
     count = draws.shape[-1]
     place = np.clip(levels * (count + 1) - 1, 0, count - 1.000001)

@@ -30,9 +30,19 @@ from jaxvol.models.simulation import simulate_paths
 
 
 class Case(NamedTuple):
-    """Parameters estimated on `y[:estimated]`, and for each origin the count `known` and where to tabulate.
+    """One parameter vector and one series, with the origins from which to forecast.
 
-    A `centre` of NaN tabulates the shock.
+    Attributes
+    ----------
+    vector, y, estimated
+        The parameters, which were estimated on `y[:estimated]`.
+    known
+        For each origin, the number of returns known there.
+    centre, scale
+        For each origin, the next return's density is tabulated at `centre + scale * sinh(NODES)`. A `centre` of NaN
+        stands for the conditional mean, and so tabulates the shock.
+    seed
+        The words of a random key.
     """
 
     vector: Any
@@ -64,12 +74,16 @@ def scenarios(model: AbstractModel, cases: Case, horizons: np.ndarray, paths: in
 
 
 def _shocks(model: AbstractModel, case: Case, origin: Array) -> Array:
+    """The shocks `(node,)` at which to tabulate the density that follows an origin."""
     mean = model.mean.after(case.y, case.known[origin]).returns(jnp.zeros(1, case.y.dtype))[0]
     return jnp.nan_to_num(case.centre[origin] - mean) + case.scale[origin] * jnp.asarray(np.sinh(NODES), case.y.dtype)
 
 
 def _onwards(model: AbstractModel, case: Case, sizes: PathSizes, start: Any) -> Array:
-    """`start` gives the state from which a path sets out, given a stratified uniform number."""
+    """Simulate from the last origin: the day's and the cumulative returns, `(horizon, 2, path)`.
+
+    `start` gives the state from which a path sets out, given a stratified uniform number.
+    """
     key = jax.random.fold_in(key_from(case.seed), 1)
     model = model.continued(case.y, case.known[-1])
     shares = (sizes.paths + jax.random.uniform(key, (), case.y.dtype)) / len(sizes.paths)
@@ -82,10 +96,12 @@ def _onwards(model: AbstractModel, case: Case, sizes: PathSizes, start: Any) -> 
 
 
 def _pick(weights: Array, share: Array) -> Array:
+    """The index at which the cumulative `weights` reach `share`: a draw by the inverse CDF."""
     return jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), share), len(weights) - 1)
 
 
 def _recursive(case: Case, model: AbstractRecursive, sizes: PathSizes | None) -> tuple:
+    """One case of `scenarios`, for a model whose next variance is known exactly."""
     model = cast_like(model.from_vector(case.vector), case.y)
     states = take(recursive_states(model, case.y, case.estimated), case.known)
 
@@ -97,6 +113,8 @@ def _recursive(case: Case, model: AbstractRecursive, sizes: PathSizes | None) ->
 
 
 class _OnGrid(AbstractGridJob):
+    """One case of `scenarios`, with the latent state integrated out over the grid."""
+
     model: AbstractModel
     sizes: PathSizes | None
 
@@ -123,6 +141,7 @@ class _OnGrid(AbstractGridJob):
 
 
 def _by_particles(case: Case, method: Bootstrap, model: AbstractModel, sizes: PathSizes | None) -> tuple:
+    """One case of `scenarios`, with the latent state integrated out over particles."""
     model = cast_like(model.from_vector(case.vector), case.y)
     key = key_from(case.seed)
     shocks = model.observed(case.y)

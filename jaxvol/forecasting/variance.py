@@ -56,7 +56,11 @@ class ForecastInputs(NamedTuple):
 def forecast_batch(
     model: AbstractModel, inputs: ForecastInputs, horizons: np.ndarray, *, seed: int = 0, particles: int = 8192
 ) -> tuple[VarianceForecast, np.ndarray]:
-    """A batch of forecasts, and which of them the grid resolved. Without one, `particles` serve each."""
+    """Forecasts `(row, horizon)` for a batch of `inputs`, and whether the grid resolved each row.
+
+    A model with no grid counts as resolved. `particles` is then the size of each row's particle filter, or for a
+    recursive model with no closed form, about the number of simulated paths.
+    """
     if has_grid(model):
         days = int(inputs.known.max()) + 1
         (_, forecast), resolved = GridRunner(Grid())(GridForecasts(model, horizons), inputs, length=days)
@@ -101,12 +105,14 @@ def expected_variances(
 def _variances_on_grid(
     model: AbstractModel, vectors: np.ndarray, y: Data, known: int, horizons: np.ndarray, horizon: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A filter forgets its start, so many draws are run over the last days alone.
+    """`expected_variances` by the grid filter.
 
-    Those are as few as give, at a sample of the draws, the same forecasts as the whole series does on a finer grid.
+    A filter forgets its start, so a large set of draws is filtered over the most recent days alone. The number of days
+    doubles until, at a trial sample of the draws, the forecasts match those from the whole series on a finer grid.
     """
 
     def after(days: int, vectors: np.ndarray, reach: float, runner: GridRunner) -> tuple[np.ndarray, np.ndarray]:
+        """The forecasts from filtering only the last `days`, and whether each was resolved."""
         recent = pad(y[known - days : known], len(y))
         job = _GridVariances(model, Likelihoods(model, recent, days, reach), horizons, np.int32(horizon))
         variances, resolved = runner(job, vectors, length=days + 1)
@@ -168,18 +174,23 @@ class GridForecasts(AbstractGridJob):
 def _by_particles(
     item: tuple, method: Bootstrap, model: AbstractModel, horizons: Array, steps: Array
 ) -> VarianceForecast:
-    vector, y, _, known, targets = item[0]
-    key = key_from(item[1])
-    found = look_ahead_by_particles(
+    """One forecast by a particle filter, for an item `(inputs, seed)`."""
+    inputs, seed = item
+    vector, y, _, known, targets = inputs
+    key = key_from(seed)
+    _, forecasts = look_ahead_by_particles(
         method, model.from_vector(vector), key, y, known[None], horizons, steps, targets[None]
     )
-    return VarianceForecast(*take(found[1], 0))
+    return VarianceForecast(*take(forecasts, 0))
 
 
 def _simulated(
     model: AbstractRecursive, state: Any, key: Array, steps: int, count: int, wanted: Array | None
 ) -> Series:
-    """The mean variance over `count` paths, at the first `wanted` of so many steps."""
+    """The expected variance on each of `steps` days after `state`, as the mean over `count` simulated paths.
+
+    With `wanted`, only the first so many days are worked out.
+    """
 
     def step(states: Any, key: Array) -> tuple[Any, Array]:
         errors = model.errors.sample(key, (count,), model.predict(state).dtype)
@@ -214,6 +225,7 @@ def _recursive_variances(
     wanted: Array,
     paths: Array,
 ) -> Series:
+    """The expected variances by horizon for one item `(vector, seed)`. Only the length of `paths` is used."""
     vector, seed = item
     model = cast_like(model.from_vector(vector), y)
     state = state_after(model, y, estimated, known)
@@ -223,6 +235,11 @@ def _recursive_variances(
 def _recursive(
     item: tuple, model: AbstractRecursive, horizons: Array, steps: Array, paths: Array, seed: Any
 ) -> VarianceForecast:
+    """One forecast of a recursive model, for an item `(inputs, seed)`. Only the lengths of `steps` and `paths` count.
+
+    The argument `seed` is shared by all items, and drives the paths behind the log scores. If it is None, each target
+    is scored at its expected variance, which is exact for the first horizon.
+    """
     inputs: ForecastInputs = item[0]
     model = cast_like(model.from_vector(inputs.vector), inputs.y)
     state = state_after(model, inputs.y, inputs.estimated, inputs.known)

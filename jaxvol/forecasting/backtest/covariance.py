@@ -31,7 +31,7 @@ _PATHS = 8192
 
 
 class Refit(NamedTuple):
-    """Parameters come from rows `start:estimated`, for the `active` assets, and serve so many `origins`."""
+    """One estimation, on rows `start:estimated` of the `active` assets, which serves the next `origins` forecasts."""
 
     start: int
     estimated: int
@@ -40,9 +40,22 @@ class Refit(NamedTuple):
 
 
 class JointAnswers(NamedTuple):
-    """By origin, and then horizon. An asset that a window leaves out has NaN.
+    """The results of a multivariate rolling study. An asset that a window leaves out has NaN.
 
-    The last two are the portfolio's log score and its risk.
+    Attributes
+    ----------
+    covariance
+        The forecasts, `(origin, horizon, asset, asset)`.
+    log_score
+        The joint log predictive density of the assets' returns, `(origin, horizon)`.
+    status
+        For each origin, `"ok"` or what went wrong.
+    ess
+        For each origin, the effective sample size of its posterior. NaN for a point estimate.
+    own_score
+        The log predictive density of the portfolio's return, `(origin, horizon)`.
+    risk
+        The portfolio's risk measures `(origin, horizon, 2, measure)`, of the day's and the cumulative return.
     """
 
     covariance: np.ndarray
@@ -54,7 +67,7 @@ class JointAnswers(NamedTuple):
 
 
 class Job(NamedTuple):
-    """A model that has any fixed values, the names of those, how it is estimated, and any priors."""
+    """What to study: a `model`, the names of its parameters that are `held` fixed, a `method`, and any priors."""
 
     model: Any
     held: tuple[str, ...]
@@ -63,7 +76,10 @@ class Job(NamedTuple):
 
 
 def plan_refits(y: np.ndarray, window: int, steps: int, refit_every: int, expanding: bool) -> list[Refit]:
-    """An asset takes part if it varies, and has returns for half a window."""
+    """The estimations for the last `steps` origins of `y` `(time, asset)`, one every `refit_every` days.
+
+    An asset takes part in one if it varies, and has returns for half a window.
+    """
     refits = []
     for estimated in range(len(y) - steps, len(y), refit_every):
         start = 0 if expanding else estimated - window
@@ -75,7 +91,12 @@ def plan_refits(y: np.ndarray, window: int, steps: int, refit_every: int, expand
 
 @dataclasses.dataclass(frozen=True)
 class RollingStudy:
-    """`y` is `(time, asset)`, and `horizons` begin with 1. `outcomes` are the portfolio's, `(origin, horizon, 2)`."""
+    """The data and settings of a multivariate backtest, which `run` applies to one model.
+
+    `y` is `(time, asset)`, and `horizons` begin with 1. `weights` define one portfolio, whose realised daily and
+    cumulative returns are `outcomes`, `(origin, horizon, 2)`. `levels` are its quantiles' probabilities, `zeros` is the
+    policy for zero returns, and `draws` is about the size of each posterior sample.
+    """
 
     y: np.ndarray
     refits: list[Refit]
@@ -105,12 +126,20 @@ class RollingStudy:
         return JointAnswers(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _segment(self, job: Job, number: int, warm: Any) -> tuple[JointAnswers, Any]:
+        """Estimate refit `number` and forecast from its origins. Also returns a warm start for the next refit.
+
+        `warm` is the previous refit's: its estimates, or its chains' last positions, or None.
+        """
         start, estimated, count, active = self.refits[number]
         shape = (count, len(self.horizons))
         size = len(active)
-        shapes = (*shape, size, size), shape, count, count, shape, (*shape, 2, 2 * len(self.levels) + 2)
-        found = JointAnswers(*(np.full(table_shape, np.nan) for table_shape in shapes))._replace(
-            status=np.full(count, "ok", "U16")
+        found = JointAnswers(
+            covariance=np.full((*shape, size, size), np.nan),
+            log_score=np.full(shape, np.nan),
+            status=np.full(count, "ok", "U16"),
+            ess=np.full(count, np.nan),
+            own_score=np.full(shape, np.nan),
+            risk=np.full((*shape, 2, 2 * len(self.levels) + 2), np.nan),
         )
         y = self.y[start : estimated + count - 1, active]
         y = screening.without_zeros(y, *screening.zero_rules(job.model, y[: estimated - start], self.zeros))
@@ -130,9 +159,8 @@ class RollingStudy:
             found.status[~(found.ess >= _LEAST_ESS)] = "low-ess"
         else:
             result = estimate_jointly(model, job.method, padded, job.held, warm or {})
-            result = (
-                estimate_jointly(model, job.method, padded, job.held, {}) if warm and not result.converged else result
-            )
+            if warm and not result.converged:  # try again from a cold start
+                result = estimate_jointly(model, job.method, padded, job.held, {})
             online = OnlineFilter(stacked(result.model), len(sample), self.seed)
             warm = {name: result.model.value(name) for name in result.searched} if result.converged else None
             found.status[:] = "ok" if result.converged else "not-converged"
@@ -146,7 +174,7 @@ class RollingStudy:
         return found, warm
 
     def _sample(self, job: Job, model: Any, y: np.ndarray, number: int, warm: Any) -> tuple[OnlineFilter, float, Any]:
-        """The ESS is the median over the parameters."""
+        """Sample a refit's posterior: a filter at its draws, the parameters' median ESS, and the next warm start."""
         refit = self.refits[number]
         kernel = kernel_for(model)
         chart = Chart.of(model, job.held, typical_size(y)).with_priors(job.prior)
@@ -168,6 +196,7 @@ class RollingStudy:
         return online, ess, jax.tree.leaves(positions)
 
     def _forecast(self, online: OnlineFilter, y: np.ndarray, refit: Refit, found: JointAnswers) -> None:
+        """Filter through a refit's origins, and write the forecasts, scores and risk of each into `found`."""
         active = np.flatnonzero(refit.active)
         steps = self.horizons[-1]
         row = 0
@@ -186,9 +215,9 @@ class RollingStudy:
             forecast = look_ahead(online.models, days.predicted, targets, seeds, self.weights[None, active], *paths)
             found.covariance[np.ix_(rows, np.arange(len(places)), active, active)] = forecast.covariance[:, places]
             found.log_score[rows] = np.where(np.isnan(targets).all(axis=2), np.nan, forecast.log_score)[:, places]
-            for place, one in enumerate(rows):
+            for place, origin in enumerate(rows):
                 if covered and np.all(forecast.variances[place] > 0) and np.isfinite(forecast.covariance[place]).all():
-                    risk = portfolio_risk(
-                        take(forecast, place), places, self.levels, self.outcomes[offset + one, :, None]
-                    )
-                    found.risk[one], found.own_score[one] = (part[:, 0] for part in risk)
+                    outcomes = self.outcomes[offset + origin, :, None]
+                    risk, scores = portfolio_risk(take(forecast, place), places, self.levels, outcomes)
+                    found.risk[origin] = risk[:, 0]
+                    found.own_score[origin] = scores[:, 0]

@@ -73,7 +73,11 @@ _BUDGET_NODES_MOVING = 48
 
 
 class PooledStudy:
-    """Fills in a study, stretch by stretch, to at least `ess` effective draws in every window."""
+    """Fills in a study by importance sampling, to at least `ess` effective draws in every window.
+
+    A stretch is a run of up to `size` neighbouring windows. Its pool is one set of parameter draws, with a column of
+    importance weights for each window. With `rough`, the first pass over a stretch may run in float32.
+    """
 
     def __init__(self, study: Study, space: Space, *, ess: int, seed: int, rough: bool):
         self.study = study
@@ -102,7 +106,12 @@ class PooledStudy:
         self.study.fill(stretches(self.study, self.size), solve, advance)
 
     def _solve(self, rows: np.ndarray, opened: np.ndarray, begin: Proposal | None, refinements: int) -> None:
-        """Answer these windows from one pool, on a grid refined so many times, and try again for those that fail."""
+        """Forecast these windows from one pool, and try again for those that fail.
+
+        `opened` marks the grid sizes compiled so far, `begin` is any proposal to start from, and the grid is refined
+        `refinements` times. Failed windows of a shared pool get smaller pools. A lone window that fails its check gets
+        a finer grid.
+        """
         study = self.study
         windows = take(study.windows, rows)
         rng = np.random.default_rng([self.seed, int(windows.asset[0]), int(windows.known[0]), len(rows), refinements])
@@ -141,7 +150,7 @@ class PooledStudy:
             self._solve(part, opened, None, refinements)
 
     def _sweep(self, rows: np.ndarray, *, rough: bool) -> tuple["_Sweep", FirstPass]:
-        """The job that answers these windows at any draw, and how to try it first."""
+        """The grid job that evaluates all these windows at any draw, and the shortcuts that its first pass may take."""
         study = self.study
         y = self._series(rows, self.size)
         shortcuts = first_pass(y, rough=rough)
@@ -185,6 +194,7 @@ class PooledStudy:
         return y
 
     def _most_work(self, length: int) -> float:
+        """The budget of one pool on a series of this `length`, in the units of `step_cost`."""
         cost = step_cost(_BUDGET_NODES_MOVING if self.moving else _BUDGET_NODES, exponentials=self.moving)
         return self.most_draws * max(length, bucket(self.longest + self.size)) * cost
 
@@ -247,14 +257,17 @@ class PooledStudy:
     def _check(
         self, rows: np.ndarray, pool: Pool, grid: Grid, opened: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """Whether each window's likelihood and forecast survive a direct pass over that window alone."""
+        """Whether each window's likelihood and forecast agree with a direct pass over it alone, on a finer grid.
+
+        Most of the draws that are checked are picked by their weight, and must agree on average. The rest are picked
+        uniformly ("blindly"), and must not turn out to deserve much more weight than they were given.
+        """
         study = self.study
         checks = _CHECKS_A_WINDOW * -(-_FEWEST_CHECKS // (_CHECKS_A_WINDOW * len(rows)))
         draws = np.stack([rng.choice(len(weights), checks, p=weights) for weights in pool.weights.T])
         blind = checks // _CHECKS_A_WINDOW
-        draws[:, :blind] = rng.choice(
-            np.flatnonzero(pool.draws.resolved | ~pool.draws.resolved.any()), (len(rows), blind)
-        )
+        eligible = np.flatnonzero(pool.draws.resolved | ~pool.draws.resolved.any())  # all, if none was resolved
+        draws[:, :blind] = rng.choice(eligible, (len(rows), blind))
         columns = np.broadcast_to(np.arange(len(rows))[:, None], draws.shape)
         # A draw that is picked blindly is often a stray, which is not worth one of the largest grids.
         most_blind = nodes_when_widened(self.most_nodes) if large_sizes_are_open(opened) else AMPLE_NODES
@@ -346,6 +359,7 @@ class _Sweep(AbstractGridJob):
         running = jnp.cumsum(terms - typical) - (terms - typical)
         loglik = running[estimated] - running[start] + typical * (estimated - start).astype(terms.dtype)
         if len(start) > 1:
+            # Restart each window from the initial distribution, by the identity in the module's docstring.
             messages = chain.backward()[start]
             restarted = chain.log_inner(messages, jax.vmap(chain.initial)(start))
             loglik += restarted - chain.log_inner(messages, predicted[start])

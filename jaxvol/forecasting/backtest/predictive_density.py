@@ -33,7 +33,11 @@ class Tabulated(NamedTuple):
 
 
 def representatives(weights: np.ndarray, variances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """New weights `(draw, window)`, of which each window has at most `STRATA` that are not 0."""
+    """Thin importance weights `(draw, window)` to at most `STRATA` draws a window, stratified by `variances`.
+
+    In each stratum the draw with the least exponential time over its weight wins, which picks it in proportion to that
+    weight. It then takes the weight of the whole stratum.
+    """
     shares = np.zeros_like(weights)
     times = rng.standard_exponential(len(weights))
     for window, (weight, variance) in enumerate(zip(weights.T, variances.T, strict=True)):
@@ -62,6 +66,7 @@ class Densities(AbstractGridJob):
 
     @staticmethod
     def about(centre: float, scale: float, sweep: AbstractGridJob, origins: np.ndarray) -> "Densities":
+        """The job that tabulates at `centre + scale * sinh(NODES)`."""
         return Densities(sweep.model, sweep, origins, centre + scale * np.sinh(NODES), scale * np.cosh(NODES))
 
     def problem(self, item: Array, grid: Grid) -> tuple[Any, Data, Any]:

@@ -18,15 +18,17 @@ def refit_windows(study: Study, space: Space, likelihood: AbstractFilter, seed: 
 
     def refit(rows: np.ndarray, advance: Advance) -> None:
         asset, start, estimated, known = take(study.windows, rows)
-        _, leaders, shared = np.unique(
-            asset * study.returns.shape[1] + estimated, return_index=True, return_inverse=True
-        )
-        fits = take(estimate(space, likelihood, study.series(rows[leaders], estimated[leaders])), shared)
+        # Origins with the same asset and the same end of the estimation sample share one fit.
+        sample_ids = asset * study.returns.shape[1] + estimated
+        _, distinct, fit_of_row = np.unique(sample_ids, return_index=True, return_inverse=True)
+        fits = take(estimate(space, likelihood, study.series(rows[distinct], estimated[distinct])), fit_of_row)
         inputs = ForecastInputs(
             fits.vectors, study.series(rows, known), estimated - start, known - start, study.targets(rows)
         )
         forecast, resolved = forecast_batch(space.model, inputs, study.horizons, seed=seed)
-        study.variance[rows], study.log_score[rows], study.vectors[rows] = *forecast, fits.vectors
+        study.variance[rows] = forecast.variance
+        study.log_score[rows] = forecast.log_score
+        study.vectors[rows] = fits.vectors
         study.status[rows[~(fits.accurate & resolved)]] = "grid-error"
         study.status[rows[~(fits.converged & np.isfinite(forecast.variance).all(axis=1))]] = "not-converged"
         advance(len(rows))

@@ -19,7 +19,11 @@ _CELLS = 2**22
 
 
 class Exposure:
-    """Works out each sound window's risk once its parameters are known: its estimate, or draws from its posterior."""
+    """Computes the VaR, ES, quantiles, PIT and CRPS of each window whose status is `"ok"`.
+
+    A Bayesian study first hands over a window's posterior draws with `keep`, or its predictive density with
+    `keep_density`. `assess` uses up what was kept, and otherwise takes the window's point estimate.
+    """
 
     def __init__(self, model: AbstractModel, levels: Levels, seed: int):
         self.model = model
@@ -29,7 +33,7 @@ class Exposure:
         self._densities: dict[int, Tabulated] = {}
 
     def keep(self, row: int, vectors: np.ndarray, weights: np.ndarray, variance: np.ndarray) -> None:
-        """Keep a few of a window's weighted draws. Strata of their variance forecasts make those go a long way."""
+        """Resample a window's weighted draws down to `DRAWS`, stratified by their forecast `variance` to cut noise."""
         order = np.argsort(variance)
         running = np.cumsum(weights[order])
         self._draws[int(row)] = vectors[order[np.searchsorted(running, running[-1] * (np.arange(DRAWS) + 0.5) / DRAWS)]]
@@ -70,6 +74,7 @@ class Exposure:
         return table
 
     def _from_draws(self, data: WindowedData, rows: np.ndarray, draws: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The risk of these windows, from equally likely parameter vectors `(row, draw, parameter)`."""
         asset, start, estimated, known = take(data.windows, rows)
         streams = (np.random.default_rng([self._seed, *pair]) for pair in zip(asset, known, strict=True))
         origins = Origins(

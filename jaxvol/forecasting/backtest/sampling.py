@@ -1,7 +1,7 @@
-"""A rolling study by the posterior predictive, for models whose windows cannot share a pool.
+"""A Bayesian rolling study, for models whose windows cannot share one importance sample (a pool).
 
 A recursive model's presample values differ from window to window, and a particle filter has no backward messages. So
-each window has its own pool, which starts from the last one's proposal.
+each window has its own pool, which starts from the previous window's proposal.
 """
 
 from typing import Any, NamedTuple
@@ -31,13 +31,18 @@ from jaxvol.inference.space import Space
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
 
+# The noise in the log-likelihood at which the number of particles is aimed.
 _NOISE = 0.7
 # After this many windows a pool starts afresh, so that stretches can run side by side.
 _RELAY = 32
 
 
 def sample_windows(study: Study, space: Space, ess: int, seed: int, advance: Advance) -> None:
-    """Weight a pool for each distinct estimation window, and forecast from every origin that uses it."""
+    """Sample each distinct estimation window's posterior, and forecast from every origin that uses it.
+
+    `ess` is the effective sample size wanted of each. The results are written into `study`, and `advance` is told how
+    many origins are done.
+    """
     rows = np.flatnonzero(study.status == "ok")
     new_asset = np.diff(study.windows.asset[rows], prepend=-1) != 0
     firsts = np.flatnonzero(new_asset | (np.diff(study.windows.estimated[rows], prepend=-1) != 0))
@@ -48,7 +53,7 @@ def sample_windows(study: Study, space: Space, ess: int, seed: int, advance: Adv
 
 
 def _by_gibbs(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, advance: Advance) -> None:
-    """Weights cannot follow a mixture's many loose parameters, so each window has a chain."""
+    """A Gibbs run for each window, since importance sampling fails on a mixture's many unidentified parameters."""
     judged = [space.model.names.index(name) for name in space.names if name not in space.model.unidentified()]
     for sharing in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
         asset, start, estimated, _ = take(study.windows, sharing[0])
@@ -70,7 +75,10 @@ def _by_gibbs(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int,
 
 
 def _record(study: Study, job: Any, vectors: np.ndarray, kept: Any, weights: np.ndarray) -> None:
-    """Average the draws' forecasts from each of the job's origins."""
+    """Write into `study` the weighted average of the draws' forecasts, from each of the job's origins.
+
+    `job` is an `_Exact` or a `_Particles`, and `kept` is what its evaluator returned beside each draw's likelihood.
+    """
     for place, row in enumerate(job.rows):
         forecast = job.forecast(vectors, kept, place)
         study.variance[row] = weights @ forecast.variance
@@ -83,8 +91,8 @@ def _record(study: Study, job: Any, vectors: np.ndarray, kept: Any, weights: np.
 
 
 def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, advance: Advance) -> None:
-    """Successive windows of one asset."""
-    begin = None
+    """Importance sampling for successive windows of one asset, each of which hands its proposal to the next."""
+    proposal = None
     method: Any = None if isinstance(space.model, AbstractRecursive) else Bootstrap(256)
     for sharing in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
         asset, _, estimated, _ = take(study.windows, sharing[0])
@@ -96,13 +104,13 @@ def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, ad
             else _Particles(study, space.model, sharing, rng)
         )
         likelihood = Recursion() if method is None else method
-        pool = Pool(build_target(space, likelihood, y), job.evaluator(likelihood, y), rng, begin)
+        pool = Pool(build_target(space, likelihood, y), job.evaluator(likelihood, y), rng, proposal)
         if method is not None:
             pool.grow(effective=20, most=1024)
             method, _ = tune_particles(space.model, method, y, pool.centre(), rng, _NOISE)
             pool.evaluator = job.evaluator(method, y)
         pool.converge(effective=ess, most=30 * ess + 2048)
-        begin = pool.proposal_for(0)
+        proposal = pool.proposal_for(0)
         used = pool.weights[:, 0] > 1e-9
         draws = take(pool.draws, used)
         study.ess[sharing] = pool.effective_sizes()[0]
@@ -133,7 +141,10 @@ class _Exact(NamedTuple):
 
 
 class _Particles(NamedTuple):
-    """The same by one particle filter a draw, whose noise then cancels between a weight and its forecast."""
+    """As `_Exact`, by particles. One run of the filter gives both a draw's weight and its forecasts.
+
+    The noise of the likelihood's estimate then cancels between the two.
+    """
 
     study: Study
     model: AbstractModel
@@ -162,7 +173,8 @@ class _Particles(NamedTuple):
 
 
 def _sweep(item: tuple, method: Bootstrap, model: AbstractModel, estimated: Any, y: Any, *origins: Any) -> tuple:
-    terms, forecast = look_ahead_by_particles(method, model.from_vector(item[0]), key_from(item[1]), y, *origins)
-    return jnp.sum(terms, where=(jnp.arange(len(y)) < estimated) & ~jnp.isnan(returns_of(y))), VarianceForecast(
-        *forecast
-    )
+    """For an item `(vector, seed)`: the log-likelihood of `y[:estimated]`, and the forecasts from each origin."""
+    vector, seed = item
+    terms, forecast = look_ahead_by_particles(method, model.from_vector(vector), key_from(seed), y, *origins)
+    in_sample = (jnp.arange(len(y)) < estimated) & ~jnp.isnan(returns_of(y))
+    return jnp.sum(terms, where=in_sample), VarianceForecast(*forecast)

@@ -28,6 +28,7 @@ def stretches(study: Study, most: int) -> list[np.ndarray]:
 
 
 def _split_at_shocks(study: Study, rows: np.ndarray) -> list[np.ndarray]:
+    """Cut `rows` wherever the windows' largest return or calmest spell has ranged over more than `MOST_CONTRAST`."""
     extremes = []
     for slab in study.slabs(rows):
         for y in study.series(slab, study.windows.known[slab]):

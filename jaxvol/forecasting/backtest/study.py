@@ -17,7 +17,21 @@ from jaxvol.forecasting.plausibility import is_unsupported
 
 
 class Answers(NamedTuple):
-    """What a finished study found for each window. Its horizons begin with 1."""
+    """The results of a finished rolling study, with a row for each window. Its horizons begin with 1.
+
+    Attributes
+    ----------
+    variance, log_score
+        `(window, horizon)`: the forecast variance, and the log predictive density of the return that came.
+    vectors
+        `(window, parameter)`: the estimates, or posterior means.
+    ess, pareto_k
+        The effective sample size, and the Pareto tail index of the importance weights. NaN where they do not apply.
+    status
+        `"ok"`, or what went wrong.
+    risk
+        `(window, horizon, 2, measure)`, as from `forecasting.risk.assess`. The last axis is empty if none was wanted.
+    """
 
     variance: np.ndarray
     log_score: np.ndarray
@@ -30,7 +44,10 @@ class Answers(NamedTuple):
 
 
 class Study(WindowedData):
-    """The windows' data, and the answers so far, for a model with so many `parameters`. `exposure` adds its risk."""
+    """The windows' data, and the arrays of `Answers`, which are filled in as the study runs.
+
+    `parameters` is the number that the model has. With an `exposure`, each window also gets risk forecasts.
+    """
 
     def __init__(
         self,
@@ -68,7 +85,8 @@ class Study(WindowedData):
         """
         tables = {name: getattr(self, name) for name in ("variance", "log_score", "vectors", "ess", "status")}
         tables["pareto_k"] = self.pareto_k
-        tables |= {"risk": self.risk} if self.exposure else {}
+        if self.exposure:
+            tables["risk"] = self.risk
         pending = np.zeros(len(self.status), bool)
         for rows in groups:
             pending[rows] = True
@@ -103,7 +121,7 @@ class Study(WindowedData):
                 enter(found)
 
     def answers(self, horizons: np.ndarray) -> Answers:
-        """At some of the study's horizons."""
+        """The results at these `horizons`, which must be among the study's own."""
         found = Answers(*(getattr(self, name) for name in Answers._fields))
         if len(horizons) == len(self.horizons):
             return found

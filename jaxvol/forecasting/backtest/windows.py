@@ -14,7 +14,11 @@ _SLAB_CELLS = 2**22
 
 
 class Windows(NamedTuple):
-    """A row a forecast. Parameters come from rows `start:estimated` of an asset, the state from `start:known`."""
+    """The windows of a rolling study, with an entry for each forecast origin.
+
+    The parameters are estimated on the times `start:estimated` of the series numbered `asset`, and the state is
+    filtered over `start:known`. So `known` is also the time of the first return that is forecast.
+    """
 
     asset: np.ndarray
     start: np.ndarray
@@ -23,7 +27,7 @@ class Windows(NamedTuple):
 
 
 def following(values: np.ndarray, windows: Windows, horizons: np.ndarray) -> np.ndarray:
-    """The entry of `values` at each window's targets, NaN past the end."""
+    """From `values` `(asset, time)`, those at each window's targets: `(window, horizon)`, NaN past the end."""
     times = windows.known[:, None] + horizons - 1
     length = values.shape[1]
     return np.where(times < length, values[windows.asset[:, None], np.minimum(times, length - 1)], np.nan)
@@ -35,7 +39,11 @@ def summed(values: np.ndarray, windows: Windows, horizons: np.ndarray) -> np.nda
 
 
 def plan(returns: np.ndarray, window: int, steps: int, refit_every: int, expanding: bool) -> Windows:
-    """The last `steps` origins that have a next return, for each row of `returns`, asset by asset."""
+    """Windows for the last `steps` origins that have a next return, for each row of `returns`, asset by asset.
+
+    Parameters are estimated anew at every `refit_every`-th origin, on the last `window` days, or on all of them if
+    `expanding`.
+    """
     assets, length = returns.shape
     known = np.tile(np.arange(length - steps, length), assets)
     estimated = known - (known - (length - steps)) % refit_every
@@ -114,6 +122,7 @@ class WindowedData:
         return with_returns(series, returns)
 
     def _cut(self, values: np.ndarray, rows: np.ndarray, stop: np.ndarray, length: int) -> np.ndarray:
+        """Each window's part of `values` `(asset, time, ...)`, from its start to `stop`, NaN-padded to `length`."""
         asset, start, _, _ = take(self.windows, rows)
         series = np.full((len(rows), length, *values.shape[2:]), np.nan)
         for row, column, first, last in zip(series, asset.tolist(), start.tolist(), stop.tolist(), strict=True):
@@ -125,5 +134,5 @@ class WindowedData:
         return following(self.returns, take(self.windows, rows), self.horizons)
 
     def sums(self, rows: np.ndarray) -> np.ndarray:
-        """The sums of the returns up to those."""
+        """The cumulative returns from each row's origin up to each of its targets."""
         return summed(self.returns, take(self.windows, rows), self.horizons)

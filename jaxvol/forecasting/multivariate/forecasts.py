@@ -20,10 +20,21 @@ _MOST_SUMS = 2**26
 
 
 class CovarianceForecast(NamedTuple):
-    """By origin and horizon: the `covariance`, and the `log_score` of the target.
+    """A forecast of several assets' returns. With no portfolios, only the covariance is sure to be there.
 
-    Then by path and portfolio, the `variances` of its return and the `sums` of its returns so far. `centres` are its
-    means, and `nu` any degrees of freedom, by path. With no portfolios, only the covariance is sure to be there.
+    Attributes
+    ----------
+    covariance
+        `(origin, horizon, asset, asset)`: the expected covariance of that day's returns.
+    log_score
+        `(origin, horizon)`: the log predictive density of the target, or 0 if that is wholly missing.
+    variances, sums
+        `(origin, horizon, path, portfolio)`: the conditional variance of a portfolio's return, and its cumulative
+        return.
+    centres
+        `(origin, path, portfolio)`: a portfolio's mean return.
+    nu
+        `(origin, path)`: the degrees of freedom of t errors, or None.
     """
 
     covariance: Any
@@ -47,10 +58,11 @@ def tail_count(levels: np.ndarray, most: int) -> int:
 def look_ahead(
     models: Any, states: Any, targets: np.ndarray, seeds: np.ndarray, weights: np.ndarray, paths: int, sums: int = 0
 ) -> CovarianceForecast:
-    """`states` are `(origin, model, draw, ...)` for the first horizon, and `targets` are `(origin, horizon, asset)`.
+    """Forecast from each origin, by simulating every pair of a model and a state onwards.
 
-    `weights` has a row a portfolio. States are copied up to `paths` where that helps, which is beyond one step.
-    The simulation is repeated until there are as many `sums`, if memory allows.
+    `states` are `(origin, model, draw, ...)` for the first horizon, `targets` are `(origin, horizon, asset)`, and
+    `weights` are `(portfolio, asset)`. Beyond one step, states are copied to make up about `paths` paths. The
+    simulation is then repeated until there are `sums` draws of each cumulative return, if memory allows.
     """
     held = int(np.prod(jax.tree.leaves(states)[0].shape[1:3]))
     steps = targets.shape[1]
@@ -69,13 +81,12 @@ def look_ahead(
 
 
 def mean_covariance(distributions: VectorLaw) -> Any:
-    """Over a stack of distributions."""
+    """The mean of the covariance matrices of a stack of distributions."""
     if not isinstance(distributions, LowRank):
         return distributions.covariance.mean(axis=0)
     loadings = jnp.moveaxis(distributions.loadings, 1, 0).reshape(distributions.idiosyncratic.shape[1], -1)
-    return dot(loadings, loadings.T) / len(distributions.idiosyncratic) + jnp.diag(
-        distributions.idiosyncratic.mean(axis=0)
-    )
+    common = dot(loadings, loadings.T) / len(distributions.idiosyncratic)
+    return common + jnp.diag(distributions.idiosyncratic.mean(axis=0))
 
 
 def over_all(function: Any, models: Any, *arguments: Any) -> Any:
@@ -84,16 +95,18 @@ def over_all(function: Any, models: Any, *arguments: Any) -> Any:
 
 
 def flat(tree: Any) -> Any:
+    """Merge the first two axes, `(model, draw)`, of every leaf."""
     return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), tree)
 
 
 def mean_density(models: Any, states: Any, returns: Any) -> Any:
-    """The log of the returns' mean density."""
+    """The log predictive density of one day's `returns`: an equal mixture over the models and their states."""
     logs = over_all(lambda model, state: model.law(state).log_prob(returns - model.centre), models, states)
     return jax.nn.logsumexp(jnp.where(jnp.isnan(logs), -jnp.inf, logs)) - float(np.log(logs.size))
 
 
 def _look_ahead(item: tuple, models: Any, weights: Any, copies: Any) -> CovarianceForecast:
+    """The forecast from one origin, for an item `(states, targets, seed)`. Each state has `len(copies)` paths."""
     first, targets, seed = item
     models = cast_like(models, targets)
     states = jax.tree.map(lambda leaf: jnp.repeat(leaf, len(copies), 1), first)
@@ -113,11 +126,12 @@ def _look_ahead(item: tuple, models: Any, weights: Any, copies: Any) -> Covarian
             distribution.nu,
         )
 
-    def step(states: Any, now: tuple) -> tuple:
-        following, found = over_all(one, models, states, jax.random.split(now[0], shape))
+    def step(states: Any, day: tuple) -> tuple:
+        key, target = day
+        following, found = over_all(one, models, states, jax.random.split(key, shape))
         moments, *rest = flat(found)
         score = jax.lax.cond(
-            jnp.isnan(now[1]).all(), lambda: jnp.zeros((), targets.dtype), lambda: mean_density(models, states, now[1])
+            jnp.isnan(target).all(), lambda: jnp.zeros((), targets.dtype), lambda: mean_density(models, states, target)
         )
         return following, CovarianceForecast(mean_covariance(moments), score, *rest)
 
@@ -125,7 +139,7 @@ def _look_ahead(item: tuple, models: Any, weights: Any, copies: Any) -> Covarian
     if isinstance(models, AbstractJointRecursive):
         exact = jax.vmap(lambda model, states: model.expected_covariances(take(states, 0), len(targets)))(models, first)
     if exact is not None and not len(weights):
-        return CovarianceForecast(exact.mean(axis=0), *[None] * 5)
+        return CovarianceForecast(exact.mean(axis=0), log_score=None, variances=None, sums=None, centres=None, nu=None)
     days = jax.random.split(key_from(seed), len(targets)), targets
     if len(targets) == 1:  # with no loop, the compiler drops the simulation
         found = jax.tree.map(lambda leaf: leaf[None], step(states, take(days, 0))[1])
@@ -161,6 +175,7 @@ def portfolio_risk(
 
 
 def _mixture(points: np.ndarray, centres: np.ndarray, sizes: np.ndarray, nu: np.ndarray | None) -> np.ndarray:
+    """The log density at `points` of an equal mixture of normals, or of t's, whose standard deviations are `sizes`."""
     gaps = points - centres[:, None]
     sizes = sizes[:, None]
     if nu is None:

@@ -41,7 +41,11 @@ class Days(NamedTuple):
 
 
 class OnlineFilter(NamedTuple):
-    """A stack of `models`. A recursion starts from the first `estimated` rows. `particles` insists on so many."""
+    """Filters the state of each of a stack of `models`, day by day.
+
+    A recursion's presample values come from the first `estimated` days. If `particles` is given, a latent model uses
+    the bootstrap filter with that many, even if it has a Gibbs sweep.
+    """
 
     models: Any
     estimated: int
@@ -50,14 +54,18 @@ class OnlineFilter(NamedTuple):
 
     @staticmethod
     def of(chart: Chart, vectors: np.ndarray, estimated: int, seed: int) -> "OnlineFilter":
-        """For posterior draws. Particles would reweigh those by data that they have seen, so they get the mean."""
+        """The filter for the posterior draws `vectors`.
+
+        A model with a Gibbs sweep keeps a few evenly spaced draws. Any other gets the posterior mean, since a particle
+        filter would reweight the draws by data that they have already seen.
+        """
         rows = np.linspace(0, len(vectors) - 1, _CHAINS).astype(int)
         if has_sweep(chart.model):
             return OnlineFilter(chart.models(vectors[rows]), estimated, seed)
         return OnlineFilter(stacked(chart.models(vectors.mean(axis=0))), estimated, seed)
 
     def days(self, y: np.ndarray, first: int, last: int) -> Iterator[Days]:
-        """In blocks, from row `first` to row `last`, which may be the one after the data."""
+        """Yield the states, in blocks of days, from row `first` of `y` to row `last`, which may be one past its end."""
         y = np.vstack([y, np.full((_BLOCK + 1, y.shape[1]), np.nan)])
         if has_sweep(self.models) and self.particles is None:
             yield from self._by_sweeps(y, first, last)
@@ -74,6 +82,7 @@ class OnlineFilter(NamedTuple):
                 yield _by_day(found, max(first - start, 0), last + 1 - start)
 
     def _by_sweeps(self, y: np.ndarray, first: int, last: int) -> Iterator[Days]:
+        """`days` by practical filtering: several Gibbs chains, each over a window that slides on a day at a time."""
         count = len(jax.tree.leaves(self.models)[0])
         length = 256 if self.models.time_varying else 128
         models = take(self.models, np.arange(_CHAINS) % count)
@@ -107,15 +116,18 @@ def moved_on(key: Any, model: Any, states: Any, copies: int) -> Any:
 
 
 def _block_size(states: Any) -> int:
+    """How many days of these states to hold at once: a power of two, up to `_BLOCK`."""
     cells = sum(leaf.size for leaf in jax.tree.leaves(states))
     return min(_BLOCK, 1 << (max(_BLOCK_CELLS // cells, 1).bit_length() - 1))
 
 
 def _by_day(found: Days, first: int, stop: int) -> Days:
+    """Days `first:stop` of states `(model, day, ...)`, as `(day, model, ...)`."""
     return jax.tree.map(lambda leaf: leaf[:, first:stop].swapaxes(0, 1), found)
 
 
 def _first(model: Any, sample: Any, seed: Any, room: Any) -> Any:
+    """The states before the first day: a recursion's single one, or `len(room)` particles."""
     model = cast_like(model, sample)
     if isinstance(model, AbstractJointRecursive):
         return jax.tree.map(lambda leaf: leaf[None], model.init(sample - model.centre))
@@ -123,15 +135,21 @@ def _first(model: Any, sample: Any, seed: Any, room: Any) -> Any:
 
 
 def _onward(item: tuple, y: Any, seed: Any, start: Any) -> tuple[Any, Days]:
-    model = cast_like(item[0], y)
+    """Filter an item `(model, states)` through the block `y`, whose first day is number `start`.
 
-    def step(states: Any, now: tuple) -> tuple[Any, Days]:
+    Returns the states predicted for the day after the block, and those of each day in it.
+    """
+    model, first_states = item
+    model = cast_like(model, y)
+
+    def step(states: Any, today: tuple) -> tuple[Any, Days]:
+        day, shock = today
         if isinstance(model, AbstractJointRecursive):
-            return jax.tree.map(lambda leaf: leaf[None], model.update(take(states, 0), now[1])), Days(states)
-        following, weighed = weigh_and_move(key_from(seed), model, now[0], states, now[1])
+            return jax.tree.map(lambda leaf: leaf[None], model.update(take(states, 0), shock)), Days(states)
+        following, weighed = weigh_and_move(key_from(seed), model, day, states, shock)
         return following, Days(states, weighed.states)
 
-    return jax.lax.scan(step, item[1], (start + jnp.arange(len(y), dtype=jnp.int32), y - model.centre))
+    return jax.lax.scan(step, first_states, (start + jnp.arange(len(y), dtype=jnp.int32), y - model.centre))
 
 
 def _sweeps(key: Any, position: Position, window: Any, count: int) -> tuple[Position, Any]:
@@ -139,16 +157,20 @@ def _sweeps(key: Any, position: Position, window: Any, count: int) -> tuple[Posi
     kernel = kernel_for(position.model)
     problem = Problem(Chart(position.model, 1.0, ()), window)
 
-    def sweep(position: Position, now: tuple) -> tuple[Position, Any]:
-        position = kernel.step(now[0], position, problem, now[1])[0]
+    def sweep(position: Position, inputs: tuple) -> tuple[Position, Any]:
+        sweep_key, phase = inputs
+        position = kernel.step(sweep_key, position, problem, phase)[0]
         return position, take(kernel.states(position), -1)
 
-    phases = schedule(count * (count > _SWEEPS), count)
+    # Only the long first run adapts.
+    warmup = count if count > _SWEEPS else 0
+    phases = schedule(warmup, count)
     position, states = jax.lax.scan(sweep, position, (jax.random.split(key, count), phases))
     return position, take(states, slice(_SETTLING - _SWEEPS, None))
 
 
 def _settled(item: tuple, window: Any) -> tuple[Position, Any]:
+    """Burn in the chain of an item `(model, seed)` on its first window: its position, and the next day's states."""
     model = cast_like(item[0], window)
     keys = jax.random.split(jax.random.fold_in(key_from(item[1]), 0), 3)
     position = kernel_for(model).init(keys[0], Problem(Chart(model, 1.0, ()), window))
@@ -157,15 +179,23 @@ def _settled(item: tuple, window: Any) -> tuple[Position, Any]:
 
 
 def _swept(item: tuple, y: Any, room: Any, start: Any, wanted: Any) -> tuple[Position, Any, Days]:
-    def step(day: Any, held: tuple) -> tuple:
-        position, predicted, found = held
-        keys = jax.random.split(jax.random.fold_in(key_from(item[2]), start + day + 1))
+    """Slide the window of an item `(position, predicted states, seed)` on by `wanted` days, with sweeps after each.
+
+    Returns the new position, the states predicted for the next day, and `Days` with `len(room)` rows, of which the
+    first `wanted` are filled.
+    """
+    first_position, first_predicted, seed = item
+
+    def step(day: Any, carry: tuple) -> tuple:
+        position, predicted, found = carry
+        keys = jax.random.split(jax.random.fold_in(key_from(seed), start + day + 1))
+        # The path drops its oldest day, and the new day starts as a copy of the last.
         path = jax.tree.map(lambda leaf: jnp.concatenate([leaf[..., 1:], leaf[..., -1:]], axis=-1), position.path)
         window = jax.lax.dynamic_slice_in_dim(y, day + 1, len(y) - _BLOCK)
         position, states = _sweeps(keys[0], position._replace(path=path), window, _SWEEPS)
         found = jax.tree.map(lambda rows, one: rows.at[day].set(one), found, Days(predicted, states))
         return position, moved_on(keys[1], position.model, states, _COPIES), found
 
-    like = Days(item[1], take(item[1], slice(_SWEEPS - _SETTLING)))
+    like = Days(first_predicted, take(first_predicted, slice(_SWEEPS - _SETTLING)))
     found = jax.tree.map(lambda leaf: jnp.zeros((len(room), *leaf.shape), leaf.dtype), like)
-    return jax.lax.fori_loop(np.int32(0), wanted, step, (item[0], item[1], found))
+    return jax.lax.fori_loop(np.int32(0), wanted, step, (first_position, first_predicted, found))

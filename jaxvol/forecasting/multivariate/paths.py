@@ -55,6 +55,7 @@ def filtered_paths(
 
 
 def _day(item: tuple[Days, Any], models: Any) -> tuple[CovariancePath, CovariancePath, Any]:
+    """One day's predicted and filtered covariance, and the log predictive density of its returns."""
     days, returns = item
     models = cast_like(models, item[1])
 
@@ -86,7 +87,10 @@ def _conjugate_filtered(model: AbstractConjugate, predicted: CovariancePath, y: 
 
 
 def conjugate_path(models: Any, y: np.ndarray, estimated: int, seed: int) -> CovariancePath:
-    """Smoothed, by backward sampling at each of a stack of models."""
+    """The smoothed covariance path of a conjugate model, by forward filtering and backward sampling.
+
+    The draws are shared evenly among the stack of `models`. The filter's start is set from `y[:estimated]`.
+    """
     seeds = draw_seeds(np.random.default_rng(seed), _BACKWARD_DRAWS)
     total = 0.0
     draws = []
@@ -96,12 +100,13 @@ def conjugate_path(models: Any, y: np.ndarray, estimated: int, seed: int) -> Cov
         paths = run_batch(_backwards, items, y, y[:estimated], vectorize=False, chunk=1)
         total += np.stack([paths.sum(axis=0), normalised(paths).sum(axis=0)]) / _BACKWARD_DRAWS
         draws.append(np.diagonal(paths, axis1=2, axis2=3).astype(np.float32))
-    return CovariancePath(
-        np.diagonal(np.asarray(total)[0], axis1=1, axis2=2), np.vstack(draws).swapaxes(0, 1), *np.asarray(total)
-    )
+    covariance, correlation = np.asarray(total)
+    variance = np.diagonal(covariance, axis1=1, axis2=2)
+    return CovariancePath(variance, np.vstack(draws).swapaxes(0, 1), covariance, correlation)
 
 
 def _backwards(item: tuple, y: Any, sample: Any) -> Any:
+    """For an item `(model, seed)`: one draw of the covariances `(time, asset, asset)` given all of `y`."""
     model = cast_like(item[0], y)
     first = model.init(sample - model.centre)
     states = jax.lax.scan(lambda state, shock: (model.update(state, shock),) * 2, first, y - model.centre)[1]
@@ -109,20 +114,22 @@ def _backwards(item: tuple, y: Any, sample: Any) -> Any:
 
 
 def sampled_history(model: Any, y: np.ndarray, seed: int) -> History:
-    """Of a hidden state, with the parameters held."""
+    """Sample the latent path given all of `y`, by two Markov chains with the parameters held fixed."""
     problem = Problem.of(Chart(model, np.float64(np.nanstd(y)), ()), y)
     kernel = kernel_for(model)
     words = [seed, 1]
     positions = init_chains(kernel, problem, np.array(words, np.uint32), 2)
-    history = sample_assets(kernel, problem, positions, np.array(words, np.uint32), ChainSizes(2, 400, 150, 1))[
-        0
-    ].history
+    sizes = ChainSizes(2, 400, 150, 1)
+    history = sample_assets(kernel, problem, positions, np.array(words, np.uint32), sizes)[0].history
     assert history is not None
     return history
 
 
 def smoothed_path(history: History, models: Any, *, dense: bool) -> CovariancePath:
-    """`models` are those of the history's paths."""
+    """The smoothed covariance path from a sampler's `history`. `models` has the parameters of each sampled path.
+
+    Without `dense`, only the variances are returned.
+    """
     draws = history.paths
     means = history.means
     if models.is_low_rank:
@@ -131,6 +138,7 @@ def smoothed_path(history: History, models: Any, *, dense: bool) -> CovariancePa
     if not dense:
         return CovariancePath(variance, draws.swapaxes(0, 1), None)
     if means.ndim == 3:
+        # One matrix holds both: covariances on and below the diagonal, and correlations above it.
         below = np.tril(means, -1)
         above = np.triu(means, 1)
         return CovariancePath(
@@ -142,8 +150,10 @@ def smoothed_path(history: History, models: Any, *, dense: bool) -> CovariancePa
 
 
 def _variances(item: tuple) -> Any:
+    """For an item `(model, path of states)`: the variances `(time, asset)`."""
     return jax.vmap(lambda state: item[0].moments(state).variances())(item[1]).astype(jnp.float32)
 
 
 def _covariance(states: Any, models: Any) -> Any:
+    """One day's covariance, averaged over pairs of a model and its state."""
     return mean_covariance(jax.vmap(lambda model, state: model.moments(state))(models, states))

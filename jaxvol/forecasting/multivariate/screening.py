@@ -17,6 +17,7 @@ def zero_rules(model: Any, y: np.ndarray, policy: str) -> tuple[np.ndarray, bool
 
 
 def without_zeros(y: np.ndarray, drops: np.ndarray, holidays: bool) -> np.ndarray:
+    """`y` `(time, asset)` with NaN for the zeros of the assets in `drops`, and with `holidays` for all-zero days."""
     zero = is_zero(y.T).T
     still = holidays & (zero | np.isnan(y)).all(axis=1, keepdims=True)
     return np.where((drops & zero) | still, np.nan, y)
@@ -29,7 +30,7 @@ def first_gap(y: np.ndarray) -> tuple[int, int] | None:
 
 
 def dependent_columns(model: Any, y: np.ndarray) -> list[int]:
-    """Columns of which some combination is always 0. A factor model minds only two that are the same."""
+    """A set of linearly dependent columns, or an empty list. A factor model minds only two that are proportional."""
     filled = np.nan_to_num(y)
     seen = np.isfinite(y)
     squares = (filled**2).T @ seen
