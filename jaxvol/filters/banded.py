@@ -32,6 +32,7 @@ class Eliminated(NamedTuple):
     reduced: Series
 
     def mean(self) -> Series:
+        """The Gaussian's mean, `P^-1 shift`."""
         return self._substitute(self.reduced)
 
     def sample(self, key: PRNGKeyArray) -> Series:
@@ -42,6 +43,7 @@ class Eliminated(NamedTuple):
         return self._substitute(self.reduced + jnp.sqrt(self.pivots) * normal)
 
     def _substitute(self, values: Series) -> Series:
+        """Back substitution: solve `D L' x = values`."""
         gains = -later(self.below) / self.pivots
         return run_backwards(gains, values / self.pivots, jnp.multiply, jnp.multiply, parallel=is_wide())
 
@@ -54,9 +56,10 @@ def eliminate(band: Band) -> Eliminated:
         reduced = run_backwards(gains[::-1], band.shift[::-1], jnp.multiply, jnp.multiply, parallel=True)[::-1]
         return Eliminated(pivots, band.below, reduced)
 
-    def step(earlier: tuple[Array, Array], now: Band) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        factor = now.below / earlier[0]
-        value = now.diagonal - factor * now.below, now.shift - factor * earlier[1]
+    def step(previous: tuple[Array, Array], now: Band) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        previous_pivot, previous_reduced = previous
+        factor = now.below / previous_pivot
+        value = now.diagonal - factor * now.below, now.shift - factor * previous_reduced
         return value, value
 
     one = jnp.ones((), band.diagonal.dtype)

@@ -41,7 +41,6 @@ class GMM(AbstractFilter):
     """
 
     lags: tuple[int, ...] = eqx.field(default=(1, 2, 3, 5, 7, 10, 14, 19, 25, 32), static=True, converter=tuple)
-    # The moments' means, and the inverse root of their relative covariance. By default, those of the model in hand.
     weights: Any = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -57,11 +56,12 @@ class GMM(AbstractFilter):
         return len(self.lags) + 2
 
     def _layout(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each moment has two factors `|u|^(1/2)`: whether each is there, and its lag."""
+        """Each moment has up to two factors `|u|^(1/2)`. By `(moment, factor)`: whether it is there, and its lag."""
         lags = np.array([[0, 0], [0, 0], *([0, lag] for lag in self.lags)], np.int32)
         return np.array([[True, False], *[[True, True]] * (len(lags) - 1)]), lags
 
     def _expected(self, model: Any) -> Array:
+        """The moments' expected values under `model`: the errors' part times the lognormal volatility's."""
         present, lags = self._layout()
         variance = model.sigma**2 / (1 - model.phi**2)
         root, size = (sum(model.errors.half_moments(jnp.full_like(model.mu, power))) for power in (0.5, 1.0))
@@ -70,7 +70,7 @@ class GMM(AbstractFilter):
         return errors * jnp.where(present[:, 1], paired, jnp.exp(model.mu / 4 + variance / 32))
 
     def weighted(self, model: Any, y: Data) -> "GMM":
-        """With the weights that are optimal if `model` is true."""
+        """This filter with the weights that are optimal if `model` is true, for the days on which `y` is observed."""
         present, lags = self._layout()
         reach = min(len(y), _FARTHEST)
         seen = self._products(model, y)[1].astype(y.dtype)
@@ -94,6 +94,7 @@ class GMM(AbstractFilter):
         return GMM(self.lags, weights=jax.lax.stop_gradient((self._expected(model), whitener)))
 
     def terms(self, model: AbstractModel, y: Data) -> Series:
+        """One term a moment, not a day: minus half the square of each whitened gap between sample and model."""
         y = model.named_series(y)
         model = cast_like(model, y)
         level, whitener = self.weights or self.weighted(model, y).weights

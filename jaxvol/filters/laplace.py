@@ -56,13 +56,16 @@ def _expand(model: AbstractScalarState, path: Series, shocks: Series) -> Band:
     colour = jnp.arange(len(path)) % 3
     is_coloured = colour == jnp.arange(3)[:, None]
     products = -jax.vmap(curve)(is_coloured.astype(path.dtype))
-    return Band(
-        jnp.sum(products * is_coloured, axis=0), jnp.sum(products * jnp.roll(is_coloured, -1, axis=0), axis=0), gradient
-    )
+    diagonal = jnp.sum(products * is_coloured, axis=0)
+    below = jnp.sum(products * jnp.roll(is_coloured, -1, axis=0), axis=0)
+    return Band(diagonal, below, gradient)
 
 
 def _find_mode(model: AbstractScalarState, shocks: Series) -> tuple[Series, Array]:
-    """Newton's method, damped wherever a step fails to climb (Levenberg and Marquardt)."""
+    """The most likely path given the shocks, and whether the search converged.
+
+    It is Newton's method, damped wherever a step fails to raise the density (Levenberg and Marquardt).
+    """
     close = float(jnp.finfo(shocks.dtype).eps) ** 0.4
 
     def step(carry: tuple) -> tuple:
@@ -77,7 +80,11 @@ def _find_mode(model: AbstractScalarState, shocks: Series) -> tuple[Series, Arra
         damping = jnp.where(kept, jnp.where(damping > 0.1, damping / 4, 0), 4 * damping + 0.5)
         return jnp.where(kept, path + change, path), jnp.where(kept, reached, terms), damping, done, count + 1
 
+    def unfinished(carry: tuple) -> Array:
+        *_, done, count = carry
+        return ~done & (count < _MOST_STEPS)
+
     start = rough_path(model, shocks)
     first = start, path_terms(model, start, shocks), jnp.zeros((), shocks.dtype), jnp.array(False), 0
-    path, _, _, found, _ = jax.lax.while_loop(lambda carry: ~carry[3] & (carry[4] < _MOST_STEPS), step, first)
+    path, _, _, found, _ = jax.lax.while_loop(unfinished, step, first)
     return path, found

@@ -43,6 +43,7 @@ class Recursion(AbstractFilter):
 
 
 def _joint_density(model: AbstractRecursive, state: Any, shock: Array, measures: dict[str, Array]) -> Array:
+    """The log density of one day's shock and of its further measures, such as realised variance."""
     variance = model.predict(state)
     distributions = model.measure_distributions(state, shock - model.mean.premium_at(variance))
     return shock_density(model, shock, variance) + measures_log_prob(distributions, measures)
@@ -62,7 +63,10 @@ def recursive_states(model: AbstractRecursive, y: Data, estimation: Array) -> An
 
 
 def state_after(model: AbstractRecursive, y: Data, estimation: Array, known: Array) -> Any:
-    """The last of those states that the first `known` returns give. No other is kept, and no padding is run through."""
+    """The state after the first `known` returns, with presample values from the first `estimation` of them.
+
+    Unlike `recursive_states` it keeps no earlier state, and on a CPU it stops before the padding.
+    """
     shocks = model.observed(y)
     first = _presample(model, shocks, estimation)
 
@@ -75,5 +79,6 @@ def state_after(model: AbstractRecursive, y: Data, estimation: Array, known: Arr
 
 
 def _presample(model: AbstractRecursive, shocks: Data, estimation: Array) -> Any:
+    """The state before the first return, from the first `estimation` shocks alone."""
     in_sample = jnp.arange(len(shocks)) < estimation
     return model.presample(jax.tree.map(lambda values: jnp.where(in_sample, values.T, jnp.nan).T, shocks))

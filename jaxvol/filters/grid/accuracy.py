@@ -56,9 +56,8 @@ def check_draws(job: Likelihoods, grid: Grid, vectors: np.ndarray, loglik: np.nd
     errors = finer(job, vectors, length=days_in_use(job.y[None]))[0] - loglik
     spread = float(np.mean(np.abs(errors - errors.mean())))
     count = counts(job.y[None])[0]
-    return spread, bool(
-        spread <= max(_DRAW_TOLERANCE, tolerance(0.0, count)) and abs(errors.mean()) <= tolerance(0.1, count)
-    )
+    is_even = spread <= max(_DRAW_TOLERANCE, tolerance(0.0, count))
+    return spread, bool(is_even and abs(errors.mean()) <= tolerance(0.1, count))
 
 
 def tolerance(allowed: float, count: Any) -> Any:
@@ -82,9 +81,8 @@ def checked_loglik(
     for attempt in range(1 if likelihood.nodes else 1 + REFINEMENTS):
         grid = grid.refined() if attempt else grid
         values = finer
-        finer, resolved = GridRunner(grid.with_nodes(None).refined(), one_program=one_program)(
-            job, pairs, length=length
-        )
+        finer_runner = GridRunner(grid.with_nodes(None).refined(), one_program=one_program)
+        finer, resolved = finer_runner(job, pairs, length=length)
         accurate = resolved & (np.abs(finer - values) <= allowed)
         if np.all(accurate | ~resolved):
             break
@@ -94,9 +92,8 @@ def checked_loglik(
 def values_at(model: AbstractModel, likelihood: AbstractFilter, vectors: np.ndarray, series: Data) -> np.ndarray:
     """Each row's log-likelihood at its own parameter vector."""
     if isinstance(likelihood, Grid):
-        return GridRunner(likelihood)(Likelihoods(model), (vectors, series), length=days_in_use(series))[0].astype(
-            float
-        )
+        values, _ = GridRunner(likelihood)(Likelihoods(model), (vectors, series), length=days_in_use(series))
+        return values.astype(float)
     return run_batch(_value_at, (vectors, series), likelihood, model, vectorize=False).astype(float)
 
 

@@ -158,6 +158,7 @@ def rough_path(model: AbstractScalarState, shocks: Data) -> Series:
 
 
 def _until_last(flags: Bool[Array, " time"]) -> Bool[Array, " time"]:
+    """True at every time up to and including that of the last true flag."""
     times = jnp.arange(len(flags))
     return times <= jnp.max(jnp.where(flags, times, 0))
 

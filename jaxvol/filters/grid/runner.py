@@ -39,7 +39,11 @@ class AbstractGridJob(eqx.Module):
 
     @abc.abstractmethod
     def problem(self, item: Any, grid: Grid) -> tuple[Any, Data, ArrayLike]:
-        """The item's parameter vector, its returns, and the `extra` span of its layout."""
+        """The item's parameter vector, its returns, and the `extra` span of its layout.
+
+        `extra` is a number or has one a day. Where it is positive, the grid also spans that many standard deviations of
+        the predicted state, as filtered values and forecasts need. With 0 it serves only the likelihood.
+        """
 
     @abc.abstractmethod
     def solve(self, item: Any, chain: Chain, forward: Forward) -> Any:
@@ -59,7 +63,11 @@ class WorkLimitError(Exception):
 
 
 class _Attempt(eqx.Module):
-    """One way to run a batch. Only `widening` can change without compiling."""
+    """One way to run a batch. Only `widening` can change without compiling.
+
+    `widening` multiplies the grid's span, `rough` runs in float32, `logarithmic` holds the weights as logarithms, and
+    `checked` looks for probability mass that the forward pass lost.
+    """
 
     widening: float = 1.0
     rough: bool = eqx.field(default=False, static=True)
@@ -68,7 +76,7 @@ class _Attempt(eqx.Module):
 
 
 class _Outcome(NamedTuple):
-    """For each item: its result, whether it had its nodes, what its pass lost, and whether that is harmless."""
+    """For each item: its result, whether it had enough nodes, the mass it lost, and whether that is harmless."""
 
     results: Any
     resolved: np.ndarray
@@ -166,6 +174,7 @@ class GridRunner:
         return _replaced(outcome, strays, self._run(job, take(items, strays), length, attempt, self.most_nodes))
 
     def _attempts(self) -> list[_Attempt]:
+        """The ways to run an item, cheapest first. Each is tried only if the one before lost mass."""
         rough = self.rough and working_dtype() == np.float64
         attempts = [_Attempt(rough=rough, checked=self.checked)]
         if rough:
@@ -173,6 +182,7 @@ class GridRunner:
         return attempts + [_Attempt(widening, logarithmic=True) for widening in WIDENINGS]
 
     def _run(self, job: AbstractGridJob, items: Any, length: int, attempt: _Attempt, most_nodes: int) -> _Outcome:
+        """One attempt: lay out every item's grid, solve the items in groups of one size, and restore their order."""
         grid = self.grid.with_nodes(None)
         days = np.int32(length)
         with precision("float32") if attempt.rough else contextlib.nullcontext():
@@ -224,6 +234,8 @@ class GridRunner:
 
 
 def _replaced(outcome: _Outcome, rows: np.ndarray, better: _Outcome) -> _Outcome:
+    """`outcome`, with its `rows` overwritten by those of a later attempt."""
+
     def replace(old: np.ndarray, new: np.ndarray) -> np.ndarray:
         merged = old.astype(np.result_type(old, new))
         merged[rows] = new
@@ -233,6 +245,7 @@ def _replaced(outcome: _Outcome, rows: np.ndarray, better: _Outcome) -> _Outcome
 
 
 def _layouts(job: AbstractGridJob, items: Any, grid: Grid, widening: float, days: np.int32) -> GridLayout:
+    """Each item's grid: its ends, and the number of nodes that it needs."""
     if length_of(items) == 1:
         # A layout is slow to compile and a problem is not, so all jobs on one item share the layout's program.
         items = run_batch(_problem, items, job, grid, vectorize=True, effort="brief")
@@ -265,6 +278,7 @@ def _lay_out(item: Any, job: AbstractGridJob, grid: Grid, widening: ArrayLike, d
 
 
 def _solve(pair: tuple[Any, GridLayout], job: AbstractGridJob, grid: Grid, attempt: _Attempt, days: Array) -> tuple:
+    """Filter one item on its layout. Returns the job's result, the worst loss of mass, and whether it is allowed."""
     item, layout = pair
     vector, y, extra = job.problem(item, grid)
     arithmetic = LOGARITHMIC if attempt.logarithmic else LINEAR

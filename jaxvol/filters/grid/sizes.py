@@ -26,11 +26,12 @@ _WORTH_COMPILING = 3e8
 
 
 def opened_at_first(*, long_job: bool = False) -> np.ndarray:
-    """A job of very many batches repays the compiling of every small size."""
+    """A job's initial `opened`: no size is marked, but for a job so long that it repays compiling every small one."""
     return (_ADAPTIVE <= AMPLE_NODES) & long_job
 
 
 def large_sizes_are_open(opened: np.ndarray) -> bool:
+    """Whether the job has begun to use any grid of more than `AMPLE_NODES`."""
     return bool(opened[_ADAPTIVE > AMPLE_NODES].any())
 
 

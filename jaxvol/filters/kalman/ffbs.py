@@ -83,13 +83,15 @@ def ffbs(
     following = jax.tree.map(lambda leaf: jnp.roll(leaf, -1, axis=0), predicted)
 
     def conditional(transition: Array, now: tuple, later: tuple, normal: Array, last: Array) -> tuple[Array, Array]:
+        """A draw of one state given the next, as `offset + gain @ next`. Returns the gain and the offset."""
         mean, covariance = now
-        cross = dot(now[1], transition.T)
-        gain = jnp.where(last, 0, dot(cross, jnp.linalg.pinv(later[1], hermitian=True)))
+        next_mean, next_covariance = later
+        cross = dot(covariance, transition.T)
+        gain = jnp.where(last, 0, dot(cross, jnp.linalg.pinv(next_covariance, hermitian=True)))
         values, vectors = jnp.linalg.eigh(covariance - dot(gain, cross.T))
         # The symmetric root does not depend on the eigenvectors' signs.
         noise = dot(vectors, jnp.sqrt(jnp.maximum(values, 0)) * dot(vectors.T, normal))
-        return gain, mean - dot(gain, later[0]) + noise
+        return gain, mean - dot(gain, next_mean) + noise
 
     normals = jax.random.normal(key, filtered.mean.shape, y.dtype)
     last = jnp.arange(len(y)) == len(y) - 1

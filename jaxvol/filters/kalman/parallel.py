@@ -15,6 +15,8 @@ from jaxvol.core.arrays import dot
 
 
 class Stretch(NamedTuple):
+    """The summary of a run of times, in the notation of the module's docstring."""
+
     gain: Array
     offset: Array
     covariance: Array
@@ -30,6 +32,7 @@ def filtered_moments(steps: Stretch) -> tuple[Array, Array]:
 
 
 def _combine(early: Stretch, late: Stretch) -> Stretch:
+    """The summary of the run `early` followed by the run `late`."""
     identity = jnp.eye(len(early.offset), dtype=early.offset.dtype)
     shrink = jnp.linalg.inv(identity + dot(early.covariance, late.information))
     onward = dot(late.gain, shrink)

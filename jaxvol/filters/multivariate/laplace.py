@@ -16,7 +16,10 @@ _LONGEST_STEP = 3.0
 
 
 def laplace_loglik(model: AbstractConstantCorrelation, shocks: Array) -> Scalar:
-    """NaN if the path's mode is not found. Its first derivatives are exact."""
+    """The approximate log-likelihood of `shocks` `(time, asset)`, or NaN if the path's mode is not found.
+
+    Its first derivatives are exact.
+    """
     held = jax.lax.stop_gradient((model, shocks))
     aim = jnp.finfo(shocks.dtype).eps ** 0.4
     precisions = _precisions(model, shocks)
@@ -29,9 +32,13 @@ def laplace_loglik(model: AbstractConstantCorrelation, shocks: Array) -> Scalar:
         moved = path + step * jnp.minimum(1, _LONGEST_STEP / size)
         return jnp.where(jnp.isnan(size), path, moved), size, ~(size < 0.5), count + 1
 
+    def unfinished(carry: tuple) -> Array:
+        _, size, _, count = carry
+        return ~(size < aim) & (count < _MOST_STEPS)
+
     flat = jnp.zeros((len(shocks), len(model.decay)), shocks.dtype)
     first: Any = flat, jnp.full((), jnp.inf, shocks.dtype), jnp.array(True), 0
-    mode, size, _, _ = jax.lax.while_loop(lambda search: ~(search[1] < aim) & (search[3] < _MOST_STEPS), search, first)
+    mode, size, _, _ = jax.lax.while_loop(unfinished, search, first)
     # A last step with the parameters free carries the mode's dependence on them.
     mode = mode + _newton(model, shocks, precisions, mode, False)[0]
     log_det = _newton(model, shocks, precisions, mode, False)[1]
@@ -40,40 +47,52 @@ def laplace_loglik(model: AbstractConstantCorrelation, shocks: Array) -> Scalar:
 
 
 def _precisions(model: AbstractConstantCorrelation, shocks: Array) -> Array:
+    """Each day's inverse correlation matrix of the assets that are observed, `(time, asset, asset)`."""
     return jax.vmap(lambda seen: inverse(matrices.masked(model.correlation, seen)))(~jnp.isnan(shocks))
 
 
 def _newton(
     model: AbstractConstantCorrelation, shocks: Array, precisions: Array, path: Array, safe: Any
 ) -> tuple[Array, Scalar]:
-    """The step from `path`, and the curvature's log determinant. A `safe` curvature is always positive definite."""
+    """The Newton step from `path`, and the log determinant of the joint log density's negative Hessian.
+
+    With `safe`, the terms that could make that matrix indefinite are clipped at 0.
+    """
     values, seen = split_missing(shocks)
     exposure = model.exposure
     decay = model.decay
     errors = values * jnp.exp(-model.log_variances(path) / 2)
     pulls = errors * jnp.sum(precisions * errors[:, None], axis=-1)
-    slopes = dot(pulls - seen, exposure) / 2 + jax.grad(model.state_density)(path)
+    gradient = dot(pulls - seen, exposure) / 2 + jax.grad(model.state_density)(path)
     curvatures = jnp.where(safe, jnp.maximum(pulls, 0), pulls)
     bends = (matrices.scaled(precisions, errors) + curvatures[:, None] * matrices.identity_like(precisions)) / 4
     bends = jax.vmap(lambda bend: product(product(exposure.T, bend), exposure))(bends)
-    tight = inverse(model.innovations)
-    blocks = (
-        (bends + tight).at[0].add(inverse(model.first_covariance) - tight).at[:-1].add(matrices.scaled(tight, decay))
-    )
-    return _solve(blocks, -decay[:, None] * tight, slopes)
+    # To the returns' curvature, add the precision of the autoregressive path.
+    step_precision = inverse(model.innovations)
+    blocks = bends + step_precision
+    blocks = blocks.at[0].add(inverse(model.first_covariance) - step_precision)
+    blocks = blocks.at[:-1].add(matrices.scaled(step_precision, decay))
+    return _solve(blocks, -decay[:, None] * step_precision, gradient)
 
 
 def _solve(blocks: Array, above: Array, values: Array) -> tuple[Array, Scalar]:
-    """For the symmetric matrix with these `blocks` on its diagonal, and the same one `above` each."""
+    """Solve a symmetric block tridiagonal system by block Cholesky. Also returns its log determinant.
+
+    The matrix has `blocks` on its diagonal, and the one block `above` at every place just above it.
+    """
 
     def forward(carry: tuple[Array, Array], now: tuple[Array, Array]) -> tuple:
-        root = cholesky(now[0] - product(carry[0].T, carry[0]))
+        last_link, last_reduced = carry
+        block, value = now
+        root = cholesky(block - product(last_link.T, last_link))
         link = solve_lower(root, above)
-        reduced = solve_lower(root, now[1] - product(carry[0].T, carry[1]))
+        reduced = solve_lower(root, value - product(last_link.T, last_reduced))
         return (link, reduced), (root, link, reduced)
 
     def backward(later: Array, now: tuple) -> tuple[Array, Array]:
-        return (matrices.solve_upper(now[0], now[2] - product(now[1], later)),) * 2
+        root, link, reduced = now
+        solution = matrices.solve_upper(root, reduced - product(link, later))
+        return solution, solution
 
     nothing = jnp.zeros_like(values[0])
     parts: Any = jax.lax.scan(forward, (jnp.zeros_like(above), nothing), (blocks, values))[1]

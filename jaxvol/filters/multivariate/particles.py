@@ -17,7 +17,7 @@ class Weighed(NamedTuple):
     states: Any
     term: Scalar
     ess: Scalar
-    # Zero, but its slope keeps that of the weights, so that the likelihood's gradient estimates the score.
+    # Zero in value, but with the gradient of the log weights, so that the likelihood's gradient estimates the score.
     memory: Array
 
 
@@ -28,7 +28,10 @@ def first_particles(key: PRNGKeyArray, model: AbstractJointLatent, count: int) -
 def weigh_and_move(
     key: PRNGKeyArray, model: AbstractJointLatent, day: Any, states: Any, shock: Array, memory: Any = 0.0
 ) -> tuple[Any, Weighed]:
-    """From equally likely states of one day to those of the next."""
+    """One day of the bootstrap filter: weight equally likely `states` by `shock`, resample, and move them on.
+
+    Returns the next day's predicted states, and this day's `Weighed`. `memory` is that of the day before.
+    """
     logs = jax.vmap(lambda state: model.law(state).log_prob(shock))(states) + memory
     logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
     total = jax.nn.logsumexp(logs)
@@ -45,8 +48,10 @@ def weigh_and_move(
 def particle_terms(key: PRNGKeyArray, model: AbstractJointLatent, shocks: Array, count: int) -> tuple[Series, Series]:
     """Each day's log density given the earlier ones, and its ESS."""
 
-    def step(held: tuple, now: tuple[Array, Array]) -> tuple:
-        states, weighed = weigh_and_move(key, model, now[0], held[0], now[1], held[1])
+    def step(carry: tuple, today: tuple[Array, Array]) -> tuple:
+        states, memory = carry
+        day, shock = today
+        states, weighed = weigh_and_move(key, model, day, states, shock, memory)
         return (states, weighed.memory), (weighed.term, weighed.ess)
 
     first = first_particles(key, model, count), jnp.zeros(count, shocks.dtype)

@@ -15,7 +15,7 @@ _MEAN_LOG_SQUARE = -np.euler_gamma - math.log(2)
 
 
 def quasi_terms(model: AbstractConstantCorrelation, shocks: Array) -> Series:
-    """A zero has no logarithm, and counts as missing."""
+    """Each day's Gaussian quasi-log-likelihood of `log shocks^2`. A zero has no logarithm, and counts as missing."""
     seen = jnp.abs(shocks) > 0
     diagonal = np.eye(model.size, dtype=bool)
     logs = jnp.where(seen, 2 * jnp.log(jnp.abs(jnp.where(seen, shocks, 1))), jnp.nan)

@@ -111,6 +111,7 @@ class AbstractParticleFilter(AbstractFilter):
         return cloud.particles
 
     def describe(self, model: AbstractLatent, key: PRNGKeyArray, cloud: Cloud, levels: Levels) -> Summary:
+        """The moments and quantiles of the state and of the variance, under the cloud."""
         return summarise(model, self.states(key, cloud), cloud.weights, levels)
 
     def predict(self, model: AbstractLatent, key: PRNGKeyArray, cloud: Cloud | None, previous: Array) -> Cloud:
@@ -191,6 +192,7 @@ class AbstractParticleFilter(AbstractFilter):
         return _smooth(self, model, shocks, key, jnp.asarray(levels, shocks.dtype), count)
 
     def _problem(self, model: AbstractModel, y: Data, key: PRNGKeyArray | None) -> tuple[Any, Data, Array]:
+        """Check the model, and return it in the data's precision, with the shocks and the key to use."""
         if not self.accepts(model):
             raise ModelError(f"{type(self).__name__} cannot filter {model!r}.")
         y = model.named_series(y)
@@ -199,6 +201,7 @@ class AbstractParticleFilter(AbstractFilter):
 
 
 def has_collapsed(ess: Any, size: int) -> Any:
+    """Whether the effective sample size of `size` particles is too small to trust their estimates."""
     return ess < min(_FEWEST_EFFECTIVE, size / 10)
 
 
@@ -214,11 +217,8 @@ def _scan(method: AbstractParticleFilter, model: Any, shocks: Data, key: Array, 
         keys, previous, shock = now
         step = method.step(model, keys, cloud, previous, shock)
         ess = jnp.where(step.term > -jnp.inf, step.cloud.ess, 0)
-        return step.cloud, (
-            jnp.where(jnp.isnan(returns_of(shock)), 0, step.term),
-            ess,
-            keep(step, keys, cloud, previous),
-        )
+        term = jnp.where(jnp.isnan(returns_of(shock)), 0, step.term)
+        return step.cloud, (term, ess, keep(step, keys, cloud, previous))
 
     rows = step_keys(key, jnp.arange(len(shocks))), prepend(all_missing(shocks[0]), shocks[:-1]), shocks
     cloud, first = advance(None, take(rows, 0))
@@ -226,6 +226,7 @@ def _scan(method: AbstractParticleFilter, model: Any, shocks: Data, key: Array, 
 
 
 def _check_history(size: int, length: int) -> None:
+    """Refuse to store `size` particles for each of `length` times, if that is too many."""
     if size * length > _MOST_HISTORY:
         raise ModelError(
             f"The history of {size:,} particles over {length:,} times is too large: "
@@ -237,14 +238,15 @@ def _check_history(size: int, length: int) -> None:
 def _filter(
     method: AbstractParticleFilter, model: Any, shocks: Data, key: Array, levels: Levels, history: bool
 ) -> ParticleResult:
-    _check_history(method.size * history, len(shocks))
+    if history:
+        _check_history(method.size, len(shocks))
 
     def keep(step: Step, keys: PRNGKeyArray, before: Cloud | None, previous: Array) -> tuple:
         own_key = jax.random.fold_in(keys[2], 1)
         clouds = method.predict(model, keys[1], before, previous), step.cloud
-        kept = (
-            ParticleHistory(method.states(own_key, step.cloud), step.cloud.weights, step.parents) if history else None
-        )
+        kept = None
+        if history:
+            kept = ParticleHistory(method.states(own_key, step.cloud), step.cloud.weights, step.parents)
         return *(method.describe(model, own_key, cloud, levels) for cloud in clouds), kept
 
     terms, ess, (predicted, filtered, kept) = _scan(method, model, shocks, key, keep)
@@ -274,6 +276,7 @@ def _terms(method: AbstractParticleFilter, model: Any, shocks: Data, key: Array)
 
 @_terms.defjvp
 def _terms_and_slopes(primals: tuple, tangents: tuple) -> tuple[Series, Series]:
+    """The terms, with the derivative of the joint log density averaged over smoothed paths (Fisher's identity)."""
     method, model, shocks, key = jax.lax.stop_gradient(primals)
     terms, paths = _paths(method, model, shocks, key, method.particles)
     return terms, jax.jvp(functools.partial(joint_terms, paths=paths), primals[1:3], tangents[1:3])[1]

@@ -84,7 +84,10 @@ class MixtureKalman(AbstractParticleFilter):
 
 
 def _predict(model: AbstractConditionallyLinear, distribution: Moments | None, previous: Array) -> Moments:
-    """The system's matrices are the slopes of the next state in this one and in the noise."""
+    """One particle's Kalman prediction, or with None the initial moments.
+
+    The system's matrices are the Jacobians of the next state in this one and in the noise.
+    """
     zeros = jnp.zeros(model.initial().noise_size, previous.dtype)
 
     def move(before: Any, noise: Array) -> Array:

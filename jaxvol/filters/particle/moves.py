@@ -18,9 +18,10 @@ _BLIND_EVERY = 8
 
 
 class Tilt(NamedTuple):
-    """A normal fitted to the noise behind a move, given the observation. It differs from the standard along one line.
+    """A normal proposal for the noise behind a move, fitted to the observation.
 
-    `look` is Laplace's approximation to the observation's log density, given the state before.
+    It is the standard normal, except that along the unit vector `direction` it has the mean `shift` and this
+    `precision`. `look` is Laplace's approximation to the observation's log density, given the state before.
     """
 
     direction: Array
@@ -30,7 +31,12 @@ class Tilt(NamedTuple):
 
 
 class Move:
-    """From the state `before`, which is behind the day `previous`, to the one behind `day`. None is the start."""
+    """One particle's transition from the state `before` to the next, whose observation is `day`.
+
+    `previous` is the observation of the day before, on which leverage acts. A `before` of None means the first day.
+    `law` is the new state's distribution before `day` is seen. A "blind" move draws from it, as the bootstrap filter
+    does, and a "steered" one from a proposal that is tilted towards the observation.
+    """
 
     def __init__(self, model: AbstractLatent, before: Any, previous: Any, day: Data):
         self.model = model
@@ -55,6 +61,7 @@ class Move:
         return jnp.sum(self.model.arrival(self.before, self.previous, state, self.shock).log_prob(state))
 
     def log_joint(self, state: Any) -> Scalar:
+        """The joint log density of `state` and the day's observation, given the state before."""
         return jnp.sum(self.law.log_prob(state)) + self.log_weight(state)
 
     def draw(self, noise: Array) -> Any:
@@ -75,7 +82,7 @@ class Move:
         return self.log_weight(self.law.mean())
 
     def tilt(self) -> Tilt:
-        """Linearise the log weight's slope along its steepest direction. That is exact for a linear Gaussian model."""
+        """Fit the proposal by Newton steps along the log weight's gradient. It is exact for a linear Gaussian model."""
         size = self.law.noise_size
         zero = jnp.zeros((), self.shock.dtype)
         assert size is not None

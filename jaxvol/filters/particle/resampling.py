@@ -55,6 +55,7 @@ def _multinomial(key: PRNGKeyArray, weights: Weights, count: int) -> Indices:
 
 
 def _residual(key: PRNGKeyArray, weights: Weights, count: int) -> Indices:
+    """Each particle gets the whole part of its expected offspring, and the rest are drawn by the remainders."""
     expected = weights * (count / weights.sum())
     sure = expected.astype(jnp.int32)
     wanted = (jnp.arange(count) < count - sure.sum()).astype(jnp.int32)
@@ -70,7 +71,7 @@ def _by_strata(weights: Weights, count: int, offsets: Callable[[Array], Array]) 
 
 
 def _parents(ends: Array, count: int) -> Indices:
-    """From the running total of each particle's offspring."""
+    """Each offspring's parent, from `ends`, the running total of the particles' numbers of offspring."""
     return running_sum(jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
 
 

@@ -47,6 +47,7 @@ def marginals(particles: Any, weights: Weights, levels: Levels) -> Marginal:
 
 
 def variance_marginal(variances: Array, weights: Weights, levels: Levels) -> Marginal:
+    """The distribution of the particles' variances. Its quantiles are found on the log scale."""
     variances = variances.astype(weights.dtype)
     return Marginal(*_moments(variances, weights), jnp.exp(_quantiles(jnp.log(variances), weights, levels)))
 
@@ -58,9 +59,9 @@ def _moments(values: Array, weights: Weights) -> tuple[Array, Array]:
 
 
 def _quantiles(values: Array, weights: Weights, levels: Levels) -> Array:
-    """From a histogram whose bins widen away from the centre, where they span 1/500 of the mean deviation.
+    """Approximate weighted quantiles, from a histogram, since a sort would cost many times the filter's own step.
 
-    A sort would cost many times the filter's own step.
+    The bins widen away from the centre, where they span 1/500 of the mean deviation.
     """
     if not len(levels):
         return levels

@@ -46,7 +46,17 @@ class TwistedProposal(NamedTuple):
 
 
 class TwistingStep(NamedTuple):
-    """At each time: the reference state, the steering into it, and the later returns' pull on it."""
+    """The plan for one time, or for a stack of times.
+
+    Attributes
+    ----------
+    reference
+        The state about which the model is linearised.
+    steering
+        The proposal for the noise that leads into this state.
+    pull
+        The approximate log density of the later returns, as a function of this state.
+    """
 
     reference: Array
     steering: TwistedProposal
@@ -54,16 +64,20 @@ class TwistingStep(NamedTuple):
 
 
 def _sum(terms: Any) -> Any:
-    """Written out, short sums fuse with their neighbours."""
+    """The sum along the first axis, written out term by term so that XLA fuses it with its neighbours."""
     return sum(list(terms)[1:], terms[0])
 
 
 def _apply(matrix: Array, other: Array) -> Array:
+    """`matrix @ other`, written out for small matrices."""
     return _sum([jnp.multiply.outer(column, row) for column, row in zip(matrix.T, other, strict=True)])
 
 
 def _steer(root: Array, pull: TwistingFunction) -> tuple[TwistedProposal, TwistingFunction]:
-    """Integrate the noises out, the last first."""
+    """The proposal for a move `loc + root @ noise` under the twisting function `pull`, and that function of `loc`.
+
+    The standard normal noises are integrated out one at a time, the last first.
+    """
     found = []
     for column in root.T[::-1]:
         cross = _apply(pull.curvature, column)
@@ -87,9 +101,10 @@ def _arrive(distribution: Any, plan: TwistingStep, normals: Array) -> tuple[Arra
 
 
 def _sight(model: Any, state: Array, shock: Scalar, floor: Any) -> TwistingFunction:
-    """The observation's log density about a state, with a curvature that is never negative.
+    """A quadratic approximation to the observation's log density about `state`. It is 0 if the shock is missing.
 
     The density is a function of the standardised shock, less the log scale, so it bends along those two's gradients.
+    The curvature along that of the log variance is at least `floor`.
     """
     value, seen = split_missing(shock)
 
@@ -119,7 +134,10 @@ _sights = jax.vmap(_sight, (None, 0, 0, None))
 
 
 def _rough_sights(model: Any, state: Array, shocks: Series) -> TwistingFunction:
-    """Log squares as Gaussian sights. They are linear, so one step finds the data's level however far off `mu` is."""
+    """Each day's quadratic from treating its log squared shock as a Gaussian observation of the log variance.
+
+    That is linear, so one step finds the data's level however far off `mu` is.
+    """
     values, seen = split_missing(shocks)
     mean, variance = _LOG_SQUARE
     level, loading = jax.value_and_grad(model.log_variance)(state)
@@ -129,7 +147,10 @@ def _rough_sights(model: Any, state: Array, shocks: Series) -> TwistingFunction:
 
 
 def _plan(model: Any, shocks: Series, reference: Array, sights: TwistingFunction) -> tuple[TwistingStep, TwistingStep]:
-    """The plans for the first time and for the rest."""
+    """The backward pass about the path `reference`, given each day's quadratic in `sights`.
+
+    Returns the plan for the first time, and the stacked plans for the rest.
+    """
 
     def linearised(before: Array, previous: Scalar, state: Array) -> tuple[Array, Array, Array]:
         distribution = model.transition(before, previous)
@@ -160,7 +181,8 @@ def _likeliest(model: Any, shocks: Series) -> Array:
 
     def improve(reference: Array, floor: Scalar) -> tuple[Array, None]:
         def step(before: Array, now: tuple[Scalar, TwistingStep]) -> tuple[Array, Array]:
-            state = _arrive(model.transition(before, now[0]), now[1], jnp.zeros_like(now[1].steering.centre))[0]
+            previous, plan = now
+            state = _arrive(model.transition(before, previous), plan, jnp.zeros_like(plan.steering.centre))[0]
             return state, state
 
         sights = jax.tree.map(partial(jnp.where, floor < 0), rough, _sights(model, reference, shocks, floor))
@@ -195,15 +217,17 @@ def twisted(
         return jax.vmap(plan.pull.at, 1)(states - plan.reference[:, None])
 
     def step(held: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], Array]:
+        states, log_weights = held
         previous, plan, shock, normals = now
 
         def move(before: Array, draws: Array) -> tuple[Array, Scalar]:
             return particle(model.transition(before, previous), plan, shock, draws)
 
-        states, gains = jax.vmap(move, 1, (1, 0))(held[0], normals)
-        return (states, held[1] + gains), states
+        states, gains = jax.vmap(move, 1, (1, 0))(states, normals)
+        return (states, log_weights + gains), states
 
     def block(held: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], tuple]:
+        """Move the particles through `_BLOCK` days, then twist their weights and resample if the ESS is low."""
         (pick_key, noise_key), previous, plans, block_shocks = now
         normals = jnp.moveaxis(
             paired_normals(noise_key, (count, *plans.steering.centre.shape), block_shocks.dtype), 0, -1
@@ -220,7 +244,9 @@ def twisted(
         return (states[:, parents], carried - pulled[parents]), (total, kept, parents)
 
     def trace(chosen: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        return now[1][chosen], now[0][..., now[1][chosen]]
+        """Follow the chosen particles' ancestry back through one block, and collect their states in it."""
+        states, parents = now
+        return parents[chosen], states[..., parents[chosen]]
 
     normals = paired_normals(keys[0, 0], (count, len(first.steering.centre)), shocks.dtype)
     states, gains = jax.vmap(lambda noise: particle(model.initial(), first, shocks[0], noise), 0, (1, 0))(normals)
