@@ -21,6 +21,7 @@ _GATE = Gate()
 
 
 def length_of(items: Any) -> int:
+    """The number of items in a batch, which is any pytree whose arrays share their first axis."""
     return len(jax.tree.leaves(items)[0])
 
 
@@ -30,6 +31,7 @@ def joined(parts: list[Any]) -> Any:
 
 
 def power_of_two(least: int) -> int:
+    """The smallest power of two that is at least `least`."""
     return 1 << (least - 1).bit_length()
 
 
@@ -48,7 +50,9 @@ def run_chunks(
     Chunks are padded with copies of the last item. A loop skips its padding, so a small batch is spread thinly, to
     give every device and core a share. Without `spread`, the chunks run in turn on the calling thread.
     """
-    placement, items, count = current(), jax.tree.map(np.asarray, items), length_of(items)
+    placement = current()
+    count = length_of(items)
+    items = jax.tree.map(np.asarray, items)
     devices = placement.devices
     budget = placement.budget
     if chunk == 1 and not vectorize:
@@ -57,9 +61,11 @@ def run_chunks(
         devices = devices[:1]
 
     def stride() -> int:
+        """How many real items a device takes in one launch."""
         return chunk if vectorize else min(chunk, -(-count // max(len(devices), cores())))
 
     def arguments(first: int) -> tuple:
+        """For the launch that starts at item `first`: its padded items, each device's count of real ones, `shared`."""
         starts = first + stride() * np.arange(len(devices))
         rows = np.minimum(starts[:, None] + np.arange(chunk), count - 1).ravel()
         return take(items, rows), np.clip(count - starts, 0, stride()).astype(np.int32), shared
@@ -73,6 +79,7 @@ def run_chunks(
 
     @inheriting
     def launch(first: int) -> Any:
+        """Run one launch once there is memory for it, and drop the padding from its results."""
         real = np.flatnonzero(np.tile(np.arange(chunk) < stride(), len(devices)))[: count - first]
         rows = slice(len(real)) if real[-1] < len(real) else real
         with _GATE.holding(size, budget):

@@ -36,6 +36,7 @@ def from_first(compute: Callable[[], Any]) -> Any:
 
 
 def _gather(content: bytes) -> list[bytes]:
+    """Every process's `content`, in the order of the processes. The lengths may differ."""
     sizes = _everyones(np.array([len(content)], np.uint64).view(np.uint32)).view(np.uint64).ravel().tolist()
     # Few lengths, since each is compiled, and in pieces that any device can hold.
     piece = int(np.clip(4 ** -(-max(sizes).bit_length() // 2), 2**12, 2**24))
@@ -47,4 +48,5 @@ def _gather(content: bytes) -> list[bytes]:
 
 
 def _everyones(values: np.ndarray) -> np.ndarray:
+    """Every process's `values`, which must have one shape, stacked along a new first axis."""
     return np.ascontiguousarray(multihost_utils.process_allgather(values))

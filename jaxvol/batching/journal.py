@@ -17,7 +17,11 @@ from jaxvol.batching.placement import current
 
 
 class Journal:
-    """The entries under `prefix`. Without a `file`, as on every process but the first, saves are dropped."""
+    """A view of a checkpoint: the entries whose keys begin with `prefix`.
+
+    Without a `file`, as on every process but the first, saves are dropped. `wanted` says whether the job has a
+    checkpoint at all. If so, the processes of a shared job get whatever the first one reads.
+    """
 
     def __init__(self, file: Checkpoint | None, prefix: str = "", *, wanted: bool = True):
         self._file = file
@@ -47,6 +51,8 @@ class Journal:
         return self._on_every_process(read)
 
     def load(self, name: Any) -> Any:
+        """The entry saved under `name`, or None."""
+
         def read() -> Any:
             return None if self._file is None else self._file.load(f"{self._prefix}{name}")
 
@@ -56,7 +62,7 @@ class Journal:
         return from_first(read) if self._wanted and current().shared else read()
 
     def save(self, entries: Mapping[Any, Any], *, replacing: Any = None) -> None:
-        """`replacing` names a part whose entries are no longer needed."""
+        """Save `entries` by name. `replacing` names a part whose own entries are no longer needed, and are dropped."""
         if self._file is not None:
             dropping = None if replacing is None else f"{self._prefix}{replacing}/"
             self._file.save({f"{self._prefix}{name}": value for name, value in entries.items()}, dropping=dropping)
@@ -88,7 +94,10 @@ def finished_tasks() -> Iterator[Any]:
 
 
 def recorded(name: str, choice: str, *, unrecorded: str) -> str:
-    """A job's `choice`, which any checkpoint keeps. One that was begun without a record of it chose `unrecorded`."""
+    """The choice to use for the setting `name`, so that a resumed job keeps the one with which it began.
+
+    A new job saves and returns `choice`. A checkpoint that was begun with no record of it gives `unrecorded`.
+    """
     journal = current_journal()
     if (saved := journal.load(name)) is None:
         saved = [choice if journal.load(JOB) is None else unrecorded]
@@ -98,6 +107,7 @@ def recorded(name: str, choice: str, *, unrecorded: str) -> str:
 
 @contextlib.contextmanager
 def writing_to(journal: Journal | None) -> Iterator[None]:
+    """Make `journal` the current one inside the block. With None, nothing is saved or resumed there."""
     token = _CURRENT.set(journal)
     try:
         yield

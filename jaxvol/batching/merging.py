@@ -21,6 +21,8 @@ from jaxvol.core.arrays import take
 
 
 class _Call(NamedTuple):
+    """One task's waiting batch: its `units`, the function that launches such units, and the future of its results."""
+
     units: Any
     run: Callable[[Any], Any]
     answer: Future
@@ -80,13 +82,21 @@ class Merger:
                 call.answer.set_exception(error)
             return
         for call in calls:
-            call.answer.set_result(take(results, slice(first, first := first + length_of(call.units))))
+            stop = first + length_of(call.units)
+            call.answer.set_result(take(results, slice(first, stop)))
+            first = stop
 
 
 @functools.cache
 def _over_unit(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+    """`function` as a function of one unit: some items, and a copy of the leaves of their shared arguments.
+
+    `structure` is the tree of those arguments. An entry of `bounds` that is not None stands in for that leaf.
+    """
+
     def run_unit(unit: tuple, bounds: tuple) -> Any:
-        leaves = [local if bound is None else bound for local, bound in zip(unit[1], bounds, strict=True)]
-        return jax.vmap(lambda item: function(item, *jax.tree.unflatten(structure, leaves)))(unit[0])
+        items, copies = unit
+        leaves = [local if bound is None else bound for local, bound in zip(copies, bounds, strict=True)]
+        return jax.vmap(lambda item: function(item, *jax.tree.unflatten(structure, leaves)))(items)
 
     return run_unit

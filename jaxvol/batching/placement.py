@@ -122,6 +122,7 @@ def _find(platform: str, ids: tuple[int, ...]) -> tuple[Any, ...]:
 
 
 def _choose(devices: Any) -> Sequence[Any]:
+    """The JAX devices meant by the verbs' `devices`: None, a count, a platform's name, or devices themselves."""
     if devices is None:
         devices = jax.config.jax_default_device  # type: ignore[attr-defined]
     if devices is None:
@@ -146,6 +147,7 @@ def _choose(devices: Any) -> Sequence[Any]:
 
 
 def _bytes(memory: Any) -> int | None:
+    """The verbs' `memory`, such as `"2GB"` or a number, in bytes."""
     if memory is None:
         return None
     amount: Any = memory

@@ -15,6 +15,7 @@ from jaxvol.batching.placement import current, placed
 from jaxvol.batching.workers import current_workers, work_through
 from jaxvol.core.arrays import take
 
+# A progress callback, which takes the amount of work just finished.
 Advance = Callable[[float], None]
 
 # Beyond this a CPU's chunk falls out of its caches.
@@ -151,7 +152,9 @@ def run_tasks(
     for first in range(0, len(left), size):
         hands = [left[first : first + size][process::processes] for process in range(processes)]
         for process, found in enumerate(exchange(lambda hands=hands: run_own(hands[rank]))):  # type: ignore[misc]
-            for number, result in zip(hands[process], found, strict=True) if process != rank else ():
+            if process == rank:  # this process recorded its own tasks as they ended
+                continue
+            for number, result in zip(hands[process], found, strict=True):
                 record(number, result)
                 advance(sizes[number])
     return results

@@ -45,9 +45,8 @@ def work_through(work: Callable[[int], None], numbers: Sequence[int], worker_cou
     worker_count = min(worker_count, len(numbers))
     if not worker_count:
         return
-    workers = WorkerPool(
-        threading.Event(), None if lanes is None else Merger(worker_count, lanes), set(), current_workers()
-    )
+    merger = None if lanes is None else Merger(worker_count, lanes)
+    workers = WorkerPool(stopping=threading.Event(), merger=merger, busy=set(), outer=current_workers())
     queue = iter(numbers)
     lock = threading.Lock()
 
@@ -82,8 +81,10 @@ def work_through(work: Callable[[int], None], numbers: Sequence[int], worker_cou
                 pass
         finally:
             workers.stopping.set()
-            for _ in range(worker_count - len(futures)) if workers.merger else ():
-                workers.merger.leave()  # type: ignore[union-attr]
+            if workers.merger is not None:
+                # The workers that did start must not wait for any that never did.
+                for _ in range(worker_count - len(futures)):
+                    workers.merger.leave()
     for future in futures:
         future.result()
     current_workers()  # if an outer pool has stopped this one, work is missing and the caller must stop too
