@@ -51,7 +51,7 @@ class Interval:
         return f"strictly between {self.lower:g} and {self.upper:g}"
 
     def from_open(self, z: Array) -> tuple[Array, Array]:
-        """The value at `z` and the log of the map's slope."""
+        """The samplers' map from the real line: the value at `z`, and the log-Jacobian."""
         if math.isinf(self.lower) and math.isinf(self.upper):
             return z, jnp.zeros_like(z)
         if math.isinf(self.upper):
@@ -73,6 +73,7 @@ class Interval:
         return jax.scipy.special.logit(jnp.where(share <= 0, 0.05, jnp.where(share >= 1, 0.95, share)))
 
     def from_closed(self, z: Array) -> Array:
+        """The optimisers' map from the real line, which reaches the ends of `search` at finite `z`."""
         if self.search is None:
             return self.from_open(z)[0]
         low, high = self.search

@@ -10,11 +10,15 @@ from jaxvol.core.constraints import Limited
 
 
 def limited(model: Any) -> list[str]:
+    """The names of the model's `Limited` parameters, in order."""
     return [entry.name for entry in model.entries() if isinstance(entry.constraint, Limited)]
 
 
 def place(model: Any, fractions: Mapping[str, Any]) -> tuple[dict[str, Array], Any]:
-    """The values at these fractions of their ranges, with the rest held, and the log-Jacobian."""
+    """The limited parameters' values, and the log-Jacobian of the map to them from `fractions`.
+
+    Each one named in `fractions` lies that share of the way along its range. The others keep the model's values.
+    """
     known = {name: model.params[name] for name in limited(model) if name not in fractions}
     log_slope: Any = 0.0
     for name in (name for name in limited(model) if name in fractions):
@@ -51,5 +55,6 @@ def is_within(model: Any) -> Any:
 
 
 def _range(model: Any, name: str, known: Mapping[str, Any]) -> tuple[Any, Array]:
+    """The lower end and the width of a parameter's range, given the `known` values of other limited ones."""
     lower, upper = model.limits(name, known)
     return lower, jnp.maximum(upper - lower, 1e-12)

@@ -34,9 +34,16 @@ def short_while(
 ) -> Tree:
     """A `while_loop` of at most `most` steps. An accelerator takes them all, and masks those past the end."""
     if not is_wide():
-        return jax.lax.while_loop(
-            lambda held: unfinished(held[0]) & (held[1] < most), lambda held: (step(held[0]), held[1] + 1), (first, 0)
-        )[0]
+
+        def continues(counted: tuple) -> Any:
+            carry, count = counted
+            return unfinished(carry) & (count < most)
+
+        def counted_step(counted: tuple) -> tuple:
+            carry, count = counted
+            return step(carry), count + 1
+
+        return jax.lax.while_loop(continues, counted_step, (first, 0))[0]
 
     def masked(carry: Tree, _: None) -> tuple[Tree, None]:
         return select(unfinished(carry), step(carry), carry), None
@@ -88,6 +95,8 @@ def _store_with_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @functools.cache
 def _store_along(axis: int) -> Callable[[Array, Array, Array], Array]:
+    """A function that writes one row along `axis`. Under `vmap` it becomes the same write along the next axis."""
+
     @jax.custom_batching.custom_vmap
     def store(table: Array, value: Array, row: Array) -> Array:
         return jax.lax.dynamic_update_index_in_dim(table, value, row, axis)

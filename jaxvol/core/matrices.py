@@ -34,6 +34,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 def solve_lower(root: Array, values: Array) -> Array:
+    """Solve `root x = values`, for a lower triangular `root`."""
     if len(root) > SMALL:
         return lapack.solve(root, values)
     found: list[Array] = []
@@ -55,13 +56,13 @@ def identity_like(matrix: Array) -> Array:
 
 
 def inverse(matrix: Array) -> Array:
-    """Of a positive definite matrix."""
+    """The inverse of a positive definite matrix."""
     half = solve_lower(cholesky(matrix), identity_like(matrix))
     return product(half.T, half)
 
 
 def log_det(root: Array) -> Array:
-    """Of the matrix that has this Cholesky factor."""
+    """The log determinant of the matrix whose Cholesky factor is `root`."""
     return 2 * jnp.log(jnp.diagonal(root)).sum()
 
 
@@ -71,12 +72,12 @@ def scaled(matrix: Any, sizes: Any) -> Any:
 
 
 def normalised(matrix: Any) -> Any:
-    """The correlation matrix."""
+    """The correlation matrix of a covariance matrix."""
     return scaled(matrix, matrix.diagonal(axis1=-2, axis2=-1) ** -0.5)
 
 
 def masked(matrix: Array, seen: Array) -> Array:
-    """With each unseen variable made an independent standard one."""
+    """The covariance with the identity's row and column for each variable that is not `seen`, which decouples it."""
     return jnp.where(seen[:, None] & seen, matrix, identity_like(matrix))
 
 

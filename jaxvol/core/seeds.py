@@ -13,4 +13,5 @@ def draw_seeds(rng: np.random.Generator, count: int) -> np.ndarray:
 
 
 def key_from(seed: Any) -> jax.Array:
+    """The JAX key for one seed from `draw_seeds`, which is two 32-bit words."""
     return jax.random.wrap_key_data(jnp.asarray(seed, jnp.uint32), impl="threefry2x32")

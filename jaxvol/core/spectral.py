@@ -20,7 +20,11 @@ _ROUNDS = {2: 1, 3: 4, 4: 6}
 
 
 class Spectrum(NamedTuple):
-    """A matrix in the basis of its eigenvectors, `axes`. There it is `turned`, which is diagonal but for its slope."""
+    """A symmetric matrix in the basis of its eigenvectors, which are the columns of `axes`.
+
+    `turned` is `axes' matrix axes`. Its value is diagonal and holds the eigenvalues, but its derivative is not
+    diagonal.
+    """
 
     axes: Array
     turned: Array
@@ -44,27 +48,34 @@ class Spectrum(NamedTuple):
         return self._assembled(jnp.exp(power * logs), power * _exp_slopes(power * logs) / _exp_slopes(logs))
 
     def exp_log_jacobian(self) -> Scalar:
-        """Of the map from the matrix's distinct entries to its exponential's."""
+        """The log-Jacobian of the map from the matrix's distinct entries to those of its exponential."""
         left, right = np.triu_indices(len(self.axes), 1)
         gaps = self.values[left] - self.values[right]
         return (len(self.axes) + 1) / 2 * self.values.sum() + jnp.log(_sinh_ratio(gaps / 2)).sum()
 
     def _assembled(self, values: Array, slopes: Array) -> Array:
+        """A function of the matrix, from its `values` at the eigenvalues and its divided differences, `slopes`.
+
+        The entries off the diagonal of `turned` are 0, and so add only to the derivative (the Daleckii-Krein formula).
+        """
         inner = jnp.where(np.eye(len(values), dtype=bool), values, jax.lax.stop_gradient(slopes) * self.turned)
         return product(product(self.axes, inner), self.axes.T)
 
 
 def _exp_slopes(values: Array) -> Array:
+    """The divided differences `(exp(a) - exp(b)) / (a - b)` of every pair of values, which are `exp(a)` at `a = b`."""
     return jnp.exp((values[:, None] + values) / 2) * _sinh_ratio((values[:, None] - values) / 2)
 
 
 def _sinh_ratio(values: Array) -> Array:
+    """`sinh(x) / x`, by its Taylor series near 0."""
     small = jnp.abs(values) < 0.02
     safe = jnp.where(small, 1, values)
     return jnp.where(small, 1 + values**2 / 6 + values**4 / 120, (jnp.exp(safe) - jnp.exp(-safe)) / (2 * safe))
 
 
 def _eigenvectors(matrix: Array) -> Array:
+    """The eigenvectors as columns. Sizes 2 to 4 use cyclic Jacobi rotations, written out entry by entry."""
     size = len(matrix)
     if size not in _ROUNDS:
         return jnp.linalg.eigh(matrix)[1]

@@ -45,6 +45,7 @@ def with_static_functions(tree: Any) -> Any:
 
 
 def _held(name: str, leaf: Any) -> Any:
+    """A module's leaf as a model stores it: a function made static, or an array of floats."""
     if callable(leaf):
         return Partial(leaf)
     if not eqx.is_inexact_array(leaf):

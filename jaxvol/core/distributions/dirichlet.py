@@ -39,6 +39,7 @@ class StickBreaking(AbstractErrorLaw):
         return log_weights, self.spread / jnp.sum(jnp.exp(log_weights) * self.spread)
 
     def log_parts(self, error: Array) -> list[Array]:
+        """For each component, the log of its weight times its density at `error`."""
         log_weights, variances = self.components()
         peaks = log_weights - 0.5 * jnp.log(variances) - LOG_ROOT_TWO_PI
         return [peak - half * error**2 for peak, half in zip(peaks, 0.5 / variances, strict=True)]

@@ -26,7 +26,7 @@ class Dense(NamedTuple):
         return jnp.diagonal(self.covariance)
 
     def along(self, weights: Array) -> Array:
-        """The variance of each row's portfolio."""
+        """The variance of each portfolio, for `weights` `(portfolio, asset)`."""
         return jnp.sum(product(weights, self.covariance) * weights, axis=-1)
 
     def log_prob(self, shock: Array) -> Scalar:
@@ -44,7 +44,10 @@ class Dense(NamedTuple):
 
 
 class LowRank(NamedTuple):
-    """Normal with covariance `loadings loadings' + diag(own)`. By Woodbury's identity its cost is linear in assets."""
+    """A normal with mean 0 and covariance `loadings loadings' + diag(idiosyncratic)`.
+
+    `loadings` is `(asset, factor)`. By Woodbury's identity the density's cost is linear in the number of assets.
+    """
 
     loadings: Array
     idiosyncratic: Array
@@ -74,19 +77,16 @@ class LowRank(NamedTuple):
         values, seen = split_missing(shock)
         mean, root = self.factors(shock)
         # As two sums of squares the quadratic form cancels nothing.
-        distance = jnp.sum((values - product(self.loadings, mean)) ** 2 / self.idiosyncratic, where=seen) + jnp.sum(
-            mean**2
-        )
-        return elliptical(
-            matrices.log_det(root) + jnp.sum(jnp.log(self.idiosyncratic), where=seen), distance, seen.sum(), None
-        )
+        residuals = values - product(self.loadings, mean)
+        distance = jnp.sum(residuals**2 / self.idiosyncratic, where=seen) + jnp.sum(mean**2)
+        log_det = matrices.log_det(root) + jnp.sum(jnp.log(self.idiosyncratic), where=seen)
+        return elliptical(log_det, distance, seen.sum(), None)
 
     def sample(self, key: PRNGKeyArray) -> Array:
         normal = jax.random.normal(key, (sum(self.loadings.shape),), self.idiosyncratic.dtype)
-        return (
-            product(self.loadings, normal[len(self.idiosyncratic) :])
-            + jnp.sqrt(self.idiosyncratic) * normal[: len(self.idiosyncratic)]
-        )
+        assets = len(self.idiosyncratic)
+        common = product(self.loadings, normal[assets:])
+        return common + jnp.sqrt(self.idiosyncratic) * normal[:assets]
 
 
 VectorLaw = Dense | LowRank
@@ -103,6 +103,7 @@ def elliptical(log_det: Array, distance: Array, count: Array | int, nu: Array | 
 
 @jax.custom_jvp
 def _measure(covariance: Array, values: Array) -> tuple[Scalar, Scalar]:
+    """The log determinant of `covariance`, and the squared Mahalanobis distance of `values` from 0."""
     root = cholesky(covariance)
     return matrices.log_det(root), jnp.sum(solve_lower(root, values) ** 2)
 

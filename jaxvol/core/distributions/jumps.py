@@ -63,13 +63,12 @@ class Jumping(AbstractDistribution):
         weights, variances = self.errors.scale_rule(self.log_variance.dtype)
         diffusive = jnp.exp(self.log_variance)[..., None] * variances
         total = diffusive + self.size.variance()
-        return (
-            jnp.log(self.rate * weights) + Gaussian(self.size.loc, jnp.sqrt(total)).log_prob(value[..., None]),
-            diffusive,
-            total,
-        )
+        log_weights = jnp.log(self.rate * weights)
+        log_density = log_weights + Gaussian(self.size.loc, jnp.sqrt(total)).log_prob(value[..., None])
+        return log_density, diffusive, total
 
     def _quiet(self, value: Array) -> Array:
+        """The joint log density of no jump and this value."""
         return jnp.log1p(-self.rate) + Scaled(self.errors, self.log_variance).log_prob(value)
 
     def log_prob(self, value: Array) -> Array:
@@ -92,6 +91,7 @@ class Jumping(AbstractDistribution):
         return tuple(jnp.concatenate(pair, axis=-1) for pair in zip(quiet, moved, strict=True))  # type: ignore[return-value]
 
     def jump(self, key: PRNGKeyArray) -> Array:
+        """A draw of the jump alone, which is 0 on a day without one."""
         chance_key, size_key = jax.random.split(key)
         shape = self.log_variance.shape
         dtype = self.log_variance.dtype
