@@ -142,6 +142,8 @@ def _in_float32(values: Any) -> Any:
 
 
 class _CovarianceStorage(AbstractStorage):
+    """Keeps every draw's parameters, and thins last states, paths and covariance sums to fit budgets."""
+
     def __init__(
         self, kernel: AbstractKernel, problem: Problem, positions: Position, sizes: ChainSizes, known: int | None
     ):
@@ -185,6 +187,7 @@ class _CovarianceStorage(AbstractStorage):
         return _CovarianceRecorder(reference, np.int32(self._draws_a_sum), np.int32(self._last_day)), reference
 
     def condensed(self, span: Span, recorded: Recorded) -> list[Any]:
+        """What is kept of a round, as lists of leaves: its draws, some last states, and any path."""
         vectors, last_states = recorded.rows
         table = take((vectors, recorded.statistics), np.s_[:, : span.count])
         kept = np.flatnonzero((span.first + np.arange(span.count)) % self._draws_a_state == 0)
@@ -196,6 +199,7 @@ class _CovarianceStorage(AbstractStorage):
         self._rounds.append((span, condensed))
 
     def chains(self, sums: np.ndarray | None) -> JointChains:
+        """All the rounds joined. `sums` are each chain's running sums of daily covariances."""
         tables = [table for _, (table, _, _) in self._rounds]
         vectors, *statistics = (np.concatenate(parts, axis=1) for parts in zip(*tables, strict=True))
         stats = dict(zip(("acceptance", "divergent"), statistics, strict=False))

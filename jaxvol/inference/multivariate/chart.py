@@ -20,7 +20,21 @@ from jaxvol.priors.scalar import AbstractPrior, FromFunction
 
 
 class Chart(eqx.Module):
-    """`model` holds the fixed blocks, `scale` is the returns' typical size, and `ranges` are the free blocks'."""
+    """The parameter transform between a model's free blocks and one unconstrained vector, the `position`.
+
+    A block is one named array of parameters. A "vector" lists the same free entries on their natural scale.
+
+    Attributes
+    ----------
+    model
+        Supplies the shapes, and the values of the fixed blocks.
+    scale
+        The returns' typical size, which is the unit of unbounded blocks such as the mean.
+    ranges
+        The name and range of each free block, in the order of the position.
+    priors
+        The prior of each free block. It is empty until `with_priors` is called.
+    """
 
     model: Any
     scale: Any
@@ -29,6 +43,7 @@ class Chart(eqx.Module):
 
     @staticmethod
     def of(model: AbstractMultivariate, held: Any, scale: float) -> "Chart":
+        """The transform in which every block is free but those named in `held`."""
         ranges = tuple((name, block.bounds) for name, block in model.blocks().items() if name not in held)
         return Chart(model, np.float64(scale), ranges)
 
@@ -40,7 +55,9 @@ class Chart(eqx.Module):
         defaults = self.model.default_priors(float(self.scale))
         priors = {}
         ranges = []
-        for name in given.keys() - blocks.keys():
+        unknown = given.keys() - blocks.keys()
+        if unknown:
+            name = next(iter(unknown))
             raise ModelError(f"There is no parameter {name!r} to put a prior on. There are {', '.join(blocks)}.")
         for name, bounds in self.ranges:
             priors[name] = prior = _read_prior(name, blocks[name], given.get(name, defaults[name]))
@@ -68,50 +85,57 @@ class Chart(eqx.Module):
             yield name, block, block.listed(np.shape(self.model.value(name)))
 
     def model_at(self, position: Array) -> tuple[Any, Scalar]:
-        """The model, and the log-Jacobian. A covariance's is in terms of its variances and its correlations."""
+        """The model at an unconstrained position, and the log-Jacobian of the transform.
+
+        A correlation matrix is `L L'` scaled to a unit diagonal, where `L` is unit lower triangular and holds the
+        coordinates. A covariance has a further coordinate for each variance, and its Jacobian is in terms of its
+        variances and its correlations.
+        """
         model = cast_like(self.model, position)
-        total = jnp.zeros((), position.dtype)
+        log_jacobian = jnp.zeros((), position.dtype)
         first = 0
         values = model.params
         for name, block, listed in self.parts():
             coordinates = position[first : first + listed.sum()]
             first = first + listed.sum()
             if block.form == "entries":
-                entries, slopes = block.bounds.from_open(coordinates)
+                entries, log_jacobians = block.bounds.from_open(coordinates)
                 flat = jnp.ravel(values[name]).at[np.flatnonzero(listed)].set(entries * self._unit(block, position))
                 values[name] = flat.reshape(listed.shape) * block.room(values)
             else:
                 square = jnp.zeros(listed.shape, coordinates.dtype).at[np.nonzero(listed)].set(coordinates)
                 lower = jnp.tril(square, -1) + matrices.identity_like(square)
                 values[name] = matrices.normalised(matrices.product(lower, lower.T))
-                slopes = -(len(lower) + 1) / 2 * jnp.log(jnp.sum(lower**2, axis=1))
+                log_jacobians = -(len(lower) + 1) / 2 * jnp.log(jnp.sum(lower**2, axis=1))
                 if block.form != "correlation":
-                    sizes, further = block.bounds.from_open(jnp.diagonal(square))
-                    sizes = sizes * block.room(values)
-                    values[name] = matrices.scaled(values[name], jnp.sqrt(sizes))
-                    slopes = slopes + further
-            total += slopes.sum()
-        return model.with_values({name: values[name] for name in self.free}), total
+                    variances, variance_jacobians = block.bounds.from_open(jnp.diagonal(square))
+                    variances = variances * block.room(values)
+                    values[name] = matrices.scaled(values[name], jnp.sqrt(variances))
+                    log_jacobians = log_jacobians + variance_jacobians
+            log_jacobian += log_jacobians.sum()
+        return model.with_values({name: values[name] for name in self.free}), log_jacobian
 
     def position_of(self, model: Any) -> Array:
+        """The unconstrained position of a model: the inverse of `model_at`."""
         values = model.params
-        found = [jnp.zeros(0, jnp.result_type(float))]
+        coordinates = [jnp.zeros(0, jnp.result_type(float))]
         for name, block, listed in self.parts():
             value = jnp.asarray(values[name])
             room = block.room(values)
             if block.form == "entries":
                 entries = jnp.ravel(value / room)[np.flatnonzero(listed)]
-                found.append(block.bounds.to_open(entries / self._unit(block, value)))
+                coordinates.append(block.bounds.to_open(entries / self._unit(block, value)))
                 continue
             correlation = matrices.normalised(value)
             if block.form == "singular":
                 correlation += 1e-4 * (matrices.identity_like(value) - correlation)
             root = matrices.cholesky(correlation)
             sizes = block.bounds.to_open(jnp.diagonal(value) / room)
-            found.append((jnp.tril(root / jnp.diagonal(root)[:, None], -1) + jnp.diag(sizes))[np.nonzero(listed)])
-        return jnp.concatenate(found)
+            coordinates.append((jnp.tril(root / jnp.diagonal(root)[:, None], -1) + jnp.diag(sizes))[np.nonzero(listed)])
+        return jnp.concatenate(coordinates)
 
     def _unit(self, block: Block, like: Array) -> Any:
+        """The factor from coordinates to entries: `scale` for an unbounded block in the returns' units, else 1."""
         return jnp.asarray(self.scale, like.dtype) if block.in_units and block.bounds == Interval() else 1
 
     def log_prior(self, model: Any) -> Scalar:
@@ -157,6 +181,7 @@ class Chart(eqx.Module):
 
 
 def _read_prior(name: str, block: Block, prior: Any) -> Any:
+    """Check a user's prior for one block. A scalar prior or log density is put on the block's range."""
     if isinstance(prior, LKJ) != (block.form == "correlation"):
         raise ModelError(f"jv.priors.LKJ is the prior of a correlation matrix, and the only one. {name} has {prior!r}.")
     if isinstance(prior, LKJ | Horseshoe):

@@ -26,7 +26,10 @@ from jaxvol.models.multivariate.recursive import AbstractJointRecursive
 
 
 class Estimate(NamedTuple):
-    """`searched` names the blocks of the last step."""
+    """A fitted model, its log-likelihood, and whether every step converged.
+
+    `searched` names the blocks that the last step maximised over. The rest were fixed, or estimated in an earlier step.
+    """
 
     model: Any
     loglik: float
@@ -66,6 +69,7 @@ def _total(terms: Terms, model: Any, y: Any) -> Any:
 
 @Program
 def standardised(model: Any, y: Any) -> Any:
+    """The margins' standardised shocks, and the log-Jacobian terms of that standardisation."""
     return cast_like(model, y).standardised(y - model.centre)
 
 
@@ -93,14 +97,20 @@ def starting_models(model: Any, y: np.ndarray, held: Any, given: Mapping[str, An
 
 
 def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: Mapping[str, Any]) -> Estimate:
-    """`model` is sized, and has the values of the blocks that are `held`. `given` values start the search."""
+    """Estimate a model from returns `y`, `(time, asset)`, in up to three steps.
+
+    Sample moments set the blocks that they can, any univariate margins are fitted next, and the likelihood of `method`
+    is maximised over what remains. `model` is sized, and has the values of the blocks that are `held` fixed. `given`
+    values start the search.
+    """
     done = set(held)
-    sound = True
+    converged = True
     terms = LIKELIHOODS[method]
     data = y
-    gain = 0.0
+    log_jacobian = 0.0
 
     def settle(values: Mapping[str, Any]) -> Any:
+        """The model with those of these blocks that are still open, which then count as estimated."""
         fresh = {name: value for name, value in values.items() if name not in done}
         done.update(fresh)
         return model.with_values(fresh)
@@ -115,28 +125,28 @@ def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: M
     if method == "flexible":
         if done & {"floor", "alpha", "beta"}:
             raise ModelError("method='flexible' estimates floor, alpha and beta together, so none can be fixed.")
-        values, sound = pairwise(shocks)
+        values, converged = pairwise(shocks)
         model = settle(values)
     if isinstance(model, AbstractMargins):
-        values, sound = _margins(model, y, done, given)
+        values, converged = _margins(model, y, done, given)
         model = settle(values)
     if isinstance(model, AbstractConditional):
-        data, slopes = (np.asarray(part, float) for part in standardised(model, y))
+        data, log_jacobians = (np.asarray(part, float) for part in standardised(model, y))
         model = settle(model.matched(second_moments(data)))
         terms = SECOND_STEPS[method]
-        gain = slopes.sum()
+        log_jacobian = log_jacobians.sum()
 
     chart = Chart.of(model, done, typical_size(y))
-    found = maximise_jointly(
+    optimum = maximise_jointly(
         terms, chart, data, starting_models(model, y, done, given), int(np.isfinite(y).any(axis=1).sum())
     )
-    model = found.model
-    loglik = found.value + gain
+    model = optimum.model
+    loglik = optimum.value + log_jacobian
     if method == "qml" and "correlation" in chart.free:
         model = model.with_values({"correlation": with_signs(model.correlation, shocks)})
     if method in ("composite", "qml"):
         loglik = float(_total(LIKELIHOODS[method], model, y))
-    return Estimate(model, loglik, bool(sound and found.converged and np.isfinite(loglik)), tuple(chart.free))
+    return Estimate(model, loglik, bool(converged and optimum.converged and np.isfinite(loglik)), tuple(chart.free))
 
 
 def margin_problem(model: Any, y: np.ndarray, done: Any) -> tuple[Any, list[str], np.ndarray]:
@@ -147,12 +157,14 @@ def margin_problem(model: Any, y: np.ndarray, done: Any) -> tuple[Any, list[str]
 
 
 def _margins(model: Any, y: np.ndarray, done: Any, given: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
+    """Fit each series' univariate model. Returns the estimates by block, and whether all fits converged."""
     margin, names, series = margin_problem(model, y, done)
     fixed: dict[str, Any] = {}
     for name, margin_name in zip(names, margin.names, strict=True):
         if name in done and np.ptp(model.value(name)) and not done.issuperset(names):
             raise ModelError(f"fixed must give {name} one value for all the series, unless it holds the whole margin.")
-        fixed |= {margin_name: model.value(name)[0]} if name in done else {}
+        if name in done:
+            fixed[margin_name] = model.value(name)[0]
     if len(fixed) == len(names):
         return {}, True
     starts = np.column_stack([np.broadcast_to(given.get(name, np.nan), len(series)) for name in names])

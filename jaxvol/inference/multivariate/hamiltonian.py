@@ -1,7 +1,7 @@
-"""Hamiltonian moves of a smooth model's parameters together with its whole path.
+"""Hamiltonian Monte Carlo on a smooth model's parameters together with its whole latent path.
 
-The path moves as white noise, which the model's guide colours into something like its posterior. That keeps the
-steps long, whether the data say much about the path or little.
+The path is reparameterised as white noise, which `colour` maps to an AR(1) that approximates its posterior (the model's
+`Guide`). That keeps the steps long, whether the data say much about the path or little.
 """
 
 from collections.abc import Callable
@@ -19,9 +19,9 @@ from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Probl
 from jaxvol.models.multivariate.latent import AbstractSmooth, Guide, Path
 from jaxvol.models.multivariate.recursive import mean_outer
 
-_AIM = 0.8
-_DEPTH = 7
-_MOST_DENSE = 16
+_AIM = 0.8  # the target acceptance rate
+_DEPTH = 7  # the most doublings of a NUTS trajectory
+_MOST_DENSE = 16  # the most parameters that get a dense mass matrix
 
 
 def _recursion(guide: Guide) -> tuple[Array, Array, Array, Array]:
@@ -35,7 +35,7 @@ def _recursion(guide: Guide) -> tuple[Array, Array, Array, Array]:
 
 
 def colour(guide: Guide, noise: Path) -> tuple[Path, Scalar]:
-    """The path, and the log-Jacobian."""
+    """The path that this white noise drives, both `(time, coordinate)`, and the log-Jacobian of that map."""
     centre, slope, step, first = _recursion(guide)
     moves = (noise * step).at[0].set(noise[0] * first)
     path = jax.lax.scan(lambda last, move: (slope * last + move,) * 2, jnp.zeros_like(centre), moves)[1]
@@ -43,6 +43,7 @@ def colour(guide: Guide, noise: Path) -> tuple[Path, Scalar]:
 
 
 def whiten(guide: Guide, path: Path) -> Path:
+    """The white noise that drives this path: the inverse of `colour`."""
     centre, slope, step, first = _recursion(guide)
     gaps = path - centre
     return jnp.concatenate([gaps[:1] / first, (gaps[1:] - slope * gaps[:-1]) / step])
@@ -62,7 +63,12 @@ def leap(
     phase: Phase,
     steps: int | None,
 ) -> tuple[tuple[Array, Path], Tuned, dict[str, Any]]:
-    """One move of the coordinates and the noise: of between half `steps` and all of them, or with None by NUTS."""
+    """One HMC or NUTS transition of `start`, which is the parameters' coordinates and the path's white noise.
+
+    HMC takes a random number of leapfrog steps between `steps // 2` and `steps`. With `steps=None` NUTS chooses. The
+    parameters are preconditioned by the tuned covariance, and the noise has unit mass. Returns the new pair, the
+    updated tuning, and the `acceptance` and `divergent` statistics.
+    """
     import blackjax
 
     key, length_key = jax.random.split(key)
@@ -121,21 +127,24 @@ class Hamiltonian(AbstractKernel):
             shocks = target.y - model.centre
             if not smooth:
                 return total + model.terms(shocks).sum()
-            path, slope = colour(model.guide(usual), at[1])
-            states, density = model.unfold(path)
-            return total + slope + density + model.log_probs(states, shocks, gaps=target.gaps).sum()
+            path, log_jacobian = colour(model.guide(usual), at[1])
+            states, path_density = model.unfold(path)
+            return total + log_jacobian + path_density + model.log_probs(states, shocks, gaps=target.gaps).sum()
 
         noise = whiten(state.model.guide(usual), state.path.T) if smooth else state.path.T
         start = (chart.position_of(state.model), noise)
-        steps = None if self.nuts else 40 if smooth else 4
+        hmc_steps = 40 if smooth else 4
+        steps = None if self.nuts else hmc_steps
         (point, noise), tuned, stats = leap(key, log_density, start, state.extra, phase, steps)
         model = chart.model_at(point)[0]
-        return Position(model, (colour(model.guide(usual), noise)[0] if smooth else noise).T, tuned), stats
+        new_path = colour(model.guide(usual), noise)[0] if smooth else noise
+        return Position(model, new_path.T, tuned), stats
 
     def states(self, position: Position) -> Any:
         return position.model.unfold(position.path.T)[0] if isinstance(position.model, AbstractSmooth) else None
 
     @staticmethod
     def _usual(problem: Problem) -> Array:
+        """The returns' mean outer product, with a ridge to keep it positive definite, for the guide."""
         usual = mean_outer(problem.y)
         return usual + jnp.diag(0.01 * jnp.diagonal(usual) + 1e-6 * cast_like(problem.chart.scale, usual) ** 2)

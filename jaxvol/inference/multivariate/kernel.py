@@ -46,7 +46,7 @@ class Problem(eqx.Module):
         return log_prior + model.terms(self.y - model.centre).sum()
 
     def unpack(self, position: Array) -> tuple[Any, Scalar]:
-        """The model at `position`, and the prior's log density in these coordinates."""
+        """The model at `position`, and the log prior density of the position, with its Jacobian."""
         model, log_jacobian = self.chart.model_at(position)
         return model, log_jacobian + self.chart.log_prior(model)
 
@@ -67,7 +67,17 @@ class Problem(eqx.Module):
 
 
 class Position(NamedTuple):
-    """One chain. Every array of `path` has time last, and `extra` holds anything else that the kernel keeps."""
+    """The state of one Markov chain.
+
+    Attributes
+    ----------
+    model
+        The model at the current parameters.
+    path
+        The latent states. Every array has time last.
+    extra
+        Anything else that the kernel keeps between steps, such as its tuning.
+    """
 
     model: Any
     path: Any
@@ -96,6 +106,7 @@ class AbstractKernel(AbstractSampler):
 
 
 def check_normal(chart: Chart, *names: str) -> None:
+    """Raise `ModelError` unless each of these blocks, if free, has the normal prior of a conjugate draw."""
     for name in names:
         if name in chart.priors and not isinstance(chart.priors[name], Normal):
             raise ModelError(f"This sampler draws {name} directly, so its prior must be a jv.priors.Normal.")
@@ -110,4 +121,5 @@ def scattered(key: PRNGKeyArray, chart: Chart, model: Any) -> Any:
 
 
 def over_time(values: Array, length: int) -> Array:
+    """`values` repeated along a new last axis of `length` days."""
     return jnp.broadcast_to(values[..., None], (*values.shape, length))

@@ -17,7 +17,10 @@ from jaxvol.inference.multivariate.kernel import Problem
 
 
 class Keys:
-    """A stream of keys and draws. Its hashes fuse with the arithmetic around them, as `jax.random`'s do not."""
+    """A mutable stream of random keys, and draws from it in `dtype`. Every call uses up a key.
+
+    It stands in for `jax.random`, whose hashes XLA does not fuse with the arithmetic around them.
+    """
 
     def __init__(self, key: PRNGKeyArray, dtype: Any):
         self._words = jax.random.key_data(key)
@@ -37,9 +40,10 @@ class Keys:
         return uniforms(self.key(), shape).astype(self.dtype)
 
     def offsets(self, tries: int, *shape: int) -> Array:
-        """Offsets to candidates, the first of which stays put. Each sees the rest as the first sees them.
+        """Offsets from the current value to `tries` candidates, `(tries, *shape)`. The first offset is 0.
 
-        So choosing among them in proportion to their density is a reversible move (Tjelmeland, 2004).
+        The candidates are exchangeable normal draws about a common random centre, so choosing among them in proportion
+        to their density is a reversible move (Tjelmeland, 2004).
         """
         normal = self.normal(tries, *shape)
         return normal - normal[0]
@@ -54,24 +58,29 @@ class Keys:
         return jnp.argmax(jnp.where(jnp.isnan(noisy), -jnp.inf, noisy), axis=0)
 
     def leave(self, log_densities: Array) -> Array:
-        """As `choose`, from index 0, but staying there less often (Liu, 1996)."""
+        """An index along the first axis, by a Metropolised Gibbs step from the current index, 0 (Liu, 1996).
+
+        It preserves the same distribution as `choose`, but stays at 0 less often.
+        """
         logs = jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
         weights = jnp.exp(logs - logs.max(axis=0))
         index = self.choose(logs.at[0].set(-jnp.inf))
         rest = weights[1:].sum(axis=0)
-        return jnp.where(self.uniform(*index.shape) * (rest - chosen(weights, index) + weights[0]) < rest, index, 0)
+        accepted = self.uniform(*index.shape) * (rest - chosen(weights, index) + weights[0]) < rest
+        return jnp.where(accepted, index, 0)
 
     def gamma(self, shapes: Array) -> Array:
-        """With unit rate and shapes of at least 1, by Marsaglia and Tsang's (2000) method."""
+        """Gamma draws with unit rate and shapes of at least 1, by Marsaglia and Tsang's (2000) rejection method."""
         key = self.key()
         peaks = shapes - 1 / 3
 
         def attempt(held: tuple[Array, Array]) -> tuple[Array, Array]:
-            normal_key, uniform_key = jax.random.split(jax.random.fold_in(key, held[1]))
+            draws, attempts = held  # a draw is -1 until it is accepted
+            normal_key, uniform_key = jax.random.split(jax.random.fold_in(key, attempts))
             normal = normals(normal_key, peaks.shape).astype(self.dtype)
             cube = (1 + normal * jax.lax.rsqrt(9 * peaks)) ** 3
             passed = jnp.log(uniforms(uniform_key, peaks.shape)) < normal**2 / 2 + peaks * (1 - cube + jnp.log(cube))
-            return jnp.where((held[0] < 0) & passed, peaks * cube, held[0]), held[1] + 1
+            return jnp.where((draws < 0) & passed, peaks * cube, draws), attempts + 1
 
         first = jnp.full_like(peaks, -1), jnp.zeros((), jnp.int32)
         return jax.lax.while_loop(lambda held: (held[0] < 0).any() & (held[1] < 30), attempt, first)[0]
@@ -90,6 +99,7 @@ def settled(values: Any) -> Any:
 
 
 def chosen(candidates: Array, index: Array) -> Array:
+    """For each entry, the candidate that `index` picks along the first axis."""
     return jnp.take_along_axis(candidates, index[None], axis=0)[0]
 
 
@@ -104,18 +114,24 @@ class Rule(NamedTuple):
         return Rule(problem.chart.free.get(name), problem.prior(name))
 
     def moved(self, values: Array, offsets: Array) -> tuple[Array, Array]:
-        """Candidates at these offsets on the open scale, and their prior log density there."""
+        """Candidates at these offsets on the unconstrained scale, and their log prior with its Jacobian.
+
+        A fixed block's candidates all equal its values.
+        """
         if self.bounds is None:
             return jnp.broadcast_to(values, offsets.shape), jnp.zeros_like(offsets)
-        moved, slopes = self.bounds.from_open(self.bounds.to_open(values) + offsets)
+        moved, log_jacobians = self.bounds.from_open(self.bounds.to_open(values) + offsets)
         # Rounding can reach a bound, such as a unit root, whose NaN would spread to the series that share its loop.
         inside = (moved > self.bounds.lower) & (moved < self.bounds.upper)
-        return jnp.where(inside, moved, values), jnp.where(inside, slopes + self.prior.log_prob(moved), -jnp.inf)
+        return jnp.where(inside, moved, values), jnp.where(inside, log_jacobians + self.prior.log_prob(moved), -jnp.inf)
 
     def draw(
         self, keys: Keys, values: Array, sizes: Any, log_likelihood: Callable[[Array], Array], tries: int
     ) -> Array:
-        """Move each entry on its own. `log_likelihood` gives each entry's."""
+        """Update each entry independently, by choosing among `tries` candidates that include its current value.
+
+        `sizes` are step sizes on the unconstrained scale. `log_likelihood` maps values to one term for each entry.
+        """
         if self.bounds is None:
             return values
         candidates, priors = self.moved(values, sizes * keys.offsets(tries, *values.shape))
@@ -123,28 +139,36 @@ class Rule(NamedTuple):
 
 
 def draw_blocks(keys: Keys, problem: Problem, model: Any, name: str, size: Any, log_likelihood: Any, tries: int) -> Any:
-    """The model with the whole of one block moved."""
+    """The model after a joint update of all of block `name`, chosen among `tries` candidates.
+
+    `size` is the step size on the unconstrained scale, and `log_likelihood` maps a model to a scalar.
+    """
     chart = problem.chart.only(model, name)
     start = chart.position_of(model)
 
     def candidate(offset: Array) -> tuple[Array, Array]:
-        moved, slope = chart.model_at(start + offset)
-        return moved.value(name), slope + chart.log_prior(moved) + log_likelihood(moved)
+        moved, log_jacobian = chart.model_at(start + offset)
+        return moved.value(name), log_jacobian + chart.log_prior(moved) + log_likelihood(moved)
 
     values, densities = jax.vmap(candidate)(size * keys.offsets(tries, len(start)))
     return model.with_values({name: values[keys.leave(densities)]})
 
 
 def draw_normal(precision: Array, shift: Array, normal: Array) -> Array:
-    """From the density proportional to `exp(shift . x - x' precision x / 2)`."""
+    """A draw from `N(precision^-1 shift, precision^-1)`, made from the standard normal draws `normal`."""
     root = matrices.cholesky(precision)
     return matrices.solve_upper(root, matrices.solve_lower(root, shift) + normal)
 
 
 def draw_regression(gram: Array, shift: Array, now: Array, free: Any, prior: tuple, normal: Array) -> Array:
-    """New coefficients, from the weighted `X'X` and `X'` times the residuals. `prior` is a mean and a variance."""
-    precision = matrices.masked(gram + jnp.diag(1 / prior[1] + 0 * now), free)
-    return now + free * draw_normal(precision, free * (shift + (prior[0] - now) / prior[1]), normal)
+    """A conjugate normal draw of the coefficients of a weighted regression.
+
+    `gram` is `X'WX`, and `shift` is `X'W` times the residuals at the current coefficients, `now`. Only the entries in
+    the mask `free` move. `prior` is their mean and variance, and `normal` holds a standard normal draw for each.
+    """
+    prior_mean, prior_variance = prior
+    precision = matrices.masked(gram + jnp.diag(1 / prior_variance + 0 * now), free)
+    return now + free * draw_normal(precision, free * (shift + (prior_mean - now) / prior_variance), normal)
 
 
 def each_series(function: Callable[[Any], Any], items: Any) -> Any:

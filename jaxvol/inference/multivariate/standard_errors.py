@@ -31,7 +31,12 @@ _FLAT = 0.01
 
 
 def standard_errors(found: Estimate, method: str, y: np.ndarray, held: Any, kind: str) -> dict[str, np.ndarray]:
-    """For the listed entries of each block that has any. It must be called in float64."""
+    """The standard errors of each estimated block's listed entries. It must be called in float64.
+
+    `kind` is `"hessian"`, `"opg"` for the outer product of the scores, or anything else for the sandwich. In a two-step
+    conditional correlation model the scores are corrected for the margins' estimation error. An entry on the edge of
+    its range gets NaN.
+    """
     model = found.model
     errors = {}
     chart = Chart.of(model, model.blocks().keys() - set(found.searched), typical_size(y))
@@ -40,15 +45,16 @@ def standard_errors(found: Estimate, method: str, y: np.ndarray, held: Any, kind
         raise ModelError(f"Standard errors need at most {MOST_SEARCHED:,} parameters. This has {len(position):,}.")
     terms = LIKELIHOODS[method]
     data = y
-    pushes = None
+    influences = None
     if isinstance(model, AbstractMargins):
         margin, names, series = margin_problem(model, y, held)
-        pushes = _margin_influence(model, margin, names, series, held)
-        errors = {name: np.sqrt(np.sum(influence**2, axis=0)) for name, influence in pushes.items()}
+        influences = _margin_influence(model, margin, names, series, held)
+        errors = {name: np.sqrt(np.sum(influence**2, axis=0)) for name, influence in influences.items()}
     if isinstance(model, AbstractConditional):
         terms = SECOND_STEPS[method]
         data = np.asarray(standardised(model, y)[0])
-        errors |= {"correlation": _correlation_errors(model, data)} if "correlation" in model.blocks() else {}
+        if "correlation" in model.blocks():
+            errors["correlation"] = _correlation_errors(model, data)
     if not len(position):
         return errors
 
@@ -67,15 +73,18 @@ def standard_errors(found: Estimate, method: str, y: np.ndarray, held: Any, kind
         covariance = positive_inverse(hessian[np.ix_(inside, inside)])
     if kind != "hessian":
         scores = differences(lambda at: np.asarray(_terms_at(terms, at, chart, data))).T
-        if pushes and isinstance(model, AbstractConditional):
-            links = _links(terms, position, chart, y, {name: model.value(name) for name in pushes})
-            scores += sum(np.nan_to_num(influence) @ np.asarray(links[name]).T for name, influence in pushes.items())
+        if influences and isinstance(model, AbstractConditional):
+            cross_derivatives = _links(terms, position, chart, y, {name: model.value(name) for name in influences})
+            scores += sum(
+                np.nan_to_num(influence) @ np.asarray(cross_derivatives[name]).T
+                for name, influence in influences.items()
+            )
         outer = scores[:, inside].T @ scores[:, inside]
         covariance = positive_inverse(outer) if kind == "opg" else covariance @ outer @ covariance
-    slopes = np.asarray(_slopes(chart, position))[:, inside]
-    sizes = np.where(inside, np.sqrt(np.sum(slopes @ covariance * slopes, axis=1)), np.nan)
+    jacobian = np.asarray(_slopes(chart, position))[:, inside]
+    entry_errors = np.where(inside, np.sqrt(np.sum(jacobian @ covariance * jacobian, axis=1)), np.nan)
     ends = np.cumsum([len(flags) for flags in bounded])
-    return errors | dict(zip(chart.free, np.split(sizes, ends[:-1]), strict=True))
+    return errors | dict(zip(chart.free, np.split(entry_errors, ends[:-1]), strict=True))
 
 
 @Program
@@ -85,6 +94,7 @@ def _terms_at(terms: Terms, position: Any, chart: Chart, data: Any) -> Any:
 
 @brief_program
 def _slopes(chart: Chart, position: Any) -> Any:
+    """The Jacobian of the listed entries with respect to the position, for the delta method."""
     return jax.jacfwd(lambda at: chart.vector(chart.model_at(at)[0]))(position)
 
 
@@ -109,28 +119,30 @@ def _links(terms: Terms, position: Any, chart: Chart, y: Any, margins: dict[str,
 def _margin_influence(model: Any, margin: Any, names: list[str], series: np.ndarray, held: Any) -> dict[str, Any]:
     """Each day's effect on each free parameter of each margin, `(time, series)`. It is NaN on a range's edge."""
     vectors = np.column_stack([model.value(name) for name in names])
-    pushes = []
+    influences = []
     for vector, row in zip(vectors, series, strict=True):
         scores, hessian = map(np.asarray, _margin_derivatives(margin, vector, row))
         entries = margin.from_vector(vector).rescale(1 / np.nanstd(row)).entries()
         free = np.array([not entry.constraint.at_limit(float(entry.value)) for entry in entries])
         free &= ~np.isin(names, list(held))
-        pushes.append(np.full(scores.shape, np.nan))
-        pushes[-1][:, free] = scores[:, free] @ positive_inverse(-hessian[np.ix_(free, free)])
-    return {name: influence for name, influence in zip(names, np.stack(pushes).T, strict=True) if name not in held}
+        influences.append(np.full(scores.shape, np.nan))
+        influences[-1][:, free] = scores[:, free] @ positive_inverse(-hessian[np.ix_(free, free)])
+    return {name: influence for name, influence in zip(names, np.stack(influences).T, strict=True) if name not in held}
 
 
 @Program
 def _margin_derivatives(margin: Any, vector: Any, series: Any) -> tuple[Any, Any]:
+    """One margin's daily scores, `(time, parameter)`, and the Hessian of its log-likelihood."""
     scores = jax.jacfwd(lambda at: Recursion().terms(margin.from_vector(at), series))
     return scores(vector), jax.jacfwd(lambda at: scores(at).sum(axis=0))(vector)
 
 
 def _correlation_errors(model: Any, z: np.ndarray) -> np.ndarray:
+    """Standard errors of the sample correlations of `z` below the diagonal, by influence functions."""
     errors = []
     for row in range(1, model.size):
         column = z[:, [row]]
         others = z[:, :row]
-        pushes = column * others - np.asarray(model.correlation)[row, :row] * (column**2 + others**2) / 2
-        errors.append(np.sqrt(np.nansum(pushes**2, axis=0)) / np.maximum(np.isfinite(pushes).sum(axis=0), 1))
+        influences = column * others - np.asarray(model.correlation)[row, :row] * (column**2 + others**2) / 2
+        errors.append(np.sqrt(np.nansum(influences**2, axis=0)) / np.maximum(np.isfinite(influences).sum(axis=0), 1))
     return np.concatenate(errors)
