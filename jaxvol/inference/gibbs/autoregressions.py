@@ -1,7 +1,8 @@
-"""The block for many hidden AR(1) series at once, each seen as `values = slopes * path + N(0, 1)`.
+"""The Gibbs block for many latent AR(1) series at once, each observed as `values = slopes * path + N(0, 1)`.
 
-Persistence and innovation size move with the level and the path integrated out, and those two are then drawn
-afresh. The whole is reversible, so a Metropolis step can correct it where the sighting is only an approximation.
+The persistence `phi` and innovation size `sigma` move with the level `mu` and the path integrated out, and those two
+are then drawn afresh. The whole is reversible, so a Metropolis step can correct it where the linear Gaussian
+observation is only an approximation.
 """
 
 from typing import Any, NamedTuple
@@ -29,7 +30,7 @@ class Autoregressions(NamedTuple):
     path: Any
 
     def innovations(self) -> Array:
-        """Each `n`. The series may have any leading shape."""
+        """The standardised innovations `n`, shaped like `path`, whose last axis is time."""
         gaps = self.path - self.mu[..., None]
         phi = self.phi[..., None]
         moves = jnp.concatenate([gaps[..., :1] * jnp.sqrt(1 - phi**2), gaps[..., 1:] - phi * gaps[..., :-1]], axis=-1)
@@ -42,7 +43,11 @@ class Autoregressions(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """`level` is the mean and variance of the normal prior of `mu`, or None if that is fixed."""
+    """The priors of an AR(1)'s parameters.
+
+    `level` is the mean and variance of the normal prior of `mu`, or None if that is fixed. `phi` and `sigma` each hold
+    a range and a prior.
+    """
 
     level: tuple[Any, Any] | None
     phi: Rule
@@ -56,7 +61,7 @@ class Rules(NamedTuple):
 
 
 class Coupling(NamedTuple):
-    """Given the other series, each `n_t` has mean `drift` and variance `share`."""
+    """For correlated innovations: given the other series, each `n_t` has mean `drift` and variance `share`."""
 
     drift: Rows
     share: Array
@@ -70,39 +75,48 @@ def draw_autoregressions(
     rules: Rules,
     coupling: Coupling | None = None,
 ) -> Autoregressions:
-    """A day that is not seen has 0 in both `slopes` and `values`."""
+    """New parameters and paths for every series, from the current ones, `now`.
+
+    `slopes` and `values` are `(series, time)`, and a day that is not observed has 0 in both.
+    """
     count, length = slopes.shape
     mu, phi, sigma, _ = now
-    gaps = values - slopes * mu[:, None]
+    centred = values - slopes * mu[:, None]
     phis = phi[None]
     sigmas = sigma[None]
-    logs = jnp.zeros_like(phi[None])
+    log_densities = jnp.zeros_like(phi[None])
+    # Candidates for phi and sigma lie along a new first axis, with the current values first.
     if rules.phi.bounds or rules.sigma.bounds:
         steps = keys.offsets(_TRIES, 2, count) * keys.sizes(0.12, 0.7, count) * min(2.5, (1000 / length) ** 0.4)
-        phis, logs = rules.phi.moved(phi, steps[:, 0])
-        sigmas, further = rules.sigma.moved(sigma, 0.35 * steps[:, 1] + along_ridge(phi, phis))
-        logs += further
-    reach = sigmas[..., None] * slopes
-    band = standard_band(phis, reach, gaps, coupling)
-    inverses, reduced, echo = _eliminate(band, reach * slopes)
+        phis, log_densities = rules.phi.moved(phi, steps[:, 0])
+        sigmas, sigma_log_priors = rules.sigma.moved(sigma, 0.35 * steps[:, 1] + along_ridge(phi, phis))
+        log_densities += sigma_log_priors
+    # Each candidate's marginal likelihood: the path is integrated out, and then the level if it is free.
+    scaled_slopes = sigmas[..., None] * slopes
+    band = standard_band(phis, scaled_slopes, centred, coupling)
+    inverse_pivots, reduced, reduced_level = _eliminate(band, scaled_slopes * slopes)
     # Rounding in float32 moves no acceptance by more than 1e-5, and the logarithm is several times faster.
-    halves = reduced**2 * inverses + jnp.log(inverses.astype(jnp.float32))
-    logs += (jnp.log1p(-(phis**2)) + halves.sum(axis=-1)) / 2
+    daily_terms = reduced**2 * inverse_pivots + jnp.log(inverse_pivots.astype(jnp.float32))
+    log_densities += (jnp.log1p(-(phis**2)) + daily_terms.sum(axis=-1)) / 2
     if rules.level is not None:
-        precision = jnp.sum(slopes**2 - echo**2 * inverses, axis=-1) + 1 / rules.level[1]
-        shift = jnp.sum(slopes * gaps - echo * reduced * inverses, axis=-1) + (rules.level[0] - mu) / rules.level[1]
-        logs += (shift**2 / precision - jnp.log(precision)) / 2
-    picked = keys.leave(logs), jnp.arange(count)
+        precision = jnp.sum(slopes**2 - reduced_level**2 * inverse_pivots, axis=-1) + 1 / rules.level[1]
+        shift = (
+            jnp.sum(slopes * centred - reduced_level * reduced * inverse_pivots, axis=-1)
+            + (rules.level[0] - mu) / rules.level[1]
+        )
+        log_densities += (shift**2 / precision - jnp.log(precision)) / 2
+    # Pick a candidate, draw the level given it, and then the path by backward sampling.
+    picked = keys.leave(log_densities), jnp.arange(count)
     phi = phis[picked]
     sigma = sigmas[picked]
     reduced = reduced[picked]
     if rules.level is not None:
         change = shift[picked] / precision[picked] + keys.normal(count) * jax.lax.rsqrt(precision[picked])
         mu = mu + change
-        reduced = reduced - change[:, None] * echo[picked]
-    inverses = inverses[picked]
-    offsets = reduced * inverses + jnp.sqrt(inverses) * keys.normal(count, length)
-    paths = _run_backwards(-band.below[..., -1:][picked] * inverses, offsets)
+        reduced = reduced - change[:, None] * reduced_level[picked]
+    inverse_pivots = inverse_pivots[picked]
+    offsets = reduced * inverse_pivots + jnp.sqrt(inverse_pivots) * keys.normal(count, length)
+    paths = _run_backwards(-band.below[..., -1:][picked] * inverse_pivots, offsets)
     return Autoregressions(mu, phi, sigma, mu[:, None] + sigma[:, None] * paths)
 
 
@@ -112,7 +126,10 @@ def along_ridge(phi: Array, moved: Array) -> Array:
 
 
 def standard_band(phi: Array, slopes: Array, values: Rows, coupling: Coupling | None = None) -> Band:
-    """The posterior of each `(path - mu) / sigma`."""
+    """The Gaussian posterior of each `(path - mu) / sigma`, as a tridiagonal precision and a linear term.
+
+    `slopes` and `values` describe the observation of that standardised path.
+    """
     phi = phi[..., None]
     days = jnp.arange(slopes.shape[-1])
     innovation_precision = jnp.where(days == 0, 1 - phi**2, 1)
@@ -125,15 +142,21 @@ def standard_band(phi: Array, slopes: Array, values: Rows, coupling: Coupling | 
 
 
 def _eliminate(band: Band, other: Array) -> tuple[Array, Array, Array]:
-    """The pivots' inverses, and the reduced forms of the band's shift and of one `other`."""
+    """Forward elimination of tridiagonal systems, `(candidate, series, time)`, with two right-hand sides.
+
+    Returns the inverse pivots, and the eliminated forms of the band's shift and of `other`.
+    """
     if is_wide():
         each = jax.vmap(jax.vmap(eliminate))
         return 1 / each(band).pivots, each(band).reduced, each(band._replace(shift=other)).reduced
 
     def step(earlier: tuple, now: list) -> tuple[tuple, tuple]:
-        factor = now[0] * earlier[0]
-        pivot = jnp.maximum(now[1] - factor * now[0], jnp.finfo(other.dtype).eps)
-        return ((1 / pivot, now[2] - factor * earlier[1], now[3] - factor * earlier[2]),) * 2
+        below, diagonal, shift, other_shift = now
+        inverse_pivot, reduced, other_reduced = earlier
+        factor = below * inverse_pivot
+        pivot = jnp.maximum(diagonal - factor * below, jnp.finfo(other.dtype).eps)
+        eliminated = 1 / pivot, shift - factor * reduced, other_shift - factor * other_reduced
+        return eliminated, eliminated
 
     # Each series begins with nothing below its diagonal, so they can lie end to end in one tight loop.
     rows = settled([jnp.broadcast_to(part, other.shape) for part in (band.below, band.diagonal, band.shift, other)])

@@ -45,6 +45,7 @@ class CholeskySweep(AbstractKernel):
         weights = jnp.where(seen, jnp.exp(-h), 0)
 
         def errors(model: Any, paths: Array | None) -> tuple[Rows, Rows]:
+            """The demeaned returns, and the residuals of each one's regression on the earlier assets."""
             shocks = jnp.where(seen, (returns.T - model.centre).T, 0)
             return shocks, shocks - (dot(model.coef, shocks) if paths is None else jnp.sum(paths * shocks, axis=1))
 
@@ -52,10 +53,9 @@ class CholeskySweep(AbstractKernel):
             model = _draw_const(keys, model, paths, target.prior("const"), errors(model, paths)[1], weights)
         if target.is_free("coef"):
             coef = _draw_levels(keys, model, target.prior("coef"), *errors(model, paths), weights)
-            model, paths = (
-                model.with_values({"coef": coef}),
-                paths if paths is None else paths + (coef - model.coef)[..., None],
-            )
+            if paths is not None:
+                paths = paths + (coef - model.coef)[..., None]
+            model = model.with_values({"coef": coef})
         shocks, residuals = errors(model, paths)
         if paths is not None:
             model, paths, residuals = _draw_paths(keys, model, paths, target, shocks, residuals, weights)
@@ -66,22 +66,23 @@ class CholeskySweep(AbstractKernel):
 
 
 def _draw_const(keys: Keys, model: Any, paths: Array | None, prior: Any, residuals: Rows, weights: Rows) -> Any:
-    unit = matrices.identity_like(model.coef)
+    """The model with a conjugate normal draw of the mean. `weights` are the residuals' precisions."""
+    identity = matrices.identity_like(model.coef)
     if paths is None:
-        design = unit - model.coef
+        design = identity - model.coef
         totals = weights.sum(axis=1)
-        pulls = jnp.sum(weights * residuals, axis=1)
+        weighted_residuals = jnp.sum(weights * residuals, axis=1)
     else:
-        design = (unit[..., None] - paths).swapaxes(1, 2).reshape(-1, model.size)
+        design = (identity[..., None] - paths).swapaxes(1, 2).reshape(-1, model.size)
         totals = weights.ravel()
-        pulls = (weights * residuals).ravel()
-    precision = dot(design.T * totals, design) + unit / prior.scale**2
-    shift = dot(pulls, design) + (prior.loc - model.centre) / prior.scale**2
+        weighted_residuals = (weights * residuals).ravel()
+    precision = dot(design.T * totals, design) + identity / prior.scale**2
+    shift = dot(weighted_residuals, design) + (prior.loc - model.centre) / prior.scale**2
     return model.with_values({"const": model.centre + draw_normal(precision, shift, keys.normal(model.size))})
 
 
 def _draw_levels(keys: Keys, model: Any, prior: Any, shocks: Rows, residuals: Rows, weights: Rows) -> Array:
-    """All of an equation's `coef` together, with any paths' distances from them held."""
+    """A conjugate draw of `coef`, an equation at a time. Any paths keep their deviations from it."""
 
     def equation(item: tuple) -> Array:
         weights, residuals, now, free, normal = item
@@ -96,13 +97,15 @@ def _draw_levels(keys: Keys, model: Any, prior: Any, shocks: Rows, residuals: Ro
 def _draw_paths(
     keys: Keys, model: Any, paths: Array, problem: Problem, shocks: Rows, residuals: Rows, weights: Rows
 ) -> tuple[Any, Array, Rows]:
-    """Each round moves one coefficient of every equation but the first.
+    """Draw the time-varying coefficients, `(equation, regressor, time)`, and their AR(1) parameters.
 
-    Equation `i` and equation `N - i` have `N` coefficients between them, so they share one lane and none idles.
+    Returns the model, the paths and the new residuals. Equation `i` and equation `N - i` have `N` coefficients between
+    them, so they share one lane of the batch. Each of `N` turns moves one coefficient in every lane, and none idles.
     """
     size = model.size
     roots = jnp.sqrt(weights)
-    rules, lanes, turns = Rules.of(problem, "coef", "coef_phi", "coef_sigma"), *np.ogrid[1 : size // 2 + 1, :size]
+    rules = Rules.of(problem, "coef", "coef_phi", "coef_sigma")
+    lanes, turns = np.ogrid[1 : size // 2 + 1, :size]
     rows = np.where(turns < lanes, lanes, size - lanes).T.astype(np.int32)
     columns = np.where(turns < lanes, turns, turns - lanes).T.astype(np.int32)
 
@@ -110,12 +113,15 @@ def _draw_paths(
         whole, residuals = held
         key, rows, columns = item
         now = jax.tree.map(lambda leaf: leaf[rows, columns], whole)
-        aims = residuals[rows] + now.path * shocks[columns]
+        partial_residuals = residuals[rows] + now.path * shocks[columns]
         drawn = draw_autoregressions(
-            Keys(key, keys.dtype), now, roots[rows] * shocks[columns], roots[rows] * aims, rules
+            Keys(key, keys.dtype), now, roots[rows] * shocks[columns], roots[rows] * partial_residuals, rules
         )
         whole = jax.tree.map(lambda leaf, part: leaf.at[rows, columns].set(part, unique_indices=True), whole, drawn)
-        return (whole, residuals.at[rows].set(aims - drawn.path * shocks[columns], unique_indices=True)), None
+        return (
+            whole,
+            residuals.at[rows].set(partial_residuals - drawn.path * shocks[columns], unique_indices=True),
+        ), None
 
     first = Autoregressions(model.coef, model.coef_phi, model.coef_sigma, paths), residuals
     drawn, residuals = jax.lax.scan(turn, first, (jax.random.split(keys.key(), size), rows, columns))[0]

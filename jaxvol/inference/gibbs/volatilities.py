@@ -19,39 +19,42 @@ _OFFSET = 1e-8
 def draw_volatilities(
     keys: Keys, now: Autoregressions, squares: Rows, seen: Any, rules: Rules, coupling: Coupling | None = None
 ) -> tuple[Autoregressions, Array]:
-    """New log variances and parameters for series with these squared shocks, and which of them moved.
+    """New log variances and AR(1) parameters for each series, and which series accepted their proposal.
+
+    `squares` are the squared shocks, `(series, time)`, and `seen` masks the observed days. Each day draws a component
+    of the ten-normal mixture for the log of a chi-square, which makes the model linear and Gaussian.
 
     The mixture's arithmetic is in float32, on shocks of unit size. Its rounding is far below any Monte Carlo error.
     """
-    usual = jnp.maximum(squares.mean(axis=1, keepdims=True), jnp.finfo(squares.dtype).tiny)
-    ratios = (squares / usual).astype(jnp.float32)
-    level = jnp.log(usual)
-    logs = jnp.log(ratios + _OFFSET)
+    mean_square = jnp.maximum(squares.mean(axis=1, keepdims=True), jnp.finfo(squares.dtype).tiny)
+    ratios = (squares / mean_square).astype(jnp.float32)
+    level = jnp.log(mean_square)
+    log_squares = jnp.log(ratios + _OFFSET)
 
     def weigh(path: Rows) -> tuple[list[Array], Array]:
         """The components' running totals, and each series' exact log density less the mixture's."""
         path = (path - level).astype(jnp.float32)
         # Beside the widest component, none can overflow and the sum cannot underflow.
-        widest = _log_component(logs - path, *_COMPONENTS[-1])
+        widest = _log_component(log_squares - path, *_COMPONENTS[-1])
         totals = [jnp.ones_like(path)]
         for component in _COMPONENTS[:-1]:
-            totals.append(totals[-1] + jnp.exp(_log_component(logs - path, *component) - widest))
-        excess = (logs - path - ratios * jnp.exp(-path)) / 2 - widest - jnp.log(totals[-1])
+            totals.append(totals[-1] + jnp.exp(_log_component(log_squares - path, *component) - widest))
+        excess = (log_squares - path - ratios * jnp.exp(-path)) / 2 - widest - jnp.log(totals[-1])
         return totals, jnp.sum(excess, axis=1, where=seen)
 
-    totals, before = weigh(now.path)
-    point = totals[-1] * settled(uniforms(keys.key(), logs.shape))
+    totals, log_weight = weigh(now.path)
+    threshold = totals[-1] * settled(uniforms(keys.key(), log_squares.shape))
     _, mean, variance = _COMPONENTS[-1]
-    means = jnp.full_like(logs, mean)
-    slopes = jnp.full_like(logs, variance**-0.5)
+    means = jnp.full_like(log_squares, mean)
+    slopes = jnp.full_like(log_squares, variance**-0.5)
     # A chain of choices vectorises, where looking the component up in a table would not.
     for total, (_, mean, variance) in zip(totals, _COMPONENTS[:-1], strict=False):
-        means = jnp.where(point > total, mean, means)
-        slopes = jnp.where(point > total, variance**-0.5, slopes)
-    slopes, gaps = settled((jnp.where(seen, slopes, 0), logs - means))
+        means = jnp.where(threshold > total, mean, means)
+        slopes = jnp.where(threshold > total, variance**-0.5, slopes)
+    slopes, gaps = settled((jnp.where(seen, slopes, 0), log_squares - means))
     slopes = slopes.astype(level.dtype)
     proposed = draw_autoregressions(keys, now, slopes, slopes * (gaps + level), rules, coupling)
-    moved = jnp.log(keys.uniform(len(logs))) < weigh(proposed.path)[1] - before
+    moved = jnp.log(keys.uniform(len(log_squares))) < weigh(proposed.path)[1] - log_weight
     return jax.tree.map(lambda new, old: jnp.where(moved, new.T, old.T).T, proposed, now), moved
 
 

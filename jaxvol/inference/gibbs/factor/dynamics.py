@@ -25,6 +25,7 @@ _TRIES = 8
 
 
 def draw_factor_variances(keys: Keys, frame: Frame, problem: Problem) -> Frame:
+    """Draw the factors' log variances and their parameters, given the factors. Not for Wishart."""
     model = frame.model
     rules = Rules.of(problem, "factor_mu", "factor_phi", "factor_sigma")
     squares = frame.factors**2 * jnp.exp(-jnp.asarray(frame.regime_levels, keys.dtype))
@@ -41,34 +42,48 @@ def draw_factor_variances(keys: Keys, frame: Frame, problem: Problem) -> Frame:
 
 
 def _fit(squares: Rows, logs: Rows) -> Array:
+    """The log-likelihood, up to a constant, of normals with these squares and log variances, summed over time."""
     return -jnp.sum(logs + squares * jnp.exp(-logs), axis=-1) / 2
 
 
 def _in_turn(keys: Keys, now: Autoregressions, squares: Rows, rules: Rules, tight: Array) -> Autoregressions:
-    """Each factor, given the others' innovations."""
-    each = jax.random.split(keys.key(), len(tight))
+    """Draw each factor's log variance given the others'. `tight` is the inverse correlation of the innovations."""
+    factor_keys = jax.random.split(keys.key(), len(tight))
 
     def one(factor: Any, now: Autoregressions) -> Autoregressions:
-        moves = now.innovations()
+        innovations = now.innovations()
         row = factor + jnp.zeros(1, jnp.int32)
-        coupling = Coupling(moves[row] - dot(tight[row], moves) / tight[factor, factor], 1 / tight[row, row])
+        coupling = Coupling(
+            innovations[row] - dot(tight[row], innovations) / tight[factor, factor], 1 / tight[row, row]
+        )
         volatility = jax.tree.map(lambda leaf: leaf[row], now)
-        drawn = draw_volatilities(Keys(each[factor], keys.dtype), volatility, squares[row], True, rules, coupling)[0]
+        drawn = draw_volatilities(
+            Keys(factor_keys[factor], keys.dtype), volatility, squares[row], True, rules, coupling
+        )[0]
         return jax.tree.map(lambda whole, part: whole.at[row].set(part), now, drawn)
 
     return jax.lax.fori_loop(0, len(tight), one, now)
 
 
 def _draw_correlation(keys: Keys, frame: Frame, problem: Problem) -> Frame:
-    """Once given the innovations, and once given their white versions, which lets the paths follow."""
+    """Draw the correlation of the log variances' innovations twice, by interweaving.
+
+    The first draw holds the innovations. The second holds their decorrelated versions, so that the paths follow.
+    """
     commons = frame.commons
     name = "factor_correlation"
-    moves = commons.innovations()
+    innovations = commons.innovations()
     size = 3 * (frame.length * (frame.model.rank - 1) ** 2) ** -0.5
     model = draw_blocks(
-        keys, problem, frame.model, name, size, lambda candidate: centred_normals(candidate.value(name), moves.T), 8
+        keys,
+        problem,
+        frame.model,
+        name,
+        size,
+        lambda candidate: centred_normals(candidate.value(name), innovations.T),
+        8,
     )
-    white = matrices.solve_lower(matrices.cholesky(model.factor_correlation), moves)
+    white = matrices.solve_lower(matrices.cholesky(model.factor_correlation), innovations)
 
     def paths(model: Any) -> Rows:
         return commons.driven_by(matrices.product(matrices.cholesky(model.factor_correlation), white))
@@ -81,11 +96,12 @@ def _draw_correlation(keys: Keys, frame: Frame, problem: Problem) -> Frame:
 
 
 def _draw_switching(keys: Keys, frame: Frame, problem: Problem) -> Frame:
+    """Draw each factor's regimes, its probability of staying in one, and the gaps between their levels."""
     model = frame.model
     squares = frame.factors**2
-    logs = frame.commons.path[..., None] + model.levels[:, None]
-    chances = jax.nn.softmax(-(logs + squares[..., None] * jnp.exp(-logs)) / 2, axis=-1)
-    regime = each_series(_draw_regimes, (chances, model.stay, keys.uniform(*squares.shape)))
+    log_variances = frame.commons.path[..., None] + model.levels[:, None]
+    likelihoods = jax.nn.softmax(-(log_variances + squares[..., None] * jnp.exp(-log_variances)) / 2, axis=-1)
+    regime = each_series(_draw_regimes, (likelihoods, model.stay, keys.uniform(*squares.shape)))
     switches = jnp.sum(regime[:, 1:] != regime[:, :-1], axis=1).astype(squares.dtype)
 
     def of_stay(stay: Array) -> Array:
@@ -124,19 +140,29 @@ def _draw_regimes(item: tuple[Array, Scalar, Array]) -> Array:
 
 
 def _draw_gap(keys: Keys, frame: Frame, rule: Rule, place: Array) -> Frame:
-    """As a gap grows, the AR(1) gives way by about as much as its posterior mean would."""
+    """Draw each factor's gap between the levels of regimes `place` and `place + 1`.
+
+    The AR(1) path shifts against the gap, by about as much as its posterior mean would, so that larger steps pass.
+    """
     commons = frame.commons
     gaps = frame.model.gaps
     above = (frame.path.regime > place).astype(gaps.dtype)
     slopes = jnp.full_like(commons.path, 0.5**0.5)
     band = standard_band(commons.phi, commons.sigma[:, None] * slopes, slopes * above)
-    echo = commons.sigma[:, None] * each_series(lambda precision: eliminate(precision).mean(), band)
-    candidates, logs = rule.moved(gaps[:, place], keys.offsets(_TRIES, len(gaps)) * keys.sizes(0.05, 0.5, len(gaps)))
+    path_response = commons.sigma[:, None] * each_series(lambda precision: eliminate(precision).mean(), band)
+    candidates, log_densities = rule.moved(
+        gaps[:, place], keys.offsets(_TRIES, len(gaps)) * keys.sizes(0.05, 0.5, len(gaps))
+    )
     changes = (candidates - gaps[:, place])[..., None]
-    moves = commons.innovations() - changes * commons._replace(mu=0 * commons.mu, path=echo).innovations()
-    logs += _fit(frame.factors**2, frame.factor_logs + changes * (above - echo)) - jnp.sum(moves**2, axis=-1) / 2
-    gap = chosen(candidates, keys.choose(logs))
-    frame = frame.with_path(common=frame.path.common - (gap - gaps[:, place])[:, None] * echo)
+    innovations = (
+        commons.innovations() - changes * commons._replace(mu=0 * commons.mu, path=path_response).innovations()
+    )
+    log_densities += (
+        _fit(frame.factors**2, frame.factor_logs + changes * (above - path_response))
+        - jnp.sum(innovations**2, axis=-1) / 2
+    )
+    gap = chosen(candidates, keys.choose(log_densities))
+    frame = frame.with_path(common=frame.path.common - (gap - gaps[:, place])[:, None] * path_response)
     return frame.with_values(gaps=gaps.at[:, place].set(gap))
 
 
@@ -153,7 +179,11 @@ def wishart_size(problem: Problem) -> int:
 def draw_wishart(
     keys: Keys, frame: Frame, problem: Problem, beliefs: Beliefs | None, tuned: Tuned, phase: Phase
 ) -> tuple[Frame, Tuned]:
-    """The path and its parameters by HMC. The top square of the loadings moves too, with the common parts held."""
+    """Draw the Wishart path and its parameters by HMC. Returns the frame and the updated tuning.
+
+    If the loadings are free, their top `(rank, rank)` triangle moves too, with `loadings @ factors` held. `beliefs` is
+    the mean and variance of their prior, or None if they are fixed.
+    """
     model = frame.model
     rank = frame.model.rank
     chart = problem.chart.only(model, "wishart_d", "wishart_nu")
@@ -161,22 +191,27 @@ def draw_wishart(
     coordinates = chart.position_of(model)
     places = np.tril_indices(rank)
     scale = jnp.asarray(chart.scale, top.dtype)
-    leaders = matrices.product(top, frame.factors)
+    leading_common_parts = matrices.product(top, frame.factors)
     ratios = matrices.solve_upper(top, model.loadings.T).T
-    usual = dot(leaders, leaders.T) / frame.length
+    usual = dot(leading_common_parts, leading_common_parts.T) / frame.length
 
     def unpack(point: Array) -> tuple[Any, Array, Any, Scalar]:
-        moved, slope = chart.model_at(point[: len(coordinates)])
+        moved, log_jacobian = chart.model_at(point[: len(coordinates)])
         square = top if beliefs is None else jnp.zeros_like(top).at[places].set(scale * point[len(coordinates) :])
         half = matrices.solve_lower(square, matrices.cholesky(usual))
-        return moved, square, moved.wishart.guide(matrices.product(half, half.T)), slope + chart.log_prior(moved)
+        return moved, square, moved.wishart.guide(matrices.product(half, half.T)), log_jacobian + chart.log_prior(moved)
 
     def log_density(at: tuple[Array, Path]) -> Scalar:
         moved, square, guide, total = unpack(at[0])
-        path, slope = colour(guide, at[1])
+        path, log_jacobian = colour(guide, at[1])
         states, density = moved.wishart.unfold(path)
-        fits = moved.wishart.log_probs(states, matrices.solve_lower(square, leaders).T, gaps=False).sum()
-        total += slope + density + fits + (model.size - rank - frame.length) * jnp.log(jnp.abs(jnp.diag(square))).sum()
+        fits = moved.wishart.log_probs(states, matrices.solve_lower(square, leading_common_parts).T, gaps=False).sum()
+        total += (
+            log_jacobian
+            + density
+            + fits
+            + (model.size - rank - frame.length) * jnp.log(jnp.abs(jnp.diag(square))).sum()
+        )
         if beliefs is None:
             return total
         return total - jnp.sum((dot(ratios, square) - beliefs[0]) ** 2 / beliefs[1], where=free_loadings(model)) / 2
@@ -186,5 +221,5 @@ def draw_wishart(
     (point, noise), tuned, _ = leap(keys.key(), log_density, start, tuned, phase, 16)
     moved, square, guide, _ = unpack(point)
     moved = moved if beliefs is None else changed(moved, loadings=jnp.tril(dot(ratios, square)))
-    frame = frame._replace(model=moved, factors=matrices.solve_lower(square, leaders))
+    frame = frame._replace(model=moved, factors=matrices.solve_lower(square, leading_common_parts))
     return frame.with_path(common=colour(guide, noise)[0].T), tuned

@@ -14,9 +14,18 @@ from jaxvol.models.multivariate.factor_state import FactorState
 
 
 class Frame(NamedTuple):
-    """The parameters, the states, and the returns with 0 where they are not `seen`.
+    """The working state of a factor SV sweep: `returns = mean + loadings @ factors + idiosyncratic shocks`.
 
-    For a Wishart process, `path.common` is its path's coordinates. The `factors` are drawn afresh in each sweep.
+    Attributes
+    ----------
+    model
+        The current parameters.
+    path
+        The latent states. For a Wishart process, `path.common` is its path's unconstrained coordinates.
+    returns, seen
+        The returns, `(asset, time)`, with 0 where they are missing, and the mask of those that are observed.
+    factors
+        `(factor, time)`. They are drawn afresh in each sweep, and are None until then.
     """
 
     model: Any
@@ -37,10 +46,12 @@ class Frame(NamedTuple):
 
     @property
     def shocks(self) -> Rows:
+        """The returns less their mean, and 0 where they are missing."""
         return jnp.where(self.seen, (self.returns.T - self.model.centre).T, 0)
 
     @property
     def residuals(self) -> Rows:
+        """The idiosyncratic shocks, with any jumps: what the factors leave unexplained."""
         if self.path.loadings is None:
             common = matrices.product(self.model.loadings, self.factors)
         else:
@@ -49,6 +60,7 @@ class Frame(NamedTuple):
 
     @property
     def own_logs(self) -> Rows:
+        """The idiosyncratic log variances, `(asset, time)`."""
         return over_time(self.model.mu, self.length) if self.path.h is None else self.path.h
 
     @property
@@ -57,12 +69,12 @@ class Frame(NamedTuple):
 
     @property
     def calm_variances(self) -> Rows:
-        """Those of the own shocks, without their jumps."""
+        """The idiosyncratic variances without jumps, given any mixing precisions of t errors."""
         return jnp.exp(self.own_logs) / (1 if self.path.precision is None else self.path.precision)
 
     @property
     def weights(self) -> Rows:
-        """The own shocks' precisions, with the jumps' sizes integrated out. They are 0 on missing days."""
+        """The idiosyncratic precisions, with the jumps' sizes integrated out. They are 0 on missing days."""
         return jnp.where(self.seen, 1 / (self.calm_variances + self.jump_variances), 0)
 
     @property
@@ -71,6 +83,7 @@ class Frame(NamedTuple):
 
     @property
     def factor_logs(self) -> Rows:
+        """The factors' log variances, `(factor, time)`, with any regimes' levels."""
         return self.commons.path + self.regime_levels
 
     @property
@@ -81,7 +94,11 @@ class Frame(NamedTuple):
         return Autoregressions(level, model.factor_phi, model.factor_sigma, level[:, None] + self.path.common)
 
     def factor_law(self, weights: Rows) -> tuple[Array, Array]:
-        """Each day's factors have log density `shift . f - f' precision f / 2`, if the returns have these weights."""
+        """The factors' normal full conditional, if the idiosyncratic precisions are `weights`.
+
+        Returns `precision`, `(factor, factor, time)`, and `shift`, `(factor, time)`. Each day's factors have log
+        density `shift . f - f' precision f / 2`. Zero weights give their prior.
+        """
         loadings = self.path.loadings
         rank = self.model.rank
         if loadings is None:
@@ -99,4 +116,5 @@ class Frame(NamedTuple):
 
 
 def each_day(function: Any, *arrays: Array) -> Any:
+    """Map a function over the last axis, time, of its arguments and results."""
     return jax.vmap(function, -1, -1)(*arrays)

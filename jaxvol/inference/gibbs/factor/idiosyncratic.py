@@ -19,7 +19,10 @@ _ATTEMPTS = 2
 
 
 def draw_own_shocks(keys: Keys, frame: Frame, problem: Problem) -> tuple[Frame, Any]:
-    """Given the factors. Also returns which assets' log variances moved."""
+    """Draw the idiosyncratic jumps, tails and variances given the factors.
+
+    Also returns which assets accepted new log variances, which is all of them if those are constant.
+    """
     residuals = frame.residuals
     model = frame.model
     if model.jumps:
@@ -40,29 +43,39 @@ def draw_own_shocks(keys: Keys, frame: Frame, problem: Problem) -> tuple[Frame, 
 
 
 def _draw_jumps(keys: Keys, frame: Frame, problem: Problem, residuals: Rows) -> tuple[Frame, Rows]:
-    """Each day's jump with its size integrated out, then the size. Returns the residuals without them."""
+    """Draw each day's jump indicator with its size integrated out, the sizes, and `jump_rate` and `jump_sd`.
+
+    Also returns the residuals less the jumps.
+    """
     model = frame.model
     calm = frame.calm_variances
     seen = frame.seen
     share = 1 / (1 + calm / model.jump_sd[:, None] ** 2)
-    evidence = jnp.where(seen, share * residuals**2 / calm - jnp.log1p(model.jump_sd[:, None] ** 2 / calm), 0) / 2
-    jump = keys.uniform(*calm.shape) < jax.nn.sigmoid(evidence + jax.scipy.special.logit(model.jump_rate)[:, None])
+    log_bayes_factor = (
+        jnp.where(seen, share * residuals**2 / calm - jnp.log1p(model.jump_sd[:, None] ** 2 / calm), 0) / 2
+    )
+    jump = keys.uniform(*calm.shape) < jax.nn.sigmoid(
+        log_bayes_factor + jax.scipy.special.logit(model.jump_rate)[:, None]
+    )
     sizes = jnp.where(jump & seen, share * residuals + jnp.sqrt(share * calm) * keys.normal(*calm.shape), 0)
-    count, sized = (flags.sum(axis=1).astype(calm.dtype) for flags in (jump, jump & seen))
+    count, observed_count = (flags.sum(axis=1).astype(calm.dtype) for flags in (jump, jump & seen))
 
     def of_rate(rate: Array) -> Array:
         return count * jnp.log(rate) + (frame.length - count) * jnp.log1p(-rate)
 
     def of_sd(sd: Array) -> Array:
-        return -sized * jnp.log(sd) - jnp.sum(sizes**2, axis=1) / (2 * sd**2)
+        return -observed_count * jnp.log(sd) - jnp.sum(sizes**2, axis=1) / (2 * sd**2)
 
     rate = Rule.of(problem, "jump_rate").draw(keys, model.jump_rate, 2 * jax.lax.rsqrt(count + 2), of_rate, 16)
-    sd = Rule.of(problem, "jump_sd").draw(keys, model.jump_sd, 1.5 * jax.lax.rsqrt(sized + 2), of_sd, 16)
+    sd = Rule.of(problem, "jump_sd").draw(keys, model.jump_sd, 1.5 * jax.lax.rsqrt(observed_count + 2), of_sd, 16)
     return frame.with_values(jump_rate=rate, jump_sd=sd).with_path(jump=jump), residuals - sizes
 
 
 def _draw_tails(keys: Keys, frame: Frame, problem: Problem, squares: Rows, counts: Array) -> Frame:
-    """`nu` with the precisions integrated out, and then those."""
+    """Draw the t errors' `nu` with their gamma mixing precisions integrated out, and then those precisions.
+
+    `squares` are the squared residuals, and `counts` are each asset's numbers of observed days.
+    """
     squares = squares * jnp.exp(-frame.own_logs)
     zero = jnp.zeros_like(counts)
 
@@ -76,9 +89,11 @@ def _draw_tails(keys: Keys, frame: Frame, problem: Problem, squares: Rows, count
 
 
 def free_one_asset(keys: Keys, frame: Frame, problem: Problem) -> Frame:
-    """Move one asset's parameters with the factors integrated out, and the innovations of its log variance held.
+    """Move one asset's `mu`, `phi` and `sigma` with the factors integrated out.
 
-    An asset that the factors almost explain pins them, and they then pin its variance. So such assets are picked most.
+    The innovations of its log variance are held, so the path follows the parameters. An asset that the factors almost
+    explain determines them, and they then determine its variance, so the ordinary sweep mixes slowly. Such assets are
+    picked most often, and the acceptance allows for the chance of the pick.
     """
     model = frame.model
     rules = [Rule.of(problem, name) for name in ("mu", "phi", "sigma")]
@@ -92,13 +107,13 @@ def free_one_asset(keys: Keys, frame: Frame, problem: Problem) -> Frame:
     asset = keys.choose(jnp.log(appeal(explained, model.mu)))
     others = jnp.arange(model.size) != asset
     errors, variances = _left_out(frame, others, asset)
-    rest = jnp.sum(appeal(explained, model.mu), where=others)
+    others_appeal = jnp.sum(appeal(explained, model.mu), where=others)
     seen = frame.seen[asset]
     variances += frame.jump_variances[asset] if model.jumps else 0
-    shrink = 1 if frame.path.precision is None else 1 / frame.path.precision[asset]
+    mixing_variances = 1 if frame.path.precision is None else 1 / frame.path.precision[asset]
     names = ["mu"] if frame.path.h is None else ["mu", "phi", "sigma"]
     now = [model.value(name)[asset] for name in names]
-    moves = None if frame.path.h is None else Autoregressions._make([*now, frame.path.h[asset]]).innovations()
+    innovations = None if frame.path.h is None else Autoregressions._make([*now, frame.path.h[asset]]).innovations()
 
     def attempt(now: list[Array], key: Array) -> tuple[list[Array], Array]:
         keys = Keys(key, errors.dtype)
@@ -107,22 +122,21 @@ def free_one_asset(keys: Keys, frame: Frame, problem: Problem) -> Frame:
         steps *= jnp.where(keys.uniform() < 0.2, 6, 1)
         moved = []
         shift = 0.6 * steps[:, 0]
-        if moves is not None:
+        if innovations is not None:
             phis = rules[1].moved(now[1], 1.5 * steps[:, 1])
             moved = [phis, rules[2].moved(now[2], 0.6 * steps[:, 2] + along_ridge(now[1], phis[0]))]
             # Only the high days show through the factors, so the level gives way as the spread grows.
-            spreads = moved[1][0] * jax.lax.rsqrt(1 - phis[0] ** 2)
-            shift -= (0.3 + 1.2 * keys.uniform()) * (spreads - spreads[0])
+            stationary_sds = moved[1][0] * jax.lax.rsqrt(1 - phis[0] ** 2)
+            shift -= (0.3 + 1.2 * keys.uniform()) * (stationary_sds - stationary_sds[0])
         moved.insert(0, rules[0].moved(now[0], shift))
-        values, logs = zip(*moved, strict=True)
+        values, log_priors = zip(*moved, strict=True)
         paths = values[0][:, None]
-        paths = (
-            paths if moves is None else Autoregressions._make([*values, None]).driven_by(jnp.tile(moves, (_TRIES, 1)))
-        )
-        totals = variances + shrink * jnp.exp(paths)
+        if innovations is not None:
+            paths = Autoregressions._make([*values, None]).driven_by(jnp.tile(innovations, (_TRIES, 1)))
+        totals = variances + mixing_variances * jnp.exp(paths)
         terms = jnp.log((totals / totals[0]).astype(jnp.float32)) + errors**2 / totals
-        picking = jnp.log1p(rest / appeal(explained[asset], values[0]))
-        index = keys.leave(sum(logs) - jnp.sum(terms, axis=1, where=seen) / 2 - picking)
+        selection_penalty = jnp.log1p(others_appeal / appeal(explained[asset], values[0]))
+        index = keys.leave(sum(log_priors) - jnp.sum(terms, axis=1, where=seen) / 2 - selection_penalty)
         return [candidates[index] for candidates in values], paths[index]
 
     now, paths = jax.lax.scan(attempt, now, jax.random.split(keys.key(), _ATTEMPTS))
@@ -133,7 +147,7 @@ def free_one_asset(keys: Keys, frame: Frame, problem: Problem) -> Frame:
 
 
 def _left_out(frame: Frame, others: Array, asset: Array) -> tuple[Array, Array]:
-    """Each day's error and variance in predicting an asset's common part from the other assets."""
+    """Each day's error in predicting an asset's shock from the others, and the variance of its common part."""
 
     def day(precision: Array, shift: Array, loadings: Array) -> tuple[Array, Array]:
         root = matrices.cholesky(precision)

@@ -28,6 +28,10 @@ def reference(chart: Chart, loadings: np.ndarray) -> np.ndarray:
 
 
 def aligned(chart: Chart, model: Any, states: Any, aim: Array | None) -> tuple[Any, Any]:
+    """One draw's model and states, with the factors' signs and order matched to the reference loadings `aim`.
+
+    Only symmetries of the posterior are used. The order is matched greedily, by the loadings' absolute inner products.
+    """
     flipped, ordered = _symmetries(chart)
     if not flipped or aim is None:
         return model, states
@@ -35,8 +39,9 @@ def aligned(chart: Chart, model: Any, states: Any, aim: Array | None) -> tuple[A
     order = jnp.arange(aim.shape[1])
 
     def match(_: Any, held: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, column = jnp.unravel_index(held[1].argmax(), overlaps.shape)
-        return held[0].at[row].set(column), held[1].at[row].set(-1).at[:, column].set(-1)
+        assignment, scores = held  # a row or column that is already matched scores -1
+        row, column = jnp.unravel_index(scores.argmax(), overlaps.shape)
+        return assignment.at[row].set(column), scores.at[row].set(-1).at[:, column].set(-1)
 
     if ordered:
         order = jax.lax.fori_loop(0, len(order), match, (order, jnp.abs(overlaps)))[0]
@@ -45,6 +50,7 @@ def aligned(chart: Chart, model: Any, states: Any, aim: Array | None) -> tuple[A
     signs = jnp.where((overlaps[jnp.arange(len(order)), order] < 0) & open_sign, -1, 1).astype(aim.dtype)
     values = model.params
     for name, block in model.blocks().items():
-        for place in (place for place, axis in enumerate(block.axes) if axis == "f" and ordered):
-            values[name] = jnp.take(values[name], order, axis=place)
+        for place, axis in enumerate(block.axes):
+            if ordered and axis == "f":
+                values[name] = jnp.take(values[name], order, axis=place)
     return model.with_values(values | {"loadings": values["loadings"] * signs}), model.relabelled(states, order, signs)

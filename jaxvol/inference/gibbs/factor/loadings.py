@@ -25,6 +25,7 @@ Beliefs = tuple[Any, Array]
 
 
 def free_loadings(model: Any) -> Any:
+    """The mask of the loadings that identification leaves free, `(asset, factor)`."""
     return model.blocks()["loadings"].free
 
 
@@ -43,7 +44,10 @@ def draw_shrinkage(keys: Keys, model: Any, scale: Any, variances: tuple[Array, A
 
 
 def draw_loadings(keys: Keys, frame: Frame, weights: Rows, beliefs: Beliefs) -> Frame:
-    """If the loadings move over time, their paths shift with their levels."""
+    """A conjugate draw of each asset's loadings, by regression on the factors with precisions `weights`.
+
+    If the loadings move over time, their paths shift with their levels.
+    """
     before = frame.model.loadings
     factors = frame.factors
     grams = dot(weights, (factors[:, None] * factors).reshape(-1, frame.length).T).reshape(*before.shape, -1)
@@ -56,7 +60,7 @@ def draw_loadings(keys: Keys, frame: Frame, weights: Rows, beliefs: Beliefs) -> 
 
 
 def _moving(frame: Frame) -> Autoregressions:
-    """The loadings' paths, a row a factor. One that is held gets harmless parameters."""
+    """The time-varying loadings as AR(1)s, `(factor, asset, ...)`. A fixed one gets placeholder parameters."""
     model = frame.model
     free = free_loadings(frame.model)
     phi = jnp.where(free, model.loading_phi, 0.5)
@@ -65,6 +69,7 @@ def _moving(frame: Frame) -> Autoregressions:
 
 
 def draw_loading_paths(keys: Keys, frame: Frame, problem: Problem, weights: Rows, beliefs: Beliefs | None) -> Frame:
+    """Draw the time-varying loadings and their AR(1) parameters, a factor at a time."""
     roots = jnp.sqrt(weights)
     free = free_loadings(frame.model)
     rules = Rules(None, Rule.of(problem, "loading_phi"), Rule.of(problem, "loading_sigma"))
@@ -77,24 +82,26 @@ def draw_loading_paths(keys: Keys, frame: Frame, problem: Problem, weights: Rows
         drawn = jax.tree.map(lambda new, old: jnp.where(active, new.T, old.T).T, drawn, now)
         return residuals + (now.path - drawn.path) * factor, drawn
 
-    items = jax.random.split(keys.key(), free.shape[1]), _moving(frame), frame.factors, free.T, beliefs and beliefs[1].T
+    column_keys = jax.random.split(keys.key(), free.shape[1])
+    prior_variances = None if beliefs is None else beliefs[1].T
+    items = column_keys, _moving(frame), frame.factors, free.T, prior_variances
     mu, phi, sigma, paths = jax.lax.scan(column, frame.residuals, items)[1]
     frame = frame.with_values(loadings=mu.T, loading_phi=phi.T * free, loading_sigma=sigma.T * free)
     return frame.with_path(loadings=paths.swapaxes(0, 1))
 
 
 def draw_const(keys: Keys, frame: Frame, prior: Any, weights: Rows) -> Frame:
-    """The mean, and then how much of it belongs to the factors."""
+    """Draw the mean. With constant loadings, then shift the factors against it, which leaves the fit alone."""
     model = frame.model
     precision = weights.sum(axis=1) + prior.scale**-2
     shift = jnp.sum(weights * frame.residuals, axis=1) + (prior.loc - model.centre) / prior.scale**2
     const = model.centre + shift / precision + keys.normal(model.size) * jax.lax.rsqrt(precision)
     if model.time_varying:
         return frame.with_values(const=const)
-    days = frame.factor_law(jnp.zeros_like(weights))[0]
+    factor_precisions = frame.factor_law(jnp.zeros_like(weights))[0]
     loadings = model.loadings / prior.scale
-    shift = dot(loadings.T, (const - prior.loc) / prior.scale) - jnp.sum(days * frame.factors, axis=(1, 2))
-    root = matrices.cholesky(days.sum(axis=-1) + dot(loadings.T, loadings))
+    shift = dot(loadings.T, (const - prior.loc) / prior.scale) - jnp.sum(factor_precisions * frame.factors, axis=(1, 2))
+    root = matrices.cholesky(factor_precisions.sum(axis=-1) + dot(loadings.T, loadings))
     change = matrices.solve_upper(root, matrices.solve_lower(root, shift) + keys.normal(model.rank))
     return frame.with_values(const=const - dot(model.loadings, change))._replace(
         factors=frame.factors + change[:, None]
@@ -102,14 +109,17 @@ def draw_const(keys: Keys, frame: Frame, prior: Any, weights: Rows) -> Frame:
 
 
 def shear(keys: Keys, frame: Frame, beliefs: Beliefs) -> Frame:
-    """For each pair that the identification allows: `f_j -= c f_l` and `loadings_l += c loadings_j`."""
+    """Draw `c` in `f_j -= c f_l` and `loadings_l += c loadings_j`, for each pair that the identification allows.
+
+    The fit does not change, so `c` has a normal conditional from the priors of the factors and the loadings alone.
+    """
     model = frame.model
     free = free_loadings(frame.model)
     allowed = np.all(model.pattern(model.size)[:, :, None] <= free[:, None], axis=0) & ~np.eye(model.rank, dtype=bool)
     if not allowed.any():
         return frame
     weights = jnp.exp(-frame.factor_logs)
-    tight = free / beliefs[1]
+    prior_precisions = free / beliefs[1]
     free = jnp.asarray(free)
 
     def pair(frame: Frame, item: tuple) -> tuple[Frame, None]:
@@ -117,10 +127,10 @@ def shear(keys: Keys, frame: Frame, beliefs: Beliefs) -> Frame:
         loadings = frame.model.loadings
         factors = frame.factors
         paths = frame.path.loadings
-        reach = weights[source] * factors[target]
-        pull = tight[:, target] * loadings[:, source]
-        precision = dot(reach, factors[target]) + dot(pull, loadings[:, source])
-        shift = dot(reach, factors[source]) + dot(pull, beliefs[0] - loadings[:, target])
+        weighted_factor = weights[source] * factors[target]
+        weighted_loadings = prior_precisions[:, target] * loadings[:, source]
+        precision = dot(weighted_factor, factors[target]) + dot(weighted_loadings, loadings[:, source])
+        shift = dot(weighted_factor, factors[source]) + dot(weighted_loadings, beliefs[0] - loadings[:, target])
         if paths is not None:
             receiver = take(_moving(frame), target)
             added = (
@@ -140,7 +150,9 @@ def rescale(keys: Keys, frame: Frame, problem: Problem, weights: Rows, beliefs: 
     """Multiply each factor's free loadings by `exp(d)`, divide it by the same, and take `2 d` off its log variance."""
     model = frame.model
     free = free_loadings(frame.model)
-    if not problem.is_free(*["loading_sigma"] * model.time_varying, *["factor_mu"] * model.has_units):
+    if model.time_varying and not problem.is_free("loading_sigma"):
+        return frame
+    if model.has_units and not problem.is_free("factor_mu"):
         return frame
     counts = (free.sum(axis=0) * (1 + model.time_varying)).astype(weights.dtype)
 
@@ -165,7 +177,11 @@ def rescale(keys: Keys, frame: Frame, problem: Problem, weights: Rows, beliefs: 
 
 
 def _against_leaders(keys: Keys, frame: Frame, problem: Problem, weights: Rows, counts: Any, density: Any) -> Array:
-    """Where a loading is held at 1, that asset's fit changes."""
+    """Each factor's log scale `d` for `rescale`, where its leading asset's loading is held at 1.
+
+    That asset's fit changes with `d`, as does the prior density of `factor_mu`. `density` maps candidates to the
+    loadings' log prior with its Jacobian, and `counts` are how many parameters each factor's `d` scales.
+    """
     rank = frame.model.rank
     factors = frame.factors
     aims = frame.residuals[:rank] + factors
@@ -180,20 +196,26 @@ def _against_leaders(keys: Keys, frame: Frame, problem: Problem, weights: Rows, 
 
 
 def _against_levels(keys: Keys, frame: Frame, problem: Problem, weights: Rows, counts: Any, density: Any) -> Array:
-    """Where the log variances' level is held at 0, their innovations change."""
+    """Each factor's log scale `d` for `rescale`, where the level of its log variance is held at 0.
+
+    The log variances' innovations change with `d`. They may be correlated, so the factors choose in turn. `density` and
+    `counts` are as in `_against_leaders`.
+    """
     model = frame.model
     commons = frame.commons
     changes = commons._replace(path=jnp.full_like(commons.path, 2)).innovations()
-    tight = matrices.identity_like(model.loadings)
-    tight = matrices.inverse(model.factor_correlation) if model.dynamics == "correlated" else tight
-    precision = tight * dot(changes, changes.T)
-    shift = jnp.sum(changes * dot(tight, commons.innovations()), axis=1)
-    logs = keys.offsets(_TRIES, model.rank) * 2 * jax.lax.rsqrt(jnp.diagonal(precision) + 2 * counts)
-    noisy = density(logs) + shift * logs - jnp.diagonal(precision) * logs**2 / 2
-    noisy -= jnp.log(-jnp.log(keys.uniform(*logs.shape)))
+    inverse_correlation = matrices.identity_like(model.loadings)
+    inverse_correlation = (
+        matrices.inverse(model.factor_correlation) if model.dynamics == "correlated" else inverse_correlation
+    )
+    precision = inverse_correlation * dot(changes, changes.T)
+    shift = jnp.sum(changes * dot(inverse_correlation, commons.innovations()), axis=1)
+    log_scales = keys.offsets(_TRIES, model.rank) * 2 * jax.lax.rsqrt(jnp.diagonal(precision) + 2 * counts)
+    gumbel_scores = density(log_scales) + shift * log_scales - jnp.diagonal(precision) * log_scales**2 / 2
+    gumbel_scores -= jnp.log(-jnp.log(keys.uniform(*log_scales.shape)))
 
     def settle(factor: Any, found: Array) -> Array:
-        index = jnp.nanargmax(noisy[:, factor] - logs[:, factor] * dot(precision[factor], found))
-        return found.at[factor].set(logs[jnp.maximum(index, 0), factor])
+        index = jnp.nanargmax(gumbel_scores[:, factor] - log_scales[:, factor] * dot(precision[factor], found))
+        return found.at[factor].set(log_scales[jnp.maximum(index, 0), factor])
 
     return jax.lax.fori_loop(0, model.rank, settle, jnp.zeros_like(shift))

@@ -29,7 +29,10 @@ class Extras(NamedTuple):
 
 
 class FactorSweep(AbstractKernel):
-    """Its cost is linear in the assets and in the days."""
+    """Draws the factors, the loadings, the mean, the factors' variances and the idiosyncratic variances.
+
+    Its cost is linear in the assets and in the days.
+    """
 
     def accepts(self, model: Any) -> bool:
         return isinstance(model, FactorSV)
@@ -49,19 +52,19 @@ class FactorSweep(AbstractKernel):
         rank = model.rank
         own_levels = over_time(model.mu, length)
         wishart = model.dynamics == "wishart"
+        coordinates = rank * (rank + 1) // 2 if wishart else rank
         path = FactorState(
-            jnp.zeros((rank * (rank + 1) // 2 if wishart else rank, length), own_levels.dtype),
-            own_levels if model.idiosyncratic == "sv" else None,
-            jnp.zeros((rank, length), jnp.int32) if model.dynamics == "switching" else None,
-            over_time(model.loadings, length) if model.time_varying else None,
-            jnp.ones_like(own_levels) if model.has_tails else None,
-            jnp.zeros(own_levels.shape, bool) if model.jumps else None,
+            common=jnp.zeros((coordinates, length), own_levels.dtype),
+            h=own_levels if model.idiosyncratic == "sv" else None,
+            regime=jnp.zeros((rank, length), jnp.int32) if model.dynamics == "switching" else None,
+            loadings=over_time(model.loadings, length) if model.time_varying else None,
+            precision=jnp.ones_like(own_levels) if model.has_tails else None,
+            jump=jnp.zeros(own_levels.shape, bool) if model.jumps else None,
         )
         shrinking = isinstance(problem.prior("loadings"), Horseshoe)
         shrinkage = (jnp.ones_like(model.loadings), jnp.ones_like(model.loadings[0])) if shrinking else None
-        return Position(
-            model, path, Extras(shrinkage, first_tuning(wishart_size(problem), own_levels.dtype) if wishart else None)
-        )
+        tuned = first_tuning(wishart_size(problem), own_levels.dtype) if wishart else None
+        return Position(model, path, Extras(shrinkage, tuned))
 
     def step(self, key: PRNGKeyArray, state: Position, target: Problem, phase: Phase) -> tuple[Position, dict]:
         keys = Keys(key, target.y.dtype)
@@ -69,27 +72,27 @@ class FactorSweep(AbstractKernel):
         frame = free_one_asset(keys, Frame(model, path, *split_missing(target.y.T)), target)
         weights = frame.weights
         prior = target.prior("loadings")
-        beliefs = None
+        loading_prior = None
         factors = each_day(draw_normal, *frame.factor_law(weights), keys.normal(model.rank, frame.length))
         frame = frame._replace(factors=factors)
         if isinstance(prior, Horseshoe):
             scale = prior.scale * (1 if model.has_units else jnp.asarray(target.chart.scale, keys.dtype))
             shrinkage = factor_loadings.draw_shrinkage(keys, model, scale, shrinkage)
-            beliefs = jnp.zeros_like(scale), scale**2 * shrinkage[0] * shrinkage[1]
+            loading_prior = jnp.zeros_like(scale), scale**2 * shrinkage[0] * shrinkage[1]
         elif prior is not None:
-            beliefs = prior.loc, jnp.full_like(model.loadings, prior.scale**2)
-        if beliefs is not None:
-            frame = factor_loadings.draw_loadings(keys, frame, weights, beliefs)
+            loading_prior = prior.loc, jnp.full_like(model.loadings, prior.scale**2)
+        if loading_prior is not None:
+            frame = factor_loadings.draw_loadings(keys, frame, weights, loading_prior)
         if model.time_varying:
-            frame = factor_loadings.draw_loading_paths(keys, frame, target, weights, beliefs)
+            frame = factor_loadings.draw_loading_paths(keys, frame, target, weights, loading_prior)
         if target.is_free("const"):
             frame = factor_loadings.draw_const(keys, frame, target.prior("const"), weights)
         if model.dynamics == "wishart":
-            frame, tuned = draw_wishart(keys, frame, target, beliefs, tuned, phase)
+            frame, tuned = draw_wishart(keys, frame, target, loading_prior, tuned, phase)
         else:
-            if beliefs is not None:
-                frame = factor_loadings.shear(keys, frame, beliefs)
-                frame = factor_loadings.rescale(keys, frame, target, weights, beliefs)
+            if loading_prior is not None:
+                frame = factor_loadings.shear(keys, frame, loading_prior)
+                frame = factor_loadings.rescale(keys, frame, target, weights, loading_prior)
             frame = draw_factor_variances(keys, frame, target)
         frame, moved = draw_own_shocks(keys, frame, target)
         return Position(frame.model, frame.path, Extras(shrinkage, tuned)), {"acceptance": moved.mean(dtype=keys.dtype)}

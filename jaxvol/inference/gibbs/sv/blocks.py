@@ -69,9 +69,10 @@ class RandomBlocks(AbstractGibbs):
             )
 
         def expand(_: Array, fit: tuple[Series, Series]) -> tuple[Series, Series]:
+            """One Newton step: each day's `precision` and `shift`, expanded about the last fit's mode."""
             offset = model.sigma * between_knots(*fit).mean()
-            height = shocks.values**2 * jnp.exp(-model.mu - offset) / 2
-            return height, height * (1 + offset) - shocks.seen.astype(path.dtype) / 2
+            curvature = shocks.values**2 * jnp.exp(-model.mu - offset) / 2
+            return curvature, curvature * (1 + offset) - shocks.seen.astype(path.dtype) / 2
 
         # The search must not begin from the stretch's present values, or the proposal would depend on them.
         rough = one_normal(log_squares(shocks), shocks.seen)
@@ -81,6 +82,7 @@ class RandomBlocks(AbstractGibbs):
         proposal = jnp.where(knots, path, model.mu + model.sigma * between_knots(*fit).sample(draw_key))
 
         def log_weight(at: Series) -> Series:
+            """Each day's exact log-likelihood less its quadratic approximation."""
             offset = at - model.mu
             return -0.5 * (shocks.seen * at + shocks.values**2 * jnp.exp(-at)) - offset * (fit[1] - fit[0] * offset / 2)
 

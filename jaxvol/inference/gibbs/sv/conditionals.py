@@ -77,7 +77,10 @@ def couplings(model: SV, seen: Array) -> tuple[Series, Series]:
 
 
 def log_terms(model: SV, path: Series, shocks: Shocks) -> tuple[Series, Series]:
-    """Each time's observation and arrival log densities, without the terms that involve neither path nor shocks."""
+    """Each day's log densities of the shock given `h`, and of the innovation of `h` given any leverage.
+
+    Terms that involve neither the path nor the shocks are left out.
+    """
     normal = shocks.values * jnp.exp(-path / 2)
     slopes, variances = couplings(model, shocks.seen)
     residuals = innovations(model, path) - (0 if model.rho is None else slopes * to_arrival(model, normal))
@@ -102,6 +105,8 @@ class ParameterBlock:
         return self.model.from_vector(leaves), log_prior
 
     def posterior(self, log_likelihood: Callable[[SV], Scalar]) -> Callable[[Array], Scalar]:
+        """The log posterior as a function of the block's coordinates, from a model's log-likelihood."""
+
         @jax.jit
         def log_density(values: Array) -> Any:
             model, log_prior = self.unpack(values)

@@ -12,8 +12,8 @@ from jaxvol.core.arrays import Scalar, select, split_missing
 from jaxvol.inference.gibbs.sv.conditionals import GibbsPosition, ParameterBlock
 from jaxvol.inference.target import Target
 
-_STEPS = 8
-_MOVED = 3
+_STEPS = 8  # Metropolis steps in each sweep
+_MOVED = 3  # the mean number of parameters that a step changes
 
 
 def sticks_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> tuple[GibbsPosition, Scalar]:
@@ -32,15 +32,17 @@ def sticks_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> t
     if len(block.rows):
         log_density = block.posterior(lambda model: jnp.sum(seen * model.errors.log_prob(errors)))
         shape = _STEPS + 1, len(block.rows)
-        jumps = jax.random.normal(keys[0], shape, dtype) * (
-            jax.random.uniform(keys[1], shape, dtype) * shape[1] < _MOVED
-        )
+        normals = jax.random.normal(keys[0], shape, dtype)
+        selected = jax.random.uniform(keys[1], shape, dtype) * shape[1] < _MOVED
+        jumps = normals * selected
         sizes, thresholds = jax.random.uniform(keys[2], (2, shape[0]), dtype)
 
         def step(held: tuple[Array, Scalar], now: tuple[Array, Scalar]) -> tuple[tuple[Array, Scalar], Array]:
-            value = log_density(held[0] + now[0])
-            taken = now[1] < value - held[1]
-            return select(taken, (held[0] + now[0], value), held), taken
+            point, current_value = held
+            offset, log_uniform = now
+            value = log_density(point + offset)
+            taken = log_uniform < value - current_value
+            return select(taken, (point + offset, value), held), taken
 
         # The first step goes nowhere, and only evaluates the start.
         rows = (jumps * 2 * 0.15 ** sizes[:, None]).at[0].set(0), jnp.log(thresholds)

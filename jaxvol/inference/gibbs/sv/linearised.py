@@ -1,4 +1,4 @@
-"""SV as a linear Gaussian model, once `log g^2` is replaced by a normal whose moments may differ by day."""
+"""SV as a linear Gaussian model: `log shock^2 = h + log g^2`, with the last replaced by a normal for each day."""
 
 import math
 from typing import Any, NamedTuple
@@ -21,9 +21,16 @@ _LARGE = 2.0**40
 
 
 class Linearised(NamedTuple):
-    """Each day sees `h` as `observed`, with the given `precision` (0 if missing).
+    """Gaussian observations of the log variance `h`, one a day.
 
-    For leverage, the day's normal error is taken to be `level + slope (observed - h)`.
+    Attributes
+    ----------
+    observed
+        The log squared shock, less the mean of the normal that stands in for `log g^2`.
+    precision
+        That normal's precision, or 0 on a missing day.
+    level, slope
+        For leverage, the day's normal error `g` is taken to be `level + slope (observed - h)`.
     """
 
     observed: Series
@@ -33,17 +40,19 @@ class Linearised(NamedTuple):
 
 
 def log_squares(shocks: Shocks) -> Series:
+    """The log squared shocks, floored so that a zero return stays finite."""
     squares = shocks.values**2
     return jnp.log(jnp.maximum(squares, _FLOOR * observed_mean(squares, shocks.seen)))
 
 
 def one_normal(logs: Series, seen: Array) -> Linearised:
+    """The observations if `log g^2` is one normal with its true mean and variance. `logs` are `log_squares`."""
     mean, variance = Normal().log_square_moments()
     return Linearised(logs - mean, seen.astype(logs.dtype) / variance, jnp.zeros_like(logs), jnp.zeros_like(logs))
 
 
 def path_law(model: SV, days: Linearised) -> Band:
-    """The log density of the standardised path `(h - mu) / sigma`, given the days."""
+    """The Gaussian posterior of the standardised path `(h - mu) / sigma`, with its tridiagonal precision."""
     on_today, back, offset, variance = _moves(model, days)
     inverse = 1 / variance
     gaps = days.observed - model.mu
@@ -64,7 +73,7 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
     moves: Any = None
     mean = model.initial().loc - model.mu
     variance = model.initial().scale ** 2
-    zero = log_slope = jnp.zeros_like(mean)
+    zero = log_jacobian = jnp.zeros_like(mean)
     if model.rho is not None:
         on_today, back, offset, spread = _moves(model, days)
         moves = jnp.stack(
@@ -73,7 +82,7 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
         mean = moves[0, 1]
         variance = moves[0, 2]
         moves = jnp.roll(moves, -1, axis=0)
-        log_slope = jnp.log(jnp.abs(on_today)).sum() if model.is_simultaneous else zero
+        log_jacobian = jnp.log(jnp.abs(on_today)).sum() if model.is_simultaneous else zero
 
     if is_wide():
         slope, shift, noise = (model.phi, zero, model.sigma**2) if moves is None else moves.T
@@ -81,7 +90,7 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
         precision = jnp.where(days.precision > 0, days.precision, 1)
         system = ScalarSystem(mean, variance, shift, slope, noise, model.mu, 1 / precision)
         terms = scalar_kalman_filter(system, jnp.where(seen, days.observed, jnp.nan), parallel=True).terms
-        return jnp.sum(terms + 0.5 * jnp.log(2 * math.pi / precision), where=seen) - log_slope
+        return jnp.sum(terms + 0.5 * jnp.log(2 * math.pi / precision), where=seen) - log_jacobian
 
     def step(carry: tuple, now: tuple) -> tuple[tuple, None]:
         mean, variance, squares, product, scalings = carry
@@ -100,11 +109,15 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
 
     first = mean, variance, zero, zero + 1, zero
     *_, squares, product, scalings = jax.lax.scan(step, first, (days.observed, days.precision, moves))[0]
-    return -0.5 * (squares + jnp.log(product) + scalings * math.log(_LARGE)) - log_slope
+    return -0.5 * (squares + jnp.log(product) + scalings * math.log(_LARGE)) - log_jacobian
 
 
 def _moves(model: SV, days: Linearised) -> tuple[Series, Series, Series, Series]:
-    """For the standardised path `x`, each `own x_t - back x_{t-1} - offset` is normal, with the last as variance."""
+    """The transitions of the standardised path `x`, as the series `on_today`, `back`, `offset` and `variance`.
+
+    Each `on_today x_t - back x_{t-1} - offset` is normal with mean 0 and that variance. Leverage enters through the
+    linearised error.
+    """
     first = jnp.arange(len(days.observed)) == 0
     gaps = days.observed - model.mu
     slopes, variances = couplings(model, days.precision > 0)

@@ -1,4 +1,7 @@
-"""Samplers that draw the whole path at once, by taking `log g^2` to be normal or a mixture of normals."""
+"""Samplers that draw the whole path at once, by taking `log g^2` to be normal or a mixture of normals.
+
+`g` is the day's standard normal error, so that `log shock^2 = h + log g^2` is linear in the log variance `h`.
+"""
 
 import functools
 import itertools
@@ -87,7 +90,9 @@ class Mixture(AbstractGibbs):
 
     def plan(self, model: AbstractModel) -> Plan:
         plain = isinstance(model, SV) and set(model.names) <= {"mu", "phi", "sigma", *model.mean.names}
-        return Plan(warmup=500, thin=2 if plain else 4 if isinstance(model, SV) else 8)
+        if plain:
+            return Plan(warmup=500, thin=2)
+        return Plan(warmup=500, thin=4 if isinstance(model, SV) else 8)
 
     def outruns_grid(self, model: AbstractModel) -> bool:
         """Jumps, t errors and leverage together make every entry of the grid's transition a sum of 18 normals."""
@@ -101,39 +106,42 @@ class Mixture(AbstractGibbs):
         pick_key, walk_key, path_key, accept_key = jax.random.split(key, 4)
         model = position.model
         shocks = Shocks.at(position, target.y)
-        logs = log_squares(shocks)
-        now = self._weigh(model, position.path, shocks, logs)
-        days = self._pick(pick_key, now.weights, shocks, logs)
+        log_squared_shocks = log_squares(shocks)
+        current = self._weigh(model, position.path, shocks, log_squared_shocks)
+        days = self._pick(pick_key, current.weights, shocks, log_squared_shocks)
         block = ParameterBlock(target, model, STATE_PARAMETERS)
-        walked = jnp.ones(())
+        walk_acceptance = jnp.ones(())
         if self.collapsed and len(block.rows):
             log_density = block.posterior(functools.partial(log_evidence, days=days))
-            plain = walks_plainly(target)
+            on_own_scale = walks_plainly(target)
 
             def coordinates(point: Array) -> Array:
-                return jnp.where(plain, jnp.log(point), point)
+                return jnp.where(on_own_scale, jnp.log(point), point)
 
             def at_point(point: Array) -> Scalar:
-                return log_density(coordinates(point)) - jnp.sum(coordinates(point), where=plain)
+                return log_density(coordinates(point)) - jnp.sum(coordinates(point), where=on_own_scale)
 
-            start = jnp.where(plain, jnp.exp(block.start), block.start)
-            found, walked = random_walk(walk_key, at_point, start, root, _WALK_STEPS)
+            start = jnp.where(on_own_scale, jnp.exp(block.start), block.start)
+            found, walk_acceptance = random_walk(walk_key, at_point, start, root, _WALK_STEPS)
             model = block.unpack(coordinates(found))[0]
         path = model.mu + model.sigma * eliminate(path_law(model, days)).sample(path_key)
         proposal = GibbsPosition(model, path, position.precisions)
         if not self.correct:
-            return proposal, 1.0, walked
+            return proposal, 1.0, walk_acceptance
         # The move so far is reversible for the mixture model given the components, so only this ratio remains.
-        moved = accept(accept_key, self._weigh(model, path, shocks, logs).log_correction - now.log_correction)
-        return select(moved, proposal, position), moved, walked
+        accepted = accept(
+            accept_key, self._weigh(model, path, shocks, log_squared_shocks).log_correction - current.log_correction
+        )
+        return select(accepted, proposal, position), accepted, walk_acceptance
 
     def _table(self) -> Float[np.ndarray, "4 component"]:
+        """Each component's weight, mean, variance and mean of `|g|`, as rows."""
         # Within a component, |g| = exp(log g^2 / 2) is replaced by its best linear predictor, of this mean.
         weight, mean, variance = map(np.array, MIXTURES[self.components])
         return np.stack([weight, mean, variance, np.exp(mean / 2 + variance / 8)])
 
     def _pick(self, key: PRNGKeyArray, weights: Array, shocks: Shocks, logs: Series) -> Linearised:
-        """Draw each day's component."""
+        """Draw each day's component, and return the linear Gaussian observations that those give."""
         *cumulative, total = itertools.accumulate(weights)
         uniform = total * jax.random.uniform(key, logs.shape, logs.dtype)
         picks = sum((uniform > below).astype(jnp.int32) for below in cumulative)
@@ -142,6 +150,7 @@ class Mixture(AbstractGibbs):
         return Linearised(logs - mean, shocks.seen / variance, level, level / 2)
 
     def _weigh(self, model: SV, path: Series, shocks: Shocks, logs: Series) -> _Weighed:
+        """The components' weights at this path, and its Metropolis correction. `logs` are log squared shocks."""
         noise = logs - path
         normal = shocks.values * jnp.exp(-path / 2)
         exact = 0.5 * (noise - normal**2)

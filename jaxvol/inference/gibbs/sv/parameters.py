@@ -36,6 +36,8 @@ def centred_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> 
     level = path.mean()
     linked = to_arrival(model, shocks.seen) & (model.rho is not None)
     normal = to_arrival(model, shocks.values * jnp.exp(-path / 2))
+    # Sufficient statistics of the regression of h_t on h_{t-1}, 1 and the error that leverage links it to.
+    # Days with and without such a link differ in variance, so each group has its own Gram matrix.
     columns = jnp.stack([path[1:] - level, path[:-1] - level, jnp.ones_like(path[1:]), normal[1:]])
     groups = [~linked[1:], linked[1:]] if model.rho is not None else [~linked[1:]]
     grams = [jnp.sum(columns * group * columns[:, None], axis=-1) for group in groups]
@@ -97,10 +99,10 @@ def non_centred_step(key: PRNGKeyArray, position: GibbsPosition, target: Target)
 
     def log_likelihood(model: SV) -> Scalar:
         observed, arrived = log_terms(model, model.mu + model.sigma * standard, shocks)
-        first = (model.initial().scale / model.sigma) ** 2 - (0 if model.rho is None else model.rho**2) * to_arrival(
-            model, shocks.seen
-        )[0]
-        return jnp.sum(observed + arrived) - 0.5 * jnp.log(first)
+        initial_variance = (model.initial().scale / model.sigma) ** 2
+        rho_squared = 0 if model.rho is None else model.rho**2
+        first_variance = initial_variance - rho_squared * to_arrival(model, shocks.seen)[0]
+        return jnp.sum(observed + arrived) - 0.5 * jnp.log(first_variance)
 
     block = ParameterBlock(target, position.model, ("mu", "sigma"))
     model = block.unpack(newton_step(key, block.posterior(log_likelihood), block.start))[0]

@@ -84,7 +84,11 @@ class AbstractGibbs(AbstractSampler):
     def move_path(
         self, key: PRNGKeyArray, position: GibbsPosition, target: Target, root: Array
     ) -> tuple[GibbsPosition, Scalar, Scalar | float]:
-        """The new position, the path's acceptance rate, and that of any walk on the parameters with factor `root`."""
+        """Update the log variances, and if the sampler is `collapsed` their parameters too.
+
+        `root` is the Cholesky factor of the proposal covariance of a random walk on those parameters. Returns the new
+        position, the path's acceptance rate, and the walk's, which is 1 without one.
+        """
 
     def accepts(self, model: AbstractModel) -> bool:
         if not isinstance(model, AbstractSV) or not isinstance(model.errors, Normal | StudentT | StickBreaking):
@@ -130,6 +134,7 @@ class AbstractGibbs(AbstractSampler):
         return blackjax.base.SamplingAlgorithm(init, step)
 
     def init(self, key: PRNGKeyArray, target: Target) -> tuple[GibbsPosition, Tuned, Tuned]:
+        """One chain's first state: its position, and the tunings of the parameters' walk and of `nu`'s."""
         start_key, path_key = jax.random.split(key)
         model: Any = target.unpack(self.scattered_start(start_key, target))[0]
         return _rough_position(path_key, model, target), *_untuned(target)
@@ -147,6 +152,7 @@ class AbstractGibbs(AbstractSampler):
         return (position, walk, tails), {"acceptance": info.acceptance_rate}
 
     def read(self, carry: Any, target: Target) -> tuple[Array, Series]:
+        """The parameter vector and the daily log variances, which for `JumpSV` include the jumps'."""
         model, path, _ = carry[0]
         return model.to_vector(), jnp.log(model.observation(path).variance()) if isinstance(model, JumpSV) else path
 
@@ -158,26 +164,27 @@ class AbstractGibbs(AbstractSampler):
     def _sweep(
         self, key: PRNGKeyArray, position: GibbsPosition, target: Target, walk: Tuned, tails: Tuned
     ) -> tuple[GibbsPosition, GibbsInfo]:
+        """One pass over any jumps, the path, its parameters, the errors' distribution and the mean."""
         keys = jax.random.split(key, 5)
         if isinstance(position.model, JumpSV):
             position, jumps = jump_step(jax.random.fold_in(key, 5), position, target)
             target = eqx.tree_at(lambda one: returns_of(one.y), target, returns_of(target.y) - jumps)
         root = walk.step_size * jnp.linalg.cholesky(walk.covariance)
-        position, moved, walked = self.move_path(keys[0], position, target, root)
+        position, path_acceptance, walk_acceptance = self.move_path(keys[0], position, target, root)
         if not self.collapsed:
             position = centred_step(keys[1], position, target)
         if self.interweave:
             position = non_centred_step(keys[2], position, target)
         if isinstance(position.model.errors, StickBreaking):
-            position, tail_moved = sticks_step(keys[3], position, target)
+            position, tail_acceptance = sticks_step(keys[3], position, target)
         else:
-            position, tail_moved = tails_step(keys[3], position, target, tails.step_size)
-        info = cast_like(GibbsInfo(moved, jnp.asarray(walked), tail_moved), position.path)
+            position, tail_acceptance = tails_step(keys[3], position, target, tails.step_size)
+        info = cast_like(GibbsInfo(path_acceptance, jnp.asarray(walk_acceptance), tail_acceptance), position.path)
         return mean_step(keys[4], position, target), info
 
 
 def _untuned(target: Target) -> tuple[Tuned, Tuned]:
-    """Scales that are about right for daily returns, given their number."""
+    """The first tunings of the walks on the path's parameters and on `nu`, about right for daily returns."""
     variance = jnp.minimum(30 / target.count, 0.3)
     scales = np.where(walks_plainly(target), 0.1, 1.0) if len(rows_of(target, STATE_PARAMETERS)) else np.ones(1)
     tails = begin_tuning(1.0, jnp.ones(1, variance.dtype))

@@ -32,6 +32,7 @@ def tails_step(
     slopes, inverse, moves = (to_shock(model, part) for part in (slopes, 1 / variances, innovations(model, path)))
 
     def gamma_law(nu: Scalar) -> tuple[Scalar, Series]:
+        """A precision's gamma conditional: its shape less 1/3, which is the map's `d`, and its rates."""
         # A missing day's precision is a spare variable, so any distribution will do: it gets a zero error's.
         return (nu + 1) / 2 - 1 / 3, (nu - 2 + errors**2) / 2
 
@@ -60,10 +61,10 @@ def tails_step(
         return jnp.sum(seen * model.errors.log_prob(errors) + precisions_at(nu, scores)[1] + constant)
 
     block = ParameterBlock(target, model, ["nu"])
-    moved = jnp.ones((), path.dtype)
+    acceptance = jnp.ones((), path.dtype)
     if len(block.rows):
-        found, moved = random_walk(
+        found, acceptance = random_walk(
             walk_key, block.posterior(log_likelihood), block.start, step_size.reshape(1, 1), _STEPS
         )
         model = block.unpack(found)[0]
-    return GibbsPosition(model, path, precisions_at(model.params["nu"], scores)[0]), moved
+    return GibbsPosition(model, path, precisions_at(model.params["nu"], scores)[0]), acceptance
