@@ -272,6 +272,7 @@ class Chain:
         return scan_first(step, jnp.full_like(self.initial(0), one), self.times, self.days, reverse=True)[1]
 
     def _all_onward(self, filters: list[Nodes], time: Array) -> list[Nodes]:
+        """Move each filter's weights on to the next time."""
         # One product builds a moving grid's matrix only once. With a stored matrix, separate products are faster.
         if self.moving and len(filters) > 1:
             return list(jax.vmap(self.onward, (0, None))(jnp.stack(filters), time))
@@ -283,6 +284,7 @@ class Chain:
 
 
 def _weights(distribution: AbstractDistribution, nodes: Nodes, arithmetic: AbstractArithmetic) -> Array:
+    """The trapezoid rule's weights for a distribution: its density at the nodes, times their spacing."""
     spacing = (nodes[-1] - nodes[0]) / (len(nodes) - 1)
     return arithmetic.multiply(arithmetic.density(distribution, nodes), arithmetic.weight(spacing))
 

@@ -172,12 +172,15 @@ class Grid(AbstractFilter):
         return self._tabulate(model, y, smooth=True)
 
     def _checked_terms(self, model: AbstractModel, y: Data, extra: ArrayLike) -> Series:
+        """The terms, or NaN if the grid has too few nodes or the forward pass lost too much mass."""
         chain = self.chain(model, y, extra)
         forward = chain.forward()
         sound = (chain.layout.needed <= self.size) & (chain.worst_loss(forward, extra) <= allowed_loss(self, chain))
         return forward.terms * jnp.where(sound, 1, jnp.nan)
 
     def _tabulate(self, model: AbstractModel, y: Data, *, smooth: bool) -> GridResult:
+        """Filter with plain weights. If that had enough nodes but lost mass, retry in logarithms on a wider grid."""
+
         def attempt(widening: float, arithmetic: AbstractArithmetic) -> tuple[GridResult, Array]:
             chain = self.chain(model, y, self.width, widening=widening, arithmetic=arithmetic)
             forward = chain.forward()
@@ -243,6 +246,7 @@ def grid_quantiles(nodes: Table, weights: Table, levels: Float[Array, " level"])
 
 @functools.cache
 def _sinc_integrals(size: int) -> np.ndarray:
+    """The integral of each node's sinc function up to each point of a finer grid, `(node, point)`."""
     from scipy.special import sici
 
     points = np.linspace(0, size - 1, _UPSAMPLE * (size - 1) + 1)

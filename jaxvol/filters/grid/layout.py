@@ -208,6 +208,7 @@ def _pilot(model: AbstractScalarState, start: Moments, shocks: Data, days: Array
 
 
 def _laplace_update(model: AbstractScalarState, predicted: Moments, day: Data) -> Moments:
+    """The pilot's update by one observation: the posterior's mode by Newton steps, and the variance there."""
     value, seen = split_missing_returns(day)
     score = jax.grad(lambda state: model.observation(state).log_prob(value))
     limit = 3 * jnp.sqrt(predicted.covariance)

@@ -203,27 +203,36 @@ def whiten(y: Array, mean: Array, loading: Array, covariance: Array) -> tuple[Ar
 
 
 def _forward(system: LinearSystem, y: Array, parallel: bool) -> tuple[KalmanResult, tuple[Array, Array]]:
+    """The filter's result, and each time's gradient and curvature from `_update`, which the smoother needs.
+
+    `system` must already have its time axes, from `over_time`.
+    """
     first = Moments(*system[:2])
     moves = system[2:5]
-    sights = (y, *system[5:])
+    observations = (y, *system[5:])
     if not parallel:
 
         def step(predicted: Moments, now: tuple) -> tuple[Moments, tuple]:
-            result, derivatives = _update(predicted, now[1])
-            return _predict(result.filtered, now[0]), (result, derivatives)
+            move, observation = now
+            result, derivatives = _update(predicted, observation)
+            return _predict(result.filtered, move), (result, derivatives)
 
-        return jax.lax.scan(step, first, (moves, sights))[1]
+        return jax.lax.scan(step, first, (moves, observations))[1]
 
     def into(head: tuple, rest: tuple) -> Any:
+        """Shift a series on by one time: `head`, and then all of `rest` but its last row."""
         return jax.tree.map(lambda one, others: jnp.concatenate([one[None], others[:-1]]), head, rest)
 
+    # Summarise each time alone, given the state before it. The first "moves" from nothing to the initial distribution.
     offset, transition, noise = into((first.mean, jnp.zeros_like(first.covariance), first.covariance), moves)
-    alone, (score, information) = jax.vmap(_update)(Moments(offset, noise), sights)
+    alone, (score, information) = jax.vmap(_update)(Moments(offset, noise), observations)
     gain = transition - dot(noise, dot(information, transition))
     steps = Stretch(
         gain, *alone.filtered, jax.vmap(dot)(transition.mT, score), dot(dot(transition.mT, information), transition)
     )
-    return jax.vmap(_update)(into(first, jax.vmap(_predict)(Moments(*filtered_moments(steps)), moves)), sights)
+    filtered = Moments(*filtered_moments(steps))
+    predicted = into(first, jax.vmap(_predict)(filtered, moves))
+    return jax.vmap(_update)(predicted, observations)
 
 
 def _update(predicted: Moments, sight: tuple) -> tuple[KalmanResult, tuple[Array, Array]]:

@@ -51,6 +51,7 @@ class Kalman(AbstractFilter):
         return scalar_kalman_smoother(*self._problem(model, y), parallel=is_wide())
 
     def _problem(self, model: AbstractModel, y: Data) -> tuple[ScalarSystem, Series]:
+        """The linear system, and its observations: the log squared shocks after Fuller's transform, NaN if missing."""
         assert isinstance(model, AbstractLogLinear)
         y = model.named_series(y)
         model = cast_like(model, y)
@@ -58,6 +59,6 @@ class Kalman(AbstractFilter):
         share = jnp.any(seen & (shocks == 0)) * _FULLER if self.inlier is None else self.inlier
         offset = share * observed_mean(shocks**2, seen)
         lifted = jnp.where(seen, shocks**2 + offset, 1)
-        return ScalarSystem(*model.log_square_form()), jnp.where(
-            seen, jnp.log(lifted) - offset / jnp.where(lifted > 0, lifted, 1), jnp.nan
-        )
+        system = ScalarSystem(*model.log_square_form())
+        log_squares = jnp.log(lifted) - offset / jnp.where(lifted > 0, lifted, 1)
+        return system, jnp.where(seen, log_squares, jnp.nan)

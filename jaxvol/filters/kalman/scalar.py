@@ -99,13 +99,15 @@ def scalar_kalman_filter(system: ScalarSystem, y: ArrayLike, *, parallel: bool =
         return Moments(_at(intercept, time) + factor * mean, factor**2 * variance + _at(innovation, time)), predicted
 
     def into(first: ArrayLike, later: Array) -> Array:
+        """Shift a series on by one time: `first`, and then all of `later` but its last value."""
         return jnp.append(first, jnp.broadcast_to(later, y.shape)[:-1])
 
     if parallel:
         factor = into(0 * mean, slope)
         level = into(mean, intercept)
         spread = into(variance, innovation)
-        weight, alone = jnp.where(seen, 1 / (spread + noise), 0), update(Moments(level, spread), values, seen, noise)
+        weight = jnp.where(seen, 1 / (spread + noise), 0)
+        alone = update(Moments(level, spread), values, seen, noise)
         steps = Stretch(factor * (1 - spread * weight), *alone, factor * weight * (values - level), factor**2 * weight)
         means, variances = filtered_moments(steps)
         predicted = Moments(into(mean, intercept + slope * means), into(variance, slope**2 * variances + innovation))
@@ -163,4 +165,5 @@ def smooth_backwards(
 
 
 def _at(values: Array, time: Array) -> Array:
+    """The value at `time` of a coefficient that is either a series or a constant."""
     return values[time] if values.ndim else values

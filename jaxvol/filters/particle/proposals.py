@@ -134,6 +134,10 @@ def _propagate(
     *,
     steer: bool,
 ) -> Step:
+    """Move the `chosen` parents to `count` offspring, and weight them by `shock`. With no `cloud` it is the first day.
+
+    With `steer` the proposal is tilted towards the observation, and otherwise it is the transition.
+    """
     if cloud is None or chosen is None:
         befores = None
         parents = jnp.arange(count, dtype=jnp.int32)
