@@ -108,6 +108,7 @@ class Checkpoint:
         return f"The checkpoint {str(self._path)!r}"
 
     def _open(self) -> None:
+        """Check that the path is usable. Lock any checkpoint there, check its job, and convert an old format."""
         if self._path.is_dir():
             self._path /= "jaxvol.checkpoint"
         path = self._path
@@ -124,11 +125,11 @@ class Checkpoint:
         database = self._connect()
         with database:
             database.execute("BEGIN EXCLUSIVE")
-            pages, application, version = (
+            schema, application, version = (
                 database.execute(f"PRAGMA {name}").fetchone()[0]
                 for name in ("schema_version", "application_id", "user_version")
             )
-        if not (pages or application):
+        if not (schema or application):  # an empty database
             return
         if application != _APPLICATION:
             raise self.damaged()
@@ -153,6 +154,7 @@ class Checkpoint:
             database.execute("PRAGMA user_version = 2")
 
     def _check(self, saved: Any) -> None:
+        """Raise an error that says what differs, unless the `saved` settings are this job's."""
         if not isinstance(saved, dict):
             raise self.damaged()
         differing = [name for name in self._job | saved if self._job.get(name) != saved.get(name)]
@@ -180,6 +182,7 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def _translated(self) -> Iterator[None]:
+        """Turn errors of SQLite, the file system and unpacking into a `DataError` that says what to do."""
         try:
             yield
         except (DataError, ModelError):

@@ -89,7 +89,10 @@ class Program:
         return self.executable(*arguments).call(*arguments)
 
     def executable(self, *arguments: Any) -> Executable:
-        """Threads that want the same one wait for a single compilation. Different ones compile side by side."""
+        """The compiled program for arguments of these shapes.
+
+        Threads that want the same one wait for a single compilation. Different ones compile side by side.
+        """
         key = signature(arguments), keys.jax_settings()
         found = self._executables.get(key)
         if found is None:
@@ -111,6 +114,10 @@ class Program:
         return Executable(compiled, size)
 
     def _loaded_or_compiled(self, key: Hashable, arguments: tuple) -> Any:
+        """Load the program from the cache on disk, or else compile it and store it there.
+
+        It is looked up by the library's source if possible, which needs no tracing, and otherwise by its traced text.
+        """
         devices = self._devices or (_default_device(),)
         options = _CPU_OPTIONS[self._effort] if devices[0].platform == "cpu" else {}
         folder = store.private_folder()

@@ -34,16 +34,17 @@ def job(
         identity = describe({**settings(), "dtype": dtype.name, "device": kind})
     if placement.shared:
         description = [identity, checkpoint is None]
-        placement = (
-            placement if all(other == description for other in exchange(lambda: description)) else placement.alone()
-        )
+        if not all(other == description for other in exchange(lambda: description)):
+            placement = placement.alone()
 
     def open_file() -> None:
         files.append(Checkpoint(checkpoint, identity))
 
     try:
-        if checkpoint is not None:
-            from_first(open_file) if placement.shared else open_file()
+        if checkpoint is not None and placement.shared:
+            from_first(open_file)
+        elif checkpoint is not None:
+            open_file()
         journal = None if checkpoint is None else Journal(next(iter(files), None))
         with precision(dtype), placed(placement), writing_to(journal):
             yield
