@@ -111,7 +111,7 @@ def as_columns(y: Any) -> Any:
 
 
 def off_zero(shocks: Any) -> Any:
-    """A series with its zero shocks as 1e-5 times the typical size of the first few that are not zero.
+    """The shocks, with each that is zero or nearly so raised to 1e-5 times the typical size of the first nonzero ones.
 
     A zero's density grows without bound as the variance falls. A few would give a huge `sigma` the highest likelihood
     of all, and on a wide grid every likely node's density would underflow beside the lowest node's.

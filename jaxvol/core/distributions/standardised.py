@@ -48,7 +48,7 @@ class AbstractErrorLaw(AbstractParameterised):
 
     @abc.abstractmethod
     def half_moments(self, power: Any) -> tuple[Any, Any]:
-        """`E |e|^power`, as the parts that rises and falls make."""
+        """The two parts of `E |e|^power`: that from positive errors, and that from negative ones."""
 
     def start(self) -> "AbstractErrorLaw":
         """The distribution from which a search begins."""
@@ -90,8 +90,9 @@ class Normal(AbstractScaleMixture):
         return 1 / 3
 
     def half_moments(self, power: Any) -> tuple[Any, Any]:
-        maths: Any = (math.exp, math.lgamma) if isinstance(power, int) else (jnp.exp, gammaln)
-        half = maths[0](maths[1]((power + 1) / 2) + (power - 1) / 2 * math.log(2) - _LOG_ROOT_TWO_PI)
+        functions: Any = (math.exp, math.lgamma) if isinstance(power, int) else (jnp.exp, gammaln)
+        exp, log_gamma = functions
+        half = exp(log_gamma((power + 1) / 2) + (power - 1) / 2 * math.log(2) - _LOG_ROOT_TWO_PI)
         return half, half
 
     def log_square_moments(self) -> tuple[ArrayLike, ArrayLike]:
