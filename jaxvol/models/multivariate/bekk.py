@@ -85,6 +85,7 @@ class BEKK(AbstractTailed):
         return found
 
     def _following(self, outer: Array, state: Array) -> Array:
+        """The next day's covariance, from today's outer product of shocks and today's covariance."""
         if self.kind == "scalar":
             return self.target + self.a**2 * (outer - self.target) + self.b**2 * (state - self.target)
         if self.kind == "diagonal":
@@ -93,7 +94,8 @@ class BEKK(AbstractTailed):
         return self.omega + (total + total.T) / 2
 
     def init(self, shocks: Array) -> Array:
-        return self._following(*2 * [mean_outer(shocks)])
+        presample = mean_outer(shocks)
+        return self._following(presample, presample)
 
     def steady_state(self) -> Array:
         return self.target if self.kind == "scalar" else 20 * self.omega

@@ -25,17 +25,31 @@ def values_field() -> Any:
 
 
 def option(default: Any, *, kw_only: bool = True) -> Any:
+    """A static field: a choice of model structure, and not a parameter."""
     return eqx.field(default=default, static=True, kw_only=kw_only)
 
 
 @dataclasses.dataclass(frozen=True)
 class Block:
-    """`axes` has a letter an axis: `a` for assets, `f` for factors and `r` for regimes.
+    """The description of one named array of parameters.
 
-    A `"correlation"` or `"covariance"` `form` is a positive definite matrix, and `bounds` then holds the latter's
-    diagonal. A `"singular"` one is a covariance that may be semi-definite. A block and the one it `sums_with`, each to
-    the `power`, sum to less than 1. Entries outside `free` stay at their default. One `in_units` scales with the
-    returns.
+    Attributes
+    ----------
+    axes
+        A letter for each axis: `a` for assets, `f` for factors and `r` for regimes. A scalar has none.
+    default
+        The value if none is given.
+    bounds
+        The range of each entry, or of a covariance's diagonal.
+    form
+        `"entries"` for a plain array, `"correlation"` or `"covariance"` for a positive definite matrix, or `"singular"`
+        for a covariance that may be semi-definite.
+    free
+        A mask of the entries that are parameters, or None for all. The rest stay at their default.
+    sums_with, power
+        For stationarity, this block and the one named, each to the `power`, sum to less than 1.
+    in_units
+        Whether it scales with the returns.
     """
 
     axes: str
@@ -55,7 +69,7 @@ class Block:
         return (1 - other**self.power) ** (1 / self.power)
 
     def listed(self, shape: tuple[int, ...]) -> np.ndarray:
-        """The entries that are parameters in their own right."""
+        """The mask of the entries that are parameters: the free ones, or a symmetric matrix's lower triangle."""
         if self.form == "entries":
             return np.ones(shape, bool) if self.free is None else self.free
         return np.tri(shape[0], k=-(self.form == "correlation"), dtype=bool)
@@ -76,11 +90,13 @@ class Block:
         return xp.full(shape, value) if self.free is None else xp.where(self.free, value, self.default)
 
     def check(self, name: str, values: Mapping[str, Any]) -> None:
+        """Raise `ModelError` unless `values[name]` is in range and has this block's form."""
         value = np.asarray(values[name])
         checked, subject = (np.diag(value), f"The diagonal of {name}") if self.form != "entries" else (value, name)
         checked = checked if self.free is None else checked[self.free]
-        for wrong in checked[~self.bounds.contains(checked)].ravel()[:1]:
-            raise ModelError(f"{subject} must be {self.bounds.describe()}, not {wrong:g}.")
+        outside = checked[~self.bounds.contains(checked)].ravel()
+        if outside.size:
+            raise ModelError(f"{subject} must be {self.bounds.describe()}, not {outside[0]:g}.")
         with np.errstate(invalid="ignore"):  # the other block's check comes next
             if self.sums_with is not None and np.any(checked > self.room(values) + 1e-6):
                 raise ModelError(f"{subject} is too large, given {self.sums_with}, for a stationary covariance.")
@@ -95,7 +111,8 @@ class Block:
         symmetric = np.isfinite(value).all() and np.allclose(value, value.T, atol=1e-6 * np.abs(value).max())
         least = np.linalg.eigvalsh(value)[0] if symmetric else -np.inf
         if not symmetric or (least < -1e-6 * np.abs(value).max() if self.form == "singular" else least <= 0):
-            raise ModelError(f"{name} must be symmetric and positive {'semi-' * (self.form == 'singular')}definite.")
+            definite = "semi-definite" if self.form == "singular" else "definite"
+            raise ModelError(f"{name} must be symmetric and positive {definite}.")
 
 
 def correlation_block(axes: str, default: float = 0.0) -> Block:

@@ -102,5 +102,7 @@ class CholeskySV(AbstractJointLatent):
 
     def advance(self, key: PRNGKeyArray, state: Any, shock: Array) -> CholeskyState:
         keys = jax.random.split(key)
-        moved = autoregress(keys[1], state[1], self.coef, self.coef_phi, self.coef_sigma) if self.time_varying else None
-        return CholeskyState(autoregress(keys[0], state[0], self.mu, self.phi, self.sigma), moved)
+        coefficients = None
+        if self.time_varying:
+            coefficients = autoregress(keys[1], state[1], self.coef, self.coef_phi, self.coef_sigma)
+        return CholeskyState(autoregress(keys[0], state[0], self.mu, self.phi, self.sigma), coefficients)

@@ -26,15 +26,15 @@ class AbstractConditional(AbstractMargins):
         return shocks
 
     def standardised(self, shocks: Array) -> tuple[Array, Series]:
-        """`z`, and what each day's log density gains from the change of scale."""
+        """The standardised shocks `z`, `(time, asset)`, and each day's log-Jacobian."""
         values, seen = split_missing(shocks)
         variances = self.margin_variances(shocks)
         variances = jnp.where(seen, variances, 1)
         return jnp.where(seen, values * jax.lax.rsqrt(variances), jnp.nan), -0.5 * jnp.log(variances).sum(axis=1)
 
     def terms(self, shocks: Array) -> Series:
-        z, log_slope = self.standardised(shocks)
-        return self.correlation_terms(z) + log_slope
+        z, log_jacobian = self.standardised(shocks)
+        return self.correlation_terms(z) + log_jacobian
 
     @abc.abstractmethod
     def correlation_terms(self, z: Array) -> Series:
@@ -42,7 +42,7 @@ class AbstractConditional(AbstractMargins):
 
     @abc.abstractmethod
     def matched(self, moments: np.ndarray) -> dict[str, Any]:
-        """The block that the mean of `z z'` gives."""
+        """The moment estimate of the correlation or its target, from the mean of `z z'`."""
 
 
 class CCC(AbstractConditional):
@@ -146,7 +146,8 @@ class DCC(AbstractConditional):
         return {"target": moments}
 
     def redundant(self, held: Any) -> int:
-        return super().redundant(held) + self.size * ("target" not in held)
+        target_diagonal = 0 if "target" in held else self.size
+        return super().redundant(held) + target_diagonal
 
     def init(self, shocks: Array) -> Any:
         return super().init(shocks), self.target
@@ -155,14 +156,17 @@ class DCC(AbstractConditional):
         return super().steady_state(), self.target
 
     def law(self, state: Any) -> Dense:
-        return self.dense(scaled(normalised(state[1]), jnp.sqrt(self.predicted(state[0]))))
+        margin_states, q = state
+        return self.dense(scaled(normalised(q), jnp.sqrt(self.predicted(margin_states))))
 
     def _following(self, q: Array, outer: Array, target: Array) -> Array:
+        """The next day's `Q`, from today's and the outer product of today's `z`."""
         return (1 - self.a - self.b) * target + self.a * outer + self.b * q
 
     def update(self, state: Any, shock: Array) -> Any:
-        outer = expected_outer(normalised(state[1]), shock * jax.lax.rsqrt(self.predicted(state[0])))
-        return self.updated(state[0], shock), self._following(state[1], outer, self.target)
+        margin_states, q = state
+        outer = expected_outer(normalised(q), shock * jax.lax.rsqrt(self.predicted(margin_states)))
+        return self.updated(margin_states, shock), self._following(q, outer, self.target)
 
     def correlation_terms(self, z: Array) -> Series:
         def step(q: Array, row: Array) -> tuple[Array, Array]:

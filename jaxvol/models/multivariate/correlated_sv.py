@@ -37,7 +37,8 @@ class AbstractConstantCorrelation(AbstractSmooth):
 
     @property
     @abc.abstractmethod
-    def exposure(self) -> Array: ...
+    def exposure(self) -> Array:
+        """The matrix that maps the state `x` to the log variances, `(asset, state)`."""
 
     @property
     def innovations(self) -> Array:
@@ -46,13 +47,16 @@ class AbstractConstantCorrelation(AbstractSmooth):
 
     @property
     def decay(self) -> Array:
+        """Each state's autoregressive coefficient: `phi`, or 1 for a random walk."""
         return jnp.ones_like(self.exposure[0]) if self.random_walk else self.phi
 
     @property
     def first_covariance(self) -> Array:
+        """The covariance of the first day's state."""
         return self.innovations if self.random_walk else self.innovations / (1 - jnp.outer(self.phi, self.phi))
 
     def shared_blocks(self, axis: str) -> dict[str, Block]:
+        """The blocks of every such model. `axis` is the letter of `phi`'s axis."""
         decay = {} if self.random_walk else {"phi": Block(axis, 0.95, CORRELATION)}
         return {"mu": Block("a", 0.0), **decay, "correlation": correlation_block("aa", 0.3)}
 
@@ -70,7 +74,7 @@ class AbstractConstantCorrelation(AbstractSmooth):
         return super().default_priors(scale) | volatility_priors(scale) | specific
 
     def log_variances(self, state: Array) -> Array:
-        """Of one state, or of each row."""
+        """The assets' log variances, for one state or for each row of a stack."""
         return self.mu + dot(state, self.exposure.T)
 
     def law(self, state: Array) -> Dense:
@@ -96,7 +100,7 @@ class AbstractConstantCorrelation(AbstractSmooth):
         return self.decay * state + self._moves(key, self.innovations)
 
     def state_density(self, states: Array) -> Scalar:
-        """Without the powers of 2 pi."""
+        """The log density of a path of states, without the powers of 2 pi."""
         moves = states[1:] - self.decay * states[:-1]
         return centred_normals(self.first_covariance, states[:1]) + centred_normals(self.innovations, moves)
 

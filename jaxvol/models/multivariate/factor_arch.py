@@ -29,7 +29,7 @@ MOST_FACTORS = 50
 
 
 def factor_count(factors: Any, *arrays: Any) -> int:
-    """As given, or else the columns of any of these arrays, or else 1."""
+    """The number of factors: as given, or else the columns of the first matrix among `arrays`, or else 1."""
     shown = [np.shape(array)[1] for array in arrays if np.ndim(array) == 2]
     return whole_number("factors", [*shown, 1][0] if factors is None else factors, 1, MOST_FACTORS)
 
@@ -41,7 +41,10 @@ def principal_axes(covariance: np.ndarray, count: int) -> tuple[np.ndarray, np.n
 
 
 def rough_loadings(covariance: np.ndarray, count: int, *, triangular: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Loadings and own variances, by iterated principal factors."""
+    """Starting loadings, `(asset, factor)`, and idiosyncratic variances, by iterated principal factors.
+
+    With `triangular`, the loadings are rotated to be 0 above the diagonal.
+    """
     correlation = matrices.normalised(covariance)
     sizes = np.sqrt(np.diag(covariance))
     unexplained = np.full(len(covariance), 0.5)
@@ -69,6 +72,7 @@ class AbstractPortfolioFactors(AbstractMargins):
     has_factors: ClassVar[bool] = True
 
     def count(self, assets: int) -> int:
+        """The number of factors, for so many assets."""
         return factor_count(self.factors, self.portfolios, self.loadings)
 
     def axis_sizes(self) -> dict[str, int]:
@@ -92,14 +96,21 @@ class AbstractPortfolioFactors(AbstractMargins):
         return super().redundant(held) + implied
 
     def regressed(self, covariance: np.ndarray, portfolios: np.ndarray) -> dict[str, Any]:
-        between = portfolios.T @ covariance @ portfolios
-        loadings = covariance @ portfolios @ np.linalg.pinv(between)
-        left = np.eye(len(covariance)) - loadings @ portfolios.T
-        residual = left @ covariance @ left.T if left.trace() > 0.5 else 0 * left
+        """The blocks from regressing shocks of this covariance on these portfolios' returns."""
+        portfolio_covariance = portfolios.T @ covariance @ portfolios
+        loadings = covariance @ portfolios @ np.linalg.pinv(portfolio_covariance)
+        residual_maker = np.eye(len(covariance)) - loadings @ portfolios.T
+        residual = (
+            residual_maker @ covariance @ residual_maker.T if residual_maker.trace() > 0.5 else 0 * residual_maker
+        )
         return {"portfolios": portfolios, "loadings": loadings, "residual": (residual + residual.T) / 2}
 
     def _portfolio_shocks(self, covariance: Array, shock: Array) -> Array:
-        """With gaps, values that have the portfolios' expected squares."""
+        """The portfolios' shocks on one day.
+
+        If some returns are missing, each is a value whose square is the expected square given the rest, under
+        `covariance`. If all are missing they are NaN.
+        """
 
         def with_gaps() -> Array:
             mean, spread = matrices.completed(covariance, shock)
@@ -111,10 +122,13 @@ class AbstractPortfolioFactors(AbstractMargins):
         return jax.lax.cond(seen.all(), lambda: product(self.portfolios.T, values), with_gaps)
 
     def components(self, shocks: Array) -> Array:
+        """The portfolios' shocks, `(time, factor)`. Gaps use a typical covariance."""
         moments = pairwise_outer(shocks)
         variances = Dense(moments).along(self.portfolios.T)
-        apart = product(self.portfolios.T**2, jnp.diagonal(moments))
-        usual = self._covariance(jnp.where(variances > 1e-6 * apart, variances, 0.01 * apart))
+        uncorrelated_variances = product(self.portfolios.T**2, jnp.diagonal(moments))
+        usual = self._covariance(
+            jnp.where(variances > 1e-6 * uncorrelated_variances, variances, 0.01 * uncorrelated_variances)
+        )
         return jax.lax.map(lambda shock: self._portfolio_shocks(usual, shock), shocks)
 
     def exposures(self, variances: Array) -> Array:
@@ -224,7 +238,8 @@ class FactorARCH(AbstractPortfolioFactors):
         return super().own_blocks(assets) | several
 
     def redundant(self, held: Any) -> int:
-        return super().redundant(held) + math.comb(self.count(self.size), 2) * ("factor_correlation" not in held)
+        correlations = 0 if "factor_correlation" in held else math.comb(self.count(self.size), 2)
+        return super().redundant(held) + correlations
 
     def regressed(self, covariance: np.ndarray, portfolios: np.ndarray) -> dict[str, Any]:
         between = {"factor_correlation": matrices.normalised(portfolios.T @ covariance @ portfolios)}

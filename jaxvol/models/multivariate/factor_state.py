@@ -8,10 +8,22 @@ from jaxvol.core.matrices import scaled
 
 
 class FactorState(NamedTuple):
-    """One day. A part that the model lacks is None.
+    """One day's latent state, or a stack of them. A part that the model lacks is None.
 
-    `common` is the factors' log variances about their levels, or a Wishart process's state. `precision` divides an
-    asset's own variance under t errors.
+    Attributes
+    ----------
+    common
+        The factors' log variances about their levels, or a Wishart process's state.
+    h
+        The assets' idiosyncratic log variances.
+    regime
+        Each factor's regime.
+    loadings
+        The day's loadings, if they vary over time.
+    precision
+        Under t errors, the gamma mixing variable that divides each asset's idiosyncratic variance.
+    jump
+        Whether each asset jumps.
     """
 
     common: Any

@@ -146,11 +146,12 @@ class FactorSV(AbstractJointLatent):
 
     @property
     def rank(self) -> int:
+        """The number of factors."""
         return self.factors or 1
 
     @property
     def has_units(self) -> bool:
-        """Whether the diagonal loadings are 1."""
+        """Whether the diagonal loadings are fixed at 1, which frees the factors' levels `factor_mu`."""
         return self.identification in ("unit-lower", "unit-band")
 
     @property
@@ -161,7 +162,7 @@ class FactorSV(AbstractJointLatent):
         return {"f": self.rank, "r": self.regimes - 1}
 
     def pattern(self, assets: int) -> np.ndarray:
-        """The loadings that are not 0."""
+        """The mask of the loadings that the identification does not fix at 0, `(asset, factor)`."""
         above = np.arange(self.rank) - np.arange(assets)[:, None]
         return above != 1 if self.identification == "unit-band" else (above <= 0) | (self.identification == "none")
 
@@ -230,6 +231,7 @@ class FactorSV(AbstractJointLatent):
 
     @property
     def wishart(self) -> WishartSV:
+        """The Wishart process of the factors' precision matrix, under `dynamics="wishart"`."""
         level = jnp.eye(self.rank, dtype=self.wishart_d.dtype)
         return changed(_WISHART, assets=self.rank, level=level, d=self.wishart_d, nu=self.wishart_nu)
 
@@ -254,6 +256,7 @@ class FactorSV(AbstractJointLatent):
         return self._law(state, 1 if state.precision is None else state.precision, state.jump)
 
     def _law(self, state: FactorState, precision: Any, jumping: Any) -> LowRank:
+        """The shocks' distribution, given the t errors' mixing `precision`, and the jumps' indicators or rates."""
         root = self.factor_root(state)
         loadings = self.loadings if state.loadings is None else state.loadings
         idiosyncratic = jnp.exp(self.mu if state.h is None else state.h) / precision
@@ -271,10 +274,10 @@ class FactorSV(AbstractJointLatent):
         dtype = self.mu.dtype
         new = {}
         if self.dynamics == "wishart":
-            first = state.common is None
-            new["common"] = (
-                self.wishart.initial(keys[0]) if first else self.wishart.advance(keys[0], state.common, shock)
-            )
+            if state.common is None:
+                new["common"] = self.wishart.initial(keys[0])
+            else:
+                new["common"] = self.wishart.advance(keys[0], state.common, shock)
         else:
             root = matrices.cholesky(self.factor_correlation) if self.dynamics == "correlated" else None
             new["common"] = autoregress(keys[0], state.common, 0, self.factor_phi, self.factor_sigma, root)

@@ -20,7 +20,8 @@ class AbstractJointLatent(AbstractMultivariate):
     """The state moves by itself, whatever the shocks are."""
 
     @abc.abstractmethod
-    def initial(self, key: PRNGKeyArray) -> Any: ...
+    def initial(self, key: PRNGKeyArray) -> Any:
+        """A draw of the first day's state."""
 
     def log_probs(self, states: Any, shocks: Array, *, gaps: bool = True) -> Series:
         """Each day's log density given its state. Without `gaps`, a day has every return or none."""
@@ -32,9 +33,14 @@ class AbstractJointLatent(AbstractMultivariate):
 
 
 class Guide(NamedTuple):
-    """A rough picture of each coordinate's posterior, which affects only how fast a sampler moves.
+    """A Gaussian approximation to each path coordinate's posterior, which affects only how fast a sampler mixes.
 
-    The coordinate is an AR(1) about 0, and each day adds `pull x - information x^2 / 2` to its log density.
+    Attributes
+    ----------
+    decay, spread
+        The coordinate's prior is an AR(1) about 0, with this coefficient and this innovation sd.
+    information, pull
+        Each day's returns add `pull x - information x^2 / 2` to its log density.
     """
 
     decay: Array
@@ -52,10 +58,11 @@ class AbstractSmooth(AbstractJointLatent):
 
     @abc.abstractmethod
     def guide(self, usual: Array) -> Guide:
-        """For shocks whose covariance is usually this."""
+        """The approximate posterior of the path, for shocks whose typical covariance is `usual`."""
 
 
 def volatility_priors(scale: float) -> dict[str, Any]:
+    """The default priors of a log variance's AR(1), for returns whose typical size is `scale`."""
     return {
         "mu": priors.Normal(2 * np.log(scale), 10.0),
         "phi": priors.Beta(10.0, 3.0),

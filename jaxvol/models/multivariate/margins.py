@@ -45,7 +45,9 @@ class AbstractMargins(AbstractTailed):
             self.mean = margin.mean
         self.margin = changed(margin, mean=ZeroMean())
         defaults = dict(zip(self.margin_names, self.margin.params.values(), strict=True))
-        for name in (self.margins or {}).keys() - defaults.keys():
+        unknown = (self.margins or {}).keys() - defaults.keys()
+        if unknown:
+            name = next(iter(unknown))
             raise ModelError(f"The margin has no parameter {name!r}. Its parameters are {', '.join(defaults)}.")
         self.margins = {name: as_parameter(name, value) for name, value in (defaults | (self.margins or {})).items()}
 
@@ -87,6 +89,7 @@ class AbstractMargins(AbstractTailed):
             self.margin.from_vector(vector).check()
 
     def _vectors(self) -> Any:
+        """Each series' univariate parameter vector, `(series, parameter)`."""
         columns = [self.value(name) for name in self.margin_names]
         return (jnp if is_traced(columns) else np).stack(columns, axis=-1)
 
@@ -97,19 +100,24 @@ class AbstractMargins(AbstractTailed):
         )
 
     def margin_variances(self, series: Array) -> Array:
+        """The conditional variances of these series, both `(time, series)`."""
+
         def one(item: tuple[Array, Array]) -> Array:
             return self.margin.from_vector(item[0]).variances(item[1])
 
         return jax.lax.map(one, (self._vectors(), series.T)).T
 
     def margin_forecasts(self, states: Any, steps: int) -> Array | None:
+        """The expected variances, `(step, series)`, or None if they must be simulated."""
         found = self.each(lambda margin, state: margin.expected_variances(state, steps), states)
         return None if found is None else found.T
 
     def predicted(self, states: Any) -> Array:
+        """Each series' conditional variance, given its margin's state."""
         return self.each(type(self.margin).predict, states)
 
     def updated(self, states: Any, series: Array) -> Any:
+        """The margins' next states, after one day's value of each series."""
         return self.each(type(self.margin).advance, states, series)
 
     def init(self, shocks: Array) -> Any:

@@ -35,14 +35,24 @@ def joint_errors(errors: Any) -> Any:
 
 
 def changed(module: Any, **fields: Any) -> Any:
-    """An unchecked copy."""
+    """A copy of a module with some fields replaced. It skips the constructor, and so its converters and checks."""
     copy = object.__new__(type(module))
     copy.__dict__.update(vars(module) | fields)
     return copy
 
 
 class Reach(NamedTuple):
-    """How many `assets` a way of estimating a model suits, what to use on far more, and the `most` that it takes."""
+    """How a method of estimation scales with the number of assets.
+
+    Attributes
+    ----------
+    assets
+        How many assets it suits.
+    remedy
+        Advice on what to use for far more.
+    most
+        The most that it takes, if it has a limit.
+    """
 
     assets: int
     remedy: str
@@ -94,7 +104,8 @@ class AbstractMultivariate(eqx.Module):
         """Raise `ModelError` for options that are impossible at any size."""
 
     @abc.abstractmethod
-    def own_blocks(self, assets: int) -> dict[str, Block]: ...
+    def own_blocks(self, assets: int) -> dict[str, Block]:
+        """The model's parameter blocks by name, for so many assets, without the mean's."""
 
     @abc.abstractmethod
     def law(self, state: Any) -> VectorLaw:
@@ -113,7 +124,11 @@ class AbstractMultivariate(eqx.Module):
         return self.law(state)
 
     def redundant(self, held: Sequence[str]) -> int:
-        """How many of the entries that are not `held` add no freedom, less any estimates that are not entries."""
+        """What to subtract from the count of free entries to get the number of parameters.
+
+        It is the number of entries, outside the `held` blocks, that add no freedom, less any estimates that are not
+        entries.
+        """
         return 0
 
     def reach(self, method: str) -> Reach | None:
@@ -128,6 +143,7 @@ class AbstractMultivariate(eqx.Module):
         return []
 
     def axis_sizes(self) -> dict[str, int]:
+        """The lengths of the blocks' axes other than the assets', by their letters."""
         return {}
 
     @property
@@ -140,13 +156,16 @@ class AbstractMultivariate(eqx.Module):
         return self.assets
 
     def blocks(self, assets: int | None = None) -> dict[str, Block]:
+        """Every parameter block by name, with the mean's `const` first if there is one."""
         const = {"const": Block("a", 0.0, in_units=True)} if isinstance(self.mean, ConstantMean) else {}
         return const | self.own_blocks(assets or self.size)
 
     def tail_block(self, axes: str = "") -> dict[str, Block]:
+        """The block of the degrees of freedom `nu` under t errors, and otherwise nothing."""
         return {"nu": Block(axes, 8.0, DEGREES)} if isinstance(vars(self)["errors"], StudentT) else {}
 
     def value(self, name: str) -> Any:
+        """One block's array, whether it is a field of the model, of its mean or of its errors."""
         return getattr(self if name in vars(self) else getattr(self, _PARTS[name]), name)
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
@@ -174,7 +193,9 @@ class AbstractMultivariate(eqx.Module):
         if not isinstance(values, Mapping):
             raise ModelError(f"Expected a mapping of parameter names to values, not {values!r}.")
         known = self.blocks(self.assets or self.fewest_assets)
-        for name in values.keys() - known.keys():
+        unknown = values.keys() - known.keys()
+        if unknown:
+            name = next(iter(unknown))
             raise ModelError(f"{type(self).__name__} has no parameter {name!r}. Its parameters are {', '.join(known)}.")
         model = self.with_values({name: as_parameter(name, value) for name, value in values.items()})
         whole = model.sized(model._given_size() or model.fewest_assets)
@@ -211,6 +232,7 @@ class AbstractMultivariate(eqx.Module):
         """Raise `ModelError` for values that are impossible together."""
 
     def _given_size(self) -> int | None:
+        """The number of assets, from `assets` or from a whole array. None if neither says."""
         if self.assets is not None:
             return whole_number("assets", self.assets, self.fewest_assets, MOST_ASSETS)
         for name, block in self.blocks(self.fewest_assets).items():
@@ -245,7 +267,8 @@ class AbstractMultivariate(eqx.Module):
             value = vars(self)[field.name]
             if any(map(np.ndim, jax.tree.leaves(value))):
                 kind = "x".join(map(str, value.shape)) if hasattr(value, "shape") else type(value).__name__
-                shown += [f"{field.name}=<{kind}>"] * field.repr
+                if field.repr:
+                    shown.append(f"{field.name}=<{kind}>")
             elif field.repr and not isinstance(value, ZeroMean | Normal | None) and value != field.default:
                 shown.append(f"{field.name}={value:.6g}" if isinstance(value, float) else f"{field.name}={value!r}")
         return f"{type(self).__name__}({', '.join(shown)})"

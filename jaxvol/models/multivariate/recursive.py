@@ -26,10 +26,12 @@ class AbstractJointRecursive(AbstractMultivariate):
         """The first day's state, from the estimation sample."""
 
     @abc.abstractmethod
-    def steady_state(self) -> Any: ...
+    def steady_state(self) -> Any:
+        """A first state that needs no data, from which to simulate."""
 
     @abc.abstractmethod
-    def update(self, state: Any, shock: Array) -> Any: ...
+    def update(self, state: Any, shock: Array) -> Any:
+        """The next day's state, after this day's shocks, `(asset,)`, with NaN for any that are missing."""
 
     def advance(self, key: PRNGKeyArray, state: Any, shock: Array) -> Any:
         return self.update(state, shock)
@@ -79,6 +81,7 @@ class AbstractTailed(AbstractJointRecursive):
     errors: Any = eqx.field(default=None, converter=joint_errors, kw_only=True)
 
     def dense(self, covariance: Array) -> Dense:
+        """The distribution of a day's shocks with this covariance, under the model's errors."""
         return Dense(covariance, getattr(self.errors, "nu", None))
 
 
@@ -109,7 +112,10 @@ def pairwise_outer(shocks: Array) -> Array:
 
 
 def presample_size(assets: int) -> int:
-    """The start's entries. Where no target replaces them a fit can keep them for ever, so they count."""
+    """The number of distinct entries of the presample covariance.
+
+    A model with no covariance target can keep that start for ever, so they count as estimated parameters.
+    """
     return assets * (assets + 1) // 2
 
 

@@ -25,4 +25,5 @@ def simulate_panel(model: AbstractMultivariate, key: PRNGKeyArray, length: int) 
         shock = model.law(state).sample(shock_key)
         return model.advance(state_key, state, shock), (shock + model.centre, state)
 
-    return take(jax.lax.scan(step, first, jax.random.split(key, burn_in + length))[1], slice(burn_in, None))
+    _, days = jax.lax.scan(step, first, jax.random.split(key, burn_in + length))
+    return take(days, slice(burn_in, None))

@@ -113,7 +113,8 @@ class UhligWishart(AbstractConjugate):
         def step(later: Array, now: tuple) -> tuple[Array, Array]:
             state, normal, moved = now
             added = matrices.solve_upper(cholesky((self.nu + 1) * state), normal)
-            return (jnp.where(moved, self.nu / (self.nu + 1) * later + jnp.outer(added, added), later),) * 2
+            precision = jnp.where(moved, self.nu / (self.nu + 1) * later + jnp.outer(added, added), later)
+            return precision, precision
 
         normals = jax.random.normal(normal_key, states.shape[:2], states.dtype)
         return jax.lax.scan(step, product(half, half.T), (states, normals, seen), reverse=True)[1]

@@ -96,19 +96,23 @@ class WishartSV(AbstractSmooth):
         return whole / np.linalg.norm(whole, axis=1, keepdims=True)
 
     def unfold(self, path: Path) -> tuple[Array, Scalar]:
+        """The states `X`, `(time, asset, asset)`, and the log density of the path of `log X` in `basis`."""
+
         def day(logarithm: Array) -> tuple[Array, Array, Scalar, Scalar]:
             spectrum = Spectrum.of(logarithm)
             return spectrum.exp(), spectrum.exp(-self.d), spectrum.values.sum(), spectrum.exp_log_jacobian()
 
         size = self.size
-        half = self.nu / 2
+        half_nu = self.nu / 2
         logarithms = dot(path, self.basis.astype(path.dtype)).reshape(-1, size, size)
-        states, scales, traces, slopes = jax.vmap(day)(logarithms)
+        states, scales, log_dets, log_jacobians = jax.vmap(day)(logarithms)
         scales = jnp.roll(scales, 1, axis=0).at[0].set(identity_like(scales))
-        earlier = jnp.append(0, traces[:-1])
-        constant = size * half * (jnp.log(half) - 1) - gammaln(half - jnp.arange(size, dtype=path.dtype) / 2).sum()
-        misfits = traces - self.d * earlier + size - jnp.sum(scales * states, axis=(1, 2))
-        return states, jnp.sum(constant + half * misfits + slopes - (size + 1) / 2 * traces)
+        previous_log_dets = jnp.append(0, log_dets[:-1])
+        constant = (
+            size * half_nu * (jnp.log(half_nu) - 1) - gammaln(half_nu - jnp.arange(size, dtype=path.dtype) / 2).sum()
+        )
+        misfits = log_dets - self.d * previous_log_dets + size - jnp.sum(scales * states, axis=(1, 2))
+        return states, jnp.sum(constant + half_nu * misfits + log_jacobians - (size + 1) / 2 * log_dets)
 
     def guide(self, usual: Array) -> Guide:
         half = solve_lower(cholesky(usual), cholesky(self.level))
@@ -189,6 +193,7 @@ class WishartAR(AbstractSmooth):
         return 2 * self.size + 4 if self.degrees is None else self.degrees
 
     def _carried(self, state: Array) -> Array:
+        """`Phi @ state`: the next state's mean."""
         return self.phi[:, None] * state + (product(self.cross, state) if self.spillovers else 0)
 
     @property
@@ -198,7 +203,8 @@ class WishartAR(AbstractSmooth):
             return self.innovations / (1 - jnp.outer(self.phi, self.phi))
 
         def double(_: Any, held: tuple[Array, Array]) -> tuple[Array, Array]:
-            return held[0] + product(product(held[1], held[0]), held[1].T), product(held[1], held[1])
+            partial_sum, power = held
+            return partial_sum + product(product(power, partial_sum), power.T), product(power, power)
 
         total, left = jax.lax.fori_loop(0, 20, double, (self.innovations, jnp.diag(self.phi) + self.cross))
         return jnp.where(jnp.abs(left).max() < 1e-3, total, jnp.nan)
@@ -208,6 +214,7 @@ class WishartAR(AbstractSmooth):
         return Dense(matrix if self.of == "covariance" else inverse(matrix))
 
     def _moves(self, key: PRNGKeyArray, covariance: Array) -> Array:
+        """A matrix shaped like `X`, whose columns are independent normal draws with this covariance."""
         return product(cholesky(covariance), jax.random.normal(key, (self.size, self._columns), self.phi.dtype))
 
     def initial(self, key: PRNGKeyArray) -> Array:
