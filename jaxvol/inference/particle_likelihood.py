@@ -38,6 +38,7 @@ def repeated(
 
 
 def noise_of(logliks: np.ndarray) -> float:
+    """The standard deviation of repeated log-likelihood estimates. It is infinite if any is not finite."""
     return float(np.std(logliks, ddof=1)) if np.isfinite(logliks).all() else math.inf
 
 

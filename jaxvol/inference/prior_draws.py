@@ -38,6 +38,7 @@ def prior_mass(space: Space, rng: np.random.Generator) -> tuple[float, float]:
 
 
 def _survivors(space: Space, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Those of `count` untruncated prior draws that satisfy every constraint, as full parameter vectors."""
     assert space.priors is not None
     model = space.model
     vectors = np.tile(list(model.params.values()), (count, 1))

@@ -71,7 +71,9 @@ class Space(eqx.Module):
         held = set(model.names) - {model.names[index] for index in free}
         joint = tuple(one for key, one in chosen.items() if isinstance(one, AbstractJointPrior) and key not in held)
         covered = {name: one.key for one in joint for name in one.covers(model)}
-        for name in covered.keys() & given.keys():
+        given_twice = covered.keys() & given.keys()
+        if given_twice:
+            name = next(iter(given_twice))
             raise ModelError(f"{name} belongs to the joint prior {covered[name]!r}, so it cannot have one of its own.")
         entries = list(model.entries())
         ranges = [entry.constraint for entry in entries]
@@ -115,8 +117,8 @@ class Space(eqx.Module):
             if self.priors is None:
                 values = interval.from_closed(position[run.coordinates])
             else:
-                values, log_slopes = interval.from_open(position[run.coordinates])
-                log_jacobian += log_slopes.sum()
+                values, log_derivatives = interval.from_open(position[run.coordinates])
+                log_jacobian += log_derivatives.sum()
             if isinstance(run.constraint, Share):
                 fraction = values[0]
                 values = budget * values
@@ -129,9 +131,9 @@ class Space(eqx.Module):
         limited = {model.names[index]: index for index in self.free if isinstance(self.ranges[index], Limited)}
         if limited:
             fractions = {name: unit[index] for name, index in limited.items()}
-            placed, log_slope = limits.place(model.from_vector(unit), fractions)
+            placed, limits_log_jacobian = limits.place(model.from_vector(unit), fractions)
             unit = jnp.stack([placed.get(name, value) for name, value in zip(model.names, unit, strict=True)])
-            log_jacobian += log_slope
+            log_jacobian += limits_log_jacobian
         if self.priors is not None:
             # A change of units is triangular in the parameters, so its determinant is the diagonal's product.
             log_jacobian += jnp.log(jnp.diag(jax.jacfwd(self._rescaled)(unit, scale))).sum()
@@ -197,20 +199,24 @@ class Space(eqx.Module):
         )
 
     def spreads(self, model: AbstractModel, count: Scalar) -> Position:
-        """The model's hint of each coordinate's relative width here; 1 where it has none."""
+        """Each coordinate's conditional scale at this model, for `count` observations.
+
+        A model gives these to describe a funnel-shaped posterior. A coordinate that is bounded, or has none, gets 1.
+        """
         hints = model.spreads(count)
         one = jnp.ones_like(count)
         unbounded = [self.ranges[index] == Interval(-math.inf, math.inf) for index in self.free]
         return jnp.stack([hints.get(name, one) if ok else one for name, ok in zip(self.names, unbounded, strict=True)])
 
     def _budget(self, values: Array) -> Any:
-        """What the fixed shares leave for the free ones."""
+        """What the fixed `Share` parameters leave for the free ones, since together they sum to at most 1."""
         held = (
             index for index, bounds in enumerate(self.ranges) if isinstance(bounds, Share) and index not in self.free
         )
         return 1.0 - sum(values[index] for index in held)
 
     def _rescaled(self, vector: Array, scale: Scalar) -> Array:
+        """The parameter vector for returns that are `scale` times as large. Fixed parameters do not change."""
         # A range that a prior has narrowed is in the data's units already.
         declared = [entry.constraint for entry in self.model.entries()]
         moves = np.array([index in self.free and bounds == declared[index] for index, bounds in enumerate(self.ranges)])
@@ -249,6 +255,7 @@ def with_values(model: AbstractModel, values: Mapping[str, Any]) -> AbstractMode
 
 
 def _read_priors(model: AbstractModel, given: Mapping[str, Any]) -> dict[str, Any]:
+    """A user's priors by parameter name, checked. A key such as `sigma2` is a prior on the square of `sigma`."""
     if not isinstance(given, Mapping):
         raise ModelError(
             f"prior must map parameter names to priors, as {{'phi': jv.priors.Beta(20, 1.5)}}, not {given!r}."

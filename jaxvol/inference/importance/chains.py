@@ -80,11 +80,13 @@ def run_from_pool(
 
 
 def _sticks(run: Chains, sizes: ChainSizes) -> bool:
+    """Whether the chains held one point for too long. The limit is lower if the weights are heavy-tailed."""
     heavy = is_heavy(run.weights[:, None], np.array([run.pareto_k]))[0]
     return run.longest_hold(sizes.draws) > most_hold(sizes.chains, sizes.draws) * (_HEAVY_SHARE if heavy else 1)
 
 
 def _covering_proposal(pool: Pool, stuck: list[WeightedDraws]) -> MixtureProposal | Screened:
+    """A proposal refitted to the runs that stuck, with extra components at their heaviest draws."""
     thin_spots = [heaviest(draws.positions, weights) for draws, weights in stuck]
     return pool.refitted_proposal(stuck, np.concatenate(thin_spots))
 
@@ -121,8 +123,8 @@ def _run(
         positions = np.concatenate([first, proposal.draw(rng, chains * (warmup + draws * thin), pool.spreads)])
         return positions, proposal.log_density(positions, pool.spreads(positions)), _WIDE_SLAB if is_wide() else _SLAB
 
-    ((positions, log_proposal, size),) = staged(propose, 1, "proposals")
-    parts = np.split(np.arange(len(positions)), range(size, len(positions) - size // 4, size))
+    ((positions, log_proposal, slab_size),) = staged(propose, 1, "proposals")
+    parts = np.split(np.arange(len(positions)), range(slab_size, len(positions) - slab_size // 4, slab_size))
 
     def evaluate(number: int) -> Draws:
         return pool.evaluate(positions[parts[number]], log_proposal[parts[number]])

@@ -43,7 +43,10 @@ class Criteria(NamedTuple):
 def criteria(
     space: Space, likelihood: AbstractFilter, y: Data, vectors: np.ndarray, rng: np.random.Generator
 ) -> Criteria:
-    """Both by importance sampling, from a heavy-tailed proposal that is fitted to the draws in `vectors`."""
+    """DIC and the log marginal likelihood, by importance sampling.
+
+    The proposal is heavy-tailed, and is fitted to the posterior draws in `vectors`, `(draw, parameter)`.
+    """
     model = space.model
     mean = vectors.mean(axis=0)
     if isinstance(likelihood, AbstractParticleFilter):
@@ -51,12 +54,12 @@ def criteria(
         evaluate = noisy_evaluator(model, likelihood, y, rng)
         estimates = repeated(model, likelihood, y, mean, rng)
         # Weighted by itself, a noisy log-likelihood runs high by half its variance.
-        at_mean = logsumexp(estimates) - math.log(len(estimates))
-        excess = noise_of(estimates) ** 2 / 2
+        loglik_at_mean = logsumexp(estimates) - math.log(len(estimates))
+        noise_bias = noise_of(estimates) ** 2 / 2
     else:
         evaluate = evaluator(model, likelihood, y, rough=False)
-        at_mean = evaluate(np.tile(mean, (2, 1)), np.zeros(2))[0][0, 0]
-        excess = 0.0
+        loglik_at_mean = evaluate(np.tile(mean, (2, 1)), np.zeros(2))[0][0, 0]
+        noise_bias = 0.0
 
     target = build_target(space, likelihood, y)
     positions = run_batch(_position, vectors, target, vectorize=True, chunk=512).astype(float)
@@ -77,15 +80,15 @@ def criteria(
         if not heavy:
             break
         proposal = covering(proposal, heaviest(proposed, weights), moments(positions, spreads, equal)[1])
-    expected = weights[weights > 0] @ loglik[weights > 0] - excess
-    effective = 2 * float(at_mean - expected)
+    mean_loglik = weights[weights > 0] @ loglik[weights > 0] - noise_bias
+    effective = 2 * float(loglik_at_mean - mean_loglik)
     try:
         mass, mass_error = prior_mass(space, rng)
     except ModelError:
         mass = mass_error = math.nan
     error = math.hypot(float(np.std(weights) * math.sqrt(_PROPOSALS)), mass_error)
     log_evidence = log_total - math.log(_PROPOSALS * mass)
-    return Criteria(effective - 2 * expected, effective, log_evidence, error, float(shape[0]), heavy)
+    return Criteria(effective - 2 * mean_loglik, effective, log_evidence, error, float(shape[0]), heavy)
 
 
 def _position(vector: Any, target: Target) -> jax.Array:

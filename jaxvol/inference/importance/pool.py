@@ -29,15 +29,33 @@ Batches = list[tuple[Proposal | MixtureProposal | Screened, int]]
 _BATCH = 128
 _MOST_ROUNDS = 80
 _MOST_TAIL_ROUNDS = 8
-_MANY_PARTS = 6
-_TRIALS = 6
-_TRIAL = 768
+_MANY_PARTS = 6  # the mixture components for a slowly mixing model
+_TRIALS = 6  # how often a screened proposal is tried and refitted
+_TRIAL = 768  # the draws in each of those trials
 # Screened trials find the ends of a ridge sooner than single proposals do, so they take over at this effective size.
 _HANDOVER = 60
 
 
 class Draws(NamedTuple):
-    """Evaluated parameter vectors, a row each."""
+    """Evaluated parameter vectors, a row each.
+
+    Attributes
+    ----------
+    positions
+        The unconstrained coordinates, `(draw, free)`.
+    spreads
+        The model's conditional scale for each of those coordinates, from `Space.spreads`.
+    vectors
+        All the model's parameters on their natural scale, `(draw, parameter)`.
+    log_prior
+        The log prior density of each position, with the Jacobian.
+    loglik
+        The log-likelihoods, `(draw, window)`.
+    resolved
+        Whether the grid, if there is one, resolved each draw.
+    kept
+        Anything else that the evaluator returned.
+    """
 
     positions: np.ndarray
     spreads: np.ndarray
@@ -76,6 +94,7 @@ class LogPosteriors:
         return Draws(positions, spreads, vectors, log_prior, loglik, resolved, kept)
 
     def _describe(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each position's conditional scales, parameter vector and log prior, without the likelihood."""
         spreads, vectors, log_prior = run_batch(_describe, positions, self.target, vectorize=True, chunk=512)
         return (
             np.where(np.isfinite(spreads) & (spreads > 0), spreads, 1.0).astype(float),
@@ -138,7 +157,7 @@ class Pool(LogPosteriors):
         return np.where(self.effective_sizes() >= effective, statuses, "low-ess").astype(object)
 
     def sketch(self, effective: float, most: int) -> None:
-        """Grow as far as `final_proposal` needs, which is less if it goes on with trials of its own."""
+        """Add just enough draws to fit `final_proposal`. A screened one needs fewer, as it adds trials of its own."""
         self.grow(min(effective, _HANDOVER) if self._screens else effective, most)
         if not self._screens:
             self.cover_tails(most)
@@ -188,14 +207,17 @@ class Pool(LogPosteriors):
         return student(centre, scale + np.outer(shift, shift), 6.0)
 
     def _about_heaviest(self, window: int) -> Proposal:
+        """A window's proposal, with heavier tails, recentred on its draw of greatest weight."""
         heaviest = self.draws.positions[self.weights[:, window].argmax()]
         return self.proposal_for(window)._replace(centre=heaviest, freedom=4.0)
 
     @property
     def _screens(self) -> bool:
+        """Whether proposals are screened by a surrogate: for a slowly mixing model with few enough parameters."""
         return self.target.space.model.thinning > 1 and len(self.target.space.free) <= MOST_SCREENED
 
     def _fitted(self, sample: WeightedDraws, thin_spots: np.ndarray | None = None) -> MixtureProposal | Screened:
+        """A mixture fitted to the sample, with extra parts at any `thin_spots`, and screened if `_screens`."""
         draws, weights = sample
         plain = self.target.space.model.thinning == 1
         mixture = fit_mixture(draws.positions, draws.spreads, weights, 3 if plain else _MANY_PARTS)
@@ -207,6 +229,7 @@ class Pool(LogPosteriors):
         return Screened(mixture, surrogate, self.log_prior, self.rng, self.spreads)
 
     def _add(self, batch: Batches) -> None:
+        """Draw and evaluate `(proposal, count)` batches, and reweight the whole pool against all its proposals."""
         positions = np.concatenate([proposal.draw(self.rng, count, self.spreads) for proposal, count in batch])
         log_proposal = _log_mixture(self._proposals + batch, positions, self.spreads(positions))
         draws = self.evaluate(positions, log_proposal)
@@ -229,6 +252,7 @@ class Pool(LogPosteriors):
 
 
 def _log_mixture(proposals: Batches, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """The log of the sum of the proposals' densities, each times its number of draws."""
     terms = [np.log(count) + proposal.log_density(positions, spreads) for proposal, count in proposals]
     return np.logaddexp.reduce(terms, axis=0)
 

@@ -18,9 +18,10 @@ _POINTS_COVERED = 4
 
 
 class Proposal(NamedTuple):
-    """`(position - centre) / spread` is multivariate t with scale matrix `root root'`.
+    """`(position - centre) / spread` is multivariate t, with scale matrix `root root'` and `freedom` degrees.
 
-    `spread` is the model's hint of a funnel. It may depend only on coordinates whose own spread is 1.
+    `spread` is each coordinate's conditional scale, by which a model describes a funnel-shaped posterior. It may depend
+    only on coordinates whose own spread is 1, so that the map is triangular.
     """
 
     centre: np.ndarray
@@ -55,6 +56,7 @@ class MixtureProposal(NamedTuple):
         )
 
     def log_parts(self, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        """Each component's log density plus its log share, `(draw, component)`."""
         return np.stack([part.log_density(positions, spreads) for part in self.parts], axis=1) + np.log(self.shares)
 
     def log_density(self, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
@@ -76,24 +78,28 @@ def student(centre: np.ndarray, scale: np.ndarray, freedom: float) -> Proposal:
 
 def fit_mixture(positions: np.ndarray, spreads: np.ndarray, weights: np.ndarray, size: int = 3) -> MixtureProposal:
     """A mixture that follows skew and curvature, by weighted EM, with two wide parts that bound the weights."""
-    centre, whole = moments(positions, spreads, weights)
+    centre, overall_covariance = moments(positions, spreads, weights)
     effective = 1 / np.sum(weights**2)
     # Begin from slices across the direction of greatest skew.
-    white = ((positions - centre) / spreads) @ np.linalg.inv(student(centre, whole, 1).root).T
+    white = ((positions - centre) / spreads) @ np.linalg.inv(student(centre, overall_covariance, 1).root).T
     order = np.argsort(white @ (white.T @ (weights * (white**2).sum(axis=1))))
     slices = np.empty(len(weights), int)
     slices[order] = np.minimum(np.cumsum(weights[order]) * size, size - 1).astype(int)
-    belongs = 0.9 * np.eye(size)[slices] + 0.1 / size
+    responsibilities = 0.9 * np.eye(size)[slices] + 0.1 / size
     for _ in range(15):
         parts = []
-        shares = np.maximum(weights @ belongs, 1e-3)
-        for column, share in zip(belongs.T, shares, strict=True):
-            middle, component_covariance = moments(positions, spreads, weights * column + 1e-12 * weights)
+        shares = np.maximum(weights @ responsibilities, 1e-3)
+        for column, share in zip(responsibilities.T, shares, strict=True):
+            component_centre, component_covariance = moments(positions, spreads, weights * column + 1e-12 * weights)
             trust = share * effective / (share * effective + 2 * len(centre))
-            parts.append(student(middle, 0.95 * (trust * component_covariance + (1 - trust) * whole), 12.0))
+            parts.append(
+                student(
+                    component_centre, 0.95 * (trust * component_covariance + (1 - trust) * overall_covariance), 12.0
+                )
+            )
         log_parts = MixtureProposal(parts, shares).log_parts(positions, spreads)
-        belongs = np.exp(log_parts - logsumexp(log_parts, axis=1, keepdims=True))
-    wide = [student(centre, 1.5 * whole, 4.0), student(centre, 4 * whole, 4.0)]
+        responsibilities = np.exp(log_parts - logsumexp(log_parts, axis=1, keepdims=True))
+    wide = [student(centre, 1.5 * overall_covariance, 4.0), student(centre, 4 * overall_covariance, 4.0)]
     return MixtureProposal(parts + wide, np.append((1 - sum(_WIDE_SHARES)) * shares / shares.sum(), _WIDE_SHARES))
 
 

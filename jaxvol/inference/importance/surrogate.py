@@ -18,9 +18,9 @@ Rows = Callable[[np.ndarray], np.ndarray]
 
 # Fitting costs the fourth power of the dimension.
 MOST_SCREENED = 14
-_SQUARES = 5
+_SQUARES = 5  # the most squared quadratics in a surrogate
 _STEPS = 30
-_DEPTH = 15.0
+_DEPTH = 15.0  # draws whose log-likelihood is this far below its posterior mean are left out of the fit
 # The least and the most by which screening multiplies the candidates' density. The least bounds the weights.
 _LEAST = 0.15
 _MOST = 20.0
@@ -54,33 +54,38 @@ def fit_surrogate(positions: np.ndarray, loglik: np.ndarray, weights: np.ndarray
     near = heights > -_DEPTH
     terms = _monomials((positions[near] - centre) @ whitening.T)
     heights = heights[near]
-    care = 1 / (1 + np.maximum(-heights, 0) / 3)
+    fit_weights = 1 / (1 + np.maximum(-heights, 0) / 3)
 
     # The squares begin as the steepest directions of one fitted quadratic.
     upper = np.zeros((size, size))
-    upper[np.triu_indices(size)] = np.linalg.lstsq(terms * care[:, None], heights * care)[0][1 + size :]
-    bends, axes = np.linalg.eigh(-upper - upper.T)
+    upper[np.triu_indices(size)] = np.linalg.lstsq(terms * fit_weights[:, None], heights * fit_weights)[0][1 + size :]
+    curvatures, axes = np.linalg.eigh(-upper - upper.T)
     start = np.zeros((1 + min(_SQUARES, size), terms.shape[1]))
-    start[1:, 1 : 1 + size] = (axes * np.sqrt(np.abs(bends))).T[-_SQUARES:]
+    start[1:, 1 : 1 + size] = (axes * np.sqrt(np.abs(curvatures))).T[-_SQUARES:]
     penalty = np.full(start.shape, 10.0)
     penalty[0] = 100.0
     penalty[:, : 1 + size] = 0.01
-    return Surrogate(centre, whitening, _descend(start, penalty, terms, heights, care))
+    return Surrogate(centre, whitening, _descend(start, penalty, terms, heights, fit_weights))
 
 
 def _monomials(white: np.ndarray) -> np.ndarray:
+    """Each row's constant, linear and quadratic terms: the design matrix of a quadratic."""
     first, second = np.triu_indices(white.shape[1])
     return np.column_stack([np.ones(len(white)), white, white[:, first] * white[:, second]])
 
 
 def _combine(quadratics: np.ndarray) -> np.ndarray:
+    """The surrogate's value: the first column, less half the sum of squares of the others."""
     return quadratics[:, 0] - 0.5 * np.sum(quadratics[:, 1:] ** 2, axis=1)
 
 
 def _descend(
     found: np.ndarray, penalty: np.ndarray, terms: np.ndarray, heights: np.ndarray, care: np.ndarray
 ) -> np.ndarray:
-    """Levenberg-Marquardt steps on a pseudo-Huber loss with a ridge penalty."""
+    """The surrogate's coefficients, by Levenberg-Marquardt steps on a pseudo-Huber loss with a ridge penalty.
+
+    `found` is the start, `terms` the design matrix, `heights` the centred log-likelihoods, and `care` their weights.
+    """
 
     def misses(coefficients: np.ndarray) -> np.ndarray:
         return (_combine(terms @ coefficients.T) - heights) * care
@@ -89,20 +94,20 @@ def _descend(
         return 2 * np.hypot(1, misses(coefficients)).sum() + np.sum(penalty * coefficients**2)
 
     damping = 1.0
-    least = loss(found)
+    best_loss = loss(found)
     for _ in range(_STEPS):
-        miss = misses(found)
+        residuals = misses(found)
         outer = -terms @ found.T
         outer[:, 0] = 1
-        trust = np.hypot(1, miss) ** -0.5
-        slopes = ((outer * (care * trust)[:, None])[:, :, None] * terms[:, None]).reshape(len(terms), -1)
-        curvature = slopes.T @ slopes
-        gradient = slopes.T @ (miss * trust) + (penalty * found).ravel()
+        robust_weights = np.hypot(1, residuals) ** -0.5
+        jacobian = ((outer * (care * robust_weights)[:, None])[:, :, None] * terms[:, None]).reshape(len(terms), -1)
+        curvature = jacobian.T @ jacobian
+        gradient = jacobian.T @ (residuals * robust_weights) + (penalty * found).ravel()
         for _ in range(10):
             step = np.linalg.solve(curvature + np.diag(penalty.ravel() + damping), gradient).reshape(found.shape)
-            if (value := loss(found - step)) < least:
+            if (value := loss(found - step)) < best_loss:
                 found = found - step
-                least = value
+                best_loss = value
                 damping = damping / 3
                 break
             damping *= 5
@@ -136,8 +141,8 @@ class Screened:
         total = 0
         while total < count:
             tried = self._candidates.draw(rng, _CANDIDATES, spreads)
-            plain = self._candidates.log_density(tried, spreads(tried))
-            gains = self._log_gains(self._merits(tried, plain), plain)
+            log_density = self._candidates.log_density(tried, spreads(tried))
+            gains = self._log_gains(self._merits(tried, log_density), log_density)
             kept.append(tried[rng.standard_exponential(_CANDIDATES) > math.log(_MOST) - gains])
             total += len(kept[-1])
         return np.concatenate(kept)[:count]
@@ -147,9 +152,11 @@ class Screened:
         return plain + self._log_gains(self._merits(positions, plain), plain) - self._log_mean
 
     def _merits(self, positions: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+        """Tempered log importance weights of the surrogate posterior, against the candidates' `log_density`."""
         log_weights = self._surrogate(positions) + self._log_prior(positions) - log_density
         return _TEMPER * np.nan_to_num(log_weights, nan=-1e300, neginf=-1e300)
 
     def _log_gains(self, merits: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+        """The log of the bounded factor by which screening multiplies the candidates' density."""
         least = np.where(log_density < self._outskirts, 0, math.log(_LEAST))
         return np.clip(merits - self._level, least, math.log(_MOST))

@@ -20,7 +20,11 @@ from jaxvol.models.sv.standard import is_basic_sv
 
 
 class Sums(NamedTuple):
-    """The `first` state, and sums over the moves of `x`, the state before less the first, and `d`, the change."""
+    """Sufficient statistics of a particle's path, for the regression of its changes on its level.
+
+    With `x_t = h_{t-1} - first` and `d_t = h_t - h_{t-1}`, they are the `first` state and the sums of `x`, `x^2`, `x d`
+    and `d^2`.
+    """
 
     first: Array
     x: Array
@@ -45,6 +49,7 @@ class AbstractSufficient(AbstractLearner):
         return Sums(state, *[jnp.zeros_like(state)] * 4)
 
     def _finish(self, key: PRNGKeyArray, particles: LearnerParticle, states: Array, now: Moment) -> LearnerParticle:
+        """The particles at their new `states`, with their sums updated and their parameters redrawn."""
         particles = LearnerParticle(particles.values, states, particles.memory.add(particles.state, states))
         normal_key, uniform_key = jax.random.split(key)
         shape = (len(states), len(particles.values))
@@ -114,6 +119,10 @@ class ParticleLearning(AbstractSufficient):
 
 
 def _redraw(now: Moment, particle: LearnerParticle, normals: Array, thresholds: Array) -> tuple[Array, ...]:
+    """One particle's free parameters after a Metropolis step for each, given its sufficient statistics.
+
+    `normals` and `thresholds` hold a standard normal draw and a log uniform draw for each parameter.
+    """
     space = now.space
     sums = particle.memory
     count = now.time
@@ -125,9 +134,10 @@ def _redraw(now: Moment, particle: LearnerParticle, normals: Array, thresholds: 
         return sums.xx - level * (2 * sums.x - count * level), sums.xd - level * change
 
     def squares(model: Any) -> Scalar:
+        """The sum of the AR(1)'s squared residuals along the path."""
         xx, xd = about_level(model)
-        pull = 1 - model.phi
-        return sums.dd + pull * (2 * xd + pull * xx)
+        reversion = 1 - model.phi
+        return sums.dd + reversion * (2 * xd + reversion * xx)
 
     def log_density(values: tuple[Array, ...]) -> Scalar:
         model: Any = space.with_free(values)
@@ -136,27 +146,35 @@ def _redraw(now: Moment, particle: LearnerParticle, normals: Array, thresholds: 
 
     def proposal(name: str, model: Any) -> tuple[Scalar, Scalar]:
         """The mean and standard deviation of a normal near the parameter's conditional; for `sigma`, its log's."""
-        pull = 1 - model.phi
+        reversion = 1 - model.phi
         xx, xd = about_level(model)
         if name == "mu":
-            information = pull * (count * pull + (1 + model.phi if model.start is None else pull))
-            return sums.first + pull * (change + pull * sums.x) / information, model.sigma / jnp.sqrt(information)
+            information = reversion * (count * reversion + (1 + model.phi if model.start is None else reversion))
+            return sums.first + reversion * (change + reversion * sums.x) / information, model.sigma / jnp.sqrt(
+                information
+            )
         if name == "phi":
             return 1 + xd / (xx + model.sigma**2), model.sigma * jax.lax.rsqrt(xx + model.sigma**2)
         return 0.5 * jnp.log(squares(model) / count), jax.lax.rsqrt(1.6 * count)
 
-    values, density = particle.values, log_density(particle.values)
+    values = particle.values
+    density = log_density(values)
     for place, (name, index) in enumerate(zip(space.names, space.free, strict=True)):
         centre, width = proposal(name, space.with_free(values))
         old = values[place]
         new = centre + width * normals[place]
-        logged = name == "sigma"
-        at = jnp.log(old) if logged else old
-        offer = jnp.exp(new) if logged else new
-        offered = log_density((*values[:place], offer, *values[place + 1 :]))
-        log_ratio = offered - density + 0.5 * (normals[place] ** 2 - ((at - centre) / width) ** 2) + logged * (new - at)
+        on_log_scale = name == "sigma"
+        at = jnp.log(old) if on_log_scale else old
+        candidate = jnp.exp(new) if on_log_scale else new
+        candidate_density = log_density((*values[:place], candidate, *values[place + 1 :]))
+        log_ratio = (
+            candidate_density
+            - density
+            + 0.5 * (normals[place] ** 2 - ((at - centre) / width) ** 2)
+            + on_log_scale * (new - at)
+        )
         contains: Callable = space.ranges[index].contains
-        moved = contains(offer) & (thresholds[place] < log_ratio)
-        values = (*values[:place], jnp.where(moved, offer, old), *values[place + 1 :])
-        density = jnp.where(moved, offered, density)
+        moved = contains(candidate) & (thresholds[place] < log_ratio)
+        values = (*values[:place], jnp.where(moved, candidate, old), *values[place + 1 :])
+        density = jnp.where(moved, candidate_density, density)
     return values

@@ -27,7 +27,19 @@ _MOST_ROUNDS = 50
 
 
 class Sites(NamedTuple):
-    """Log variances with their normal distributions given their neighbours, their squared shocks, and 1 where seen."""
+    """The log variances that one half-step updates.
+
+    Attributes
+    ----------
+    state
+        Their current values.
+    mean, variance
+        Each one's normal distribution given its neighbours.
+    square
+        The day's squared shock.
+    seen
+        1 if the day is observed, and otherwise 0.
+    """
 
     state: Series
     mean: Series
@@ -64,7 +76,8 @@ class AbstractSiteSampler(AbstractGibbs):
 
             sites = _sites(model, path, shocks, half)
             values, moved = self.update(own_key, sites, sites.log_density if model.rho is None else with_leverage)
-            path, accepted = path.at[half].set(values), accepted + moved.sum(dtype=path.dtype)
+            path = path.at[half].set(values)
+            accepted = accepted + moved.sum(dtype=path.dtype)
         return position._replace(path=path), accepted / len(path), 1.0
 
 
@@ -220,7 +233,10 @@ class Independence(AbstractSiteSampler):
 
 
 def _sites(model: SV, path: Series, shocks: Shocks, half: slice) -> Sites:
-    """Without leverage the variance is `sigma^2 / (1 + phi^2)`, except at the ends, which have one neighbour each."""
+    """The `Sites` of the days in `half`.
+
+    Without leverage the variance is `sigma^2 / (1 + phi^2)`, except at the ends, which have one neighbour each.
+    """
 
     def conditional(at: Series, seen: Array) -> tuple[Series, Series]:
         slopes, variances = couplings(model, seen)
@@ -239,14 +255,18 @@ def _sites(model: SV, path: Series, shocks: Shocks, half: slice) -> Sites:
 
 
 def _expansion(sites: Sites, point: Series, order: int) -> tuple[Series, Series]:
-    """The normal distribution that follows from expanding `exp(-h)` about `point`."""
+    """The mean and variance of the normal approximation from expanding `exp(-h)` about `point` to `order`."""
     height = sites.square * jnp.exp(-point) / 2
     variance = 1 / (1 / sites.variance + height) if order == 2 else sites.variance
     return point + variance * (height - sites.seen / 2 + (sites.mean - point) / sites.variance), variance
 
 
 def _reject(key: PRNGKeyArray, propose: Callable, state: Series) -> tuple[Series, Array]:
-    """Propose until every site has accepted. One that never does keeps its value, which is still exact."""
+    """Rejection sampling at every site at once. Returns the values, and which sites accepted one.
+
+    `propose` maps a key to candidates and their log acceptance probabilities. A site that never accepts keeps its
+    value, which is still exact.
+    """
 
     def attempt(carry: tuple) -> tuple:
         held, found, count = carry
