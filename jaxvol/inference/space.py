@@ -209,7 +209,7 @@ class Space(eqx.Module):
         return jnp.stack([hints.get(name, one) if ok else one for name, ok in zip(self.names, unbounded, strict=True)])
 
     def _budget(self, values: Array) -> Any:
-        """What the fixed `Share` parameters leave for the free ones, since together they sum to at most 1."""
+        """What the fixed `Share` parameters leave for the free ones, since together they sum to less than 1."""
         held = (
             index for index, bounds in enumerate(self.ranges) if isinstance(bounds, Share) and index not in self.free
         )

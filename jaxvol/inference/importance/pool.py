@@ -29,7 +29,7 @@ Batches = list[tuple[Proposal | MixtureProposal | Screened, int]]
 _BATCH = 128
 _MOST_ROUNDS = 80
 _MOST_TAIL_ROUNDS = 8
-_MANY_PARTS = 6  # the mixture components for a slowly mixing model
+_MANY_PARTS = 6  # the mixture components for a model whose `thinning` is above 1
 _TRIALS = 6  # how often a screened proposal is tried and refitted
 _TRIAL = 768  # the draws in each of those trials
 # Screened trials find the ends of a ridge sooner than single proposals do, so they take over at this effective size.
@@ -213,7 +213,7 @@ class Pool(LogPosteriors):
 
     @property
     def _screens(self) -> bool:
-        """Whether proposals are screened by a surrogate: for a slowly mixing model with few enough parameters."""
+        """Whether a surrogate screens proposals: if the model's `thinning` is above 1 and its parameters few."""
         return self.target.space.model.thinning > 1 and len(self.target.space.free) <= MOST_SCREENED
 
     def _fitted(self, sample: WeightedDraws, thin_spots: np.ndarray | None = None) -> MixtureProposal | Screened:

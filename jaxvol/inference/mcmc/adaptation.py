@@ -42,6 +42,7 @@ class Tuned(NamedTuple):
 
 
 def begin_tuning(step_size: float, covariance: Array) -> Tuned:
+    """The tuning before any warm-up. A vector for `covariance` asks for a diagonal metric."""
     averaging, window = _adapters(covariance, 0.5)
     size = jnp.asarray(step_size, covariance.dtype)
     tuned = Tuned(size, covariance, averaging[0](size), window[0](len(covariance)))
@@ -69,6 +70,10 @@ def tune(tuned: Tuned, phase: Phase, position: Array, acceptance: Scalar, aim: f
 
 
 def _adapters(covariance: Array, aim: float) -> tuple[Any, Any]:
+    """blackjax's dual averaging towards the acceptance rate `aim`, and its Welford covariance estimator.
+
+    Each is a triple of functions: to begin, to update, and to give the estimate.
+    """
     import blackjax
 
     step_size = blackjax.adaptation.step_size.dual_averaging_adaptation(aim)

@@ -40,7 +40,19 @@ def _as_flag(marginal: Any) -> bool:
 
 
 class Carry(NamedTuple):
-    """blackjax's state, its tuning, the mean length of an HMC trajectory, and the coordinates if they are not plain."""
+    """The state of one Hamiltonian chain.
+
+    Attributes
+    ----------
+    state
+        blackjax's `HMCState`. Its position is the parameters' coordinates, followed by any path's noise.
+    tuned
+        The step size and the inverse mass matrix.
+    duration
+        The mean integration time of an HMC trajectory.
+    chart
+        The reparameterisation of a scalar-state model, or None for the plain coordinates.
+    """
 
     state: Any
     tuned: Tuned
@@ -86,21 +98,21 @@ class AbstractHamiltonian(AbstractSampler):
         """The model, the path if there is one, and the log density."""
         parameters, noise = jnp.split(position, [len(target.space.free)])
         chart = _reparameterisation_of(target) if chart is None else chart
-        log_slope = jnp.zeros((), position.dtype)
+        log_jacobian = jnp.zeros((), position.dtype)
         if chart is not None:
-            parameters, log_slope = chart.parameters(target, parameters)
+            parameters, log_jacobian = chart.parameters(target, parameters)
         model: Any
         model, log_prior = target.unpack(parameters)
         if not self.has_path(model):
             if isinstance(target.likelihood, AbstractParticleFilter):
                 raise ModelError(NOISY_GRADIENT)
-            return model, None, log_slope + target(parameters)
+            return model, None, log_jacobian + target(parameters)
         shocks = model.observed(target.y)
         if chart is None:
             path, log_joint = _from_prior_noise(model, shocks, noise)
             return model, path, log_prior + log_joint
-        path, path_slope = chart.path(model, shocks, noise)
-        return model, path, log_prior + log_slope + path_slope + path_terms(model, path, shocks).sum()
+        path, path_log_jacobian = chart.path(model, shocks, noise)
+        return model, path, log_prior + log_jacobian + path_log_jacobian + path_terms(model, path, shocks).sum()
 
     def init(self, key: PRNGKeyArray, target: Target) -> Carry:
         import blackjax
@@ -115,7 +127,13 @@ class AbstractHamiltonian(AbstractSampler):
             covariance = jnp.diag(jnp.where(chart.widths(target, position) == 1, rough, 1))
             position = chart.standardise(target, position)
         if self.has_path(model):
-            (first, later), scale = (state_form(model).smooth_sizes or (0, 0), 0.3) if chart is None else ((1, 1), 1.0)
+            # How many normals the first state and each later one take, and their sd at the start.
+            if chart is None:
+                first, later = state_form(model).smooth_sizes or (0, 0)
+                scale = 0.3
+            else:
+                first = later = 1
+                scale = 1.0
             noise = scale * jax.random.normal(noise_key, (first + later * (len(target.y) - 1),), position.dtype)
             position = jnp.append(position, noise)
             covariance = jnp.append(jnp.diag(covariance), jnp.ones_like(noise))
@@ -211,6 +229,7 @@ class HMC(AbstractHamiltonian):
 
 @functools.partial(jax.jit, static_argnums=4)
 def _chees(sampler: HMC, key: PRNGKeyArray, carries: Carry, target: Target, warmup: int) -> Carry:
+    """Every chain's state after a joint ChEES warm-up, with a shared step size, mass matrix and duration."""
     import blackjax
     import optax
     from blackjax.adaptation.base import get_filter_adapt_info_fn
@@ -235,7 +254,7 @@ def _chees(sampler: HMC, key: PRNGKeyArray, carries: Carry, target: Target, warm
 
 
 def _is_reparameterised(model: AbstractModel) -> bool:
-    """The chart is drawn for one real state that only the returns tell of."""
+    """Whether `Reparameterisation` applies: to one real state that is observed only through returns."""
     return isinstance(model, AbstractScalarState) and not model.measures
 
 

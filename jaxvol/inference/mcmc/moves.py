@@ -28,9 +28,11 @@ def random_walk(
     thresholds = jnp.log(jax.random.uniform(accept_key, (steps + 1,), start.dtype))
 
     def step(held: tuple[Array, Scalar], now: tuple[Array, Scalar]) -> tuple[tuple[Array, Scalar], Array]:
-        proposal = held[0] + now[0]
+        current, current_value = held
+        jump, log_uniform = now
+        proposal = current + jump
         value = log_density(proposal)
-        moved = now[1] < value - held[1]
+        moved = log_uniform < value - current_value
         return select(moved, (proposal, value), held), moved
 
     # The first step goes nowhere and only evaluates the start, so that the density is compiled once.
@@ -57,8 +59,12 @@ def slice_each(key: PRNGKeyArray, log_density: LogDensity, start: Array) -> Arra
             reached = log_density(position.at[index].set(point))
             return jnp.where(below, point, lower), jnp.where(below, upper, point), point, reached, count + 1
 
+        def is_off_slice(carry: tuple) -> Array:
+            *_, reached, count = carry
+            return ~(reached > level) & (count < _SLICE_TRIES)
+
         first = lower, lower + _SLICE_WIDTH, position[index], jnp.full_like(value, -jnp.inf), 0
-        *_, point, reached, _ = jax.lax.while_loop(lambda c: ~(c[3] > level) & (c[4] < _SLICE_TRIES), shrink, first)
+        *_, point, reached, _ = jax.lax.while_loop(is_off_slice, shrink, first)
         return select(reached > level, (position.at[index].set(point), reached), held)
 
     return jax.lax.fori_loop(0, size, update, (start, log_density(start)))[0]
@@ -75,13 +81,13 @@ def newton_step(key: PRNGKeyArray, log_density: LogDensity, start: Array) -> Arr
 
     def look(at: Array, _: None) -> tuple[Array, tuple]:
         hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(at)
-        sizes, axes = jnp.linalg.eigh(-hessian)
-        sizes = jnp.maximum(jnp.abs(sizes), 1e-6)
-        centre = at + dot(axes, dot(axes.T, slope) / sizes)
-        return centre + dot(axes, normal * jax.lax.rsqrt(sizes)), (at, value, centre, sizes, axes)
+        curvatures, axes = jnp.linalg.eigh(-hessian)
+        curvatures = jnp.maximum(jnp.abs(curvatures), 1e-6)
+        centre = at + dot(axes, dot(axes.T, slope) / curvatures)
+        return centre + dot(axes, normal * jax.lax.rsqrt(curvatures)), (at, value, centre, curvatures, axes)
 
     # The first pass fits at the start and proposes; the second fits at the proposal.
-    points, values, centres, sizes, axes = jax.lax.scan(look, start, length=2)[1]
+    points, values, centres, curvatures, axes = jax.lax.scan(look, start, length=2)[1]
     offsets = jax.vmap(dot)(points[::-1] - centres, axes)
-    proposing = 0.5 * jnp.sum(jnp.log(sizes) - sizes * offsets**2, axis=1)
-    return jnp.where(accept(accept_key, values[1] + proposing[1] - values[0] - proposing[0]), points[1], start)
+    log_proposals = 0.5 * jnp.sum(jnp.log(curvatures) - curvatures * offsets**2, axis=1)
+    return jnp.where(accept(accept_key, values[1] + log_proposals[1] - values[0] - log_proposals[0]), points[1], start)

@@ -77,11 +77,11 @@ class PMMH(eqx.Module):
         return self.filter.accepts(model)
 
     def walks(self, space: Space) -> bool:
-        return (
-            len(space.free) > (_MOST_TWISTED if isinstance(self.filter, Twisted) else MOST_INDEPENDENT)
-            if self.proposal == "auto"
-            else self.proposal == "random-walk"
-        )
+        """Whether the proposal is a random walk, and not an independent one."""
+        if self.proposal != "auto":
+            return self.proposal == "random-walk"
+        most_independent = _MOST_TWISTED if isinstance(self.filter, Twisted) else MOST_INDEPENDENT
+        return len(space.free) > most_independent
 
     def pilot(self, space: Space, y: Data, rng: np.random.Generator) -> Pilot:
         """The particles are tuned twice: at the best of the first draws, and at the pilot's own centre."""
@@ -99,13 +99,17 @@ class PMMH(eqx.Module):
 
 
 class NoisyWalk(AbstractSampler):
-    """The random walk, from the pilot's draws and with its covariance."""
+    """Random-walk PMMH. Its state is a position, and the log posterior estimate with which that was accepted.
+
+    Chains begin at rows of `starts`, and `root` is the Cholesky factor of the proposal's covariance.
+    """
 
     starts: Any
     root: Any
 
     @staticmethod
     def after(pool: Pool) -> "NoisyWalk":
+        """The walk that starts from a pilot's weighted draws, and is scaled to their covariance."""
         positions = pool.draws.positions
         weights = pool.weights[:, 0]
         covariance = moments(positions, np.ones_like(positions), weights)[1]

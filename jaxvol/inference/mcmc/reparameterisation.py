@@ -21,7 +21,17 @@ from jaxvol.models.protocols import AbstractScalarState
 
 
 class Reparameterisation(NamedTuple):
-    """The parameters' centre and prior precision, the reference path, and each observation's quadratic about it."""
+    """What fixes the standardised coordinates.
+
+    Attributes
+    ----------
+    centre, precision
+        The parameters' position at the model's first start, and the log prior's curvature in each there.
+    reference
+        A rough path of the state, about which the model is expanded.
+    score, information
+        The first derivative of each day's observation log density there, and minus the second, floored at 0.
+    """
 
     centre: Position
     precision: Position
@@ -30,7 +40,10 @@ class Reparameterisation(NamedTuple):
     information: Series
 
     def widths(self, target: Target, position: Position) -> Position:
-        """The width of each funnel that the model names, and 1 for the other parameters, on which alone it depends."""
+        """Each parameter's conditional scale: the model's `spreads`, narrowed by the prior.
+
+        A parameter without one gets 1, and the scales depend only on such parameters.
+        """
         spreads = target.space.spreads(target.unpack(position)[0], target.count)
         return jax.lax.rsqrt(spreads**-2 + jnp.where(spreads == 1, 0, self.precision))
 

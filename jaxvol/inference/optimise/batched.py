@@ -1,9 +1,9 @@
 """Maximising many likelihoods, each from several starts, steered from the host.
 
 A lane is one search: a problem and a start. One small program takes any lanes through some rounds, and the host drops
-those that have finished before the next launch. Every start is evaluated, the highest is searched from, and then any
-others that are nearly as high as that search ended, once they have inherited from it what differs little between
-maxima. A problem's answer depends on no other problem.
+those that have finished before the next launch. Every start is evaluated, and the highest is searched from. The other
+starts then copy from its optimum the parameters that differ little between maxima, and those that are nearly as high
+are searched from too. A problem's answer depends on no other problem.
 """
 
 import functools
@@ -82,11 +82,11 @@ def maximise_each(problems: Problems, starts: np.ndarray, *, days: int | None = 
     lanes.search(np.arange(starts.shape[1]) == start_values.argmax(axis=1, keepdims=True))
     best = lanes.keep_best()
 
-    heirs = distinct & ~lanes.searched & best.converged[:, None]
+    inheriting = distinct & ~lanes.searched & best.converged[:, None]
     coordinates = inherited(problems.space)
-    if coordinates.any() and heirs.any():
-        lanes.move_starts(heirs, np.where(coordinates, best.position[:, None], starts))
-        start_values = np.where(heirs, lanes.start_values(heirs), start_values)
+    if coordinates.any() and inheriting.any():
+        lanes.move_starts(inheriting, np.where(coordinates, best.position[:, None], starts))
+        start_values = np.where(inheriting, lanes.start_values(inheriting), start_values)
 
     while True:
         margin = np.max(lanes.ends.margin, axis=1, where=lanes.searched, initial=0, keepdims=True)
@@ -137,12 +137,15 @@ class _Lanes:
         return best
 
     def _launch(self, chosen: np.ndarray) -> None:
+        """Advance the chosen lanes by one launch of the compiled program, and store their states and ends."""
         rows = np.nonzero(chosen)[0]
         items = take(self._problems, rows), take(self._searches, chosen), self._known_ends[rows]
         searches, ends = run_batch(_advance, items, self._days, vectorize=False, chunk=self._chunk)
         if self.ends is None:
             self.ends = jax.tree.map(lambda leaf: np.zeros(self._shape + leaf.shape[1:], leaf.dtype), ends)
-        for old, new in zip(*map(jax.tree.leaves, ((self._searches, self.ends), (searches, ends))), strict=True):
+        stored = jax.tree.leaves((self._searches, self.ends))
+        advanced = jax.tree.leaves((searches, ends))
+        for old, new in zip(stored, advanced, strict=True):
             old[chosen] = new
 
 
@@ -152,6 +155,7 @@ def _rounds_a_launch() -> int:
 
 @functools.cache
 def _blank_search(size: int, dtype: np.dtype, curvature: AbstractCurvature) -> Search:
+    """The shapes and dtypes of a `Search` over `size` coordinates."""
     return jax.eval_shape(search.init, jax.ShapeDtypeStruct((size,), dtype), curvature)
 
 

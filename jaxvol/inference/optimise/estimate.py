@@ -30,13 +30,24 @@ _SLIGHT_GAIN = 0.5
 
 
 class Estimates(NamedTuple):
-    """A row a series: all parameters on their natural scale, and how the search ended."""
+    """Maximum likelihood estimates, a row for each series.
+
+    Attributes
+    ----------
+    vectors
+        All the parameters on their natural scale, `(series, parameter)`.
+    loglik, converged
+        The maximised log-likelihood, and whether the search converged.
+    accurate
+        Whether a finer grid confirmed the log-likelihood. It is true for any other filter.
+    information
+        Minus the Hessian, where the search itself estimates it.
+    """
 
     vectors: np.ndarray
     loglik: np.ndarray
     converged: np.ndarray
     accurate: np.ndarray
-    # Minus the Hessian, where the search itself estimates it.
     information: np.ndarray | None = None
 
 
@@ -117,7 +128,7 @@ def _maxima(space: Space, likelihood: AbstractFilter, series: Data, given: np.nd
 
 
 def _iterated_gmm(spaces: Space, method: GMM, series: Data, starts: np.ndarray) -> Maxima:
-    """Each search takes the weights that suit the last one's estimate."""
+    """Iterated GMM: each search uses the weighting matrix of the previous estimate."""
     last = starts[:, 0]
     for _ in range(_REWEIGHTINGS):
         weighted = run_batch(_weighted, (spaces, series, last), method, vectorize=False, chunk=4)

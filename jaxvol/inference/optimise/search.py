@@ -77,7 +77,10 @@ def init(position: Position, curvature: AbstractCurvature) -> Search:
 
 
 def step(search: Search, evaluate: Evaluate, curvature: AbstractCurvature, aim: Scalar) -> Search:
-    """One round. The search is finished once no entry of its gradient exceeds `aim`, or nothing more can be gained."""
+    """One round: evaluate one trial point, accept or refuse it, and choose the next.
+
+    The search is finished once no entry of its gradient exceeds the tolerance `aim`, or nothing more can be gained.
+    """
     before = search.point
     trial = evaluate(before.position + search.length * search.direction)
     first = search.rounds == 0
@@ -95,31 +98,32 @@ def step(search: Search, evaluate: Evaluate, curvature: AbstractCurvature, aim: 
     # After a refusal the same direction is tried at a shorter length, and while it stays steep at a longer one.
     hopeless = ~accepted & (promised < rounding)
     steep = ~first & (trial_slope < _STILL_STEEP * slope) & (gained > rounding)
-    turns = (accepted & ~steep) | hopeless
+    changes_direction = (accepted & ~steep) | hopeless
     refused = jnp.where(accepted, search.refused - search.length, search.length)
     shorter = search.length * jnp.clip(jnp.nan_to_num(promised / (2 * (promised - gained))), 0.1, 0.5)
     longer = jnp.minimum(_EXTENSION * search.length, refused / 2)
 
     memory = select(first | hopeless, curvature.init(point.position), search.memory)
-    turned, memory = curvature.update(memory, point.position, point.gradient)
-    direction = jnp.where(turns, turned, search.direction)
+    new_direction, memory = curvature.update(memory, point.position, point.gradient)
+    direction = jnp.where(changes_direction, new_direction, search.direction)
     longest = _LONGEST_STEP / jnp.max(jnp.abs(direction) / jnp.maximum(jnp.abs(point.position), 1), initial=0)
-    length = jnp.minimum(jnp.where(turns, 1, jnp.where(accepted, longer, shorter)), longest)
+    length = jnp.minimum(jnp.where(changes_direction, 1, jnp.where(accepted, longer, shorter)), longest)
 
-    size = jnp.abs(point.gradient).max(initial=0)
-    progress = first | (accepted & ((gained > rounding) | (size < 0.9 * search.least_gradient)))
+    gradient_size = jnp.abs(point.gradient).max(initial=0)
+    progress = first | (accepted & ((gained > rounding) | (gradient_size < 0.9 * search.least_gradient)))
+    # Without progress an accepted step is one stall, and a hopeless direction is half of the allowance.
     stalls = jnp.where(progress, 0, search.stalls + accepted + hopeless * (_MOST_STALLS // 2))
     rounds = search.rounds + 1
     return Search(
         point,
         direction,
         length,
-        jnp.where(turns, jnp.inf, refused),
-        select(turns, memory, search.memory),
-        jnp.where(first, size, jnp.minimum(search.least_gradient, size)),
+        jnp.where(changes_direction, jnp.inf, refused),
+        select(changes_direction, memory, search.memory),
+        jnp.where(first, gradient_size, jnp.minimum(search.least_gradient, gradient_size)),
         stalls.astype(jnp.int32),
         rounds,
-        (first & ~finite) | (size <= aim) | (stalls >= _MOST_STALLS) | (rounds >= MOST_ROUNDS),
+        (first & ~finite) | (gradient_size <= aim) | (stalls >= _MOST_STALLS) | (rounds >= MOST_ROUNDS),
     )
 
 

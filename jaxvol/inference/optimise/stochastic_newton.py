@@ -57,31 +57,35 @@ def maximise_noisily(space: Space, method: AbstractParticleFilter, y: Data, star
 
 
 def _search(target: Target, centre: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, bool, np.ndarray]:
+    """Damped Newton steps from `centre`. Returns the position, whether it converged, and minus the Hessian.
+
+    A round whose log-likelihood falls by more than its noise allows retreats halfway to the last good point.
+    """
     precision = 100 * np.eye(len(centre))
-    reach = 1.0
+    trust_radius = 1.0
     best = -np.inf
-    anchor = centre
+    last_good = centre
     for _ in range(_MOST_ROUNDS):
         values, gradient, curvature = _ring(target, centre, precision, rng, 1)
         if not np.isfinite(curvature).all() or not values.mean() > best - 1 - values.std():
-            centre = (centre + anchor) / 2
-            reach = reach / 2
+            centre = (centre + last_good) / 2
+            trust_radius = trust_radius / 2
             precision = precision * (2 if np.isinf(best) else 1)
             best = best - 0.5
             continue
         best = values.mean()
-        anchor = centre
+        last_good = centre
         precision = (_definite(curvature) * 3 + precision) / 4
         step = np.linalg.solve(precision, gradient)
-        centre = centre + step / max(1, np.abs(step).max() / reach)
-        reach = min(1, 1.5 * reach)
+        centre = centre + step / max(1, np.abs(step).max() / trust_radius)
+        trust_radius = min(1, 1.5 * trust_radius)
         if gradient @ step / 2 < _SETTLED:
             _, gradient, curvature = _ring(target, centre, precision, rng, _FINAL_RINGS)
             if np.isfinite(curvature).all():
                 step = np.linalg.solve(_definite(curvature), gradient)
                 if gradient @ step / 2 < _CONVERGED:
                     return centre + step, True, curvature
-    return anchor, False, np.full(precision.shape, np.nan)
+    return last_good, False, np.full(precision.shape, np.nan)
 
 
 def _ring(
@@ -117,6 +121,8 @@ def _score(item: tuple, target: Target) -> tuple:
 
 @brief_program
 def _natural(target: Target, position: Any) -> tuple:
+    """The parameter vector at a position, and its Jacobian."""
+
     def vector(at: Any) -> Any:
         return target.unpack(at)[0].to_vector()
 

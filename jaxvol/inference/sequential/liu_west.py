@@ -64,6 +64,7 @@ class LiuWest(AbstractLearner):
         return weigh(particles._replace(state=states), log_weights + gains)
 
     def _renew(self, key: PRNGKeyArray, cloud: Cloud, parents: Array, now: Moment) -> tuple[Array, ...]:
+        """New parameters for the resampled particles, whose ancestors are `parents`, by kernel shrinkage."""
         space = now.space
         one = jnp.ones_like(now.time)
         weights = cloud.weights[:, None]
@@ -79,6 +80,7 @@ class LiuWest(AbstractLearner):
         knots = marginals(standard, cloud.weights, jnp.asarray(ndtr(_SCORES), one.dtype)).quantiles
         # Tied quantiles would leave the map with no inverse.
         knots += (0.0125 * (knots[:, -1:] - knots[:, :1]) + 1e-4) * scores
+        # Map each margin to normal scores, shrink and jitter there, and map back.
         standard = _piecewise(standard, knots, scores)
         mean = jnp.sum(weights * standard, axis=0)
         sizes, axes = jnp.linalg.eigh(dot((weights * (standard - mean)).T, standard - mean))

@@ -29,9 +29,18 @@ class LearnerParticle(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """One step's rows of data: the last, as columns, and the new one. `time` counts the earlier rows.
+    """What a learner needs for one time step.
 
-    `typical` is the log of the posterior mean of the model's emphasis.
+    Attributes
+    ----------
+    space
+        The model and its priors.
+    previous, row
+        The previous row of data, as columns, and the new one.
+    time
+        The number of earlier rows.
+    typical
+        The log of the posterior mean of `exp(model.emphasis())`, which normalises `emphasis`.
     """
 
     space: Space
@@ -41,10 +50,14 @@ class Moment(NamedTuple):
     typical: Any = 0.0
 
     def emphasis(self, values: tuple[Array, ...]) -> Scalar:
-        """The log factor by which a learner over-represents these parameters. Half the particles follow the model's."""
+        """The log factor by which a learner oversamples these parameters, relative to the posterior.
+
+        The result is an equal mixture of the posterior, and the posterior tilted by the model's own `emphasis`.
+        """
         return jnp.logaddexp(0, own_emphasis(self.space, values) - self.typical)
 
     def move(self, particle: LearnerParticle) -> Move:
+        """The particle filter's step from this particle's state to the new row, under its own parameters."""
         model: Any = self.space.with_free(particle.values)
         previous, shock = model.observed(jnp.stack([self.previous, as_columns(self.row)]))
         return Move(model, particle.state, previous, shock)
@@ -58,6 +71,7 @@ class Moment(NamedTuple):
 
 
 def own_emphasis(space: Space, values: tuple[Array, ...]) -> Scalar:
+    """The model's `emphasis`, a log factor, at these values of the free parameters."""
     model: Any = space.with_free(values)
     return jnp.asarray(model.emphasis(), values[0].dtype)
 

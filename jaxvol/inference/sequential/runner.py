@@ -54,13 +54,13 @@ class Record(NamedTuple):
 def begin(learner: AbstractLearner, space: Space, row: Data, rng: np.random.Generator) -> Population:
     """Weighted draws from the prior, for data whose rows are shaped like `row`. Their states are placeholders."""
     shape = learner.runs, learner.size
-    offers = draw_prior(space, rng, max(math.prod(shape), min(_OFFERS * math.prod(shape), 2**21)))[:, space.free]
-    factors = np.exp(run_batch(_emphasis, offers, space, vectorize=True, chunk=2**14).astype(float))
+    candidates = draw_prior(space, rng, max(math.prod(shape), min(_OFFERS * math.prod(shape), 2**21)))[:, space.free]
+    factors = np.exp(run_batch(_emphasis, candidates, space, vectorize=True, chunk=2**14).astype(float))
     factors = 1 + factors / factors.mean()
     # The offers are in random order, so evenly spaced picks are independent enough, and seldom repeat one.
     points = (np.arange(math.prod(shape)) + rng.random()) / math.prod(shape)
     picks = np.searchsorted(np.cumsum(factors[:-1]) / factors.sum(), points).reshape(shape)
-    values: Any = tuple(np.moveaxis(offers[picks], -1, 0))
+    values: Any = tuple(np.moveaxis(candidates[picks], -1, 0))
     weights: Any = 1 / factors[picks]
     weights /= weights.sum(axis=1, keepdims=True)
 
@@ -120,6 +120,7 @@ def _emphasis(values: Array, space: Space) -> Array:
 
 
 def _feed(item: tuple, learner: AbstractLearner) -> tuple[Population, Record]:
+    """One population after the first `count` of a padded piece's rows, and a record with a row for each."""
     space, population, rows, count = item
     space = cast_like(space, rows)
     levels = jnp.asarray(ndtr(SCORES), rows.dtype)

@@ -51,12 +51,10 @@ def _draw_jumps(keys: Keys, frame: Frame, problem: Problem, residuals: Rows) -> 
     calm = frame.calm_variances
     seen = frame.seen
     share = 1 / (1 + calm / model.jump_sd[:, None] ** 2)
-    log_bayes_factor = (
-        jnp.where(seen, share * residuals**2 / calm - jnp.log1p(model.jump_sd[:, None] ** 2 / calm), 0) / 2
-    )
-    jump = keys.uniform(*calm.shape) < jax.nn.sigmoid(
-        log_bayes_factor + jax.scipy.special.logit(model.jump_rate)[:, None]
-    )
+    log_variance_ratio = jnp.log1p(model.jump_sd[:, None] ** 2 / calm)
+    log_bayes_factor = jnp.where(seen, share * residuals**2 / calm - log_variance_ratio, 0) / 2
+    prior_log_odds = jax.scipy.special.logit(model.jump_rate)[:, None]
+    jump = keys.uniform(*calm.shape) < jax.nn.sigmoid(log_bayes_factor + prior_log_odds)
     sizes = jnp.where(jump & seen, share * residuals + jnp.sqrt(share * calm) * keys.normal(*calm.shape), 0)
     count, observed_count = (flags.sum(axis=1).astype(calm.dtype) for flags in (jump, jump & seen))
 

@@ -204,10 +204,10 @@ def _against_levels(keys: Keys, frame: Frame, problem: Problem, weights: Rows, c
     model = frame.model
     commons = frame.commons
     changes = commons._replace(path=jnp.full_like(commons.path, 2)).innovations()
-    inverse_correlation = matrices.identity_like(model.loadings)
-    inverse_correlation = (
-        matrices.inverse(model.factor_correlation) if model.dynamics == "correlated" else inverse_correlation
-    )
+    if model.dynamics == "correlated":
+        inverse_correlation = matrices.inverse(model.factor_correlation)
+    else:
+        inverse_correlation = matrices.identity_like(model.loadings)
     precision = inverse_correlation * dot(changes, changes.T)
     shift = jnp.sum(changes * dot(inverse_correlation, commons.innovations()), axis=1)
     log_scales = keys.offsets(_TRIES, model.rank) * 2 * jax.lax.rsqrt(jnp.diagonal(precision) + 2 * counts)

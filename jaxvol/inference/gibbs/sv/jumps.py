@@ -68,9 +68,8 @@ def jump_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> tup
         elif name == "jump_mean" and isinstance(prior, priors.Normal):
             prior_precision = (unit * prior.scale) ** -2
             precision = prior_precision + count / jump_variance
-            value = Gaussian(
-                (prior_precision * unit * prior.loc + total / jump_variance) / precision, precision**-0.5
-            ).sample(keys[3])
+            posterior_mean = (prior_precision * unit * prior.loc + total / jump_variance) / precision
+            value = Gaussian(posterior_mean, precision**-0.5).sample(keys[3])
         elif name == "jump_sd" and isinstance(prior, OnSquare) and isinstance(prior.inner, priors.InverseGamma):
             gamma = jax.random.gamma(keys[4], prior.inner.shape + count / 2, dtype=path.dtype)
             value = jnp.sqrt((unit**2 * prior.inner.scale + scatter(model) / 2) / gamma)
