@@ -100,11 +100,14 @@ class AbstractRecursive(AbstractModel):
         return of_errors | super().default_priors()
 
     def search_margin(self) -> ArrayLike:
-        """Searches are cheap, and where the clustering is weak there are several maxima."""
+        """A wide margin: searches are cheap, and weak volatility clustering gives several maxima."""
         return 30.0
 
     def alike_at_maxima(self) -> tuple[str, ...]:
-        """With tails that are far too thin, a start would look hopeless, or be driven off its own hill."""
+        """The errors' parameters, which later starts copy from the first optimum.
+
+        With tails that are far too thin, a start would look hopeless, or be driven away from its own local maximum.
+        """
         return self.errors.names
 
     def advance(self, state: Any, day: Any) -> Any:
@@ -132,14 +135,14 @@ class AbstractRecursive(AbstractModel):
         return Observations(shock, day.regressors, measures)
 
     def absorb(self, state: Any, day: Any) -> Any:
-        """`advance`, from a shock that still holds any premium for its volatility."""
+        """`advance`, for a shock that still includes any in-mean risk premium, which is removed first."""
         if not self.mean.in_mean:
             return self.advance(state, day)
         premium = self.mean.premium_at(self.predict(state))
         return self.advance(state, with_returns(day, returns_of(day) - premium))
 
     def presample(self, shocks: Any) -> Any:
-        """`init`, from such shocks. Their mean stands in for the premium."""
+        """`init`, for shocks that still include any in-mean premium. Their mean stands in for it."""
         values, seen = split_missing(returns_of(shocks))
         if self.mean.in_mean:
             shocks = with_returns(shocks, returns_of(shocks) - observed_mean(values, seen))

@@ -16,7 +16,15 @@ from jaxvol.models.recursive import AbstractRecursive
 
 
 class StateForm(NamedTuple):
-    """Whether states are made from standard normals, and if smoothly, how many the first takes and each later one."""
+    """How a latent model's states are drawn.
+
+    Attributes
+    ----------
+    from_noise
+        Whether they are functions of standard normals.
+    smooth_sizes
+        If those functions are smooth, how many normals the first state and each later one take. Otherwise None.
+    """
 
     from_noise: bool
     smooth_sizes: tuple[int, int] | None
@@ -60,6 +68,7 @@ def _check_recursion(model: AbstractRecursive) -> None:
 
 
 def state_form(model: AbstractLatent) -> StateForm:
+    """Trace a latent model's methods to find its `StateForm`. Raises `ModelError` if their shapes disagree."""
     distributions: list[tuple[int | None, bool]] = []
 
     def trace() -> Any:
@@ -83,6 +92,7 @@ def state_form(model: AbstractLatent) -> StateForm:
 
 
 def _law(model: AbstractLatent, method: str, *arguments: Any) -> AbstractDistribution:
+    """Call one of the model's methods, and check that it returns a distribution."""
     distribution = getattr(model, method)(*arguments)
     if not isinstance(distribution, AbstractDistribution):
         raise ModelError(

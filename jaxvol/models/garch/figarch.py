@@ -97,12 +97,13 @@ class FIGARCH(AbstractRecursive):
         return 0.0, known["d"] + known["phi"]
 
     def weights(self) -> Series:
-        """Of the squared shocks at lags 1 to `truncation`."""
+        """The ARCH(infinity) weights of the squared shocks at lags 1 to `truncation`."""
         lags = jnp.arange(2, self.truncation + 1, dtype=self.d.dtype)
 
         def step(last: tuple[Scalar, Scalar], lag: Scalar) -> tuple[tuple[Scalar, Scalar], Scalar]:
-            term = last[0] * (lag - 1 - self.d) / lag
-            weight = self.beta * last[1] + term - self.phi * last[0]
+            last_term, last_weight = last  # a term is minus this lag's coefficient in (1 - L)^d
+            term = last_term * (lag - 1 - self.d) / lag
+            weight = self.beta * last_weight + term - self.phi * last_term
             return (term, weight), weight
 
         first = self.d + self.phi - self.beta
@@ -173,4 +174,5 @@ class FIGARCH(AbstractRecursive):
 
 
 def _state_at(level: Scalar, weights: Series) -> LongState:
+    """The state after a long run of squared shocks that all equal `level`."""
     return LongState(level * jnp.cumsum(weights[::-1])[::-1], weights)

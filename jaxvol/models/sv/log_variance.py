@@ -23,7 +23,8 @@ class AbstractLogVariance(AbstractScalarState):
     leverage: eqx.AbstractVar[str | None]
 
     @abc.abstractmethod
-    def _centre(self, state: Any) -> Array: ...
+    def _centre(self, state: Any) -> Array:
+        """The next log variance's mean, before any leverage."""
 
     def transition(self, state: Array, previous: Array) -> AbstractDistribution:
         distribution = Gaussian(self._centre(state), self.sigma)
@@ -63,6 +64,11 @@ class AbstractLogVariance(AbstractScalarState):
         )
 
     def _leaning(self, distribution: Any, error: Array, seen: Any) -> AbstractDistribution:
+        """The state's distribution conditioned on the standardised `error`, through leverage.
+
+        It is a normal, or a mixture of normals if the errors are a scale mixture. An error that is not `seen` has no
+        effect.
+        """
         assert self.rho is not None and isinstance(self.errors, AbstractScaleMixture)
         slope = jnp.where(seen, self.sigma * self.rho, 0)
         weights, normal = self.errors.gaussian_part(error)

@@ -83,10 +83,11 @@ class LongMemorySV(AbstractVectorState):
         self.leverage, self.rho = parts.leverage_part(leverage, rho, self.errors, ("lagged",))
 
     def _own(self, table: np.ndarray) -> Array:
+        """A constant table in the parameters' dtype."""
         return jnp.asarray(table, jnp.result_type(self.d))
 
     def _weights(self) -> Array:
-        """Each autoregression's, from a Chebyshev series in `d`."""
+        """The weight of each AR(1) component, from a Chebyshev series in `d` by Clenshaw's recurrence."""
         point = 2 * self.d - 1
         table = self._own(_weight_series())
         last = later = jnp.zeros_like(table[0])
@@ -120,7 +121,7 @@ class LongMemorySV(AbstractVectorState):
         return parts.latent_priors(self) | {"d": priors.Beta(2.0, 2.0)}
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
-        """The standard deviation of the sample's mean log variance."""
+        """The conditional scale of `mu`: about the standard deviation of the sample's mean log variance."""
         decays = self._own(_DECAYS)
         weights = self.sigma * self._weights()
         shares = jnp.sum(weights * weights[:, None] / (1 - decays * decays[:, None]), axis=1)
@@ -129,7 +130,10 @@ class LongMemorySV(AbstractVectorState):
 
 @functools.cache
 def _weight_series() -> np.ndarray:
-    """Least squares at lags that are even in the logarithm, for a range of `d`, and then a series through those."""
+    """The Chebyshev coefficients in `2 d - 1` of each component's weight, `(degree + 1, component)`.
+
+    At each of 40 values of `d`, the weights are a least-squares fit to the fractional filter at log-spaced lags.
+    """
     lags = np.unique(np.r_[0, np.geomspace(1, _REACH, 80).round()]).astype(int)
     points = np.cos(np.pi * (np.arange(40) + 0.5) / 40)
     steps = np.arange(1, _REACH + 1)

@@ -27,7 +27,10 @@ _MOST = 0.9999
 
 
 class Leaning(AbstractDistribution):
-    """A normal shock, given the state's innovations. Its `variance` is that before they are known."""
+    """The shock's distribution under contemporaneous leverage: a normal, `given` the day's state innovations.
+
+    Its `variance` is `exp(log_variance)`, which is that before the innovations are known.
+    """
 
     given: Gaussian
     log_variance: Array
@@ -115,8 +118,12 @@ class MultiScaleSV(AbstractVectorState):
     ):
         sizes = [np.size(given) for given in (phi, sigma, rho) if given is not None]
         count = whole_number("scales", [*sizes, 2][0] if scales is None else scales, 1, 5)
-        p = whole_number("p", 1 + (0 if partial is None else np.size(partial) // count) if p is None else p, 1, 5)
-        q = whole_number("q", (0 if theta is None else np.size(theta) // count) if q is None else q, 0, 5)
+        if p is None:
+            p = 1 if partial is None else 1 + np.size(partial) // count
+        p = whole_number("p", p, 1, 5)
+        if q is None:
+            q = 0 if theta is None else np.size(theta) // count
+        q = whole_number("q", q, 0, 5)
         self.mean = parts.mean_part(mean)
         self.errors = parts.error_law(errors, None)
         (self.mu,) = parts.numbers(mu=mu)
@@ -136,6 +143,7 @@ class MultiScaleSV(AbstractVectorState):
         self.rho = None if self.leverage is None else parts.lags("rho", rho, "scales", count, least=1, total=0)
 
     def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
+        """A parameter's range given the `known` ones: `rho` stays in the unit ball, and `phi` decreases."""
         others = {other: value for other, value in known.items() if other[:3] == name[:3] and other != name}
         if name.startswith("rho"):
             radius = jnp.sqrt(jnp.maximum(0.999 - sum(value**2 for value in others.values()), 1e-6))
@@ -143,9 +151,10 @@ class MultiScaleSV(AbstractVectorState):
         lower: Any = -_MOST
         upper: Any = _MOST
         for known_name, value in others.items():
-            lower, upper = (
-                (lower, jnp.minimum(upper, value)) if known_name < name else (jnp.maximum(lower, value), upper)
-            )
+            if known_name < name:
+                upper = jnp.minimum(upper, value)
+            else:
+                lower = jnp.maximum(lower, value)
         return lower, upper
 
     @property
@@ -154,6 +163,7 @@ class MultiScaleSV(AbstractVectorState):
 
     @property
     def _partials(self) -> list[Array]:
+        """The partial autocorrelations: a list by lag, of arrays by scale."""
         return [self.phi, *self.partial.reshape(self._scales, self.partial.size // self._scales).T]
 
     def arma(self) -> tuple[list[Array], list[Array]]:
@@ -174,6 +184,7 @@ class MultiScaleSV(AbstractVectorState):
         return DrivenGaussian(jnp.zeros(size, root.dtype), root)
 
     def _weighted(self, weights: list[Array], state: Array, first: int) -> Any:
+        """Each scale's weighted sum of its lagged values in `state`, from lag `first` on."""
         return sum(weight * state[lag * self._scales :][: self._scales] for lag, weight in enumerate(weights, first))
 
     def _drift(self, state: Array) -> Array:

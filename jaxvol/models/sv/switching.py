@@ -118,12 +118,14 @@ class SwitchingSV(AbstractLatent):
         return jax.lax.fori_loop(0, 26, square, self.chances() + jnp.eye(self.grid_regimes, dtype=self.mu.dtype))[0]
 
     def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
+        """A switching probability's range, given the `known` ones, so that its row sums to less than 1."""
         names = [candidate for candidate in self.names if candidate.startswith("switch")]
         others = self.grid_regimes - 1
         row = names[names.index(name) // others * others :][:others]
         return _RAREST, 1 - _RAREST - sum(known.get(other, _RAREST) for other in row if other != name)
 
     def _within(self, regime: Any) -> SV:
+        """The plain `SV` that holds within one regime."""
         plain = SV(errors=self.errors, leverage=self.leverage, mean=self.mean)
         values = self.levels()[regime], self.phi, self.sigma, self.rho
         return eqx.tree_at(
@@ -140,9 +142,8 @@ class SwitchingSV(AbstractLatent):
         return Joint(Categorical(self._shares()), lambda regime: self._within(regime).initial())
 
     def transition(self, state: Any, previous: Array) -> Joint:
-        return Joint(
-            Categorical(self.chances()[state[0]]), lambda regime: self._within(regime).transition(state[1], previous)
-        )
+        next_regime = Categorical(self.chances()[state[0]])
+        return Joint(next_regime, lambda regime: self._within(regime).transition(state[1], previous))
 
     def observation(self, state: Any) -> AbstractDistribution:
         return self._within(0).observation(state[1])

@@ -34,13 +34,16 @@ class AbstractVectorState(AbstractLatent):
             raise ModelError(f"{type(self).__name__} takes leverage only with normal errors, not {self.errors!r}.")
 
     @abc.abstractmethod
-    def log_variance(self, state: Array) -> Scalar: ...
+    def log_variance(self, state: Array) -> Scalar:
+        """The day's log variance, given its state vector."""
 
     @abc.abstractmethod
-    def _drift(self, state: Array) -> Array: ...
+    def _drift(self, state: Array) -> Array:
+        """The next state's mean, before any leverage."""
 
     @abc.abstractmethod
-    def _loading(self) -> Float[Array, "state noise"]: ...
+    def _loading(self) -> Float[Array, "state noise"]:
+        """The matrix that maps the standard normal innovations to the state."""
 
     def transition(self, state: Array, previous: Array) -> DrivenGaussian:
         if self.leverage != "lagged":
@@ -72,9 +75,8 @@ def coefficients(partials: Sequence[Any]) -> list[Any]:
     """The coefficients of the autoregression with these partial autocorrelations, by Levinson's recursion."""
     found: list[Any] = []
     for partial in partials:
-        found = [coefficient - partial * mirror for coefficient, mirror in zip(found, found[::-1], strict=True)] + [
-            partial
-        ]
+        earlier = [coefficient - partial * mirror for coefficient, mirror in zip(found, found[::-1], strict=True)]
+        found = [*earlier, partial]
     return found
 
 
