@@ -30,7 +30,19 @@ _NOISY_WARMUP = 50
 
 
 class Request(NamedTuple):
-    """How much to sample. A `warmup` or `thin` of None means the sampler's own default."""
+    """How much to sample.
+
+    Attributes
+    ----------
+    chains, draws
+        The number of chains, and the draws that each keeps.
+    warmup, thin
+        The warm-up steps, and the steps behind each draw. None means the sampler's own default.
+    paths
+        Which sampled paths to keep, as in `PathStore`.
+    rough
+        Whether a grid's first attempt may be in float32.
+    """
 
     chains: int
     draws: int
@@ -103,6 +115,7 @@ def draw_posterior(
 def _by_runner(
     sampler: AbstractSampler, target: Target, rng: np.random.Generator, request: Request, advance: Callable
 ) -> Run:
+    """A run of a sampler that moves one step at a time."""
     sizes = request.sizes(sampler.plan(target.space.model))
     seed = rng.integers(2**32, size=2)
     vectors, stats, paths = sample_one_asset(sampler, target, seed, sizes, request.paths, advance)
@@ -115,6 +128,7 @@ def _by_runner(
 def _by_particles(
     sampler: PMMH, space: Space, y: Data, rng: np.random.Generator, request: Request, advance: Callable
 ) -> Run:
+    """A run of PMMH: a pilot, and then a random walk or independent proposals."""
     pool, method, noise = sampler.pilot(space, y, rng)
     if sampler.walks(space):
         run = _by_runner(NoisyWalk.after(pool), build_target(space, method, y), rng, request, advance)
@@ -126,7 +140,10 @@ def _by_particles(
 
 
 def _thinned(chains: Chains, sizes: ChainSizes) -> Run:
-    """The thinning is that of the proposals in hand, since a checkpoint may hold them from a release with another."""
+    """The `Run` of independence chains, thinned to `sizes.draws`.
+
+    The thinning comes from the chains' length, since a checkpoint may hold proposals from a release with another.
+    """
     thin = chains.moved.shape[1] // sizes.draws
     moved = chains.moved.reshape(sizes.chains, sizes.draws, thin).mean(axis=2)
     info = {"warmup": sizes.warmup, "thin": thin, "acceptance": moved.mean()}

@@ -63,10 +63,10 @@ class Target(eqx.Module):
 
     def unpack(self, position: Position) -> tuple[AbstractModel, Scalar]:
         """The model at `position`, and the prior's log density in these coordinates (0 without priors)."""
-        model, log_slope = self.space.model_at(position, self.scale)
-        return model, jnp.zeros_like(log_slope) if self.space.priors is None else log_slope + self.space.log_prior(
-            model
-        )
+        model, log_jacobian = self.space.model_at(position, self.scale)
+        if self.space.priors is None:
+            return model, jnp.zeros_like(log_jacobian)
+        return model, log_jacobian + self.space.log_prior(model)
 
     def starts(self, given: Float[Array, " parameter"] | None = None) -> Float[Array, "start free"]:
         """The model's data-based starts. Entries of `given` that are not NaN override them."""

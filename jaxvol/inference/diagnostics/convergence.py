@@ -67,6 +67,7 @@ def diagnose(draws: np.ndarray) -> Diagnostics:
 
 
 def _diagnose_one(draws: np.ndarray) -> tuple[float, float, float, float]:
+    """R-hat, bulk ESS, tail ESS and the Monte Carlo error, for one quantity's draws `(chain, draw)`."""
     half = draws.shape[1] // 2
     halves = draws[:, : 2 * half].reshape(-1, half)
     scores = _normal_scores(halves)
@@ -85,6 +86,7 @@ def _normal_scores(chains: np.ndarray) -> np.ndarray:
 
 
 def _scale_reduction(chains: np.ndarray) -> float:
+    """Gelman and Rubin's potential scale reduction factor, R-hat."""
     length = chains.shape[1]
     within = chains.var(axis=1, ddof=1).mean()
     between = chains.mean(axis=1).var(ddof=1)

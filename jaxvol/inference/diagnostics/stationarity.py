@@ -114,6 +114,5 @@ def _cramer_von_mises(statistic: float) -> float:
     terms = np.arange(30)
     argument = (4 * terms + 1) ** 2 / (16 * statistic)
     weights = special.gamma(terms + 0.5) / special.gamma(terms + 1) * np.sqrt(4 * terms + 1)
-    return min(
-        1.0, float(weights @ (np.exp(-argument) * special.kv(0.25, argument))) / (math.pi**1.5 * math.sqrt(statistic))
-    )
+    series = float(weights @ (np.exp(-argument) * special.kv(0.25, argument)))
+    return min(1.0, series / (math.pi**1.5 * math.sqrt(statistic)))

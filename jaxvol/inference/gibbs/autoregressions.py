@@ -100,10 +100,8 @@ def draw_autoregressions(
     log_densities += (jnp.log1p(-(phis**2)) + daily_terms.sum(axis=-1)) / 2
     if rules.level is not None:
         precision = jnp.sum(slopes**2 - reduced_level**2 * inverse_pivots, axis=-1) + 1 / rules.level[1]
-        shift = (
-            jnp.sum(slopes * centred - reduced_level * reduced * inverse_pivots, axis=-1)
-            + (rules.level[0] - mu) / rules.level[1]
-        )
+        data_shift = jnp.sum(slopes * centred - reduced_level * reduced * inverse_pivots, axis=-1)
+        shift = data_shift + (rules.level[0] - mu) / rules.level[1]
         log_densities += (shift**2 / precision - jnp.log(precision)) / 2
     # Pick a candidate, draw the level given it, and then the path by backward sampling.
     picked = keys.leave(log_densities), jnp.arange(count)

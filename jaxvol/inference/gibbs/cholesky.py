@@ -118,10 +118,8 @@ def _draw_paths(
             Keys(key, keys.dtype), now, roots[rows] * shocks[columns], roots[rows] * partial_residuals, rules
         )
         whole = jax.tree.map(lambda leaf, part: leaf.at[rows, columns].set(part, unique_indices=True), whole, drawn)
-        return (
-            whole,
-            residuals.at[rows].set(partial_residuals - drawn.path * shocks[columns], unique_indices=True),
-        ), None
+        residuals = residuals.at[rows].set(partial_residuals - drawn.path * shocks[columns], unique_indices=True)
+        return (whole, residuals), None
 
     first = Autoregressions(model.coef, model.coef_phi, model.coef_sigma, paths), residuals
     drawn, residuals = jax.lax.scan(turn, first, (jax.random.split(keys.key(), size), rows, columns))[0]

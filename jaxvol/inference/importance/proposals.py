@@ -92,11 +92,8 @@ def fit_mixture(positions: np.ndarray, spreads: np.ndarray, weights: np.ndarray,
         for column, share in zip(responsibilities.T, shares, strict=True):
             component_centre, component_covariance = moments(positions, spreads, weights * column + 1e-12 * weights)
             trust = share * effective / (share * effective + 2 * len(centre))
-            parts.append(
-                student(
-                    component_centre, 0.95 * (trust * component_covariance + (1 - trust) * overall_covariance), 12.0
-                )
-            )
+            shrunk = trust * component_covariance + (1 - trust) * overall_covariance
+            parts.append(student(component_centre, 0.95 * shrunk, 12.0))
         log_parts = MixtureProposal(parts, shares).log_parts(positions, spreads)
         responsibilities = np.exp(log_parts - logsumexp(log_parts, axis=1, keepdims=True))
     wide = [student(centre, 1.5 * overall_covariance, 4.0), student(centre, 4 * overall_covariance, 4.0)]

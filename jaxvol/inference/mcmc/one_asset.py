@@ -67,7 +67,11 @@ def sample_one_asset(
 
 
 class PathRecorder(AbstractRecorder):
-    """A draw's row is its parameters. Any path is summed, and kept in the draw's slot if `room` has such an entry."""
+    """Records each draw's parameters as its row, and adds any path to a `PathLog`.
+
+    `slots` gives each draw's place among the round's kept paths, or one past the last if its path is not kept. Only the
+    length of `room` is used: it is the number of those places.
+    """
 
     slots: Any
     room: Any

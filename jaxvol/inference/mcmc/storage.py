@@ -52,9 +52,8 @@ class PathStore:
     def __init__(self, choice: str | int, chains: int, draws: int, length: int):
         if isinstance(choice, str):
             room = max(1, min(_SUMMARY_PATHS, max(100, _SUMMARY_CELLS // length)) // chains)
-            every = {"summary": -(-draws // room), "all": 1, "last": draws}[
-                one_of("paths", choice, ["summary", "all", "last"])
-            ]
+            strides = {"summary": -(-draws // room), "all": 1, "last": draws}
+            every = strides[one_of("paths", choice, ["summary", "all", "last"])]
         else:
             every = min(whole_number("paths", choice, 1), draws)
         self.every = every

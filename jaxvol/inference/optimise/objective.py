@@ -24,9 +24,10 @@ def curvature_for(likelihood: AbstractFilter) -> AbstractCurvature:
 
 
 def loss_of(target: Target, days: Array | None = None) -> Evaluate:
-    """Minus the log density, for each observation. A point's `aux` is the number of grid nodes that it needs.
+    """Minus the log density divided by the number of observations, with its gradient.
 
-    With `days`, a grid's loops stop after so many. Such loops can be differentiated only forwards.
+    A point's `aux` is the number of grid nodes that it needs. With `days`, a grid's loops stop after so many, and can
+    then be differentiated only in forward mode.
     """
 
     def loss(position: Position) -> tuple[Scalar, tuple[Scalar, Scalar]]:

@@ -43,9 +43,11 @@ def covariance(hessian: np.ndarray, outer: np.ndarray, kind: str, estimated: np.
 
 
 def positive_inverse(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of a positive definite matrix, or all NaN if it is not safely one."""
     if matrix.size and np.isfinite(matrix).all() and (np.diag(matrix) > 0).all():
         # Parameters differ in size by many orders, so equilibrate first.
-        sizes = np.outer(*2 * [np.sqrt(np.diag(matrix))])
+        roots = np.sqrt(np.diag(matrix))
+        sizes = np.outer(roots, roots)
         if np.linalg.eigvalsh(matrix / sizes)[0] > 1e-10:
             return np.linalg.inv(matrix / sizes) / sizes
     return np.full(matrix.shape, np.nan)
@@ -74,6 +76,8 @@ def _information(item: tuple[Any, Series], likelihood: AbstractFilter, model: Ab
 
 
 def _derivatives(terms: Callable[[Any], Series], vector: Any) -> tuple:
+    """Minus the Hessian of the summed `terms` at `vector`, and the sum of their scores' outer products."""
+
     def gradient(at: Any) -> tuple[Any, Any]:
         scores = jax.jacfwd(terms)(at)
         return scores.sum(axis=0), dot(scores.T, scores)

@@ -150,9 +150,8 @@ def _redraw(now: Moment, particle: LearnerParticle, normals: Array, thresholds: 
         xx, xd = about_level(model)
         if name == "mu":
             information = reversion * (count * reversion + (1 + model.phi if model.start is None else reversion))
-            return sums.first + reversion * (change + reversion * sums.x) / information, model.sigma / jnp.sqrt(
-                information
-            )
+            mean = sums.first + reversion * (change + reversion * sums.x) / information
+            return mean, model.sigma / jnp.sqrt(information)
         if name == "phi":
             return 1 + xd / (xx + model.sigma**2), model.sigma * jax.lax.rsqrt(xx + model.sigma**2)
         return 0.5 * jnp.log(squares(model) / count), jax.lax.rsqrt(1.6 * count)

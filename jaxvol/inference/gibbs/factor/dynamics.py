@@ -53,13 +53,11 @@ def _in_turn(keys: Keys, now: Autoregressions, squares: Rows, rules: Rules, tigh
     def one(factor: Any, now: Autoregressions) -> Autoregressions:
         innovations = now.innovations()
         row = factor + jnp.zeros(1, jnp.int32)
-        coupling = Coupling(
-            innovations[row] - dot(tight[row], innovations) / tight[factor, factor], 1 / tight[row, row]
-        )
+        conditional_mean = innovations[row] - dot(tight[row], innovations) / tight[factor, factor]
+        coupling = Coupling(conditional_mean, 1 / tight[row, row])
         volatility = jax.tree.map(lambda leaf: leaf[row], now)
-        drawn = draw_volatilities(
-            Keys(factor_keys[factor], keys.dtype), volatility, squares[row], True, rules, coupling
-        )[0]
+        stream = Keys(factor_keys[factor], keys.dtype)
+        drawn, _ = draw_volatilities(stream, volatility, squares[row], True, rules, coupling)
         return jax.tree.map(lambda whole, part: whole.at[row].set(part), now, drawn)
 
     return jax.lax.fori_loop(0, len(tight), one, now)
@@ -150,17 +148,14 @@ def _draw_gap(keys: Keys, frame: Frame, rule: Rule, place: Array) -> Frame:
     slopes = jnp.full_like(commons.path, 0.5**0.5)
     band = standard_band(commons.phi, commons.sigma[:, None] * slopes, slopes * above)
     path_response = commons.sigma[:, None] * each_series(lambda precision: eliminate(precision).mean(), band)
-    candidates, log_densities = rule.moved(
-        gaps[:, place], keys.offsets(_TRIES, len(gaps)) * keys.sizes(0.05, 0.5, len(gaps))
-    )
+    offsets = keys.offsets(_TRIES, len(gaps)) * keys.sizes(0.05, 0.5, len(gaps))
+    candidates, log_densities = rule.moved(gaps[:, place], offsets)
     changes = (candidates - gaps[:, place])[..., None]
-    innovations = (
-        commons.innovations() - changes * commons._replace(mu=0 * commons.mu, path=path_response).innovations()
-    )
-    log_densities += (
-        _fit(frame.factors**2, frame.factor_logs + changes * (above - path_response))
-        - jnp.sum(innovations**2, axis=-1) / 2
-    )
+    current_innovations = commons.innovations()
+    response = commons._replace(mu=0 * commons.mu, path=path_response)
+    innovations = current_innovations - changes * response.innovations()
+    log_likelihoods = _fit(frame.factors**2, frame.factor_logs + changes * (above - path_response))
+    log_densities += log_likelihoods - jnp.sum(innovations**2, axis=-1) / 2
     gap = chosen(candidates, keys.choose(log_densities))
     frame = frame.with_path(common=frame.path.common - (gap - gaps[:, place])[:, None] * path_response)
     return frame.with_values(gaps=gaps.at[:, place].set(gap))

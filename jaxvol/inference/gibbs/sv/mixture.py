@@ -129,9 +129,8 @@ class Mixture(AbstractGibbs):
         if not self.correct:
             return proposal, 1.0, walk_acceptance
         # The move so far is reversible for the mixture model given the components, so only this ratio remains.
-        accepted = accept(
-            accept_key, self._weigh(model, path, shocks, log_squared_shocks).log_correction - current.log_correction
-        )
+        proposed = self._weigh(model, path, shocks, log_squared_shocks)
+        accepted = accept(accept_key, proposed.log_correction - current.log_correction)
         return select(accepted, proposal, position), accepted, walk_acceptance
 
     def _table(self) -> Float[np.ndarray, "4 component"]:
