@@ -33,6 +33,7 @@ def error_law(errors: Any, nu: ArrayLike | None) -> AbstractErrorLaw:
 
 
 def unit_error_law(errors: Any) -> AbstractErrorLaw:
+    """The distribution chosen by `errors=`, which must have unit variance."""
     if isinstance(errors, UnscaledT):
         raise ModelError("GARCH's recursion needs errors of unit variance. Use jv.StudentT().")
     return error_law(errors, None)
@@ -54,12 +55,12 @@ def leverage_part(
         return None, None
     if not isinstance(errors, AbstractScaleMixture):
         raise ModelError(f"Leverage acts on an error's Gaussian part, and {errors!r} has none. Use jv.StudentT().")
-    return one_of("leverage", "lagged" if leverage is None else leverage, kinds), as_parameter(
-        "rho", 0.0 if rho is None else rho
-    )
+    kind = one_of("leverage", "lagged" if leverage is None else leverage, kinds)
+    return kind, as_parameter("rho", 0.0 if rho is None else rho)
 
 
 def latent_priors(model: Any) -> dict[str, Any]:
+    """The default priors that SV models share: of the mean, the errors, `mu`, `sigma` and `rho`."""
     specific = {"mu": priors.Normal(0.0, 100.0), "sigma": priors.HalfNormal(1.0), "rho": priors.Beta(4.0, 4.0)}
     return model.mean.default_priors() | error_priors() | specific
 
@@ -76,7 +77,7 @@ def releveled(model: Any, factor: Scalar) -> Any:
 
 
 def rough_state(model: Any, y: Data) -> tuple[Scalar, Scalar]:
-    """The level and the variance of a log variance. With normal errors `E|y|` and `E[y^2]` give them."""
+    """Moment estimates of the log variance's mean and variance, from `E|y|` and `E[y^2]` under normal errors."""
     shocks, seen = split_missing(model.mean.start(y).shocks(y))
     log_size = jnp.log(observed_mean(jnp.abs(shocks), seen) * math.sqrt(math.pi / 2))
     variance = jnp.clip(4 * (jnp.log(observed_mean(shocks**2, seen)) - 2 * log_size), 0.05, 3.0)
@@ -91,7 +92,10 @@ def mean_part(mean: Any) -> AbstractMean:
 
 
 def lags(name: str, given: Any, order_name: str, order: int | None, *, least: int, total: float) -> Any:
-    """The lag weights as a vector, from their values, their number or both."""
+    """The lag weights `name` as a vector, from their `given` values, their number `order`, or both.
+
+    There must be at least `least`. If no values are given, they are equal and sum to `total`.
+    """
     if given is None:
         count = whole_number(order_name, 1 if order is None else order, least, _MOST_LAGS)
         return np.full(count, total / max(count, 1))

@@ -100,9 +100,8 @@ class AbstractPortfolioFactors(AbstractMargins):
         portfolio_covariance = portfolios.T @ covariance @ portfolios
         loadings = covariance @ portfolios @ np.linalg.pinv(portfolio_covariance)
         residual_maker = np.eye(len(covariance)) - loadings @ portfolios.T
-        residual = (
-            residual_maker @ covariance @ residual_maker.T if residual_maker.trace() > 0.5 else 0 * residual_maker
-        )
+        has_residual = residual_maker.trace() > 0.5  # a projection's trace is its rank
+        residual = residual_maker @ covariance @ residual_maker.T if has_residual else 0 * residual_maker
         return {"portfolios": portfolios, "loadings": loadings, "residual": (residual + residual.T) / 2}
 
     def _portfolio_shocks(self, covariance: Array, shock: Array) -> Array:
