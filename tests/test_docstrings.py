@@ -46,6 +46,24 @@ def test_a_public_name_has_its_sections(thing):
         assert documented_arguments(docstring) == list(inspect.signature(thing).parameters)
 
 
+RESULTS = [one for one in PUBLIC if inspect.isclass(one) and hasattr(one, "save")]
+RESULT_METHODS = {
+    f"{result.__name__}.{name}": method
+    for result in RESULTS
+    for name, method in inspect.getmembers(result, inspect.isfunction)
+    if not name.startswith("_") and method.__module__.startswith("jaxvol")
+}
+
+
+@pytest.mark.parametrize("name", RESULT_METHODS)
+def test_a_results_method_has_its_sections(name):
+    method = RESULT_METHODS[name]
+    docstring = inspect.cleandoc(method.__doc__)
+    signature = inspect.signature(method)
+    assert documented_arguments(docstring) == list(signature.parameters)[1:]
+    assert signature.return_annotation is None or "\nReturns\n-------\n" in docstring
+
+
 def with_mark(thing):
     examples = thing.__doc__.partition("Examples")[2]
     return pytest.param(thing, marks=[pytest.mark.slow] if SLOW_CALLS.search(examples) else [], id=full_name(thing))

@@ -23,15 +23,27 @@ class AbstractEstimate(AbstractResult):
         return self._before_updates or self._sample
 
     def update(self, new_data: Any, *, x: Any = None) -> Self:
-        """A copy whose volatilities, residuals and forecasts take in `new_data`, with no refitting.
+        """Take in later returns, with no refitting.
 
-        The parameters, and all that describes their estimation, stay as they were. Dated rows that the result holds
-        already are skipped, so a file that has grown may be passed whole. `x` holds the new rows' regressors.
         It warns if the new rows look like prices, are in another unit, or skip days.
+
+        Parameters
+        ----------
+        new_data
+            The later returns. Dated rows that the result holds already are skipped, so a file that has grown may be
+            passed whole.
+        x
+            The new rows' regressors or measures, in the form that the verb took.
+
+        Returns
+        -------
+        Fit or Posterior
+            A copy whose volatilities, residuals and forecasts use the new returns. The parameters, and all that
+            describes their estimation, stay as they were.
         """
         sample = self._sample.extended(new_data, x)
         notes = [list(asset_notes) for asset_notes in self._each_notes]
-        report(notes, sample.doubts_since(self._sample))
+        report(notes, sample.warnings_since(self._sample))
         return dataclasses.replace(self, _sample=sample, _each_notes=notes, _before_updates=self._estimation)
 
 

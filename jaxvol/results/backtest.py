@@ -15,7 +15,7 @@ from jaxvol.forecasting.levels import Levels
 from jaxvol.io.panel import Panel
 from jaxvol.results import judging
 from jaxvol.results.judging import Scored
-from jaxvol.results.proxies import Proxy, proxy_doubt, resolve_proxy
+from jaxvol.results.proxies import Proxy, proxy_warning, resolve_proxy
 from jaxvol.results.showing import AbstractShown
 
 
@@ -86,7 +86,8 @@ class Backtest(AbstractShown):
                 table["annualised"] = np.sqrt(periods * table["variance"])
             if self._levels:
                 table |= self._levels.columns(answers.risk[:, self._columns], scored=True, summed=several)
-                table |= {"sum_actual": summed(self._returns, windows, self._horizons).ravel()} if several else {}
+                if several:
+                    table["sum_actual"] = summed(self._returns, windows, self._horizons).ravel()
             if answers.pareto_k is not None and not np.isnan(answers.pareto_k).all():
                 table["pareto_k"] = np.repeat(answers.pareto_k, count)
             tables.append(pd.DataFrame(table))
@@ -105,47 +106,104 @@ class Backtest(AbstractShown):
         return pd.concat(tables)
 
     def scores(self, proxy: Any = None) -> pd.DataFrame:
-        """The mean `mse`, `rmse`, `mae`, `qlike`, `log_score` and, with risk forecasts, `crps`.
+        """Each model's mean losses.
 
-        `proxy` is `"squared"` returns, `"parkinson"`, `"garman-klass"`, `"rogers-satchell"`, or a series of variances
-        in the squared units of the returns; by default the one given to `backtest`. A higher log score is better, and
-        like CRPS it does not use the proxy. Do not rank by `mae`: on a noisy proxy it favours too low a forecast.
+        Do not rank by `mae`: on a noisy proxy it favours too low a forecast.
+
+        Parameters
+        ----------
+        proxy
+            `"squared"` returns, `"parkinson"`, `"garman-klass"`, `"rogers-satchell"`, or a series of variances in the
+            squared units of the returns. By default, the one given to `backtest`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The mean `mse`, `rmse`, `mae`, `qlike`, `log_score` and, with risk forecasts, `crps`. A higher log score is
+            better, and like CRPS it does not use the proxy.
         """
         return self._scores(self._checked(proxy))
 
     def comparison(self, loss: str = "qlike", proxy: Any = None) -> pd.DataFrame:
-        """Whether the differences in `loss` (`"qlike"`, `"mse"`, `"mae"`, `"log_score"`, `"crps"`) are significant.
+        """Test whether the models' losses differ significantly.
 
-        `dm` is the Diebold-Mariano statistic against the model that loses least. `best` marks the 90% model confidence
-        set. The `mz_` columns are the weighted Mincer-Zarnowitz regression, whose line should be 0 and 1.
-        `"mae"` warns, since on a noisy proxy it favours too low a forecast.
+        Parameters
+        ----------
+        loss
+            `"qlike"`, `"mse"`, `"mae"`, `"log_score"` or `"crps"`. `"mae"` warns, since on a noisy proxy it favours too
+            low a forecast.
+        proxy
+            As in `scores`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `dm` is the Diebold-Mariano statistic against the model that loses least. `best` marks the 90% model
+            confidence set. The `mz_` columns are the weighted Mincer-Zarnowitz regression, whose line should be 0 and
+            1.
         """
         loss = self._loss(loss)
         chosen = self._checked(proxy)
         return self._table(chosen, lambda scored: judging.comparison(scored, loss)).assign(proxy=chosen.name)
 
     def risk_tests(self) -> pd.DataFrame:
-        """By `level`, the VaR's breaches, the p-values of the coverage and shortfall tests, and the Basel `zone`.
+        """Test the VaR and expected shortfall forecasts. A small p-value rejects them.
 
-        A small p-value rejects the forecasts. `berkowitz` tests the whole distribution. Beyond one step the tests are
-        of the summed return, at origins a horizon apart. `zone` is empty there, and under 240 outcomes.
+        Beyond one step the tests are of the summed return, at origins a horizon apart.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By `level`, the VaR's breaches, the p-values of the coverage and shortfall tests, and the Basel `zone`.
+            `berkowitz` tests the whole distribution. `zone` is empty beyond one step, and under 240 outcomes.
         """
         levels = self._risk_levels()
         return self._table(resolve_proxy("squared", self._panel), lambda scored: judging.risk_tests(scored, levels))
 
     def losses(self, loss: str = "qlike", proxy: Any = None, *, asset: Any = None, horizon: Any = None) -> pd.DataFrame:
-        """Each forecast's loss by its target, a column a model, for one asset and horizon. Lower is always better."""
+        """Each forecast's loss, for one asset and horizon.
+
+        Parameters
+        ----------
+        loss
+            As in `comparison`.
+        proxy
+            As in `scores`.
+        asset
+            Which asset, if there are several.
+        horizon
+            Which horizon. By default, the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a target and a column a model. Lower is always better, so the log score has its sign changed.
+        """
         scored = self._one(self._checked(proxy), asset, horizon)
         return pd.DataFrame(scored.losses(self._loss(loss)), scored.targets, pd.Index(scored.models, name="model"))
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """The forecasts against the proxy, as `jv.plots.forecasts` draws them."""
+        """Draw the forecasts against the proxy.
+
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw on. By default, new ones.
+        options
+            The other options of `jv.plots.forecasts`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         from jaxvol.plots import forecasts
 
         return forecasts(self, ax=ax, **options)
 
     @property
     def _columns(self) -> np.ndarray:
+        """Where each horizon is in the answers, which always hold horizon 1 too."""
         return np.searchsorted(np.union1d([1], self._horizons), self._horizons)
 
     @functools.cached_property
@@ -173,20 +231,22 @@ class Backtest(AbstractShown):
     def _resolved(self, proxy: Any) -> Proxy:
         return resolve_proxy(self._proxy if proxy is None else proxy, self._panel)
 
-    def _doubt(self, proxy: Proxy) -> str | None:
+    def _proxy_warning(self, proxy: Proxy) -> str | None:
+        """A warning if the proxy does not look like a variance of these returns."""
         first = np.array([1])
         values = following(self._panel.packed(proxy.values), self._windows, first)[:, 0]
         actual = following(self._returns, self._windows, first)[:, 0]
-        return proxy_doubt(proxy.name, values, actual**2)
+        return proxy_warning(proxy.name, values, actual**2)
 
     def _checked(self, proxy: Any) -> Proxy:
         """The backtest has already warned about its own proxy."""
         chosen = self._resolved(proxy)
-        if (doubt := self._doubt(chosen)) and doubt not in self.notes:
-            warn(doubt)
+        if (message := self._proxy_warning(chosen)) and message not in self.notes:
+            warn(message)
         return chosen
 
     def _scored(self, proxy: Proxy, asset: int, place: int) -> Scored:
+        """For one asset and the `place`-th horizon, the forecasts that are sound for every model, and the outcomes."""
         horizon = self._horizons[place : place + 1]
         column = self._columns[place]
         rows = np.flatnonzero(self._windows.asset == asset)
@@ -207,6 +267,7 @@ class Backtest(AbstractShown):
         return Scored(list(self._answers), horizon.item(), np.flatnonzero(used), targets, *outcomes, *forecasts)
 
     def _one(self, proxy: Proxy, asset: Any, horizon: Any) -> Scored:
+        """`_scored`, for the asset and horizon that a user names."""
         if asset is None and len(self._panel.assets) > 1:
             raise ModelError(f"There are several assets. Choose one, as asset={self._panel.assets.tolist()[0]!r}.")
         scored = self._scored(proxy, 0 if asset is None else self._panel.locate(asset), self._place(horizon))
@@ -215,6 +276,7 @@ class Backtest(AbstractShown):
         return scored
 
     def _place(self, horizon: Any) -> int:
+        """The position of a horizon among those that were forecast."""
         if horizon is not None and horizon not in self._horizons.tolist():
             raise ModelError(f"horizon must be one that was forecast, such as {self._horizons[-1]}, not {horizon!r}.")
         return 0 if horizon is None else self._horizons.tolist().index(horizon)
@@ -226,7 +288,8 @@ class Backtest(AbstractShown):
             for place, horizon in enumerate(self._horizons):
                 for model, judged in zip(rows, judge(self._scored(proxy, number, place)), strict=True):
                     rows[model] += [{"model": model, "asset": asset, "horizon": horizon, **row} for row in judged]
-        single = ["asset"] * (len(self._panel.assets) == 1) + ["horizon"] * (len(self._horizons) == 1)
+        counts = {"asset": len(self._panel.assets), "horizon": len(self._horizons)}
+        single = [column for column, count in counts.items() if count == 1]
         table = pd.DataFrame([row for model_rows in rows.values() for row in model_rows]).drop(columns=single)
         return table.set_index([key for key in ("model", "asset", "horizon", "level") if key in table])
 

@@ -53,6 +53,7 @@ class AbstractResult(AbstractShown):
         """The parameter vectors that an asset's predictions average over."""
 
     def __getitem__(self, asset: Any) -> Self:
+        """The result for one asset, by its column's name."""
         row = self._sample.panel.locate(asset)
         names = [field.name for field in dataclasses.fields(self) if field.name.startswith("_each")]
         rows = {name: getattr(self, name)[row : row + 1] for name in names}
@@ -77,11 +78,24 @@ class AbstractResult(AbstractShown):
         return [note for notes in self._each_notes for note in notes]
 
     def volatility(self, kind: str = "smoothed", *, level: float = 0.9, annualise: Any = None) -> pd.DataFrame:
-        """The conditional `variance`, its root `volatility`, and a central band (`lower`, `upper`) for the volatility.
+        """Each day's conditional variance and volatility.
 
-        `kind` says which returns are used: the earlier ones (`"predicted"`), those up to the day (`"filtered"`) or
-        all (`"smoothed"`). Under GARCH the three are the same, and the band shows only parameter uncertainty.
-        `annualise` is as in `forecast`.
+        Under GARCH the three kinds are the same, and the band shows only parameter uncertainty.
+
+        Parameters
+        ----------
+        kind
+            Which returns are used: the earlier ones (`"predicted"`), those up to the day (`"filtered"`) or all
+            (`"smoothed"`).
+        level
+            The probability that the central band holds.
+        annualise
+            The number of periods in a year, or True to judge that from the dates. It adds the `annualised` volatility.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a day: the `variance`, its root `volatility`, and the volatility's band, from `lower` to `upper`.
         """
         one_of("kind", kind, KINDS)
         check_level(level)
@@ -95,8 +109,17 @@ class AbstractResult(AbstractShown):
     def residuals(self, kind: str = "predicted") -> pd.Series | pd.DataFrame:
         """The shocks over their volatility, which by default is the one forecast a step before.
 
-        `"normal"` gives instead each return's normal score under its one-step predictive distribution, from the second
-        on. Those are independent standard normals if the model is right, whatever its tails.
+        Parameters
+        ----------
+        kind
+            Which volatility, as in `volatility`. `"normal"` gives instead each return's normal score under its one-step
+            predictive distribution, from the second on. Those are independent standard normals if the model is right,
+            whatever its tails.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            A row a day, and with several assets a column for each.
         """
         one_of("kind", kind, [*KINDS, "normal"])
 
@@ -115,9 +138,19 @@ class AbstractResult(AbstractShown):
         return self._side_by_side(column)
 
     def residual_tests(self, kind: str = "normal", *, lags: int = 10) -> pd.DataFrame:
-        """A row a test of `residuals(kind)`, with its `statistic` and `pvalue`. A small p-value rejects the model.
+        """Test whether the residuals are independent standard normals. A small p-value rejects the model.
 
-        `"filtered"` residuals have seen their own return, which hides heavy tails.
+        Parameters
+        ----------
+        kind
+            Which residuals, as in `residuals`. `"filtered"` ones have seen their own return, which hides heavy tails.
+        lags
+            How many lags the Ljung-Box and ARCH tests use.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a test, with its `statistic` and `pvalue`.
         """
         lags = whole_number("lags", lags, 1, 1000)
         residuals = pd.DataFrame(self.residuals(kind))
@@ -126,15 +159,29 @@ class AbstractResult(AbstractShown):
     def forecast(
         self, horizon: int = 1, *, risk: Any = None, quantiles: Any = None, annualise: Any = None, seed: int = 0
     ) -> pd.DataFrame:
-        """The expected `variance` of each of the next `horizon` returns, and its root, `volatility`.
-
-        `risk` takes tail probabilities, or True for 1%, 2.5% and 5%, and adds losses such as `VaR_1%` and `ES_1%`.
-        `quantiles` adds returns such as `q_5%`. Beyond one step these are simulated from `seed`, and come again after
-        `sum_` for the sum of the returns so far. `annualise` adds the `annualised` volatility: it is the number of
-        periods in a year, or True to judge that from the dates.
+        """Forecast the variance, and if asked the risk, of each of the next returns.
 
         It warns, and adds to `notes`, if the forecast is far outside what the returns could support, if one posterior
         draw carries it, or if it rests on errors with nearly infinite variance or on regressors' assumed values.
+
+        Parameters
+        ----------
+        horizon
+            How many steps ahead to go.
+        risk
+            Tail probabilities, or True for 1%, 2.5% and 5%. They add losses such as `VaR_1%` and `ES_1%`.
+        quantiles
+            Probabilities, which add returns such as `q_5%`.
+        annualise
+            The number of periods in a year, or True to judge that from the dates. It adds the `annualised` volatility.
+        seed
+            The seed of the paths from which risk and quantiles beyond one step are simulated.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a horizon, with the expected `variance` and its root, `volatility`. Beyond one step, the columns of
+            risk and quantiles come again after `sum_`, for the sum of the returns so far.
         """
         levels = Levels.of(risk, quantiles)
         seed = whole_number("seed", seed, 0)
@@ -144,17 +191,17 @@ class AbstractResult(AbstractShown):
         def table(asset: int) -> pd.DataFrame:
             variances = self._expected(asset, horizon)
             variance = variances.mean(axis=0)
-            doubts = self._variance_doubts(asset, variances)
+            messages = self._variance_warnings(asset, variances)
             if horizon > 1 and self._template.variance_regressors:
-                doubts += self._variance_regressor_doubts(asset, variance[0])
+                messages += self._variance_regressor_warnings(asset, variance[0])
             columns = {"variance": variance, "volatility": variance**0.5}
             if levels:
-                doubts += self._mean_regressor_doubts(asset, variance[0] ** 0.5)
+                messages += self._mean_regressor_warnings(asset, variance[0] ** 0.5)
                 vectors = thin(self._vectors(asset), exposure.DRAWS)
                 history = self._sample.only(asset), self._estimation.known(asset)
                 columns |= exposure.risk_columns(self._template, *history, vectors, variance, levels, seed)
-            if doubts:
-                problems[asset] = " ".join(doubts)
+            if messages:
+                problems[asset] = " ".join(messages)
             return pd.DataFrame(columns, pd.RangeIndex(1, horizon + 1, name="horizon"))
 
         forecasts = self._annualised(annualise, table)
@@ -162,7 +209,19 @@ class AbstractResult(AbstractShown):
         return forecasts
 
     def regimes(self, kind: str = "smoothed") -> pd.DataFrame:
-        """For `SwitchingSV`, each regime's probability, from 1, the calmest. `kind` is as in `volatility`."""
+        """For `SwitchingSV`, each regime's probability on each day.
+
+        Parameters
+        ----------
+        kind
+            Which returns are used: the earlier ones (`"predicted"`), those up to the day (`"filtered"`) or all
+            (`"smoothed"`).
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a day and a column a regime, from 1, the calmest.
+        """
         one_of("kind", kind, KINDS)
         if getattr(self._template, "grid_regimes", 0) < 2:
             raise ModelError(f"{type(self._template).__name__} has no regimes. Use jv.SwitchingSV().")
@@ -175,7 +234,13 @@ class AbstractResult(AbstractShown):
         return self._stacked(table)
 
     def jumps(self) -> pd.DataFrame:
-        """For `JumpSV`, given all the returns: each day's `probability` of a jump, and that jump's expected `size`."""
+        """For `JumpSV`, the days on which the price jumped, given all the returns.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a day: the `probability` of a jump, and that jump's expected `size`.
+        """
         if "jump_rate" not in self._template.names:
             raise ModelError(f"{type(self._template).__name__} has no jumps. Use jv.JumpSV().")
 
@@ -187,12 +252,26 @@ class AbstractResult(AbstractShown):
         return self._stacked(table)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """The returns and their volatility, as `jv.plots.volatility` draws them."""
+        """Draw the returns and their volatility.
+
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw on. By default, new ones.
+        options
+            The other options of `jv.plots.volatility`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         from jaxvol.plots import volatility
 
         return volatility(self, ax=ax, **options)
 
     def _annualised(self, annualise: Any, table: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
+        """Each asset's `table`, stacked, with the `annualised` volatility if that was asked for."""
         panel = self._estimation.panel
         periods = [periods_a_year(annualise, panel.calendar(asset)) for asset in range(len(self.assets))]
 
@@ -219,6 +298,7 @@ class AbstractResult(AbstractShown):
         return self._expected_after(self._series(asset), asset, horizon)
 
     def _expected_after(self, y: Data, asset: int, horizon: int) -> np.ndarray:
+        """As `_expected`, from the end of `y`, which is the asset's series or an altered copy of it."""
         vectors = thin(self._vectors(asset), FORECAST_DRAWS)
         estimated = self._estimation.known(asset)
         known = self._sample.known(asset)
@@ -227,16 +307,17 @@ class AbstractResult(AbstractShown):
         self._check_grid(asset, resolved.mean() > 0.99)
         return variances
 
-    def _variance_doubts(self, asset: int, variances: np.ndarray) -> list[str]:
+    def _variance_warnings(self, asset: int, variances: np.ndarray) -> list[str]:
+        """Warnings about an asset's expected `variances`, which are `(draw, horizon)`."""
         name = self._sample.panel.name(asset)
         tail_index = np.median(tail_indices(self._template, self._vectors(asset)))
-        doubts = [
+        messages = [
             forecast_warnings.absurd_variance(name, variances, self._sample.returns[asset]),
             forecast_warnings.unseen_tail(name, tail_index, self._estimation.counts[asset]),
         ]
-        return [doubt for doubt in doubts if doubt]
+        return [message for message in messages if message]
 
-    def _variance_regressor_doubts(self, asset: int, next_variance: float) -> list[str]:
+    def _variance_regressor_warnings(self, asset: int, next_variance: float) -> list[str]:
         """The variance's regressors are unknown beyond one step. The last row shows how much that could matter."""
         y = jax.tree.map(np.copy, self._series(asset))
         y.regressors[self._sample.known(asset) - 1, self._template.mean.regressors :] = np.nan
@@ -244,7 +325,7 @@ class AbstractResult(AbstractShown):
         name = self._sample.panel.name(asset)
         return self._noted(asset, *forecast_warnings.assumed_variance_regressors(name, next_variance, at_mean))
 
-    def _mean_regressor_doubts(self, asset: int, volatility: float) -> list[str]:
+    def _mean_regressor_warnings(self, asset: int, volatility: float) -> list[str]:
         """The mean's regressors are taken to be 0 in the future, which moves every quantile."""
         if not self._template.mean.regressors:
             return []
@@ -299,6 +380,7 @@ class AbstractResult(AbstractShown):
         return exposure.as_normal_scores(pit)
 
     def _check_grid(self, asset: int, resolved: bool) -> None:
+        """Warn, once for each asset, unless the grid `resolved` its state."""
         note = (
             f"{self._sample.panel.name(asset)} needs more grid nodes than allowed to follow its state, so its "
             "variances may be wrong. Look for bad prices, or use t errors."
@@ -308,17 +390,21 @@ class AbstractResult(AbstractShown):
             warn(note)
 
     def _dated(self, asset: int, values: np.ndarray) -> pd.Series:
+        """Values that begin at the asset's first observation, on its own calendar."""
         values = np.r_[np.full(self._sample.offsets[asset], np.nan), values]
         return pd.Series(values, self._sample.panel.calendar(asset)[: len(values)])
 
     def _by_asset(self, values: np.ndarray, name: str) -> Any:
+        """A plain number for one asset, and a series for several."""
         return values[0].item() if len(values) == 1 else pd.Series(values, self._sample.panel.assets, name=name)
 
     def _by_parameter(self, rows: np.ndarray) -> pd.Series | pd.DataFrame:
+        """Rows `(asset, parameter)` as a labelled series for one asset, and a table for several."""
         names = pd.Index(self._template.names, name="parameter")
         return pd.Series(rows[0], names) if len(rows) == 1 else pd.DataFrame(rows, self._sample.panel.assets, names)
 
     def _model(self, rows: np.ndarray) -> Any:
+        """The model with these rows of parameters. For several assets its fields have a leading asset axis."""
         return self._template.from_vector(np.array(rows[0] if len(rows) == 1 else rows, float))
 
     def _for_each_asset(self, work: Callable[[int], Any]) -> list[Any]:
@@ -333,10 +419,12 @@ class AbstractResult(AbstractShown):
         return found
 
     def _stacked(self, table: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
+        """Each asset's table, one under another, with an `asset` level if there are several."""
         tables = self._for_each_asset(table)
         return tables[0] if len(tables) == 1 else pd.concat(tables, keys=self._sample.panel.assets)
 
     def _side_by_side(self, column: Callable[[int], pd.Series]) -> pd.Series | pd.DataFrame:
+        """Each asset's series as a column. One asset's stays a series."""
         columns = [one.rename(name) for one, name in zip(self._for_each_asset(column), self.assets, strict=True)]
         panel = self._sample.panel
         if len(columns) == 1:

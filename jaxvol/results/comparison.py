@@ -32,7 +32,18 @@ class Comparison(Savable, pd.DataFrame):
     notes: list[str]
 
     def log_bayes_factors(self, against: Any = None) -> pd.DataFrame:
-        """Each model's log evidence less that of the one named, by default the first, as of each date."""
+        """Each model's log evidence less that of one of them, as of each date.
+
+        Parameters
+        ----------
+        against
+            The name of that one. By default, the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a day and a column a model.
+        """
         names = list(self._results)
         if against is not None and against not in names:
             raise ModelError(f"against must be one of {', '.join(map(repr, names))}, not {against!r}.")
@@ -40,13 +51,30 @@ class Comparison(Savable, pd.DataFrame):
         return self._over_time(lambda evidence: evidence - evidence[:, [column]])
 
     def probabilities(self) -> pd.DataFrame:
-        """Each model's posterior probability as of each date."""
+        """Each model's posterior probability as of each date.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a day and a column a model.
+        """
         return self._over_time(lambda evidence: softmax(evidence + self._log_prior, axis=1))
 
     def volatility(self, kind: str = "filtered", *, level: float = 0.9) -> pd.DataFrame:
-        """The `"filtered"` or `"predicted"` variance and volatility, averaged by the probabilities known at the time.
+        """The models' variances, averaged by the probabilities known at the time.
 
-        `lower`, `median` and `upper` are quantiles of the volatility under the mixture of the models.
+        Parameters
+        ----------
+        kind
+            `"filtered"` or `"predicted"`.
+        level
+            The probability that the central band holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a day: the `variance`, its root `volatility`, and the volatility's `lower`, `median` and `upper`
+            quantiles under the mixture of the models.
         """
         kind = one_of("kind", kind, ["filtered", "predicted"])
         first = self._learners()[0]
@@ -68,7 +96,18 @@ class Comparison(Savable, pd.DataFrame):
         return first._stacked(table)
 
     def forecast(self, horizon: int = 1) -> pd.DataFrame:
-        """The models' variance forecasts, averaged by their last probabilities. Posteriors serve here too."""
+        """The models' variance forecasts, averaged by their last probabilities. Posteriors serve here too.
+
+        Parameters
+        ----------
+        horizon
+            How many steps ahead to go.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a horizon, with the `variance` and its root, `volatility`.
+        """
         if "probability" not in self or self["probability"].isna().any():
             raise ModelError("Averaging needs every model's evidence, which results of jv.sample and jv.learn have.")
         variance = 0.0

@@ -31,6 +31,7 @@ class Filtered(AbstractResult):
 
     @property
     def model(self) -> Any:
+        """The model that was filtered."""
         return self._template
 
     @property
@@ -52,17 +53,17 @@ class Filtered(AbstractResult):
 
     @property
     def filtered(self) -> pd.Series | pd.DataFrame:
-        """The same, given that return too."""
+        """Each return's expected variance, given the returns up to and including it."""
         return self._variance("filtered")
 
     @property
     def smoothed(self) -> pd.Series | pd.DataFrame:
-        """The same, given all returns."""
+        """Each return's expected variance, given all the returns."""
         return self._variance("smoothed")
 
     @property
     def variance(self) -> pd.DataFrame:
-        """The three side by side."""
+        """The `predicted`, `filtered` and `smoothed` variances side by side."""
         return self._stacked(lambda asset: pd.DataFrame({kind: self._column(asset, kind) for kind in KINDS}))
 
     def _variance(self, kind: str) -> pd.Series | pd.DataFrame:

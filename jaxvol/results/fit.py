@@ -59,6 +59,7 @@ class Fit(AbstractEstimate):
 
     @property
     def loglik(self) -> Any:
+        """The log-likelihood at the estimate."""
         return self._by_asset(self._each_loglik, "loglik")
 
     @property
@@ -68,10 +69,12 @@ class Fit(AbstractEstimate):
 
     @property
     def aic(self) -> Any:
+        """Akaike's information criterion. Lower is better."""
         return self._by_asset(2 * self._free.sum() - 2 * self._each_loglik, "aic")
 
     @property
     def bic(self) -> Any:
+        """Schwarz's Bayesian information criterion. Lower is better."""
         return self._by_asset(np.log(self._estimation.counts) * self._free.sum() - 2 * self._each_loglik, "bic")
 
     @property
@@ -80,9 +83,18 @@ class Fit(AbstractEstimate):
         return self.standard_errors()
 
     def standard_errors(self, kind: str | None = None) -> pd.Series | pd.DataFrame:
-        """From the `"hessian"` (the default for ML), the scores' outer product (`"opg"`) or the `"sandwich"` (QML's).
+        """The estimates' standard errors.
 
-        They are NaN for a parameter that is fixed or on the edge of its range, and where the likelihood is flat.
+        Parameters
+        ----------
+        kind
+            `"hessian"`, the default for ML; `"opg"`, the scores' outer product; or `"sandwich"`, the default for QML.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            By parameter, and with several assets a row for each. They are NaN for a parameter that is fixed or on the
+            edge of its range, and where the likelihood is flat.
         """
         kind = one_of("kind", kind or ("sandwich" if self.method == "qml" else "hessian"), KINDS)
         if kind != "hessian" and self.method == "gmm":
@@ -105,7 +117,18 @@ class Fit(AbstractEstimate):
         return self._by_parameter(np.array(rows))
 
     def summary(self, kind: str | None = None) -> pd.DataFrame:
-        """A row a parameter: the `estimate`, its `stderr` of the given kind, and a normal 95% interval."""
+        """The estimates with their standard errors.
+
+        Parameters
+        ----------
+        kind
+            Which standard errors, as in `standard_errors`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a parameter: the `estimate`, its `stderr`, and a normal 95% interval from `lower` to `upper`.
+        """
         errors = np.atleast_2d(self.standard_errors(kind))
 
         def table(asset: int) -> pd.DataFrame:
@@ -122,7 +145,13 @@ class Fit(AbstractEstimate):
         return self._stacked(table)
 
     def j_test(self) -> pd.DataFrame:
-        """For a GMM fit, Hansen's test of the moments that are left over. A small p-value rejects the model."""
+        """For a GMM fit, Hansen's test of the moments that are left over. A small p-value rejects the model.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row an asset, with the `statistic`, its `df` and its `pvalue`.
+        """
         if not isinstance(self._likelihood, GMM):
             raise ModelError(f"The J test needs method='gmm', not {self.method!r}.")
         with self._sample.scope("Testing the moments"):
@@ -133,6 +162,7 @@ class Fit(AbstractEstimate):
 
     @functools.cached_property
     def _information(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each asset's Hessian information and outer product of scores. A particle fit has only the first."""
         if len(self._each_search_information):
             hessians = np.array(self._each_search_information)
             return hessians, np.full_like(hessians, np.nan)

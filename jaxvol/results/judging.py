@@ -13,7 +13,7 @@ from jaxvol.stats.coverage import FEWEST_FOR_ZONE
 
 LOSSES = ("qlike", "mse", "mae", "log_score", "crps")
 _SET_SIZE = 0.1
-_MAE_DOUBT = (
+_MAE_WARNING = (
     "MAE favours a forecast of the proxy's median, which lies below the variance: for squared returns, under half of "
     "it. So it can rank a forecast that is too low above the true variance. Rank by 'qlike' or 'mse'."
 )
@@ -21,9 +21,24 @@ Rows = list[list[dict[str, Any]]]
 
 
 class Scored(NamedTuple):
-    """A row for each forecast that is sound for every model, and in the last three a column a model.
+    """The forecasts for one asset and horizon that are sound for every model, a row each, with their outcomes.
 
-    `origins` numbers the rows among all the origins. `total` is the sum of the returns up to the target.
+    Attributes
+    ----------
+    models
+        The models' names.
+    horizon
+        How many steps ahead the forecasts look.
+    origins
+        Each row's number among all the asset's origins.
+    targets
+        The dates that were forecast.
+    proxy, actual, total
+        At the target: the variance proxy, the return, and the sum of the returns since the origin.
+    variance, log_score
+        `(row, model)`.
+    risk
+        `(row, model, 2, measure)`, for the day's return and for the sum. The measures end with the PIT and the CRPS.
     """
 
     models: list[Any]
@@ -38,6 +53,7 @@ class Scored(NamedTuple):
     risk: np.ndarray
 
     def losses(self, loss: str) -> np.ndarray:
+        """`(row, model)`. Lower is always better."""
         if loss in ("log_score", "crps"):
             return -self.log_score if loss == "log_score" else self.risk[:, :, 0, -1]
         if loss == "qlike":
@@ -45,11 +61,12 @@ class Scored(NamedTuple):
         errors = self.variance - self.proxy[:, None]
         if loss == "mse":
             return errors**2
-        warn(_MAE_DOUBT)
+        warn(_MAE_WARNING)
         return np.abs(errors)
 
 
 def scores(scored: Scored) -> Rows:
+    """Each model's mean losses."""
     rows = []
     count = len(scored.proxy)
     for model in range(len(scored.models)):
@@ -73,6 +90,7 @@ def ranking(losses: np.ndarray, loss: str, horizon: int) -> list[dict[str, Any]]
 
 
 def comparison(scored: Scored, loss: str) -> Rows:
+    """Each model's place in the `ranking` by one loss, and its Mincer-Zarnowitz regression."""
     losses = scored.losses(loss)
     losses = losses[np.isfinite(losses).all(axis=1)]
     rows = []
@@ -84,6 +102,7 @@ def comparison(scored: Scored, loss: str) -> Rows:
 
 
 def risk_tests(scored: Scored, levels: Levels) -> Rows:
+    """Each model's breaches and tests, a row a level. Origins are a horizon apart, so that sums do not overlap."""
     sums = scored.risk[:, :, 1]
     used = (scored.origins % scored.horizon == 0) & np.isfinite(scored.total) & np.isfinite(sums).all(axis=(1, 2))
     outcome = scored.total[used]

@@ -50,11 +50,25 @@ class Learned(AbstractBayesian):
     _each_record: list[Record]
 
     def update(self, new_data: Any, *, x: Any = None) -> Self:
-        """Carry on through new returns. The result is what one run over all the data gives; this one is unchanged."""
+        """Carry on learning through later returns.
+
+        Parameters
+        ----------
+        new_data
+            The later returns. Dated rows that the result holds already are skipped, so a file that has grown may be
+            passed whole.
+        x
+            The new rows' regressors or measures, in the form that the verb took.
+
+        Returns
+        -------
+        Learned
+            What one run over all the data gives. This result is unchanged.
+        """
         sample = self._sample.extended(new_data, x)
         assets = range(len(self.assets))
         notes = [list(asset_notes) for asset_notes in self._each_notes]
-        report(notes, sample.doubts_since(self._sample))
+        report(notes, sample.warnings_since(self._sample))
         rows = [sample.series[asset][self._sample.known(asset) : sample.known(asset)] for asset in assets]
         with sample.scope("Learning"):
             populations, added = zip(
@@ -64,17 +78,22 @@ class Learned(AbstractBayesian):
         result = dataclasses.replace(
             self, _sample=sample, _each_notes=notes, _each_population=list(populations), _each_record=records
         )
-        result._warn_of_doubts()
+        result._warn_if_unconverged()
         return result
 
     @property
     def notes(self) -> list[str]:
-        return super().notes + [doubt for asset in range(len(self.assets)) for doubt in self._doubts(asset)]
+        """Anything that a reader of this result should know, including every warning that was raised."""
+        return super().notes + [
+            message for asset in range(len(self.assets)) for message in self._convergence_warnings(asset)
+        ]
 
     @property
     def converged(self) -> Any:
         """Whether the independent runs agree, and the weights never collapsed."""
-        return self._by_asset(np.array([not self._doubts(asset) for asset in range(len(self.assets))]), "converged")
+        return self._by_asset(
+            np.array([not self._convergence_warnings(asset) for asset in range(len(self.assets))]), "converged"
+        )
 
     @property
     def log_evidence(self) -> pd.Series | pd.DataFrame:
@@ -92,7 +111,18 @@ class Learned(AbstractBayesian):
         return self._side_by_side(lambda asset: self._dated(asset, self._each_record[asset].ess.sum(axis=1)))
 
     def parameters(self, *, level: float = 0.9) -> pd.DataFrame:
-        """Under each free parameter, its posterior `mean`, `sd`, `lower`, `median` and `upper` as of each date."""
+        """The parameters' posterior as of each date.
+
+        Parameters
+        ----------
+        level
+            The probability that the central band holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a day. Under each free parameter are its `mean`, `sd`, `lower`, `median` and `upper`.
+        """
         ends = (1 - check_level(level)) / 2, 0.5, (1 + level) / 2
 
         def table(asset: int) -> pd.DataFrame:
@@ -109,9 +139,24 @@ class Learned(AbstractBayesian):
         return self._stacked(table)
 
     def volatility(self, kind: str = "filtered", *, level: float = 0.9, annualise: Any = None) -> pd.DataFrame:
-        """As for a posterior, but `"filtered"` and `"predicted"` use only what was known of the parameters then.
+        """Each day's conditional variance and volatility.
 
-        Those two add the volatility's `median`. Under wide priors the first days' mean is huge or infinite.
+        Under wide priors the first days' mean is huge or infinite.
+
+        Parameters
+        ----------
+        kind
+            Which returns are used: the earlier ones (`"predicted"`), those up to the day (`"filtered"`) or all
+            (`"smoothed"`). The first two use only what was known of the parameters then.
+        level
+            The probability that the central band holds.
+        annualise
+            The number of periods in a year, or True to judge that from the dates. It adds the `annualised` volatility.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As for a posterior. `"predicted"` and `"filtered"` add the volatility's `median`.
         """
         table = super().volatility(kind, level=level, annualise=annualise)
         if kind != "smoothed":
@@ -129,7 +174,13 @@ class Learned(AbstractBayesian):
         return {name: draws[..., index] for index, name in enumerate(self._template.names)}
 
     def summary(self) -> pd.DataFrame:
-        """A row a free parameter: the last posterior's moments and quantiles, and its mean's Monte Carlo error."""
+        """Summarise the last posterior.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a free parameter: its moments and quantiles, and its mean's Monte Carlo error.
+        """
 
         def table(asset: int) -> pd.DataFrame:
             mean, sd, quantiles = (part[-1] for part in self._each_record[asset].parameters)
@@ -144,11 +195,13 @@ class Learned(AbstractBayesian):
         return self._filled(np.array([record.parameters.mean[-1] for record in self._each_record]))
 
     def _filled(self, free: np.ndarray) -> np.ndarray:
+        """Whole parameter vectors, from the `free` parameters' values along the last axis."""
         vectors = np.tile(np.array(list(self._space.model.params.values()), float), (*free.shape[:-1], 1))
         vectors[..., self._space.free] = free
         return vectors
 
     def _resampled(self, asset: int) -> np.ndarray:
+        """Equally weighted parameter vectors, `(run, particle, parameter)`, by systematic resampling."""
         clouds = self._each_population[asset].clouds
         size = self._learner.size
         points = (np.arange(size) + 0.5) / size
@@ -171,6 +224,7 @@ class Learned(AbstractBayesian):
             return np.asarray(_ahead(self._space, self._each_population[asset], horizons), float)[None, :horizon]
 
     def _evidence(self, asset: int) -> tuple[np.ndarray, np.ndarray]:
+        """The running log evidence, and its Monte Carlo standard error."""
         running = np.cumsum(self._each_record[asset].terms, axis=0)
         runs = self._learner.runs
         with np.errstate(invalid="ignore"):
@@ -179,28 +233,31 @@ class Learned(AbstractBayesian):
         return logsumexp(running, axis=1) - np.log(runs), error
 
     def _scatter(self, asset: int) -> np.ndarray:
+        """The standard deviation, between the independent runs, of each parameter's last posterior mean."""
         clouds = self._each_population[asset].clouds
         means = np.sum(clouds.weights * np.array(clouds.particles.values, float), axis=-1)
         return means.std(axis=1, ddof=1) if self._learner.runs > 1 else np.full(len(means), np.nan)
 
-    def _doubts(self, asset: int) -> list[str]:
+    def _convergence_warnings(self, asset: int) -> list[str]:
         record = self._each_record[asset]
         subject = self._sample.panel.name(asset)
-        doubts = []
+        messages = []
         collapsed = np.flatnonzero(has_collapsed(record.ess.mean(axis=1), self._learner.size))
         if len(collapsed):
             when = self._sample.place(asset, collapsed[0])
-            doubts.append(f"{subject} made the weights collapse on {len(collapsed):,} day(s), first at {when}.")
+            messages.append(f"{subject} made the weights collapse on {len(collapsed):,} day(s), first at {when}.")
         lost = self._scatter(asset) > _MOST_SCATTER * record.parameters.sd[-1]
         if lost.any():
-            doubts.append(f"{subject} has runs that disagree about {', '.join(np.array(self._space.names)[lost])}.")
+            messages.append(f"{subject} has runs that disagree about {', '.join(np.array(self._space.names)[lost])}.")
         elif (error := self._evidence(asset)[1][-1]) > _MOST_EVIDENCE_ERROR:
-            doubts.append(f"{subject} has a log evidence that is uncertain by {error:.1f}.")
-        return [f"{doubt} Use more particles, tighter priors, or jv.sample." for doubt in doubts]
+            messages.append(f"{subject} has a log evidence that is uncertain by {error:.1f}.")
+        return [f"{message} Use more particles, tighter priors, or jv.sample." for message in messages]
 
-    def _warn_of_doubts(self) -> None:
-        for doubt in [doubt for asset in range(len(self.assets)) for doubt in self._doubts(asset)][:1]:
-            warn(doubt)
+    def _warn_if_unconverged(self) -> None:
+        """Raise the first of the convergence warnings. `notes` has them all."""
+        messages = [message for asset in range(len(self.assets)) for message in self._convergence_warnings(asset)]
+        if messages:
+            warn(messages[0])
 
     def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         heading = (
@@ -219,6 +276,7 @@ def _between(quantiles: np.ndarray, level: float) -> np.ndarray:
 
 @Program
 def _ahead(space: Space, population: Population, horizons: Any) -> Any:
+    """The expected variance at each horizon, by simulating on from the last particles of all the runs."""
     particles, weights = merged(population.clouds)
     models: Any = jax.vmap(cast_like(space, weights).with_free)(particles.values)
     previous = jax.vmap(lambda model: returns_of(model.observed(population.previous[None]))[0])(models)

@@ -72,7 +72,13 @@ class Posterior(AbstractEstimate, AbstractBayesian):
         return paths[..., 0] if len(stores) == 1 else paths
 
     def log_variance(self) -> pd.DataFrame:
-        """The `mean` and `sd` of the sampled log variance over every draw, whichever paths were kept."""
+        """The sampled log variance, over every draw, whichever paths were kept.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a day, with the posterior `mean` and `sd`.
+        """
 
         def table(asset: int) -> pd.DataFrame:
             mean, sd, _ = self._store(asset).moments()
@@ -82,9 +88,14 @@ class Posterior(AbstractEstimate, AbstractBayesian):
         return self._stacked(table)
 
     def diagnostics(self) -> pd.DataFrame:
-        """A row a parameter and chain: its inefficiency factor, Geweke's Z, and Heidelberger and Welch's tests.
+        """Each chain's own convergence diagnostics.
 
         The inefficiency factor is the number of kept draws that are worth one independent draw.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a parameter and chain: its `inefficiency` factor, Geweke's Z, and Heidelberger and Welch's tests.
         """
 
         def table(asset: int) -> pd.DataFrame:
@@ -99,9 +110,23 @@ class Posterior(AbstractEstimate, AbstractBayesian):
         return self._stacked(table)
 
     def predictive(self, horizon: int | None = None, *, paths: int = 1000, seed: int = 0) -> Simulation:
-        """Posterior predictive draws, a column a path: the next `horizon` returns, or without it replicas of the data.
+        """Draw from the posterior predictive distribution. With several assets, pick one first.
 
-        Regressors are assumed to be as in `forecast`, with the same notes. With several assets, pick one first.
+        Regressors are assumed to be as in `forecast`, with the same notes.
+
+        Parameters
+        ----------
+        horizon
+            How many returns to simulate after the data. Without it, the paths are replicas of the data.
+        paths
+            How many paths to draw, each with parameters of its own.
+        seed
+            The seed of the random numbers.
+
+        Returns
+        -------
+        Simulation
+            A column a path, and in `params` the parameters behind each.
         """
         if len(self.assets) > 1:
             raise ModelError("Predictive draws are for one asset. Pick it first, as posterior[name].predictive().")
@@ -121,10 +146,10 @@ class Posterior(AbstractEstimate, AbstractBayesian):
         if not self._template.mean.regressors and not self._template.variance_regressors:
             return
         next_variance = self._expected(0, 1)[:, 0].mean()
-        doubts = self._mean_regressor_doubts(0, next_variance**0.5)
+        messages = self._mean_regressor_warnings(0, next_variance**0.5)
         if horizon > 1 and self._template.variance_regressors:
-            doubts += self._variance_regressor_doubts(0, next_variance)
-        report(self._each_notes, {0: " ".join(doubts)} if doubts else {})
+            messages += self._variance_regressor_warnings(0, next_variance)
+        report(self._each_notes, {0: " ".join(messages)} if messages else {})
 
     def _criteria(self, asset: int, seed: int) -> Criteria:
         y = self._estimation.series[asset]
@@ -156,14 +181,26 @@ class Posterior(AbstractEstimate, AbstractBayesian):
         return table.iloc[0] if len(table) == 1 else table
 
     def summary(self) -> pd.DataFrame:
-        """A row a free parameter: moments, quantiles, Monte Carlo error, effective sample sizes and R-hat."""
+        """Summarise the draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a free parameter: moments, quantiles, Monte Carlo error, effective sample sizes and R-hat.
+        """
         names = pd.Index(self._template.names, name="parameter")[self._free]
         return self._stacked(
             lambda asset: draws_table(self._vectors(asset)[:, self._free], self._each_diagnostics[asset], names)
         )
 
     def to_arviz(self) -> Any:
-        """The free parameters' draws, as ArviZ's `InferenceData` (before version 1) or `DataTree`."""
+        """Hand the free parameters' draws to ArviZ, which must be installed.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The first before ArviZ 1, and the second from then on.
+        """
         draws = {name: values for (name, values), free in zip(self.draws.items(), self._free, strict=True) if free}
         if len(self.assets) == 1:
             return arviz_data(draws, self._each_run[0].stats, {})
@@ -182,6 +219,7 @@ class Posterior(AbstractEstimate, AbstractBayesian):
 
 
 def draws_table(draws: np.ndarray, diagnostics: Diagnostics, names: pd.Index) -> pd.DataFrame:
+    """The table of `summary`, for draws `(draw, parameter)`."""
     rhat, bulk, tail, mcse = diagnostics
     quantiles = dict(zip(("q5", "median", "q95"), np.quantile(draws, [0.05, 0.5, 0.95], axis=0), strict=True))
     moments = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
@@ -189,6 +227,7 @@ def draws_table(draws: np.ndarray, diagnostics: Diagnostics, names: pd.Index) ->
 
 
 def arviz_data(draws: dict[str, np.ndarray], stats: dict[str, np.ndarray], labels: dict[str, Any]) -> Any:
+    """ArviZ's container for the draws and the sampler's `stats`. `labels` holds any `coords` and `dims`."""
     try:
         import arviz
     except ImportError:
@@ -196,7 +235,8 @@ def arviz_data(draws: dict[str, np.ndarray], stats: dict[str, np.ndarray], label
     groups = {"posterior": draws}
     if stats:
         groups["sample_stats"] = {"acceptance_rate": stats["acceptance"]}
-        groups["sample_stats"] |= {"diverging": stats["divergent"] > 0} if "divergent" in stats else {}
-    return (
-        arviz.from_dict(**groups, **labels) if arviz.__version__.startswith("0.") else arviz.from_dict(groups, **labels)
-    )
+        if "divergent" in stats:
+            groups["sample_stats"]["diverging"] = stats["divergent"] > 0
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, **labels)
+    return arviz.from_dict(groups, **labels)

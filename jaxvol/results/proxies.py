@@ -44,7 +44,7 @@ def resolve_proxy(proxy: Any, panel: Panel) -> Proxy:
     return Proxy(name, formula(*np.where(sound, bars, np.nan)))
 
 
-def proxy_doubt(name: str, proxy: np.ndarray, squares: np.ndarray) -> str | None:
+def proxy_warning(name: str, proxy: np.ndarray, squares: np.ndarray) -> str | None:
     """A warning if the two means differ by over a quarter, and by more than chance."""
     both = np.isfinite(proxy) & np.isfinite(squares)
     proxy = proxy[both]
@@ -54,9 +54,8 @@ def proxy_doubt(name: str, proxy: np.ndarray, squares: np.ndarray) -> str | None
     if abs(np.mean(proxy - squares)) < 2 * np.std(proxy - squares) / len(proxy) ** 0.5:
         return None
     side = "low" if proxy.mean() < squares.mean() else "high"
-    units = " Is it a variance, in the returns' squared units?" * (
-        not 0.2 < proxy.mean() / max(squares.mean(), 1e-300) < 5
-    )
+    is_near = 0.2 < proxy.mean() / max(squares.mean(), 1e-300) < 5
+    units = "" if is_near else " Is it a variance, in the returns' squared units?"
     return (
         f"The proxy ({name}) has a mean of {proxy.mean():.3g}, and the squared returns {squares.mean():.3g}. "
         f"It flatters models that forecast too {side}.{units}"

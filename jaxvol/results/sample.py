@@ -17,7 +17,7 @@ from jaxvol.core.observations import Data, Observations, returns_of
 from jaxvol.core.padding import FEW_SERIES, bucket, capacity, pad
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.forecasting.screening import without_zeros
-from jaxvol.io.continuity import doubts
+from jaxvol.io.continuity import continuity_warnings
 from jaxvol.io.exogenous import Exogenous
 from jaxvol.io.extending import joined, new_rows
 from jaxvol.io.market import place
@@ -103,9 +103,9 @@ class Sample:
         panel = with_later_calendars(joined(self.panel, new), self.panel)
         return Sample.of(panel, self.drops, self.dtype, self.x.extended(without_repeats(x), new), self.placement)
 
-    def doubts_since(self, earlier: "Sample") -> dict[int, str]:
+    def warnings_since(self, earlier: "Sample") -> dict[int, str]:
         """What is suspect, by asset, about the rows that were added to `earlier`."""
-        return doubts(self.panel, len(earlier.panel.index))
+        return continuity_warnings(self.panel, len(earlier.panel.index))
 
 
 def beside(returns: np.ndarray, x: Exogenous, panel: Panel) -> Data:

@@ -15,7 +15,13 @@ class Savable:
     """A result that `jv.load` can read back."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything that this result holds to one file, whole or not at all."""
+        """Write everything that this result holds to one file, whole or not at all. `jv.load` reads it back.
+
+        Parameters
+        ----------
+        path
+            The file, which is replaced if it exists.
+        """
         save(self, path)
 
 
@@ -23,7 +29,8 @@ class AbstractShown(Savable, abc.ABC):
     """A result that shows as a heading, a table and its notes."""
 
     @abc.abstractmethod
-    def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]: ...
+    def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        """The heading, the table and the notes."""
 
     def __repr__(self) -> str:
         heading, table, notes = self._overview()

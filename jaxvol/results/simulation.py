@@ -52,4 +52,5 @@ class Simulation(Savable):
 
     @property
     def volatility(self) -> np.ndarray:
+        """The root of `variance`."""
         return np.sqrt(self.variance)

@@ -52,9 +52,8 @@ class MultivariateBacktest(AbstractShown):
             variances = np.diagonal(self.covariance(name), axis1=2, axis2=3).reshape(len(dates), -1)
             status, ess = (np.repeat(column, len(self._horizons)) for column in (answers.status, answers.ess))
             for place, asset in enumerate(self._panel.assets):
-                asset_status = np.where((status == "ok") & np.isnan(variances[:, place]), "too-short", status).astype(
-                    object
-                )
+                left_out = (status == "ok") & np.isnan(variances[:, place])
+                asset_status = np.where(left_out, "too-short", status).astype(object)
                 columns = {
                     "variance": variances[:, place],
                     "status": asset_status,
@@ -66,16 +65,32 @@ class MultivariateBacktest(AbstractShown):
         return pd.concat(tables, ignore_index=True)
 
     def covariance(self, model: Any) -> np.ndarray:
-        """One model's forecasts, `(origin, horizon, asset, asset)`. An asset that a window leaves out has NaN."""
+        """One model's covariance forecasts.
+
+        Parameters
+        ----------
+        model
+            The model's name.
+
+        Returns
+        -------
+        numpy.ndarray
+            `(origin, horizon, asset, asset)`. An asset that a window leaves out has NaN.
+        """
         if model not in self._answers:
             raise ModelError(f"model must be one of {', '.join(map(repr, self._answers))}, not {model!r}.")
         return self._answers[model].covariance[:, self.portfolio._columns]
 
     def scores(self) -> pd.DataFrame:
-        """The mean `qlike`, `log_score` and `min_variance`. Lower is better, except for the log score.
+        """Each model's mean losses. Lower is better, except for the log score.
 
         For a forecast `H` and returns `y`, QLIKE is `log det H + y' inv(H) y`. `min_variance` is the realised variance
         of the portfolio that has the least under `H`. Each uses the assets that have a return on the day.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The mean `qlike`, `log_score` and `min_variance`, over `n` forecasts.
         """
         rows = {}
         for place, horizon in enumerate(self._horizons):
@@ -86,7 +101,19 @@ class MultivariateBacktest(AbstractShown):
         return self._table(rows)
 
     def comparison(self, loss: str = "qlike") -> pd.DataFrame:
-        """Whether the differences in a loss are significant, as in `Backtest.comparison`."""
+        """Test whether the models' losses differ significantly.
+
+        Parameters
+        ----------
+        loss
+            `"qlike"`, `"log_score"` or `"min_variance"`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `dm` is the Diebold-Mariano statistic against the model that loses least. `best` marks the 90% model
+            confidence set.
+        """
         rows = {}
         for horizon in self._horizons.tolist():
             losses = self.losses(loss, horizon=horizon).to_numpy()
@@ -95,7 +122,20 @@ class MultivariateBacktest(AbstractShown):
         return self._table(rows)
 
     def losses(self, loss: str = "qlike", *, horizon: Any = None) -> pd.DataFrame:
-        """Each forecast's loss by its target, a column a model, for one horizon. Lower is always better."""
+        """Each forecast's loss, for one horizon.
+
+        Parameters
+        ----------
+        loss
+            `"qlike"`, `"log_score"` or `"min_variance"`.
+        horizon
+            Which horizon. By default, the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a target and a column a model. Lower is always better, so the log score has its sign changed.
+        """
         place = self.portfolio._place(horizon)
         kind = LOSSES.index(one_of("loss", loss, LOSSES))
         used = self._used(place)
@@ -103,11 +143,30 @@ class MultivariateBacktest(AbstractShown):
         return pd.DataFrame(self._losses[:, used, place, kind].T, targets, pd.Index(list(self._answers), name="model"))
 
     def risk_tests(self) -> pd.DataFrame:
-        """Those of the portfolio's VaR and expected shortfall."""
+        """Test the portfolio's VaR and expected shortfall forecasts.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `Backtest.risk_tests`.
+        """
         return self.portfolio.risk_tests()
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Each model's running loss less the leader's, as `jv.plots.loss_differences` draws them."""
+        """Draw each model's running loss less the leader's.
+
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw on. By default, new ones.
+        options
+            The other options of `jv.plots.loss_differences`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         from jaxvol.plots import loss_differences
 
         return loss_differences(self, ax=ax, **options)
@@ -139,6 +198,7 @@ class MultivariateBacktest(AbstractShown):
         return found
 
     def _used(self, place: int) -> np.ndarray:
+        """Which origins have a loss for every model, at the `place`-th horizon."""
         return np.isfinite(self._losses[:, :, place]).all(axis=(0, 2))
 
     def _table(self, rows: dict[tuple, dict[str, Any]]) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from jaxvol.forecasting.multivariate.forecasts import CovarianceForecast, least_
 from jaxvol.forecasting.paths import KINDS
 from jaxvol.forecasting.plausibility import unsupported_assets
 from jaxvol.io.calendar import periods_a_year
-from jaxvol.io.continuity import doubts
+from jaxvol.io.continuity import continuity_warnings
 from jaxvol.io.extending import joined, new_rows
 from jaxvol.models.multivariate.recursive import AbstractConjugate
 from jaxvol.results.base import check_level
@@ -30,7 +30,7 @@ _MOST_RISKS = 2**14
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class AbstractJointResult(AbstractStates):
-    """`kind` says which returns are used: the earlier ones (`"predicted"`), those up to the day, or all."""
+    """A result for several assets together. Its arrays have the assets in the order of `assets`."""
 
     @property
     def assets(self) -> list[Any]:
@@ -44,24 +44,74 @@ class AbstractJointResult(AbstractStates):
 
     @property
     @abc.abstractmethod
-    def model(self) -> Any: ...
+    def model(self) -> Any:
+        """The model, with its parameters as whole arrays."""
 
     def covariance(self, kind: str = "smoothed", *, last: int | None = None) -> np.ndarray:
-        """Each day's expected covariance, `(time, asset, asset)`, or that of the `last` so many days."""
+        """Each day's expected covariance matrix.
+
+        Parameters
+        ----------
+        kind
+            Which returns are used: the earlier ones (`"predicted"`), those up to the day (`"filtered"`) or all
+            (`"smoothed"`).
+        last
+            How many of the last days to give. By default, all.
+
+        Returns
+        -------
+        numpy.ndarray
+            `(time, asset, asset)`.
+        """
         return np.array(self._covariance_path(kind, self._first_row(last), dense=True).covariance)
 
     def correlation(self, kind: str = "smoothed", *, last: int | None = None) -> np.ndarray:
-        """Likewise. For a hidden state the smoothed one is a posterior mean. Any other is that of `covariance`."""
+        """Each day's correlation matrix.
+
+        For a hidden state the smoothed one is a posterior mean. Any other is that of `covariance`.
+
+        Parameters
+        ----------
+        kind
+            Which returns are used: the earlier ones (`"predicted"`), those up to the day (`"filtered"`) or all
+            (`"smoothed"`).
+        last
+            How many of the last days to give. By default, all.
+
+        Returns
+        -------
+        numpy.ndarray
+            `(time, asset, asset)`.
+        """
         path = self._covariance_path(kind, self._first_row(last), dense=True)
         return normalised(path.covariance) if path.correlation is None else path.correlation.copy()
 
     def volatility(self, kind: str = "smoothed", *, level: float = 0.9, annualise: Any = None) -> pd.DataFrame:
-        """By asset and date, the `variance`, its root `volatility`, and a central band for the volatility."""
+        """Each asset's conditional variance and volatility.
+
+        Parameters
+        ----------
+        kind
+            Which returns are used: the earlier ones (`"predicted"`), those up to the day (`"filtered"`) or all
+            (`"smoothed"`).
+        level
+            The probability that the central band holds.
+        annualise
+            The number of periods in a year, or True to judge that from the dates. It adds the `annualised` volatility.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By asset and date: the `variance`, its root `volatility`, and the volatility's band, from `lower` to
+            `upper`.
+        """
         path = self._covariance_path(kind)
         panel = self._sample.panel
         tail = (1 - check_level(level)) / 2
-        exact = path.draws.shape[1] == 1
-        lower, upper = 2 * [path.variance] if exact else np.quantile(path.draws, [tail, 1 - tail], axis=1)
+        if path.draws.shape[1] == 1:
+            lower = upper = path.variance
+        else:
+            lower, upper = np.quantile(path.draws, [tail, 1 - tail], axis=1)
         if isinstance(self.model, AbstractConjugate) and kind != "smoothed":
             seen = np.isfinite(self._sample.y[:, :1]) & (kind == "filtered")
             lower, upper = (path.variance * self.model.spread(probability, seen) for probability in (tail, 1 - tail))
@@ -73,19 +123,54 @@ class AbstractJointResult(AbstractStates):
         )
 
     def residuals(self, kind: str = "predicted") -> pd.DataFrame:
-        """Each asset's shocks over their volatility, which by default is the one forecast a step before."""
+        """Each asset's shocks over their volatility, which by default is the one forecast a step before.
+
+        Parameters
+        ----------
+        kind
+            Which volatility, as in `volatility`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a day and a column an asset.
+        """
         values = (self._sample.y - self.model.centre) / self._covariance_path(kind).variance ** 0.5
         panel = self._sample.panel
         return pd.DataFrame(values, panel.index, panel.assets)
 
     def log_scores(self, *, last: int | None = None) -> pd.Series:
-        """Each day's joint log density given the earlier days. After `update`, the new days' are out of sample."""
+        """Each day's joint log density given the earlier days. After `update`, the new days' are out of sample.
+
+        Parameters
+        ----------
+        last
+            How many of the last days to give. By default, all.
+
+        Returns
+        -------
+        pandas.Series
+            By date. A day with no return has NaN.
+        """
         first = self._first_row(last, dense=False)
         scores = np.where(np.isnan(self._sample.y[first:]).all(axis=1), np.nan, self._filtered(first, False)[2])
         return pd.Series(scores, self._sample.panel.index[first:], name="log_score")
 
     def forecast_covariance(self, horizon: int = 1, *, seed: int = 0) -> np.ndarray:
-        """The expected covariance of each of the next `horizon` days' returns, `(horizon, asset, asset)`."""
+        """The expected covariance of each of the next days' returns.
+
+        Parameters
+        ----------
+        horizon
+            How many days ahead to go.
+        seed
+            The seed of the paths, where the forecast is simulated.
+
+        Returns
+        -------
+        numpy.ndarray
+            `(horizon, asset, asset)`.
+        """
         return np.array(self._ahead(horizon, np.zeros((0, len(self.assets))), seed).covariance, float)
 
     def forecast(
@@ -98,18 +183,38 @@ class AbstractJointResult(AbstractStates):
         annualise: Any = None,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """By asset and horizon, the `variance` and `volatility`; or with `weights`, by horizon, that portfolio's.
+        """Forecast the variance, and if asked the risk, of each asset or of a portfolio.
 
-        `weights` is `"equal"`, a number for each asset, or a mapping from some of them. The portfolio's return is that
-        weighted sum, day after day. The other options are as for a univariate result.
+        Parameters
+        ----------
+        horizon
+            How many days ahead to go.
+        weights
+            `"equal"`, a number for each asset, or a mapping from some of them. The portfolio's return is that weighted
+            sum, day after day.
+        risk
+            Tail probabilities, or True for 1%, 2.5% and 5%. They add losses such as `VaR_1%` and `ES_1%`.
+        quantiles
+            Probabilities, which add returns such as `q_5%`.
+        annualise
+            The number of periods in a year, or True to judge that from the dates. It adds the `annualised` volatility.
+        seed
+            The seed of the paths, where the forecast is simulated.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By asset and horizon, or with `weights` by horizon alone, the columns of a univariate forecast.
         """
         levels = Levels.of(risk, quantiles)
         assets = self._sample.panel.assets
         rows = np.eye(len(assets)) if weights is None else read_weights(weights, assets)[None]
         if levels and whole_number("horizon", horizon, 1, MOST_RISK_HORIZON) * len(rows) > _MOST_RISKS:
             raise ModelError(f"With risk, horizon times assets can be at most {_MOST_RISKS:,}. Give weights=.")
-        asked = (rows, seed, tail_count(levels.all, PATHS)) if levels else (rows[:0], seed)
-        forecast = self._ahead(horizon, *asked)
+        if levels:
+            forecast = self._ahead(horizon, rows, seed, tail_count(levels.all, PATHS))
+        else:
+            forecast = self._ahead(horizon, rows[:0], seed)
         variance = np.sum(rows @ forecast.covariance.astype(float) * rows, axis=-1).T.ravel()
         columns = {"variance": variance, "volatility": variance**0.5}
         index = pd.RangeIndex(1, horizon + 1, name="horizon")
@@ -121,12 +226,36 @@ class AbstractJointResult(AbstractStates):
         return self._annualised(pd.DataFrame(columns, index), annualise)
 
     def minimum_variance(self, horizon: int = 1, *, seed: int = 0) -> pd.Series:
-        """The weights that sum to 1 and have the least variance over the next `horizon` days, short sales allowed."""
+        """The portfolio with the least variance over the next days, short sales allowed.
+
+        Parameters
+        ----------
+        horizon
+            How many days it is held.
+        seed
+            The seed of the paths, where the forecast is simulated.
+
+        Returns
+        -------
+        pandas.Series
+            The weights by asset, which sum to 1.
+        """
         weights = least_variance(self.forecast_covariance(horizon, seed=seed).sum(axis=0))
         return pd.Series(weights, self._sample.panel.assets, name="weight")
 
     def loadings(self, rotation: str | None = None) -> pd.DataFrame:
-        """A row an asset and a column a factor. `"varimax"` turns them for reading, and the model stays as it is."""
+        """A factor model's loadings.
+
+        Parameters
+        ----------
+        rotation
+            `"varimax"` turns them for reading. The model stays as it is.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row an asset and a column a factor.
+        """
         if "loadings" not in self.model.blocks():
             raise ModelError(f"{type(self.model).__name__} has no factors.")
         values = np.array(self.model.loadings, float)
@@ -134,7 +263,18 @@ class AbstractJointResult(AbstractStates):
         return pd.DataFrame(values, self._sample.panel.assets, pd.RangeIndex(1, values.shape[1] + 1, name="factor"))
 
     def loading_paths(self, *, level: float = 0.9) -> pd.DataFrame:
-        """For time-varying loadings, by asset, factor and date: the smoothed `mean` and a central band."""
+        """Time-varying loadings, given all the returns.
+
+        Parameters
+        ----------
+        level
+            The probability that the central band holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By asset, factor and date: the `mean`, and a band from `lower` to `upper`.
+        """
         if "loading_sigma" not in self.model.blocks():
             raise ModelError("Only FactorSV(time_varying=True) has loadings that move.")
         paths = self._history()[0].paths.loadings.astype(float)
@@ -145,7 +285,19 @@ class AbstractJointResult(AbstractStates):
         return pd.DataFrame(np.stack(parts).transpose(2, 3, 1, 0).reshape(-1, 3), index, ["mean", "lower", "upper"])
 
     def variance_shares(self, *, by_date: bool = False) -> pd.DataFrame:
-        """Each factor's share of each asset's variance, and the share that is its `own`, on average or `by_date`."""
+        """Each factor's share of each asset's variance.
+
+        Parameters
+        ----------
+        by_date
+            Whether to give every day's shares, in place of their average.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row an asset, or an asset and date. There is a column for each factor, and one for the asset's `own`
+            share.
+        """
         shares = self._shares()
         panel = self._sample.panel
         shares = np.dstack([shares, 1 - shares.sum(axis=-1)]).swapaxes(0, 1)
@@ -156,10 +308,21 @@ class AbstractJointResult(AbstractStates):
         return pd.DataFrame(shares.reshape(len(index), -1), index, columns)
 
     def update(self, new_data: Any) -> Self:
-        """A copy whose covariances and forecasts take in `new_data`. The parameters stay as they were.
+        """Take in later returns, with no refitting.
 
-        A posterior's smoothed covariances stay too, and those of the new days are filtered.
         It warns if the new rows look like prices, are in another unit, or skip days.
+
+        Parameters
+        ----------
+        new_data
+            The later returns. Dated rows that the result holds already are skipped, so a file that has grown may be
+            passed whole.
+
+        Returns
+        -------
+        MultivariateFit, MultivariateFiltered or MultivariatePosterior
+            A copy whose covariances and forecasts use the new returns. The parameters stay as they were. So do a
+            posterior's smoothed covariances, and those of the new days are filtered.
         """
         panel = joined(self._sample.panel, new_rows(self._sample.panel, new_data)[0])
         if self._sample.dtype == np.float32 and np.any(np.abs(panel.values) > 1e8):
@@ -168,16 +331,30 @@ class AbstractJointResult(AbstractStates):
         check_gaps(self.model, sample.y, panel)
         notes = list(self.notes)
         # The assets have one list of notes between them.
-        report([notes] * len(panel.assets), doubts(panel, len(self._sample.panel.index)))
+        report([notes] * len(panel.assets), continuity_warnings(panel, len(self._sample.panel.index)))
         return dataclasses.replace(self, _sample=sample, notes=notes)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """The correlations over time, as `jv.plots.correlations` draws them."""
+        """Draw the correlations over time.
+
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw on. By default, new ones.
+        options
+            The other options of `jv.plots.correlations`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         from jaxvol.plots import correlations
 
         return correlations(self, ax=ax, **options)
 
     def _first_row(self, last: Any, *, dense: bool = True) -> int:
+        """The row at which the `last` so many days begin. Too many `dense` matrices are refused."""
         length = len(self._sample.y)
         count = length if last is None else min(whole_number("last", last, 1), length)
         if dense and count * len(self.assets) ** 2 > _MOST_CELLS:

@@ -55,8 +55,9 @@ def read_weights(weights: Any, assets: pd.Index) -> np.ndarray:
     if isinstance(weights, pd.Series) and weights.index.has_duplicates:
         raise ModelError(f"weights names {weights.index[weights.index.duplicated()][0]!r} twice.")
     if isinstance(weights, Mapping | pd.Series):
-        for name in (name for name, _ in weights.items() if name not in assets):
-            raise ModelError(f"weights names {name!r}, which is not one of the assets.")
+        unknown = [name for name, _ in weights.items() if name not in assets]
+        if unknown:
+            raise ModelError(f"weights names {unknown[0]!r}, which is not one of the assets.")
         weights = [weights.get(name, 0.0) for name in assets]
     try:
         values = np.asarray(weights, float) if len(weights) == len(assets) else np.zeros(0)

@@ -77,13 +77,14 @@ def varimax(loadings: np.ndarray) -> np.ndarray:
 
 def shares_of(item: tuple[Any, Any]) -> Any:
     """For a model and its states, each factor's share of each asset's variance: `(time, asset, factor)`."""
+    model, states = item
 
     def day(state: Any) -> Any:
-        model = item[0]
-        distribution = item[0].moments(state)
-        exposures = (
-            distribution.loadings if isinstance(distribution, LowRank) else model.exposures(model.predicted(state))
-        )
+        distribution = model.moments(state)
+        if isinstance(distribution, LowRank):
+            exposures = distribution.loadings
+        else:
+            exposures = model.exposures(model.predicted(state))
         return exposures**2 / distribution.variances()[:, None]
 
-    return jax.vmap(day)(item[1])
+    return jax.vmap(day)(states)

@@ -56,6 +56,7 @@ class MultivariateFit(AbstractJointResult):
 
     @property
     def loglik(self) -> float:
+        """The log-likelihood at the estimate."""
         return self._estimate.loglik
 
     @property
@@ -65,10 +66,12 @@ class MultivariateFit(AbstractJointResult):
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion. Lower is better."""
         return 2 * self._count - 2 * self.loglik
 
     @property
     def bic(self) -> float:
+        """Schwarz's Bayesian information criterion. Lower is better."""
         return float(np.log(self.nobs)) * self._count - 2 * self.loglik
 
     @property
@@ -77,15 +80,27 @@ class MultivariateFit(AbstractJointResult):
         return self.standard_errors()
 
     def standard_errors(self, kind: str | None = None) -> pd.Series:
-        """From the `"hessian"`, the scores' outer product (`"opg"`) or the `"sandwich"`.
+        """The estimates' standard errors.
 
-        QML and two-step fits have only the sandwich, which for `CCC` and `DCC` allows for the margins' own errors.
-        They are NaN for what is fixed, on the edge of its range, unidentified, a sample moment, or estimated in pairs.
+        Parameters
+        ----------
+        kind
+            `"hessian"`, `"opg"` (the scores' outer product) or `"sandwich"`. QML and two-step fits have only the
+            sandwich, which for `CCC` and `DCC` allows for the margins' own errors.
+
+        Returns
+        -------
+        pandas.Series
+            By parameter. They are NaN for what is fixed, on the edge of its range, unidentified, a sample moment, or
+            estimated in pairs.
         """
         model = self._estimate.model
         y = self._sample.y[: self._sample.estimated]
-        only = "sandwich" if isinstance(model, AbstractMargins) or self.method == "qml" else None
-        only = "hessian" if self.method == "laplace" else only
+        only = None
+        if self.method == "laplace":
+            only = "hessian"
+        elif self.method == "qml" or isinstance(model, AbstractMargins):
+            only = "sandwich"
         kind = one_of("kind", kind or only or "hessian", KINDS)
         if only not in (None, kind):
             raise ModelError(f"This fit has only {only!r} standard errors, not {kind!r}.")
@@ -99,7 +114,18 @@ class MultivariateFit(AbstractJointResult):
         return pd.Series(np.concatenate(parts), self.params.index)
 
     def summary(self, kind: str | None = None) -> pd.DataFrame:
-        """A row a parameter: the `estimate`, its `stderr` of the given kind, and a normal 95% interval."""
+        """The estimates with their standard errors.
+
+        Parameters
+        ----------
+        kind
+            Which standard errors, as in `standard_errors`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a parameter: the `estimate`, its `stderr`, and a normal 95% interval from `lower` to `upper`.
+        """
         values = self.params
         errors = self.standard_errors(kind)
         ends = {"lower": values + ndtri(0.025) * errors, "upper": values + ndtri(0.975) * errors}
@@ -107,6 +133,7 @@ class MultivariateFit(AbstractJointResult):
 
     @property
     def _count(self) -> int:
+        """The number of free parameters, for the information criteria."""
         model = self._estimate.model
         listed = sum(len(labels) for name, labels in model.labels(self.assets).items() if name not in self._held)
         return listed - model.redundant(self._held)
@@ -117,7 +144,9 @@ class MultivariateFit(AbstractJointResult):
 
     def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         heading = f"Fit of {type(self.model).__name__} to {len(self.assets)} assets by {self.method.upper()}: "
-        heading += f"log-likelihood {self.loglik:.3f}{', not converged' * (not self.converged)}"
+        heading += f"log-likelihood {self.loglik:.3f}"
+        if not self.converged:
+            heading += ", not converged"
         return heading, self.params.to_frame("estimate"), self.notes
 
 
@@ -140,6 +169,7 @@ class MultivariateFiltered(AbstractJointResult):
 
     @property
     def model(self) -> Any:
+        """The model that was filtered."""
         return self._model
 
     @property

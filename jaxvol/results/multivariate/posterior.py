@@ -68,17 +68,32 @@ class MultivariatePosterior(AbstractJointResult):
         return pd.Series(found)
 
     def summary(self) -> pd.DataFrame:
-        """A row a free parameter: moments, quantiles, Monte Carlo error, effective sample sizes and R-hat."""
+        """Summarise the draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a free parameter: moments, quantiles, Monte Carlo error, effective sample sizes and R-hat.
+        """
         return draws_table(
             self._vectors, self._diagnostics, pd.Index(self._chart.labels(self.assets), name="parameter")
         )
 
     def to_arviz(self) -> Any:
-        """The free blocks' draws, as ArviZ's `InferenceData` (before version 1) or `DataTree`."""
+        """Hand the free parameters' draws to ArviZ, which must be installed.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The first before ArviZ 1, and the second from then on.
+        """
         words = {"a": "asset", "f": "factor", "r": "gap"}
-        dims = {}
+        dims: dict[str, list[str]] = {}
         for name, block, _ in self._chart.parts():
-            dims[name] = [words[axis] + "_2" * (axis in block.axes[:place]) for place, axis in enumerate(block.axes)]
+            dims[name] = []
+            for axis in block.axes:
+                is_repeat = words[axis] in dims[name]
+                dims[name].append(f"{words[axis]}_2" if is_repeat else words[axis])
         used = {dim for axes in dims.values() for dim in axes}
         coords = {dim: self.assets for dim in used if dim.startswith("asset")}
         draws = {name: values for name, values in self.draws.items() if name in dims}
@@ -118,4 +133,6 @@ class MultivariatePosterior(AbstractJointResult):
 
 
 def _successors(item: tuple, copies: Any) -> Any:
-    return moved_on(key_from(item[2]), item[0], jax.tree.map(lambda leaf: leaf[None], item[1]), len(copies))
+    """Independent draws of the next day's state, as many as `copies` is long, from one model and its last state."""
+    model, state, seed = item
+    return moved_on(key_from(seed), model, jax.tree.map(lambda leaf: leaf[None], state), len(copies))

@@ -37,15 +37,18 @@ class AbstractStates(AbstractShown):
 
     @property
     @abc.abstractmethod
-    def _online_filter(self) -> OnlineFilter: ...
+    def _online_filter(self) -> OnlineFilter:
+        """The filter that follows the state through the data, under this result's parameters."""
 
     def _kept(self, key: Any, work: Callable[[], Any]) -> Any:
+        """The result of `work`, which is run only the first time that `key` is asked for."""
         if key not in self._paths:
             with self._sample.scope("Filtering"):
                 self._paths[key] = work()
         return self._paths[key]
 
     def _filtered(self, first: int, dense: bool) -> tuple[CovariancePath, CovariancePath, np.ndarray]:
+        """From row `first` on: the predicted and filtered paths, as matrices if `dense`, and the log scores."""
         y = self._sample.y
         dense |= (first, True) in self._paths or (len(y) - first) * y.shape[1] ** 2 <= 2**22
         return self._kept((first, dense), lambda: paths.filtered_paths(self._online_filter, y, first, dense=dense))
@@ -57,11 +60,14 @@ class AbstractStates(AbstractShown):
         return history, take(models, np.zeros(len(history.rows), int))
 
     def _exact_models(self) -> Any:
+        """The stack of models over which exact recursions are averaged."""
         return self._online_filter.models
 
     def _covariance_path(self, kind: str, first: int = 0, *, dense: bool = False) -> CovariancePath:
+        """The predicted, filtered or smoothed path from row `first` on. `dense` asks for whole matrices."""
         family = self._online_filter.models
-        y, estimated = (self._sample.y, self._sample.estimated)
+        y = self._sample.y
+        estimated = self._sample.estimated
         if kind != "smoothed" or not isinstance(family, AbstractJointLatent | AbstractConjugate):
             predicted, filtered, _ = self._filtered(first, dense)
             return predicted if kind == "predicted" else filtered
@@ -96,7 +102,7 @@ class AbstractStates(AbstractShown):
             return take(look_ahead(*self._next_states(count, seed), unknown, seeds, weights, count, sums), 0)
 
     def _shares(self) -> np.ndarray:
-        """`(time, asset, factor)`."""
+        """Each factor's share of each asset's variance, `(time, asset, factor)`."""
         online = self._online_filter
         y = self._sample.y
         model = take(online.models, 0)
