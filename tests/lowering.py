@@ -4,14 +4,14 @@ import re
 
 import jax
 
-from jaxvol.core.loops import wide_forms
+from jaxvol.core.loops import accelerator_forms
 
 COLLECTIVES = "all-reduce|all-gather|all-to-all|collective-|reduce-scatter|send|recv"
 
 
 def exported(function, *arguments):
     """The program for both kinds of accelerator, in the forms that they would take."""
-    with wide_forms(True):
+    with accelerator_forms(True):
         result = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
     assert result.platforms == ("cuda", "tpu")
     return result.mlir_module()

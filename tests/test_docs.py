@@ -11,7 +11,7 @@ from jaxvol.cli.commands import app
 from jaxvol.inference import Space
 from jaxvol.models.registry import MULTIVARIATE_STEMS, STEMS
 from jaxvol.verbs import methods
-from jaxvol.verbs.multivariate.checks import methods_for
+from jaxvol.verbs.multivariate.methods import methods_for
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("scripts/studies/*.md"))]

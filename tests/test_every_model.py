@@ -9,7 +9,7 @@ import jaxvol as jv
 from jaxvol.batching import compiling
 from jaxvol.models.protocols import AbstractLatent, has_grid
 from jaxvol.models.registry import MODELS, MULTIVARIATE_STEMS
-from jaxvol.verbs.multivariate.checks import methods_for
+from jaxvol.verbs.multivariate.methods import methods_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")  # the runs are tiny on purpose
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxvol.batching.cache import entries, keys, store
 from jaxvol.batching.memory_maps import MapWatch
 from jaxvol.core.arrays import is_traced
-from jaxvol.core.loops import is_wide
+from jaxvol.core.loops import for_accelerator
 from jaxvol.core.precision import working_dtype
 
 # How hard XLA works on a program for a CPU. A `quick` one compiles in half the time of a `thorough` one, and runs about
@@ -150,7 +150,7 @@ thorough_program = functools.partial(Program, effort="thorough")
 
 def signature(tree: Any) -> tuple:
     """What decides the program that is compiled for these arguments."""
-    return jax.tree.structure(tree), _shapes(tree), working_dtype(), is_wide()
+    return jax.tree.structure(tree), _shapes(tree), working_dtype(), for_accelerator()
 
 
 def is_compiling() -> bool:

@@ -30,7 +30,7 @@ def job(
     identity = {}
     files = []
     if checkpoint is not None or placement.shared:
-        kind = "accelerator" if placement.wide else "cpu"
+        kind = "accelerator" if placement.accelerated else "cpu"
         identity = describe({**settings(), "dtype": dtype.name, "device": kind})
     if placement.shared:
         description = [identity, checkpoint is None]

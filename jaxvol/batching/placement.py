@@ -13,7 +13,7 @@ import jax
 
 from jaxvol.batching.machine import UNKNOWN_MEMORY, host_memory
 from jaxvol.core.errors import ModelError, whole_number
-from jaxvol.core.loops import wide_forms
+from jaxvol.core.loops import accelerator_forms
 from jaxvol.core.precision import precision, working_dtype
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
@@ -23,7 +23,7 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "
 class Placement:
     """This process's devices, by number so that a result can be pickled.
 
-    `memory` is the budget in bytes for each device, if one was given. `wide` asks for the forms that suit an
+    `memory` is the budget in bytes for each device, if one was given. `accelerated` asks for the forms that suit an
     accelerator. With `shared`, every process of a `jax.distributed` job runs the same calls and takes a part of each.
     A `quiet` job was told to show no progress, and its result's later work shows none either.
     """
@@ -31,7 +31,7 @@ class Placement:
     platform: str
     ids: tuple[int, ...]
     memory: int | None
-    wide: bool
+    accelerated: bool
     shared: bool = False
     quiet: bool = False
 
@@ -81,7 +81,7 @@ def placed(placement: Placement) -> Iterator[None]:
     """Run batches by `placement` inside the block, and anything else on its first device."""
     token = _CURRENT.set(placement)
     try:
-        with jax.default_device(placement.devices[0]), wide_forms(placement.wide):
+        with jax.default_device(placement.devices[0]), accelerator_forms(placement.accelerated):
             yield
     finally:
         _CURRENT.reset(token)

@@ -26,7 +26,7 @@ class _CalledOffError(Exception):
 @contextlib.contextmanager
 def rehearsing(*later_work: Callable[[], Any]) -> Iterator[None]:
     """Rehearse `later_work`, which must change nothing, during the block. No thread outlives the block."""
-    if cores() < 2 or current().wide or not later_work:
+    if cores() < 2 or current().accelerated or not later_work:
         yield
         return
     called_off = threading.Event()

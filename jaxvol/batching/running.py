@@ -47,10 +47,10 @@ def run_batch(
     placement = current()
     workers = current_workers()
     count = length_of(items)
-    if placement.wide and workers is not None and workers.merger is not None and count <= _LANES * chunk:
+    if placement.accelerated and workers is not None and workers.merger is not None and count <= _LANES * chunk:
         return workers.merger.run(function, items, shared, _UNIT * chunk)
     processes = jax.process_count() if placement.shared else 1
-    if placement.wide:
+    if placement.accelerated:
         share = power_of_two(-(-count // (processes * len(placement.devices))))
         vectorize = True
         chunk = min(max(share, chunk), _WIDEST * chunk)
@@ -90,7 +90,7 @@ def side_by_side(work: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
     in one order, and an accelerator is filled by one part, so there they take turns.
     """
     placement = current()
-    if placement.shared or placement.wide or min(cores(), len(parts)) < 2:
+    if placement.shared or placement.accelerated or min(cores(), len(parts)) < 2:
         return [work(part) for part in parts]
     results = {}
 
@@ -135,7 +135,7 @@ def run_tasks(
 
     worker_count = cores()
     lanes = None
-    if placement.wide:
+    if placement.accelerated:
         lanes = min(_LANES, power_of_two(-(-count // (processes * len(placement.devices)))))
         worker_count = min(lanes * len(placement.devices), _MOST_THREADS)
 

@@ -28,8 +28,8 @@ def doctor(
     listed = pd.DataFrame(examining.list_devices(placement))
     checks = pd.DataFrame(examining.examine(placement, working))
     versions = examining.versions()
-    notes = [] if placement.wide else ["The device in use is the CPU, so there is nothing to time it against."]
-    if not placement.wide and devices is None and shutil.which("nvidia-smi"):
+    notes = [] if placement.accelerated else ["The device in use is the CPU, so there is nothing to time it against."]
+    if not placement.accelerated and devices is None and shutil.which("nvidia-smi"):
         notes.append("An NVIDIA driver is installed, but JAX does not use it. Install jaxvol's cuda extra.")
     if placement.platform == "gpu" and dtype is None:
         notes.append("Most GPUs are far faster in float32. Compare with --dtype float32.")

@@ -45,7 +45,7 @@ def report(
         window=window,
         steps=steps,
         proxy=source.proxy(proxy),
-        title=title or ("S&P 500" if file is None else file.stem + f", {columns}" * bool(columns)),
+        title=title or _default_title(file, columns),
         seed=seed,
         zeros=zeros,
         **opt.hardware(dtype, devices, memory),
@@ -55,3 +55,9 @@ def report(
         document, {"The best model, and its forecast of the next period": answers}, answers
     )
     say(f"Wrote {out}")
+
+
+def _default_title(file: Path | None, columns: str | None) -> str:
+    if file is None:
+        return "S&P 500"
+    return f"{file.stem}, {columns}" if columns else file.stem

@@ -16,24 +16,24 @@ from jaxtyping import Array
 from jaxvol.core.arrays import Tree, select, take
 
 # Part of the key of every cached trace, so that the two forms are never mixed up.
-_WIDE = jax.make_user_context(None)
+_FOR_ACCELERATOR = jax.make_user_context(None)
 
 
-def wide_forms(wanted: bool) -> contextlib.AbstractContextManager:
+def accelerator_forms(wanted: bool) -> contextlib.AbstractContextManager:
     """Inside the block, trace the forms that suit an accelerator, or those that suit a CPU."""
-    return _WIDE(wanted)
+    return _FOR_ACCELERATOR(wanted)
 
 
-def is_wide() -> bool:
+def for_accelerator() -> bool:
     """Whether code that is traced now should take an accelerator's forms."""
-    return jax.default_backend() != "cpu" if _WIDE.value is None else _WIDE.value
+    return jax.default_backend() != "cpu" if _FOR_ACCELERATOR.value is None else _FOR_ACCELERATOR.value
 
 
 def short_while(
     unfinished: Callable[[Tree], Any], step: Callable[[Tree], Tree], first: Tree, most: int, *, unroll: int = 8
 ) -> Tree:
     """A `while_loop` of at most `most` steps. An accelerator takes them all, and masks those past the end."""
-    if not is_wide():
+    if not for_accelerator():
 
         def continues(counted: tuple) -> Any:
             carry, count = counted
@@ -53,7 +53,7 @@ def short_while(
 
 def stops_early(count: Any) -> bool:
     """Whether `scan_first` skips the rows after `count`. An accelerator would have to ask the host at each step."""
-    return count is not None and not is_wide()
+    return count is not None and not for_accelerator()
 
 
 def scan_first(

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvol.core.loops import is_wide
+from jaxvol.core.loops import for_accelerator
 from jaxvol.core.observations import Data, returns_of
 
 _LEAST_CAPACITY = 2**13
@@ -29,20 +29,20 @@ def bucket(length: int) -> int:
 
 def capacity(length: int) -> int:
     """The length of the program that serves series of `length` days. An accelerator would pay for every step."""
-    if is_wide() or length > _GREATEST_CAPACITY:
+    if for_accelerator() or length > _GREATEST_CAPACITY:
         return length
     return _LEAST_CAPACITY if length <= _LEAST_CAPACITY else _GREATEST_CAPACITY
 
 
 def padded_horizons(horizon: int, *, cheaply: bool) -> np.ndarray:
     """The horizons from 1 up to this one and beyond. One program serves most where padding comes `cheaply`."""
-    least = _HORIZON_CAPACITY if cheaply and not is_wide() else _FEWEST_HORIZONS
+    least = _HORIZON_CAPACITY if cheaply and not for_accelerator() else _FEWEST_HORIZONS
     return np.arange(1, max(least, 2 ** (horizon - 1).bit_length()) + 1)
 
 
 def is_capacity(length: int) -> bool:
     """Whether an array of this length is most likely one of a few series, and mostly padding."""
-    return not is_wide() and length in (_LEAST_CAPACITY, _GREATEST_CAPACITY)
+    return not for_accelerator() and length in (_LEAST_CAPACITY, _GREATEST_CAPACITY)
 
 
 def pad(values: Any, length: int, axis: int = 0) -> Any:

@@ -52,7 +52,7 @@ def examine(placement: Placement, dtype: np.dtype) -> Iterator[dict[str, Any]]:
             failure = str(raised).partition("\n")[0]
         row = {"kernel": kernel.name, "items": kernel.items, "passed": error <= limit, "error": error, "limit": limit}
         row |= {"first_ms": 1e3 * first, "ms": 1e3 * warm}
-        if placement.wide:
+        if placement.accelerated:
             slow = _measure(kernel, cpu, dtype)[2]
             row |= {"cpu_ms": 1e3 * slow, "speedup": slow / warm}
         yield row if failure is None else row | {"failure": failure}

@@ -14,7 +14,7 @@ from scipy import stats
 from jaxvol import datasets
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import dot
-from jaxvol.core.loops import is_wide
+from jaxvol.core.loops import for_accelerator
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.doctor import answers
 from jaxvol.filters import Bootstrap, Grid, Recursion, ScalarSystem, scalar_ffbs, scalar_kalman_filter
@@ -105,7 +105,7 @@ def _garch(unit: Any, y: Any) -> Any:
 
 
 def _kalman(unit: Any, y: Any) -> Any:
-    return scalar_kalman_filter(_SYSTEM, unit * y, parallel=is_wide()).terms.sum()
+    return scalar_kalman_filter(_SYSTEM, unit * y, parallel=for_accelerator()).terms.sum()
 
 
 def _smooth(unit: Any, band: tuple) -> Any:
@@ -113,7 +113,7 @@ def _smooth(unit: Any, band: tuple) -> Any:
 
 
 def _path(seed: Any, y: Any) -> Any:
-    return scalar_ffbs(key_from(seed), _SYSTEM, y, parallel=is_wide())
+    return scalar_ffbs(key_from(seed), _SYSTEM, y, parallel=for_accelerator())
 
 
 def _grid(unit: Any, y: Any) -> Any:

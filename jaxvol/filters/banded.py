@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Series
-from jaxvol.core.loops import is_wide
+from jaxvol.core.loops import for_accelerator
 from jaxvol.filters.recurrences import run_backwards
 
 
@@ -45,12 +45,12 @@ class Eliminated(NamedTuple):
     def _substitute(self, values: Series) -> Series:
         """Back substitution: solve `D L' x = values`."""
         gains = -later(self.below) / self.pivots
-        return run_backwards(gains, values / self.pivots, jnp.multiply, jnp.multiply, parallel=is_wide())
+        return run_backwards(gains, values / self.pivots, jnp.multiply, jnp.multiply, parallel=for_accelerator())
 
 
 def eliminate(band: Band) -> Eliminated:
     """The forward pass. A pivot at or below 0 means that the precision is not positive definite."""
-    if is_wide():
+    if for_accelerator():
         pivots = jax.lax.associative_scan(_join, (jnp.zeros_like(band.below), band.below, band.diagonal))[2]
         gains = -band.below / earlier(pivots).at[0].set(1)
         reduced = run_backwards(gains[::-1], band.shift[::-1], jnp.multiply, jnp.multiply, parallel=True)[::-1]

@@ -40,7 +40,7 @@ class Request(NamedTuple):
         The warm-up steps, and the steps behind each draw. None means the sampler's own default.
     paths
         Which sampled paths to keep, as in `PathStore`.
-    rough
+    float32_first
         Whether a grid's first attempt may be in float32.
     """
 
@@ -49,7 +49,7 @@ class Request(NamedTuple):
     warmup: int | None
     thin: int | None
     paths: str | int
-    rough: bool
+    float32_first: bool
 
     def sizes(self, plan: Plan) -> ChainSizes:
         """With the sampler's `plan` for whatever was not given."""
@@ -93,7 +93,9 @@ def draw_posterior(
         return _by_particles(sampler, space, y, rng, request, advance)
     if isinstance(sampler, AbstractFilter):
         sizes = request.sizes(Plan(_INDEPENDENT_WARMUP, space.model.thinning))
-        found = sample_independently(space, sampler, y, rng, sizes, rough=request.rough, advance=advance)
+        found = sample_independently(
+            space, sampler, y, rng, sizes, float32_first=request.float32_first, advance=advance
+        )
         run = _thinned(found.chains, sizes)
         return run._replace(info=run.info | {"grid_error": found.grid_error}, accurate=found.accurate)
     if isinstance(space.model, AbstractRecursive):

@@ -62,9 +62,10 @@ class Rows:
         check_width(len(names))
         groups = np.split(np.argsort(codes.astype(np.int16), kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         self._own = {name: rows for name, rows in zip(names, groups, strict=True) if name}
-        for rows in (rows for name, rows in zip(names, groups, strict=True) if not name):
-            for row in rows[dated[rows]][:1]:
-                raise DataError(f"Line {self._sheet.body.index[row]} has no {column.field!r}.")
+        for name, rows in zip(names, groups, strict=True):
+            if not name and dated[rows].any():
+                first = rows[dated[rows]][0]
+                raise DataError(f"Line {self._sheet.body.index[first]} has no {column.field!r}.")
         fields = [one for one in self.columns if one != column and one.role != "ticker"]
         self.columns = [one._replace(ticker=name) for name in self._own for one in fields]
         self._notes.append(f"The file is in long form, with {len(self._own):,} assets named under {column.field!r}.")
@@ -122,13 +123,15 @@ class Rows:
         kept = (np.isfinite(values) & ~coded).any(axis=0)
         self._counts["coded"] += int(coded.sum())
         if not kept.all():
-            self._empty += [rows[~kept]] * (alone or bool(self._own))
+            if alone or self._own:
+                self._empty.append(rows[~kept])
             rows = rows[kept]
             values = values[:, kept]
         if timing is None:
             return rows, rows
         dates = sheet.dates(timing)[rows]
-        for row in rows[np.isnat(dates)][:1]:
+        if np.isnat(dates).any():
+            row = rows[np.isnat(dates)][0]
             cells = " ".join(sheet.text(column, slice(row, row + 1))[0] for column in sheet.timings[timing]).strip()
             raise DataError(
                 f"Line {lines[row]}: {cells[:40]!r} is not a date." if cells else f"Line {lines[row]} has no date."

@@ -21,7 +21,7 @@ def anomalies(returns: pd.DataFrame, *, from_prices: bool) -> list[str]:
             counts[kind] += len(where)
             for worst in np.argsort(-np.abs(sizes))[:_EXAMPLES]:
                 size = sizes[worst]
-                subject = f"{str(name)[:40]!r} " * (returns.shape[1] > 1)
+                subject = f"{str(name)[:40]!r} " if returns.shape[1] > 1 else ""
                 what = f"{size:,} unchanged from" if kind == "stale" else f"{_move(size, from_prices)} at"
                 found[kind].append((abs(size), f"{subject}{what} {place(returns.index, rows[where[worst]])}"))
     meanings = {

@@ -20,7 +20,7 @@ _FEWEST_REPEATED = 5
 _DAY = pd.Timedelta(days=1)
 
 
-def doubts(whole: Panel, first: int) -> dict[int, str]:
+def continuity_warnings(whole: Panel, first: int) -> dict[int, str]:
     """What is suspect, by asset, about the rows of `whole` from `first` on, given those before."""
     stamps = dates_of(whole.index)
     found = {}
@@ -79,9 +79,11 @@ def _other_unit(old: np.ndarray, new: np.ndarray) -> str | None:
     """Rows that come one at a time are judged together with the few before them."""
     moves = np.abs(np.r_[old[old != 0], new[new != 0]])
     count = int(np.count_nonzero(new))
+    if not count:
+        return None
     remedy = "If their unit has changed, as between fractions and percent, convert them to that of the history."
     # All of the new rows are tried, and then only the last few, in case the unit changes part-way.
-    for length in (count, _FEWEST_SMALL, _FEWEST_LARGE) if count else ():
+    for length in (count, _FEWEST_SMALL, _FEWEST_LARGE):
         latest = moves[-length:]
         before = moves[:-length]
         if len(before) < _RECENT // 2:

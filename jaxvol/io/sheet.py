@@ -49,8 +49,11 @@ class Sheet:
         """The distinct cells as text, after each row's place among them."""
         cells = self.body[column.place].iloc[rows]
         codes, distinct = pd.factorize(cells)
-        ending = ".0" * (cells.dtype.kind == "f")
-        return codes, np.array([str(one).removesuffix(ending) for one in distinct] + [""] * (-1 in codes), object)
+        ending = ".0" if cells.dtype.kind == "f" else ""
+        texts = [str(one).removesuffix(ending) for one in distinct]
+        if -1 in codes:  # the code of a missing cell, which then picks the last text
+            texts.append("")
+        return codes, np.array(texts, object)
 
     def numbers(self, column: Column) -> np.ndarray:
         if column.place not in self._numbers:
@@ -173,7 +176,8 @@ class Sheet:
             return
         dropped = []
         titled = None
-        for line in self.body.index[np.isnan(self.numbers(probe))][:10_000] if self.is_numeric(probe) else ():
+        without_number = self.body.index[np.isnan(self.numbers(probe))] if self.is_numeric(probe) else []
+        for line in without_number[:10_000]:
             row = [str(cell).strip() for cell in self.body.loc[line].iloc[:60].dropna()]
             words = [cell for cell in row if not numbers.is_missing(cell)]
             if not words or any(dates.is_date(cell) or numbers.is_number(cell) for cell in words):

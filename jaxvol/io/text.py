@@ -53,7 +53,9 @@ def split_table(name: str, text: str, notes: list[str]) -> Table:
     end, footer = _footer(text, separator, rows[first:], dated)
     skipped = [line for line, row in zip(lines[:first], rows, strict=False) if row not in headings] + footer
     if skipped:
-        shown = ", ".join(map(str, skipped[:8])) + f" and {len(skipped) - 8} more" * (len(skipped) > 8)
+        shown = ", ".join(map(str, skipped[:8]))
+        if len(skipped) > 8:
+            shown += f" and {len(skipped) - 8} more"
         notes.append(f"Skipped line(s) {shown}: a title or footer.")
     widths = [len(row) for row in rows[first:] if any(map(is_number, row[:50]))][:3] or [len(rows[first])]
     if headings and len(headings[-1]) == min(widths) - 1 and rows[first][-1] and role(headings[-1][0])[0] != "date":
@@ -164,5 +166,6 @@ def _footer(text: str, separator: str, data: list[list[str]], dated: int | None)
         if row and not (remark or _FOOTER.match(label)):
             break
         end = start - 1
-        lines = [text.count("\n", 0, start) + 1] * bool(row) + lines
+        if row:
+            lines = [text.count("\n", 0, start) + 1, *lines]
     return end, lines

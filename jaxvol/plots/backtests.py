@@ -110,7 +110,7 @@ def breaches(
     ax.plot(times, tail, label="Expected shortfall", **pen(number) | {"linestyle": ":"})
     counted = f"Breaches: {broken.sum()}, expected {level * np.isfinite(scored.total).sum():.1f}"
     ax.plot(times[broken], scored.total[broken], "v", color="#b00020", markersize=6, label=counted)
-    summed = f" over {scored.horizon}" * (scored.horizon > 1)
+    summed = f" over {scored.horizon}" if scored.horizon > 1 else ""
     ax.set_ylabel(f"Return{summed}{units(study._panel, each=False)}")
     legend(ax)
     return ax

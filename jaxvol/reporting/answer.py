@@ -19,7 +19,8 @@ _MEANINGS = {
 
 
 def amount(found: Analysis, value: float) -> str:
-    return number(float(value)) + "%" * (found.data.prices is not None)
+    unit = "" if found.data.prices is None else "%"
+    return number(float(value)) + unit
 
 
 def _and(names: list) -> str:

@@ -44,7 +44,7 @@ def _parts(
     hidden = isinstance(model, AbstractJointLatent)
     result = verbs.sample(model, recent, seed=seed, **run) if hidden else verbs.fit(model, recent, **run)
     forecast = result.forecast(HORIZON, weights="equal", risk=LEVELS, seed=seed)
-    unit = "%" * (data.prices is not None)
+    unit = "" if data.prices is None else "%"
     first = forecast.loc[1]
     lead = "significant" if ranking["best"].sum() == 1 else "not significant"
     opening = (

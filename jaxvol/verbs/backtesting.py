@@ -13,13 +13,13 @@ from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import Advance, side_by_side
 from jaxvol.core.choices import ZERO_POLICIES
-from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
+from jaxvol.core.errors import ModelError, one_of, warn, whole_number
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.forecasting.backtest.pooling import PooledStudy
 from jaxvol.forecasting.backtest.refitting import refit_windows
-from jaxvol.forecasting.backtest.risk import Exposure
+from jaxvol.forecasting.backtest.risk import RiskForecaster
 from jaxvol.forecasting.backtest.sampling import sample_windows
-from jaxvol.forecasting.backtest.study import Study
+from jaxvol.forecasting.backtest.study import Answers, Study
 from jaxvol.inference.space import Space
 from jaxvol.io.exogenous import Exogenous
 from jaxvol.io.panel import as_panel
@@ -29,10 +29,11 @@ from jaxvol.results import Backtest
 from jaxvol.results.proxies import resolve_proxy
 from jaxvol.results.sample import beside
 from jaxvol.verbs import methods
-from jaxvol.verbs.checks import by_name, check_maximisable, check_models, check_seed, for_each_model
+from jaxvol.verbs.checks import by_name, check_maximisable, check_models, check_seed, for_each_model, methods_by_model
 from jaxvol.verbs.exogenous import exogenous_for_each
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
-from jaxvol.verbs.remarks import study_remarks
+from jaxvol.verbs.options import RunOptions
+from jaxvol.verbs.remarks import check_some_window, study_remarks
 from jaxvol.verbs.schedules import Schedule
 from jaxvol.verbs.workloads import check_forecast_memory
 
@@ -138,7 +139,7 @@ def backtest(
     named = by_name("backtest", models)
     seed = check_seed(seed)
     placement = resolve_placement(devices, memory)
-    rough = dtype is None
+    float32_first = dtype is None
     dtype = resolve_dtype(dtype, placement.platform)
     ess = whole_number("ess", ess, 10, 10**5)
     zeros = one_of("zeros", zeros, ZERO_POLICIES)
@@ -147,13 +148,10 @@ def backtest(
     if all(map(joint_model, named.values())):
         from jaxvol.verbs.multivariate.backtesting import backtest_jointly, joint_jobs, with_baselines
 
-        refuse_unused(
-            next(iter(named.values())), x=x, proxy=None if isinstance(proxy, str) and proxy == "squared" else 1
-        )
+        refuse_unused(next(iter(named.values())), x=x, proxy=None if methods.is_named(proxy, "squared") else True)
         tasks = joint_jobs(with_baselines(named) if baselines else named, method, prior or {}, fixed or {})
-        run: dict[str, Any] = {"ess": ess, "seed": seed, "zeros": zeros, "dtype": dtype, "placement": placement}
-        run |= {"checkpoint": checkpoint, "progress": progress}
-        return backtest_jointly(tasks, Schedule.of(as_panel(y), dtype, given), weights, run)
+        run = RunOptions(seed, zeros, dtype, placement, checkpoint, progress)
+        return backtest_jointly(tasks, Schedule.of(as_panel(y), dtype, given), weights, ess, run)
     named = check_models("backtest", named)
     if weights is not None or baselines:
         raise ModelError("weights= and baselines= belong to a backtest of multivariate models, such as jv.DCC().")
@@ -162,6 +160,7 @@ def backtest(
     when = Schedule.of(panel, dtype, given)
     notes = when.notes
     horizons = when.horizons
+    reported = np.union1d([1], horizons)
     levels = when.levels
     measure = resolve_proxy(proxy, panel)
 
@@ -172,47 +171,49 @@ def backtest(
     settings: dict[str, Any] = when.settings() | {"models": list(named.values())}
     settings |= {"prior": prior or None, "fixed": fixed or None}
     settings |= {"method": [method.get(name, "auto") for name in named] if isinstance(method, Mapping) else method}
-    settings |= {"seed": seed, "ess": ess, "zeros": zeros, "dtype given": not rough}
+    settings |= {"seed": seed, "ess": ess, "zeros": zeros, "dtype given": not float32_first}
     if exogenous:
         settings["x"] = digest(*(array for series in exogenous.values() for array in series.fingerprinted(panel)))
 
-    def study_of(name: str, advance: Advance) -> Study:
+    def run_study(name: str, advance: Advance) -> tuple[Answers, list[str]]:
+        """One model's answers, and the warnings about them."""
         _, space, likelihood = jobs[name]
         model = space.model
         study = Study(
             beside(returns, exogenous.get(name, Exogenous()), panel),
             windows,
-            np.arange(1, horizons[-1] + 1) if model.mean.has_memory else np.union1d([1], horizons),
+            np.arange(1, horizons[-1] + 1) if model.mean.has_memory else reported,
             zeros=zeros,
             latent=isinstance(model, AbstractLatent),
             parameters=len(model.names),
-            exposure=None if levels is None else Exposure(model, levels, seed),
+            risk=None if levels is None else RiskForecaster(model, levels, seed),
         )
         advance(int(np.sum(study.status != "ok")))
         with section(f"models/{list(jobs).index(name)}"):
             if likelihood is None and (model.unidentified() or not has_grid(model)):
-                sample_windows(study, space, ess, seed, advance)
+                found = sample_windows(study, space, ess, seed, advance)
             elif likelihood is None:
-                PooledStudy(study, space, ess=ess, seed=seed, rough=rough).run(advance)
+                found = PooledStudy(study, space, ess=ess, seed=seed, float32_first=float32_first).run(advance)
             else:
-                refit_windows(study, space, likelihood, seed, advance)
-        return study
+                found = refit_windows(study, space, likelihood, seed, advance)
+        remarks = study_remarks(name, named[name], study, found, zeros)
+        if len(study.horizons) > len(reported):
+            found = found.at_horizons(np.searchsorted(study.horizons, reported))
+        return found, remarks
 
     with (
         job(placement, dtype, lambda: settings | {"data": digest(returns)}, checkpoint),
         progress_bar(progress, "Forecasting", len(named) * len(windows.known)) as advance,
     ):
-        studies = dict(zip(jobs, side_by_side(lambda name: study_of(name, advance), list(jobs)), strict=True))
-    statuses = {status for study in studies.values() for status in study.status}
-    if statuses <= {"constant", "too-short"}:
-        raise DataError(f"No window can be estimated: every one is {' or '.join(sorted(statuses)).replace('-', ' ')}.")
+        finished = side_by_side(lambda name: run_study(name, advance), list(jobs))
+    answers = {name: found for name, (found, _) in zip(jobs, finished, strict=True)}
+    check_some_window([found.status for found in answers.values()], hopeless={"constant", "too-short"})
     used = {name: chosen[0] for name, chosen in jobs.items()}
-    answers = {name: one.answers(np.union1d([1], horizons)) for name, one in studies.items()}
     parameters = {name: one.names for name, one in named.items()}
     default = proxy if isinstance(proxy, str) else measure
     result = Backtest(used, notes, panel, windows, answers, parameters, horizons, default, levels, when.periods)
-    remarks = [note for name, study in studies.items() for note in study_remarks(name, named[name], study, zeros)]
-    for note in filter(None, [*remarks, result._doubt(measure)]):
+    remarks = [note for _, of_model in finished for note in of_model]
+    for note in filter(None, [*remarks, result._proxy_warning(measure)]):
         notes.append(note)
         warn(note)
     return result
@@ -222,11 +223,9 @@ def _jobs(
     named: dict[str, AbstractModel], method: Any, prior: Mapping[str, Any], fixed: Mapping[str, Any]
 ) -> dict[str, tuple[str, Space, Any]]:
     """Each model's method, parameter space and likelihood. The likelihood is None for the posterior predictive."""
-    for name in method if isinstance(method, Mapping) else ():
-        one_of("A name in method", name, named)
     chosen = {}
-    for name, model in named.items():
-        asked = method.get(name, "auto") if isinstance(method, Mapping) else method
+    for name, asked in methods_by_model(method, named).items():
+        model = named[name]
         if model.mean.regressors:
             raise ModelError(
                 f"backtest takes no regressors in the mean, so it cannot use the regression mean of {name!r}."

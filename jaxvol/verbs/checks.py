@@ -57,6 +57,7 @@ def check_model(model: Any) -> AbstractModel:
 
 
 def check_models(verb: str, models: Any) -> dict[Any, AbstractModel]:
+    """Valid univariate models by name."""
     return {name: check_model(model) for name, model in by_name(verb, models).items()}
 
 
@@ -84,16 +85,31 @@ def for_each_model(option: str, given: Any, models: Mapping[Any, AbstractModel])
     for model in models.values():
         known = {form for name in model.names for form in (name, array_name(name))}
         if option == "prior":
-            known |= {f"{name}2" for name in model.names} | {
-                "state" if isinstance(model, AbstractLatent) else "weights"
-            }
+            known |= {f"{name}2" for name in model.names}  # a prior on the square, such as sigma2
+            known.add("state" if isinstance(model, AbstractLatent) else "weights")
         parts.append({key: value for key, value in (given or {}).items() if key in known})
-    for key in sorted(set(given or {}).difference(*parts), key=str)[:1]:
-        raise ModelError(f"{option} names {key!r}, which no model here can use.")
+    check_known_keys(option, given or {}, parts)
     return parts
 
 
+def check_known_keys(option: str, given: Mapping[str, Any], used: list[Any]) -> None:
+    """Refuse a key of an option such as `prior` that is among no model's `used` keys."""
+    unused = sorted(set(given).difference(*used), key=str)
+    if unused:
+        raise ModelError(f"{option} names {unused[0]!r}, which no model here can use.")
+
+
+def methods_by_model(method: Any, models: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Each model's method, from one for them all or from a mapping that names some of them."""
+    if not isinstance(method, Mapping):
+        return dict.fromkeys(models, method)
+    for name in method:
+        one_of("A name in method", name, models)
+    return {name: method.get(name, "auto") for name in models}
+
+
 def check_maximisable(model: AbstractModel) -> None:
+    """Refuse a model whose likelihood alone does not identify its parameters."""
     if model.unidentified():
         raise ModelError(
             f"{type(model).__name__} rests on its prior, and has no likelihood to maximise. Use jv.sample."
@@ -134,34 +150,43 @@ def prepare(
     policy = one_of("zeros", zeros, ZERO_POLICIES)
     drop = screening.drops_zeros(returns, policy, isinstance(model, AbstractLatent))
     values = screening.without_zeros(panel.values, drop)
-    for version, aside in ((panel.values, ""), (values, " apart from its zeros")):
-        for asset, (status, count) in enumerate(
-            zip(screening.screen(version), np.isfinite(version).sum(axis=1), strict=True)
-        ):
-            if count == 0:
-                raise DataError(f"{panel.name(asset)} is empty{aside}: every value is missing.")
-            if estimating and status == "too-short":
-                raise DataError(
-                    f"{panel.name(asset)} is too short: it has {count} returns{aside}, "
-                    f"and estimation needs at least {screening.FEWEST_OBSERVATIONS}."
-                )
-            if (estimating and status == "constant") or not np.nan_to_num(version[asset]).any():
-                raise DataError(f"{panel.name(asset)} is constant{aside}, so it has no volatility to model.")
+    _check_series(panel, panel.values, "", estimating=estimating)
+    _check_series(panel, values, " apart from its zeros", estimating=estimating)
     for asset in np.flatnonzero(screening.is_stale(returns) & (zeros != "missing")).tolist():
-        count = screening.is_zero(panel.values[asset]).sum()
-        total = np.isfinite(panel.values[asset]).sum()
-        nearly = count - np.sum(panel.values[asset] == 0)
-        action = (
-            "They were treated as missing, since they make this model's likelihood unbounded"
-            if drop[asset]
-            else "They were kept, and pull the variance down"
-        )
-        message = f"{panel.name(asset)} has {count:,} exactly zero returns in {total:,}, as stale prices give"
-        if nearly:
-            message += f", if {nearly:,} that are nearly zero are counted too"
-        message += f". {action}."
-        notes[asset].append(f"{message} Choose with zeros='keep' or 'missing'.")
+        message = _stale_note(panel, asset, dropped=drop[asset])
+        notes[asset].append(message)
         if zeros == "auto" or isinstance(model, AbstractLatent):
-            warn(notes[asset][-1])
+            warn(message)
     exogenous = exogenous_for(model, x, panel, values, estimating=estimating)
     return Sample.of(panel, drop, dtype, exogenous, placement), notes
+
+
+def _check_series(panel: Panel, values: np.ndarray, aside: str, *, estimating: bool) -> None:
+    """Refuse an asset whose `values` are empty, constant or, for estimation, too few. `aside` qualifies the message."""
+    for asset, status in enumerate(screening.screen(values)):
+        count = np.isfinite(values[asset]).sum()
+        if count == 0:
+            raise DataError(f"{panel.name(asset)} is empty{aside}: every value is missing.")
+        if estimating and status == "too-short":
+            raise DataError(
+                f"{panel.name(asset)} is too short: it has {count} returns{aside}, "
+                f"and estimation needs at least {screening.FEWEST_OBSERVATIONS}."
+            )
+        if (estimating and status == "constant") or not np.nan_to_num(values[asset]).any():
+            raise DataError(f"{panel.name(asset)} is constant{aside}, so it has no volatility to model.")
+
+
+def _stale_note(panel: Panel, asset: int, *, dropped: bool) -> str:
+    """What to say of an asset with many zero returns, which were either `dropped` or kept."""
+    returns = panel.values[asset]
+    count = screening.is_zero(returns).sum()
+    total = np.isfinite(returns).sum()
+    nearly = count - np.sum(returns == 0)
+    message = f"{panel.name(asset)} has {count:,} exactly zero returns in {total:,}, as stale prices give"
+    if nearly:
+        message += f", if {nearly:,} that are nearly zero are counted too"
+    if dropped:
+        action = "They were treated as missing, since they make this model's likelihood unbounded"
+    else:
+        action = "They were kept, and pull the variance down"
+    return f"{message}. {action}. Choose with zeros='keep' or 'missing'."

@@ -94,6 +94,7 @@ def compare(
 
 
 def _row(result: AbstractResult, asset: int, seed: int) -> dict[str, Any]:
+    """The criteria that this kind of result has, for one asset."""
     if isinstance(result, Fit):
         measures = {name: np.atleast_1d(getattr(result, name))[asset] for name in ("loglik", "aic", "bic")}
         return {"parameters": result._free.sum(), **measures}
@@ -116,6 +117,7 @@ def _row(result: AbstractResult, asset: int, seed: int) -> dict[str, Any]:
 
 
 def _named(results: Any) -> dict[Any, Any]:
+    """Results by name, from a mapping, a list or one of them."""
     listed = results if isinstance(results, list | tuple) else [results]
     for result in results.values() if isinstance(results, Mapping) else listed:
         if not isinstance(result, AbstractResult | AbstractJointResult):
@@ -128,10 +130,12 @@ def _named(results: Any) -> dict[Any, Any]:
 
 
 def _check_alike(named: dict[Any, AbstractResult]) -> None:
+    """Refuse results whose likelihoods are not of the same data."""
     (name, first), *others = named.items()
     for other_name, other in others:
         pair = f"{name!r} and {other_name!r}"
-        one, two = (first._estimation, other._estimation)
+        one = first._estimation
+        two = other._estimation
         if (_quasi(first) is None) != (_quasi(other) is None):
             quasi = name if _quasi(other) is None else other_name
             raise ModelError(
@@ -182,6 +186,7 @@ def _quasi(result: AbstractResult) -> tuple | None:
 
 
 def _log_prior(prior: Any, names: list[Any]) -> np.ndarray:
+    """The logarithm of each model's prior weight, not normalised."""
     if prior is None:
         return np.zeros(len(names))
     try:

@@ -182,8 +182,8 @@ def loglik(
     with job(placement, resolve_dtype(dtype, placement.platform), dict):
         series = pad(rows, bucket(rows.shape[1] + 1), axis=1)
         terms, problems, _, _ = _run(model, likelihood, series, panel, np.zeros(len(series), int))
-    for problem in list(problems.values())[:1]:
-        warn(problem)
+    if problems:
+        warn(next(iter(problems.values())))
     single = (getattr(y, "dtype", None) if dtype is None else np.dtype(dtype)) == np.float32
     return jnp.asarray(terms.sum(dtype=float), jnp.float32 if single else float)
 
@@ -235,7 +235,8 @@ def _width(measure: Any) -> int:
 
 
 def _choose(verb: str, table: Any, model: AbstractModel, method: Any, particles: Any, seed: Any) -> tuple[str, Any]:
-    if particles is not None and isinstance(method, str) and method == "auto" and isinstance(model, AbstractLatent):
+    """The filter's name and configured object, with any count of `particles` and `seed` put in it."""
+    if particles is not None and methods.is_named(method, "auto") and isinstance(model, AbstractLatent):
         table = methods.PARTICLES
     name, likelihood = methods.choose(verb, table, model, method)
     seed = seed if seed is None or isinstance(seed, jax.Array) else check_seed(seed)
@@ -271,5 +272,6 @@ def _run(
 
 
 def _by_particles(y: Data, method: AbstractParticleFilter, model: AbstractModel) -> tuple:
+    """One series' log-likelihood, and the effective sample size on each day."""
     result = method.filter(model, y, levels=())
     return method.loglik(model, y) if isinstance(method, Twisted) else result.loglik, result.ess

@@ -100,10 +100,7 @@ def fit(
     check_maximisable(model)
     name, likelihood = methods.choose("fit", methods.FIT, model, method)
     space = Space.for_optimising(model, fixed)
-    given = model.by_name(
-        {} if start is None else start.params if isinstance(start, AbstractModel | AbstractMultivariate) else start
-    )
-    with_values(model, given)
+    given = _starting_values(model, start)
     sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory, progress), estimating=True, x=x)
     settings = {"verb": "fit", "model": model, "method": likelihood, "fixed": fixed, "start": given}
     with job(sample.placement, sample.dtype, lambda: settings | sample.identity()), progress_bar(progress, "Fitting"):
@@ -120,20 +117,12 @@ def fit(
     problems = {}
     for asset, vector in enumerate(vectors):
         subject = sample.panel.name(asset)
-        with on_host():
-            unit = (
-                model.from_vector(vector).rescale(1 / np.nanstd(sample.returns[asset]))
-                if np.isfinite(vector).all()
-                else model
-            )
-            fractions = {name: float(fraction) for name, fraction in limits.locate(unit, space.names)[0].items()}
-        entries = list(unit.entries())
-        at_limit[asset] = free & np.array([entry.constraint.at_limit(float(entry.value)) for entry in entries])
-        at_limit[asset] |= [not 1e-5 < fractions.get(name, 0.5) < 1 - 1e-5 for name in model.names]
+        unit = _in_standard_units(model, vector, sample.returns[asset])
+        at_limit[asset] = _on_edge(unit, space)
         if at_limit[asset].any():
             edge = ", ".join(np.array(model.names)[at_limit[asset]])
             notes[asset].append(f"{subject} puts {edge} on the edge of its range, where there is no standard error.")
-        if sum(float(entry.value) for entry in entries if isinstance(entry.constraint, Share)) > 1 - 1e-4:
+        if _sum_of_shares(unit) > 1 - 1e-4:
             notes[asset].append(
                 f"{subject} puts the persistence at its limit of 1, so its variance may not be stationary."
             )
@@ -163,6 +152,37 @@ def fit(
         at_limit,
         [] if found.information is None else list(found.information),
     )
+
+
+def _starting_values(model: AbstractModel, start: Any) -> dict[str, Any]:
+    """The checked values that `start` gives, by the names of the model's single parameters."""
+    if isinstance(start, AbstractModel | AbstractMultivariate):
+        start = start.params
+    given = model.by_name({} if start is None else start)
+    with_values(model, given)  # refuses a value outside its range
+    return given
+
+
+def _in_standard_units(model: AbstractModel, vector: np.ndarray, returns: np.ndarray) -> AbstractModel:
+    """The model at an estimate, for returns of unit variance, so that nearness to an edge does not depend on units."""
+    if not np.isfinite(vector).all():
+        return model
+    with on_host():
+        return model.from_vector(vector).rescale(1 / np.nanstd(returns))
+
+
+def _on_edge(model: AbstractModel, space: Space) -> np.ndarray:
+    """Which free parameters are at an end of their range, be that fixed or set by the other parameters."""
+    with on_host():
+        fractions = {name: float(fraction) for name, fraction in limits.locate(model, space.names)[0].items()}
+    at_fixed_end = np.array([entry.constraint.at_limit(float(entry.value)) for entry in model.entries()])
+    at_moving_end = np.array([not 1e-5 < fractions.get(name, 0.5) < 1 - 1e-5 for name in model.names])
+    return (np.isin(model.names, space.names) & at_fixed_end) | at_moving_end
+
+
+def _sum_of_shares(model: AbstractModel) -> float:
+    """The sum of the parameters that share the unit interval, which in a GARCH model is its persistence."""
+    return sum(float(entry.value) for entry in model.entries() if isinstance(entry.constraint, Share))
 
 
 def _usual_sequels(model: AbstractModel, likelihood: AbstractFilter, series: Data) -> list[Callable[[], Any]]:

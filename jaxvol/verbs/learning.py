@@ -98,12 +98,12 @@ def learn(
     held: list[Any] = for_each_model("fixed", fixed, named) if several else [fixed]
     jobs: dict[Any, Learned] = {}
     batches: dict[tuple, list[tuple[Any, int]]] = defaultdict(list)
-    for (name, member), own_prior, own_fixed in zip(named.items(), priors, held, strict=True):
+    for (name, member), its_prior, its_fixed in zip(named.items(), priors, held, strict=True):
         if not isinstance(member, AbstractLatent):
             raise ModelError(
                 f"learn needs a latent model such as jv.SV(), not {member!r}. Use fit or sample, and .update."
             )
-        space = Space.for_sampling(member, own_prior, _at_own_values(member, own_fixed))
+        space = Space.for_sampling(member, its_prior, _at_own_values(member, its_fixed))
         label, learner = methods.choose("learn", methods.LEARN, member, method, space)
         learner = learner if particles is None else learner.with_particles(particles)
         sample, notes = prepare(member, y, zeros, dtype, placement, estimating=False, x=x)
@@ -128,11 +128,11 @@ def learn(
             ]
             with section(f"batches/{number}"):
                 fed = feed(learner, spaces, populations, series, advance)
-            for (name, _), found in zip(items, fed, strict=True):
-                jobs[name]._each_population.append(found[0])
-                jobs[name]._each_record.append(found[1])
+            for (name, _), (population, record) in zip(items, fed, strict=True):
+                jobs[name]._each_population.append(population)
+                jobs[name]._each_record.append(record)
     for result in jobs.values():
-        result._warn_of_doubts()
+        result._warn_if_unconverged()
     return jobs if several else next(iter(jobs.values()))
 
 

@@ -19,11 +19,12 @@ PARTICLES: dict[str, list[Any]] = {
     "guided": [filters.Guided()],
     "mixture-kalman": [filters.MixtureKalman()],
 }
+_PARTICLES_FOR_FITTING = [method.with_particles(method.counts[2]) for (method,) in PARTICLES.values()]
 # For each verb, the names in order of preference, each with the configured objects that may serve it.
 FILTER: dict[str, list[Any]] = {"grid": [Grid()], "kalman": [Kalman()], "recursion": [Recursion()], **PARTICLES}
 LOGLIK: dict[str, list[Any]] = FILTER | {"laplace": [Laplace()]}
 FIT: dict[str, list[Any]] = {
-    "ml": [Recursion(), Grid(), *(options[0].with_particles(options[0].counts[2]) for options in PARTICLES.values())],
+    "ml": [Recursion(), Grid(), *_PARTICLES_FOR_FITTING],
     "qml": [Kalman()],
     "laplace": [Laplace()],
     "gmm": [filters.GMM()],
@@ -56,19 +57,29 @@ def choose(
     A method must accept `subject`, which is the model unless given.
     """
     subject = subject or model
-    options = [(name, one) for name, listed in table.items() for one in listed]
-    automatic = method is None or (isinstance(method, str) and method == "auto")
-    for name, option in options:
-        if (automatic or (isinstance(method, str) and method == name)) and option.accepts(subject):
-            return name, option
-        if type(method) is type(option) and method.accepts(subject):
-            return name, method
-    working = dict.fromkeys(name for name, option in options if option.accepts(subject))
+    automatic = method is None or is_named(method, "auto")
+    for name, options in table.items():
+        for option in options:
+            if (automatic or is_named(method, name)) and option.accepts(subject):
+                return name, option
+            if type(method) is type(option) and method.accepts(subject):
+                return name, method
+    working = accepting(table, subject)
     if not working:
         raise ModelError(f"{verb} has no method for {model!r}.")
     raise ModelError(
         f"{verb} cannot use method={method!r} with {model!r}. What works: {', '.join(map(repr, working))}."
     )
+
+
+def accepting(table: Mapping[str, list[Any]], subject: Any) -> list[str]:
+    """The names in a table of methods that accept `subject`, in order of preference."""
+    return [name for name, options in table.items() if any(option.accepts(subject) for option in options)]
+
+
+def is_named(option: Any, name: str) -> bool:
+    """Whether an option is this name. It may instead be an array or a module, which `==` cannot compare with text."""
+    return isinstance(option, str) and option == name
 
 
 def is_users_sampler(method: Any) -> bool:

@@ -4,7 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from jaxvol.forecasting.backtest.study import Study
+from jaxvol.core.errors import DataError
+from jaxvol.forecasting.backtest.study import Answers, Study
 from jaxvol.forecasting.plausibility import rests_on_unseen_tail, tail_indices
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.results import forecast_warnings
@@ -18,6 +19,14 @@ _ADVICE = {
 }
 
 
+def check_some_window(statuses: list[np.ndarray], *, hopeless: set[str]) -> None:
+    """Refuse a study in which every window of every model has one of the `hopeless` statuses."""
+    found = {status for of_model in statuses for status in of_model}
+    if found <= hopeless:
+        causes = " or ".join(sorted(found)).replace("-", " ")
+        raise DataError(f"No window can be estimated: every one is {causes}.")
+
+
 def failed_windows(name: str, statuses: np.ndarray, consequence: str) -> str | None:
     """How many of a model's windows failed and why, if any did."""
     failures = Counter(statuses[statuses != "ok"].tolist())
@@ -29,10 +38,10 @@ def failed_windows(name: str, statuses: np.ndarray, consequence: str) -> str | N
     return " ".join(sentences)
 
 
-def study_remarks(name: str, model: AbstractModel, study: Study, zeros: str) -> list[str]:
+def study_remarks(name: str, model: AbstractModel, study: Study, answers: Answers, zeros: str) -> list[str]:
     """Everything that a reader of one model's rolling forecasts should know."""
-    sound = study.status == "ok"
-    remarks = [failed_windows(name, study.status, "and no model is scored on them")]
+    sound = answers.status == "ok"
+    remarks = [failed_windows(name, answers.status, "and no model is scored on them")]
 
     def about(flags: np.ndarray, text: str) -> None:
         if count := np.sum(flags & sound):
@@ -44,7 +53,7 @@ def study_remarks(name: str, model: AbstractModel, study: Study, zeros: str) -> 
         about(study.keeps_stale, f"{stale} as stale prices give. They pull the variance down: try zeros='missing'.")
     lengths = study.windows.estimated - study.windows.start
     about(
-        rests_on_unseen_tail(tail_indices(model, study.vectors), lengths),
+        rests_on_unseen_tail(tail_indices(model, answers.vectors), lengths),
         "errors with barely 2 degrees of freedom, so most of the forecast variance comes from returns larger than any "
         f"in the window. {forecast_warnings.TAIL_REMEDY}",
     )

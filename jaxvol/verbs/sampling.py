@@ -39,6 +39,7 @@ from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
 from jaxvol.verbs.convergence import mixing_warnings
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
+from jaxvol.verbs.options import RunOptions
 from jaxvol.verbs.workloads import check_sampling_memory, sampling_request
 
 _MOST_NOISE = 2.5
@@ -124,22 +125,18 @@ def sample(
     if joint := joint_model(model):
         from jaxvol.verbs.multivariate.estimating import sample_jointly
 
-        refuse_unused(joint, x=x, paths=None if isinstance(paths, str) and paths == "summary" else paths)
-        options = {"zeros": zeros, "dtype": dtype, "checkpoint": checkpoint, "progress": progress}
-        options["placement"] = resolve_placement(devices, memory, progress)
-        request = sampling_request(chains, draws, warmup, thin, paths, rough=False)
-        return sample_jointly(joint, y, method, prior, fixed, request, check_seed(seed), options)
+        refuse_unused(joint, x=x, paths=None if methods.is_named(paths, "summary") else paths)
+        placement = resolve_placement(devices, memory, progress)
+        request = sampling_request(chains, draws, warmup, thin, paths, float32_first=False)
+        options = RunOptions(check_seed(seed), zeros, dtype, placement, checkpoint, progress)
+        return sample_jointly(joint, y, method, prior, fixed, request, options)
     model = check_model(model)
     name, sampler = _choose(model, method)
     space = Space.for_sampling(model, prior, fixed)
-    automatic = isinstance(method, str) and method == "auto"
-    request = sampling_request(chains, draws, warmup, thin, paths, rough=dtype is None)
-    # Gradients cannot move a regime, and crawl through a vector state, so those keep to their filters.
-    many = len(space.free) > MOST_INDEPENDENT and isinstance(model, AbstractScalarState | AbstractRecursive)
-    many |= len(space.free) > MOST_INDEPENDENT and not has_grid(model) and not isinstance(model, AbstractVectorState)
-    if automatic and (paths != "summary" or many):
-        fallback = "mixture" if Mixture().accepts(model) else "nuts" if NUTS().accepts(model) else "pmmh"
-        name, sampler = _choose(model, fallback)
+    automatic = methods.is_named(method, "auto")
+    request = sampling_request(chains, draws, warmup, thin, paths, float32_first=dtype is None)
+    if automatic and (paths != "summary" or _is_too_large_for_proposals(model, space)):
+        name, sampler = _choose(model, _markov_chain_for(model))
     pathless = not isinstance(sampler, AbstractSampler) or not sampler.has_path(model)
     if paths != "summary" and pathless:
         raise ModelError(f"paths={paths!r} needs a method that samples the path, such as 'mixture' for SV.")
@@ -165,7 +162,7 @@ def sample(
 
     settings = {"verb": "sample", "model": model, "method": method, "prior": prior or None, "fixed": fixed or None}
     settings |= request._asdict() | {"seed": seed}
-    settings["dtype given"] = not settings.pop("rough")
+    settings["dtype given"] = not settings.pop("float32_first")
     with (
         job(data.placement, data.dtype, lambda: settings | data.identity(), checkpoint),
         progress_bar(progress, "Sampling", len(data.series)) as advance,
@@ -173,9 +170,7 @@ def sample(
         if automatic and name == "grid" and Mixture().outruns_grid(model):
             name, sampler = _choose(model, recorded("method", "mixture", unrecorded="grid"))
         series = data.padded_for(sampler, model) if isinstance(sampler, Grid) else data.series
-        sequels = (
-            _usual_sequels(space.model, sampler, series[0], data.known(0), request) if isinstance(sampler, Grid) else []
-        )
+        sequels = _usual_sequels(space.model, sampler, series[0], data.known(0), request)
         with section("assets"), rehearsing(*sequels):
             finished = run_tasks(sample_asset, [1] * len(data.series), advance)
         runs = [Run.from_plain(plain, request) for plain in finished]
@@ -190,17 +185,37 @@ def sample(
     for asset, run in enumerate(runs):
         if run.info["method"] != name:
             notes[asset].append(f"{data.panel.name(asset)} failed the grid's check, so it was sampled by 'mixture'.")
-        notes[asset] += [caveat] if caveat else []
-        if doubts := _doubts(run, take(diagnostics[asset], judged), np.array(space.names)[judged]):
-            problems[asset] = f"{data.panel.name(asset)} has a doubtful posterior. {' '.join(doubts)}"
+        if caveat:
+            notes[asset].append(caveat)
+        if messages := _convergence_warnings(run, take(diagnostics[asset], judged), np.array(space.names)[judged]):
+            problems[asset] = f"{data.panel.name(asset)} has a doubtful posterior. {' '.join(messages)}"
     report(notes, problems)
     converged = np.array([asset not in problems for asset in range(len(runs))])
     states = methods.state_filter(model)
     return Posterior(model, data, states, notes, free, vectors, diagnostics, converged, runs, space)
 
 
-def _usual_sequels(model: AbstractModel, grid: Grid, y: Data, known: int, request: Request) -> list[Callable[[], Any]]:
-    """The grid's check, which ends the run, and a forecast, which nearly always follows it."""
+def _is_too_large_for_proposals(model: AbstractModel, space: Space) -> bool:
+    """Whether there are so many parameters that a Markov chain does better than independent proposals."""
+    if len(space.free) <= MOST_INDEPENDENT:
+        return False
+    if isinstance(model, AbstractScalarState | AbstractRecursive):
+        return True
+    # Gradients cannot move a regime, and crawl through a vector state, so those keep to their filters.
+    return not has_grid(model) and not isinstance(model, AbstractVectorState)
+
+
+def _markov_chain_for(model: AbstractModel) -> str:
+    """The name of the best sampler that takes local steps."""
+    if Mixture().accepts(model):
+        return "mixture"
+    return "nuts" if NUTS().accepts(model) else "pmmh"
+
+
+def _usual_sequels(model: AbstractModel, grid: Any, y: Data, known: int, request: Request) -> list[Callable[[], Any]]:
+    """For a sampler that is a grid: its check, which ends the run, and the forecast that nearly always follows."""
+    if not isinstance(grid, Grid):
+        return []
     vectors = np.ones((min(request.chains * request.draws, FORECAST_DRAWS), len(model.names)))
     return [
         lambda: check_draws(Likelihoods(model, y), grid, vectors[:2], np.ones(2)),
@@ -209,6 +224,7 @@ def _usual_sequels(model: AbstractModel, grid: Grid, y: Data, known: int, reques
 
 
 def _choose(model: AbstractModel, method: Any) -> tuple[str, Any]:
+    """The sampler's name and configured object. A particle filter stands for PMMH by that filter."""
     if isinstance(method, AbstractParticleFilter):
         method = PMMH(method, method.particles)
     gradient = methods.SAMPLE[method][0] if isinstance(method, str) and method in ("nuts", "hmc") else method
@@ -219,25 +235,25 @@ def _choose(model: AbstractModel, method: Any) -> tuple[str, Any]:
     return methods.choose("sample", methods.SAMPLE | users, model, method)
 
 
-def _doubts(run: Run, diagnostics: Diagnostics, names: np.ndarray) -> list[str]:
+def _convergence_warnings(run: Run, diagnostics: Diagnostics, names: np.ndarray) -> list[str]:
     """What is wrong with a run, and what to do about it."""
-    doubts = []
+    messages = []
     if not run.accurate:
-        doubts.append("The grid fails its accuracy check, so the draws may be wrong. Use method='mixture'.")
-    doubts += mixing_warnings(diagnostics, names)
+        messages.append("The grid fails its accuracy check, so the draws may be wrong. Use method='mixture'.")
+    messages += mixing_warnings(diagnostics, names)
     if run.info.get("longest_hold", 0) > most_hold(*run.vectors.shape[:2]):
-        doubts.append(
+        messages.append(
             f"A chain held one point for {run.info['longest_hold']:,} draws (Pareto k {run.info['pareto_k']:.2f}), so "
             "the proposals miss part of the posterior. Take a larger thin, or try another method."
         )
     if run.info.get("loglik_sd", 0) > _MOST_NOISE:
-        doubts.append(
+        messages.append(
             f"The particle log-likelihood varies by {run.info['loglik_sd']:.1f}, which makes the chains stick. "
             "Use more particles, or jv.inference.PMMH(jv.filters.Guided())."
         )
     if run.info.get("divergences"):
-        doubts.append(
+        messages.append(
             f"{run.info['divergences']:,} step(s) diverged, so part of the posterior may be missed. "
             "Try jv.inference.NUTS or HMC with acceptance=0.95, or method='auto'."
         )
-    return doubts
+    return messages

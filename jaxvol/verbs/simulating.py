@@ -95,9 +95,8 @@ def simulate(
     )
     if regressors is not None and model.mean.regressors:
         slopes = [value for name, value in model.mean.params.items() if name.startswith("coef")]
-        drawn = drawn._replace(
-            returns=(drawn.returns.T + regressors[:, : len(slopes)] @ slopes).T.astype(drawn.returns.dtype)
-        )
+        effects = regressors[:, : len(slopes)] @ slopes
+        drawn = drawn._replace(returns=(drawn.returns.T + effects).T.astype(drawn.returns.dtype))
     return Simulation(**jax.tree.map(np.array, drawn)._asdict(), volume=measures.get("volume"), measures=measures)
 
 

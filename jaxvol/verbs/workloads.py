@@ -19,7 +19,7 @@ _SLOW = 4
 _FEWER = "Use fewer chains, draws, warmup or thin."
 
 
-def sampling_request(chains: Any, draws: Any, warmup: Any, thin: Any, paths: Any, *, rough: bool) -> Request:
+def sampling_request(chains: Any, draws: Any, warmup: Any, thin: Any, paths: Any, *, float32_first: bool) -> Request:
     """Read the sizes given to `sample`."""
     chains = whole_number("chains", chains, 1, 100_000)
     draws = whole_number("draws", draws, 8, 10**7)
@@ -27,7 +27,7 @@ def sampling_request(chains: Any, draws: Any, warmup: Any, thin: Any, paths: Any
     thin = None if thin is None else whole_number("thin", thin, 1, _MOST_DRAWS // draws)
     if chains * draws > _MOST_DRAWS:
         raise ModelError(f"chains times draws can be at most {_MOST_DRAWS:,}.")
-    request = Request(chains, draws, warmup, thin, paths, rough)
+    request = Request(chains, draws, warmup, thin, paths, float32_first)
     if _steps(request) > _MOST_STEPS:
         raise ModelError(
             f"chains * (warmup + draws * thin) can be at most {_MOST_STEPS:,}, not {_steps(request):,}. {_FEWER}"

@@ -8,7 +8,7 @@ import scenarios
 from lowering import exported
 
 import jaxvol as jv
-from jaxvol.core.loops import wide_forms
+from jaxvol.core.loops import accelerator_forms
 from jaxvol.filters import Grid, Kalman
 from jaxvol.filters.banded import Band, eliminate
 from jaxvol.inference.gibbs.sv.linearised import Linearised, log_evidence
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 def both_forms(function, *arguments):
     jitted, found = jax.jit(function), []
     for wide in (False, True):
-        with wide_forms(wide):
+        with accelerator_forms(wide):
             found.append(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(jitted(*arguments))]))
     return found
 

@@ -239,13 +239,15 @@ def test_saved_windows_serve_however_the_study_is_grouped(tmp_path, returns):
 
         def answer(rows, advance):
             asked.append(rows.tolist())
-            study.variance[rows] = mark
+            found = study.blank(rows)
+            found.variance[:] = mark
             advance(len(rows))
+            return found
 
         with job(resolve_placement(), np.dtype(float), lambda: {"verb": "backtest"}, tmp_path):
-            study.fill(list(map(np.array, groups)), answer, progress.append)
+            answers = study.run(list(map(np.array, groups)), answer, progress.append)
         assert sum(progress) == sum(map(len, groups))
-        return sorted(asked), np.nan_to_num(study.variance[:, 0]).tolist()
+        return sorted(asked), np.nan_to_num(answers.variance[:, 0]).tolist()
 
     fill([[2, 3], [6, 7, 8], [11]], mark=1)
     asked, variances = fill([range(7), range(7, 11)], mark=2)

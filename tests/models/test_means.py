@@ -1,5 +1,7 @@
 """Means that move, and regressors in the variance."""
 
+import contextlib
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -105,7 +107,9 @@ def test_a_fit_recovers_the_simulators_values(model):
 )
 def test_a_backtest_forecasts_as_a_fit_on_its_window_does(model, y):
     x = jv.datasets.sp500().volume.to_numpy()[-1000:-500] / 1e9 if model.side_columns else None
-    study = jv.backtest(model, y, window=498, horizon=[1, 3], method="ml", risk=0.05, x=x).forecasts
-    alone = jv.fit(model, y[1:-1], x=None if x is None else x[1:-1]).forecast(3, risk=0.05)
+    assumes_x = pytest.warns(jv.ConvergenceWarning, match="beyond one step takes x to be at its mean")
+    with assumes_x if model.variance_regressors else contextlib.nullcontext():
+        study = jv.backtest(model, y, window=498, horizon=[1, 3], method="ml", risk=0.05, x=x).forecasts
+        alone = jv.fit(model, y[1:-1], x=None if x is None else x[1:-1]).forecast(3, risk=0.05)
     np.testing.assert_allclose(study["variance"][2:], alone["variance"][[1, 3]], rtol=1e-3)
     assert study["VaR_5%"][2] == pytest.approx(alone["VaR_5%"][1], rel=1e-3)

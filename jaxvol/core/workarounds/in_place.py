@@ -7,7 +7,7 @@ most of ours are, such a kernel then takes one element at a time: an exponential
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxvol.core.loops import is_wide
+from jaxvol.core.loops import for_accelerator
 
 
 def preserved(values: Array) -> Array:
@@ -15,7 +15,7 @@ def preserved(values: Array) -> Array:
 
     Each element now rests on the first too, so the kernel that reads them cannot overwrite them.
     """
-    if is_wide():
+    if for_accelerator():
         return values
     first = values[..., :1]
     return jnp.where(jnp.isnan(first), first, values)

@@ -15,13 +15,13 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from jaxvol.core.arrays import dot
-from jaxvol.core.loops import is_wide
+from jaxvol.core.loops import for_accelerator
 
 
 def _in_turn(function: Callable[..., Array], *stacks: Array) -> Array:
     """For stacks of matrices with the same leading axes, and a result that is shaped like the last."""
     count = math.prod(stacks[0].shape[:-2])
-    if count < 2 or is_wide():
+    if count < 2 or for_accelerator():
         return function(*stacks)
     rows = [stack.reshape(count, *stack.shape[-2:]) for stack in stacks]
     return jax.lax.map(lambda operands: function(*operands), rows).reshape(stacks[-1].shape)

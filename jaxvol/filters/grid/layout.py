@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxvol.core.arrays import Scalar, Series, cast_like
-from jaxvol.core.loops import is_wide, scan_first, short_while, stops_early
+from jaxvol.core.loops import for_accelerator, scan_first, short_while, stops_early
 from jaxvol.core.observations import Data, returns_of, split_missing_returns
 from jaxvol.core.padding import is_capacity
 from jaxvol.filters.kalman.general import Moments
@@ -203,7 +203,7 @@ def _pilot(model: AbstractScalarState, start: Moments, shocks: Data, days: Array
         variance += jnp.roll(tilted.covariance - predicted.covariance, -1)
     else:
         tilted = predicted
-    smoothed = smooth_backwards(tilted, filtered, slope, parallel=is_wide(), days=days)
+    smoothed = smooth_backwards(tilted, filtered, slope, parallel=for_accelerator(), days=days)
     return _Pilot(predicted, smoothed, slope, variance, following)
 
 

@@ -16,7 +16,7 @@ from jaxvol.batching.chunks import length_of
 from jaxvol.batching.compiling import Effort
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Series, take
-from jaxvol.core.loops import is_wide
+from jaxvol.core.loops import for_accelerator
 from jaxvol.core.observations import Data
 from jaxvol.core.precision import precision, working_dtype
 from jaxvol.filters.grid import sizes as grid_sizes
@@ -65,12 +65,12 @@ class WorkLimitError(Exception):
 class _Attempt(eqx.Module):
     """One way to run a batch. Only `widening` can change without compiling.
 
-    `widening` multiplies the grid's span, `rough` runs in float32, `logarithmic` holds the weights as logarithms, and
-    `checked` looks for probability mass that the forward pass lost.
+    `widening` multiplies the grid's span, `in_float32` lowers the precision, `logarithmic` holds the weights as
+    logarithms, and `checked` looks for probability mass that the forward pass lost.
     """
 
     widening: float = 1.0
-    rough: bool = eqx.field(default=False, static=True)
+    in_float32: bool = eqx.field(default=False, static=True)
     logarithmic: bool = eqx.field(default=False, static=True)
     checked: bool = eqx.field(default=True, static=True)
 
@@ -102,7 +102,7 @@ class GridRunner:
         `AMPLE_NODES`, so that one program serves nearly any data.
     long_job
         There are so many batches that they repay XLA's thorough compiling.
-    rough
+    float32_first
         Try float32 first, which is about twice as fast, for a caller that checks the outcome at full precision.
     checked
         False saves the look for lost mass, for a caller that knows the data to hold no shock.
@@ -119,7 +119,7 @@ class GridRunner:
         opened: np.ndarray | None = None,
         one_program: bool = False,
         long_job: bool = False,
-        rough: bool = False,
+        float32_first: bool = False,
         checked: bool = True,
         most_nodes: int = MOST_NODES,
         most_work: float = math.inf,
@@ -128,7 +128,7 @@ class GridRunner:
         self.opened = opened
         self.one_program = one_program
         self.long_job = long_job
-        self.rough = rough
+        self.float32_first = float32_first
         self.checked = checked
         self.most_nodes = most_nodes
         self.work_left = most_work
@@ -175,9 +175,9 @@ class GridRunner:
 
     def _attempts(self) -> list[_Attempt]:
         """The ways to run an item, cheapest first. Each is tried only if the one before lost mass."""
-        rough = self.rough and working_dtype() == np.float64
-        attempts = [_Attempt(rough=rough, checked=self.checked)]
-        if rough:
+        float32_first = self.float32_first and working_dtype() == np.float64
+        attempts = [_Attempt(in_float32=float32_first, checked=self.checked)]
+        if float32_first:
             attempts.append(_Attempt())
         return attempts + [_Attempt(widening, logarithmic=True) for widening in WIDENINGS]
 
@@ -185,7 +185,7 @@ class GridRunner:
         """One attempt: lay out every item's grid, solve the items in groups of one size, and restore their order."""
         grid = self.grid.with_nodes(None)
         days = np.int32(length)
-        with precision("float32") if attempt.rough else contextlib.nullcontext():
+        with precision("float32") if attempt.in_float32 else contextlib.nullcontext():
             layouts = _layouts(job, items, grid, attempt.widening, days)
             moving = layouts.lower.ndim > 1
             needed = np.asarray(layouts.needed)
@@ -228,7 +228,7 @@ class GridRunner:
         if self.one_program and not moving and not attempt.logarithmic:
             needed = np.maximum(needed, AMPLE_NODES)
         needed = np.minimum(needed, most_nodes)
-        if self.opened is None or is_wide() or attempt.logarithmic:
+        if self.opened is None or for_accelerator() or attempt.logarithmic:
             return grid_sizes.fixed_sizes(needed)
         return grid_sizes.adaptive_sizes(needed, steps, self.opened, moving=moving)
 

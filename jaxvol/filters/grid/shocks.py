@@ -23,9 +23,9 @@ class FirstPass(NamedTuple):
     checked: bool
 
 
-def first_pass(y: Data, *, rough: bool) -> FirstPass:
-    """The shortcuts that suit these returns. `rough` allows them, for a caller that checks the outcome."""
-    return FirstPass(in_float32=rough and suits_float32(y), checked=not (rough and is_tame(y)))
+def first_pass(y: Data, *, float32_first: bool) -> FirstPass:
+    """The shortcuts that suit these returns. `float32_first` allows them, for a caller that checks the outcome."""
+    return FirstPass(in_float32=float32_first and suits_float32(y), checked=not (float32_first and is_tame(y)))
 
 
 def local_scales(y: Data) -> np.ndarray:

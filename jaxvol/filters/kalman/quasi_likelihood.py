@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxvol.core.arrays import Series, cast_like, observed_mean, split_missing
 from jaxvol.core.errors import ModelError
-from jaxvol.core.loops import is_wide
+from jaxvol.core.loops import for_accelerator
 from jaxvol.core.observations import Data
 from jaxvol.filters.kalman.general import KalmanResult
 from jaxvol.filters.kalman.scalar import ScalarSystem, scalar_kalman_filter, scalar_kalman_smoother
@@ -44,11 +44,11 @@ class Kalman(AbstractFilter):
         return True
 
     def terms(self, model: AbstractModel, y: Data) -> Series:
-        return scalar_kalman_filter(*self._problem(model, y), parallel=is_wide()).terms
+        return scalar_kalman_filter(*self._problem(model, y), parallel=for_accelerator()).terms
 
     def smooth(self, model: AbstractModel, y: Data) -> KalmanResult:
         """The best linear estimates of the log variance, with their mean squared errors."""
-        return scalar_kalman_smoother(*self._problem(model, y), parallel=is_wide())
+        return scalar_kalman_smoother(*self._problem(model, y), parallel=for_accelerator())
 
     def _problem(self, model: AbstractModel, y: Data) -> tuple[ScalarSystem, Series]:
         """The linear system, and its observations: the log squared shocks after Fuller's transform, NaN if missing."""

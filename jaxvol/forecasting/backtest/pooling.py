@@ -41,9 +41,9 @@ from jaxvol.filters.grid.sizes import (
     step_cost,
 )
 from jaxvol.forecasting.backtest.predictive_density import Densities, Tabulated, mixed_densities, representatives
-from jaxvol.forecasting.backtest.risk import Exposure
+from jaxvol.forecasting.backtest.risk import representative_draws
 from jaxvol.forecasting.backtest.stretches import MOST_CONTRAST, stretches
-from jaxvol.forecasting.backtest.study import Study
+from jaxvol.forecasting.backtest.study import Answers, Study, WindowForecasts
 from jaxvol.forecasting.backtest.windows import Windows
 from jaxvol.forecasting.on_grid import look_ahead
 from jaxvol.forecasting.plausibility import is_carried
@@ -73,18 +73,18 @@ _BUDGET_NODES_MOVING = 48
 
 
 class PooledStudy:
-    """Fills in a study by importance sampling, to at least `ess` effective draws in every window.
+    """Answers a study by importance sampling, to at least `ess` effective draws in every window.
 
     A stretch is a run of up to `size` neighbouring windows. Its pool is one set of parameter draws, with a column of
-    importance weights for each window. With `rough`, the first pass over a stretch may run in float32.
+    importance weights for each window. With `float32_first`, the first pass over a stretch may run in float32.
     """
 
-    def __init__(self, study: Study, space: Space, *, ess: int, seed: int, rough: bool):
+    def __init__(self, study: Study, space: Space, *, ess: int, seed: int, float32_first: bool):
         self.study = study
         self.space = space
         self.ess = ess
         self.seed = seed
-        self.rough = rough
+        self.float32_first = float32_first
         self.most_draws = 30 * ess + 2048
         self.moving = space.model.grid_form().parts[0].has_feedback  # type: ignore[attr-defined]
         # A moving grid builds a matrix at every step, so a few draws on the largest would cost as much as a whole pool.
@@ -97,20 +97,25 @@ class PooledStudy:
             self.size //= 2
         self.longest = int((study.windows.known - study.windows.start).max())
 
-    def run(self, advance: Advance) -> None:
-        def solve(rows: np.ndarray, advance: Advance) -> None:
+    def run(self, advance: Advance) -> Answers:
+        """Every window's answer. `advance` is told how many are done."""
+
+        def solve(rows: np.ndarray, advance: Advance) -> WindowForecasts:
             # Each stretch starts from the same sizes, so that its numbers do not depend on which ran before it.
-            self._solve(rows, opened_at_first(long_job=self.is_long), None, 0)
+            found = self._solve(rows, self.study.blank(rows), opened_at_first(long_job=self.is_long), None, 0)
             advance(len(rows))
+            return found
 
-        self.study.fill(stretches(self.study, self.size), solve, advance)
+        return self.study.run(stretches(self.study, self.size), solve, advance)
 
-    def _solve(self, rows: np.ndarray, opened: np.ndarray, begin: Proposal | None, refinements: int) -> None:
+    def _solve(
+        self, rows: np.ndarray, found: WindowForecasts, opened: np.ndarray, begin: Proposal | None, refinements: int
+    ) -> WindowForecasts:
         """Forecast these windows from one pool, and try again for those that fail.
 
-        `opened` marks the grid sizes compiled so far, `begin` is any proposal to start from, and the grid is refined
-        `refinements` times. Failed windows of a shared pool get smaller pools. A lone window that fails its check gets
-        a finer grid.
+        `found` is what an earlier attempt gave, which stands if the work limit stops this one at once. `opened` marks
+        the grid sizes compiled so far, `begin` is any proposal to start from, and the grid is refined `refinements`
+        times. Failed windows of a shared pool get smaller pools. A lone window that fails its check gets a finer grid.
         """
         study = self.study
         windows = take(study.windows, rows)
@@ -118,42 +123,45 @@ class PooledStudy:
         grid = SAMPLING_GRID
         for _ in range(refinements):
             grid = grid.refined()
-        sweep, shortcuts = self._sweep(rows, rough=self.rough and not refinements)
-        settings: dict[str, Any] = {"rough": shortcuts.in_float32, "checked": shortcuts.checked}
+        sweep, shortcuts = self._sweep(rows, float32_first=self.float32_first and not refinements)
+        settings: dict[str, Any] = {"float32_first": shortcuts.in_float32, "checked": shortcuts.checked}
         settings["most_work"] = self._most_work(len(sweep.y))
         runner = GridRunner(grid, opened=opened, long_job=self.is_long, most_nodes=self.most_nodes, **settings)
         try:
             pool = self._pool(rows, sweep, runner, begin, rng)
             exhausted = _exhausts(lambda: pool.converge(effective=self.ess, most=self.most_draws))
-            self._record(rows, pool)
-            accurate = self._check(rows, pool, grid, opened, rng)
+            found = self._weighted_means(rows, pool)
+            accurate = self._check(rows, pool, grid, opened, rng) & np.isfinite(found.variance).all(axis=1)
         except WorkLimitError:
-            study.status[rows] = "work-limit"
-            return
-        study.status[rows[~accurate]] = "grid-error"
+            found.status[:] = "work-limit"
+            return found
+        found.status[~accurate] = "grid-error"
 
-        failed = ~np.isin(study.status[rows], ["ok", "one-draw"])
+        failed = ~np.isin(found.status, ["ok", "one-draw"])
         shared = len(np.unique(windows.estimated)) > 1
         again = []
         if exhausted:
-            study.status[rows[failed]] = "work-limit"
+            found.status[failed] = "work-limit"
         elif shared:
-            again = _smaller_pools(rows, windows.estimated, failed, accurate)
+            again = _smaller_pools(windows.estimated, failed, accurate)
         elif not accurate.all() and refinements < REFINEMENTS:
-            self._solve(rows, opened_at_first(long_job=self.is_long), pool.proposal_for(0), refinements + 1)
-            return
+            afresh = opened_at_first(long_job=self.is_long)
+            return self._solve(rows, found, afresh, pool.proposal_for(0), refinements + 1)
 
-        answered = (study.status[rows] == "ok") & ~np.isin(rows, np.concatenate([rows[:0], *again]))
-        if study.exposure and answered.any():
-            self._keep_for_risk(study.exposure, rows, answered, pool, sweep, GridRunner(grid, **settings), rng)
-        for part in again:
-            self._solve(part, opened, None, refinements)
+        answered = found.status == "ok"
+        for places in again:
+            answered[places] = False
+        if study.risk and answered.any():
+            self._add_predictive(found, np.flatnonzero(answered), pool, sweep, GridRunner(grid, **settings), rng)
+        for places in again:
+            found.put(places, self._solve(rows[places], take(found, places), opened, None, refinements))
+        return found
 
-    def _sweep(self, rows: np.ndarray, *, rough: bool) -> tuple["_Sweep", FirstPass]:
+    def _sweep(self, rows: np.ndarray, *, float32_first: bool) -> tuple["_Sweep", FirstPass]:
         """The grid job that evaluates all these windows at any draw, and the shortcuts that its first pass may take."""
         study = self.study
         y = self._series(rows, self.size)
-        shortcuts = first_pass(y, rough=rough)
+        shortcuts = first_pass(y, float32_first=float32_first)
         size = 1 if len(rows) == 1 else self.size
         if not shortcuts.in_float32 and 1 < len(rows) <= _SHORT_STRETCH < size:
             # Shocks make stretches short and draws dear, which repays a smaller program.
@@ -198,61 +206,57 @@ class PooledStudy:
         cost = step_cost(_BUDGET_NODES_MOVING if self.moving else _BUDGET_NODES, exponentials=self.moving)
         return self.most_draws * max(length, bucket(self.longest + self.size)) * cost
 
-    def _record(self, rows: np.ndarray, pool: Pool) -> None:
-        """Write each window's weighted means, and how far its weights can be trusted."""
-        study = self.study
+    def _weighted_means(self, rows: np.ndarray, pool: Pool) -> WindowForecasts:
+        """Each window's posterior means and forecasts, and how far its weights can be trusted."""
         forecast = pool.draws.kept
         weights = pool.weights
         # A draw far out in a proposal's tail has no weight to speak of, and its forecast may overflow.
         used = weights[..., None] > 1e-14
         variances = np.where(used, forecast.variance, 0)
-        study.variance[rows] = np.einsum("dw,dwh->wh", weights, variances)
-        study.log_score[rows] = logsumexp(np.where(used, forecast.log_score, -np.inf), b=weights[..., None], axis=0)
-        study.vectors[rows] = weights.T @ np.nan_to_num(pool.draws.vectors)
-        study.ess[rows] = pool.effective_sizes()
-        study.pareto_k[rows] = pool.pareto_k()
-        statuses = pool.statuses(self.ess)
-        statuses[(statuses == "ok") & is_carried(variances, weights[..., None]).any(axis=1)] = "one-draw"
-        study.status[rows] = statuses
+        found = self.study.blank(rows)
+        found.variance[:] = np.einsum("dw,dwh->wh", weights, variances)
+        found.log_score[:] = logsumexp(np.where(used, forecast.log_score, -np.inf), b=weights[..., None], axis=0)
+        found.vectors[:] = weights.T @ np.nan_to_num(pool.draws.vectors)
+        found.ess[:] = pool.effective_sizes()
+        found.pareto_k[:] = pool.pareto_k()
+        found.status[:] = pool.statuses(self.ess)
+        found.status[(found.status == "ok") & is_carried(variances, weights[..., None]).any(axis=1)] = "one-draw"
+        return found
 
-    def _keep_for_risk(
+    def _add_predictive(
         self,
-        exposure: Exposure,
-        rows: np.ndarray,
-        answered: np.ndarray,
+        found: WindowForecasts,
+        places: np.ndarray,
         pool: Pool,
         sweep: "_Sweep",
         runner: GridRunner,
         rng: np.random.Generator,
     ) -> None:
-        """Give `exposure` each `answered` window's predictive density if they can share that work, and else draws."""
-        study = self.study
+        """Give the windows at `places` their predictive densities if they can share that work, and else draws."""
         model = self.space.model
-        places = np.flatnonzero(answered)
-        rows = rows[places]
         vectors = pool.draws.vectors
         weights = pool.weights[:, places]
         variances = pool.draws.kept.variance[:, places, 0]
-        if len(study.horizons) > 1 or self.moving or model.mean.has_memory:
-            for place, row in enumerate(rows):
-                exposure.keep(row, vectors, weights[:, place], variances[:, place])
+        if len(self.study.horizons) > 1 or self.moving or model.mean.has_memory:
+            for column, place in enumerate(places):
+                found.predictive[place] = representative_draws(vectors, weights[:, column], variances[:, column])
             return
 
         # The few draws that the grid did not resolve have passed the check by their slight weight.
         weights = weights * pool.draws.resolved[:, None]
         shares = representatives(weights / weights.sum(axis=0), variances, rng)
-        centre = centres(model, study.vectors[rows[:1]])[0]
+        centre = centres(model, found.vectors[places[:1]])[0]
         usual = np.nanstd(returns_of(sweep.y)[: sweep.windows.known[0]])
-        scale = float(scales(study.variance[rows, 0].min(), usual))
+        scale = float(scales(found.variance[places, 0].min(), usual))
         job = Densities.about(centre, scale, sweep, sweep.windows.known)
         try:
             log_densities, sound = mixed_densities(runner, job, vectors, shares, places, sweep.days)
         except WorkLimitError:
-            study.status[rows] = "work-limit"
+            found.status[places] = "work-limit"
             return
-        study.status[rows[~sound]] = "grid-error"
-        for row, log_density in zip(rows, log_densities, strict=True):
-            exposure.keep_density(row, Tabulated(log_density, centre, scale))
+        found.status[places[~sound]] = "grid-error"
+        for place, log_density in zip(places, log_densities, strict=True):
+            found.predictive[place] = Tabulated(log_density, centre, scale)
 
     def _check(
         self, rows: np.ndarray, pool: Pool, grid: Grid, opened: np.ndarray, rng: np.random.Generator
@@ -289,7 +293,7 @@ class PooledStudy:
         nothing_lost = ~np.any(regained[:, :blind] * len(pool.weights) > _WEIGHT_TOLERANCE, axis=1)
         agree = errors[:, blind:].mean(axis=1) <= 1
         resolved = pool.draws.resolved @ pool.weights > 0.995
-        return resolved & agree & nothing_lost & np.isfinite(study.variance[rows]).all(axis=1)
+        return resolved & agree & nothing_lost
 
     def _direct(self, rows: np.ndarray, vectors: np.ndarray, grid: Grid, most_nodes: int) -> np.ndarray:
         """The log-likelihoods and next variances at `vectors`, `(row, draw, parameter)`, from each window alone."""
@@ -307,16 +311,14 @@ class PooledStudy:
         return np.reshape([loglik, forecast.variance[:, 0]], (2, *shape))
 
 
-def _smaller_pools(
-    rows: np.ndarray, estimated: np.ndarray, failed: np.ndarray, accurate: np.ndarray
-) -> list[np.ndarray]:
-    """The groups of rows to try again, once a shared pool has `failed` some of them."""
+def _smaller_pools(estimated: np.ndarray, failed: np.ndarray, accurate: np.ndarray) -> list[np.ndarray]:
+    """The groups of windows to try again, by their places in a shared pool that has `failed` some of them."""
     if accurate.all() and failed.sum() > _FEW_WINDOWS:
         # The posterior moves too far for one pool to follow.
-        return np.array_split(rows, 2)
+        return np.array_split(np.arange(len(failed)), 2)
     # Each window had only a few checks, so where many fail the rest are suspect too.
     suspect = failed | (np.mean(~accurate) > 0.1)
-    return [rows[estimated == end] for end in np.unique(estimated[suspect])]
+    return [np.flatnonzero(estimated == end) for end in np.unique(estimated[suspect])]
 
 
 def _exhausts(work: Callable[[], None]) -> bool:

@@ -4,19 +4,19 @@ import numpy as np
 
 from jaxvol.batching.running import Advance
 from jaxvol.core.arrays import take
-from jaxvol.core.loops import is_wide
+from jaxvol.core.loops import for_accelerator
 from jaxvol.filters.protocol import AbstractFilter
-from jaxvol.forecasting.backtest.study import Study
+from jaxvol.forecasting.backtest.study import Answers, Study, WindowForecasts
 from jaxvol.forecasting.variance import ForecastInputs, forecast_batch
 from jaxvol.inference.optimise.estimate import estimate
 from jaxvol.inference.space import Space
 from jaxvol.models.recursive import AbstractRecursive
 
 
-def refit_windows(study: Study, space: Space, likelihood: AbstractFilter, seed: int, advance: Advance) -> None:
+def refit_windows(study: Study, space: Space, likelihood: AbstractFilter, seed: int, advance: Advance) -> Answers:
     """Fit each distinct estimation window once, and forecast from every origin that uses it."""
 
-    def refit(rows: np.ndarray, advance: Advance) -> None:
+    def refit(rows: np.ndarray, advance: Advance) -> WindowForecasts:
         asset, start, estimated, known = take(study.windows, rows)
         # Origins with the same asset and the same end of the estimation sample share one fit.
         sample_ids = asset * study.returns.shape[1] + estimated
@@ -26,12 +26,14 @@ def refit_windows(study: Study, space: Space, likelihood: AbstractFilter, seed: 
             fits.vectors, study.series(rows, known), estimated - start, known - start, study.targets(rows)
         )
         forecast, resolved = forecast_batch(space.model, inputs, study.horizons, seed=seed)
-        study.variance[rows] = forecast.variance
-        study.log_score[rows] = forecast.log_score
-        study.vectors[rows] = fits.vectors
-        study.status[rows[~(fits.accurate & resolved)]] = "grid-error"
-        study.status[rows[~(fits.converged & np.isfinite(forecast.variance).all(axis=1))]] = "not-converged"
+        found = study.blank(rows)
+        found.variance[:] = forecast.variance
+        found.log_score[:] = forecast.log_score
+        found.vectors[:] = fits.vectors
+        found.status[~(fits.accurate & resolved)] = "grid-error"
+        found.status[~(fits.converged & np.isfinite(forecast.variance).all(axis=1))] = "not-converged"
         advance(len(rows))
+        return found
 
-    most = (2048 if isinstance(space.model, AbstractRecursive) else 64) * (16 if is_wide() else 1)
-    study.fill(study.slabs(np.flatnonzero(study.status == "ok"), most), refit, advance)
+    most = (2048 if isinstance(space.model, AbstractRecursive) else 64) * (16 if for_accelerator() else 1)
+    return study.run(study.slabs(np.flatnonzero(study.status == "ok"), most), refit, advance)

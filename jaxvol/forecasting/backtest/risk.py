@@ -18,49 +18,48 @@ PATHS = 8192
 _CELLS = 2**22
 
 
-class Exposure:
-    """Computes the VaR, ES, quantiles, PIT and CRPS of each window whose status is `"ok"`.
+def representative_draws(vectors: np.ndarray, weights: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """A window's weighted draws, resampled to `DRAWS` and stratified by their forecast `variance` to cut noise."""
+    order = np.argsort(variance)
+    running = np.cumsum(weights[order])
+    points = running[-1] * (np.arange(DRAWS) + 0.5) / DRAWS
+    return vectors[order[np.searchsorted(running, points)]]
 
-    A Bayesian study first hands over a window's posterior draws with `keep`, or its predictive density with
-    `keep_density`. `assess` uses up what was kept, and otherwise takes the window's point estimate.
-    """
+
+class RiskForecaster:
+    """Computes windows' VaR, ES and quantiles at these `levels`, and the PIT and CRPS of their outcomes."""
 
     def __init__(self, model: AbstractModel, levels: Levels, seed: int):
         self.model = model
         self.levels = levels
         self._seed = seed
-        self._draws: dict[int, np.ndarray] = {}
-        self._densities: dict[int, Tabulated] = {}
-
-    def keep(self, row: int, vectors: np.ndarray, weights: np.ndarray, variance: np.ndarray) -> None:
-        """Resample a window's weighted draws down to `DRAWS`, stratified by their forecast `variance` to cut noise."""
-        order = np.argsort(variance)
-        running = np.cumsum(weights[order])
-        self._draws[int(row)] = vectors[order[np.searchsorted(running, running[-1] * (np.arange(DRAWS) + 0.5) / DRAWS)]]
-
-    def keep_density(self, row: int, density: Tabulated) -> None:
-        """Keep a window's one-step predictive density, which is all that a study of one horizon needs."""
-        self._densities[int(row)] = density
 
     @property
     def measures(self) -> int:
         """A quantile and a mean below it for each level, and the outcome's PIT and CRPS."""
         return 2 * len(self.levels.all) + 2
 
-    def assess(self, data: WindowedData, rows: np.ndarray, vectors: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """The risk of these windows, `(row, horizon, 2, measure)`, which is NaN for one that is not sound.
+    def assess(
+        self,
+        data: WindowedData,
+        rows: np.ndarray,
+        sound: np.ndarray,
+        predictive: np.ndarray,
+        vectors: np.ndarray,
+        variance: np.ndarray,
+    ) -> np.ndarray:
+        """The risk of these windows, `(row, horizon, 2, measure)`, which is NaN for one that is not `sound`.
 
-        `vectors` are their estimates, which serve where no draws were kept, and `variance` their next variances.
+        `predictive` has each window's `Tabulated` density or its `representative_draws`. Where it has None, the point
+        estimate in `vectors` serves. `variance` is each window's next variance.
         """
         table = np.full((len(rows), len(data.horizons), 2, self.measures), np.nan)
-        densities = [self._densities.pop(row, None) for row in rows.tolist()]
-        draws = [self._draws.pop(row, vector[None]) for row, vector in zip(rows.tolist(), vectors, strict=True)]
-        sound = data.status[rows] == "ok"
-        tabulated = np.array([density is not None for density in densities])
+        tabulated = np.array([isinstance(one, Tabulated) for one in predictive])
+        draws = [vector[None] if one is None else one for one, vector in zip(predictive, vectors, strict=True)]
 
         places = np.flatnonzero(sound & tabulated)
         if len(places):
-            batch: Any = stacked([densities[place] for place in places])
+            batch: Any = stacked([predictive[place] for place in places])
             log_density, centre, scale = batch
             measures = from_density(log_density, centre, scale, self.levels.all, data.targets(rows[places])[:, 0])
             table[places] = measures.stacked()[:, None, None]

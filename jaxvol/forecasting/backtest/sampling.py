@@ -17,7 +17,8 @@ from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import Recursion
-from jaxvol.forecasting.backtest.study import Study
+from jaxvol.forecasting.backtest.risk import representative_draws
+from jaxvol.forecasting.backtest.study import Answers, Study, WindowForecasts
 from jaxvol.forecasting.particles import look_ahead_by_particles
 from jaxvol.forecasting.plausibility import is_carried
 from jaxvol.forecasting.variance import ForecastInputs, VarianceForecast, forecast_batch
@@ -37,11 +38,10 @@ _NOISE = 0.7
 _RELAY = 32
 
 
-def sample_windows(study: Study, space: Space, ess: int, seed: int, advance: Advance) -> None:
+def sample_windows(study: Study, space: Space, ess: int, seed: int, advance: Advance) -> Answers:
     """Sample each distinct estimation window's posterior, and forecast from every origin that uses it.
 
-    `ess` is the effective sample size wanted of each. The results are written into `study`, and `advance` is told how
-    many origins are done.
+    `ess` is the effective sample size wanted of each. `advance` is told how many origins are done.
     """
     rows = np.flatnonzero(study.status == "ok")
     new_asset = np.diff(study.windows.asset[rows], prepend=-1) != 0
@@ -49,13 +49,15 @@ def sample_windows(study: Study, space: Space, ess: int, seed: int, advance: Adv
     by_asset = np.split(firsts, np.flatnonzero(new_asset[firsts])[1:])
     groups = np.split(rows, np.concatenate([asset_firsts[::_RELAY] for asset_firsts in by_asset]))[1:]
     solve = _by_gibbs if space.model.unidentified() else _relay
-    study.fill(groups, lambda group, advance: solve(study, space, group, ess, seed, advance), advance)
+    return study.run(groups, lambda group, advance: solve(study, space, group, ess, seed, advance), advance)
 
 
-def _by_gibbs(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, advance: Advance) -> None:
+def _by_gibbs(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, advance: Advance) -> WindowForecasts:
     """A Gibbs run for each window, since importance sampling fails on a mixture's many unidentified parameters."""
     judged = [space.model.names.index(name) for name in space.names if name not in space.model.unidentified()]
-    for sharing in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
+    found = study.blank(rows)
+    for places in _by_estimation_window(study, rows):
+        sharing = rows[places]
         asset, start, estimated, _ = take(study.windows, sharing[0])
         y = study.series(sharing[:1], estimated[None])[0]
         rng = np.random.default_rng([seed, int(asset), int(estimated)])
@@ -68,33 +70,43 @@ def _by_gibbs(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int,
         vectors = chains.reshape(-1, chains.shape[-1])
         job = _Exact(study, space.model, sharing, seed)
         weights = np.full(len(vectors), 1 / len(vectors))
-        study.ess[sharing] = size
-        study.status[sharing] = "ok" if size >= ess else "low-ess"
-        _record(study, job, vectors, None, weights)
+        found.put(places, _averaged(job, vectors, None, weights, "ok" if size >= ess else "low-ess"))
+        found.ess[places] = size
         advance(len(sharing))
+    return found
 
 
-def _record(study: Study, job: Any, vectors: np.ndarray, kept: Any, weights: np.ndarray) -> None:
-    """Write into `study` the weighted average of the draws' forecasts, from each of the job's origins.
+def _by_estimation_window(study: Study, rows: np.ndarray) -> list[np.ndarray]:
+    """The places in `rows`, which are one asset's, in groups whose origins share their parameters."""
+    return np.split(np.arange(len(rows)), np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1)
+
+
+def _averaged(job: Any, vectors: np.ndarray, kept: Any, weights: np.ndarray, status: str) -> WindowForecasts:
+    """The weighted average of the draws' forecasts from each of the job's origins. `status` is that of the draws.
 
     `job` is an `_Exact` or a `_Particles`, and `kept` is what its evaluator returned beside each draw's likelihood.
     """
-    for place, row in enumerate(job.rows):
+    found = job.study.blank(job.rows)
+    found.vectors[:] = weights @ vectors
+    found.status[:] = status
+    for place in range(len(job.rows)):
         forecast = job.forecast(vectors, kept, place)
-        study.variance[row] = weights @ forecast.variance
-        study.log_score[row] = logsumexp(forecast.log_score, b=weights[:, None], axis=0)
-        if study.status[row] == "ok" and is_carried(forecast.variance, weights[:, None]).any():
-            study.status[row] = "one-draw"
-        if study.exposure:
-            study.exposure.keep(row, vectors, weights, forecast.variance[:, 0])
-    study.vectors[job.rows] = weights @ vectors
+        found.variance[place] = weights @ forecast.variance
+        found.log_score[place] = logsumexp(forecast.log_score, b=weights[:, None], axis=0)
+        if status == "ok" and is_carried(forecast.variance, weights[:, None]).any():
+            found.status[place] = "one-draw"
+        if job.study.risk:
+            found.predictive[place] = representative_draws(vectors, weights, forecast.variance[:, 0])
+    return found
 
 
-def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, advance: Advance) -> None:
+def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, advance: Advance) -> WindowForecasts:
     """Importance sampling for successive windows of one asset, each of which hands its proposal to the next."""
     proposal = None
     method: Any = None if isinstance(space.model, AbstractRecursive) else Bootstrap(256)
-    for sharing in np.split(rows, np.flatnonzero(np.diff(study.windows.estimated[rows])) + 1):
+    found = study.blank(rows)
+    for places in _by_estimation_window(study, rows):
+        sharing = rows[places]
         asset, _, estimated, _ = take(study.windows, sharing[0])
         y = study.series(sharing[:1], estimated[None])[0]
         rng = np.random.default_rng([seed, int(asset), int(estimated)])
@@ -113,11 +125,11 @@ def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, ad
         proposal = pool.proposal_for(0)
         used = pool.weights[:, 0] > 1e-9
         draws = take(pool.draws, used)
-        study.ess[sharing] = pool.effective_sizes()[0]
-        study.pareto_k[sharing] = pool.pareto_k()[0]
-        study.status[sharing] = pool.statuses(ess)[0]
-        _record(study, job, draws.vectors, draws.kept, pool.weights[used, 0])
+        found.put(places, _averaged(job, draws.vectors, draws.kept, pool.weights[used, 0], pool.statuses(ess)[0]))
+        found.ess[places] = pool.effective_sizes()[0]
+        found.pareto_k[places] = pool.pareto_k()[0]
         advance(len(sharing))
+    return found
 
 
 class _Exact(NamedTuple):
@@ -129,7 +141,7 @@ class _Exact(NamedTuple):
     seed: int
 
     def evaluator(self, likelihood: Any, y: Data) -> Evaluate:
-        return evaluator(self.model, likelihood, y, rough=False)
+        return evaluator(self.model, likelihood, y, float32_first=False)
 
     def forecast(self, vectors: np.ndarray, kept: Any, place: int) -> VarianceForecast:
         study = self.study

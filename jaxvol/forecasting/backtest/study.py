@@ -1,4 +1,4 @@
-"""The table of answers that a rolling study fills in, window by window."""
+"""A rolling study of one model: dealing its windows among workers, and assembling the answers that they return."""
 
 import sys
 from collections.abc import Callable
@@ -8,10 +8,9 @@ import numpy as np
 
 from jaxvol.batching.journal import finished_tasks, section
 from jaxvol.batching.running import Advance, run_tasks
-from jaxvol.core.arrays import take
 from jaxvol.core.errors import DataError
 from jaxvol.core.observations import Data, returns_of
-from jaxvol.forecasting.backtest.risk import Exposure
+from jaxvol.forecasting.backtest.risk import RiskForecaster
 from jaxvol.forecasting.backtest.windows import WindowedData, Windows
 from jaxvol.forecasting.plausibility import is_unsupported
 
@@ -42,11 +41,43 @@ class Answers(NamedTuple):
     # None in a study that was saved before this was reported.
     pareto_k: np.ndarray | None = None
 
+    def at_horizons(self, columns: np.ndarray) -> "Answers":
+        """With only these columns of the horizon axis."""
+        return self._replace(
+            variance=self.variance[:, columns], log_score=self.log_score[:, columns], risk=self.risk[:, columns]
+        )
+
+
+class WindowForecasts(NamedTuple):
+    """What a worker returns for some of a study's windows, a row each. All but the last field are as in `Answers`.
+
+    `predictive` holds objects, from which a window's risk is forecast: its posterior draws, its `Tabulated` predictive
+    density, or None for a point estimate.
+    """
+
+    variance: np.ndarray
+    log_score: np.ndarray
+    vectors: np.ndarray
+    ess: np.ndarray
+    pareto_k: np.ndarray
+    status: np.ndarray
+    predictive: np.ndarray
+
+    def put(self, places: np.ndarray, part: "WindowForecasts") -> None:
+        """Overwrite the rows at `places` with those of `part`."""
+        for whole, values in zip(self, part, strict=True):
+            whole[places] = values
+
+
+# Forecasts from the windows in these rows of a study, and reports its progress in windows.
+Worker = Callable[[np.ndarray, Advance], WindowForecasts]
+
 
 class Study(WindowedData):
-    """The windows' data, and the arrays of `Answers`, which are filled in as the study runs.
+    """One model's windows. Nothing in it changes once it is made, so threads may share it.
 
-    `parameters` is the number that the model has. With an `exposure`, each window also gets risk forecasts.
+    `parameters` is the number that the model has. With a `risk` forecaster, each window also gets risk forecasts.
+    `status` is what screening found. The statuses after estimation are in the `Answers` that `run` returns.
     """
 
     def __init__(
@@ -58,42 +89,41 @@ class Study(WindowedData):
         zeros: str,
         latent: bool,
         parameters: int,
-        exposure: Exposure | None = None,
+        risk: RiskForecaster | None = None,
     ):
         super().__init__(data, windows, horizons, zeros=zeros, latent=latent)
-        count = len(windows.known)
-        self.variance = np.full((count, len(horizons)), np.nan)
-        self.log_score = self.variance.copy()
-        self.vectors = np.full((count, parameters), np.nan)
-        self.ess = np.full(count, np.nan)
-        self.pareto_k = np.full(count, np.nan)
-        self.exposure = exposure
-        self.risk = np.full((count, len(horizons), 2, exposure.measures if exposure else 0), np.nan)
+        self.parameters = parameters
+        self.risk = risk
 
-    def _judge_forecasts(self, rows: np.ndarray) -> None:
-        """Mark the sound windows whose forecasts are far outside what their own returns could support."""
-        for slab in self.slabs(rows[self.status[rows] == "ok"]):
-            for row, y in zip(slab, self.series(slab, self.windows.known[slab]), strict=True):
-                if is_unsupported(self.variance[row], returns_of(y)).any():
-                    self.status[row] = "implausible"
+    def blank(self, rows: np.ndarray) -> WindowForecasts:
+        """New arrays for the forecasts of these windows. They hold NaN, and the statuses from screening."""
+        return WindowForecasts(
+            variance=np.full((len(rows), len(self.horizons)), np.nan),
+            log_score=np.full((len(rows), len(self.horizons)), np.nan),
+            vectors=np.full((len(rows), self.parameters), np.nan),
+            ess=np.full(len(rows), np.nan),
+            pareto_k=np.full(len(rows), np.nan),
+            status=self.status[rows],
+            predictive=np.full(len(rows), None),
+        )
 
-    def fill(self, groups: list[np.ndarray], answer: Callable[[np.ndarray, Advance], None], advance: Advance) -> None:
-        """Have `answer` write the answers of each group of rows, or take them from another process or a checkpoint.
+    def run(self, groups: list[np.ndarray], worker: Worker, advance: Advance) -> Answers:
+        """Every window's answer: from `worker` for each group of rows, or from another process or a checkpoint.
 
         A checkpoint's answers are matched by their rows, so they serve however the run that saved them was grouped.
-        `answer` is given only the rows that are left.
+        `worker` is given only the rows that are left.
         """
-        tables = {name: getattr(self, name) for name in ("variance", "log_score", "vectors", "ess", "status")}
-        tables["pareto_k"] = self.pareto_k
-        if self.exposure:
-            tables["risk"] = self.risk
-        pending = np.zeros(len(self.status), bool)
+        count = len(self.status)
+        tables = self.blank(np.arange(count))._asdict()
+        del tables["predictive"]
+        tables["risk"] = np.full((count, len(self.horizons), 2, self.risk.measures if self.risk else 0), np.nan)
+        pending = np.zeros(count, bool)
         for rows in groups:
             pending[rows] = True
 
         def enter(found: dict[str, np.ndarray]) -> int:
             """Copy in a task's answers for the rows that still need them, and count those."""
-            if found["rows"].max() >= len(pending):
+            if found["rows"].max() >= count:
                 raise DataError("The checkpoint holds other windows than this study's. Delete it to start again.")
             needed = pending[found["rows"]]
             rows = found["rows"][needed]
@@ -103,30 +133,36 @@ class Study(WindowedData):
             pending[rows] = False
             return len(rows)
 
-        def work(number: int, advance: Advance) -> dict[str, np.ndarray]:
-            rows = left[number]
-            answer(rows, advance)
-            self._judge_forecasts(rows)
-            if self.exposure:
-                self.risk[rows] = self.exposure.assess(self, rows, self.vectors[rows], self.variance[rows, 0])
-            found = take(tables, rows)
-            return found | {"status": found["status"].astype(str), "rows": rows}
+        def task(number: int, advance: Advance) -> dict[str, np.ndarray]:
+            return self._finished(left[number], worker(left[number], advance))
 
         with section("windows"):
             for found in finished_tasks():
                 advance(enter(found))
             left = _unfinished(groups, pending)
             names = [f"{rows[0]}-{rows[-1]}" for rows in left]
-            for found in run_tasks(work, [len(rows) for rows in left], advance, names=names):
+            for found in run_tasks(task, [len(rows) for rows in left], advance, names=names):
                 enter(found)
+        return Answers(**tables)
 
-    def answers(self, horizons: np.ndarray) -> Answers:
-        """The results at these `horizons`, which must be among the study's own."""
-        found = Answers(*(getattr(self, name) for name in Answers._fields))
-        if len(horizons) == len(self.horizons):
-            return found
-        kept = np.searchsorted(self.horizons, horizons)
-        return found._replace(**{name: getattr(self, name)[:, kept] for name in ("variance", "log_score", "risk")})
+    def _finished(self, rows: np.ndarray, forecasts: WindowForecasts) -> dict[str, np.ndarray]:
+        """A worker's forecasts, judged and with their risk, as plain arrays for a checkpoint or another process."""
+        status = np.where(self._is_implausible(rows, forecasts), "implausible", forecasts.status).astype(str)
+        found = forecasts._asdict() | {"status": status, "rows": rows}
+        predictive = found.pop("predictive")
+        if self.risk:
+            next_variance = forecasts.variance[:, 0]
+            found["risk"] = self.risk.assess(self, rows, status == "ok", predictive, forecasts.vectors, next_variance)
+        return found
+
+    def _is_implausible(self, rows: np.ndarray, forecasts: WindowForecasts) -> np.ndarray:
+        """Which windows are sound, but have forecasts far outside what their own returns could support."""
+        implausible = np.zeros(len(rows), bool)
+        for places in self.slabs(np.flatnonzero(forecasts.status == "ok")):
+            series = self.series(rows[places], self.windows.known[rows[places]])
+            for place, y in zip(places, series, strict=True):
+                implausible[place] = is_unsupported(forecasts.variance[place], returns_of(y)).any()
+        return implausible
 
 
 def _unfinished(groups: list[np.ndarray], pending: np.ndarray) -> list[np.ndarray]:

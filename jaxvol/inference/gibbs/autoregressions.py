@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxvol.core.loops import is_wide
+from jaxvol.core.loops import for_accelerator
 from jaxvol.filters.banded import Band, eliminate, later
 from jaxvol.filters.recurrences import run_backwards
 from jaxvol.inference.multivariate.kernel import Problem
@@ -144,7 +144,7 @@ def _eliminate(band: Band, other: Array) -> tuple[Array, Array, Array]:
 
     Returns the inverse pivots, and the eliminated forms of the band's shift and of `other`.
     """
-    if is_wide():
+    if for_accelerator():
         each = jax.vmap(jax.vmap(eliminate))
         return 1 / each(band).pivots, each(band).reduced, each(band._replace(shift=other)).reduced
 
@@ -166,4 +166,4 @@ def _run_backwards(gains: Array, offsets: Rows) -> Rows:
     """`x_t = offsets_t + gains_t x_{t+1}` for each series, likewise end to end."""
     inside = jnp.arange(offsets.shape[1]) < offsets.shape[1] - 1
     gains, rows = (part.ravel() for part in settled([jnp.where(inside, gains, 0), offsets]))
-    return run_backwards(gains, rows, jnp.multiply, jnp.multiply, parallel=is_wide()).reshape(offsets.shape)
+    return run_backwards(gains, rows, jnp.multiply, jnp.multiply, parallel=for_accelerator()).reshape(offsets.shape)

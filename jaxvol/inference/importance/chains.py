@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from jaxvol.batching.chunks import joined
 from jaxvol.batching.journal import Stages, section
-from jaxvol.core.loops import is_wide
+from jaxvol.core.loops import for_accelerator
 from jaxvol.inference.importance.pareto import is_heavy, pareto_k
 from jaxvol.inference.importance.pool import Draws, Pool, WeightedDraws
 from jaxvol.inference.importance.proposals import MixtureProposal, heaviest
@@ -21,7 +21,7 @@ from jaxvol.inference.importance.surrogate import Screened
 from jaxvol.inference.mcmc.protocol import ChainSizes
 
 _SLAB = 1024
-_WIDE_SLAB = 2**16
+_ACCELERATOR_SLAB = 2**16
 _RERUNS = 2
 # Chains stick if one point makes up this share of all their draws, and at least this many.
 _STUCK_SHARE = 0.01
@@ -121,7 +121,11 @@ def _run(
         # Each chain starts from its own draw of the weighted pool, and so nearly in equilibrium.
         first = pool.draws.positions[rng.choice(len(pool.weights), chains, p=pool.weights[:, 0])]
         positions = np.concatenate([first, proposal.draw(rng, chains * (warmup + draws * thin), pool.spreads)])
-        return positions, proposal.log_density(positions, pool.spreads(positions)), _WIDE_SLAB if is_wide() else _SLAB
+        return (
+            positions,
+            proposal.log_density(positions, pool.spreads(positions)),
+            _ACCELERATOR_SLAB if for_accelerator() else _SLAB,
+        )
 
     ((positions, log_proposal, slab_size),) = staged(propose, 1, "proposals")
     parts = np.split(np.arange(len(positions)), range(slab_size, len(positions) - slab_size // 4, slab_size))

@@ -57,7 +57,7 @@ def criteria(
         loglik_at_mean = logsumexp(estimates) - math.log(len(estimates))
         noise_bias = noise_of(estimates) ** 2 / 2
     else:
-        evaluate = evaluator(model, likelihood, y, rough=False)
+        evaluate = evaluator(model, likelihood, y, float32_first=False)
         loglik_at_mean = evaluate(np.tile(mean, (2, 1)), np.zeros(2))[0][0, 0]
         noise_bias = 0.0
 

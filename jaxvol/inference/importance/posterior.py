@@ -46,12 +46,12 @@ class CheckedChains(NamedTuple):
 
 
 def evaluator(
-    model: AbstractModel, likelihood: AbstractFilter, y: Data, *, rough: bool, opened: np.ndarray | None = None
+    model: AbstractModel, likelihood: AbstractFilter, y: Data, *, float32_first: bool, opened: np.ndarray | None = None
 ) -> Evaluate:
     """The likelihood of one series at a batch of parameter vectors, as a pool wants it.
 
-    `rough` allows a grid the shortcuts that suit these data, for a caller that checks the outcome. `opened` marks the
-    grid sizes that are compiled already.
+    `float32_first` allows a grid the shortcuts that suit these data, for a caller that checks the outcome. `opened`
+    marks the grid sizes that are compiled already.
     """
 
     def by_filter(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
@@ -60,9 +60,9 @@ def evaluator(
 
     if not isinstance(likelihood, Grid):
         return by_filter
-    in_float32, checked = first_pass(y, rough=rough)
+    in_float32, checked = first_pass(y, float32_first=float32_first)
     opened = opened_at_first() if opened is None else opened
-    runner = GridRunner(likelihood, opened=opened, rough=in_float32, checked=checked)
+    runner = GridRunner(likelihood, opened=opened, float32_first=in_float32, checked=checked)
 
     def on_grid(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
         def weigh(loglik: np.ndarray) -> np.ndarray:
@@ -81,17 +81,21 @@ def sample_independently(
     rng: np.random.Generator,
     sizes: ChainSizes,
     *,
-    rough: bool,
+    float32_first: bool,
     advance: Callable[[float], None],
 ) -> CheckedChains:
     """Sample, then check any grid at posterior draws; if it fails, sample again on a finer and wider one.
 
-    With `rough`, a grid's first attempt is in float32. The check is always at full precision.
+    With `float32_first`, a grid's first attempt is in float32. The check is always at full precision.
     """
     target = build_target(space, likelihood, y)
     for attempt in range(1 + REFINEMENTS):
         opened = opened_at_first()
-        pool = Pool(target, evaluator(space.model, likelihood, y, rough=rough and not attempt, opened=opened), rng)
+        pool = Pool(
+            target,
+            evaluator(space.model, likelihood, y, float32_first=float32_first and not attempt, opened=opened),
+            rng,
+        )
         pool.sketch(effective=100 * len(space.free), most=8192)
         report = (lambda share: None) if attempt else advance
         with section(f"attempt-{attempt}"):

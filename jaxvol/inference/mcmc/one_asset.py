@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvol.batching.journal import Stages
 from jaxvol.core.arrays import take
-from jaxvol.core.loops import is_wide
+from jaxvol.core.loops import for_accelerator
 from jaxvol.core.seeds import key_from
 from jaxvol.inference.mcmc.protocol import AbstractSampler, ChainSizes
 from jaxvol.inference.mcmc.runner import (
@@ -30,7 +30,7 @@ from jaxvol.inference.target import Target
 _ROUND_DRAWS = 250
 _ROUND_CELLS = 2**22
 _ROUND_WORK = 2**24
-_WIDE_ROUND_WORK = 2**30
+_ACCELERATOR_ROUND_WORK = 2**30
 
 
 class PathChains(NamedTuple):
@@ -98,7 +98,7 @@ class _PathStorage(AbstractStorage):
         self.most_draws = _ROUND_DRAWS
         self.adapting = sizes.warmup
 
-        steps = (_WIDE_ROUND_WORK if is_wide() else _ROUND_WORK) // cells
+        steps = (_ACCELERATOR_ROUND_WORK if for_accelerator() else _ROUND_WORK) // cells
         draws = min(steps // sizes.thin, len(self._room) * store.every)
         self.spans = [] if is_warm else spans_between(-sizes.warmup, 0, int(np.clip(steps, 1, _ROUND_DRAWS)))
         self.spans += spans_between(0, sizes.draws, int(np.clip(draws, 1, _ROUND_DRAWS)))

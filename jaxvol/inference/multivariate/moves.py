@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core import matrices
 from jaxvol.core.constraints import Interval
-from jaxvol.core.loops import is_wide
+from jaxvol.core.loops import for_accelerator
 from jaxvol.core.seeds import key_from
 from jaxvol.core.workarounds.threefry import normals, uniforms
 from jaxvol.inference.multivariate.kernel import Problem
@@ -92,7 +92,7 @@ def settled(values: Any) -> Any:
     On a CPU, XLA repeats a hash inside each of its users, and does not vectorise what it fuses into a flattening. It
     ignores barriers, but fuses nothing across a branch. This one differs only if the first value is NaN.
     """
-    if is_wide():
+    if for_accelerator():
         return values
     sound = ~jnp.isnan(jax.tree.leaves(values)[0].ravel()[0])
     return jax.lax.cond(sound, lambda tree: tree, lambda tree: jax.tree.map(lambda leaf: leaf * jnp.nan, tree), values)
@@ -173,4 +173,4 @@ def draw_regression(gram: Array, shift: Array, now: Array, free: Any, prior: tup
 
 def each_series(function: Callable[[Any], Any], items: Any) -> Any:
     """Map a scalar recursion over series. A CPU is faster with one tight loop for each."""
-    return jax.vmap(function)(items) if is_wide() else jax.lax.map(function, items)
+    return jax.vmap(function)(items) if for_accelerator() else jax.lax.map(function, items)

@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import take
-from jaxvol.core.loops import is_wide, short_while
+from jaxvol.core.loops import for_accelerator, short_while
 from jaxvol.core.observations import Data
 from jaxvol.core.precision import working_dtype
 from jaxvol.filters.protocol import AbstractFilter
@@ -37,7 +37,7 @@ from jaxvol.inference.target import Target
 
 # A CPU takes its lanes one after another, so none waits. An accelerator takes all of a launch's rounds for all lanes.
 _ROUNDS_A_LAUNCH = 200
-_WIDE_ROUNDS_A_LAUNCH = 8
+_ACCELERATOR_ROUNDS_A_LAUNCH = 8
 _DAYS_A_CHUNK = 2**16
 # A search that comes this near to an earlier one's converged end, in every coordinate, would only end there too.
 _SAME_HILL = 0.05
@@ -150,7 +150,7 @@ class _Lanes:
 
 
 def _rounds_a_launch() -> int:
-    return _WIDE_ROUNDS_A_LAUNCH if is_wide() else _ROUNDS_A_LAUNCH
+    return _ACCELERATOR_ROUNDS_A_LAUNCH if for_accelerator() else _ROUNDS_A_LAUNCH
 
 
 @functools.cache
@@ -169,7 +169,7 @@ def _start_values(item: tuple[Problems, Array, Array], days: Array | None) -> Ar
         position, is_wanted = start
         return jax.lax.cond(is_wanted, lambda: target.evaluate(position, days)[0], lambda: unwanted)
 
-    return jax.vmap(value)((starts, wanted)) if is_wide() else jax.lax.map(value, (starts, wanted))
+    return jax.vmap(value)((starts, wanted)) if for_accelerator() else jax.lax.map(value, (starts, wanted))
 
 
 def _advance(item: tuple[Problems, Search, Array], days: Array | None) -> tuple[Search, Maxima]:

@@ -11,7 +11,7 @@ from jaxvol.batching.job import job
 from jaxvol.batching.journal import section
 from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import run_tasks
-from jaxvol.core.errors import DataError, ModelError, one_of, warn
+from jaxvol.core.errors import ModelError, warn
 from jaxvol.forecasting.backtest.covariance import Job, JointAnswers, Refit, RollingStudy, plan_refits
 from jaxvol.forecasting.backtest.study import Answers
 from jaxvol.forecasting.backtest.windows import following, plan, summed
@@ -23,10 +23,14 @@ from jaxvol.models.multivariate.latent import AbstractJointLatent
 from jaxvol.results import Backtest
 from jaxvol.results.multivariate import MultivariateBacktest
 from jaxvol.results.multivariate.data import check_gaps, read_weights
-from jaxvol.verbs.multivariate.checks import choose, holding
+from jaxvol.verbs.checks import check_known_keys, methods_by_model
+from jaxvol.verbs.methods import is_named
+from jaxvol.verbs.multivariate.checks import holding
 from jaxvol.verbs.multivariate.estimating import chart_for, check_searchable
-from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_doubt
-from jaxvol.verbs.remarks import failed_windows
+from jaxvol.verbs.multivariate.methods import choose
+from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_warning
+from jaxvol.verbs.options import RunOptions
+from jaxvol.verbs.remarks import check_some_window, failed_windows
 from jaxvol.verbs.schedules import Schedule
 
 _MOST_CELLS = 2**29
@@ -40,33 +44,35 @@ def with_baselines(named: dict[Any, Any]) -> dict[Any, Any]:
 
 
 def joint_jobs(named: dict[Any, Any], method: Any, prior: Any, fixed: Any) -> dict[Any, Job]:
-    for name in method if isinstance(method, Mapping) else ():
-        one_of("A name in method", name, named)
+    """Each model with its method, and with the priors and fixed values that it can use."""
+    asked = methods_by_model(method, named)
     for option, given in {"prior": prior, "fixed": fixed}.items():
         if not isinstance(given, Mapping):
             raise ModelError(f"{option} must be a mapping from the parameters' names, not {given!r}.")
-    jobs = {}
-    for name, model in named.items():
-        asked = method.get(name, "auto") if isinstance(method, Mapping) else method
-        blocks = model.blocks(model.fewest_assets)
-        bayesian = isinstance(asked, str) and (
-            asked == "posterior" or (asked == "auto" and isinstance(model, AbstractJointLatent))
-        )
-        chosen = choose("sample", model, "auto") if bayesian else choose("fit", model, asked)
-        asked = "posterior" if bayesian else chosen
-        priors = {key: one for key, one in prior.items() if key in blocks and bayesian}
-        jobs[name] = Job(*holding(model, {key: one for key, one in fixed.items() if key in blocks}), asked, priors)
-    for key in sorted(set(prior).difference(*(one.prior for one in jobs.values())), key=str)[:1]:
-        raise ModelError(f"prior names {key!r}, which no model here can use.")
-    for key in sorted(set(fixed).difference(*(one.held for one in jobs.values())), key=str)[:1]:
-        raise ModelError(f"fixed names {key!r}, which no model here can use.")
+    jobs = {name: _job(model, asked[name], prior, fixed) for name, model in named.items()}
+    check_known_keys("prior", prior, [one.prior for one in jobs.values()])
+    check_known_keys("fixed", fixed, [one.held for one in jobs.values()])
     return jobs
 
 
+def _job(model: Any, method: Any, prior: Mapping[str, Any], fixed: Mapping[str, Any]) -> Job:
+    blocks = model.blocks(model.fewest_assets)
+    is_latent = isinstance(model, AbstractJointLatent)
+    if is_named(method, "posterior") or (is_named(method, "auto") and is_latent):
+        choose("sample", model, "auto")  # refuses a model that has no sampler
+        method = "posterior"
+        priors = {name: given for name, given in prior.items() if name in blocks}
+    else:
+        method = choose("fit", model, method)
+        priors = {}
+    model, held = holding(model, {name: value for name, value in fixed.items() if name in blocks})
+    return Job(model, held, method, priors)
+
+
 def backtest_jointly(
-    jobs: dict[Any, Job], when: Schedule, weights: Any, run: Mapping[str, Any]
+    jobs: dict[Any, Job], when: Schedule, weights: Any, ess: int, run: RunOptions
 ) -> MultivariateBacktest:
-    """`run` has `ess`, `seed`, `zeros`, `dtype`, `placement`, `checkpoint` and `progress`."""
+    """`backtest`, for multivariate models. `weights` are those of the portfolio whose risk is forecast."""
     panel = when.panel
     horizons = np.union1d([1], when.horizons)
     notes = list(when.notes)
@@ -79,31 +85,27 @@ def backtest_jointly(
     refits = plan_refits(y, when.window, when.steps, when.refit_every, when.expanding)
     check_overlap(panel)
     for one in jobs.values():
-        _check(one, panel, refits, run["zeros"])
-    if doubt := _overlap_doubt(panel, refits):
-        notes.append(doubt)
-        warn(doubt)
+        _check(one, panel, refits, run.zeros)
+    if message := _overlap_warning(panel, refits):
+        notes.append(message)
+        warn(message)
     held = weights != 0
     portfolio = Panel((y[:, held] @ weights[held])[None], panel.index, pd.Index(["portfolio"], name="asset"))
     windows = plan(portfolio.values, when.window, when.steps, when.refit_every, when.expanding)
     outcomes = np.stack([outcome(portfolio.values, windows, horizons) for outcome in (following, summed)], axis=-1)
     levels = when.levels.all if when.levels else np.zeros(0)
-    study = RollingStudy(y, refits, horizons, weights, outcomes, levels, run["zeros"], run["ess"], run["seed"])
+    study = RollingStudy(y, refits, horizons, weights, outcomes, levels, run.zeros, ess, run.seed)
     settings = when.settings() | {"models": list(jobs.values()), "weights": weights}
-    settings |= {name: run[name] for name in ("ess", "seed", "zeros")}
+    settings |= {"ess": ess, "seed": run.seed, "zeros": run.zeros}
     with (
-        job(run["placement"], run["dtype"], lambda: settings | {"data": digest(y)}, run["checkpoint"]),
-        progress_bar(run["progress"], "Forecasting", len(jobs) * when.steps) as advance,
+        job(run.placement, run.dtype, lambda: settings | {"data": digest(y)}, run.checkpoint),
+        progress_bar(run.progress, "Forecasting", len(jobs) * when.steps) as advance,
         section("models"),
     ):
         order = list(jobs.values())
         found = run_tasks(lambda number, step: list(study.run(order[number], step)), [when.steps] * len(jobs), advance)
     answers = {name: JointAnswers(*parts) for name, parts in zip(jobs, found, strict=True)}
-    if (statuses := {status for model_answers in answers.values() for status in model_answers.status}) <= {
-        "too-short",
-        "singular",
-    }:
-        raise DataError(f"No window can be estimated: every one is {' or '.join(sorted(statuses)).replace('-', ' ')}.")
+    check_some_window([model_answers.status for model_answers in answers.values()], hopeless={"too-short", "singular"})
     if absent := panel.assets[~np.all([refit.active for refit in refits], axis=0)].tolist():
         notes.append(
             f"{len(absent):,} asset(s), such as {absent[0]!r}, had too few returns to join some of the windows."
@@ -122,7 +124,7 @@ def backtest_jointly(
 
 
 def _check(one: Job, panel: Panel, refits: list[Refit], zeros: str) -> None:
-    """Whatever a later window would refuse."""
+    """Refuse at once whatever a later window would refuse."""
     if len(panel.assets) < one.model.fewest_assets:
         one.model.sized(len(panel.assets))
     for size in {int(refit.active.sum()) for refit in refits if refit.active.sum() >= one.model.fewest_assets}:
@@ -130,22 +132,25 @@ def _check(one: Job, panel: Panel, refits: list[Refit], zeros: str) -> None:
             chart_for(one.model.sized(size), one.held, one.prior, 1.0)
         else:
             check_searchable(one.model.sized(size), one.method, one.held)
-    for start, estimated, count, active in () if one.model.takes_gaps else refits:
+    if one.model.takes_gaps:
+        return
+    for start, estimated, count, active in refits:
         taking_part = Panel(panel.values[active], panel.index, panel.assets[active])
         y = without_zeros(taking_part.values.T[start : estimated + count], np.array(zeros == "missing"), False)
         check_gaps(one.model, y, taking_part, start)
 
 
-def _overlap_doubt(panel: Panel, refits: list[Refit]) -> str | None:
+def _overlap_warning(panel: Panel, refits: list[Refit]) -> str | None:
     """About the first window whose assets hardly overlap, or else about assets that are never in step."""
     for start, estimated, _, active in refits:
         window = Panel(panel.values[active, start:estimated], panel.index[start:estimated], panel.assets[active])
-        if doubt := overlap_doubt(window, estimating=True):
-            return f"The window that ends at {place(panel.index, estimated - 1)} is doubtful. {doubt}"
-    return overlap_doubt(panel, estimating=False)
+        if message := overlap_warning(window, estimating=True):
+            return f"The window that ends at {place(panel.index, estimated - 1)} is doubtful. {message}"
+    return overlap_warning(panel, estimating=False)
 
 
 def _portfolio_answers(joint: JointAnswers, weights: np.ndarray, risky: bool) -> Answers:
+    """One model's answers as those of a univariate study of the portfolio's return. `risky` keeps the risk."""
     held = np.flatnonzero(weights)
     variance = joint.covariance[..., held[:, None], held] @ weights[held] @ weights[held]
     status = np.where((joint.status == "ok") & np.isnan(variance[:, 0]), "too-short", joint.status).astype(object)

@@ -11,52 +11,11 @@ from jaxvol.core.errors import DataError, ModelError, one_of, warn
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.forecasting.multivariate.screening import dependent_columns, zero_rules
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, is_stale, screen
-from jaxvol.inference.multivariate.samplers import SAMPLERS
 from jaxvol.io.panel import Panel, as_panel
-from jaxvol.models.multivariate.correlated_sv import AbstractConstantCorrelation
-from jaxvol.models.multivariate.latent import AbstractJointLatent
 from jaxvol.models.multivariate.recursive import AbstractJointRecursive
 from jaxvol.results.multivariate.data import JointSample, check_gaps
-from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_returns
-from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_doubt
-
-
-def methods_for(verb: str, model: Any) -> list[str]:
-    """The methods of this verb that the model's abilities allow. The first is the default."""
-    if verb == "sample":
-        return [name for name, kernels in SAMPLERS.items() if any(kernel.accepts(model) for kernel in kernels)]
-    approximate = isinstance(model, AbstractConstantCorrelation)
-    if verb == "fit":
-        allowed = {"ml": isinstance(model, AbstractJointRecursive), "laplace": approximate, "qml": approximate}
-        allowed |= dict.fromkeys(model.estimators, True)
-    else:
-        allowed = {
-            "recursion": isinstance(model, AbstractJointRecursive),
-            "bootstrap": isinstance(model, AbstractJointLatent),
-        }
-        allowed |= {"laplace": approximate, "kalman": approximate}
-    return [name for name, is_allowed in allowed.items() if is_allowed]
-
-
-def choose(verb: str, model: Any, method: Any) -> str:
-    """The name of the method to use. A pairing that cannot work is refused, with those that would."""
-    working = methods_for(verb, model)
-    name = type(model).__name__
-    if not working:
-        other = "sample" if verb == "fit" else "fit"
-        raise ModelError(f"{name} has no method for {verb}. Use jv.{other}, by {_listed(methods_for(other, model))}.")
-    if verb == "sample" and methods.is_users_sampler(method) and method.accepts(model):
-        return type(method).__name__
-    if isinstance(method, str) and (method == "auto" or (verb, method) == ("fit", "ml")):
-        return working[0]
-    if not isinstance(method, str) or method not in working:
-        raise ModelError(f"{name} does not take the method {method!r} here. It takes {_listed(working)}.")
-    return method
-
-
-def _listed(names: list[str]) -> str:
-    return " or ".join(map(repr, names))
+from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_warning
 
 
 def holding(model: Any, fixed: Any) -> tuple[Any, tuple[str, ...]]:
@@ -92,26 +51,35 @@ def prepare(model: Any, y: Any, zeros: str, dtype: Any, placement: Placement, *,
     check_gaps(model, sample.y, panel)
     if estimating or isinstance(model, AbstractJointRecursive):
         _check_rank(model, sample.y, panel)
-    if doubt := overlap_doubt(panel, estimating=estimating):
-        notes.append(doubt)
-        warn(doubt)
-    stale = is_stale(panel.values) & (zeros == "auto")
-    if stale.any():
-        action = "were treated as missing" if sample.drops.any() else "were kept, and pull the variance down"
-        others = f", like {stale.sum() - 1:,} more," * bool(stale.sum() > 1)
-        notes.append(
-            f"{panel.name(int(stale.argmax()))}{others} has many exactly zero returns, or nearly so, "
-            f"as stale prices give. They {action}. Choose with zeros='keep' or 'missing'."
-        )
-        warn(notes[-1])
-    days = np.isfinite(panel.values).any(axis=0).sum() - np.isfinite(sample.y).any(axis=1).sum()
-    notes += [f"On {days:,} day(s) nothing moved, as on holidays. They were treated as missing."] * bool(days)
+    if message := overlap_warning(panel, estimating=estimating):
+        notes.append(message)
+        warn(message)
+    if zeros == "auto" and (message := _stale_warning(sample)):
+        notes.append(message)
+        warn(message)
+    holidays = np.isfinite(panel.values).any(axis=0).sum() - np.isfinite(sample.y).any(axis=1).sum()
+    if holidays:
+        notes.append(f"On {holidays:,} day(s) nothing moved, as on holidays. They were treated as missing.")
     if model.depends_on_order:
         notes.append(f"{type(model).__name__} depends on the order of the assets.")
     return model, sample, notes
 
 
+def _stale_warning(sample: JointSample) -> str | None:
+    """A warning if some asset has the many zero returns that stale prices give."""
+    stale = is_stale(sample.panel.values)
+    if not stale.any():
+        return None
+    action = "were treated as missing" if sample.drops.any() else "were kept, and pull the variance down"
+    others = f", like {stale.sum() - 1:,} more," if stale.sum() > 1 else ""
+    return (
+        f"{sample.panel.name(int(stale.argmax()))}{others} has many exactly zero returns, or nearly so, "
+        f"as stale prices give. They {action}. Choose with zeros='keep' or 'missing'."
+    )
+
+
 def _check_columns(sample: JointSample, estimating: bool) -> None:
+    """Refuse an asset that is empty, constant or, for estimation, too short."""
     for asset, (status, series) in enumerate(zip(screen(sample.y.T), sample.y.T, strict=True)):
         name = sample.panel.name(asset)
         count = np.isfinite(series).sum()
@@ -122,13 +90,16 @@ def _check_columns(sample: JointSample, estimating: bool) -> None:
 
 
 def _check_rank(model: Any, y: np.ndarray, panel: Panel) -> None:
+    """Refuse returns whose covariance matrix is singular."""
     days = int(np.isfinite(y).any(axis=1).sum())
     if days <= model.size and not model.is_low_rank:
         raise DataError(
             f"{type(model).__name__} needs more days than assets, not {days} for {model.size}. Try FactorSV."
         )
     if columns := dependent_columns(model, y):
-        names = ", ".join(map(repr, panel.assets[columns[:8]])) + ", and others" * (len(columns) > 8)
+        names = ", ".join(map(repr, panel.assets[columns[:8]]))
+        if len(columns) > 8:
+            names += ", and others"
         raise DataError(
             f"The columns {names} depend exactly on one another, so their covariance is singular. Drop one."
         )

@@ -10,6 +10,7 @@ from jaxvol.results import Comparison, MultivariateFiltered, MultivariateFit
 
 
 def compare_jointly(named: dict[Any, Any]) -> Comparison:
+    """`compare`, for multivariate fits and filters by name."""
     first_name, first = next(iter(named.items()))
     rows = []
     for name, result in named.items():

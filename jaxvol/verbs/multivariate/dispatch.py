@@ -15,6 +15,7 @@ def joint_model(model: Any) -> AbstractMultivariate | None:
 
 
 def refuse_unused(model: Any, **options: Any) -> None:
+    """Refuse any of these options that is not None, since it belongs to univariate models."""
     unused = [name for name, given in options.items() if given is not None]
     if unused:
         raise ModelError(f"{type(model).__name__} is a multivariate model, and takes no {unused[0]}=.")

@@ -12,7 +12,7 @@ from jaxvol.batching.progress import progress_bar
 from jaxvol.core.arrays import take
 from jaxvol.core.errors import ModelError, warn
 from jaxvol.core.parameters import array_name
-from jaxvol.inference.diagnostics.convergence import diagnose
+from jaxvol.inference.diagnostics.convergence import Diagnostics, diagnose
 from jaxvol.inference.mcmc.runner import init_chains
 from jaxvol.inference.multivariate.chains import sample_assets
 from jaxvol.inference.multivariate.chart import Chart
@@ -23,23 +23,27 @@ from jaxvol.inference.posterior import Request
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.results.multivariate import MultivariateFit, MultivariatePosterior
 from jaxvol.verbs.convergence import mixing_warnings
-from jaxvol.verbs.multivariate.checks import choose, holding, prepare
+from jaxvol.verbs.multivariate.checks import holding, prepare
+from jaxvol.verbs.multivariate.methods import choose
+from jaxvol.verbs.options import RunOptions
 from jaxvol.verbs.workloads import check_assets, check_sampling_memory
 
 _MOST_SEARCHED = 6000
 _MOST_STORED = 2**29
-_MINOR_SLACK = 4.0
+_LOOSE_SLACK = 4.0
 
 
 def fit_jointly(
     model: Any, y: Any, method: Any, fixed: Any, start: Any, zeros: str, dtype: Any, placement: Placement
 ) -> MultivariateFit:
+    """`fit`, for a multivariate model."""
     method = choose("fit", model, method)
     model, held = holding(model, fixed)
     model, sample, notes = prepare(model, y, zeros, dtype, placement, estimating=True)
-    start = (
-        start.sized(model.size).params if isinstance(start, AbstractMultivariate) else {} if start is None else start
-    )
+    if isinstance(start, AbstractMultivariate):
+        start = start.sized(model.size).params
+    elif start is None:
+        start = {}
     if not isinstance(start, Mapping):
         raise ModelError(f"start must be a mapping from the parameters' names, or a model, not {start!r}.")
     given = {name: value for name, value in holding(model, start)[0].params.items() if name in start}
@@ -54,6 +58,7 @@ def fit_jointly(
 
 
 def check_searchable(model: Any, method: str, held: Any) -> None:
+    """Refuse a fit that cannot hold these blocks, or that has more parameters or assets than its search can take."""
     model.check_fixed(held)
     if method != "flexible" and not hasattr(model, "margin"):
         unsearched = {*held, "target", "portfolios", "residual"}
@@ -68,6 +73,7 @@ def check_searchable(model: Any, method: str, held: Any) -> None:
 
 
 def chart_for(model: Any, held: Any, prior: Any, scale: float) -> Chart:
+    """The checked transform and priors of the blocks that are not `held`, for returns of typical size `scale`."""
     check_assets(model, "posterior")
     chart = Chart.of(model, held, scale).with_priors({} if prior is None else prior)
     if not chart.free:
@@ -77,13 +83,13 @@ def chart_for(model: Any, held: Any, prior: Any, scale: float) -> Chart:
 
 
 def sample_jointly(
-    model: Any, y: Any, method: Any, prior: Any, fixed: Any, request: Request, seed: int, run: Mapping[str, Any]
+    model: Any, y: Any, method: Any, prior: Any, fixed: Any, request: Request, run: RunOptions
 ) -> MultivariatePosterior:
-    """`run` has `zeros`, `dtype`, `placement`, `checkpoint` and `progress`."""
+    """`sample`, for a multivariate model."""
     name = choose("sample", model, method)
     sampler = name if isinstance(method, str) else method
     model, held = holding(model, fixed)
-    model, sample, notes = prepare(model, y, run["zeros"], run["dtype"], run["placement"], estimating=True)
+    model, sample, notes = prepare(model, y, run.zeros, run.dtype, run.placement, estimating=True)
     chart = chart_for(model, held, prior, typical_size(sample.y))
     kernel = kernel_for(model, sampler)
     sizes = request.sizes(kernel.plan(model))
@@ -101,26 +107,43 @@ def sample_jointly(
         "method": sampler,
         "prior": prior or None,
         "fixed": held,
-        "seed": seed,
+        "seed": run.seed,
     }
     settings |= sizes._asdict()
     with (
-        job(sample.placement, sample.dtype, lambda: settings | {"data": digest(sample.y)}, run["checkpoint"]),
-        progress_bar(run["progress"], "Sampling", 1) as advance,
+        job(sample.placement, sample.dtype, lambda: settings | {"data": digest(sample.y)}, run.checkpoint),
+        progress_bar(run.progress, "Sampling", 1) as advance,
     ):
         problem = Problem.of(chart, sample.y, starting_models(model, sample.y, held)[0])
-        words = np.array([seed, 0], np.uint32)
+        words = np.array([run.seed, 0], np.uint32)
         positions = init_chains(kernel, problem, words, sizes.chains)
         chains, _ = sample_assets(kernel, problem, positions, words, sizes, advance=advance)
     diagnostics = diagnose(chains.vectors)
-    minor = np.array([array_name(label) in model.loose_blocks for label in names])
-    main, rest = ((take(diagnostics, chosen), names[chosen]) for chosen in (~minor, minor))
-    doubts = mixing_warnings(*main) or mixing_warnings(*rest, _MINOR_SLACK)
-    if not doubts:
-        notes += [f"An asset's own phi and sigma mix slowly. {doubt}" for doubt in mixing_warnings(*rest)]
-    if count := round(float(np.sum(chains.stats.get("divergent", 0))) * sizes.thin):
-        doubts.append(f"{count:,} step(s) diverged, so part of the posterior may be missed. Try a tighter prior.")
-    if doubts:
-        notes.append(f"The posterior is doubtful. {' '.join(doubts)}")
+    divergences = round(float(np.sum(chains.stats.get("divergent", 0))) * sizes.thin)
+    problems, remarks = _judge_chains(model, diagnostics, names, divergences)
+    notes += remarks
+    if problems:
+        notes.append(f"The posterior is doubtful. {' '.join(problems)}")
         warn(notes[-1])
-    return MultivariatePosterior(sample, notes, seed, name, not doubts, chart, sizes, chains, diagnostics)
+    return MultivariatePosterior(sample, notes, run.seed, name, not problems, chart, sizes, chains, diagnostics)
+
+
+def _judge_chains(
+    model: Any, diagnostics: Diagnostics, names: np.ndarray, divergences: int
+) -> tuple[list[str], list[str]]:
+    """The convergence warnings, and the lesser remarks that only go in the notes.
+
+    The model's `loose_blocks` hardly touch the covariances, so they must mix far worse to earn a warning.
+    """
+    is_loose = np.array([array_name(name) in model.loose_blocks for name in names])
+    main = take(diagnostics, ~is_loose), names[~is_loose]
+    loose = take(diagnostics, is_loose), names[is_loose]
+    problems = mixing_warnings(*main) or mixing_warnings(*loose, _LOOSE_SLACK)
+    remarks = []
+    if not problems:
+        remarks = [f"An asset's own phi and sigma mix slowly. {message}" for message in mixing_warnings(*loose)]
+    if divergences:
+        problems.append(
+            f"{divergences:,} step(s) diverged, so part of the posterior may be missed. Try a tighter prior."
+        )
+    return problems, remarks

@@ -27,16 +27,19 @@ from jaxvol.results import Simulation
 from jaxvol.results.multivariate import MultivariateFiltered
 from jaxvol.results.multivariate.data import check_gaps
 from jaxvol.verbs.checks import check_seed
-from jaxvol.verbs.multivariate.checks import choose, prepare
-from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_doubt
+from jaxvol.verbs.multivariate.checks import prepare
+from jaxvol.verbs.multivariate.methods import choose
+from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_warning
 from jaxvol.verbs.workloads import check_particle_memory
 
-_TWINS = {"recursion": "ml", "laplace": "laplace", "kalman": "qml"}
+# For each filter, the method of `fit` that maximises its likelihood.
+_FIT_METHODS = {"recursion": "ml", "laplace": "laplace", "kalman": "qml"}
 _MOST_VALUES = 10**8
 _MOST_PARTICLES = 10**6
 
 
 def _method(model: Any, method: Any, particles: Any) -> tuple[str, int | None]:
+    """The filter's name, and its number of particles if it has any."""
     name = choose("filter", model, method)
     if name != "bootstrap" and particles is not None:
         raise ModelError(f"particles= belongs to a particle filter, and the method here is {name!r}.")
@@ -54,28 +57,32 @@ def _loglik_program(method: str, count: int | None) -> Program:
 
 
 def _loglik(method: str, count: int | None, model: Any, y: Any, seed: Any) -> tuple[Scalar, Any]:
+    """The log-likelihood and, by `count` particles, each day's effective sample size."""
     model = cast_like(model, y)
     if count is None:
-        return LIKELIHOODS[_TWINS[method]](model, y).sum(), None
+        return LIKELIHOODS[_FIT_METHODS[method]](model, y).sum(), None
     terms, ess = particle_terms(key_from(jnp.stack([jnp.zeros_like(seed), seed])), model, y - model.centre, count)
     return terms.sum(), ess
 
 
-def _collapse(ess: Any, count: Any, index: Any) -> list[str]:
+def _warn_of_collapse(ess: Any, count: Any, index: Any) -> list[str]:
+    """Warn if the particles' weights collapsed on any day, and return the warning for the notes."""
     days = np.zeros(0, int) if ess is None else np.flatnonzero(has_collapsed(np.asarray(ess), count))
     if not len(days):
         return []
     worst = days[np.nan_to_num(np.asarray(ess)[days]).argmin()]
-    warn(
-        message := f"The particles' weights collapsed on {len(days):,} day(s), worst at {place(index, worst)}, so the "
+    message = (
+        f"The particles' weights collapsed on {len(days):,} day(s), worst at {place(index, worst)}, so the "
         "results may be wrong. Use more particles or fewer assets, and check the model's units."
     )
+    warn(message)
     return [message]
 
 
 def filter_jointly(
     model: Any, y: Any, method: Any, particles: Any, seed: Any, zeros: str, dtype: Any, placement: Placement
 ) -> MultivariateFiltered:
+    """`filter`, for a multivariate model."""
     method, count = _method(model, method, particles)
     seed = check_seed(seed)
     model, sample, notes = prepare(model, y, zeros, dtype, placement, estimating=False)
@@ -83,13 +90,14 @@ def filter_jointly(
         check_particle_memory(model, count)
     with sample.scope("Filtering"):
         value, ess = jax.device_get(_evaluate(method, count, model, sample.y, np.uint32(seed)))
-    notes += _collapse(ess, count, sample.panel.index)
+    notes += _warn_of_collapse(ess, count, sample.panel.index)
     return MultivariateFiltered(sample, notes, seed, method, float(value), model, count, ess)
 
 
 def joint_loglik(
     model: Any, y: Any, method: Any, particles: Any, seed: Any, dtype: Any, placement: Placement
 ) -> Scalar:
+    """`loglik`, for a multivariate model."""
     method, count = _method(model, method, particles)
     seed = seed.astype(jnp.uint32) if isinstance(seed, jax.Array) else np.uint32(check_seed(seed))
     if is_traced((model, y, seed, jnp.zeros(()))):
@@ -102,19 +110,20 @@ def joint_loglik(
     panel = as_panel(y)
     check_overlap(panel)
     check_gaps(model, panel.values.T, panel)
-    if doubt := overlap_doubt(panel, estimating=False):
-        warn(doubt)
+    if message := overlap_warning(panel, estimating=False):
+        warn(message)
     model = model.sized(len(panel.assets))
     if count is not None:
         check_particle_memory(model, count)
     with job(placement.alone(), resolve_dtype(dtype, placement.platform), dict):
         value, ess = jax.device_get(_evaluate(method, count, model, panel.values.T, seed))
-    _collapse(ess, count, panel.index)
+    _warn_of_collapse(ess, count, panel.index)
     single = (getattr(y, "dtype", None) if dtype is None else np.dtype(dtype)) == np.float32
     return jnp.asarray(value, jnp.float32 if single else float)
 
 
 def simulate_jointly(model: Any, n: Any, seed: int, paths: Any, dtype: Any, placement: Placement) -> Simulation:
+    """`simulate`, for a multivariate model."""
     model = model.sized()
     n = whole_number("n", n, 1, _MOST_VALUES // model.size**2)
     count = 1 if paths is None else whole_number("paths", paths, 1, _MOST_VALUES // (n * model.size**2))
@@ -130,6 +139,7 @@ def simulate_jointly(model: Any, n: Any, seed: int, paths: Any, dtype: Any, plac
 
 
 def _simulate(seed: Any, model: Any, steps: Any) -> tuple:
+    """One path, as long as `steps`: its returns, their covariances, and any hidden states."""
     returns, states = simulate_panel(model, key_from(seed), len(steps))
     covariance = jax.vmap(lambda state: cast_like(model, returns).moments(state).matrix())(states)
     return returns, covariance, states if isinstance(model, AbstractJointLatent) else None

@@ -29,7 +29,7 @@ def check_overlap(panel: Panel) -> None:
         )
 
 
-def overlap_doubt(panel: Panel, *, estimating: bool) -> str | None:
+def overlap_warning(panel: Panel, *, estimating: bool) -> str | None:
     """A warning about the pair that overlaps least, if any hardly do.
 
     Assets that exist in different periods matter only when `estimating` their correlation.

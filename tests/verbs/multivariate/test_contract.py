@@ -17,7 +17,7 @@ from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.samplers import kernel_for
 from jaxvol.models.multivariate.latent import AbstractJointLatent
-from jaxvol.verbs.multivariate.checks import methods_for
+from jaxvol.verbs.multivariate.methods import methods_for
 
 QUICK = ("dcc",)
 SHORT = {"chains": 2, "draws": 60, "warmup": 60, "thin": 1}

@@ -10,10 +10,10 @@ from panels import MODELS, dated, with_gaps
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol.core.loops import wide_forms
+from jaxvol.core.loops import accelerator_forms
 from jaxvol.core.matrices import SMALL
 from jaxvol.core.precision import precision
-from jaxvol.verbs.multivariate.checks import methods_for
+from jaxvol.verbs.multivariate.methods import methods_for
 
 pytestmark = pytest.mark.slow
 SIZE = SMALL + 1
@@ -49,6 +49,6 @@ def test_a_variance_that_stands_still_leaves_the_other_standard_errors():
 
 def test_float32_programs_suit_an_accelerator(data):
     model, y = jv.DCC().sized(SIZE), data.to_numpy(np.float32)
-    with precision("float32"), wide_forms(True):
+    with precision("float32"), accelerator_forms(True):
         model = jax.tree.map(np.float32, model)
         assert faults(exported(jax.vmap(jax.grad(jv.loglik), (None, 0)), model, np.stack([y, y]))) == set()

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxvol.core.arrays import Scalar, Series, observed_mean
 from jaxvol.core.distributions.standardised import Normal
-from jaxvol.core.loops import is_wide
+from jaxvol.core.loops import for_accelerator
 from jaxvol.filters.banded import Band, later
 from jaxvol.filters.kalman.scalar import ScalarSystem, scalar_kalman_filter
 from jaxvol.inference.gibbs.sv.conditionals import Shocks, couplings, to_arrival
@@ -84,7 +84,7 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
         moves = jnp.roll(moves, -1, axis=0)
         log_jacobian = jnp.log(jnp.abs(on_today)).sum() if model.is_simultaneous else zero
 
-    if is_wide():
+    if for_accelerator():
         slope, shift, noise = (model.phi, zero, model.sigma**2) if moves is None else moves.T
         seen = days.precision > 0
         precision = jnp.where(days.precision > 0, days.precision, 1)
