@@ -24,7 +24,7 @@ def sections(files: argparse.Namespace) -> dict[str, list[str]]:
         "MCMC and particle filters": [*univariate, "mcmc", "long-series", "particles"],
         "Several assets": ["multivariate.py", files.currencies, files.stocks, files.wide],
         "Reading files": ["reader.py"],
-        "Scale": ["scale.py", files.wide, "--only", "assets", "chains", "cores"],
+        "Scale": ["scale.py", files.wide],
     }
 
 

@@ -68,14 +68,7 @@ def cores_case(returns: pd.DataFrame) -> dict[str, float]:
     return {name: min(measured(job)[1]["seconds"] for _ in range(3)) for name, job in jobs.items()}
 
 
-def counts_case(returns: pd.DataFrame) -> dict[str, dict]:
-    import counting
-
-    counts = counting.garch_counts, counting.sv_counts
-    return {name: count(returns.iloc[:, :FEW], WINDOW, STEPS) for name, count in zip(MODELS, counts, strict=True)}
-
-
-CASES = {"assets": assets_case, "chains": chains_case, "cores": cores_case, "counts": counts_case}
+CASES = {"assets": assets_case, "chains": chains_case, "cores": cores_case}
 
 
 def apart(case: str, file: str | None, cores: int | None = None, devices: int = 1) -> Any:
@@ -119,14 +112,8 @@ def show_cores(file: str | None) -> None:
     table(["Job", "One core", "Gain from two cores", "The same as two virtual devices"], rows)
 
 
-def show_counts(file: str | None) -> None:
-    counts, keys = apart("counts", file), ["flops", "functions", "stored bytes", "moved bytes", "launches", "gradients"]
-    rows = [[f"`{name}`", *(f"{own.get(key, 0) / (FEW * STEPS):.2g}" for key in keys)] for name, own in counts.items()]
-    table(["For one window", *map(str.capitalize, keys)], rows)
-
-
 def main() -> None:
-    shows = {"assets": show_assets, "chains": show_chains, "cores": show_cores, "counts": show_counts}
+    shows = {"assets": show_assets, "chains": show_chains, "cores": show_cores}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", help="daily prices of many assets, 751 or more; by default 98 are simulated")
     parser.add_argument("--only", nargs="+", choices=shows, default=list(shows))
