@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from jaxvol.io.continuity import doubts
+from jaxvol.io.continuity import continuity_warnings
 from jaxvol.io.extending import joined, new_rows
 from jaxvol.io.market import log_returns
 from jaxvol.io.panel import as_panel
@@ -21,12 +21,12 @@ def market(prices):
 
 
 def said(history, *updates):
-    """The doubts about the last update."""
+    """The continuity_warnings about the last update."""
     whole = as_panel(history)
     for update in updates:
         first = len(whole.index)
         whole = joined(whole, new_rows(whole, update)[0])
-    return " ".join(doubts(whole, first).values())
+    return " ".join(continuity_warnings(whole, first).values())
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from jaxvol.cli.commands import app
 from jaxvol.io.panel import as_panel
 from jaxvol.io.trading_days import with_calendars
 from jaxvol.reporting.analysis import own_data
-from jaxvol.verbs.multivariate.overlap import overlap_doubt
+from jaxvol.verbs.multivariate.overlap import overlap_warning
 
 CASES = Path(__file__).parents[1] / "io/cases"
 GARCH = jv.GARCH(omega=0.05, alpha=0.1, beta=0.85)
@@ -151,15 +151,15 @@ def test_assets_that_share_no_row_are_refused(call):
 def test_the_remedy_for_two_clocks_works():
     y = jv.read(CASES / "daily_two_clocks.csv").returns
     mended = y.resample("D").sum(min_count=1).dropna(how="all")
-    assert overlap_doubt(as_panel(mended), estimating=True) is None
+    assert overlap_warning(as_panel(mended), estimating=True) is None
     np.testing.assert_array_equal(mended, np.column_stack([y[name].dropna() for name in y]))
 
 
 def test_only_pairs_that_hardly_overlap_are_doubted(panel):
     weekly = panel.assign(stock=panel["stock"].resample("W").sum())
-    assert "'stock' and 'coin' share only 71 row(s)" in overlap_doubt(as_panel(weekly), estimating=False)
-    assert overlap_doubt(as_panel(weekly.resample("W").sum(min_count=1)), estimating=True) is None
-    assert overlap_doubt(as_panel(panel), estimating=True) is None
+    assert "'stock' and 'coin' share only 71 row(s)" in overlap_warning(as_panel(weekly), estimating=False)
+    assert overlap_warning(as_panel(weekly.resample("W").sum(min_count=1)), estimating=True) is None
+    assert overlap_warning(as_panel(panel), estimating=True) is None
 
 
 def test_a_joint_result_says_what_is_doubtful(sp500, tmp_path):
