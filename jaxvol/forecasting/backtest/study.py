@@ -12,7 +12,7 @@ from jaxvol.core.errors import DataError
 from jaxvol.core.observations import Data, returns_of
 from jaxvol.forecasting.backtest.risk import RiskForecaster
 from jaxvol.forecasting.backtest.windows import WindowedData, Windows
-from jaxvol.forecasting.plausibility import is_unsupported
+from jaxvol.forecasting.plausibility import unsupported_assets
 
 
 class Answers(NamedTuple):
@@ -160,8 +160,8 @@ class Study(WindowedData):
         implausible = np.zeros(len(rows), bool)
         for places in self.slabs(np.flatnonzero(forecasts.status == "ok")):
             series = self.series(rows[places], self.windows.known[rows[places]])
-            for place, y in zip(places, series, strict=True):
-                implausible[place] = is_unsupported(forecasts.variance[place], returns_of(y)).any()
+            columns = unsupported_assets(forecasts.variance[places].T, returns_of(series).T)
+            implausible[places[columns]] = True
         return implausible
 
 
