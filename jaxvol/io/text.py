@@ -136,7 +136,8 @@ def _headings(rows: list[list[str]], lines: list[int], first: int) -> list[list[
     spacing = min(np.diff(lines[first:]), default=1)
     for number in reversed(range(max(0, first - 12), first)):
         row = rows[number]
-        if found and lines[number + 1] - lines[number] > spacing:
+        has_gap_below = lines[number + 1] - lines[number] > spacing
+        if found and has_gap_below and not _completes(row, found, len(data[0])):
             break
         unnamed = number == first - 1 and len(row) == 1 and len(data[0]) == 2 and " " not in row[0]
         if (
@@ -147,6 +148,16 @@ def _headings(rows: list[list[str]], lines: list[int], first: int) -> list[list[
         ):
             found.insert(0, row)
     return found[:1] if width == 1 else found
+
+
+def _completes(row: list[str], headings: list[list[str]], width: int) -> bool:
+    """Whether `row` belongs to a heading that a stray blank line has split.
+
+    It does if it fills every column of values, and no row of the `headings` below it tells those columns apart.
+    """
+    if width <= 2 or len(row) != width or not all(row[1:]):
+        return False
+    return not any(len(set(heading[1:width]) - {""}) == width - 1 for heading in headings)
 
 
 def _footer(text: str, separator: str, data: list[list[str]], dated: int | None) -> tuple[int, list[int]]:

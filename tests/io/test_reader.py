@@ -60,6 +60,20 @@ def test_a_spreadsheets_title_total_and_day_numbers(read):
     assert "line(s) 1, 7" in data.notes[0]
 
 
+@pytest.mark.parametrize("blank", ["", "  ", ",,,,"])
+@pytest.mark.parametrize("place", [1, 2, 3])
+def test_a_blank_line_within_a_heading_of_several_rows_changes_nothing(read, place, blank):
+    lines = ["Price,Close,High,Low,Open", "Ticker,ACME,ACME,ACME,ACME", "Date,,,,"]
+    lines += ["2020-01-10,10,12,9,11", "2020-01-13,11,13,10,10.5", "2020-01-14,12,14,10,13"]
+    lines.insert(place, blank)
+    assert read("\n".join(lines)).prices["ACME"].tolist() == [10, 11, 12]
+
+
+def test_a_full_row_above_a_blank_line_and_a_whole_heading_is_a_title(read):
+    data = read("Source,Close,Close\n\nDate,a,b\n2020-01-10,10,20\n2020-01-13,11,21\n2020-01-14,12,22\n")
+    assert list(data.prices.columns) == ["a", "b"] and "line(s) 1" in data.notes[0]
+
+
 def test_a_return_spans_a_gap_and_an_empty_row_is_dropped(read):
     data = read("date,a,b\n2020-01-01,10,20\n2020-01-02,NA,21\n2020-01-03,,\n2020-01-06,12,22\n")
     np.testing.assert_allclose(data.returns, 100 * np.log([[np.nan, 21 / 20], [12 / 10, 22 / 21]]))
