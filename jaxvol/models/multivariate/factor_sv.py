@@ -46,7 +46,7 @@ class FactorSV(AbstractJointLatent):
     assets
         The number of assets. It is needed only to simulate a model that is given no array.
     idiosyncratic
-        `"sv"`, or `"constant"` for own shocks of constant variance.
+        `"sv"`, or `"constant"` for idiosyncratic shocks of constant variance.
     identification
         `"none"`, under which signs and order are fixed after sampling; `"lower"`, with zeros above the diagonal;
         `"unit-lower"`, which also has ones on it, and frees the levels `factor_mu`; or `"unit-band"`, which has ones on
@@ -61,7 +61,7 @@ class FactorSV(AbstractJointLatent):
     time_varying
         Whether each loading is an AR(1) about its entry in `loadings`.
     errors
-        `jv.Normal()`, the default, or `jv.StudentT()` for own shocks with degrees of freedom by asset.
+        `jv.Normal()`, the default, or `jv.StudentT()` for idiosyncratic shocks with degrees of freedom by asset.
     loadings
         How each factor moves each asset, `(asset, factor)`.
     mu
