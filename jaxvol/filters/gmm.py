@@ -1,6 +1,6 @@
 """The generalised method of moments for SV, with the optimal weights that the model itself implies."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -42,6 +42,7 @@ class GMM(AbstractFilter):
 
     lags: tuple[int, ...] = eqx.field(default=(1, 2, 3, 5, 7, 10, 14, 19, 25, 32), static=True, converter=tuple)
     weights: Any = eqx.field(default=None, kw_only=True)
+    is_smooth_in_mean: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if not 2 <= len({whole_number("A lag", lag, 1, 250) for lag in self.lags}) == len(self.lags) <= 50:

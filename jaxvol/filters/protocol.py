@@ -1,16 +1,34 @@
-"""What inference needs from a filter."""
+"""What inference needs from a filter: a pure likelihood, and the same for batches with its own check."""
 
 import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
+from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar, Series
 from jaxvol.core.observations import Data
 from jaxvol.models.protocols import AbstractModel
 
 
 class AbstractFilter(eqx.Module):
-    """A configured way to turn a model and its returns into a likelihood."""
+    """A configured way to turn a model and its returns into a likelihood.
+
+    Attributes
+    ----------
+    stops_early
+        Whether `evaluate` skips the padding after `days`.
+    is_smooth_in_mean
+        False if the likelihood has a pole or a cusp wherever the mean equals a return. A fit then holds the mean at its
+        least-squares value.
+    """
+
+    stops_early: ClassVar[bool] = False
+    is_smooth_in_mean: ClassVar[bool] = True
 
     @abc.abstractmethod
     def accepts(self, model: AbstractModel) -> bool:
@@ -27,3 +45,93 @@ class AbstractFilter(eqx.Module):
     def loglik(self, model: AbstractModel, y: Data) -> Scalar:
         """The log-likelihood."""
         return self.terms(model, y).sum()
+
+    def evaluate(self, model: AbstractModel, y: Data, days: Array | None = None) -> tuple[Scalar, Scalar]:
+        """The log-likelihood, unchecked, and the number of nodes that it needs to be right: 0 without a grid."""
+        loglik = self.loglik(model, y)
+        return loglik, jnp.zeros_like(loglik)
+
+    def batched(self, model: AbstractModel) -> "BatchedLikelihood":
+        """The likelihood of models of this structure, for batches that are steered from the host."""
+        return BatchedLikelihood(self, model)
+
+
+class Evaluated(NamedTuple):
+    """A batch of draws' log-likelihoods `(draw, window)`, whether the filter resolved each, and anything to keep."""
+
+    loglik: np.ndarray
+    resolved: np.ndarray
+    kept: Any = None
+
+
+# From parameter vectors, and each one's log prior less its log proposal density, which tells the draws that matter.
+Evaluate = Callable[[np.ndarray, np.ndarray], Evaluated]
+
+
+class CheckedRows(NamedTuple):
+    """Each series' log-likelihood, whether it passed its check, and the filter that gave it, perhaps a refined one."""
+
+    loglik: np.ndarray
+    accurate: np.ndarray
+    filter: AbstractFilter
+
+
+class Accuracy(NamedTuple):
+    """How much a likelihood's error varies between posterior draws, and whether that is harmless."""
+
+    error: float
+    accurate: bool
+
+
+class BatchedLikelihood:
+    """A filter's likelihood for batches of series or of parameter vectors. `model` gives only their structure.
+
+    This class serves a filter that is exact, and so has nothing to check. One that approximates returns a subclass.
+    """
+
+    def __init__(self, likelihood: Any, model: AbstractModel):
+        self.filter = likelihood
+        self.model = model
+
+    def of_rows(self, series: Data) -> CheckedRows:
+        """Each row's log-likelihood at the model's own parameters."""
+        loglik = run_batch(_of_series, series, self.filter, self.model, vectorize=False)
+        return CheckedRows(loglik, np.ones(len(series), bool), self.filter)
+
+    def at_rows(self, vectors: np.ndarray, series: Data) -> np.ndarray:
+        """Each row's log-likelihood at its own parameter vector."""
+        return run_batch(_of_pair, (vectors, series), self.filter, self.model, vectorize=False).astype(float)
+
+    def evaluator(self, y: Data, *, float32_first: bool = False, opened: np.ndarray | None = None) -> Evaluate:
+        """The likelihood of one series as a function of batches of draws.
+
+        `float32_first` allows shortcuts, for a caller that then calls `check`. `opened` marks the grid sizes that the
+        job has compiled.
+        """
+
+        def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> Evaluated:
+            loglik = run_batch(_of_vector, vectors, self.filter, self.model, y, vectorize=False, chunk=64)
+            return Evaluated(loglik[:, None], np.ones(len(vectors), bool))
+
+        return evaluate
+
+    def check(self, y: Data, vectors: np.ndarray, loglik: np.ndarray) -> Accuracy:
+        """Judge the log-likelihoods that were used at some posterior draws."""
+        return Accuracy(np.nan, True)
+
+    def refined(self) -> "BatchedLikelihood | None":
+        """A more accurate likelihood to turn to if the check fails, if there is one."""
+        return None
+
+
+def _of_series(y: Data, likelihood: AbstractFilter, model: AbstractModel) -> Scalar:
+    return likelihood.loglik(model, y)
+
+
+def _of_vector(vector: Array, likelihood: AbstractFilter, model: AbstractModel, y: Data) -> Scalar:
+    return likelihood.loglik(model.from_vector(vector), y)
+
+
+def _of_pair(pair: tuple[Array, Data], likelihood: AbstractFilter, model: AbstractModel) -> Scalar:
+    vector, y = pair
+    return likelihood.loglik(model.from_vector(vector), y)

@@ -10,8 +10,8 @@ from jaxtyping import Array
 from jaxvol.core.observations import Data
 from jaxvol.filters.banded import later
 from jaxvol.filters.grid.chain import Chain, Forward
-from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.runner import AbstractGridJob
+from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.models.protocols import AbstractModel
 
 
@@ -22,7 +22,7 @@ class AbstractEvents(AbstractGridJob):
     y: Any
     known: Any
 
-    def problem(self, item: Array, grid: Grid) -> tuple[Array, Data, Array]:
+    def problem(self, item: Array, grid: AbstractGrid) -> tuple[Array, Data, Array]:
         return item, self.y, jnp.where(jnp.arange(len(self.y)) < self.known, grid.width, 0)
 
     def tables(self) -> int:

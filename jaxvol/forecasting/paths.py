@@ -14,6 +14,7 @@ from jaxvol.core.padding import is_capacity
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.filter import Grid, grid_quantiles, tabulate
 from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
+from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.filters.kalman.quasi_likelihood import Kalman
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.protocol import AbstractFilter
@@ -97,7 +98,7 @@ class _GridPaths(AbstractGridJob):
     y: Any
     known: Any
 
-    def problem(self, item: tuple[Array, Array], grid: Grid) -> tuple[Array, Data, Array]:
+    def problem(self, item: tuple[Array, Array], grid: AbstractGrid) -> tuple[Array, Data, Array]:
         return item[0], self.y, jnp.where(jnp.arange(len(self.y)) < self.known, grid.width, 0)
 
     def solve(self, item: tuple[Array, Array], chain: Chain, forward: Forward) -> tuple[Array, Array]:

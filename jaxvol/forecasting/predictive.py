@@ -15,6 +15,7 @@ from jaxvol.filters import Bootstrap, resample
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
+from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.recursion import state_after
 from jaxvol.forecasting.particles import filter_until
@@ -66,7 +67,7 @@ class _LastState(AbstractGridJob):
     y: Any
     known: Any
 
-    def problem(self, item: tuple[Array, Array], grid: Grid) -> tuple[Array, Array, Array]:
+    def problem(self, item: tuple[Array, Array], grid: AbstractGrid) -> tuple[Array, Array, Array]:
         return item[0], self.y, (jnp.arange(len(self.y)) == self.known) * grid.width
 
     def solve(self, item: tuple[Array, Array], chain: Chain, forward: Forward) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ from jaxvol.core.seeds import key_from
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
+from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import recursive_states, shock_density
@@ -118,7 +119,7 @@ class _OnGrid(AbstractGridJob):
     model: AbstractModel
     sizes: PathSizes | None
 
-    def problem(self, item: Case, grid: Grid) -> tuple[Any, Data, Array]:
+    def problem(self, item: Case, grid: AbstractGrid) -> tuple[Any, Data, Array]:
         return item.vector, item.y, jnp.zeros(len(item.y), item.y.dtype).at[item.known].set(grid.width)
 
     def solve(self, item: Case, chain: Chain, forward: Forward) -> tuple:

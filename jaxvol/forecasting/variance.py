@@ -22,6 +22,7 @@ from jaxvol.filters.grid.accuracy import Likelihoods
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
+from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.filters.grid.sizes import AMPLE_NODES
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.recursion import shock_density, state_after
@@ -140,7 +141,7 @@ class _GridVariances(AbstractGridJob):
     horizons: Any
     count: Any
 
-    def problem(self, item: Array, grid: Grid) -> tuple[Any, Data, Array]:
+    def problem(self, item: Array, grid: AbstractGrid) -> tuple[Any, Data, Array]:
         return self.series.problem(item, grid)
 
     def for_layout(self, items: Any) -> tuple[AbstractGridJob, Any]:
@@ -159,7 +160,7 @@ class GridForecasts(AbstractGridJob):
     model: AbstractModel
     horizons: Any
 
-    def problem(self, item: ForecastInputs, grid: Grid) -> tuple[Any, Data, Array]:
+    def problem(self, item: ForecastInputs, grid: AbstractGrid) -> tuple[Any, Data, Array]:
         times = jnp.arange(len(item.y))
         return item.vector, item.y, jnp.where(times == item.known, _REACH, (times == item.estimated) * grid.width)
 

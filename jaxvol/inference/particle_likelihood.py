@@ -9,7 +9,7 @@ from jaxvol.batching.running import run_batch
 from jaxvol.core.observations import Data
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.base import AbstractParticleFilter
-from jaxvol.inference.importance.pool import Evaluate
+from jaxvol.filters.protocol import Evaluate, Evaluated
 from jaxvol.models.protocols import AbstractModel
 
 _REPEATS = 32
@@ -21,10 +21,10 @@ def noisy_evaluator(
 ) -> Evaluate:
     """A fresh unbiased estimate at each vector, which keeps importance sampling and Metropolis exact."""
 
-    def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
+    def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> Evaluated:
         items = vectors, draw_seeds(rng, len(vectors))
         loglik = run_batch(_loglik, items, method.with_seed(0), model, y, vectorize=False, chunk=16, effort="thorough")
-        return loglik[:, None], np.ones(len(vectors), bool), None
+        return Evaluated(loglik[:, None], np.ones(len(vectors), bool))
 
     return evaluate
 

@@ -1,32 +1,18 @@
-"""One series' posterior, by whichever sampler was chosen, in one form."""
+"""What every way of drawing one series' posterior is given, and gives back."""
 
+import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
+import equinox as eqx
 import numpy as np
 
-from jaxvol.batching.compiling import brief_program
-from jaxvol.batching.journal import section
 from jaxvol.core.observations import Data
-from jaxvol.filters.grid.accuracy import Likelihoods, check_draws
-from jaxvol.filters.grid.filter import Grid
-from jaxvol.filters.grid.runner import GridRunner
 from jaxvol.filters.protocol import AbstractFilter
-from jaxvol.filters.recursion import Recursion
-from jaxvol.inference.importance.chains import Chains, run_from_pool
-from jaxvol.inference.importance.posterior import SAMPLING_GRID, build_target, sample_independently
-from jaxvol.inference.mcmc.one_asset import sample_one_asset
-from jaxvol.inference.mcmc.pmmh import PMMH, NoisyWalk
-from jaxvol.inference.mcmc.protocol import AbstractSampler, ChainSizes, Plan
+from jaxvol.inference.mcmc.protocol import ChainSizes, Plan
 from jaxvol.inference.mcmc.storage import PathStore
 from jaxvol.inference.space import Space
-from jaxvol.inference.target import Target
-from jaxvol.models.recursive import AbstractRecursive
-
-# Independent proposals start in equilibrium and are hardly autocorrelated.
-_INDEPENDENT_WARMUP = 10
-_NOISY_WARMUP = 50
+from jaxvol.models.protocols import AbstractModel
 
 
 class Request(NamedTuple):
@@ -79,83 +65,43 @@ class Run(NamedTuple):
         return Run(**plain)._replace(paths=store)
 
 
-def draw_posterior(
-    sampler: AbstractSampler | AbstractFilter | PMMH,
-    space: Space,
-    y: Data,
-    length: int,
-    rng: np.random.Generator,
-    request: Request,
-    advance: Callable[[float], None],
-) -> Run:
-    """Sample given the first `length` rows of `y`; the rest is padding. A filter stands for independent proposals."""
-    if isinstance(sampler, PMMH):
-        return _by_particles(sampler, space, y, rng, request, advance)
-    if isinstance(sampler, AbstractFilter):
-        sizes = request.sizes(Plan(_INDEPENDENT_WARMUP, space.model.thinning))
-        found = sample_independently(
-            space, sampler, y, rng, sizes, float32_first=request.float32_first, advance=advance
-        )
-        run = _thinned(found.chains, sizes)
-        return run._replace(info=run.info | {"grid_error": found.grid_error}, accurate=found.accurate)
-    if isinstance(space.model, AbstractRecursive):
-        return _by_runner(sampler, build_target(space, Recursion(), y), rng, request, advance)
+class PosteriorJob(NamedTuple):
+    """One series' posterior to draw. It is given the first `length` rows of `y`, and the rest is padding.
 
-    # A sampled path is not padded, since padding would add states and slow the mixing.
-    y = y[:length]
-    target = build_target(space, SAMPLING_GRID, y)
-    if sampler.has_path(space.model):
-        return _by_runner(sampler, target, rng, request, advance)
-    grid = SAMPLING_GRID.with_nodes(16 * int(np.clip(np.ceil(_nodes_needed(target) / 16), 3, 16)))
-    run = _by_runner(sampler, build_target(space, grid, y), rng, request, advance)
-    job = Likelihoods(space.model, y)
-    checked = rng.choice(run.vectors.reshape(-1, run.vectors.shape[-1]), 128)
-    error, accurate = check_draws(job, grid, checked, GridRunner(grid)(job, checked, length=len(y))[0])
-    return run._replace(info=run.info | {"grid_error": error}, accurate=accurate)
-
-
-def _by_runner(
-    sampler: AbstractSampler, target: Target, rng: np.random.Generator, request: Request, advance: Callable
-) -> Run:
-    """A run of a sampler that moves one step at a time."""
-    sizes = request.sizes(sampler.plan(target.space.model))
-    seed = rng.integers(2**32, size=2)
-    vectors, stats, paths = sample_one_asset(sampler, target, seed, sizes, request.paths, advance)
-    info = {"warmup": sizes.warmup, "thin": sizes.thin, "acceptance": float(stats["acceptance"].mean())}
-    if "divergent" in stats:
-        info["divergences"] = round(float(stats["divergent"].sum(dtype=float)) * sizes.thin)
-    return Run(vectors, stats, paths, info, True)
-
-
-def _by_particles(
-    sampler: PMMH, space: Space, y: Data, rng: np.random.Generator, request: Request, advance: Callable
-) -> Run:
-    """A run of PMMH: a pilot, and then a random walk or independent proposals."""
-    pool, method, noise = sampler.pilot(space, y, rng)
-    if sampler.walks(space):
-        run = _by_runner(NoisyWalk.after(pool), build_target(space, method, y), rng, request, advance)
-    else:
-        sizes = request.sizes(Plan(_NOISY_WARMUP, space.model.thinning))
-        with section("attempt-0"):
-            run = _thinned(run_from_pool(pool, sizes, advance), sizes)
-    return run._replace(info=run.info | {"particles": method.particles, "loglik_sd": noise})
-
-
-def _thinned(chains: Chains, sizes: ChainSizes) -> Run:
-    """The `Run` of independence chains, thinned to `sizes.draws`.
-
-    The thinning comes from the chains' length, since a checkpoint may hold proposals from a release with another.
+    `advance` is told each share of the work that is finished.
     """
-    thin = chains.moved.shape[1] // sizes.draws
-    moved = chains.moved.reshape(sizes.chains, sizes.draws, thin).mean(axis=2)
-    info = {"warmup": sizes.warmup, "thin": thin, "acceptance": moved.mean()}
-    info |= {"pareto_k": chains.pareto_k, "longest_hold": chains.longest_hold(sizes.draws)}
-    return Run(chains.tried.vectors[chains.kept(sizes.draws)], {"acceptance": moved}, None, info, True)
+
+    space: Space
+    y: Data
+    length: int
+    rng: np.random.Generator
+    request: Request
+    advance: Callable[[float], None]
 
 
-@brief_program
-def _nodes_needed(target: Target) -> Any:
-    """A gradient sampler has one grid size throughout: enough for the hardest start."""
-    grid = target.likelihood
-    assert isinstance(grid, Grid)
-    return jax.vmap(lambda at: grid.chain(target.unpack(at)[0], target.y).layout.needed)(target.starts()).max()
+class AbstractMethod(eqx.Module):
+    """A way to draw one series' posterior: by importance sampling, by PMMH, or by a sampler that takes steps."""
+
+    @abc.abstractmethod
+    def accepts(self, model: AbstractModel) -> bool:
+        """Whether it can sample this model."""
+
+    @abc.abstractmethod
+    def run(self, job: PosteriorJob) -> Run:
+        """The draws."""
+
+    def has_path(self, model: AbstractModel) -> bool:
+        """Whether it samples this model's hidden states too."""
+        return False
+
+    def proposes_independently(self, space: Space) -> bool:
+        """Whether no proposal depends on where a chain is, so that all are held and evaluated at once."""
+        return False
+
+    def padding_filter(self) -> AbstractFilter | None:
+        """The filter for whose shared programs the series should be padded, if any."""
+        return None
+
+    def caveat(self) -> str | None:
+        """What to tell the user if it is not exact."""
+        return None

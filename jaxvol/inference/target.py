@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxvol.batching.compiling import brief_program
 from jaxvol.core.arrays import Scalar, cast_like, observed_mean, split_missing
 from jaxvol.core.observations import Data, as_columns, returns_of
-from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.space import Position, Space
 from jaxvol.models.protocols import AbstractModel
@@ -56,10 +56,8 @@ class Target(eqx.Module):
     def evaluate(self, position: Position, days: Array | None = None) -> tuple[Scalar, Scalar]:
         """The log density, and the number of nodes that a grid needs there, or 0. `days` is as in `Grid.chain`."""
         model, log_prior = self.unpack(position)
-        if isinstance(self.likelihood, Grid):
-            loglik, needed = self.likelihood.evaluate(model, self.y, days)
-            return log_prior + loglik, needed
-        return log_prior + self.likelihood.loglik(model, self.y), jnp.zeros_like(log_prior)
+        loglik, needed = self.likelihood.evaluate(model, self.y, days)
+        return log_prior + loglik, needed
 
     def unpack(self, position: Position) -> tuple[AbstractModel, Scalar]:
         """The model at `position`, and the prior's log density in these coordinates (0 without priors)."""
@@ -76,3 +74,6 @@ class Target(eqx.Module):
         if given is not None:
             vectors = jnp.where(jnp.isnan(given), vectors, given)
         return jax.vmap(self.space.position_of, (0, None))(vectors, self.scale)
+
+
+build_target = brief_program(Target)

@@ -123,9 +123,9 @@ class AbstractModel(AbstractParameterised):
         return ()
 
     @property
-    def thinning(self) -> int:
-        """How many independent proposals a draw takes by default. Above 1, they are also screened by a surrogate."""
-        return 1
+    def has_awkward_posterior(self) -> bool:
+        """Whether the posterior follows a bent ridge or has long tails, which a few ellipses cannot cover."""
+        return False
 
     def rescale(self, factor: Scalar) -> Self:
         """The same model for returns multiplied by `factor`. Overriding this lets inference work free of units."""

@@ -11,7 +11,6 @@ from scipy.special import chdtrc
 
 from jaxvol.core.errors import ModelError, one_of
 from jaxvol.filters.gmm import GMM
-from jaxvol.filters.grid.accuracy import values_at
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.optimise.least_squares import mean_errors
 from jaxvol.inference.optimise.standard_errors import KINDS, covariance, information
@@ -155,7 +154,8 @@ class Fit(AbstractEstimate):
         if not isinstance(self._likelihood, GMM):
             raise ModelError(f"The J test needs method='gmm', not {self.method!r}.")
         with self._sample.scope("Testing the moments"):
-            statistic = -2 * values_at(self._template, self._likelihood, self._each_vector, self._estimation.series)
+            objective = self._likelihood.batched(self._template)
+            statistic = -2 * objective.at_rows(self._each_vector, self._estimation.series)
         freedom = self._likelihood.moments - self._free[len(self._template.mean.names) :].sum()
         table = {"statistic": statistic, "df": freedom, "pvalue": chdtrc(freedom, statistic)}
         return pd.DataFrame(table, self._sample.panel.assets)

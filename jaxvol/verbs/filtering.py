@@ -19,7 +19,6 @@ from jaxvol.core.padding import bucket, pad
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.workarounds.forking import refuse_if_forked
 from jaxvol.filters import Twisted
-from jaxvol.filters.grid.accuracy import checked_loglik
 from jaxvol.filters.particle.base import AbstractParticleFilter, has_collapsed
 from jaxvol.io.exogenous import REGRESSORS, by_series
 from jaxvol.io.market import place
@@ -253,7 +252,7 @@ def _run(
 ) -> tuple[np.ndarray, dict[int, str], Any, Any]:
     """Each asset's log-likelihood and any problem with it, the filter that was used, and a particle filter's ESS."""
     if not isinstance(likelihood, AbstractParticleFilter):
-        values, accurate, likelihood = checked_loglik(model, likelihood, series)
+        values, accurate, likelihood = likelihood.batched(model).of_rows(series)
         failed = np.flatnonzero(~accurate).tolist()
         return values, {asset: f"{panel.name(asset)} {_INACCURATE}" for asset in failed}, likelihood, ()
     values, ess = run_batch(_by_particles, series, likelihood, model, vectorize=False, chunk=1, effort="thorough")

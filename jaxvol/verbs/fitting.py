@@ -15,7 +15,6 @@ from jaxvol.core.observations import Data
 from jaxvol.core.padding import is_capacity
 from jaxvol.core.precision import on_host
 from jaxvol.filters import Grid
-from jaxvol.filters.grid.accuracy import values_at
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.forecasting.variance import expected_variances
 from jaxvol.inference.optimise.estimate import estimate
@@ -109,7 +108,7 @@ def fit(
         with rehearsing(*_usual_sequels(model, likelihood, series)):
             found = estimate(space, likelihood, series, starts)
         if name == "gmm":
-            found = found._replace(loglik=values_at(model, Grid(), found.vectors, sample.series))
+            found = found._replace(loglik=Grid().batched(model).at_rows(found.vectors, sample.series))
 
     free = np.isin(model.names, space.names)
     vectors = np.where(free, found.vectors, list(space.model.params.values()))

@@ -7,7 +7,7 @@ from jaxvol import filters, inference
 from jaxvol.core.errors import ModelError
 from jaxvol.filters import Grid, Kalman, Laplace, Recursion
 from jaxvol.filters.protocol import AbstractFilter
-from jaxvol.inference.importance.posterior import SAMPLING_GRID
+from jaxvol.inference.importance.sampler import SAMPLING_GRID
 from jaxvol.inference.mcmc.protocol import AbstractSampler
 from jaxvol.inference.mcmc.random_walk import ParameterWalk
 from jaxvol.models.protocols import AbstractModel

@@ -15,19 +15,18 @@ from jaxvol.batching.running import Advance, run_tasks
 from jaxvol.core.arrays import take
 from jaxvol.core.errors import ModelError
 from jaxvol.core.observations import Data
-from jaxvol.filters.grid.accuracy import Likelihoods, check_draws
-from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.forecasting.variance import expected_variances
 from jaxvol.inference.diagnostics.convergence import Diagnostics, diagnose
 from jaxvol.inference.gibbs.sv.mixture import Mixture
 from jaxvol.inference.importance.chains import most_hold
-from jaxvol.inference.importance.posterior import MOST_INDEPENDENT
+from jaxvol.inference.importance.sampler import MOST_INDEPENDENT, Importance
 from jaxvol.inference.mcmc.hamiltonian import NOISY_GRADIENT, NUTS, AbstractHamiltonian
 from jaxvol.inference.mcmc.pmmh import PMMH
 from jaxvol.inference.mcmc.protocol import AbstractSampler
-from jaxvol.inference.posterior import Request, Run, draw_posterior
+from jaxvol.inference.mcmc.stepping import Stepping
+from jaxvol.inference.posterior import AbstractMethod, PosteriorJob, Request, Run
 from jaxvol.inference.space import Space
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.models.protocols import AbstractLatent, AbstractModel, AbstractScalarState, has_grid
@@ -137,7 +136,7 @@ def sample(
     request = sampling_request(chains, draws, warmup, thin, paths, float32_first=dtype is None)
     if automatic and (paths != "summary" or _is_too_large_for_proposals(model, space)):
         name, sampler = _choose(model, _markov_chain_for(model))
-    pathless = not isinstance(sampler, AbstractSampler) or not sampler.has_path(model)
+    pathless = not sampler.has_path(model)
     if paths != "summary" and pathless:
         raise ModelError(f"paths={paths!r} needs a method that samples the path, such as 'mixture' for SV.")
     seed = check_seed(seed)
@@ -147,16 +146,17 @@ def sample(
         assets=len(data.series),
         parameters=len(model.names),
         state=0 if pathless else len(data.panel.index),
-        independent=isinstance(sampler, AbstractFilter) or (isinstance(sampler, PMMH) and not sampler.walks(space)),
+        independent=sampler.proposes_independently(space),
     )
 
     def sample_asset(asset: int, advance: Advance) -> dict[str, Any]:
-        problem = space, series[asset], data.known(asset), np.random.default_rng([seed, asset]), request
-        run = draw_posterior(sampler, *problem, advance)
+        rng = np.random.default_rng([seed, asset])
+        posterior = PosteriorJob(space, series[asset], data.known(asset), rng, request, advance)
+        run = sampler.run(posterior)
         used = name
         if automatic and not run.accurate and Mixture().accepts(model):
             with section("fallback"):
-                run = draw_posterior(Mixture(), *problem, lambda share: None)
+                run = Stepping(Mixture()).run(posterior._replace(advance=lambda share: None))
             used = "mixture"
         return run._replace(info={"method": used} | run.info).plain()
 
@@ -169,8 +169,9 @@ def sample(
     ):
         if automatic and name == "grid" and Mixture().outruns_grid(model):
             name, sampler = _choose(model, recorded("method", "mixture", unrecorded="grid"))
-        series = data.padded_for(sampler, model) if isinstance(sampler, Grid) else data.series
-        sequels = _usual_sequels(space.model, sampler, series[0], data.known(0), request)
+        grid = sampler.padding_filter()
+        series = data.series if grid is None else data.padded_for(grid, model)
+        sequels = [] if grid is None else _usual_sequels(space.model, grid, series[0], data.known(0), request)
         with section("assets"), rehearsing(*sequels):
             finished = run_tasks(sample_asset, [1] * len(data.series), advance)
         runs = [Run.from_plain(plain, request) for plain in finished]
@@ -181,7 +182,7 @@ def sample(
     problems = {}
     judged = ~np.isin(space.names, model.unidentified())
     judged |= not judged.any()
-    caveat = sampler.caveat() if isinstance(sampler, AbstractSampler) else None
+    caveat = sampler.caveat()
     for asset, run in enumerate(runs):
         if run.info["method"] != name:
             notes[asset].append(f"{data.panel.name(asset)} failed the grid's check, so it was sampled by 'mixture'.")
@@ -212,19 +213,19 @@ def _markov_chain_for(model: AbstractModel) -> str:
     return "nuts" if NUTS().accepts(model) else "pmmh"
 
 
-def _usual_sequels(model: AbstractModel, grid: Any, y: Data, known: int, request: Request) -> list[Callable[[], Any]]:
-    """For a sampler that is a grid: its check, which ends the run, and the forecast that nearly always follows."""
-    if not isinstance(grid, Grid):
-        return []
+def _usual_sequels(
+    model: AbstractModel, grid: AbstractFilter, y: Data, known: int, request: Request
+) -> list[Callable[[], Any]]:
+    """What follows a run on the grid: its check, and nearly always a forecast."""
     vectors = np.ones((min(request.chains * request.draws, FORECAST_DRAWS), len(model.names)))
     return [
-        lambda: check_draws(Likelihoods(model, y), grid, vectors[:2], np.ones(2)),
+        lambda: grid.batched(model).check(y, vectors[:2], np.ones(2)),
         lambda: expected_variances(model, vectors, y, known, known, 1),
     ]
 
 
-def _choose(model: AbstractModel, method: Any) -> tuple[str, Any]:
-    """The sampler's name and configured object. A particle filter stands for PMMH by that filter."""
+def _choose(model: AbstractModel, method: Any) -> tuple[str, AbstractMethod]:
+    """The method's name and object. A particle filter stands for PMMH, and any other for importance sampling."""
     if isinstance(method, AbstractParticleFilter):
         method = PMMH(method, method.particles)
     gradient = methods.SAMPLE[method][0] if isinstance(method, str) and method in ("nuts", "hmc") else method
@@ -232,7 +233,10 @@ def _choose(model: AbstractModel, method: Any) -> tuple[str, Any]:
         cause = "has no exact marginal likelihood" if gradient.marginal else "has a state that gradients cannot move"
         raise ModelError(f"{type(model).__name__} {cause}, which leaves a particle likelihood. {NOISY_GRADIENT}")
     users = {type(method).__name__: [method]} if methods.is_users_sampler(method) else {}
-    return methods.choose("sample", methods.SAMPLE | users, model, method)
+    name, chosen = methods.choose("sample", methods.SAMPLE | users, model, method)
+    if isinstance(chosen, AbstractFilter):
+        return name, Importance(chosen)
+    return name, Stepping(chosen) if isinstance(chosen, AbstractSampler) else chosen
 
 
 def _convergence_warnings(run: Run, diagnostics: Diagnostics, names: np.ndarray) -> list[str]:

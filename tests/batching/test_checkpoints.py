@@ -18,7 +18,7 @@ from jaxvol.batching.journal import Stages
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.forecasting.backtest.study import Study
 from jaxvol.forecasting.backtest.windows import plan
-from jaxvol.inference.importance import chains, pool
+from jaxvol.inference.importance import chains, pool, sampler
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -105,7 +105,7 @@ def test_saved_proposals_outlast_a_change_in_the_default_thinning(tmp_path, monk
         return small_sample("garch", "independence", draws=500, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(jv.GARCH, "thinning", 3)
+        patch.setattr(sampler, "default_thinning", lambda model: 3)
         expected = run()
         interrupt(monkeypatch, 2, lambda: run(checkpoint=tmp_path))
     assert_same(run(checkpoint=tmp_path), expected)

@@ -5,15 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar
 from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.padding import days_in_use, is_capacity
 from jaxvol.core.precision import epsilon
 from jaxvol.filters.grid.chain import Chain, Forward
-from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
-from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.filters.grid.settings import AbstractGrid
+from jaxvol.filters.grid.shocks import first_pass
+from jaxvol.filters.grid.sizes import opened_at_first
+from jaxvol.filters.protocol import Accuracy, BatchedLikelihood, CheckedRows, Evaluate, Evaluated
 from jaxvol.models.protocols import AbstractModel
 
 REFINEMENTS = 2
@@ -32,7 +33,7 @@ class Likelihoods(AbstractGridJob):
     origin: int = 0
     reach: float = 0.0
 
-    def problem(self, item: Any, grid: Grid) -> tuple[Any, Data, Any]:
+    def problem(self, item: Any, grid: AbstractGrid) -> tuple[Any, Data, Any]:
         if self.y is None:
             vector, y = item
             return vector, y, 0.0
@@ -47,59 +48,61 @@ def counts(series: Data) -> np.ndarray:
     return np.isfinite(returns_of(series)).sum(axis=1)
 
 
-def check_draws(job: Likelihoods, grid: Grid, vectors: np.ndarray, loglik: np.ndarray) -> tuple[float, bool]:
-    """How much a grid's error varies between posterior draws, and whether that is harmless.
-
-    An error that is the same at every draw does not move the posterior, so that part may grow with the series.
-    """
-    finer = GridRunner(grid.with_nodes(None).refined(), one_program=True)
-    errors = finer(job, vectors, length=days_in_use(job.y[None]))[0] - loglik
-    spread = float(np.mean(np.abs(errors - errors.mean())))
-    count = counts(job.y[None])[0]
-    is_even = spread <= max(_DRAW_TOLERANCE, tolerance(0.0, count))
-    return spread, bool(is_even and abs(errors.mean()) <= tolerance(0.1, count))
-
-
 def tolerance(allowed: float, count: Any) -> Any:
     """How far a log-likelihood of `count` terms may move on a finer grid: `allowed` a thousand terms, or rounding."""
     return np.maximum(allowed * np.maximum(count / 1000, 1), 100 * epsilon() * count)
 
 
-def checked_loglik(
-    model: AbstractModel, likelihood: AbstractFilter, series: Data
-) -> tuple[np.ndarray, np.ndarray, AbstractFilter]:
-    """Each row's log-likelihood at the model's own parameters, whether it passed its check, and the filter used."""
-    if not isinstance(likelihood, Grid):
-        return run_batch(_loglik, series, likelihood, model, vectorize=False), np.ones(len(series), bool), likelihood
-    job = Likelihoods(model)
-    length = days_in_use(series)
-    pairs = np.tile(list(model.params.values()), (len(series), 1)), series
-    allowed = tolerance(LOGLIK_TOLERANCE, counts(series))
-    one_program = is_capacity(series.shape[1])
-    grid = likelihood
-    finer, _ = GridRunner(grid, one_program=one_program)(job, pairs, length=length)
-    for attempt in range(1 if likelihood.nodes else 1 + REFINEMENTS):
-        grid = grid.refined() if attempt else grid
-        values = finer
-        finer_runner = GridRunner(grid.with_nodes(None).refined(), one_program=one_program)
-        finer, resolved = finer_runner(job, pairs, length=length)
-        accurate = resolved & (np.abs(finer - values) <= allowed)
-        if np.all(accurate | ~resolved):
-            break
-    return values, accurate, grid
+class GridLikelihood(BatchedLikelihood):
+    """The grid's likelihood for batches. Each item gets the nodes that it needs, and a finer grid checks them."""
 
+    filter: AbstractGrid
 
-def values_at(model: AbstractModel, likelihood: AbstractFilter, vectors: np.ndarray, series: Data) -> np.ndarray:
-    """Each row's log-likelihood at its own parameter vector."""
-    if isinstance(likelihood, Grid):
-        values, _ = GridRunner(likelihood)(Likelihoods(model), (vectors, series), length=days_in_use(series))
+    def of_rows(self, series: Data) -> CheckedRows:
+        job = Likelihoods(self.model)
+        length = days_in_use(series)
+        pairs = np.tile(list(self.model.params.values()), (len(series), 1)), series
+        allowed = tolerance(LOGLIK_TOLERANCE, counts(series))
+        one_program = is_capacity(series.shape[1])
+        grid = self.filter
+        finer, _ = GridRunner(grid, one_program=one_program)(job, pairs, length=length)
+        for attempt in range(1 if grid.nodes else 1 + REFINEMENTS):
+            grid = grid.refined() if attempt else grid
+            values = finer
+            finer_runner = GridRunner(grid.with_nodes(None).refined(), one_program=one_program)
+            finer, resolved = finer_runner(job, pairs, length=length)
+            accurate = resolved & (np.abs(finer - values) <= allowed)
+            if np.all(accurate | ~resolved):
+                break
+        return CheckedRows(values, accurate, grid)
+
+    def at_rows(self, vectors: np.ndarray, series: Data) -> np.ndarray:
+        values, _ = GridRunner(self.filter)(Likelihoods(self.model), (vectors, series), length=days_in_use(series))
         return values.astype(float)
-    return run_batch(_value_at, (vectors, series), likelihood, model, vectorize=False).astype(float)
 
+    def evaluator(self, y: Data, *, float32_first: bool = False, opened: np.ndarray | None = None) -> Evaluate:
+        in_float32, checked = first_pass(y, float32_first=float32_first)
+        opened = opened_at_first() if opened is None else opened
+        runner = GridRunner(self.filter, opened=opened, float32_first=in_float32, checked=checked)
 
-def _value_at(item: tuple, likelihood: AbstractFilter, model: AbstractModel) -> Scalar:
-    return likelihood.loglik(model.from_vector(item[0]), item[1])
+        def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> Evaluated:
+            def weigh(loglik: np.ndarray) -> np.ndarray:
+                return (loglik + log_factors)[:, None]
 
+            loglik, resolved = runner(Likelihoods(self.model, y), vectors, length=days_in_use(y[None]), weigh=weigh)
+            return Evaluated(loglik[:, None], resolved)
 
-def _loglik(y: Data, likelihood: AbstractFilter, model: AbstractModel) -> Scalar:
-    return likelihood.loglik(model, y)
+        return evaluate
+
+    def check(self, y: Data, vectors: np.ndarray, loglik: np.ndarray) -> Accuracy:
+        """An error that all draws share does not move the posterior, so that part may grow with the series."""
+        finer = GridRunner(self.filter.with_nodes(None).refined(), one_program=True)
+        errors = finer(Likelihoods(self.model, y), vectors, length=days_in_use(y[None]))[0] - loglik
+        spread = float(np.mean(np.abs(errors - errors.mean())))
+        count = counts(y[None])[0]
+        is_even = spread <= max(_DRAW_TOLERANCE, tolerance(0.0, count))
+        return Accuracy(spread, bool(is_even and abs(errors.mean()) <= tolerance(0.1, count)))
+
+    def refined(self) -> "GridLikelihood | None":
+        """A grid whose number of nodes was given is kept as it is."""
+        return None if self.filter.nodes else GridLikelihood(self.filter.refined(), self.model)

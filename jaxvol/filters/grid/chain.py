@@ -185,52 +185,65 @@ class Chain:
         Without `history`, `predicted` may be read only at the last two of the chain's `days`.
         """
         arithmetic = self.arithmetic
-        seen = ~jnp.isnan(self.shocks)
         first = self.initial(0)
-        one = arithmetic.weight(1.0)
-        least_total = arithmetic.smallest(first, _DIVISOR_POWER)
-        # A node's next weight is a sum over all nodes, and each term of it may underflow.
-        underflow = jnp.full((), 2 * len(first) * arithmetic.smallest(first), first.dtype)
-        is_end = np.isin(np.arange(len(first)) % len(self.fractions), [0, len(self.fractions) - 1])
-        end_factors = jnp.asarray(arithmetic.weight(1.0 + END_SURPLUS * is_end), first.dtype)
-
+        filters = [first, arithmetic.add(first, self._underflow(first))] if checked else [first]
         tabulated = history or not stops_early(self.days)
 
         def step(carry: tuple, time: Array) -> tuple[tuple, tuple]:
-            filters, recent = carry
-            emission, shift = self.emission(time)
-            joints = [arithmetic.multiply(weights, emission) for weights in filters]
-            totals = [jnp.maximum(arithmetic.sum(joints[0]), least_total)]
-            if checked:
-                joints[1] = arithmetic.multiply(joints[1], jnp.where(seen[time], end_factors, one))
-                totals.append(arithmetic.add(arithmetic.sum(joints[1]), underflow))
-            moved = self._all_onward(joints, time)
-            if checked:
-                moved[1] = arithmetic.add(moved[1], underflow)
-            # A gap is not normalised: the next observation accounts for what leaked, and padding adds exactly 0.
-            totals = [jnp.where(seen[time], total, one) for total in totals]
-            following = [
-                arithmetic.multiply(weights, arithmetic.reciprocal(total))
-                for weights, total in zip(moved, totals, strict=True)
-            ]
+            filters, last_rows = carry
+            following, totals, shift = self._filter_step(filters, time)
             if tabulated:
-                return (following, recent), (totals, shift, filters[0])
-            return (following, (recent[1], filters[0])), (totals, shift, None)
+                return (following, None), (totals, shift, filters[0])
+            return (following, (last_rows[1], filters[0])), (totals, shift, None)
 
         # Recomputing a moving grid's matrices is cheaper than storing them for the gradient.
         body = jax.checkpoint(step) if self.moving else step
-        start = [first, arithmetic.add(first, underflow)] if checked else [first]
-        recent = None if tabulated else (first, first)
-        (_, recent), (totals, shifts, predicted) = scan_first(body, (start, recent), self.times, self.days)
-        if recent is not None and self.days is not None:
-            predicted = _LastRows(self.days - 1, *recent)
+        start = filters, None if tabulated else (first, first)
+        (_, last_rows), (totals, shifts, predicted) = scan_first(body, start, self.times, self.days)
         if self.days is not None:
-            totals = [jnp.where(seen, total, one) for total in totals]
+            # The loop left the later days' totals at 0.
+            totals = [jnp.where(jnp.isnan(self.shocks), arithmetic.weight(1.0), total) for total in totals]
+            predicted = predicted if last_rows is None else _LastRows(self.days - 1, *last_rows)
         terms = arithmetic.log(totals[0]) + shifts
         if not checked:
             return Forward(terms, predicted, jnp.zeros_like(terms))
         excess = arithmetic.log(arithmetic.multiply(totals[1], arithmetic.reciprocal(totals[0])))
         return Forward(terms, predicted, jnp.abs(running_sum(jax.lax.stop_gradient(excess))))
+
+    def _filter_step(self, filters: list[Nodes], time: Array) -> tuple[list[Nodes], list[Array], Array]:
+        """One day of the filter, and of the generous one if there are two.
+
+        Returns their next predicted weights, the totals that normalised them, and the emission's logarithmic shift.
+        """
+        arithmetic = self.arithmetic
+        one = arithmetic.weight(1.0)
+        seen = ~jnp.isnan(self.shocks[time])
+        checked = len(filters) > 1
+        underflow = self._underflow(filters[0])
+        emission, shift = self.emission(time)
+        joints = [arithmetic.multiply(weights, emission) for weights in filters]
+        totals = [jnp.maximum(arithmetic.sum(joints[0]), arithmetic.smallest(emission, _DIVISOR_POWER))]
+        if checked:
+            joints[1] = arithmetic.multiply(joints[1], jnp.where(seen, self._end_factors(emission), one))
+            totals.append(arithmetic.add(arithmetic.sum(joints[1]), underflow))
+        moved = self._all_onward(joints, time)
+        if checked:
+            moved[1] = arithmetic.add(moved[1], underflow)
+        # A gap is not normalised: the next observation accounts for what leaked, and padding adds exactly 0.
+        totals = [jnp.where(seen, total, one) for total in totals]
+        pairs = zip(moved, totals, strict=True)
+        following = [arithmetic.multiply(weights, arithmetic.reciprocal(total)) for weights, total in pairs]
+        return following, totals, shift
+
+    def _underflow(self, like: Nodes) -> Scalar:
+        """The most that underflow takes from a node in a step: its weight is a sum over all nodes."""
+        return jnp.full((), 2 * len(like) * self.arithmetic.smallest(like), like.dtype)
+
+    def _end_factors(self, like: Nodes) -> Nodes:
+        """What the generous filter multiplies the weights by: more than 1 at each regime's two end nodes."""
+        size = len(self.fractions)
+        is_end = np.isin(np.arange(len(like)) % size, [0, size - 1])
+        return jnp.asarray(self.arithmetic.weight(1.0 + END_SURPLUS * is_end), like.dtype)
 
     def worst_loss(self, forward: Forward, extra: ArrayLike) -> Scalar:
         """The most that is lost from the whole likelihood, or from the filter wherever `extra` is positive."""

@@ -4,33 +4,23 @@ The integrands are smooth, so the error falls geometrically with the number of n
 practical purposes, deterministic and differentiable, for any error distribution.
 """
 
-import dataclasses
 import functools
-import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxvol.core.arrays import Scalar, Series, cast_like, dot, is_traced
-from jaxvol.core.errors import ModelError, whole_number
-from jaxvol.core.observations import Data, off_zero, returns_of
+from jaxvol.core.arrays import Scalar, Series, dot
+from jaxvol.core.observations import Data, returns_of
+from jaxvol.filters.grid.accuracy import GridLikelihood
 from jaxvol.filters.grid.arithmetic import LINEAR, LOGARITHMIC, AbstractArithmetic
-from jaxvol.filters.grid.chain import END_SURPLUS, Chain, Forward, Table
-from jaxvol.filters.grid.layout import GridLayout, lay_out, spanning
-from jaxvol.filters.grid.regime_chain import RegimeChain
-from jaxvol.filters.protocol import AbstractFilter
-from jaxvol.models.protocols import AbstractLatent, AbstractModel, has_grid
+from jaxvol.filters.grid.chain import Chain, Forward, Table
+from jaxvol.filters.grid.settings import WIDENINGS, AbstractGrid, allowed_loss
+from jaxvol.models.protocols import AbstractModel
 
-MOST_NODES = 1024
-_TRACED_NODES = 128
 _UPSAMPLE = 4
-# How much wider each further layout is, once a pass has lost mass.
-WIDENINGS = (1.5, 3.0, 6.0)
-_HARMLESS_LOSS = 1e-3
 
 
 class GridResult(NamedTuple):
@@ -71,7 +61,7 @@ class GridResult(NamedTuple):
         return self.terms.sum(axis=-1)
 
 
-class Grid(AbstractFilter):
+class Grid(AbstractGrid):
     """The exact filter of a model with one real state, which it integrates out over a grid of nodes.
 
     The verbs choose `nodes` for each parameter vector, and refine until the check passes. The methods here are pure
@@ -93,59 +83,8 @@ class Grid(AbstractFilter):
     (3, 64)
     """
 
-    nodes: int | None = eqx.field(default=None, static=True)
-    spacing: float = 1.0
-    width: float = 6.0
-
-    def __check_init__(self) -> None:
-        if self.nodes is not None:
-            whole_number("nodes", self.nodes, 8, MOST_NODES)
-        if not is_traced(self) and not (0 < self.spacing <= 2 and 2 <= self.width <= 50):
-            raise ModelError(
-                f"A grid needs spacing in (0, 2] and width in [2, 50], not {self.spacing} and {self.width}."
-            )
-
-    @property
-    def size(self) -> int:
-        return self.nodes or _TRACED_NODES
-
-    def with_nodes(self, nodes: int | None) -> "Grid":
-        return dataclasses.replace(self, nodes=nodes)
-
-    def refined(self) -> "Grid":
-        """A finer and wider grid, against which this one is checked."""
-        nodes = None if self.nodes is None else min(2 * self.nodes, MOST_NODES)
-        return Grid(nodes, self.spacing * 0.75, self.width * 1.4)
-
-    def accepts(self, model: AbstractModel) -> bool:
-        return has_grid(model)
-
-    def pads_cheaply(self, model: AbstractModel) -> bool:
-        return True
-
-    def chain(
-        self,
-        model: AbstractModel,
-        y: Data,
-        extra: ArrayLike = 0.0,
-        layout: GridLayout | None = None,
-        *,
-        widening: ArrayLike = 1.0,
-        arithmetic: AbstractArithmetic = LINEAR,
-        days: Array | None = None,
-    ) -> Chain:
-        """The model on this grid. `extra` spans the predicted state too, by so many standard deviations.
-
-        `days` says that no later row of `y` is observed or wanted. The chain then has no reverse-mode gradient.
-        """
-        assert isinstance(model, AbstractLatent)
-        y = model.named_series(y)
-        model = cast_like(model, y)
-        shocks = off_zero(model.observed(y))
-        if layout is None:
-            settings = cast_like((self.spacing, self.width, extra, widening), y)
-            layout = spanning([lay_out(part, shocks, *settings, days) for part in model.grid_form().parts])
-        return (Chain if model.grid_regimes == 1 else RegimeChain)(model, shocks, layout, self.size, arithmetic, days)
+    def batched(self, model: AbstractModel) -> GridLikelihood:
+        return GridLikelihood(self, model)
 
     def evaluate(self, model: AbstractModel, y: Data, days: Array | None = None) -> tuple[Scalar, Scalar]:
         """The log-likelihood on this grid, right or not, and the number of nodes needed for it to be right."""
@@ -193,13 +132,6 @@ class Grid(AbstractFilter):
 
         result, sound = attempt(1.0, LINEAR)
         return jax.lax.cond(sound | (result.needed > self.size), lambda: result, in_logarithms)
-
-
-def allowed_loss(grid: Grid, chain: Chain) -> Scalar:
-    """How much a sound forward pass may lose: a harmless amount, and what a normal state has at the grid's ends."""
-    count = jnp.sum(~jnp.isnan(chain.shocks)).astype(chain.shocks.dtype)
-    at_ends = 2 * grid.spacing * jnp.exp(-(grid.width**2) / 2) / math.sqrt(2 * math.pi)
-    return END_SURPLUS * (_HARMLESS_LOSS * jnp.maximum(count / 1000, 1) + at_ends * jnp.maximum(count, 100))
 
 
 def tabulate(chain: Chain, forward: Forward, *, smooth: bool) -> GridResult:

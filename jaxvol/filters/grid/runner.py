@@ -22,9 +22,9 @@ from jaxvol.core.precision import precision, working_dtype
 from jaxvol.filters.grid import sizes as grid_sizes
 from jaxvol.filters.grid.arithmetic import LINEAR, LOGARITHMIC
 from jaxvol.filters.grid.chain import Chain, Forward
-from jaxvol.filters.grid.filter import MOST_NODES, WIDENINGS, Grid, allowed_loss
 from jaxvol.filters.grid.layout import GridLayout
 from jaxvol.filters.grid.negligible import could_have_weight, have_weight
+from jaxvol.filters.grid.settings import MOST_NODES, WIDENINGS, AbstractGrid, allowed_loss
 from jaxvol.filters.grid.sizes import AMPLE_NODES
 from jaxvol.models.protocols import AbstractModel
 
@@ -38,7 +38,7 @@ class AbstractGridJob(eqx.Module):
     model: eqx.AbstractVar[AbstractModel]
 
     @abc.abstractmethod
-    def problem(self, item: Any, grid: Grid) -> tuple[Any, Data, ArrayLike]:
+    def problem(self, item: Any, grid: AbstractGrid) -> tuple[Any, Data, ArrayLike]:
         """The item's parameter vector, its returns, and the `extra` span of its layout.
 
         `extra` is a number or has one a day. Where it is positive, the grid also spans that many standard deviations of
@@ -114,7 +114,7 @@ class GridRunner:
 
     def __init__(
         self,
-        grid: Grid,
+        grid: AbstractGrid,
         *,
         opened: np.ndarray | None = None,
         one_program: bool = False,
@@ -244,7 +244,7 @@ def _replaced(outcome: _Outcome, rows: np.ndarray, better: _Outcome) -> _Outcome
     return jax.tree.map(replace, outcome, better)
 
 
-def _layouts(job: AbstractGridJob, items: Any, grid: Grid, widening: float, days: np.int32) -> GridLayout:
+def _layouts(job: AbstractGridJob, items: Any, grid: AbstractGrid, widening: float, days: np.int32) -> GridLayout:
     """Each item's grid: its ends, and the number of nodes that it needs."""
     if length_of(items) == 1:
         # A layout is slow to compile and a problem is not, so all jobs on one item share the layout's program.
@@ -260,24 +260,26 @@ class _Problems(AbstractGridJob):
 
     model: AbstractModel
 
-    def problem(self, item: Any, grid: Grid) -> tuple[Any, Data, ArrayLike]:
+    def problem(self, item: Any, grid: AbstractGrid) -> tuple[Any, Data, ArrayLike]:
         return item
 
     def solve(self, item: Any, chain: Chain, forward: Forward) -> None:
         return None
 
 
-def _problem(item: Any, job: AbstractGridJob, grid: Grid) -> tuple[Any, Data, Series]:
+def _problem(item: Any, job: AbstractGridJob, grid: AbstractGrid) -> tuple[Any, Data, Series]:
     vector, y, extra = job.problem(item, grid)
     return vector, y, jnp.broadcast_to(jnp.asarray(extra, y.dtype), len(y))
 
 
-def _lay_out(item: Any, job: AbstractGridJob, grid: Grid, widening: ArrayLike, days: Array) -> GridLayout:
+def _lay_out(item: Any, job: AbstractGridJob, grid: AbstractGrid, widening: ArrayLike, days: Array) -> GridLayout:
     vector, y, extra = job.problem(item, grid)
     return grid.chain(job.model.from_vector(vector), y, extra, widening=widening, days=days).layout
 
 
-def _solve(pair: tuple[Any, GridLayout], job: AbstractGridJob, grid: Grid, attempt: _Attempt, days: Array) -> tuple:
+def _solve(
+    pair: tuple[Any, GridLayout], job: AbstractGridJob, grid: AbstractGrid, attempt: _Attempt, days: Array
+) -> tuple:
     """Filter one item on its layout. Returns the job's result, the worst loss of mass, and whether it is allowed."""
     item, layout = pair
     vector, y, extra = job.problem(item, grid)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.filters.grid.filter import MOST_NODES
+from jaxvol.filters.grid.settings import MOST_NODES
 
 # Enough for all but stray draws, and the rare series whose state moves very far in very small steps.
 AMPLE_NODES = 128

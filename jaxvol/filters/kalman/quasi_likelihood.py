@@ -1,5 +1,7 @@
 """The Kalman quasi-likelihood of Harvey, Ruiz and Shephard (1994): treat `log shock^2` as Gaussian."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 
@@ -32,6 +34,7 @@ class Kalman(AbstractFilter):
     """
 
     inlier: float | None = eqx.field(default=None, static=True)
+    is_smooth_in_mean: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if self.inlier is not None and not 0 <= self.inlier < 1:

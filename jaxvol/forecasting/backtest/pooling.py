@@ -30,8 +30,9 @@ from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.padding import bucket, pad
 from jaxvol.filters.grid.accuracy import REFINEMENTS, tolerance
 from jaxvol.filters.grid.chain import Chain, Forward
-from jaxvol.filters.grid.filter import MOST_NODES, Grid
+from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner, WorkLimitError
+from jaxvol.filters.grid.settings import MOST_NODES, AbstractGrid
 from jaxvol.filters.grid.shocks import FirstPass, first_pass
 from jaxvol.filters.grid.sizes import (
     AMPLE_NODES,
@@ -40,6 +41,7 @@ from jaxvol.filters.grid.sizes import (
     opened_at_first,
     step_cost,
 )
+from jaxvol.filters.protocol import Evaluated
 from jaxvol.forecasting.backtest.predictive_density import Densities, Tabulated, mixed_densities, representatives
 from jaxvol.forecasting.backtest.risk import representative_draws
 from jaxvol.forecasting.backtest.stretches import MOST_CONTRAST, stretches
@@ -50,9 +52,10 @@ from jaxvol.forecasting.plausibility import is_carried
 from jaxvol.forecasting.risk import centres, scales
 from jaxvol.forecasting.variance import ForecastInputs, GridForecasts
 from jaxvol.inference.importance.pool import Pool
-from jaxvol.inference.importance.posterior import SAMPLING_GRID, build_target
 from jaxvol.inference.importance.proposals import Proposal
+from jaxvol.inference.importance.sampler import SAMPLING_GRID
 from jaxvol.inference.space import Space
+from jaxvol.inference.target import build_target
 
 # Of a window's checks, one in this many is at a draw that is picked regardless of its weight.
 _CHECKS_A_WINDOW = 3
@@ -178,13 +181,13 @@ class PooledStudy:
         """A pool for these windows, with its first batch of draws."""
         study = self.study
 
-        def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+        def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> Evaluated:
             def weigh(results: tuple) -> np.ndarray:
                 return results[0] + log_factors[:, None]
 
             results, resolved = runner(sweep, vectors, length=sweep.days, weigh=weigh)
             loglik, forecast = take(results, np.s_[:, : len(rows)])
-            return loglik, resolved, forecast
+            return Evaluated(loglik, resolved, forecast)
 
         reference = study.series(rows[:1], study.windows.estimated[rows[:1]])[0]
         return Pool(build_target(self.space, SAMPLING_GRID, reference), evaluate, rng, begin)
@@ -343,7 +346,7 @@ class _Sweep(AbstractGridJob):
     def days(self) -> int:
         return int(self.windows.known[-1]) + 1
 
-    def problem(self, item: Array, grid: Grid) -> tuple[Array, Data, Array]:
+    def problem(self, item: Array, grid: AbstractGrid) -> tuple[Array, Data, Array]:
         model = self.model.from_vector(item).grid_form().parts[0]
         times = jnp.arange(len(self.y))
         step = model.transition(model.initial().mean(), jnp.full((), jnp.nan, item.dtype)).variance() ** 0.5

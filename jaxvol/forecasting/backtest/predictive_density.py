@@ -15,8 +15,8 @@ from jaxtyping import Array
 from jaxvol.core.arrays import dot
 from jaxvol.core.observations import Data
 from jaxvol.filters.grid.chain import Chain, Forward
-from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
+from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.forecasting.risk_measures import NODES
 from jaxvol.models.protocols import AbstractModel
 
@@ -69,7 +69,7 @@ class Densities(AbstractGridJob):
         """The job that tabulates at `centre + scale * sinh(NODES)`."""
         return Densities(sweep.model, sweep, origins, centre + scale * np.sinh(NODES), scale * np.cosh(NODES))
 
-    def problem(self, item: Array, grid: Grid) -> tuple[Any, Data, Any]:
+    def problem(self, item: Array, grid: AbstractGrid) -> tuple[Any, Data, Any]:
         return self.sweep.problem(item, grid)
 
     def for_layout(self, items: Any) -> tuple[AbstractGridJob, Any]:

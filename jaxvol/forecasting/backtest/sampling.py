@@ -16,6 +16,7 @@ from jaxvol.core.arrays import repeated, take
 from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.proposals import Bootstrap
+from jaxvol.filters.protocol import Evaluate, Evaluated
 from jaxvol.filters.recursion import Recursion
 from jaxvol.forecasting.backtest.risk import representative_draws
 from jaxvol.forecasting.backtest.study import Answers, Study, WindowForecasts
@@ -24,11 +25,12 @@ from jaxvol.forecasting.plausibility import is_carried
 from jaxvol.forecasting.variance import ForecastInputs, VarianceForecast, forecast_batch
 from jaxvol.inference.diagnostics.convergence import diagnose
 from jaxvol.inference.gibbs.sv.mixture import Mixture
-from jaxvol.inference.importance.pool import Evaluate, Pool
-from jaxvol.inference.importance.posterior import build_target, evaluator
+from jaxvol.inference.importance.pool import Pool
+from jaxvol.inference.mcmc.stepping import Stepping
 from jaxvol.inference.particle_likelihood import tune_particles
-from jaxvol.inference.posterior import Request, draw_posterior
+from jaxvol.inference.posterior import PosteriorJob, Request
 from jaxvol.inference.space import Space
+from jaxvol.inference.target import build_target
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
 
@@ -65,7 +67,7 @@ def _by_gibbs(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int,
         length = min(len(y), -(-int(estimated - start) // 50) * 50)
         request = Request(2, max(3 * ess, 100), None, None, "last", False)
         with section(f"window-{sharing[0]}"):
-            chains = draw_posterior(Mixture(), space, y, length, rng, request, lambda share: None).vectors
+            chains = Stepping(Mixture()).run(PosteriorJob(space, y, length, rng, request, lambda share: None)).vectors
         size = diagnose(chains[..., judged]).ess_bulk.min() if judged else chains[..., 0].size
         vectors = chains.reshape(-1, chains.shape[-1])
         job = _Exact(study, space.model, sharing, seed)
@@ -141,7 +143,7 @@ class _Exact(NamedTuple):
     seed: int
 
     def evaluator(self, likelihood: Any, y: Data) -> Evaluate:
-        return evaluator(self.model, likelihood, y, float32_first=False)
+        return likelihood.batched(self.model).evaluator(y)
 
     def forecast(self, vectors: np.ndarray, kept: Any, place: int) -> VarianceForecast:
         study = self.study
@@ -173,10 +175,10 @@ class _Particles(NamedTuple):
         steps = np.arange(study.horizons[-1])
         shared = likelihood, self.model, (estimated - start)[0], y, known - start, study.horizons, steps
 
-        def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+        def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> Evaluated:
             items = vectors, draw_seeds(self.rng, len(vectors))
             loglik, forecast = run_batch(_sweep, items, *shared, study.targets(rows), vectorize=False, chunk=16)
-            return loglik[:, None], np.ones(len(vectors), bool), forecast
+            return Evaluated(loglik[:, None], np.ones(len(vectors), bool), forecast)
 
         return evaluate
 

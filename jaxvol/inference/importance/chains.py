@@ -19,6 +19,8 @@ from jaxvol.inference.importance.pool import Draws, Pool, WeightedDraws
 from jaxvol.inference.importance.proposals import MixtureProposal, heaviest
 from jaxvol.inference.importance.surrogate import Screened
 from jaxvol.inference.mcmc.protocol import ChainSizes
+from jaxvol.inference.posterior import Run
+from jaxvol.models.protocols import AbstractModel
 
 _SLAB = 1024
 _ACCELERATOR_SLAB = 2**16
@@ -59,6 +61,22 @@ class Chains(NamedTuple):
     def longest_hold(self, draws: int) -> int:
         """The most times that one point is repeated among the kept draws."""
         return int(np.bincount(self.kept(draws).ravel()).max())
+
+    def thinned(self, sizes: ChainSizes) -> Run:
+        """The run's `sizes.draws` draws.
+
+        The thinning comes from the chains' length, since a checkpoint may hold proposals from a release with another.
+        """
+        thin = self.moved.shape[1] // sizes.draws
+        moved = self.moved.reshape(sizes.chains, sizes.draws, thin).mean(axis=2)
+        info = {"warmup": sizes.warmup, "thin": thin, "acceptance": moved.mean()}
+        info |= {"pareto_k": self.pareto_k, "longest_hold": self.longest_hold(sizes.draws)}
+        return Run(self.tried.vectors[self.kept(sizes.draws)], {"acceptance": moved}, None, info, True)
+
+
+def default_thinning(model: AbstractModel) -> int:
+    """How many proposals a draw takes, unless `sample` is told."""
+    return 2 if model.has_awkward_posterior else 1
 
 
 def most_hold(chains: int, draws: int) -> float:

@@ -14,12 +14,11 @@ from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.importance.pareto import is_heavy, pareto_k
 from jaxvol.inference.importance.pool import LogPosteriors
-from jaxvol.inference.importance.posterior import build_target, evaluator
 from jaxvol.inference.importance.proposals import covering, fit_mixture, heaviest, moments
 from jaxvol.inference.particle_likelihood import noise_of, noisy_evaluator, repeated, tune_particles
 from jaxvol.inference.prior_draws import prior_mass
 from jaxvol.inference.space import Space
-from jaxvol.inference.target import Target
+from jaxvol.inference.target import Target, build_target
 
 _PROPOSALS = 2048
 _ATTEMPTS = 3
@@ -57,7 +56,7 @@ def criteria(
         loglik_at_mean = logsumexp(estimates) - math.log(len(estimates))
         noise_bias = noise_of(estimates) ** 2 / 2
     else:
-        evaluate = evaluator(model, likelihood, y, float32_first=False)
+        evaluate = likelihood.batched(model).evaluator(y)
         loglik_at_mean = evaluate(np.tile(mean, (2, 1)), np.zeros(2))[0][0, 0]
         noise_bias = 0.0
 

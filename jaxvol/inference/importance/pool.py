@@ -5,7 +5,6 @@ weighted against the mixture of all proposals (Cornuet, Marin, Mira and Robert, 
 every batch.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,21 +14,19 @@ from jaxvol.batching.chunks import joined
 from jaxvol.batching.compiling import brief_program
 from jaxvol.batching.running import run_batch
 from jaxvol.core.errors import ModelError
+from jaxvol.filters.protocol import Evaluate
 from jaxvol.inference.importance.pareto import is_heavy, pareto_k
 from jaxvol.inference.importance.proposals import MixtureProposal, Proposal, covering, fit_mixture, moments, student
 from jaxvol.inference.importance.surrogate import MOST_SCREENED, Screened, fit_surrogate
 from jaxvol.inference.space import Position
 from jaxvol.inference.target import Target
 
-# From parameter vectors to their log-likelihoods (draw, window), whether the grid resolved each, and anything to keep.
-# The second argument is each draw's log prior less its log proposal density, which tells the draws that matter.
-Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, Any]]
 Batches = list[tuple[Proposal | MixtureProposal | Screened, int]]
 
 _BATCH = 128
 _MOST_ROUNDS = 80
 _MOST_TAIL_ROUNDS = 8
-_MANY_PARTS = 6  # the mixture components for a model whose `thinning` is above 1
+_MANY_PARTS = 6  # the mixture components for an awkward posterior
 _TRIALS = 6  # how often a screened proposal is tried and refitted
 _TRIAL = 768  # the draws in each of those trials
 # Screened trials find the ends of a ridge sooner than single proposals do, so they take over at this effective size.
@@ -213,14 +210,14 @@ class Pool(LogPosteriors):
 
     @property
     def _screens(self) -> bool:
-        """Whether a surrogate screens proposals: if the model's `thinning` is above 1 and its parameters few."""
-        return self.target.space.model.thinning > 1 and len(self.target.space.free) <= MOST_SCREENED
+        """Whether a surrogate screens proposals: if the posterior is awkward and its parameters few."""
+        return self.target.space.model.has_awkward_posterior and len(self.target.space.free) <= MOST_SCREENED
 
     def _fitted(self, sample: WeightedDraws, thin_spots: np.ndarray | None = None) -> MixtureProposal | Screened:
         """A mixture fitted to the sample, with extra parts at any `thin_spots`, and screened if `_screens`."""
         draws, weights = sample
-        plain = self.target.space.model.thinning == 1
-        mixture = fit_mixture(draws.positions, draws.spreads, weights, 3 if plain else _MANY_PARTS)
+        parts = _MANY_PARTS if self.target.space.model.has_awkward_posterior else 3
+        mixture = fit_mixture(draws.positions, draws.spreads, weights, parts)
         if thin_spots is not None:
             mixture = covering(mixture, thin_spots, moments(draws.positions, draws.spreads, weights)[1])
         if not self._screens:

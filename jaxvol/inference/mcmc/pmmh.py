@@ -12,27 +12,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxvol.batching.journal import section
 from jaxvol.core.arrays import dot, select
 from jaxvol.core.errors import ModelError, one_of, whole_number
 from jaxvol.core.observations import Data
 from jaxvol.filters.particle.base import MOST_PARTICLES, AbstractParticleFilter
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.particle.twisted import Twisted
+from jaxvol.inference.importance.chains import default_thinning, run_from_pool
 from jaxvol.inference.importance.pool import Pool
-from jaxvol.inference.importance.posterior import MOST_INDEPENDENT, build_target
 from jaxvol.inference.importance.proposals import moments
+from jaxvol.inference.importance.sampler import MOST_INDEPENDENT
 from jaxvol.inference.mcmc.adaptation import Phase
 from jaxvol.inference.mcmc.moves import accept
 from jaxvol.inference.mcmc.protocol import AbstractSampler, Plan
+from jaxvol.inference.mcmc.stepping import Stepping
 from jaxvol.inference.particle_likelihood import noise_of, noisy_evaluator, repeated, tune_particles
+from jaxvol.inference.posterior import AbstractMethod, PosteriorJob, Run
 from jaxvol.inference.space import Space
-from jaxvol.inference.target import Target
+from jaxvol.inference.target import Target, build_target
 from jaxvol.models.protocols import AbstractModel
 
 # The twisted filter's likelihood is hardly noisy, which leaves room for a rougher proposal.
 _MOST_TWISTED = 12
 # The log-likelihood's standard deviation that gives most effective draws a second (Pitt, Silva, Giordani and Kohn).
 _BEST_NOISE = 0.9
+_INDEPENDENT_WARMUP = 50
 
 
 class Pilot(NamedTuple):
@@ -43,7 +48,7 @@ class Pilot(NamedTuple):
     noise: float
 
 
-class PMMH(eqx.Module):
+class PMMH(AbstractMethod):
     """Metropolis-Hastings on the likelihood of a particle filter, with a proposal that a pilot run fits.
 
     Parameters
@@ -75,6 +80,20 @@ class PMMH(eqx.Module):
 
     def accepts(self, model: AbstractModel) -> bool:
         return self.filter.accepts(model)
+
+    def proposes_independently(self, space: Space) -> bool:
+        return not self.walks(space)
+
+    def run(self, job: PosteriorJob) -> Run:
+        """A pilot, and then a random walk or independent proposals."""
+        pool, method, noise = self.pilot(job.space, job.y, job.rng)
+        if self.walks(job.space):
+            run = Stepping(NoisyWalk.after(pool)).run_on(build_target(job.space, method, job.y), job)
+        else:
+            sizes = job.request.sizes(Plan(_INDEPENDENT_WARMUP, default_thinning(job.space.model)))
+            with section("attempt-0"):
+                run = run_from_pool(pool, sizes, job.advance).thinned(sizes)
+        return run._replace(info=run.info | {"particles": method.particles, "loglik_sd": noise})
 
     def walks(self, space: Space) -> bool:
         """Whether the proposal is a random walk, and not an independent one."""

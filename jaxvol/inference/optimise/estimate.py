@@ -12,9 +12,9 @@ from jaxvol.core.observations import Data
 from jaxvol.core.padding import days_in_use, is_capacity
 from jaxvol.filters.gmm import GMM
 from jaxvol.filters.grid.accuracy import LOGLIK_TOLERANCE, REFINEMENTS, Likelihoods, counts, tolerance
-from jaxvol.filters.grid.filter import MOST_NODES, Grid
+from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.runner import GridRunner
-from jaxvol.filters.kalman.quasi_likelihood import Kalman
+from jaxvol.filters.grid.settings import MOST_NODES
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.filters.recursion import Recursion
@@ -113,7 +113,7 @@ def _fit_on_grid(space: Space, grid: Grid, series: Data, rows: np.ndarray, resul
 
 def _maxima(space: Space, likelihood: AbstractFilter, series: Data, given: np.ndarray) -> Maxima:
     """Search each series from its model's starts, with the entries of `given` that are not NaN in them."""
-    prepare = _starts_with_mean_held if isinstance(likelihood, Kalman | GMM) else _starts
+    prepare = _starts if likelihood.is_smooth_in_mean else _starts_with_mean_held
     few = is_capacity(series.shape[1])
     effort: Effort = "brief" if few else "quick"
     spaces, starts = run_batch(prepare, (series, given), space, vectorize=False, chunk=4 if few else 128, effort=effort)
@@ -121,7 +121,7 @@ def _maxima(space: Space, likelihood: AbstractFilter, series: Data, given: np.nd
         return _iterated_gmm(spaces, likelihood, series, starts)
     likelihoods = jax.tree.map(lambda leaf: np.full(len(series), leaf), likelihood)
     # A loop that stops early is differentiated forwards, which pays only where much of the series is padding.
-    stops_early = isinstance(likelihood, Grid) and few
+    stops_early = likelihood.stops_early and few
     return maximise_each(
         Problems(spaces, likelihoods, series), starts, days=days_in_use(series) if stops_early else None
     )

@@ -15,6 +15,7 @@ from jaxvol.core.padding import days_in_use, is_capacity
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
+from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.protocols import AbstractModel
 
@@ -56,7 +57,7 @@ def positive_inverse(matrix: np.ndarray) -> np.ndarray:
 class _GridInformation(AbstractGridJob):
     model: AbstractModel
 
-    def problem(self, item: tuple[Any, Series], grid: Grid) -> tuple[Any, Data, Any]:
+    def problem(self, item: tuple[Any, Series], grid: AbstractGrid) -> tuple[Any, Data, Any]:
         return *item, jnp.where(jnp.isnan(returns_of(item[1])), 0, grid.width)
 
     def solve(self, item: tuple[Any, Series], chain: Chain, forward: Forward) -> tuple:

@@ -16,10 +16,9 @@ from jaxvol.core.observations import Data
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.inference.importance.pool import starts_of
-from jaxvol.inference.importance.posterior import build_target
 from jaxvol.inference.particle_likelihood import repeated
 from jaxvol.inference.space import Space
-from jaxvol.inference.target import Target
+from jaxvol.inference.target import Target, build_target
 
 _MOST_ROUNDS = 40
 _RING = 0.4

@@ -224,8 +224,8 @@ class MultiScaleSV(AbstractVectorState):
         return parts.latent_priors(self) | specific
 
     @property
-    def thinning(self) -> int:
-        return 1 if self._scales == 1 else 2
+    def has_awkward_posterior(self) -> bool:
+        return self._scales > 1
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         ar, ma = self.arma()

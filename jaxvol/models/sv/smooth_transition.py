@@ -161,9 +161,9 @@ class SmoothTransitionSV(AbstractVectorState):
         return found
 
     @property
-    def thinning(self) -> int:
+    def has_awkward_posterior(self) -> bool:
         """`mu`, `shift` and `threshold` trade against one another along a bent ridge."""
-        return 2
+        return True
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         """That of the level of the autoregression halfway between the two."""

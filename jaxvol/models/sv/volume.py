@@ -187,9 +187,9 @@ class VolumeSV(AbstractTraded):
         return self.model.default_priors() | specific
 
     @property
-    def thinning(self) -> int:
+    def has_awkward_posterior(self) -> bool:
         """With regimes, the chances of a switch have long tails that a plain mixture misses."""
-        return 2 if self.grid_regimes > 1 else 1
+        return self.grid_regimes > 1
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         return self.model.spreads(count)

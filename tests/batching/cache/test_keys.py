@@ -19,7 +19,7 @@ from jaxvol.batching import compiling
 from jaxvol.batching.cache import keys, store
 from jaxvol.core import matrices
 from jaxvol.core.precision import precision
-from jaxvol.filters.grid import accuracy
+from jaxvol.filters import protocol
 
 RETURNS = np.array([0.5, -1.0, 2.0])
 # A user's code may read anything, such as this.
@@ -39,7 +39,7 @@ def as_a_new_process(function, *arguments):
 
 
 def loglik(model):
-    return as_a_new_process(accuracy._loglik, RETURNS, jv.filters.Recursion(), model)
+    return as_a_new_process(protocol._of_series, RETURNS, jv.filters.Recursion(), model)
 
 
 def normal_loglik(variance):

@@ -12,7 +12,7 @@ import jaxvol as jv
 from jaxvol.batching import compiling
 from jaxvol.batching.cache import store
 from jaxvol.core import matrices
-from jaxvol.inference.importance.posterior import build_target
+from jaxvol.inference.target import build_target
 
 KEY = "a" * 64
 MATRIX = np.array([[4.0, 2.0], [2.0, 5.0]], np.float32)

@@ -6,7 +6,7 @@ from jaxvol.core.precision import precision
 from jaxvol.filters.grid import sizes as grid_sizes
 from jaxvol.filters.grid.accuracy import Likelihoods
 from jaxvol.filters.grid.runner import GridRunner
-from jaxvol.inference.importance.posterior import SAMPLING_GRID
+from jaxvol.inference.importance.sampler import SAMPLING_GRID
 
 
 @pytest.mark.parametrize("long_job", [False, True])
