@@ -20,10 +20,10 @@ from jaxvol.inference.diagnostics.convergence import diagnose
 from jaxvol.inference.mcmc.protocol import ChainSizes
 from jaxvol.inference.mcmc.runner import init_chains
 from jaxvol.inference.multivariate.chains import sample_assets
-from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.estimate import estimate_jointly, starting_models, typical_size
-from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.samplers import kernel_for
+from jaxvol.inference.multivariate.space import BlockSpace
+from jaxvol.inference.multivariate.target import JointTarget
 
 _CHAINS = 2
 _LEAST_ESS = 10
@@ -128,7 +128,7 @@ class RollingStudy:
     def _segment(self, job: Job, number: int, warm: Any) -> tuple[JointAnswers, Any]:
         """Estimate refit `number` and forecast from its origins. Also returns a warm start for the next refit.
 
-        `warm` is the previous refit's: its estimates, or its chains' last positions, or None.
+        `warm` is the previous refit's: its estimates, or its chains' last states, or None.
         """
         start, estimated, count, active = self.refits[number]
         shape = (count, len(self.horizons))
@@ -177,23 +177,23 @@ class RollingStudy:
         """Sample a refit's posterior: a filter at its draws, the parameters' median ESS, and the next warm start."""
         refit = self.refits[number]
         kernel = kernel_for(model)
-        chart = Chart.of(model, job.held, typical_size(y)).with_priors(job.prior)
-        problem = Problem.of(chart, y, starting_models(model, y, job.held)[0])
+        space = BlockSpace.of(model, job.held, typical_size(y)).with_priors(job.prior)
+        target = JointTarget.of(space, y, starting_models(model, y, job.held)[0])
         seed = np.array([self.seed, refit.estimated], np.uint32)
         warmup, thin = kernel.plan(model)[:2]
-        positions = init_chains(kernel, problem, seed, _CHAINS)
+        chain_states = init_chains(kernel, target, seed, _CHAINS)
         if warm is not None:
-            positions = jax.tree.unflatten(jax.tree.structure(positions), warm)
+            chain_states = jax.tree.unflatten(jax.tree.structure(chain_states), warm)
             warmup = max(20, warmup // 8)
             days = np.minimum(np.arange(len(y)) + refit.start - self.refits[number - 1].start, len(y) - 1)
-            positions = positions._replace(path=jax.tree.map(lambda leaf: leaf[..., days], positions.path))
+            chain_states = chain_states._replace(path=jax.tree.map(lambda leaf: leaf[..., days], chain_states.path))
         sizes = ChainSizes(_CHAINS, max(8, self.draws // _CHAINS), warmup, thin)
         known = refit.estimated - refit.start
-        chains, positions = sample_assets(kernel, problem, positions, seed, sizes, known=known)
+        chains, chain_states = sample_assets(kernel, target, chain_states, seed, sizes, known=known)
         vectors = chains.vectors[..., :: -(-chains.vectors.shape[2] // 40)]
         ess = float(np.median(np.nan_to_num(diagnose(vectors).ess_bulk)))
-        online = OnlineFilter.of(problem.chart, np.vstack(list(chains.vectors)), known, self.seed)
-        return online, ess, jax.tree.leaves(positions)
+        online = OnlineFilter.of(target.space, np.vstack(list(chains.vectors)), known, self.seed)
+        return online, ess, jax.tree.leaves(chain_states)
 
     def _forecast(self, online: OnlineFilter, y: np.ndarray, refit: Refit, found: JointAnswers) -> None:
         """Filter through a refit's origins, and write the forecasts, scores and risk of each into `found`."""

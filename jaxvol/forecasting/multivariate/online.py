@@ -18,9 +18,10 @@ from jaxvol.core.padding import bucket, pad
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.multivariate.particles import first_particles, weigh_and_move
 from jaxvol.inference.mcmc.adaptation import schedule
-from jaxvol.inference.multivariate.chart import Chart
-from jaxvol.inference.multivariate.kernel import Position, Problem
+from jaxvol.inference.multivariate.kernel import ChainState
 from jaxvol.inference.multivariate.samplers import has_sweep, kernel_for
+from jaxvol.inference.multivariate.space import BlockSpace
+from jaxvol.inference.multivariate.target import JointTarget
 from jaxvol.models.multivariate.recursive import AbstractJointRecursive
 
 PARTICLES = 4096
@@ -53,16 +54,16 @@ class OnlineFilter(NamedTuple):
     particles: int | None = None
 
     @staticmethod
-    def of(chart: Chart, vectors: np.ndarray, estimated: int, seed: int) -> "OnlineFilter":
+    def of(space: BlockSpace, vectors: np.ndarray, estimated: int, seed: int) -> "OnlineFilter":
         """The filter for the posterior draws `vectors`.
 
         A model with a Gibbs sweep keeps a few evenly spaced draws. Any other gets the posterior mean, since a particle
         filter would reweight the draws by data that they have already seen.
         """
         rows = np.linspace(0, len(vectors) - 1, _CHAINS).astype(int)
-        if has_sweep(chart.model):
-            return OnlineFilter(chart.models(vectors[rows]), estimated, seed)
-        return OnlineFilter(stacked(chart.models(vectors.mean(axis=0))), estimated, seed)
+        if has_sweep(space.model):
+            return OnlineFilter(space.models(vectors[rows]), estimated, seed)
+        return OnlineFilter(stacked(space.models(vectors.mean(axis=0))), estimated, seed)
 
     def days(self, y: np.ndarray, first: int, last: int) -> Iterator[Days]:
         """Yield the states, in blocks of days, from row `first` of `y` to row `last`, which may be one past its end."""
@@ -89,13 +90,13 @@ class OnlineFilter(NamedTuple):
         y = np.vstack([np.full((length + 1, y.shape[1]), np.nan), y])
         seeds = draw_seeds(self._stream(first), _CHAINS)
         window = y[first + 1 : first + 1 + length]
-        positions, states = run_batch(_settled, (models, seeds), window, vectorize=False, chunk=1)
+        chains, states = run_batch(_settled, (models, seeds), window, vectorize=False, chunk=1)
         size = min(16, _block_size(states))
         for start in range(first, last + 1, size):
             block = y[start + 1 : start + 1 + length + _BLOCK], np.empty(size, bool), np.int32(start)
-            items = (positions, states, seeds)
+            items = (chains, states, seeds)
             wanted = np.int32(min(size, last + 1 - start))
-            positions, states, found = run_batch(_swept, items, *block, wanted, vectorize=False, chunk=1)
+            chains, states, found = run_batch(_swept, items, *block, wanted, vectorize=False, chunk=1)
             found = _by_day(found, 0, int(wanted))
             yield jax.tree.map(lambda leaf: leaf.reshape(len(leaf), count, -1, *leaf.shape[3:]), found)
 
@@ -152,50 +153,50 @@ def _onward(item: tuple, y: Any, seed: Any, start: Any) -> tuple[Any, Days]:
     return jax.lax.scan(step, first_states, (start + jnp.arange(len(y), dtype=jnp.int32), y - model.centre))
 
 
-def _sweeps(key: Any, position: Position, window: Any, count: int) -> tuple[Position, Any]:
-    """The position after so many sweeps, and the last day's states from the final few."""
-    kernel = kernel_for(position.model)
-    problem = Problem(Chart(position.model, 1.0, ()), window)
+def _sweeps(key: Any, chain: ChainState, window: Any, count: int) -> tuple[ChainState, Any]:
+    """The chain's state after so many sweeps, and the last day's latent states from the final few."""
+    kernel = kernel_for(chain.model)
+    target = JointTarget(BlockSpace(chain.model, 1.0, ()), window)
 
-    def sweep(position: Position, inputs: tuple) -> tuple[Position, Any]:
+    def sweep(chain: ChainState, inputs: tuple) -> tuple[ChainState, Any]:
         sweep_key, phase = inputs
-        position = kernel.step(sweep_key, position, problem, phase)[0]
-        return position, take(kernel.states(position), -1)
+        chain = kernel.step(sweep_key, chain, target, phase)[0]
+        return chain, take(kernel.states(chain), -1)
 
     # Only the long first run adapts.
     warmup = count if count > _SWEEPS else 0
     phases = schedule(warmup, count)
-    position, states = jax.lax.scan(sweep, position, (jax.random.split(key, count), phases))
-    return position, take(states, slice(_SETTLING - _SWEEPS, None))
+    chain, states = jax.lax.scan(sweep, chain, (jax.random.split(key, count), phases))
+    return chain, take(states, slice(_SETTLING - _SWEEPS, None))
 
 
-def _settled(item: tuple, window: Any) -> tuple[Position, Any]:
-    """Burn in the chain of an item `(model, seed)` on its first window: its position, and the next day's states."""
+def _settled(item: tuple, window: Any) -> tuple[ChainState, Any]:
+    """Burn in the chain of an item `(model, seed)` on its first window: its state, and the next day's latent ones."""
     model = cast_like(item[0], window)
     keys = jax.random.split(jax.random.fold_in(key_from(item[1]), 0), 3)
-    position = kernel_for(model).init(keys[0], Problem(Chart(model, 1.0, ()), window))
-    position, states = _sweeps(keys[1], position, window, _BURN_IN * _SWEEPS)
-    return position, moved_on(keys[2], model, states, _COPIES)
+    chain = kernel_for(model).init(keys[0], JointTarget(BlockSpace(model, 1.0, ()), window))
+    chain, states = _sweeps(keys[1], chain, window, _BURN_IN * _SWEEPS)
+    return chain, moved_on(keys[2], model, states, _COPIES)
 
 
-def _swept(item: tuple, y: Any, room: Any, start: Any, wanted: Any) -> tuple[Position, Any, Days]:
-    """Slide the window of an item `(position, predicted states, seed)` on by `wanted` days, with sweeps after each.
+def _swept(item: tuple, y: Any, room: Any, start: Any, wanted: Any) -> tuple[ChainState, Any, Days]:
+    """Slide the window of an item `(chain, predicted states, seed)` on by `wanted` days, with sweeps after each.
 
-    Returns the new position, the states predicted for the next day, and `Days` with `len(room)` rows, of which the
+    Returns the chain's new state, the states predicted for the next day, and `Days` with `len(room)` rows, of which the
     first `wanted` are filled.
     """
-    first_position, first_predicted, seed = item
+    first_chain, first_predicted, seed = item
 
     def step(day: Any, carry: tuple) -> tuple:
-        position, predicted, found = carry
+        chain, predicted, found = carry
         keys = jax.random.split(jax.random.fold_in(key_from(seed), start + day + 1))
         # The path drops its oldest day, and the new day starts as a copy of the last.
-        path = jax.tree.map(lambda leaf: jnp.concatenate([leaf[..., 1:], leaf[..., -1:]], axis=-1), position.path)
+        path = jax.tree.map(lambda leaf: jnp.concatenate([leaf[..., 1:], leaf[..., -1:]], axis=-1), chain.path)
         window = jax.lax.dynamic_slice_in_dim(y, day + 1, len(y) - _BLOCK)
-        position, states = _sweeps(keys[0], position._replace(path=path), window, _SWEEPS)
+        chain, states = _sweeps(keys[0], chain._replace(path=path), window, _SWEEPS)
         found = jax.tree.map(lambda rows, one: rows.at[day].set(one), found, Days(predicted, states))
-        return position, moved_on(keys[1], position.model, states, _COPIES), found
+        return chain, moved_on(keys[1], chain.model, states, _COPIES), found
 
     like = Days(first_predicted, take(first_predicted, slice(_SWEEPS - _SETTLING)))
     found = jax.tree.map(lambda leaf: jnp.zeros((len(room), *leaf.shape), leaf.dtype), like)
-    return jax.lax.fori_loop(np.int32(0), wanted, step, (first_position, first_predicted, found))
+    return jax.lax.fori_loop(np.int32(0), wanted, step, (first_chain, first_predicted, found))

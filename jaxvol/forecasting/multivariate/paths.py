@@ -16,9 +16,9 @@ from jaxvol.forecasting.multivariate.online import Days, OnlineFilter
 from jaxvol.inference.mcmc.protocol import ChainSizes
 from jaxvol.inference.mcmc.runner import init_chains
 from jaxvol.inference.multivariate.chains import History, sample_assets
-from jaxvol.inference.multivariate.chart import Chart
-from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.samplers import kernel_for
+from jaxvol.inference.multivariate.space import BlockSpace
+from jaxvol.inference.multivariate.target import JointTarget
 from jaxvol.models.multivariate.recursive import AbstractConjugate
 
 _BAND_DRAWS = 100
@@ -115,12 +115,12 @@ def _backwards(item: tuple, y: Any, sample: Any) -> Any:
 
 def sampled_history(model: Any, y: np.ndarray, seed: int) -> History:
     """Sample the latent path given all of `y`, by two Markov chains with the parameters held fixed."""
-    problem = Problem.of(Chart(model, np.float64(np.nanstd(y)), ()), y)
+    target = JointTarget.of(BlockSpace(model, np.float64(np.nanstd(y)), ()), y)
     kernel = kernel_for(model)
     words = [seed, 1]
-    positions = init_chains(kernel, problem, np.array(words, np.uint32), 2)
+    chain_states = init_chains(kernel, target, np.array(words, np.uint32), 2)
     sizes = ChainSizes(2, 400, 150, 1)
-    history = sample_assets(kernel, problem, positions, np.array(words, np.uint32), sizes)[0].history
+    history = sample_assets(kernel, target, chain_states, np.array(words, np.uint32), sizes)[0].history
     assert history is not None
     return history
 

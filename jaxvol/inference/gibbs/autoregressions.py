@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 from jaxvol.core.loops import for_accelerator
 from jaxvol.filters.banded import Band, eliminate, later
 from jaxvol.filters.recurrences import run_backwards
-from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.moves import Keys, Rule, settled
+from jaxvol.inference.multivariate.target import JointTarget
 
 Rows = Float[Array, "series time"]
 _TRIES = 3
@@ -54,10 +54,10 @@ class Rules(NamedTuple):
     sigma: Rule
 
     @staticmethod
-    def of(problem: Problem, mu: str, phi: str, sigma: str) -> "Rules":
-        prior = problem.prior(mu)
+    def of(target: JointTarget, mu: str, phi: str, sigma: str) -> "Rules":
+        prior = target.prior(mu)
         level = (prior.loc, prior.scale**2) if hasattr(prior, "loc") else None
-        return Rules(level, Rule.of(problem, phi), Rule.of(problem, sigma))
+        return Rules(level, Rule.of(target, phi), Rule.of(target, sigma))
 
 
 class Coupling(NamedTuple):

@@ -13,9 +13,10 @@ from jaxvol.inference.gibbs.autoregressions import Autoregressions, Rows, Rules,
 from jaxvol.inference.gibbs.volatilities import draw_volatilities
 from jaxvol.inference.mcmc.adaptation import Phase
 from jaxvol.inference.mcmc.protocol import Plan
-from jaxvol.inference.multivariate.chart import Chart
-from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Problem, check_normal, over_time, scattered
+from jaxvol.inference.multivariate.kernel import AbstractKernel, ChainState, check_normal, over_time, scattered
 from jaxvol.inference.multivariate.moves import Keys, draw_normal, draw_regression
+from jaxvol.inference.multivariate.space import BlockSpace
+from jaxvol.inference.multivariate.target import JointTarget
 from jaxvol.models.multivariate.cholesky import CholeskyState, CholeskySV
 
 
@@ -28,17 +29,17 @@ class CholeskySweep(AbstractKernel):
     def plan(self, model: Any) -> Plan:
         return Plan(warmup=500, thin=2)
 
-    def check(self, chart: Chart) -> None:
-        super().check(chart)
-        check_normal(chart, "const", "coef", "mu")
+    def check(self, space: BlockSpace) -> None:
+        super().check(space)
+        check_normal(space, "const", "coef", "mu")
 
-    def position_near(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
-        model = scattered(key, problem.chart.only(model, *problem.chart.free), model)
-        length = len(problem.y)
+    def init_near(self, key: PRNGKeyArray, model: Any, target: JointTarget) -> ChainState:
+        model = scattered(key, target.space.only(model, *target.space.free), model)
+        length = len(target.y)
         coefficients = over_time(model.coef, length) if model.time_varying else None
-        return Position(model, CholeskyState(over_time(model.mu, length), coefficients))
+        return ChainState(model, CholeskyState(over_time(model.mu, length), coefficients))
 
-    def step(self, key: PRNGKeyArray, state: Position, target: Problem, phase: Phase) -> tuple[Position, dict]:
+    def step(self, key: PRNGKeyArray, state: ChainState, target: JointTarget, phase: Phase) -> tuple[ChainState, dict]:
         keys = Keys(key, target.y.dtype)
         model, (h, paths), _ = state
         returns, seen = split_missing(target.y.T)
@@ -62,7 +63,7 @@ class CholeskySweep(AbstractKernel):
         now = Autoregressions(model.mu, model.phi, model.sigma, h)
         drawn, moved = draw_volatilities(keys, now, residuals**2, seen, Rules.of(target, "mu", "phi", "sigma"))
         model = model.with_values({"mu": drawn.mu, "phi": drawn.phi, "sigma": drawn.sigma})
-        return Position(model, CholeskyState(drawn.path, paths)), {"acceptance": moved.mean(dtype=keys.dtype)}
+        return ChainState(model, CholeskyState(drawn.path, paths)), {"acceptance": moved.mean(dtype=keys.dtype)}
 
 
 def _draw_const(keys: Keys, model: Any, paths: Array | None, prior: Any, residuals: Rows, weights: Rows) -> Any:
@@ -95,7 +96,7 @@ def _draw_levels(keys: Keys, model: Any, prior: Any, shocks: Rows, residuals: Ro
 
 
 def _draw_paths(
-    keys: Keys, model: Any, paths: Array, problem: Problem, shocks: Rows, residuals: Rows, weights: Rows
+    keys: Keys, model: Any, paths: Array, target: JointTarget, shocks: Rows, residuals: Rows, weights: Rows
 ) -> tuple[Any, Array, Rows]:
     """Draw the time-varying coefficients, `(equation, regressor, time)`, and their AR(1) parameters.
 
@@ -104,7 +105,7 @@ def _draw_paths(
     """
     size = model.size
     roots = jnp.sqrt(weights)
-    rules = Rules.of(problem, "coef", "coef_phi", "coef_sigma")
+    rules = Rules.of(target, "coef", "coef_phi", "coef_sigma")
     lanes, turns = np.ogrid[1 : size // 2 + 1, :size]
     rows = np.where(turns < lanes, lanes, size - lanes).T.astype(np.int32)
     columns = np.where(turns < lanes, turns, turns - lanes).T.astype(np.int32)

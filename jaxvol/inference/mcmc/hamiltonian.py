@@ -50,14 +50,14 @@ class Carry(NamedTuple):
         The step size and the inverse mass matrix.
     duration
         The mean integration time of an HMC trajectory.
-    chart
-        The reparameterisation of a scalar-state model, or None for the plain coordinates.
+    reparameterisation
+        The standardised coordinates of a scalar-state model, or None for the plain ones.
     """
 
     state: Any
     tuned: Tuned
     duration: Scalar
-    chart: Reparameterisation | None = None
+    reparameterisation: Reparameterisation | None = None
 
 
 class AbstractHamiltonian(AbstractSampler):
@@ -90,17 +90,24 @@ class AbstractHamiltonian(AbstractSampler):
     def has_path(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractLatent) and not self.marginal
 
-    def log_density(self, target: Target, position: Array, chart: Reparameterisation | None = None) -> Scalar:
-        """The posterior's log density in this sampler's coordinates. A `chart` that is known saves drawing it again."""
-        return self._unfold(target, position, chart)[2]
+    def log_density(
+        self, target: Target, position: Array, reparameterisation: Reparameterisation | None = None
+    ) -> Scalar:
+        """The posterior's log density in this sampler's coordinates.
 
-    def _unfold(self, target: Target, position: Array, chart: Reparameterisation | None) -> tuple[Any, Any, Scalar]:
+        A `reparameterisation` that is known saves working it out again.
+        """
+        return self._unfold(target, position, reparameterisation)[2]
+
+    def _unfold(
+        self, target: Target, position: Array, reparameterisation: Reparameterisation | None
+    ) -> tuple[Any, Any, Scalar]:
         """The model, the path if there is one, and the log density."""
         parameters, noise = jnp.split(position, [len(target.space.free)])
-        chart = _reparameterisation_of(target) if chart is None else chart
+        reparameterisation = _reparameterisation_of(target) if reparameterisation is None else reparameterisation
         log_jacobian = jnp.zeros((), position.dtype)
-        if chart is not None:
-            parameters, log_jacobian = chart.parameters(target, parameters)
+        if reparameterisation is not None:
+            parameters, log_jacobian = reparameterisation.parameters(target, parameters)
         model: Any
         model, log_prior = target.unpack(parameters)
         if not self.has_path(model):
@@ -108,10 +115,10 @@ class AbstractHamiltonian(AbstractSampler):
                 raise ModelError(NOISY_GRADIENT)
             return model, None, log_jacobian + target(parameters)
         shocks = model.observed(target.y)
-        if chart is None:
+        if reparameterisation is None:
             path, log_joint = _from_prior_noise(model, shocks, noise)
             return model, path, log_prior + log_joint
-        path, path_log_jacobian = chart.path(model, shocks, noise)
+        path, path_log_jacobian = reparameterisation.path(model, shocks, noise)
         return model, path, log_prior + log_jacobian + path_log_jacobian + path_terms(model, path, shocks).sum()
 
     def init(self, key: PRNGKeyArray, target: Target) -> Carry:
@@ -120,15 +127,15 @@ class AbstractHamiltonian(AbstractSampler):
         start_key, noise_key = jax.random.split(key)
         model: Any = target.space.model
         position = self.scattered_start(start_key, target)
-        chart = _reparameterisation_of(target)
+        reparameterisation = _reparameterisation_of(target)
         covariance = 0.01 * jnp.eye(len(position), dtype=position.dtype)
-        if chart is not None:
+        if reparameterisation is not None:
             rough = jnp.minimum(40 / target.count, 0.3)
-            covariance = jnp.diag(jnp.where(chart.widths(target, position) == 1, rough, 1))
-            position = chart.standardise(target, position)
+            covariance = jnp.diag(jnp.where(reparameterisation.widths(target, position) == 1, rough, 1))
+            position = reparameterisation.standardise(target, position)
         if self.has_path(model):
             # How many normals the first state and each later one take, and their sd at the start.
-            if chart is None:
+            if reparameterisation is None:
                 first, later = state_form(model).smooth_sizes or (0, 0)
                 scale = 0.3
             else:
@@ -137,11 +144,15 @@ class AbstractHamiltonian(AbstractSampler):
             noise = scale * jax.random.normal(noise_key, (first + later * (len(target.y) - 1),), position.dtype)
             position = jnp.append(position, noise)
             covariance = jnp.append(jnp.diag(covariance), jnp.ones_like(noise))
-        state = blackjax.hmc.init(position, functools.partial(self.log_density, target, chart=chart))
-        return Carry(state, begin_tuning(0.05, covariance), jnp.full((), 2.0, position.dtype), chart)
+        state = blackjax.hmc.init(
+            position, functools.partial(self.log_density, target, reparameterisation=reparameterisation)
+        )
+        return Carry(state, begin_tuning(0.05, covariance), jnp.full((), 2.0, position.dtype), reparameterisation)
 
     def step(self, key: PRNGKeyArray, state: Carry, target: Target, phase: Phase) -> tuple[Carry, dict[str, Array]]:
-        moved, info = self._move(key, state, functools.partial(self.log_density, target, chart=state.chart))
+        moved, info = self._move(
+            key, state, functools.partial(self.log_density, target, reparameterisation=state.reparameterisation)
+        )
         tuned = tune(state.tuned, phase, moved.position, info.acceptance_rate, self.acceptance)
         stats = {
             "acceptance": info.acceptance_rate,
@@ -151,7 +162,7 @@ class AbstractHamiltonian(AbstractSampler):
         return state._replace(state=moved, tuned=tuned), stats
 
     def read(self, carry: Carry, target: Target) -> tuple[Array, Series | None]:
-        model, path, _ = self._unfold(target, carry.state.position, carry.chart)
+        model, path, _ = self._unfold(target, carry.state.position, carry.reparameterisation)
         if path is not None:
             path = jnp.log(jax.vmap(lambda state: model.observation(state).variance())(path))
         return model.to_vector(), path
@@ -236,7 +247,7 @@ def _chees(sampler: HMC, key: PRNGKeyArray, carries: Carry, target: Target, warm
 
     chains = len(carries.state.position)
     adaptation = blackjax.chees_adaptation(
-        functools.partial(sampler.log_density, target, chart=take(carries.chart, 0)),
+        functools.partial(sampler.log_density, target, reparameterisation=take(carries.reparameterisation, 0)),
         chains,
         target_acceptance_rate=sampler.acceptance,
         adaptation_info_fn=get_filter_adapt_info_fn(),
@@ -250,7 +261,9 @@ def _chees(sampler: HMC, key: PRNGKeyArray, carries: Carry, target: Target, warm
         step_size=jnp.full(chains, step_size), covariance=jnp.broadcast_to(covariance, carries.tuned.covariance.shape)
     )
     state = type(carries.state)(states.position, states.logdensity, states.logdensity_grad)
-    return Carry(state, tuned, jnp.full(chains, step_size * found["integration_steps_params"][0] / 2), carries.chart)
+    return Carry(
+        state, tuned, jnp.full(chains, step_size * found["integration_steps_params"][0] / 2), carries.reparameterisation
+    )
 
 
 def _is_reparameterised(model: AbstractModel) -> bool:

@@ -65,7 +65,7 @@ class Reparameterisation(NamedTuple):
 
 
 def reparameterise(target: Target) -> Reparameterisation:
-    """The chart about the model's first start. It depends on the data alone."""
+    """The reparameterisation about the model's first start. It depends on the data alone."""
     centre = target.starts()[0]
     model: Any = target.unpack(centre)[0]
     shocks = model.mean.shocks(target.y)

@@ -25,7 +25,8 @@ from jaxvol.inference.mcmc.runner import (
     run_rounds,
     spans_between,
 )
-from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Problem
+from jaxvol.inference.multivariate.kernel import AbstractKernel, ChainState
+from jaxvol.inference.multivariate.target import JointTarget
 
 _ROUND_DRAWS = 50
 # A shorter warm-up is too short to tune anything.
@@ -70,19 +71,19 @@ class JointChains(NamedTuple):
 
 def sample_assets(
     kernel: AbstractKernel,
-    problem: Problem,
-    positions: Position,
+    target: JointTarget,
+    chain_states: ChainState,
     seed: np.ndarray,
     sizes: ChainSizes,
     *,
     known: int | None = None,
     advance: Callable[[float], None] = lambda share: None,
-) -> tuple[JointChains, Position]:
+) -> tuple[JointChains, ChainState]:
     """The draws, and where the chains ended. With `known`, later rows are only padding, and no history is kept."""
-    storage = _CovarianceStorage(kernel, problem, positions, sizes, known)
-    loadings = positions.model.loadings[0] if "loadings" in problem.chart.model.blocks() else None
-    carried = Carried(positions, storage.empty_sums(), loadings)
-    carried = run_rounds(kernel, problem, seed, sizes, carried, storage, advance)
+    storage = _CovarianceStorage(kernel, target, chain_states, sizes, known)
+    loadings = chain_states.model.loadings[0] if "loadings" in target.space.model.blocks() else None
+    carried = Carried(chain_states, storage.empty_sums(), loadings)
+    carried = run_rounds(kernel, target, seed, sizes, carried, storage, advance)
     return storage.chains(carried.sums), carried.states
 
 
@@ -107,12 +108,12 @@ class _CovarianceRecorder(AbstractRecorder):
             wanted = (now.first_draw >= 0) & ((now.first_draw + draw) % self.stride == 0)
             log = jax.lax.cond(wanted, added, lambda sums: sums, log)
         model, states = _aligned(sampler, target, state, self.reference)
-        return log, (target.chart.vector(model), take(states, self.last_day))
+        return log, (target.space.vector(model), take(states, self.last_day))
 
     def close(self, log: Any, sampler: Any, target: Any, state: Any) -> tuple[Any, Any]:
         if log is None:
             return None, None
-        if target.chart.model.is_low_rank:
+        if target.space.model.is_low_rank:
             _, path = _aligned(sampler, target, state, self.reference)
         else:
             path = _daily_moments(sampler, state, dense=False)
@@ -120,21 +121,21 @@ class _CovarianceRecorder(AbstractRecorder):
 
 
 @jax.jit
-def _aligned(kernel: AbstractKernel, problem: Problem, position: Position, reference: Any) -> tuple[Any, Any]:
-    return label_switching.aligned(problem.chart, position.model, kernel.states(position), reference)
+def _aligned(kernel: AbstractKernel, target: JointTarget, state: ChainState, reference: Any) -> tuple[Any, Any]:
+    return label_switching.aligned(target.space, state.model, kernel.states(state), reference)
 
 
-def _daily_moments(kernel: AbstractKernel, position: Position, *, dense: bool) -> Any:
+def _daily_moments(kernel: AbstractKernel, state: ChainState, *, dense: bool) -> Any:
     """Each day's variances, or if `dense` its covariance with the correlations above the diagonal."""
 
-    def of_day(state: Any) -> Any:
-        distribution = position.model.moments(state)
+    def of_day(latent: Any) -> Any:
+        distribution = state.model.moments(latent)
         if not dense:
             return distribution.variances()
         covariance = distribution.matrix()
         return jnp.tril(covariance) + jnp.triu(normalised(covariance), 1)
 
-    return jax.vmap(of_day)(kernel.states(position))
+    return jax.vmap(of_day)(kernel.states(state))
 
 
 def _in_float32(values: Any) -> Any:
@@ -145,10 +146,15 @@ class _CovarianceStorage(AbstractStorage):
     """Keeps every draw's parameters, and thins last states, paths and covariance sums to fit budgets."""
 
     def __init__(
-        self, kernel: AbstractKernel, problem: Problem, positions: Position, sizes: ChainSizes, known: int | None
+        self,
+        kernel: AbstractKernel,
+        target: JointTarget,
+        chain_states: ChainState,
+        sizes: ChainSizes,
+        known: int | None,
     ):
-        length, assets = problem.y.shape
-        self._problem = problem
+        length, assets = target.y.shape
+        self._problem = target
         self._sizes = sizes
         self._last_day = (known or length) - 1
         self._rounds: list[tuple[Span, list[Any]]] = []
@@ -161,9 +167,9 @@ class _CovarianceStorage(AbstractStorage):
         sampling = spans_between(0, sizes.draws, self._round_draws)
         self.spans = spans_between(-sizes.warmup, 0, _ROUND_DRAWS) + sampling
 
-        states = jax.eval_shape(kernel.states, take(positions, 0))
+        states = jax.eval_shape(kernel.states, take(chain_states, 0))
         self._structure = jax.tree.structure(states)
-        self._is_low_rank = problem.chart.model.is_low_rank
+        self._is_low_rank = target.space.model.is_low_rank
         state_cells = sum(leaf.size for leaf in jax.tree.leaves(states))
         most_states = int(np.clip(_STATE_CELLS * length // max(state_cells, 1), 256, _MOST_STATES))
         self._draws_a_state = -(-draws // most_states)
@@ -174,7 +180,7 @@ class _CovarianceStorage(AbstractStorage):
         self._has_history = known is None and states is not None
         is_wide = self._is_low_rank and length * assets**2 > _DENSE_CELLS
         self._sum_shape = (length, assets) if is_wide else (length, assets, assets)
-        self._sum_dtype = list(positions.model.params.values())[-1].dtype
+        self._sum_dtype = list(chain_states.model.params.values())[-1].dtype
         self._draws_a_sum = max(1, sizes.draws // max(50, _SUM_CELLS // int(np.prod(self._sum_shape))))
 
     def empty_sums(self) -> np.ndarray | None:
@@ -183,7 +189,7 @@ class _CovarianceStorage(AbstractStorage):
     def recorder(self, span: Span, carried: Carried) -> tuple[_CovarianceRecorder, Any]:
         reference = carried.shared
         if span.first == 0 and reference is not None:
-            reference = label_switching.reference(self._problem.chart, carried.states.model.loadings[0])
+            reference = label_switching.reference(self._problem.space, carried.states.model.loadings[0])
         return _CovarianceRecorder(reference, np.int32(self._draws_a_sum), np.int32(self._last_day)), reference
 
     def condensed(self, span: Span, recorded: Recorded) -> list[Any]:

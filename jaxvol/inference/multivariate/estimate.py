@@ -13,9 +13,9 @@ from jaxvol.core.matrices import second_moments
 from jaxvol.filters import Recursion
 from jaxvol.filters.multivariate.laplace import laplace_loglik
 from jaxvol.filters.multivariate.quasi_likelihood import quasi_terms, with_signs
-from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.pairwise import pairwise
 from jaxvol.inference.multivariate.search import Terms, maximise_jointly
+from jaxvol.inference.multivariate.space import BlockSpace
 from jaxvol.inference.optimise.estimate import estimate
 from jaxvol.inference.space import Space
 from jaxvol.models.multivariate.conditional_correlation import AbstractConditional
@@ -136,17 +136,17 @@ def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: M
         terms = SECOND_STEPS[method]
         log_jacobian = log_jacobians.sum()
 
-    chart = Chart.of(model, done, typical_size(y))
+    space = BlockSpace.of(model, done, typical_size(y))
     optimum = maximise_jointly(
-        terms, chart, data, starting_models(model, y, done, given), int(np.isfinite(y).any(axis=1).sum())
+        terms, space, data, starting_models(model, y, done, given), int(np.isfinite(y).any(axis=1).sum())
     )
     model = optimum.model
     loglik = optimum.value + log_jacobian
-    if method == "qml" and "correlation" in chart.free:
+    if method == "qml" and "correlation" in space.free:
         model = model.with_values({"correlation": with_signs(model.correlation, shocks)})
     if method in ("composite", "qml"):
         loglik = float(_total(LIKELIHOODS[method], model, y))
-    return Estimate(model, loglik, bool(converged and optimum.converged and np.isfinite(loglik)), tuple(chart.free))
+    return Estimate(model, loglik, bool(converged and optimum.converged and np.isfinite(loglik)), tuple(space.free))
 
 
 def margin_problem(model: Any, y: np.ndarray, done: Any) -> tuple[Any, list[str], np.ndarray]:

@@ -15,7 +15,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxvol.core.arrays import Scalar, cast_like, dot
 from jaxvol.inference.mcmc.adaptation import Phase, Tuned, begin_tuning, tune
 from jaxvol.inference.mcmc.protocol import Plan
-from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Problem, scattered
+from jaxvol.inference.multivariate.kernel import AbstractKernel, ChainState, scattered
+from jaxvol.inference.multivariate.target import JointTarget
 from jaxvol.models.multivariate.latent import AbstractSmooth, Guide, Path
 from jaxvol.models.multivariate.recursive import mean_outer
 
@@ -105,25 +106,25 @@ class Hamiltonian(AbstractKernel):
     def plan(self, model: Any) -> Plan:
         return Plan(warmup=400 if isinstance(model, AbstractSmooth) else 200, thin=1)
 
-    def position_near(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
+    def init_near(self, key: PRNGKeyArray, model: Any, target: JointTarget) -> ChainState:
         model_key, path_key = jax.random.split(key)
-        y = problem.y
-        usual = self._usual(problem)
-        model = scattered(model_key, problem.chart.only(model, *problem.chart.free), model)
+        y = target.y
+        usual = self._usual(target)
+        model = scattered(model_key, target.space.only(model, *target.space.free), model)
         path = jnp.zeros((len(y), 0), y.dtype)
         if isinstance(model, AbstractSmooth):
             guide = model.guide(usual)
             path = colour(guide, jax.random.normal(path_key, (len(y), len(guide.decay)), y.dtype))[0]
-        return Position(model, path.T, first_tuning(len(problem.chart.position_of(model)), y.dtype))
+        return ChainState(model, path.T, first_tuning(len(target.space.position_of(model)), y.dtype))
 
-    def step(self, key: PRNGKeyArray, state: Position, target: Problem, phase: Phase) -> tuple[Position, dict]:
-        chart = target.chart.only(state.model, *target.chart.free)
+    def step(self, key: PRNGKeyArray, state: ChainState, target: JointTarget, phase: Phase) -> tuple[ChainState, dict]:
+        space = target.space.only(state.model, *target.space.free)
         usual = self._usual(target)
         smooth = isinstance(state.model, AbstractSmooth)
 
         def log_density(at: tuple[Array, Path]) -> Scalar:
-            model, total = chart.model_at(at[0])
-            total = total + chart.log_prior(model)
+            model, total = space.model_at(at[0])
+            total = total + space.log_prior(model)
             shocks = target.y - model.centre
             if not smooth:
                 return total + model.terms(shocks).sum()
@@ -132,19 +133,19 @@ class Hamiltonian(AbstractKernel):
             return total + log_jacobian + path_density + model.log_probs(states, shocks, gaps=target.gaps).sum()
 
         noise = whiten(state.model.guide(usual), state.path.T) if smooth else state.path.T
-        start = (chart.position_of(state.model), noise)
+        start = (space.position_of(state.model), noise)
         hmc_steps = 40 if smooth else 4
         steps = None if self.nuts else hmc_steps
         (point, noise), tuned, stats = leap(key, log_density, start, state.extra, phase, steps)
-        model = chart.model_at(point)[0]
+        model = space.model_at(point)[0]
         new_path = colour(model.guide(usual), noise)[0] if smooth else noise
-        return Position(model, new_path.T, tuned), stats
+        return ChainState(model, new_path.T, tuned), stats
 
-    def states(self, position: Position) -> Any:
-        return position.model.unfold(position.path.T)[0] if isinstance(position.model, AbstractSmooth) else None
+    def states(self, state: ChainState) -> Any:
+        return state.model.unfold(state.path.T)[0] if isinstance(state.model, AbstractSmooth) else None
 
     @staticmethod
-    def _usual(problem: Problem) -> Array:
+    def _usual(target: JointTarget) -> Array:
         """The returns' mean outer product, with a ridge to keep it positive definite, for the guide."""
-        usual = mean_outer(problem.y)
-        return usual + jnp.diag(0.01 * jnp.diagonal(usual) + 1e-6 * cast_like(problem.chart.scale, usual) ** 2)
+        usual = mean_outer(target.y)
+        return usual + jnp.diag(0.01 * jnp.diagonal(usual) + 1e-6 * cast_like(target.space.scale, usual) ** 2)

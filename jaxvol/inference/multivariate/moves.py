@@ -13,7 +13,7 @@ from jaxvol.core.constraints import Interval
 from jaxvol.core.loops import for_accelerator
 from jaxvol.core.seeds import key_from
 from jaxvol.core.workarounds.threefry import normals, uniforms
-from jaxvol.inference.multivariate.kernel import Problem
+from jaxvol.inference.multivariate.target import JointTarget
 
 
 class Keys:
@@ -110,8 +110,8 @@ class Rule(NamedTuple):
     prior: Any = None
 
     @staticmethod
-    def of(problem: Problem, name: str) -> "Rule":
-        return Rule(problem.chart.free.get(name), problem.prior(name))
+    def of(target: JointTarget, name: str) -> "Rule":
+        return Rule(target.space.free.get(name), target.prior(name))
 
     def moved(self, values: Array, offsets: Array) -> tuple[Array, Array]:
         """Candidates at these offsets on the unconstrained scale, and their log prior with its Jacobian.
@@ -138,17 +138,19 @@ class Rule(NamedTuple):
         return chosen(candidates, keys.leave(priors + jax.vmap(log_likelihood)(candidates)))
 
 
-def draw_blocks(keys: Keys, problem: Problem, model: Any, name: str, size: Any, log_likelihood: Any, tries: int) -> Any:
+def draw_blocks(
+    keys: Keys, target: JointTarget, model: Any, name: str, size: Any, log_likelihood: Any, tries: int
+) -> Any:
     """The model after a joint update of all of block `name`, chosen among `tries` candidates.
 
     `size` is the step size on the unconstrained scale, and `log_likelihood` maps a model to a scalar.
     """
-    chart = problem.chart.only(model, name)
-    start = chart.position_of(model)
+    space = target.space.only(model, name)
+    start = space.position_of(model)
 
     def candidate(offset: Array) -> tuple[Array, Array]:
-        moved, log_jacobian = chart.model_at(start + offset)
-        return moved.value(name), log_jacobian + chart.log_prior(moved) + log_likelihood(moved)
+        moved, log_jacobian = space.model_at(start + offset)
+        return moved.value(name), log_jacobian + space.log_prior(moved) + log_likelihood(moved)
 
     values, densities = jax.vmap(candidate)(size * keys.offsets(tries, len(start)))
     return model.with_values({name: values[keys.leave(densities)]})

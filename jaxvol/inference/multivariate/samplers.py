@@ -10,7 +10,8 @@ from jaxvol.inference.gibbs.factor.sweep import FactorSweep
 from jaxvol.inference.mcmc.adaptation import Phase
 from jaxvol.inference.mcmc.protocol import AbstractSampler, Plan, statistics_of
 from jaxvol.inference.multivariate.hamiltonian import Hamiltonian
-from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Problem
+from jaxvol.inference.multivariate.kernel import AbstractKernel, ChainState
+from jaxvol.inference.multivariate.target import JointTarget
 
 # The names in order of preference, each with the samplers that may serve it.
 SAMPLERS: dict[str, list[AbstractKernel]] = {
@@ -44,18 +45,18 @@ class OnLogDensity(AbstractKernel):
     def plan(self, model: Any) -> Plan:
         return self.sampler.plan(model)
 
-    def position_near(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
-        return self._holding(self.sampler.init(key, problem), problem)
+    def init_near(self, key: PRNGKeyArray, model: Any, target: JointTarget) -> ChainState:
+        return self._holding(self.sampler.init(key, target), target)
 
-    def step(self, key: PRNGKeyArray, state: Position, target: Problem, phase: Phase) -> tuple[Position, dict]:
+    def step(self, key: PRNGKeyArray, state: ChainState, target: JointTarget, phase: Phase) -> tuple[ChainState, dict]:
         inner, info = self.sampler.step(key, state.extra, target, phase)
         statistics = statistics_of(info)
         kept = {name: statistics[name] for name in ("acceptance", "divergent") if name in statistics}
         return self._holding(inner, target), kept
 
-    def states(self, position: Position) -> None:
+    def states(self, state: ChainState) -> None:
         return None
 
-    def _holding(self, inner: Any, problem: Problem) -> Position:
-        model, _ = problem.unpack(self.sampler.position(inner))
-        return Position(model, jnp.zeros((0, len(problem.y)), problem.y.dtype), inner)
+    def _holding(self, inner: Any, target: JointTarget) -> ChainState:
+        model, _ = target.unpack(self.sampler.position(inner))
+        return ChainState(model, jnp.zeros((0, len(target.y)), target.y.dtype), inner)

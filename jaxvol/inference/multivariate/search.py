@@ -9,7 +9,7 @@ import numpy as np
 from jaxvol.batching.compiling import brief_program, thorough_program
 from jaxvol.core.arrays import dot
 from jaxvol.core.precision import epsilon, working_dtype
-from jaxvol.inference.multivariate.chart import Chart
+from jaxvol.inference.multivariate.space import BlockSpace
 from jaxvol.inference.optimise.standard_errors import positive_inverse
 
 # From a model and its data to the terms of the log-likelihood. It is a `Partial`, so that a program can take it.
@@ -31,14 +31,14 @@ class JointOptimum(NamedTuple):
 
 
 @thorough_program
-def slope(terms: Terms, position: Any, chart: Chart, data: Any) -> tuple[Any, Any, Any]:
+def slope(terms: Terms, position: Any, space: BlockSpace, data: Any) -> tuple[Any, Any, Any]:
     """The log-likelihood at `position`, its gradient, and the sum of the scores' outer products or None.
 
     Few parameters use forward mode, which stores no history and gives each day's score too. More use reverse mode.
     """
 
     def at(position: Any) -> Any:
-        return terms(chart.model_at(position)[0], data)
+        return terms(space.model_at(position)[0], data)
 
     if len(position) > _FEW:
         return *jax.value_and_grad(lambda position: at(position).sum())(position), None
@@ -46,20 +46,20 @@ def slope(terms: Terms, position: Any, chart: Chart, data: Any) -> tuple[Any, An
     return values.sum(), scores.sum(axis=0), dot(scores.T, scores)
 
 
-position_of = brief_program(Chart.position_of)
+position_of = brief_program(BlockSpace.position_of)
 
 
 @brief_program
-def _values_at(chart: Chart, position: Any) -> dict[str, Any]:
-    return chart.model_at(position)[0].params
+def _values_at(space: BlockSpace, position: Any) -> dict[str, Any]:
+    return space.model_at(position)[0].params
 
 
-def model_at(chart: Chart, position: np.ndarray) -> Any:
-    values = _values_at(chart, position.astype(working_dtype()))
-    return chart.model.with_values({name: np.array(values[name], float) for name in chart.free})
+def model_at(space: BlockSpace, position: np.ndarray) -> Any:
+    values = _values_at(space, position.astype(working_dtype()))
+    return space.model.with_values({name: np.array(values[name], float) for name in space.free})
 
 
-def maximise_jointly(terms: Terms, chart: Chart, data: Any, starts: list[Any], days: int) -> JointOptimum:
+def maximise_jointly(terms: Terms, space: BlockSpace, data: Any, starts: list[Any], days: int) -> JointOptimum:
     """Search from the best of these models, and from any that is nearly as high as where that search ends."""
     data = jax.device_put(data)
     evaluated = dict[bytes, Any]()
@@ -67,14 +67,14 @@ def maximise_jointly(terms: Terms, chart: Chart, data: Any, starts: list[Any], d
     def look(position: np.ndarray) -> tuple[float, np.ndarray, Any]:
         """The negative log-likelihood, its gradient and any outer product of scores, memoised."""
         if position.tobytes() not in evaluated:
-            value, gradient, outer = jax.device_get(slope(terms, position.astype(working_dtype()), chart, data))
+            value, gradient, outer = jax.device_get(slope(terms, position.astype(working_dtype()), space, data))
             finite = np.isfinite(value) and np.isfinite(gradient).all()
             found = (-float(value), -gradient.astype(float), outer) if finite else (np.inf, 0 * position, None)
             evaluated[position.tobytes()] = found
         return evaluated[position.tobytes()]
 
     positions = sorted(
-        (np.array(position_of(chart, start), float) for start in starts), key=lambda position: look(position)[0]
+        (np.array(position_of(space, start), float) for start in starts), key=lambda position: look(position)[0]
     )
     # The gradient is in standard errors of a well-determined coordinate, unless rounding hides that much.
     tolerance = max(3e-5 * days**0.5, 100 * days * epsilon())
@@ -89,7 +89,7 @@ def maximise_jointly(terms: Terms, chart: Chart, data: Any, starts: list[Any], d
             if np.abs(look(position)[1]).max() <= acceptable:
                 break
         loss, gradient, _ = look(position)
-        found = JointOptimum(model_at(chart, position), -loss, bool(np.abs(gradient).max(initial=0) <= acceptable))
+        found = JointOptimum(model_at(space, position), -loss, bool(np.abs(gradient).max(initial=0) <= acceptable))
         best = max(best, found, key=lambda optimum: optimum.value + 1e-3 * optimum.converged)
     return best
 

@@ -10,7 +10,6 @@ import numpy as np
 from jaxvol.batching.compiling import Program, brief_program
 from jaxvol.core.errors import ModelError
 from jaxvol.filters import Recursion
-from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.estimate import (
     LIKELIHOODS,
     SECOND_STEPS,
@@ -20,6 +19,7 @@ from jaxvol.inference.multivariate.estimate import (
     typical_size,
 )
 from jaxvol.inference.multivariate.search import Terms, position_of, slope
+from jaxvol.inference.multivariate.space import BlockSpace
 from jaxvol.inference.optimise.standard_errors import positive_inverse
 from jaxvol.models.multivariate.conditional_correlation import AbstractConditional
 from jaxvol.models.multivariate.margins import AbstractMargins
@@ -39,8 +39,8 @@ def standard_errors(found: Estimate, method: str, y: np.ndarray, held: Any, kind
     """
     model = found.model
     errors = {}
-    chart = Chart.of(model, model.blocks().keys() - set(found.searched), typical_size(y))
-    position = np.array(position_of(chart, model))
+    space = BlockSpace.of(model, model.blocks().keys() - set(found.searched), typical_size(y))
+    position = np.array(position_of(space, model))
     if len(position) > MOST_SEARCHED:
         raise ModelError(f"Standard errors need at most {MOST_SEARCHED:,} parameters. This has {len(position):,}.")
     terms = LIKELIHOODS[method]
@@ -63,48 +63,48 @@ def standard_errors(found: Estimate, method: str, y: np.ndarray, held: Any, kind
         return np.array([(function(position + step) - function(position - step)) / (2 * _STEP) for step in steps])
 
     # A bounded coordinate that has run off towards infinity is on the edge of its range.
-    bounded = [np.full(listed.sum(), np.isfinite(block.bounds.upper)) for _, block, listed in chart.parts()]
+    bounded = [np.full(listed.sum(), np.isfinite(block.bounds.upper)) for _, block, listed in space.parts()]
     inside = (np.abs(position) < _EDGE) | ~np.concatenate(bounded)
     if kind != "opg":
-        hessian = differences(lambda at: -np.asarray(slope(terms, at, chart, data)[1]))
+        hessian = differences(lambda at: -np.asarray(slope(terms, at, space, data)[1]))
         hessian = (hessian + hessian.T) / 2
         if np.isnan(positive_inverse(hessian[np.ix_(inside, inside)])).any():
             inside &= np.diag(hessian) > _FLAT  # as where a variance has vanished, which leaves the rest their errors
         covariance = positive_inverse(hessian[np.ix_(inside, inside)])
     if kind != "hessian":
-        scores = differences(lambda at: np.asarray(_terms_at(terms, at, chart, data))).T
+        scores = differences(lambda at: np.asarray(_terms_at(terms, at, space, data))).T
         if influences and isinstance(model, AbstractConditional):
-            cross_derivatives = _links(terms, position, chart, y, {name: model.value(name) for name in influences})
+            cross_derivatives = _links(terms, position, space, y, {name: model.value(name) for name in influences})
             scores += sum(
                 np.nan_to_num(influence) @ np.asarray(cross_derivatives[name]).T
                 for name, influence in influences.items()
             )
         outer = scores[:, inside].T @ scores[:, inside]
         covariance = positive_inverse(outer) if kind == "opg" else covariance @ outer @ covariance
-    jacobian = np.asarray(_slopes(chart, position))[:, inside]
+    jacobian = np.asarray(_slopes(space, position))[:, inside]
     entry_errors = np.where(inside, np.sqrt(np.sum(jacobian @ covariance * jacobian, axis=1)), np.nan)
     ends = np.cumsum([len(flags) for flags in bounded])
-    return errors | dict(zip(chart.free, np.split(entry_errors, ends[:-1]), strict=True))
+    return errors | dict(zip(space.free, np.split(entry_errors, ends[:-1]), strict=True))
 
 
 @Program
-def _terms_at(terms: Terms, position: Any, chart: Chart, data: Any) -> Any:
-    return terms(chart.model_at(position)[0], data)
+def _terms_at(terms: Terms, position: Any, space: BlockSpace, data: Any) -> Any:
+    return terms(space.model_at(position)[0], data)
 
 
 @brief_program
-def _slopes(chart: Chart, position: Any) -> Any:
+def _slopes(space: BlockSpace, position: Any) -> Any:
     """The Jacobian of the listed entries with respect to the position, for the delta method."""
-    return jax.jacfwd(lambda at: chart.vector(chart.model_at(at)[0]))(position)
+    return jax.jacfwd(lambda at: space.vector(space.model_at(at)[0]))(position)
 
 
 @Program
-def _links(terms: Terms, position: Any, chart: Chart, y: Any, margins: dict[str, Any]) -> dict[str, Any]:
+def _links(terms: Terms, position: Any, space: BlockSpace, y: Any, margins: dict[str, Any]) -> dict[str, Any]:
     """How the second step's score depends on each margin's parameters."""
 
     def by_margin(at: Any) -> dict[str, Any]:
         def total(values: dict[str, Any]) -> Any:
-            model = chart.model_at(at)[0].with_values(values)
+            model = space.model_at(at)[0].with_values(values)
             return terms(model, model.standardised(y - model.centre)[0]).sum()
 
         return jax.grad(total)(margins)

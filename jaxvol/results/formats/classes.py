@@ -24,8 +24,8 @@ from jaxvol.inference.mcmc.protocol import ChainSizes
 from jaxvol.inference.mcmc.random_walk import ParameterWalk
 from jaxvol.inference.mcmc.storage import PathStore
 from jaxvol.inference.multivariate.chains import History, JointChains
-from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.estimate import Estimate
+from jaxvol.inference.multivariate.space import BlockSpace
 from jaxvol.inference.posterior import Run
 from jaxvol.inference.sequential.protocol import LearnerParticle
 from jaxvol.inference.sequential.runner import Population, Record
@@ -89,6 +89,7 @@ _RESULTS = (
         "MultivariatePosterior",
         results.MultivariatePosterior,
         "sample notes seed method converged chart sizes chains diagnostics",
+        renamed={"_space": "chart"},
         transient=("_paths",),
     ),
 )
@@ -242,7 +243,7 @@ _MULTIVARIATE = (
     Layout("multivariate.FactorState", FactorState, "common h regime loadings precision jump"),
     Layout("multivariate.JointSample", JointSample, "panel drops holidays estimated dtype placement"),
     Layout("multivariate.JointAnswers", JointAnswers, "covariance log_score status ess own_score risk"),
-    Layout("multivariate.Chart", Chart, "model scale ranges priors"),
+    Layout("multivariate.Chart", BlockSpace, "model scale ranges priors"),
     Layout("multivariate.Estimate", Estimate, "model loglik converged searched"),
     Layout("multivariate.Chains", JointChains, "vectors stats states rows history"),
     Layout("multivariate.History", History, "means paths rows"),

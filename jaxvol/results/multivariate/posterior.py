@@ -15,7 +15,7 @@ from jaxvol.forecasting.multivariate.online import OnlineFilter, moved_on
 from jaxvol.inference.diagnostics.convergence import Diagnostics
 from jaxvol.inference.mcmc.protocol import ChainSizes
 from jaxvol.inference.multivariate.chains import History, JointChains
-from jaxvol.inference.multivariate.chart import Chart
+from jaxvol.inference.multivariate.space import BlockSpace
 from jaxvol.results.base import thin
 from jaxvol.results.multivariate.base import AbstractJointResult
 from jaxvol.results.multivariate.fit import listed_values
@@ -37,7 +37,7 @@ class MultivariatePosterior(AbstractJointResult):
 
     method: str
     converged: bool
-    _chart: Chart
+    _space: BlockSpace
     _sizes: ChainSizes
     _chains: JointChains
     _diagnostics: Diagnostics
@@ -45,12 +45,12 @@ class MultivariatePosterior(AbstractJointResult):
     @property
     def draws(self) -> dict[str, np.ndarray]:
         """Each block's draws, `(chain, draw, ...)`. A fixed one's are constant."""
-        return self._chart.arrays(self._chains.vectors)
+        return self._space.arrays(self._chains.vectors)
 
     @property
     def model(self) -> Any:
         """The model at the posterior means."""
-        return self._chart.models(self._vectors.mean(axis=0))
+        return self._space.models(self._vectors.mean(axis=0))
 
     @property
     def params(self) -> pd.Series:
@@ -76,7 +76,7 @@ class MultivariatePosterior(AbstractJointResult):
             A row a free parameter: moments, quantiles, Monte Carlo error, effective sample sizes and R-hat.
         """
         return draws_table(
-            self._vectors, self._diagnostics, pd.Index(self._chart.labels(self.assets), name="parameter")
+            self._vectors, self._diagnostics, pd.Index(self._space.labels(self.assets), name="parameter")
         )
 
     def to_arviz(self) -> Any:
@@ -89,7 +89,7 @@ class MultivariatePosterior(AbstractJointResult):
         """
         words = {"a": "asset", "f": "factor", "r": "gap"}
         dims: dict[str, list[str]] = {}
-        for name, block, _ in self._chart.parts():
+        for name, block, _ in self._space.parts():
             dims[name] = []
             for axis in block.axes:
                 is_repeat = words[axis] in dims[name]
@@ -105,14 +105,14 @@ class MultivariatePosterior(AbstractJointResult):
 
     @property
     def _online_filter(self) -> OnlineFilter:
-        return OnlineFilter.of(self._chart, self._vectors, self._sample.estimated, self._seed)
+        return OnlineFilter.of(self._space, self._vectors, self._sample.estimated, self._seed)
 
     def _exact_models(self) -> Any:
-        return self._chart.models(thin(self._vectors, _EXACT_DRAWS))
+        return self._space.models(thin(self._vectors, _EXACT_DRAWS))
 
     def _history(self) -> tuple[History, Any]:
         assert self._chains.history is not None
-        return self._chains.history, self._chart.models(self._vectors[self._chains.history.rows])
+        return self._chains.history, self._space.models(self._vectors[self._chains.history.rows])
 
     def _next_states(self, count: int, seed: int) -> tuple[Any, Any]:
         y = self._sample.y
@@ -122,7 +122,7 @@ class MultivariatePosterior(AbstractJointResult):
         if self._sample.estimated < len(y):
             return super()._next_states(count, seed)
         rows = thin(np.arange(len(self._chains.rows)), count)
-        models = self._chart.models(self._vectors[self._chains.rows[rows]])
+        models = self._space.models(self._vectors[self._chains.rows[rows]])
         items = models, take(self._chains.states, rows), draw_seeds(np.random.default_rng(seed), len(rows))
         states = run_batch(_successors, items, np.empty(count // len(rows), bool), vectorize=True, chunk=256)
         return models, take(states, None)

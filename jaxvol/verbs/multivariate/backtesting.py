@@ -26,7 +26,7 @@ from jaxvol.results.multivariate.data import check_gaps, read_weights
 from jaxvol.verbs.checks import check_known_keys, methods_by_model
 from jaxvol.verbs.methods import is_named
 from jaxvol.verbs.multivariate.checks import holding
-from jaxvol.verbs.multivariate.estimating import chart_for, check_searchable
+from jaxvol.verbs.multivariate.estimating import check_searchable, sampling_space
 from jaxvol.verbs.multivariate.methods import choose
 from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_warning
 from jaxvol.verbs.options import RunOptions
@@ -129,7 +129,7 @@ def _check(one: Job, panel: Panel, refits: list[Refit], zeros: str) -> None:
         one.model.sized(len(panel.assets))
     for size in {int(refit.active.sum()) for refit in refits if refit.active.sum() >= one.model.fewest_assets}:
         if one.method == "posterior":
-            chart_for(one.model.sized(size), one.held, one.prior, 1.0)
+            sampling_space(one.model.sized(size), one.held, one.prior, 1.0)
         else:
             check_searchable(one.model.sized(size), one.method, one.held)
     if one.model.takes_gaps:

@@ -15,10 +15,10 @@ from jaxvol.core.parameters import array_name
 from jaxvol.inference.diagnostics.convergence import Diagnostics, diagnose
 from jaxvol.inference.mcmc.runner import init_chains
 from jaxvol.inference.multivariate.chains import sample_assets
-from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.estimate import estimate_jointly, starting_models, typical_size
-from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.samplers import kernel_for
+from jaxvol.inference.multivariate.space import BlockSpace
+from jaxvol.inference.multivariate.target import JointTarget
 from jaxvol.inference.posterior import Request
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.results.multivariate import MultivariateFit, MultivariatePosterior
@@ -72,14 +72,14 @@ def check_searchable(model: Any, method: str, held: Any) -> None:
     check_assets(model, method)
 
 
-def chart_for(model: Any, held: Any, prior: Any, scale: float) -> Chart:
+def sampling_space(model: Any, held: Any, prior: Any, scale: float) -> BlockSpace:
     """The checked transform and priors of the blocks that are not `held`, for returns of typical size `scale`."""
     check_assets(model, "posterior")
-    chart = Chart.of(model, held, scale).with_priors({} if prior is None else prior)
-    if not chart.free:
+    space = BlockSpace.of(model, held, scale).with_priors({} if prior is None else prior)
+    if not space.free:
         raise ModelError("Every parameter is fixed, so there is nothing to sample. Use jv.filter.")
-    kernel_for(model).check(chart)
-    return chart
+    kernel_for(model).check(space)
+    return space
 
 
 def sample_jointly(
@@ -90,10 +90,10 @@ def sample_jointly(
     sampler = name if isinstance(method, str) else method
     model, held = holding(model, fixed)
     model, sample, notes = prepare(model, y, run.zeros, run.dtype, run.placement, estimating=True)
-    chart = chart_for(model, held, prior, typical_size(sample.y))
+    space = sampling_space(model, held, prior, typical_size(sample.y))
     kernel = kernel_for(model, sampler)
     sizes = request.sizes(kernel.plan(model))
-    names = np.array(chart.labels(sample.panel.assets))
+    names = np.array(space.labels(sample.panel.assets))
     if sizes.chains * sizes.draws * len(names) > _MOST_STORED:
         raise ModelError(
             f"So many draws of {len(names):,} parameters would take over 4 GB. Take fewer, with more thin."
@@ -114,10 +114,10 @@ def sample_jointly(
         job(sample.placement, sample.dtype, lambda: settings | {"data": digest(sample.y)}, run.checkpoint),
         progress_bar(run.progress, "Sampling", 1) as advance,
     ):
-        problem = Problem.of(chart, sample.y, starting_models(model, sample.y, held)[0])
+        target = JointTarget.of(space, sample.y, starting_models(model, sample.y, held)[0])
         words = np.array([run.seed, 0], np.uint32)
-        positions = init_chains(kernel, problem, words, sizes.chains)
-        chains, _ = sample_assets(kernel, problem, positions, words, sizes, advance=advance)
+        chain_states = init_chains(kernel, target, words, sizes.chains)
+        chains, _ = sample_assets(kernel, target, chain_states, words, sizes, advance=advance)
     diagnostics = diagnose(chains.vectors)
     divergences = round(float(np.sum(chains.stats.get("divergent", 0))) * sizes.thin)
     problems, remarks = _judge_chains(model, diagnostics, names, divergences)
@@ -125,7 +125,7 @@ def sample_jointly(
     if problems:
         notes.append(f"The posterior is doubtful. {' '.join(problems)}")
         warn(notes[-1])
-    return MultivariatePosterior(sample, notes, run.seed, name, not problems, chart, sizes, chains, diagnostics)
+    return MultivariatePosterior(sample, notes, run.seed, name, not problems, space, sizes, chains, diagnostics)
 
 
 def _judge_chains(

@@ -109,15 +109,17 @@ def test_gradient_kernels(sampler, options):
 
     def step(key, position, y):
         target = Target(space, Grid(), y)
-        chart, shocks = reparameterise(target), position.model.mean.shocks(y)
-        # The chart is affine in the noise, so a dense solve inverts it.
-        colour, zeros = lambda noise: chart.path(position.model, shocks, noise)[0], jnp.zeros(LENGTH)
+        reparameterisation, shocks = reparameterise(target), position.model.mean.shocks(y)
+        # The reparameterisation is affine in the noise, so a dense solve inverts it.
+        colour, zeros = lambda noise: reparameterisation.path(position.model, shocks, noise)[0], jnp.zeros(LENGTH)
         noise = jnp.linalg.solve(jax.jacfwd(colour)(zeros), position.path - colour(zeros))
         point = jnp.append(
-            chart.standardise(target, space.position_of(position.model.to_vector(), target.scale)), noise
+            reparameterisation.standardise(target, space.position_of(position.model.to_vector(), target.scale)), noise
         )
-        state = blackjax.hmc.init(point, functools.partial(sampler.log_density, target, chart=chart))
-        carry = Carry(state, begin_tuning(0.15, jnp.ones_like(point)), jnp.array(0.8), chart)
+        state = blackjax.hmc.init(
+            point, functools.partial(sampler.log_density, target, reparameterisation=reparameterisation)
+        )
+        carry = Carry(state, begin_tuning(0.15, jnp.ones_like(point)), jnp.array(0.8), reparameterisation)
         vector, path = sampler.read(sampler.step(key, carry, target, Phase(False, False, False, False))[0], target)
         return GibbsPosition(model.from_vector(vector), path)
 

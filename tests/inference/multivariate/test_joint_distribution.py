@@ -12,9 +12,10 @@ from jaxvol import priors
 from jaxvol.core.arrays import prepend, take
 from jaxvol.core.matrices import normalised
 from jaxvol.inference.mcmc.adaptation import Tuned, schedule
-from jaxvol.inference.multivariate.chart import Chart
-from jaxvol.inference.multivariate.kernel import Position, Problem
+from jaxvol.inference.multivariate.kernel import ChainState
 from jaxvol.inference.multivariate.samplers import kernel_for
+from jaxvol.inference.multivariate.space import BlockSpace
+from jaxvol.inference.multivariate.target import JointTarget
 
 LENGTH, REPLICATES, STEPS = 6, 6000, 5
 NORMAL, DECAY, SIZE = priors.Normal(0.2, 0.7), priors.Beta(6, 2), priors.Gamma(4, 7)
@@ -47,11 +48,11 @@ def correlations(rng, concentration, size):
     return normalised(normal @ normal.mT)
 
 
-def draw_prior(chart, rng):
+def draw_prior(space, rng):
     """The parameter vectors, and any horseshoe's variances."""
     columns, shrinkage = [], None
-    for name, block, listed in chart.parts():
-        prior, shape = chart.priors[name], (REPLICATES, *listed.shape)
+    for name, block, listed in space.parts():
+        prior, shape = space.priors[name], (REPLICATES, *listed.shape)
         if isinstance(prior, priors.Horseshoe):
             shrinkage = rng.standard_cauchy(shape) ** 2, rng.standard_cauchy((REPLICATES, shape[2])) ** 2
             values = rng.normal(size=shape) * np.sqrt(shrinkage[0] * shrinkage[1][:, None])
@@ -79,16 +80,16 @@ def coordinates(model, states):
     return states._replace(common=coordinates(model.wishart, states.common)) if wishart else states
 
 
-def features(chart, position, states, y):
-    model, vector = position.model, chart.vector(position.model)
-    found = dict(zip(chart.labels("abc"), vector, strict=True))
+def features(space, chain, states, y):
+    model, vector = chain.model, space.vector(chain.model)
+    found = dict(zip(space.labels("abc"), vector, strict=True))
     found["fit"] = model.log_probs(states, y - model.centre).sum()
-    for number, leaf in enumerate(jax.tree.leaves(position.path)):
+    for number, leaf in enumerate(jax.tree.leaves(chain.path)):
         # The last row of a Cholesky or triangular block is never held still.
         row = leaf[-1].reshape(-1, LENGTH)[0].astype(float)
         found |= {f"{number} first": row[0], f"{number} gap": row[3], f"{number} last": row[-1]}
         rough, level = jnp.log(jnp.sum(jnp.diff(row) ** 2) + 0.1), row.mean()
-        for name in chart.free:
+        for name in space.free:
             own = jnp.tanh(jnp.sum(jnp.atleast_1d(model.value(name))[-1]) / (1 + 9 * name.endswith("nu")))
             found |= {f"{number} {name} rough": own * rough, f"{number} {name} level": own * jnp.tanh(level)}
     return {name: jnp.arcsinh(value) for name, value in found.items()}
@@ -96,33 +97,33 @@ def features(chart, position, states, y):
 
 def z_scores(model, prior, kernel=None):
     model, kernel = model.sized(3), kernel or kernel_for(model)
-    chart = Chart.of(model, (), 1.0).with_priors({name: (PRIORS | prior)[name] for name in model.blocks()})
+    space = BlockSpace.of(model, (), 1.0).with_priors({name: (PRIORS | prior)[name] for name in model.blocks()})
     seen = np.ones((LENGTH, 3), bool)
     seen[3], seen[1, 0] = False, not model.takes_gaps
-    vectors, shrinkage = draw_prior(chart, np.random.default_rng(0))
+    vectors, shrinkage = draw_prior(space, np.random.default_rng(0))
 
     def replicate(item):
         model, shrinkage, (first_key, path_key, run_key) = item
         first, keys = model.initial(first_key), jax.random.split(path_key, LENGTH - 1)
         states = prepend(first, jax.lax.scan(lambda own, key: (model.advance(key, own, None),) * 2, first, keys)[1])
-        extra = kernel.position_near(first_key, model, Problem(chart, jnp.ones((LENGTH, 3)))).extra
+        extra = kernel.init_near(first_key, model, JointTarget(space, jnp.ones((LENGTH, 3)))).extra
         tuned = getattr(extra, "tuned", extra)
         if isinstance(tuned, Tuned):
             tuned = tuned._replace(step_size=jnp.array(0.1), covariance=10 * tuned.covariance)
         extra = extra._replace(shrinkage=shrinkage, tuned=tuned) if hasattr(extra, "tuned") else tuned
         path = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), coordinates(model, states))
 
-        def alternate(position, key):
-            (data_key, step_key), model, states = jax.random.split(key), position.model, kernel.states(position)
+        def alternate(chain, key):
+            (data_key, step_key), model, states = jax.random.split(key), chain.model, kernel.states(chain)
             y = jax.vmap(lambda own, key: model.law(own).sample(key))(states, jax.random.split(data_key, LENGTH))
             y = jnp.where(seen, y + model.centre, jnp.nan)
-            moved = kernel.step(step_key, position, Problem(chart, y, model.takes_gaps), take(schedule(0, 1), 0))[0]
-            return moved, (features(chart, position, states, y), features(chart, moved, kernel.states(moved), y))
+            moved = kernel.step(step_key, chain, JointTarget(space, y, model.takes_gaps), take(schedule(0, 1), 0))[0]
+            return moved, (features(space, chain, states, y), features(space, moved, kernel.states(moved), y))
 
-        before, after = jax.lax.scan(alternate, Position(model, path, extra), jax.random.split(run_key, STEPS))[1]
+        before, after = jax.lax.scan(alternate, ChainState(model, path, extra), jax.random.split(run_key, STEPS))[1]
         return {name: (before[name][0], after[name][-1]) for name in before}
 
-    items = chart.models(vectors), shrinkage, jax.random.split(jax.random.key(0), (REPLICATES, 3))
+    items = space.models(vectors), shrinkage, jax.random.split(jax.random.key(0), (REPLICATES, 3))
     return changes(jax.device_get(jax.jit(lambda items: jax.lax.map(replicate, items))(items)))
 
 
@@ -139,8 +140,8 @@ def test_a_sweep_leaves_the_joint_law_alone(case, x64):
 @pytest.mark.slow
 def test_the_check_sees_a_slightly_wrong_prior(x64):
     class Wrong(type(kernel_for(jv.CholeskySV()))):
-        def step(self, key, position, problem, phase):
-            chart = problem.chart.with_priors(problem.chart.priors | {"sigma": priors.Gamma(4.5, 7)})
-            return super().step(key, position, Problem(chart, problem.y, False), phase)
+        def step(self, key, chain, target, phase):
+            space = target.space.with_priors(target.space.priors | {"sigma": priors.Gamma(4.5, 7)})
+            return super().step(key, chain, JointTarget(space, target.y, False), phase)
 
     assert misses(z_scores(jv.CholeskySV(time_varying=False), {}, Wrong()))

@@ -13,9 +13,9 @@ import jaxvol as jv
 from jaxvol.core.arrays import cast_like, take
 from jaxvol.core.precision import precision
 from jaxvol.inference.mcmc.adaptation import schedule
-from jaxvol.inference.multivariate.chart import Chart
-from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.samplers import kernel_for
+from jaxvol.inference.multivariate.space import BlockSpace
+from jaxvol.inference.multivariate.target import JointTarget
 from jaxvol.models.multivariate.latent import AbstractJointLatent
 from jaxvol.verbs.multivariate.methods import methods_for
 
@@ -49,9 +49,9 @@ def result(model, data):
 
 def test_coordinates_round_trip(model, x64):
     sized = model.sized(3)
-    chart = Chart.of(sized, ["residual"], 1.7)
-    there = jax.jit(lambda at: chart.position_of(chart.model_at(at)[0]))
-    position = 0.4 * np.sin(np.arange(len(chart.labels(ASSETS))))
+    space = BlockSpace.of(sized, ["residual"], 1.7)
+    there = jax.jit(lambda at: space.position_of(space.model_at(at)[0]))
+    position = 0.4 * np.sin(np.arange(len(space.labels(ASSETS))))
     # A semi-definite block is first moved 1e-4 of the way to its diagonal.
     np.testing.assert_allclose(there(position), position, atol=1e-3 if isinstance(model, jv.DiagonalVech) else 1e-9)
 
@@ -122,8 +122,8 @@ def test_float32_programs_suit_an_accelerator(model, data):
         if methods_for("sample", model):
             kernel, phase = kernel_for(model), take(schedule(0, 1), 0)
 
-            def sweep(key, problem):
-                return kernel.step(key, kernel.init(key, problem), problem, phase)
+            def sweep(key, target):
+                return kernel.step(key, kernel.init(key, target), target, phase)
 
-            problem = Problem.of(Chart.of(sized, (), 1.0).with_priors({}), y)
-            assert faults(exported(sweep, jax.random.key(0), problem)) == set()
+            target = JointTarget.of(BlockSpace.of(sized, (), 1.0).with_priors({}), y)
+            assert faults(exported(sweep, jax.random.key(0), target)) == set()

@@ -16,18 +16,18 @@ from jaxvol.inference.gibbs.factor.loadings import Beliefs, free_loadings
 from jaxvol.inference.gibbs.volatilities import draw_volatilities
 from jaxvol.inference.mcmc.adaptation import Phase, Tuned
 from jaxvol.inference.multivariate.hamiltonian import colour, leap, whiten
-from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.moves import Keys, Rule, chosen, draw_blocks, each_series
+from jaxvol.inference.multivariate.target import JointTarget
 from jaxvol.models.multivariate.latent import Path, centred_normals
 from jaxvol.models.multivariate.protocols import changed
 
 _TRIES = 8
 
 
-def draw_factor_variances(keys: Keys, frame: Frame, problem: Problem) -> Frame:
+def draw_factor_variances(keys: Keys, frame: Frame, target: JointTarget) -> Frame:
     """Draw the factors' log variances and their parameters, given the factors. Not for Wishart."""
     model = frame.model
-    rules = Rules.of(problem, "factor_mu", "factor_phi", "factor_sigma")
+    rules = Rules.of(target, "factor_mu", "factor_phi", "factor_sigma")
     squares = frame.factors**2 * jnp.exp(-jnp.asarray(frame.regime_levels, keys.dtype))
     if model.dynamics == "correlated":
         drawn = _in_turn(keys, frame.commons, squares, rules, matrices.inverse(model.factor_correlation))
@@ -36,9 +36,9 @@ def draw_factor_variances(keys: Keys, frame: Frame, problem: Problem) -> Frame:
     level = {"factor_mu": drawn.mu} if model.has_units else {}
     frame = frame.with_values(factor_phi=drawn.phi, factor_sigma=drawn.sigma, **level)
     frame = frame.with_path(common=drawn.path - drawn.mu[:, None])
-    if problem.is_free("factor_correlation"):
-        frame = _draw_correlation(keys, frame, problem)
-    return _draw_switching(keys, frame, problem) if model.dynamics == "switching" else frame
+    if target.is_free("factor_correlation"):
+        frame = _draw_correlation(keys, frame, target)
+    return _draw_switching(keys, frame, target) if model.dynamics == "switching" else frame
 
 
 def _fit(squares: Rows, logs: Rows) -> Array:
@@ -63,7 +63,7 @@ def _in_turn(keys: Keys, now: Autoregressions, squares: Rows, rules: Rules, tigh
     return jax.lax.fori_loop(0, len(tight), one, now)
 
 
-def _draw_correlation(keys: Keys, frame: Frame, problem: Problem) -> Frame:
+def _draw_correlation(keys: Keys, frame: Frame, target: JointTarget) -> Frame:
     """Draw the correlation of the log variances' innovations twice, by interweaving.
 
     The first draw holds the innovations. The second holds their decorrelated versions, so that the paths follow.
@@ -74,7 +74,7 @@ def _draw_correlation(keys: Keys, frame: Frame, problem: Problem) -> Frame:
     size = 3 * (frame.length * (frame.model.rank - 1) ** 2) ** -0.5
     model = draw_blocks(
         keys,
-        problem,
+        target,
         frame.model,
         name,
         size,
@@ -88,12 +88,12 @@ def _draw_correlation(keys: Keys, frame: Frame, problem: Problem) -> Frame:
 
     size *= keys.sizes(1, 5)
     model = draw_blocks(
-        keys, problem, model, name, size, lambda candidate: _fit(frame.factors**2, paths(candidate)).sum(), 4
+        keys, target, model, name, size, lambda candidate: _fit(frame.factors**2, paths(candidate)).sum(), 4
     )
     return frame._replace(model=model).with_path(common=paths(model) - commons.mu[:, None])
 
 
-def _draw_switching(keys: Keys, frame: Frame, problem: Problem) -> Frame:
+def _draw_switching(keys: Keys, frame: Frame, target: JointTarget) -> Frame:
     """Draw each factor's regimes, its probability of staying in one, and the gaps between their levels."""
     model = frame.model
     squares = frame.factors**2
@@ -105,13 +105,13 @@ def _draw_switching(keys: Keys, frame: Frame, problem: Problem) -> Frame:
     def of_stay(stay: Array) -> Array:
         return (frame.length - 1 - switches) * jnp.log(stay) + switches * jnp.log1p(-stay)
 
-    stay = Rule.of(problem, "stay").draw(keys, model.stay, 2 * jax.lax.rsqrt(switches + 2), of_stay, 16)
+    stay = Rule.of(target, "stay").draw(keys, model.stay, 2 * jax.lax.rsqrt(switches + 2), of_stay, 16)
     frame = frame.with_values(stay=stay).with_path(regime=regime)
-    if not problem.is_free("gaps"):
+    if not target.is_free("gaps"):
         return frame
 
     def move_gap(frame: Frame, item: tuple) -> tuple[Frame, None]:
-        return _draw_gap(Keys(item[0], keys.dtype), frame, Rule.of(problem, "gaps"), item[1]), None
+        return _draw_gap(Keys(item[0], keys.dtype), frame, Rule.of(target, "gaps"), item[1]), None
 
     return jax.lax.scan(
         move_gap, frame, (jax.random.split(keys.key(), model.regimes - 1), np.arange(model.regimes - 1))
@@ -161,18 +161,16 @@ def _draw_gap(keys: Keys, frame: Frame, rule: Rule, place: Array) -> Frame:
     return frame.with_values(gaps=gaps.at[:, place].set(gap))
 
 
-def wishart_size(problem: Problem) -> int:
+def wishart_size(target: JointTarget) -> int:
     """How many parameters move with the Wishart path."""
-    rank = problem.chart.model.rank
+    rank = target.space.model.rank
     return (
-        problem.is_free("wishart_d")
-        + problem.is_free("wishart_nu")
-        + problem.is_free("loadings") * rank * (rank + 1) // 2
+        target.is_free("wishart_d") + target.is_free("wishart_nu") + target.is_free("loadings") * rank * (rank + 1) // 2
     )
 
 
 def draw_wishart(
-    keys: Keys, frame: Frame, problem: Problem, beliefs: Beliefs | None, tuned: Tuned, phase: Phase
+    keys: Keys, frame: Frame, target: JointTarget, beliefs: Beliefs | None, tuned: Tuned, phase: Phase
 ) -> tuple[Frame, Tuned]:
     """Draw the Wishart path and its parameters by HMC. Returns the frame and the updated tuning.
 
@@ -181,20 +179,20 @@ def draw_wishart(
     """
     model = frame.model
     rank = frame.model.rank
-    chart = problem.chart.only(model, "wishart_d", "wishart_nu")
+    space = target.space.only(model, "wishart_d", "wishart_nu")
     top = model.loadings[:rank]
-    coordinates = chart.position_of(model)
+    coordinates = space.position_of(model)
     places = np.tril_indices(rank)
-    scale = jnp.asarray(chart.scale, top.dtype)
+    scale = jnp.asarray(space.scale, top.dtype)
     leading_common_parts = matrices.product(top, frame.factors)
     ratios = matrices.solve_upper(top, model.loadings.T).T
     usual = dot(leading_common_parts, leading_common_parts.T) / frame.length
 
     def unpack(point: Array) -> tuple[Any, Array, Any, Scalar]:
-        moved, log_jacobian = chart.model_at(point[: len(coordinates)])
+        moved, log_jacobian = space.model_at(point[: len(coordinates)])
         square = top if beliefs is None else jnp.zeros_like(top).at[places].set(scale * point[len(coordinates) :])
         half = matrices.solve_lower(square, matrices.cholesky(usual))
-        return moved, square, moved.wishart.guide(matrices.product(half, half.T)), log_jacobian + chart.log_prior(moved)
+        return moved, square, moved.wishart.guide(matrices.product(half, half.T)), log_jacobian + space.log_prior(moved)
 
     def log_density(at: tuple[Array, Path]) -> Scalar:
         moved, square, guide, total = unpack(at[0])

@@ -11,14 +11,14 @@ from jaxvol.core.distributions.elliptical import elliptical
 from jaxvol.inference.gibbs.autoregressions import Autoregressions, Rows, Rules, along_ridge
 from jaxvol.inference.gibbs.factor.frame import Frame, each_day
 from jaxvol.inference.gibbs.volatilities import draw_volatilities
-from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.moves import Keys, Rule
+from jaxvol.inference.multivariate.target import JointTarget
 
 _TRIES = 4
 _ATTEMPTS = 2
 
 
-def draw_own_shocks(keys: Keys, frame: Frame, problem: Problem) -> tuple[Frame, Any]:
+def draw_own_shocks(keys: Keys, frame: Frame, target: JointTarget) -> tuple[Frame, Any]:
     """Draw the idiosyncratic jumps, tails and variances given the factors.
 
     Also returns which assets accepted new log variances, which is all of them if those are constant.
@@ -26,23 +26,23 @@ def draw_own_shocks(keys: Keys, frame: Frame, problem: Problem) -> tuple[Frame, 
     residuals = frame.residuals
     model = frame.model
     if model.jumps:
-        frame, residuals = _draw_jumps(keys, frame, problem, residuals)
+        frame, residuals = _draw_jumps(keys, frame, target, residuals)
     squares = residuals**2
     counts = frame.seen.sum(axis=1).astype(residuals.dtype)
     if model.has_tails:
-        frame = _draw_tails(keys, frame, problem, squares, counts)
+        frame = _draw_tails(keys, frame, target, squares, counts)
         squares *= frame.path.precision
     if model.idiosyncratic == "constant":
         total = squares.sum(axis=1)
         sizes = 2.5 * jax.lax.rsqrt(counts + 1)
-        mu = Rule.of(problem, "mu").draw(keys, model.mu, sizes, lambda mu: -(counts * mu + total / jnp.exp(mu)) / 2, 16)
+        mu = Rule.of(target, "mu").draw(keys, model.mu, sizes, lambda mu: -(counts * mu + total / jnp.exp(mu)) / 2, 16)
         return frame.with_values(mu=mu), jnp.ones(model.size, bool)
     now = Autoregressions(model.mu, model.phi, model.sigma, frame.path.h)
-    drawn, moved = draw_volatilities(keys, now, squares, frame.seen, Rules.of(problem, "mu", "phi", "sigma"))
+    drawn, moved = draw_volatilities(keys, now, squares, frame.seen, Rules.of(target, "mu", "phi", "sigma"))
     return frame.with_values(mu=drawn.mu, phi=drawn.phi, sigma=drawn.sigma).with_path(h=drawn.path), moved
 
 
-def _draw_jumps(keys: Keys, frame: Frame, problem: Problem, residuals: Rows) -> tuple[Frame, Rows]:
+def _draw_jumps(keys: Keys, frame: Frame, target: JointTarget, residuals: Rows) -> tuple[Frame, Rows]:
     """Draw each day's jump indicator with its size integrated out, the sizes, and `jump_rate` and `jump_sd`.
 
     Also returns the residuals less the jumps.
@@ -64,12 +64,12 @@ def _draw_jumps(keys: Keys, frame: Frame, problem: Problem, residuals: Rows) -> 
     def of_sd(sd: Array) -> Array:
         return -observed_count * jnp.log(sd) - jnp.sum(sizes**2, axis=1) / (2 * sd**2)
 
-    rate = Rule.of(problem, "jump_rate").draw(keys, model.jump_rate, 2 * jax.lax.rsqrt(count + 2), of_rate, 16)
-    sd = Rule.of(problem, "jump_sd").draw(keys, model.jump_sd, 1.5 * jax.lax.rsqrt(observed_count + 2), of_sd, 16)
+    rate = Rule.of(target, "jump_rate").draw(keys, model.jump_rate, 2 * jax.lax.rsqrt(count + 2), of_rate, 16)
+    sd = Rule.of(target, "jump_sd").draw(keys, model.jump_sd, 1.5 * jax.lax.rsqrt(observed_count + 2), of_sd, 16)
     return frame.with_values(jump_rate=rate, jump_sd=sd).with_path(jump=jump), residuals - sizes
 
 
-def _draw_tails(keys: Keys, frame: Frame, problem: Problem, squares: Rows, counts: Array) -> Frame:
+def _draw_tails(keys: Keys, frame: Frame, target: JointTarget, squares: Rows, counts: Array) -> Frame:
     """Draw the t errors' `nu` with their gamma mixing precisions integrated out, and then those precisions.
 
     `squares` are the squared residuals, and `counts` are each asset's numbers of observed days.
@@ -81,12 +81,12 @@ def _draw_tails(keys: Keys, frame: Frame, problem: Problem, squares: Rows, count
         logs = jnp.log(1 + (squares / (nu[:, None] - 2)).astype(jnp.float32))
         return counts * elliptical(zero, zero, 1, nu) - (nu + 1) / 2 * logs.sum(axis=1, dtype=nu.dtype)
 
-    nu = Rule.of(problem, "nu").draw(keys, frame.model.errors.nu, keys.sizes(0.15, 1, len(zero)), log_likelihood, 3)
+    nu = Rule.of(target, "nu").draw(keys, frame.model.errors.nu, keys.sizes(0.15, 1, len(zero)), log_likelihood, 3)
     precision = keys.gamma((nu[:, None] + frame.seen) / 2) / ((nu[:, None] - 2 + squares) / 2)
     return frame.with_values(nu=nu).with_path(precision=precision)
 
 
-def free_one_asset(keys: Keys, frame: Frame, problem: Problem) -> Frame:
+def free_one_asset(keys: Keys, frame: Frame, target: JointTarget) -> Frame:
     """Move one asset's `mu`, `phi` and `sigma` with the factors integrated out.
 
     The innovations of its log variance are held, so the path follows the parameters. An asset that the factors almost
@@ -94,7 +94,7 @@ def free_one_asset(keys: Keys, frame: Frame, problem: Problem) -> Frame:
     picked most often, and the acceptance allows for the chance of the pick.
     """
     model = frame.model
-    rules = [Rule.of(problem, name) for name in ("mu", "phi", "sigma")]
+    rules = [Rule.of(target, name) for name in ("mu", "phi", "sigma")]
     if all(rule.bounds is None for rule in rules):
         return frame
     explained = jnp.sum(model.loadings**2 * (jnp.exp(model.factor_mu) if model.has_units else 1), axis=1)

@@ -8,31 +8,31 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvol.core.arrays import dot
-from jaxvol.inference.multivariate.chart import Chart
+from jaxvol.inference.multivariate.space import BlockSpace
 
 
-def _symmetries(chart: Chart) -> tuple[bool, bool]:
+def _symmetries(space: BlockSpace) -> tuple[bool, bool]:
     """Whether the posterior is the same under a change of signs, and under a change of order."""
-    model = chart.model
-    signs = "loadings" in chart.free and not getattr(model, "has_units", False)
-    held = [name for name, block in model.blocks().items() if "f" in block.axes and name not in chart.free]
+    model = space.model
+    signs = "loadings" in space.free and not getattr(model, "has_units", False)
+    held = [name for name, block in model.blocks().items() if "f" in block.axes and name not in space.free]
     return signs, signs and getattr(model, "identification", None) == "none" and not held
 
 
-def reference(chart: Chart, loadings: np.ndarray) -> np.ndarray:
+def reference(space: BlockSpace, loadings: np.ndarray) -> np.ndarray:
     """One draw's loadings, with the largest factor first if the order is open, and signs that are easy to read."""
-    ordered = _symmetries(chart)[1]
+    ordered = _symmetries(space)[1]
     loadings = loadings[:, np.argsort(-np.sum(loadings**2, axis=0))] if ordered else loadings
-    leaders = loadings.sum(axis=0) if getattr(chart.model, "identification", None) == "none" else np.diag(loadings)
+    leaders = loadings.sum(axis=0) if getattr(space.model, "identification", None) == "none" else np.diag(loadings)
     return loadings * np.where(leaders < 0, -1, 1).astype(loadings.dtype)
 
 
-def aligned(chart: Chart, model: Any, states: Any, aim: Array | None) -> tuple[Any, Any]:
+def aligned(space: BlockSpace, model: Any, states: Any, aim: Array | None) -> tuple[Any, Any]:
     """One draw's model and states, with the factors' signs and order matched to the reference loadings `aim`.
 
     Only symmetries of the posterior are used. The order is matched greedily, by the loadings' absolute inner products.
     """
-    flipped, ordered = _symmetries(chart)
+    flipped, ordered = _symmetries(space)
     if not flipped or aim is None:
         return model, states
     overlaps = dot(aim.T, model.loadings)
@@ -46,7 +46,7 @@ def aligned(chart: Chart, model: Any, states: Any, aim: Array | None) -> tuple[A
     if ordered:
         order = jax.lax.fori_loop(0, len(order), match, (order, jnp.abs(overlaps)))[0]
     # A prior that favours one sign has already chosen.
-    open_sign = getattr(chart.priors["loadings"], "loc", 0) == 0
+    open_sign = getattr(space.priors["loadings"], "loc", 0) == 0
     signs = jnp.where((overlaps[jnp.arange(len(order)), order] < 0) & open_sign, -1, 1).astype(aim.dtype)
     values = model.params
     for name, block in model.blocks().items():

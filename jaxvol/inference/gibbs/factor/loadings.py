@@ -16,8 +16,8 @@ from jaxvol.core import matrices
 from jaxvol.core.arrays import dot, take
 from jaxvol.inference.gibbs.autoregressions import Autoregressions, Rows, Rules, draw_autoregressions
 from jaxvol.inference.gibbs.factor.frame import Frame
-from jaxvol.inference.multivariate.kernel import Problem
 from jaxvol.inference.multivariate.moves import Keys, Rule, draw_regression
+from jaxvol.inference.multivariate.target import JointTarget
 
 _TRIES = 16
 # The mean and the variance of each loading's normal prior.
@@ -68,11 +68,11 @@ def _moving(frame: Frame) -> Autoregressions:
     return Autoregressions(model.loadings.T, phi.T, sigma.T, frame.path.loadings.swapaxes(0, 1))
 
 
-def draw_loading_paths(keys: Keys, frame: Frame, problem: Problem, weights: Rows, beliefs: Beliefs | None) -> Frame:
+def draw_loading_paths(keys: Keys, frame: Frame, target: JointTarget, weights: Rows, beliefs: Beliefs | None) -> Frame:
     """Draw the time-varying loadings and their AR(1) parameters, a factor at a time."""
     roots = jnp.sqrt(weights)
     free = free_loadings(frame.model)
-    rules = Rules(None, Rule.of(problem, "loading_phi"), Rule.of(problem, "loading_sigma"))
+    rules = Rules(None, Rule.of(target, "loading_phi"), Rule.of(target, "loading_sigma"))
 
     def column(residuals: Rows, item: tuple) -> tuple[Rows, Autoregressions]:
         key, now, factor, active, variances = item
@@ -146,13 +146,13 @@ def shear(keys: Keys, frame: Frame, beliefs: Beliefs) -> Frame:
     return jax.lax.scan(pair, frame, (np.argwhere(allowed).astype(np.int32), keys.normal(int(allowed.sum()))))[0]
 
 
-def rescale(keys: Keys, frame: Frame, problem: Problem, weights: Rows, beliefs: Beliefs) -> Frame:
+def rescale(keys: Keys, frame: Frame, target: JointTarget, weights: Rows, beliefs: Beliefs) -> Frame:
     """Multiply each factor's free loadings by `exp(d)`, divide it by the same, and take `2 d` off its log variance."""
     model = frame.model
     free = free_loadings(frame.model)
-    if model.time_varying and not problem.is_free("loading_sigma"):
+    if model.time_varying and not target.is_free("loading_sigma"):
         return frame
-    if model.has_units and not problem.is_free("factor_mu"):
+    if model.has_units and not target.is_free("factor_mu"):
         return frame
     counts = (free.sum(axis=0) * (1 + model.time_varying)).astype(weights.dtype)
 
@@ -160,12 +160,12 @@ def rescale(keys: Keys, frame: Frame, problem: Problem, weights: Rows, beliefs: 
         terms = -((model.loadings * jnp.exp(logs) - beliefs[0]) ** 2) / (2 * beliefs[1])
         if model.time_varying:
             sigmas = model.loading_sigma * jnp.exp(logs)
-            bounds = problem.chart.free["loading_sigma"]
-            terms += jnp.where(bounds.contains(sigmas), problem.prior("loading_sigma").log_prob(sigmas), -jnp.inf)
+            bounds = target.space.free["loading_sigma"]
+            terms += jnp.where(bounds.contains(sigmas), target.prior("loading_sigma").log_prob(sigmas), -jnp.inf)
         return jnp.sum(terms, axis=0, where=free) + counts * logs
 
     move = _against_leaders if model.has_units else _against_levels
-    logs = move(keys, frame, problem, weights, counts, jax.vmap(loadings_density))
+    logs = move(keys, frame, target, weights, counts, jax.vmap(loadings_density))
     growth = jnp.where(free, jnp.exp(logs), 1)
     frame = frame.with_values(loadings=model.loadings * growth)._replace(factors=frame.factors / jnp.exp(logs)[:, None])
     if model.time_varying:
@@ -176,7 +176,7 @@ def rescale(keys: Keys, frame: Frame, problem: Problem, weights: Rows, beliefs: 
     return frame.with_path(common=frame.path.common - 2 * logs[:, None])
 
 
-def _against_leaders(keys: Keys, frame: Frame, problem: Problem, weights: Rows, counts: Any, density: Any) -> Array:
+def _against_leaders(keys: Keys, frame: Frame, target: JointTarget, weights: Rows, counts: Any, density: Any) -> Array:
     """Each factor's log scale `d` for `rescale`, where its leading asset's loading is held at 1.
 
     That asset's fit changes with `d`, as does the prior density of `factor_mu`. `density` maps candidates to the
@@ -191,11 +191,11 @@ def _against_leaders(keys: Keys, frame: Frame, problem: Problem, weights: Rows, 
     squares = weights * factors**2
     changes = jnp.expm1(-logs)
     fits = changes * between - changes**2 * squares.sum(axis=1) / 2
-    index = keys.choose(density(logs) + fits + problem.prior("factor_mu").log_prob(frame.model.factor_mu - 2 * logs))
+    index = keys.choose(density(logs) + fits + target.prior("factor_mu").log_prob(frame.model.factor_mu - 2 * logs))
     return logs[index, np.arange(rank)]
 
 
-def _against_levels(keys: Keys, frame: Frame, problem: Problem, weights: Rows, counts: Any, density: Any) -> Array:
+def _against_levels(keys: Keys, frame: Frame, target: JointTarget, weights: Rows, counts: Any, density: Any) -> Array:
     """Each factor's log scale `d` for `rescale`, where the level of its log variance is held at 0.
 
     The log variances' innovations change with `d`. They may be correlated, so the factors choose in turn. `density` and

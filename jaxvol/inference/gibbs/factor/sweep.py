@@ -12,10 +12,11 @@ from jaxvol.inference.gibbs.factor.frame import Frame, each_day
 from jaxvol.inference.gibbs.factor.idiosyncratic import draw_own_shocks, free_one_asset
 from jaxvol.inference.mcmc.adaptation import Phase
 from jaxvol.inference.mcmc.protocol import Plan
-from jaxvol.inference.multivariate.chart import Chart
 from jaxvol.inference.multivariate.hamiltonian import first_tuning
-from jaxvol.inference.multivariate.kernel import AbstractKernel, Position, Problem, check_normal, over_time, scattered
+from jaxvol.inference.multivariate.kernel import AbstractKernel, ChainState, check_normal, over_time, scattered
 from jaxvol.inference.multivariate.moves import Keys, draw_normal
+from jaxvol.inference.multivariate.space import BlockSpace
+from jaxvol.inference.multivariate.target import JointTarget
 from jaxvol.models.multivariate.factor_state import FactorState
 from jaxvol.models.multivariate.factor_sv import FactorSV
 from jaxvol.priors import Horseshoe
@@ -40,15 +41,15 @@ class FactorSweep(AbstractKernel):
     def plan(self, model: Any) -> Plan:
         return Plan(warmup=1000, thin=1 if model.dynamics == "wishart" else 5)
 
-    def check(self, chart: Chart) -> None:
-        priors = {name: prior for name, prior in chart.priors.items() if (name, type(prior)) != ("loadings", Horseshoe)}
-        rest = Chart(chart.model, chart.scale, chart.ranges, priors)
+    def check(self, space: BlockSpace) -> None:
+        priors = {name: prior for name, prior in space.priors.items() if (name, type(prior)) != ("loadings", Horseshoe)}
+        rest = BlockSpace(space.model, space.scale, space.ranges, priors)
         super().check(rest)
         check_normal(rest, "const", "loadings", "mu", "factor_mu")
 
-    def position_near(self, key: PRNGKeyArray, model: Any, problem: Problem) -> Position:
-        model = scattered(key, problem.chart.only(model, *problem.chart.free), model)
-        length = len(problem.y)
+    def init_near(self, key: PRNGKeyArray, model: Any, target: JointTarget) -> ChainState:
+        model = scattered(key, target.space.only(model, *target.space.free), model)
+        length = len(target.y)
         rank = model.rank
         own_levels = over_time(model.mu, length)
         wishart = model.dynamics == "wishart"
@@ -61,12 +62,12 @@ class FactorSweep(AbstractKernel):
             precision=jnp.ones_like(own_levels) if model.has_tails else None,
             jump=jnp.zeros(own_levels.shape, bool) if model.jumps else None,
         )
-        shrinking = isinstance(problem.prior("loadings"), Horseshoe)
+        shrinking = isinstance(target.prior("loadings"), Horseshoe)
         shrinkage = (jnp.ones_like(model.loadings), jnp.ones_like(model.loadings[0])) if shrinking else None
-        tuned = first_tuning(wishart_size(problem), own_levels.dtype) if wishart else None
-        return Position(model, path, Extras(shrinkage, tuned))
+        tuned = first_tuning(wishart_size(target), own_levels.dtype) if wishart else None
+        return ChainState(model, path, Extras(shrinkage, tuned))
 
-    def step(self, key: PRNGKeyArray, state: Position, target: Problem, phase: Phase) -> tuple[Position, dict]:
+    def step(self, key: PRNGKeyArray, state: ChainState, target: JointTarget, phase: Phase) -> tuple[ChainState, dict]:
         keys = Keys(key, target.y.dtype)
         model, path, (shrinkage, tuned) = state
         frame = free_one_asset(keys, Frame(model, path, *split_missing(target.y.T)), target)
@@ -76,7 +77,7 @@ class FactorSweep(AbstractKernel):
         factors = each_day(draw_normal, *frame.factor_law(weights), keys.normal(model.rank, frame.length))
         frame = frame._replace(factors=factors)
         if isinstance(prior, Horseshoe):
-            scale = prior.scale * (1 if model.has_units else jnp.asarray(target.chart.scale, keys.dtype))
+            scale = prior.scale * (1 if model.has_units else jnp.asarray(target.space.scale, keys.dtype))
             shrinkage = factor_loadings.draw_shrinkage(keys, model, scale, shrinkage)
             loading_prior = jnp.zeros_like(scale), scale**2 * shrinkage[0] * shrinkage[1]
         elif prior is not None:
@@ -95,9 +96,11 @@ class FactorSweep(AbstractKernel):
                 frame = factor_loadings.rescale(keys, frame, target, weights, loading_prior)
             frame = draw_factor_variances(keys, frame, target)
         frame, moved = draw_own_shocks(keys, frame, target)
-        return Position(frame.model, frame.path, Extras(shrinkage, tuned)), {"acceptance": moved.mean(dtype=keys.dtype)}
+        return ChainState(frame.model, frame.path, Extras(shrinkage, tuned)), {
+            "acceptance": moved.mean(dtype=keys.dtype)
+        }
 
-    def states(self, position: Position) -> FactorState:
-        states = super().states(position)
-        model = position.model
+    def states(self, state: ChainState) -> FactorState:
+        states = super().states(state)
+        model = state.model
         return states._replace(common=model.wishart.unfold(states.common)[0]) if model.dynamics == "wishart" else states

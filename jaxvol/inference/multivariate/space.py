@@ -19,7 +19,7 @@ from jaxvol.priors import LKJ, Horseshoe
 from jaxvol.priors.scalar import AbstractPrior, FromFunction
 
 
-class Chart(eqx.Module):
+class BlockSpace(eqx.Module):
     """The parameter transform between a model's free blocks and one unconstrained vector, the `position`.
 
     A block is one named array of parameters. A "vector" lists the same free entries on their natural scale.
@@ -42,12 +42,12 @@ class Chart(eqx.Module):
     priors: dict[str, Any] = eqx.field(default_factory=dict)
 
     @staticmethod
-    def of(model: AbstractMultivariate, held: Any, scale: float) -> "Chart":
+    def of(model: AbstractMultivariate, held: Any, scale: float) -> "BlockSpace":
         """The transform in which every block is free but those named in `held`."""
         ranges = tuple((name, block.bounds) for name, block in model.blocks().items() if name not in held)
-        return Chart(model, np.float64(scale), ranges)
+        return BlockSpace(model, np.float64(scale), ranges)
 
-    def with_priors(self, given: Any) -> "Chart":
+    def with_priors(self, given: Any) -> "BlockSpace":
         """The default priors, with some replaced. A prior may narrow its block's range."""
         if not isinstance(given, Mapping):
             raise ModelError(f"prior must map parameter names to priors, not {given!r}.")
@@ -65,15 +65,15 @@ class Chart(eqx.Module):
             if max(lower, bounds.lower) >= min(upper, bounds.upper):
                 raise ModelError(f"The prior of {name} has no mass where it may lie: {bounds.describe()}.")
             ranges.append((name, Interval(max(lower, bounds.lower), min(upper, bounds.upper))))
-        return Chart(self.model, self.scale, tuple(ranges), priors)
+        return BlockSpace(self.model, self.scale, tuple(ranges), priors)
 
     @property
     def free(self) -> dict[str, Interval]:
         return dict(self.ranges)
 
-    def only(self, model: Any, *names: str) -> "Chart":
+    def only(self, model: Any, *names: str) -> "BlockSpace":
         """Those of these blocks that are free, with the rest held as in `model`."""
-        return Chart(model, self.scale, tuple(pair for pair in self.ranges if pair[0] in names), self.priors)
+        return BlockSpace(model, self.scale, tuple(pair for pair in self.ranges if pair[0] in names), self.priors)
 
     def parts(self) -> Iterator[tuple[str, Block, np.ndarray]]:
         """Each free block, and the mask of the entries that it lists."""
