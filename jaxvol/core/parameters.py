@@ -1,7 +1,7 @@
 """Declaring parameters as fields, and reading or replacing them by name or as one vector."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -148,8 +148,7 @@ class AbstractParameterised(eqx.Module):
             if np.ndim(array) < ndim:
                 raise ModelError(f"{name} must be an array with {ndim} axis or axes, not of shape {np.shape(array)}.")
             for place in np.ndindex(np.shape(array)[-ndim:]):
-                label = ",".join(str(index + 1) for index in place)
-                yield Entry(f"{name}[{label}]", constraint, array, place)
+                yield Entry(entry_name(name, [index + 1 for index in place]), constraint, array, place)
 
     def declared_priors(self) -> dict[str, Any]:
         """The priors that were given to `parameter`, for each entry."""
@@ -210,8 +209,7 @@ class AbstractParameterised(eqx.Module):
         for key, given in values.items():
             targets = [name for name in self.names if key in (name, array_name(name))]
             if not targets:
-                known = ", ".join(self.names)
-                raise ModelError(f"{type(self).__name__} has no parameter {key!r}. Its parameters are {known}.")
+                raise unknown_parameter(type(self).__name__, key, self.names)
             value = as_parameter(key, given).reshape(-1)
             if value.size != len(targets):
                 raise ModelError(f"{key} takes {len(targets)} value(s), not {value.size}.")
@@ -230,9 +228,19 @@ class AbstractParameterised(eqx.Module):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def array_name(entry_name: str) -> str:
+def unknown_parameter(owner: str, name: Any, known: Iterable[str]) -> ModelError:
+    """The error for a `name` that is not among the `known` parameters of the model called `owner`."""
+    return ModelError(f"{owner} has no parameter {name!r}. Its parameters are {', '.join(known)}.")
+
+
+def entry_name(array: str, labels: Sequence[Any]) -> str:
+    """An entry's name, from its array's and its label on each axis: `alpha[2]`, `loadings[USD,1]`, or plain `nu`."""
+    return f"{array}[{','.join(map(str, labels))}]" if labels else array
+
+
+def array_name(entry: str) -> str:
     """The name of the array that an entry belongs to: `alpha` for `alpha[2]`."""
-    return entry_name.partition("[")[0]
+    return entry.partition("[")[0]
 
 
 def _is_submodule(field: dataclasses.Field, value: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Unconstrained, unit-free coordinates for a model's free parameters."""
+"""Unconstrained, unit-free coordinates for a univariate model's free parameters."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,14 +15,22 @@ from jaxvol.core.arrays import Scalar, cast_like
 from jaxvol.core.constraints import FRACTION, Constraint, Interval, Limited, Share
 from jaxvol.core.errors import ModelError
 from jaxvol.core.precision import on_host
+from jaxvol.inference.transform import (
+    AbstractSpace,
+    as_scalar_prior,
+    check_prior_mapping,
+    check_some_free,
+    narrowed,
+    unknown_prior,
+)
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.priors.joint import AbstractJointPrior
-from jaxvol.priors.scalar import AbstractPrior, FromFunction, OnSquare
+from jaxvol.priors.scalar import AbstractPrior, OnSquare
 
 Position = Float[Array, " free"]
 
 
-class Space(eqx.Module):
+class Space(AbstractSpace):
     """The map from a real vector to a model. Make one by `for_optimising` or `for_sampling`.
 
     Coordinates describe the model for returns of unit size, and `scale` takes it to the data's units, so a search
@@ -64,8 +72,7 @@ class Space(eqx.Module):
         model: AbstractModel, prior: Mapping[str, Any] | None = None, fixed: Mapping[str, Any] | None = None
     ) -> "Space":
         model, free = _hold(model, fixed)
-        if not free:
-            raise ModelError("Every parameter is fixed, so there is nothing to sample. Use jv.filter.")
+        check_some_free(free)
         given = _read_priors(model, {} if prior is None else prior)
         chosen = model.default_priors() | given
         held = set(model.names) - {model.names[index] for index in free}
@@ -87,15 +94,11 @@ class Space(eqx.Module):
             if name not in chosen or isinstance(constraint, Share):
                 raise ModelError(f"{name} has no prior. Give one with prior=, or a value with fixed=.")
             priors.append(chosen[name].on(constraint.lower, constraint.upper))
-            lower, upper = priors[-1].support()
-            lower = max(lower, constraint.lower)
-            upper = min(upper, constraint.upper)
-            if lower >= upper:
-                raise ModelError(f"The prior of {name} has no mass where it may lie: {constraint.describe()}.")
-            if (lower, upper) != (constraint.lower, constraint.upper):
+            support = narrowed(name, constraint, priors[-1])
+            if support != Interval(constraint.lower, constraint.upper):
                 if isinstance(constraint, Limited):
                     raise ModelError(f"The range of {name} depends on other parameters, so its prior cannot narrow it.")
-                ranges[index] = Interval(lower, upper)
+                ranges[index] = support
         return Space(model, tuple(priors), free, tuple(ranges), joint)
 
     @property
@@ -112,20 +115,20 @@ class Space(eqx.Module):
         log_jacobian = jnp.zeros((), position.dtype)
         pieces = []
         done = 0
-        for run in self._runs():
-            interval = run.constraint if isinstance(run.constraint, Interval) else FRACTION
+        for group in self._groups():
+            interval = group.constraint if isinstance(group.constraint, Interval) else FRACTION
             if self.priors is None:
-                values = interval.from_closed(position[run.coordinates])
+                values = interval.from_closed(position[group.coordinates])
             else:
-                values, log_derivatives = interval.from_open(position[run.coordinates])
+                values, log_derivatives = interval.from_open(position[group.coordinates])
                 log_jacobian += log_derivatives.sum()
-            if isinstance(run.constraint, Share):
+            if isinstance(group.constraint, Share):
                 fraction = values[0]
                 values = budget * values
                 log_jacobian += jnp.log(budget)
                 budget = budget * (1 - fraction)
-            pieces += [held[done : run.parameters.start], values]
-            done = run.parameters.stop
+            pieces += [held[done : group.parameters.start], values]
+            done = group.parameters.stop
         unit = jnp.concatenate([*pieces, held[done:]])
 
         limited = {model.names[index]: index for index in self.free if isinstance(self.ranges[index], Limited)}
@@ -150,31 +153,31 @@ class Space(eqx.Module):
         whole = jnp.where(np.isin(self.model.names, self.names), unit, held)
         fractions, _ = limits.locate(self.model.from_vector(whole), self.names)
         pieces = [jnp.zeros(0, vector.dtype)]
-        for run in self._runs():
-            values = unit[run.parameters]
-            if isinstance(run.constraint, Limited):
-                values = fractions[self.names[run.coordinates.start]][None]
-            if isinstance(run.constraint, Share):
+        for group in self._groups():
+            values = unit[group.parameters]
+            if isinstance(group.constraint, Limited):
+                values = fractions[self.names[group.coordinates.start]][None]
+            if isinstance(group.constraint, Share):
                 share = shrink * values
                 values = share / budget
                 budget = budget - share[0]
-            interval = run.constraint if isinstance(run.constraint, Interval) else FRACTION
+            interval = group.constraint if isinstance(group.constraint, Interval) else FRACTION
             pieces.append(interval.to_closed(values) if self.priors is None else interval.to_open(values))
         return jnp.concatenate(pieces)
 
-    def _runs(self) -> list["_Run"]:
+    def _groups(self) -> list["_Group"]:
         """The free parameters in groups that are transformed at once, so a network's weights make one small program."""
-        runs: list[_Run] = []
+        groups: list[_Group] = []
         for place, index in enumerate(self.free):
             constraint = self.ranges[index]
-            run = _Run(constraint, slice(index, index + 1), slice(place, place + 1))
-            if runs and runs[-1].is_continued_by(run):
-                first = runs.pop()
-                run = _Run(
+            group = _Group(constraint, slice(index, index + 1), slice(place, place + 1))
+            if groups and groups[-1].is_continued_by(group):
+                first = groups.pop()
+                group = _Group(
                     constraint, slice(first.parameters.start, index + 1), slice(first.coordinates.start, place + 1)
                 )
-            runs.append(run)
-        return runs
+            groups.append(group)
+        return groups
 
     def with_free(self, values: Sequence[Array]) -> AbstractModel:
         """The model at these natural values of the free parameters. Under `vmap` the fixed ones stay unbatched."""
@@ -223,14 +226,14 @@ class Space(eqx.Module):
         return jnp.where(moves, self.model.from_vector(vector).rescale(scale).to_vector(), vector)
 
 
-class _Run(NamedTuple):
+class _Group(NamedTuple):
     """Neighbouring free parameters with one constraint: their places in the model's vector, and in a position."""
 
     constraint: Constraint
     parameters: slice
     coordinates: slice
 
-    def is_continued_by(self, other: "_Run") -> bool:
+    def is_continued_by(self, other: "_Group") -> bool:
         """A share or a limited parameter stands alone, since its range rests on those before it."""
         alike = isinstance(self.constraint, Interval) and other.constraint == self.constraint
         return alike and other.parameters.start == self.parameters.stop
@@ -256,10 +259,7 @@ def with_values(model: AbstractModel, values: Mapping[str, Any]) -> AbstractMode
 
 def _read_priors(model: AbstractModel, given: Mapping[str, Any]) -> dict[str, Any]:
     """A user's priors by parameter name, checked. A key such as `sigma2` is a prior on the square of `sigma`."""
-    if not isinstance(given, Mapping):
-        raise ModelError(
-            f"prior must map parameter names to priors, as {{'phi': jv.priors.Beta(20, 1.5)}}, not {given!r}."
-        )
+    check_prior_mapping(given)
     intervals = [entry for entry in model.entries() if isinstance(entry.constraint, Interval)]
     positive = [entry.name for entry in intervals if entry.constraint.lower == 0]  # type: ignore[union-attr]
     priors: dict[str, Any] = {}
@@ -269,19 +269,13 @@ def _read_priors(model: AbstractModel, given: Mapping[str, Any]) -> dict[str, An
                 raise ModelError(f"A {type(prior).__name__} prior goes under the key {prior.key!r}, not {key!r}.")
             priors[key] = prior
             continue
-        if not isinstance(prior, AbstractPrior):
-            function = getattr(prior, "log_prob", prior)
-            if isinstance(prior, type) or not callable(function):
-                raise ModelError(f"The prior of {key} must be from jv.priors or a log density in JAX, not {prior!r}.")
-            prior = FromFunction(function)
+        prior = as_scalar_prior(key, prior)
         name = key
         if key not in model.names:
             name = str(key).removesuffix("2")
             prior = OnSquare(prior)
             if name not in positive:
-                raise ModelError(
-                    f"There is no parameter {key!r} to put a prior on. There are {', '.join(model.names)}."
-                )
+                raise unknown_prior(key, model.names)
         if name in priors:
             raise ModelError(f"Give a prior for {name} or for {name}2, not both.")
         priors[name] = prior

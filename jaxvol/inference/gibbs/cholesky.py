@@ -34,7 +34,7 @@ class CholeskySweep(AbstractKernel):
         check_normal(space, "const", "coef", "mu")
 
     def init_near(self, key: PRNGKeyArray, model: Any, target: JointTarget) -> ChainState:
-        model = scattered(key, target.space.only(model, *target.space.free), model)
+        model = scattered(key, target.space.only(model, *target.space.names), model)
         length = len(target.y)
         coefficients = over_time(model.coef, length) if model.time_varying else None
         return ChainState(model, CholeskyState(over_time(model.mu, length), coefficients))

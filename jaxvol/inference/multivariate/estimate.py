@@ -146,7 +146,7 @@ def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: M
         model = model.with_values({"correlation": with_signs(model.correlation, shocks)})
     if method in ("composite", "qml"):
         loglik = float(_total(LIKELIHOODS[method], model, y))
-    return Estimate(model, loglik, bool(converged and optimum.converged and np.isfinite(loglik)), tuple(space.free))
+    return Estimate(model, loglik, bool(converged and optimum.converged and np.isfinite(loglik)), space.names)
 
 
 def margin_problem(model: Any, y: np.ndarray, done: Any) -> tuple[Any, list[str], np.ndarray]:

@@ -110,7 +110,7 @@ class Hamiltonian(AbstractKernel):
         model_key, path_key = jax.random.split(key)
         y = target.y
         usual = self._usual(target)
-        model = scattered(model_key, target.space.only(model, *target.space.free), model)
+        model = scattered(model_key, target.space.only(model, *target.space.names), model)
         path = jnp.zeros((len(y), 0), y.dtype)
         if isinstance(model, AbstractSmooth):
             guide = model.guide(usual)
@@ -118,7 +118,7 @@ class Hamiltonian(AbstractKernel):
         return ChainState(model, path.T, first_tuning(len(target.space.position_of(model)), y.dtype))
 
     def step(self, key: PRNGKeyArray, state: ChainState, target: JointTarget, phase: Phase) -> tuple[ChainState, dict]:
-        space = target.space.only(state.model, *target.space.free)
+        space = target.space.only(state.model, *target.space.names)
         usual = self._usual(target)
         smooth = isinstance(state.model, AbstractSmooth)
 

@@ -64,8 +64,8 @@ def check_normal(space: BlockSpace, *names: str) -> None:
 def scattered(key: PRNGKeyArray, space: BlockSpace, model: Any) -> Any:
     """The model, moved at random so that chains start apart."""
     position = space.position_of(model)
-    bounded = [np.full(listed.sum(), np.isfinite(block.bounds.lower)) for _, block, listed in space.parts()]
-    sizes = np.where(np.concatenate([[], *bounded]), 0.3, 0.01).astype(position.dtype)
+    lower, _ = space.entry_bounds()
+    sizes = np.where(np.isfinite(lower), 0.3, 0.01).astype(position.dtype)
     return space.model_at(position + sizes * jax.random.normal(key, position.shape, position.dtype))[0]
 
 

@@ -1,7 +1,7 @@
 """Unconstrained coordinates for a multivariate model's free blocks, and their priors."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -13,13 +13,14 @@ from jaxvol.core import matrices
 from jaxvol.core.arrays import Scalar, cast_like
 from jaxvol.core.constraints import Interval
 from jaxvol.core.errors import ModelError
+from jaxvol.inference.transform import AbstractSpace, as_scalar_prior, check_prior_mapping, narrowed, unknown_prior
 from jaxvol.models.multivariate.blocks import Block
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.priors import LKJ, Horseshoe
-from jaxvol.priors.scalar import AbstractPrior, FromFunction
+from jaxvol.priors.scalar import AbstractPrior
 
 
-class BlockSpace(eqx.Module):
+class BlockSpace(AbstractSpace):
     """The parameter transform between a model's free blocks and one unconstrained vector, the `position`.
 
     A block is one named array of parameters. A "vector" lists the same free entries on their natural scale.
@@ -49,26 +50,31 @@ class BlockSpace(eqx.Module):
 
     def with_priors(self, given: Any) -> "BlockSpace":
         """The default priors, with some replaced. A prior may narrow its block's range."""
-        if not isinstance(given, Mapping):
-            raise ModelError(f"prior must map parameter names to priors, not {given!r}.")
+        check_prior_mapping(given)
         blocks = self.model.blocks()
+        for name in given:
+            if name not in blocks:
+                raise unknown_prior(name, blocks)
         defaults = self.model.default_priors(float(self.scale))
         priors = {}
         ranges = []
-        unknown = given.keys() - blocks.keys()
-        if unknown:
-            name = next(iter(unknown))
-            raise ModelError(f"There is no parameter {name!r} to put a prior on. There are {', '.join(blocks)}.")
         for name, bounds in self.ranges:
-            priors[name] = prior = _read_prior(name, blocks[name], given.get(name, defaults[name]))
-            lower, upper = prior.support() if isinstance(prior, AbstractPrior) else (-np.inf, np.inf)
-            if max(lower, bounds.lower) >= min(upper, bounds.upper):
-                raise ModelError(f"The prior of {name} has no mass where it may lie: {bounds.describe()}.")
-            ranges.append((name, Interval(max(lower, bounds.lower), min(upper, bounds.upper))))
+            prior = _read_prior(name, blocks[name], given.get(name, defaults[name]))
+            priors[name] = prior
+            if isinstance(prior, AbstractPrior):
+                ranges.append((name, narrowed(name, bounds, prior)))
+            else:
+                ranges.append((name, Interval(bounds.lower, bounds.upper)))
         return BlockSpace(self.model, self.scale, tuple(ranges), priors)
 
     @property
+    def names(self) -> tuple[str, ...]:
+        """The free blocks."""
+        return tuple(name for name, _ in self.ranges)
+
+    @property
     def free(self) -> dict[str, Interval]:
+        """The range of each free block, by name."""
         return dict(self.ranges)
 
     def only(self, model: Any, *names: str) -> "BlockSpace":
@@ -84,6 +90,23 @@ class BlockSpace(eqx.Module):
             block = dataclasses.replace(blocks[name], bounds=bounds, sums_with=sums_with)
             yield name, block, block.listed(np.shape(self.model.value(name)))
 
+    def by_block(self, entries: Any) -> dict[str, Any]:
+        """Cut the last axis of a position or a vector into each free block's part."""
+        pieces = {}
+        start = 0
+        for name, _, listed in self.parts():
+            stop = start + int(listed.sum())
+            pieces[name] = entries[..., start:stop]
+            start = stop
+        return pieces
+
+    def entry_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each entry of a vector, the lower and the upper end of its block's range."""
+        counts = np.array([listed.sum() for _, _, listed in self.parts()], int)
+        lower = np.repeat([bounds.lower for _, bounds in self.ranges], counts)
+        upper = np.repeat([bounds.upper for _, bounds in self.ranges], counts)
+        return lower, upper
+
     def model_at(self, position: Array) -> tuple[Any, Scalar]:
         """The model at an unconstrained position, and the log-Jacobian of the transform.
 
@@ -93,11 +116,10 @@ class BlockSpace(eqx.Module):
         """
         model = cast_like(self.model, position)
         log_jacobian = jnp.zeros((), position.dtype)
-        first = 0
+        pieces = self.by_block(position)
         values = model.params
         for name, block, listed in self.parts():
-            coordinates = position[first : first + listed.sum()]
-            first = first + listed.sum()
+            coordinates = pieces[name]
             if block.form == "entries":
                 entries, log_jacobians = block.bounds.from_open(coordinates)
                 flat = jnp.ravel(values[name]).at[np.flatnonzero(listed)].set(entries * self._unit(block, position))
@@ -113,7 +135,7 @@ class BlockSpace(eqx.Module):
                     values[name] = matrices.scaled(values[name], jnp.sqrt(variances))
                     log_jacobians = log_jacobians + variance_jacobians
             log_jacobian += log_jacobians.sum()
-        return model.with_values({name: values[name] for name in self.free}), log_jacobian
+        return model.with_values({name: values[name] for name in self.names}), log_jacobian
 
     def position_of(self, model: Any) -> Array:
         """The unconstrained position of a model: the inverse of `model_at`."""
@@ -159,14 +181,12 @@ class BlockSpace(eqx.Module):
     def arrays(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
         """Every block, from any stack of such vectors."""
         leading = vectors.shape[:-1]
-        first = 0
+        pieces = self.by_block(vectors)
         found = {
             name: np.broadcast_to(array, leading + np.shape(array)).copy() for name, array in self.model.params.items()
         }
         for name, block, listed in self.parts():
-            entries = vectors[..., first : first + listed.sum()]
-            first = first + listed.sum()
-            found[name].reshape(*leading, -1)[..., np.flatnonzero(listed)] = entries
+            found[name].reshape(*leading, -1)[..., np.flatnonzero(listed)] = pieces[name]
             if block.form != "entries":
                 found[name] = np.tril(found[name]) + np.tril(found[name], -1).mT
         return found
@@ -176,8 +196,9 @@ class BlockSpace(eqx.Module):
         return self.model.with_values(self.arrays(vectors))
 
     def labels(self, assets: Any) -> list[str]:
+        """The name of each entry of a vector, such as `loadings[USD,1]`."""
         labels = self.model.labels(assets)
-        return [label for name in self.free for label in labels[name]]
+        return [label for name in self.names for label in labels[name]]
 
 
 def _read_prior(name: str, block: Block, prior: Any) -> Any:
@@ -186,9 +207,6 @@ def _read_prior(name: str, block: Block, prior: Any) -> Any:
         raise ModelError(f"jv.priors.LKJ is the prior of a correlation matrix, and the only one. {name} has {prior!r}.")
     if isinstance(prior, LKJ | Horseshoe):
         return prior
-    if not isinstance(prior, AbstractPrior):
-        function = getattr(prior, "log_prob", prior)
-        if isinstance(prior, type | eqx.Module) or not callable(function):
-            raise ModelError(f"The prior of {name} must be one for a single number, or a log density, not {prior!r}.")
-        prior = FromFunction(function)
-    return prior.on(block.bounds.lower, block.bounds.upper)
+    if isinstance(prior, eqx.Module) and not isinstance(prior, AbstractPrior):
+        raise ModelError(f"The prior of {name} must be one for a single number, or a log density, not {prior!r}.")
+    return as_scalar_prior(name, prior).on(block.bounds.lower, block.bounds.upper)

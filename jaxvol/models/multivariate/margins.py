@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxvol.core.arrays import is_traced
 from jaxvol.core.errors import ModelError
-from jaxvol.core.parameters import as_parameter
+from jaxvol.core.parameters import as_parameter, unknown_parameter
 from jaxvol.models.garch.standard import GARCH
 from jaxvol.models.means import ConstantMean, ZeroMean
 from jaxvol.models.multivariate.blocks import Block
@@ -47,8 +47,7 @@ class AbstractMargins(AbstractTailed):
         defaults = dict(zip(self.margin_names, self.margin.params.values(), strict=True))
         unknown = (self.margins or {}).keys() - defaults.keys()
         if unknown:
-            name = next(iter(unknown))
-            raise ModelError(f"The margin has no parameter {name!r}. Its parameters are {', '.join(defaults)}.")
+            raise unknown_parameter("The margin", next(iter(unknown)), defaults)
         self.margins = {name: as_parameter(name, value) for name, value in (defaults | (self.margins or {})).items()}
 
     @abc.abstractmethod

@@ -18,7 +18,7 @@ from jaxvol.core.arrays import is_traced
 from jaxvol.core.distributions.elliptical import VectorLaw
 from jaxvol.core.distributions.standardised import DEGREES, Normal, StudentT
 from jaxvol.core.errors import DataError, ModelError, whole_number
-from jaxvol.core.parameters import as_parameter
+from jaxvol.core.parameters import as_parameter, entry_name, unknown_parameter
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean, ConstantMean, ZeroMean
 from jaxvol.models.multivariate.blocks import Block, option
@@ -195,8 +195,7 @@ class AbstractMultivariate(eqx.Module):
         known = self.blocks(self.assets or self.fewest_assets)
         unknown = values.keys() - known.keys()
         if unknown:
-            name = next(iter(unknown))
-            raise ModelError(f"{type(self).__name__} has no parameter {name!r}. Its parameters are {', '.join(known)}.")
+            raise unknown_parameter(type(self).__name__, next(iter(unknown)), known)
         model = self.with_values({name: as_parameter(name, value) for name, value in values.items()})
         whole = model.sized(model._given_size() or model.fewest_assets)
         return whole if self.assets else model
@@ -249,7 +248,7 @@ class AbstractMultivariate(eqx.Module):
                 [assets[at] if axis == "a" else at + 1 for axis, at in zip(block.axes, row, strict=True)]
                 for row in places
             ]
-            found[name] = [f"{name}[{','.join(map(str, row))}]" if row else name for row in rows]
+            found[name] = [entry_name(name, row) for row in rows]
         return found
 
     @property

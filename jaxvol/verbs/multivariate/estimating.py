@@ -20,6 +20,7 @@ from jaxvol.inference.multivariate.samplers import kernel_for
 from jaxvol.inference.multivariate.space import BlockSpace
 from jaxvol.inference.multivariate.target import JointTarget
 from jaxvol.inference.posterior import Request
+from jaxvol.inference.transform import check_some_free
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.results.multivariate import MultivariateFit, MultivariatePosterior
 from jaxvol.verbs.convergence import mixing_warnings
@@ -76,8 +77,7 @@ def sampling_space(model: Any, held: Any, prior: Any, scale: float) -> BlockSpac
     """The checked transform and priors of the blocks that are not `held`, for returns of typical size `scale`."""
     check_assets(model, "posterior")
     space = BlockSpace.of(model, held, scale).with_priors({} if prior is None else prior)
-    if not space.free:
-        raise ModelError("Every parameter is fixed, so there is nothing to sample. Use jv.filter.")
+    check_some_free(space.names)
     kernel_for(model).check(space)
     return space
 

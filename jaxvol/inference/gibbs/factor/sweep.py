@@ -48,7 +48,7 @@ class FactorSweep(AbstractKernel):
         check_normal(rest, "const", "loadings", "mu", "factor_mu")
 
     def init_near(self, key: PRNGKeyArray, model: Any, target: JointTarget) -> ChainState:
-        model = scattered(key, target.space.only(model, *target.space.free), model)
+        model = scattered(key, target.space.only(model, *target.space.names), model)
         length = len(target.y)
         rank = model.rank
         own_levels = over_time(model.mu, length)
