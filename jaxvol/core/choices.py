@@ -16,3 +16,8 @@ SAMPLING_METHODS = (
     "random-walk",
     "normal-ffbs",
 )
+
+
+def is_named(option: object, name: str) -> bool:
+    """Whether an option is this name. It may instead be an array or a module, which `==` cannot compare with text."""
+    return isinstance(option, str) and option == name

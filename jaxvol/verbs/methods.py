@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxvol import filters, inference
+from jaxvol.core.choices import is_named
 from jaxvol.core.errors import ModelError
 from jaxvol.filters import Grid, Kalman, Laplace, Recursion
 from jaxvol.filters.protocol import AbstractFilter
@@ -49,9 +50,7 @@ SAMPLE: dict[str, list[Any]] = {
 }
 
 
-def choose(
-    verb: str, table: Mapping[str, list[Any]], model: AbstractModel, method: Any, subject: Any = None
-) -> tuple[str, Any]:
+def choose(verb: str, table: Mapping[str, list[Any]], model: Any, method: Any, subject: Any = None) -> tuple[str, Any]:
     """The method's name and configured object. A pairing that cannot work is refused, with those that would.
 
     A method must accept `subject`, which is the model unless given.
@@ -64,10 +63,14 @@ def choose(
                 return name, option
             if type(method) is type(option) and method.accepts(subject):
                 return name, method
-    working = accepting(table, subject)
+    raise refusal(verb, model, method, accepting(table, subject))
+
+
+def refusal(verb: str, model: Any, method: Any, working: list[str]) -> ModelError:
+    """The error for a method that does not go with a model. `working` names those that do."""
     if not working:
-        raise ModelError(f"{verb} has no method for {model!r}.")
-    raise ModelError(
+        return ModelError(f"{verb} has no method for {model!r}.")
+    return ModelError(
         f"{verb} cannot use method={method!r} with {model!r}. What works: {', '.join(map(repr, working))}."
     )
 
@@ -75,11 +78,6 @@ def choose(
 def accepting(table: Mapping[str, list[Any]], subject: Any) -> list[str]:
     """The names in a table of methods that accept `subject`, in order of preference."""
     return [name for name, options in table.items() if any(option.accepts(subject) for option in options)]
-
-
-def is_named(option: Any, name: str) -> bool:
-    """Whether an option is this name. It may instead be an array or a module, which `==` cannot compare with text."""
-    return isinstance(option, str) and option == name
 
 
 def is_users_sampler(method: Any) -> bool:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxvol.batching.job import later_job
 from jaxvol.batching.placement import Placement
+from jaxvol.core.choices import is_named
 from jaxvol.core.errors import DataError, ModelError
 from jaxvol.forecasting.multivariate.screening import first_gap, without_zeros
 from jaxvol.io.market import place
@@ -50,7 +51,7 @@ def check_gaps(model: Any, y: np.ndarray, panel: Panel, first: int = 0) -> None:
 
 def read_weights(weights: Any, assets: pd.Index) -> np.ndarray:
     """`"equal"`, a number for each asset in order, or a mapping in which an asset that is not named has 0."""
-    if isinstance(weights, str) and weights == "equal":
+    if is_named(weights, "equal"):
         return np.full(len(assets), 1 / len(assets))
     if isinstance(weights, pd.Series) and weights.index.has_duplicates:
         raise ModelError(f"weights names {weights.index[weights.index.duplicated()][0]!r} twice.")

@@ -11,6 +11,7 @@ from jaxvol.batching.job import job
 from jaxvol.batching.journal import section
 from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import run_tasks
+from jaxvol.core.choices import is_named
 from jaxvol.core.errors import ModelError, warn
 from jaxvol.forecasting.backtest.covariance import Job, JointAnswers, Refit, RollingStudy, plan_refits
 from jaxvol.forecasting.backtest.study import Answers
@@ -24,10 +25,9 @@ from jaxvol.results import Backtest
 from jaxvol.results.multivariate import MultivariateBacktest
 from jaxvol.results.multivariate.data import check_gaps, read_weights
 from jaxvol.verbs.checks import check_known_keys, methods_by_model
-from jaxvol.verbs.methods import is_named
 from jaxvol.verbs.multivariate.checks import holding
 from jaxvol.verbs.multivariate.estimating import check_searchable, sampling_space
-from jaxvol.verbs.multivariate.methods import choose
+from jaxvol.verbs.multivariate.methods import joint_method
 from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_warning
 from jaxvol.verbs.options import RunOptions
 from jaxvol.verbs.remarks import check_some_window, failed_windows
@@ -59,11 +59,11 @@ def _job(model: Any, method: Any, prior: Mapping[str, Any], fixed: Mapping[str, 
     blocks = model.blocks(model.fewest_assets)
     is_latent = isinstance(model, AbstractJointLatent)
     if is_named(method, "posterior") or (is_named(method, "auto") and is_latent):
-        choose("sample", model, "auto")  # refuses a model that has no sampler
+        joint_method("sample", model, "auto")  # refuses a model that has no sampler
         method = "posterior"
         priors = {name: given for name, given in prior.items() if name in blocks}
     else:
-        method = choose("fit", model, method)
+        method = joint_method("fit", model, method)
         priors = {}
     model, held = holding(model, {name: value for name, value in fixed.items() if name in blocks})
     return Job(model, held, method, priors)

@@ -25,7 +25,7 @@ from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.results.multivariate import MultivariateFit, MultivariatePosterior
 from jaxvol.verbs.convergence import mixing_warnings
 from jaxvol.verbs.multivariate.checks import holding, prepare
-from jaxvol.verbs.multivariate.methods import choose
+from jaxvol.verbs.multivariate.methods import joint_method
 from jaxvol.verbs.options import RunOptions
 from jaxvol.verbs.workloads import check_assets, check_sampling_memory
 
@@ -38,7 +38,7 @@ def fit_jointly(
     model: Any, y: Any, method: Any, fixed: Any, start: Any, zeros: str, dtype: Any, placement: Placement
 ) -> MultivariateFit:
     """`fit`, for a multivariate model."""
-    method = choose("fit", model, method)
+    method = joint_method("fit", model, method)
     model, held = holding(model, fixed)
     model, sample, notes = prepare(model, y, zeros, dtype, placement, estimating=True)
     if isinstance(start, AbstractMultivariate):
@@ -86,7 +86,7 @@ def sample_jointly(
     model: Any, y: Any, method: Any, prior: Any, fixed: Any, request: Request, run: RunOptions
 ) -> MultivariatePosterior:
     """`sample`, for a multivariate model."""
-    name = choose("sample", model, method)
+    name = joint_method("sample", model, method)
     sampler = name if isinstance(method, str) else method
     model, held = holding(model, fixed)
     model, sample, notes = prepare(model, y, run.zeros, run.dtype, run.placement, estimating=True)

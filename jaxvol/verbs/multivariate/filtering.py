@@ -28,7 +28,7 @@ from jaxvol.results.multivariate import MultivariateFiltered
 from jaxvol.results.multivariate.data import check_gaps
 from jaxvol.verbs.checks import check_seed
 from jaxvol.verbs.multivariate.checks import prepare
-from jaxvol.verbs.multivariate.methods import choose
+from jaxvol.verbs.multivariate.methods import joint_method
 from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_warning
 from jaxvol.verbs.workloads import check_particle_memory
 
@@ -40,7 +40,7 @@ _MOST_PARTICLES = 10**6
 
 def _method(model: Any, method: Any, particles: Any) -> tuple[str, int | None]:
     """The filter's name, and its number of particles if it has any."""
-    name = choose("filter", model, method)
+    name = joint_method("filter", model, method)
     if name != "bootstrap" and particles is not None:
         raise ModelError(f"particles= belongs to a particle filter, and the method here is {name!r}.")
     count = whole_number("particles", PARTICLES if particles is None else particles, 2, _MOST_PARTICLES)

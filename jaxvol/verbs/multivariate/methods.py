@@ -1,13 +1,17 @@
-"""Which method goes with which multivariate model. The tables have the form of those in `verbs.methods`."""
+"""Which method goes with which multivariate model.
+
+These rows are read by `verbs.methods.choose`. They are kept apart so that a univariate call imports none of this.
+"""
 
 from typing import Any, NamedTuple
 
+from jaxvol.core.choices import is_named
 from jaxvol.core.errors import ModelError
 from jaxvol.inference.multivariate.samplers import SAMPLERS
 from jaxvol.models.multivariate.correlated_sv import AbstractConstantCorrelation
 from jaxvol.models.multivariate.latent import AbstractJointLatent
 from jaxvol.models.multivariate.recursive import AbstractJointRecursive
-from jaxvol.verbs.methods import accepting, is_named, is_users_sampler
+from jaxvol.verbs.methods import accepting, choose, is_users_sampler, refusal
 
 
 class ForProtocol(NamedTuple):
@@ -19,11 +23,22 @@ class ForProtocol(NamedTuple):
         return isinstance(model, self.protocol)
 
 
+class OwnEstimator(NamedTuple):
+    """A way to fit that accepts the models which list its name among their `estimators`."""
+
+    name: str
+
+    def accepts(self, model: Any) -> bool:
+        return self.name in model.estimators
+
+
 _TABLES: dict[str, dict[str, list[Any]]] = {
     "fit": {
         "ml": [ForProtocol(AbstractJointRecursive)],
         "laplace": [ForProtocol(AbstractConstantCorrelation)],
         "qml": [ForProtocol(AbstractConstantCorrelation)],
+        "composite": [OwnEstimator("composite")],
+        "flexible": [OwnEstimator("flexible")],
     },
     "filter": {
         "recursion": [ForProtocol(AbstractJointRecursive)],
@@ -37,26 +52,21 @@ _TABLES: dict[str, dict[str, list[Any]]] = {
 
 def methods_for(verb: str, model: Any) -> list[str]:
     """The methods of this verb that the model's abilities allow. The first is the default."""
-    working = accepting(_TABLES[verb], model)
-    return [*working, *model.estimators] if verb == "fit" else working
+    return accepting(_TABLES[verb], model)
 
 
-def choose(verb: str, model: Any, method: Any) -> str:
-    """The name of the method to use. A pairing that cannot work is refused, with those that would."""
+def joint_method(verb: str, model: Any, method: Any) -> str:
+    """The name of the method that `choose` finds in this verb's table, which a user's own sampler joins."""
     working = methods_for(verb, model)
-    name = type(model).__name__
     if not working:
         other = "sample" if verb == "fit" else "fit"
-        raise ModelError(f"{name} has no method for {verb}. Use jv.{other}, by {_listed(methods_for(other, model))}.")
-    if verb == "sample" and is_users_sampler(method) and method.accepts(model):
-        return type(method).__name__
-    # "ml" is the default of `fit`, so it also stands for whatever comes nearest to it.
-    if is_named(method, "auto") or (verb == "fit" and is_named(method, "ml")):
-        return working[0]
-    if not isinstance(method, str) or method not in working:
-        raise ModelError(f"{name} does not take the method {method!r} here. It takes {_listed(working)}.")
-    return method
-
-
-def _listed(names: list[str]) -> str:
-    return " or ".join(map(repr, names))
+        listed = " or ".join(map(repr, methods_for(other, model)))
+        raise ModelError(f"{type(model).__name__} has no method for {verb}. Use jv.{other}, by {listed}.")
+    table = _TABLES[verb]
+    if verb == "sample" and is_users_sampler(method):
+        table = table | {type(method).__name__: [method]}
+    elif not isinstance(method, str):  # the library's own multivariate methods go by name alone
+        raise refusal(verb, model, method, working)
+    elif verb == "fit" and is_named(method, "ml"):  # the default, so it also stands for whatever comes nearest to it
+        method = "auto"
+    return choose(verb, table, model, method)[0]

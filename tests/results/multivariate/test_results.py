@@ -140,7 +140,7 @@ REFUSALS = {
     "a search takes up to": lambda: jv.fit("bekk-full", np.random.default_rng(0).normal(size=(90, 60))),
     "Use jv.sample, by 'mixture'": lambda: jv.fit("factor-sv", Y),
     "Use jv.fit, by 'ml' or 'composite'": lambda: jv.sample("dcc", Y),
-    "It takes 'laplace' or 'qml'": lambda: jv.fit("correlated-sv", Y, method="composite"),
+    "'composite' with CorrelatedSV.*'laplace', 'qml'": lambda: jv.fit("correlated-sv", Y, method="composite"),
     "takes only univariate": lambda: jv.learn("factor-sv", Y),
     "multivariate models alone": lambda: jv.backtest(["dcc", "garch"], Y, window=100),
     "belong to a backtest of multivariate": lambda: jv.backtest("garch", Y, window=100, weights="equal"),
