@@ -9,6 +9,7 @@ import pytest
 from lowering import exported, faults
 
 import jaxvol as jv
+from jaxvol.core.arrays import StaticSize
 from jaxvol.core.observations import Observations
 from jaxvol.core.precision import precision
 from jaxvol.filters import Grid, Twisted
@@ -168,7 +169,7 @@ def test_a_sampler_step_lowers_for_accelerators(model, short, every):
     listed = [one for options in methods.SAMPLE.values() for one in options if isinstance(one, AbstractSampler)]
     first, *others = [sampler for sampler in listed if sampler.accepts(model)] or [jv.inference.NUTS(marginal=True)]
     now = Round(*np.int32([0, 0, 2, 1]), schedule(1, 2))
-    recorder = PathRecorder(np.int32([0, 1]), np.zeros(1, bool))
+    recorder = PathRecorder(np.int32([0, 1]), StaticSize(1))
     for sampler in others if every else [first]:
         with precision("float32"):
             target = jax.eval_shape(Target, Space.for_sampling(model), methods.state_filter(model), short[:8])

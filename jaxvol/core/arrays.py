@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,15 @@ from jaxtyping import Array, ArrayLike, Float
 Tree = TypeVar("Tree")
 Scalar = Float[Array, ""]
 Series = Float[Array, " time"]
+
+
+class StaticSize(eqx.Module):
+    """A size to pass to a compiled function, where a plain int would be traced and so could not set a shape.
+
+    It is a pytree with no leaves. Each `value` gets a program of its own.
+    """
+
+    value: int = eqx.field(static=True, converter=int)
 
 
 def is_traced(tree: Any) -> bool:

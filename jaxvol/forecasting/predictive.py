@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import cast_like, take
+from jaxvol.core.arrays import StaticSize, cast_like, take
 from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters import Bootstrap, resample
@@ -47,7 +47,7 @@ def simulate_each(
         _simulate,
         (vectors, seeds, starts),
         model,
-        np.empty(length, bool),
+        StaticSize(length),
         past[:2] if past is not None and model.mean.has_memory else None,
         vectorize=True,
         chunk=256,
@@ -96,8 +96,8 @@ def _last_particle(item: tuple, model: AbstractModel, y: Data, known: Array) -> 
     return take(states, 0), returns_of(shocks)[known - 1]
 
 
-def _simulate(item: tuple, model: AbstractModel, steps: Array, past: Any) -> Paths:
-    """One path for an item `(vector, seed, start)`, of `len(steps)` days. `past` is for a mean with memory."""
+def _simulate(item: tuple, model: AbstractModel, days: StaticSize, past: Any) -> Paths:
+    """One path for an item `(vector, seed, start)`, of so many `days`. `past` is for a mean with memory."""
     vector, seed, start = item
     model = model.from_vector(vector)
-    return simulate_paths(model if past is None else model.continued(*past), key_from(seed), len(steps), start)
+    return simulate_paths(model if past is None else model.continued(*past), key_from(seed), days.value, start)

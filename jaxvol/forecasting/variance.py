@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import Series, cast_like, repeated, take
+from jaxvol.core.arrays import Series, StaticSize, cast_like, repeated, take
 from jaxvol.core.loops import scan_first
 from jaxvol.core.observations import Data
 from jaxvol.core.padding import is_capacity, pad, padded_horizons
@@ -67,15 +67,16 @@ def forecast_batch(
         return forecast, resolved
     count = len(inputs.y)
     items = inputs, draw_seeds(np.random.default_rng(seed), count)
-    steps = np.arange(horizons[-1])
     if isinstance(model, AbstractRecursive):
         simulated = len(horizons) > 1 and bool(np.isfinite(inputs.targets[:, 1:]).any())
         words = np.array([0, seed], np.uint32) if simulated else None
-        paths = _paths(particles, len(steps))
+        steps = StaticSize(horizons[-1])
+        paths = _path_count(particles, steps.value)
         forecast = run_batch(_recursive, items, model, horizons, steps, paths, words, vectorize=False, chunk=128)
     else:
         method = Bootstrap(particles)
-        forecast = run_batch(_by_particles, items, method, model, horizons, steps, vectorize=False, chunk=4)
+        days_ahead = np.arange(horizons[-1])
+        forecast = run_batch(_by_particles, items, method, model, horizons, days_ahead, vectorize=False, chunk=4)
     return forecast, np.ones(count, bool)
 
 
@@ -92,7 +93,7 @@ def expected_variances(
         variances, resolved = _variances_on_grid(model, vectors, y, known, horizons, horizon)
     elif recursive:
         items = vectors, draw_seeds(np.random.default_rng(0), count)
-        shared = model, y, estimated, known, horizons, np.int32(horizon), _paths(particles, len(horizons))
+        shared = model, y, estimated, known, horizons, np.int32(horizon), _path_count(particles, len(horizons))
         variances = run_batch(_recursive_variances, items, *shared, vectorize=False, chunk=128)
     else:
         series = repeated(y, count)
@@ -202,9 +203,9 @@ def _simulated(
     return jnp.append(model.predict(state), later)
 
 
-def _paths(particles: int, steps: int) -> np.ndarray:
-    """An array whose length is the number of paths to simulate."""
-    return np.empty(max(min(particles, _MOST_DRAWS // steps), 64), bool)
+def _path_count(particles: int, steps: int) -> StaticSize:
+    """The number of paths to simulate."""
+    return StaticSize(max(min(particles, _MOST_DRAWS // steps), 64))
 
 
 def _shock_variances(
@@ -223,19 +224,19 @@ def _recursive_variances(
     known: Array,
     horizons: Array,
     wanted: Array,
-    paths: Array,
+    paths: StaticSize,
 ) -> Series:
-    """The expected variances by horizon for one item `(vector, seed)`. Only the length of `paths` is used."""
+    """The expected variances by horizon for one item `(vector, seed)`."""
     vector, seed = item
     model = cast_like(model.from_vector(vector), y)
     state = state_after(model, y, estimated, known)
-    return model.mean.after(y, known).carried(_shock_variances(model, state, seed, len(horizons), len(paths), wanted))
+    return model.mean.after(y, known).carried(_shock_variances(model, state, seed, len(horizons), paths.value, wanted))
 
 
 def _recursive(
-    item: tuple, model: AbstractRecursive, horizons: Array, steps: Array, paths: Array, seed: Any
+    item: tuple, model: AbstractRecursive, horizons: Array, steps: StaticSize, paths: StaticSize, seed: Any
 ) -> VarianceForecast:
-    """One forecast of a recursive model, for an item `(inputs, seed)`. Only the lengths of `steps` and `paths` count.
+    """One forecast of a recursive model, for an item `(inputs, seed)`. `steps` is the last horizon.
 
     The argument `seed` is shared by all items, and drives the paths behind the log scores. If it is None, each target
     is scored at its expected variance, which is exact for the first horizon.
@@ -243,14 +244,14 @@ def _recursive(
     inputs: ForecastInputs = item[0]
     model = cast_like(model.from_vector(inputs.vector), inputs.y)
     state = state_after(model, inputs.y, inputs.estimated, inputs.known)
-    expected = _shock_variances(model, state, item[1], len(steps), len(paths))
+    expected = _shock_variances(model, state, item[1], steps.value, paths.value)
     mean = model.mean.after(inputs.y, inputs.known)
     variance = mean.carried(expected)[horizons - 1]
     shocks = mean.shocks(inputs.targets)
     if seed is None:
         return VarianceForecast(variance, shock_density(model, shocks, variance))
     # Past one step the variance is random, and the predictive distribution is a mixture over simulated paths.
-    errors = model.errors.sample(key_from(seed), (_PATHS, len(steps)), inputs.y.dtype)
+    errors = model.errors.sample(key_from(seed), (_PATHS, steps.value), inputs.y.dtype)
     keys = jax.random.split(key_from(seed), _PATHS)
     drawn = jax.vmap(run_recursion, (None, None, 0, 0))(model, state, errors, keys)[0][:, horizons - 1]
     return VarianceForecast(variance, logsumexp(shock_density(model, shocks, drawn), axis=0) - np.log(_PATHS).item())

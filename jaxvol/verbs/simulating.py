@@ -9,6 +9,7 @@ import numpy as np
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.running import run_batch
+from jaxvol.core.arrays import StaticSize
 from jaxvol.core.errors import whole_number
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.seeds import key_from
@@ -88,7 +89,7 @@ def simulate(
         of_variance = None
         if regressors is not None and model.variance_regressors:
             of_variance = regressors[:, model.mean.regressors :]
-        shared = model, np.empty(n, bool), of_variance
+        shared = model, StaticSize(n), of_variance
         found = run_batch(_simulate, seeds, *shared, vectorize=True, chunk=64, item_bytes=100 * n)
     drawn, measures = jax.tree.map(
         lambda leaf: leaf[0] if paths is None else np.ascontiguousarray(np.moveaxis(leaf, 0, 1)), found
@@ -158,5 +159,5 @@ def prior_predictive(
     return Simulation(*drawn, params=dict(zip(model.names, vectors.T, strict=True)))
 
 
-def _simulate(seed: Any, model: AbstractModel, steps: Any, regressors: Any) -> tuple[Paths, Measures]:
-    return simulate_with_measures(model, key_from(seed), len(steps), regressors)
+def _simulate(seed: Any, model: AbstractModel, days: StaticSize, regressors: Any) -> tuple[Paths, Measures]:
+    return simulate_with_measures(model, key_from(seed), days.value, regressors)

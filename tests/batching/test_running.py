@@ -15,6 +15,7 @@ from jaxvol.batching.job import job
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.programs import Gate
 from jaxvol.batching.running import run_batch, run_tasks
+from jaxvol.core.arrays import StaticSize
 from jaxvol.core.padding import bucket
 from jaxvol.core.precision import precision, resolve_dtype
 
@@ -35,6 +36,21 @@ def test_any_batch_size_shares_one_program_and_keeps_float64(vectorize):
             result = run_batch(_affine, {"x": x}, 2.0, vectorize=vectorize, chunk=8)
         np.testing.assert_allclose(result["value"], 2 * x.sum(axis=1), rtol=1e-15)
     assert len(TRACES) == 1
+
+
+def _repeated(item, size):
+    return jnp.full(size.value, item)
+
+
+@pytest.mark.parametrize("merged", [False, True])
+def test_a_static_size_sets_a_shape_and_keys_its_program(merged):
+    items = np.arange(3, dtype=np.float32)
+    for size in (2, np.int64(5), 2):
+        if merged:
+            found = merging.Merger(1, 2).run(_repeated, items, (StaticSize(size),), 2)
+        else:
+            found = run_batch(_repeated, items, StaticSize(size), vectorize=True)
+        np.testing.assert_array_equal(found, np.repeat(items[:, None], size, axis=1))
 
 
 def test_buckets_are_few_and_tight():

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import cast_like, dot, take
+from jaxvol.core.arrays import StaticSize, cast_like, dot, take
 from jaxvol.core.distributions.elliptical import LowRank, VectorLaw
 from jaxvol.core.seeds import key_from
 from jaxvol.forecasting.risk_measures import NODES, from_density, from_draws
@@ -66,7 +66,7 @@ def look_ahead(
     """
     held = int(np.prod(jax.tree.leaves(states)[0].shape[1:3]))
     steps = targets.shape[1]
-    copies = np.empty(max(1, paths // held) if steps > 1 else 1, bool)
+    copies = StaticSize(max(1, paths // held) if steps > 1 else 1)
 
     def run(targets: np.ndarray, number: int) -> CovarianceForecast:
         items = states, targets, seeds ^ np.array([0, number << 8], np.uint32)
@@ -105,11 +105,11 @@ def mean_density(models: Any, states: Any, returns: Any) -> Any:
     return jax.nn.logsumexp(jnp.where(jnp.isnan(logs), -jnp.inf, logs)) - float(np.log(logs.size))
 
 
-def _look_ahead(item: tuple, models: Any, weights: Any, copies: Any) -> CovarianceForecast:
-    """The forecast from one origin, for an item `(states, targets, seed)`. Each state has `len(copies)` paths."""
+def _look_ahead(item: tuple, models: Any, weights: Any, copies: StaticSize) -> CovarianceForecast:
+    """The forecast from one origin, for an item `(states, targets, seed)`. Each state has `copies` paths."""
     first, targets, seed = item
     models = cast_like(models, targets)
-    states = jax.tree.map(lambda leaf: jnp.repeat(leaf, len(copies), 1), first)
+    states = jax.tree.map(lambda leaf: jnp.repeat(leaf, copies.value, 1), first)
     shape = jax.tree.leaves(states)[0].shape[:2]
 
     def one(model: Any, state: Any, key: Any) -> tuple:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import cast_like, take
+from jaxvol.core.arrays import StaticSize, cast_like, take
 from jaxvol.core.padding import bucket, pad
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.multivariate.particles import first_particles, weigh_and_move
@@ -73,8 +73,8 @@ class OnlineFilter(NamedTuple):
             return
         seed = np.array([0, self.seed], np.uint32)
         sample = pad(y[: self.estimated], bucket(self.estimated))
-        room = np.empty(self.particles or PARTICLES, bool)
-        states = run_batch(_first, self.models, sample, seed, room, vectorize=False, chunk=1)
+        particles = StaticSize(self.particles or PARTICLES)
+        states = run_batch(_first, self.models, sample, seed, particles, vectorize=False, chunk=1)
         size = _block_size(states)
         for start in range(0, last + 1, size):
             block = y[start : start + size], seed, np.int32(start)
@@ -93,7 +93,7 @@ class OnlineFilter(NamedTuple):
         chains, states = run_batch(_settled, (models, seeds), window, vectorize=False, chunk=1)
         size = min(16, _block_size(states))
         for start in range(first, last + 1, size):
-            block = y[start + 1 : start + 1 + length + _BLOCK], np.empty(size, bool), np.int32(start)
+            block = y[start + 1 : start + 1 + length + _BLOCK], StaticSize(size), np.int32(start)
             items = (chains, states, seeds)
             wanted = np.int32(min(size, last + 1 - start))
             chains, states, found = run_batch(_swept, items, *block, wanted, vectorize=False, chunk=1)
@@ -127,12 +127,12 @@ def _by_day(found: Days, first: int, stop: int) -> Days:
     return jax.tree.map(lambda leaf: leaf[:, first:stop].swapaxes(0, 1), found)
 
 
-def _first(model: Any, sample: Any, seed: Any, room: Any) -> Any:
-    """The states before the first day: a recursion's single one, or `len(room)` particles."""
+def _first(model: Any, sample: Any, seed: Any, particles: StaticSize) -> Any:
+    """The states before the first day: a recursion's single one, or so many `particles`."""
     model = cast_like(model, sample)
     if isinstance(model, AbstractJointRecursive):
         return jax.tree.map(lambda leaf: leaf[None], model.init(sample - model.centre))
-    return first_particles(key_from(seed), model, len(room))
+    return first_particles(key_from(seed), model, particles.value)
 
 
 def _onward(item: tuple, y: Any, seed: Any, start: Any) -> tuple[Any, Days]:
@@ -179,10 +179,10 @@ def _settled(item: tuple, window: Any) -> tuple[ChainState, Any]:
     return chain, moved_on(keys[2], model, states, _COPIES)
 
 
-def _swept(item: tuple, y: Any, room: Any, start: Any, wanted: Any) -> tuple[ChainState, Any, Days]:
+def _swept(item: tuple, y: Any, rows: StaticSize, start: Any, wanted: Any) -> tuple[ChainState, Any, Days]:
     """Slide the window of an item `(chain, predicted states, seed)` on by `wanted` days, with sweeps after each.
 
-    Returns the chain's new state, the states predicted for the next day, and `Days` with `len(room)` rows, of which the
+    Returns the chain's new state, the states predicted for the next day, and `Days` with so many `rows`, of which the
     first `wanted` are filled.
     """
     first_chain, first_predicted, seed = item
@@ -194,9 +194,9 @@ def _swept(item: tuple, y: Any, room: Any, start: Any, wanted: Any) -> tuple[Cha
         path = jax.tree.map(lambda leaf: jnp.concatenate([leaf[..., 1:], leaf[..., -1:]], axis=-1), chain.path)
         window = jax.lax.dynamic_slice_in_dim(y, day + 1, len(y) - _BLOCK)
         chain, states = _sweeps(keys[0], chain._replace(path=path), window, _SWEEPS)
-        found = jax.tree.map(lambda rows, one: rows.at[day].set(one), found, Days(predicted, states))
+        found = jax.tree.map(lambda table, one: table.at[day].set(one), found, Days(predicted, states))
         return chain, moved_on(keys[1], chain.model, states, _COPIES), found
 
     like = Days(first_predicted, take(first_predicted, slice(_SWEEPS - _SETTLING)))
-    found = jax.tree.map(lambda leaf: jnp.zeros((len(room), *leaf.shape), leaf.dtype), like)
+    found = jax.tree.map(lambda leaf: jnp.zeros((rows.value, *leaf.shape), leaf.dtype), like)
     return jax.lax.fori_loop(np.int32(0), wanted, step, (first_chain, first_predicted, found))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxvol.batching.journal import Stages
-from jaxvol.core.arrays import take
+from jaxvol.core.arrays import StaticSize, take
 from jaxvol.core.loops import for_accelerator
 from jaxvol.core.seeds import key_from
 from jaxvol.inference.mcmc.protocol import AbstractSampler, ChainSizes
@@ -69,16 +69,16 @@ def sample_one_asset(
 class PathRecorder(AbstractRecorder):
     """Records each draw's parameters as its row, and adds any path to a `PathLog`.
 
-    `slots` gives each draw's place among the round's kept paths, or one past the last if its path is not kept. Only the
-    length of `room` is used: it is the number of those places.
+    `slots` gives each draw's place among the round's kept paths, or one past the last if its path is not kept.
+    `capacity` is the number of those places.
     """
 
     slots: Any
-    room: Any
+    capacity: StaticSize
 
     def open(self, sums: None, sampler: Any, target: Any, state: Any) -> PathLog | None:
         _, path = jax.eval_shape(sampler.read, state, target)
-        return None if path is None else PathLog.empty(len(self.room), len(path), path.dtype)
+        return None if path is None else PathLog.empty(self.capacity.value, len(path), path.dtype)
 
     def record(self, log: Any, sampler: Any, target: Any, state: Any, now: Round, draw: Any) -> tuple[Any, Any]:
         vector, path = sampler.read(state, target)
@@ -92,14 +92,14 @@ class _PathStorage(AbstractStorage):
     def __init__(self, store: PathStore, sizes: ChainSizes, length: int, *, is_warm: bool):
         cells = sizes.chains * length
         self._store = store
-        self._room = np.empty(np.clip(_ROUND_CELLS // cells, 1, _ROUND_DRAWS), bool)
+        self._capacity = int(np.clip(_ROUND_CELLS // cells, 1, _ROUND_DRAWS))
         self._tables: list[tuple] = []
         self._has_paths = False
         self.most_draws = _ROUND_DRAWS
         self.adapting = sizes.warmup
 
         steps = (_ACCELERATOR_ROUND_WORK if for_accelerator() else _ROUND_WORK) // cells
-        draws = min(steps // sizes.thin, len(self._room) * store.every)
+        draws = min(steps // sizes.thin, self._capacity * store.every)
         self.spans = [] if is_warm else spans_between(-sizes.warmup, 0, int(np.clip(steps, 1, _ROUND_DRAWS)))
         self.spans += spans_between(0, sizes.draws, int(np.clip(draws, 1, _ROUND_DRAWS)))
 
@@ -109,9 +109,9 @@ class _PathStorage(AbstractStorage):
 
     def recorder(self, span: Span, carried: Carried) -> tuple[PathRecorder, None]:
         kept = self._kept(span)
-        slots = np.full(_ROUND_DRAWS, len(self._room), np.int32)
+        slots = np.full(_ROUND_DRAWS, self._capacity, np.int32)
         slots[kept] = np.arange(len(kept))
-        return PathRecorder(slots, self._room), None
+        return PathRecorder(slots, StaticSize(self._capacity)), None
 
     def condensed(self, span: Span, recorded: Recorded) -> list[Any]:
         table = take((recorded.rows, recorded.statistics), np.s_[:, : span.count])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import take
+from jaxvol.core.arrays import StaticSize, take
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.forecasting.multivariate.online import OnlineFilter, moved_on
 from jaxvol.inference.diagnostics.convergence import Diagnostics
@@ -124,7 +124,7 @@ class MultivariatePosterior(AbstractJointResult):
         rows = thin(np.arange(len(self._chains.rows)), count)
         models = self._space.models(self._vectors[self._chains.rows[rows]])
         items = models, take(self._chains.states, rows), draw_seeds(np.random.default_rng(seed), len(rows))
-        states = run_batch(_successors, items, np.empty(count // len(rows), bool), vectorize=True, chunk=256)
+        states = run_batch(_successors, items, StaticSize(count // len(rows)), vectorize=True, chunk=256)
         return models, take(states, None)
 
     def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
@@ -132,7 +132,7 @@ class MultivariatePosterior(AbstractJointResult):
         return heading + f"{self._sizes.chains} chain(s) of {self._sizes.draws:,} draws", self.summary(), self.notes
 
 
-def _successors(item: tuple, copies: Any) -> Any:
-    """Independent draws of the next day's state, as many as `copies` is long, from one model and its last state."""
+def _successors(item: tuple, copies: StaticSize) -> Any:
+    """So many independent draws of the next day's state, from one model and its last state."""
     model, state, seed = item
-    return moved_on(key_from(seed), model, jax.tree.map(lambda leaf: leaf[None], state), len(copies))
+    return moved_on(key_from(seed), model, jax.tree.map(lambda leaf: leaf[None], state), copies.value)

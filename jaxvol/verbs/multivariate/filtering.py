@@ -11,7 +11,7 @@ from jaxvol.batching.compiling import Program
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import Placement
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import Scalar, as_float, cast_like, is_traced, take
+from jaxvol.core.arrays import Scalar, StaticSize, as_float, cast_like, is_traced, take
 from jaxvol.core.errors import DataError, ModelError, warn, whole_number
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.seeds import key_from
@@ -129,7 +129,7 @@ def simulate_jointly(model: Any, n: Any, seed: int, paths: Any, dtype: Any, plac
     count = 1 if paths is None else whole_number("paths", paths, 1, _MOST_VALUES // (n * model.size**2))
     with job(placement.alone(), resolve_dtype(dtype, placement.platform), dict):
         seeds = np.asarray(jax.random.key_data(jax.random.split(key_from([0, seed]), count)))
-        found = run_batch(_simulate, seeds, model, np.empty(n, bool), vectorize=True, item_bytes=40 * n * model.size**2)
+        found = run_batch(_simulate, seeds, model, StaticSize(n), vectorize=True, item_bytes=40 * n * model.size**2)
     returns, covariance, state = (
         take(found, 0) if paths is None else jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), found)
     )
@@ -138,8 +138,8 @@ def simulate_jointly(model: Any, n: Any, seed: int, paths: Any, dtype: Any, plac
     return Simulation(returns, covariance.diagonal(axis1=-2, axis2=-1).copy(), state, covariance=covariance)
 
 
-def _simulate(seed: Any, model: Any, steps: Any) -> tuple:
-    """One path, as long as `steps`: its returns, their covariances, and any hidden states."""
-    returns, states = simulate_panel(model, key_from(seed), len(steps))
+def _simulate(seed: Any, model: Any, days: StaticSize) -> tuple:
+    """One path of so many `days`: its returns, their covariances, and any hidden states."""
+    returns, states = simulate_panel(model, key_from(seed), days.value)
     covariance = jax.vmap(lambda state: cast_like(model, returns).moments(state).matrix())(states)
     return returns, covariance, states if isinstance(model, AbstractJointLatent) else None

@@ -18,6 +18,7 @@ import jaxvol as jv
 from jaxvol.batching import compiling
 from jaxvol.batching.cache import keys, store
 from jaxvol.core import matrices
+from jaxvol.core.arrays import StaticSize
 from jaxvol.core.precision import precision
 from jaxvol.filters.grid import accuracy
 
@@ -67,6 +68,11 @@ def test_a_global_that_a_model_reads_is_part_of_its_program(monkeypatch):
     for variance in (2.0, 3.0):
         monkeypatch.setitem(SETTINGS, "variance", variance)
         assert loglik(model) == normal_loglik(variance)
+
+
+def test_a_static_size_is_known_without_tracing():
+    two, three, again = (keys._described(jax.tree.structure(StaticSize(size))) for size in (2, 3, np.int64(2)))
+    assert two == again != three
 
 
 def test_a_class_cannot_pass_for_the_librarys_own():
