@@ -46,7 +46,7 @@ class Origins(NamedTuple):
 def assess(model: AbstractModel, origins: Origins, horizons: np.ndarray, levels: Levels, paths: int) -> np.ndarray:
     """Risk measures `(row, horizon, 2, measure)`, of the day's return and of the cumulative return.
 
-    The last axis is that of `Measures.stacked`. The first horizon, 1, comes from the predictive density, and the rest
+    The last axis is that of `RiskMeasures.stacked`. Horizon 1 comes from the predictive density, and the rest
     from `paths` simulated paths, shared among a row's parameter vectors.
     """
     rows, draws = origins.vectors.shape[:2]

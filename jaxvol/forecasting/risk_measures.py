@@ -15,7 +15,7 @@ _FLOOR = 60.0
 _MASS_TOLERANCE = 0.02
 
 
-class Measures(NamedTuple):
+class RiskMeasures(NamedTuple):
     """By level along the last axis, the quantile and the mean below it; and the outcome's PIT and CRPS."""
 
     quantile: np.ndarray
@@ -30,8 +30,8 @@ class Measures(NamedTuple):
 
 def from_density(
     log_density: np.ndarray, centre: np.ndarray, scale: np.ndarray, levels: np.ndarray, actual: np.ndarray
-) -> Measures:
-    """Measures from `log_density` `(row, node)`, tabulated at `centre + scale * sinh(NODES)`.
+) -> RiskMeasures:
+    """The measures from `log_density` `(row, node)`, tabulated at `centre + scale * sinh(NODES)`.
 
     `centre`, `scale` and the outcome `actual` have an entry a row, and `levels` are the quantiles' probabilities. A row
     whose density does not integrate to about 1 gives NaN.
@@ -71,11 +71,11 @@ def from_density(
     sound = np.where(np.abs(mass - 1) < _MASS_TOLERANCE, 1.0, np.nan)
     shift = centre[:, None]
     stretch = scale[:, None] * sound
-    return Measures(shift + stretch * quantile, shift + stretch * tail, pit * sound[:, 0], crps * stretch[:, 0])
+    return RiskMeasures(shift + stretch * quantile, shift + stretch * tail, pit * sound[:, 0], crps * stretch[:, 0])
 
 
-def from_draws(draws: np.ndarray, levels: np.ndarray, actual: np.ndarray) -> Measures:
-    """Measures from equally likely `draws` along the last axis. The outcome `actual` has their other axes."""
+def from_draws(draws: np.ndarray, levels: np.ndarray, actual: np.ndarray) -> RiskMeasures:
+    """The measures from equally likely `draws` along the last axis. The outcome `actual` has their other axes."""
     ordered = np.sort(draws, axis=-1).astype(float)
     count = draws.shape[-1]
     place = np.clip(levels * (count + 1) - 1, 0, count - 1.000001)
@@ -88,4 +88,4 @@ def from_draws(draws: np.ndarray, levels: np.ndarray, actual: np.ndarray) -> Mea
         spread = ordered @ (2 * np.arange(count) + 1.0 - count) / (count * (count - 1))
         crps = np.mean(np.abs(ordered - actual[..., None]), axis=-1) - spread
     pit = np.where(np.isnan(actual), np.nan, (np.sum(ordered < actual[..., None], axis=-1) + 0.5) / (count + 1))
-    return Measures(quantile, tail, pit, crps)
+    return RiskMeasures(quantile, tail, pit, crps)

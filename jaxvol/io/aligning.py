@@ -22,7 +22,7 @@ def _count_distinct(numbers: np.ndarray) -> int:
     return int(np.count_nonzero(seen))
 
 
-class Rows:
+class AssetRows:
     """Which rows belong to each asset. In wide form that is all of them."""
 
     def __init__(self, sheet: Sheet, duplicates: str, notes: list[str]):

@@ -16,7 +16,7 @@ from jaxvol.io.numbers import is_number
 _USUAL_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "-", ".", "#N/A"]
 
 
-class _Stretch(io.TextIOBase):
+class _Substring(io.TextIOBase):
     """Part of a string as a file. Copying a large one would take a third as long as parsing it."""
 
     def __init__(self, text: str, span: slice):
@@ -68,9 +68,9 @@ def _parsed(text: str, span: slice, **options: Any) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # pandas 2, of mixed time zones
         warnings.simplefilter("error", pd.errors.DtypeWarning)
         try:
-            return pd.read_csv(_Stretch(text, span), **options)
+            return pd.read_csv(_Substring(text, span), **options)
         except pd.errors.DtypeWarning:
-            return pd.read_csv(_Stretch(text, span), low_memory=False, **options)
+            return pd.read_csv(_Substring(text, span), low_memory=False, **options)
 
 
 def _is_unsure(column: list[str]) -> bool:

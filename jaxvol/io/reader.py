@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import DataError, ModelError, one_of
-from jaxvol.io.aligning import Rows
+from jaxvol.io.aligning import AssetRows
 from jaxvol.io.anomalies import anomalies
 from jaxvol.io.columns import FIELDS, Column, by_shape, choose, listed
 from jaxvol.io.market import MarketData, log_returns
@@ -69,7 +69,7 @@ def read(
     notes: list[str] = []
     cells = Sheet(load_table(path, encoding, sheet, notes), dayfirst, decimal, notes)
     _recognise(cells, columns is None, notes)
-    rows = Rows(cells, duplicates, notes)
+    rows = AssetRows(cells, duplicates, notes)
     chosen = choose(rows.columns, columns, rows.is_numeric)
     _check_choice(cells, rows.columns, chosen, notes if columns is None else [])
     values = rows.table(chosen)
@@ -134,7 +134,7 @@ def _judge(values: pd.DataFrame, chosen: list[Column]) -> str:
     return "returns" if returns else "prices"
 
 
-def _companions(rows: Rows, chosen: list[Column]) -> dict[str, pd.DataFrame]:
+def _companions(rows: AssetRows, chosen: list[Column]) -> dict[str, pd.DataFrame]:
     """The bars and volumes that go with the chosen prices."""
     if len({column.ticker for column in chosen}) < len(chosen) or any(column.alias for column in chosen):
         return {}

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxvol.core.errors import DataError
 from jaxvol.io import dates, numbers
 from jaxvol.io.columns import Column, listed, name_columns
-from jaxvol.io.text import DATE_COLUMNS, Table
+from jaxvol.io.text import DATE_COLUMNS, RawTable
 from jaxvol.io.vocabulary import key
 
 _CALENDAR = ("year", "month", "day")
@@ -18,7 +18,7 @@ _CALENDAR = ("year", "month", "day")
 class Sheet:
     """`columns` are those that may hold values. Each is converted when first asked for."""
 
-    def __init__(self, table: Table, dayfirst: bool | None, decimal: str | None, notes: list[str]):
+    def __init__(self, table: RawTable, dayfirst: bool | None, decimal: str | None, notes: list[str]):
         self._dayfirst = dayfirst
         self._decimal = decimal
         self._separator = table.separator

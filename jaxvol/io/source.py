@@ -17,10 +17,10 @@ from jaxvol.core.errors import DataError, ModelError
 from jaxvol.io import text
 from jaxvol.io.delimiting import HEAD_LINES, check_width
 from jaxvol.io.encoding import decode
-from jaxvol.io.text import Table, split_table
+from jaxvol.io.text import RawTable, split_table
 
 
-def load_table(path: str | os.PathLike[str], encoding: str | None, sheet: str | None, notes: list[str]) -> Table:
+def load_table(path: str | os.PathLike[str], encoding: str | None, sheet: str | None, notes: list[str]) -> RawTable:
     """The kind of file is judged from its first bytes, not its name."""
     name = os.fspath(path)
     content = _unpacked(name, _load(Path(path).expanduser()))
@@ -133,7 +133,7 @@ def _cell(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _parquet(name: str, content: bytes) -> Table:
+def _parquet(name: str, content: bytes) -> RawTable:
     parquet = _optional("pyarrow.parquet", "parquet")
     try:
         file = parquet.ParquetFile(io.BytesIO(content))
@@ -152,4 +152,4 @@ def _parquet(name: str, content: bytes) -> Table:
     for place, (_, column) in enumerate(frame.items()):
         plain = column.dtype.kind in "fiuM"
         body[place] = column if plain else column.astype(object).map(str, na_action="ignore")
-    return Table(headings, pd.DataFrame(body).set_axis(pd.RangeIndex(1, len(frame) + 1)), ",")
+    return RawTable(headings, pd.DataFrame(body).set_axis(pd.RangeIndex(1, len(frame) + 1)), ",")

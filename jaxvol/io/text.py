@@ -23,7 +23,7 @@ _FOOTER = re.compile(r"(total|sum|average|mean|source|note|summe|gesamt|summa|to
 _UNIT = re.compile(r"[%$€£]|USD|EUR|GBP|pct|percent|\(.*\)|\[.*\]")
 
 
-class Table(NamedTuple):
+class RawTable(NamedTuple):
     """The rows above the data, and the data by line number. A column is numbers already, or still text."""
 
     headings: list[list[str]]
@@ -31,7 +31,7 @@ class Table(NamedTuple):
     separator: str
 
 
-def split_table(name: str, text: str, notes: list[str]) -> Table:
+def split_table(name: str, text: str, notes: list[str]) -> RawTable:
     if "\0" in text.rstrip("\0"):
         raise DataError(f"{name!r} is not a text file. Save it as CSV.")
     if "\r" in text:
@@ -63,7 +63,7 @@ def split_table(name: str, text: str, notes: list[str]) -> Table:
     named = [row for row in headings if sum(map(bool, row)) > 1] or headings
     width = max(len(named[-1]), len(headings[-1])) if headings else max(widths)
     body = parse_body(text, slice(start, end), separator, width, lines[first], rows[first:])
-    return Table([(row + [""] * width)[:width] for row in headings], body, separator)
+    return RawTable([(row + [""] * width)[:width] for row in headings], body, separator)
 
 
 def _offset(text: str, line: int) -> int:

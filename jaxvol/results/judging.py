@@ -17,7 +17,7 @@ _MAE_WARNING = (
     "MAE favours a forecast of the proxy's median, which lies below the variance: for squared returns, under half of "
     "it. So it can rank a forecast that is too low above the true variance. Rank by 'qlike' or 'mse'."
 )
-Rows = list[list[dict[str, Any]]]
+TableRows = list[list[dict[str, Any]]]
 
 
 class Scored(NamedTuple):
@@ -65,7 +65,7 @@ class Scored(NamedTuple):
         return np.abs(errors)
 
 
-def scores(scored: Scored) -> Rows:
+def scores(scored: Scored) -> TableRows:
     """Each model's mean losses."""
     rows = []
     count = len(scored.proxy)
@@ -89,7 +89,7 @@ def ranking(losses: np.ndarray, loss: str, horizon: int) -> list[dict[str, Any]]
     return rows
 
 
-def comparison(scored: Scored, loss: str) -> Rows:
+def comparison(scored: Scored, loss: str) -> TableRows:
     """Each model's place in the `ranking` by one loss, and its Mincer-Zarnowitz regression."""
     losses = scored.losses(loss)
     losses = losses[np.isfinite(losses).all(axis=1)]
@@ -101,7 +101,7 @@ def comparison(scored: Scored, loss: str) -> Rows:
     return rows
 
 
-def risk_tests(scored: Scored, levels: Levels) -> Rows:
+def risk_tests(scored: Scored, levels: Levels) -> TableRows:
     """Each model's breaches and tests, a row a level. Origins are a horizon apart, so that sums do not overlap."""
     sums = scored.risk[:, :, 1]
     used = (scored.origins % scored.horizon == 0) & np.isfinite(scored.total) & np.isfinite(sums).all(axis=(1, 2))

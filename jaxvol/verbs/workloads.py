@@ -14,7 +14,7 @@ from jaxvol.models.protocols import AbstractLatent
 
 _MOST_DRAWS = 10**8
 _MOST_STEPS = 10**9
-# A method with a reach costs at least the cube of the assets. So many times that reach is some sixty times the work.
+# A method with a limit costs at least the cube of the assets. So many times as many is some sixty times the work.
 _SLOW = 4
 _FEWER = "Use fewer chains, draws, warmup or thin."
 
@@ -88,16 +88,16 @@ def check_forecast_memory(forecasts: int, *, levels: int) -> None:
 
 def check_assets(model: Any, method: str) -> None:
     """Warn or refuse if a sized multivariate model has far more assets than `method` suits."""
-    reach = model.reach(method)
-    if reach is None or model.size <= _SLOW * reach.assets:
+    limit = model.asset_limit(method)
+    if limit is None or model.size <= _SLOW * limit.assets:
         return
     work = f"Sampling {type(model).__name__}" if method == "posterior" else f"{type(model).__name__} by {method!r}"
-    if reach.most is not None and model.size > reach.most:
+    if limit.most is not None and model.size > limit.most:
         raise ModelError(
-            f"{work} suits about {reach.assets} assets and takes at most {reach.most}, not {model.size:,}. "
-            f"{reach.remedy}."
+            f"{work} suits about {limit.assets} assets and takes at most {limit.most}, not {model.size:,}. "
+            f"{limit.remedy}."
         )
     warn(
-        f"{work} suits about {reach.assets} assets, and on {model.size:,} may take hours. {reach.remedy}.",
+        f"{work} suits about {limit.assets} assets, and on {model.size:,} may take hours. {limit.remedy}.",
         SlowRunWarning,
     )

@@ -117,6 +117,6 @@ def _measure_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
     half = solve_lower(root, matrices.identity_like(root))
     precision = product(half.T, half)
     white = jnp.sum(half * values, axis=-1)
-    pull = jnp.sum(precision * values, axis=-1)
-    slopes = jnp.sum(precision * change), 2 * jnp.sum(pull * shift) - jnp.sum(change * jnp.outer(pull, pull))
+    solved = jnp.sum(precision * values, axis=-1)
+    slopes = jnp.sum(precision * change), 2 * jnp.sum(solved * shift) - jnp.sum(change * jnp.outer(solved, solved))
     return (matrices.log_det(root), jnp.sum(white**2)), slopes

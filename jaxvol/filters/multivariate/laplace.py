@@ -62,9 +62,9 @@ def _newton(
     exposure = model.exposure
     decay = model.decay
     errors = values * jnp.exp(-model.log_variances(path) / 2)
-    pulls = errors * jnp.sum(precisions * errors[:, None], axis=-1)
-    gradient = dot(pulls - seen, exposure) / 2 + jax.grad(model.state_density)(path)
-    curvatures = jnp.where(safe, jnp.maximum(pulls, 0), pulls)
+    distance_terms = errors * jnp.sum(precisions * errors[:, None], axis=-1)
+    gradient = dot(distance_terms - seen, exposure) / 2 + jax.grad(model.state_density)(path)
+    curvatures = jnp.where(safe, jnp.maximum(distance_terms, 0), distance_terms)
     bends = (matrices.scaled(precisions, errors) + curvatures[:, None] * matrices.identity_like(precisions)) / 4
     bends = jax.vmap(lambda bend: product(product(exposure.T, bend), exposure))(bends)
     # To the returns' curvature, add the precision of the autoregressive path.

@@ -11,7 +11,7 @@ from jaxvol.filters.particle.resampling import resample
 from jaxvol.models.multivariate.latent import AbstractJointLatent
 
 
-class Weighed(NamedTuple):
+class FilteredParticles(NamedTuple):
     """A day's particles after its returns, their log density given the earlier ones, and the weights' ESS."""
 
     states: Any
@@ -27,10 +27,10 @@ def first_particles(key: PRNGKeyArray, model: AbstractJointLatent, count: int) -
 
 def weigh_and_move(
     key: PRNGKeyArray, model: AbstractJointLatent, day: Any, states: Any, shock: Array, memory: Any = 0.0
-) -> tuple[Any, Weighed]:
+) -> tuple[Any, FilteredParticles]:
     """One day of the bootstrap filter: weight equally likely `states` by `shock`, resample, and move them on.
 
-    Returns the next day's predicted states, and this day's `Weighed`. `memory` is that of the day before.
+    Returns the next day's predicted states, and this day's `FilteredParticles`. `memory` is that of the day before.
     """
     logs = jax.vmap(lambda state: model.law(state).log_prob(shock))(states) + memory
     logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
@@ -41,7 +41,7 @@ def weigh_and_move(
     states = take(states, parents)
     chosen = logs[parents] - total
     term = total - jax.nn.logsumexp(jnp.zeros_like(logs) + memory)
-    weighed = Weighed(states, term, 1 / jnp.sum(weights**2), chosen - jax.lax.stop_gradient(chosen))
+    weighed = FilteredParticles(states, term, 1 / jnp.sum(weights**2), chosen - jax.lax.stop_gradient(chosen))
     return jax.vmap(model.advance, (0, 0, None))(keys[1:], states, shock), weighed
 
 

@@ -19,7 +19,7 @@ from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.moves import Move, draw_noise
 from jaxvol.filters.particle.resampling import SCHEMES, Indices
 from jaxvol.filters.particle.smoother import ParticleHistory, joint_terms, sample_backwards
-from jaxvol.filters.particle.summaries import Levels, Summary, summarise
+from jaxvol.filters.particle.summaries import Probabilities, Summary, summarise
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.protocols import AbstractLatent, AbstractModel
 
@@ -110,7 +110,7 @@ class AbstractParticleFilter(AbstractFilter):
         """States that the cloud's weights make a sample of its distribution."""
         return cloud.particles
 
-    def describe(self, model: AbstractLatent, key: PRNGKeyArray, cloud: Cloud, levels: Levels) -> Summary:
+    def describe(self, model: AbstractLatent, key: PRNGKeyArray, cloud: Cloud, levels: Probabilities) -> Summary:
         """The moments and quantiles of the state and of the variance, under the cloud."""
         return summarise(model, self.states(key, cloud), cloud.weights, levels)
 
@@ -236,7 +236,7 @@ def _check_history(size: int, length: int) -> None:
 
 @functools.partial(jax.jit, static_argnums=5)
 def _filter(
-    method: AbstractParticleFilter, model: Any, shocks: Data, key: Array, levels: Levels, history: bool
+    method: AbstractParticleFilter, model: Any, shocks: Data, key: Array, levels: Probabilities, history: bool
 ) -> ParticleResult:
     if history:
         _check_history(method.size, len(shocks))
@@ -260,7 +260,7 @@ def _paths(method: AbstractParticleFilter, model: Any, shocks: Data, key: Array,
 
 @functools.partial(jax.jit, static_argnums=5)
 def _smooth(
-    method: AbstractParticleFilter, model: Any, shocks: Data, key: Array, levels: Levels, count: int
+    method: AbstractParticleFilter, model: Any, shocks: Data, key: Array, levels: Probabilities, count: int
 ) -> ParticleResult:
     paths = _paths(method, model, shocks, key, count)[1]
     even = jnp.full(count, 1 / count, shocks.dtype)

@@ -16,7 +16,7 @@ from jaxvol.filters.kalman.general import Moments
 from jaxvol.filters.particle.base import AbstractParticleFilter, Step
 from jaxvol.filters.particle.cloud import Cloud, gather, select, weigh
 from jaxvol.filters.particle.proposals import Guided
-from jaxvol.filters.particle.summaries import Levels, Marginal, Summary
+from jaxvol.filters.particle.summaries import Marginal, Probabilities, Summary
 from jaxvol.models.protocols import AbstractConditionallyLinear, AbstractModel, Sight
 
 
@@ -72,7 +72,7 @@ class MixtureKalman(AbstractParticleFilter):
         noise = paired_normals(key, (len(mean), 1, size), mean.dtype)
         return mean + jnp.sum(root * noise, axis=-1).reshape(mean.shape)
 
-    def describe(self, model: Any, key: PRNGKeyArray, cloud: Cloud, levels: Levels) -> Summary:
+    def describe(self, model: Any, key: PRNGKeyArray, cloud: Cloud, levels: Probabilities) -> Summary:
         """The state's moments come from the Kalman filters themselves, and the rest from a draw of each."""
         drawn = super().describe(model, key, cloud, levels)
         means, covariances = cloud.particles

@@ -11,7 +11,7 @@ from jaxvol.models.protocols import AbstractLatent
 
 _BINS = 1024
 
-Levels = Float[Array, " level"]
+Probabilities = Float[Array, " level"]
 
 
 class Marginal(NamedTuple):
@@ -29,12 +29,12 @@ class Summary(NamedTuple):
     variance: Marginal
 
 
-def summarise(model: AbstractLatent, states: Any, weights: Weights, levels: Levels) -> Summary:
+def summarise(model: AbstractLatent, states: Any, weights: Weights, levels: Probabilities) -> Summary:
     variances = jax.vmap(lambda state: model.observation(state).variance())(states)
     return Summary(marginals(states, weights, levels), variance_marginal(variances, weights, levels))
 
 
-def marginals(particles: Any, weights: Weights, levels: Levels) -> Marginal:
+def marginals(particles: Any, weights: Weights, levels: Probabilities) -> Marginal:
     """The distribution of every element of a pytree whose leaves have a leading particle axis."""
 
     def of_leaf(leaf: Array) -> Marginal:
@@ -46,7 +46,7 @@ def marginals(particles: Any, weights: Weights, levels: Levels) -> Marginal:
     return jax.tree.transpose(jax.tree.structure(particles), None, jax.tree.map(of_leaf, particles))
 
 
-def variance_marginal(variances: Array, weights: Weights, levels: Levels) -> Marginal:
+def variance_marginal(variances: Array, weights: Weights, levels: Probabilities) -> Marginal:
     """The distribution of the particles' variances. Its quantiles are found on the log scale."""
     variances = variances.astype(weights.dtype)
     return Marginal(*_moments(variances, weights), jnp.exp(_quantiles(jnp.log(variances), weights, levels)))
@@ -58,7 +58,7 @@ def _moments(values: Array, weights: Weights) -> tuple[Array, Array]:
     return mean, jnp.sqrt(jnp.sum(weights * (values - mean) ** 2))
 
 
-def _quantiles(values: Array, weights: Weights, levels: Levels) -> Array:
+def _quantiles(values: Array, weights: Weights, levels: Probabilities) -> Array:
     """Approximate weighted quantiles, from a histogram, since a sort would cost many times the filter's own step.
 
     The bins widen away from the centre, where they span 1/500 of the mean deviation.

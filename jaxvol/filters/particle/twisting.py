@@ -52,15 +52,15 @@ class TwistingStep(NamedTuple):
     ----------
     reference
         The state about which the model is linearised.
-    steering
+    proposal
         The proposal for the noise that leads into this state.
-    pull
+    twist
         The approximate log density of the later returns, as a function of this state.
     """
 
     reference: Array
-    steering: TwistedProposal
-    pull: TwistingFunction
+    proposal: TwistedProposal
+    twist: TwistingFunction
 
 
 def _sum(terms: Any) -> Any:
@@ -73,34 +73,34 @@ def _apply(matrix: Array, other: Array) -> Array:
     return _sum([jnp.multiply.outer(column, row) for column, row in zip(matrix.T, other, strict=True)])
 
 
-def _steer(root: Array, pull: TwistingFunction) -> tuple[TwistedProposal, TwistingFunction]:
-    """The proposal for a move `loc + root @ noise` under the twisting function `pull`, and that function of `loc`.
+def _twisted_proposal(root: Array, twist: TwistingFunction) -> tuple[TwistedProposal, TwistingFunction]:
+    """The proposal for a move `loc + root @ noise` under the twisting function `twist`, and that function of `loc`.
 
     The standard normal noises are integrated out one at a time, the last first.
     """
     found = []
     for column in root.T[::-1]:
-        cross = _apply(pull.curvature, column)
+        cross = _apply(twist.curvature, column)
         variance = 1 / (1 + _sum(cross * column))
-        centre = variance * _sum(pull.slope * column)
+        centre = variance * _sum(twist.slope * column)
         gain = variance * cross
         found.append(TwistedProposal(centre, gain, jnp.sqrt(variance)))
-        pull = TwistingFunction(pull.slope - centre * cross, pull.curvature - gain[:, None] * cross)
-    return jax.tree.map(lambda *rows: jnp.stack(rows), *found[::-1]), pull
+        twist = TwistingFunction(twist.slope - centre * cross, twist.curvature - gain[:, None] * cross)
+    return jax.tree.map(lambda *rows: jnp.stack(rows), *found[::-1]), twist
 
 
 def _arrive(distribution: Any, plan: TwistingStep, normals: Array) -> tuple[Array, Scalar]:
     """The state for these standard normals, and the log of the distribution's density over the proposal's."""
     offset = distribution.loc - plan.reference
     log_ratio = jnp.zeros((), normals.dtype)
-    for column, centre, gain, scale, normal in zip(distribution.root.T, *plan.steering, normals, strict=True):
+    for column, centre, gain, scale, normal in zip(distribution.root.T, *plan.proposal, normals, strict=True):
         noise = centre - _sum(gain * offset) + scale * normal
         offset = offset + noise * column
         log_ratio = log_ratio + 0.5 * (normal**2 - noise**2) + jnp.log(scale)
     return plan.reference + offset, log_ratio
 
 
-def _sight(model: Any, state: Array, shock: Scalar, floor: Any) -> TwistingFunction:
+def _quadratic(model: Any, state: Array, shock: Scalar, floor: Any) -> TwistingFunction:
     """A quadratic approximation to the observation's log density about `state`. It is 0 if the shock is missing.
 
     The density is a function of the standardised shock, less the log scale, so it bends along those two's gradients.
@@ -130,10 +130,10 @@ def _sight(model: Any, state: Array, shock: Scalar, floor: Any) -> TwistingFunct
     return TwistingFunction(jnp.where(seen, slope, 0), jnp.where(seen, jax.lax.stop_gradient(curvature), 0))
 
 
-_sights = jax.vmap(_sight, (None, 0, 0, None))
+_quadratics = jax.vmap(_quadratic, (None, 0, 0, None))
 
 
-def _rough_sights(model: Any, state: Array, shocks: Series) -> TwistingFunction:
+def _rough_quadratics(model: Any, state: Array, shocks: Series) -> TwistingFunction:
     """Each day's quadratic from treating its log squared shock as a Gaussian observation of the log variance.
 
     That is linear, so one step finds the data's level however far off `mu` is.
@@ -146,8 +146,10 @@ def _rough_sights(model: Any, state: Array, shocks: Series) -> TwistingFunction:
     return TwistingFunction(slopes / variance, seen[:, None, None] * (loading[:, None] * loading) / variance)
 
 
-def _plan(model: Any, shocks: Series, reference: Array, sights: TwistingFunction) -> tuple[TwistingStep, TwistingStep]:
-    """The backward pass about the path `reference`, given each day's quadratic in `sights`.
+def _plan(
+    model: Any, shocks: Series, reference: Array, quadratics: TwistingFunction
+) -> tuple[TwistingStep, TwistingStep]:
+    """The backward pass about the path `reference`, given each day's quadratic in `quadratics`.
 
     Returns the plan for the first time, and the stacked plans for the rest.
     """
@@ -161,33 +163,36 @@ def _plan(model: Any, shocks: Series, reference: Array, sights: TwistingFunction
         )
 
     def step(later: TwistingFunction, now: tuple) -> tuple[TwistingFunction, tuple[TwistedProposal, TwistingFunction]]:
-        sight, (miss, move, root) = now
-        steering, (slope, curvature) = _steer(root, jax.tree.map(jnp.add, sight, later))
+        quadratic, (miss, move, root) = now
+        proposal, (slope, curvature) = _twisted_proposal(root, jax.tree.map(jnp.add, quadratic, later))
         earlier = TwistingFunction(
             _apply(move.T, slope - _apply(curvature, miss)), _apply(move.T, _apply(curvature, move))
         )
-        return earlier, (steering, later)
+        return earlier, (proposal, later)
 
-    rows = jax.tree.map(lambda leaf: leaf[1:], sights), jax.vmap(linearised)(reference[:-1], shocks[:-1], reference[1:])
-    pull, rest = jax.lax.scan(step, jax.tree.map(jnp.zeros_like, take(sights, 0)), rows, reverse=True)
-    steering = _steer(model.initial().root, jax.tree.map(jnp.add, take(sights, 0), pull))[0]
-    return TwistingStep(reference[0], steering, pull), TwistingStep(reference[1:], *rest)
+    rows = (
+        jax.tree.map(lambda leaf: leaf[1:], quadratics),
+        jax.vmap(linearised)(reference[:-1], shocks[:-1], reference[1:]),
+    )
+    twist, rest = jax.lax.scan(step, jax.tree.map(jnp.zeros_like, take(quadratics, 0)), rows, reverse=True)
+    proposal = _twisted_proposal(model.initial().root, jax.tree.map(jnp.add, take(quadratics, 0), twist))[0]
+    return TwistingStep(reference[0], proposal, twist), TwistingStep(reference[1:], *rest)
 
 
 def _likeliest(model: Any, shocks: Series) -> Array:
     """Near the mode of the path, by Newton steps from a rough one."""
     level = jnp.tile(model.initial().loc, (len(shocks), 1))
-    rough = _rough_sights(model, level[0], shocks)
+    rough = _rough_quadratics(model, level[0], shocks)
 
     def improve(reference: Array, floor: Scalar) -> tuple[Array, None]:
         def step(before: Array, now: tuple[Scalar, TwistingStep]) -> tuple[Array, Array]:
             previous, plan = now
-            state = _arrive(model.transition(before, previous), plan, jnp.zeros_like(plan.steering.centre))[0]
+            state = _arrive(model.transition(before, previous), plan, jnp.zeros_like(plan.proposal.centre))[0]
             return state, state
 
-        sights = jax.tree.map(partial(jnp.where, floor < 0), rough, _sights(model, reference, shocks, floor))
-        first, rest = _plan(model, shocks, reference, sights)
-        state = _arrive(model.initial(), first, jnp.zeros_like(first.steering.centre))[0]
+        quadratics = jax.tree.map(partial(jnp.where, floor < 0), rough, _quadratics(model, reference, shocks, floor))
+        first, rest = _plan(model, shocks, reference, quadratics)
+        state = _arrive(model.initial(), first, jnp.zeros_like(first.proposal.centre))[0]
         return prepend(state, jax.lax.scan(step, state, (shocks[:-1], rest))[1]), None
 
     return jax.lax.scan(improve, level, jnp.array(_FLOORS, shocks.dtype))[0]
@@ -204,7 +209,7 @@ def twisted(
     blocks = max(-(-(len(shocks) - 1) // _BLOCK), 1)
     shocks = jnp.pad(off_zero(shocks), (0, 1 + blocks * _BLOCK - length), constant_values=jnp.nan)
     reference = _likeliest(*jax.lax.stop_gradient((model, shocks)))
-    first, rest = _plan(model, shocks, reference, _sights(model, reference, shocks, 0.0))
+    first, rest = _plan(model, shocks, reference, _quadratics(model, reference, shocks, 0.0))
     keys = jax.random.split(key, (blocks + 1, 2))
     places = jnp.arange(count, dtype=jnp.int32)
 
@@ -214,7 +219,7 @@ def twisted(
         return state, log_ratio + jnp.where(seen, model.observation(state).log_prob(value), 0)
 
     def pulls(plan: TwistingStep, states: Array) -> Array:
-        return jax.vmap(plan.pull.at, 1)(states - plan.reference[:, None])
+        return jax.vmap(plan.twist.at, 1)(states - plan.reference[:, None])
 
     def step(held: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], Array]:
         states, log_weights = held
@@ -230,7 +235,7 @@ def twisted(
         """Move the particles through `_BLOCK` days, then twist their weights and resample if the ESS is low."""
         (pick_key, noise_key), previous, plans, block_shocks = now
         normals = jnp.moveaxis(
-            paired_normals(noise_key, (count, *plans.steering.centre.shape), block_shocks.dtype), 0, -1
+            paired_normals(noise_key, (count, *plans.proposal.centre.shape), block_shocks.dtype), 0, -1
         )
         (states, log_weights), kept = jax.lax.scan(step, held, (previous, plans, block_shocks, normals))
         pulled = pulls(take(plans, -1), states)
@@ -248,7 +253,7 @@ def twisted(
         states, parents = now
         return parents[chosen], states[..., parents[chosen]]
 
-    normals = paired_normals(keys[0, 0], (count, len(first.steering.centre)), shocks.dtype)
+    normals = paired_normals(keys[0, 0], (count, len(first.proposal.centre)), shocks.dtype)
     states, gains = jax.vmap(lambda noise: particle(model.initial(), first, shocks[0], noise), 0, (1, 0))(normals)
     rows = jax.tree.map(lambda leaf: leaf.reshape(blocks, _BLOCK, *leaf.shape[1:]), (shocks[:-1], rest, shocks[1:]))
     (_, last), (totals, kept, parents) = jax.lax.scan(block, (states, gains - math.log(count)), (keys[1:], *rows))

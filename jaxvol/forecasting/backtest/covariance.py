@@ -12,8 +12,8 @@ from jaxvol.core.arrays import take
 from jaxvol.core.padding import pad
 from jaxvol.core.seeds import draw_seeds
 from jaxvol.forecasting.multivariate import screening
-from jaxvol.forecasting.multivariate.forecasts import look_ahead, path_count, portfolio_risk, tail_count
-from jaxvol.forecasting.multivariate.online import OnlineFilter, stacked
+from jaxvol.forecasting.multivariate.forecasts import forecast_covariances, path_count, portfolio_risk, tail_count
+from jaxvol.forecasting.multivariate.online import OnlineFilter, stack_of_one
 from jaxvol.forecasting.plausibility import unsupported_assets
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, screen
 from jaxvol.inference.diagnostics.convergence import diagnose
@@ -161,7 +161,7 @@ class RollingStudy:
             result = estimate_jointly(model, job.method, padded, job.held, warm or {})
             if warm and not result.converged:  # try again from a cold start
                 result = estimate_jointly(model, job.method, padded, job.held, {})
-            online = OnlineFilter(stacked(result.model), len(sample), self.seed)
+            online = OnlineFilter(stack_of_one(result.model), len(sample), self.seed)
             warm = {name: result.model.value(name) for name in result.searched} if result.converged else None
             found.status[:] = "ok" if result.converged else "not-converged"
         self._forecast(online, y, self.refits[number], found)
@@ -212,7 +212,9 @@ class RollingStudy:
             )
             targets = future[rows[:, None] + np.arange(steps)]
             row = rows[-1] + 1
-            forecast = look_ahead(online.models, days.predicted, targets, seeds, self.weights[None, active], *paths)
+            forecast = forecast_covariances(
+                online.models, days.predicted, targets, seeds, self.weights[None, active], *paths
+            )
             found.covariance[np.ix_(rows, np.arange(len(places)), active, active)] = forecast.covariance[:, places]
             found.log_score[rows] = np.where(np.isnan(targets).all(axis=2), np.nan, forecast.log_score)[:, places]
             for place, origin in enumerate(rows):

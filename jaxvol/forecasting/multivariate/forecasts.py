@@ -55,7 +55,7 @@ def tail_count(levels: np.ndarray, most: int) -> int:
     return min(round(_IN_TAIL / np.minimum(levels, 1 - levels).min()), most) if len(levels) else 0
 
 
-def look_ahead(
+def forecast_covariances(
     models: Any, states: Any, targets: np.ndarray, seeds: np.ndarray, weights: np.ndarray, paths: int, sums: int = 0
 ) -> CovarianceForecast:
     """Forecast from each origin, by simulating every pair of a model and a state onwards.
@@ -70,7 +70,7 @@ def look_ahead(
 
     def run(targets: np.ndarray, number: int) -> CovarianceForecast:
         items = states, targets, seeds ^ np.array([0, number << 8], np.uint32)
-        return run_batch(_look_ahead, items, models, weights, copies, vectorize=False, chunk=8)
+        return run_batch(_from_origin, items, models, weights, copies, vectorize=False, chunk=8)
 
     found = run(targets, 0)
     if steps == 1 or not len(weights):
@@ -94,7 +94,7 @@ def over_all(function: Any, models: Any, *arguments: Any) -> Any:
     return jax.vmap(lambda model, *draws: jax.vmap(lambda *one: function(model, *one))(*draws))(models, *arguments)
 
 
-def flat(tree: Any) -> Any:
+def draws_merged(tree: Any) -> Any:
     """Merge the first two axes, `(model, draw)`, of every leaf."""
     return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), tree)
 
@@ -105,7 +105,7 @@ def mean_density(models: Any, states: Any, returns: Any) -> Any:
     return jax.nn.logsumexp(jnp.where(jnp.isnan(logs), -jnp.inf, logs)) - float(np.log(logs.size))
 
 
-def _look_ahead(item: tuple, models: Any, weights: Any, copies: StaticSize) -> CovarianceForecast:
+def _from_origin(item: tuple, models: Any, weights: Any, copies: StaticSize) -> CovarianceForecast:
     """The forecast from one origin, for an item `(states, targets, seed)`. Each state has `copies` paths."""
     first, targets, seed = item
     models = cast_like(models, targets)
@@ -129,7 +129,7 @@ def _look_ahead(item: tuple, models: Any, weights: Any, copies: StaticSize) -> C
     def step(states: Any, day: tuple) -> tuple:
         key, target = day
         following, found = over_all(one, models, states, jax.random.split(key, shape))
-        moments, *rest = flat(found)
+        moments, *rest = draws_merged(found)
         score = jax.lax.cond(
             jnp.isnan(target).all(), lambda: jnp.zeros((), targets.dtype), lambda: mean_density(models, states, target)
         )

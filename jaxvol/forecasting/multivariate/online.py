@@ -63,7 +63,7 @@ class OnlineFilter(NamedTuple):
         rows = np.linspace(0, len(vectors) - 1, _CHAINS).astype(int)
         if has_sweep(space.model):
             return OnlineFilter(space.models(vectors[rows]), estimated, seed)
-        return OnlineFilter(stacked(space.models(vectors.mean(axis=0))), estimated, seed)
+        return OnlineFilter(stack_of_one(space.models(vectors.mean(axis=0))), estimated, seed)
 
     def days(self, y: np.ndarray, first: int, last: int) -> Iterator[Days]:
         """Yield the states, in blocks of days, from row `first` of `y` to row `last`, which may be one past its end."""
@@ -104,8 +104,8 @@ class OnlineFilter(NamedTuple):
         return np.random.default_rng([self.seed, day])
 
 
-def stacked(model: Any) -> Any:
-    """A stack of one."""
+def stack_of_one(model: Any) -> Any:
+    """The model with a first axis of length 1 on every array, as `OnlineFilter` takes a point estimate."""
     return jax.tree.map(lambda leaf: np.asarray(leaf, float)[None], model)
 
 

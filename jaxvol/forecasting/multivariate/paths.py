@@ -11,7 +11,7 @@ from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import cast_like, take
 from jaxvol.core.matrices import inverse, normalised, scaled
 from jaxvol.core.seeds import draw_seeds, key_from
-from jaxvol.forecasting.multivariate.forecasts import flat, mean_covariance, mean_density, over_all
+from jaxvol.forecasting.multivariate.forecasts import draws_merged, mean_covariance, mean_density, over_all
 from jaxvol.forecasting.multivariate.online import Days, OnlineFilter
 from jaxvol.inference.mcmc.protocol import ChainSizes
 from jaxvol.inference.mcmc.runner import init_chains
@@ -60,7 +60,7 @@ def _day(item: tuple[Days, Any], models: Any) -> tuple[CovariancePath, Covarianc
     models = cast_like(models, item[1])
 
     def summarised(states: Any) -> CovariancePath:
-        distributions = flat(over_all(lambda model, state: model.moments(state), models, states))
+        distributions = draws_merged(over_all(lambda model, state: model.moments(state), models, states))
         covariance = mean_covariance(distributions)
         step = -(-len(distributions[0]) // _BAND_DRAWS)
         draws = jax.vmap(lambda distribution: distribution.variances())(take(distributions, slice(None, None, step)))

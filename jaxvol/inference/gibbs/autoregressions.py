@@ -14,10 +14,10 @@ from jaxtyping import Array, Float
 from jaxvol.core.loops import for_accelerator
 from jaxvol.filters.banded import Band, eliminate, later
 from jaxvol.filters.recurrences import run_backwards
-from jaxvol.inference.multivariate.moves import Keys, Rule, settled
+from jaxvol.inference.multivariate.moves import BlockPrior, Keys, NormalPrior, settled
 from jaxvol.inference.multivariate.target import JointTarget
 
-Rows = Float[Array, "series time"]
+SeriesBatch = Float[Array, "series time"]
 _TRIES = 3
 
 
@@ -36,43 +36,42 @@ class Autoregressions(NamedTuple):
         moves = jnp.concatenate([gaps[..., :1] * jnp.sqrt(1 - phi**2), gaps[..., 1:] - phi * gaps[..., :-1]], axis=-1)
         return moves / self.sigma[..., None]
 
-    def driven_by(self, innovations: Rows) -> Rows:
+    def driven_by(self, innovations: SeriesBatch) -> SeriesBatch:
         """The paths that these `n` give."""
         moves = innovations.at[:, 0].multiply(jax.lax.rsqrt(1 - self.phi**2))
         return self.mu[:, None] + self.sigma[:, None] * _run_backwards(self.phi[:, None], moves[:, ::-1])[:, ::-1]
 
 
-class Rules(NamedTuple):
+class AutoregressionPriors(NamedTuple):
     """The priors of an AR(1)'s parameters.
 
-    `level` is the mean and variance of the normal prior of `mu`, or None if that is fixed. `phi` and `sigma` each hold
-    a range and a prior.
+    `level` is that of `mu`, or None if `mu` is fixed.
     """
 
-    level: tuple[Any, Any] | None
-    phi: Rule
-    sigma: Rule
+    level: NormalPrior | None
+    phi: BlockPrior
+    sigma: BlockPrior
 
     @staticmethod
-    def of(target: JointTarget, mu: str, phi: str, sigma: str) -> "Rules":
+    def of(target: JointTarget, mu: str, phi: str, sigma: str) -> "AutoregressionPriors":
         prior = target.prior(mu)
-        level = (prior.loc, prior.scale**2) if hasattr(prior, "loc") else None
-        return Rules(level, Rule.of(target, phi), Rule.of(target, sigma))
+        level = NormalPrior(prior.loc, prior.scale**2) if hasattr(prior, "loc") else None
+        return AutoregressionPriors(level, BlockPrior.of(target, phi), BlockPrior.of(target, sigma))
 
 
 class Coupling(NamedTuple):
     """For correlated innovations: given the other series, each `n_t` has mean `drift` and variance `share`."""
 
-    drift: Rows
+    drift: SeriesBatch
     share: Array
 
 
 def draw_autoregressions(
     keys: Keys,
     now: Autoregressions,
-    slopes: Rows,
-    values: Rows,
-    rules: Rules,
+    slopes: SeriesBatch,
+    values: SeriesBatch,
+    priors: AutoregressionPriors,
     coupling: Coupling | None = None,
 ) -> Autoregressions:
     """New parameters and paths for every series, from the current ones, `now`.
@@ -86,10 +85,10 @@ def draw_autoregressions(
     sigmas = sigma[None]
     log_densities = jnp.zeros_like(phi[None])
     # Candidates for phi and sigma lie along a new first axis, with the current values first.
-    if rules.phi.bounds or rules.sigma.bounds:
+    if priors.phi.bounds or priors.sigma.bounds:
         steps = keys.offsets(_TRIES, 2, count) * keys.sizes(0.12, 0.7, count) * min(2.5, (1000 / length) ** 0.4)
-        phis, log_densities = rules.phi.moved(phi, steps[:, 0])
-        sigmas, sigma_log_priors = rules.sigma.moved(sigma, 0.35 * steps[:, 1] + along_ridge(phi, phis))
+        phis, log_densities = priors.phi.moved(phi, steps[:, 0])
+        sigmas, sigma_log_priors = priors.sigma.moved(sigma, 0.35 * steps[:, 1] + along_ridge(phi, phis))
         log_densities += sigma_log_priors
     # Each candidate's marginal likelihood: the path is integrated out, and then the level if it is free.
     scaled_slopes = sigmas[..., None] * slopes
@@ -98,17 +97,17 @@ def draw_autoregressions(
     # Rounding in float32 moves no acceptance by more than 1e-5, and the logarithm is several times faster.
     daily_terms = reduced**2 * inverse_pivots + jnp.log(inverse_pivots.astype(jnp.float32))
     log_densities += (jnp.log1p(-(phis**2)) + daily_terms.sum(axis=-1)) / 2
-    if rules.level is not None:
-        precision = jnp.sum(slopes**2 - reduced_level**2 * inverse_pivots, axis=-1) + 1 / rules.level[1]
+    if priors.level is not None:
+        precision = jnp.sum(slopes**2 - reduced_level**2 * inverse_pivots, axis=-1) + 1 / priors.level.variance
         data_shift = jnp.sum(slopes * centred - reduced_level * reduced * inverse_pivots, axis=-1)
-        shift = data_shift + (rules.level[0] - mu) / rules.level[1]
+        shift = data_shift + (priors.level.mean - mu) / priors.level.variance
         log_densities += (shift**2 / precision - jnp.log(precision)) / 2
     # Pick a candidate, draw the level given it, and then the path by backward sampling.
     picked = keys.leave(log_densities), jnp.arange(count)
     phi = phis[picked]
     sigma = sigmas[picked]
     reduced = reduced[picked]
-    if rules.level is not None:
+    if priors.level is not None:
         change = shift[picked] / precision[picked] + keys.normal(count) * jax.lax.rsqrt(precision[picked])
         mu = mu + change
         reduced = reduced - change[:, None] * reduced_level[picked]
@@ -123,7 +122,7 @@ def along_ridge(phi: Array, moved: Array) -> Array:
     return jnp.log((1 - moved**2) / (1 - phi**2)) / 2
 
 
-def standard_band(phi: Array, slopes: Array, values: Rows, coupling: Coupling | None = None) -> Band:
+def standard_band(phi: Array, slopes: Array, values: SeriesBatch, coupling: Coupling | None = None) -> Band:
     """The Gaussian posterior of each `(path - mu) / sigma`, as a tridiagonal precision and a linear term.
 
     `slopes` and `values` describe the observation of that standardised path.
@@ -162,7 +161,7 @@ def _eliminate(band: Band, other: Array) -> tuple[Array, Array, Array]:
     return jax.tree.map(lambda part: part.reshape(other.shape), found)
 
 
-def _run_backwards(gains: Array, offsets: Rows) -> Rows:
+def _run_backwards(gains: Array, offsets: SeriesBatch) -> SeriesBatch:
     """`x_t = offsets_t + gains_t x_{t+1}` for each series, likewise end to end."""
     inside = jnp.arange(offsets.shape[1]) < offsets.shape[1] - 1
     gains, rows = (part.ravel() for part in settled([jnp.where(inside, gains, 0), offsets]))

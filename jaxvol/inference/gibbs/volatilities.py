@@ -9,7 +9,13 @@ from jaxtyping import Array
 
 from jaxvol.core.distributions.log_chi_square import MIXTURES
 from jaxvol.core.workarounds.threefry import uniforms
-from jaxvol.inference.gibbs.autoregressions import Autoregressions, Coupling, Rows, Rules, draw_autoregressions
+from jaxvol.inference.gibbs.autoregressions import (
+    AutoregressionPriors,
+    Autoregressions,
+    Coupling,
+    SeriesBatch,
+    draw_autoregressions,
+)
 from jaxvol.inference.multivariate.moves import Keys, settled
 
 _COMPONENTS = list(zip(*MIXTURES[10], strict=True))
@@ -17,7 +23,12 @@ _OFFSET = 1e-8
 
 
 def draw_volatilities(
-    keys: Keys, now: Autoregressions, squares: Rows, seen: Any, rules: Rules, coupling: Coupling | None = None
+    keys: Keys,
+    now: Autoregressions,
+    squares: SeriesBatch,
+    seen: Any,
+    priors: AutoregressionPriors,
+    coupling: Coupling | None = None,
 ) -> tuple[Autoregressions, Array]:
     """New log variances and AR(1) parameters for each series, and which series accepted their proposal.
 
@@ -31,7 +42,7 @@ def draw_volatilities(
     level = jnp.log(mean_square)
     log_squares = jnp.log(ratios + _OFFSET)
 
-    def weigh(path: Rows) -> tuple[list[Array], Array]:
+    def weigh(path: SeriesBatch) -> tuple[list[Array], Array]:
         """The components' running totals, and each series' exact log density less the mixture's."""
         path = (path - level).astype(jnp.float32)
         # Beside the widest component, none can overflow and the sum cannot underflow.
@@ -53,7 +64,7 @@ def draw_volatilities(
         slopes = jnp.where(threshold > total, variance**-0.5, slopes)
     slopes, gaps = settled((jnp.where(seen, slopes, 0), log_squares - means))
     slopes = slopes.astype(level.dtype)
-    proposed = draw_autoregressions(keys, now, slopes, slopes * (gaps + level), rules, coupling)
+    proposed = draw_autoregressions(keys, now, slopes, slopes * (gaps + level), priors, coupling)
     moved = jnp.log(keys.uniform(len(log_squares))) < weigh(proposed.path)[1] - log_weight
     return jax.tree.map(lambda new, old: jnp.where(moved, new.T, old.T).T, proposed, now), moved
 

@@ -27,12 +27,12 @@ _MOST_DENSE = 16  # the most parameters that get a dense mass matrix
 
 def _recursion(guide: Guide) -> tuple[Array, Array, Array, Array]:
     """The AR(1) that has the guide's posterior: its centre, slope, and the sd of its steps and of its start."""
-    decay, spread, information, pull = guide
+    decay, spread, information, score = guide
     information = information + 1e-6 / spread**2
     low, high = ((1 + sign * decay) ** 2 + spread**2 * information for sign in (-1, 1))
     shrink = 2 / (jnp.sqrt(low) + jnp.sqrt(high))
     slope = decay * shrink**2
-    return pull * spread**2 / low, slope, spread * shrink, spread * (low * high) ** -0.25
+    return score * spread**2 / low, slope, spread * shrink, spread * (low * high) ** -0.25
 
 
 def colour(guide: Guide, noise: Path) -> tuple[Path, Scalar]:

@@ -69,6 +69,6 @@ def scattered(key: PRNGKeyArray, space: BlockSpace, model: Any) -> Any:
     return space.model_at(position + sizes * jax.random.normal(key, position.shape, position.dtype))[0]
 
 
-def over_time(values: Array, length: int) -> Array:
+def repeated_daily(values: Array, length: int) -> Array:
     """`values` repeated along a new last axis of `length` days."""
     return jnp.broadcast_to(values[..., None], (*values.shape, length))

@@ -103,15 +103,22 @@ def chosen(candidates: Array, index: Array) -> Array:
     return jnp.take_along_axis(candidates, index[None], axis=0)[0]
 
 
-class Rule(NamedTuple):
-    """A bounded block's range and prior. A fixed block has neither."""
+class NormalPrior(NamedTuple):
+    """A normal prior for a conjugate draw. Each field is one number, or has one for every entry."""
+
+    mean: Any
+    variance: Any
+
+
+class BlockPrior(NamedTuple):
+    """A block's range and the prior of each entry, for Metropolis moves. A fixed block has neither."""
 
     bounds: Interval | None = None
-    prior: Any = None
+    distribution: Any = None
 
     @staticmethod
-    def of(target: JointTarget, name: str) -> "Rule":
-        return Rule(target.space.free.get(name), target.prior(name))
+    def of(target: JointTarget, name: str) -> "BlockPrior":
+        return BlockPrior(target.space.free.get(name), target.prior(name))
 
     def moved(self, values: Array, offsets: Array) -> tuple[Array, Array]:
         """Candidates at these offsets on the unconstrained scale, and their log prior with its Jacobian.
@@ -123,7 +130,8 @@ class Rule(NamedTuple):
         moved, log_jacobians = self.bounds.from_open(self.bounds.to_open(values) + offsets)
         # Rounding can reach a bound, such as a unit root, whose NaN would spread to the series that share its loop.
         inside = (moved > self.bounds.lower) & (moved < self.bounds.upper)
-        return jnp.where(inside, moved, values), jnp.where(inside, log_jacobians + self.prior.log_prob(moved), -jnp.inf)
+        candidates = jnp.where(inside, moved, values)
+        return candidates, jnp.where(inside, log_jacobians + self.distribution.log_prob(moved), -jnp.inf)
 
     def draw(
         self, keys: Keys, values: Array, sizes: Any, log_likelihood: Callable[[Array], Array], tries: int
@@ -134,8 +142,8 @@ class Rule(NamedTuple):
         """
         if self.bounds is None:
             return values
-        candidates, priors = self.moved(values, sizes * keys.offsets(tries, *values.shape))
-        return chosen(candidates, keys.leave(priors + jax.vmap(log_likelihood)(candidates)))
+        candidates, log_priors = self.moved(values, sizes * keys.offsets(tries, *values.shape))
+        return chosen(candidates, keys.leave(log_priors + jax.vmap(log_likelihood)(candidates)))
 
 
 def draw_blocks(
@@ -162,15 +170,14 @@ def draw_normal(precision: Array, shift: Array, normal: Array) -> Array:
     return matrices.solve_upper(root, matrices.solve_lower(root, shift) + normal)
 
 
-def draw_regression(gram: Array, shift: Array, now: Array, free: Any, prior: tuple, normal: Array) -> Array:
+def draw_regression(gram: Array, shift: Array, now: Array, free: Any, prior: NormalPrior, normal: Array) -> Array:
     """A conjugate normal draw of the coefficients of a weighted regression.
 
     `gram` is `X'WX`, and `shift` is `X'W` times the residuals at the current coefficients, `now`. Only the entries in
-    the mask `free` move. `prior` is their mean and variance, and `normal` holds a standard normal draw for each.
+    the mask `free` move. `normal` holds a standard normal draw for each.
     """
-    prior_mean, prior_variance = prior
-    precision = matrices.masked(gram + jnp.diag(1 / prior_variance + 0 * now), free)
-    return now + free * draw_normal(precision, free * (shift + (prior_mean - now) / prior_variance), normal)
+    precision = matrices.masked(gram + jnp.diag(1 / prior.variance + 0 * now), free)
+    return now + free * draw_normal(precision, free * (shift + (prior.mean - now) / prior.variance), normal)
 
 
 def each_series(function: Callable[[Any], Any], items: Any) -> Any:

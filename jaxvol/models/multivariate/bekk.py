@@ -11,7 +11,7 @@ from jaxvol.core.distributions.elliptical import Dense
 from jaxvol.core.errors import one_of
 from jaxvol.core.matrices import product, scaled, second_moments
 from jaxvol.models.multivariate.blocks import UNIT, Block, covariance_block, option, values_field
-from jaxvol.models.multivariate.protocols import USE_COMPOSITE, Reach
+from jaxvol.models.multivariate.protocols import USE_COMPOSITE, AssetLimit
 from jaxvol.models.multivariate.recursive import AbstractTailed, expected_outer, mean_outer
 
 
@@ -52,8 +52,8 @@ class BEKK(AbstractTailed):
     a: Array = values_field()
     b: Array = values_field()
 
-    def reach(self, method: str) -> Reach | None:
-        return Reach({"scalar": 100, "diagonal": 10, "full": 4}[self.kind], USE_COMPOSITE)
+    def asset_limit(self, method: str) -> AssetLimit | None:
+        return AssetLimit({"scalar": 100, "diagonal": 10, "full": 4}[self.kind], USE_COMPOSITE)
 
     def remarks(self) -> list[str]:
         if self.persistence() > 1 - 1e-4:
@@ -146,8 +146,8 @@ class DiagonalVech(AbstractTailed):
     beta: Array = values_field()
     estimators: ClassVar[tuple[str, ...]] = ("flexible",)
 
-    def reach(self, method: str) -> Reach | None:
-        return Reach(5, "Use method='flexible'") if method == "ml" else Reach(100, USE_COMPOSITE)
+    def asset_limit(self, method: str) -> AssetLimit | None:
+        return AssetLimit(5, "Use method='flexible'") if method == "ml" else AssetLimit(100, USE_COMPOSITE)
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
         return {

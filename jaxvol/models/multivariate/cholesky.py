@@ -13,7 +13,7 @@ from jaxvol.core.constraints import CORRELATION
 from jaxvol.core.distributions.elliptical import Dense
 from jaxvol.models.multivariate.blocks import ABOVE_ZERO, Block, option, values_field
 from jaxvol.models.multivariate.latent import AbstractJointLatent, autoregress, volatility_priors
-from jaxvol.models.multivariate.protocols import USE_FACTOR_SV, Reach
+from jaxvol.models.multivariate.protocols import USE_FACTOR_SV, AssetLimit
 
 
 class CholeskyState(NamedTuple):
@@ -66,8 +66,8 @@ class CholeskySV(AbstractJointLatent):
     takes_gaps: ClassVar[bool] = False
     depends_on_order: ClassVar[bool] = True
 
-    def reach(self, method: str) -> Reach | None:
-        return Reach(30, USE_FACTOR_SV)
+    def asset_limit(self, method: str) -> AssetLimit | None:
+        return AssetLimit(30, USE_FACTOR_SV)
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
         below = np.tri(assets, k=-1, dtype=bool)

@@ -13,7 +13,7 @@ from jaxvol.core.distributions.elliptical import Dense, elliptical
 from jaxvol.core.matrices import normalised, scaled
 from jaxvol.models.multivariate.blocks import ABOVE_ZERO, UNIT, Block, correlation_block, values_field
 from jaxvol.models.multivariate.margins import AbstractMargins
-from jaxvol.models.multivariate.protocols import Reach
+from jaxvol.models.multivariate.protocols import AssetLimit
 from jaxvol.models.multivariate.recursive import expected_outer
 
 _MOST_PAIRS = 1000
@@ -128,8 +128,8 @@ class DCC(AbstractConditional):
     b: Array = values_field()
     estimators: ClassVar[tuple[str, ...]] = ("composite",)
 
-    def reach(self, method: str) -> Reach | None:
-        return Reach(50, "Use method='composite'", most=800) if method == "ml" else None
+    def asset_limit(self, method: str) -> AssetLimit | None:
+        return AssetLimit(50, "Use method='composite'", most=800) if method == "ml" else None
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
         blocks = {

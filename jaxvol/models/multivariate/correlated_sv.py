@@ -17,7 +17,7 @@ from jaxvol.core.matrices import cholesky, product, second_moments, solve_lower
 from jaxvol.models.multivariate.blocks import ABOVE_ZERO, Block, correlation_block, loadings_block, option, values_field
 from jaxvol.models.multivariate.factor_arch import factor_count, rough_loadings
 from jaxvol.models.multivariate.latent import AbstractSmooth, Guide, Path, centred_normals, volatility_priors
-from jaxvol.models.multivariate.protocols import USE_FACTOR_SV, Reach
+from jaxvol.models.multivariate.protocols import USE_FACTOR_SV, AssetLimit
 
 
 class AbstractConstantCorrelation(AbstractSmooth):
@@ -32,8 +32,8 @@ class AbstractConstantCorrelation(AbstractSmooth):
     phi: Array = values_field()
     correlation: Array = values_field()
 
-    def reach(self, method: str) -> Reach | None:
-        return Reach(10, USE_FACTOR_SV)
+    def asset_limit(self, method: str) -> AssetLimit | None:
+        return AssetLimit(10, USE_FACTOR_SV)
 
     @property
     @abc.abstractmethod
@@ -112,8 +112,8 @@ class AbstractConstantCorrelation(AbstractSmooth):
 
     def guide(self, usual: Array) -> Guide:
         exposure = product(self.exposure, cholesky(self.innovations))
-        pull = dot(jnp.log(jnp.diagonal(usual)) - 0.3 - self.mu, exposure) / 2
-        return Guide(self.decay, jnp.ones_like(pull), jnp.sum(exposure**2, axis=0) / 2, pull)
+        score = dot(jnp.log(jnp.diagonal(usual)) - 0.3 - self.mu, exposure) / 2
+        return Guide(self.decay, jnp.ones_like(score), jnp.sum(exposure**2, axis=0) / 2, score)
 
 
 class CorrelatedSV(AbstractConstantCorrelation):

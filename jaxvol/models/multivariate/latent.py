@@ -39,14 +39,14 @@ class Guide(NamedTuple):
     ----------
     decay, spread
         The coordinate's prior is an AR(1) about 0, with this coefficient and this innovation sd.
-    information, pull
-        Each day's returns add `pull x - information x^2 / 2` to its log density.
+    information, score
+        Each day's returns add `score x - information x^2 / 2` to its log density.
     """
 
     decay: Array
     spread: Array
     information: Array
-    pull: Array
+    score: Array
 
 
 class AbstractSmooth(AbstractJointLatent):

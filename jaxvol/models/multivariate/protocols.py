@@ -41,7 +41,7 @@ def changed(module: Any, **fields: Any) -> Any:
     return copy
 
 
-class Reach(NamedTuple):
+class AssetLimit(NamedTuple):
     """How a method of estimation scales with the number of assets.
 
     Attributes
@@ -131,7 +131,7 @@ class AbstractMultivariate(eqx.Module):
         """
         return 0
 
-    def reach(self, method: str) -> Reach | None:
+    def asset_limit(self, method: str) -> AssetLimit | None:
         """None if the cost of `method` grows gently with the assets. Any sampler's `method` is `"posterior"`."""
         return None
 

@@ -13,7 +13,7 @@ from jaxvol.core import matrices
 from jaxvol.core.arrays import Series, dot, split_missing
 from jaxvol.core.distributions.elliptical import Dense
 from jaxvol.models.multivariate.blocks import UNIT, Block, values_field
-from jaxvol.models.multivariate.protocols import USE_COMPOSITE, AbstractMultivariate, Reach, joint_errors
+from jaxvol.models.multivariate.protocols import USE_COMPOSITE, AbstractMultivariate, AssetLimit, joint_errors
 
 
 class AbstractJointRecursive(AbstractMultivariate):
@@ -142,8 +142,8 @@ class MultivariateEWMA(AbstractTailed):
     decay: Array = values_field()
     burn_in: ClassVar[int] = 0
 
-    def reach(self, method: str) -> Reach | None:
-        return Reach(100, USE_COMPOSITE)
+    def asset_limit(self, method: str) -> AssetLimit | None:
+        return AssetLimit(100, USE_COMPOSITE)
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
         return {"decay": Block("", 0.94, UNIT)} | self.tail_block()

@@ -15,7 +15,7 @@ from jaxvol.core.constraints import Interval
 from jaxvol.core.distributions.elliptical import Dense
 from jaxvol.core.matrices import cholesky, product
 from jaxvol.models.multivariate.blocks import Block, values_field
-from jaxvol.models.multivariate.protocols import USE_FACTOR_SV, Reach
+from jaxvol.models.multivariate.protocols import USE_FACTOR_SV, AssetLimit
 from jaxvol.models.multivariate.recursive import AbstractConjugate, mean_outer, presample_size
 
 
@@ -58,10 +58,10 @@ class UhligWishart(AbstractConjugate):
     burn_in: ClassVar[int] = 0
     has_exact_posterior: ClassVar[bool] = True
 
-    def reach(self, method: str) -> Reach | None:
+    def asset_limit(self, method: str) -> AssetLimit | None:
         if method == "posterior":
-            return Reach(5, "Use jv.fit, or jv.sample('factor-sv')")
-        return Reach(100, USE_FACTOR_SV)
+            return AssetLimit(5, "Use jv.fit, or jv.sample('factor-sv')")
+        return AssetLimit(100, USE_FACTOR_SV)
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
         return {"nu": degrees_block(assets)}

@@ -19,7 +19,7 @@ from jaxvol.core.matrices import cholesky, identity_like, inverse, product, seco
 from jaxvol.core.spectral import Spectrum
 from jaxvol.models.multivariate.blocks import Block, covariance_block, option, values_field
 from jaxvol.models.multivariate.latent import AbstractSmooth, Guide, Path, centred_normals
-from jaxvol.models.multivariate.protocols import USE_FACTOR_SV, Reach
+from jaxvol.models.multivariate.protocols import USE_FACTOR_SV, AssetLimit
 from jaxvol.models.multivariate.uhlig import degrees_block, draw_bartlett
 
 
@@ -52,8 +52,8 @@ class WishartSV(AbstractSmooth):
     d: Array = values_field()
     nu: Array = values_field()
 
-    def reach(self, method: str) -> Reach | None:
-        return Reach(4, USE_FACTOR_SV, most=64)
+    def asset_limit(self, method: str) -> AssetLimit | None:
+        return AssetLimit(4, USE_FACTOR_SV, most=64)
 
     def own_blocks(self, assets: int) -> dict[str, Block]:
         return {"level": covariance_block(), "d": Block("", 0.9, CORRELATION), "nu": degrees_block(assets)}
@@ -120,9 +120,9 @@ class WishartSV(AbstractSmooth):
         ones = jnp.ones(len(self.basis), half.dtype)
         # A bounded stand-in for the logarithm of the state that would give the usual covariance.
         aim = 2 * unit - 4 * inverse(product(half.T, half) + unit)
-        pull = aim / 2 - (1 - self.d) * (self.size + 1) / 4 * unit
+        score = aim / 2 - (1 - self.d) * (self.size + 1) / 4 * unit
         spread = jnp.sqrt(2 / (self.nu - (self.size + 1) / 2))
-        return Guide(self.d * ones, spread * ones, ones / 2, dot(self.basis.astype(half.dtype), pull.ravel()))
+        return Guide(self.d * ones, spread * ones, ones / 2, dot(self.basis.astype(half.dtype), score.ravel()))
 
 
 class WishartAR(AbstractSmooth):
@@ -163,8 +163,8 @@ class WishartAR(AbstractSmooth):
     phi: Array = values_field()
     cross: Array = values_field()
 
-    def reach(self, method: str) -> Reach | None:
-        return Reach(4, USE_FACTOR_SV, most=64)
+    def asset_limit(self, method: str) -> AssetLimit | None:
+        return AssetLimit(4, USE_FACTOR_SV, most=64)
 
     def check_options(self) -> None:
         one_of("of", self.of, ["covariance", "precision"])

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from jaxvol.core.errors import ModelError, one_of
 from jaxvol.core.precision import on_host
-from jaxvol.forecasting.multivariate.online import OnlineFilter, stacked
+from jaxvol.forecasting.multivariate.online import OnlineFilter, stack_of_one
 from jaxvol.inference.multivariate.estimate import Estimate
 from jaxvol.inference.multivariate.standard_errors import standard_errors
 from jaxvol.inference.optimise.standard_errors import KINDS
@@ -140,7 +140,7 @@ class MultivariateFit(AbstractJointResult):
 
     @property
     def _online_filter(self) -> OnlineFilter:
-        return OnlineFilter(stacked(self._estimate.model), self._sample.estimated, self._seed)
+        return OnlineFilter(stack_of_one(self._estimate.model), self._sample.estimated, self._seed)
 
     def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         heading = f"Fit of {type(self.model).__name__} to {len(self.assets)} assets by {self.method.upper()}: "
@@ -181,7 +181,7 @@ class MultivariateFiltered(AbstractJointResult):
 
     @property
     def _online_filter(self) -> OnlineFilter:
-        return OnlineFilter(stacked(self._model), self._sample.estimated, self._seed, self._particles)
+        return OnlineFilter(stack_of_one(self._model), self._sample.estimated, self._seed, self._particles)
 
     def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         table = pd.DataFrame({"nobs": [self.nobs], "loglik": [f"{self.loglik:.3f}"]}, [f"{len(self.assets)} assets"])

@@ -13,7 +13,7 @@ from jaxvol.core.arrays import take
 from jaxvol.core.errors import ModelError
 from jaxvol.core.matrices import normalised
 from jaxvol.forecasting.multivariate import paths
-from jaxvol.forecasting.multivariate.forecasts import CovarianceForecast, look_ahead, path_count
+from jaxvol.forecasting.multivariate.forecasts import CovarianceForecast, forecast_covariances, path_count
 from jaxvol.forecasting.multivariate.online import OnlineFilter
 from jaxvol.forecasting.multivariate.paths import CovariancePath
 from jaxvol.inference.multivariate.chains import History
@@ -99,7 +99,7 @@ class AbstractStates(AbstractShown):
         unknown = np.full((1, horizon, weights.shape[1]), np.nan)
         seeds = np.array([[seed, 2]], np.uint32)
         with self._sample.scope("Forecasting"):
-            return take(look_ahead(*self._next_states(count, seed), unknown, seeds, weights, count, sums), 0)
+            return take(forecast_covariances(*self._next_states(count, seed), unknown, seeds, weights, count, sums), 0)
 
     def _shares(self) -> np.ndarray:
         """Each factor's share of each asset's variance, `(time, asset, factor)`."""

@@ -8,13 +8,13 @@ from jaxtyping import PRNGKeyArray
 from jaxvol.core.arrays import split_missing
 from jaxvol.inference.gibbs.factor import loadings as factor_loadings
 from jaxvol.inference.gibbs.factor.dynamics import draw_factor_variances, draw_wishart, wishart_size
-from jaxvol.inference.gibbs.factor.frame import Frame, each_day
 from jaxvol.inference.gibbs.factor.idiosyncratic import draw_own_shocks, free_one_asset
+from jaxvol.inference.gibbs.factor.state import SweepState, each_day
 from jaxvol.inference.mcmc.adaptation import Phase
 from jaxvol.inference.mcmc.protocol import Plan
 from jaxvol.inference.multivariate.hamiltonian import first_tuning
-from jaxvol.inference.multivariate.kernel import AbstractKernel, ChainState, check_normal, over_time, scattered
-from jaxvol.inference.multivariate.moves import Keys, draw_normal
+from jaxvol.inference.multivariate.kernel import AbstractKernel, ChainState, check_normal, repeated_daily, scattered
+from jaxvol.inference.multivariate.moves import Keys, NormalPrior, draw_normal
 from jaxvol.inference.multivariate.space import BlockSpace
 from jaxvol.inference.multivariate.target import JointTarget
 from jaxvol.models.multivariate.factor_state import FactorState
@@ -51,14 +51,14 @@ class FactorSweep(AbstractKernel):
         model = scattered(key, target.space.only(model, *target.space.names), model)
         length = len(target.y)
         rank = model.rank
-        own_levels = over_time(model.mu, length)
+        own_levels = repeated_daily(model.mu, length)
         wishart = model.dynamics == "wishart"
         coordinates = rank * (rank + 1) // 2 if wishart else rank
         path = FactorState(
             common=jnp.zeros((coordinates, length), own_levels.dtype),
             h=own_levels if model.idiosyncratic == "sv" else None,
             regime=jnp.zeros((rank, length), jnp.int32) if model.dynamics == "switching" else None,
-            loadings=over_time(model.loadings, length) if model.time_varying else None,
+            loadings=repeated_daily(model.loadings, length) if model.time_varying else None,
             precision=jnp.ones_like(own_levels) if model.has_tails else None,
             jump=jnp.zeros(own_levels.shape, bool) if model.jumps else None,
         )
@@ -70,33 +70,33 @@ class FactorSweep(AbstractKernel):
     def step(self, key: PRNGKeyArray, state: ChainState, target: JointTarget, phase: Phase) -> tuple[ChainState, dict]:
         keys = Keys(key, target.y.dtype)
         model, path, (shrinkage, tuned) = state
-        frame = free_one_asset(keys, Frame(model, path, *split_missing(target.y.T)), target)
-        weights = frame.weights
+        current = free_one_asset(keys, SweepState(model, path, *split_missing(target.y.T)), target)
+        weights = current.weights
         prior = target.prior("loadings")
         loading_prior = None
-        factors = each_day(draw_normal, *frame.factor_law(weights), keys.normal(model.rank, frame.length))
-        frame = frame._replace(factors=factors)
+        factors = each_day(draw_normal, *current.factor_law(weights), keys.normal(model.rank, current.length))
+        current = current._replace(factors=factors)
         if isinstance(prior, Horseshoe):
             scale = prior.scale * (1 if model.has_units else jnp.asarray(target.space.scale, keys.dtype))
             shrinkage = factor_loadings.draw_shrinkage(keys, model, scale, shrinkage)
-            loading_prior = jnp.zeros_like(scale), scale**2 * shrinkage[0] * shrinkage[1]
+            loading_prior = NormalPrior(jnp.zeros_like(scale), scale**2 * shrinkage[0] * shrinkage[1])
         elif prior is not None:
-            loading_prior = prior.loc, jnp.full_like(model.loadings, prior.scale**2)
+            loading_prior = NormalPrior(prior.loc, jnp.full_like(model.loadings, prior.scale**2))
         if loading_prior is not None:
-            frame = factor_loadings.draw_loadings(keys, frame, weights, loading_prior)
+            current = factor_loadings.draw_loadings(keys, current, weights, loading_prior)
         if model.time_varying:
-            frame = factor_loadings.draw_loading_paths(keys, frame, target, weights, loading_prior)
+            current = factor_loadings.draw_loading_paths(keys, current, target, weights, loading_prior)
         if target.is_free("const"):
-            frame = factor_loadings.draw_const(keys, frame, target.prior("const"), weights)
+            current = factor_loadings.draw_const(keys, current, target.prior("const"), weights)
         if model.dynamics == "wishart":
-            frame, tuned = draw_wishart(keys, frame, target, loading_prior, tuned, phase)
+            current, tuned = draw_wishart(keys, current, target, loading_prior, tuned, phase)
         else:
             if loading_prior is not None:
-                frame = factor_loadings.shear(keys, frame, loading_prior)
-                frame = factor_loadings.rescale(keys, frame, target, weights, loading_prior)
-            frame = draw_factor_variances(keys, frame, target)
-        frame, moved = draw_own_shocks(keys, frame, target)
-        return ChainState(frame.model, frame.path, Extras(shrinkage, tuned)), {
+                current = factor_loadings.shear(keys, current, loading_prior)
+                current = factor_loadings.rescale(keys, current, target, weights, loading_prior)
+            current = draw_factor_variances(keys, current, target)
+        current, moved = draw_own_shocks(keys, current, target)
+        return ChainState(current.model, current.path, Extras(shrinkage, tuned)), {
             "acceptance": moved.mean(dtype=keys.dtype)
         }
 

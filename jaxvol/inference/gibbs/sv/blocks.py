@@ -61,11 +61,11 @@ class RandomBlocks(AbstractGibbs):
         def between_knots(precision: Series, shift: Series) -> Eliminated:
             """The path given the knots, when each day adds `shift (h - mu) - precision (h - mu)^2 / 2`."""
             held = jnp.where(knots, standard, 0)
-            pull = prior.below * earlier(held) + jnp.roll(prior.below * held, -1)
+            from_knots = prior.below * earlier(held) + jnp.roll(prior.below * held, -1)
             diagonal = jnp.where(knots, 1, prior.diagonal + model.sigma**2 * precision)
             below = jnp.where(knots | earlier(knots), 0, prior.below)
             return eliminate(
-                Band(diagonal, below, jnp.where(knots, standard, prior.shift + model.sigma * shift - pull))
+                Band(diagonal, below, jnp.where(knots, standard, prior.shift + model.sigma * shift - from_knots))
             )
 
         def expand(_: Array, fit: tuple[Series, Series]) -> tuple[Series, Series]:

@@ -100,12 +100,12 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
         error = observed - model.mu - mean
         weight = 1 / widening
         product = product * widening
-        pull = precision * weight * error
+        score = precision * weight * error
         large = product > _LARGE
-        mean = shift + slope * (mean + variance * pull)
+        mean = shift + slope * (mean + variance * score)
         variance = slope**2 * variance * weight + noise
         product = jnp.where(large, product / _LARGE, product)
-        return (mean, variance, squares + pull * error, product, scalings + large), None
+        return (mean, variance, squares + score * error, product, scalings + large), None
 
     first = mean, variance, zero, zero + 1, zero
     *_, squares, product, scalings = jax.lax.scan(step, first, (days.observed, days.precision, moves))[0]
@@ -126,6 +126,8 @@ def _moves(model: SV, days: Linearised) -> tuple[Series, Series, Series, Series]
     offset = jnp.where(first, (model.initial().loc - model.mu) / model.sigma, 0)
     if model.rho is not None:
         offset += slopes * to_arrival(model, days.level + days.slope * gaps)
-        pull = slopes * model.sigma * to_arrival(model, days.slope)
-        on_today, back = (on_today, back - pull) if model.leverage == "lagged" else (on_today + pull, back)
+        leverage_slope = slopes * model.sigma * to_arrival(model, days.slope)
+        on_today, back = (
+            (on_today, back - leverage_slope) if model.leverage == "lagged" else (on_today + leverage_slope, back)
+        )
     return on_today, back, offset, variances

@@ -40,7 +40,7 @@ from jaxvol.models.sv.standard import SV
 _WALK_STEPS = 5
 
 
-class _Weighed(NamedTuple):
+class _ComponentWeights(NamedTuple):
     """The components' relative densities on each day, and the log of the exact density over the mixture's."""
 
     weights: Float[Array, "component time"]
@@ -148,7 +148,7 @@ class Mixture(AbstractGibbs):
         level = jnp.sign(shocks.values) * size
         return Linearised(logs - mean, shocks.seen / variance, level, level / 2)
 
-    def _weigh(self, model: SV, path: Series, shocks: Shocks, logs: Series) -> _Weighed:
+    def _weigh(self, model: SV, path: Series, shocks: Shocks, logs: Series) -> _ComponentWeights:
         """The components' weights at this path, and its Metropolis correction. `logs` are log squared shocks."""
         noise = logs - path
         normal = shocks.values * jnp.exp(-path / 2)
@@ -164,7 +164,7 @@ class Mixture(AbstractGibbs):
         # The mixture is near the exact density except far to the right, where its widest component takes over.
         scale = jnp.maximum(exact, parts[np.argmax(variance)])
         weights = jnp.exp(parts - scale)
-        return _Weighed(weights, jnp.sum(exact - scale - jnp.log(sum(weights)), where=shocks.seen))
+        return _ComponentWeights(weights, jnp.sum(exact - scale - jnp.log(sum(weights)), where=shocks.seen))
 
 
 class NormalFFBS(AbstractGibbs):

@@ -243,9 +243,9 @@ def _sites(model: SV, path: Series, shocks: Shocks, half: slice) -> Sites:
         residuals = innovations(model, at)
         if model.rho is not None:
             residuals -= slopes * to_arrival(model, shocks.values * jnp.exp(-at / 2))
-        pulls = residuals / variances
+        scores = residuals / variances
         precision = 1 / variances + model.phi**2 * later(1 / variances)
-        return at + model.sigma * (model.phi * later(pulls) - pulls) / precision, model.sigma**2 / precision
+        return at + model.sigma * (model.phi * later(scores) - scores) / precision, model.sigma**2 / precision
 
     mean, variance = conditional(path, jnp.zeros_like(shocks.seen))
     if model.rho is not None:

@@ -8,12 +8,12 @@ from jaxtyping import Array
 
 from jaxvol.core import matrices
 from jaxvol.core.arrays import dot
-from jaxvol.inference.gibbs.autoregressions import Autoregressions, Rows
-from jaxvol.inference.multivariate.kernel import over_time
+from jaxvol.inference.gibbs.autoregressions import Autoregressions, SeriesBatch
+from jaxvol.inference.multivariate.kernel import repeated_daily
 from jaxvol.models.multivariate.factor_state import FactorState
 
 
-class Frame(NamedTuple):
+class SweepState(NamedTuple):
     """The working state of a factor SV sweep: `returns = mean + loadings @ factors + idiosyncratic shocks`.
 
     Attributes
@@ -30,14 +30,14 @@ class Frame(NamedTuple):
 
     model: Any
     path: FactorState
-    returns: Rows
-    seen: Rows
+    returns: SeriesBatch
+    seen: SeriesBatch
     factors: Any = None
 
-    def with_values(self, **values: Any) -> "Frame":
+    def with_values(self, **values: Any) -> "SweepState":
         return self._replace(model=self.model.with_values(values))
 
-    def with_path(self, **parts: Any) -> "Frame":
+    def with_path(self, **parts: Any) -> "SweepState":
         return self._replace(path=self.path._replace(**parts))
 
     @property
@@ -45,12 +45,12 @@ class Frame(NamedTuple):
         return self.returns.shape[1]
 
     @property
-    def shocks(self) -> Rows:
+    def shocks(self) -> SeriesBatch:
         """The returns less their mean, and 0 where they are missing."""
         return jnp.where(self.seen, (self.returns.T - self.model.centre).T, 0)
 
     @property
-    def residuals(self) -> Rows:
+    def residuals(self) -> SeriesBatch:
         """The idiosyncratic shocks, with any jumps: what the factors leave unexplained."""
         if self.path.loadings is None:
             common = matrices.product(self.model.loadings, self.factors)
@@ -59,21 +59,21 @@ class Frame(NamedTuple):
         return jnp.where(self.seen, self.shocks - common, 0)
 
     @property
-    def own_logs(self) -> Rows:
+    def own_logs(self) -> SeriesBatch:
         """The idiosyncratic log variances, `(asset, time)`."""
-        return over_time(self.model.mu, self.length) if self.path.h is None else self.path.h
+        return repeated_daily(self.model.mu, self.length) if self.path.h is None else self.path.h
 
     @property
     def jump_variances(self) -> Any:
         return 0 if self.path.jump is None else self.path.jump * self.model.jump_sd[:, None] ** 2
 
     @property
-    def calm_variances(self) -> Rows:
+    def calm_variances(self) -> SeriesBatch:
         """The idiosyncratic variances without jumps, given any mixing precisions of t errors."""
         return jnp.exp(self.own_logs) / (1 if self.path.precision is None else self.path.precision)
 
     @property
-    def weights(self) -> Rows:
+    def weights(self) -> SeriesBatch:
         """The idiosyncratic precisions, with the jumps' sizes integrated out. They are 0 on missing days."""
         return jnp.where(self.seen, 1 / (self.calm_variances + self.jump_variances), 0)
 
@@ -82,7 +82,7 @@ class Frame(NamedTuple):
         return 0 if self.path.regime is None else jnp.take_along_axis(self.model.levels, self.path.regime, axis=1)
 
     @property
-    def factor_logs(self) -> Rows:
+    def factor_logs(self) -> SeriesBatch:
         """The factors' log variances, `(factor, time)`, with any regimes' levels."""
         return self.commons.path + self.regime_levels
 
@@ -93,7 +93,7 @@ class Frame(NamedTuple):
         level = model.factor_mu if model.has_units else jnp.zeros_like(model.factor_phi)
         return Autoregressions(level, model.factor_phi, model.factor_sigma, level[:, None] + self.path.common)
 
-    def factor_law(self, weights: Rows) -> tuple[Array, Array]:
+    def factor_law(self, weights: SeriesBatch) -> tuple[Array, Array]:
         """The factors' normal full conditional, if the idiosyncratic precisions are `weights`.
 
         Returns `precision`, `(factor, factor, time)`, and `shift`, `(factor, time)`. Each day's factors have log
