@@ -1,6 +1,6 @@
 """The factors' variances in a factor SV sweep: independent, correlated, switching, or a Wishart process."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +24,11 @@ from jaxvol.inference.mcmc.adaptation import Phase, Tuned
 from jaxvol.inference.multivariate.hamiltonian import colour, leap, whiten
 from jaxvol.inference.multivariate.moves import BlockPrior, Keys, NormalPrior, chosen, draw_blocks, each_series
 from jaxvol.inference.multivariate.target import JointTarget
-from jaxvol.models.multivariate.latent import Path, centred_normals
+from jaxvol.models.multivariate.latent import Guide, Path, centred_normals
 from jaxvol.models.multivariate.protocols import changed
 
 _TRIES = 8
+_LEAPFROGS = 16
 
 
 def draw_factor_variances(keys: Keys, state: SweepState, target: JointTarget) -> SweepState:
@@ -172,61 +173,88 @@ def _draw_gap(keys: Keys, state: SweepState, prior: BlockPrior, place: Array) ->
 def wishart_size(target: JointTarget) -> int:
     """How many parameters move with the Wishart path."""
     rank = target.space.model.rank
-    return (
-        target.is_free("wishart_d") + target.is_free("wishart_nu") + target.is_free("loadings") * rank * (rank + 1) // 2
-    )
+    triangle = rank * (rank + 1) // 2 if target.is_free("loadings") else 0
+    return target.is_free("wishart_d") + target.is_free("wishart_nu") + triangle
+
+
+class _WishartPoint(NamedTuple):
+    """What the parameters' coordinates stand for in `draw_wishart`.
+
+    Attributes
+    ----------
+    model
+        The model with new `wishart_d` and `wishart_nu`. Its loadings are still the old ones.
+    top
+        The new loadings of the first `rank` assets, a lower triangle.
+    guide
+        The Gaussian approximation by which white noise maps to the Wishart path.
+    log_prior
+        That of `wishart_d` and `wishart_nu`, with their Jacobian.
+    """
+
+    model: Any
+    top: Array
+    guide: Guide
+    log_prior: Scalar
 
 
 def draw_wishart(
     keys: Keys, state: SweepState, target: JointTarget, loading_prior: NormalPrior | None, tuned: Tuned, phase: Phase
 ) -> tuple[SweepState, Tuned]:
-    """Draw the Wishart path and its parameters by HMC. Returns the state and the updated tuning.
+    """One HMC move of the factors' Wishart path and its parameters. Returns the new state and HMC's tuning.
 
-    If the loadings are free, their top `(rank, rank)` triangle moves too, with `loadings @ factors` held.
-    `loading_prior` is None if they are fixed.
+    `loading_prior` is None if the loadings are fixed. Otherwise their top `(rank, rank)` triangle moves too, and the
+    other loadings and the factors follow it so that `loadings @ factors` is held. HMC's position is the coordinates of
+    `wishart_d` and `wishart_nu`, then any such triangle, and apart from those the white noise that drives the path.
     """
     model = state.model
-    rank = state.model.rank
+    rank = model.rank
     space = target.space.only(model, "wishart_d", "wishart_nu")
-    top = model.loadings[:rank]
-    coordinates = space.position_of(model)
-    places = np.tril_indices(rank)
-    scale = jnp.asarray(space.scale, top.dtype)
-    leading_common_parts = matrices.product(top, state.factors)
-    ratios = matrices.solve_upper(top, model.loadings.T).T
-    usual = dot(leading_common_parts, leading_common_parts.T) / state.length
+    wishart_coordinates = space.position_of(model)
+    count = len(wishart_coordinates)
+    triangle = np.tril_indices(rank)
+    first_top = model.loadings[:rank]
+    scale = jnp.asarray(space.scale, first_top.dtype)
 
-    def unpack(point: Array) -> tuple[Any, Array, Any, Scalar]:
-        moved, log_jacobian = space.model_at(point[: len(coordinates)])
-        square = top if loading_prior is None else jnp.zeros_like(top).at[places].set(scale * point[len(coordinates) :])
-        half = matrices.solve_lower(square, matrices.cholesky(usual))
-        return moved, square, moved.wishart.guide(matrices.product(half, half.T)), log_jacobian + space.log_prior(moved)
+    # These stay as they are: `top @ factors`, and the `ratios` for which `loadings = ratios @ top`.
+    common_parts = matrices.product(first_top, state.factors)
+    ratios = matrices.solve_upper(first_top, model.loadings.T).T
+    common_covariance = dot(common_parts, common_parts.T) / state.length
 
-    def log_density(at: tuple[Array, Path]) -> Scalar:
-        moved, square, guide, total = unpack(at[0])
-        path, log_jacobian = colour(guide, at[1])
-        states, density = moved.wishart.unfold(path)
-        fits = moved.wishart.log_probs(states, matrices.solve_lower(square, leading_common_parts).T, gaps=False).sum()
-        total += (
-            log_jacobian
-            + density
-            + fits
-            + (model.size - rank - state.length) * jnp.log(jnp.abs(jnp.diag(square))).sum()
-        )
+    def unpack(coordinates: Array) -> _WishartPoint:
+        moved, log_jacobian = space.model_at(coordinates[:count])
+        top = first_top
+        if loading_prior is not None:
+            top = jnp.zeros_like(first_top).at[triangle].set(scale * coordinates[count:])
+        factor_root = matrices.solve_lower(top, matrices.cholesky(common_covariance))
+        guide = moved.wishart.guide(matrices.product(factor_root, factor_root.T))
+        return _WishartPoint(moved, top, guide, log_jacobian + space.log_prior(moved))
+
+    def log_density(position: tuple[Array, Path]) -> Scalar:
+        coordinates, noise = position
+        point = unpack(coordinates)
+        path, path_log_jacobian = colour(point.guide, noise)
+        precisions, path_log_density = point.model.wishart.unfold(path)
+        factors = matrices.solve_lower(point.top, common_parts)
+        log_likelihood = point.model.wishart.log_probs(precisions, factors.T, gaps=False).sum()
+        # Each lower row of the loadings is multiplied by the triangle, and each day's factors are divided by it.
+        top_log_jacobian = (model.size - rank - state.length) * jnp.log(jnp.abs(jnp.diag(point.top))).sum()
+        total = point.log_prior + (path_log_jacobian + path_log_density + log_likelihood + top_log_jacobian)
         if loading_prior is None:
             return total
-        return (
-            total
-            - jnp.sum(
-                (dot(ratios, square) - loading_prior.mean) ** 2 / loading_prior.variance, where=free_loadings(model)
-            )
-            / 2
-        )
+        squares = (dot(ratios, point.top) - loading_prior.mean) ** 2 / loading_prior.variance
+        return total - jnp.sum(squares, where=free_loadings(model)) / 2
 
-    point = coordinates if loading_prior is None else jnp.append(coordinates, top[places] / scale)
-    start = point, whiten(unpack(point)[2], state.path.common.T)
-    (point, noise), tuned, _ = leap(keys.key(), log_density, start, tuned, phase, 16)
-    moved, square, guide, _ = unpack(point)
-    moved = moved if loading_prior is None else changed(moved, loadings=jnp.tril(dot(ratios, square)))
-    state = state._replace(model=moved, factors=matrices.solve_lower(square, leading_common_parts))
-    return state.with_path(common=colour(guide, noise)[0].T), tuned
+    coordinates = wishart_coordinates
+    if loading_prior is not None:
+        coordinates = jnp.append(coordinates, first_top[triangle] / scale)
+    noise = whiten(unpack(coordinates).guide, state.path.common.T)
+    (coordinates, noise), tuned, _ = leap(keys.key(), log_density, (coordinates, noise), tuned, phase, _LEAPFROGS)
+
+    point = unpack(coordinates)
+    moved = point.model
+    if loading_prior is not None:
+        moved = changed(moved, loadings=jnp.tril(dot(ratios, point.top)))
+    path, _ = colour(point.guide, noise)
+    state = state._replace(model=moved, factors=matrices.solve_lower(point.top, common_parts))
+    return state.with_path(common=path.T), tuned

@@ -1,12 +1,13 @@
 """The assets' own shocks in a factor SV sweep: their jumps, their tails and their variances."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxvol.core import matrices
+from jaxvol.core.arrays import take
 from jaxvol.core.distributions.elliptical import elliptical
 from jaxvol.inference.gibbs.autoregressions import AutoregressionPriors, Autoregressions, SeriesBatch, along_ridge
 from jaxvol.inference.gibbs.factor.state import SweepState, each_day
@@ -87,80 +88,127 @@ def _draw_tails(keys: Keys, state: SweepState, target: JointTarget, squares: Ser
         logs = jnp.log(1 + (squares / (nu[:, None] - 2)).astype(jnp.float32))
         return counts * elliptical(zero, zero, 1, nu) - (nu + 1) / 2 * logs.sum(axis=1, dtype=nu.dtype)
 
-    nu = BlockPrior.of(target, "nu").draw(
-        keys, state.model.errors.nu, keys.sizes(0.15, 1, len(zero)), log_likelihood, 3
-    )
+    sizes = keys.sizes(0.15, 1, len(zero))
+    nu = BlockPrior.of(target, "nu").draw(keys, state.model.errors.nu, sizes, log_likelihood, 3)
     precision = keys.gamma((nu[:, None] + state.seen) / 2) / ((nu[:, None] - 2 + squares) / 2)
     return state.with_values(nu=nu).with_path(precision=precision)
 
 
-def free_one_asset(keys: Keys, state: SweepState, target: JointTarget) -> SweepState:
-    """Move one asset's `mu`, `phi` and `sigma` with the factors integrated out.
+def move_one_asset(keys: Keys, state: SweepState, target: JointTarget) -> SweepState:
+    """Pick one asset, and move its idiosyncratic `mu`, `phi` and `sigma` with the factors integrated out.
 
-    The innovations of its log variance are held, so the path follows the parameters. An asset that the factors almost
-    explain determines them, and they then determine its variance, so the ordinary sweep mixes slowly. Such assets are
-    picked most often, and the acceptance allows for the chance of the pick.
+    An asset that the factors almost explain determines them, and they then determine its variance, so the ordinary
+    sweep mixes slowly. Such assets are picked most often, and the acceptance allows for the chance of the pick.
+
+    The innovations of the log variance are held, so its path follows the parameters. A constant one has only `mu`.
     """
     model = state.model
-    priors = [BlockPrior.of(target, name) for name in ("mu", "phi", "sigma")]
-    if all(prior.bounds is None for prior in priors):
+    priors = {name: BlockPrior.of(target, name) for name in ("mu", "phi", "sigma")}
+    if all(prior.bounds is None for prior in priors.values()):
         return state
-    explained = jnp.sum(model.loadings**2 * (jnp.exp(model.factor_mu) if model.has_units else 1), axis=1)
 
-    def appeal(explained: Array, mu: Array) -> Array:
-        return jnp.clip(explained * jnp.exp(-mu), 0.1, 30)
-
-    asset = keys.choose(jnp.log(appeal(explained, model.mu)))
+    factor_variances = jnp.exp(model.factor_mu) if model.has_units else 1
+    explained = jnp.sum(model.loadings**2 * factor_variances, axis=1)
+    pick_weights = _pick_weight(explained, model.mu)
+    asset = keys.choose(jnp.log(pick_weights))
     others = jnp.arange(model.size) != asset
-    errors, variances = _left_out(state, others, asset)
-    others_appeal = jnp.sum(appeal(explained, model.mu), where=others)
-    seen = state.seen[asset]
-    variances += state.jump_variances[asset] if model.jumps else 0
-    mixing_variances = 1 if state.path.precision is None else 1 / state.path.precision[asset]
-    names = ["mu"] if state.path.h is None else ["mu", "phi", "sigma"]
-    now = [model.value(name)[asset] for name in names]
-    innovations = None if state.path.h is None else Autoregressions._make([*now, state.path.h[asset]]).innovations()
+    others_weight = jnp.sum(pick_weights, where=others)
+    left_out = _leave_out(state, others, asset)
 
-    def attempt(now: list[Array], key: Array) -> tuple[list[Array], Array]:
-        keys = Keys(key, errors.dtype)
-        steps = keys.offsets(_TRIES, 3) * keys.sizes(0.08, 0.6) * min(2.5, (1000 / state.length) ** 0.5)
-        # Once an asset's own variance is negligible, the likelihood is flat and only long strides come back.
-        steps *= jnp.where(keys.uniform() < 0.2, 6, 1)
-        moved = []
-        shift = 0.6 * steps[:, 0]
-        if innovations is not None:
-            phis = priors[1].moved(now[1], 1.5 * steps[:, 1])
-            moved = [phis, priors[2].moved(now[2], 0.6 * steps[:, 2] + along_ridge(now[1], phis[0]))]
-            # Only the high days show through the factors, so the level gives way as the spread grows.
-            stationary_sds = moved[1][0] * jax.lax.rsqrt(1 - phis[0] ** 2)
-            shift -= (0.3 + 1.2 * keys.uniform()) * (stationary_sds - stationary_sds[0])
-        moved.insert(0, priors[0].moved(now[0], shift))
-        values, log_priors = zip(*moved, strict=True)
-        paths = values[0][:, None]
-        if innovations is not None:
-            paths = Autoregressions._make([*values, None]).driven_by(jnp.tile(innovations, (_TRIES, 1)))
-        totals = variances + mixing_variances * jnp.exp(paths)
-        terms = jnp.log((totals / totals[0]).astype(jnp.float32)) + errors**2 / totals
-        selection_penalty = jnp.log1p(others_appeal / appeal(explained[asset], values[0]))
-        index = keys.leave(sum(log_priors) - jnp.sum(terms, axis=1, where=seen) / 2 - selection_penalty)
-        return [candidates[index] for candidates in values], paths[index]
+    values = {"mu": model.mu[asset]}
+    innovations = None
+    if state.path.h is not None:
+        values |= {"phi": model.phi[asset], "sigma": model.sigma[asset]}
+        innovations = Autoregressions(**values, path=state.path.h[asset]).innovations()
 
-    now, paths = jax.lax.scan(attempt, now, jax.random.split(keys.key(), _ATTEMPTS))
-    state = state.with_values(
-        **{name: model.value(name).at[asset].set(drawn) for name, drawn in zip(names, now, strict=True)}
-    )
-    return state if state.path.h is None else state.with_path(h=state.path.h.at[asset].set(paths[-1]))
+    def attempt(values: dict[str, Array], key: Array) -> tuple[dict[str, Array], Array]:
+        """One choice among `_TRIES` candidates: the parameters that are chosen, and their log variances."""
+        keys = Keys(key, left_out.errors.dtype)
+        candidates, log_priors = _candidates(keys, priors, values, state.length)
+        if innovations is None:
+            paths = candidates["mu"][:, None]
+        else:
+            paths = Autoregressions(**candidates, path=None).driven_by(jnp.tile(innovations, (_TRIES, 1)))
+        minus_log_pick_chances = jnp.log1p(others_weight / _pick_weight(explained[asset], candidates["mu"]))
+        index = keys.leave(log_priors - left_out.deviances(paths) / 2 - minus_log_pick_chances)
+        return take(candidates, index), paths[index]
+
+    values, paths = jax.lax.scan(attempt, values, jax.random.split(keys.key(), _ATTEMPTS))
+    blocks = {name: model.value(name).at[asset].set(value) for name, value in values.items()}
+    state = state.with_values(**blocks)
+    if state.path.h is None:
+        return state
+    return state.with_path(h=state.path.h.at[asset].set(paths[-1]))
 
 
-def _left_out(state: SweepState, others: Array, asset: Array) -> tuple[Array, Array]:
-    """Each day's error in predicting an asset's shock from the others, and the variance of its common part."""
+def _pick_weight(explained: Array, mu: Array) -> Array:
+    """An asset's relative chance of being picked: the variance that the factors explain, over its idiosyncratic one."""
+    return jnp.clip(explained * jnp.exp(-mu), 0.1, 30)
 
-    def day(precision: Array, shift: Array, loadings: Array) -> tuple[Array, Array]:
+
+def _candidates(
+    keys: Keys, priors: dict[str, BlockPrior], values: dict[str, Array], days: int
+) -> tuple[dict[str, Array], Array]:
+    """`_TRIES` candidates for one asset's parameters, with their log priors. The first is the current `values`."""
+    steps = keys.offsets(_TRIES, 3) * keys.sizes(0.08, 0.6) * min(2.5, (1000 / days) ** 0.5)
+    # Once an asset's own variance is negligible, the likelihood is flat and only long strides come back.
+    steps *= jnp.where(keys.uniform() < 0.2, 6, 1)
+    mu_steps = 0.6 * steps[:, 0]
+    if "phi" not in values:
+        mus, mu_log_priors = priors["mu"].moved(values["mu"], mu_steps)
+        return {"mu": mus}, mu_log_priors
+
+    phis, phi_log_priors = priors["phi"].moved(values["phi"], 1.5 * steps[:, 1])
+    sigma_steps = 0.6 * steps[:, 2] + along_ridge(values["phi"], phis)
+    sigmas, sigma_log_priors = priors["sigma"].moved(values["sigma"], sigma_steps)
+    # Only the high days show through the factors, so the level gives way as the spread grows.
+    stationary_sds = sigmas * jax.lax.rsqrt(1 - phis**2)
+    mu_steps -= (0.3 + 1.2 * keys.uniform()) * (stationary_sds - stationary_sds[0])
+    mus, mu_log_priors = priors["mu"].moved(values["mu"], mu_steps)
+    return {"mu": mus, "phi": phis, "sigma": sigmas}, mu_log_priors + phi_log_priors + sigma_log_priors
+
+
+class _LeftOut(NamedTuple):
+    """One asset's shocks given the other assets', with the factors integrated out. Each field has a value a day.
+
+    Attributes
+    ----------
+    errors
+        The errors in predicting its shocks from the others'. They are normal, with mean 0.
+    other_variances
+        The part of their variance that comes from not knowing the factors, and from any jump.
+    mixing_variances
+        What multiplies the idiosyncratic variance under t errors, and otherwise 1.
+    seen
+        Whether the day is observed.
+    """
+
+    errors: Array
+    other_variances: Array
+    mixing_variances: Any
+    seen: Array
+
+    def deviances(self, log_variances: Array) -> Array:
+        """Minus twice the log-likelihood, up to a constant, of each row of idiosyncratic log variances."""
+        totals = self.other_variances + self.mixing_variances * jnp.exp(log_variances)
+        terms = jnp.log((totals / totals[0]).astype(jnp.float32)) + self.errors**2 / totals
+        return jnp.sum(terms, axis=1, where=self.seen)
+
+
+def _leave_out(state: SweepState, others: Array, asset: Array) -> _LeftOut:
+    """Predict the shocks of `asset` from those of the assets in the mask `others`."""
+    model = state.model
+    path = state.path
+
+    def common_part(precision: Array, shift: Array, loadings: Array) -> tuple[Array, Array]:
+        """The mean and variance of `loadings @ factors` on one day."""
         root = matrices.cholesky(precision)
         white = matrices.solve_lower(root, loadings)
         return jnp.sum(white * matrices.solve_lower(root, shift)), jnp.sum(white**2)
 
-    loadings = (state.model.loadings[..., None] if state.path.loadings is None else state.path.loadings)[asset]
+    all_loadings = model.loadings[..., None] if path.loadings is None else path.loadings
     precision, shift = state.factor_law(state.weights * others[:, None])
-    means, variances = each_day(day, precision, shift, jnp.broadcast_to(loadings, shift.shape))
-    return state.shocks[asset] - means, variances
+    means, variances = each_day(common_part, precision, shift, jnp.broadcast_to(all_loadings[asset], shift.shape))
+    jump_variances = state.jump_variances[asset] if model.jumps else 0
+    mixing_variances = 1 if path.precision is None else 1 / path.precision[asset]
+    return _LeftOut(state.shocks[asset] - means, variances + jump_variances, mixing_variances, state.seen[asset])

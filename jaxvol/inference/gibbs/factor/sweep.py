@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 from jaxvol.core.arrays import split_missing
 from jaxvol.inference.gibbs.factor import loadings as factor_loadings
 from jaxvol.inference.gibbs.factor.dynamics import draw_factor_variances, draw_wishart, wishart_size
-from jaxvol.inference.gibbs.factor.idiosyncratic import draw_own_shocks, free_one_asset
+from jaxvol.inference.gibbs.factor.idiosyncratic import draw_own_shocks, move_one_asset
 from jaxvol.inference.gibbs.factor.state import SweepState, each_day
 from jaxvol.inference.mcmc.adaptation import Phase
 from jaxvol.inference.mcmc.protocol import Plan
@@ -70,7 +70,7 @@ class FactorSweep(AbstractKernel):
     def step(self, key: PRNGKeyArray, state: ChainState, target: JointTarget, phase: Phase) -> tuple[ChainState, dict]:
         keys = Keys(key, target.y.dtype)
         model, path, (shrinkage, tuned) = state
-        current = free_one_asset(keys, SweepState(model, path, *split_missing(target.y.T)), target)
+        current = move_one_asset(keys, SweepState(model, path, *split_missing(target.y.T)), target)
         weights = current.weights
         prior = target.prior("loadings")
         loading_prior = None
