@@ -20,7 +20,7 @@ from jaxvol.inference.diagnostics.convergence import diagnose
 from jaxvol.inference.mcmc.protocol import ChainSizes
 from jaxvol.inference.mcmc.runner import init_chains
 from jaxvol.inference.multivariate.chains import sample_assets
-from jaxvol.inference.multivariate.estimate import estimate_jointly, starting_models, typical_size
+from jaxvol.inference.multivariate.estimate import Estimate, estimate_jointly, starting_models, typical_size
 from jaxvol.inference.multivariate.samplers import kernel_for
 from jaxvol.inference.multivariate.space import BlockSpace
 from jaxvol.inference.multivariate.target import JointTarget
@@ -114,7 +114,7 @@ class RollingStudy:
 
         def refit(number: int, _: None) -> tuple[None, list[Any]]:
             with writing_to(None):
-                answers, later = self._segment(job, number, warm)
+                answers, later = self._refit_and_forecast(job, number, warm)
             return None, [list(answers), later]
 
         # Stages gives back what earlier runs saved too, so a resumed study starts as warm as an unbroken one.
@@ -125,53 +125,59 @@ class RollingStudy:
             advance(segment.origins)
         return JointAnswers(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _segment(self, job: Job, number: int, warm: Any) -> tuple[JointAnswers, Any]:
-        """Estimate refit `number` and forecast from its origins. Also returns a warm start for the next refit.
+    def _refit_and_forecast(self, job: Job, number: int, warm: Any) -> tuple[JointAnswers, Any]:
+        """Estimate refit `number` and forecast from each of its origins. Also returns the next refit's warm start.
 
         `warm` is the previous refit's: its estimates, or its chains' last states, or None.
         """
-        start, estimated, count, active = self.refits[number]
-        shape = (count, len(self.horizons))
-        size = len(active)
-        found = JointAnswers(
-            covariance=np.full((*shape, size, size), np.nan),
-            log_score=np.full(shape, np.nan),
-            status=np.full(count, "ok", "U16"),
-            ess=np.full(count, np.nan),
-            own_score=np.full(shape, np.nan),
-            risk=np.full((*shape, 2, 2 * len(self.levels) + 2), np.nan),
-        )
-        y = self.y[start : estimated + count - 1, active]
-        y = screening.without_zeros(y, *screening.zero_rules(job.model, y[: estimated - start], self.zeros))
-        sample = y[: estimated - start]
-        if active.sum() < job.model.fewest_assets or np.any(screen(sample.T) != "ok"):
-            found.status[:] = "too-short"
-        elif screening.dependent_columns(job.model, sample):
-            found.status[:] = "singular"
-        if found.status[0] != "ok":
-            return found, None
-        warm = warm if warm is not None and np.array_equal(active, self.refits[number - 1].active) else None
+        refit = self.refits[number]
+        answers = self._blank_answers(refit)
+        y = self._returns_for(job.model, refit)
+        sample = y[: refit.estimated - refit.start]
+        if fault := _sample_fault(job.model, sample):
+            answers.status[:] = fault
+            return answers, None
+
+        if warm is not None and not np.array_equal(refit.active, self.refits[number - 1].active):
+            warm = None  # it is for other assets
+        model = job.model.sized(int(refit.active.sum()))
         # Rows of NaN after the sample change nothing, and let expanding windows share one compiled shape.
-        padded = pad(sample, max(refit.estimated - refit.start for refit in self.refits))
-        model = job.model.sized(int(active.sum()))
+        padded = pad(sample, max(other.estimated - other.start for other in self.refits))
         if job.method == "posterior":
-            online, found.ess[:], warm = self._sample(job, model, padded, number, warm)
-            found.status[~(found.ess >= _LEAST_ESS)] = "low-ess"
+            online, ess, warm = self._sample(job, model, padded, number, warm)
+            answers.ess[:] = ess
+            answers.status[:] = "ok" if ess >= _LEAST_ESS else "low-ess"
         else:
-            result = estimate_jointly(model, job.method, padded, job.held, warm or {})
-            if warm and not result.converged:  # try again from a cold start
-                result = estimate_jointly(model, job.method, padded, job.held, {})
-            online = OnlineFilter(stack_of_one(result.model), len(sample), self.seed)
-            warm = {name: result.model.value(name) for name in result.searched} if result.converged else None
-            found.status[:] = "ok" if result.converged else "not-converged"
-        self._forecast(online, y, self.refits[number], found)
-        sound = np.isfinite(found.covariance[:, :, active][..., active]).all(axis=(1, 2, 3))
-        found.status[(found.status == "ok") & ~sound] = "not-converged"
-        for origin in np.flatnonzero(found.status == "ok"):
-            variance = np.diagonal(found.covariance[origin], axis1=1, axis2=2)[:, active]
-            if unsupported_assets(variance, y[: len(sample) + origin]):
-                found.status[origin] = "implausible"
-        return found, warm
+            estimate, warm = _maximise(job, model, padded, warm)
+            online = OnlineFilter(stack_of_one(estimate.model), len(sample), self.seed)
+            answers.status[:] = "ok" if estimate.converged else "not-converged"
+
+        self._forecast(online, y, refit, answers)
+        _flag_bad_forecasts(answers, y, refit)
+        return answers, warm
+
+    def _blank_answers(self, refit: Refit) -> JointAnswers:
+        """The answers of a refit's origins before anything is known: NaN, with the status `"ok"`."""
+        shape = (refit.origins, len(self.horizons))
+        assets = len(refit.active)
+        measures = 2 * len(self.levels) + 2  # each level's quantile and tail mean, then the PIT and the CRPS
+        return JointAnswers(
+            covariance=np.full((*shape, assets, assets), np.nan),
+            log_score=np.full(shape, np.nan),
+            status=np.full(refit.origins, "ok", "U16"),
+            ess=np.full(refit.origins, np.nan),
+            own_score=np.full(shape, np.nan),
+            risk=np.full((*shape, 2, measures), np.nan),
+        )
+
+    def _returns_for(self, model: Any, refit: Refit) -> np.ndarray:
+        """The active assets' returns, from the window's start to the refit's last origin.
+
+        The estimation sample alone decides which zeros count as missing.
+        """
+        y = self.y[refit.start : refit.estimated + refit.origins - 1, refit.active]
+        drops, holidays = screening.zero_rules(model, y[: refit.estimated - refit.start], self.zeros)
+        return screening.without_zeros(y, drops, holidays)
 
     def _sample(self, job: Job, model: Any, y: np.ndarray, number: int, warm: Any) -> tuple[OnlineFilter, float, Any]:
         """Sample a refit's posterior: a filter at its draws, the parameters' median ESS, and the next warm start."""
@@ -223,3 +229,34 @@ class RollingStudy:
                     risk, scores = portfolio_risk(take(forecast, place), places, self.levels, outcomes)
                     found.risk[origin] = risk[:, 0]
                     found.own_score[origin] = scores[:, 0]
+
+
+def _sample_fault(model: Any, sample: np.ndarray) -> str | None:
+    """The status of a window on whose returns `(time, asset)` the model cannot be estimated, or None if it can."""
+    if sample.shape[1] < model.fewest_assets or np.any(screen(sample.T) != "ok"):
+        return "too-short"
+    if screening.dependent_columns(model, sample):
+        return "singular"
+    return None
+
+
+def _maximise(job: Job, model: Any, y: np.ndarray, warm: dict[str, Any] | None) -> tuple[Estimate, Any]:
+    """A refit's point estimate, and the next warm start. A search that fails from `warm` is tried again without it."""
+    estimate = estimate_jointly(model, job.method, y, job.held, warm or {})
+    if warm and not estimate.converged:
+        estimate = estimate_jointly(model, job.method, y, job.held, {})
+    if not estimate.converged:
+        return estimate, None
+    return estimate, {name: estimate.model.value(name) for name in estimate.searched}
+
+
+def _flag_bad_forecasts(answers: JointAnswers, y: np.ndarray, refit: Refit) -> None:
+    """Change the status of each origin whose forecast is not finite, or is not supported by the returns up to it."""
+    covariances = answers.covariance[:, :, refit.active][..., refit.active]
+    for origin in np.flatnonzero(answers.status == "ok"):
+        variances = np.diagonal(covariances[origin], axis1=1, axis2=2)
+        known = y[: refit.estimated - refit.start + origin]
+        if not np.isfinite(covariances[origin]).all():
+            answers.status[origin] = "not-converged"
+        elif unsupported_assets(variances, known):
+            answers.status[origin] = "implausible"

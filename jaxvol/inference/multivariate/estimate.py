@@ -96,69 +96,95 @@ def starting_models(model: Any, y: np.ndarray, held: Any, given: Mapping[str, An
     return found
 
 
-def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: Mapping[str, Any]) -> Estimate:
-    """Estimate a model from returns `y`, `(time, asset)`, in up to three steps.
+class _PartlyEstimated(NamedTuple):
+    """A model between the steps of its estimation, and the names of the blocks that are fixed or already estimated."""
 
-    Sample moments set the blocks that they can, any univariate margins are fitted next, and the likelihood of `method`
-    is maximised over what remains. `model` is sized, and has the values of the blocks that are `held` fixed. `given`
-    values start the search.
+    model: Any
+    done: frozenset[str]
+
+    def with_estimates(self, values: Mapping[str, Any]) -> "_PartlyEstimated":
+        """Take those of these blocks that are not done yet."""
+        fresh = {name: value for name, value in values.items() if name not in self.done}
+        return _PartlyEstimated(self.model.with_values(fresh), self.done.union(fresh))
+
+    def shocks(self, y: np.ndarray) -> np.ndarray:
+        """The returns less the model's mean, or less their sample mean while that is still to be estimated."""
+        mean_is_open = "const" in self.model.blocks() and "const" not in self.done
+        return y - (np.nanmean(y, axis=0) if mean_is_open else self.model.centre)
+
+
+def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: Mapping[str, Any]) -> Estimate:
+    """Estimate a multivariate model from returns `y`, `(time, asset)`, in up to three steps.
+
+    1. Sample moments set the blocks that they can.
+    2. Any univariate margins are fitted. With `method="flexible"`, each asset and then each pair of assets is.
+    3. The likelihood of `method` is maximised over the blocks that remain.
+
+    `model` is sized, and has the values of the blocks that are `held` fixed. `given` values start the searches.
     """
-    done = set(held)
-    converged = True
+    so_far = _from_moments(_PartlyEstimated(model, frozenset(held)), method, y)
+    shocks = so_far.shocks(y)
+
+    parts_converged = True
+    if method == "flexible":
+        if so_far.done & {"floor", "alpha", "beta"}:
+            raise ModelError("method='flexible' estimates floor, alpha and beta together, so none can be fixed.")
+        values, parts_converged = pairwise(shocks)
+        so_far = so_far.with_estimates(values)
+    if isinstance(model, AbstractMargins):
+        values, parts_converged = _fit_margins(so_far.model, y, so_far.done, given)
+        so_far = so_far.with_estimates(values)
+
+    # The last step of a conditional correlation model sees only the margins' standardised shocks.
     terms = LIKELIHOODS[method]
     data = y
     log_jacobian = 0.0
-
-    def settle(values: Mapping[str, Any]) -> Any:
-        """The model with those of these blocks that are still open, which then count as estimated."""
-        fresh = {name: value for name, value in values.items() if name not in done}
-        done.update(fresh)
-        return model.with_values(fresh)
-
-    if "const" in model.blocks() and (method in ("qml", "flexible") or isinstance(model, AbstractPortfolioFactors)):
-        model = settle({"const": np.nanmean(y, axis=0)})
-    shocks = y - (np.nanmean(y, axis=0) if "const" in model.blocks().keys() - done else model.centre)
-    if isinstance(model, AbstractPortfolioFactors) and "portfolios" in held:
-        model = settle(model.regressed(second_moments(shocks), model.value("portfolios")))
-    elif isinstance(model, AbstractJointRecursive):
-        model = settle(model.measured(shocks))
-    if method == "flexible":
-        if done & {"floor", "alpha", "beta"}:
-            raise ModelError("method='flexible' estimates floor, alpha and beta together, so none can be fixed.")
-        values, converged = pairwise(shocks)
-        model = settle(values)
-    if isinstance(model, AbstractMargins):
-        values, converged = _margins(model, y, done, given)
-        model = settle(values)
     if isinstance(model, AbstractConditional):
-        data, log_jacobians = (np.asarray(part, float) for part in standardised(model, y))
-        model = settle(model.matched(second_moments(data)))
         terms = SECOND_STEPS[method]
+        data, log_jacobians = (np.asarray(part, float) for part in standardised(so_far.model, y))
         log_jacobian = log_jacobians.sum()
+        so_far = so_far.with_estimates(so_far.model.matched(second_moments(data)))
 
-    space = BlockSpace.of(model, done, typical_size(y))
-    optimum = maximise_jointly(
-        terms, space, data, starting_models(model, y, done, given), int(np.isfinite(y).any(axis=1).sum())
-    )
-    model = optimum.model
-    loglik = optimum.value + log_jacobian
-    if method == "qml" and "correlation" in space.free:
-        model = model.with_values({"correlation": with_signs(model.correlation, shocks)})
-    if method in ("composite", "qml"):
-        loglik = float(_total(LIKELIHOODS[method], model, y))
-    return Estimate(model, loglik, bool(converged and optimum.converged and np.isfinite(loglik)), space.names)
+    space = BlockSpace.of(so_far.model, so_far.done, typical_size(y))
+    starts = starting_models(so_far.model, y, so_far.done, given)
+    observed_days = int(np.isfinite(y).any(axis=1).sum())
+    optimum = maximise_jointly(terms, space, data, starts, observed_days)
+
+    fitted = optimum.model
+    if method == "qml" and "correlation" in space.free:  # log squares do not tell the correlations' signs
+        fitted = fitted.with_values({"correlation": with_signs(fitted.correlation, shocks)})
+    if method in ("composite", "qml"):  # the search's value is that of the pairs, or of the model before its signs
+        loglik = float(_total(LIKELIHOODS[method], fitted, y))
+    else:
+        loglik = optimum.value + log_jacobian
+    converged = bool(parts_converged and optimum.converged and np.isfinite(loglik))
+    return Estimate(fitted, loglik, converged, space.names)
 
 
-def margin_problem(model: Any, y: np.ndarray, done: Any) -> tuple[Any, list[str], np.ndarray]:
+def _from_moments(so_far: _PartlyEstimated, method: str, y: np.ndarray) -> _PartlyEstimated:
+    """Set the blocks that are sample moments: the mean if no search will move it, and such as a covariance target."""
+    has_portfolios = isinstance(so_far.model, AbstractPortfolioFactors)
+    if "const" in so_far.model.blocks() and (method in ("qml", "flexible") or has_portfolios):
+        so_far = so_far.with_estimates({"const": np.nanmean(y, axis=0)})
+    model = so_far.model
+    shocks = so_far.shocks(y)
+    if has_portfolios and "portfolios" in so_far.done:
+        return so_far.with_estimates(model.regressed(second_moments(shocks), model.value("portfolios")))
+    if isinstance(model, AbstractJointRecursive):
+        return so_far.with_estimates(model.measured(shocks))
+    return so_far
+
+
+def margin_inputs(model: Any, y: np.ndarray, done: Any) -> tuple[Any, list[str], np.ndarray]:
     """The univariate model of the first step, the blocks that hold its parameters, and its series as rows."""
     if isinstance(model, AbstractConditional) and "const" in model.blocks() and "const" not in done:
         return changed(model.margin, mean=changed(model.mean, const=np.zeros(()))), ["const", *model.margin_names], y.T
     return model.margin, model.margin_names, np.asarray(_components(model, y), float).T
 
 
-def _margins(model: Any, y: np.ndarray, done: Any, given: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
+def _fit_margins(model: Any, y: np.ndarray, done: Any, given: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
     """Fit each series' univariate model. Returns the estimates by block, and whether all fits converged."""
-    margin, names, series = margin_problem(model, y, done)
+    margin, names, series = margin_inputs(model, y, done)
     fixed: dict[str, Any] = {}
     for name, margin_name in zip(names, margin.names, strict=True):
         if name in done and np.ptp(model.value(name)) and not done.issuperset(names):

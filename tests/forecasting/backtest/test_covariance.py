@@ -52,7 +52,7 @@ def test_no_forecast_looks_ahead(name):
 
 
 def test_a_study_resumes_and_is_saved_whole(study, tmp_path, monkeypatch):
-    segment = RollingStudy._segment
+    segment = RollingStudy._refit_and_forecast
 
     def stopping(self, job, number, warm):
         if number == 2:
@@ -60,7 +60,7 @@ def test_a_study_resumes_and_is_saved_whole(study, tmp_path, monkeypatch):
         return segment(self, job, number, warm)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(RollingStudy, "_segment", stopping)
+        patch.setattr(RollingStudy, "_refit_and_forecast", stopping)
         jv.backtest("dcc", Y, checkpoint=tmp_path / "run", **OPTIONS)
     jv.backtest("dcc", Y, checkpoint=tmp_path / "run", **OPTIONS).save(tmp_path / "study.npz")
     np.testing.assert_array_equal(jv.load(tmp_path / "study.npz").covariance("dcc"), study.covariance("dcc"))
