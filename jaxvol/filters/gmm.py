@@ -18,6 +18,7 @@ from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.sv.standard import is_basic_sv
 
+# Days that are further apart than this count as independent.
 _FARTHEST = 2000
 
 
@@ -70,28 +71,51 @@ class GMM(AbstractFilter):
         return errors * jnp.where(present[:, 1], paired, jnp.exp(model.mu / 4 + variance / 32))
 
     def weighted(self, model: Any, y: Data) -> "GMM":
-        """This filter with the weights that are optimal if `model` is true, for the days on which `y` is observed."""
-        present, lags = self._layout()
-        reach = min(len(y), _FARTHEST)
-        seen = self._products(model, y)[1].astype(y.dtype)
-        # By two moments, the offset between their dates, and a factor of each.
-        offsets = jnp.arange(-reach, reach + 1, dtype=jnp.int32)
-        gaps = jnp.abs(lags[:, None, None, :, None] - lags[None, :, None, None, :] + offsets[:, None, None])
-        both = present[:, None, None, :, None] & present[None, :, None, None, :]
-        shared = jnp.sum(both * model.phi**gaps, axis=(3, 4)) * model.sigma**2 / (1 - model.phi**2) / 16
-        # Factors of one date share an error. The second moment's two are a single factor `|u|`.
-        halves = np.array([[1, 0], [2, 0], *[[1, 1]] * len(self.lags)])
-        logs = jnp.log(
-            jnp.stack([sum(model.errors.half_moments(jnp.full_like(model.mu, half / 2))) for half in range(5)])
-        )
-        left = halves[:, None, None, :, None]
-        right = halves[None, :, None, None, :]
-        shared += jnp.sum((gaps == 0) * (logs[left + right] - logs[left] - logs[right]), axis=(3, 4))
+        """This filter with the weights that are optimal if `model` is true, for the days on which `y` is observed.
+
+        They come from the covariance of the sample moments, each relative to its expected value. That is the
+        cross-covariance of two moments' daily values, summed over all the pairs of days on which both are seen.
+        """
+        farthest = min(len(y), _FARTHEST)
+        _, seen = self._products(model, y)
+        seen = seen.astype(y.dtype)
         counts = seen.sum(axis=1)
-        shares = seen * jnp.sqrt(counts.max()) / jnp.maximum(counts, 1)[:, None]
-        covariance = jnp.sum(jnp.expm1(shared) * _overlaps(shares, reach), axis=2) + jnp.diag(counts == 0)
+        # A day's weight in its moment's mean, times the root of the sample size.
+        day_weights = seen * jnp.sqrt(counts.max()) / jnp.maximum(counts, 1)[:, None]
+
+        cross_covariances = self._cross_covariances(model, farthest)
+        covariance = jnp.sum(cross_covariances * _overlaps(day_weights, farthest), axis=2)
+        covariance += jnp.diag(counts == 0)  # a moment that is never seen must not make it singular
         whitener = solve_triangular(jnp.linalg.cholesky(covariance), jnp.eye(self.moments, dtype=y.dtype), lower=True)
         return GMM(self.lags, weights=jax.lax.stop_gradient((self._expected(model), whitener)))
+
+    def _cross_covariances(self, model: Any, farthest: int) -> Array:
+        """The covariance of two moments' daily values over the product of their means, `(moment, moment, offset)`.
+
+        The offset between their dates runs from `-farthest` to `farthest`. For values `a` and `b`, the logarithm of
+        `E[ab] / (E[a] E[b])` is a sum over the pairs of one factor from each. So the arrays here have the axes
+        `(moment a, moment b, offset, factor of a, factor of b)`.
+        """
+        of_a = np.s_[:, None, None, :, None]
+        of_b = np.s_[None, :, None, None, :]
+        factor_axes = (3, 4)
+        present, lags = self._layout()
+        offsets = jnp.arange(-farthest, farthest + 1, dtype=jnp.int32)
+        days_apart = jnp.abs(lags[of_a] - lags[of_b] + offsets[:, None, None])
+
+        # A factor holds `exp(h / 4)`, so each pair adds a sixteenth of the log variance's autocovariance.
+        both_present = present[of_a] & present[of_b]
+        autocorrelations = jnp.sum(both_present * model.phi**days_apart, axis=factor_axes)
+        from_volatility = autocorrelations * model.sigma**2 / (1 - model.phi**2) / 16
+
+        # Factors of one date also share an error `e`. Each holds `|e|^(halves / 2)`, and the two factors of the second
+        # moment count as a single `|e|`.
+        halves = np.array([[1, 0], [2, 0], *[[1, 1]] * len(self.lags)])
+        error_moments = [sum(model.errors.half_moments(jnp.full_like(model.mu, half / 2))) for half in range(5)]
+        log_moments = jnp.log(jnp.stack(error_moments))
+        if_same_day = log_moments[halves[of_a] + halves[of_b]] - log_moments[halves[of_a]] - log_moments[halves[of_b]]
+        from_errors = jnp.sum((days_apart == 0) * if_same_day, axis=factor_axes)
+        return jnp.expm1(from_volatility + from_errors)
 
     def terms(self, model: AbstractModel, y: Data) -> Series:
         """One term a moment, not a day: minus half the square of each whitened gap between sample and model."""
@@ -111,13 +135,13 @@ class GMM(AbstractFilter):
         return split_missing(jnp.stack([roots, roots**2, *(roots * lagged for lagged in earlier)]))
 
 
-def _overlaps(rows: Array, reach: int) -> Array:
-    """The sum over `t` of `rows[i, t] rows[j, t + k]`, by `i`, `j` and `k` from `-reach` to `reach`."""
-    size = 1 << (rows.shape[1] + reach).bit_length()
+def _overlaps(rows: Array, farthest: int) -> Array:
+    """The sum over `t` of `rows[i, t] rows[j, t + k]`, by `i`, `j` and `k` from `-farthest` to `farthest`."""
+    size = 1 << (rows.shape[1] + farthest).bit_length()
     # One row at a time, since a batched transform waits on XLA's threads as LAPACK does.
     spectra = jax.lax.map(lambda row: jnp.fft.rfft(row, size), rows)
 
     def pair(left: Array, right: Array) -> Array:
-        return jnp.roll(jnp.fft.irfft(left.conj() * right, size), reach)[: 2 * reach + 1]
+        return jnp.roll(jnp.fft.irfft(left.conj() * right, size), farthest)[: 2 * farthest + 1]
 
     return jax.lax.map(lambda left: jax.lax.map(lambda right: pair(left, right), spectra), spectra)

@@ -96,29 +96,44 @@ class SkewT(AbstractErrorLaw):
         return jnp.where(self.nu > 4, sd**4 / central, 0)
 
     def half_moments(self, power: ArrayLike) -> tuple[Array, Array]:
-        distribution, mean, sd = self._parts()
-        nodes, weights, roots, spans = (
-            jnp.asarray(one, mean.dtype) for one in (_LOG_NODES, _LOG_WEIGHTS, (1 + _ROOTS) / 2, _WEIGHTS)
-        )
+        """The parts of `E |e|^power` from positive and from negative errors, by quadrature.
 
-        def above(skew: Array, cut: Array) -> Array:
-            """`E (raw - cut)+ ^ power`: the stretched right side, and any of the left that lies above the cut."""
-            beyond = jnp.where(cut > 0, cut, 0)
-            short = beyond - cut
-            inverse = jnp.exp(-nodes)
-            log_t = nodes + jnp.log1p(beyond / (1 + skew) * inverse)
-            log_density = -(self.nu + 1) / 2 * jax.nn.softplus(2 * log_t - jnp.log(self.nu - 2))
-            log_terms = weights + log_density + power * (nodes + jnp.log(1 + skew + short * inverse))
-            right = (1 + skew) * jnp.exp(distribution.log_prob(jnp.zeros_like(cut)) + jnp.minimum(log_terms, 10)).sum()
-            left = dot(
-                spans, jnp.exp(distribution.log_prob(short * (1 - roots**2) / (1 - skew))) * roots ** (2 * power + 1)
-            )
-            return (right + (short + 1e-12) ** (power + 1) * left) / sd**power
-
-        return above(self.skew, mean), above(-self.skew, -mean)
+        An error is `(raw - mean) / sd`, where `raw` is the stretched t. A negative one is a positive one of the mirror
+        image, whose skew and mean have the other sign.
+        """
+        student, mean, sd = self._parts()
+        positive = _moment_above(student, self.skew, mean, power) / sd**power
+        negative = _moment_above(student, -self.skew, -mean, power) / sd**power
+        return positive, negative
 
     def start(self) -> "SkewT":
         return SkewT()
+
+
+def _moment_above(student: StudentT, skew: Array, cut: Array, power: ArrayLike) -> Array:
+    """`E max(raw - cut, 0)^power`, where `raw` is a t times `1 + skew` if that is positive, and else times `1 - skew`.
+
+    The density's two sides meet at 0, so each is integrated by itself. The left counts only if `cut` is negative.
+    """
+    right_start = jnp.where(cut > 0, cut, 0)
+    left_width = right_start - cut
+
+    # On the right, the t is `right_start / (1 + skew) + x` for `x > 0`. Logarithms keep the far nodes from overflowing.
+    log_x = jnp.asarray(_LOG_NODES, cut.dtype)
+    inverse_x = jnp.exp(-log_x)
+    log_t = log_x + jnp.log1p(right_start / (1 + skew) * inverse_x)
+    log_excess = log_x + jnp.log(1 + skew + left_width * inverse_x)
+    log_peak = student.log_prob(jnp.zeros_like(cut))
+    log_below_peak = -(student.nu + 1) / 2 * jax.nn.softplus(2 * log_t - jnp.log(student.nu - 2))
+    log_terms = jnp.asarray(_LOG_WEIGHTS, cut.dtype) + log_below_peak + power * log_excess
+    right = (1 + skew) * jnp.exp(log_peak + jnp.minimum(log_terms, 10)).sum()
+
+    # On the left, `raw - cut = left_width r^2` for `r` from 0 to 1, which is smooth enough for Gauss-Legendre.
+    r = jnp.asarray((1 + _ROOTS) / 2, cut.dtype)
+    densities = jnp.exp(student.log_prob(left_width * (1 - r**2) / (1 - skew)))
+    integral = dot(jnp.asarray(_WEIGHTS, cut.dtype), densities * r ** (2 * power + 1))
+    left = (left_width + 1e-12) ** (power + 1) * integral
+    return right + left
 
 
 class GED(AbstractErrorLaw):

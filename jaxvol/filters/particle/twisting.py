@@ -24,6 +24,7 @@ _FLOORS = (-1.0, 0.1, 0.0)
 # The mean and variance of a normal's log square, after the offset that keeps a tiny return from counting for much.
 _OFFSET = 0.02
 _LOG_SQUARE = (-0.94, 2.4)
+# The days between two chances to resample.
 _BLOCK = 16
 
 
@@ -198,67 +199,141 @@ def _likeliest(model: Any, shocks: Series) -> Array:
     return jax.lax.scan(improve, level, jnp.array(_FLOORS, shocks.dtype))[0]
 
 
+class _WeightedStates(NamedTuple):
+    """The particles on one day: their `states` `(state, particle)`, and their log weights."""
+
+    states: Array
+    log_weights: Array
+
+
+class _Days(NamedTuple):
+    """The inputs of a day, or of a stack of days: the shock before it, its plan, and its own shock."""
+
+    previous: Array
+    plan: TwistingStep
+    shock: Array
+
+
+class _BlockRecord(NamedTuple):
+    """What a block of days leaves behind.
+
+    Attributes
+    ----------
+    term
+        Its part of the log-likelihood.
+    states
+        The particles on each of its days, `(day, state, particle)`, before the resampling at its end.
+    parents
+        For each particle that goes on, which of those it is a copy of.
+    """
+
+    term: Scalar
+    states: Array
+    parents: Array
+
+
 def twisted(
     key: PRNGKeyArray, model: Any, shocks: Series, count: int, scheme: str, threshold: float
 ) -> tuple[Series, Array]:
-    """Terms that sum to the log of an unbiased likelihood, and `count` equally likely paths `(time, path, state)`.
+    """Run the twisted particle filter with `count` particles.
 
+    The days after the first go in blocks. At the end of each, the particles are resampled by `scheme` if their
+    effective sample size is below `threshold` times their number.
+
+    Returns terms that sum to the log of an unbiased likelihood, and `count` equally likely paths `(time, path, state)`.
     The gradient follows each particle's noise and ancestry, and so estimates the score (Scibior and Wood, 2021).
     """
+    # Missing days fill up the last block.
     length = len(shocks)
-    blocks = max(-(-(len(shocks) - 1) // _BLOCK), 1)
+    blocks = max(math.ceil((length - 1) / _BLOCK), 1)
     shocks = jnp.pad(off_zero(shocks), (0, 1 + blocks * _BLOCK - length), constant_values=jnp.nan)
-    reference = _likeliest(*jax.lax.stop_gradient((model, shocks)))
-    first, rest = _plan(model, shocks, reference, _quadratics(model, reference, shocks, 0.0))
     keys = jax.random.split(key, (blocks + 1, 2))
-    places = jnp.arange(count, dtype=jnp.int32)
+    first_key, path_key = keys[0]
 
-    def particle(distribution: Any, plan: TwistingStep, shock: Scalar, normals: Array) -> tuple[Array, Scalar]:
-        state, log_ratio = _arrive(distribution, plan, normals)
-        value, seen = split_missing(shock)
-        return state, log_ratio + jnp.where(seen, model.observation(state).log_prob(value), 0)
+    # Plan every day's proposal, about the most likely path.
+    reference = _likeliest(*jax.lax.stop_gradient((model, shocks)))
+    first_plan, later_plans = _plan(model, shocks, reference, _quadratics(model, reference, shocks, 0.0))
+    later_days = _Days(shocks[:-1], later_plans, shocks[1:])
+    by_block = jax.tree.map(lambda leaf: leaf.reshape(blocks, _BLOCK, *leaf.shape[1:]), later_days)
 
-    def pulls(plan: TwistingStep, states: Array) -> Array:
-        return jax.vmap(plan.twist.at, 1)(states - plan.reference[:, None])
+    def run_block(particles: _WeightedStates, block: tuple[Array, _Days]) -> tuple[_WeightedStates, _BlockRecord]:
+        (resampling_key, noise_key), days = block
+        particles, daily_states = _through_days(noise_key, model, particles, days)
+        particles, term, parents = _resample_twisted(resampling_key, particles, take(days.plan, -1), scheme, threshold)
+        return particles, _BlockRecord(term, daily_states, parents)
 
-    def step(held: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], Array]:
-        states, log_weights = held
-        previous, plan, shock, normals = now
+    first = _first_particles(first_key, model, first_plan, shocks[0], count)
+    last, records = jax.lax.scan(run_block, first, (keys[1:], by_block))
 
-        def move(before: Array, draws: Array) -> tuple[Array, Scalar]:
-            return particle(model.transition(before, previous), plan, shock, draws)
+    terms = jnp.zeros(length, shocks.dtype).at[: blocks * _BLOCK : _BLOCK].set(records.term)
+    survivors = resample(path_key, jax.lax.stop_gradient(jnp.exp(last.log_weights)))
+    paths = _ancestral_paths(survivors, first.states, records)
+    return terms, paths[:length].mT
 
-        states, gains = jax.vmap(move, 1, (1, 0))(states, normals)
-        return (states, log_weights + gains), states
 
-    def block(held: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], tuple]:
-        """Move the particles through `_BLOCK` days, then twist their weights and resample if the ESS is low."""
-        (pick_key, noise_key), previous, plans, block_shocks = now
-        normals = jnp.moveaxis(
-            paired_normals(noise_key, (count, *plans.proposal.centre.shape), block_shocks.dtype), 0, -1
-        )
-        (states, log_weights), kept = jax.lax.scan(step, held, (previous, plans, block_shocks, normals))
-        pulled = pulls(take(plans, -1), states)
-        log_weights = jnp.nan_to_num(log_weights + pulled, nan=-1e30, neginf=-1e30)
-        total = logsumexp(log_weights)
-        weights = jax.lax.stop_gradient(jnp.exp(log_weights - total))
-        thin = jnp.sum(weights**2) * (threshold * count) >= 1
-        parents = jnp.where(thin, resample(pick_key, weights, count, scheme), places)
-        carried = (log_weights - total)[parents]
-        carried = jnp.where(thin, carried - jax.lax.stop_gradient(carried) - math.log(count), carried)
-        return (states[:, parents], carried - pulled[parents]), (total, kept, parents)
+def _propose(model: Any, distribution: Any, plan: TwistingStep, shock: Scalar, normals: Array) -> tuple[Array, Scalar]:
+    """One particle's new state, and the gain in its log weight. `distribution` is the model's own for that state."""
+    state, log_ratio = _arrive(distribution, plan, normals)
+    value, seen = split_missing(shock)
+    return state, log_ratio + jnp.where(seen, model.observation(state).log_prob(value), 0)
 
-    def trace(chosen: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Follow the chosen particles' ancestry back through one block, and collect their states in it."""
-        states, parents = now
-        return parents[chosen], states[..., parents[chosen]]
 
-    normals = paired_normals(keys[0, 0], (count, len(first.proposal.centre)), shocks.dtype)
-    states, gains = jax.vmap(lambda noise: particle(model.initial(), first, shocks[0], noise), 0, (1, 0))(normals)
-    rows = jax.tree.map(lambda leaf: leaf.reshape(blocks, _BLOCK, *leaf.shape[1:]), (shocks[:-1], rest, shocks[1:]))
-    (_, last), (totals, kept, parents) = jax.lax.scan(block, (states, gains - math.log(count)), (keys[1:], *rows))
-    chosen, paths = jax.lax.scan(
-        trace, resample(keys[0, 1], jax.lax.stop_gradient(jnp.exp(last))), (kept, parents), reverse=True
-    )
-    paths = prepend(states[:, chosen], paths.reshape(-1, *states.shape))[:length]
-    return jnp.zeros(length, shocks.dtype).at[: blocks * _BLOCK : _BLOCK].set(totals), paths.mT
+def _first_particles(key: PRNGKeyArray, model: Any, plan: TwistingStep, shock: Scalar, count: int) -> _WeightedStates:
+    def one(normals: Array) -> tuple[Array, Scalar]:
+        return _propose(model, model.initial(), plan, shock, normals)
+
+    normals = paired_normals(key, (count, len(plan.proposal.centre)), shock.dtype)
+    states, gains = jax.vmap(one, in_axes=0, out_axes=(1, 0))(normals)
+    return _WeightedStates(states, gains - math.log(count))
+
+
+def _through_days(
+    key: PRNGKeyArray, model: Any, particles: _WeightedStates, days: _Days
+) -> tuple[_WeightedStates, Array]:
+    """Move the particles through a stack of days with no resampling. Also returns their states on each day."""
+
+    def step(particles: _WeightedStates, inputs: tuple[_Days, Array]) -> tuple[_WeightedStates, Array]:
+        day, day_normals = inputs
+
+        def one(before: Array, normals: Array) -> tuple[Array, Scalar]:
+            return _propose(model, model.transition(before, day.previous), day.plan, day.shock, normals)
+
+        states, gains = jax.vmap(one, in_axes=1, out_axes=(1, 0))(particles.states, day_normals)
+        return _WeightedStates(states, particles.log_weights + gains), states
+
+    count = len(particles.log_weights)
+    normals = paired_normals(key, (count, *days.plan.proposal.centre.shape), days.shock.dtype)
+    return jax.lax.scan(step, particles, (days, jnp.moveaxis(normals, 0, -1)))
+
+
+def _resample_twisted(
+    key: PRNGKeyArray, particles: _WeightedStates, plan: TwistingStep, scheme: str, threshold: float
+) -> tuple[_WeightedStates, Scalar, Array]:
+    """Resample if need be, by the weights times the twisting function, which is then divided out again.
+
+    Returns the particles, the log of the sum of those twisted weights, and each particle's parent.
+    """
+    count = len(particles.log_weights)
+    log_twists = jax.vmap(plan.twist.at, in_axes=1)(particles.states - plan.reference[:, None])
+    log_weights = jnp.nan_to_num(particles.log_weights + log_twists, nan=-1e30, neginf=-1e30)
+    log_total = logsumexp(log_weights)
+    weights = jax.lax.stop_gradient(jnp.exp(log_weights - log_total))
+
+    is_ess_low = jnp.sum(weights**2) * (threshold * count) >= 1
+    parents = jnp.where(is_ess_low, resample(key, weights, count, scheme), jnp.arange(count, dtype=jnp.int32))
+    inherited = (log_weights - log_total)[parents]
+    # Resampled particles have equal weights, which keep the gradient of their parents'.
+    equal = inherited - jax.lax.stop_gradient(inherited) - math.log(count)
+    untwisted = jnp.where(is_ess_low, equal, inherited) - log_twists[parents]
+    return _WeightedStates(particles.states[:, parents], untwisted), log_total, parents
+
+
+def _ancestral_paths(survivors: Array, first_states: Array, records: _BlockRecord) -> Array:
+    """The states `(time, state, path)` of the ancestors of these particles of the last day."""
+
+    def back_one_block(descendants: Array, record: _BlockRecord) -> tuple[Array, Array]:
+        ancestors = record.parents[descendants]
+        return ancestors, record.states[..., ancestors]
+
+    founders, by_block = jax.lax.scan(back_one_block, survivors, records, reverse=True)
+    return prepend(first_states[:, founders], by_block.reshape(-1, *first_states.shape))
