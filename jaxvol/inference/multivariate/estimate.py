@@ -162,7 +162,7 @@ def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: M
 
 
 def _from_moments(so_far: _PartlyEstimated, method: str, y: np.ndarray) -> _PartlyEstimated:
-    """Set the blocks that are sample moments: the mean if no search will move it, and such as a covariance target."""
+    """Set the blocks that are sample moments, such as a covariance target, and the mean if no search will move it."""
     has_portfolios = isinstance(so_far.model, AbstractPortfolioFactors)
     if "const" in so_far.model.blocks() and (method in ("qml", "flexible") or has_portfolios):
         so_far = so_far.with_estimates({"const": np.nanmean(y, axis=0)})
