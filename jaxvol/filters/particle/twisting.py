@@ -24,6 +24,7 @@ _FLOORS = (-1.0, 0.1, 0.0)
 # The mean and variance of a normal's log square, after the offset that keeps a tiny return from counting for much.
 _OFFSET = 0.02
 _LOG_SQUARE = (-0.94, 2.4)
+# The days between two chances to resample.
 _BLOCK = 16
 
 
@@ -52,15 +53,15 @@ class TwistingStep(NamedTuple):
     ----------
     reference
         The state about which the model is linearised.
-    steering
+    proposal
         The proposal for the noise that leads into this state.
-    pull
+    twist
         The approximate log density of the later returns, as a function of this state.
     """
 
     reference: Array
-    steering: TwistedProposal
-    pull: TwistingFunction
+    proposal: TwistedProposal
+    twist: TwistingFunction
 
 
 def _sum(terms: Any) -> Any:
@@ -73,34 +74,34 @@ def _apply(matrix: Array, other: Array) -> Array:
     return _sum([jnp.multiply.outer(column, row) for column, row in zip(matrix.T, other, strict=True)])
 
 
-def _steer(root: Array, pull: TwistingFunction) -> tuple[TwistedProposal, TwistingFunction]:
-    """The proposal for a move `loc + root @ noise` under the twisting function `pull`, and that function of `loc`.
+def _twisted_proposal(root: Array, twist: TwistingFunction) -> tuple[TwistedProposal, TwistingFunction]:
+    """The proposal for a move `loc + root @ noise` under the twisting function `twist`, and that function of `loc`.
 
     The standard normal noises are integrated out one at a time, the last first.
     """
     found = []
     for column in root.T[::-1]:
-        cross = _apply(pull.curvature, column)
+        cross = _apply(twist.curvature, column)
         variance = 1 / (1 + _sum(cross * column))
-        centre = variance * _sum(pull.slope * column)
+        centre = variance * _sum(twist.slope * column)
         gain = variance * cross
         found.append(TwistedProposal(centre, gain, jnp.sqrt(variance)))
-        pull = TwistingFunction(pull.slope - centre * cross, pull.curvature - gain[:, None] * cross)
-    return jax.tree.map(lambda *rows: jnp.stack(rows), *found[::-1]), pull
+        twist = TwistingFunction(twist.slope - centre * cross, twist.curvature - gain[:, None] * cross)
+    return jax.tree.map(lambda *rows: jnp.stack(rows), *found[::-1]), twist
 
 
 def _arrive(distribution: Any, plan: TwistingStep, normals: Array) -> tuple[Array, Scalar]:
     """The state for these standard normals, and the log of the distribution's density over the proposal's."""
     offset = distribution.loc - plan.reference
     log_ratio = jnp.zeros((), normals.dtype)
-    for column, centre, gain, scale, normal in zip(distribution.root.T, *plan.steering, normals, strict=True):
+    for column, centre, gain, scale, normal in zip(distribution.root.T, *plan.proposal, normals, strict=True):
         noise = centre - _sum(gain * offset) + scale * normal
         offset = offset + noise * column
         log_ratio = log_ratio + 0.5 * (normal**2 - noise**2) + jnp.log(scale)
     return plan.reference + offset, log_ratio
 
 
-def _sight(model: Any, state: Array, shock: Scalar, floor: Any) -> TwistingFunction:
+def _quadratic(model: Any, state: Array, shock: Scalar, floor: Any) -> TwistingFunction:
     """A quadratic approximation to the observation's log density about `state`. It is 0 if the shock is missing.
 
     The density is a function of the standardised shock, less the log scale, so it bends along those two's gradients.
@@ -130,10 +131,10 @@ def _sight(model: Any, state: Array, shock: Scalar, floor: Any) -> TwistingFunct
     return TwistingFunction(jnp.where(seen, slope, 0), jnp.where(seen, jax.lax.stop_gradient(curvature), 0))
 
 
-_sights = jax.vmap(_sight, (None, 0, 0, None))
+_quadratics = jax.vmap(_quadratic, (None, 0, 0, None))
 
 
-def _rough_sights(model: Any, state: Array, shocks: Series) -> TwistingFunction:
+def _rough_quadratics(model: Any, state: Array, shocks: Series) -> TwistingFunction:
     """Each day's quadratic from treating its log squared shock as a Gaussian observation of the log variance.
 
     That is linear, so one step finds the data's level however far off `mu` is.
@@ -146,8 +147,10 @@ def _rough_sights(model: Any, state: Array, shocks: Series) -> TwistingFunction:
     return TwistingFunction(slopes / variance, seen[:, None, None] * (loading[:, None] * loading) / variance)
 
 
-def _plan(model: Any, shocks: Series, reference: Array, sights: TwistingFunction) -> tuple[TwistingStep, TwistingStep]:
-    """The backward pass about the path `reference`, given each day's quadratic in `sights`.
+def _plan(
+    model: Any, shocks: Series, reference: Array, quadratics: TwistingFunction
+) -> tuple[TwistingStep, TwistingStep]:
+    """The backward pass about the path `reference`, given each day's quadratic in `quadratics`.
 
     Returns the plan for the first time, and the stacked plans for the rest.
     """
@@ -161,99 +164,176 @@ def _plan(model: Any, shocks: Series, reference: Array, sights: TwistingFunction
         )
 
     def step(later: TwistingFunction, now: tuple) -> tuple[TwistingFunction, tuple[TwistedProposal, TwistingFunction]]:
-        sight, (miss, move, root) = now
-        steering, (slope, curvature) = _steer(root, jax.tree.map(jnp.add, sight, later))
+        quadratic, (miss, move, root) = now
+        proposal, (slope, curvature) = _twisted_proposal(root, jax.tree.map(jnp.add, quadratic, later))
         earlier = TwistingFunction(
             _apply(move.T, slope - _apply(curvature, miss)), _apply(move.T, _apply(curvature, move))
         )
-        return earlier, (steering, later)
+        return earlier, (proposal, later)
 
-    rows = jax.tree.map(lambda leaf: leaf[1:], sights), jax.vmap(linearised)(reference[:-1], shocks[:-1], reference[1:])
-    pull, rest = jax.lax.scan(step, jax.tree.map(jnp.zeros_like, take(sights, 0)), rows, reverse=True)
-    steering = _steer(model.initial().root, jax.tree.map(jnp.add, take(sights, 0), pull))[0]
-    return TwistingStep(reference[0], steering, pull), TwistingStep(reference[1:], *rest)
+    rows = (
+        jax.tree.map(lambda leaf: leaf[1:], quadratics),
+        jax.vmap(linearised)(reference[:-1], shocks[:-1], reference[1:]),
+    )
+    twist, rest = jax.lax.scan(step, jax.tree.map(jnp.zeros_like, take(quadratics, 0)), rows, reverse=True)
+    proposal = _twisted_proposal(model.initial().root, jax.tree.map(jnp.add, take(quadratics, 0), twist))[0]
+    return TwistingStep(reference[0], proposal, twist), TwistingStep(reference[1:], *rest)
 
 
 def _likeliest(model: Any, shocks: Series) -> Array:
     """Near the mode of the path, by Newton steps from a rough one."""
     level = jnp.tile(model.initial().loc, (len(shocks), 1))
-    rough = _rough_sights(model, level[0], shocks)
+    rough = _rough_quadratics(model, level[0], shocks)
 
     def improve(reference: Array, floor: Scalar) -> tuple[Array, None]:
         def step(before: Array, now: tuple[Scalar, TwistingStep]) -> tuple[Array, Array]:
             previous, plan = now
-            state = _arrive(model.transition(before, previous), plan, jnp.zeros_like(plan.steering.centre))[0]
+            state = _arrive(model.transition(before, previous), plan, jnp.zeros_like(plan.proposal.centre))[0]
             return state, state
 
-        sights = jax.tree.map(partial(jnp.where, floor < 0), rough, _sights(model, reference, shocks, floor))
-        first, rest = _plan(model, shocks, reference, sights)
-        state = _arrive(model.initial(), first, jnp.zeros_like(first.steering.centre))[0]
+        quadratics = jax.tree.map(partial(jnp.where, floor < 0), rough, _quadratics(model, reference, shocks, floor))
+        first, rest = _plan(model, shocks, reference, quadratics)
+        state = _arrive(model.initial(), first, jnp.zeros_like(first.proposal.centre))[0]
         return prepend(state, jax.lax.scan(step, state, (shocks[:-1], rest))[1]), None
 
     return jax.lax.scan(improve, level, jnp.array(_FLOORS, shocks.dtype))[0]
 
 
+class _WeightedStates(NamedTuple):
+    """The particles on one day: their `states` `(state, particle)`, and their log weights."""
+
+    states: Array
+    log_weights: Array
+
+
+class _Days(NamedTuple):
+    """The inputs of a day, or of a stack of days: the shock before it, its plan, and its own shock."""
+
+    previous: Array
+    plan: TwistingStep
+    shock: Array
+
+
+class _BlockRecord(NamedTuple):
+    """What a block of days leaves behind.
+
+    Attributes
+    ----------
+    term
+        Its part of the log-likelihood.
+    states
+        The particles on each of its days, `(day, state, particle)`, before the resampling at its end.
+    parents
+        For each particle that goes on, which of those it is a copy of.
+    """
+
+    term: Scalar
+    states: Array
+    parents: Array
+
+
 def twisted(
     key: PRNGKeyArray, model: Any, shocks: Series, count: int, scheme: str, threshold: float
 ) -> tuple[Series, Array]:
-    """Terms that sum to the log of an unbiased likelihood, and `count` equally likely paths `(time, path, state)`.
+    """Run the twisted particle filter with `count` particles.
 
+    The days after the first go in blocks. At the end of each, the particles are resampled by `scheme` if their
+    effective sample size is below `threshold` times their number.
+
+    Returns terms that sum to the log of an unbiased likelihood, and `count` equally likely paths `(time, path, state)`.
     The gradient follows each particle's noise and ancestry, and so estimates the score (Scibior and Wood, 2021).
     """
+    # Missing days fill up the last block.
     length = len(shocks)
-    blocks = max(-(-(len(shocks) - 1) // _BLOCK), 1)
+    blocks = max(math.ceil((length - 1) / _BLOCK), 1)
     shocks = jnp.pad(off_zero(shocks), (0, 1 + blocks * _BLOCK - length), constant_values=jnp.nan)
-    reference = _likeliest(*jax.lax.stop_gradient((model, shocks)))
-    first, rest = _plan(model, shocks, reference, _sights(model, reference, shocks, 0.0))
     keys = jax.random.split(key, (blocks + 1, 2))
-    places = jnp.arange(count, dtype=jnp.int32)
+    first_key, path_key = keys[0]
 
-    def particle(distribution: Any, plan: TwistingStep, shock: Scalar, normals: Array) -> tuple[Array, Scalar]:
-        state, log_ratio = _arrive(distribution, plan, normals)
-        value, seen = split_missing(shock)
-        return state, log_ratio + jnp.where(seen, model.observation(state).log_prob(value), 0)
+    # Plan every day's proposal, about the most likely path.
+    reference = _likeliest(*jax.lax.stop_gradient((model, shocks)))
+    first_plan, later_plans = _plan(model, shocks, reference, _quadratics(model, reference, shocks, 0.0))
+    later_days = _Days(shocks[:-1], later_plans, shocks[1:])
+    by_block = jax.tree.map(lambda leaf: leaf.reshape(blocks, _BLOCK, *leaf.shape[1:]), later_days)
 
-    def pulls(plan: TwistingStep, states: Array) -> Array:
-        return jax.vmap(plan.pull.at, 1)(states - plan.reference[:, None])
+    def run_block(particles: _WeightedStates, block: tuple[Array, _Days]) -> tuple[_WeightedStates, _BlockRecord]:
+        (resampling_key, noise_key), days = block
+        particles, daily_states = _through_days(noise_key, model, particles, days)
+        particles, term, parents = _resample_twisted(resampling_key, particles, take(days.plan, -1), scheme, threshold)
+        return particles, _BlockRecord(term, daily_states, parents)
 
-    def step(held: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], Array]:
-        states, log_weights = held
-        previous, plan, shock, normals = now
+    first = _first_particles(first_key, model, first_plan, shocks[0], count)
+    last, records = jax.lax.scan(run_block, first, (keys[1:], by_block))
 
-        def move(before: Array, draws: Array) -> tuple[Array, Scalar]:
-            return particle(model.transition(before, previous), plan, shock, draws)
+    terms = jnp.zeros(length, shocks.dtype).at[: blocks * _BLOCK : _BLOCK].set(records.term)
+    survivors = resample(path_key, jax.lax.stop_gradient(jnp.exp(last.log_weights)))
+    paths = _ancestral_paths(survivors, first.states, records)
+    return terms, paths[:length].mT
 
-        states, gains = jax.vmap(move, 1, (1, 0))(states, normals)
-        return (states, log_weights + gains), states
 
-    def block(held: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], tuple]:
-        """Move the particles through `_BLOCK` days, then twist their weights and resample if the ESS is low."""
-        (pick_key, noise_key), previous, plans, block_shocks = now
-        normals = jnp.moveaxis(
-            paired_normals(noise_key, (count, *plans.steering.centre.shape), block_shocks.dtype), 0, -1
-        )
-        (states, log_weights), kept = jax.lax.scan(step, held, (previous, plans, block_shocks, normals))
-        pulled = pulls(take(plans, -1), states)
-        log_weights = jnp.nan_to_num(log_weights + pulled, nan=-1e30, neginf=-1e30)
-        total = logsumexp(log_weights)
-        weights = jax.lax.stop_gradient(jnp.exp(log_weights - total))
-        thin = jnp.sum(weights**2) * (threshold * count) >= 1
-        parents = jnp.where(thin, resample(pick_key, weights, count, scheme), places)
-        carried = (log_weights - total)[parents]
-        carried = jnp.where(thin, carried - jax.lax.stop_gradient(carried) - math.log(count), carried)
-        return (states[:, parents], carried - pulled[parents]), (total, kept, parents)
+def _propose(model: Any, distribution: Any, plan: TwistingStep, shock: Scalar, normals: Array) -> tuple[Array, Scalar]:
+    """One particle's new state, and the gain in its log weight. `distribution` is the model's own for that state."""
+    state, log_ratio = _arrive(distribution, plan, normals)
+    value, seen = split_missing(shock)
+    return state, log_ratio + jnp.where(seen, model.observation(state).log_prob(value), 0)
 
-    def trace(chosen: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Follow the chosen particles' ancestry back through one block, and collect their states in it."""
-        states, parents = now
-        return parents[chosen], states[..., parents[chosen]]
 
-    normals = paired_normals(keys[0, 0], (count, len(first.steering.centre)), shocks.dtype)
-    states, gains = jax.vmap(lambda noise: particle(model.initial(), first, shocks[0], noise), 0, (1, 0))(normals)
-    rows = jax.tree.map(lambda leaf: leaf.reshape(blocks, _BLOCK, *leaf.shape[1:]), (shocks[:-1], rest, shocks[1:]))
-    (_, last), (totals, kept, parents) = jax.lax.scan(block, (states, gains - math.log(count)), (keys[1:], *rows))
-    chosen, paths = jax.lax.scan(
-        trace, resample(keys[0, 1], jax.lax.stop_gradient(jnp.exp(last))), (kept, parents), reverse=True
-    )
-    paths = prepend(states[:, chosen], paths.reshape(-1, *states.shape))[:length]
-    return jnp.zeros(length, shocks.dtype).at[: blocks * _BLOCK : _BLOCK].set(totals), paths.mT
+def _first_particles(key: PRNGKeyArray, model: Any, plan: TwistingStep, shock: Scalar, count: int) -> _WeightedStates:
+    def one(normals: Array) -> tuple[Array, Scalar]:
+        return _propose(model, model.initial(), plan, shock, normals)
+
+    normals = paired_normals(key, (count, len(plan.proposal.centre)), shock.dtype)
+    states, gains = jax.vmap(one, in_axes=0, out_axes=(1, 0))(normals)
+    return _WeightedStates(states, gains - math.log(count))
+
+
+def _through_days(
+    key: PRNGKeyArray, model: Any, particles: _WeightedStates, days: _Days
+) -> tuple[_WeightedStates, Array]:
+    """Move the particles through a stack of days with no resampling. Also returns their states on each day."""
+
+    def step(particles: _WeightedStates, inputs: tuple[_Days, Array]) -> tuple[_WeightedStates, Array]:
+        day, day_normals = inputs
+
+        def one(before: Array, normals: Array) -> tuple[Array, Scalar]:
+            return _propose(model, model.transition(before, day.previous), day.plan, day.shock, normals)
+
+        states, gains = jax.vmap(one, in_axes=1, out_axes=(1, 0))(particles.states, day_normals)
+        return _WeightedStates(states, particles.log_weights + gains), states
+
+    count = len(particles.log_weights)
+    normals = paired_normals(key, (count, *days.plan.proposal.centre.shape), days.shock.dtype)
+    return jax.lax.scan(step, particles, (days, jnp.moveaxis(normals, 0, -1)))
+
+
+def _resample_twisted(
+    key: PRNGKeyArray, particles: _WeightedStates, plan: TwistingStep, scheme: str, threshold: float
+) -> tuple[_WeightedStates, Scalar, Array]:
+    """Resample if need be, by the weights times the twisting function, which is then divided out again.
+
+    Returns the particles, the log of the sum of those twisted weights, and each particle's parent.
+    """
+    count = len(particles.log_weights)
+    log_twists = jax.vmap(plan.twist.at, in_axes=1)(particles.states - plan.reference[:, None])
+    log_weights = jnp.nan_to_num(particles.log_weights + log_twists, nan=-1e30, neginf=-1e30)
+    log_total = logsumexp(log_weights)
+    weights = jax.lax.stop_gradient(jnp.exp(log_weights - log_total))
+
+    is_ess_low = jnp.sum(weights**2) * (threshold * count) >= 1
+    parents = jnp.where(is_ess_low, resample(key, weights, count, scheme), jnp.arange(count, dtype=jnp.int32))
+    inherited = (log_weights - log_total)[parents]
+    # Resampled particles have equal weights, which keep the gradient of their parents'.
+    equal = inherited - jax.lax.stop_gradient(inherited) - math.log(count)
+    untwisted = jnp.where(is_ess_low, equal, inherited) - log_twists[parents]
+    return _WeightedStates(particles.states[:, parents], untwisted), log_total, parents
+
+
+def _ancestral_paths(survivors: Array, first_states: Array, records: _BlockRecord) -> Array:
+    """The states `(time, state, path)` of the ancestors of these particles of the last day."""
+
+    def back_one_block(descendants: Array, record: _BlockRecord) -> tuple[Array, Array]:
+        ancestors = record.parents[descendants]
+        return ancestors, record.states[..., ancestors]
+
+    founders, by_block = jax.lax.scan(back_one_block, survivors, records, reverse=True)
+    return prepend(first_states[:, founders], by_block.reshape(-1, *first_states.shape))

@@ -1,6 +1,6 @@
 """The factors' variances in a factor SV sweep: independent, correlated, switching, or a Wishart process."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,43 +10,52 @@ from jaxtyping import Array
 from jaxvol.core import matrices
 from jaxvol.core.arrays import Scalar, dot
 from jaxvol.filters.banded import eliminate
-from jaxvol.inference.gibbs.autoregressions import Autoregressions, Coupling, Rows, Rules, standard_band
-from jaxvol.inference.gibbs.factor.frame import Frame
-from jaxvol.inference.gibbs.factor.loadings import Beliefs, free_loadings
+from jaxvol.inference.gibbs.autoregressions import (
+    AutoregressionPriors,
+    Autoregressions,
+    Coupling,
+    SeriesBatch,
+    standard_band,
+)
+from jaxvol.inference.gibbs.factor.loadings import free_loadings
+from jaxvol.inference.gibbs.factor.state import SweepState
 from jaxvol.inference.gibbs.volatilities import draw_volatilities
 from jaxvol.inference.mcmc.adaptation import Phase, Tuned
 from jaxvol.inference.multivariate.hamiltonian import colour, leap, whiten
-from jaxvol.inference.multivariate.kernel import Problem
-from jaxvol.inference.multivariate.moves import Keys, Rule, chosen, draw_blocks, each_series
-from jaxvol.models.multivariate.latent import Path, centred_normals
+from jaxvol.inference.multivariate.moves import BlockPrior, Keys, NormalPrior, chosen, draw_blocks, each_series
+from jaxvol.inference.multivariate.target import JointTarget
+from jaxvol.models.multivariate.latent import Guide, Path, centred_normals
 from jaxvol.models.multivariate.protocols import changed
 
 _TRIES = 8
+_LEAPFROGS = 16
 
 
-def draw_factor_variances(keys: Keys, frame: Frame, problem: Problem) -> Frame:
+def draw_factor_variances(keys: Keys, state: SweepState, target: JointTarget) -> SweepState:
     """Draw the factors' log variances and their parameters, given the factors. Not for Wishart."""
-    model = frame.model
-    rules = Rules.of(problem, "factor_mu", "factor_phi", "factor_sigma")
-    squares = frame.factors**2 * jnp.exp(-jnp.asarray(frame.regime_levels, keys.dtype))
+    model = state.model
+    priors = AutoregressionPriors.of(target, "factor_mu", "factor_phi", "factor_sigma")
+    squares = state.factors**2 * jnp.exp(-jnp.asarray(state.regime_levels, keys.dtype))
     if model.dynamics == "correlated":
-        drawn = _in_turn(keys, frame.commons, squares, rules, matrices.inverse(model.factor_correlation))
+        drawn = _in_turn(keys, state.commons, squares, priors, matrices.inverse(model.factor_correlation))
     else:
-        drawn = draw_volatilities(keys, frame.commons, squares, True, rules)[0]
+        drawn = draw_volatilities(keys, state.commons, squares, True, priors)[0]
     level = {"factor_mu": drawn.mu} if model.has_units else {}
-    frame = frame.with_values(factor_phi=drawn.phi, factor_sigma=drawn.sigma, **level)
-    frame = frame.with_path(common=drawn.path - drawn.mu[:, None])
-    if problem.is_free("factor_correlation"):
-        frame = _draw_correlation(keys, frame, problem)
-    return _draw_switching(keys, frame, problem) if model.dynamics == "switching" else frame
+    state = state.with_values(factor_phi=drawn.phi, factor_sigma=drawn.sigma, **level)
+    state = state.with_path(common=drawn.path - drawn.mu[:, None])
+    if target.is_free("factor_correlation"):
+        state = _draw_correlation(keys, state, target)
+    return _draw_switching(keys, state, target) if model.dynamics == "switching" else state
 
 
-def _fit(squares: Rows, logs: Rows) -> Array:
+def _fit(squares: SeriesBatch, logs: SeriesBatch) -> Array:
     """The log-likelihood, up to a constant, of normals with these squares and log variances, summed over time."""
     return -jnp.sum(logs + squares * jnp.exp(-logs), axis=-1) / 2
 
 
-def _in_turn(keys: Keys, now: Autoregressions, squares: Rows, rules: Rules, tight: Array) -> Autoregressions:
+def _in_turn(
+    keys: Keys, now: Autoregressions, squares: SeriesBatch, priors: AutoregressionPriors, tight: Array
+) -> Autoregressions:
     """Draw each factor's log variance given the others'. `tight` is the inverse correlation of the innovations."""
     factor_keys = jax.random.split(keys.key(), len(tight))
 
@@ -57,25 +66,25 @@ def _in_turn(keys: Keys, now: Autoregressions, squares: Rows, rules: Rules, tigh
         coupling = Coupling(conditional_mean, 1 / tight[row, row])
         volatility = jax.tree.map(lambda leaf: leaf[row], now)
         stream = Keys(factor_keys[factor], keys.dtype)
-        drawn, _ = draw_volatilities(stream, volatility, squares[row], True, rules, coupling)
+        drawn, _ = draw_volatilities(stream, volatility, squares[row], True, priors, coupling)
         return jax.tree.map(lambda whole, part: whole.at[row].set(part), now, drawn)
 
     return jax.lax.fori_loop(0, len(tight), one, now)
 
 
-def _draw_correlation(keys: Keys, frame: Frame, problem: Problem) -> Frame:
+def _draw_correlation(keys: Keys, state: SweepState, target: JointTarget) -> SweepState:
     """Draw the correlation of the log variances' innovations twice, by interweaving.
 
     The first draw holds the innovations. The second holds their decorrelated versions, so that the paths follow.
     """
-    commons = frame.commons
+    commons = state.commons
     name = "factor_correlation"
     innovations = commons.innovations()
-    size = 3 * (frame.length * (frame.model.rank - 1) ** 2) ** -0.5
+    size = 3 * (state.length * (state.model.rank - 1) ** 2) ** -0.5
     model = draw_blocks(
         keys,
-        problem,
-        frame.model,
+        target,
+        state.model,
         name,
         size,
         lambda candidate: centred_normals(candidate.value(name), innovations.T),
@@ -83,38 +92,38 @@ def _draw_correlation(keys: Keys, frame: Frame, problem: Problem) -> Frame:
     )
     white = matrices.solve_lower(matrices.cholesky(model.factor_correlation), innovations)
 
-    def paths(model: Any) -> Rows:
+    def paths(model: Any) -> SeriesBatch:
         return commons.driven_by(matrices.product(matrices.cholesky(model.factor_correlation), white))
 
     size *= keys.sizes(1, 5)
     model = draw_blocks(
-        keys, problem, model, name, size, lambda candidate: _fit(frame.factors**2, paths(candidate)).sum(), 4
+        keys, target, model, name, size, lambda candidate: _fit(state.factors**2, paths(candidate)).sum(), 4
     )
-    return frame._replace(model=model).with_path(common=paths(model) - commons.mu[:, None])
+    return state._replace(model=model).with_path(common=paths(model) - commons.mu[:, None])
 
 
-def _draw_switching(keys: Keys, frame: Frame, problem: Problem) -> Frame:
+def _draw_switching(keys: Keys, state: SweepState, target: JointTarget) -> SweepState:
     """Draw each factor's regimes, its probability of staying in one, and the gaps between their levels."""
-    model = frame.model
-    squares = frame.factors**2
-    log_variances = frame.commons.path[..., None] + model.levels[:, None]
+    model = state.model
+    squares = state.factors**2
+    log_variances = state.commons.path[..., None] + model.levels[:, None]
     likelihoods = jax.nn.softmax(-(log_variances + squares[..., None] * jnp.exp(-log_variances)) / 2, axis=-1)
     regime = each_series(_draw_regimes, (likelihoods, model.stay, keys.uniform(*squares.shape)))
     switches = jnp.sum(regime[:, 1:] != regime[:, :-1], axis=1).astype(squares.dtype)
 
     def of_stay(stay: Array) -> Array:
-        return (frame.length - 1 - switches) * jnp.log(stay) + switches * jnp.log1p(-stay)
+        return (state.length - 1 - switches) * jnp.log(stay) + switches * jnp.log1p(-stay)
 
-    stay = Rule.of(problem, "stay").draw(keys, model.stay, 2 * jax.lax.rsqrt(switches + 2), of_stay, 16)
-    frame = frame.with_values(stay=stay).with_path(regime=regime)
-    if not problem.is_free("gaps"):
-        return frame
+    stay = BlockPrior.of(target, "stay").draw(keys, model.stay, 2 * jax.lax.rsqrt(switches + 2), of_stay, 16)
+    state = state.with_values(stay=stay).with_path(regime=regime)
+    if not target.is_free("gaps"):
+        return state
 
-    def move_gap(frame: Frame, item: tuple) -> tuple[Frame, None]:
-        return _draw_gap(Keys(item[0], keys.dtype), frame, Rule.of(problem, "gaps"), item[1]), None
+    def move_gap(state: SweepState, item: tuple) -> tuple[SweepState, None]:
+        return _draw_gap(Keys(item[0], keys.dtype), state, BlockPrior.of(target, "gaps"), item[1]), None
 
     return jax.lax.scan(
-        move_gap, frame, (jax.random.split(keys.key(), model.regimes - 1), np.arange(model.regimes - 1))
+        move_gap, state, (jax.random.split(keys.key(), model.regimes - 1), np.arange(model.regimes - 1))
     )[0]
 
 
@@ -137,84 +146,115 @@ def _draw_regimes(item: tuple[Array, Scalar, Array]) -> Array:
     return jax.lax.scan(backward, jnp.int32(-1), (filtered, uniforms), reverse=True)[1]
 
 
-def _draw_gap(keys: Keys, frame: Frame, rule: Rule, place: Array) -> Frame:
+def _draw_gap(keys: Keys, state: SweepState, prior: BlockPrior, place: Array) -> SweepState:
     """Draw each factor's gap between the levels of regimes `place` and `place + 1`.
 
     The AR(1) path shifts against the gap, by about as much as its posterior mean would, so that larger steps pass.
     """
-    commons = frame.commons
-    gaps = frame.model.gaps
-    above = (frame.path.regime > place).astype(gaps.dtype)
+    commons = state.commons
+    gaps = state.model.gaps
+    above = (state.path.regime > place).astype(gaps.dtype)
     slopes = jnp.full_like(commons.path, 0.5**0.5)
     band = standard_band(commons.phi, commons.sigma[:, None] * slopes, slopes * above)
     path_response = commons.sigma[:, None] * each_series(lambda precision: eliminate(precision).mean(), band)
     offsets = keys.offsets(_TRIES, len(gaps)) * keys.sizes(0.05, 0.5, len(gaps))
-    candidates, log_densities = rule.moved(gaps[:, place], offsets)
+    candidates, log_densities = prior.moved(gaps[:, place], offsets)
     changes = (candidates - gaps[:, place])[..., None]
     current_innovations = commons.innovations()
     response = commons._replace(mu=0 * commons.mu, path=path_response)
     innovations = current_innovations - changes * response.innovations()
-    log_likelihoods = _fit(frame.factors**2, frame.factor_logs + changes * (above - path_response))
+    log_likelihoods = _fit(state.factors**2, state.factor_logs + changes * (above - path_response))
     log_densities += log_likelihoods - jnp.sum(innovations**2, axis=-1) / 2
     gap = chosen(candidates, keys.choose(log_densities))
-    frame = frame.with_path(common=frame.path.common - (gap - gaps[:, place])[:, None] * path_response)
-    return frame.with_values(gaps=gaps.at[:, place].set(gap))
+    state = state.with_path(common=state.path.common - (gap - gaps[:, place])[:, None] * path_response)
+    return state.with_values(gaps=gaps.at[:, place].set(gap))
 
 
-def wishart_size(problem: Problem) -> int:
+def wishart_size(target: JointTarget) -> int:
     """How many parameters move with the Wishart path."""
-    rank = problem.chart.model.rank
-    return (
-        problem.is_free("wishart_d")
-        + problem.is_free("wishart_nu")
-        + problem.is_free("loadings") * rank * (rank + 1) // 2
-    )
+    rank = target.space.model.rank
+    triangle = rank * (rank + 1) // 2 if target.is_free("loadings") else 0
+    return target.is_free("wishart_d") + target.is_free("wishart_nu") + triangle
+
+
+class _WishartPoint(NamedTuple):
+    """What the parameters' coordinates stand for in `draw_wishart`.
+
+    Attributes
+    ----------
+    model
+        The model with new `wishart_d` and `wishart_nu`. Its loadings are still the old ones.
+    top
+        The new loadings of the first `rank` assets, a lower triangle.
+    guide
+        The Gaussian approximation by which white noise maps to the Wishart path.
+    log_prior
+        That of `wishart_d` and `wishart_nu`, with their Jacobian.
+    """
+
+    model: Any
+    top: Array
+    guide: Guide
+    log_prior: Scalar
 
 
 def draw_wishart(
-    keys: Keys, frame: Frame, problem: Problem, beliefs: Beliefs | None, tuned: Tuned, phase: Phase
-) -> tuple[Frame, Tuned]:
-    """Draw the Wishart path and its parameters by HMC. Returns the frame and the updated tuning.
+    keys: Keys, state: SweepState, target: JointTarget, loading_prior: NormalPrior | None, tuned: Tuned, phase: Phase
+) -> tuple[SweepState, Tuned]:
+    """One HMC move of the factors' Wishart path and its parameters. Returns the new state and HMC's tuning.
 
-    If the loadings are free, their top `(rank, rank)` triangle moves too, with `loadings @ factors` held. `beliefs` is
-    the mean and variance of their prior, or None if they are fixed.
+    `loading_prior` is None if the loadings are fixed. Otherwise their top `(rank, rank)` triangle moves too, and the
+    other loadings and the factors follow it so that `loadings @ factors` is held. HMC's position is the coordinates of
+    `wishart_d` and `wishart_nu`, then any such triangle, and apart from those the white noise that drives the path.
     """
-    model = frame.model
-    rank = frame.model.rank
-    chart = problem.chart.only(model, "wishart_d", "wishart_nu")
-    top = model.loadings[:rank]
-    coordinates = chart.position_of(model)
-    places = np.tril_indices(rank)
-    scale = jnp.asarray(chart.scale, top.dtype)
-    leading_common_parts = matrices.product(top, frame.factors)
-    ratios = matrices.solve_upper(top, model.loadings.T).T
-    usual = dot(leading_common_parts, leading_common_parts.T) / frame.length
+    model = state.model
+    rank = model.rank
+    space = target.space.only(model, "wishart_d", "wishart_nu")
+    wishart_coordinates = space.position_of(model)
+    count = len(wishart_coordinates)
+    triangle = np.tril_indices(rank)
+    first_top = model.loadings[:rank]
+    scale = jnp.asarray(space.scale, first_top.dtype)
 
-    def unpack(point: Array) -> tuple[Any, Array, Any, Scalar]:
-        moved, log_jacobian = chart.model_at(point[: len(coordinates)])
-        square = top if beliefs is None else jnp.zeros_like(top).at[places].set(scale * point[len(coordinates) :])
-        half = matrices.solve_lower(square, matrices.cholesky(usual))
-        return moved, square, moved.wishart.guide(matrices.product(half, half.T)), log_jacobian + chart.log_prior(moved)
+    # These stay as they are: `top @ factors`, and the `ratios` for which `loadings = ratios @ top`.
+    common_parts = matrices.product(first_top, state.factors)
+    ratios = matrices.solve_upper(first_top, model.loadings.T).T
+    common_covariance = dot(common_parts, common_parts.T) / state.length
 
-    def log_density(at: tuple[Array, Path]) -> Scalar:
-        moved, square, guide, total = unpack(at[0])
-        path, log_jacobian = colour(guide, at[1])
-        states, density = moved.wishart.unfold(path)
-        fits = moved.wishart.log_probs(states, matrices.solve_lower(square, leading_common_parts).T, gaps=False).sum()
-        total += (
-            log_jacobian
-            + density
-            + fits
-            + (model.size - rank - frame.length) * jnp.log(jnp.abs(jnp.diag(square))).sum()
-        )
-        if beliefs is None:
+    def unpack(coordinates: Array) -> _WishartPoint:
+        moved, log_jacobian = space.model_at(coordinates[:count])
+        top = first_top
+        if loading_prior is not None:
+            top = jnp.zeros_like(first_top).at[triangle].set(scale * coordinates[count:])
+        factor_root = matrices.solve_lower(top, matrices.cholesky(common_covariance))
+        guide = moved.wishart.guide(matrices.product(factor_root, factor_root.T))
+        return _WishartPoint(moved, top, guide, log_jacobian + space.log_prior(moved))
+
+    def log_density(position: tuple[Array, Path]) -> Scalar:
+        coordinates, noise = position
+        point = unpack(coordinates)
+        path, path_log_jacobian = colour(point.guide, noise)
+        precisions, path_log_density = point.model.wishart.unfold(path)
+        factors = matrices.solve_lower(point.top, common_parts)
+        log_likelihood = point.model.wishart.log_probs(precisions, factors.T, gaps=False).sum()
+        # Each lower row of the loadings is multiplied by the triangle, and each day's factors are divided by it.
+        top_log_jacobian = (model.size - rank - state.length) * jnp.log(jnp.abs(jnp.diag(point.top))).sum()
+        total = point.log_prior + (path_log_jacobian + path_log_density + log_likelihood + top_log_jacobian)
+        if loading_prior is None:
             return total
-        return total - jnp.sum((dot(ratios, square) - beliefs[0]) ** 2 / beliefs[1], where=free_loadings(model)) / 2
+        squares = (dot(ratios, point.top) - loading_prior.mean) ** 2 / loading_prior.variance
+        return total - jnp.sum(squares, where=free_loadings(model)) / 2
 
-    point = coordinates if beliefs is None else jnp.append(coordinates, top[places] / scale)
-    start = point, whiten(unpack(point)[2], frame.path.common.T)
-    (point, noise), tuned, _ = leap(keys.key(), log_density, start, tuned, phase, 16)
-    moved, square, guide, _ = unpack(point)
-    moved = moved if beliefs is None else changed(moved, loadings=jnp.tril(dot(ratios, square)))
-    frame = frame._replace(model=moved, factors=matrices.solve_lower(square, leading_common_parts))
-    return frame.with_path(common=colour(guide, noise)[0].T), tuned
+    coordinates = wishart_coordinates
+    if loading_prior is not None:
+        coordinates = jnp.append(coordinates, first_top[triangle] / scale)
+    noise = whiten(unpack(coordinates).guide, state.path.common.T)
+    (coordinates, noise), tuned, _ = leap(keys.key(), log_density, (coordinates, noise), tuned, phase, _LEAPFROGS)
+
+    point = unpack(coordinates)
+    moved = point.model
+    if loading_prior is not None:
+        moved = changed(moved, loadings=jnp.tril(dot(ratios, point.top)))
+    path, _ = colour(point.guide, noise)
+    state = state._replace(model=moved, factors=matrices.solve_lower(point.top, common_parts))
+    return state.with_path(common=path.T), tuned
