@@ -123,6 +123,7 @@ def sample(
     sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
+    exact: opt.Exact = False,
 ) -> None:
     """Summarise the posterior of a model's parameters."""
     import pandas as pd
@@ -141,6 +142,7 @@ def sample(
         "seed": seed,
         "fixed": opt.assignments(fixed),
         "checkpoint": checkpoint,
+        "interpolate": not exact,
         **opt.hardware(dtype, devices, memory),
     }
     result = verbs.sample(opt.build(model, mean), data, method=method, zeros=zeros, **run)

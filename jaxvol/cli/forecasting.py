@@ -132,6 +132,7 @@ def backtest(
     sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
+    exact: opt.Exact = False,
 ) -> None:
     """Compare models by their out-of-sample forecasts. A .csv --out gets every forecast."""
     from jaxvol.cli import joint
@@ -155,6 +156,7 @@ def backtest(
         zeros=zeros,
         checkpoint=checkpoint,
         baselines=baselines,
+        interpolate=not exact,
         **asked,
         **opt.hardware(dtype, devices, memory),
     )

@@ -73,6 +73,7 @@ Devices = Annotated[
     str | None, typer.Option(help="How many devices, or cpu, gpu or tpu. By default all that JAX sees.")
 ]
 Memory = Annotated[str | None, typer.Option(help="The working memory of each device, as 2GB.")]
+Exact = Annotated[bool, typer.Option("--exact", help="Run the grid filter at every draw, and interpolate at none.")]
 Checkpoint = Annotated[Path | None, typer.Option(help="Save progress to this file, and resume from it.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Out = Annotated[Path | None, typer.Option("--out", "-o", help="Also write the result to a .csv or .json file.")]

@@ -64,6 +64,13 @@ def share(name: str, value: object) -> float:
     return float(value)
 
 
+def flag(name: str, value: object) -> bool:
+    """Return `value` as a bool, or say why it cannot be the option `name`. Text such as "no" would count as true."""
+    if str(value) not in ("True", "False") or isinstance(value, str):
+        raise ModelError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     """Return `value` if it is among `choices`, or list them."""
     choices = list(choices)

@@ -64,8 +64,10 @@ class Evaluated(NamedTuple):
     kept: Any = None
 
 
-# From parameter vectors, and each one's log prior less its log proposal density, which tells the draws that matter.
-Evaluate = Callable[[np.ndarray, np.ndarray], Evaluated]
+# From a batch's log-likelihoods to each draw's log share of the importance weight, both `(draw, window)`.
+Weigh = Callable[[np.ndarray], np.ndarray]
+# The likelihood at parameter vectors. With a `Weigh`, nothing dear need be done for draws that have no weight.
+Evaluate = Callable[[np.ndarray, Weigh | None], Evaluated]
 
 
 class CheckedRows(NamedTuple):
@@ -81,6 +83,13 @@ class Accuracy(NamedTuple):
 
     error: float
     accurate: bool
+
+
+class Interpolation(NamedTuple):
+    """The mean error allowed in an interpolated log-likelihood, and roughly the nanoseconds that an exact one takes."""
+
+    tolerance: float
+    cost: float
 
 
 class BatchedLikelihood:
@@ -109,11 +118,15 @@ class BatchedLikelihood:
         job has compiled.
         """
 
-        def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> Evaluated:
+        def evaluate(vectors: np.ndarray, weigh: Weigh | None) -> Evaluated:
             loglik = run_batch(_of_vector, vectors, self.filter, self.model, y, vectorize=False, chunk=64)
             return Evaluated(loglik[:, None], np.ones(len(vectors), bool))
 
         return evaluate
+
+    def interpolation(self, y: Data) -> "Interpolation | None":
+        """The terms for interpolating this series' likelihood. None if the filter is too cheap to repay it."""
+        return None
 
     def check(self, y: Data, vectors: np.ndarray, loglik: np.ndarray) -> Accuracy:
         """Judge the log-likelihoods that were used at some posterior draws."""

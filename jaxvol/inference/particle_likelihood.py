@@ -9,7 +9,7 @@ from jaxvol.batching.running import run_batch
 from jaxvol.core.observations import Data
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.base import AbstractParticleFilter
-from jaxvol.filters.protocol import Evaluate, Evaluated
+from jaxvol.filters.protocol import Evaluate, Evaluated, Weigh
 from jaxvol.models.protocols import AbstractModel
 
 _REPEATS = 32
@@ -21,7 +21,7 @@ def noisy_evaluator(
 ) -> Evaluate:
     """A fresh unbiased estimate at each vector, which keeps importance sampling and Metropolis exact."""
 
-    def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> Evaluated:
+    def evaluate(vectors: np.ndarray, weigh: Weigh | None) -> Evaluated:
         items = vectors, draw_seeds(rng, len(vectors))
         loglik = run_batch(_loglik, items, method.with_seed(0), model, y, vectorize=False, chunk=16, effort="thorough")
         return Evaluated(loglik[:, None], np.ones(len(vectors), bool))
@@ -34,7 +34,7 @@ def repeated(
 ) -> np.ndarray:
     """Independent estimates of the log-likelihood at one vector."""
     evaluate = noisy_evaluator(model, method, y, rng)
-    return evaluate(np.tile(vector, (_REPEATS, 1)), np.zeros(_REPEATS))[0][:, 0].astype(float)
+    return evaluate(np.tile(vector, (_REPEATS, 1)), None).loglik[:, 0].astype(float)
 
 
 def noise_of(logliks: np.ndarray) -> float:

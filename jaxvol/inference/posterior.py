@@ -28,6 +28,8 @@ class Request(NamedTuple):
         Which sampled paths to keep, as in `PathStore`.
     float32_first
         Whether a grid's first attempt may be in float32.
+    interpolate
+        Whether a grid's likelihood may be interpolated between draws.
     """
 
     chains: int
@@ -36,6 +38,7 @@ class Request(NamedTuple):
     thin: int | None
     paths: str | int
     float32_first: bool
+    interpolate: bool = False
 
     def sizes(self, plan: Plan) -> ChainSizes:
         """With the sampler's `plan` for whatever was not given."""

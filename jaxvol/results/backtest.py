@@ -51,10 +51,11 @@ class Backtest(AbstractShown):
 
         `variance` is the forecast for the return at `target`, `actual` that return, and `log_score` its predictive
         log density. `target` is missing past the end of the data. `ess` is a Bayesian window's effective number of
-        draws. Where these are weighted, `pareto_k` is the shape of the weights' tail. `status` is `"ok"`, or why the
-        row is not scored: `"too-short"`, `"constant"`, `"not-converged"`, `"low-ess"`, `"heavy-weights"`,
-        `"grid-error"`, `"work-limit"`, `"one-draw"` or `"implausible"`. With `risk` or `quantiles` come their columns,
-        `pit` and `crps`, and beyond one step the same after `sum_` for the sum of the returns up to `target`.
+        draws. Where these are weighted, `pareto_k` is the shape of the weights' tail, and `interpolated` the share of
+        weight on draws whose likelihood was interpolated. `status` is `"ok"`, or why the row is not scored:
+        `"too-short"`, `"constant"`, `"not-converged"`, `"low-ess"`, `"heavy-weights"`, `"grid-error"`, `"work-limit"`,
+        `"one-draw"` or `"implausible"`. With `risk` or `quantiles` come their columns, `pit` and `crps`, and beyond one
+        step the same after `sum_` for the sum of the returns up to `target`.
         """
         panel = self._panel
         windows = self._windows
@@ -88,8 +89,9 @@ class Backtest(AbstractShown):
                 table |= self._levels.columns(answers.risk[:, self._columns], scored=True, summed=several)
                 if several:
                     table["sum_actual"] = summed(self._returns, windows, self._horizons).ravel()
-            if answers.pareto_k is not None and not np.isnan(answers.pareto_k).all():
-                table["pareto_k"] = np.repeat(answers.pareto_k, count)
+            for column, values in {"pareto_k": answers.pareto_k, "interpolated": answers.interpolated}.items():
+                if values is not None and not np.isnan(values).all():
+                    table[column] = np.repeat(values, count)
             tables.append(pd.DataFrame(table))
         return pd.concat(tables, ignore_index=True)
 

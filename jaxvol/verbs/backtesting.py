@@ -13,8 +13,9 @@ from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import Advance, side_by_side
 from jaxvol.core.choices import ZERO_POLICIES
-from jaxvol.core.errors import ModelError, one_of, warn, whole_number
+from jaxvol.core.errors import ModelError, flag, one_of, warn, whole_number
 from jaxvol.core.precision import resolve_dtype
+from jaxvol.core.workarounds.blas import one_blas_thread
 from jaxvol.forecasting.backtest.pooling import PooledStudy
 from jaxvol.forecasting.backtest.refitting import refit_windows
 from jaxvol.forecasting.backtest.risk import RiskForecaster
@@ -65,6 +66,7 @@ def backtest(
     x: Any = None,
     weights: Any = None,
     baselines: bool = False,
+    interpolate: bool = True,
 ) -> Any:
     """Forecast out of sample from each of the last origins of the data, with each of several models.
 
@@ -124,6 +126,9 @@ def backtest(
         For multivariate models, the weights of the `portfolio`. By default they are equal.
     baselines
         For multivariate models, whether to add DCC and exponential weighting.
+    interpolate
+        Whether the grid's likelihood may be interpolated between a few hundred exact values, where fresh ones confirm
+        that. False runs the filter at every draw.
 
     Returns
     -------
@@ -142,6 +147,7 @@ def backtest(
     float32_first = dtype is None
     dtype = resolve_dtype(dtype, placement.platform)
     ess = whole_number("ess", ess, 10, 10**5)
+    interpolate = flag("interpolate", interpolate)
     zeros = one_of("zeros", zeros, ZERO_POLICIES)
     given = {"window": window, "steps": steps, "horizon": horizon, "refit_every": refit_every, "expanding": expanding}
     given |= {"risk": risk, "quantiles": quantiles, "annualise": annualise}
@@ -172,6 +178,8 @@ def backtest(
     settings |= {"prior": prior or None, "fixed": fixed or None}
     settings |= {"method": [method.get(name, "auto") for name in named] if isinstance(method, Mapping) else method}
     settings |= {"seed": seed, "ess": ess, "zeros": zeros, "dtype given": not float32_first}
+    if not interpolate:  # released checkpoints have no such setting
+        settings["interpolate"] = False
     if exogenous:
         settings["x"] = digest(*(array for series in exogenous.values() for array in series.fingerprinted(panel)))
 
@@ -193,7 +201,8 @@ def backtest(
             if likelihood is None and (model.unidentified() or not has_grid(model)):
                 found = sample_windows(study, space, ess, seed, advance)
             elif likelihood is None:
-                found = PooledStudy(study, space, ess=ess, seed=seed, float32_first=float32_first).run(advance)
+                shortcuts = {"float32_first": float32_first, "interpolate": interpolate}
+                found = PooledStudy(study, space, ess=ess, seed=seed, **shortcuts).run(advance)
             else:
                 found = refit_windows(study, space, likelihood, seed, advance)
         remarks = study_remarks(name, named[name], study, found, zeros)
@@ -204,6 +213,7 @@ def backtest(
     with (
         job(placement, dtype, lambda: settings | {"data": digest(returns)}, checkpoint),
         progress_bar(progress, "Forecasting", len(named) * len(windows.known)) as advance,
+        one_blas_thread(),
     ):
         finished = side_by_side(lambda name: run_study(name, advance), list(jobs))
     answers = {name: found for name, (found, _) in zip(jobs, finished, strict=True)}

@@ -13,8 +13,9 @@ from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.rehearsal import rehearsing
 from jaxvol.batching.running import Advance, run_tasks
 from jaxvol.core.arrays import take
-from jaxvol.core.errors import ModelError
+from jaxvol.core.errors import ModelError, flag
 from jaxvol.core.observations import Data
+from jaxvol.core.workarounds.blas import one_blas_thread
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.forecasting.variance import expected_variances
@@ -64,6 +65,7 @@ def sample(
     memory: int | str | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
+    interpolate: bool = True,
 ) -> Any:
     """Draw from the posterior of a model's parameters, for each column of `y` or for a multivariate model of them all.
 
@@ -109,6 +111,9 @@ def sample(
     progress
         By default, in a terminal or a notebook, a call that lasts over two seconds says what it is doing. False
         silences that, and True shows it anywhere.
+    interpolate
+        Whether the grid's likelihood may be interpolated between a few hundred exact values, where fresh ones confirm
+        that. False runs the filter at every draw.
 
     Returns
     -------
@@ -134,6 +139,7 @@ def sample(
     space = Space.for_sampling(model, prior, fixed)
     automatic = methods.is_named(method, "auto")
     request = sampling_request(chains, draws, warmup, thin, paths, float32_first=dtype is None)
+    request = request._replace(interpolate=flag("interpolate", interpolate))
     if automatic and (paths != "summary" or _is_too_large_for_proposals(model, space)):
         name, sampler = _choose(model, _markov_chain_for(model))
     pathless = not sampler.has_path(model)
@@ -163,6 +169,8 @@ def sample(
     settings = {"verb": "sample", "model": model, "method": method, "prior": prior or None, "fixed": fixed or None}
     settings |= request._asdict() | {"seed": seed}
     settings["dtype given"] = not settings.pop("float32_first")
+    if settings.pop("interpolate") is False:  # released checkpoints have no such setting
+        settings["interpolate"] = False
     with (
         job(data.placement, data.dtype, lambda: settings | data.identity(), checkpoint),
         progress_bar(progress, "Sampling", len(data.series)) as advance,
@@ -172,7 +180,7 @@ def sample(
         grid = sampler.padding_filter()
         series = data.series if grid is None else data.padded_for(grid, model)
         sequels = [] if grid is None else _usual_sequels(space.model, grid, series[0], data.known(0), request)
-        with section("assets"), rehearsing(*sequels):
+        with section("assets"), one_blas_thread(), rehearsing(*sequels):
             finished = run_tasks(sample_asset, [1] * len(data.series), advance)
         runs = [Run.from_plain(plain, request) for plain in finished]
 

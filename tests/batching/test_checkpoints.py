@@ -18,7 +18,7 @@ from jaxvol.batching.journal import Stages
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.forecasting.backtest.study import Study
 from jaxvol.forecasting.backtest.windows import plan
-from jaxvol.inference.importance import chains, pool, sampler
+from jaxvol.inference.importance import chains, log_posterior, sampler
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -95,7 +95,7 @@ def test_saved_proposals_outlast_a_change_in_how_they_are_fitted(tmp_path, monke
     monkeypatch.setattr(chains, "_RERUNS", 0)
     expected = small_sample("garch", "independence", draws=1300)
     interrupt(monkeypatch, 2, lambda: small_sample("garch", "independence", draws=1300, checkpoint=tmp_path))
-    monkeypatch.setattr(pool, "_BATCH", 96)
+    monkeypatch.setattr(log_posterior, "_BATCH", 96)
     assert not np.array_equal(small_sample("garch", "independence", draws=1300)["omega"], expected["omega"])
     assert_same(small_sample("garch", "independence", draws=1300, checkpoint=tmp_path), expected)
 

@@ -13,8 +13,8 @@ from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
 from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.filters.grid.shocks import first_pass
-from jaxvol.filters.grid.sizes import opened_at_first
-from jaxvol.filters.protocol import Accuracy, BatchedLikelihood, CheckedRows, Evaluate, Evaluated
+from jaxvol.filters.grid.sizes import opened_at_first, usual_step_cost
+from jaxvol.filters.protocol import Accuracy, BatchedLikelihood, CheckedRows, Evaluate, Evaluated, Interpolation, Weigh
 from jaxvol.models.protocols import AbstractModel
 
 REFINEMENTS = 2
@@ -53,6 +53,11 @@ def tolerance(allowed: float, count: Any) -> Any:
     return np.maximum(allowed * np.maximum(count / 1000, 1), 100 * epsilon() * count)
 
 
+def _draw_tolerance(y: Data) -> float:
+    """How much a log-likelihood's error may vary between posterior draws, unless rounding alone is more."""
+    return float(max(_DRAW_TOLERANCE, tolerance(0.0, counts(y[None])[0])))
+
+
 class GridLikelihood(BatchedLikelihood):
     """The grid's likelihood for batches. Each item gets the nodes that it needs, and a finer grid checks them."""
 
@@ -85,22 +90,23 @@ class GridLikelihood(BatchedLikelihood):
         opened = opened_at_first() if opened is None else opened
         runner = GridRunner(self.filter, opened=opened, float32_first=in_float32, checked=checked)
 
-        def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> Evaluated:
-            def weigh(loglik: np.ndarray) -> np.ndarray:
-                return (loglik + log_factors)[:, None]
-
-            loglik, resolved = runner(Likelihoods(self.model, y), vectors, length=days_in_use(y[None]), weigh=weigh)
+        def evaluate(vectors: np.ndarray, weigh: Weigh | None) -> Evaluated:
+            shares = None if weigh is None else lambda loglik: weigh(loglik[:, None])
+            loglik, resolved = runner(Likelihoods(self.model, y), vectors, length=days_in_use(y[None]), weigh=shares)
             return Evaluated(loglik[:, None], resolved)
 
         return evaluate
 
+    def interpolation(self, y: Data) -> Interpolation:
+        return Interpolation(_draw_tolerance(y), days_in_use(y[None]) * usual_step_cost(self.model))
+
     def check(self, y: Data, vectors: np.ndarray, loglik: np.ndarray) -> Accuracy:
         """An error that all draws share does not move the posterior, so that part may grow with the series."""
-        finer = GridRunner(self.filter.with_nodes(None).refined(), one_program=True)
+        finer = GridRunner(self.filter.with_nodes(None).refined(), one_size=True)
         errors = finer(Likelihoods(self.model, y), vectors, length=days_in_use(y[None]))[0] - loglik
         spread = float(np.mean(np.abs(errors - errors.mean())))
         count = counts(y[None])[0]
-        is_even = spread <= max(_DRAW_TOLERANCE, tolerance(0.0, count))
+        is_even = spread <= _draw_tolerance(y)
         return Accuracy(spread, bool(is_even and abs(errors.mean()) <= tolerance(0.1, count)))
 
     def refined(self) -> "GridLikelihood | None":

@@ -1,10 +1,8 @@
-"""Which draws of a batch have so little weight that a doubtful likelihood there does no harm.
+"""Which draws of a batch have so little weight that a doubtful likelihood there does no harm."""
 
-`log_weights` is `(draw, window)`, and need not be normalised.
-"""
+from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 # The share of a batch's weight that may be missing from draws whose likelihood came out too low.
 _HARMLESS_SHARE = 1e-3
@@ -13,25 +11,34 @@ _SLIGHT_LOSS = 0.1
 _LOSS_MARGIN = 15.0
 
 
-def could_have_weight(log_weights: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """Which draws must be run again, so that the rest hide no weight to speak of from any window.
+def log_totals(log_weights: np.ndarray) -> np.ndarray:
+    """The logarithm of each column's sum of weights, `(draw, window)`."""
+    peaks = np.max(log_weights, axis=0, initial=np.finfo(float).min)
+    with np.errstate(divide="ignore"):  # a window in which no draw has weight
+        return peaks + np.log(np.exp(log_weights - peaks).sum(axis=0))
 
-    Each draw's log weight may be too low by as much as `lost`.
-    """
+
+def log_shares(log_weights: np.ndarray, log_rest: Any = -np.inf) -> np.ndarray:
+    """Each draw's log share of each window's weight, of which draws outside this batch hold `exp(log_rest)`."""
+    known = np.where(np.isfinite(log_weights), log_weights, -np.inf).astype(float)
+    with np.errstate(invalid="ignore"):  # a window in which no draw has weight gives NaN
+        return known - np.logaddexp(log_totals(known), log_rest)
+
+
+def are_harmless(log_hidden: np.ndarray) -> np.ndarray:
+    """Which draws may be left in doubt, if each may hide this log share of the weight: the least, up to a small sum."""
+    order = np.argsort(log_hidden)
+    harmless = np.cumsum(np.exp(np.minimum(log_hidden[order], 0))) <= _HARMLESS_SHARE
+    return harmless[np.argsort(order)]
+
+
+def could_have_weight(shares: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """Which draws must be run again, if their log `shares`, `(draw, window)`, may be too low by as much as `lost`."""
     with np.errstate(all="ignore"):  # no loss has the logarithm -inf, and an infinite one may hide anything
         gain = np.where(lost <= _SLIGHT_LOSS, np.log(np.expm1(lost)), lost + _LOSS_MARGIN)
-        hidden = np.exp(_log_shares(log_weights).max(axis=1) + gain)
-    order = np.argsort(hidden)
-    harmless = np.cumsum(np.minimum(hidden[order], 1)) <= _HARMLESS_SHARE
-    return ~harmless[np.argsort(order)]
+        return ~are_harmless(shares.max(axis=1) + gain)
 
 
-def have_weight(log_weights: np.ndarray, draws: np.ndarray) -> bool:
-    """Whether these draws together have weight to speak of in any window, or no draw has any."""
-    return not np.all(np.exp(_log_shares(log_weights)[draws]).sum(axis=0) <= _HARMLESS_SHARE)
-
-
-def _log_shares(log_weights: np.ndarray) -> np.ndarray:
-    known = np.where(np.isfinite(log_weights), log_weights, -np.inf)
-    with np.errstate(all="ignore"):  # a window in which no draw has weight gives NaN
-        return known - logsumexp(known, axis=0)
+def have_weight(shares: np.ndarray, draws: np.ndarray) -> bool:
+    """Whether these draws together have weight to speak of in any window, by their log `shares`, or no draw has any."""
+    return not np.all(np.exp(shares[draws]).sum(axis=0) <= _HARMLESS_SHARE)

@@ -28,8 +28,8 @@ from jaxvol.filters.grid.settings import MOST_NODES, WIDENINGS, AbstractGrid, al
 from jaxvol.filters.grid.sizes import AMPLE_NODES
 from jaxvol.models.protocols import AbstractModel
 
-# From a batch's results to the logarithms of their importance weights, `(item, window)`.
-Weigh = Callable[[Any], np.ndarray]
+# From a batch's results to each item's log share of the importance weight, `(item, window)`.
+WeighResults = Callable[[Any], np.ndarray]
 
 
 class AbstractGridJob(eqx.Module):
@@ -100,6 +100,8 @@ class GridRunner:
     one_program
         The batch is so small that compiling is most of its cost. A grid that does not move then gets at least
         `AMPLE_NODES`, so that one program serves nearly any data.
+    one_size
+        Every item gets the size of the most demanding, up to `AMPLE_NODES`, so that the batch compiles one program.
     long_job
         There are so many batches that they repay XLA's thorough compiling.
     float32_first
@@ -118,6 +120,7 @@ class GridRunner:
         *,
         opened: np.ndarray | None = None,
         one_program: bool = False,
+        one_size: bool = False,
         long_job: bool = False,
         float32_first: bool = False,
         checked: bool = True,
@@ -127,6 +130,7 @@ class GridRunner:
         self.grid = grid
         self.opened = opened
         self.one_program = one_program
+        self.one_size = one_size
         self.long_job = long_job
         self.float32_first = float32_first
         self.checked = checked
@@ -134,7 +138,7 @@ class GridRunner:
         self.work_left = most_work
 
     def __call__(
-        self, job: AbstractGridJob, items: Any, *, length: int, weigh: Weigh | None = None
+        self, job: AbstractGridJob, items: Any, *, length: int, weigh: WeighResults | None = None
     ) -> tuple[Any, np.ndarray]:
         """The results, and whether each is sound: it had its nodes, and lost no mass.
 
@@ -156,7 +160,7 @@ class GridRunner:
         return outcome.results, outcome.resolved & outcome.intact
 
     def _run_sparing_strays(
-        self, job: AbstractGridJob, items: Any, length: int, attempt: _Attempt, weigh: Weigh | None
+        self, job: AbstractGridJob, items: Any, length: int, attempt: _Attempt, weigh: WeighResults | None
     ) -> _Outcome:
         """A sampler's draws get at most `AMPLE_NODES`, until those that need more turn out to have weight.
 
@@ -227,6 +231,8 @@ class GridRunner:
             needed = np.where(needed > 2 * MOST_NODES, AMPLE_NODES, needed)
         if self.one_program and not moving and not attempt.logarithmic:
             needed = np.maximum(needed, AMPLE_NODES)
+        if self.one_size:
+            needed = np.maximum(needed, min(needed.max(), AMPLE_NODES))
         needed = np.minimum(needed, most_nodes)
         if self.opened is None or for_accelerator() or attempt.logarithmic:
             return grid_sizes.fixed_sizes(needed)
@@ -252,7 +258,7 @@ def _layouts(job: AbstractGridJob, items: Any, grid: AbstractGrid, widening: flo
         job = _Problems(job.model)
     else:
         job, items = job.for_layout(items)
-    return run_batch(_lay_out, items, job, grid, widening, days, vectorize=True, chunk=64, item_bytes=100 * int(days))
+    return run_batch(_lay_out, items, job, grid, widening, days, vectorize=True, chunk=32, item_bytes=100 * int(days))
 
 
 class _Problems(AbstractGridJob):

@@ -35,6 +35,17 @@ def local_scales(y: Data) -> np.ndarray:
     return np.sqrt(np.convolve(squares, np.ones(span) / span, "valid"))
 
 
+def calmest_scales(returns: np.ndarray) -> np.ndarray:
+    """The least of the `local_scales` of each row of `returns`, `(series, time)`."""
+    missing = ~np.isfinite(returns)
+    counts = np.sum(~missing, axis=1, keepdims=True)
+    closed_up = np.take_along_axis(np.where(missing, 0, returns), np.argsort(missing, axis=1, kind="stable"), axis=1)
+    sums = np.cumsum(np.pad(closed_up**2, [(0, 0), (1, _LOCAL_RETURNS)]), axis=1)
+    spans = np.minimum(_LOCAL_RETURNS, counts)
+    squares = (sums[:, _LOCAL_RETURNS:] - sums[:, :-_LOCAL_RETURNS]) / spans
+    return np.sqrt(np.min(squares, axis=1, where=np.arange(squares.shape[1]) <= counts - spans, initial=np.inf))
+
+
 def is_tame(y: Data) -> bool:
     """Whether the series holds no shock or break that could make the grid's weights underflow."""
     return _largest_change(y) < _TAME_CHANGE

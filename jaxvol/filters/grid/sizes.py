@@ -68,7 +68,7 @@ def adaptive_sizes(needed: np.ndarray, steps: int, opened: np.ndarray, *, moving
 
 def chunk_for(size: int) -> int:
     """How many items a CPU takes at once, so that their transition matrices stay in its cache."""
-    return 32 if size <= 64 else 4 if size <= AMPLE_NODES else 1
+    return 16 if size <= 64 else 4 if size <= AMPLE_NODES else 1
 
 
 def nodes_when_widened(most_nodes: int) -> int:
@@ -79,3 +79,9 @@ def nodes_when_widened(most_nodes: int) -> int:
 def step_cost(size: Any, *, exponentials: bool) -> Any:
     """Rough nanoseconds for one step on `size` nodes, with a stored matrix or with an exponential for each pair."""
     return 5 * size + (5 if exponentials else 0.15) * size**2
+
+
+def usual_step_cost(model: Any) -> float:
+    """`step_cost` for a typical draw of a sampler. A grid that moves with the state needs fewer nodes."""
+    moving = model.grid_form().parts[0].has_feedback
+    return model.grid_regimes * step_cost(24 if moving else 48, exponentials=moving)

@@ -16,7 +16,7 @@ from jaxvol.core.arrays import repeated, take
 from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.seeds import draw_seeds, key_from
 from jaxvol.filters.particle.proposals import Bootstrap
-from jaxvol.filters.protocol import Evaluate, Evaluated
+from jaxvol.filters.protocol import Evaluate, Evaluated, Weigh
 from jaxvol.filters.recursion import Recursion
 from jaxvol.forecasting.backtest.risk import representative_draws
 from jaxvol.forecasting.backtest.study import Answers, Study, WindowForecasts
@@ -25,6 +25,7 @@ from jaxvol.forecasting.plausibility import is_carried
 from jaxvol.forecasting.variance import ForecastInputs, VarianceForecast, forecast_batch
 from jaxvol.inference.diagnostics.convergence import diagnose
 from jaxvol.inference.gibbs.sv.mixture import Mixture
+from jaxvol.inference.importance.log_posterior import LogPosteriors
 from jaxvol.inference.importance.pool import Pool
 from jaxvol.inference.mcmc.stepping import Stepping
 from jaxvol.inference.particle_likelihood import tune_particles
@@ -118,11 +119,12 @@ def _relay(study: Study, space: Space, rows: np.ndarray, ess: int, seed: int, ad
             else _Particles(study, space.model, sharing, rng)
         )
         likelihood = Recursion() if method is None else method
-        pool = Pool(build_target(space, likelihood, y), job.evaluator(likelihood, y), rng, proposal)
+        posterior = LogPosteriors(build_target(space, likelihood, y), job.evaluator(likelihood, y))
+        pool = Pool(posterior, rng, proposal)
         if method is not None:
             pool.grow(effective=20, most=1024)
             method, _ = tune_particles(space.model, method, y, pool.centre(), rng, _NOISE)
-            pool.evaluator = job.evaluator(method, y)
+            posterior.evaluator = job.evaluator(method, y)
         pool.converge(effective=ess, most=30 * ess + 2048)
         proposal = pool.proposal_for(0)
         used = pool.weights[:, 0] > 1e-9
@@ -175,7 +177,7 @@ class _Particles(NamedTuple):
         steps = np.arange(study.horizons[-1])
         shared = likelihood, self.model, (estimated - start)[0], y, known - start, study.horizons, steps
 
-        def evaluate(vectors: np.ndarray, log_factors: np.ndarray) -> Evaluated:
+        def evaluate(vectors: np.ndarray, weigh: Weigh | None) -> Evaluated:
             items = vectors, draw_seeds(self.rng, len(vectors))
             loglik, forecast = run_batch(_sweep, items, *shared, study.targets(rows), vectorize=False, chunk=16)
             return Evaluated(loglik[:, None], np.ones(len(vectors), bool), forecast)

@@ -8,7 +8,7 @@ wherever such a thing enters or leaves the window. This only saves work: every w
 import numpy as np
 
 from jaxvol.core.observations import returns_of
-from jaxvol.filters.grid.shocks import local_scales
+from jaxvol.filters.grid.shocks import calmest_scales
 from jaxvol.forecasting.backtest.study import Study
 
 # Within a stretch, the windows' largest returns differ by at most this factor, and so do their calmest spells.
@@ -31,15 +31,14 @@ def _split_at_shocks(study: Study, rows: np.ndarray) -> list[np.ndarray]:
     """Cut `rows` wherever the windows' largest return or calmest spell has ranged over more than `MOST_CONTRAST`."""
     extremes = []
     for slab in study.slabs(rows):
-        for y in study.series(slab, study.windows.known[slab]):
-            extremes.append(np.array([np.nanmax(np.abs(returns_of(y))), local_scales(y).min()]))
+        returns = returns_of(study.series(slab, study.windows.known[slab]))
+        extremes.append(np.column_stack([np.nanmax(np.abs(returns), axis=1), calmest_scales(returns)]))
 
-    cuts = []
-    lowest = highest = extremes[0]
-    for place, window in enumerate(extremes):
-        lowest = np.minimum(lowest, window)
-        highest = np.maximum(highest, window)
-        if np.any(highest > MOST_CONTRAST * lowest):
-            cuts.append(place)
-            lowest = highest = window
-    return np.split(rows, cuts)
+    later = np.concatenate(extremes)
+    cuts = [0]
+    while True:
+        ranged = np.any(np.maximum.accumulate(later) > MOST_CONTRAST * np.minimum.accumulate(later), axis=1)
+        if not ranged.any():
+            return np.split(rows, cuts[1:])
+        cuts.append(cuts[-1] + int(ranged.argmax()))
+        later = later[ranged.argmax() :]

@@ -26,6 +26,8 @@ class Answers(NamedTuple):
         `(window, parameter)`: the estimates, or posterior means.
     ess, pareto_k
         The effective sample size, and the Pareto tail index of the importance weights. NaN where they do not apply.
+    interpolated
+        For a pooled window, the share of its weight on draws whose likelihood was interpolated. Otherwise NaN.
     status
         `"ok"`, or what went wrong.
     risk
@@ -38,8 +40,9 @@ class Answers(NamedTuple):
     ess: np.ndarray
     status: np.ndarray
     risk: np.ndarray
-    # None in a study that was saved before this was reported.
+    # None in a study that was saved before these were reported.
     pareto_k: np.ndarray | None = None
+    interpolated: np.ndarray | None = None
 
     def at_horizons(self, columns: np.ndarray) -> "Answers":
         """With only these columns of the horizon axis."""
@@ -60,6 +63,7 @@ class WindowForecasts(NamedTuple):
     vectors: np.ndarray
     ess: np.ndarray
     pareto_k: np.ndarray
+    interpolated: np.ndarray
     status: np.ndarray
     predictive: np.ndarray
 
@@ -103,6 +107,7 @@ class Study(WindowedData):
             vectors=np.full((len(rows), self.parameters), np.nan),
             ess=np.full(len(rows), np.nan),
             pareto_k=np.full(len(rows), np.nan),
+            interpolated=np.full(len(rows), np.nan),
             status=self.status[rows],
             predictive=np.full(len(rows), None),
         )

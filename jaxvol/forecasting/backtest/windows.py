@@ -60,8 +60,8 @@ class WindowedData:
 
     Attributes
     ----------
-    length
-        The padded length of every window's series.
+    longest, length
+        The most days that any window has, and the padded length of every window's series.
     status
         For each window, `"ok"` or what is wrong with it.
     drops_zeros, keeps_stale, zero_levels
@@ -74,7 +74,8 @@ class WindowedData:
         self.returns = returns_of(data)
         self.windows = windows
         self.horizons = horizons
-        self.length = bucket(int((windows.known - windows.start).max()) + 1)
+        self.longest = int((windows.known - windows.start).max())
+        self.length = bucket(self.longest + 1)
         self.drops_zeros = np.zeros(count, bool)
         self.keeps_stale = np.zeros(count, bool)
         self.zero_levels = np.zeros(count)

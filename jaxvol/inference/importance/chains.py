@@ -13,17 +13,15 @@ from scipy.special import softmax
 
 from jaxvol.batching.chunks import joined
 from jaxvol.batching.journal import Stages, section
-from jaxvol.core.loops import for_accelerator
+from jaxvol.inference.importance.log_posterior import Draws, LogPosteriors
 from jaxvol.inference.importance.pareto import is_heavy, pareto_k
-from jaxvol.inference.importance.pool import Draws, Pool, WeightedDraws
+from jaxvol.inference.importance.pool import Pool, WeightedDraws
 from jaxvol.inference.importance.proposals import MixtureProposal, heaviest
 from jaxvol.inference.importance.surrogate import Screened
 from jaxvol.inference.mcmc.protocol import ChainSizes
 from jaxvol.inference.posterior import Run
 from jaxvol.models.protocols import AbstractModel
 
-_SLAB = 1024
-_ACCELERATOR_SLAB = 2**16
 _RERUNS = 2
 # Chains stick if one point makes up this share of all their draws, and at least this many.
 _STUCK_SHARE = 0.01
@@ -85,15 +83,22 @@ def most_hold(chains: int, draws: int) -> float:
 
 
 def run_from_pool(
-    pool: Pool, sizes: ChainSizes, advance: Callable[[float], None], opened: np.ndarray | None = None
+    pool: Pool,
+    posterior: LogPosteriors,
+    sizes: ChainSizes,
+    advance: Callable[[float], None],
+    opened: np.ndarray | None = None,
 ) -> Chains:
-    """Run the chains, and again while they stick. `opened` marks the grid sizes that the pool has compiled."""
-    run = _run(pool, sizes, pool.final_proposal, advance, opened)
+    """Run chains on the `posterior`, from a pilot `pool`, and again while they stick.
+
+    `opened` marks the grid sizes that the pilot has compiled.
+    """
+    run = _run(pool, posterior, sizes, pool.final_proposal, advance, opened)
     stuck: list[WeightedDraws] = []
     while len(stuck) < _RERUNS and _sticks(run, sizes):
         with section(f"rerun-{len(stuck)}"):
             stuck.append(WeightedDraws(run.tried, run.weights))
-            run = _run(pool, sizes, lambda: _covering_proposal(pool, stuck), lambda share: None, opened)
+            run = _run(pool, posterior, sizes, lambda: _covering_proposal(pool, stuck), lambda share: None, opened)
     return run
 
 
@@ -111,6 +116,7 @@ def _covering_proposal(pool: Pool, stuck: list[WeightedDraws]) -> MixtureProposa
 
 def _run(
     pool: Pool,
+    posterior: LogPosteriors,
     sizes: ChainSizes,
     fit_proposal: Callable[[], MixtureProposal | Screened],
     advance: Callable[[float], None],
@@ -138,22 +144,20 @@ def _run(
         proposal = fit_proposal()
         # Each chain starts from its own draw of the weighted pool, and so nearly in equilibrium.
         first = pool.draws.positions[rng.choice(len(pool.weights), chains, p=pool.weights[:, 0])]
-        positions = np.concatenate([first, proposal.draw(rng, chains * (warmup + draws * thin), pool.spreads)])
-        return (
-            positions,
-            proposal.log_density(positions, pool.spreads(positions)),
-            _ACCELERATOR_SLAB if for_accelerator() else _SLAB,
-        )
+        positions = np.concatenate([first, proposal.draw(rng, chains * (warmup + draws * thin), posterior.spreads)])
+        return positions, proposal.log_density(positions, posterior.spreads(positions)), posterior.slab_size
 
     ((positions, log_proposal, slab_size),) = staged(propose, 1, "proposals")
     parts = np.split(np.arange(len(positions)), range(slab_size, len(positions) - slab_size // 4, slab_size))
 
     def evaluate(number: int) -> Draws:
-        return pool.evaluate(positions[parts[number]], log_proposal[parts[number]])
+        # No slab learns from another, which a resumed run would have read back and not evaluated.
+        rows = parts[number]
+        return posterior.afresh().evaluate(posterior.describe(positions[rows]), log_proposal[rows])
 
     slabs = []
     for slab in staged(evaluate, len(parts), "likelihoods"):
-        slabs.append(Draws(*slab))
+        slabs.append(Draws.from_saved(list(slab)))
         advance(len(slab[0]) / len(positions))
     tried = joined(slabs)
     log_weights = tried.loglik[:, 0] + tried.log_prior - log_proposal

@@ -12,8 +12,8 @@ from jaxvol.core.errors import ModelError
 from jaxvol.core.observations import Data
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.inference.importance.log_posterior import LogPosteriors
 from jaxvol.inference.importance.pareto import is_heavy, pareto_k
-from jaxvol.inference.importance.pool import LogPosteriors
 from jaxvol.inference.importance.proposals import covering, fit_mixture, heaviest, moments
 from jaxvol.inference.particle_likelihood import noise_of, noisy_evaluator, repeated, tune_particles
 from jaxvol.inference.prior_draws import prior_mass
@@ -57,7 +57,7 @@ def criteria(
         noise_bias = noise_of(estimates) ** 2 / 2
     else:
         evaluate = likelihood.batched(model).evaluator(y)
-        loglik_at_mean = evaluate(np.tile(mean, (2, 1)), np.zeros(2))[0][0, 0]
+        loglik_at_mean = evaluate(np.tile(mean, (2, 1)), None).loglik[0, 0]
         noise_bias = 0.0
 
     target = build_target(space, likelihood, y)
@@ -68,8 +68,9 @@ def criteria(
     proposal = fit_mixture(positions, spreads, equal)
     for _ in range(_ATTEMPTS):
         proposed = proposal.draw(rng, _PROPOSALS, log_posteriors.spreads)
-        log_proposal = proposal.log_density(proposed, log_posteriors.spreads(proposed))
-        tried = log_posteriors.evaluate(proposed, log_proposal)
+        points = log_posteriors.describe(proposed)
+        log_proposal = proposal.log_density(proposed, points.spreads)
+        tried = log_posteriors.evaluate(points, log_proposal)
         loglik = tried.loglik[:, 0]
         log_weights = loglik + tried.log_prior - log_proposal
         log_total = logsumexp(log_weights)

@@ -51,7 +51,12 @@ def _shape(excess: np.ndarray, quartile: np.ndarray) -> np.ndarray:
     points = 30 + math.isqrt(len(excess))
     steps = 1 - np.sqrt(points / (np.arange(points) + 0.5))
     rates = 1 + steps[:, None] / (3 * quartile)
-    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    # These many logarithms only weight the grid's points, so float32 serves, and is ten times as fast.
+    with np.errstate(all="ignore"):
+        terms = rates.astype(np.float32)[:, None] * excess.astype(np.float32)
+        shapes = np.log(1 - terms).mean(axis=1, dtype=float)
+    extreme, column = np.nonzero((np.abs(rates) < 0.1) | (np.abs(rates) > 1e30))  # for float32
+    shapes[extreme, column] = np.log1p(-rates[extreme, column] * excess[:, column]).mean(axis=0)
     profile_loglik = len(excess) * (np.log(-rates / shapes) - shapes - 1)
     rate = np.sum(softmax(profile_loglik, axis=0) * rates, axis=0)
     return np.log1p(-rate * excess).mean(axis=0)

@@ -7,23 +7,20 @@ every batch.
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxvol.batching.chunks import joined
 from jaxvol.batching.compiling import brief_program
-from jaxvol.batching.running import run_batch
 from jaxvol.core.errors import ModelError
-from jaxvol.filters.protocol import Evaluate
+from jaxvol.filters.grid.negligible import log_totals
+from jaxvol.inference.importance.log_posterior import Draws, LogPosteriors
 from jaxvol.inference.importance.pareto import is_heavy, pareto_k
 from jaxvol.inference.importance.proposals import MixtureProposal, Proposal, covering, fit_mixture, moments, student
 from jaxvol.inference.importance.surrogate import MOST_SCREENED, Screened, fit_surrogate
-from jaxvol.inference.space import Position
 from jaxvol.inference.target import Target
 
 Batches = list[tuple[Proposal | MixtureProposal | Screened, int]]
 
-_BATCH = 128
 _MOST_ROUNDS = 80
 _MOST_TAIL_ROUNDS = 8
 _MANY_PARTS = 6  # the mixture components for an awkward posterior
@@ -31,36 +28,9 @@ _TRIALS = 6  # how often a screened proposal is tried and refitted
 _TRIAL = 768  # the draws in each of those trials
 # Screened trials find the ends of a ridge sooner than single proposals do, so they take over at this effective size.
 _HANDOVER = 60
-
-
-class Draws(NamedTuple):
-    """Evaluated parameter vectors, a row each.
-
-    Attributes
-    ----------
-    positions
-        The unconstrained coordinates, `(draw, free)`.
-    spreads
-        The model's conditional scale for each of those coordinates, from `Space.spreads`.
-    vectors
-        All the model's parameters on their natural scale, `(draw, parameter)`.
-    log_prior
-        The log prior density of each position, with the Jacobian.
-    loglik
-        The log-likelihoods, `(draw, window)`.
-    resolved
-        Whether the grid, if there is one, resolved each draw.
-    kept
-        Anything else that the evaluator returned.
-    """
-
-    positions: np.ndarray
-    spreads: np.ndarray
-    vectors: np.ndarray
-    log_prior: np.ndarray
-    loglik: np.ndarray
-    resolved: np.ndarray
-    kept: Any
+# A batch that is meant to be the only one is this much larger than a pilot says, and at most so many times its worth.
+_SPARE = 1.2
+_MOST_COST = 10.0
 
 
 class WeightedDraws(NamedTuple):
@@ -70,50 +40,23 @@ class WeightedDraws(NamedTuple):
     weights: np.ndarray
 
 
-class LogPosteriors:
-    """A posterior, evaluated at batches of positions."""
+class Pool:
+    """The draws so far from a `posterior`, and the proposals that they came from.
 
-    def __init__(self, target: Target, evaluate: Evaluate):
-        self.target = target
-        self.evaluator = evaluate
+    It starts with a batch from `begin`, or about the model's starts.
+    """
 
-    def spreads(self, positions: np.ndarray) -> np.ndarray:
-        return self._describe(positions)[0]
-
-    def log_prior(self, positions: np.ndarray) -> np.ndarray:
-        return self._describe(positions)[2]
-
-    def evaluate(self, positions: np.ndarray, log_proposal: np.ndarray) -> Draws:
-        """Run the likelihood. A draw so far out that its parameters round to a bound has no weight."""
-        spreads, vectors, log_prior = self._describe(positions)
-        loglik, resolved, kept = self.evaluator(vectors, log_prior - log_proposal)
-        loglik = np.where(np.isfinite(loglik), loglik, -np.inf).astype(float)
-        return Draws(positions, spreads, vectors, log_prior, loglik, resolved, kept)
-
-    def _describe(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each position's conditional scales, parameter vector and log prior, without the likelihood."""
-        spreads, vectors, log_prior = run_batch(_describe, positions, self.target, vectorize=True, chunk=512)
-        return (
-            np.where(np.isfinite(spreads) & (spreads > 0), spreads, 1.0).astype(float),
-            vectors,
-            np.where(np.isfinite(log_prior), log_prior, -np.inf).astype(float),
-        )
-
-
-class Pool(LogPosteriors):
-    """The draws so far and the proposals that they came from."""
-
-    def __init__(self, target: Target, evaluate: Evaluate, rng: np.random.Generator, begin: Proposal | None = None):
-        """It starts with a batch from `begin`, or about the model's starts."""
-        super().__init__(target, evaluate)
+    def __init__(self, posterior: LogPosteriors, rng: np.random.Generator, begin: Proposal | Batches | None = None):
+        self.posterior = posterior
         self.rng = rng
         self._proposals: Batches = []
         self._pareto_k: np.ndarray | None = None
         if begin is None:
-            starts = np.asarray(starts_of(target), float)
-            self._add([(Proposal(start, 0.6 * np.eye(len(start)), 6.0), _BATCH // len(starts)) for start in starts])
+            starts = np.asarray(starts_of(posterior.target), float)
+            count = posterior.batch_size // len(starts)
+            self._add([(Proposal(start, 0.6 * np.eye(len(start)), 6.0), count) for start in starts])
         else:
-            self._add([(begin, _BATCH)])
+            self._add([(begin, posterior.batch_size)] if isinstance(begin, Proposal) else begin)
 
     def grow(self, effective: float, most: int) -> None:
         """Add draws until every window has `effective` of them, or there are `most`, or the rounds run out."""
@@ -123,8 +66,9 @@ class Pool(LogPosteriors):
             if sizes[worst] >= effective or len(self.weights) >= most:
                 return
             # Small batches while the proposal is still a guess; then about half of what is lacking.
-            batches = 1 if sizes[worst] < 40 else int(np.clip((effective - sizes[worst]) / _BATCH, 1, 3))
-            self._add([(self.proposal_for(worst), _BATCH * batches)])
+            size = self.posterior.batch_size
+            batches = 1 if sizes[worst] < 40 else int(np.clip((effective - sizes[worst]) / size, 1, 3))
+            self._add([(self.proposal_for(worst), size * batches)])
 
     def cover_tails(self, most: int) -> None:
         """Add draws about the heaviest one, while any window's weights have too heavy a tail by their Pareto k."""
@@ -133,7 +77,7 @@ class Pool(LogPosteriors):
             if not len(heavy) or len(self.weights) >= most:
                 return
             window = heavy[self.weights[:, heavy].max(axis=0).argmax()]
-            self._add([(self._about_heaviest(window), _BATCH)])
+            self._add([(self._about_heaviest(window), self.posterior.batch_size)])
 
     def pareto_k(self) -> np.ndarray:
         """The Pareto k of each window's weights."""
@@ -173,6 +117,21 @@ class Pool(LogPosteriors):
         draws = joined([sample.draws for sample in samples])
         return self._fitted(WeightedDraws(draws, weights / weights.sum()), thin_spots)
 
+    def covering_batches(self, effective: float) -> Batches:
+        """Proposals for all the windows, and enough draws of each that every window should get `effective` of them.
+
+        The pool is a pilot. Its weighted draws stand for the posteriors, and so predict the weights of the new ones.
+        """
+        draws = self.draws
+        windows = self.weights.shape[1]
+        mixture = fit_mixture(draws.positions, draws.spreads, self.weights.mean(axis=1), min(2 + windows // 2, 4))
+        log_ratios = draws.loglik + (draws.log_prior - mixture.log_density(draws.positions, draws.spreads))[:, None]
+        log_evidence = log_totals(self._log_weights)
+        # The count of draws that is worth one effective draw is the posterior mean of a normalised weight.
+        with np.errstate(divide="ignore"):
+            costs = np.exp(log_totals(np.log(self.weights) + log_ratios) - log_evidence)
+        return [(mixture, int(_SPARE * effective * np.clip(costs.max(), 1, _MOST_COST)))]
+
     def effective_sizes(self) -> np.ndarray:
         """Kish's effective sample size of each window."""
         return 1 / np.einsum("ij,ij->j", self.weights, self.weights)
@@ -185,7 +144,8 @@ class Pool(LogPosteriors):
 
     def centre(self) -> np.ndarray:
         """The parameter vector at the centre of the first window's draws."""
-        return self._describe(np.tile(moments(*self.draws[:2], self.weights[:, 0])[0], (2, 1)))[1][0]
+        centre, _ = moments(self.draws.positions, self.draws.spreads, self.weights[:, 0])
+        return self.posterior.describe(np.tile(centre, (2, 1))).vectors[0]
 
     def proposal_for(self, window: int) -> Proposal:
         """A t proposal matched to a window's weighted draws."""
@@ -211,29 +171,33 @@ class Pool(LogPosteriors):
     @property
     def _screens(self) -> bool:
         """Whether a surrogate screens proposals: if the posterior is awkward and its parameters few."""
-        return self.target.space.model.has_awkward_posterior and len(self.target.space.free) <= MOST_SCREENED
+        space = self.posterior.target.space
+        return space.model.has_awkward_posterior and len(space.free) <= MOST_SCREENED
 
     def _fitted(self, sample: WeightedDraws, thin_spots: np.ndarray | None = None) -> MixtureProposal | Screened:
         """A mixture fitted to the sample, with extra parts at any `thin_spots`, and screened if `_screens`."""
         draws, weights = sample
-        parts = _MANY_PARTS if self.target.space.model.has_awkward_posterior else 3
+        parts = _MANY_PARTS if self.posterior.target.space.model.has_awkward_posterior else 3
         mixture = fit_mixture(draws.positions, draws.spreads, weights, parts)
         if thin_spots is not None:
             mixture = covering(mixture, thin_spots, moments(draws.positions, draws.spreads, weights)[1])
         if not self._screens:
             return mixture
         surrogate = fit_surrogate(draws.positions, draws.loglik[:, 0], weights)
-        return Screened(mixture, surrogate, self.log_prior, self.rng, self.spreads)
+        return Screened(mixture, surrogate, self.posterior.log_prior, self.rng, self.posterior.spreads)
 
     def _add(self, batch: Batches) -> None:
         """Draw and evaluate `(proposal, count)` batches, and reweight the whole pool against all its proposals."""
-        positions = np.concatenate([proposal.draw(self.rng, count, self.spreads) for proposal, count in batch])
-        log_proposal = _log_mixture(self._proposals + batch, positions, self.spreads(positions))
-        draws = self.evaluate(positions, log_proposal)
+        posterior = self.posterior
+        positions = np.concatenate([proposal.draw(self.rng, count, posterior.spreads) for proposal, count in batch])
+        points = posterior.describe(positions)
+        log_proposal = _log_mixture(self._proposals + batch, positions, points.spreads)
+        before = None
         if self._proposals:
-            earlier = np.logaddexp(self._log_proposal, _log_mixture(batch, self.draws.positions, self.draws.spreads))
+            before = self.draws
+            earlier = np.logaddexp(self._log_proposal, _log_mixture(batch, before.positions, before.spreads))
             log_proposal = np.concatenate([earlier, log_proposal])
-            draws = jax.tree.map(lambda *parts: np.concatenate(parts), self.draws, draws)
+        draws = posterior.extended(before, points, log_proposal)
         self.draws: Draws = draws
         self._log_proposal: np.ndarray = log_proposal
         self._proposals += batch
@@ -257,8 +221,3 @@ def _log_mixture(proposals: Batches, positions: np.ndarray, spreads: np.ndarray)
 @brief_program
 def starts_of(target: Target, given: Any = None) -> Any:
     return target.starts(given)
-
-
-def _describe(position: Position, target: Target) -> tuple:
-    model, log_prior = target.unpack(position)
-    return target.space.spreads(model, target.count), model.to_vector(), log_prior

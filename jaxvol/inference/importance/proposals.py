@@ -9,7 +9,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+
+from jaxvol.filters.grid.negligible import log_totals
+
+# From positions to each coordinate's conditional scale.
+Spreads = Callable[[np.ndarray], np.ndarray]
 
 _WIDE_SHARES = (0.06, 0.04)
 _COVERING_SHARE = 0.15
@@ -28,10 +32,13 @@ class Proposal(NamedTuple):
     root: np.ndarray
     freedom: float
 
-    def draw(self, rng: np.random.Generator, count: int, spreads: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def offsets(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Draws of `(position - centre) / spread`."""
         normal = rng.standard_normal((count, len(self.centre))) @ self.root.T
-        offsets = normal * np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
-        return self.centre + offsets * spreads(self.centre + offsets)
+        return normal * np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
+
+    def draw(self, rng: np.random.Generator, count: int, spreads: Spreads) -> np.ndarray:
+        return _placed(self.centre, self.offsets(rng, count), spreads)
 
     def log_density(self, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
         size = len(self.centre)
@@ -39,7 +46,7 @@ class Proposal(NamedTuple):
         white = ((positions - self.centre) / spreads) @ np.linalg.inv(self.root).T
         constant = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2) - size / 2 * math.log(freedom * math.pi)
         kernel = -(freedom + size) / 2 * np.log1p(np.einsum("ij,ij->i", white, white) / freedom)
-        return constant + kernel - np.log(np.diag(self.root)).sum() - np.log(spreads).sum(axis=1)
+        return constant + kernel - np.log(np.diag(self.root)).sum() - np.log(spreads.T.prod(axis=0))
 
 
 class MixtureProposal(NamedTuple):
@@ -48,25 +55,30 @@ class MixtureProposal(NamedTuple):
     parts: list[Proposal]
     shares: np.ndarray
 
-    def draw(self, rng: np.random.Generator, count: int, spreads: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, count: int, spreads: Spreads) -> np.ndarray:
         # NumPy's binomial takes another branch past a probability of one half, where equal shares put it exactly.
         counts = rng.multinomial(count, self.shares.round(9))
-        return rng.permutation(
-            np.concatenate([p.draw(rng, n, spreads) for p, n in zip(self.parts, counts, strict=True) if n])
-        )
+        centres = np.repeat([part.centre for part in self.parts], counts, axis=0)
+        offsets = np.concatenate([part.offsets(rng, n) for part, n in zip(self.parts, counts, strict=True)])
+        return _placed(centres, offsets, spreads)[rng.permutation(count)]
 
     def log_parts(self, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-        """Each component's log density plus its log share, `(draw, component)`."""
-        return np.stack([part.log_density(positions, spreads) for part in self.parts], axis=1) + np.log(self.shares)
+        """Each component's log density plus its log share, `(component, draw)`."""
+        return np.stack([part.log_density(positions, spreads) for part in self.parts]) + np.log(self.shares)[:, None]
 
     def log_density(self, positions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-        return logsumexp(self.log_parts(positions, spreads), axis=1)
+        return log_totals(self.log_parts(positions, spreads))
+
+
+def _placed(centres: np.ndarray, offsets: np.ndarray, spreads: Spreads) -> np.ndarray:
+    """The positions at these standardised offsets. The coordinates that decide the spreads need none themselves."""
+    return centres + offsets * spreads(centres + offsets)
 
 
 def moments(positions: np.ndarray, spreads: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The centre of weighted draws, and the covariance of their offsets from it in units of their spreads."""
     precision = weights[:, None] / spreads**2
-    centre = (precision * positions).sum(axis=0) / precision.sum(axis=0)
+    centre = np.einsum("ij,ij->j", precision, positions) / np.einsum("ij->j", precision)
     offsets = (positions - centre) / spreads
     return centre, (offsets.T * weights) @ offsets / weights.sum()
 
@@ -95,7 +107,7 @@ def fit_mixture(positions: np.ndarray, spreads: np.ndarray, weights: np.ndarray,
             shrunk = trust * component_covariance + (1 - trust) * overall_covariance
             parts.append(student(component_centre, 0.95 * shrunk, 12.0))
         log_parts = MixtureProposal(parts, shares).log_parts(positions, spreads)
-        responsibilities = np.exp(log_parts - logsumexp(log_parts, axis=1, keepdims=True))
+        responsibilities = np.exp(log_parts - log_totals(log_parts)).T
     wide = [student(centre, 1.5 * overall_covariance, 4.0), student(centre, 4 * overall_covariance, 4.0)]
     return MixtureProposal(parts + wide, np.append((1 - sum(_WIDE_SHARES)) * shares / shares.sum(), _WIDE_SHARES))
 

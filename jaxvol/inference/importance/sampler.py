@@ -10,6 +10,8 @@ from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.sizes import opened_at_first
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.importance.chains import default_thinning, run_from_pool
+from jaxvol.inference.importance.interpolation import Interpolated, Tolerances, can_interpolate
+from jaxvol.inference.importance.log_posterior import LogPosteriors
 from jaxvol.inference.importance.pool import Pool
 from jaxvol.inference.mcmc.protocol import Plan
 from jaxvol.inference.posterior import AbstractMethod, PosteriorJob, Run
@@ -25,6 +27,8 @@ MOST_INDEPENDENT = 8
 _CHECKED_DRAWS = 32
 # They start in equilibrium, and are hardly autocorrelated.
 _WARMUP = 10
+# An interpolated proposal costs so little that a second one for each draw is worth having.
+_CHEAP_THINNING = 2
 
 
 class Importance(AbstractMethod):
@@ -44,20 +48,26 @@ class Importance(AbstractMethod):
     def run(self, job: PosteriorJob) -> Run:
         """Sample, and have the likelihood check itself at posterior draws. If it fails, sample again on a finer one.
 
-        Only the first attempt may be in float32. The check is always at full precision.
+        Only the first attempt may interpolate, or be in float32. The check is always at full precision.
         """
         space = job.space
-        sizes = job.request.sizes(Plan(_WARMUP, default_thinning(space.model)))
         target = build_target(space, self.filter, job.y)
         likelihood = self.filter.batched(space.model)
+        terms = likelihood.interpolation(job.y) if job.request.interpolate and can_interpolate(space) else None
         for attempt in range(1 + REFINEMENTS):
             opened = opened_at_first()
             float32_first = job.request.float32_first and not attempt
-            pool = Pool(target, likelihood.evaluator(job.y, float32_first=float32_first, opened=opened), job.rng)
-            pool.sketch(effective=100 * len(space.free), most=8192)
+            evaluate = likelihood.evaluator(job.y, float32_first=float32_first, opened=opened)
+            posterior = LogPosteriors(target, evaluate)
+            if terms and not attempt:
+                posterior = Interpolated(target, evaluate, job.rng, Tolerances(terms.tolerance), terms.cost)
+            pool = Pool(posterior.for_pilot(), job.rng)
+            pool.sketch(effective=(200 if terms and not attempt else 100) * len(space.free), most=8192)
+            thinning = _CHEAP_THINNING if posterior.is_cheap else default_thinning(space.model)
+            sizes = job.request.sizes(Plan(_WARMUP, thinning))
             advance = (lambda share: None) if attempt else job.advance
             with section(f"attempt-{attempt}"):
-                chains = run_from_pool(pool, sizes, advance, opened)
+                chains = run_from_pool(pool, posterior, sizes, advance, opened)
             tried = chains.tried
             checked = job.rng.choice(chains.visited.ravel(), _CHECKED_DRAWS)
             resolved = tried.resolved[chains.visited].mean() > 0.995
@@ -67,4 +77,6 @@ class Importance(AbstractMethod):
                 break
             likelihood = finer
         run = chains.thinned(sizes)
-        return run._replace(info=run.info | {"grid_error": error}, accurate=bool(accurate and resolved))
+        interpolated = float(tried.interpolated[chains.kept(sizes.draws)].mean())
+        info = run.info | {"grid_error": error, "interpolated": interpolated}
+        return run._replace(info=info, accurate=bool(accurate and resolved))

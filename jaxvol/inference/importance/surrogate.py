@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxvol.inference.importance.kriging import quadratic_terms
 from jaxvol.inference.importance.proposals import MixtureProposal, moments, student
 
 Rows = Callable[[np.ndarray], np.ndarray]
@@ -42,7 +43,7 @@ class Surrogate:
     coefficients: np.ndarray
 
     def __call__(self, positions: np.ndarray) -> np.ndarray:
-        return _combine(_monomials((positions - self.centre) @ self.whitening.T) @ self.coefficients.T)
+        return _combine(quadratic_terms((positions - self.centre) @ self.whitening.T) @ self.coefficients.T)
 
 
 def fit_surrogate(positions: np.ndarray, loglik: np.ndarray, weights: np.ndarray) -> Surrogate:
@@ -52,7 +53,7 @@ def fit_surrogate(positions: np.ndarray, loglik: np.ndarray, weights: np.ndarray
     size = len(centre)
     heights = loglik - loglik[weights > 0] @ weights[weights > 0]
     near = heights > -_DEPTH
-    terms = _monomials((positions[near] - centre) @ whitening.T)
+    terms = quadratic_terms((positions[near] - centre) @ whitening.T)
     heights = heights[near]
     fit_weights = 1 / (1 + np.maximum(-heights, 0) / 3)
 
@@ -66,12 +67,6 @@ def fit_surrogate(positions: np.ndarray, loglik: np.ndarray, weights: np.ndarray
     penalty[0] = 100.0
     penalty[:, : 1 + size] = 0.01
     return Surrogate(centre, whitening, _descend(start, penalty, terms, heights, fit_weights))
-
-
-def _monomials(white: np.ndarray) -> np.ndarray:
-    """Each row's constant, linear and quadratic terms: the design matrix of a quadratic."""
-    first, second = np.triu_indices(white.shape[1])
-    return np.column_stack([np.ones(len(white)), white, white[:, first] * white[:, second]])
 
 
 def _combine(quadratics: np.ndarray) -> np.ndarray:

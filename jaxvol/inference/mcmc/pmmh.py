@@ -20,6 +20,7 @@ from jaxvol.filters.particle.base import MOST_PARTICLES, AbstractParticleFilter
 from jaxvol.filters.particle.proposals import Bootstrap
 from jaxvol.filters.particle.twisted import Twisted
 from jaxvol.inference.importance.chains import default_thinning, run_from_pool
+from jaxvol.inference.importance.log_posterior import LogPosteriors
 from jaxvol.inference.importance.pool import Pool
 from jaxvol.inference.importance.proposals import moments
 from jaxvol.inference.importance.sampler import MOST_INDEPENDENT
@@ -92,7 +93,7 @@ class PMMH(AbstractMethod):
         else:
             sizes = job.request.sizes(Plan(_INDEPENDENT_WARMUP, default_thinning(job.space.model)))
             with section("attempt-0"):
-                run = run_from_pool(pool, sizes, job.advance).thinned(sizes)
+                run = run_from_pool(pool, pool.posterior, sizes, job.advance).thinned(sizes)
         return run._replace(info=run.info | {"particles": method.particles, "loglik_sd": noise})
 
     def walks(self, space: Space) -> bool:
@@ -106,14 +107,15 @@ class PMMH(AbstractMethod):
         """The particles are tuned twice: at the best of the first draws, and at the pilot's own centre."""
         model = space.model
         method = self.filter.with_seed(0).with_particles(self.particles or self.filter.counts[0])
-        pool = Pool(build_target(space, method, y), noisy_evaluator(model, method, y, rng), rng)
+        posterior = LogPosteriors(build_target(space, method, y), noisy_evaluator(model, method, y, rng))
+        pool = Pool(posterior, rng)
         grow = pool.grow if self.walks(space) else pool.sketch
         for effective, aim in ((20, 1.5 * _BEST_NOISE), (50 * len(space.free), _BEST_NOISE)):
             grow(effective=effective, most=8192 if aim == _BEST_NOISE else 1024)
             centre = pool.centre()
             if self.particles is None:
                 method, noise = tune_particles(model, method, y, centre, rng, aim)
-                pool.evaluator = noisy_evaluator(model, method, y, rng)
+                posterior.evaluator = noisy_evaluator(model, method, y, rng)
         return Pilot(pool, method, noise_of(repeated(model, method, y, centre, rng)) if self.particles else noise)
 
 

@@ -107,7 +107,7 @@ _DATA = (
     Layout("Exogenous", Exogenous, "regressors measures"),
     Layout("Proxy", Proxy, "name values"),
     Layout("Levels", Levels, "risk quantiles"),
-    Layout("Answers", Answers, "variance log_score vectors ess status risk pareto_k"),
+    Layout("Answers", Answers, "variance log_score vectors ess status risk pareto_k interpolated"),
     Layout("Windows", Windows, "asset start estimated known"),
 )
 

@@ -9,6 +9,7 @@ from oracles import log_domain_sv
 
 import jaxvol as jv
 from jaxvol.filters import Grid
+from jaxvol.filters.grid.shocks import calmest_scales, local_scales
 
 DTYPES = ("float64", "float32")
 VARIANTS = {"sv": {}, "t": {"nu": 8.0}, "leverage": {"rho": -0.5}, "t-leverage": {"nu": 8.0, "rho": -0.5}}
@@ -86,3 +87,11 @@ def test_variances_through_planted_shocks():
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_variances_through_many_planted_shocks(variant):
     check_planted_shocks(variant, 30)
+
+
+def test_the_calmest_scales_of_a_batch_are_those_of_each_series():
+    returns = np.random.default_rng(0).standard_t(3, (4, 90))
+    returns[0, 5:] = np.nan
+    returns[1, ::3] = np.nan
+    returns[2, 30:55] = 0
+    np.testing.assert_allclose(calmest_scales(returns), [local_scales(row).min() for row in returns], atol=1e-12)

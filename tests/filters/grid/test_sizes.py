@@ -5,6 +5,7 @@ import jaxvol as jv
 from jaxvol.core.precision import precision
 from jaxvol.filters.grid import sizes as grid_sizes
 from jaxvol.filters.grid.accuracy import Likelihoods
+from jaxvol.filters.grid.negligible import log_shares
 from jaxvol.filters.grid.runner import GridRunner
 from jaxvol.inference.importance.sampler import SAMPLING_GRID
 
@@ -24,7 +25,7 @@ def test_a_stray_draw_gets_a_large_grid_once_it_has_weight(y, head_start, has_we
     opened = grid_sizes.opened_at_first()
 
     def weigh(loglik):
-        return (loglik + np.array([0, head_start]))[:, None]
+        return log_shares((loglik + np.array([0, head_start]))[:, None])
 
     with precision("float64"):
         found, sound = GridRunner(SAMPLING_GRID, opened=opened)(job, vectors, length=200, weigh=weigh)

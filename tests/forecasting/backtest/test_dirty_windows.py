@@ -9,7 +9,7 @@ from dirt import KINDS, plant
 import jaxvol as jv
 from jaxvol.filters.grid.runner import GridRunner
 from jaxvol.filters.grid.sizes import step_cost
-from jaxvol.forecasting.backtest import pooling
+from jaxvol.forecasting.backtest import pool_check, pooling
 
 ESS = 400
 # A comparison of means is held to this many standard errors, since a test makes some thousands of them.
@@ -84,10 +84,11 @@ def test_a_broken_peg_is_answered_with_bounded_work(clean, monkeypatch):
     assert study.forecasts["variance"].iloc[-1] == pytest.approx(alone, rel=0.03)
 
 
-def test_past_its_limit_of_work_a_window_gets_a_status(clean, monkeypatch):
-    monkeypatch.setattr(pooling, "_BUDGET_NODES", 4)
+@pytest.mark.parametrize(("interpolate", "budget"), [(False, 4), (True, 1)])
+def test_past_its_limit_of_work_a_window_gets_a_status(clean, monkeypatch, interpolate, budget):
+    monkeypatch.setattr(pooling, "_BUDGET_NODES", budget)
     with pytest.warns(jv.ConvergenceWarning, match="64 work-limit.*Look for bad prices"):
-        study = jv.backtest("sv", clean, window=500, steps=64)
+        study = jv.backtest("sv", clean, window=500, steps=64, interpolate=interpolate)
     assert set(study.forecasts["status"]) == {"work-limit"}
 
 
@@ -122,7 +123,7 @@ def check_planted_faults(name, dtype, kinds, seed):
             np.testing.assert_array_less(np.abs(study.params.iloc[start] - summary["mean"]), ERRORS * errors, case)
             expected = quietly(alone.forecast)["variance"].item()
             error = forecast_spread(alone) * np.sqrt(1 / row["ess"] + 1 / min(1024, summary["ess_bulk"].min()))
-            assert abs(row["variance"] - expected) < ERRORS * error + pooling._VARIANCE_TOLERANCE * expected, case
+            assert abs(row["variance"] - expected) < ERRORS * error + pool_check.VARIANCE_TOLERANCE * expected, case
     assert np.mean(np.array(statuses) == "ok") >= 0.95
 
 
