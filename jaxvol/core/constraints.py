@@ -91,6 +91,14 @@ class Interval:
         share = (1 / value - 1 / high) / (1 / low - 1 / high) if self.reciprocal else (value - low) / (high - low)
         return jnp.arcsin(jnp.sqrt(jnp.clip(share, _EDGE**2, 1 - _EDGE**2)))
 
+    def off_ends(self, z: np.ndarray, gap: float) -> np.ndarray:
+        """Coordinates of `from_closed`, moved where need be to lie `gap` from any that gives an end."""
+        if self.search is None:
+            return z
+        period = math.pi / 2 if self.reciprocal or math.isfinite(self.search[1]) else math.inf
+        end = np.round(z / period) * period if math.isfinite(period) else 0.0
+        return np.where(np.abs(z - end) < gap, end + gap, z)
+
     def at_limit(self, value: float) -> bool:
         """Whether an estimate sits on an end of the search range, where it has no standard error."""
         if self.search is None:

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Series
 from jaxvol.core.loops import for_accelerator
-from jaxvol.filters.recurrences import run_backwards
+from jaxvol.core.recurrences import run_backwards
 
 
 class Band(NamedTuple):

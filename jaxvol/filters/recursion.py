@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxvol.core.arrays import Series, cast_like, split_missing
+from jaxvol.core.arrays import Scalar, Series, cast_like, select, split_missing, take
 from jaxvol.core.distributions.measured import measures_log_prob
-from jaxvol.core.loops import short_while
+from jaxvol.core.logarithms import sum_of_logs
+from jaxvol.core.loops import for_accelerator, short_while
 from jaxvol.core.observations import Data, returns_of
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.protocols import AbstractModel
@@ -41,6 +42,22 @@ class Recursion(AbstractFilter):
         terms = jax.vmap(_joint_density, (None, 0, 0, 0))(model, model.states(days), shocks, days.measures)
         return jnp.where(seen, terms, 0)
 
+    def evaluate(self, model: AbstractModel, y: Data, days: Array | None = None) -> tuple[Scalar, Scalar]:
+        """A search spends its time here, and most of that on logarithms, which `sum_of_logs` saves."""
+        assert isinstance(model, AbstractRecursive)
+        if model.measures or model.mean.in_mean:
+            return super().evaluate(model, y, days)
+        y = model.named_series(y)
+        model = cast_like(model, y)
+        observed = model.observed(y)
+        shocks, seen = split_missing(returns_of(observed))
+        variances = model.variances(observed)
+        unit = jax.lax.stop_gradient(variances[0])
+        ratios = jnp.where(seen, variances, unit) / unit
+        log_variances = sum_of_logs(ratios) + seen.sum().astype(unit.dtype) * jnp.log(unit)
+        loglik = model.errors.total_log_prob(shocks * jax.lax.rsqrt(ratios * unit), seen) - log_variances / 2
+        return loglik, jnp.zeros_like(loglik)
+
 
 def _joint_density(model: AbstractRecursive, state: Any, shock: Array, measures: dict[str, Array]) -> Array:
     """The log density of one day's shock and of its further measures, such as realised variance."""
@@ -59,16 +76,19 @@ def recursive_states(model: AbstractRecursive, y: Data, estimation: Array) -> An
     """The state before each return. The presample values come from the first `estimation` of them."""
     shocks = model.observed(y)
     first = _presample(model, shocks, estimation)
-    return jax.lax.scan(lambda state, shock: (model.absorb(state, shock), state), first, shocks)[1]
+    return model.run(first, shocks)[1]
 
 
 def state_after(model: AbstractRecursive, y: Data, estimation: Array, known: Array) -> Any:
     """The state after the first `known` returns, with presample values from the first `estimation` of them.
 
-    Unlike `recursive_states` it keeps no earlier state, and on a CPU it stops before the padding.
+    On a CPU it keeps no earlier state, and stops before the padding.
     """
     shocks = model.observed(y)
     first = _presample(model, shocks, estimation)
+    if for_accelerator() and model.runs_in_parallel:
+        last, earlier = model.run(first, shocks)
+        return select(known < len(shocks), take(earlier, known), last)
 
     def step(held: tuple[Any, Array]) -> tuple[Any, Array]:
         state, time = held

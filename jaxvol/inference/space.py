@@ -179,6 +179,15 @@ class Space(AbstractSpace):
             groups.append(group)
         return groups
 
+    def off_ends(self, positions: np.ndarray, gap: float) -> np.ndarray:
+        """An optimiser's positions, kept `gap` from the ends of their ranges, where a search would not move."""
+        ranges = [self.ranges[index] for index in self.free]
+        intervals = [bounds if isinstance(bounds, Interval) else FRACTION for bounds in ranges]
+        moved = positions.copy()
+        for place, interval in enumerate(intervals):
+            moved[..., place] = interval.off_ends(positions[..., place], gap)
+        return moved
+
     def with_free(self, values: Sequence[Array]) -> AbstractModel:
         """The model at these natural values of the free parameters. Under `vmap` the fixed ones stay unbatched."""
         given = dict(zip(self.free, values, strict=True))

@@ -155,11 +155,20 @@ class AbstractRecursive(AbstractModel):
         """As much of a state as the next `steps` variances need."""
         return state
 
+    @property
+    def runs_in_parallel(self) -> bool:
+        """Whether `run` needs no loop over the days on an accelerator."""
+        return False
+
+    def run(self, first: Any, shocks: Any) -> tuple[Any, Any]:
+        """From the state `first`: the state after all the shocks, and that before each."""
+        return jax.lax.scan(lambda state, day: (self.absorb(state, day), state), first, shocks)
+
     def states(self, shocks: Any) -> Any:
         """The state before each shock. Those after the last shock that was seen may be anything."""
         first = self.within(self.presample(shocks), len(shocks))
         if self.takes_gaps:
-            return jax.lax.scan(lambda state, day: (self.absorb(state, day), state), first, shocks)[1]
+            return self.run(first, shocks)[1]
 
         # An explosive recursion would overflow in a long padding, and spoil the gradient. So it stands still there.
         def step(state: Any, row: tuple[Any, Array]) -> tuple[Any, Any]:

@@ -12,6 +12,7 @@ from jax.scipy.special import digamma, gammaln, polygamma
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxvol.core.constraints import Interval
+from jaxvol.core.logarithms import saves_logs, sum_of_logs
 from jaxvol.core.parameters import AbstractParameterised, as_parameter, parameter
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -26,6 +27,10 @@ class AbstractErrorLaw(AbstractParameterised):
     @abc.abstractmethod
     def log_prob(self, error: Array) -> Array:
         """The log density."""
+
+    def total_log_prob(self, errors: Array, seen: Array) -> Array:
+        """The sum of the log densities of the errors that were `seen`. The others are 0."""
+        return jnp.sum(self.log_prob(errors), where=seen)
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -118,6 +123,12 @@ class AbstractStudent(AbstractScaleMixture):
         nu = self.nu
         constant = _log_gamma_ratio(nu / 2) - _LOG_ROOT_TWO_PI - 0.5 * jnp.log1p(-self.offset / nu)
         return constant - (nu + 1) / 2 * jnp.log1p(error**2 * (1 / (nu - self.offset)))
+
+    def total_log_prob(self, errors: Array, seen: Array) -> Array:
+        if not saves_logs(errors):
+            return super().total_log_prob(errors, seen)
+        peak = self.log_prob(jnp.zeros((), errors.dtype))
+        return seen.sum() * peak - (self.nu + 1) / 2 * sum_of_logs(1 + errors**2 * (1 / (self.nu - self.offset)))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
         # Bailey's (1994) polar method. It has no rejection loop, which is slow to compile and slower still under vmap.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxvol.core.arrays import Series, as_float, dot
+from jaxvol.core.recurrences import run_backwards
 from jaxvol.filters.kalman.general import LinearSystem, kalman_filter, over_time
 from jaxvol.filters.kalman.scalar import ScalarSystem, scalar_kalman_filter
-from jaxvol.filters.recurrences import run_backwards
 
 
 def scalar_ffbs(key: PRNGKeyArray, system: ScalarSystem, y: ArrayLike, *, parallel: bool = False) -> Series:

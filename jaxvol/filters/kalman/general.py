@@ -17,8 +17,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol.core import matrices
 from jaxvol.core.arrays import Series, as_float, cast_like, dot, split_missing
+from jaxvol.core.recurrences import run_backwards
 from jaxvol.filters.kalman.parallel import Stretch, filtered_moments
-from jaxvol.filters.recurrences import run_backwards
 
 
 class LinearSystem(NamedTuple):

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxvol.core.arrays import as_float, cast_like, split_missing
+from jaxvol.core.recurrences import run_backwards
 from jaxvol.filters.kalman.general import KalmanResult, Moments
 from jaxvol.filters.kalman.parallel import Stretch, filtered_moments
-from jaxvol.filters.recurrences import run_backwards
 
 
 class ScalarSystem(NamedTuple):

@@ -1,16 +1,27 @@
-"""A rolling study by point estimates. Each window sees only its own past, so there is exactly no look-ahead."""
+"""A rolling study by point estimates.
+
+Neighbouring windows have nearly the same maxima. So only one in every few is searched from fresh starts, and leads
+those that follow it. No window sees a later one, so there is exactly no look-ahead.
+"""
 
 import numpy as np
 
 from jaxvol.batching.running import Advance
 from jaxvol.core.arrays import take
 from jaxvol.core.loops import for_accelerator
+from jaxvol.core.observations import returns_of
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.forecasting.backtest.study import Answers, Study, WindowForecasts
+from jaxvol.forecasting.backtest.windows import Windows
 from jaxvol.forecasting.variance import ForecastInputs, forecast_batch
 from jaxvol.inference.optimise.estimate import estimate
 from jaxvol.inference.space import Space
 from jaxvol.models.recursive import AbstractRecursive
+
+# Fresh starts come whenever this share of the window has been replaced, and when a return that is so many times the
+# window's root mean square enters or leaves it.
+_RENEWAL = 1 / 32
+_SHOCK = 4.0
 
 
 def refit_windows(study: Study, space: Space, likelihood: AbstractFilter, seed: int, advance: Advance) -> Answers:
@@ -21,7 +32,9 @@ def refit_windows(study: Study, space: Space, likelihood: AbstractFilter, seed: 
         # Origins with the same asset and the same end of the estimation sample share one fit.
         sample_ids = asset * study.returns.shape[1] + estimated
         _, distinct, fit_of_row = np.unique(sample_ids, return_index=True, return_inverse=True)
-        fits = take(estimate(space, likelihood, study.series(rows[distinct], estimated[distinct])), fit_of_row)
+        samples = study.series(rows[distinct], estimated[distinct])
+        leaders = _leaders(take(study.windows, rows[distinct]), returns_of(samples))
+        fits = take(estimate(space, likelihood, samples, leaders=leaders), fit_of_row)
         inputs = ForecastInputs(
             fits.vectors, study.series(rows, known), estimated - start, known - start, study.targets(rows)
         )
@@ -37,3 +50,20 @@ def refit_windows(study: Study, space: Space, likelihood: AbstractFilter, seed: 
 
     most = (2048 if isinstance(space.model, AbstractRecursive) else 64) * (16 if for_accelerator() else 1)
     return study.run(study.slabs(np.flatnonzero(study.status == "ok"), most), refit, advance)
+
+
+def _leaders(windows: Windows, returns: np.ndarray) -> np.ndarray:
+    """For each estimation sample, a row of `returns`, the latest one up to it that is searched from fresh starts."""
+    squares = np.nan_to_num(returns) ** 2
+    is_shock = squares > _SHOCK**2 * squares.sum(axis=1, keepdims=True) / np.isfinite(returns).sum(
+        axis=1, keepdims=True
+    )
+    days = np.arange(returns.shape[1])
+    enters = days >= (windows.estimated[:-1] - windows.start[1:])[:, None]
+    leaves = days < np.diff(windows.start)[:, None]
+    period = np.maximum((windows.estimated - windows.start) * _RENEWAL, 1).astype(int)
+
+    leads = np.diff(windows.asset) != 0
+    leads |= np.diff(windows.estimated // period) != 0
+    leads |= np.any(is_shock[1:] & enters, axis=1) | np.any(is_shock[:-1] & leaves, axis=1)
+    return np.maximum.accumulate(np.where(np.r_[True, leads], np.arange(len(returns)), 0))

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxvol.core.loops import for_accelerator
+from jaxvol.core.recurrences import run_backwards
 from jaxvol.filters.banded import Band, eliminate, later
-from jaxvol.filters.recurrences import run_backwards
 from jaxvol.inference.multivariate.moves import BlockPrior, Keys, NormalPrior, settled
 from jaxvol.inference.multivariate.target import JointTarget
 

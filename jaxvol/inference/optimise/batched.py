@@ -3,7 +3,10 @@
 A lane is one search: a problem and a start. One small program takes any lanes through some rounds, and the host drops
 those that have finished before the next launch. Every start is evaluated, and the highest is searched from. The other
 starts then copy from its optimum the parameters that differ little between maxima, and those that are nearly as high
-are searched from too. A problem's answer depends on no other problem.
+are searched from too.
+
+A problem may instead follow a leader, which is a very similar one. It is then searched from each of the leader's high
+maxima, with the curvature learnt there, and from its own starts only if that goes wrong.
 """
 
 import functools
@@ -41,6 +44,11 @@ _ACCELERATOR_ROUNDS_A_LAUNCH = 8
 _DAYS_A_CHUNK = 2**16
 # A search that comes this near to an earlier one's converged end, in every coordinate, would only end there too.
 _SAME_HILL = 0.05
+# A follower is searched from its leader's maxima that are within this of the best, moved this far off any boundary.
+_FOLLOWED_MARGIN = 6.0
+_OFF_ENDS = 0.02
+# If it ends farther than this from the leader in any coordinate, the likelihood has changed its shape.
+_STRAYED = 0.3
 
 
 class Problems(NamedTuple):
@@ -74,16 +82,52 @@ class Maxima(NamedTuple):
     needed: np.ndarray
 
 
-def maximise_each(problems: Problems, starts: np.ndarray, *, days: int | None = None) -> Maxima:
-    """The best maximum of each problem, from `starts` shaped `(problem, start, free)`. `days` is as in `loss_of`."""
+def maximise_each(
+    problems: Problems, starts: np.ndarray, *, days: int | None = None, leaders: np.ndarray | None = None
+) -> Maxima:
+    """The best maximum of each problem, from `starts` shaped `(problem, start, free)`. `days` is as in `loss_of`.
+
+    `leaders` gives the row that each problem follows, which for a leader is its own. By default none follows.
+    """
     lanes = _Lanes(problems, starts, days)
-    distinct = ~np.tril((starts[:, :, None] == starts[:, None]).all(axis=-1), -1).any(axis=-1)
+    if leaders is None:
+        return _from_starts(lanes, np.ones(len(starts), bool))
+    leads = leaders == np.arange(len(starts))
+    best = _from_starts(lanes, leads)
+    if leads.all():
+        return best
+    lanes.follow(leaders, _high_maxima(lanes, best)[leaders] & ~leads[:, None])
+    best = lanes.keep_best()
+    strayed = np.abs(best.position - best.position[leaders]).max(axis=1, initial=0) > _STRAYED
+    unsure = ~leads & (strayed | ~best.converged)
+    if not unsure.any():
+        return best
+    afresh = maximise_each(take(problems, unsure), starts[unsure], days=days)
+    is_better = ~(merit(afresh.value, afresh.converged) < merit(best.value, best.converged)[unsure])
+    for kept, found in zip(best, afresh, strict=True):
+        kept[np.flatnonzero(unsure)[is_better]] = found[is_better]
+    return best
+
+
+def _high_maxima(lanes: "_Lanes", best: Maxima) -> np.ndarray:
+    """Which lanes ended on distinct maxima that are high enough to become the best for a follower."""
+    ends = lanes.ends
+    high = lanes.searched & ends.converged & (ends.value > best.value[:, None] - _FOLLOWED_MARGIN)
+    same = np.all(np.abs(ends.position[:, :, None] - ends.position[:, None]) < _SAME_HILL, axis=-1)
+    same |= np.abs(ends.value[:, :, None] - ends.value[:, None]) < 1e-5  # its mirror image in the coordinates
+    return high & ~np.tril(same & high[:, None], -1).any(axis=-1)
+
+
+def _from_starts(lanes: "_Lanes", chosen: np.ndarray) -> Maxima:
+    """Search the chosen problems from their own starts. The other rows of the result mean nothing."""
+    starts = lanes.starts
+    distinct = chosen[:, None] & ~np.tril((starts[:, :, None] == starts[:, None]).all(axis=-1), -1).any(axis=-1)
     start_values = lanes.start_values(distinct)
-    lanes.search(np.arange(starts.shape[1]) == start_values.argmax(axis=1, keepdims=True))
+    lanes.search(chosen[:, None] & (np.arange(starts.shape[1]) == start_values.argmax(axis=1, keepdims=True)))
     best = lanes.keep_best()
 
     inheriting = distinct & ~lanes.searched & best.converged[:, None]
-    coordinates = inherited(problems.space)
+    coordinates = inherited(lanes.space)
     if coordinates.any() and inheriting.any():
         lanes.move_starts(inheriting, np.where(coordinates, best.position[:, None], starts))
         start_values = np.where(inheriting, lanes.start_values(inheriting), start_values)
@@ -101,6 +145,8 @@ class _Lanes:
     """The searches and where each has got to, as arrays that begin `(problem, start)`."""
 
     def __init__(self, problems: Problems, starts: np.ndarray, days: int | None):
+        self.space = problems.space
+        self.starts = starts
         self._problems = problems
         self._days = None if days is None else np.int32(days)
         self._chunk = max(_DAYS_A_CHUNK // problems.y.shape[1], 1)
@@ -114,9 +160,19 @@ class _Lanes:
 
     def start_values(self, chosen: np.ndarray) -> np.ndarray:
         """The log-likelihoods at the chosen starts, and minus infinity elsewhere or where there is none."""
-        items = self._problems, self._searches.point.position, chosen
-        values = run_batch(_start_values, items, self._days, vectorize=False, chunk=self._chunk)
+        rows = chosen.any(axis=1)
+        items = take((self._problems, self._searches.point.position, chosen), rows)
+        values = np.full(self._shape, -np.inf)
+        values[rows] = run_batch(_start_values, items, self._days, vectorize=False, chunk=self._chunk)
         return np.where(np.isfinite(values), values, -np.inf)
+
+    def follow(self, leaders: np.ndarray, chosen: np.ndarray) -> None:
+        """Search the chosen lanes, each from where its leader's lane of that number ended."""
+        rows, lanes = np.nonzero(chosen)
+        for memory in jax.tree.leaves(self._searches.memory):
+            memory[chosen] = memory[leaders[rows], lanes]
+        self._searches.point.position[chosen] = self.space.off_ends(self.ends.position[leaders[rows], lanes], _OFF_ENDS)
+        self.search(chosen)
 
     def move_starts(self, chosen: np.ndarray, starts: np.ndarray) -> None:
         self._searches.point.position[chosen] = starts[chosen]

@@ -20,6 +20,10 @@ class AbstractCurvature(eqx.Module):
     def init(self, position: Position) -> Any:
         """The memory before any point has been seen."""
 
+    def resumed(self, memory: Any, position: Position) -> Any:
+        """The memory with which to begin, given all zeros or that which a search of a similar loss ended with."""
+        return self.init(position)
+
     @abc.abstractmethod
     def update(self, memory: Any, position: Position, gradient: Position) -> tuple[Position, Any]:
         """The step to try from this point, and the memory with the point in it."""
@@ -41,6 +45,10 @@ class BFGS(AbstractCurvature):
     def init(self, position: Position) -> InverseHessian:
         identity = jnp.eye(len(position), dtype=position.dtype)
         return InverseHessian(position, jnp.zeros_like(position), identity, jnp.array(False), jnp.array(False))
+
+    def resumed(self, memory: InverseHessian, position: Position) -> InverseHessian:
+        fresh = self.init(position)
+        return fresh._replace(matrix=jnp.where(memory.learnt, memory.matrix, fresh.matrix), learnt=memory.learnt)
 
     def update(self, memory: InverseHessian, position: Position, gradient: Position) -> tuple[Position, InverseHessian]:
         step = position - memory.position

@@ -51,10 +51,17 @@ class Estimates(NamedTuple):
     information: np.ndarray | None = None
 
 
-def estimate(space: Space, likelihood: AbstractFilter, series: Data, start: np.ndarray | None = None) -> Estimates:
+def estimate(
+    space: Space,
+    likelihood: AbstractFilter,
+    series: Data,
+    start: np.ndarray | None = None,
+    *,
+    leaders: np.ndarray | None = None,
+) -> Estimates:
     """Fit each row of `series`. Entries of `start` that are not NaN replace the data-based starts.
 
-    A row's result depends on that row alone.
+    A row's result depends on that row alone, unless `leaders` names another from whose maxima to begin.
     """
     starts = np.full((len(series), len(space.model.names)), np.nan)
     if start is not None:
@@ -64,14 +71,15 @@ def estimate(space: Space, likelihood: AbstractFilter, series: Data, start: np.n
         vectors, loglik, converged, information = map(np.array, zip(*found, strict=True))
         return Estimates(vectors, loglik, converged, np.ones(len(series), bool), information)
     if not isinstance(likelihood, Grid):
-        maxima = _maxima(space, likelihood, series, starts)
+        maxima = _maxima(space, likelihood, series, starts, leaders)
         return Estimates(maxima.vector, maxima.value, maxima.converged, np.ones(len(series), bool))
 
     result = Estimates(starts, np.full(len(series), np.nan), np.zeros(len(series), bool), np.zeros(len(series), bool))
     grid = likelihood
     rows = np.arange(len(series))
     for _ in range(1 if likelihood.nodes else 1 + REFINEMENTS):
-        abandoned = _fit_on_grid(space, grid, series, rows, result)
+        abandoned = _fit_on_grid(space, grid, series, rows, result, leaders)
+        leaders = None
         grid = grid.with_nodes(None).refined()
         pairs = result.vectors[rows], series[rows]
         runner = GridRunner(grid, one_program=is_capacity(series.shape[1]))
@@ -84,7 +92,9 @@ def estimate(space: Space, likelihood: AbstractFilter, series: Data, start: np.n
     return result
 
 
-def _fit_on_grid(space: Space, grid: Grid, series: Data, rows: np.ndarray, result: Estimates) -> np.ndarray:
+def _fit_on_grid(
+    space: Space, grid: Grid, series: Data, rows: np.ndarray, result: Estimates, leaders: np.ndarray | None
+) -> np.ndarray:
     """Fit `rows` in place, carrying each on with more nodes until its optimum has as many as it needs.
 
     On a short series the likelihood may rise for ever towards a state with no noise, which no grid can resolve. A
@@ -99,7 +109,8 @@ def _fit_on_grid(space: Space, grid: Grid, series: Data, rows: np.ndarray, resul
         if not now.any():
             continue
         part = rows[now]
-        maxima = _maxima(space, grid.with_nodes(nodes), series[part], result.vectors[part])
+        maxima = _maxima(space, grid.with_nodes(nodes), series[part], result.vectors[part], leaders)
+        leaders = None  # from now on each row goes on from its own estimate
         result.vectors[part] = maxima.vector
         result.loglik[part] = maxima.value
         result.converged[part] = maxima.converged
@@ -111,7 +122,9 @@ def _fit_on_grid(space: Space, grid: Grid, series: Data, rows: np.ndarray, resul
     return abandoned
 
 
-def _maxima(space: Space, likelihood: AbstractFilter, series: Data, given: np.ndarray) -> Maxima:
+def _maxima(
+    space: Space, likelihood: AbstractFilter, series: Data, given: np.ndarray, leaders: np.ndarray | None
+) -> Maxima:
     """Search each series from its model's starts, with the entries of `given` that are not NaN in them."""
     prepare = _starts if likelihood.is_smooth_in_mean else _starts_with_mean_held
     few = is_capacity(series.shape[1])
@@ -122,9 +135,8 @@ def _maxima(space: Space, likelihood: AbstractFilter, series: Data, given: np.nd
     likelihoods = jax.tree.map(lambda leaf: np.full(len(series), leaf), likelihood)
     # A loop that stops early is differentiated forwards, which pays only where much of the series is padding.
     stops_early = likelihood.stops_early and few
-    return maximise_each(
-        Problems(spaces, likelihoods, series), starts, days=days_in_use(series) if stops_early else None
-    )
+    days = days_in_use(series) if stops_early else None
+    return maximise_each(Problems(spaces, likelihoods, series), starts, days=days, leaders=leaders)
 
 
 def _iterated_gmm(spaces: Space, method: GMM, series: Data, starts: np.ndarray) -> Maxima:

@@ -41,7 +41,7 @@ Evaluate = Callable[[Position], Point]
 
 
 class Search(NamedTuple):
-    """The state of one search. All zeros, but for `point.position`, is a search that has not begun.
+    """The state of one search. All zeros, but for `point.position` and any `memory`, is a search that has not begun.
 
     Attributes
     ----------
@@ -103,7 +103,8 @@ def step(search: Search, evaluate: Evaluate, curvature: AbstractCurvature, aim: 
     shorter = search.length * jnp.clip(jnp.nan_to_num(promised / (2 * (promised - gained))), 0.1, 0.5)
     longer = jnp.minimum(_EXTENSION * search.length, refused / 2)
 
-    memory = select(first | hopeless, curvature.init(point.position), search.memory)
+    memory = select(first, curvature.resumed(search.memory, point.position), search.memory)
+    memory = select(hopeless, curvature.init(point.position), memory)
     new_direction, memory = curvature.update(memory, point.position, point.gradient)
     direction = jnp.where(changes_direction, new_direction, search.direction)
     longest = _LONGEST_STEP / jnp.max(jnp.abs(direction) / jnp.maximum(jnp.abs(point.position), 1), initial=0)

@@ -12,8 +12,10 @@ from jaxtyping import Array
 
 from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, split_missing
+from jaxvol.core.loops import for_accelerator
 from jaxvol.core.observations import Data
 from jaxvol.core.precision import on_host
+from jaxvol.core.recurrences import run_forwards
 from jaxvol.models import parts
 from jaxvol.models.recursive import AbstractRecursive
 
@@ -83,6 +85,27 @@ class AbstractPower(AbstractRecursive):
         for lag, decay in enumerate(self.decays):
             pending[lag] += decay * size
         return PowerState(tuple(pending), state.expected)
+
+    @property
+    def runs_in_parallel(self) -> bool:
+        return self.is_linear and not self.mean.in_mean
+
+    def run(self, first: PowerState, shocks: Series) -> tuple[PowerState, PowerState]:
+        """Where no news depends on the state, all of it is worked out at once, and only a linear recurrence is left."""
+        if not self.runs_in_parallel:
+            return super().run(first, shocks)
+        values, seen = split_missing(shocks)
+        news = self.news(values, jnp.ones_like(values))
+        lags = range(len(first.pending))
+        loadings = [jnp.zeros_like(values) + sum(self.decays[lag : lag + 1]) for lag in lags]
+        offsets = [jnp.zeros_like(values) + (0 if lag else self.intercept) for lag in lags]
+        for lag, expected in enumerate(first.expected):
+            loadings[lag] += jnp.where(seen, 0, expected)
+            offsets[lag] += jnp.where(seen, news[lag], 0)
+        rows = jnp.stack(loadings, axis=1), jnp.stack(offsets, axis=1)
+        pending = run_forwards(jnp.stack(first.pending), *rows, parallel=for_accelerator())
+        expected_each_day = tuple(jnp.broadcast_to(expected, shocks.shape) for expected in first.expected)
+        return PowerState(tuple(pending[-1]), first.expected), PowerState(tuple(pending[:-1].T), expected_each_day)
 
     def rescale(self, factor: Scalar) -> Self:
         changed = self.mean.rescale(factor), self.intercept * factor**self.power
