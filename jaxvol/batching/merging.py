@@ -1,7 +1,8 @@
 """Merging the small batches of concurrent tasks into launches that are wide enough for an accelerator.
 
 An adaptive sampler asks for a hundred or so likelihoods at a time, which leaves most of a device idle. So many tasks
-run as threads, each call waits until every task is waiting, and the calls that are alike then run as one.
+run as threads, and calls that are alike wait to run as one: until they fill a launch, or every task is waiting. There
+are tasks enough for two launches, so that some do their work on the host while the others' is on the device.
 """
 
 import functools
@@ -16,7 +17,7 @@ import numpy as np
 
 from jaxvol.batching.chunks import joined, length_of, run_chunks
 from jaxvol.batching.compiling import signature
-from jaxvol.batching.placement import inheriting
+from jaxvol.batching.placement import current, inheriting
 from jaxvol.core.arrays import take
 
 
@@ -34,6 +35,7 @@ class Merger:
     def __init__(self, worker_count: int, lanes: int):
         self._worker_count = worker_count
         self._lanes = lanes
+        self._full = lanes * len(current().devices)
         self._lock = threading.Lock()
         self._waiting: dict[Hashable, list[_Call]] = defaultdict(list)
         self._passed_over: Counter[Hashable] = Counter()
@@ -63,15 +65,19 @@ class Merger:
         self._serve()
 
     def _serve(self) -> None:
-        """Once everyone waits, run the commonest call. The rest stay, and so the tasks fall into step.
+        """Run any call that so many tasks have made as to fill a launch, or once everyone waits, the commonest.
 
-        A call counts once more each time that it is passed over, so that a rare one has its turn.
+        The rest stay, and so the tasks fall into step. A call counts once more each time that it is passed over, so
+        that a rare one has its turn.
         """
         with self._lock:
-            if not self._waiting or sum(map(len, self._waiting.values())) < self._worker_count:
+            counts = {key: len(calls) for key, calls in self._waiting.items()}
+            everyone_waits = sum(counts.values()) >= self._worker_count
+            ready = [key for key, count in counts.items() if everyone_waits or count >= self._full]
+            if not ready:
                 return
-            self._passed_over.update(self._waiting.keys())
-            chosen = max(self._waiting, key=lambda key: len(self._waiting[key]) + self._passed_over[key])
+            self._passed_over.update(counts.keys())
+            chosen = max(ready, key=lambda key: counts[key] + self._passed_over[key])
             calls = self._waiting.pop(chosen)
             del self._passed_over[chosen]
         try:

@@ -48,7 +48,7 @@ def run_batch(
     workers = current_workers()
     count = length_of(items)
     if placement.accelerated and workers is not None and workers.merger is not None and count <= _LANES * chunk:
-        return workers.merger.run(function, items, shared, _UNIT * chunk)
+        return workers.merger.run(function, items, shared, 1 if count == chunk == 1 else _UNIT * chunk)
     processes = jax.process_count() if placement.shared else 1
     if placement.accelerated:
         share = power_of_two(-(-count // (processes * len(placement.devices))))
@@ -137,7 +137,7 @@ def run_tasks(
     lanes = None
     if placement.accelerated:
         lanes = min(_LANES, power_of_two(-(-count // (processes * len(placement.devices)))))
-        worker_count = min(lanes * len(placement.devices), _MOST_THREADS)
+        worker_count = min(2 * lanes * len(placement.devices), _MOST_THREADS)
 
     def run_own(numbers: list[int]) -> list[Any]:
         with placed(placement.alone()):

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 Tree = TypeVar("Tree")
+AnyArray = Array | np.ndarray
 Scalar = Float[Array, ""]
 Series = Float[Array, " time"]
 
@@ -26,6 +27,11 @@ class StaticSize(eqx.Module):
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced by `jit`, `grad` or `vmap`, and so has no value to check."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(array: Any) -> Any:
+    """NumPy or `jax.numpy`, whichever this array belongs to, for code that serves both the host and a device."""
+    return array.__array_namespace__()
 
 
 def as_float(values: ArrayLike) -> Array:

@@ -7,6 +7,7 @@ whatever the most extreme draw happened to be.
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxvol.core.arrays import namespace
 from jaxvol.filters.grid.shocks import local_scales
 from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS
 from jaxvol.models.protocols import AbstractModel
@@ -66,7 +67,7 @@ def rests_on_unseen_tail(tail_index: ArrayLike, count: ArrayLike) -> np.ndarray:
 def is_carried(variances: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Whether one extreme draw dominates the weighted mean of `variances`, which has draws along its first axis."""
     with np.errstate(invalid="ignore", over="ignore"):  # a forecast that overflowed
-        parts = np.where(weights > 0, weights * variances, 0)
+        parts = namespace(variances).where(weights > 0, weights * variances, 0)
         mean = parts.sum(axis=0)
         carrying = (parts >= _CARRIED_SHARE * mean) & (variances >= _CARRIED_RATIO * mean)
     return carrying.any(axis=0)

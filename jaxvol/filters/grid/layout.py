@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxvol.core.arrays import Scalar, Series, cast_like
+from jaxvol.core.arrays import Scalar, Series, cast_like, select
 from jaxvol.core.loops import for_accelerator, scan_first, short_while, stops_early
 from jaxvol.core.observations import Data, returns_of, split_missing_returns
 from jaxvol.core.padding import is_capacity
@@ -20,6 +21,8 @@ from jaxvol.filters.kalman.scalar import smooth_backwards
 from jaxvol.models.protocols import AbstractScalarState
 
 _BLOCK_DAYS = 128
+# Where an accelerator's pilot looks for a day's mode, in standard deviations of the predicted state.
+_OFFSETS = np.sinh(np.linspace(-3, 5.5, 48))
 
 
 class GridLayout(NamedTuple):
@@ -220,5 +223,20 @@ def _laplace_update(model: AbstractScalarState, predicted: Moments, day: Data) -
         change = jnp.clip(variance * (slope - (state - predicted.mean) / predicted.covariance), -limit, limit)
         return state + change, variance, change**2 > 0.25 * variance
 
-    mode, variance, _ = short_while(lambda carry: carry[2], newton, (predicted.mean, predicted.covariance, seen), 40)
+    def unfinished(carry: tuple) -> Array:
+        return carry[2]
+
+    carry = predicted.mean, predicted.covariance, seen
+    if not for_accelerator():
+        mode, variance, _ = short_while(unfinished, newton, carry, 40)
+        return Moments(mode, variance)
+
+    # An accelerator takes every step on every day. So after a first step it looks at many states at once, and needs
+    # only a few more from the best of them.
+    state, variance, is_far = select(seen, newton(carry), carry)
+    offsets = jnp.asarray(_OFFSETS, state.dtype)
+    states = predicted.mean + offsets * jnp.sqrt(predicted.covariance)
+    log_posteriors = jnp.nan_to_num(model.observation(states).log_prob(value) - offsets**2 / 2, nan=-jnp.inf)
+    state = jnp.where(is_far, states[log_posteriors.argmax()], state)
+    mode, variance, _ = short_while(unfinished, newton, (state, variance, is_far), 3, unroll=3)
     return Moments(mode, variance)

@@ -7,7 +7,8 @@ Where there is any shock, each window is filtered by itself. Elsewhere a few nei
 of them has no past, and the rest only a few days of it, so the pool's restart from a long past is still tested.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,7 @@ _WEIGHT_TOLERANCE = 0.5
 # Of a window's checks, one in this many is at a draw that is picked regardless of its weight.
 _CHECKS_A_WINDOW = 3
 _FEWEST_CHECKS = 18
-_NEIGHBOURS = 16
+NEIGHBOURS = 16
 
 
 class Checkers(NamedTuple):
@@ -38,44 +39,88 @@ class Checkers(NamedTuple):
     weighted: GridRunner
 
 
-def check_windows(study: Study, rows: np.ndarray, pool: Pool, checkers: Checkers, *, together: bool) -> np.ndarray:
-    """Whether each window's likelihood and forecast are confirmed. Neighbours may be filtered `together`.
+class Probes(NamedTuple):
+    """The draws at which groups of `size` neighbouring windows are checked, and what the pool made of them.
 
-    The draws that are picked by their weight must agree on average. Those that are picked blindly must not turn out to
-    deserve much more weight than they were given.
+    The first `blind` of a group's draws were picked regardless of weight, and the others by their weight.
+
+    Attributes
+    ----------
+    vectors
+        `(group, draw, parameter)`.
+    loglik, log_variance
+        `(window, draw)`: the log-likelihood, and the logarithm of the next variance.
+    log_factors
+        What turns those log-likelihoods into log weights, in units of the pool's mean weight.
     """
-    size = _NEIGHBOURS if together else 1
-    groups = np.array_split(np.arange(len(rows)), -(-len(rows) // size))
-    blind = -(-_FEWEST_CHECKS // (_CHECKS_A_WINDOW * len(groups)))
-    weighted = (_CHECKS_A_WINDOW - 1) * blind
-    resolved = pool.draws.resolved
-    eligible = np.flatnonzero(resolved | ~resolved.any())  # all, if none was resolved
-    blind_draws = pool.rng.choice(eligible, (len(groups), blind))
-    weighted_draws = np.stack([_by_weight(pool, group, weighted) for group in groups])
 
-    model = pool.posterior.target.space.model
-    filtered = _in_groups if together else _one_by_one
-    grouped_rows = [rows[group] for group in groups]
-    blindly = filtered(study, model, grouped_rows, pool.draws.vectors[blind_draws], checkers.blind)
-    by_weight = filtered(study, model, grouped_rows, pool.draws.vectors[weighted_draws], checkers.weighted)
+    vectors: Any
+    loglik: Any
+    log_variance: Any
+    log_factors: Any
+    size: Any
+    blind: Any
+
+    @staticmethod
+    def at(
+        draws: Any, vectors: Any, loglik: Any, log_variance: Any, log_factors: Any, size: int, blind: int
+    ) -> "Probes":
+        """The probes at these `draws` of a pool, `(group, draw)`. The pool's arrays may be in NumPy or JAX."""
+        windows = np.arange(loglik.shape[1])
+        cells = draws[windows // size], windows[:, None]
+        in_mean_weights = log_factors[cells] + math.log(len(loglik))
+        return Probes(vectors[draws], loglik[cells], log_variance[..., 0][cells], in_mean_weights, size, blind)
+
+    def for_first(self, windows: int) -> "Probes":
+        """Those that the first so many windows need."""
+        groups = -(-windows // self.size)
+        blind, weighted = probes_of_each_kind(groups)
+        draws = np.r_[:blind, self.blind : self.blind + weighted]
+        by_window = (values[:windows, draws] for values in (self.loglik, self.log_variance, self.log_factors))
+        return Probes(self.vectors[:groups, draws], *by_window, self.size, blind)  # type: ignore[call-arg]
+
+
+def probes_of_each_kind(groups: int) -> tuple[int, int]:
+    """How many draws each of so many groups is checked at: blindly, and by weight."""
+    blind = -(-_FEWEST_CHECKS // (_CHECKS_A_WINDOW * groups))
+    return blind, (_CHECKS_A_WINDOW - 1) * blind
+
+
+def probes_of(pool: Pool, *, together: bool) -> Probes:
+    """A pool's probes, for each window or for neighbours `together`."""
+    draws = pool.draws
+    size = NEIGHBOURS if together else 1
+    firsts = range(0, pool.weights.shape[1], size)
+    blind, weighted = probes_of_each_kind(len(firsts))
+    eligible = np.flatnonzero(draws.resolved | ~draws.resolved.any())  # all, if none was resolved
+    group_weights = (pool.weights[:, first : first + size].mean(axis=1) for first in firsts)
+    by_weight = [pool.rng.choice(len(weights), weighted, p=weights) for weights in group_weights]
+    picked = np.hstack([pool.rng.choice(eligible, (len(firsts), blind)), by_weight])
+    return Probes.at(picked, draws.vectors, draws.loglik, draws.kept.log_variance, pool.log_factors(), size, blind)
+
+
+def check_windows(
+    study: Study, model: AbstractModel, rows: np.ndarray, probes: Probes, checkers: Checkers
+) -> np.ndarray:
+    """Whether each window's likelihood and forecast are confirmed.
+
+    The draws that were picked by their weight must agree on average. Those that were picked blindly must not turn out
+    to deserve much more weight than they were given.
+    """
+    blind = probes.blind
+    groups = np.split(rows, range(probes.size, len(rows), probes.size))
+    filtered = _one_by_one if probes.size == 1 else _in_groups
+    blindly = filtered(study, model, groups, probes.vectors[:, :blind], checkers.blind)
+    by_weight = filtered(study, model, groups, probes.vectors[:, blind:], checkers.weighted)
     loglik, log_variance = np.concatenate([blindly, by_weight], axis=-1)
-    draws = np.hstack([blind_draws, weighted_draws]).repeat(list(map(len, groups)), axis=0)
-    columns = np.arange(len(rows))[:, None]
 
     counts = (study.windows.estimated - study.windows.start)[rows, None]
     with np.errstate(all="ignore"):  # a draw with no weight may have any likelihood and forecast
-        loglik_errors = np.abs(loglik - pool.draws.loglik[draws, columns]) / tolerance(LOGLIK_TOLERANCE, counts)
-        variance_errors = np.abs(np.expm1(log_variance - pool.draws.kept.log_variance[draws, columns, 0]))
-        errors = np.maximum(loglik_errors, variance_errors / VARIANCE_TOLERANCE)
-        regained = pool.weights_with(draws, loglik) - pool.weights[draws, columns]
-    nothing_lost = ~np.any(regained[:, :blind] * len(pool.weights) > _WEIGHT_TOLERANCE, axis=1)
-    agree = errors[:, blind:].mean(axis=1) <= 1
-    return (resolved @ pool.weights > 0.995) & agree & nothing_lost
-
-
-def _by_weight(pool: Pool, group: np.ndarray, count: int) -> np.ndarray:
-    weights = pool.weights[:, group].mean(axis=1)
-    return pool.rng.choice(len(weights), count, p=weights)
+        loglik_errors = np.abs(loglik - probes.loglik) / tolerance(LOGLIK_TOLERANCE, counts)
+        variance_errors = np.abs(np.expm1(log_variance - probes.log_variance)) / VARIANCE_TOLERANCE
+        regained = np.exp(loglik + probes.log_factors) - np.exp(probes.loglik + probes.log_factors)
+    nothing_lost = ~np.any(regained[:, :blind] > _WEIGHT_TOLERANCE, axis=1)
+    return nothing_lost & (np.maximum(loglik_errors, variance_errors)[:, blind:].mean(axis=1) <= 1)
 
 
 def _one_by_one(
@@ -99,10 +144,10 @@ def _in_groups(
     """The same, by one sweep for each group and draw."""
     windows = study.windows
     longest = max(int(windows.known[rows[-1]] - windows.start[rows[0]]) for rows in groups)
-    length = bucket(max(longest + 1, study.longest + _NEIGHBOURS))
-    stretches = stacked([Stretch.of(study, rows, _NEIGHBOURS, length) for rows in groups])
+    length = bucket(max(longest + 1, study.longest + NEIGHBOURS))
+    stretches = stacked([Stretch.of(study, rows, NEIGHBOURS, length) for rows in groups])
     stretches = stretches._replace(targets=stretches.targets[..., :1])
     items = vectors.reshape(-1, vectors.shape[-1]), take(stretches, np.arange(len(groups)).repeat(vectors.shape[1]))
     (loglik, forecast), _ = runner(Sweep(model, study.horizons[:1]), items, length=stretches.days)
-    by_group = np.reshape([loglik, forecast.log_variance[..., 0]], (2, len(groups), -1, _NEIGHBOURS))
+    by_group = np.reshape([loglik, forecast.log_variance[..., 0]], (2, len(groups), -1, NEIGHBOURS))
     return np.concatenate([by_group[:, place, :, : len(rows)].mT for place, rows in enumerate(groups)], axis=1)

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxvol.batching.running import Advance
 from jaxvol.core.arrays import take
-from jaxvol.core.observations import returns_of
+from jaxvol.core.loops import for_accelerator
+from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.padding import bucket
 from jaxvol.filters.grid.accuracy import REFINEMENTS
 from jaxvol.filters.grid.filter import Grid
@@ -27,13 +28,21 @@ from jaxvol.filters.grid.sizes import (
     usual_step_cost,
 )
 from jaxvol.filters.protocol import Evaluated, Weigh
-from jaxvol.forecasting.backtest.pool_check import LOGLIK_TOLERANCE, VARIANCE_TOLERANCE, Checkers, check_windows
+from jaxvol.forecasting.backtest.pool_check import (
+    LOGLIK_TOLERANCE,
+    NEIGHBOURS,
+    VARIANCE_TOLERANCE,
+    Checkers,
+    check_windows,
+    probes_of,
+)
+from jaxvol.forecasting.backtest.pool_on_device import pool_on_device, schedules
+from jaxvol.forecasting.backtest.pool_summary import PoolSummary
 from jaxvol.forecasting.backtest.predictive_density import Densities, Tabulated, mixed_densities, representatives
 from jaxvol.forecasting.backtest.risk import representative_draws
 from jaxvol.forecasting.backtest.stretches import stretches
 from jaxvol.forecasting.backtest.study import Answers, Study, WindowForecasts
 from jaxvol.forecasting.backtest.sweep import LogForecast, Stretch, Sweep
-from jaxvol.forecasting.plausibility import is_carried
 from jaxvol.forecasting.risk import centres, scales
 from jaxvol.inference.importance.interpolation import Interpolated, Tolerances, can_interpolate
 from jaxvol.inference.importance.log_posterior import LogPosteriors
@@ -96,11 +105,39 @@ class PooledStudy:
         def solve(rows: np.ndarray, advance: Advance) -> WindowForecasts:
             # Each stretch starts from the same sizes, so that its numbers do not depend on which ran before it.
             opened = opened_at_first(long_job=self.is_long)
-            found = self._solve(rows, self.study.blank(rows), opened, _Attempt(self.interpolate))
+            found = self._on_device(rows, opened) if for_accelerator() else None
+            if found is None:
+                found = self._solve(rows, self.study.blank(rows), opened, _Attempt(self.interpolate))
             advance(len(rows))
             return found
 
         return self.study.run(stretches(self.study, self.size), solve, advance)
+
+    def _on_device(self, rows: np.ndarray, opened: np.ndarray) -> WindowForecasts | None:
+        """These windows' forecasts from a pool in one launch, or None unless all of them are sound."""
+        study = self.study
+        stretch, shortcuts = self._stretch(rows, float32_first=self.float32_first)
+        # Risk forecasts need every weight on the host.
+        if study.risk or len(rows) <= NEIGHBOURS or not is_tame(stretch.y):
+            return None
+        rng = np.random.default_rng([self.seed, int(stretch.windows.asset[0]), int(study.windows.known[rows[0]])])
+        sweep = Sweep(self.space.model, study.horizons, stretch)
+        for schedule in schedules(self.ess):
+            pool = pool_on_device(
+                self.space, sweep, self._reference(rows), schedule, rng, in_float32=shortcuts.in_float32
+            )
+            found = take(pool.summary, slice(len(rows))).entered(study.blank(rows), self.ess)
+            if (found.status == "ok").all() and pool.resolved[: len(rows)].all():
+                break
+        else:
+            return None
+        checkers = self._checkers(SAMPLING_GRID.refined(), opened)
+        try:
+            accurate = check_windows(study, self.space.model, rows, pool.probes.for_first(len(rows)), checkers)
+        except WorkLimitError:
+            return None
+        found.interpolated[:] = 0
+        return found if accurate.all() else None
 
     def _solve(
         self, rows: np.ndarray, found: WindowForecasts, opened: np.ndarray, attempt: _Attempt
@@ -128,12 +165,12 @@ class PooledStudy:
             pool = self._pool(rows, sweep, runner, attempt, rng)
             exhausted = _exhausts(lambda: pool.converge(effective=self.ess, most=self.most_draws))
             found = self._weighted_means(rows, pool)
-            together = len(rows) > _FEW_WINDOWS and is_tame(stretch.y)
-            accurate = check_windows(study, rows, pool, self._checkers(grid.refined(), opened), together=together)
+            probes = probes_of(pool, together=len(rows) > NEIGHBOURS and is_tame(stretch.y))
+            accurate = check_windows(study, self.space.model, rows, probes, self._checkers(grid.refined(), opened))
         except WorkLimitError:
             found.status[:] = "work-limit"
             return found
-        accurate &= np.isfinite(found.variance).all(axis=1)
+        accurate &= np.isfinite(found.variance).all(axis=1) & (pool.draws.resolved @ pool.weights > 0.995)
         found.status[~accurate] = "grid-error"
 
         failed = ~np.isin(found.status, ["ok", "one-draw"])
@@ -185,8 +222,7 @@ class PooledStudy:
             loglik, forecast = take(results, np.s_[:, : len(rows)])
             return Evaluated(loglik, resolved, forecast)
 
-        reference = study.series(rows[:1], study.windows.estimated[rows[:1]])[0]
-        target = build_target(self.space, SAMPLING_GRID, reference)
+        target = build_target(self.space, SAMPLING_GRID, self._reference(rows))
         if not attempt.interpolate:
             return Pool(LogPosteriors(target, evaluate), rng, attempt.begin)
         cost = 2 * days * usual_step_cost(self.space.model)  # a pass each way
@@ -194,6 +230,10 @@ class PooledStudy:
         pilot = Pool(posterior.for_pilot(), rng, attempt.begin)
         pilot.grow(effective=_PILOT_ESS, most=self.most_draws)
         return Pool(posterior, rng, pilot.covering_batches(self.ess))
+
+    def _reference(self, rows: np.ndarray) -> Data:
+        """The first window's estimation sample, which sets a pool's coordinates and its starts."""
+        return self.study.series(rows[:1], self.study.windows.estimated[rows[:1]])[0]
 
     def _checkers(self, grid: Grid, opened: np.ndarray) -> Checkers:
         """A draw that is picked blindly is not worth one of the largest grids, unless the pool has needed those."""
@@ -212,21 +252,9 @@ class PooledStudy:
 
     def _weighted_means(self, rows: np.ndarray, pool: Pool) -> WindowForecasts:
         """Each window's posterior means and forecasts, and how far its weights can be trusted."""
-        forecast = pool.draws.kept
-        weights = pool.weights
-        # A draw far out in a proposal's tail has no weight to speak of, and its forecast may overflow.
-        used = weights[..., None] > 1e-14
-        with np.errstate(over="ignore"):
-            variances = np.exp(np.where(used, forecast.log_variance, -np.inf), dtype=float)
-        found = self.study.blank(rows)
-        found.variance[:] = np.einsum("dw,dwh->wh", weights, variances)
-        found.log_score[:] = _log_means(np.where(used, forecast.log_score, -np.inf), weights)
-        found.vectors[:] = weights.T @ np.nan_to_num(pool.draws.vectors)
-        found.ess[:] = pool.effective_sizes()
-        found.pareto_k[:] = pool.pareto_k()
-        found.interpolated[:] = pool.draws.interpolated @ weights
-        found.status[:] = pool.statuses(self.ess)
-        found.status[(found.status == "ok") & is_carried(variances, weights[..., None]).any(axis=1)] = "one-draw"
+        summary = PoolSummary.of(pool.weights, pool.pareto_k(), pool.draws.vectors, pool.draws.kept)
+        found = summary.entered(self.study.blank(rows), self.ess)
+        found.interpolated[:] = pool.draws.interpolated @ pool.weights
         return found
 
     def _add_predictive(
@@ -260,13 +288,6 @@ class PooledStudy:
         found.status[places[~sound]] = "grid-error"
         for place, log_density in zip(places, log_densities, strict=True):
             found.predictive[place] = Tabulated(log_density, centre, scale)
-
-
-def _log_means(logs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The logarithms of the weighted means of `exp(logs)`, `(draw, window, horizon)`."""
-    peaks = np.maximum(logs.max(axis=0), np.finfo(logs.dtype).min)
-    with np.errstate(divide="ignore"):  # a return that no draw could explain
-        return peaks + np.log(np.einsum("dw,dwh->wh", weights, np.exp(logs - peaks)))
 
 
 def _smaller_pools(estimated: np.ndarray, failed: np.ndarray, accurate: np.ndarray) -> list[np.ndarray]:

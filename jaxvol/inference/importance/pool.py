@@ -14,8 +14,17 @@ from jaxvol.batching.compiling import brief_program
 from jaxvol.core.errors import ModelError
 from jaxvol.filters.grid.negligible import log_totals
 from jaxvol.inference.importance.log_posterior import Draws, LogPosteriors
-from jaxvol.inference.importance.pareto import is_heavy, pareto_k
-from jaxvol.inference.importance.proposals import MixtureProposal, Proposal, covering, fit_mixture, moments, student
+from jaxvol.inference.importance.pareto import is_heavy, pareto_k, weight_statuses
+from jaxvol.inference.importance.proposals import (
+    MixtureProposal,
+    Proposal,
+    covering,
+    elite_count,
+    elite_weights,
+    fit_mixture,
+    moments,
+    student,
+)
 from jaxvol.inference.importance.surrogate import MOST_SCREENED, Screened, fit_surrogate
 from jaxvol.inference.target import Target
 
@@ -94,8 +103,7 @@ class Pool:
 
     def statuses(self, effective: float) -> np.ndarray:
         """For each window, `"ok"` or what is wrong with its weights."""
-        statuses = np.where(is_heavy(self.weights, self.pareto_k()), "heavy-weights", "ok")
-        return np.where(self.effective_sizes() >= effective, statuses, "low-ess").astype(object)
+        return weight_statuses(self.effective_sizes() >= effective, is_heavy(self.weights, self.pareto_k()))
 
     def sketch(self, effective: float, most: int) -> None:
         """Add just enough draws to fit `final_proposal`. A screened one needs fewer, as it adds trials of its own."""
@@ -136,11 +144,10 @@ class Pool:
         """Kish's effective sample size of each window."""
         return 1 / np.einsum("ij,ij->j", self.weights, self.weights)
 
-    def weights_with(self, draws: np.ndarray, loglik: np.ndarray) -> np.ndarray:
-        """The weights that some `draws`, `(window, count)`, would have if their log-likelihoods were these."""
-        log_weights = loglik + (self.draws.log_prior - self._log_proposal)[draws]
-        log_totals = self._log_weights.max(axis=0) - np.log(self.weights.max(axis=0))
-        return np.exp(log_weights - log_totals[:, None])
+    def log_factors(self) -> np.ndarray:
+        """Each draw's log weight less its log-likelihood, `(draw, window)`."""
+        log_sums = self._log_weights.max(axis=0) - np.log(self.weights.max(axis=0))
+        return (self.draws.log_prior - self._log_proposal)[:, None] - log_sums
 
     def centre(self) -> np.ndarray:
         """The parameter vector at the centre of the first window's draws."""
@@ -151,14 +158,14 @@ class Pool:
         """A t proposal matched to a window's weighted draws."""
         weights = self.weights[:, window]
         positions, spreads = self.draws[:2]
-        few = 4 * positions.shape[1] + 4
+        few = elite_count(positions.shape[1])
         if 1 / np.sum(weights**2) >= few:
             return student(*moments(positions, spreads, weights), 8.0)
         # Too few draws carry the weight to give a shape. Level the heaviest, and stretch towards the best of all.
         log_weights = self._log_weights[:, window]
         heaviest = np.argsort(log_weights)[-few:]
         levelled = np.zeros(len(weights))
-        levelled[heaviest] = np.log(few + 1) - np.log(np.arange(few, 0, -1))
+        levelled[heaviest] = elite_weights(few)
         centre, scale = moments(positions, spreads, levelled)
         shift = (positions[heaviest[-1]] - centre) / spreads[heaviest[-1]]
         return student(centre, scale + np.outer(shift, shift), 6.0)

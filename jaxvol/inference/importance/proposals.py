@@ -6,10 +6,11 @@ round, which would cost a compilation each time.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxvol.core.arrays import AnyArray, namespace
 from jaxvol.filters.grid.negligible import log_totals
 
 # From positions to each coordinate's conditional scale.
@@ -75,12 +76,23 @@ def _placed(centres: np.ndarray, offsets: np.ndarray, spreads: Spreads) -> np.nd
     return centres + offsets * spreads(centres + offsets)
 
 
-def moments(positions: np.ndarray, spreads: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def moments(positions: AnyArray, spreads: AnyArray, weights: AnyArray) -> tuple[Any, Any]:
     """The centre of weighted draws, and the covariance of their offsets from it in units of their spreads."""
+    xp = namespace(weights)
     precision = weights[:, None] / spreads**2
-    centre = np.einsum("ij,ij->j", precision, positions) / np.einsum("ij->j", precision)
+    centre = xp.einsum("ij,ij->j", precision, positions) / xp.einsum("ij->j", precision)
     offsets = (positions - centre) / spreads
     return centre, (offsets.T * weights) @ offsets / weights.sum()
+
+
+def elite_count(size: int) -> int:
+    """The fewest effective draws that give a proposal in `size` coordinates its shape."""
+    return 4 * size + 4
+
+
+def elite_weights(count: int) -> np.ndarray:
+    """Weights by rank for the heaviest draws, the lightest first, for when their own are too uneven to give a shape."""
+    return np.log(count + 1) - np.log(np.arange(count, 0, -1))
 
 
 def student(centre: np.ndarray, scale: np.ndarray, freedom: float) -> Proposal:

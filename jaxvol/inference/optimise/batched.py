@@ -40,7 +40,7 @@ from jaxvol.inference.target import Target
 
 # A CPU takes its lanes one after another, so none waits. An accelerator takes all of a launch's rounds for all lanes.
 _ROUNDS_A_LAUNCH = 200
-_ACCELERATOR_ROUNDS_A_LAUNCH = 8
+_ACCELERATOR_ROUNDS_A_LAUNCH = 4
 _DAYS_A_CHUNK = 2**16
 # A search that comes this near to an earlier one's converged end, in every coordinate, would only end there too.
 _SAME_HILL = 0.05
