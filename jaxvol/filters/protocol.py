@@ -42,6 +42,10 @@ class AbstractFilter(eqx.Module):
         """Whether thousands of missing days after a series cost this filter less than compiling it again would."""
         return False
 
+    def runs_in_parallel(self, model: AbstractModel) -> bool:
+        """Whether on an accelerator the likelihood has no loop over the days, and so takes only microseconds."""
+        return False
+
     def loglik(self, model: AbstractModel, y: Data) -> Scalar:
         """The log-likelihood."""
         return self.terms(model, y).sum()

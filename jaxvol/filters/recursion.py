@@ -31,6 +31,9 @@ class Recursion(AbstractFilter):
     def pads_cheaply(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractRecursive) and not model.has_long_state
 
+    def runs_in_parallel(self, model: AbstractModel) -> bool:
+        return isinstance(model, AbstractRecursive) and model.runs_in_parallel
+
     def terms(self, model: AbstractModel, y: Data) -> Series:
         assert isinstance(model, AbstractRecursive)
         y = model.named_series(y)

@@ -27,7 +27,6 @@ WINDOW, STEPS, CHAINS, SWEEPS = 500, 250, 1024, 40
 # A data-centre GPU, in round figures: seconds a kernel that the host launches, and bytes a second of its memory.
 LATENCY, KERNELS_A_STEP, BANDWIDTH = 8e-6, 4, 1e12
 PLAN_ASSETS = 1000
-DEBUG = True
 
 
 class Cost(NamedTuple):
@@ -192,7 +191,6 @@ def main() -> None:
         waiting = (found["steps"] * KERNELS_A_STEP + found["launches"] * 20) * LATENCY
         parts = waiting, copies * found["bytes"] / BANDWIDTH, copies * found["host"], copies * whole
         plan.append([name, *(f"{part:,.1f} s" for part in parts)])
-        print(name, dict(found), flush=True) if DEBUG else None
     heading = [
         "Job",
         "Evaluations in sequence",

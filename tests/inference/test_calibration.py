@@ -20,7 +20,9 @@ def test_ranks_are_uniform(method, thin):
     sizes = {"chains": 2, "draws": DRAWS, "thin": thin, "warmup": 200}
     posterior = jv.sample(jv.SV(), truth.returns, method=method, prior=PRIOR, **sizes)
     ranks = {name: (draws < truth.params[name]).sum(axis=(0, 1)) for name, draws in posterior.draws.items()}
-    if method != "grid":
+    if method == "grid":
+        assert posterior.info["interpolated"].mean() > 0.5
+    else:
         ranks["last h"] = (posterior.paths[:, :, -1] < truth.state[-1]).sum(axis=(0, 1))
     for name, rank in ranks.items():
         uniform = (rank + np.random.default_rng(0).random(REPLICATES)) / (2 * DRAWS + 1)

@@ -52,8 +52,6 @@ _COMFORTABLE = 0.4
 _TRIALS = 2
 # If a pilot's typical standard error is below this, in the same units, a round or two will finish the fit.
 _PROMISING = 2.5
-# A draw's weight is taken to be at most what it would be with so many standard errors more.
-_MARGIN = 3.0
 # A pilot needs its log-likelihoods only to about this, and may leave this share of its weight in doubt.
 _PILOT_TOLERANCE = 0.15
 _MOST_UNSETTLED = 0.2
@@ -261,7 +259,7 @@ class Interpolated(LogPosteriors):
         log_weights = loglik + batch.log_factors
         log_shares = (log_weights[rows] - log_totals(log_weights - errors[:, None])).max(axis=1)
         doubtful = np.zeros(len(errors), bool)
-        doubtful[rows] = ~are_harmless(log_shares + _MARGIN * errors[rows])
+        doubtful[rows] = ~are_harmless(log_shares + _margins(errors[rows]))
         return doubtful
 
     def _by_weight(self, weights: np.ndarray, eligible: np.ndarray, taken: np.ndarray, count: int) -> np.ndarray:
@@ -374,6 +372,11 @@ def _most_informative(
     rows = np.flatnonzero(doubtful)
     rows = rows[np.argsort(-(importance * errors**2)[rows])[: _CANDIDATES + count]]
     return prediction.most_informative(rows, importance[rows], count)
+
+
+def _margins(errors: np.ndarray) -> np.ndarray:
+    """How far above its estimate a log-likelihood may lie. A large standard error is itself only a guess."""
+    return 4 * errors + 2 * errors**2
 
 
 def _most_trusted(errors: np.ndarray, tolerance: float) -> float:

@@ -10,6 +10,7 @@ maxima, with the curvature learnt there, and from its own starts only if that go
 """
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -41,6 +42,8 @@ from jaxvol.inference.target import Target
 # A CPU takes its lanes one after another, so none waits. An accelerator takes all of a launch's rounds for all lanes.
 _ROUNDS_A_LAUNCH = 200
 _ACCELERATOR_ROUNDS_A_LAUNCH = 4
+# The rounds for which one stage of an accelerator's search holds up the next.
+_PATIENCE = 24
 _DAYS_A_CHUNK = 2**16
 # A search that comes this near to an earlier one's converged end, in every coordinate, would only end there too.
 _SAME_HILL = 0.05
@@ -89,24 +92,18 @@ def maximise_each(
 
     `leaders` gives the row that each problem follows, which for a leader is its own. By default none follows.
     """
-    lanes = _Lanes(problems, starts, days)
-    if leaders is None:
-        return _from_starts(lanes, np.ones(len(starts), bool))
-    leads = leaders == np.arange(len(starts))
-    best = _from_starts(lanes, leads)
-    if leads.all():
-        return best
-    lanes.follow(leaders, _high_maxima(lanes, best)[leaders] & ~leads[:, None])
-    best = lanes.keep_best()
-    strayed = np.abs(best.position - best.position[leaders]).max(axis=1, initial=0) > _STRAYED
-    unsure = ~leads & (strayed | ~best.converged)
-    if not unsure.any():
-        return best
-    afresh = maximise_each(take(problems, unsure), starts[unsure], days=days)
-    is_better = ~(merit(afresh.value, afresh.converged) < merit(best.value, best.converged)[unsure])
-    for kept, found in zip(best, afresh, strict=True):
-        kept[np.flatnonzero(unsure)[is_better]] = found[is_better]
-    return best
+    rows = np.arange(len(starts))
+    leaders = rows if leaders is None else leaders
+    leads = leaders == rows
+    # A follower has a lane for each of its leader's, beside those for its own starts.
+    lanes = _Lanes(problems, starts, days, spare=0 if leads.all() else starts.shape[1])
+    led = _from_starts(lanes, leads)
+    if not leads.all():
+        lanes.follow(leaders, _high_maxima(lanes, led)[leaders] & ~leads[:, None])
+        best = lanes.keep_best()
+        strayed = np.abs(best.position - led.position[leaders]).max(axis=1, initial=0) > _STRAYED
+        _from_starts(lanes, ~leads & (strayed | ~best.converged))
+    return lanes.finish()
 
 
 def _high_maxima(lanes: "_Lanes", best: Maxima) -> np.ndarray:
@@ -115,15 +112,18 @@ def _high_maxima(lanes: "_Lanes", best: Maxima) -> np.ndarray:
     high = lanes.searched & ends.converged & (ends.value > best.value[:, None] - _FOLLOWED_MARGIN)
     same = np.all(np.abs(ends.position[:, :, None] - ends.position[:, None]) < _SAME_HILL, axis=-1)
     same |= np.abs(ends.value[:, :, None] - ends.value[:, None]) < 1e-5  # its mirror image in the coordinates
-    return high & ~np.tril(same & high[:, None], -1).any(axis=-1)
+    return (high & ~np.tril(same & high[:, None], -1).any(axis=-1))[:, : lanes.own]
 
 
 def _from_starts(lanes: "_Lanes", chosen: np.ndarray) -> Maxima:
     """Search the chosen problems from their own starts. The other rows of the result mean nothing."""
     starts = lanes.starts
-    distinct = chosen[:, None] & ~np.tril((starts[:, :, None] == starts[:, None]).all(axis=-1), -1).any(axis=-1)
+    distinct = chosen[:, None] & lanes.distinct
+    if lanes.all_at_once or not chosen.any():
+        lanes.search(distinct)
+        return lanes.keep_best()
     start_values = lanes.start_values(distinct)
-    lanes.search(chosen[:, None] & (np.arange(starts.shape[1]) == start_values.argmax(axis=1, keepdims=True)))
+    lanes.search(distinct & (np.arange(starts.shape[1]) == start_values.argmax(axis=1, keepdims=True)))
     best = lanes.keep_best()
 
     inheriting = distinct & ~lanes.searched & best.converged[:, None]
@@ -142,16 +142,25 @@ def _from_starts(lanes: "_Lanes", chosen: np.ndarray) -> Maxima:
 
 
 class _Lanes:
-    """The searches and where each has got to, as arrays that begin `(problem, start)`."""
+    """The searches and where each has got to, as arrays that begin `(problem, start)`.
 
-    def __init__(self, problems: Problems, starts: np.ndarray, days: int | None):
+    A problem's `own` lanes are for its starts, and any spare ones for following a leader.
+    """
+
+    def __init__(self, problems: Problems, starts: np.ndarray, days: int | None, *, spare: int):
         self.space = problems.space
-        self.starts = starts
+        self.own = starts.shape[1]
+        self.starts = starts = np.concatenate([starts, starts[:, :spare]], axis=1)
+        self.distinct = ~np.tril((starts[:, :, None] == starts[:, None]).all(axis=-1), -1).any(axis=-1)
+        self.distinct[:, self.own :] = False
         self._problems = problems
         self._days = None if days is None else np.int32(days)
         self._chunk = max(_DAYS_A_CHUNK // problems.y.shape[1], 1)
         self._shape = starts.shape[:2]
-        blank = _blank_search(starts.shape[2], working_dtype(), curvature_for(problems.likelihood))
+        curvature = curvature_for(problems.likelihood, problems.space)
+        # Where rounds are worth saving by Hessians, they are worth saving by searching from every start side by side.
+        self.all_at_once = curvature.needs_hessian
+        blank = _blank_search(starts.shape[2], working_dtype(), curvature)
         self._searches: Any = jax.tree.map(lambda leaf: np.zeros(self._shape + leaf.shape, leaf.dtype), blank)
         self._searches.point.position[:] = starts
         self._known_ends = np.full_like(self._searches.point.position[:, 0], np.nan)
@@ -161,26 +170,42 @@ class _Lanes:
     def start_values(self, chosen: np.ndarray) -> np.ndarray:
         """The log-likelihoods at the chosen starts, and minus infinity elsewhere or where there is none."""
         rows = chosen.any(axis=1)
-        items = take((self._problems, self._searches.point.position, chosen), rows)
+        items = take((self._problems, self._searches.point.position[:, : self.own], chosen[:, : self.own]), rows)
         values = np.full(self._shape, -np.inf)
-        values[rows] = run_batch(_start_values, items, self._days, vectorize=False, chunk=self._chunk)
+        values[rows, : self.own] = run_batch(_start_values, items, self._days, vectorize=False, chunk=self._chunk)
         return np.where(np.isfinite(values), values, -np.inf)
 
     def follow(self, leaders: np.ndarray, chosen: np.ndarray) -> None:
-        """Search the chosen lanes, each from where its leader's lane of that number ended."""
+        """Search in the chosen spare lanes, each from where its leader's own lane of that number ended."""
         rows, lanes = np.nonzero(chosen)
+        followed = leaders[rows], lanes
+        following = rows, self.own + lanes
         for memory in jax.tree.leaves(self._searches.memory):
-            memory[chosen] = memory[leaders[rows], lanes]
-        self._searches.point.position[chosen] = self.space.off_ends(self.ends.position[leaders[rows], lanes], _OFF_ENDS)
-        self.search(chosen)
+            memory[following] = memory[followed]
+        self._searches.point.position[following] = self.space.off_ends(self.ends.position[followed], _OFF_ENDS)
+        self.search(np.hstack([np.zeros_like(chosen), chosen]))
 
     def move_starts(self, chosen: np.ndarray, starts: np.ndarray) -> None:
         self._searches.point.position[chosen] = starts[chosen]
 
     def search(self, chosen: np.ndarray) -> None:
-        """Take the chosen lanes to their ends."""
+        """Take the chosen lanes to their ends. If `all_at_once`, the slowest are left to go on beside later ones."""
         self.searched |= chosen
-        while (going := chosen & ~self._searches.finished).any():
+        launches = itertools.count()
+        while (chosen & ~self._searches.finished).any():
+            if self.all_at_once and next(launches) * _rounds_a_launch() >= _PATIENCE:
+                return
+            self._launch(self.searched & ~self._searches.finished)
+
+    def finish(self) -> Maxima:
+        """Each problem's best end, once every lane has ended or has long been behind a maximum that is known."""
+        while True:
+            best = self.keep_best()
+            behind = best.converged[:, None] & (self.ends.value < best.value[:, None])
+            self._searches.finished[behind & (self._searches.rounds >= 2 * _PATIENCE)] = True
+            going = self.searched & ~self._searches.finished
+            if not going.any():
+                return best
             self._launch(going)
 
     def keep_best(self) -> Maxima:
@@ -234,11 +259,14 @@ def _advance(item: tuple[Problems, Search, Array], days: Array | None) -> tuple[
     target = Target(*problem)
     evaluate = loss_of(target, days)
     aim = gradient_aim(target)
+    curvature = curvature_for(target.likelihood, target.space)
 
     def step(state: Search) -> Search:
-        state = search.step(state, evaluate, curvature_for(target.likelihood), aim)
+        state = search.step(state, evaluate, curvature, aim)
         arrived = jnp.all(jnp.abs(state.point.position - known_end) < _SAME_HILL)
-        return state._replace(finished=state.finished | arrived)
+        # Every lane of an accelerator waits for the slowest, which is on a ridge with next to nothing to gain.
+        will_do = curvature.needs_hessian & (state.rounds >= _PATIENCE) & has_converged(state.point, target)
+        return state._replace(finished=state.finished | arrived | will_do)
 
     state = short_while(lambda state: ~state.finished, step, state, _rounds_a_launch(), unroll=1)
     point = state.point

@@ -1,20 +1,38 @@
-"""Quasi-Newton directions, learnt from the gradients at the points that a search accepts."""
+"""Directions for a search: quasi-Newton ones, learnt from the gradients at the points that it accepts, or Newton's."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxvol.core import matrices
+from jaxvol.core.arrays import Scalar
 from jaxvol.inference.space import Position
 
 # With no curvature known, the first step moves no coordinate by more than this. A longer one may leave the hill.
 _FIRST_STEP = 0.05
+# As shares of the Hessian's largest entry.
+_SHIFTS = np.geomspace(1e-9, 16, 32)
+
+
+class Point(NamedTuple):
+    """A position, the loss and its gradient there, any other number that the evaluation gave, and any Hessian."""
+
+    position: Position
+    loss: Scalar
+    gradient: Position
+    aux: Scalar
+    hessian: Float[Array, "free free"] | None = None
 
 
 class AbstractCurvature(eqx.Module):
     """A way to turn a loss's gradient into a step downhill. Its `memory` is a pytree of arrays."""
+
+    needs_hessian: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, position: Position) -> Any:
@@ -25,7 +43,7 @@ class AbstractCurvature(eqx.Module):
         return self.init(position)
 
     @abc.abstractmethod
-    def update(self, memory: Any, position: Position, gradient: Position) -> tuple[Position, Any]:
+    def update(self, memory: Any, point: Point) -> tuple[Position, Any]:
         """The step to try from this point, and the memory with the point in it."""
 
 
@@ -50,7 +68,9 @@ class BFGS(AbstractCurvature):
         fresh = self.init(position)
         return fresh._replace(matrix=jnp.where(memory.learnt, memory.matrix, fresh.matrix), learnt=memory.learnt)
 
-    def update(self, memory: InverseHessian, position: Position, gradient: Position) -> tuple[Position, InverseHessian]:
+    def update(self, memory: InverseHessian, point: Point) -> tuple[Position, InverseHessian]:
+        position = point.position
+        gradient = point.gradient
         step = position - memory.position
         change = gradient - memory.gradient
         curvature = jnp.sum(step * change)
@@ -74,14 +94,39 @@ class BFGS(AbstractCurvature):
         return direction, InverseHessian(position, gradient, matrix, jnp.array(True), learnt)
 
 
+class Newton(AbstractCurvature):
+    """Newton's step, with the least of some shifts of the Hessian's diagonal that make it positive definite.
+
+    A round costs several of BFGS's, but far fewer are needed, which suits an accelerator.
+    """
+
+    needs_hessian: ClassVar[bool] = True
+
+    def init(self, position: Position) -> None:
+        return None
+
+    def update(self, memory: None, point: Point) -> tuple[Position, None]:
+        hessian = point.hessian
+        assert hessian is not None
+        identity = matrices.identity_like(hessian)
+        shifts = jnp.abs(hessian).max() * _SHIFTS.astype(hessian.dtype)
+        roots = jax.vmap(lambda shift: matrices.cholesky(hessian + shift * identity))(shifts)
+        least = shifts[jnp.isfinite(roots).all(axis=(1, 2)).argmax()]
+        # The least may leave the matrix all but singular.
+        root = matrices.cholesky(hessian + 1.5 * least * identity)
+        direction = -matrices.solve_upper(root, matrices.solve_lower(root, point.gradient))
+        downhill = -_FIRST_STEP * point.gradient / jnp.abs(point.gradient).max()
+        return jnp.where(jnp.isfinite(direction).all(), direction, downhill), None
+
+
 class OptaxLBFGS(AbstractCurvature):
     """optax's limited-memory BFGS direction."""
 
     def init(self, position: Position) -> Any:
         return self._transformation().init(position)
 
-    def update(self, memory: Any, position: Position, gradient: Position) -> tuple[Position, Any]:
-        uphill, memory = self._transformation().update(gradient, memory, position)
+    def update(self, memory: Any, point: Point) -> tuple[Position, Any]:
+        uphill, memory = self._transformation().update(point.gradient, memory, point.position)
         return -uphill, memory
 
     def _transformation(self) -> Any:

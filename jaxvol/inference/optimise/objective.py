@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvol.core.arrays import Scalar
+from jaxvol.core.loops import for_accelerator
+from jaxvol.core.matrices import SMALL
 from jaxvol.filters.kalman.quasi_likelihood import Kalman
 from jaxvol.filters.protocol import AbstractFilter
-from jaxvol.inference.optimise.curvature import BFGS, AbstractCurvature, OptaxLBFGS
-from jaxvol.inference.optimise.search import Evaluate, Point
+from jaxvol.inference.optimise.curvature import BFGS, AbstractCurvature, Newton, OptaxLBFGS, Point
+from jaxvol.inference.optimise.search import Evaluate
 from jaxvol.inference.space import Position, Space
 from jaxvol.inference.target import Target
 
@@ -19,12 +21,15 @@ from jaxvol.inference.target import Target
 _SAME_HEIGHT = 1e-3
 
 
-def curvature_for(likelihood: AbstractFilter) -> AbstractCurvature:
-    return OptaxLBFGS() if isinstance(likelihood, Kalman) else BFGS()
+def curvature_for(likelihood: AbstractFilter, space: Space) -> AbstractCurvature:
+    if isinstance(likelihood, Kalman):
+        return OptaxLBFGS()
+    is_cheap = likelihood.runs_in_parallel(space.model) and 0 < len(space.free) <= SMALL
+    return Newton() if is_cheap and for_accelerator() else BFGS()
 
 
 def loss_of(target: Target, days: Array | None = None) -> Evaluate:
-    """Minus the log density divided by the number of observations, with its gradient.
+    """Minus the log density divided by the number of observations, with the derivatives that its search wants.
 
     A point's `aux` is the number of grid nodes that it needs. With `days`, a grid's loops stop after so many, and can
     then be differentiated only in forward mode.
@@ -39,7 +44,15 @@ def loss_of(target: Target, days: Array | None = None) -> Evaluate:
         gradient, (value, needed) = differentiate(loss, has_aux=True)(position)
         return Point(position, value, gradient, needed)
 
-    return evaluate
+    def with_hessian(position: Position) -> Point:
+        def gradient(position: Position) -> tuple[Position, Point]:
+            point = evaluate(position)
+            return point.gradient, point
+
+        hessian, point = jax.jacfwd(gradient, has_aux=True)(position)
+        return point._replace(hessian=hessian)
+
+    return with_hessian if curvature_for(target.likelihood, target.space).needs_hessian else evaluate
 
 
 def gradient_aim(target: Target) -> Scalar:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jaxvol.core.arrays import Scalar, select
-from jaxvol.inference.optimise.curvature import AbstractCurvature
+from jaxvol.inference.optimise.curvature import AbstractCurvature, Point
 from jaxvol.inference.space import Position
 
 MOST_ROUNDS = 600
@@ -26,15 +26,6 @@ _STILL_STEEP = 0.9
 _EXTENSION = 4.0
 # No step moves a coordinate by more than this, or by this share of its size if that is above 1.
 _LONGEST_STEP = 0.5
-
-
-class Point(NamedTuple):
-    """A position, the loss and its gradient there, and any other number that the evaluation gave."""
-
-    position: Position
-    loss: Scalar
-    gradient: Position
-    aux: Scalar
 
 
 Evaluate = Callable[[Position], Point]
@@ -72,7 +63,7 @@ def init(position: Position, curvature: AbstractCurvature) -> Search:
     zero = jnp.zeros((), position.dtype)
     count = jnp.zeros((), jnp.int32)
     nowhere = jnp.zeros_like(position)
-    point = Point(position, zero, nowhere, zero)
+    point = Point(position, zero, nowhere, zero, jnp.outer(nowhere, nowhere) if curvature.needs_hessian else None)
     return Search(point, nowhere, zero, zero, curvature.init(position), zero, count, count, jnp.array(False))
 
 
@@ -105,7 +96,7 @@ def step(search: Search, evaluate: Evaluate, curvature: AbstractCurvature, aim: 
 
     memory = select(first, curvature.resumed(search.memory, point.position), search.memory)
     memory = select(hopeless, curvature.init(point.position), memory)
-    new_direction, memory = curvature.update(memory, point.position, point.gradient)
+    new_direction, memory = curvature.update(memory, point)
     direction = jnp.where(changes_direction, new_direction, search.direction)
     longest = _LONGEST_STEP / jnp.max(jnp.abs(direction) / jnp.maximum(jnp.abs(point.position), 1), initial=0)
     length = jnp.minimum(jnp.where(changes_direction, 1, jnp.where(accepted, longer, shorter)), longest)

@@ -90,7 +90,9 @@ def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
     def search(progress: _Progress) -> _Progress:
         starts, values, best, margin, begun = progress
         chosen = values.argmax()
-        end = descend(loss_of(target), starts[chosen], curvature_for(target.likelihood), gradient_aim(target))
+        end = descend(
+            loss_of(target), starts[chosen], curvature_for(target.likelihood, target.space), gradient_aim(target)
+        )
         found = Optimum(end.position, -end.loss * target.count, has_converged(end, target))
         better = merit(found.value, found.converged) > merit(best.value, best.converged)
         margin = jnp.maximum(margin, target.unpack(end.position)[0].search_margin()).astype(margin.dtype)

@@ -60,6 +60,17 @@ def test_later_data_leave_an_ml_forecast_exactly_alone(data, name, method):
     assert before["variance"][0] == pytest.approx(alone, rel=1e-7)
 
 
+@pytest.mark.parametrize("name", ["garch", "garch-t"])
+def test_windows_that_follow_a_leader_reach_their_own_maxima(data, name):
+    """An outlier enters the windows and leaves them, and changes which maximum is the highest."""
+    y = data.iloc[:300].to_numpy().ravel().copy()
+    y[[30, 230]] = 9.0, -12.0
+    study = jv.backtest(name, y, window=200, steps=100)
+    windows = np.stack([y[first : first + 200] for first in range(100)], axis=1)
+    alone = jv.fit(name, windows)
+    np.testing.assert_allclose(study.forecasts["variance"], alone.forecast()["variance"], rtol=1e-3)
+
+
 @pytest.mark.slow
 def test_short_persistent_windows_fall_back_to_their_own_pools(data):
     """Here the pooling identity is far from true, so the answer is right only if the check catches it."""

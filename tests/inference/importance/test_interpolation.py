@@ -80,6 +80,19 @@ def test_a_backtest_says_how_much_was_interpolated_and_can_be_exact(sp500):
     np.testing.assert_allclose(quick["log_score"], exact["log_score"], atol=0.05)
 
 
+def test_a_ridge_far_from_every_exact_draw_is_not_taken_for_empty(y):
+    def loglik(vectors):
+        return np.where(vectors[:, 2] > 3, 0, smooth(vectors))
+
+    pool, posterior = interpolated(loglik, y, 0)
+    positions = pool.draws.positions[:1000].copy()
+    positions[0, 2] += 2.6
+    with precision("float64"):
+        points = posterior.describe(positions)
+        assert points.vectors[0, 2] > 3
+        assert posterior.evaluate(points, points.log_prior + smooth(pool.draws.vectors[:1000])).loglik[0, 0] == 0
+
+
 def real_series(reference, count):
     """Stretches of stocks and indices, with their gaps and bad ticks, of lengths from 60 to 5,000."""
     stocks = jv.read(reference / "data/ftse98_prices.csv").returns
@@ -100,7 +113,7 @@ def test_means_and_tail_quantiles_match_exact_evaluation_on_real_series(referenc
 
     def both_ways(self, points, log_proposal):
         draws = evaluate(self, points, log_proposal)
-        batches.append((draws, self.exactly(points, log_proposal), log_proposal))
+        batches.append((number, draws, self.exactly(points, log_proposal), log_proposal))
         return draws
 
     monkeypatch.setattr(Interpolated, "evaluate", both_ways)
@@ -109,15 +122,15 @@ def test_means_and_tail_quantiles_match_exact_evaluation_on_real_series(referenc
             jv.sample("sv-t" if number % 5 == 0 else "sv", returns, chains=2, draws=1000, thin=1)
 
     shares = []
-    for draws, exact, log_proposal in batches:
+    for number, draws, exact, log_proposal in batches:
         weights, true_weights = (softmax(one.loglik[:, 0] + one.log_prior - log_proposal) for one in (draws, exact))
         shares.append(weights @ draws.interpolated)
         for values in draws.positions.T:
             sd = np.sqrt(np.cov(values, aweights=true_weights))
-            assert abs((weights - true_weights) @ values) < 0.02 * sd
+            assert abs((weights - true_weights) @ values) < 0.02 * sd, number
             order = np.argsort(values)
             below, truly_below = np.cumsum(weights[order]), np.cumsum(true_weights[order])
             quantiles = np.searchsorted(truly_below, [0.01, 0.99])
             # The Monte Carlo error of these probabilities, with 4,000 independent draws, is 0.0016.
-            np.testing.assert_allclose(below[quantiles], truly_below[quantiles], atol=0.0016)
+            np.testing.assert_allclose(below[quantiles], truly_below[quantiles], atol=0.0016, err_msg=str(number))
     assert np.sum(np.array(shares) > 0.5) >= 200
