@@ -21,6 +21,7 @@ from jax.extend import core
 import jaxvol as jv
 from jaxvol.batching import chunks, placement, running
 from jaxvol.batching.compiling import Program, signature
+from jaxvol.inference.mcmc.runner import Round
 from jaxvol.inference.optimise import batched
 
 WINDOW, STEPS, CHAINS, SWEEPS = 500, 250, 1024, 40
@@ -61,6 +62,10 @@ def cost_of(jaxpr: Any) -> Cost:
     return Cost(steps, longest, size, open_loops)
 
 
+def _is_round(node: Any) -> bool:
+    return isinstance(node, Round)
+
+
 @contextlib.contextmanager
 def counting(costs: dict) -> Iterator[Counter]:
     """The totals of all that is launched inside the block. `costs` keeps each program's, from a first run.
@@ -85,7 +90,11 @@ def counting(costs: dict) -> Iterator[Counter]:
         result = jax.block_until_ready(call(program, *arguments))
         if len(arguments) == 3 and np.ndim(arguments[1]) == 1:  # a chunk of items, of which so many are real
             add(slots=cost.bytes, filled=cost.bytes * int(arguments[1].sum()) / chunks.length_of(arguments[0]))
-        add(launches=1, steps=cost.steps, bytes=cost.bytes, open=cost.open_loops, host=began - time.thread_time())
+        # A chain's two outer loops take their counts from the launch's arguments.
+        rounds = [one for one in jax.tree.leaves(arguments, is_leaf=_is_round) if _is_round(one)]
+        sweeps = int(rounds[0].draws * rounds[0].thin) if rounds else 1
+        add(launches=1, steps=sweeps * (cost.steps + bool(rounds)), bytes=sweeps * cost.bytes)
+        add(open=cost.open_loops - 2 * len(rounds), host=began - time.thread_time())
         total["longest"] = max(total["longest"], cost.longest)
         return result
 

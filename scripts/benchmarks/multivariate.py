@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import peers
 from timing import Row, print_rows, timed, whole_process
 
@@ -38,20 +39,26 @@ def factor_sv(files: argparse.Namespace) -> Iterator[Row]:
     )
 
 
+def dcc_row(y: pd.DataFrame, method: str, what: str) -> Row:
+    fit, first, warm = timed(partial(jv.fit, "dcc", y, method=method))
+
+    def measure() -> tuple[float, str]:
+        estimator = {"ml": "full", "composite": "composite"}[method]
+        model = peers.require("multiarch").DCC(y, mean="zero", convention="tsmarch", estimator=estimator)
+        theirs, _, seconds = timed(partial(model.fit, se=None))
+        gap = np.abs(theirs.params["corr"].to_numpy() - fit.params[["a", "b"]].to_numpy()).max()
+        return seconds, f"{seconds:.2f} s; `a` and `b` within {gap:.0e}"
+
+    job = f"DCC, {y.shape[1]} {what}, {len(y):,} days, `{method}`"
+    return Row(job, warm, f"{warm:.2f} s", first, "multiarch", measure)
+
+
 def dcc(files: argparse.Namespace) -> Iterator[Row]:
-    y = jv.read(files.stocks).returns.dropna()
-    for method, estimator in (("ml", "full"), ("composite", "composite")):
-        fit, first, warm = timed(partial(jv.fit, "dcc", y, method=method))
-
-        def measure(fit: jv.MultivariateFit = fit, estimator: str = estimator) -> tuple[float, str]:
-            model = peers.require("multiarch").DCC(y, mean="zero", convention="tsmarch", estimator=estimator)
-            theirs, _, seconds = timed(partial(model.fit, se=None))
-            gap = np.abs(theirs.params["corr"].to_numpy() - fit.params[["a", "b"]].to_numpy()).max()
-            return seconds, f"{seconds:.2f} s; `a` and `b` within {gap:.0e}"
-
-        yield Row(
-            f"DCC, {y.shape[1]} stocks, {len(y):,} days, `{method}`", warm, f"{warm:.2f} s", first, "multiarch", measure
-        )
+    stocks = jv.read(files.stocks).returns.dropna()
+    yield dcc_row(stocks, "ml", "stocks")
+    yield dcc_row(stocks, "composite", "stocks")
+    simulated = jv.simulate(jv.DCC(assets=100, a=0.03, b=0.95, target=0.4), 2500).returns
+    yield dcc_row(pd.DataFrame(simulated), "composite", "simulated assets")
 
 
 def sweep_seconds(model: object, y: np.ndarray, sweeps: int) -> float:

@@ -127,7 +127,7 @@ def arch_forecasts(windows: list[np.ndarray], name: str) -> np.ndarray:
     return np.array([fit.forecast(horizon=1).variance.iat[-1, 0] for fit in fits])
 
 
-def scivol_fits(windows: list[np.ndarray], student: bool) -> None:
+def scivol_fits(windows: list[np.ndarray], student: bool) -> list[np.ndarray]:
+    """Each window's estimates."""
     scivol = require("scivol")
-    for y in windows:
-        (scivol.GARCH(1, 1) + (scivol.StudentT() if student else scivol.Normal())).fit(y)
+    return [(scivol.GARCH(1, 1) + (scivol.StudentT() if student else scivol.Normal())).fit(y).params for y in windows]

@@ -19,12 +19,20 @@ def sections(files: argparse.Namespace) -> dict[str, list[str]]:
     univariate = ["univariate.py", files.index, "--only"]
     return {
         "First answers": [*univariate, "first-answers"],
-        "Posteriors and rolling forecasts": [*univariate, "posteriors", "rolling-sv", "rolling-garch", "command"],
+        "Posteriors and rolling forecasts": [
+            *univariate,
+            "posteriors",
+            "rolling-sv",
+            "rolling-garch",
+            "long-garch",
+            "command",
+        ],
         "SV extensions": [*univariate, "extensions"],
         "MCMC and particle filters": [*univariate, "mcmc", "long-series", "particles"],
         "Several assets": ["multivariate.py", files.currencies, files.stocks, files.wide],
         "Reading files": ["reader.py"],
         "Scale": ["scale.py", files.wide],
+        "Counts for accelerators": ["counts.py", files.stocks],
     }
 
 

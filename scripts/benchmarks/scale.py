@@ -42,7 +42,7 @@ def assets_case(returns: pd.DataFrame) -> list[dict]:
         study, figures = measured(lambda: jv.backtest(MODELS, panel, window=WINDOW, steps=STEPS))
         return figures | {"assets": panel.shape[1], "status": study.forecasts["status"].value_counts().to_dict()}
 
-    return [run(1), run(1), run(2)]
+    return [run(1), run(1), run(10)]
 
 
 def chains_case(returns: pd.DataFrame) -> list[dict]:

@@ -146,6 +146,18 @@ def rolling_garch(file: str | None) -> Iterator[Row]:
             yield row("scivol", partial(scivol, model == "garch-t"))
 
 
+def long_garch(file: str | None) -> Iterator[Row]:
+    y = jv.simulate(jv.GARCH(omega=0.02, alpha=0.08, beta=0.9), 10**6).returns
+    fit, first, warm = timed(partial(jv.fit, "garch", y))
+
+    def measure() -> tuple[float, str]:
+        (theirs,), _, seconds = timed(partial(peers.scivol_fits, [y], student=False))
+        gap = np.abs(theirs - fit.params.to_numpy()).max()
+        return seconds, f"{seconds:.2f} s; estimates within {gap:.0e}"
+
+    yield Row("`garch` fit, a million returns", warm, f"{warm:.2f} s", first, "scivol", measure)
+
+
 def particle_filters(file: str | None) -> Iterator[Row]:
     y, model, count = sp500_case(), jv.SV(mu=-0.91, phi=0.9274, sigma=0.3767), 10_000
     exact, seeds = jv.filter(model, y).loglik, iter(range(1 + PARTICLE_RUNS))
@@ -199,6 +211,7 @@ JOBS = {
     "particles": particle_filters,
     "rolling-sv": rolling_sv,
     "rolling-garch": rolling_garch,
+    "long-garch": long_garch,
     "command": command_line,
 }
 GROUPS = ["first-answers", *JOBS]

@@ -147,6 +147,20 @@ def test_an_accelerator_merges_the_batches_of_its_tasks(as_accelerator, monkeypa
     assert 3 <= len(launches) <= 9  # of 79 calls
 
 
+def test_a_full_launch_runs_while_other_tasks_are_still_busy_on_the_host(as_accelerator):
+    launched = threading.Event()
+
+    def work(number, advance):
+        overlapped = number < 32 or launched.wait(timeout=30)
+        run_batch(_count_up, np.ones(2), 1.0, np.int32(1), vectorize=False, chunk=2)
+        launched.set()
+        return overlapped
+
+    as_accelerator()
+    with job(resolve_placement(1), np.dtype("float64"), dict):
+        assert all(run_tasks(work, [1] * 64, lambda amount: None))
+
+
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("in_batch", [False, True])
 def test_a_failing_task_stops_the_others(as_accelerator, wide, in_batch):
