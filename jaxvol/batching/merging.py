@@ -73,7 +73,9 @@ class Merger:
         with self._lock:
             counts = {key: len(calls) for key, calls in self._waiting.items()}
             everyone_waits = sum(counts.values()) >= self._worker_count
-            ready = [key for key, count in counts.items() if everyone_waits or count >= self._full]
+            ready = [
+                key for key, count in counts.items() if everyone_waits or count + self._passed_over[key] >= self._full
+            ]
             if not ready:
                 return
             self._passed_over.update(counts.keys())

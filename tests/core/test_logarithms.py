@@ -29,4 +29,4 @@ def test_a_searchs_likelihood_is_the_sum_of_the_terms_in_any_units(y, name, unit
     returns[100] = 1000 * unit
     model = jv.models.named(name).rescale(unit)
     recursion = jv.filters.Recursion()
-    assert recursion.evaluate(model, returns)[0] == pytest.approx(recursion.terms(model, returns).sum(), rel=1e-13)
+    np.testing.assert_allclose(recursion.evaluate(model, returns)[0], recursion.terms(model, returns).sum(), rtol=1e-13)

@@ -60,6 +60,7 @@ def test_later_data_leave_an_ml_forecast_exactly_alone(data, name, method):
     assert before["variance"][0] == pytest.approx(alone, rel=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*degrees of freedom")
 @pytest.mark.parametrize("name", ["garch", "garch-t"])
 def test_windows_that_follow_a_leader_reach_their_own_maxima(data, name):
     """An outlier enters the windows and leaves them, and changes which maximum is the highest."""
@@ -95,8 +96,11 @@ def test_between_refits_the_state_moves_on_with_old_parameters(data, expanding):
     study = jv.backtest("garch", data, window=500, steps=10, refit_every=4, horizon=[1, 3], expanding=expanding)
     first = 0 if expanding else 194
     sample = data.iloc[first:694].to_numpy()
-    omega, alpha, beta = jv.fit("garch", sample).params
-    np.testing.assert_allclose(study.params.iloc[4:8], [[omega, alpha, beta]] * 4, rtol=1e-6)
+    omega, alpha, beta = study.params.iloc[4]
+    np.testing.assert_array_equal(study.params.iloc[4:8], [[omega, alpha, beta]] * 4)
+    # The two searches come from different starts, and each stops within 1e-5 standard errors.
+    fit = jv.fit("garch", sample)
+    assert np.all(np.abs(study.params.iloc[4] - fit.params) < 2e-5 * fit.stderr())
     path = garch_variances(np.r_[data.iloc[first:696], [np.nan] * 3], omega, [alpha], [beta], np.mean(sample**2))
     rows = study.forecasts[study.forecasts["origin"] == data.index[695]]
     np.testing.assert_allclose(rows["variance"], path[[-3, -1]], rtol=1e-6)
