@@ -18,6 +18,7 @@ from jaxvol.batching.memory_maps import MapWatch
 from jaxvol.core.arrays import is_traced
 from jaxvol.core.loops import for_accelerator
 from jaxvol.core.precision import working_dtype
+from jaxvol.core.workarounds.elementary import compensates
 
 # How hard XLA works on a program for a CPU. A `quick` one compiles in half the time of a `thorough` one, and runs about
 # a quarter slower. A `brief` one takes a third of that time again, and runs about five times slower.
@@ -150,7 +151,7 @@ thorough_program = functools.partial(Program, effort="thorough")
 
 def signature(tree: Any) -> tuple:
     """What decides the program that is compiled for these arguments."""
-    return jax.tree.structure(tree), _shapes(tree), working_dtype(), for_accelerator()
+    return jax.tree.structure(tree), _shapes(tree), working_dtype(), for_accelerator(), compensates()
 
 
 def is_compiling() -> bool:

@@ -14,7 +14,8 @@ import jax
 from jaxvol.batching.machine import UNKNOWN_MEMORY, host_memory
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.core.loops import accelerator_forms
-from jaxvol.core.precision import precision, working_dtype
+from jaxvol.core.precision import cpu_remedy, precision, working_dtype
+from jaxvol.core.workarounds.elementary import compensating_for
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
@@ -81,7 +82,8 @@ def placed(placement: Placement) -> Iterator[None]:
     """Run batches by `placement` inside the block, and anything else on its first device."""
     token = _CURRENT.set(placement)
     try:
-        with jax.default_device(placement.devices[0]), accelerator_forms(placement.accelerated):
+        device = placement.devices[0]
+        with jax.default_device(device), accelerator_forms(placement.accelerated), compensating_for(device.platform):
             yield
     finally:
         _CURRENT.reset(token)
@@ -137,8 +139,9 @@ def _choose(devices: Any) -> Sequence[Any]:
         try:
             return jax.devices(devices.lower())
         except RuntimeError:
+            remedy = cpu_remedy() if devices.lower() == "cpu" else "See `jaxvol doctor`."
             raise ModelError(
-                f"JAX sees no {devices!r} device here; its default is {jax.default_backend()!r}. See `jaxvol doctor`."
+                f"JAX sees no {devices!r} device here; its default is {jax.default_backend()!r}. {remedy}"
             ) from None
     listed = list(devices) if isinstance(devices, list | tuple) else [devices]
     if not listed or not all(isinstance(device, jax.Device) for device in listed):

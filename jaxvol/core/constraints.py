@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxvol.core.workarounds.elementary import log
+
 _EDGE = 1e-4
 
 
@@ -68,7 +70,7 @@ class Interval:
             return value
         if math.isinf(self.upper) or math.isinf(self.lower):
             gap = value - self.lower if math.isinf(self.upper) else self.upper - value
-            return jnp.log(jnp.where(gap > 0, gap, 0.1))
+            return log(jnp.where(gap > 0, gap, 0.1))
         share = (value - self.lower) / (self.upper - self.lower)
         return jax.scipy.special.logit(jnp.where(share <= 0, 0.05, jnp.where(share >= 1, 0.95, share)))
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxvol.core.constraints import Limited
+from jaxvol.core.workarounds.elementary import log
 
 
 def limited(model: Any) -> list[str]:
@@ -24,7 +25,7 @@ def place(model: Any, fractions: Mapping[str, Any]) -> tuple[dict[str, Array], A
     for name in (name for name in limited(model) if name in fractions):
         lower, width = _range(model, name, known)
         known[name] = lower + fractions[name] * width
-        log_slope = log_slope + jnp.log(width)
+        log_slope = log_slope + log(width)
     return known, log_slope
 
 
@@ -39,7 +40,7 @@ def locate(model: Any, free: Any = None) -> tuple[dict[str, Array], Any]:
         fraction = (model.params[name] - lower) / width
         fractions[name] = jnp.where(fraction > 1.001, 0.9, jnp.where(fraction < -0.001, 0.1, fraction))
         known[name] = lower + fractions[name] * width
-        log_slope = log_slope + jnp.log(width)
+        log_slope = log_slope + log(width)
     return fractions, log_slope
 
 

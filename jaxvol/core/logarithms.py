@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxvol.core.arrays import Scalar, Series
+from jaxvol.core.workarounds.elementary import log
 
 _FACTORS = 8
 
@@ -17,13 +18,13 @@ def saves_logs(values: Series) -> bool:
 
 def sum_of_logs(values: Series) -> Scalar:
     """The sum of the values' logarithms. It may be NaN if they lie outside about 1e-38 to 1e38."""
-    return _by_products(values) if saves_logs(values) else jnp.log(values).sum()
+    return _by_products(values) if saves_logs(values) else log(values).sum()
 
 
 @jax.custom_jvp
 def _by_products(values: Series) -> Scalar:
     factors = jnp.pad(values, (0, -len(values) % _FACTORS), constant_values=1).reshape(_FACTORS, -1)
-    total = jnp.log(math.prod(factors[1:], start=factors[0])).sum()
+    total = log(math.prod(factors[1:], start=factors[0])).sum()
     return jnp.where(jnp.isinf(total), jnp.nan, total)
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxvol.core.arrays import dot, split_missing
 from jaxvol.core.workarounds import lapack
+from jaxvol.core.workarounds.elementary import log
 
 SMALL = 5
 
@@ -63,7 +64,7 @@ def inverse(matrix: Array) -> Array:
 
 def log_det(root: Array) -> Array:
     """The log determinant of the matrix whose Cholesky factor is `root`."""
-    return 2 * jnp.log(jnp.diagonal(root)).sum()
+    return 2 * log(jnp.diagonal(root)).sum()
 
 
 def scaled(matrix: Any, sizes: Any) -> Any:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvol.core.arrays import is_traced, observed_mean, running_count, split_missing, take
+from jaxvol.core.workarounds.elementary import log
 
 _EARLY_SHOCKS = 16
 
@@ -120,6 +121,6 @@ def off_zero(shocks: Any) -> Any:
     sizes = jnp.abs(jnp.nan_to_num(jax.lax.stop_gradient(values)))
     # The first few, so that later data change nothing; and their geometric mean, so that a bad tick changes little.
     early = (sizes > 0) & (running_count(sizes > 0) <= _EARLY_SHOCKS)
-    typical = jnp.exp(observed_mean(jnp.log(jnp.where(early, sizes, 1)), early))
+    typical = jnp.exp(observed_mean(log(jnp.where(early, sizes, 1)), early))
     least = jnp.where(early.any(), 1e-5 * typical, 0)
     return with_returns(shocks, jnp.where(jnp.abs(values) < least, least, values))

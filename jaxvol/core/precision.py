@@ -31,9 +31,32 @@ def precision(dtype: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
-    """For small sums that want float64 whatever the device has: do them on the CPU."""
-    with precision("float64"), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        yield
+    """For small sums that want float64 whatever the device has: do them on the CPU.
+
+    If JAX was started without its CPU backend a GPU does them, since it has float64 too. A TPU has none.
+    """
+    with precision("float64"):
+        if cpus := cpu_devices():
+            with jax.default_device(cpus[0]):
+                yield
+        elif jax.default_backend() == "tpu":
+            raise ModelError(f"jaxvol needs the CPU beside a TPU, for a few sums in float64. {cpu_remedy()}")
+        else:
+            yield
+
+
+def cpu_devices() -> list[Any]:
+    """This process's CPU devices. There are none if `JAX_PLATFORMS` lists only an accelerator."""
+    try:
+        return jax.local_devices(backend="cpu")
+    except RuntimeError:
+        return []
+
+
+def cpu_remedy() -> str:
+    """What to tell a user who needs the CPU backend and has none."""
+    listed = jax.config.jax_platforms  # type: ignore[attr-defined]
+    return f"JAX_PLATFORMS leaves the CPU out. Set it to '{listed},cpu' before Python starts, or unset it."
 
 
 def working_dtype() -> np.dtype:

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxvol.core.arrays import Scalar
 from jaxvol.core.matrices import product
+from jaxvol.core.workarounds.elementary import log
 
 # By size, the rounds of Jacobi rotations that reach rounding error.
 _ROUNDS = {2: 1, 3: 4, 4: 6}
@@ -44,14 +45,14 @@ class Spectrum(NamedTuple):
         return self._assembled(jnp.exp(logs), times * _exp_slopes(logs))
 
     def power(self, power: Scalar) -> Array:
-        logs = jnp.log(self.values)
+        logs = log(self.values)
         return self._assembled(jnp.exp(power * logs), power * _exp_slopes(power * logs) / _exp_slopes(logs))
 
     def exp_log_jacobian(self) -> Scalar:
         """The log-Jacobian of the map from the matrix's distinct entries to those of its exponential."""
         left, right = np.triu_indices(len(self.axes), 1)
         gaps = self.values[left] - self.values[right]
-        return (len(self.axes) + 1) / 2 * self.values.sum() + jnp.log(_sinh_ratio(gaps / 2)).sum()
+        return (len(self.axes) + 1) / 2 * self.values.sum() + log(_sinh_ratio(gaps / 2)).sum()
 
     def _assembled(self, values: Array, slopes: Array) -> Array:
         """A function of the matrix, from its `values` at the eigenvalues and its divided differences, `slopes`.

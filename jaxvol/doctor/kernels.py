@@ -7,7 +7,6 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
@@ -16,6 +15,7 @@ from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import dot
 from jaxvol.core.loops import for_accelerator
 from jaxvol.core.seeds import draw_seeds, key_from
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.doctor import answers
 from jaxvol.filters import Bootstrap, Grid, Recursion, ScalarSystem, scalar_ffbs, scalar_kalman_filter
 from jaxvol.filters.banded import Band, eliminate
@@ -117,7 +117,7 @@ def _path(seed: Any, y: Any) -> Any:
 
 
 def _grid(unit: Any, y: Any) -> Any:
-    return Grid(64).loglik(SV(mu=2 * jnp.log(unit), phi=_PHI, sigma=_SIGMA), unit * y)
+    return Grid(64).loglik(SV(mu=2 * log(unit), phi=_PHI, sigma=_SIGMA), unit * y)
 
 
 def _particles(seed: Any, y: Any) -> Any:

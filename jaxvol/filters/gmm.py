@@ -14,6 +14,7 @@ from jaxvol.core.distributions.skew_t_and_ged import GED
 from jaxvol.core.distributions.standardised import Normal, StudentT
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.core.observations import Data
+from jaxvol.core.workarounds.elementary import expm1, log
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.sv.standard import is_basic_sv
@@ -113,10 +114,10 @@ class GMM(AbstractFilter):
         # moment count as a single `|e|`.
         halves = np.array([[1, 0], [2, 0], *[[1, 1]] * len(self.lags)])
         error_moments = [sum(model.errors.half_moments(jnp.full_like(model.mu, half / 2))) for half in range(5)]
-        log_moments = jnp.log(jnp.stack(error_moments))
+        log_moments = log(jnp.stack(error_moments))
         if_same_day = log_moments[halves[of_a] + halves[of_b]] - log_moments[halves[of_a]] - log_moments[halves[of_b]]
         from_errors = jnp.sum((days_apart == 0) * if_same_day, axis=factor_axes)
-        return jnp.expm1(from_volatility + from_errors)
+        return expm1(from_volatility + from_errors)
 
     def terms(self, model: AbstractModel, y: Data) -> Series:
         """One term a moment, not a day: minus half the square of each whitened gap between sample and model."""

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxvol.core.arrays import Series, cast_like
 from jaxvol.core.observations import Data
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.banded import Band, eliminate
 from jaxvol.filters.grid.layout import rough_path
 from jaxvol.filters.protocol import AbstractFilter
@@ -44,7 +45,7 @@ class Laplace(AbstractFilter):
         # From the mode, Newton steps stay put but carry its derivatives: two are exact to the third order.
         mode = jax.lax.fori_loop(0, 2, lambda _, path: path + eliminate(_expand(model, path, shocks)).mean(), mode)
         pivots = eliminate(_expand(model, mode, shocks)).pivots
-        terms = path_terms(model, mode, shocks) - 0.5 * jnp.log(pivots / (2 * math.pi))
+        terms = path_terms(model, mode, shocks) - 0.5 * log(pivots / (2 * math.pi))
         return terms * jnp.where(found, 1, jnp.nan)
 
 

@@ -11,6 +11,7 @@ from jaxvol.core.distributions.measured import measures_log_prob
 from jaxvol.core.logarithms import sum_of_logs
 from jaxvol.core.loops import for_accelerator, short_while
 from jaxvol.core.observations import Data, returns_of
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
@@ -54,7 +55,7 @@ class Recursion(AbstractFilter):
         variances = model.variances(observed)
         unit = jax.lax.stop_gradient(variances[0])
         ratios = jnp.where(seen, variances, unit) / unit
-        log_variances = sum_of_logs(ratios) + seen.sum().astype(unit.dtype) * jnp.log(unit)
+        log_variances = sum_of_logs(ratios) + seen.sum().astype(unit.dtype) * log(unit)
         loglik = model.errors.total_log_prob(shocks * jax.lax.rsqrt(ratios * unit), seen) - log_variances / 2
         return loglik, jnp.zeros_like(loglik)
 
@@ -69,7 +70,7 @@ def _joint_density(model: AbstractRecursive, state: Any, shock: Array, measures:
 def shock_density(model: AbstractRecursive, shock: Array, variance: Array) -> Array:
     """The log density of a shock with a known variance."""
     shock = shock - model.mean.premium_at(variance) if model.mean.in_mean else shock
-    return model.errors.log_prob(shock * jax.lax.rsqrt(variance)) - 0.5 * jnp.log(variance)
+    return model.errors.log_prob(shock * jax.lax.rsqrt(variance)) - 0.5 * log(variance)
 
 
 def recursive_states(model: AbstractRecursive, y: Data, estimation: Array) -> Any:

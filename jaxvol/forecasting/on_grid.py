@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from jaxvol.core.arrays import Series, dot, split_missing
 from jaxvol.core.loops import scan_first
 from jaxvol.core.observations import Data
+from jaxvol.core.workarounds.elementary import logsumexp
 from jaxvol.filters.grid.chain import Chain, Table
 from jaxvol.models.protocols import AbstractScalarState
 

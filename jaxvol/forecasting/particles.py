@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxvol.core.arrays import Series, cast_like, take
 from jaxvol.core.observations import Data, returns_of
+from jaxvol.core.workarounds.elementary import logsumexp
 from jaxvol.filters.particle.base import AbstractParticleFilter, step_keys
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.moves import Move

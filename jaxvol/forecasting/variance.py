@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
 from jaxvol.batching.running import run_batch
@@ -18,6 +17,7 @@ from jaxvol.core.loops import scan_first
 from jaxvol.core.observations import Data
 from jaxvol.core.padding import is_capacity, pad, padded_horizons
 from jaxvol.core.seeds import draw_seeds, key_from
+from jaxvol.core.workarounds.elementary import logsumexp
 from jaxvol.filters.grid.accuracy import Likelihoods
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.filter import Grid

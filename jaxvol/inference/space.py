@@ -15,6 +15,7 @@ from jaxvol.core.arrays import Scalar, cast_like
 from jaxvol.core.constraints import FRACTION, Constraint, Interval, Limited, Share
 from jaxvol.core.errors import ModelError
 from jaxvol.core.precision import on_host
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.inference.transform import (
     AbstractSpace,
     as_scalar_prior,
@@ -125,7 +126,7 @@ class Space(AbstractSpace):
             if isinstance(group.constraint, Share):
                 fraction = values[0]
                 values = budget * values
-                log_jacobian += jnp.log(budget)
+                log_jacobian += log(budget)
                 budget = budget * (1 - fraction)
             pieces += [held[done : group.parameters.start], values]
             done = group.parameters.stop
@@ -139,7 +140,7 @@ class Space(AbstractSpace):
             log_jacobian += limits_log_jacobian
         if self.priors is not None:
             # A change of units is triangular in the parameters, so its determinant is the diagonal's product.
-            log_jacobian += jnp.log(jnp.diag(jax.jacfwd(self._rescaled)(unit, scale))).sum()
+            log_jacobian += log(jnp.diag(jax.jacfwd(self._rescaled)(unit, scale))).sum()
         return model.from_vector(self._rescaled(unit, scale)), log_jacobian
 
     def position_of(self, vector: Float[Array, " parameter"], scale: Scalar) -> Position:

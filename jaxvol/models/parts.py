@@ -15,6 +15,7 @@ from jaxvol.core.distributions.standardised import AbstractErrorLaw, AbstractSca
 from jaxvol.core.errors import ModelError, one_of, whole_number
 from jaxvol.core.observations import Data
 from jaxvol.core.parameters import array_name, as_parameter
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.models.means import AbstractMean, ZeroMean
 
 _MOST_AUTOCORRELATIONS = 10**7
@@ -72,15 +73,15 @@ def each(model: Any, **kinds: Any) -> dict[str, Any]:
 
 def releveled(model: Any, factor: Scalar) -> Any:
     """A model whose log variance has the level `mu`, for returns multiplied by `factor`."""
-    changed = model.mean.rescale(factor), model.mu + 2 * jnp.log(factor)
+    changed = model.mean.rescale(factor), model.mu + 2 * log(factor)
     return eqx.tree_at(lambda one: (one.mean, one.mu), model, changed)
 
 
 def rough_state(model: Any, y: Data) -> tuple[Scalar, Scalar]:
     """Moment estimates of the log variance's mean and variance, from `E|y|` and `E[y^2]` under normal errors."""
     shocks, seen = split_missing(model.mean.start(y).shocks(y))
-    log_size = jnp.log(observed_mean(jnp.abs(shocks), seen) * math.sqrt(math.pi / 2))
-    variance = jnp.clip(4 * (jnp.log(observed_mean(shocks**2, seen)) - 2 * log_size), 0.05, 3.0)
+    log_size = log(observed_mean(jnp.abs(shocks), seen) * math.sqrt(math.pi / 2))
+    variance = jnp.clip(4 * (log(observed_mean(shocks**2, seen)) - 2 * log_size), 0.05, 3.0)
     return 2 * log_size - variance / 4, variance
 
 

@@ -8,13 +8,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import xlogy
 from jaxtyping import Array
 
 from jaxvol.core import limits
 from jaxvol.core.constraints import Limited, Share
 from jaxvol.core.errors import ModelError
 from jaxvol.core.parameters import AbstractParameterised, as_parameter
+from jaxvol.core.workarounds.elementary import gammaln, log
 from jaxvol.priors.scalar import AbstractPrior, InverseGamma
 
 
@@ -87,7 +88,7 @@ class Dirichlet(AbstractJointPrior):
             fractions = jnp.clip(jnp.stack(list(located.values())), 0, 1)
             left = jnp.append(jnp.ones_like(fractions[0]), jnp.cumprod(1 - fractions))
             weights = jnp.append(left[:-1] * fractions, left[-1])
-            log_slope = jnp.log(left[:-1]).sum() - log_slope
+            log_slope = log(left[:-1]).sum() - log_slope
         else:
             shares = jnp.stack([model.params[name] for name in self.covers(model)])
             weights = jnp.append(shares, 1 - shares.sum())
@@ -160,7 +161,7 @@ class NormalInverseGamma(AbstractJointPrior):
     def log_prob(self, model: Any) -> Array:
         offset = (jnp.stack([model.mu * (1 - model.phi), model.phi]) - self.mean) / model.sigma
         normal = stats.multivariate_normal.logpdf(offset, jnp.zeros_like(offset), self.covariance)
-        return normal + self.variance.log_prob(model.sigma**2) + jnp.log((1 - model.phi) / model.sigma) + math.log(2)
+        return normal + self.variance.log_prob(model.sigma**2) + log((1 - model.phi) / model.sigma) + math.log(2)
 
     def draw(self, rng: np.random.Generator, count: int, size: int) -> np.ndarray:
         sigma = np.sqrt(self.variance.draw(rng, count))

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
-from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from jaxvol.core.errors import ModelError
+from jaxvol.core.workarounds.elementary import gammaln, log
 
 
 class AbstractPrior(eqx.Module):
@@ -139,7 +139,7 @@ class LogNormal(AbstractPositivePrior):
         self._check("scale", finite=("loc",))
 
     def log_prob(self, value: Array) -> Array:
-        return stats.norm.logpdf(jnp.log(value), self.loc, self.scale) - jnp.log(value)
+        return stats.norm.logpdf(log(value), self.loc, self.scale) - log(value)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return rng.lognormal(self.loc, self.scale, count)
@@ -196,7 +196,7 @@ class InverseGamma(AbstractPositivePrior):
 
     def log_prob(self, value: Array) -> Array:
         ratio = self.scale / value
-        return self.shape * jnp.log(ratio) - ratio - jnp.log(value) - gammaln(self.shape)
+        return self.shape * log(ratio) - ratio - log(value) - gammaln(self.shape)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return self.scale / rng.gamma(self.shape, 1, count)
@@ -230,7 +230,7 @@ class Exponential(AbstractPrior):
         return self.lower or 0.0, math.inf
 
     def log_prob(self, value: Array) -> Array:
-        return jnp.log(self.rate) - self.rate * (value - self.support()[0])
+        return log(self.rate) - self.rate * (value - self.support()[0])
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return self.support()[0] + rng.exponential(1 / self.rate, count)
@@ -317,7 +317,7 @@ class OnSquare(AbstractPrior):
         return math.sqrt(max(lower, 0.0)), math.sqrt(max(upper, 0.0))
 
     def log_prob(self, value: Array) -> Array:
-        return self.inner.log_prob(value**2) + jnp.log(2 * value)
+        return self.inner.log_prob(value**2) + log(2 * value)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return np.sqrt(np.maximum(self.inner.draw(rng, count), 0))

@@ -16,6 +16,7 @@ from jaxvol.core.errors import warn
 from jaxvol.core.observations import returns_of
 from jaxvol.core.padding import padded_horizons
 from jaxvol.core.seeds import key_from
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.particle.base import has_collapsed
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.forecasting.particles import simulate_ahead
@@ -282,4 +283,4 @@ def _ahead(space: Space, population: Population, horizons: Any) -> Any:
     previous = jax.vmap(lambda model: returns_of(model.observed(population.previous[None]))[0])(models)
     key = jax.random.fold_in(key_from(population.seed[::-1]), population.time)
     unknown = jnp.full(len(horizons), jnp.nan, weights.dtype)
-    return simulate_ahead(key, models, Cloud(particles.state, jnp.log(weights), weights), previous, unknown)[0]
+    return simulate_ahead(key, models, Cloud(particles.state, log(weights), weights), previous, unknown)[0]

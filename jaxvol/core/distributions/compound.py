@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxvol.core.discrete import undifferentiated
 from jaxvol.core.distributions.scalar import LOG_ROOT_TWO_PI, AbstractDistribution, pick
+from jaxvol.core.workarounds.elementary import log
 
 
 class MultivariateGaussian(AbstractDistribution):
@@ -35,7 +36,7 @@ class MultivariateGaussian(AbstractDistribution):
         # The inverse is shared by all particles, and a product of this form fuses with its neighbours.
         inverse = solve_triangular(self.root, jnp.eye(len(self.loc), dtype=self.root.dtype), lower=True)
         standard = jnp.sum(inverse * (value - self.loc), axis=-1)
-        return -jnp.sum(0.5 * standard**2 + jnp.log(jnp.abs(jnp.diag(self.root))) + LOG_ROOT_TWO_PI)
+        return -jnp.sum(0.5 * standard**2 + log(jnp.abs(jnp.diag(self.root))) + LOG_ROOT_TWO_PI)
 
     def sample(self, key: PRNGKeyArray) -> Array:
         return self.from_noise(jax.random.normal(key, self.loc.shape, self.loc.dtype))
@@ -73,7 +74,7 @@ class DrivenGaussian(AbstractDistribution):
         for place in range(self.noise_size):
             standard = left[place] / self.root[place, place]
             left -= standard * self.root[:, place]
-            total -= 0.5 * standard**2 + jnp.log(self.root[place, place]) + LOG_ROOT_TWO_PI
+            total -= 0.5 * standard**2 + log(self.root[place, place]) + LOG_ROOT_TWO_PI
         rounding = 1000 * jnp.finfo(value.dtype).eps * (1 + jnp.abs(value).max())
         return jnp.where(jnp.abs(left).max() <= rounding, total, -jnp.inf)
 
@@ -115,7 +116,7 @@ class Categorical(AbstractDistribution):
     probabilities: Float[Array, " category"]
 
     def log_prob(self, value: Array) -> Array:
-        return jnp.log(self.probabilities[value])
+        return log(self.probabilities[value])
 
     def sample(self, key: PRNGKeyArray) -> Array:
         probabilities = undifferentiated(self.probabilities, "a Categorical's probabilities, such as switch")

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxvol.core.constraints import Interval
@@ -14,6 +13,7 @@ from jaxvol.core.discrete import undifferentiated
 from jaxvol.core.distributions.scalar import LOG_ROOT_TWO_PI
 from jaxvol.core.distributions.standardised import AbstractErrorLaw, Normal
 from jaxvol.core.parameters import as_parameter, parameter
+from jaxvol.core.workarounds.elementary import expm1, log, log1p, logsumexp
 
 
 class StickBreaking(AbstractErrorLaw):
@@ -34,20 +34,20 @@ class StickBreaking(AbstractErrorLaw):
 
     def components(self) -> tuple[Array, Array]:
         """The logarithms of the weights, and the variances."""
-        kept = jnp.log1p(-self.stick) / self.concentration
-        log_weights = jnp.pad(jnp.cumsum(kept), (1, 0)) + jnp.pad(jnp.log(-jnp.expm1(kept)), (0, 1))
+        kept = log1p(-self.stick) / self.concentration
+        log_weights = jnp.pad(jnp.cumsum(kept), (1, 0)) + jnp.pad(log(-expm1(kept)), (0, 1))
         return log_weights, self.spread / jnp.sum(jnp.exp(log_weights) * self.spread)
 
     def log_parts(self, error: Array) -> list[Array]:
         """For each component, the log of its weight times its density at `error`."""
         log_weights, variances = self.components()
-        peaks = log_weights - 0.5 * jnp.log(variances) - LOG_ROOT_TWO_PI
+        peaks = log_weights - 0.5 * log(variances) - LOG_ROOT_TWO_PI
         return [peak - half * error**2 for peak, half in zip(peaks, 0.5 / variances, strict=True)]
 
     def log_prob(self, error: Array) -> Array:
         parts = self.log_parts(error)
         top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, parts))
-        return top + jnp.log(sum(jnp.exp(part - top) for part in parts))
+        return top + log(sum(jnp.exp(part - top) for part in parts))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
         log_weights, variances = self.components()
@@ -60,7 +60,7 @@ class StickBreaking(AbstractErrorLaw):
 
     def half_moments(self, power: Any) -> tuple[Any, Any]:
         log_weights, variances = self.components()
-        half = Normal().half_moments(power)[0] * jnp.exp(logsumexp(log_weights + power / 2 * jnp.log(variances)))
+        half = Normal().half_moments(power)[0] * jnp.exp(logsumexp(log_weights + power / 2 * log(variances)))
         return half, half
 
     def start(self) -> "StickBreaking":

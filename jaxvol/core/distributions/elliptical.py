@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core import matrices
 from jaxvol.core.arrays import Scalar, split_missing
 from jaxvol.core.matrices import cholesky, product, solve_lower
+from jaxvol.core.workarounds.elementary import gammaln, log, log1p
 
 
 class Dense(NamedTuple):
@@ -79,7 +79,7 @@ class LowRank(NamedTuple):
         # As two sums of squares the quadratic form cancels nothing.
         residuals = values - product(self.loadings, mean)
         distance = jnp.sum(residuals**2 / self.idiosyncratic, where=seen) + jnp.sum(mean**2)
-        log_det = matrices.log_det(root) + jnp.sum(jnp.log(self.idiosyncratic), where=seen)
+        log_det = matrices.log_det(root) + jnp.sum(log(self.idiosyncratic), where=seen)
         return elliptical(log_det, distance, seen.sum(), None)
 
     def sample(self, key: PRNGKeyArray) -> Array:
@@ -97,8 +97,8 @@ def elliptical(log_det: Array, distance: Array, count: Array | int, nu: Array | 
     size = jnp.asarray(count, distance.dtype)
     if nu is None:
         return -0.5 * (log_det + distance + size * math.log(2 * math.pi))
-    constant = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * jnp.log(math.pi * (nu - 2))
-    return constant - 0.5 * (log_det + (nu + size) * jnp.log1p(distance / (nu - 2)))
+    constant = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * log(math.pi * (nu - 2))
+    return constant - 0.5 * (log_det + (nu + size) * log1p(distance / (nu - 2)))
 
 
 @jax.custom_jvp

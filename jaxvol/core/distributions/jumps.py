@@ -2,12 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxvol.core.discrete import undifferentiated
 from jaxvol.core.distributions.scalar import AbstractDistribution, Gaussian, Scaled, pick
 from jaxvol.core.distributions.standardised import AbstractScaleMixture
+from jaxvol.core.workarounds.elementary import log, log1p, logaddexp, logsumexp
 
 
 class NormalMixture(AbstractDistribution):
@@ -19,7 +19,7 @@ class NormalMixture(AbstractDistribution):
 
     def log_prob(self, value: Array) -> Array:
         parts = Gaussian(self.locs, self.scales).log_prob(value[..., None])
-        return logsumexp(parts + jnp.log(self.weights + jnp.finfo(parts.dtype).tiny ** 0.5), axis=-1)
+        return logsumexp(parts + log(self.weights + jnp.finfo(parts.dtype).tiny ** 0.5), axis=-1)
 
     def prob(self, value: Array) -> Array:
         terms = [
@@ -63,19 +63,17 @@ class Jumping(AbstractDistribution):
         weights, variances = self.errors.scale_rule(self.log_variance.dtype)
         diffusive = jnp.exp(self.log_variance)[..., None] * variances
         total = diffusive + self.size.variance()
-        log_weights = jnp.log(self.rate * weights)
+        log_weights = log(self.rate * weights)
         log_density = log_weights + Gaussian(self.size.loc, jnp.sqrt(total)).log_prob(value[..., None])
         return log_density, diffusive, total
 
     def _quiet(self, value: Array) -> Array:
         """The joint log density of no jump and this value."""
-        return jnp.log1p(-self.rate) + Scaled(self.errors, self.log_variance).log_prob(value)
+        return log1p(-self.rate) + Scaled(self.errors, self.log_variance).log_prob(value)
 
     def log_prob(self, value: Array) -> Array:
         jumped = self._jumped(jnp.asarray(value))[0]
-        return jnp.logaddexp(
-            self._quiet(value), jumped[..., 0] if jumped.shape[-1] == 1 else logsumexp(jumped, axis=-1)
-        )
+        return logaddexp(self._quiet(value), jumped[..., 0] if jumped.shape[-1] == 1 else logsumexp(jumped, axis=-1))
 
     def gaussian_part(self, value: Array) -> tuple[Array, Array, Array]:
         """The weights, means and variances of the normal variable behind the error, given the shock."""

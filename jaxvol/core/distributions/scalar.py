@@ -10,11 +10,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
 from jaxvol.core.errors import ModelError
+from jaxvol.core.workarounds.elementary import log, logsumexp
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -90,7 +90,7 @@ class Gaussian(AbstractDistribution):
 
     def log_prob(self, value: Array) -> Array:
         standard = (value - self.loc) * (1 / self.scale)
-        return -0.5 * standard**2 - (jnp.log(self.scale) + LOG_ROOT_TWO_PI)
+        return -0.5 * standard**2 - (log(self.scale) + LOG_ROOT_TWO_PI)
 
     def sample(self, key: PRNGKeyArray) -> Array:
         return self.from_noise(jax.random.normal(key, self._shape, jnp.result_type(self.loc, self.scale, 0.0)))
@@ -137,7 +137,7 @@ class GaussianMixture(AbstractDistribution):
 
     def sample(self, key: PRNGKeyArray) -> Array:
         pick_key, noise_key = jax.random.split(key)
-        picks = jax.random.categorical(pick_key, jnp.log(self.weights), shape=self.locs.shape[:-1])
+        picks = jax.random.categorical(pick_key, log(self.weights), shape=self.locs.shape[:-1])
         loc = jnp.take_along_axis(self.locs, picks[..., None], axis=-1)[..., 0]
         return Gaussian(loc, self.scale).sample(noise_key)
 

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import betainc, gammaln
+from jax.scipy.special import betainc
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxvol.core.arrays import dot
 from jaxvol.core.constraints import Interval
 from jaxvol.core.distributions.standardised import DEGREES, AbstractErrorLaw, StudentT
 from jaxvol.core.parameters import as_parameter, parameter
+from jaxvol.core.workarounds.elementary import gammaln, log, log1p
 
 # A double-exponential rule on the half line, in logarithms, reaches far enough for a tail as slow as x^-1.05.
 _STEPS = np.arange(-3.5, 6.5, 1 / 16)
@@ -76,7 +77,7 @@ class SkewT(AbstractErrorLaw):
     def log_prob(self, error: Array) -> Array:
         distribution, mean, sd = self._parts()
         raw = mean + sd * error
-        return jnp.log(sd) + distribution.log_prob(raw * jnp.where(raw < 0, 1 / (1 - self.skew), 1 / (1 + self.skew)))
+        return log(sd) + distribution.log_prob(raw * jnp.where(raw < 0, 1 / (1 - self.skew), 1 / (1 + self.skew)))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
         distribution, mean, sd = self._parts()
@@ -121,10 +122,10 @@ def _moment_above(student: StudentT, skew: Array, cut: Array, power: ArrayLike) 
     # On the right, the t is `right_start / (1 + skew) + x` for `x > 0`. Logarithms keep the far nodes from overflowing.
     log_x = jnp.asarray(_LOG_NODES, cut.dtype)
     inverse_x = jnp.exp(-log_x)
-    log_t = log_x + jnp.log1p(right_start / (1 + skew) * inverse_x)
-    log_excess = log_x + jnp.log(1 + skew + left_width * inverse_x)
+    log_t = log_x + log1p(right_start / (1 + skew) * inverse_x)
+    log_excess = log_x + log(1 + skew + left_width * inverse_x)
     log_peak = student.log_prob(jnp.zeros_like(cut))
-    log_below_peak = -(student.nu + 1) / 2 * jax.nn.softplus(2 * log_t - jnp.log(student.nu - 2))
+    log_below_peak = -(student.nu + 1) / 2 * jax.nn.softplus(2 * log_t - log(student.nu - 2))
     log_terms = jnp.asarray(_LOG_WEIGHTS, cut.dtype) + log_below_peak + power * log_excess
     right = (1 + skew) * jnp.exp(log_peak + jnp.minimum(log_terms, 10)).sum()
 
@@ -160,8 +161,8 @@ class GED(AbstractErrorLaw):
         return (gammaln(1 / self.shape) - gammaln(3 / self.shape)) / 2
 
     def log_prob(self, error: Array) -> Array:
-        size = jnp.log(jnp.where(error == 0, 1, jnp.abs(error))) - self._log_scale
-        peak = jnp.log(self.shape / 2) - self._log_scale - gammaln(1 / self.shape)
+        size = log(jnp.where(error == 0, 1, jnp.abs(error))) - self._log_scale
+        peak = log(self.shape / 2) - self._log_scale - gammaln(1 / self.shape)
         return peak - jnp.where(error == 0, 0, jnp.exp(self.shape * size))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:

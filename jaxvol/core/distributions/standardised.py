@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import digamma, gammaln, polygamma
+from jax.scipy.special import digamma, polygamma
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxvol.core.constraints import Interval
 from jaxvol.core.logarithms import saves_logs, sum_of_logs
 from jaxvol.core.parameters import AbstractParameterised, as_parameter, parameter
+from jaxvol.core.workarounds.elementary import expm1, gammaln, log, log1p
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LOG_CHI2_MEAN = -float(np.euler_gamma) - math.log(2)
@@ -121,8 +122,8 @@ class AbstractStudent(AbstractScaleMixture):
 
     def log_prob(self, error: Array) -> Array:
         nu = self.nu
-        constant = _log_gamma_ratio(nu / 2) - _LOG_ROOT_TWO_PI - 0.5 * jnp.log1p(-self.offset / nu)
-        return constant - (nu + 1) / 2 * jnp.log1p(error**2 * (1 / (nu - self.offset)))
+        constant = _log_gamma_ratio(nu / 2) - _LOG_ROOT_TWO_PI - 0.5 * log1p(-self.offset / nu)
+        return constant - (nu + 1) / 2 * log1p(error**2 * (1 / (nu - self.offset)))
 
     def total_log_prob(self, errors: Array, seen: Array) -> Array:
         if not saves_logs(errors):
@@ -134,7 +135,7 @@ class AbstractStudent(AbstractScaleMixture):
         # Bailey's (1994) polar method. It has no rejection loop, which is slow to compile and slower still under vmap.
         least = jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).eps / 2
         radial, angular = jax.random.uniform(key, (2, *shape), dtype, least)
-        squared_radius = (self.nu - self.offset) * jnp.expm1(-2 * jnp.log1p(-radial) / self.nu)
+        squared_radius = (self.nu - self.offset) * expm1(-2 * log1p(-radial) / self.nu)
         return jnp.sqrt(squared_radius) * jnp.cos(2 * math.pi * angular)
 
     def inverse_kurtosis(self) -> Array:
@@ -147,14 +148,12 @@ class AbstractStudent(AbstractScaleMixture):
         # From nu on the moment is infinite, and is given as merely huge.
         room = jnp.maximum(self.nu - power, 1e-4) / 2
         spread = (self.nu - self.offset) / 2
-        half = Normal().half_moments(power)[0] * jnp.exp(
-            power / 2 * jnp.log(spread) + gammaln(room) - gammaln(self.nu / 2)
-        )
+        half = Normal().half_moments(power)[0] * jnp.exp(power / 2 * log(spread) + gammaln(room) - gammaln(self.nu / 2))
         return half, half
 
     def log_square_moments(self) -> tuple[ArrayLike, ArrayLike]:
         half = self.nu / 2
-        mean = _LOG_CHI2_MEAN + jnp.log(half - self.offset / 2) - digamma(half)
+        mean = _LOG_CHI2_MEAN + log(half - self.offset / 2) - digamma(half)
         return mean, _LOG_CHI2_VARIANCE + polygamma(1, half)
 
     def gaussian_part(self, error: Array) -> tuple[Array, Array]:
@@ -228,7 +227,7 @@ def _gamma_rule(shape: Array, dtype: Any, points: int) -> tuple[Array, Array]:
     nodes, weights = jnp.asarray(np.polynomial.hermite_e.hermegauss(points), dtype)
     peak = shape - 1 / 3
     ratio = jnp.maximum(1 + nodes / (3 * jnp.sqrt(peak)), 1e-2)
-    log_density = peak * (3 * jnp.log(ratio) - ratio**3 + 1)
+    log_density = peak * (3 * log(ratio) - ratio**3 + 1)
     weights *= jnp.exp(log_density + nodes**2 / 2)
     return weights / weights.sum(), peak * ratio**3
 
@@ -245,4 +244,4 @@ def _log_gamma_ratio(x: Array) -> Array:
     product = jnp.sqrt(1 + 8 / x)
     for step in range(8):
         product = product * ((x + step) / (x + step + 0.5))
-    return series + jnp.log(product)
+    return series + log(product)

@@ -9,11 +9,11 @@ import abc
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol.core.arrays import dot
 from jaxvol.core.distributions.scalar import AbstractDistribution
+from jaxvol.core.workarounds.elementary import log, logaddexp, logsumexp
 
 Vector = Float[Array, " node"]
 Matrix = Float[Array, "node node"]
@@ -84,7 +84,7 @@ class Linear(AbstractArithmetic):
         return jnp.exp(log_value)
 
     def log(self, weights: Array) -> Array:
-        return jnp.log(weights)
+        return log(weights)
 
     def density(self, distribution: AbstractDistribution, nodes: Array) -> Array:
         return distribution.prob(nodes)
@@ -118,7 +118,7 @@ class Logarithmic(AbstractArithmetic):
     """Weights as their logarithms."""
 
     def weight(self, value: ArrayLike) -> ArrayLike:
-        return self.from_log(jnp.log(value))
+        return self.from_log(log(value))
 
     def from_log(self, log_value: Array) -> Array:
         return jnp.maximum(log_value, _LOG_ZERO)
@@ -130,7 +130,7 @@ class Logarithmic(AbstractArithmetic):
         return self.from_log(distribution.log_prob(nodes))
 
     def add(self, left: Array, right: Array) -> Array:
-        return jnp.logaddexp(left, right)
+        return logaddexp(left, right)
 
     def multiply(self, left: Array, right: ArrayLike) -> Array:
         return left + right

@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxvol.core import matrices
 from jaxvol.core.arrays import Series, as_float, cast_like, dot, split_missing
 from jaxvol.core.recurrences import run_backwards
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.kalman.parallel import Stretch, filtered_moments
 
 
@@ -199,7 +200,7 @@ def whiten(y: Array, mean: Array, loading: Array, covariance: Array) -> tuple[Ar
     error = matrices.solve_lower(root, jnp.where(seen, values - mean, 0))
     white = matrices.solve_lower(root, jnp.where(seen[:, None], loading, 0))
     constant = seen.sum().astype(y.dtype) * math.log(2 * math.pi)
-    return error, white, -0.5 * (constant + jnp.sum(error**2)) - jnp.log(jnp.diag(root)).sum()
+    return error, white, -0.5 * (constant + jnp.sum(error**2)) - log(jnp.diag(root)).sum()
 
 
 def _forward(system: LinearSystem, y: Array, parallel: bool) -> tuple[KalmanResult, tuple[Array, Array]]:

@@ -9,6 +9,7 @@ from jaxvol.core.arrays import Series, cast_like, observed_mean, split_missing
 from jaxvol.core.errors import ModelError
 from jaxvol.core.loops import for_accelerator
 from jaxvol.core.observations import Data
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.kalman.general import KalmanResult
 from jaxvol.filters.kalman.scalar import ScalarSystem, scalar_kalman_filter, scalar_kalman_smoother
 from jaxvol.filters.protocol import AbstractFilter
@@ -63,5 +64,5 @@ class Kalman(AbstractFilter):
         offset = share * observed_mean(shocks**2, seen)
         lifted = jnp.where(seen, shocks**2 + offset, 1)
         system = ScalarSystem(*model.log_square_form())
-        log_squares = jnp.log(lifted) - offset / jnp.where(lifted > 0, lifted, 1)
+        log_squares = log(lifted) - offset / jnp.where(lifted > 0, lifted, 1)
         return system, jnp.where(seen, log_squares, jnp.nan)

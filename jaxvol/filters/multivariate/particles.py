@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series, take
+from jaxvol.core.workarounds.elementary import logsumexp
 from jaxvol.filters.particle.resampling import resample
 from jaxvol.models.multivariate.latent import AbstractJointLatent
 
@@ -34,13 +35,13 @@ def weigh_and_move(
     """
     logs = jax.vmap(lambda state: model.law(state).log_prob(shock))(states) + memory
     logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
-    total = jax.nn.logsumexp(logs)
+    total = logsumexp(logs)
     keys = jax.random.split(jax.random.fold_in(key, day + 1), len(logs) + 1)
     weights = jax.lax.stop_gradient(jnp.exp(logs - total))
     parents = resample(keys[0], weights)
     states = take(states, parents)
     chosen = logs[parents] - total
-    term = total - jax.nn.logsumexp(jnp.zeros_like(logs) + memory)
+    term = total - logsumexp(jnp.zeros_like(logs) + memory)
     weighed = FilteredParticles(states, term, 1 / jnp.sum(weights**2), chosen - jax.lax.stop_gradient(chosen))
     return jax.vmap(model.advance, (0, 0, None))(keys[1:], states, shock), weighed
 

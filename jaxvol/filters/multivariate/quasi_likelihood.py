@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxvol.core.arrays import Series
 from jaxvol.core.matrices import repaired
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.kalman.general import LinearSystem, kalman_filter
 from jaxvol.models.multivariate.correlated_sv import AbstractConstantCorrelation
 
@@ -18,7 +19,7 @@ def quasi_terms(model: AbstractConstantCorrelation, shocks: Array) -> Series:
     """Each day's Gaussian quasi-log-likelihood of `log shocks^2`. A zero has no logarithm, and counts as missing."""
     seen = jnp.abs(shocks) > 0
     diagonal = np.eye(model.size, dtype=bool)
-    logs = jnp.where(seen, 2 * jnp.log(jnp.abs(jnp.where(seen, shocks, 1))), jnp.nan)
+    logs = jnp.where(seen, 2 * log(jnp.abs(jnp.where(seen, shocks, 1))), jnp.nan)
     noise = jnp.where(diagonal, math.pi**2 / 2, 2 * jnp.arcsin(jnp.where(diagonal, 0, model.correlation)) ** 2)
     zeros = jnp.zeros_like(model.decay)
     moves = zeros, model.first_covariance, zeros, jnp.diag(model.decay), model.innovations

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 from jaxvol.core.arrays import Scalar, Series, cast_like, prepend, take
 from jaxvol.core.errors import ModelError, one_of, share, whole_number
 from jaxvol.core.observations import Data, all_missing, returns_of
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.moves import Move, draw_noise
 from jaxvol.filters.particle.resampling import SCHEMES, Indices
@@ -119,7 +120,7 @@ class AbstractParticleFilter(AbstractFilter):
         count = self.size
         if cloud is None:
             even = jnp.full(count, 1 / count, previous.dtype)
-            cloud = Cloud(None, jnp.log(even), even)
+            cloud = Cloud(None, log(even), even)
         noise = draw_noise(key, Move(model, take(cloud.particles, 0), previous, previous).law, count, previous.dtype)
         moved = jax.vmap(lambda before, row: Move(model, before, previous, previous).draw(row))(cloud.particles, noise)
         return cloud._replace(particles=moved)

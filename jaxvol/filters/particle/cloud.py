@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.particle.resampling import Indices, Weights, resample
 
 # The share of a look ahead that is flat. It bounds the weights where the look ahead is wrong.
@@ -42,8 +43,8 @@ def weigh(particles: Any, log_weights: Weights) -> tuple[Cloud, Scalar]:
     peak = log_weights.max()
     weights = jnp.exp(log_weights - peak)
     total = weights.sum()
-    cloud = Cloud(particles, log_weights - peak - jnp.log(total), weights * (1 / total))
-    return cloud, jnp.where(peak > lowest, peak + jnp.log(total), -jnp.inf)
+    cloud = Cloud(particles, log_weights - peak - log(total), weights * (1 / total))
+    return cloud, jnp.where(peak > lowest, peak + log(total), -jnp.inf)
 
 
 def select(
@@ -67,7 +68,7 @@ def select(
     def redraw() -> Selection:
         parents = resample(key, weights, count, scheme)
         ratios = jnp.ones(count, weights.dtype) if look is None else (cloud.weights / weights)[parents]
-        return Selection(parents, jnp.log(ratios) - math.log(count), jnp.array(True))
+        return Selection(parents, log(ratios) - math.log(count), jnp.array(True))
 
     def keep() -> Selection:
         return Selection(jnp.arange(size, dtype=jnp.int32), cloud.log_weights, jnp.array(False))

@@ -11,6 +11,7 @@ from jaxvol.core.arrays import Scalar, split_missing
 from jaxvol.core.distributions.scalar import pick
 from jaxvol.core.matrices import cholesky
 from jaxvol.core.observations import Data, returns_of
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.core.workarounds.threefry import paired_normals
 from jaxvol.filters.kalman.general import Moments
 from jaxvol.filters.particle.base import AbstractParticleFilter, Step
@@ -63,7 +64,7 @@ class MixtureKalman(AbstractParticleFilter):
         if cloud is not None:
             return cloud._replace(particles=jax.vmap(_predict, (None, 0, None))(model, cloud.particles, previous))
         even = jnp.full(self.size, 1 / self.size, previous.dtype)
-        return Cloud(jax.vmap(lambda _: _predict(model, None, previous))(even), jnp.log(even), even)
+        return Cloud(jax.vmap(lambda _: _predict(model, None, previous))(even), log(even), even)
 
     def states(self, key: PRNGKeyArray, cloud: Cloud) -> Array:
         mean, covariance = cloud.particles
@@ -119,7 +120,7 @@ def _update(
     chosen = jnp.arange(len(masses)) == pick(masses / masses.sum(), noise)
     gain = seen * cross / jnp.sum(chosen * spreads)
     mean = distribution.mean + (gain * jnp.sum(chosen * errors)).reshape(distribution.mean.shape)
-    density = jnp.log(masses.sum()) + exponents.max() + sight.log_slope
+    density = log(masses.sum()) + exponents.max() + sight.log_slope
     return Moments(mean, distribution.covariance - gain[:, None] * cross), jnp.where(seen, density, 0)
 
 

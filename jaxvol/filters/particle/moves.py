@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from jaxvol.core.arrays import Scalar
 from jaxvol.core.distributions.scalar import AbstractDistribution
 from jaxvol.core.observations import Data, returns_of, split_missing_returns
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.core.workarounds.threefry import paired_normals
 from jaxvol.models.protocols import AbstractLatent
 
@@ -101,7 +102,7 @@ class Move:
             precision = jnp.maximum(-curvature, 1)
             change = jnp.clip(slope / precision, -4, 4)
             shift += change
-        look = value + change * (slope - 0.5 * precision * change) - 0.5 * jnp.log(precision)
+        look = value + change * (slope - 0.5 * precision * change) - 0.5 * log(precision)
         sound = jnp.isfinite(look)
         return Tilt(direction, jnp.where(sound, shift, 0), jnp.where(sound, precision, 1), look)
 
@@ -113,7 +114,7 @@ class Move:
         moved = jnp.where(blind, along, shift + along / root)
         state, log_weight = self.blind(noise + (moved - along) * direction)
         ratio = root * jnp.exp(0.5 * (moved**2 - precision * (moved - shift) ** 2))
-        return state, log_weight - jnp.log((1 + (_BLIND_EVERY - 1) * ratio) / _BLIND_EVERY)
+        return state, log_weight - log((1 + (_BLIND_EVERY - 1) * ratio) / _BLIND_EVERY)
 
     def cast(self, state: Any) -> Any:
         """The state in the data's precision, whatever constants the model mixed in."""

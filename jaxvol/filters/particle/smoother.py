@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxvol.core.arrays import Series, prepend, take
 from jaxvol.core.observations import Data, returns_of
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.particle.cloud import gather
 from jaxvol.filters.particle.moves import Move
 from jaxvol.filters.particle.resampling import resample
@@ -50,7 +51,7 @@ def sample_backwards(
 
         values = jax.vmap(density)(jnp.concatenate([chosen[None], offers]))
         value = values[0]
-        for offer, offered, threshold in zip(offers, values[1:], jnp.log(thresholds), strict=True):
+        for offer, offered, threshold in zip(offers, values[1:], log(thresholds), strict=True):
             moved = threshold < offered - value
             chosen = jnp.where(moved, offer, chosen)
             value = jnp.where(moved, offered, value)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.particle.resampling import Weights
 from jaxvol.models.protocols import AbstractLatent
 
@@ -49,7 +50,7 @@ def marginals(particles: Any, weights: Weights, levels: Probabilities) -> Margin
 def variance_marginal(variances: Array, weights: Weights, levels: Probabilities) -> Marginal:
     """The distribution of the particles' variances. Its quantiles are found on the log scale."""
     variances = variances.astype(weights.dtype)
-    return Marginal(*_moments(variances, weights), jnp.exp(_quantiles(jnp.log(variances), weights, levels)))
+    return Marginal(*_moments(variances, weights), jnp.exp(_quantiles(log(variances), weights, levels)))
 
 
 def _moments(values: Array, weights: Weights) -> tuple[Array, Array]:

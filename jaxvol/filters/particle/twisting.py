@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series, observed_mean, prepend, split_missing, take
 from jaxvol.core.observations import off_zero
+from jaxvol.core.workarounds.elementary import log, logsumexp
 from jaxvol.core.workarounds.threefry import paired_normals
 from jaxvol.filters.particle.resampling import resample
 
@@ -97,7 +97,7 @@ def _arrive(distribution: Any, plan: TwistingStep, normals: Array) -> tuple[Arra
     for column, centre, gain, scale, normal in zip(distribution.root.T, *plan.proposal, normals, strict=True):
         noise = centre - _sum(gain * offset) + scale * normal
         offset = offset + noise * column
-        log_ratio = log_ratio + 0.5 * (normal**2 - noise**2) + jnp.log(scale)
+        log_ratio = log_ratio + 0.5 * (normal**2 - noise**2) + log(scale)
     return plan.reference + offset, log_ratio
 
 
@@ -142,7 +142,7 @@ def _rough_quadratics(model: Any, state: Array, shocks: Series) -> TwistingFunct
     values, seen = split_missing(shocks)
     mean, variance = _LOG_SQUARE
     level, loading = jax.value_and_grad(model.log_variance)(state)
-    gaps = jnp.log(values**2 + _OFFSET * observed_mean(values**2, seen)) - mean - level
+    gaps = log(values**2 + _OFFSET * observed_mean(values**2, seen)) - mean - level
     slopes = jnp.where(seen, gaps, 0)[:, None] * loading
     return TwistingFunction(slopes / variance, seen[:, None, None] * (loading[:, None] * loading) / variance)
 

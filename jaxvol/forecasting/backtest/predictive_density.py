@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxvol.core.arrays import dot
 from jaxvol.core.observations import Data
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
 from jaxvol.filters.grid.settings import AbstractGrid
@@ -78,7 +79,7 @@ class Densities(AbstractGridJob):
     def solve(self, item: Array, chain: Chain, forward: Forward) -> Array:
         observation = chain.model.observation(chain.nodes(0))
         table = jax.vmap(observation.log_prob, out_axes=1)(chain.model.mean.shocks(self.points))
-        return dot(chain.fold(forward.predicted[self.origins]), jnp.exp(table + jnp.log(self.widths)))
+        return dot(chain.fold(forward.predicted[self.origins]), jnp.exp(table + log(self.widths)))
 
     def tables(self) -> int:
         return self.model.grid_regimes  # type: ignore[attr-defined]

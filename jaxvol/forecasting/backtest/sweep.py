@@ -18,6 +18,7 @@ from jaxtyping import Array
 from jaxvol.core.arrays import running_count, take
 from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.padding import pad
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.runner import AbstractGridJob
 from jaxvol.filters.grid.settings import AbstractGrid
@@ -97,7 +98,7 @@ class Sweep(AbstractGridJob):
             restarted = chain.log_inner(messages, jax.vmap(chain.initial)(start))
             loglik += restarted - chain.log_inner(messages, predicted[start])
         variance, log_score = look_ahead(chain, y, predicted, known, self.horizons, targets)
-        return loglik, LogForecast(jnp.log(variance), log_score)
+        return loglik, LogForecast(log(variance), log_score)
 
     def tables(self) -> int:
         return 2 * self.model.grid_regimes

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import logsumexp
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import StaticSize, cast_like, dot, take
 from jaxvol.core.distributions.elliptical import LowRank, VectorLaw
 from jaxvol.core.seeds import key_from
+from jaxvol.core.workarounds.elementary import logsumexp
 from jaxvol.forecasting.risk_measures import NODES, from_density, from_draws
 from jaxvol.models.multivariate.recursive import AbstractJointRecursive
 
@@ -102,7 +102,7 @@ def draws_merged(tree: Any) -> Any:
 def mean_density(models: Any, states: Any, returns: Any) -> Any:
     """The log predictive density of one day's `returns`: an equal mixture over the models and their states."""
     logs = over_all(lambda model, state: model.law(state).log_prob(returns - model.centre), models, states)
-    return jax.nn.logsumexp(jnp.where(jnp.isnan(logs), -jnp.inf, logs)) - float(np.log(logs.size))
+    return logsumexp(jnp.where(jnp.isnan(logs), -jnp.inf, logs)) - float(np.log(logs.size))
 
 
 def _from_origin(item: tuple, models: Any, weights: Any, copies: StaticSize) -> CovarianceForecast:
@@ -184,7 +184,7 @@ def _mixture(points: np.ndarray, centres: np.ndarray, sizes: np.ndarray, nu: np.
         from scipy import stats  # slow to import
 
         logs = stats.t.logpdf(gaps, nu, scale=sizes * np.sqrt(1 - 2 / nu))
-    return logsumexp(logs, axis=0) - np.log(len(logs))
+    return special.logsumexp(logs, axis=0) - np.log(len(logs))
 
 
 def least_variance(covariance: np.ndarray) -> np.ndarray:

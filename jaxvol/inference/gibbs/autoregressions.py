@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxvol.core.loops import for_accelerator
 from jaxvol.core.recurrences import run_backwards
+from jaxvol.core.workarounds.elementary import log, log1p
 from jaxvol.filters.banded import Band, eliminate, later
 from jaxvol.inference.multivariate.moves import BlockPrior, Keys, NormalPrior, settled
 from jaxvol.inference.multivariate.target import JointTarget
@@ -95,13 +96,13 @@ def draw_autoregressions(
     band = standard_band(phis, scaled_slopes, centred, coupling)
     inverse_pivots, reduced, reduced_level = _eliminate(band, scaled_slopes * slopes)
     # Rounding in float32 moves no acceptance by more than 1e-5, and the logarithm is several times faster.
-    daily_terms = reduced**2 * inverse_pivots + jnp.log(inverse_pivots.astype(jnp.float32))
-    log_densities += (jnp.log1p(-(phis**2)) + daily_terms.sum(axis=-1)) / 2
+    daily_terms = reduced**2 * inverse_pivots + log(inverse_pivots.astype(jnp.float32))
+    log_densities += (log1p(-(phis**2)) + daily_terms.sum(axis=-1)) / 2
     if priors.level is not None:
         precision = jnp.sum(slopes**2 - reduced_level**2 * inverse_pivots, axis=-1) + 1 / priors.level.variance
         data_shift = jnp.sum(slopes * centred - reduced_level * reduced * inverse_pivots, axis=-1)
         shift = data_shift + (priors.level.mean - mu) / priors.level.variance
-        log_densities += (shift**2 / precision - jnp.log(precision)) / 2
+        log_densities += (shift**2 / precision - log(precision)) / 2
     # Pick a candidate, draw the level given it, and then the path by backward sampling.
     picked = keys.leave(log_densities), jnp.arange(count)
     phi = phis[picked]
@@ -119,7 +120,7 @@ def draw_autoregressions(
 
 def along_ridge(phi: Array, moved: Array) -> Array:
     """The change in `log sigma` that keeps the stationary variance, which is what the data pin best."""
-    return jnp.log((1 - moved**2) / (1 - phi**2)) / 2
+    return log((1 - moved**2) / (1 - phi**2)) / 2
 
 
 def standard_band(phi: Array, slopes: Array, values: SeriesBatch, coupling: Coupling | None = None) -> Band:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxvol.core.distributions.log_chi_square import MIXTURES
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.core.workarounds.threefry import uniforms
 from jaxvol.inference.gibbs.autoregressions import (
     AutoregressionPriors,
@@ -39,8 +40,8 @@ def draw_volatilities(
     """
     mean_square = jnp.maximum(squares.mean(axis=1, keepdims=True), jnp.finfo(squares.dtype).tiny)
     ratios = (squares / mean_square).astype(jnp.float32)
-    level = jnp.log(mean_square)
-    log_squares = jnp.log(ratios + _OFFSET)
+    level = log(mean_square)
+    log_squares = log(ratios + _OFFSET)
 
     def weigh(path: SeriesBatch) -> tuple[list[Array], Array]:
         """The components' running totals, and each series' exact log density less the mixture's."""
@@ -50,7 +51,7 @@ def draw_volatilities(
         totals = [jnp.ones_like(path)]
         for component in _COMPONENTS[:-1]:
             totals.append(totals[-1] + jnp.exp(_log_component(log_squares - path, *component) - widest))
-        excess = (log_squares - path - ratios * jnp.exp(-path)) / 2 - widest - jnp.log(totals[-1])
+        excess = (log_squares - path - ratios * jnp.exp(-path)) / 2 - widest - log(totals[-1])
         return totals, jnp.sum(excess, axis=1, where=seen)
 
     totals, log_weight = weigh(now.path)
@@ -65,7 +66,7 @@ def draw_volatilities(
     slopes, gaps = settled((jnp.where(seen, slopes, 0), log_squares - means))
     slopes = slopes.astype(level.dtype)
     proposed = draw_autoregressions(keys, now, slopes, slopes * (gaps + level), priors, coupling)
-    moved = jnp.log(keys.uniform(len(log_squares))) < weigh(proposed.path)[1] - log_weight
+    moved = log(keys.uniform(len(log_squares))) < weigh(proposed.path)[1] - log_weight
     return jax.tree.map(lambda new, old: jnp.where(moved, new.T, old.T).T, proposed, now), moved
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series, prepend, take
 from jaxvol.core.errors import ModelError, whole_number
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.particle.moves import Move
 from jaxvol.inference.mcmc.adaptation import Phase, Tuned, begin_tuning, tune
@@ -164,7 +165,7 @@ class AbstractHamiltonian(AbstractSampler):
     def read(self, carry: Carry, target: Target) -> tuple[Array, Series | None]:
         model, path, _ = self._unfold(target, carry.state.position, carry.reparameterisation)
         if path is not None:
-            path = jnp.log(jax.vmap(lambda state: model.observation(state).variance())(path))
+            path = log(jax.vmap(lambda state: model.observation(state).variance())(path))
         return model.to_vector(), path
 
 

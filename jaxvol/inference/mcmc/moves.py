@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, dot, select
+from jaxvol.core.workarounds.elementary import log
 
 LogDensity = Callable[[Array], Scalar]
 
@@ -16,7 +17,7 @@ _SLICE_TRIES = 30
 
 def accept(key: PRNGKeyArray, log_ratio: Array) -> Array:
     """The Metropolis decision for each element. NaN rejects."""
-    return jnp.log(jax.random.uniform(key, log_ratio.shape, log_ratio.dtype)) < log_ratio
+    return log(jax.random.uniform(key, log_ratio.shape, log_ratio.dtype)) < log_ratio
 
 
 def random_walk(
@@ -25,7 +26,7 @@ def random_walk(
     """Several Gaussian random-walk Metropolis steps, which together are still reversible, and the share accepted."""
     jump_key, accept_key = jax.random.split(key)
     jumps = dot(jax.random.normal(jump_key, (steps + 1, len(start)), start.dtype), root.T)
-    thresholds = jnp.log(jax.random.uniform(accept_key, (steps + 1,), start.dtype))
+    thresholds = log(jax.random.uniform(accept_key, (steps + 1,), start.dtype))
 
     def step(held: tuple[Array, Scalar], now: tuple[Array, Scalar]) -> tuple[tuple[Array, Scalar], Array]:
         current, current_value = held
@@ -49,7 +50,7 @@ def slice_each(key: PRNGKeyArray, log_density: LogDensity, start: Array) -> Arra
     def update(index: Array, held: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
         position, value = held
         thresholds = uniforms[index]
-        level = value + jnp.log(thresholds[-1])
+        level = value + log(thresholds[-1])
         lower = position[index] - _SLICE_WIDTH * thresholds[-2]
 
         def shrink(carry: tuple) -> tuple:
@@ -89,5 +90,5 @@ def newton_step(key: PRNGKeyArray, log_density: LogDensity, start: Array) -> Arr
     # The first pass fits at the start and proposes; the second fits at the proposal.
     points, values, centres, curvatures, axes = jax.lax.scan(look, start, length=2)[1]
     offsets = jax.vmap(dot)(points[::-1] - centres, axes)
-    log_proposals = 0.5 * jnp.sum(jnp.log(curvatures) - curvatures * offsets**2, axis=1)
+    log_proposals = 0.5 * jnp.sum(log(curvatures) - curvatures * offsets**2, axis=1)
     return jnp.where(accept(accept_key, values[1] + log_proposals[1] - values[0] - log_proposals[0]), points[1], start)

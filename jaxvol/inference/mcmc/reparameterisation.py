@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxvol.core.arrays import Scalar, Series, split_missing
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.banded import Band, eliminate, later
 from jaxvol.filters.grid.layout import rough_path
 from jaxvol.inference.space import Position
@@ -53,7 +54,7 @@ class Reparameterisation(NamedTuple):
     def parameters(self, target: Target, standard: Position) -> tuple[Position, Scalar]:
         """The inverse of `standardise`, and its log-Jacobian."""
         widths = self.widths(target, self.centre + standard)
-        return self.centre + widths * standard, jnp.log(widths).sum()
+        return self.centre + widths * standard, log(widths).sum()
 
     def path(self, model: AbstractScalarState, shocks: Series, noise: Series) -> tuple[Series, Scalar]:
         """The path that `noise` stands for, and the log-Jacobian."""
@@ -61,7 +62,7 @@ class Reparameterisation(NamedTuple):
         diagonal = self.information + by_own**2 + later(by_before**2)
         shift = self.score - residual * by_own - later(residual * by_before)
         factored = eliminate(Band(diagonal, by_before * by_own, shift))
-        return self.reference + factored.colour(noise), -0.5 * jnp.log(factored.pivots).sum()
+        return self.reference + factored.colour(noise), -0.5 * log(factored.pivots).sum()
 
 
 def reparameterise(target: Target) -> Reparameterisation:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, cast_like, dot
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.inference.mcmc.adaptation import Phase, Tuned, begin_tuning, tune
 from jaxvol.inference.mcmc.protocol import Plan
 from jaxvol.inference.multivariate.kernel import AbstractKernel, ChainState, scattered
@@ -40,7 +41,7 @@ def colour(guide: Guide, noise: Path) -> tuple[Path, Scalar]:
     centre, slope, step, first = _recursion(guide)
     moves = (noise * step).at[0].set(noise[0] * first)
     path = jax.lax.scan(lambda last, move: (slope * last + move,) * 2, jnp.zeros_like(centre), moves)[1]
-    return centre + path, jnp.sum((len(noise) - 1) * jnp.log(step) + jnp.log(first))
+    return centre + path, jnp.sum((len(noise) - 1) * log(step) + log(first))
 
 
 def whiten(guide: Guide, path: Path) -> Path:

@@ -12,6 +12,7 @@ from jaxvol.core import matrices
 from jaxvol.core.constraints import Interval
 from jaxvol.core.loops import for_accelerator
 from jaxvol.core.seeds import key_from
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.core.workarounds.threefry import normals, uniforms
 from jaxvol.inference.multivariate.target import JointTarget
 
@@ -54,7 +55,7 @@ class Keys:
 
     def choose(self, log_densities: Array) -> Array:
         """An index along the first axis, in proportion to the densities. NaN is never chosen over a number."""
-        noisy = log_densities - jnp.log(-jnp.log(self.uniform(*log_densities.shape)))
+        noisy = log_densities - log(-log(self.uniform(*log_densities.shape)))
         return jnp.argmax(jnp.where(jnp.isnan(noisy), -jnp.inf, noisy), axis=0)
 
     def leave(self, log_densities: Array) -> Array:
@@ -79,7 +80,7 @@ class Keys:
             normal_key, uniform_key = jax.random.split(jax.random.fold_in(key, attempts))
             normal = normals(normal_key, peaks.shape).astype(self.dtype)
             cube = (1 + normal * jax.lax.rsqrt(9 * peaks)) ** 3
-            passed = jnp.log(uniforms(uniform_key, peaks.shape)) < normal**2 / 2 + peaks * (1 - cube + jnp.log(cube))
+            passed = log(uniforms(uniform_key, peaks.shape)) < normal**2 / 2 + peaks * (1 - cube + log(cube))
             return jnp.where((draws < 0) & passed, peaks * cube, draws), attempts + 1
 
         first = jnp.full_like(peaks, -1), jnp.zeros((), jnp.int32)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar, observed_mean, split_missing
 from jaxvol.core.matrices import normalised, repaired, scaled, second_moments
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.inference.optimise.curvature import BFGS
 from jaxvol.inference.optimise.search import descend, with_gradient
 
@@ -72,7 +73,7 @@ def _alone(series: Array) -> tuple[Array, Any]:
 
     def loss(position: Array) -> Scalar:
         variances = _path(parameters(position), values**2, seen)
-        return observed_mean(jnp.log(variances) + values**2 / variances, seen) / 2
+        return observed_mean(log(variances) + values**2 / variances, seen) / 2
 
     positions, losses, converged = jax.lax.map(lambda start: _least(loss, start, seen), _STARTS.astype(values.dtype))
     return parameters(positions[jnp.nanargmin(losses)]), converged[jnp.nanargmin(losses)]
@@ -97,7 +98,7 @@ def _pair(item: tuple[Array, Scalar], series: Array, diagonals: Array) -> tuple[
         covariance = _path(shares(position) * jnp.sqrt(diagonals.prod(axis=1)), one * two, seen)
         determinant = first * second - covariance**2
         distance = (one**2 * second + two**2 * first - 2 * one * two * covariance) / determinant
-        return observed_mean(jnp.log(determinant) + distance, seen) / 2
+        return observed_mean(log(determinant) + distance, seen) / 2
 
     position, _, converged = _least(loss, jnp.append(jnp.arcsin(item[1]), jnp.array([0.5, 0.1], one.dtype)), seen)
     return shares(position), converged

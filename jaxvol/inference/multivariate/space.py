@@ -13,6 +13,7 @@ from jaxvol.core import matrices
 from jaxvol.core.arrays import Scalar, cast_like
 from jaxvol.core.constraints import Interval
 from jaxvol.core.errors import ModelError
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.inference.transform import AbstractSpace, as_scalar_prior, check_prior_mapping, narrowed, unknown_prior
 from jaxvol.models.multivariate.blocks import Block
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
@@ -128,7 +129,7 @@ class BlockSpace(AbstractSpace):
                 square = jnp.zeros(listed.shape, coordinates.dtype).at[np.nonzero(listed)].set(coordinates)
                 lower = jnp.tril(square, -1) + matrices.identity_like(square)
                 values[name] = matrices.normalised(matrices.product(lower, lower.T))
-                log_jacobians = -(len(lower) + 1) / 2 * jnp.log(jnp.sum(lower**2, axis=1))
+                log_jacobians = -(len(lower) + 1) / 2 * log(jnp.sum(lower**2, axis=1))
                 if block.form != "correlation":
                     variances, variance_jacobians = block.bounds.from_open(jnp.diagonal(square))
                     variances = variances * block.room(values)

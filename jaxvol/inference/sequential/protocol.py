@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxvol.core.arrays import Scalar, take
 from jaxvol.core.errors import one_of, share, whole_number
 from jaxvol.core.observations import Data, as_columns
+from jaxvol.core.workarounds.elementary import logaddexp
 from jaxvol.filters.particle.base import MOST_PARTICLES
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.moves import Move, draw_noise
@@ -54,7 +55,7 @@ class Moment(NamedTuple):
 
         The result is an equal mixture of the posterior, and the posterior tilted by the model's own `emphasis`.
         """
-        return jnp.logaddexp(0, own_emphasis(self.space, values) - self.typical)
+        return logaddexp(0, own_emphasis(self.space, values) - self.typical)
 
     def move(self, particle: LearnerParticle) -> Move:
         """The particle filter's step from this particle's state to the new row, under its own parameters."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.core.workarounds.threefry import paired_normals
 from jaxvol.filters.particle.cloud import Cloud, gather, select, weigh
 from jaxvol.filters.particle.moves import Move, draw_blind
@@ -54,7 +55,7 @@ class AbstractSufficient(AbstractLearner):
         normal_key, uniform_key = jax.random.split(key)
         shape = (len(states), len(particles.values))
         dtype = states.dtype
-        thresholds = jnp.log(jax.random.uniform(uniform_key, shape[::-1], jnp.float32)).astype(dtype)
+        thresholds = log(jax.random.uniform(uniform_key, shape[::-1], jnp.float32)).astype(dtype)
         redraw = jax.vmap(_redraw, (None, 0, 0, 1))
         return particles._replace(values=redraw(now, particles, paired_normals(normal_key, shape, dtype), thresholds))
 
@@ -141,7 +142,7 @@ def _redraw(now: Moment, particle: LearnerParticle, normals: Array, thresholds: 
 
     def log_density(values: tuple[Array, ...]) -> Scalar:
         model: Any = space.with_free(values)
-        path = model.initial().log_prob(sums.first) - count * jnp.log(model.sigma)
+        path = model.initial().log_prob(sums.first) - count * log(model.sigma)
         return space.log_prior(model) + now.emphasis(values) + path - 0.5 * squares(model) / model.sigma**2
 
     def proposal(name: str, model: Any) -> tuple[Scalar, Scalar]:
@@ -154,7 +155,7 @@ def _redraw(now: Moment, particle: LearnerParticle, normals: Array, thresholds: 
             return mean, model.sigma / jnp.sqrt(information)
         if name == "phi":
             return 1 + xd / (xx + model.sigma**2), model.sigma * jax.lax.rsqrt(xx + model.sigma**2)
-        return 0.5 * jnp.log(squares(model) / count), jax.lax.rsqrt(1.6 * count)
+        return 0.5 * log(squares(model) / count), jax.lax.rsqrt(1.6 * count)
 
     values = particle.values
     density = log_density(values)
@@ -163,7 +164,7 @@ def _redraw(now: Moment, particle: LearnerParticle, normals: Array, thresholds: 
         old = values[place]
         new = centre + width * normals[place]
         on_log_scale = name == "sigma"
-        at = jnp.log(old) if on_log_scale else old
+        at = log(old) if on_log_scale else old
         candidate = jnp.exp(new) if on_log_scale else new
         candidate_density = log_density((*values[:place], candidate, *values[place + 1 :]))
         log_ratio = (

@@ -15,6 +15,7 @@ from jaxvol.core.constraints import LIMITED, POSITIVE, Interval
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
 from jaxvol.core.observations import Data
 from jaxvol.core.parameters import as_parameter, parameter
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.models import parts
 from jaxvol.models.garch.power import AbstractPower, PowerState
 from jaxvol.models.means import AbstractMean
@@ -290,7 +291,7 @@ class APARCH(AbstractAsymmetric):
         moved = jnp.where(shock == 0, 1, shock)
         whole = parts.magnitude(moved, jax.lax.stop_gradient(size ** (1 / self.delta)))
         return [
-            jnp.where(shock == 0, 0, alpha * jnp.exp(self.delta * jnp.log(whole - gamma * moved)))
+            jnp.where(shock == 0, 0, alpha * jnp.exp(self.delta * log(whole - gamma * moved)))
             for alpha, gamma in zip(self.alpha, self.gamma, strict=True)
         ]
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import log_ndtr, logsumexp
+from jax.scipy.special import log_ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol import priors
@@ -16,6 +16,7 @@ from jaxvol.core.constraints import REAL, SHARE, Interval
 from jaxvol.core.distributions.standardised import AbstractErrorLaw, Normal
 from jaxvol.core.observations import Data
 from jaxvol.core.parameters import as_parameter, parameter
+from jaxvol.core.workarounds.elementary import log, logaddexp, logsumexp
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
 from jaxvol.models.recursive import AbstractRecursive
@@ -114,7 +115,7 @@ class EGARCH(AbstractRecursive):
             yield entry._replace(constraint=REAL) if later else entry
 
     def init(self, shocks: Series) -> LogState:
-        return self._state_at(jnp.log(parts.mean_square(shocks)))
+        return self._state_at(log(parts.mean_square(shocks)))
 
     def steady_state(self) -> LogState:
         drift = self.alpha.sum() * (sum(self.errors.half_moments(1)) - _NORMAL_SIZE)
@@ -160,21 +161,21 @@ class EGARCH(AbstractRecursive):
     def _log_transform(self, size: Series, sign: Series) -> Series:
         """`log E exp(size |e| + sign e)`."""
         if isinstance(self.errors, Normal):
-            return jnp.logaddexp(*(slope**2 / 2 + log_ndtr(slope) for slope in (size + sign, size - sign)))
+            return logaddexp(*(slope**2 / 2 + log_ndtr(slope) for slope in (size + sign, size - sign)))
         half = (1 + _ROOTS) / 2
         errors = jnp.asarray(_LARGEST_ERROR * np.r_[half**2, -(half**2)], size.dtype)
         chances = jnp.asarray(np.tile(np.log(half * _WEIGHTS), 2), size.dtype) + self.errors.log_prob(errors)
         return logsumexp(jnp.outer(size, jnp.abs(errors)) + jnp.outer(sign, errors) + jax.nn.log_softmax(chances), 1)
 
     def rescale(self, factor: Scalar) -> "EGARCH":
-        changed = self.mean.rescale(factor), self.omega + 2 * jnp.log(factor) * (1 - self.beta.sum())
+        changed = self.mean.rescale(factor), self.omega + 2 * log(factor) * (1 - self.beta.sum())
         return eqx.tree_at(lambda model: (model.mean, model.omega), self, changed)
 
     def starts(self, y: Data) -> list["EGARCH"]:
         found = []
         for alpha, gamma, beta in _STARTS:
             model, level = parts.started(self, y, alpha=alpha, gamma=gamma, beta=beta)
-            found.append(eqx.tree_at(lambda one: one.omega, model, jnp.log(level) * (1 - beta)))
+            found.append(eqx.tree_at(lambda one: one.omega, model, log(level) * (1 - beta)))
         return found
 
     def default_priors(self) -> dict[str, Any]:

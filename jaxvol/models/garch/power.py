@@ -16,6 +16,7 @@ from jaxvol.core.loops import for_accelerator
 from jaxvol.core.observations import Data
 from jaxvol.core.precision import on_host
 from jaxvol.core.recurrences import run_forwards
+from jaxvol.core.workarounds.elementary import raised
 from jaxvol.models import parts
 from jaxvol.models.recursive import AbstractRecursive
 
@@ -73,7 +74,7 @@ class AbstractPower(AbstractRecursive):
         return isinstance(self.power, int) and self.power == 2
 
     def predict(self, state: PowerState) -> Scalar:
-        return state.pending[0] if self.is_linear else state.pending[0] ** (2 / self.power)
+        return state.pending[0] if self.is_linear else raised(state.pending[0], 2 / self.power)
 
     def update(self, state: PowerState, shock: Scalar) -> PowerState:
         size = state.pending[0]

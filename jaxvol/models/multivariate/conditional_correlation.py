@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxvol.core.arrays import Series, split_missing
 from jaxvol.core.distributions.elliptical import Dense, elliptical
 from jaxvol.core.matrices import normalised, scaled
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.models.multivariate.blocks import ABOVE_ZERO, UNIT, Block, correlation_block, values_field
 from jaxvol.models.multivariate.margins import AbstractMargins
 from jaxvol.models.multivariate.protocols import AssetLimit
@@ -30,7 +31,7 @@ class AbstractConditional(AbstractMargins):
         values, seen = split_missing(shocks)
         variances = self.margin_variances(shocks)
         variances = jnp.where(seen, variances, 1)
-        return jnp.where(seen, values * jax.lax.rsqrt(variances), jnp.nan), -0.5 * jnp.log(variances).sum(axis=1)
+        return jnp.where(seen, values * jax.lax.rsqrt(variances), jnp.nan), -0.5 * log(variances).sum(axis=1)
 
     def terms(self, shocks: Array) -> Series:
         z, log_jacobian = self.standardised(shocks)
@@ -189,7 +190,7 @@ class DCC(AbstractConditional):
             both = seen[left] & seen[right]
             rho = q[2] * jax.lax.rsqrt(q[0] * q[1])
             distance = (one**2 + two**2 - 2 * rho * one * two) / (1 - rho**2)
-            terms = elliptical(jnp.log(1 - rho**2), distance, 2, self.dense(q).nu)
+            terms = elliptical(log(1 - rho**2), distance, 2, self.dense(q).nu)
             outer = jnp.where(both, jnp.stack([one**2, two**2, one * two]), q)
             return self._following(q, outer, target), jnp.sum(terms, where=both) / len(left)
 

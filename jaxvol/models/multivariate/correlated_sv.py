@@ -14,6 +14,7 @@ from jaxvol.core.arrays import Scalar, Series, dot, split_missing
 from jaxvol.core.constraints import CORRELATION
 from jaxvol.core.distributions.elliptical import Dense, elliptical
 from jaxvol.core.matrices import cholesky, product, second_moments, solve_lower
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.models.multivariate.blocks import ABOVE_ZERO, Block, correlation_block, loadings_block, option, values_field
 from jaxvol.models.multivariate.factor_arch import factor_count, rough_loadings
 from jaxvol.models.multivariate.latent import AbstractSmooth, Guide, Path, centred_normals, volatility_priors
@@ -112,7 +113,7 @@ class AbstractConstantCorrelation(AbstractSmooth):
 
     def guide(self, usual: Array) -> Guide:
         exposure = product(self.exposure, cholesky(self.innovations))
-        score = dot(jnp.log(jnp.diagonal(usual)) - 0.3 - self.mu, exposure) / 2
+        score = dot(log(jnp.diagonal(usual)) - 0.3 - self.mu, exposure) / 2
         return Guide(self.decay, jnp.ones_like(score), jnp.sum(exposure**2, axis=0) / 2, score)
 
 

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol import priors
@@ -17,6 +16,7 @@ from jaxvol.core.distributions.elliptical import Dense, elliptical
 from jaxvol.core.errors import ModelError, one_of, whole_number
 from jaxvol.core.matrices import cholesky, identity_like, inverse, product, second_moments, solve_lower
 from jaxvol.core.spectral import Spectrum
+from jaxvol.core.workarounds.elementary import gammaln, log
 from jaxvol.models.multivariate.blocks import Block, covariance_block, option, values_field
 from jaxvol.models.multivariate.latent import AbstractSmooth, Guide, Path, centred_normals
 from jaxvol.models.multivariate.protocols import USE_FACTOR_SV, AssetLimit
@@ -108,9 +108,7 @@ class WishartSV(AbstractSmooth):
         states, scales, log_dets, log_jacobians = jax.vmap(day)(logarithms)
         scales = jnp.roll(scales, 1, axis=0).at[0].set(identity_like(scales))
         previous_log_dets = jnp.append(0, log_dets[:-1])
-        constant = (
-            size * half_nu * (jnp.log(half_nu) - 1) - gammaln(half_nu - jnp.arange(size, dtype=path.dtype) / 2).sum()
-        )
+        constant = size * half_nu * (log(half_nu) - 1) - gammaln(half_nu - jnp.arange(size, dtype=path.dtype) / 2).sum()
         misfits = log_dets - self.d * previous_log_dets + size - jnp.sum(scales * states, axis=(1, 2))
         return states, jnp.sum(constant + half_nu * misfits + log_jacobians - (size + 1) / 2 * log_dets)
 

@@ -12,6 +12,7 @@ from jaxvol.core.distributions.scalar import Gaussian
 from jaxvol.core.distributions.standardised import AbstractErrorLaw, AbstractScaleMixture
 from jaxvol.core.observations import Data
 from jaxvol.core.parameters import parameter
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
 from jaxvol.models.protocols import AbstractLogLinear, LogSquareForm
@@ -94,7 +95,7 @@ class RandomWalkSV(AbstractLogVariance, AbstractLogLinear):
     def starts(self, y: Data) -> list["RandomWalkSV"]:
         shocks, seen = split_missing(self.mean.start(y).shocks(y))
         early = observed_mean(shocks**2, seen & (jnp.cumsum(seen) <= 20)) + 0.01 * observed_mean(shocks**2, seen)
-        return [parts.started(self, y, mu=jnp.log(early), sigma=sigma, rho=0.0)[0] for sigma in (0.15, 0.05, 0.4)]
+        return [parts.started(self, y, mu=log(early), sigma=sigma, rho=0.0)[0] for sigma in (0.15, 0.05, 0.4)]
 
     def default_priors(self) -> dict[str, Any]:
         return parts.latent_priors(self)

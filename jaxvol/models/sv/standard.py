@@ -17,6 +17,7 @@ from jaxvol.core.distributions.standardised import AbstractErrorLaw, AbstractSca
 from jaxvol.core.errors import ModelError
 from jaxvol.core.observations import Data
 from jaxvol.core.parameters import as_parameter, parameter
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
 from jaxvol.models.protocols import AbstractConditionallyLinear, AbstractLogLinear, LogSquareForm, Sight
@@ -63,7 +64,7 @@ class AbstractSV(AbstractLogVariance):
 
     def emphasis(self) -> Array:
         # Persistence takes hundreds of returns to show.
-        return -2 * jnp.log(1.03 - self.phi)
+        return -2 * log(1.03 - self.phi)
 
     def spreads(self, count: ArrayLike) -> dict[str, Array]:
         # The error of the least-squares level of a known path, plus that of seeing the path through noise.
@@ -153,7 +154,7 @@ class SV(AbstractSV, AbstractLogLinear, AbstractConditionallyLinear):
 
     def sight(self, shock: Array, mean: Array, sd: Array) -> Sight:
         # Within 1% of a standard deviation of 0 the shock's density is flat, and the mixture is poor.
-        value = jnp.maximum(jnp.log(shock**2), mean - 2 * sd - 9)
+        value = jnp.maximum(log(shock**2), mean - 2 * sd - 9)
         weights, means, variances = map(np.array, MIXTURES[10])
         return Sight(value, 1.0, weights, means, variances, log_slope=-value / 2)
 

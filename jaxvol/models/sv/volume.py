@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxvol import priors
@@ -19,6 +19,7 @@ from jaxvol.core.distributions.scalar import AbstractDistribution
 from jaxvol.core.errors import ModelError
 from jaxvol.core.observations import Observations, from_columns
 from jaxvol.core.parameters import parameter
+from jaxvol.core.workarounds.elementary import gammaln, log, log1p
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
 from jaxvol.models.protocols import AbstractLatent, AbstractScalarState, GridForm
@@ -38,8 +39,8 @@ class Volume(AbstractDistribution):
         # Measured from its peak, the Poisson density loses nothing to rounding however large the count.
         positive = jnp.where(count > 0, count, 1)
         excess = self.rate / positive - 1
-        from_peak = jnp.where(count > 0, positive * (jnp.log1p(excess) - excess), -self.rate)
-        return from_peak + jnp.where(count > 0, _log_peak(positive), 0) - jnp.log(self.unit)
+        from_peak = jnp.where(count > 0, positive * (log1p(excess) - excess), -self.rate)
+        return from_peak + jnp.where(count > 0, _log_peak(positive), 0) - log(self.unit)
 
     def sample(self, key: PRNGKeyArray) -> Array:
         rate = undifferentiated(self.rate, "anything that moves the mean count of trades")
@@ -57,7 +58,7 @@ def _log_peak(count: Array) -> Array:
     large = jnp.where(count < 10, 10, count)
     exact = gammaln(small + 1) - xlogy(small, small) + small
     square = large**-2
-    series = 0.5 * jnp.log(2 * math.pi * large) + (1 - square * (1 / 30 - square / 105)) / (12 * large)
+    series = 0.5 * log(2 * math.pi * large) + (1 - square * (1 / 30 - square / 105)) / (12 * large)
     return -jnp.where(count < 10, exact, series)
 
 

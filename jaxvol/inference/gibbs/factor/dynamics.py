@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxvol.core import matrices
 from jaxvol.core.arrays import Scalar, dot
+from jaxvol.core.workarounds.elementary import log, log1p
 from jaxvol.filters.banded import eliminate
 from jaxvol.inference.gibbs.autoregressions import (
     AutoregressionPriors,
@@ -112,7 +113,7 @@ def _draw_switching(keys: Keys, state: SweepState, target: JointTarget) -> Sweep
     switches = jnp.sum(regime[:, 1:] != regime[:, :-1], axis=1).astype(squares.dtype)
 
     def of_stay(stay: Array) -> Array:
-        return (state.length - 1 - switches) * jnp.log(stay) + switches * jnp.log1p(-stay)
+        return (state.length - 1 - switches) * log(stay) + switches * log1p(-stay)
 
     stay = BlockPrior.of(target, "stay").draw(keys, model.stay, 2 * jax.lax.rsqrt(switches + 2), of_stay, 16)
     state = state.with_values(stay=stay).with_path(regime=regime)
@@ -238,7 +239,7 @@ def draw_wishart(
         factors = matrices.solve_lower(point.top, common_parts)
         log_likelihood = point.model.wishart.log_probs(precisions, factors.T, gaps=False).sum()
         # Each lower row of the loadings is multiplied by the triangle, and each day's factors are divided by it.
-        top_log_jacobian = (model.size - rank - state.length) * jnp.log(jnp.abs(jnp.diag(point.top))).sum()
+        top_log_jacobian = (model.size - rank - state.length) * log(jnp.abs(jnp.diag(point.top))).sum()
         total = point.log_prior + (path_log_jacobian + path_log_density + log_likelihood + top_log_jacobian)
         if loading_prior is None:
             return total

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from jaxvol.core import matrices
 from jaxvol.core.arrays import take
 from jaxvol.core.distributions.elliptical import elliptical
+from jaxvol.core.workarounds.elementary import log, log1p
 from jaxvol.inference.gibbs.autoregressions import AutoregressionPriors, Autoregressions, SeriesBatch, along_ridge
 from jaxvol.inference.gibbs.factor.state import SweepState, each_day
 from jaxvol.inference.gibbs.volatilities import draw_volatilities
@@ -58,7 +59,7 @@ def _draw_jumps(
     calm = state.calm_variances
     seen = state.seen
     share = 1 / (1 + calm / model.jump_sd[:, None] ** 2)
-    log_variance_ratio = jnp.log1p(model.jump_sd[:, None] ** 2 / calm)
+    log_variance_ratio = log1p(model.jump_sd[:, None] ** 2 / calm)
     log_bayes_factor = jnp.where(seen, share * residuals**2 / calm - log_variance_ratio, 0) / 2
     prior_log_odds = jax.scipy.special.logit(model.jump_rate)[:, None]
     jump = keys.uniform(*calm.shape) < jax.nn.sigmoid(log_bayes_factor + prior_log_odds)
@@ -66,10 +67,10 @@ def _draw_jumps(
     count, observed_count = (flags.sum(axis=1).astype(calm.dtype) for flags in (jump, jump & seen))
 
     def of_rate(rate: Array) -> Array:
-        return count * jnp.log(rate) + (state.length - count) * jnp.log1p(-rate)
+        return count * log(rate) + (state.length - count) * log1p(-rate)
 
     def of_sd(sd: Array) -> Array:
-        return -observed_count * jnp.log(sd) - jnp.sum(sizes**2, axis=1) / (2 * sd**2)
+        return -observed_count * log(sd) - jnp.sum(sizes**2, axis=1) / (2 * sd**2)
 
     rate = BlockPrior.of(target, "jump_rate").draw(keys, model.jump_rate, 2 * jax.lax.rsqrt(count + 2), of_rate, 16)
     sd = BlockPrior.of(target, "jump_sd").draw(keys, model.jump_sd, 1.5 * jax.lax.rsqrt(observed_count + 2), of_sd, 16)
@@ -85,7 +86,7 @@ def _draw_tails(keys: Keys, state: SweepState, target: JointTarget, squares: Ser
     zero = jnp.zeros_like(counts)
 
     def log_likelihood(nu: Array) -> Array:
-        logs = jnp.log(1 + (squares / (nu[:, None] - 2)).astype(jnp.float32))
+        logs = log(1 + (squares / (nu[:, None] - 2)).astype(jnp.float32))
         return counts * elliptical(zero, zero, 1, nu) - (nu + 1) / 2 * logs.sum(axis=1, dtype=nu.dtype)
 
     sizes = keys.sizes(0.15, 1, len(zero))
@@ -110,7 +111,7 @@ def move_one_asset(keys: Keys, state: SweepState, target: JointTarget) -> SweepS
     factor_variances = jnp.exp(model.factor_mu) if model.has_units else 1
     explained = jnp.sum(model.loadings**2 * factor_variances, axis=1)
     pick_weights = _pick_weight(explained, model.mu)
-    asset = keys.choose(jnp.log(pick_weights))
+    asset = keys.choose(log(pick_weights))
     others = jnp.arange(model.size) != asset
     others_weight = jnp.sum(pick_weights, where=others)
     left_out = _leave_out(state, others, asset)
@@ -129,7 +130,7 @@ def move_one_asset(keys: Keys, state: SweepState, target: JointTarget) -> SweepS
             paths = candidates["mu"][:, None]
         else:
             paths = Autoregressions(**candidates, path=None).driven_by(jnp.tile(innovations, (_TRIES, 1)))
-        minus_log_pick_chances = jnp.log1p(others_weight / _pick_weight(explained[asset], candidates["mu"]))
+        minus_log_pick_chances = log1p(others_weight / _pick_weight(explained[asset], candidates["mu"]))
         index = keys.leave(log_priors - left_out.deviances(paths) / 2 - minus_log_pick_chances)
         return take(candidates, index), paths[index]
 
@@ -191,7 +192,7 @@ class _LeftOut(NamedTuple):
     def deviances(self, log_variances: Array) -> Array:
         """Minus twice the log-likelihood, up to a constant, of each row of idiosyncratic log variances."""
         totals = self.other_variances + self.mixing_variances * jnp.exp(log_variances)
-        terms = jnp.log((totals / totals[0]).astype(jnp.float32)) + self.errors**2 / totals
+        terms = log((totals / totals[0]).astype(jnp.float32)) + self.errors**2 / totals
         return jnp.sum(terms, axis=1, where=self.seen)
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxvol.core import matrices
 from jaxvol.core.arrays import dot, take
+from jaxvol.core.workarounds.elementary import expm1, log
 from jaxvol.inference.gibbs.autoregressions import (
     AutoregressionPriors,
     Autoregressions,
@@ -39,9 +40,9 @@ def draw_shrinkage(keys: Keys, model: Any, scale: Any, variances: tuple[Array, A
     squares = (model.loadings / scale) ** 2
 
     def auxiliary(variance: Array) -> Array:
-        return -jnp.log(keys.uniform(*variance.shape)) / (1 + 1 / variance)
+        return -log(keys.uniform(*variance.shape)) / (1 + 1 / variance)
 
-    local = jnp.where(free, (auxiliary(local) + squares / (2 * shared)) / -jnp.log(keys.uniform(*local.shape)), 1)
+    local = jnp.where(free, (auxiliary(local) + squares / (2 * shared)) / -log(keys.uniform(*local.shape)), 1)
     rates = auxiliary(shared) + jnp.sum(squares / local, axis=0, where=free) / 2
     return local, rates / keys.gamma(jnp.asarray((free.sum(axis=0) + 1) / 2, local.dtype))
 
@@ -200,7 +201,7 @@ def _against_leaders(
     logs = keys.offsets(_TRIES, rank) * 2 * jax.lax.rsqrt(jnp.sum(weights * aims**2, axis=1) + counts)
     between = jnp.sum(weights * factors * (aims - factors), 1)
     squares = weights * factors**2
-    changes = jnp.expm1(-logs)
+    changes = expm1(-logs)
     fits = changes * between - changes**2 * squares.sum(axis=1) / 2
     index = keys.choose(density(logs) + fits + target.prior("factor_mu").log_prob(state.model.factor_mu - 2 * logs))
     return logs[index, np.arange(rank)]
@@ -225,7 +226,7 @@ def _against_levels(
     shift = jnp.sum(changes * dot(inverse_correlation, commons.innovations()), axis=1)
     log_scales = keys.offsets(_TRIES, model.rank) * 2 * jax.lax.rsqrt(jnp.diagonal(precision) + 2 * counts)
     gumbel_scores = density(log_scales) + shift * log_scales - jnp.diagonal(precision) * log_scales**2 / 2
-    gumbel_scores -= jnp.log(-jnp.log(keys.uniform(*log_scales.shape)))
+    gumbel_scores -= log(-log(keys.uniform(*log_scales.shape)))
 
     def settle(factor: Any, found: Array) -> Array:
         index = jnp.nanargmax(gumbel_scores[:, factor] - log_scales[:, factor] * dot(precision[factor], found))

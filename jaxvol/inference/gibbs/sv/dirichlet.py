@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, select, split_missing
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.inference.gibbs.sv.conditionals import GibbsPosition, ParameterBlock
 from jaxvol.inference.target import Target
 
@@ -45,7 +46,7 @@ def sticks_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> t
             return select(taken, (point + offset, value), held), taken
 
         # The first step goes nowhere, and only evaluates the start.
-        rows = (jumps * 2 * 0.15 ** sizes[:, None]).at[0].set(0), jnp.log(thresholds)
+        rows = (jumps * 2 * 0.15 ** sizes[:, None]).at[0].set(0), log(thresholds)
         (found, _), taken = jax.lax.scan(step, (block.start, jnp.full((), -jnp.inf, dtype)), rows)
         model = block.unpack(found)[0]
         moved = taken[1:].mean(dtype=dtype)

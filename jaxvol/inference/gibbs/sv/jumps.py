@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, split_missing
 from jaxvol.core.distributions.scalar import Gaussian
+from jaxvol.core.workarounds.elementary import log, log1p
 from jaxvol.inference.gibbs.sv.conditionals import GibbsPosition, ParameterBlock, couplings, innovations, to_shock
 from jaxvol.inference.mcmc.moves import slice_each
 from jaxvol.inference.target import Target
@@ -40,7 +41,7 @@ def jump_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> tup
     with_jump = Gaussian(model.jump_mean, jnp.sqrt(diffusive + jump_variance)).log_prob(residuals)
     without_jump = Gaussian(0 * diffusive, jnp.sqrt(diffusive)).log_prob(residuals)
     log_bayes_factor = with_jump - without_jump
-    chance = jax.nn.sigmoid(log_bayes_factor + jnp.log(model.jump_rate) - jnp.log1p(-model.jump_rate))
+    chance = jax.nn.sigmoid(log_bayes_factor + log(model.jump_rate) - log1p(-model.jump_rate))
     jumped = seen & (jax.random.uniform(keys[0], path.shape, path.dtype) < chance)
     share = jump_variance / (diffusive + jump_variance)
     size_posterior = Gaussian(model.jump_mean + share * (residuals - model.jump_mean), jnp.sqrt(share * diffusive))
@@ -55,7 +56,7 @@ def jump_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> tup
 
     def log_likelihood(model: Any) -> Scalar:
         occurring = xlogy(count, model.jump_rate) + xlog1py(target.count - count, -model.jump_rate)
-        return occurring - count * jnp.log(model.jump_sd) - 0.5 * scatter(model) / model.jump_sd**2
+        return occurring - count * log(model.jump_sd) - 0.5 * scatter(model) / model.jump_sd**2
 
     space = target.space
     not_conjugate = []

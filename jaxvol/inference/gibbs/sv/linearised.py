@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxvol.core.arrays import Scalar, Series, observed_mean
 from jaxvol.core.distributions.standardised import Normal
 from jaxvol.core.loops import for_accelerator
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.banded import Band, later
 from jaxvol.filters.kalman.scalar import ScalarSystem, scalar_kalman_filter
 from jaxvol.inference.gibbs.sv.conditionals import Shocks, couplings, to_arrival
@@ -42,7 +43,7 @@ class Linearised(NamedTuple):
 def log_squares(shocks: Shocks) -> Series:
     """The log squared shocks, floored so that a zero return stays finite."""
     squares = shocks.values**2
-    return jnp.log(jnp.maximum(squares, _FLOOR * observed_mean(squares, shocks.seen)))
+    return log(jnp.maximum(squares, _FLOOR * observed_mean(squares, shocks.seen)))
 
 
 def one_normal(logs: Series, seen: Array) -> Linearised:
@@ -82,7 +83,7 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
         mean = moves[0, 1]
         variance = moves[0, 2]
         moves = jnp.roll(moves, -1, axis=0)
-        log_jacobian = jnp.log(jnp.abs(on_today)).sum() if model.is_simultaneous else zero
+        log_jacobian = log(jnp.abs(on_today)).sum() if model.is_simultaneous else zero
 
     if for_accelerator():
         slope, shift, noise = (model.phi, zero, model.sigma**2) if moves is None else moves.T
@@ -90,7 +91,7 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
         precision = jnp.where(days.precision > 0, days.precision, 1)
         system = ScalarSystem(mean, variance, shift, slope, noise, model.mu, 1 / precision)
         terms = scalar_kalman_filter(system, jnp.where(seen, days.observed, jnp.nan), parallel=True).terms
-        return jnp.sum(terms + 0.5 * jnp.log(2 * math.pi / precision), where=seen) - log_jacobian
+        return jnp.sum(terms + 0.5 * log(2 * math.pi / precision), where=seen) - log_jacobian
 
     def step(carry: tuple, now: tuple) -> tuple[tuple, None]:
         mean, variance, squares, product, scalings = carry
@@ -109,7 +110,7 @@ def log_evidence(model: SV, days: Linearised) -> Scalar:
 
     first = mean, variance, zero, zero + 1, zero
     *_, squares, product, scalings = jax.lax.scan(step, first, (days.observed, days.precision, moves))[0]
-    return -0.5 * (squares + jnp.log(product) + scalings * math.log(_LARGE)) - log_jacobian
+    return -0.5 * (squares + log(product) + scalings * math.log(_LARGE)) - log_jacobian
 
 
 def _moves(model: SV, days: Linearised) -> tuple[Series, Series, Series, Series]:

@@ -17,6 +17,7 @@ from jaxvol.core.arrays import Scalar, Series, select
 from jaxvol.core.distributions.log_chi_square import MIXTURES
 from jaxvol.core.distributions.standardised import StudentT
 from jaxvol.core.errors import ModelError
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.banded import eliminate
 from jaxvol.inference.gibbs.sv.conditionals import (
     STATE_PARAMETERS,
@@ -116,7 +117,7 @@ class Mixture(AbstractGibbs):
             on_own_scale = walks_plainly(target)
 
             def coordinates(point: Array) -> Array:
-                return jnp.where(on_own_scale, jnp.log(point), point)
+                return jnp.where(on_own_scale, log(point), point)
 
             def at_point(point: Array) -> Scalar:
                 return log_density(coordinates(point)) - jnp.sum(coordinates(point), where=on_own_scale)
@@ -164,7 +165,7 @@ class Mixture(AbstractGibbs):
         # The mixture is near the exact density except far to the right, where its widest component takes over.
         scale = jnp.maximum(exact, parts[np.argmax(variance)])
         weights = jnp.exp(parts - scale)
-        return _ComponentWeights(weights, jnp.sum(exact - scale - jnp.log(sum(weights)), where=shocks.seen))
+        return _ComponentWeights(weights, jnp.sum(exact - scale - log(sum(weights)), where=shocks.seen))
 
 
 class NormalFFBS(AbstractGibbs):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, dot, select
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.inference.gibbs.sv.conditionals import (
     STATE_PARAMETERS,
     GibbsPosition,
@@ -47,7 +48,7 @@ def centred_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> 
         first = model.initial()
         slope = model.sigma * rho * linked[0]
         variance = first.scale**2 - slope**2
-        total = (path[0] - first.loc - slope * normal[0]) ** 2 / variance + jnp.log(variance)
+        total = (path[0] - first.loc - slope * normal[0]) ** 2 / variance + log(variance)
         for gram, correlation in zip(grams, (0 * rho, rho), strict=False):
             weights = jnp.stack(
                 [
@@ -58,7 +59,7 @@ def centred_step(key: PRNGKeyArray, position: GibbsPosition, target: Target) -> 
                 ]
             )
             variance = model.sigma**2 * (1 - correlation**2)
-            total += jnp.sum(gram * weights * weights[:, None]) / variance + gram[2, 2] * jnp.log(variance)
+            total += jnp.sum(gram * weights * weights[:, None]) / variance + gram[2, 2] * log(variance)
         return -0.5 * total
 
     block = ParameterBlock(target, model, STATE_PARAMETERS)
@@ -102,7 +103,7 @@ def non_centred_step(key: PRNGKeyArray, position: GibbsPosition, target: Target)
         initial_variance = (model.initial().scale / model.sigma) ** 2
         rho_squared = 0 if model.rho is None else model.rho**2
         first_variance = initial_variance - rho_squared * to_arrival(model, shocks.seen)[0]
-        return jnp.sum(observed + arrived) - 0.5 * jnp.log(first_variance)
+        return jnp.sum(observed + arrived) - 0.5 * log(first_variance)
 
     block = ParameterBlock(target, position.model, ("mu", "sigma"))
     model = block.unpack(newton_step(key, block.posterior(log_likelihood), block.start))[0]

@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Series, take
 from jaxvol.core.errors import ModelError
+from jaxvol.core.workarounds.elementary import expm1, log, log1p
 from jaxvol.filters.banded import later
 from jaxvol.inference.gibbs.sv.conditionals import GibbsPosition, Shocks, couplings, innovations, log_terms, to_arrival
 from jaxvol.inference.gibbs.sv.sweep import AbstractGibbs
@@ -132,23 +133,23 @@ class JPR(AbstractSiteSampler):
     def update(self, key: PRNGKeyArray, sites: Sites, log_density: Callable[[Series], Series]) -> tuple[Series, Array]:
         reject_key, accept_key = jax.random.split(key)
         # The inverse gamma with the neighbours' log-normal mean and variance, times the likelihood.
-        matched = 2 + 1 / jnp.expm1(sites.variance)
+        matched = 2 + 1 / expm1(sites.variance)
         shape = matched + sites.seen / 2
-        log_rate = jnp.log((matched - 1) * jnp.exp(sites.mean + sites.variance / 2) + sites.square / 2)
-        mode = log_rate - jnp.log(shape)
+        log_rate = log((matched - 1) * jnp.exp(sites.mean + sites.variance / 2) + sites.square / 2)
+        mode = log_rate - log(shape)
 
         def excess(values: Series) -> Series:
             """The log of the target over the envelope, which is 1.1 times the target at its own mode."""
-            envelope = -shape * (values - mode + jnp.expm1(mode - values))
+            envelope = -shape * (values - mode + expm1(mode - values))
             return log_density(values) - log_density(mode) - envelope - 0.0953
 
         def propose(key: PRNGKeyArray) -> tuple[Series, Series]:
             # Marsaglia and Tsang's gamma draw is itself a rejection step, so the two share a loop.
             normal = jax.random.normal(key, mode.shape, mode.dtype)
             peak = shape - 1 / 3
-            log_cube = 3 * jnp.log1p(normal * jax.lax.rsqrt(9 * peak))
-            values = log_rate - jnp.log(peak) - log_cube
-            return values, normal**2 / 2 + peak * (log_cube - jnp.expm1(log_cube)) + jnp.minimum(excess(values), 0)
+            log_cube = 3 * log1p(normal * jax.lax.rsqrt(9 * peak))
+            values = log_rate - log(peak) - log_cube
+            return values, normal**2 / 2 + peak * (log_cube - expm1(log_cube)) + jnp.minimum(excess(values), 0)
 
         values, found = _reject(reject_key, propose, sites.state)
         moved = found & accept(accept_key, jnp.maximum(excess(values), 0) - jnp.maximum(excess(sites.state), 0))

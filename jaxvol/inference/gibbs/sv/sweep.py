@@ -14,6 +14,7 @@ from jaxvol.core.distributions.dirichlet import StickBreaking
 from jaxvol.core.distributions.standardised import Normal, StudentT
 from jaxvol.core.errors import ModelError
 from jaxvol.core.observations import Data, returns_of
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.filters.banded import eliminate
 from jaxvol.filters.grid.filter import Grid
 from jaxvol.inference.gibbs.sv.conditionals import STATE_PARAMETERS, GibbsPosition, Shocks, rows_of, walks_plainly
@@ -154,7 +155,7 @@ class AbstractGibbs(AbstractSampler):
     def read(self, carry: Any, target: Target) -> tuple[Array, Series]:
         """The parameter vector and the daily log variances, which for `JumpSV` include the jumps'."""
         model, path, _ = carry[0]
-        return model.to_vector(), jnp.log(model.observation(path).variance()) if isinstance(model, JumpSV) else path
+        return model.to_vector(), log(model.observation(path).variance()) if isinstance(model, JumpSV) else path
 
     @property
     def collapsed(self) -> bool:

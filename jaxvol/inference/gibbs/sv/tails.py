@@ -7,10 +7,10 @@ rejection loop. And moving `nu` with every `x` held still is almost the same as 
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series, split_missing
+from jaxvol.core.workarounds.elementary import gammaln, log
 from jaxvol.inference.gibbs.sv.conditionals import GibbsPosition, ParameterBlock, couplings, innovations, to_shock
 from jaxvol.inference.mcmc.moves import accept, random_walk
 from jaxvol.inference.target import Target
@@ -41,7 +41,7 @@ def tails_step(
         peak, rates = gamma_law(nu)
         root = 1 + scores * jax.lax.rsqrt(9 * peak)
         precisions = peak * root**3 / rates
-        log_density = peak * (3 * jnp.log(root) - root**3 + 1)
+        log_density = peak * (3 * log(root) - root**3 + 1)
         if model.rho is not None:
             log_density -= 0.5 * inverse * (moves - slopes * errors * jnp.sqrt(precisions)) ** 2
         return precisions, jnp.where(root > 0, log_density, -jnp.inf)
@@ -57,7 +57,7 @@ def tails_step(
     def log_likelihood(model: SV) -> Array:
         nu = model.params["nu"]
         peak = gamma_law(nu)[0]
-        constant = (peak - 1 / 6) * jnp.log(peak) - peak - gammaln(peak + 1 / 3)
+        constant = (peak - 1 / 6) * log(peak) - peak - gammaln(peak + 1 / 3)
         return jnp.sum(seen * model.errors.log_prob(errors) + precisions_at(nu, scores)[1] + constant)
 
     block = ParameterBlock(target, model, ["nu"])
