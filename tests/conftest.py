@@ -50,6 +50,22 @@ def as_accelerator(monkeypatch):
 
 
 @pytest.fixture
+def without_cpu_backend(monkeypatch):
+    """JAX has its default devices, but answers a request for the CPU as it does under `JAX_PLATFORMS=cuda`."""
+
+    def refusing(list_devices):
+        def listed(backend=None):
+            if backend == "cpu":
+                raise RuntimeError("Unknown backend cpu. Available backends are ['cuda']")
+            return list_devices(backend=backend)
+
+        return listed
+
+    monkeypatch.setattr(jax, "devices", refusing(jax.devices))
+    monkeypatch.setattr(jax, "local_devices", refusing(jax.local_devices))
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

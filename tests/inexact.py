@@ -32,7 +32,7 @@ def inexact_lowering(primitive, ulp):
     deciding = 1 if primitive is lax.div_p else 0  # a quotient has the error of the divisor's reciprocal
 
     def rule(context, *operands, **parameters):
-        results = exact.rule(context, *operands, **parameters)
+        results = exact.rule(context.replace(), *operands, **parameters)
         if context.avals_out[0].dtype != jnp.float32:
             return results
         disturb = mlir.lower_fun(lambda result, operand: disturbed(result, operand, ulp), multiple_results=False)

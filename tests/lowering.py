@@ -5,13 +5,14 @@ import re
 import jax
 
 from jaxvol.core.loops import accelerator_forms
+from jaxvol.core.workarounds.elementary import compensating_for
 
 COLLECTIVES = "all-reduce|all-gather|all-to-all|collective-|reduce-scatter|send|recv"
 
 
 def exported(function, *arguments):
-    """The program for both kinds of accelerator, in the forms that they would take."""
-    with accelerator_forms(True):
+    """The program for both kinds of accelerator, in the forms that they would take, with a TPU's own logarithms."""
+    with accelerator_forms(True), compensating_for("tpu"):
         result = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
     assert result.platforms == ("cuda", "tpu")
     return result.mlir_module()
@@ -27,6 +28,11 @@ def faults(text):
         "default precision": any(product.count("HIGHEST") < 2 for product in products),
     }
     return {name for name, present in found.items() if present}
+
+
+def inexact_on_a_tpu(text):
+    """The operations in a program that a TPU may get wrong by thousands of ulp, and that we have our own form of."""
+    return set(re.findall(r"hlo\.(log|log_plus_one|exponential_minus_one|lgamma) ", text))
 
 
 def communicates(compiled):

@@ -1,4 +1,4 @@
-"""Two rules of the package's structure, checked on its source. import-linter checks the layers."""
+"""Three rules of the package's structure, checked on its source. import-linter checks the layers."""
 
 import ast
 import graphlib
@@ -72,6 +72,22 @@ def test_generic_code_asks_a_model_for_abilities_and_never_for_its_class(sources
     generic = {name: tree for name, tree in sources.items() if not name.startswith(MAY_KNOW_MODELS)}
     tested = {name: classes_tested_for(tree) & model_classes for name, tree in generic.items()}
     assert not {name: classes for name, classes in tested.items() if classes}
+
+
+def plain_logarithms(tree):
+    """The uses of JAX's own forms of the functions that `core/workarounds/elementary.py` replaces."""
+    replaced = {"log", "log1p", "expm1", "logaddexp", "logsumexp", "gammaln", "lgamma"}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and node.attr in replaced:
+            if ast.unparse(node).startswith(("jnp.", "jax.")):
+                yield ast.unparse(node)
+        elif isinstance(node, ast.ImportFrom) and (node.module or "").partition(".")[0] == "jax":
+            yield from (alias.name for alias in node.names if alias.name in replaced)
+
+
+def test_logarithms_are_the_ones_that_are_accurate_on_a_tpu(sources):
+    using = {name for name, tree in sources.items() if list(plain_logarithms(tree))}
+    assert using == {"jaxvol.core.workarounds.elementary", "jaxvol.doctor.functions"}
 
 
 def imported_modules(tree, sources):

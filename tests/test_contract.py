@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from lowering import exported, faults
+from lowering import exported, faults, inexact_on_a_tpu
 
 import jaxvol as jv
 from jaxvol.core.arrays import StaticSize
@@ -149,6 +149,7 @@ def test_the_likelihood_lowers_for_accelerators(model, short, wide_defaults):
         text = exported(jax.value_and_grad(loglik), *single)
     assert not faults(text) - ({"float64"} if wide_defaults else set())
     assert not re.search(r"\dxf64>", text)
+    assert wide_defaults or not inexact_on_a_tpu(text)
     assert "dot_general" in text or not has_grid(model)
 
 

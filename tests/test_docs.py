@@ -1,7 +1,10 @@
 import inspect
 import json
 import re
+import subprocess
+import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import typer
@@ -48,6 +51,35 @@ def test_the_notebook_runs_at_a_small_size(tmp_path, monkeypatch, doctor):
             names |= {"ASSETS": 2, "ORIGINS": 5, "CHAINS": 4}
     assert names["study"].forecasts["status"].tolist() == ["ok"] * 20 and names["posterior"].converged
     assert not doctor or names["doctor"].returncode == 0
+
+
+def notebook_cell(tag):
+    cells = json.loads((ROOT / "examples/colab.ipynb").read_text())["cells"]
+    return "".join(next(cell for cell in cells if tag in cell["metadata"].get("tags", []))["source"])
+
+
+@pytest.mark.parametrize(("backend", "extra"), [("gpu", "[cuda]"), ("tpu", "[tpu]"), ("cpu", "")])
+def test_on_colab_the_notebook_installs_the_devices_extra_and_restarts_once(backend, extra, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("jaxvol-1-py3-none-any.whl").touch()
+    ipython = mock.Mock()
+    pip = mock.Mock(return_value=mock.Mock(returncode=0))
+    exists = Path.exists
+    monkeypatch.setitem(sys.modules, "google.colab", mock.Mock())
+    monkeypatch.setitem(sys.modules, "IPython", ipython)
+    monkeypatch.setitem(sys.modules, "libtpu", mock.Mock(__spec__=mock.Mock()) if backend == "tpu" else None)
+    monkeypatch.setattr(Path, "exists", lambda path: backend == "gpu" if path.name == "nvidiactl" else exists(path))
+    monkeypatch.setattr(subprocess, "run", pip)
+    names = {}
+    with pytest.raises(SystemExit, match="restarting"):
+        exec(notebook_cell("install"), names)
+    exec(notebook_cell("install"), names)
+    assert [call.args[0][-1] for call in pip.call_args_list] == [f"jaxvol-1-py3-none-any.whl{extra}"]
+    ipython.Application.instance().kernel.do_shutdown.assert_called_once_with(True)
+    if extra:
+        assert f"\n{extra.strip('[]')} = [" in (ROOT / "pyproject.toml").read_text()
+        with pytest.raises(AssertionError, match=f"has a {backend}, but"):
+            exec(notebook_cell("backend"), names)
 
 
 def test_the_reference_has_every_public_name_argument_and_option():

@@ -10,6 +10,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from jaxvol.batching.mounts.claim import ClaimedError
+from jaxvol.batching.mounts.detection import is_remote, sqlite_works_in
+from jaxvol.batching.mounts.working_copy import WorkingCopy, spare_of
 from jaxvol.batching.packing import pack, unpack
 from jaxvol.batching.upgrading import key_in_format_2
 from jaxvol.core.errors import DataError, ModelError
@@ -29,6 +32,7 @@ class Checkpoint:
     """Entries by key, for one `job`: a mapping of its settings. A file that holds another job is refused, untouched.
 
     The file appears at the first save, and is locked until `close`. One of an earlier format is converted in place.
+    On a mounted drive or bucket, saves go to a local `WorkingCopy`, which is published to the path from time to time.
     """
 
     def __init__(self, path: Any, job: Mapping[str, Any]):
@@ -38,10 +42,13 @@ class Checkpoint:
         self._job = dict(job)
         self._lock = threading.RLock()
         self._database: sqlite3.Connection | None = None
+        self._working_copy: WorkingCopy | None = None
         self._begun = False
         try:
             with _OPENING, self._translated():
                 self._open()
+                if self._working_copy is not None:
+                    self._working_copy.start_publishing()
                 _HELD.add(self)
         except BaseException:
             self.close()
@@ -84,13 +91,20 @@ class Checkpoint:
                         row = key, part, content[first : first + _PART_BYTES]
                         database.execute("INSERT INTO entries VALUES (?, ?, ?)", row)
             self._begun = True
+            self._note_change()
 
     def close(self) -> None:
         with self._lock:
             if self._database is not None:
                 self._database.close()
-        with _OPENING:
-            _HELD.discard(self)
+            working_copy = self._working_copy
+            self._working_copy = None
+        try:
+            if working_copy is not None:
+                working_copy.close()
+        finally:
+            with _OPENING:
+                _HELD.discard(self)
 
     def damaged(self) -> DataError:
         return DataError(f"{self._name} is damaged, or is not a checkpoint. Choose another path, or delete it.")
@@ -107,6 +121,16 @@ class Checkpoint:
     def _name(self) -> str:
         return f"The checkpoint {str(self._path)!r}"
 
+    @property
+    def _database_path(self) -> Path:
+        if self._working_copy is not None:
+            return self._working_copy.local
+        return self._path.absolute()  # or a name such as ":memory:" would be no file
+
+    def _note_change(self) -> None:
+        if self._working_copy is not None:
+            self._working_copy.note_change()
+
     def _open(self) -> None:
         """Check that the path is usable. Lock any checkpoint there, check its job, and convert an old format."""
         if self._path.is_dir():
@@ -117,9 +141,11 @@ class Checkpoint:
             raise DataError(f"{self._name} cannot be written: it must be an ordinary file in a folder that exists.")
         if any(other._is_at(path) for other in _HELD):
             raise self._in_use()
-        if not path.exists():
+        if is_remote(path) or spare_of(path).exists() or not sqlite_works_in(path.resolve().parent):
+            self._working_copy = WorkingCopy(path, _APPLICATION, self._lock)
+        if not self._database_path.exists():
             return
-        with path.open("rb") as file:
+        with self._database_path.open("rb") as file:
             if file.read(16) not in (b"", b"SQLite format 3\0"):
                 raise self.damaged()
         database = self._connect()
@@ -152,6 +178,7 @@ class Checkpoint:
                 else:
                     database.execute("UPDATE entries SET key = ? WHERE key = ?", (new, old))
             database.execute("PRAGMA user_version = 2")
+        self._note_change()
 
     def _check(self, saved: Any) -> None:
         """Raise an error that says what differs, unless the `saved` settings are this job's."""
@@ -174,8 +201,9 @@ class Checkpoint:
 
     def _connect(self) -> sqlite3.Connection:
         if self._database is None:
-            path = self._path.absolute()  # or a name such as ":memory:" would be no file
-            self._database = sqlite3.connect(path, timeout=1, isolation_level=None, check_same_thread=False)
+            self._database = sqlite3.connect(
+                self._database_path, timeout=1, isolation_level=None, check_same_thread=False
+            )
             self._database.execute("PRAGMA trusted_schema = OFF")
             self._database.execute("PRAGMA locking_mode = EXCLUSIVE")
         return self._database
@@ -187,6 +215,8 @@ class Checkpoint:
             yield
         except (DataError, ModelError):
             raise
+        except ClaimedError as error:
+            raise DataError(f"{self._name} is in use by another run. {error}") from None
         except (sqlite3.OperationalError, OSError) as error:
             if "locked" in str(error) or "already exists" in str(error):
                 raise self._in_use() from None

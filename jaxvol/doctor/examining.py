@@ -1,5 +1,6 @@
 """What JAX sees, and whether each kernel gives its known answer there, and how fast."""
 
+import contextlib
 import math
 import platform
 import time
@@ -13,15 +14,21 @@ import numpy as np
 from jaxvol.batching.job import job
 from jaxvol.batching.machine import cores
 from jaxvol.batching.placement import Placement, device_memory, resolve_placement
+from jaxvol.core.precision import cpu_devices
 from jaxvol.core.version import VERSION
 from jaxvol.doctor.kernels import Kernel, kernels
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "blackjax", "numpy", "scipy", "pandas")
+_PLUGINS = ("jax-cuda12-plugin", "jax-cuda13-plugin", "libtpu")
 
 
 def versions() -> dict[str, str]:
     basics = {"jaxvol": VERSION, "python": platform.python_version()}
-    return basics | {name: metadata.version(name) for name in _LIBRARIES}
+    found = basics | {name: metadata.version(name) for name in _LIBRARIES}
+    for name in _PLUGINS:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
 
 
 def list_devices(placement: Placement) -> list[dict[str, Any]]:
@@ -37,9 +44,16 @@ def list_devices(placement: Placement) -> list[dict[str, Any]]:
     ]
 
 
+def cpu_beside(placement: Placement) -> Placement | None:
+    """The CPU to time an accelerator against. None if `placement` is the CPU, or if JAX has no CPU backend."""
+    if not placement.accelerated or not cpu_devices():
+        return None
+    return resolve_placement(cpu_devices())
+
+
 def examine(placement: Placement, dtype: np.dtype) -> Iterator[dict[str, Any]]:
-    """A row a kernel. An accelerator's has the CPU's time too, in the same precision."""
-    cpu = resolve_placement(jax.local_devices(backend="cpu"))
+    """A row a kernel. An accelerator's has the CPU's time too, in the same precision, if JAX has a CPU backend."""
+    cpu = cpu_beside(placement)
     for kernel in kernels():
         limit = kernel.limits[dtype.name == "float32"]
         failure = None
@@ -52,7 +66,7 @@ def examine(placement: Placement, dtype: np.dtype) -> Iterator[dict[str, Any]]:
             failure = str(raised).partition("\n")[0]
         row = {"kernel": kernel.name, "items": kernel.items, "passed": error <= limit, "error": error, "limit": limit}
         row |= {"first_ms": 1e3 * first, "ms": 1e3 * warm}
-        if placement.accelerated:
+        if cpu is not None:
             slow = _measure(kernel, cpu, dtype)[2]
             row |= {"cpu_ms": 1e3 * slow, "speedup": slow / warm}
         yield row if failure is None else row | {"failure": failure}

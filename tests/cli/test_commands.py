@@ -10,11 +10,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from inexact import EVERYTHING, inexact_device, taken_for_a_tpu
 
 import jaxvol as jv
 from jaxvol.batching import compiling
 from jaxvol.cli import main
-from jaxvol.doctor import examining
+from jaxvol.doctor import examining, jobs
 
 
 @pytest.fixture
@@ -182,7 +183,54 @@ def test_the_doctor_times_an_accelerator_against_the_cpu(run, few_kernels, as_ac
     status, out, _ = run("doctor", "--json", "--dtype", "float32")
     found = json.loads(out)
     assert status == 0 and found["ok"] and found["dtype"] == "float32" and found["versions"]["jax"] == jax.__version__
+    assert [row["compensated"] for row in found["functions"]] == [False] * 9
     assert [row["speedup"] > 0 for row in found["checks"]] == [True, True]
+
+
+def test_the_doctor_sees_an_inexact_logarithm_and_says_whether_it_is_made_up_for(run, few_kernels):
+    del few_kernels[1:]
+    with inexact_device(EVERYTHING):
+        status, out, _ = run("doctor", "--dtype", "float32")
+        assert status == 1 and "does not make up for this device's error in log, log1p, lgamma, reciprocal" in out
+        with taken_for_a_tpu():
+            status, out, _ = run("doctor", "--dtype", "float32", "--json")
+            assert "jaxvol compensates on this device" in run("doctor", "--dtype", "float32")[1]
+    log = json.loads(out)["functions"][0]
+    assert status == 0 and log["compensated"] and log["device_ulp"] > 3900 and log["jaxvol_ulp"] < 1
+
+
+def test_the_doctor_does_without_a_cpu_backend(run, few_kernels, as_accelerator, without_cpu_backend):
+    as_accelerator()
+    status, out, _ = run("doctor", "--json", "--dtype", "float32")
+    found = json.loads(out)
+    assert status == 0 and "cpu_ms" not in found["checks"][0] and "JAX_PLATFORMS" in found["notes"][0]
+
+
+def test_the_benchmark_compares_a_device_with_the_cpu(run, as_accelerator, monkeypatch):
+    answers = itertools.cycle([[1.0, 2.0, 4.4, np.nan]] * 2 + [[1.0, 2.002, 4.0, 1.0]] * 2)
+    monkeypatch.setattr(jobs, "jobs", lambda size: [jobs.Job("a", f"{size} b", lambda **_: np.array(next(answers)))])
+    as_accelerator()
+    (row,) = json.loads(run("doctor", "--benchmark", "--size", 2, "--json")[1])["benchmark"]
+    assert (row["size"], row["failed"], row["cpu_failed"]) == ("2.0 b", 1, 0)
+    assert [row["median_difference"], row["largest_difference"]] == pytest.approx([0.002 / 2.002, 0.1])
+    status, out, _ = run("doctor", "--benchmark")
+    header, rule, cells = ([cell.strip() for cell in line.split("|")[1:-1]] for line in out.splitlines()[-3:])
+    assert status == 0 and f"jax {jax.__version__}" in out and set(rule) == {"---"}
+    assert dict(zip(header, cells, strict=True))["Largest difference"] == "1.0e-01"
+
+
+@pytest.mark.parametrize("words", ["--size 2", "--benchmark --size 0", "--benchmark --size nan"])
+def test_a_bad_size_is_refused(run, words):
+    status, _, err = run("doctor", *words.split())
+    assert status == 2 and "--size" in err
+
+
+@pytest.mark.slow
+def test_the_benchmark_runs_its_three_jobs(run, monkeypatch):
+    monkeypatch.setattr(jobs, "_CHAINS", 8)
+    status, out, _ = run("doctor", "--benchmark", "--size", 0.01, "--json")
+    rows = json.loads(out)["benchmark"]
+    assert status == 0 and [row["failed"] for row in rows] == [0, 0, 0] and "cpu_warm_s" not in rows[0]
 
 
 def test_the_doctor_sees_a_product_in_half_precision(run, few_kernels):

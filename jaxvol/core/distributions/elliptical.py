@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxvol.core import matrices
 from jaxvol.core.arrays import Scalar, split_missing
 from jaxvol.core.matrices import cholesky, product, solve_lower
-from jaxvol.core.workarounds.elementary import gammaln, log, log1p
+from jaxvol.core.workarounds.elementary import divide, gammaln, log, log1p
 
 
 class Dense(NamedTuple):
@@ -98,7 +98,7 @@ def elliptical(log_det: Array, distance: Array, count: Array | int, nu: Array | 
     if nu is None:
         return -0.5 * (log_det + distance + size * math.log(2 * math.pi))
     constant = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * log(math.pi * (nu - 2))
-    return constant - 0.5 * (log_det + (nu + size) * log1p(distance / (nu - 2)))
+    return constant - 0.5 * (log_det + (nu + size) * log1p(divide(distance, nu - 2)))
 
 
 @jax.custom_jvp

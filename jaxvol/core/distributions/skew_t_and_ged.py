@@ -13,7 +13,7 @@ from jaxvol.core.arrays import dot
 from jaxvol.core.constraints import Interval
 from jaxvol.core.distributions.standardised import DEGREES, AbstractErrorLaw, StudentT
 from jaxvol.core.parameters import as_parameter, parameter
-from jaxvol.core.workarounds.elementary import gammaln, log, log1p
+from jaxvol.core.workarounds.elementary import divide, gammaln, log, log1p
 
 # A double-exponential rule on the half line, in logarithms, reaches far enough for a tail as slow as x^-1.05.
 _STEPS = np.arange(-3.5, 6.5, 1 / 16)
@@ -77,7 +77,8 @@ class SkewT(AbstractErrorLaw):
     def log_prob(self, error: Array) -> Array:
         distribution, mean, sd = self._parts()
         raw = mean + sd * error
-        return log(sd) + distribution.log_prob(raw * jnp.where(raw < 0, 1 / (1 - self.skew), 1 / (1 + self.skew)))
+        shrinking = jnp.where(raw < 0, divide(1, 1 - self.skew), divide(1, 1 + self.skew))
+        return log(sd) + distribution.log_prob(raw * shrinking)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
         distribution, mean, sd = self._parts()
@@ -158,11 +159,11 @@ class GED(AbstractErrorLaw):
 
     @property
     def _log_scale(self) -> Array:
-        return (gammaln(1 / self.shape) - gammaln(3 / self.shape)) / 2
+        return (gammaln(divide(1, self.shape)) - gammaln(divide(3, self.shape))) / 2
 
     def log_prob(self, error: Array) -> Array:
         size = log(jnp.where(error == 0, 1, jnp.abs(error))) - self._log_scale
-        peak = log(self.shape / 2) - self._log_scale - gammaln(1 / self.shape)
+        peak = log(self.shape / 2) - self._log_scale - gammaln(divide(1, self.shape))
         return peak - jnp.where(error == 0, 0, jnp.exp(self.shape * size))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:

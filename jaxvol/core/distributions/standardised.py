@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxvol.core.constraints import Interval
 from jaxvol.core.logarithms import saves_logs, sum_of_logs
 from jaxvol.core.parameters import AbstractParameterised, as_parameter, parameter
-from jaxvol.core.workarounds.elementary import expm1, gammaln, log, log1p
+from jaxvol.core.workarounds.elementary import divide, expm1, gammaln, log, log1p
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LOG_CHI2_MEAN = -float(np.euler_gamma) - math.log(2)
@@ -122,8 +122,8 @@ class AbstractStudent(AbstractScaleMixture):
 
     def log_prob(self, error: Array) -> Array:
         nu = self.nu
-        constant = _log_gamma_ratio(nu / 2) - _LOG_ROOT_TWO_PI - 0.5 * log1p(-self.offset / nu)
-        return constant - (nu + 1) / 2 * log1p(error**2 * (1 / (nu - self.offset)))
+        constant = _log_gamma_ratio(nu / 2) - _LOG_ROOT_TWO_PI - 0.5 * log1p(divide(-self.offset, nu))
+        return constant - (nu + 1) / 2 * log1p(error**2 * divide(1, nu - self.offset))
 
     def total_log_prob(self, errors: Array, seen: Array) -> Array:
         if not saves_logs(errors):
@@ -238,10 +238,10 @@ def _log_gamma_ratio(x: Array) -> Array:
     The difference of two log-gammas cancels badly for large `x`, and its derivative is slow. This is the
     asymptotic series at `x + 8`, brought back by the recurrence.
     """
-    inverse = 1 / (x + 8)
+    inverse = divide(1, x + 8)
     square = inverse**2
     series = inverse * (-1 / 8 + square * (1 / 192 + square * (-1 / 640 + square * (17 / 14336 - square * 31 / 18432))))
-    product = jnp.sqrt(1 + 8 / x)
+    product = jnp.sqrt(1 + divide(8, x))
     for step in range(8):
-        product = product * ((x + step) / (x + step + 0.5))
+        product = product * divide(x + step, x + step + 0.5)
     return series + log(product)

@@ -5,7 +5,8 @@ units in the last place (ulp), `expm1` 1,772, and `pow` and `lgamma` relative er
 window's days, that is noise enough to stop an optimiser far from the maximum. So for a TPU each function here is made
 from bit operations and polynomials. On any other device, and in float64, each is JAX's own.
 
-A TPU's `exp`, reciprocal and sigmoid are within 250 ulp, and are left as they are.
+A TPU's `exp`, sigmoid and reciprocal are within 250 ulp. That matters only in a number that every day shares, such as
+an error distribution's constant, which is what `divide` is for.
 """
 
 import contextlib
@@ -82,6 +83,18 @@ def expm1(x: ArrayLike) -> Array:
     return jnp.where(is_small, small + small**2 * _polynomial(_EXP_SERIES, small), jnp.exp(x) - 1)
 
 
+def divide(numerator: Array | float, denominator: Array) -> Array:
+    """The quotient, for one that all the days share: its error would add up over them, where a day's own averages out.
+
+    Our form corrects the device's quotient by its remainder.
+    """
+    rough = numerator / denominator
+    if not _takes_our_form(rough):
+        return rough
+    correction = (numerator - rough * denominator) / denominator
+    return rough + jnp.where(jnp.isfinite(correction), correction, 0)
+
+
 def raised(base: Array, exponent: ArrayLike) -> Array:
     """`base ** exponent`, for a positive base."""
     if not _takes_our_form(base, exponent):
@@ -124,7 +137,7 @@ def gammaln(x: ArrayLike) -> Array:
     small = jnp.where(is_small, x, 1)
     product = small * (small + 1) * (small + 2) * (small + 3)
     large = jnp.where(is_small, x + _STIRLING_FROM, x)
-    inverse = 1 / large
+    inverse = divide(1, large)
     leading = (large - 0.5) * (log(large) - 1) + (math.log(2 * math.pi) - 1) / 2
     stirling = leading + inverse * _polynomial(_STIRLING_SERIES, inverse**2)
     return stirling - jnp.where(is_small, log(product), 0)
@@ -175,6 +188,7 @@ def _from_bits(bits: Int[Array, "..."]) -> Array:
     return jax.lax.bitcast_convert_type(bits, jnp.float32)
 
 
+@jax.jit
 def _log_from_parts(exponent: Int[Array, "..."], excess: Array) -> Array:
     """`log(2 ** exponent * (1 + excess))`, summed from the smallest term up. It avoids division, which is inexact."""
     doublings = exponent.astype(jnp.float32)

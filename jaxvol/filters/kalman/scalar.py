@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxvol.core.arrays import as_float, cast_like, split_missing
 from jaxvol.core.recurrences import run_backwards
-from jaxvol.core.workarounds.elementary import log
+from jaxvol.core.workarounds.elementary import divide, log
 from jaxvol.filters.kalman.general import KalmanResult, Moments
 from jaxvol.filters.kalman.parallel import Stretch, filtered_moments
 
@@ -116,7 +116,7 @@ def scalar_kalman_filter(system: ScalarSystem, y: ArrayLike, *, parallel: bool =
         # Only the recursion is in the loop; the logarithms are taken afterwards, vectorised.
         predicted = jax.lax.scan(step, Moments(mean, variance), jnp.arange(len(y)))[1]
     spread = predicted.covariance + noise
-    terms = -0.5 * (log(2 * math.pi * spread) + (values - predicted.mean) ** 2 / spread)
+    terms = -0.5 * (log(2 * math.pi * spread) + divide((values - predicted.mean) ** 2, spread))
     return KalmanResult(jnp.where(seen, terms, 0), predicted, update(predicted, values, seen, noise))
 
 
