@@ -14,7 +14,8 @@ from jaxvol.core.workarounds import elementary
 # The errors, in ulp, that JAX's tests allow. Those of `pow` and `lgamma` are relative errors of 2e-4 and 1e-3.
 LOGARITHMS = {lax.log_p: 4030, lax.log1p_p: 4034}
 REPLACED = LOGARITHMS | {lax.expm1_p: 1772, lax.pow_p: 1678, lax.lgamma_p: 8389}
-EVERYTHING = REPLACED | {lax.exp_p: 116, lax.div_p: 198, lax.logistic_p: 243}
+# A CPU makes its sigmoid from these two, which gives it more than a TPU's 243 ulp.
+EVERYTHING = REPLACED | {lax.exp_p: 116, lax.div_p: 198}
 
 
 def disturbed(exact, operand, ulp):

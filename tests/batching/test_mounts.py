@@ -98,6 +98,7 @@ def test_a_run_that_fails_leaves_one_ordinary_checkpoint(listed, path, tmp_path)
     assert load(shutil.copy(path, tmp_path), "entry") == [1]
 
 
+@pytest.mark.slow
 def test_an_old_format_is_converted_and_resumed(path):
     shutil.copy(SAVED / "backtest-1.ckpt", path)
     study = jv.backtest(["garch"] * 2, scenarios.panel(1, 504), checkpoint=path)

@@ -104,10 +104,12 @@ def raised(base: Array, exponent: ArrayLike) -> Array:
     return jnp.exp(exponent * log(base))
 
 
-def logsumexp(logs: Array, axis: int | None = None, b: Array | None = None) -> Array:
-    """`log(sum(b * exp(logs)))` without overflow. The weights `b` must not be negative, and are 1 by default."""
+def logsumexp(logs: Array, axis: int | None = None, b: Array | None = None, where: Array | None = None) -> Array:
+    """`log(sum(b * exp(logs)))` without overflow, over the terms that `where` picks. `b` must not be negative."""
     if not _takes_our_form(logs):
-        return special.logsumexp(logs, axis, b)
+        return special.logsumexp(logs, axis, b, where=where)
+    if where is not None:
+        logs = jnp.where(where, logs, -jnp.inf)
     if b is not None:
         logs = jnp.where(b != 0, logs, -jnp.inf)
     largest = jax.lax.stop_gradient(jnp.max(logs, axis, keepdims=True))

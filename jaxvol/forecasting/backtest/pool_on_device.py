@@ -19,6 +19,7 @@ from jaxvol.core.arrays import take
 from jaxvol.core.observations import Data
 from jaxvol.core.precision import precision
 from jaxvol.core.seeds import draw_seeds, key_from
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.forecasting.backtest.pool_check import NEIGHBOURS, Probes, probes_of_each_kind
 from jaxvol.forecasting.backtest.pool_summary import PoolSummary
 from jaxvol.forecasting.backtest.sweep import Stretch, Sweep
@@ -98,4 +99,4 @@ def _pool(item: tuple[Stretch, Data, Array], space: Space, horizons: Array, sche
 
 def _picked(key: Array, weights: Array, count: int) -> Array:
     """For each row of `weights`, so many of its columns, drawn with replacement."""
-    return jax.random.categorical(key, jnp.log(weights)[:, None], shape=(len(weights), count))
+    return jax.random.categorical(key, log(weights)[:, None], shape=(len(weights), count))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import StaticSize, cast_like, dot, take

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxvol.core import matrices
+from jaxvol.core.workarounds.elementary import log, log1p, logsumexp
 from jaxvol.inference.importance.proposals import elite_count, elite_weights, moments
 from jaxvol.inference.target import Target
 
@@ -45,8 +45,8 @@ class _Student(NamedTuple):
 
     def log_density(self, positions: Array, spreads: Array) -> Array:
         white = matrices.solve_lower(self.root, ((positions - self.centre) / spreads).T)
-        kernel = -(_FREEDOM + len(self.centre)) / 2 * jnp.log1p(jnp.sum(white**2, axis=0) / _FREEDOM)
-        return kernel - matrices.log_det(self.root) / 2 - jnp.log(spreads).sum(axis=1)
+        kernel = -(_FREEDOM + len(self.centre)) / 2 * log1p(jnp.sum(white**2, axis=0) / _FREEDOM)
+        return kernel - matrices.log_det(self.root) / 2 - log(spreads).sum(axis=1)
 
 
 class _Rows(NamedTuple):
