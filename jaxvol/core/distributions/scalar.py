@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
 from jaxvol.core.errors import ModelError
-from jaxvol.core.workarounds.elementary import log, logsumexp
+from jaxvol.core.workarounds.elementary import divide, log, logsumexp
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -89,7 +89,7 @@ class Gaussian(AbstractDistribution):
     scale: Array
 
     def log_prob(self, value: Array) -> Array:
-        standard = (value - self.loc) * (1 / self.scale)
+        standard = (value - self.loc) * divide(1, self.scale)
         return -0.5 * standard**2 - (log(self.scale) + LOG_ROOT_TWO_PI)
 
     def sample(self, key: PRNGKeyArray) -> Array:

@@ -145,6 +145,13 @@ def gammaln(x: ArrayLike) -> Array:
     return stirling - jnp.where(is_small, log(product), 0)
 
 
+def normal_density(x: Array) -> Array:
+    """The standard normal density, whose constant JAX makes from a logarithm."""
+    if not _takes_our_form(x):
+        return jax.scipy.stats.norm.pdf(x)
+    return jnp.exp(-0.5 * x**2) * (2 * math.pi) ** -0.5
+
+
 def _is_inexact(platform: str) -> bool:
     return platform == "tpu"
 

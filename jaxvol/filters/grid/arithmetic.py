@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol.core.arrays import dot
 from jaxvol.core.distributions.scalar import AbstractDistribution
-from jaxvol.core.workarounds.elementary import log, logaddexp, logsumexp
+from jaxvol.core.workarounds.elementary import divide, log, logaddexp, logsumexp
 
 Vector = Float[Array, " node"]
 Matrix = Float[Array, "node node"]
@@ -108,7 +108,7 @@ class Linear(AbstractArithmetic):
         return dot(matrix, vector)
 
     def probabilities(self, weights: Array) -> Array:
-        return weights / jnp.maximum(weights.sum(axis=-1, keepdims=True), self.smallest(weights))
+        return divide(weights, jnp.maximum(weights.sum(axis=-1, keepdims=True), self.smallest(weights)))
 
     def smallest(self, like: Array, power: float = 1.0) -> float:
         return float(jnp.finfo(like.dtype).tiny) ** power

@@ -23,6 +23,7 @@ from jaxvol.core.distributions.scalar import AbstractDistribution
 from jaxvol.core.loops import scan_first, stops_early
 from jaxvol.core.observations import Data, returns_of, split_missing_returns
 from jaxvol.core.workarounds.in_place import preserved
+from jaxvol.core.workarounds.elementary import normal_density
 from jaxvol.filters.grid.arithmetic import LINEAR, AbstractArithmetic
 from jaxvol.filters.grid.layout import GridLayout
 from jaxvol.models.protocols import AbstractLatent
@@ -305,4 +306,4 @@ def _weights(distribution: AbstractDistribution, nodes: Nodes, arithmetic: Abstr
 def _aliasing(distribution: AbstractDistribution, nodes: Nodes) -> Scalar:
     """The most that the trapezoid rule can make of a normal this narrow: the cap for rows that need not sum to 1."""
     step = (nodes[1] - nodes[0]) * jax.lax.rsqrt(jnp.min(distribution.variance()))
-    return step * jnp.sum(jax.scipy.stats.norm.pdf(step * jnp.arange(-8, 9, dtype=nodes.dtype)))
+    return step * jnp.sum(normal_density(step * jnp.arange(-8, 9, dtype=nodes.dtype)))

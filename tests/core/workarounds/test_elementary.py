@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from inexact import EVERYTHING, LOGARITHMS, inexact_device, taken_for_a_tpu
 from lowering import exported, faults, inexact_on_a_tpu
-from scipy import special
+from scipy import special, stats
 
 import jaxvol as jv
 from jaxvol.batching.compiling import Program
@@ -31,6 +31,7 @@ def ulp(found, exact):
         (elementary.log, np.log, POSITIVE, 1),
         (elementary.log1p, np.log1p, np.r_[POSITIVE, -POSITIVE[POSITIVE < 1]], 2),
         (elementary.expm1, np.expm1, np.r_[POSITIVE[POSITIVE < 88], -POSITIVE], 3),
+        (elementary.normal_density, stats.norm.pdf, POSITIVE[POSITIVE < 1], 3),
         (elementary.gammaln, special.gammaln, POSITIVE[(POSITIVE > 4) & (POSITIVE < 1e35)], 4),
     ],
 )
