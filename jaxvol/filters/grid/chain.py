@@ -22,8 +22,8 @@ from jaxvol.core.arrays import Scalar, Series, dot, running_sum
 from jaxvol.core.distributions.scalar import AbstractDistribution
 from jaxvol.core.loops import scan_first, stops_early
 from jaxvol.core.observations import Data, returns_of, split_missing_returns
-from jaxvol.core.workarounds.in_place import preserved
 from jaxvol.core.workarounds.elementary import normal_density
+from jaxvol.core.workarounds.in_place import preserved
 from jaxvol.filters.grid.arithmetic import LINEAR, AbstractArithmetic
 from jaxvol.filters.grid.layout import GridLayout
 from jaxvol.models.protocols import AbstractLatent
