@@ -9,11 +9,11 @@ import abc
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol.core.arrays import dot
 from jaxvol.core.distributions.scalar import AbstractDistribution
+from jaxvol.core.workarounds.elementary import divide, log, logaddexp, logsumexp
 
 Vector = Float[Array, " node"]
 Matrix = Float[Array, "node node"]
@@ -84,7 +84,7 @@ class Linear(AbstractArithmetic):
         return jnp.exp(log_value)
 
     def log(self, weights: Array) -> Array:
-        return jnp.log(weights)
+        return log(weights)
 
     def density(self, distribution: AbstractDistribution, nodes: Array) -> Array:
         return distribution.prob(nodes)
@@ -108,7 +108,7 @@ class Linear(AbstractArithmetic):
         return dot(matrix, vector)
 
     def probabilities(self, weights: Array) -> Array:
-        return weights / jnp.maximum(weights.sum(axis=-1, keepdims=True), self.smallest(weights))
+        return divide(weights, jnp.maximum(weights.sum(axis=-1, keepdims=True), self.smallest(weights)))
 
     def smallest(self, like: Array, power: float = 1.0) -> float:
         return float(jnp.finfo(like.dtype).tiny) ** power
@@ -118,7 +118,7 @@ class Logarithmic(AbstractArithmetic):
     """Weights as their logarithms."""
 
     def weight(self, value: ArrayLike) -> ArrayLike:
-        return self.from_log(jnp.log(value))
+        return self.from_log(log(value))
 
     def from_log(self, log_value: Array) -> Array:
         return jnp.maximum(log_value, _LOG_ZERO)
@@ -130,7 +130,7 @@ class Logarithmic(AbstractArithmetic):
         return self.from_log(distribution.log_prob(nodes))
 
     def add(self, left: Array, right: Array) -> Array:
-        return jnp.logaddexp(left, right)
+        return logaddexp(left, right)
 
     def multiply(self, left: Array, right: ArrayLike) -> Array:
         return left + right
