@@ -95,14 +95,16 @@ def maximise_each(
     rows = np.arange(len(starts))
     leaders = rows if leaders is None else leaders
     leads = leaders == rows
-    # A follower has a lane for each of its leader's, beside those for its own starts.
-    lanes = _Lanes(problems, starts, days, spare=0 if leads.all() else starts.shape[1])
+    # A follower has a spare lane for each of its leader's. The last is for leaving a boundary.
+    lanes = _Lanes(problems, starts, days, spare=1 if leads.all() else 1 + starts.shape[1])
     led = _from_starts(lanes, leads)
     if not leads.all():
         lanes.follow(leaders, _high_maxima(lanes, led)[leaders] & ~leads[:, None])
         best = lanes.keep_best()
         strayed = np.abs(best.position - led.position[leaders]).max(axis=1, initial=0) > _STRAYED
         _from_starts(lanes, ~leads & (strayed | ~best.converged))
+    if working_dtype() == np.float32:
+        lanes.leave_boundaries(lanes.keep_best())
     return lanes.finish()
 
 
@@ -144,13 +146,13 @@ def _from_starts(lanes: "_Lanes", chosen: np.ndarray) -> Maxima:
 class _Lanes:
     """The searches and where each has got to, as arrays that begin `(problem, start)`.
 
-    A problem's `own` lanes are for its starts, and any spare ones for following a leader.
+    A problem's `own` lanes are for its starts, and the spare ones for searches that begin from an earlier end.
     """
 
     def __init__(self, problems: Problems, starts: np.ndarray, days: int | None, *, spare: int):
         self.space = problems.space
         self.own = starts.shape[1]
-        self.starts = starts = np.concatenate([starts, starts[:, :spare]], axis=1)
+        self.starts = starts = np.pad(starts, [(0, 0), (0, spare), (0, 0)], mode="edge")
         self.distinct = ~np.tril((starts[:, :, None] == starts[:, None]).all(axis=-1), -1).any(axis=-1)
         self.distinct[:, self.own :] = False
         self._problems = problems
@@ -183,7 +185,16 @@ class _Lanes:
         for memory in jax.tree.leaves(self._searches.memory):
             memory[following] = memory[followed]
         self._searches.point.position[following] = self.space.off_ends(self.ends.position[followed], _OFF_ENDS)
-        self.search(np.hstack([np.zeros_like(chosen), chosen]))
+        self.search(np.pad(chosen, [(0, 0), (self.own, 1)]))
+
+    def leave_boundaries(self, best: Maxima) -> None:
+        """Search again, from just inside, wherever the best end lies on a boundary.
+
+        The gradient vanishes there whether or not that is a maximum, and float32 cannot tell it from a small one.
+        """
+        near = np.any(self.space.off_ends(best.position, _OFF_ENDS / 2) != best.position, axis=1)
+        self._searches.point.position[near, -1] = self.space.off_ends(best.position[near], _OFF_ENDS)
+        self.search(near[:, None] & (np.arange(self._shape[1]) == self._shape[1] - 1))
 
     def move_starts(self, chosen: np.ndarray, starts: np.ndarray) -> None:
         self._searches.point.position[chosen] = starts[chosen]
@@ -219,8 +230,10 @@ class _Lanes:
 
     def _launch(self, chosen: np.ndarray) -> None:
         """Advance the chosen lanes by one launch of the compiled program, and store their states and ends."""
-        rows = np.nonzero(chosen)[0]
-        items = take(self._problems, rows), take(self._searches, chosen), self._known_ends[rows]
+        rows, lanes = np.nonzero(chosen)
+        # A spare lane may begin near a known end, and must still go its own way.
+        known_ends = np.where(lanes[:, None] < self.own, self._known_ends[rows], np.nan).astype(self._known_ends.dtype)
+        items = take(self._problems, rows), take(self._searches, chosen), known_ends
         searches, ends = run_batch(_advance, items, self._days, vectorize=False, chunk=self._chunk)
         if self.ends is None:
             self.ends = jax.tree.map(lambda leaf: np.zeros(self._shape + leaf.shape[1:], leaf.dtype), ends)

@@ -57,7 +57,7 @@ def loss_of(target: Target, days: Array | None = None) -> Evaluate:
 
 def gradient_aim(target: Target) -> Scalar:
     """A search stops at this gradient: 1e-5 standard errors of a well-determined coordinate, or the rounding."""
-    return jnp.maximum(1e-5 * jax.lax.rsqrt(target.count), 100 * jnp.finfo(target.count.dtype).eps)
+    return jnp.maximum(1e-5 * jax.lax.rsqrt(target.count), 20 * jnp.finfo(target.count.dtype).eps)
 
 
 def has_converged(point: Point, target: Target) -> Array:

@@ -114,8 +114,8 @@ def test_our_forms_lower_for_a_tpu_and_a_gpu():
 
 
 def forecasts(model, dtype):
-    """In these windows persistence is well below 1. Where it nears 1, any float32 search may end 0.1% out."""
-    returns = jv.datasets.sp500().returns.iloc[-1600:-780]
+    """In many of these windows persistence is near 1, where a float32 search has most trouble."""
+    returns = jv.datasets.sp500().returns.iloc[-820:]
     return jv.backtest(model, returns, steps=320, dtype=dtype).forecasts["variance"].to_numpy()
 
 

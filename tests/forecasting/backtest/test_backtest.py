@@ -100,7 +100,7 @@ def test_between_refits_the_state_moves_on_with_old_parameters(data, expanding):
     np.testing.assert_array_equal(study.params.iloc[4:8], [[omega, alpha, beta]] * 4)
     # The two searches come from different starts, and each stops within 1e-5 standard errors.
     fit = jv.fit("garch", sample)
-    assert np.all(np.abs(study.params.iloc[4] - fit.params) < 2e-5 * fit.stderr())
+    assert np.all(np.abs(study.params.iloc[4] - fit.params) < 2e-5 * fit.stderr)
     path = garch_variances(np.r_[data.iloc[first:696], [np.nan] * 3], omega, [alpha], [beta], np.mean(sample**2))
     rows = study.forecasts[study.forecasts["origin"] == data.index[695]]
     np.testing.assert_allclose(rows["variance"], path[[-3, -1]], rtol=1e-6)
