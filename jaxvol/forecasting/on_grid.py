@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxvol.core.arrays import Series, dot, split_missing
 from jaxvol.core.loops import scan_first
 from jaxvol.core.observations import Data
-from jaxvol.filters.grid.chain import Chain, Table
+from jaxvol.filters.grid.chain import Chain, Table, gaussian_kernel
 from jaxvol.models.protocols import AbstractScalarState
 
 
@@ -47,12 +47,7 @@ def look_ahead(
 
         def later(_: None, target: tuple[Array, Array]) -> tuple[None, VarianceForecast]:
             horizon, shock = target
-            # The state spreads out, so it moves to a wider grid, in one jump.
-            distribution: Any = model.ahead(nodes, horizon - 1)
-            centres, spread = distribution
-            reach = 8 * spread.max()
-            states = jnp.linspace(centres.min() - reach, centres.max() + reach, len(nodes) + 24)
-            return None, integrate(model, states, dot(weights, _kernel(centres, spread, states)), shock)
+            return None, integrate(model, *chain.ahead(nodes, weights, horizon - 1), shock)
 
         forecast = jax.tree.map(lambda one: one[None], integrate(model, nodes, weights, shocks[0]))
         if len(horizons) == 1:
@@ -66,11 +61,6 @@ def look_ahead(
         return VarianceForecast(mean.carried(variance), log_score)
 
     return jax.vmap(from_origin)(known, targets)
-
-
-def _kernel(centres: Array, spread: Array, states: Array) -> Array:
-    """Gaussian transition probabilities `(centre, state)` with standard deviation `spread`. Each row sums to 1."""
-    return jax.nn.softmax(-0.5 * ((states - centres[:, None]) / jnp.reshape(spread, (-1, 1))) ** 2)
 
 
 def _step_by_step(
@@ -97,7 +87,7 @@ def _step_by_step(
         """One day's move, as a `fori_loop` body, of weights by regime from the nodes `start` to `states`."""
         distributions = [part.transition(start, unknown) for part in parts]
         kernels = jnp.stack(
-            [_kernel(distribution.mean(), jnp.sqrt(distribution.variance()), states) for distribution in distributions]
+            [gaussian_kernel(distribution.mean(), jnp.sqrt(distribution.variance()), states) for distribution in distributions]
         )
         return lambda _, by_regime: jax.vmap(dot)(by_regime if chances is None else dot(chances.T, by_regime), kernels)
 

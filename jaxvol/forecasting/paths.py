@@ -106,7 +106,7 @@ class _GridPaths(AbstractGridJob):
         distributions = jnp.stack([result.predicted, result.filtered, jnp.asarray(result.smoothed)])
         states = jax.vmap(grid_quantiles, (None, 0, None))(result.nodes, distributions, item[1])
         means = jnp.sum(
-            distributions * chain.model.observation(result.nodes).variance(), axis=-1, where=distributions > 0
+            distributions * chain.model.observation(result.nodes).variance(), axis=-1, where=distributions != 0
         )
         return means, chain.model.observation(states).variance()
 

@@ -216,6 +216,11 @@ class AbstractLatent(AbstractModel):
         return 0
 
     @property
+    def grid_scales(self) -> int:
+        """2 if the grid's real number is the sum of a slow and a fast state, which it holds apart. Otherwise 1."""
+        return 1
+
+    @property
     def has_exact_posterior(self) -> bool:
         return self.grid_regimes > 0
 
@@ -283,16 +288,28 @@ class AbstractScalarState(AbstractLatent):
 class GridForm(NamedTuple):
     """For each regime, the model by which the real state arrives in it; and the regimes' first and later chances.
 
-    The parts share their observation.
+    The parts share their observation. With two time scales there is one part, the slow state, and its observation is
+    of the sum of that and a `fast` state. Both are then independent Gaussian autoregressions.
     """
 
     parts: tuple[AbstractScalarState, ...]
     first: Any = None
     chances: Any = None
+    fast: AbstractScalarState | None = None
+
+    @property
+    def scales(self) -> tuple[AbstractScalarState, ...]:
+        """The models of the states whose sum is observed, in the first regime."""
+        return self.parts[:1] if self.fast is None else (self.parts[0], self.fast)
 
 
 def has_grid(model: AbstractModel) -> bool:
     return isinstance(model, AbstractLatent) and model.grid_regimes > 0
+
+
+def grid_scales(model: AbstractModel) -> int:
+    """The number of axes of the model's grid, or 1 if it has none."""
+    return model.grid_scales if isinstance(model, AbstractLatent) else 1
 
 
 class Sight(NamedTuple):

@@ -66,6 +66,10 @@ class AbstractArithmetic(abc.ABC):
         """The product of a matrix and a column vector."""
 
     @abc.abstractmethod
+    def matrix_matrix(self, left: Matrix, right: Matrix) -> Matrix:
+        """The product of two matrices."""
+
+    @abc.abstractmethod
     def probabilities(self, weights: Array) -> Array:
         """Plain numbers in proportion to the weights, which sum to one along the last axis."""
 
@@ -107,6 +111,9 @@ class Linear(AbstractArithmetic):
     def matrix_vector(self, matrix: Matrix, vector: Vector) -> Vector:
         return dot(matrix, vector)
 
+    def matrix_matrix(self, left: Matrix, right: Matrix) -> Matrix:
+        return dot(left, right)
+
     def probabilities(self, weights: Array) -> Array:
         return weights / jnp.maximum(weights.sum(axis=-1, keepdims=True), self.smallest(weights))
 
@@ -146,6 +153,10 @@ class Logarithmic(AbstractArithmetic):
 
     def matrix_vector(self, matrix: Matrix, vector: Vector) -> Vector:
         return logsumexp(matrix + vector, axis=1)
+
+    def matrix_matrix(self, left: Matrix, right: Matrix) -> Matrix:
+        # A row at a time, so that no array has three axes of nodes.
+        return jax.lax.map(lambda row: self.vector_matrix(row, right), left)
 
     def probabilities(self, weights: Array) -> Array:
         return jax.nn.softmax(weights, axis=-1)

@@ -96,11 +96,26 @@ class Chain:
         self.fractions = jnp.linspace(0, 1, size, dtype=observed.dtype)
         self.moving = self.model.has_feedback
         if not self.moving:
-            nodes = self.nodes(0)
-            self._observation = self.model.observation(nodes)
-            transition = self.model.transition(nodes[:, None], jnp.full((), jnp.nan, observed.dtype))
-            matrix = _weights(transition, nodes, arithmetic)
-            self._matrix = arithmetic.multiply(matrix, self._cap(arithmetic.sum(matrix))[:, None])
+            self._set_up_moves()
+
+    def _set_up_moves(self) -> None:
+        """Store what every step of a grid that does not move shares: the observation and the transition."""
+        arithmetic = self.arithmetic
+        nodes = self.nodes(0)
+        self._observation = self.model.observation(nodes)
+        transition = self.model.transition(nodes[:, None], jnp.full((), jnp.nan, self.observed.dtype))
+        matrix = _weights(transition, nodes, arithmetic)
+        self._matrix = arithmetic.multiply(matrix, self._cap(arithmetic.sum(matrix))[:, None])
+
+    @property
+    def needed(self) -> Scalar:
+        """The least `size` that would resolve the layout."""
+        return self.layout.needed
+
+    @property
+    def recomputes_steps(self) -> bool:
+        """Whether a step's arrays are so large that a gradient had better make them again than store them."""
+        return self.moving
 
     def for_model(self, source: AbstractLatent) -> Self:
         """Another model's chain on the same nodes."""
@@ -108,7 +123,8 @@ class Chain:
 
     def nodes(self, time: Array | int) -> Nodes:
         """The states that the grid holds at `time`."""
-        lower, upper, _ = self.layout
+        lower = self.layout.lower
+        upper = self.layout.upper
         if self.moving:
             lower = lower[time]
             upper = upper[time]
@@ -156,6 +172,19 @@ class Chain:
         matrix, cap = self.matrix(time)
         return self.arithmetic.multiply(self.arithmetic.matrix_vector(matrix, message), cap)
 
+    def ahead(self, nodes: Nodes, probabilities: Nodes, steps: Array) -> tuple[Nodes, Nodes]:
+        """The states and their probabilities so many `steps` after these, if the model's `ahead` gives them."""
+        states, kernel = self.kernel_ahead(nodes, steps)
+        return states, dot(probabilities, kernel)
+
+    def kernel_ahead(self, nodes: Nodes, steps: Array) -> tuple[Nodes, Array]:
+        """The state spreads out, so it moves in one jump to a wider grid: its states, and the jump's matrix."""
+        distribution: Any = self.model.ahead(nodes, steps)
+        centres, spread = distribution
+        reach = 8 * spread.max()
+        states = jnp.linspace(centres.min() - reach, centres.max() + reach, len(nodes) + 24)
+        return states, gaussian_kernel(centres, spread, states)
+
     def by_regime(self, weights: Array) -> Array:
         """With an axis of regimes before that of the nodes."""
         return weights.reshape(*weights.shape[:-1], -1, len(self.fractions))
@@ -177,6 +206,10 @@ class Chain:
         """The model's state at this quantile of the filtered distribution, counted through the regimes."""
         probabilities = self.arithmetic.probabilities(self.updated(predicted, time))
         cell = jnp.sum(jnp.cumsum(probabilities)[:-1] < share, dtype=jnp.int32)
+        return self._state_at(cell, time)
+
+    def _state_at(self, cell: Array, time: Array) -> Any:
+        """The model's state at one place among the weights."""
         return self.source.state_from_grid(cell // len(self.fractions), self.nodes(time)[cell % len(self.fractions)])
 
     def forward(self, *, checked: bool = True, history: bool = True) -> Forward:
@@ -196,8 +229,7 @@ class Chain:
                 return (following, None), (totals, shift, filters[0])
             return (following, (last_rows[1], filters[0])), (totals, shift, None)
 
-        # Recomputing a moving grid's matrices is cheaper than storing them for the gradient.
-        body = jax.checkpoint(step) if self.moving else step
+        body = jax.checkpoint(step) if self.recomputes_steps else step
         start = filters, None if tabulated else (first, first)
         (_, last_rows), (totals, shifts, predicted) = scan_first(body, start, self.times, self.days)
         if self.days is not None:
@@ -270,6 +302,13 @@ class Chain:
         """The state's probabilities at each time, given all the observations."""
         return self.fold(self.arithmetic.multiply(predicted, self.backward()))
 
+    def distributions(self, forward: Forward, *, smooth: bool) -> tuple[Table, Table, Table, Table | None]:
+        """For every time: evenly spaced states, and their predicted, filtered and perhaps smoothed probabilities."""
+        prior = jax.vmap(self.prior, (None, 0))(forward.predicted, self.times)
+        filtered = jax.vmap(self.filtered, (None, 0))(forward.predicted, self.times)
+        smoothed = self.smoothed(forward.predicted) if smooth else None
+        return jax.vmap(self.nodes)(self.times), prior, filtered, smoothed
+
     def backward(self) -> Table:
         """At each time and node, the density of that observation and all later ones, to within a constant."""
         arithmetic = self.arithmetic
@@ -294,6 +333,11 @@ class Chain:
     def _cap(self, total: ArrayLike) -> Array:
         """The factor that brings a sum of weights down to one, if it is more."""
         return self.arithmetic.reciprocal(jnp.maximum(total, self.arithmetic.weight(1.0)))
+
+
+def gaussian_kernel(centres: Array, spread: Array, states: Array) -> Array:
+    """Gaussian transition probabilities `(centre, state)` with standard deviation `spread`. Each row sums to 1."""
+    return jax.nn.softmax(-0.5 * ((states - centres[:, None]) / jnp.reshape(spread, (-1, 1))) ** 2)
 
 
 def _weights(distribution: AbstractDistribution, nodes: Nodes, arithmetic: AbstractArithmetic) -> Array:

@@ -31,7 +31,8 @@ class GridResult(NamedTuple):
     terms
         Each observation's log density given the earlier ones.
     nodes
-        The states that the grid holds at each time.
+        The states that the grid holds at each time. With two time scales they are an even lattice of log variances,
+        whose weights are interpolated, and in the far tails may be slightly negative.
     predicted
         Their weights given the earlier observations.
     filtered
@@ -62,7 +63,7 @@ class GridResult(NamedTuple):
 
 
 class Grid(AbstractGrid):
-    """The exact filter of a model with one real state, which it integrates out over a grid of nodes.
+    """The exact filter of a model with one real state or two time scales, which it integrates out over a grid of nodes.
 
     The verbs choose `nodes` for each parameter vector, and refine until the check passes. The methods here are pure
     and cannot: `terms` and `loglik` are NaN when there are too few nodes, or when a shock is too large for the dtype.
@@ -71,7 +72,7 @@ class Grid(AbstractGrid):
     Parameters
     ----------
     nodes
-        The number of nodes. The methods here take 128 by default.
+        The number of nodes. The methods here take 128 by default. A second time scale gets half as many.
     spacing
         The step between nodes, in units of the narrowest standard deviation that they must resolve.
     width
@@ -89,7 +90,7 @@ class Grid(AbstractGrid):
     def evaluate(self, model: AbstractModel, y: Data, days: Array | None = None) -> tuple[Scalar, Scalar]:
         """The log-likelihood on this grid, right or not, and the number of nodes needed for it to be right."""
         chain = self.chain(model, y, days=days)
-        return chain.forward(checked=False, history=False).terms.sum(), chain.layout.needed
+        return chain.forward(checked=False, history=False).terms.sum(), chain.needed
 
     def loglik(self, model: AbstractModel, y: Data) -> Scalar:
         return self._checked_terms(model, y, 0.0).sum()
@@ -114,7 +115,7 @@ class Grid(AbstractGrid):
         """The terms, or NaN if the grid has too few nodes or the forward pass lost too much mass."""
         chain = self.chain(model, y, extra)
         forward = chain.forward()
-        sound = (chain.layout.needed <= self.size) & (chain.worst_loss(forward, extra) <= allowed_loss(self, chain))
+        sound = (chain.needed <= self.size) & (chain.worst_loss(forward, extra) <= allowed_loss(self, chain))
         return forward.terms * jnp.where(sound, 1, jnp.nan)
 
     def _tabulate(self, model: AbstractModel, y: Data, *, smooth: bool) -> GridResult:
@@ -136,11 +137,7 @@ class Grid(AbstractGrid):
 
 def tabulate(chain: Chain, forward: Forward, *, smooth: bool) -> GridResult:
     """Every distribution of the state, from the chain's forward pass."""
-    prior = jax.vmap(chain.prior, (None, 0))(forward.predicted, chain.times)
-    filtered = jax.vmap(chain.filtered, (None, 0))(forward.predicted, chain.times)
-    smoothed = chain.smoothed(forward.predicted) if smooth else None
-    nodes = jax.vmap(chain.nodes)(chain.times)
-    return GridResult(forward.terms, nodes, prior, filtered, smoothed, chain.layout.needed)
+    return GridResult(forward.terms, *chain.distributions(forward, smooth=smooth), chain.needed)
 
 
 def grid_quantiles(nodes: Table, weights: Table, levels: Float[Array, " level"]) -> Float[Array, "time level"]:

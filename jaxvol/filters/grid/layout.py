@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxvol.core.arrays import Scalar, Series, cast_like
+from jaxvol.core.arrays import Scalar, Series, StaticSize, cast_like
 from jaxvol.core.loops import for_accelerator, scan_first, short_while, stops_early
 from jaxvol.core.observations import Data, returns_of, split_missing_returns
 from jaxvol.core.padding import is_capacity
@@ -25,12 +25,15 @@ _BLOCK_DAYS = 128
 class GridLayout(NamedTuple):
     """The ends of the grid, and the number of nodes that would resolve it.
 
-    The ends are scalars, or series if the grid moves with the state.
+    The ends are scalars, or series if the grid moves with the state. With two time scales these are the slow
+    state's. `fast` is then the other's layout, and `fast_size` its number of nodes, once that has been chosen.
     """
 
     lower: Float[Array, "*time"]
     upper: Float[Array, "*time"]
     needed: Scalar
+    fast: "GridLayout | None" = None
+    fast_size: StaticSize | None = None
 
 
 @jax.jit
@@ -54,7 +57,7 @@ def lay_out(
     """
     model, shocks = jax.lax.stop_gradient((model, shocks))
     extra = jnp.broadcast_to(jnp.asarray(extra, shocks.dtype), len(shocks))
-    active = _until_last(~jnp.isnan(returns_of(shocks)) | (extra > 0))
+    active = until_last(~jnp.isnan(returns_of(shocks)) | (extra > 0))
     first = model.initial()
     entry = _Entry(Moments(first.mean(), first.variance()), first.variance())
 
@@ -106,20 +109,28 @@ def _span(
     """The span of a run of days, whose `rows` are the shocks and `extra`, and the entry to the days that follow."""
     shocks, extra = rows
     pilot = _pilot(model, entry.predicted, shocks, days)
-    before = jnp.sqrt(pilot.predicted.covariance)
+    lower, upper = reach_of(pilot.predicted, pilot.smoothed, extra, width, widening)
     after = jnp.sqrt(jnp.maximum(pilot.smoothed.covariance, 0))
-    # A large return rules out low variances sharply but high ones hardly, so the posterior's tails lie between the two.
-    reach = widening * width * jnp.sqrt(before * after)
-    lower = pilot.smoothed.mean - reach
-    upper = pilot.smoothed.mean + reach
-    centre = pilot.predicted.mean
-    lower = jnp.where(extra > 0, jnp.minimum(lower, centre - widening * jnp.minimum(extra, width) * before), lower)
-    upper = jnp.where(extra > 0, jnp.maximum(upper, centre + widening * extra * before), upper)
-
     entering = jnp.roll(pilot.step_variance, 1).at[0].set(entry.step_variance)
     leaving = pilot.step_variance / jnp.maximum(pilot.slope**2, 1e-6)
     finest = jnp.minimum(jnp.sqrt(jnp.minimum(entering, leaving)), after)
     return _Entry(pilot.following, pilot.step_variance[-1]), cast_like(_Span(lower, upper, finest), shocks)
+
+
+def reach_of(
+    predicted: Moments, smoothed: Moments, extra: Series, width: ArrayLike, widening: ArrayLike
+) -> tuple[Series, Series]:
+    """For each day, the lowest and the highest state that the grid must hold, from a pilot's moments."""
+    before = jnp.sqrt(predicted.covariance)
+    after = jnp.sqrt(jnp.maximum(smoothed.covariance, 0))
+    # A large return rules out low variances sharply but high ones hardly, so the posterior's tails lie between the two.
+    reach = widening * width * jnp.sqrt(before * after)
+    lower = smoothed.mean - reach
+    upper = smoothed.mean + reach
+    centre = predicted.mean
+    lower = jnp.where(extra > 0, jnp.minimum(lower, centre - widening * jnp.minimum(extra, width) * before), lower)
+    upper = jnp.where(extra > 0, jnp.maximum(upper, centre + widening * extra * before), upper)
+    return lower, upper
 
 
 def _extremes_by_blocks(
@@ -144,7 +155,7 @@ def spanning(layouts: list[GridLayout]) -> GridLayout:
     """One grid for several regimes. The state lies between where each of them alone would put it."""
     if len(layouts) == 1:
         return layouts[0]
-    lowers, uppers, needed = (jnp.stack(field) for field in zip(*layouts, strict=True))
+    lowers, uppers, needed, *_ = jax.tree.map(lambda *fields: jnp.stack(fields), *layouts)
     lower = lowers.min(axis=0)
     upper = uppers.max(axis=0)
     widening = ((upper - lower) / (uppers - lowers)).reshape(len(layouts), -1).max(axis=1)
@@ -157,7 +168,7 @@ def rough_path(model: AbstractScalarState, shocks: Data) -> Series:
     return _pilot(model, Moments(first.mean(), first.variance()), shocks, None).smoothed.mean
 
 
-def _until_last(flags: Bool[Array, " time"]) -> Bool[Array, " time"]:
+def until_last(flags: Bool[Array, " time"]) -> Bool[Array, " time"]:
     """True at every time up to and including that of the last true flag."""
     times = jnp.arange(len(flags))
     return times <= jnp.max(jnp.where(flags, times, 0))

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike
 from jaxvol.batching.chunks import length_of
 from jaxvol.batching.compiling import Effort
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import Series, take
+from jaxvol.core.arrays import Series, StaticSize, take
 from jaxvol.core.loops import for_accelerator
 from jaxvol.core.observations import Data
 from jaxvol.core.precision import precision, working_dtype
@@ -26,7 +26,7 @@ from jaxvol.filters.grid.layout import GridLayout
 from jaxvol.filters.grid.negligible import could_have_weight, have_weight
 from jaxvol.filters.grid.settings import MOST_NODES, WIDENINGS, AbstractGrid, allowed_loss
 from jaxvol.filters.grid.sizes import AMPLE_NODES
-from jaxvol.models.protocols import AbstractModel
+from jaxvol.models.protocols import AbstractModel, grid_scales
 
 # From a batch's results to each item's log share of the importance weight, `(item, window)`.
 WeighResults = Callable[[Any], np.ndarray]
@@ -109,7 +109,7 @@ class GridRunner:
     checked
         False saves the look for lost mass, for a caller that knows the data to hold no shock.
     most_nodes
-        An item that needs more gets this many, and is not sound. The wider grids in logarithms may have thrice that.
+        An item that needs more gets this many, and is not sound. The wider grids may have thrice that.
     most_work
         The sum of `step_cost` over all steps of all calls, past which a call raises `WorkLimitError` before it runs.
     """
@@ -145,7 +145,7 @@ class GridRunner:
         The series may be padded. Only their first `length` days are observed or wanted. A sampler gives `weigh`, and
         nothing dear is then done for draws that have no weight.
         """
-        first, *later = self._attempts()
+        first, *later = self._attempts(job.model)
         outcome = self._run_sparing_strays(job, items, length, first, weigh)
         for attempt in later:
             again = outcome.resolved & ~outcome.intact
@@ -155,7 +155,7 @@ class GridRunner:
                 again &= ~harmless
             if not again.any():
                 break
-            most = grid_sizes.nodes_when_widened(self.most_nodes) if attempt.logarithmic else self.most_nodes
+            most = grid_sizes.nodes_when_widened(self.most_nodes) if attempt.widening > 1 else self.most_nodes
             outcome = _replaced(outcome, again, self._run(job, take(items, again), length, attempt, most))
         return outcome.results, outcome.resolved & outcome.intact
 
@@ -177,12 +177,15 @@ class GridRunner:
         grid_sizes.open_large_sizes(opened)
         return _replaced(outcome, strays, self._run(job, take(items, strays), length, attempt, self.most_nodes))
 
-    def _attempts(self) -> list[_Attempt]:
+    def _attempts(self, model: AbstractModel) -> list[_Attempt]:
         """The ways to run an item, cheapest first. Each is tried only if the one before lost mass."""
         float32_first = self.float32_first and working_dtype() == np.float64
         attempts = [_Attempt(in_float32=float32_first, checked=self.checked)]
         if float32_first:
             attempts.append(_Attempt())
+        if grid_scales(model) > 1:
+            # Logarithms cost a hundred times as much here, and more often the grid was only too narrow.
+            attempts.append(_Attempt(WIDENINGS[0]))
         return attempts + [_Attempt(widening, logarithmic=True) for widening in WIDENINGS]
 
     def _run(self, job: AbstractGridJob, items: Any, length: int, attempt: _Attempt, most_nodes: int) -> _Outcome:
@@ -192,29 +195,32 @@ class GridRunner:
         with precision("float32") if attempt.in_float32 else contextlib.nullcontext():
             layouts = _layouts(job, items, grid, attempt.widening, days)
             moving = layouts.lower.ndim > 1
-            needed = np.asarray(layouts.needed)
+            needed = np.stack([axis.needed for axis in (layouts, layouts.fast) if axis is not None], axis=1)
             sizes = self._sizes(needed, length * (1 + job.tables()), attempt, most_nodes, moving=moving)
-            self.work_left -= length * grid_sizes.step_cost(sizes, exponentials=moving or attempt.logarithmic).sum()
+            self.work_left -= length * grid_sizes.step_cost(*sizes.T, exponentials=moving or attempt.logarithmic).sum()
             if self.work_left < 0:
                 raise WorkLimitError
             parts = []
-            for size in np.unique(sizes).tolist():
-                rows = np.flatnonzero(sizes == size)
-                chunk = 1 if attempt.logarithmic else grid_sizes.chunk_for(size)
+            shapes, groups = np.unique(sizes, axis=0, return_inverse=True)
+            for number, shape in enumerate(shapes.tolist()):
+                size = shape[0]
+                rows = np.flatnonzero(groups == number)
+                chunk = 1 if attempt.logarithmic else grid_sizes.chunk_for(*shape)
+                sized = layouts if layouts.fast is None else layouts._replace(fast_size=StaticSize(shape[1]))
                 # A batch of one item has a program of its own, which is not worth compiling for a group of one.
                 is_lone = len(rows) == 1 and len(sizes) > 1 and chunk > 1
                 repeats = 2 if is_lone else 1
-                group = take((items, layouts), rows.repeat(repeats))
-                memory = 8 * size * (length * job.tables() + 4 * size)
+                group = take((items, sized), rows.repeat(repeats))
+                memory = 8 * (math.prod(shape) * length * job.tables() + 4 * size**2)
                 settings = job, grid.with_nodes(size), attempt, days
                 effort = self._effort(size, attempt, moving=moving)
                 solved = run_batch(
                     _solve, group, *settings, vectorize=True, chunk=chunk, item_bytes=memory, effort=effort
                 )
                 parts.append(take(solved, slice(len(rows))))
-        order = np.argsort(np.argsort(sizes, kind="stable"))
+        order = np.argsort(np.argsort(groups.ravel(), kind="stable"))
         results, lost, intact = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
-        return _Outcome(results, needed <= sizes, lost, intact)
+        return _Outcome(results, np.all(needed <= sizes, axis=1), lost, intact)
 
     def _effort(self, size: int, attempt: _Attempt, *, moving: bool) -> Effort:
         """A long job's time goes on small grids in float32. A moving grid's exponentials would gain nothing."""
@@ -222,13 +228,21 @@ class GridRunner:
         return "thorough" if self.long_job and is_usual and not moving else "quick"
 
     def _sizes(self, needed: np.ndarray, steps: int, attempt: _Attempt, most_nodes: int, *, moving: bool) -> np.ndarray:
-        """The number of nodes that each item gets."""
+        """The number of nodes that each item gets, `(item, axis)` as `needed` is. Each time scale has an axis."""
+        axes = needed.shape[1]
         if self.grid.nodes:
-            return np.full(len(needed), self.grid.nodes)
+            return np.tile([self.grid.nodes, self.grid.nodes // 2][:axes], (len(needed), 1))
         needed = np.nan_to_num(needed, nan=0.0)
         if self.opened is not None:
             # A sampler's stray draw that no grid could resolve is not worth the largest one.
             needed = np.where(needed > 2 * MOST_NODES, AMPLE_NODES, needed)
+        if axes > 1:
+            return grid_sizes.scale_sizes(needed, most_nodes, one_size=self.one_size or self.one_program)
+        return self._sizes_on_one_axis(needed[:, 0], steps, attempt, most_nodes, moving=moving)[:, None]
+
+    def _sizes_on_one_axis(
+        self, needed: np.ndarray, steps: int, attempt: _Attempt, most_nodes: int, *, moving: bool
+    ) -> np.ndarray:
         if self.one_program and not moving and not attempt.logarithmic:
             needed = np.maximum(needed, AMPLE_NODES)
         if self.one_size:

@@ -15,8 +15,10 @@ from jaxvol.filters.grid.arithmetic import LINEAR, AbstractArithmetic
 from jaxvol.filters.grid.chain import END_SURPLUS, Chain
 from jaxvol.filters.grid.layout import GridLayout, lay_out, spanning
 from jaxvol.filters.grid.regime_chain import RegimeChain
+from jaxvol.filters.grid.scale_chain import ScaleChain
+from jaxvol.filters.grid.scale_layout import lay_out_scales
 from jaxvol.filters.protocol import AbstractFilter
-from jaxvol.models.protocols import AbstractLatent, AbstractModel, has_grid
+from jaxvol.models.protocols import AbstractLatent, AbstractModel, GridForm, grid_scales, has_grid
 
 MOST_NODES = 1024
 _TRACED_NODES = 128
@@ -57,7 +59,7 @@ class AbstractGrid(AbstractFilter):
         return has_grid(model)
 
     def pads_cheaply(self, model: AbstractModel) -> bool:
-        return True
+        return grid_scales(model) == 1  # two scales' tables of every day would be too large
 
     def chain(
         self,
@@ -79,9 +81,18 @@ class AbstractGrid(AbstractFilter):
         model = cast_like(model, y)
         shocks = off_zero(model.observed(y))
         if layout is None:
-            settings = cast_like((self.spacing, self.width, extra, widening), y)
-            layout = spanning([lay_out(part, shocks, *settings, days) for part in model.grid_form().parts])
+            layout = _layout(model.grid_form(), shocks, cast_like((self.spacing, self.width, extra, widening), y), days)
+        if model.grid_scales > 1:
+            return ScaleChain(model, shocks, layout, self.size, arithmetic, days)
         return (Chain if model.grid_regimes == 1 else RegimeChain)(model, shocks, layout, self.size, arithmetic, days)
+
+
+def _layout(form: GridForm, shocks: Data, settings: tuple, days: Array | None) -> GridLayout:
+    """The layout for a model of this form. `settings` are the spacing, the width, `extra` and the widening."""
+    spacing, width, extra, widening = settings
+    if form.fast is not None:
+        return lay_out_scales(form, shocks, spacing, width, extra, widening, days)
+    return spanning([lay_out(part, shocks, spacing, width, extra, widening, days) for part in form.parts])
 
 
 def allowed_loss(grid: AbstractGrid, chain: Chain) -> Scalar:

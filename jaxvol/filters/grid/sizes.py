@@ -21,6 +21,9 @@ _ADAPTIVE = np.array([24, 32, 40, 48, 64, AMPLE_NODES, 384, MOST_NODES])
 _USUAL = (48, 64, AMPLE_NODES)
 # These gain too little on their neighbours for any one batch to repay them.
 _FOR_LONG_JOBS = (24, 40)
+# With two time scales the work grows with the cube of the size, so each axis has a closer list of its own.
+_SLOW = np.array([48, 64, 96, AMPLE_NODES, 192, 256, 384, 640, MOST_NODES])
+_FAST = np.array([16, 32, 48, 64, 96, 128, 192, 256])
 # A further size is compiled only if it saves a batch this much work, in rough nanoseconds.
 _WORTH_COMPILING = 3e8
 
@@ -42,6 +45,17 @@ def open_large_sizes(opened: np.ndarray) -> None:
 def fixed_sizes(needed: np.ndarray) -> np.ndarray:
     """The least fixed size that each item fits in."""
     return _FIXED[np.searchsorted(_FIXED, needed)]
+
+
+def scale_sizes(needed: np.ndarray, most_nodes: int, *, one_size: bool) -> np.ndarray:
+    """The sizes of the slow and the fast axis, `(item, axis)`. The fast one has at most half of `most_nodes`.
+
+    With `one_size` each axis gets what its most demanding item needs, short of the large sizes.
+    """
+    if one_size:
+        needed = np.maximum(needed, np.minimum(needed.max(axis=0), [AMPLE_NODES, AMPLE_NODES // 2]))
+    slow, fast = np.minimum(needed, [most_nodes, min(most_nodes // 2, _FAST[-1])]).T
+    return np.c_[_SLOW[np.searchsorted(_SLOW, slow)], _FAST[np.searchsorted(_FAST, fast)]]
 
 
 def adaptive_sizes(needed: np.ndarray, steps: int, opened: np.ndarray, *, moving: bool) -> np.ndarray:
@@ -66,8 +80,10 @@ def adaptive_sizes(needed: np.ndarray, steps: int, opened: np.ndarray, *, moving
     return best[np.searchsorted(best, needed)]
 
 
-def chunk_for(size: int) -> int:
-    """How many items a CPU takes at once, so that their transition matrices stay in its cache."""
+def chunk_for(size: int, fast_size: int | None = None) -> int:
+    """How many items a CPU takes at once, so that their transition matrices and tables stay in its cache."""
+    if fast_size is not None:
+        return 4 if size * fast_size <= AMPLE_NODES * 32 else 1
     return 16 if size <= 64 else 4 if size <= AMPLE_NODES else 1
 
 
@@ -76,12 +92,19 @@ def nodes_when_widened(most_nodes: int) -> int:
     return min(3 * most_nodes, MOST_NODES)
 
 
-def step_cost(size: Any, *, exponentials: bool) -> Any:
-    """Rough nanoseconds for one step on `size` nodes, with a stored matrix or with an exponential for each pair."""
+def step_cost(size: Any, fast_size: Any = None, *, exponentials: bool) -> Any:
+    """Rough nanoseconds for one step on `size` nodes, with a stored matrix or with an exponential for each pair.
+
+    With a second time scale of `fast_size` nodes, the step is two matrix products.
+    """
+    if fast_size is not None:
+        return size * fast_size * (2 + (5 if exponentials else 0.04) * (size + fast_size))
     return 5 * size + (5 if exponentials else 0.15) * size**2
 
 
 def usual_step_cost(model: Any) -> float:
     """`step_cost` for a typical draw of a sampler. A grid that moves with the state needs fewer nodes."""
+    if model.grid_scales > 1:
+        return step_cost(64, 32, exponentials=False)
     moving = model.grid_form().parts[0].has_feedback
     return model.grid_regimes * step_cost(24 if moving else 48, exponentials=moving)

@@ -42,6 +42,7 @@ from jaxvol.inference.importance.proposals import Proposal
 from jaxvol.inference.importance.sampler import SAMPLING_GRID
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import build_target
+from jaxvol.models.protocols import grid_scales
 
 _MOST_CELLS = 2048
 _FEW_WINDOWS = 16
@@ -208,6 +209,8 @@ class PooledStudy:
     def _most_work(self, length: int) -> float:
         """The budget of one pool on a series of this `length`, in the units of `step_cost`."""
         cost = step_cost(_BUDGET_NODES_MOVING if self.moving else _BUDGET_NODES, exponentials=self.moving)
+        if grid_scales(self.space.model) > 1:
+            cost = usual_step_cost(self.space.model)
         return self.most_draws * max(length, bucket(self.study.longest + self.size)) * cost
 
     def _weighted_means(self, rows: np.ndarray, pool: Pool) -> WindowForecasts:

@@ -75,9 +75,10 @@ class Sweep(AbstractGridJob):
 
     def problem(self, item: Any, grid: AbstractGrid) -> tuple[Array, Data, Array]:
         vector, (y, windows, _) = self._pair(item)
-        model = self.model.from_vector(vector).grid_form().parts[0]
+        scales = self.model.from_vector(vector).grid_form().scales
         times = jnp.arange(len(y))
-        step = model.transition(model.initial().mean(), jnp.full((), jnp.nan, vector.dtype)).variance() ** 0.5
+        unknown = jnp.full((), jnp.nan, vector.dtype)
+        step = sum(scale.transition(scale.initial().mean(), unknown).variance() for scale in scales) ** 0.5
         # The mean of exp(h) comes from as many standard deviations above the centre as that deviation is large, and
         # a predicted state's is up to twice a step's.
         reach = grid.width + jnp.where(times >= windows.known[0], jnp.minimum(2 * step, _MOST_FURTHER), 0)

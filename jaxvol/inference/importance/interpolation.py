@@ -23,6 +23,7 @@ from jaxvol.inference.importance.log_posterior import Draws, LogPosteriors, Poin
 from jaxvol.inference.importance.proposals import moments
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
+from jaxvol.models.protocols import grid_scales
 
 _MOST_PARAMETERS = 6
 _ROUND = 64
@@ -67,7 +68,12 @@ class Tolerances(NamedTuple):
 
 
 def can_interpolate(space: Space) -> bool:
-    """Whether the posterior has so few dimensions, and so plain a shape, that some hundreds of draws pin it down."""
+    """Whether the posterior has so few dimensions, and so plain a shape, that some hundreds of draws pin it down.
+
+    The grid of two time scales is so dear that interpolation repays itself even though more of its draws stay exact.
+    """
+    if grid_scales(space.model) > 1:
+        return len(space.free) <= _MOST_PARAMETERS + 1
     return len(space.free) <= _MOST_PARAMETERS and not space.model.has_awkward_posterior
 
 

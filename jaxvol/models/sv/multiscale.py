@@ -21,6 +21,8 @@ from jaxvol.core.observations import Data
 from jaxvol.core.parameters import parameter
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
+from jaxvol.models.protocols import GridForm
+from jaxvol.models.sv.standard import SV
 from jaxvol.models.sv.vector_state import AbstractVectorState, coefficients, stationary_root
 
 _MOST = 0.9999
@@ -204,6 +206,26 @@ class MultiScaleSV(AbstractVectorState):
         sd = jnp.exp(log_variance / 2)
         given = Gaussian(sd * jnp.sum(self.rho * innovations / self.sigma), sd * jnp.sqrt(1 - jnp.sum(self.rho**2)))
         return self.mean.around(Leaning(given, log_variance), log_variance)
+
+    @property
+    def grid_regimes(self) -> int:
+        return int(self.grid_scales == 2)
+
+    @property
+    def grid_scales(self) -> int:
+        """Two AR(1) scales move independently of each other, unless leverage ties both to the return."""
+        return 2 if self._scales == 2 and self._lags == 1 and self.leverage is None else 1
+
+    def grid_form(self) -> GridForm:
+        return GridForm((self._alone(0, self.mu),), fast=self._alone(1, jnp.zeros_like(self.mu)))
+
+    def _alone(self, scale: int, level: Array) -> SV:
+        """One AR(1) scale about this level, as a plain `SV`."""
+        plain = SV(errors=self.errors, mean=self.mean)
+        return eqx.tree_at(lambda one: (one.mu, one.phi, one.sigma), plain, (level, self.phi[scale], self.sigma[scale]))
+
+    def state_from_grid(self, regime: Array, value: Array) -> Array:
+        return value.at[0].add(-self.mu)
 
     def starts(self, y: Data) -> list["MultiScaleSV"]:
         mu, variance = parts.rough_state(self, y)
