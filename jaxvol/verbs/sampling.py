@@ -30,7 +30,7 @@ from jaxvol.inference.mcmc.stepping import Stepping
 from jaxvol.inference.posterior import AbstractMethod, PosteriorJob, Request, Run
 from jaxvol.inference.space import Space
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
-from jaxvol.models.protocols import AbstractLatent, AbstractModel, AbstractScalarState, has_grid
+from jaxvol.models.protocols import AbstractLatent, AbstractModel, AbstractScalarState, grid_scales, has_grid
 from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.sv.vector_state import AbstractVectorState
 from jaxvol.results import Posterior
@@ -177,6 +177,8 @@ def sample(
     ):
         if automatic and name == "grid" and Mixture().outruns_grid(model):
             name, sampler = _choose(model, recorded("method", "mixture", unrecorded="grid"))
+        elif automatic and name == "grid" and grid_scales(model) > 1:
+            name, sampler = _choose(model, recorded("method", "grid", unrecorded="pmmh"))
         grid = sampler.padding_filter()
         series = data.series if grid is None else data.padded_for(grid, model)
         sequels = [] if grid is None else _usual_sequels(space.model, grid, series[0], data.known(0), request)
