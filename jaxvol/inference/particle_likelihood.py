@@ -23,7 +23,9 @@ def noisy_evaluator(
 
     def evaluate(vectors: np.ndarray, weigh: Weigh | None) -> Evaluated:
         items = vectors, draw_seeds(rng, len(vectors))
-        loglik = run_batch(_loglik, items, method.with_seed(0), model, y, vectorize=False, chunk=16, effort="thorough")
+        shared = method.with_seed(0), model, y
+        together = method.has_narrow_steps
+        loglik = run_batch(_loglik, items, *shared, vectorize=together, chunk=32 if together else 16, effort="thorough")
         return Evaluated(loglik[:, None], np.ones(len(vectors), bool))
 
     return evaluate

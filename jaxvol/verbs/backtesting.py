@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvol.batching.fingerprint import digest
 from jaxvol.batching.job import job
-from jaxvol.batching.journal import section
+from jaxvol.batching.journal import recorded, section
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import Advance, side_by_side
@@ -16,6 +16,7 @@ from jaxvol.core.choices import ZERO_POLICIES
 from jaxvol.core.errors import ModelError, flag, one_of, warn, whole_number
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.workarounds.blas import one_blas_thread
+from jaxvol.filters import Grid
 from jaxvol.forecasting.backtest.pooling import PooledStudy
 from jaxvol.forecasting.backtest.refitting import refit_windows
 from jaxvol.forecasting.backtest.risk import RiskForecaster
@@ -25,7 +26,7 @@ from jaxvol.inference.space import Space
 from jaxvol.io.exogenous import Exogenous
 from jaxvol.io.panel import as_panel
 from jaxvol.io.trading_days import with_calendars
-from jaxvol.models.protocols import AbstractLatent, AbstractModel, has_grid
+from jaxvol.models.protocols import AbstractLatent, AbstractModel, grid_scales, has_grid
 from jaxvol.results import Backtest
 from jaxvol.results.proxies import resolve_proxy
 from jaxvol.results.sample import beside
@@ -187,6 +188,9 @@ def backtest(
         """One model's answers, and the warnings about them."""
         _, space, likelihood = jobs[name]
         model = space.model
+        by_particles = grid_scales(model) > 1 and two_scales == "particles"
+        if by_particles and isinstance(likelihood, Grid):
+            _, likelihood = methods.choose("backtest", {"ml": methods.PARTICLES_FOR_FITTING}, model, "ml")
         study = Study(
             beside(returns, exogenous.get(name, Exogenous()), panel),
             windows,
@@ -198,7 +202,7 @@ def backtest(
         )
         advance(int(np.sum(study.status != "ok")))
         with section(f"models/{list(jobs).index(name)}"):
-            if likelihood is None and (model.unidentified() or not has_grid(model)):
+            if likelihood is None and (by_particles or model.unidentified() or not has_grid(model)):
                 found = sample_windows(study, space, ess, seed, advance)
             elif likelihood is None:
                 shortcuts = {"float32_first": float32_first, "interpolate": interpolate}
@@ -215,6 +219,9 @@ def backtest(
         progress_bar(progress, "Forecasting", len(named) * len(windows.known)) as advance,
         one_blas_thread(),
     ):
+        two_scales = "grid"
+        if any(grid_scales(model) > 1 for model in named.values()):
+            two_scales = recorded("two scales", "grid", unrecorded="particles")
         finished = side_by_side(lambda name: run_study(name, advance), list(jobs))
     answers = {name: found for name, (found, _) in zip(jobs, finished, strict=True)}
     check_some_window([found.status for found in answers.values()], hopeless={"constant", "too-short"})

@@ -20,12 +20,12 @@ PARTICLES: dict[str, list[Any]] = {
     "guided": [filters.Guided()],
     "mixture-kalman": [filters.MixtureKalman()],
 }
-_PARTICLES_FOR_FITTING = [method.with_particles(method.counts[2]) for (method,) in PARTICLES.values()]
+PARTICLES_FOR_FITTING = [method.with_particles(method.counts[2]) for (method,) in PARTICLES.values()]
 # For each verb, the names in order of preference, each with the configured objects that may serve it.
 FILTER: dict[str, list[Any]] = {"grid": [Grid()], "kalman": [Kalman()], "recursion": [Recursion()], **PARTICLES}
 LOGLIK: dict[str, list[Any]] = FILTER | {"laplace": [Laplace()]}
 FIT: dict[str, list[Any]] = {
-    "ml": [Recursion(), Grid(), *_PARTICLES_FOR_FITTING],
+    "ml": [Recursion(), Grid(), *PARTICLES_FOR_FITTING],
     "qml": [Kalman()],
     "laplace": [Laplace()],
     "gmm": [filters.GMM()],

@@ -160,10 +160,10 @@ def sample(
         posterior = PosteriorJob(space, series[asset], data.known(asset), rng, request, advance)
         run = sampler.run(posterior)
         used = name
-        if automatic and not run.accurate and Mixture().accepts(model):
+        if automatic and not run.accurate and (fallback := _fallback_for(model)):
+            used, other = _choose(model, fallback)
             with section("fallback"):
-                run = Stepping(Mixture()).run(posterior._replace(advance=lambda share: None))
-            used = "mixture"
+                run = other.run(posterior._replace(advance=lambda share: None))
         return run._replace(info={"method": used} | run.info).plain()
 
     settings = {"verb": "sample", "model": model, "method": method, "prior": prior or None, "fixed": fixed or None}
@@ -195,7 +195,8 @@ def sample(
     caveat = sampler.caveat()
     for asset, run in enumerate(runs):
         if run.info["method"] != name:
-            notes[asset].append(f"{data.panel.name(asset)} failed the grid's check, so it was sampled by 'mixture'.")
+            used = run.info["method"]
+            notes[asset].append(f"{data.panel.name(asset)} failed the grid's check, so it was sampled by '{used}'.")
         if caveat:
             notes[asset].append(caveat)
         if messages := _convergence_warnings(run, take(diagnostics[asset], judged), np.array(space.names)[judged]):
@@ -221,6 +222,13 @@ def _markov_chain_for(model: AbstractModel) -> str:
     if Mixture().accepts(model):
         return "mixture"
     return "nuts" if NUTS().accepts(model) else "pmmh"
+
+
+def _fallback_for(model: AbstractModel) -> str | None:
+    """The name of an efficient method that needs no grid, if there is one."""
+    if Mixture().accepts(model):
+        return "mixture"
+    return "pmmh" if grid_scales(model) > 1 else None
 
 
 def _usual_sequels(
@@ -253,7 +261,9 @@ def _convergence_warnings(run: Run, diagnostics: Diagnostics, names: np.ndarray)
     """What is wrong with a run, and what to do about it."""
     messages = []
     if not run.accurate:
-        messages.append("The grid fails its accuracy check, so the draws may be wrong. Use method='mixture'.")
+        messages.append(
+            "The grid fails its accuracy check, so the draws may be wrong. Use method='mixture', or else 'pmmh'."
+        )
     messages += mixing_warnings(diagnostics, names)
     if run.info.get("longest_hold", 0) > most_hold(*run.vectors.shape[:2]):
         messages.append(

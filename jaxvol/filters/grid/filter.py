@@ -72,7 +72,8 @@ class Grid(AbstractGrid):
     Parameters
     ----------
     nodes
-        The number of nodes. The methods here take 128 by default. A second time scale gets half as many.
+        The number of nodes. The methods here take 128 by default, or 256 for the slower of two time scales. The faster
+        gets half as many, or on a large grid a quarter.
     spacing
         The step between nodes, in units of the narrowest standard deviation that they must resolve.
     width
@@ -100,7 +101,7 @@ class Grid(AbstractGrid):
 
     def error(self, model: AbstractModel, y: Data) -> Scalar:
         """The accuracy check: how far the log-likelihood moves on a finer and wider grid."""
-        finer = self.with_nodes(self.size).refined()
+        finer = self.with_nodes(self.size_for(model)).refined()
         return jnp.abs(self.evaluate(model, y)[0] - finer.evaluate(model, y)[0])
 
     def filter(self, model: AbstractModel, y: Data) -> GridResult:
@@ -115,7 +116,7 @@ class Grid(AbstractGrid):
         """The terms, or NaN if the grid has too few nodes or the forward pass lost too much mass."""
         chain = self.chain(model, y, extra)
         forward = chain.forward()
-        sound = (chain.needed <= self.size) & (chain.worst_loss(forward, extra) <= allowed_loss(self, chain))
+        sound = (chain.needed <= self.size_for(model)) & (chain.worst_loss(forward, extra) <= allowed_loss(self, chain))
         return forward.terms * jnp.where(sound, 1, jnp.nan)
 
     def _tabulate(self, model: AbstractModel, y: Data, *, smooth: bool) -> GridResult:
@@ -129,10 +130,10 @@ class Grid(AbstractGrid):
 
         def in_logarithms() -> GridResult:
             result, sound = attempt(WIDENINGS[0], LOGARITHMIC)
-            return result._replace(needed=jnp.where(sound | (result.needed > self.size), result.needed, jnp.inf))
+            return result._replace(needed=jnp.where(sound | (result.needed > self.size_for(model)), result.needed, jnp.inf))
 
         result, sound = attempt(1.0, LINEAR)
-        return jax.lax.cond(sound | (result.needed > self.size), lambda: result, in_logarithms)
+        return jax.lax.cond(sound | (result.needed > self.size_for(model)), lambda: result, in_logarithms)
 
 
 def tabulate(chain: Chain, forward: Forward, *, smooth: bool) -> GridResult:

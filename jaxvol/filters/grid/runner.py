@@ -24,6 +24,7 @@ from jaxvol.filters.grid.arithmetic import LINEAR, LOGARITHMIC
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.layout import GridLayout
 from jaxvol.filters.grid.negligible import could_have_weight, have_weight
+from jaxvol.filters.grid.scale_chain import usual_fast_size
 from jaxvol.filters.grid.settings import MOST_NODES, WIDENINGS, AbstractGrid, allowed_loss
 from jaxvol.filters.grid.sizes import AMPLE_NODES
 from jaxvol.models.protocols import AbstractModel, grid_scales
@@ -231,7 +232,7 @@ class GridRunner:
         """The number of nodes that each item gets, `(item, axis)` as `needed` is. Each time scale has an axis."""
         axes = needed.shape[1]
         if self.grid.nodes:
-            return np.tile([self.grid.nodes, self.grid.nodes // 2][:axes], (len(needed), 1))
+            return np.tile([self.grid.nodes, usual_fast_size(self.grid.nodes)][:axes], (len(needed), 1))
         needed = np.nan_to_num(needed, nan=0.0)
         if self.opened is not None:
             # A sampler's stray draw that no grid could resolve is not worth the largest one.

@@ -18,19 +18,25 @@ from jaxvol.filters.grid.chain import END_SURPLUS, Chain, Forward, Nodes, Table
 _STENCIL = 8
 # Tables of every day are reduced to the lattice so many days at a time, which bounds their memory.
 _DAYS_AT_ONCE = 32
+_AMPLE_FAST_NODES = 64
+
+
+def usual_fast_size(size: int) -> int:
+    """The fast state's nodes beside `size` slow ones: half as many, or on a large grid a quarter."""
+    return max(min(size // 2, _AMPLE_FAST_NODES), size // 4)
 
 
 class ScaleChain(Chain):
     """The weights hold the table row after row, and `nodes` gives the log variance of each cell.
 
-    The chain's `size` is the number of slow nodes. The fast state has the layout's `fast_size`, or else half as many.
+    The chain's `size` is the number of slow nodes. The fast state has the layout's `fast_size`, or else `usual_fast_size`.
     """
 
     def _set_up_moves(self) -> None:
         layout = self.layout
         assert self.form.fast is not None and layout.fast is not None
         size = len(self.fractions)
-        fast_size = size // 2 if layout.fast_size is None else layout.fast_size.value
+        fast_size = usual_fast_size(size) if layout.fast_size is None else layout.fast_size.value
         self.slow = Chain(self.model, self.observed, layout, size, self.arithmetic)
         self.fast = Chain(self.form.fast, self.observed, layout.fast, fast_size, self.arithmetic)
         self.shape = fast_size, size
@@ -43,8 +49,8 @@ class ScaleChain(Chain):
 
     @property
     def needed(self) -> Scalar:
-        rows, columns = self.shape
-        return jnp.maximum(self.slow.needed, self.fast.needed * columns / rows)
+        fast = self.fast.needed
+        return jnp.maximum(self.slow.needed, jnp.where(fast <= _AMPLE_FAST_NODES, 2, 4) * fast)
 
     @property
     def recomputes_steps(self) -> bool:

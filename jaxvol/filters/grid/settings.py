@@ -47,6 +47,10 @@ class AbstractGrid(AbstractFilter):
     def size(self) -> int:
         return self.nodes or _TRACED_NODES
 
+    def size_for(self, model: AbstractModel) -> int:
+        """The number of nodes for this model. The slower of two time scales takes smaller steps, and so needs more."""
+        return self.nodes or _TRACED_NODES * grid_scales(model)
+
     def with_nodes(self, nodes: int | None) -> Self:
         return dataclasses.replace(self, nodes=nodes)
 
@@ -82,9 +86,10 @@ class AbstractGrid(AbstractFilter):
         shocks = off_zero(model.observed(y))
         if layout is None:
             layout = _layout(model.grid_form(), shocks, cast_like((self.spacing, self.width, extra, widening), y), days)
+        size = self.size_for(model)
         if model.grid_scales > 1:
-            return ScaleChain(model, shocks, layout, self.size, arithmetic, days)
-        return (Chain if model.grid_regimes == 1 else RegimeChain)(model, shocks, layout, self.size, arithmetic, days)
+            return ScaleChain(model, shocks, layout, size, arithmetic, days)
+        return (Chain if model.grid_regimes == 1 else RegimeChain)(model, shocks, layout, size, arithmetic, days)
 
 
 def _layout(form: GridForm, shocks: Data, settings: tuple, days: Array | None) -> GridLayout:

@@ -96,6 +96,8 @@ class AbstractParticleFilter(AbstractFilter):
     seed: Any = eqx.field(default=0, converter=_as_seed, kw_only=True)
     # Where tuning begins, the fewest that it tries, and how many a search for the maximum likelihood takes.
     counts: ClassVar[tuple[int, int, int]] = (256, 64, 1024)
+    # Whether a step does so little that a CPU gains by taking it for many parameter vectors at once.
+    has_narrow_steps: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         whole_number("particles", self.particles, 2, MOST_PARTICLES)

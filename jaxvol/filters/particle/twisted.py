@@ -19,7 +19,7 @@ _terms = jax.jit(lambda *arguments: twisted(*arguments)[0], static_argnums=(3, 4
 
 
 class Twisted(AbstractParticleFilter):
-    """For a log variance with a vector state: particles that are steered by all the returns, so that a hundred serve.
+    """For a log variance with a vector state: particles that are steered by all the returns, so that a few dozen serve.
 
     That gives the likelihood, its gradient and smoothed paths. Its `terms` sum to the log-likelihood but are not
     predictive densities. Filtered and predicted distributions may not see the future, and come from the bootstrap
@@ -42,7 +42,8 @@ class Twisted(AbstractParticleFilter):
     True
     """
 
-    counts: ClassVar[tuple[int, int, int]] = (128, 128, 64)
+    counts: ClassVar[tuple[int, int, int]] = (64, 64, 64)
+    has_narrow_steps: ClassVar[bool] = True
 
     def accepts(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractVectorState)

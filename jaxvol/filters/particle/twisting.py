@@ -6,6 +6,7 @@ poor stand-in costs precision, and never bias.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -155,21 +156,18 @@ def _plan(
     Returns the plan for the first time, and the stacked plans for the rest.
     """
 
-    def linearised(before: Array, previous: Scalar, state: Array) -> tuple[Array, Array, Array]:
-        distribution = model.transition(before, previous)
-        return (
-            distribution.loc - state,
-            jax.jacfwd(lambda state: model.transition(state, previous).loc)(before),
-            distribution.root,
-        )
+    def linearised(before: Array, previous: Scalar, state: Array) -> tuple[Array, Callable, Array]:
+        # The Jacobian stays a function. As a matrix it would hide its zeros, which are most of it.
+        loc, pull_back = jax.vjp(lambda state: model.transition(state, previous).loc, before)
+        return loc - state, pull_back, model.transition(before, previous).root
 
     def step(later: TwistingFunction, now: tuple) -> tuple[TwistingFunction, tuple[TwistedProposal, TwistingFunction]]:
-        quadratic, (miss, move, root) = now
+        quadratic, (miss, pull_back, root) = now
         proposal, (slope, curvature) = _twisted_proposal(root, jax.tree.map(jnp.add, quadratic, later))
-        earlier = TwistingFunction(
-            _apply(move.T, slope - _apply(curvature, miss)), _apply(move.T, _apply(curvature, move))
-        )
-        return earlier, (proposal, later)
+        (slope,) = pull_back(slope - _apply(curvature, miss))
+        (curvature,) = jax.vmap(pull_back, in_axes=0, out_axes=0)(curvature)
+        (curvature,) = jax.vmap(pull_back, in_axes=1, out_axes=1)(curvature)
+        return TwistingFunction(slope, curvature), (proposal, later)
 
     rows = (
         jax.tree.map(lambda leaf: leaf[1:], quadratics),
