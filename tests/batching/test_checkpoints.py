@@ -128,6 +128,23 @@ def test_a_run_keeps_the_method_that_it_was_begun_with(tmp_path, monkeypatch):
         assert_same(resumed.draws, expected.draws)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")  # the runs are kept short
+@pytest.mark.parametrize("verb", ["sample", "backtest"])
+def test_two_scales_that_were_begun_by_particles_finish_by_them(verb, tmp_path, monkeypatch):
+    def run(**options):
+        y = scenarios.panel(1)[:60]
+        if verb == "sample":
+            return jv.sample("sv-multiscale", y, chains=1, draws=200, **options).draws["mu"]
+        return jv.backtest("sv-multiscale", y, window=50, steps=2, ess=20, **options).forecasts["variance"]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jv.MultiScaleSV, "grid_scales", 1)
+        by_particles = run()
+        interrupt(monkeypatch, 1, lambda: run(checkpoint=tmp_path / "run"))
+    np.testing.assert_array_equal(run(checkpoint=tmp_path / "run"), by_particles)
+
+
 def study(path, y, model="garch", **changes):
     return jv.backtest(model, y, **{"window": 500, "steps": 4, "checkpoint": path} | changes)
 

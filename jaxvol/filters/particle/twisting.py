@@ -27,6 +27,9 @@ _OFFSET = 0.02
 _LOG_SQUARE = (-0.94, 2.4)
 # The days between two chances to resample.
 _BLOCK = 16
+# Up to so many terms or noises are written out, so that XLA fuses them. With more, it would repeat work in each row of
+# the state, and take long to compile.
+_MOST_UNROLLED = 4
 
 
 class TwistingFunction(NamedTuple):
@@ -66,13 +69,27 @@ class TwistingStep(NamedTuple):
 
 
 def _sum(terms: Any) -> Any:
-    """The sum along the first axis, written out term by term so that XLA fuses it with its neighbours."""
+    """The sum along the first axis, written out term by term if it is short."""
+    if len(terms) > _MOST_UNROLLED:
+        return terms.sum(axis=0)
     return sum(list(terms)[1:], terms[0])
 
 
-def _apply(matrix: Array, other: Array) -> Array:
-    """`matrix @ other`, written out for small matrices."""
-    return _sum([jnp.multiply.outer(column, row) for column, row in zip(matrix.T, other, strict=True)])
+def _apply(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, written out for small matrices."""
+    return _sum(matrix.T * vector[:, None])
+
+
+def _in_turn(step: Callable, carry: Any, rows: Any) -> tuple[Any, Any]:
+    """A `lax.scan` over the noises, written out if they are few."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count > _MOST_UNROLLED:
+        return jax.lax.scan(step, carry, rows)
+    outputs = []
+    for row in range(count):
+        carry, output = step(carry, take(rows, row))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *leaves: jnp.stack(leaves), *outputs)
 
 
 def _twisted_proposal(root: Array, twist: TwistingFunction) -> tuple[TwistedProposal, TwistingFunction]:
@@ -80,25 +97,30 @@ def _twisted_proposal(root: Array, twist: TwistingFunction) -> tuple[TwistedProp
 
     The standard normal noises are integrated out one at a time, the last first.
     """
-    found = []
-    for column in root.T[::-1]:
+
+    def integrate(twist: TwistingFunction, column: Array) -> tuple[TwistingFunction, TwistedProposal]:
         cross = _apply(twist.curvature, column)
         variance = 1 / (1 + _sum(cross * column))
         centre = variance * _sum(twist.slope * column)
         gain = variance * cross
-        found.append(TwistedProposal(centre, gain, jnp.sqrt(variance)))
-        twist = TwistingFunction(twist.slope - centre * cross, twist.curvature - gain[:, None] * cross)
-    return jax.tree.map(lambda *rows: jnp.stack(rows), *found[::-1]), twist
+        remaining = TwistingFunction(twist.slope - centre * cross, twist.curvature - gain[:, None] * cross)
+        return remaining, TwistedProposal(centre, gain, jnp.sqrt(variance))
+
+    twist, proposals = _in_turn(integrate, twist, root.T[::-1])
+    return take(proposals, slice(None, None, -1)), twist
 
 
 def _arrive(distribution: Any, plan: TwistingStep, normals: Array) -> tuple[Array, Scalar]:
     """The state for these standard normals, and the log of the distribution's density over the proposal's."""
-    offset = distribution.loc - plan.reference
-    log_ratio = jnp.zeros((), normals.dtype)
-    for column, centre, gain, scale, normal in zip(distribution.root.T, *plan.proposal, normals, strict=True):
+
+    def add_noise(so_far: tuple[Array, Scalar], row: tuple) -> tuple[tuple[Array, Scalar], None]:
+        offset, log_ratio = so_far
+        column, (centre, gain, scale), normal = row
         noise = centre - _sum(gain * offset) + scale * normal
-        offset = offset + noise * column
-        log_ratio = log_ratio + 0.5 * (normal**2 - noise**2) + jnp.log(scale)
+        return (offset + noise * column, log_ratio + 0.5 * (normal**2 - noise**2) + jnp.log(scale)), None
+
+    start = distribution.loc - plan.reference, jnp.zeros((), normals.dtype)
+    (offset, log_ratio), _ = _in_turn(add_noise, start, (distribution.root.T, plan.proposal, normals))
     return plan.reference + offset, log_ratio
 
 

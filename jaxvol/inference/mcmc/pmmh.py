@@ -110,7 +110,9 @@ class PMMH(AbstractMethod):
         posterior = LogPosteriors(build_target(space, method, y), noisy_evaluator(model, method, y, rng))
         pool = Pool(posterior, rng)
         grow = pool.grow if self.walks(space) else pool.sketch
-        for effective, aim in ((20, 1.5 * _BEST_NOISE), (50 * len(space.free), _BEST_NOISE)):
+        # An independent proposal that is too thin costs a whole second run, so it repays a larger pilot.
+        enough = (50 if self.walks(space) else 100) * len(space.free)
+        for effective, aim in ((20, 1.5 * _BEST_NOISE), (enough, _BEST_NOISE)):
             grow(effective=effective, most=8192 if aim == _BEST_NOISE else 1024)
             centre = pool.centre()
             if self.particles is None:
