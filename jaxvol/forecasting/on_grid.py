@@ -71,7 +71,8 @@ def _step_by_step(
     This serves models with regimes, or with no closed form for the state several days ahead. The grid has three times
     the nodes, and spans the initial distributions too, as far as its spacing allows.
     """
-    parts, _, chances = chain.form
+    parts = chain.form.parts
+    chances = chain.form.chances
     size = 3 * len(nodes)
     unknown = jnp.full_like(nodes[0], jnp.nan)
     means, sds = (
@@ -87,7 +88,10 @@ def _step_by_step(
         """One day's move, as a `fori_loop` body, of weights by regime from the nodes `start` to `states`."""
         distributions = [part.transition(start, unknown) for part in parts]
         kernels = jnp.stack(
-            [gaussian_kernel(distribution.mean(), jnp.sqrt(distribution.variance()), states) for distribution in distributions]
+            [
+                gaussian_kernel(distribution.mean(), jnp.sqrt(distribution.variance()), states)
+                for distribution in distributions
+            ]
         )
         return lambda _, by_regime: jax.vmap(dot)(by_regime if chances is None else dot(chances.T, by_regime), kernels)
 

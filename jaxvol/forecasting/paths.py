@@ -19,12 +19,14 @@ from jaxvol.filters.kalman.quasi_likelihood import Kalman
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.filters.recursion import recursive_states
-from jaxvol.models.protocols import AbstractLatent, AbstractModel
+from jaxvol.models.protocols import AbstractLatent, AbstractModel, grid_scales
 from jaxvol.models.recursive import AbstractRecursive
 
 KINDS = ("predicted", "filtered", "smoothed")
 _STRATA = 16
 _HISTORY_CELLS = 2**23
+# For many draws of two time scales. It halves the work, and its error is far below that of averaging over the draws.
+_MANY_TABLES_GRID = Grid(spacing=1.25, width=5.0)
 
 
 class VariancePaths(NamedTuple):
@@ -61,6 +63,8 @@ def variance_paths(
     levels = tails[None] if count == 1 else (np.arange(_STRATA) + offsets[:, None]) / _STRATA
     resolved = np.ones(count, bool)
     if isinstance(likelihood, Grid):
+        if count > 1 and grid_scales(model) > 1:
+            likelihood = _MANY_TABLES_GRID
         job = _GridPaths(model, y, known)
         runner = GridRunner(likelihood, one_program=is_capacity(len(y)))
         (means, points), resolved = runner(job, (vectors, levels), length=known + 1)

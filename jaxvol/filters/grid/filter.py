@@ -130,7 +130,9 @@ class Grid(AbstractGrid):
 
         def in_logarithms() -> GridResult:
             result, sound = attempt(WIDENINGS[0], LOGARITHMIC)
-            return result._replace(needed=jnp.where(sound | (result.needed > self.size_for(model)), result.needed, jnp.inf))
+            return result._replace(
+                needed=jnp.where(sound | (result.needed > self.size_for(model)), result.needed, jnp.inf)
+            )
 
         result, sound = attempt(1.0, LINEAR)
         return jax.lax.cond(sound | (result.needed > self.size_for(model)), lambda: result, in_logarithms)

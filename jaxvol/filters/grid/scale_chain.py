@@ -29,7 +29,7 @@ def usual_fast_size(size: int) -> int:
 class ScaleChain(Chain):
     """The weights hold the table row after row, and `nodes` gives the log variance of each cell.
 
-    The chain's `size` is the number of slow nodes. The fast state has the layout's `fast_size`, or else `usual_fast_size`.
+    The slow state has `size` nodes. The fast one has the layout's `fast_size`, or else `usual_fast_size`.
     """
 
     def _set_up_moves(self) -> None:

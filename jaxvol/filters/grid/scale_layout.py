@@ -56,7 +56,9 @@ def lay_out_scales(
     variance_of_sum = smoothed.covariance.sum(axis=(1, 2))
 
     def lay_out_one(scale: int) -> GridLayout:
-        before, after = (Moments(both.mean[:, scale], both.covariance[:, scale, scale]) for both in (predicted, smoothed))
+        before, after = (
+            Moments(both.mean[:, scale], both.covariance[:, scale, scale]) for both in (predicted, smoothed)
+        )
         lower, upper = reach_of(before, after, extra, _WIDER[scale] * width, widening)
         lower = jnp.min(lower, where=active, initial=jnp.inf)
         upper = jnp.max(upper, where=active, initial=-jnp.inf)
@@ -77,7 +79,7 @@ def _moves_of(part: AbstractScalarState) -> _Moves:
 
 
 def _filter(form: GridForm, moves: _Moves, shocks: Data, days: Array | None) -> tuple[Moments, _Update]:
-    """Each day's predicted pair, and its update. The sum gets a Laplace update, and each state follows by regression."""
+    """Each day's predicted pair, and its update. The sum gets a Laplace update, and each state regresses on it."""
     identity = np.eye(2, dtype=bool)
     firsts = [part.initial() for part in form.scales]
     variances = jnp.stack([first.variance() for first in firsts])

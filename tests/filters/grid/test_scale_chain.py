@@ -9,6 +9,7 @@ from scipy import special, stats
 import jaxvol as jv
 from jaxvol.filters import Grid, Twisted
 from jaxvol.filters.grid.arithmetic import LOGARITHMIC
+from jaxvol.forecasting.paths import variance_paths
 
 MODEL = jv.MultiScaleSV(mu=-0.3, phi=[0.95, 0.5], sigma=[0.2, 0.5])
 HEAVY = jv.MultiScaleSV(
@@ -80,6 +81,17 @@ def test_against_a_fine_quadrature(model, outlier, dtype):
         cdfs = probabilities[1:-AHEAD].cumsum(axis=1)
         band = np.exp([np.interp([0.05, 0.95], cdf, levels + STEP / 2) / 2 for cdf in cdfs])
         np.testing.assert_allclose(table[["lower", "upper"]], band, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_the_coarser_grid_for_many_draws_keeps_the_means(x64):
+    y = returns(10.0)
+    vectors = np.tile(MODEL.to_vector(), (2, 1))
+    with jv.filter(MODEL, y)._sample.scope("Filtering"):
+        paths = variance_paths(MODEL, Grid(), vectors, y, len(y), 0.9, estimated=len(y), smooth=True)
+    _, levels, kinds = quadrature(MODEL, y)
+    assert paths.resolved
+    np.testing.assert_allclose(paths.mean, kinds @ np.exp(levels), rtol=2e-3)
 
 
 @pytest.mark.slow
