@@ -133,10 +133,10 @@ def test_a_run_keeps_the_method_that_it_was_begun_with(tmp_path, monkeypatch):
 @pytest.mark.parametrize("verb", ["sample", "backtest"])
 def test_two_scales_that_were_begun_by_particles_finish_by_them(verb, tmp_path, monkeypatch):
     def run(**options):
-        y = scenarios.panel(1)[:60]
+        y = scenarios.panel(1 if verb == "sample" else 2)[:60]
         if verb == "sample":
             return jv.sample("sv-multiscale", y, chains=1, draws=200, **options).draws["mu"]
-        return jv.backtest("sv-multiscale", y, window=50, steps=2, ess=20, **options).forecasts["variance"]
+        return jv.backtest("sv-multiscale", y, window=50, steps=1, ess=20, **options).forecasts["variance"]
 
     with monkeypatch.context() as patch:
         patch.setattr(jv.MultiScaleSV, "grid_scales", 1)

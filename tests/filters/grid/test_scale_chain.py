@@ -88,7 +88,7 @@ def test_the_coarser_grid_for_many_draws_keeps_the_means(x64):
     y = returns(10.0)
     vectors = np.tile(MODEL.to_vector(), (2, 1))
     with jv.filter(MODEL, y)._sample.scope("Filtering"):
-        paths = variance_paths(MODEL, Grid(), vectors, y, len(y), 0.9, estimated=len(y), smooth=True)
+        paths = variance_paths(MODEL, Grid(), vectors, np.r_[y, np.nan], len(y), 0.9, estimated=len(y), smooth=True)
     _, levels, kinds = quadrature(MODEL, y)
     assert paths.resolved
     np.testing.assert_allclose(paths.mean, kinds @ np.exp(levels), rtol=2e-3)
