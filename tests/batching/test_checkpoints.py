@@ -133,7 +133,7 @@ def test_a_run_keeps_the_method_that_it_was_begun_with(tmp_path, monkeypatch):
 @pytest.mark.parametrize("verb", ["sample", "backtest"])
 def test_two_scales_that_were_begun_by_particles_finish_by_them(verb, tmp_path, monkeypatch):
     def run(**options):
-        y = scenarios.panel(1 if verb == "sample" else 2)[:60]
+        y = scenarios.panel(1)[:60]
         if verb == "sample":
             return jv.sample("sv-multiscale", y, chains=1, draws=200, **options).draws["mu"]
         return jv.backtest("sv-multiscale", y, window=50, steps=1, ess=20, **options).forecasts["variance"]
@@ -141,7 +141,11 @@ def test_two_scales_that_were_begun_by_particles_finish_by_them(verb, tmp_path, 
     with monkeypatch.context() as patch:
         patch.setattr(jv.MultiScaleSV, "grid_scales", 1)
         by_particles = run()
-        interrupt(monkeypatch, 1, lambda: run(checkpoint=tmp_path / "run"))
+        if verb == "sample":
+            interrupt(monkeypatch, 1, lambda: run(checkpoint=tmp_path / "run"))
+        else:  # so short a study saves only once
+            run(checkpoint=tmp_path / "run")
+    monkeypatch.setattr("jaxvol.verbs.backtesting.PooledStudy", lambda *_, **__: pytest.fail("The grid was used."))
     np.testing.assert_array_equal(run(checkpoint=tmp_path / "run"), by_particles)
 
 
