@@ -30,7 +30,7 @@ from jaxvol.inference.mcmc.stepping import Stepping
 from jaxvol.inference.posterior import AbstractMethod, PosteriorJob, Request, Run
 from jaxvol.inference.space import Space
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
-from jaxvol.models.protocols import AbstractLatent, AbstractModel, AbstractScalarState, has_grid
+from jaxvol.models.protocols import AbstractLatent, AbstractModel, AbstractScalarState, grid_scales, has_grid
 from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.sv.vector_state import AbstractVectorState
 from jaxvol.results import Posterior
@@ -160,10 +160,10 @@ def sample(
         posterior = PosteriorJob(space, series[asset], data.known(asset), rng, request, advance)
         run = sampler.run(posterior)
         used = name
-        if automatic and not run.accurate and Mixture().accepts(model):
+        if automatic and not run.accurate and (fallback := _fallback_for(model)):
+            used, other = _choose(model, fallback)
             with section("fallback"):
-                run = Stepping(Mixture()).run(posterior._replace(advance=lambda share: None))
-            used = "mixture"
+                run = other.run(posterior._replace(advance=lambda share: None))
         return run._replace(info={"method": used} | run.info).plain()
 
     settings = {"verb": "sample", "model": model, "method": method, "prior": prior or None, "fixed": fixed or None}
@@ -177,6 +177,8 @@ def sample(
     ):
         if automatic and name == "grid" and Mixture().outruns_grid(model):
             name, sampler = _choose(model, recorded("method", "mixture", unrecorded="grid"))
+        elif automatic and name == "grid" and grid_scales(model) > 1:
+            name, sampler = _choose(model, recorded("method", "grid", unrecorded="pmmh"))
         grid = sampler.padding_filter()
         series = data.series if grid is None else data.padded_for(grid, model)
         sequels = [] if grid is None else _usual_sequels(space.model, grid, series[0], data.known(0), request)
@@ -193,7 +195,8 @@ def sample(
     caveat = sampler.caveat()
     for asset, run in enumerate(runs):
         if run.info["method"] != name:
-            notes[asset].append(f"{data.panel.name(asset)} failed the grid's check, so it was sampled by 'mixture'.")
+            used = run.info["method"]
+            notes[asset].append(f"{data.panel.name(asset)} failed the grid's check, so it was sampled by '{used}'.")
         if caveat:
             notes[asset].append(caveat)
         if messages := _convergence_warnings(run, take(diagnostics[asset], judged), np.array(space.names)[judged]):
@@ -219,6 +222,13 @@ def _markov_chain_for(model: AbstractModel) -> str:
     if Mixture().accepts(model):
         return "mixture"
     return "nuts" if NUTS().accepts(model) else "pmmh"
+
+
+def _fallback_for(model: AbstractModel) -> str | None:
+    """The name of an efficient method that needs no grid, if there is one."""
+    if Mixture().accepts(model):
+        return "mixture"
+    return "pmmh" if grid_scales(model) > 1 else None
 
 
 def _usual_sequels(
@@ -251,7 +261,9 @@ def _convergence_warnings(run: Run, diagnostics: Diagnostics, names: np.ndarray)
     """What is wrong with a run, and what to do about it."""
     messages = []
     if not run.accurate:
-        messages.append("The grid fails its accuracy check, so the draws may be wrong. Use method='mixture'.")
+        messages.append(
+            "The grid fails its accuracy check, so the draws may be wrong. Use method='mixture', or else 'pmmh'."
+        )
     messages += mixing_warnings(diagnostics, names)
     if run.info.get("longest_hold", 0) > most_hold(*run.vectors.shape[:2]):
         messages.append(

@@ -31,7 +31,8 @@ class GridResult(NamedTuple):
     terms
         Each observation's log density given the earlier ones.
     nodes
-        The states that the grid holds at each time.
+        The states that the grid holds at each time. With two time scales they are an even lattice of log variances,
+        whose weights are interpolated, and in the far tails may be slightly negative.
     predicted
         Their weights given the earlier observations.
     filtered
@@ -62,7 +63,7 @@ class GridResult(NamedTuple):
 
 
 class Grid(AbstractGrid):
-    """The exact filter of a model with one real state, which it integrates out over a grid of nodes.
+    """The exact filter of a model with one real state or two time scales, which it integrates out over a grid of nodes.
 
     The verbs choose `nodes` for each parameter vector, and refine until the check passes. The methods here are pure
     and cannot: `terms` and `loglik` are NaN when there are too few nodes, or when a shock is too large for the dtype.
@@ -71,7 +72,8 @@ class Grid(AbstractGrid):
     Parameters
     ----------
     nodes
-        The number of nodes. The methods here take 128 by default.
+        The number of nodes. The methods here take 128 by default, or 256 for the slower of two time scales. The faster
+        gets half as many, or on a large grid a quarter.
     spacing
         The step between nodes, in units of the narrowest standard deviation that they must resolve.
     width
@@ -89,7 +91,7 @@ class Grid(AbstractGrid):
     def evaluate(self, model: AbstractModel, y: Data, days: Array | None = None) -> tuple[Scalar, Scalar]:
         """The log-likelihood on this grid, right or not, and the number of nodes needed for it to be right."""
         chain = self.chain(model, y, days=days)
-        return chain.forward(checked=False, history=False).terms.sum(), chain.layout.needed
+        return chain.forward(checked=False, history=False).terms.sum(), chain.needed
 
     def loglik(self, model: AbstractModel, y: Data) -> Scalar:
         return self._checked_terms(model, y, 0.0).sum()
@@ -99,7 +101,7 @@ class Grid(AbstractGrid):
 
     def error(self, model: AbstractModel, y: Data) -> Scalar:
         """The accuracy check: how far the log-likelihood moves on a finer and wider grid."""
-        finer = self.with_nodes(self.size).refined()
+        finer = self.with_nodes(self.size_for(model)).refined()
         return jnp.abs(self.evaluate(model, y)[0] - finer.evaluate(model, y)[0])
 
     def filter(self, model: AbstractModel, y: Data) -> GridResult:
@@ -114,7 +116,7 @@ class Grid(AbstractGrid):
         """The terms, or NaN if the grid has too few nodes or the forward pass lost too much mass."""
         chain = self.chain(model, y, extra)
         forward = chain.forward()
-        sound = (chain.layout.needed <= self.size) & (chain.worst_loss(forward, extra) <= allowed_loss(self, chain))
+        sound = (chain.needed <= self.size_for(model)) & (chain.worst_loss(forward, extra) <= allowed_loss(self, chain))
         return forward.terms * jnp.where(sound, 1, jnp.nan)
 
     def _tabulate(self, model: AbstractModel, y: Data, *, smooth: bool) -> GridResult:
@@ -128,19 +130,17 @@ class Grid(AbstractGrid):
 
         def in_logarithms() -> GridResult:
             result, sound = attempt(WIDENINGS[0], LOGARITHMIC)
-            return result._replace(needed=jnp.where(sound | (result.needed > self.size), result.needed, jnp.inf))
+            return result._replace(
+                needed=jnp.where(sound | (result.needed > self.size_for(model)), result.needed, jnp.inf)
+            )
 
         result, sound = attempt(1.0, LINEAR)
-        return jax.lax.cond(sound | (result.needed > self.size), lambda: result, in_logarithms)
+        return jax.lax.cond(sound | (result.needed > self.size_for(model)), lambda: result, in_logarithms)
 
 
 def tabulate(chain: Chain, forward: Forward, *, smooth: bool) -> GridResult:
     """Every distribution of the state, from the chain's forward pass."""
-    prior = jax.vmap(chain.prior, (None, 0))(forward.predicted, chain.times)
-    filtered = jax.vmap(chain.filtered, (None, 0))(forward.predicted, chain.times)
-    smoothed = chain.smoothed(forward.predicted) if smooth else None
-    nodes = jax.vmap(chain.nodes)(chain.times)
-    return GridResult(forward.terms, nodes, prior, filtered, smoothed, chain.layout.needed)
+    return GridResult(forward.terms, *chain.distributions(forward, smooth=smooth), chain.needed)
 
 
 def grid_quantiles(nodes: Table, weights: Table, levels: Float[Array, " level"]) -> Float[Array, "time level"]:

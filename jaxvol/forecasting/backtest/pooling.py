@@ -51,6 +51,7 @@ from jaxvol.inference.importance.proposals import Proposal
 from jaxvol.inference.importance.sampler import SAMPLING_GRID
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import build_target
+from jaxvol.models.protocols import grid_scales
 
 _MOST_CELLS = 2048
 _FEW_WINDOWS = 16
@@ -117,8 +118,8 @@ class PooledStudy:
         """These windows' forecasts from a pool in one launch, or None unless all of them are sound."""
         study = self.study
         stretch, shortcuts = self._stretch(rows, float32_first=self.float32_first)
-        # Risk forecasts need every weight on the host.
-        if study.risk or len(rows) <= NEIGHBOURS or not is_tame(stretch.y):
+        # Risk forecasts need every weight on the host, and two scales' grid is too dear to run at every draw.
+        if study.risk or grid_scales(self.space.model) > 1 or len(rows) <= NEIGHBOURS or not is_tame(stretch.y):
             return None
         rng = np.random.default_rng([self.seed, int(stretch.windows.asset[0]), int(study.windows.known[rows[0]])])
         sweep = Sweep(self.space.model, study.horizons, stretch)
@@ -248,6 +249,8 @@ class PooledStudy:
     def _most_work(self, length: int) -> float:
         """The budget of one pool on a series of this `length`, in the units of `step_cost`."""
         cost = step_cost(_BUDGET_NODES_MOVING if self.moving else _BUDGET_NODES, exponentials=self.moving)
+        if grid_scales(self.space.model) > 1:
+            cost = usual_step_cost(self.space.model)
         return self.most_draws * max(length, bucket(self.study.longest + self.size)) * cost
 
     def _weighted_means(self, rows: np.ndarray, pool: Pool) -> WindowForecasts:
