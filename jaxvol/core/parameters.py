@@ -1,6 +1,7 @@
 """Declaring parameters as fields, and reading or replacing them by name or as one vector."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -116,20 +117,7 @@ class AbstractParameterised(eqx.Module):
 
     def parameter_arrays(self) -> Iterator[Parameter]:
         """Every array of parameters, in the order of the pytree's leaves, those of nested parts included."""
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            constraint = field.metadata.get("constraint")
-            prior = field.metadata.get("prior")
-            if isinstance(value, AbstractParameterised):
-                yield from value.parameter_arrays()
-            elif _is_submodule(field, value):
-                for name, leaf in named_leaves(field.name, value, AbstractParameterised):
-                    if isinstance(leaf, AbstractParameterised):
-                        yield from (inner._replace(name=f"{name}.{inner.name}") for inner in leaf.parameter_arrays())
-                    else:
-                        yield Parameter(name, constraint or REAL, prior, leaf, np.ndim(leaf) - self._batch_axes())
-            elif value is not None and constraint is not None:
-                yield Parameter(field.name, constraint, prior, value, field.metadata["ndim"])
+        return _parameter_arrays(self)
 
     def _batch_axes(self) -> int:
         """How many leading axes make this a batch of models. Only a declared array knows how many are its own."""
@@ -141,13 +129,13 @@ class AbstractParameterised(eqx.Module):
 
     def entries(self) -> Iterator[Entry]:
         """Every number in those arrays, row by row."""
-        for name, constraint, _, array, ndim in self.parameter_arrays():
+        for name, constraint, _, array, ndim in _parameter_arrays(self):
             if not ndim:
                 yield Entry(name, constraint, array, ())
                 continue
             if np.ndim(array) < ndim:
                 raise ModelError(f"{name} must be an array with {ndim} axis or axes, not of shape {np.shape(array)}.")
-            for place in np.ndindex(np.shape(array)[-ndim:]):
+            for place in itertools.product(*map(range, np.shape(array)[-ndim:])):
                 yield Entry(entry_name(name, [index + 1 for index in place]), constraint, array, place)
 
     def declared_priors(self) -> dict[str, Any]:
@@ -236,6 +224,24 @@ def unknown_parameter(owner: str, name: Any, known: Iterable[str]) -> ModelError
 def entry_name(array: str, labels: Sequence[Any]) -> str:
     """An entry's name, from its array's and its label on each axis: `alpha[2]`, `loadings[USD,1]`, or plain `nu`."""
     return f"{array}[{','.join(map(str, labels))}]" if labels else array
+
+
+def _parameter_arrays(module: AbstractParameterised) -> Iterator[Parameter]:
+    """A function, since equinox builds a module for each method that is looked up, and every verb calls this often."""
+    for field in dataclasses.fields(module):
+        value = getattr(module, field.name)
+        constraint = field.metadata.get("constraint")
+        prior = field.metadata.get("prior")
+        if isinstance(value, AbstractParameterised):
+            yield from _parameter_arrays(value)
+        elif _is_submodule(field, value):
+            for name, leaf in named_leaves(field.name, value, AbstractParameterised):
+                if isinstance(leaf, AbstractParameterised):
+                    yield from (inner._replace(name=f"{name}.{inner.name}") for inner in _parameter_arrays(leaf))
+                else:
+                    yield Parameter(name, constraint or REAL, prior, leaf, np.ndim(leaf) - module._batch_axes())
+        elif value is not None and constraint is not None:
+            yield Parameter(field.name, constraint, prior, value, field.metadata["ndim"])
 
 
 def array_name(entry: str) -> str:

@@ -154,7 +154,7 @@ class AbstractModel(AbstractParameterised):
     def check(self) -> None:
         super().check()
         names = limited(self)
-        values = self.params
+        values = self.params if names else {}
         if not names or is_traced(values) or any(map(np.ndim, values.values())):
             return
         if inherits_jax():  # Such a process can still read a saved result, and it can run no verb.

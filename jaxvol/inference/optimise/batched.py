@@ -99,7 +99,7 @@ def maximise_each(
     lanes = _Lanes(problems, starts, days, spare=1 if leads.all() else 1 + starts.shape[1])
     led = _from_starts(lanes, leads)
     if not leads.all():
-        lanes.follow(leaders, _high_maxima(lanes, led)[leaders] & ~leads[:, None])
+        lanes.follow(leaders, _high_maxima(lanes, led, leads)[leaders] & ~leads[:, None])
         best = lanes.keep_best()
         strayed = np.abs(best.position - led.position[leaders]).max(axis=1, initial=0) > _STRAYED
         _from_starts(lanes, ~leads & (strayed | ~best.converged))
@@ -108,19 +108,24 @@ def maximise_each(
     return lanes.finish()
 
 
-def _high_maxima(lanes: "_Lanes", best: Maxima) -> np.ndarray:
-    """Which lanes ended on distinct maxima that are high enough to become the best for a follower."""
-    ends = lanes.ends
-    high = lanes.searched & ends.converged & (ends.value > best.value[:, None] - _FOLLOWED_MARGIN)
+def _high_maxima(lanes: "_Lanes", best: Maxima, chosen: np.ndarray) -> np.ndarray:
+    """Which own lanes of the chosen problems ended on distinct maxima that may become the best for a follower."""
+    rows = np.flatnonzero(chosen)
+    ends = take(lanes.ends, np.s_[rows, : lanes.own])
+    high = ends.converged & (ends.value > best.value[rows, None] - _FOLLOWED_MARGIN)
     same = np.all(np.abs(ends.position[:, :, None] - ends.position[:, None]) < _SAME_HILL, axis=-1)
     same |= np.abs(ends.value[:, :, None] - ends.value[:, None]) < 1e-5  # its mirror image in the coordinates
-    return (high & ~np.tril(same & high[:, None], -1).any(axis=-1))[:, : lanes.own]
+    followed = np.zeros((len(chosen), lanes.own), bool)
+    followed[rows] = high & ~np.tril(same & high[:, None], -1).any(axis=-1)
+    return followed
 
 
 def _from_starts(lanes: "_Lanes", chosen: np.ndarray) -> Maxima:
     """Search the chosen problems from their own starts. The other rows of the result mean nothing."""
     starts = lanes.starts
-    distinct = chosen[:, None] & lanes.distinct
+    given = starts[chosen, : lanes.own]
+    distinct = np.zeros(starts.shape[:2], bool)
+    distinct[chosen, : lanes.own] = ~np.tril((given[:, :, None] == given[:, None]).all(axis=-1), -1).any(axis=-1)
     if lanes.all_at_once or not chosen.any():
         lanes.search(distinct)
         return lanes.keep_best()
@@ -153,8 +158,6 @@ class _Lanes:
         self.space = problems.space
         self.own = starts.shape[1]
         self.starts = starts = np.pad(starts, [(0, 0), (0, spare), (0, 0)], mode="edge")
-        self.distinct = ~np.tril((starts[:, :, None] == starts[:, None]).all(axis=-1), -1).any(axis=-1)
-        self.distinct[:, self.own :] = False
         self._problems = problems
         self._days = None if days is None else np.int32(days)
         self._chunk = max(_DAYS_A_CHUNK // problems.y.shape[1], 1)
