@@ -5,7 +5,7 @@ A key is a path of names. These are frozen: code may use new ones, but must go o
 | Verb | Key | Holds |
 | --- | --- | --- |
 | any | `job` | The settings, and a hash of the data |
-| `sample` | `method` | The method that `"auto"` chose, if it passed over the grid |
+| `sample` | `method` | The method that `"auto"` chose, where releases have chosen differently |
 | | `assets/<asset>` | An asset's finished posterior. Until then, the next four lie under this key |
 | | `attempt-<n>/proposals` | Independent proposals, with their log density. Attempt 1 is on a finer grid than 0 |
 | | `attempt-<n>/likelihoods` | Their likelihoods, slab by slab |
@@ -14,6 +14,7 @@ A key is a path of names. These are frozen: code may use new ones, but must go o
 | multivariate `sample` | `rounds` | The chains' draws |
 | `learn` | `batches/<n>/pieces` | The n-th set of models of one structure, in order of their first member |
 | `backtest` | `models/<model>/windows/<first>-<last>` | The answers of some windows, and their `rows` in the study |
+| | `two scales` | That models with two time scales are on the grid. Without it they go on by particles |
 | multivariate `backtest` | `models/<model>` | A model's answers. Until then, `refits` lies under this key |
 
 Assets and models go by their places in the call. A loop has an entry for each finished pass, by number, and `state`.

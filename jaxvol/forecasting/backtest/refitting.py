@@ -49,7 +49,23 @@ def refit_windows(study: Study, space: Space, likelihood: AbstractFilter, seed: 
         return found
 
     most = (2048 if isinstance(space.model, AbstractRecursive) else 64) * (16 if for_accelerator() else 1)
-    return study.run(study.slabs(np.flatnonzero(study.status == "ok"), most), refit, advance)
+    return study.run(_groups(study, most), refit, advance)
+
+
+def _groups(study: Study, most: int) -> list[np.ndarray]:
+    """The rows to estimate, in groups of about `most`. Each begins at a leader, so that grouping moves no answer."""
+    rows = np.flatnonzero(study.status == "ok")
+    if not len(rows):
+        return []
+    renewals = 1 + np.flatnonzero(_renews(take(study.windows, rows)))
+    size = len(study.slabs(rows, most)[0])
+    return np.split(rows, renewals[np.diff(renewals // size, prepend=0) > 0])
+
+
+def _renews(windows: Windows) -> np.ndarray:
+    """Whether each window after the first is due for fresh starts, whatever its returns."""
+    period = np.maximum((windows.estimated - windows.start) * _RENEWAL, 1).astype(int)
+    return (np.diff(windows.asset) != 0) | (np.diff(windows.estimated // period) != 0)
 
 
 def _leaders(windows: Windows, returns: np.ndarray) -> np.ndarray:
@@ -61,9 +77,5 @@ def _leaders(windows: Windows, returns: np.ndarray) -> np.ndarray:
     days = np.arange(returns.shape[1])
     enters = days >= (windows.estimated[:-1] - windows.start[1:])[:, None]
     leaves = days < np.diff(windows.start)[:, None]
-    period = np.maximum((windows.estimated - windows.start) * _RENEWAL, 1).astype(int)
-
-    leads = np.diff(windows.asset) != 0
-    leads |= np.diff(windows.estimated // period) != 0
-    leads |= np.any(is_shock[1:] & enters, axis=1) | np.any(is_shock[:-1] & leaves, axis=1)
+    leads = _renews(windows) | np.any(is_shock[1:] & enters, axis=1) | np.any(is_shock[:-1] & leaves, axis=1)
     return np.maximum.accumulate(np.where(np.r_[True, leads], np.arange(len(returns)), 0))

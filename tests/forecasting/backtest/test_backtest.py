@@ -4,6 +4,7 @@ import pytest
 from oracles import garch_variances
 
 import jaxvol as jv
+from jaxvol.forecasting.backtest import windows
 from jaxvol.forecasting.backtest.pooling import PooledStudy
 
 
@@ -67,9 +68,14 @@ def test_windows_that_follow_a_leader_reach_their_own_maxima(data, name):
     y = data.iloc[:300].to_numpy().ravel().copy()
     y[[30, 230]] = 9.0, -12.0
     study = jv.backtest(name, y, window=200, steps=100)
-    windows = np.stack([y[first : first + 200] for first in range(100)], axis=1)
-    alone = jv.fit(name, windows)
+    alone = jv.fit(name, np.stack([y[first : first + 200] for first in range(100)], axis=1))
     np.testing.assert_allclose(study.forecasts["variance"], alone.forecast()["variance"], rtol=1e-3)
+
+
+def test_the_grouping_of_windows_moves_no_estimate(data, monkeypatch):
+    whole = jv.backtest("garch", data, window=500, steps=60).params
+    monkeypatch.setattr(windows, "_SLAB_CELLS", 7 * 512)
+    np.testing.assert_array_equal(jv.backtest("garch", data, window=500, steps=60).params, whole)
 
 
 @pytest.mark.slow
