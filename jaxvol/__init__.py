@@ -16,7 +16,7 @@ from jaxvol.core.lazy import lazy_exports
 from jaxvol.core.version import VERSION
 
 if TYPE_CHECKING:
-    from jaxvol import datasets, filters, inference, models, plots, priors, stats
+    from jaxvol import datasets, filters, inference, models, plots, priors, pure, stats
     from jaxvol.core.distributions.skew_t_and_ged import GED, SkewT
     from jaxvol.core.distributions.standardised import Normal, StudentT, UnscaledT
     from jaxvol.io import MarketData, read
@@ -169,6 +169,7 @@ __all__ = [
     "plots",
     "prior_predictive",
     "priors",
+    "pure",
     "read",
     "report",
     "sample",

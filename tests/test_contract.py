@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from contract import contract_model
 from lowering import exported, faults, inexact_on_a_tpu
 
 import jaxvol as jv
@@ -19,7 +20,7 @@ from jaxvol.inference.mcmc.hamiltonian import _from_prior_noise
 from jaxvol.inference.mcmc.one_asset import PathRecorder
 from jaxvol.inference.mcmc.protocol import AbstractSampler
 from jaxvol.inference.mcmc.runner import Round, advance_chain, init_chain
-from jaxvol.models.protocols import AbstractLatent, grid_scales, has_grid
+from jaxvol.models.protocols import AbstractLatent, has_grid
 from jaxvol.models.registry import MODELS
 from jaxvol.models.simulation import simulate_with_measures
 from jaxvol.models.structure import state_form
@@ -36,11 +37,7 @@ QUICK = ("sv", "sv-t-leverage", "sv-contemporaneous", "garch-t", "gjr", "egarch"
     params=[pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MODELS], scope="module"
 )
 def model(request):
-    made = jv.models.named(request.param, mean=jv.ConstantMean(0.1))
-    values = {"rho": -0.5, "skew": -0.2} | ({"phi": 0.8, "sigma": 0.4} if isinstance(made, jv.SV) else {})
-    if grid_scales(made) > 1:  # as for SV, a state that forgets within the tests' short series
-        values |= {"phi[1]": 0.8, "phi[2]": 0.4, "sigma[1]": 0.3, "sigma[2]": 0.4}
-    return made.replace({key: value for key, value in values.items() if key in made.names})
+    return contract_model(request.param)
 
 
 @pytest.fixture(scope="module")

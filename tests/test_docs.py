@@ -84,7 +84,9 @@ def test_on_colab_the_notebook_installs_the_devices_extra_and_restarts_once(back
 
 def test_the_reference_has_every_public_name_argument_and_option():
     names = [
-        name for one in (jv, jv.models, jv.priors, jv.filters, jv.inference, jv.stats, jv.plots) for name in one.__all__
+        name
+        for one in (jv, jv.models, jv.priors, jv.filters, jv.inference, jv.stats, jv.plots, jv.pure)
+        for name in one.__all__
     ]
     verbs = [getattr(jv, name) for name in jv.__all__ if inspect.isfunction(getattr(jv, name))]
     names += [name for verb in verbs for name in inspect.signature(verb).parameters]

@@ -13,7 +13,7 @@ import pytest
 
 import jaxvol as jv
 
-PACKAGES = (jv, jv.models, jv.priors, jv.filters, jv.inference, jv.stats, jv.plots)
+PACKAGES = (jv, jv.models, jv.priors, jv.filters, jv.inference, jv.stats, jv.plots, jv.pure)
 EXPORTS = [getattr(package, name) for package in PACKAGES for name in package.__all__] + [jv.datasets.sp500]
 PUBLIC = list(dict.fromkeys(one for one in EXPORTS if inspect.isclass(one) or inspect.isfunction(one)))
 # Only a verb makes these, or they have no constructor of their own.

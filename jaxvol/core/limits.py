@@ -1,6 +1,6 @@
 """Parameters whose range depends on others'. Taken in order, each lies a fraction of the way along its own range."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,12 +15,13 @@ def limited(model: Any) -> list[str]:
     return [entry.name for entry in model.entries() if isinstance(entry.constraint, Limited)]
 
 
-def place(model: Any, fractions: Mapping[str, Any]) -> tuple[dict[str, Array], Any]:
+def place(model: Any, fractions: Mapping[str, Any], unknown: Container[str] = ()) -> tuple[dict[str, Array], Any]:
     """The limited parameters' values, and the log-Jacobian of the map to them from `fractions`.
 
-    Each one named in `fractions` lies that share of the way along its range. The others keep the model's values.
+    Each one named in `fractions` lies that share of the way along its range. The others keep the model's values, and
+    narrow those ranges unless they are `unknown`.
     """
-    known = {name: model.params[name] for name in limited(model) if name not in fractions}
+    known = {name: model.params[name] for name in limited(model) if name not in fractions and name not in unknown}
     log_slope: Any = 0.0
     for name in (name for name in limited(model) if name in fractions):
         lower, width = _range(model, name, known)
@@ -29,10 +30,10 @@ def place(model: Any, fractions: Mapping[str, Any]) -> tuple[dict[str, Array], A
     return known, log_slope
 
 
-def locate(model: Any, free: Any = None) -> tuple[dict[str, Array], Any]:
+def locate(model: Any, free: Any = None, unknown: Container[str] = ()) -> tuple[dict[str, Array], Any]:
     """The inverse of `place` for the `free` names, by default all. A value outside its range is first moved inside."""
     names = [name for name in limited(model) if free is None or name in free]
-    known = {name: model.params[name] for name in limited(model) if name not in names}
+    known = {name: model.params[name] for name in limited(model) if name not in names and name not in unknown}
     fractions = {}
     log_slope: Any = 0.0
     for name in names:

@@ -6,6 +6,7 @@ whenever a loop's end depends on the data, so there it pays to do more arithmeti
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -78,6 +79,18 @@ def scan_first(
         return carry, jax.tree.map(lambda table, value: _store(table, value, row), outputs, output)
 
     return jax.lax.fori_loop(jnp.zeros_like(count), count, advance, (first, blank))
+
+
+def scan_in_blocks(step: Callable[[Tree, Array], tuple[Tree, Any]], first: Tree, length: int) -> Any:
+    """The outputs of a `lax.scan` over the times up to `length`, whose gradient needs memory only for its square root.
+
+    The gradient keeps the state at the start of each block of steps, and runs that block again when it comes to it.
+    """
+    size = math.isqrt(length - 1) + 1
+    # The last block is filled up by repeating the last time.
+    times = jnp.minimum(jnp.arange(-(-length // size) * size), length - 1).reshape(-1, size)
+    _, outputs = jax.lax.scan(jax.checkpoint(functools.partial(jax.lax.scan, step)), first, times)
+    return jax.tree.map(lambda table: table.reshape(-1, *table.shape[2:])[:length], outputs)
 
 
 @jax.custom_jvp

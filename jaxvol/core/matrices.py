@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxvol.core.arrays import dot, split_missing
+from jaxvol.core.arrays import dot, namespace, split_missing
 from jaxvol.core.workarounds import lapack
 from jaxvol.core.workarounds.elementary import log
 
@@ -111,13 +111,26 @@ def repaired(matrix: np.ndarray, least: float = 1e-6) -> np.ndarray:
     return scaled(normalised((current + current.T) / 2), sizes)
 
 
-def second_moments(values: np.ndarray) -> np.ndarray:
-    """The mean outer product of the rows. With gaps, each pair's correlation comes from the days that it shares."""
-    seen = np.isfinite(values).astype(float)
-    filled = np.nan_to_num(values)
-    if seen.all():
+def second_moments(values: Any) -> Any:
+    """The mean outer product of the rows. With gaps, each pair's correlation comes from the days that it shares.
+
+    Those correlations may not make a positive definite matrix. In NumPy it is then repaired, and in JAX it is NaN.
+    """
+    xp = namespace(values)
+    seen = xp.isfinite(values).astype(values.dtype)
+    filled = xp.where(xp.isnan(values), 0, values) if xp is jnp else np.nan_to_num(values)
+    if xp is np and seen.all():
         return filled.T @ filled / len(filled)
     squares = (filled**2).T @ seen
-    correlation = filled.T @ filled / np.sqrt(np.maximum(squares * squares.T, 1e-300))
-    least = 1e-6 if np.linalg.eigvalsh(correlation)[0] > 0 else 0.01
-    return scaled(repaired(correlation, least), np.sqrt(np.diag(squares) / seen.sum(axis=0)))
+    roots = xp.sqrt(xp.where(squares > 0, squares, 1))
+    correlation = filled.T @ filled / roots / roots.T
+    if xp is np:
+        correlation = repaired(correlation, 1e-6 if np.linalg.eigvalsh(correlation)[0] > 0 else 0.01)
+    else:
+        correlation = jnp.where(jnp.isfinite(cholesky(correlation)).all(), correlation, jnp.nan)
+    return scaled(correlation, xp.sqrt(xp.diag(squares) / seen.sum(axis=0)))
+
+
+def eigh(matrix: Any) -> tuple[Any, Any]:
+    """The rising eigenvalues of a symmetric matrix, and their vectors as columns, in NumPy or JAX."""
+    return np.linalg.eigh(matrix) if namespace(matrix) is np else lapack.eigh(matrix)

@@ -16,6 +16,8 @@ from jaxtyping import Array
 from jaxvol.core.arrays import is_traced, observed_mean, running_count, split_missing, take
 from jaxvol.core.workarounds.elementary import log
 
+# An estimate needs so many returns.
+FEWEST_OBSERVATIONS = 20
 _EARLY_SHOCKS = 16
 
 

@@ -195,7 +195,7 @@ class AbstractParameterised(eqx.Module):
             raise ModelError(f"Expected a mapping of parameter names to values, not {values!r}.")
         named: dict[str, Any] = {}
         for key, given in values.items():
-            targets = [name for name in self.names if key in (name, array_name(name))]
+            targets = [name for name in self.names if is_part_of(name, key)]
             if not targets:
                 raise unknown_parameter(type(self).__name__, key, self.names)
             value = as_parameter(key, given).reshape(-1)
@@ -247,6 +247,16 @@ def _parameter_arrays(module: AbstractParameterised) -> Iterator[Parameter]:
 def array_name(entry: str) -> str:
     """The name of the array that an entry belongs to: `alpha` for `alpha[2]`."""
     return entry.partition("[")[0]
+
+
+def is_part_of(entry: str, name: str) -> bool:
+    """Whether `name` stands for this entry or array: as itself, its array, or a module that holds it."""
+    return name in (entry, array_name(entry)) or entry.startswith(f"{name}.")
+
+
+def is_weight(entry: str) -> bool:
+    """Whether an entry belongs to a module such as a neural network, and so is named by its path."""
+    return "." in entry
 
 
 def _is_submodule(field: dataclasses.Field, value: Any) -> bool:

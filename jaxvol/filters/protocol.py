@@ -55,6 +55,11 @@ class AbstractFilter(eqx.Module):
         loglik = self.loglik(model, y)
         return loglik, jnp.zeros_like(loglik)
 
+    def unchecked_terms(self, model: AbstractModel, y: Data) -> tuple[Series, Scalar]:
+        """`evaluate`, with a term for each day."""
+        terms = self.terms(model, y)
+        return terms, jnp.zeros_like(terms[0])
+
     def batched(self, model: AbstractModel) -> "BatchedLikelihood":
         """The likelihood of models of this structure, for batches that are steered from the host."""
         return BatchedLikelihood(self, model)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxvol.core.arrays import Series, dot, split_missing
@@ -27,7 +28,7 @@ def look_ahead(
     y: Data,
     predicted: Table,
     known: Int[Array, " origin"],
-    horizons: Array,
+    horizons: Any,
     targets: Float[Array, "origin horizon"],
     count: Array | None = None,
 ) -> VarianceForecast:
@@ -64,7 +65,7 @@ def look_ahead(
 
 
 def _step_by_step(
-    chain: Chain, nodes: Array, weights: Array, horizons: Array, shocks: Series, count: Array | None
+    chain: Chain, nodes: Array, weights: Array, horizons: Any, shocks: Series, count: Array | None
 ) -> VarianceForecast:
     """Forecasts past the first horizon, by moving the weights `(regime, node)` one day at a time.
 
@@ -98,10 +99,14 @@ def _step_by_step(
     def reach(carry: tuple[Array, Array], target: tuple[Array, Array]) -> tuple[tuple[Array, Array], VarianceForecast]:
         reached, by_regime = carry
         horizon, shock = target
-        by_regime = jax.lax.fori_loop(reached, horizon, move, by_regime)
+        if is_daily:  # a loop of unknown length would have no reverse-mode gradient
+            by_regime = jnp.where(horizon > reached, move(0, by_regime), by_regime)
+        else:
+            by_regime = jax.lax.fori_loop(reached, horizon, move, by_regime)
         return (horizon, by_regime), integrate(chain.model, states, by_regime.sum(axis=0), shock)
 
     move = moving(states)
+    is_daily = isinstance(horizons, np.ndarray) and bool(np.all(np.diff(horizons) == 1))
     second_day = horizons[0] + 1, moving(nodes)(0, weights)
     _, forecasts = scan_first(reach, second_day, (horizons[1:], shocks[1:]), count)
     return forecasts

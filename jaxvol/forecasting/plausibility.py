@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxvol.core.arrays import namespace
+from jaxvol.core.observations import FEWEST_OBSERVATIONS
 from jaxvol.filters.grid.shocks import local_scales
-from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS
 from jaxvol.models.protocols import AbstractModel
 
 # A forecast is beyond the data above this many times their largest square, or below this share of their calmest spell.

@@ -7,7 +7,8 @@ Rounding, as in adjusted prices, turns such zeros into tiny numbers that do the 
 
 import numpy as np
 
-FEWEST_OBSERVATIONS = 20
+from jaxvol.core.observations import FEWEST_OBSERVATIONS
+
 STALE_SHARE = 0.1
 STALE_RUN = 5
 # Nearly zero returns lie below one of these shares of an ordinary large return.

@@ -33,7 +33,7 @@ from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.simulation import measure_keys, recursive_step, run_recursion
 
 # The state after the origin is spanned by this many standard deviations, enough to score a 20-sigma return.
-_REACH = 10.0
+REACH = 10.0
 _PATHS = 2000
 _MOST_DRAWS = 2**24
 _FEWEST_RECENT_DAYS = 64
@@ -125,13 +125,13 @@ def _variances_on_grid(
         # The draws that forget most slowly are likely to be extreme in some parameter.
         spread = np.linspace(0, len(vectors) - 1, _TRIAL_DRAWS).astype(int)
         trial = vectors[np.r_[vectors.argmin(axis=0), vectors.argmax(axis=0), spread][:_TRIAL_DRAWS]]
-        whole, sound = after(known, trial, _REACH, GridRunner(Grid(), one_program=True, most_nodes=AMPLE_NODES))
+        whole, sound = after(known, trial, REACH, GridRunner(Grid(), one_program=True, most_nodes=AMPLE_NODES))
         while sound.mean() > 0.5 and 2 * days <= known:
             recent, _ = after(days, trial[sound], _RECENT_REACH, GridRunner(_RECENT_GRID))
             if np.allclose(recent, whole[sound], rtol=_FORGOTTEN, atol=0):
                 return after(days, vectors, _RECENT_REACH, GridRunner(_RECENT_GRID))
             days *= 2
-    return after(known, vectors, _REACH, GridRunner(Grid(), one_program=len(vectors) == 1 and is_capacity(len(y))))
+    return after(known, vectors, REACH, GridRunner(Grid(), one_program=len(vectors) == 1 and is_capacity(len(y))))
 
 
 class _GridVariances(AbstractGridJob):
@@ -163,7 +163,7 @@ class GridForecasts(AbstractGridJob):
 
     def problem(self, item: ForecastInputs, grid: AbstractGrid) -> tuple[Any, Data, Array]:
         times = jnp.arange(len(item.y))
-        return item.vector, item.y, jnp.where(times == item.known, _REACH, (times == item.estimated) * grid.width)
+        return item.vector, item.y, jnp.where(times == item.known, REACH, (times == item.estimated) * grid.width)
 
     def solve(self, item: ForecastInputs, chain: Chain, forward: Forward) -> tuple[Array, VarianceForecast]:
         forecast = look_ahead(chain, item.y, forward.predicted, item.known[None], self.horizons, item.targets[None])
@@ -209,12 +209,12 @@ def _path_count(particles: int, steps: int) -> StaticSize:
     return StaticSize(max(min(particles, _MOST_DRAWS // steps), 64))
 
 
-def _shock_variances(
-    model: AbstractRecursive, state: Any, seed: Array, steps: int, paths: int, wanted: Array | None = None
+def shock_variances(
+    model: AbstractRecursive, state: Any, key: Array, steps: int, paths: int, wanted: Array | None = None
 ) -> Series:
-    """In closed form if the model has one, and else by simulation."""
+    """The expected variances of the next shocks: in closed form if the model has one, and else by simulation."""
     exact = model.expected_variances(state, steps) if steps > 1 else model.predict(state)[None]
-    return _simulated(model, state, key_from(seed), steps, paths, wanted) if exact is None else exact
+    return _simulated(model, state, key, steps, paths, wanted) if exact is None else exact
 
 
 def _recursive_variances(
@@ -231,7 +231,8 @@ def _recursive_variances(
     vector, seed = item
     model = cast_like(model.from_vector(vector), y)
     state = state_after(model, y, estimated, known)
-    return model.mean.after(y, known).carried(_shock_variances(model, state, seed, len(horizons), paths.value, wanted))
+    of_shocks = shock_variances(model, state, key_from(seed), len(horizons), paths.value, wanted)
+    return model.mean.after(y, known).carried(of_shocks)
 
 
 def _recursive(
@@ -245,7 +246,7 @@ def _recursive(
     inputs: ForecastInputs = item[0]
     model = cast_like(model.from_vector(inputs.vector), inputs.y)
     state = state_after(model, inputs.y, inputs.estimated, inputs.known)
-    expected = _shock_variances(model, state, item[1], steps.value, paths.value)
+    expected = shock_variances(model, state, key_from(item[1]), steps.value, paths.value)
     mean = model.mean.after(inputs.y, inputs.known)
     variance = mean.carried(expected)[horizons - 1]
     shocks = mean.shocks(inputs.targets)

@@ -135,7 +135,7 @@ class Space(AbstractSpace):
         limited = {model.names[index]: index for index in self.free if isinstance(self.ranges[index], Limited)}
         if limited:
             fractions = {name: unit[index] for name, index in limited.items()}
-            placed, limits_log_jacobian = limits.place(model.from_vector(unit), fractions)
+            placed, limits_log_jacobian = limits.place(model.from_vector(unit), fractions, self._unplaced())
             unit = jnp.stack([placed.get(name, value) for name, value in zip(model.names, unit, strict=True)])
             log_jacobian += limits_log_jacobian
         if self.priors is not None:
@@ -143,8 +143,11 @@ class Space(AbstractSpace):
             log_jacobian += log(jnp.diag(jax.jacfwd(self._rescaled)(unit, scale))).sum()
         return model.from_vector(self._rescaled(unit, scale)), log_jacobian
 
-    def position_of(self, vector: Float[Array, " parameter"], scale: Scalar) -> Position:
-        """The coordinates of a full parameter vector, whose fixed entries are ignored."""
+    def position_of(self, vector: Float[Array, " parameter"], scale: Scalar, *, keeps_edges: bool = False) -> Position:
+        """The coordinates of a full parameter vector, whose fixed entries are ignored.
+
+        For sampling, a value on the edge of its range is moved well inside. If it `keeps_edges`, only by rounding.
+        """
         unit = self._rescaled(vector, 1 / scale)
         held = cast_like(self.model, vector).to_vector()
         budget = self._budget(held)
@@ -152,7 +155,7 @@ class Space(AbstractSpace):
         # Fixed shares may leave less than a start asks for.
         shrink = jnp.where(wanted < budget, 1, 0.9 * budget / jnp.maximum(wanted, budget))
         whole = jnp.where(np.isin(self.model.names, self.names), unit, held)
-        fractions, _ = limits.locate(self.model.from_vector(whole), self.names)
+        fractions, _ = limits.locate(self.model.from_vector(whole), self.names, self._unplaced())
         pieces = [jnp.zeros(0, vector.dtype)]
         for group in self._groups():
             values = unit[group.parameters]
@@ -163,8 +166,15 @@ class Space(AbstractSpace):
                 values = share / budget
                 budget = budget - share[0]
             interval = group.constraint if isinstance(group.constraint, Interval) else FRACTION
+            if keeps_edges and interval is FRACTION:
+                values = jnp.clip(values, jnp.finfo(values.dtype).eps, 1 - jnp.finfo(values.dtype).eps)
             pieces.append(interval.to_closed(values) if self.priors is None else interval.to_open(values))
         return jnp.concatenate(pieces)
+
+    def _unplaced(self) -> list[str]:
+        """The model's limited parameters that have another range here, and so limit no others."""
+        names = self.model.names
+        return [name for name in limits.limited(self.model) if not isinstance(self.ranges[names.index(name)], Limited)]
 
     def _groups(self) -> list["_Group"]:
         """The free parameters in groups that are transformed at once, so a network's weights make one small program."""

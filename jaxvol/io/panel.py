@@ -60,6 +60,11 @@ class Panel:
         """How many they are."""
         return len(self.index) - (0 if self.closed is None else int(self.closed[asset].sum()))
 
+    def dates(self, length: int) -> np.ndarray:
+        """The row of each of an asset's first `length` steps, `(asset, time)`. The numbers go on past the end."""
+        later = len(self.index) + np.arange(length)
+        return np.array([np.r_[self.rows(asset), later][:length] for asset in range(len(self.assets))])
+
     def packed(self, values: np.ndarray) -> np.ndarray:
         """An array `(asset, time, ...)` with each asset's closed rows taken out, and NaN at the end in their place.
 
@@ -102,6 +107,8 @@ def as_frame(y: Any) -> pd.DataFrame:
     """A frame with time as its index. A column of dates becomes the index."""
     if isinstance(y, str | bytes | os.PathLike):
         raise DataError("Expected returns, not text. To use a file, pass jv.read(path).")
+    if type(y).__name__.endswith("Tracer"):  # by name, so that reading a file does not import JAX
+        raise DataError("Expected plain values, not a tracer of jax.jit, grad or vmap. Inside those, use jv.pure.")
     if isinstance(y, range) and y[_MOST_ROWS:]:
         raise DataError(f"The data can have at most {_MOST_ROWS:,} rows.")
     if type(y).__module__.startswith("polars"):

@@ -33,6 +33,11 @@ class AbstractMean(AbstractParameterised):
         return 0
 
     @property
+    def slopes(self) -> list[Any]:
+        """The coefficient of each of those regressors."""
+        return [value for name, value in self.params.items() if name.startswith("coef")]
+
+    @property
     def has_memory(self) -> bool:
         """Whether a return moves the later ones' mean."""
         return False

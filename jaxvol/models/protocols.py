@@ -148,7 +148,7 @@ class AbstractModel(AbstractParameterised):
         return self.mean.default_priors() | self.declared_priors()
 
     def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
-        """The ends of a `LIMITED` parameter's range, given the others in `known`, which has all the earlier ones."""
+        """The ends of a `LIMITED` parameter's range: all that is possible, given the others that are `known`."""
         raise NotImplementedError
 
     def check(self) -> None:

@@ -48,22 +48,30 @@ def simulate_paths(model: AbstractModel, key: PRNGKeyArray, length: int, after: 
     >>> jv.models.simulate_paths(jv.SV(), jax.random.key(0), 10).returns.shape
     (10,)
     """
-    model = cast_like(model, jnp.zeros(()))
     if isinstance(model, AbstractLatent):
-        return _latent_paths(model, key, length, after)
-    if isinstance(model, AbstractRecursive):
-        return _recursive_paths(model, key, length, after, None)[0]
-    raise ModelError(f"{type(model).__name__} is neither a latent nor a recursive model.")
+        return _latent_paths(cast_like(model, jnp.zeros(())), key, length, after)
+    return simulate_with_measures(model, key, length, None, after=after)[0]
 
 
 def simulate_with_measures(
-    model: AbstractModel, key: PRNGKeyArray, length: int, regressors: Float[Array, "time regressor"] | None
+    model: AbstractModel,
+    key: PRNGKeyArray,
+    length: int,
+    regressors: Float[Array, "time regressor"] | None,
+    *,
+    after: Any = None,
+    like: Array | None = None,
 ) -> tuple[Paths, Measures]:
-    """The same and the model's measures, given any `regressors` of its variance. It burns in at their means."""
-    model = cast_like(model, jnp.zeros(()))
+    """The same and the model's measures, given any `regressors` of its variance. It burns in at their means.
+
+    The dtype is that of `like`, if that is given.
+    """
+    model = cast_like(model, jnp.zeros(()) if like is None else like)
     if isinstance(model, AbstractRecursive):
-        return _recursive_paths(model, key, length, None, regressors)
-    paths = simulate_paths(model, key, length)
+        return _recursive_paths(model, key, length, after, regressors)
+    if not isinstance(model, AbstractLatent):
+        raise ModelError(f"{type(model).__name__} is neither a latent nor a recursive model.")
+    paths = _latent_paths(model, key, length, after)
     if not model.measures:
         return paths, {}
     latent: Any = model
@@ -116,7 +124,7 @@ def _recursive_paths(
     state = model.steady_state() if after is None else after
     if regressors is not None:
         regressors = jnp.concatenate([jnp.tile(regressors.mean(axis=0), (burn_in, 1)), regressors])
-    errors = model.errors.sample(key, (burn_in + length,), float)
+    errors = model.errors.sample(key, (burn_in + length,), model.to_vector().dtype)
     variance, measures = run_recursion(model, state, errors, key, regressors)
     shocks = jnp.sqrt(variance) * errors + model.mean.premium_at(variance)
     return take((Paths(model.mean.returns(shocks), variance, None), measures), slice(burn_in, None))

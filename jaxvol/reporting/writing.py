@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxvol.batching.progress import progress_bar
 from jaxvol.core.errors import ConvergenceWarning, DataError, whole_number
+from jaxvol.core.observations import FEWEST_OBSERVATIONS
 from jaxvol.core.version import VERSION
-from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS
 from jaxvol.io.output import check_writable, write_atomically
 from jaxvol.io.panel import as_panel
 from jaxvol.io.trading_days import with_calendars

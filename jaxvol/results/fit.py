@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,13 @@ from jaxvol.inference.optimise.standard_errors import KINDS, covariance, informa
 from jaxvol.results.abilities import AbstractEstimate
 
 _NORMAL_975 = 1.959963984540054
+
+
+class Sharing(NamedTuple):
+    """A mask of the parameters that a panel's assets have in common, and how many assets it had."""
+
+    is_shared: np.ndarray
+    assets: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +49,10 @@ class Fit(AbstractEstimate):
     _each_converged: np.ndarray
     _each_at_limit: np.ndarray
     _each_search_information: Sequence[np.ndarray]
+    _sharing: Sharing | None = None
+    # Standard errors `(kind, parameter)`, where they do not follow from an asset's own data.
+    _each_errors: Sequence[np.ndarray] = ()
+    _each_history: Sequence[np.ndarray] = ()
 
     def _vectors(self, asset: int) -> np.ndarray:
         return self._each_vector[[asset]]
@@ -57,24 +68,49 @@ class Fit(AbstractEstimate):
         return self._by_parameter(self._each_vector.copy())
 
     @property
+    def shared(self) -> list[str]:
+        """The names of the parameters that all the assets have in common."""
+        return [] if self._sharing is None else np.array(self._template.names)[self._sharing.is_shared].tolist()
+
+    @property
+    def history(self) -> pd.DataFrame | None:
+        """For a fit that was trained, each epoch's mean log density of a `training` and of a `validation` return."""
+
+        def table(asset: int) -> pd.DataFrame:
+            scores = pd.DataFrame(self._each_history[asset], columns=["training", "validation"])
+            return scores.rename_axis("epoch")
+
+        if not len(self._each_history):
+            return None
+        return self._stacked(table) if self._sharing is None else table(0)
+
+    @property
+    def _parameter_count(self) -> float:
+        """A shared parameter is split among the assets, so that their criteria add up to the panel's."""
+        return self._free.sum() - (len(self.shared) * (1 - 1 / self._sharing.assets) if self._sharing else 0)
+
+    @property
     def loglik(self) -> Any:
         """The log-likelihood at the estimate."""
         return self._by_asset(self._each_loglik, "loglik")
 
     @property
     def converged(self) -> Any:
-        """Whether the likelihood is finite, its gradient small, and any grid accurate."""
+        """Whether the likelihood is finite, its gradient small or its training level, and any grid accurate."""
         return self._by_asset(self._each_converged, "converged")
 
     @property
     def aic(self) -> Any:
         """Akaike's information criterion. Lower is better."""
-        return self._by_asset(2 * self._free.sum() - 2 * self._each_loglik, "aic")
+        return self._by_asset(2 * self._parameter_count - 2 * self._each_loglik, "aic")
 
     @property
     def bic(self) -> Any:
         """Schwarz's Bayesian information criterion. Lower is better."""
-        return self._by_asset(np.log(self._estimation.counts) * self._free.sum() - 2 * self._each_loglik, "bic")
+        penalty = np.log(self._estimation.counts) * self._parameter_count
+        if self._sharing:  # a shared parameter is estimated from every asset's returns
+            penalty += np.log(self._sharing.assets) * len(self.shared) / self._sharing.assets
+        return self._by_asset(penalty - 2 * self._each_loglik, "bic")
 
     @property
     def stderr(self) -> pd.Series | pd.DataFrame:
@@ -87,15 +123,20 @@ class Fit(AbstractEstimate):
         Parameters
         ----------
         kind
-            `"hessian"`, the default for ML; `"opg"`, the scores' outer product; or `"sandwich"`, the default for QML.
+            `"hessian"`, the default for ML; `"opg"`, the scores' outer product; or `"sandwich"`, the default for QML
+            and for shared parameters, where it allows for assets that move together.
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
             By parameter, and with several assets a row for each. They are NaN for a parameter that is fixed or on the
-            edge of its range, and where the likelihood is flat.
+            edge of its range, where the likelihood is flat, and after training that stopped early or had a large
+            network.
         """
-        kind = one_of("kind", kind or ("sandwich" if self.method == "qml" else "hessian"), KINDS)
+        is_quasi = self.method == "qml" or (self._sharing is not None and self._sharing.assets > 1)
+        kind = one_of("kind", kind or ("sandwich" if is_quasi else "hessian"), KINDS)
+        if len(self._each_errors):
+            return self._by_parameter(np.array(self._each_errors)[:, KINDS.index(kind)])
         if kind != "hessian" and self.method == "gmm":
             raise ModelError(
                 "A GMM fit has only 'hessian' standard errors, which its optimal weights make the right ones."

@@ -74,6 +74,12 @@ class Sample:
     def counts(self) -> np.ndarray:
         return np.isfinite(self.returns).sum(axis=1)
 
+    @property
+    def dates(self) -> np.ndarray:
+        """The number of the panel's row for each step of `series`."""
+        steps = self.offsets[:, None] + np.arange(self.series.shape[1])
+        return np.take_along_axis(self.panel.dates(steps.max() + 1), steps, axis=1)
+
     def known(self, asset: int) -> int:
         """How many steps an asset's series has, gaps included."""
         return self.panel.length(asset) - int(self.offsets[asset])

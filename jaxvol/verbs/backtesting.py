@@ -1,5 +1,6 @@
 """`backtest`."""
 
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import Advance, side_by_side
 from jaxvol.core.choices import ZERO_POLICIES
 from jaxvol.core.errors import ModelError, flag, one_of, warn, whole_number
+from jaxvol.core.parameters import is_weight
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.workarounds.blas import one_blas_thread
 from jaxvol.filters import Grid
@@ -22,6 +24,8 @@ from jaxvol.forecasting.backtest.refitting import refit_windows
 from jaxvol.forecasting.backtest.risk import RiskForecaster
 from jaxvol.forecasting.backtest.sampling import sample_windows
 from jaxvol.forecasting.backtest.study import Answers, Study
+from jaxvol.forecasting.backtest.together import CrossSections, refit_together
+from jaxvol.forecasting.backtest.windows import WindowedData
 from jaxvol.inference.space import Space
 from jaxvol.io.exogenous import Exogenous
 from jaxvol.io.panel import as_panel
@@ -35,11 +39,14 @@ from jaxvol.verbs.checks import by_name, check_maximisable, check_models, check_
 from jaxvol.verbs.exogenous import exogenous_for_each
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.options import RunOptions
+from jaxvol.verbs.planning import PanelOptions
 from jaxvol.verbs.remarks import check_some_window, study_remarks
 from jaxvol.verbs.schedules import Schedule
+from jaxvol.verbs.tracing import refusing_tracers
 from jaxvol.verbs.workloads import check_forecast_memory
 
 
+@refusing_tracers("jv.pure.fit and jv.pure.forecast, with vmap over the windows")
 def backtest(
     models: Any,
     y: Any,
@@ -68,6 +75,11 @@ def backtest(
     weights: Any = None,
     baselines: bool = False,
     interpolate: bool = True,
+    shared: str | Sequence[str] | None = None,
+    optimizer: Any = None,
+    epochs: int | None = None,
+    validation: float | None = None,
+    batch_size: int | None = None,
 ) -> Any:
     """Forecast out of sample from each of the last origins of the data, with each of several models.
 
@@ -130,6 +142,11 @@ def backtest(
     interpolate
         Whether the grid's likelihood may be interpolated between a few hundred exact values, where fresh ones confirm
         that. False runs the filter at every draw.
+    shared
+        As in `fit`, for each model that has the parameter. Each date's estimate uses every column's window up to it.
+    optimizer, epochs, validation, batch_size
+        As in `fit`. They apply to the models that hold a network, or if there is none to all. Each window is trained
+        afresh, so set `refit_every`.
 
     Returns
     -------
@@ -150,21 +167,30 @@ def backtest(
     ess = whole_number("ess", ess, 10, 10**5)
     interpolate = flag("interpolate", interpolate)
     zeros = one_of("zeros", zeros, ZERO_POLICIES)
+    options = PanelOptions(shared, optimizer, epochs, validation, batch_size).checked()
     given = {"window": window, "steps": steps, "horizon": horizon, "refit_every": refit_every, "expanding": expanding}
     given |= {"risk": risk, "quantiles": quantiles, "annualise": annualise}
     if all(map(joint_model, named.values())):
         from jaxvol.verbs.multivariate.backtesting import backtest_jointly, joint_jobs, with_baselines
 
         refuse_unused(next(iter(named.values())), x=x, proxy=None if methods.is_named(proxy, "squared") else True)
+        refuse_unused(next(iter(named.values())), **options._asdict())
         tasks = joint_jobs(with_baselines(named) if baselines else named, method, prior or {}, fixed or {})
         run = RunOptions(seed, zeros, dtype, placement, checkpoint, progress)
         return backtest_jointly(tasks, Schedule.of(as_panel(y), dtype, given), weights, ess, run)
     named = check_models("backtest", named)
     if weights is not None or baselines:
         raise ModelError("weights= and baselines= belong to a backtest of multivariate models, such as jv.DCC().")
-    jobs = _jobs(named, method, prior or {}, fixed or {})
+    options.check_names(named.values())
+    options_of = options.by_model(named)
+    jobs = _jobs(named, method, prior or {}, fixed or {}, options_of)
+    plans = {
+        name: None if label == "posterior" else options_of[name].plan(space, likelihood, label, seed)
+        for name, (label, space, likelihood) in jobs.items()
+    }
     panel = with_calendars(as_panel(y))
     when = Schedule.of(panel, dtype, given)
+    options.check_room(when.window)
     notes = when.notes
     horizons = when.horizons
     reported = np.union1d([1], horizons)
@@ -181,6 +207,8 @@ def backtest(
     settings |= {"seed": seed, "ess": ess, "zeros": zeros, "dtype given": not float32_first}
     if not interpolate:  # released checkpoints have no such setting
         settings["interpolate"] = False
+    if checkpoint is not None or placement.shared:
+        settings |= options.settings()
     if exogenous:
         settings["x"] = digest(*(array for series in exogenous.values() for array in series.fingerprinted(panel)))
 
@@ -191,12 +219,14 @@ def backtest(
         by_particles = grid_scales(model) > 1 and two_scales == "particles"
         if by_particles and isinstance(likelihood, Grid):
             _, likelihood = methods.choose("backtest", {"ml": methods.PARTICLES_FOR_FITTING}, model, "ml")
+        data = beside(returns, exogenous.get(name, Exogenous()), panel)
+        latent = isinstance(model, AbstractLatent)
         study = Study(
-            beside(returns, exogenous.get(name, Exogenous()), panel),
+            data,
             windows,
             np.arange(1, horizons[-1] + 1) if model.mean.has_memory else reported,
             zeros=zeros,
-            latent=isinstance(model, AbstractLatent),
+            latent=latent,
             parameters=len(model.names),
             risk=None if levels is None else RiskForecaster(model, levels, seed),
         )
@@ -207,6 +237,10 @@ def backtest(
             elif likelihood is None:
                 shortcuts = {"float32_first": float32_first, "interpolate": interpolate}
                 found = PooledStudy(study, space, ess=ess, seed=seed, **shortcuts).run(advance)
+            elif plan := plans[name]:
+                screened = functools.partial(WindowedData, data, horizons=study.horizons, zeros=zeros, latent=latent)
+                sections = CrossSections(panel.dates(returns.shape[1]), None if expanding else when.window, screened)
+                found = refit_together(study, space, likelihood, plan, sections, seed, advance)
             else:
                 found = refit_windows(study, space, likelihood, seed, advance)
         remarks = study_remarks(name, named[name], study, found, zeros)
@@ -237,7 +271,11 @@ def backtest(
 
 
 def _jobs(
-    named: dict[str, AbstractModel], method: Any, prior: Mapping[str, Any], fixed: Mapping[str, Any]
+    named: dict[str, AbstractModel],
+    method: Any,
+    prior: Mapping[str, Any],
+    fixed: Mapping[str, Any],
+    options: dict[str, PanelOptions],
 ) -> dict[str, tuple[str, Space, Any]]:
     """Each model's method, parameter space and likelihood. The likelihood is None for the posterior predictive."""
     chosen = {}
@@ -247,9 +285,16 @@ def _jobs(
             raise ModelError(
                 f"backtest takes no regressors in the mean, so it cannot use the regression mean of {name!r}."
             )
+        if options[name].needs_point_estimates(model):
+            if methods.is_named(asked, "posterior"):
+                raise ModelError(f"shared= and training give point estimates, so {name!r} needs method='ml'.")
+            chosen[name] = methods.choose("backtest", methods.FIT, model, asked)
+            continue
         # The first that fits is the default.
         bayesian = {"posterior": methods.FIT["ml"]} if isinstance(asked, str) else {}
         table = bayesian | methods.FIT if isinstance(model, AbstractLatent) else methods.FIT | bayesian
+        if any(map(is_weight, model.names)) and not set(model.names) <= model.default_priors().keys() | prior.keys():
+            table = methods.FIT | bayesian  # a network seldom has priors
         chosen[name] = methods.choose("backtest", table, model, asked)
     sampled = {name: model for name, model in named.items() if chosen[name][0] == "posterior"}
     priors = dict(zip(sampled, for_each_model("prior", prior, sampled), strict=True))

@@ -10,6 +10,7 @@ from jaxvol.batching.placement import Placement
 from jaxvol.core.arrays import is_traced
 from jaxvol.core.choices import ZERO_POLICIES
 from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
+from jaxvol.core.observations import FEWEST_OBSERVATIONS
 from jaxvol.core.parameters import array_name
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.submodules import with_static_functions
@@ -83,7 +84,7 @@ def for_each_model(option: str, given: Any, models: Mapping[Any, AbstractModel])
         raise ModelError(f"{option} must be a mapping from the parameters' names, not {given!r}.")
     parts = []
     for model in models.values():
-        known = {form for name in model.names for form in (name, array_name(name))}
+        known = {form for name in model.names for form in (name, array_name(name), name.partition(".")[0])}
         if option == "prior":
             known |= {f"{name}2" for name in model.names}  # a prior on the square, such as sigma2
             known.add("state" if isinstance(model, AbstractLatent) else "weights")
@@ -170,7 +171,7 @@ def _check_series(panel: Panel, values: np.ndarray, aside: str, *, estimating: b
         if estimating and status == "too-short":
             raise DataError(
                 f"{panel.name(asset)} is too short: it has {count} returns{aside}, "
-                f"and estimation needs at least {screening.FEWEST_OBSERVATIONS}."
+                f"and estimation needs at least {FEWEST_OBSERVATIONS}."
             )
         if (estimating and status == "constant") or not np.nan_to_num(values[asset]).any():
             raise DataError(f"{panel.name(asset)} is constant{aside}, so it has no volatility to model.")

@@ -33,10 +33,12 @@ from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
 from jaxvol.verbs.exogenous import exogenous_for
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
+from jaxvol.verbs.tracing import refusing_tracers
 
 _INACCURATE = "fails the grid's accuracy check at these parameters, so its likelihood may be wrong."
 
 
+@refusing_tracers("jv.pure.filter or jv.pure.forecast")
 def filter(
     model: AbstractModel | AbstractMultivariate | str,
     y: Any,
@@ -195,7 +197,7 @@ def _traced_loglik(model: AbstractModel, likelihood: Any, y: Any, x: Any, dtype:
     if values.ndim not in (1, 2) or not values.size:
         raise DataError(f"Expected a series, or a table with time first, not an array of shape {values.shape}.")
     returns = values.reshape(len(values), -1).T
-    series = _traced_series(model, returns, x, None if panel is None else panel.index)
+    series = traced_series(model, returns, x, None if panel is None else panel.index)
     if panel is not None and panel.closed is not None:
         # An asset's closed rows are empty, so at the end of its series they count for nothing.
         order = np.argsort(panel.closed, axis=1, kind="stable")
@@ -205,7 +207,7 @@ def _traced_loglik(model: AbstractModel, likelihood: Any, y: Any, x: Any, dtype:
     return jax.vmap(lambda row: likelihood.loglik(model, row))(series).sum()
 
 
-def _traced_series(model: AbstractModel, returns: Array, x: Any, index: pd.Index | None) -> Any:
+def traced_series(model: AbstractModel, returns: Array, x: Any, index: pd.Index | None) -> Any:
     """Returns `(asset, time)` with whatever else the model reads. Only what is not yet in JAX can be checked."""
     given = by_series(x, model.regressor_count, model.measures)
     assets, length = returns.shape

@@ -1,6 +1,6 @@
 """`fit`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,19 +18,26 @@ from jaxvol.filters import Grid
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.forecasting.variance import expected_variances
 from jaxvol.inference.optimise.estimate import estimate
-from jaxvol.inference.optimise.standard_errors import information
+from jaxvol.inference.optimise.panel_errors import panel_errors
+from jaxvol.inference.optimise.plans import Plan
+from jaxvol.inference.optimise.standard_errors import KINDS, information
 from jaxvol.inference.space import Space, with_values
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.results import Fit
+from jaxvol.results.fit import Sharing
+from jaxvol.results.sample import Sample
 from jaxvol.verbs import methods
-from jaxvol.verbs.checks import check_maximisable, check_model, prepare, report
+from jaxvol.verbs.checks import check_maximisable, check_model, check_seed, prepare, report
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
+from jaxvol.verbs.planning import PanelOptions, has_many_weights
+from jaxvol.verbs.tracing import refusing_tracers
 
 # With more parameters than this, as a network has, standard errors are slow to compile and seldom wanted.
 _MOST_REHEARSED = 16
 
 
+@refusing_tracers("jv.pure.fit")
 def fit(
     model: AbstractModel | AbstractMultivariate | str,
     y: Any,
@@ -44,6 +51,12 @@ def fit(
     devices: Any = None,
     memory: int | str | None = None,
     progress: bool | None = None,
+    shared: str | Sequence[str] | None = None,
+    optimizer: Any = None,
+    epochs: int | None = None,
+    validation: float | None = None,
+    batch_size: int | None = None,
+    seed: int | None = None,
 ) -> Any:
     """Estimate a model on each column of `y`, or a multivariate model on the columns together.
 
@@ -76,6 +89,21 @@ def fit(
     progress
         By default, in a terminal or a notebook, a call that lasts over two seconds says what it is doing. False
         silences that, and True shows it anywhere.
+    shared
+        `"all"`, or the names of the parameters that all columns have in common. An array or a network may be named
+        whole. The others are each column's own.
+    optimizer
+        Any optax optimiser, with which to train instead of searching. This and the next three options ask for training,
+        and a network with more than 20 free weights is always trained. By default, Adam.
+    epochs
+        The most passes over the data. By default, training goes on until it gains nothing more, for at most 2,000.
+    validation
+        The share of the days, or their number, to hold out at the end. Training stops when their likelihood stops
+        rising, and keeps the epoch at which it was highest.
+    batch_size
+        How many columns each step of training uses, if they share parameters. By default, 16.
+    seed
+        The seed of the order in which training takes the columns. By default, 0.
 
     Returns
     -------
@@ -88,10 +116,11 @@ def fit(
     >>> fit.converged, list(fit.params.index)
     (True, ['omega', 'alpha[1]', 'beta[1]', 'nu'])
     """
+    options = PanelOptions(shared, optimizer, epochs, validation, batch_size).checked()
     if joint := joint_model(model):
         from jaxvol.verbs.multivariate.estimating import fit_jointly
 
-        refuse_unused(joint, x=x)
+        refuse_unused(joint, x=x, **options._asdict())
         placement = resolve_placement(devices, memory, progress)
         with progress_bar(progress, "Fitting"):
             return fit_jointly(joint, y, method, fixed, start, zeros, dtype, placement)
@@ -99,14 +128,26 @@ def fit(
     check_maximisable(model)
     name, likelihood = methods.choose("fit", methods.FIT, model, method)
     space = Space.for_optimising(model, fixed)
+    options.check_names([model])
+    plan = options.plan(space, likelihood, name, check_seed(seed))
     given = _starting_values(model, start)
     sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory, progress), estimating=True, x=x)
     settings = {"verb": "fit", "model": model, "method": likelihood, "fixed": fixed, "start": given}
-    with job(sample.placement, sample.dtype, lambda: settings | sample.identity()), progress_bar(progress, "Fitting"):
+    if plan is not None:
+        options.check_room(int(sample.counts.min() if plan.is_shared is None else sample.counts.max()))
+
+    def identity() -> dict[str, Any]:
+        return settings | options.settings() | sample.identity()
+
+    histories: list[np.ndarray] = []
+    with job(sample.placement, sample.dtype, identity), progress_bar(progress, "Fitting"):
         starts = np.array([given.get(key, np.nan) for key in model.names])
-        series = sample.padded_for(likelihood, model)
-        with rehearsing(*_usual_sequels(model, likelihood, series)):
-            found = estimate(space, likelihood, series, starts)
+        if plan is None:
+            series = sample.padded_for(likelihood, model)
+            with rehearsing(*_usual_sequels(model, likelihood, series)):
+                found = estimate(space, likelihood, series, starts)
+        else:
+            found, histories = plan.estimate_panel(space, likelihood, sample.series, sample.dates, starts)
         if name == "gmm":
             found = found._replace(loglik=Grid().batched(model).at_rows(found.vectors, sample.series))
 
@@ -129,6 +170,8 @@ def fit(
             advice = "Try start=, fixed= or a simpler model."
             if found.information is not None:
                 advice += " More particles may help too, as in method=jv.filters.Bootstrap(4096)."
+            if histories:
+                advice = "Give more epochs=, another optimizer= or learning rate, or hold out days with validation=."
             problems[asset] = f"{subject} did not reach a maximum of the likelihood. {advice}"
         elif not found.accurate[asset]:
             problems[asset] = (
@@ -137,6 +180,10 @@ def fit(
     report(notes, problems)
     converged = found.converged & found.accurate
     states = methods.state_filter(model)
+    sharing = None
+    if plan is not None and plan.is_shared is not None:
+        sharing = Sharing(plan.is_shared, len(vectors))
+    errors = _errors_in_advance(space, likelihood, plan, sample, vectors, free & ~at_limit)
     return Fit(
         model,
         sample,
@@ -150,7 +197,33 @@ def fit(
         converged,
         at_limit,
         [] if found.information is None else list(found.information),
+        sharing,
+        errors,
+        histories,
     )
+
+
+def _errors_in_advance(
+    space: Space,
+    likelihood: AbstractFilter,
+    plan: Plan | None,
+    sample: Sample,
+    vectors: np.ndarray,
+    estimated: np.ndarray,
+) -> list[np.ndarray]:
+    """Each asset's standard errors `(kind, parameter)`, unless it can find them later from its own data.
+
+    A large network's weights are not identified, and training that stops early ends at no maximum. Those have none.
+    """
+    if plan is None:
+        return []
+    if plan.training is not None and (plan.training.validation is not None or has_many_weights(space)):
+        return list(np.full((len(vectors), len(KINDS), vectors.shape[1]), np.nan))
+    if plan.is_shared is None:
+        return []
+    with sample.scope("Finding standard errors"):
+        hessians, scores = information(space.model, likelihood, vectors, sample.series, daily=True)
+    return list(panel_errors(hessians, scores, sample.dates, plan.is_shared, estimated))
 
 
 def _starting_values(model: AbstractModel, start: Any) -> dict[str, Any]:

@@ -20,9 +20,11 @@ from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.results import Learned
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_models, check_seed, for_each_model, prepare
+from jaxvol.verbs.tracing import refusing_tracers
 from jaxvol.verbs.workloads import check_particle_memory
 
 
+@refusing_tracers("jv.pure.filter")
 def learn(
     model: Any,
     y: Any,

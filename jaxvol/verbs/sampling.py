@@ -40,11 +40,13 @@ from jaxvol.verbs.checks import check_model, check_seed, prepare, report
 from jaxvol.verbs.convergence import mixing_warnings
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.options import RunOptions
+from jaxvol.verbs.tracing import refusing_tracers
 from jaxvol.verbs.workloads import check_sampling_memory, sampling_request
 
 _MOST_NOISE = 2.5
 
 
+@refusing_tracers("jv.pure.loglik, with a sampler of blackjax or NumPyro")
 def sample(
     model: AbstractModel | AbstractMultivariate | str,
     y: Any,

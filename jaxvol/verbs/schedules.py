@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvol.core.errors import DataError, ModelError, warn, whole_number
+from jaxvol.core.observations import FEWEST_OBSERVATIONS
 from jaxvol.forecasting.backtest.windows import Windows, plan
 from jaxvol.forecasting.levels import Levels
-from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS
 from jaxvol.io.calendar import periods_a_year
 from jaxvol.io.panel import Panel
 from jaxvol.verbs.checks import check_returns

@@ -24,11 +24,13 @@ from jaxvol.models.simulation import Measures, Paths, simulate_with_measures
 from jaxvol.results import Simulation
 from jaxvol.verbs.checks import check_model, check_seed
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
+from jaxvol.verbs.tracing import refusing_tracers
 from jaxvol.verbs.workloads import check_simulation_memory
 
 _MOST_VALUES = 10**8
 
 
+@refusing_tracers("jv.pure.simulate")
 def simulate(
     model: AbstractModel | AbstractMultivariate | str,
     n: int,
@@ -95,12 +97,12 @@ def simulate(
         lambda leaf: leaf[0] if paths is None else np.ascontiguousarray(np.moveaxis(leaf, 0, 1)), found
     )
     if regressors is not None and model.mean.regressors:
-        slopes = [value for name, value in model.mean.params.items() if name.startswith("coef")]
-        effects = regressors[:, : len(slopes)] @ slopes
+        effects = regressors[:, : model.mean.regressors] @ model.mean.slopes
         drawn = drawn._replace(returns=(drawn.returns.T + effects).T.astype(drawn.returns.dtype))
     return Simulation(**jax.tree.map(np.array, drawn)._asdict(), volume=measures.get("volume"), measures=measures)
 
 
+@refusing_tracers("jv.pure.simulate")
 def prior_predictive(
     model: AbstractModel | str,
     n: int,

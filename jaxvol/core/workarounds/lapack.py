@@ -1,4 +1,4 @@
-"""Cholesky factors and triangular solves that reach a CPU's LAPACK one matrix at a time, however they are vmapped.
+"""Factorisations and triangular solves that reach a CPU's LAPACK one matrix at a time, however they are vmapped.
 
 jaxlib 0.10 splits a batch over XLA's threads and waits for it on one of them. As many batches at once as there are
 threads therefore never finish.
@@ -75,3 +75,23 @@ def _cholesky_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     root = cholesky(primals[0])
     white = solve(root, solve(root, tangents[0]).T).T
     return root, dot(root, jnp.tril(white) / (1 + jnp.eye(len(root), dtype=root.dtype)))
+
+
+@jax.custom_jvp
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues of a symmetric matrix, and their vectors as columns."""
+
+    def decomposed(matrix: Array) -> tuple[Array, Array]:
+        values, axes = jnp.linalg.eigh(matrix)
+        return values, axes
+
+    return decomposed(matrix) if for_accelerator() else jax.custom_batching.sequential_vmap(decomposed)(matrix)
+
+
+@eigh.defjvp
+def _eigh_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    values, axes = eigh(primals[0])
+    turned = dot(axes.T, dot(tangents[0], axes))
+    identity = jnp.eye(len(values), dtype=values.dtype)
+    inverse_gaps = 1 / (values - values[:, None] + identity) - identity
+    return (values, axes), (jnp.diagonal(turned), dot(axes, inverse_gaps * turned))

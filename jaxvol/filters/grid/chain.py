@@ -20,11 +20,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol.core.arrays import Scalar, Series, dot, running_sum
 from jaxvol.core.distributions.scalar import AbstractDistribution
-from jaxvol.core.loops import scan_first, stops_early
+from jaxvol.core.loops import scan_first, scan_in_blocks, stops_early
 from jaxvol.core.observations import Data, returns_of, split_missing_returns
 from jaxvol.core.workarounds.elementary import normal_density
 from jaxvol.core.workarounds.in_place import preserved
-from jaxvol.filters.grid.arithmetic import LINEAR, AbstractArithmetic
+from jaxvol.filters.grid.arithmetic import LINEAR, LOGARITHMIC, AbstractArithmetic
 from jaxvol.filters.grid.layout import GridLayout
 from jaxvol.models.protocols import AbstractLatent
 
@@ -116,7 +116,7 @@ class Chain:
     @property
     def recomputes_steps(self) -> bool:
         """Whether a step's arrays are so large that a gradient had better make them again than store them."""
-        return self.moving
+        return self.moving or self.arithmetic is LOGARITHMIC
 
     def for_model(self, source: AbstractLatent) -> Self:
         """Another model's chain on the same nodes."""
@@ -213,10 +213,11 @@ class Chain:
         """The model's state at one place among the weights."""
         return self.source.state_from_grid(cell // len(self.fractions), self.nodes(time)[cell % len(self.fractions)])
 
-    def forward(self, *, checked: bool = True, history: bool = True) -> Forward:
+    def forward(self, *, checked: bool = True, history: bool = True, in_blocks: bool = False) -> Forward:
         """The filter. Unless it is `checked` by the generous filter, which doubles its cost, `lost` is 0.
 
-        Without `history`, `predicted` may be read only at the last two of the chain's `days`.
+        Without `history`, `predicted` may be read only at the last two of the chain's `days`. With `in_blocks`, a
+        gradient stores few days' weights, and makes the others again.
         """
         arithmetic = self.arithmetic
         first = self.initial(0)
@@ -226,13 +227,18 @@ class Chain:
         def step(carry: tuple, time: Array) -> tuple[tuple, tuple]:
             filters, last_rows = carry
             following, totals, shift = self._filter_step(filters, time)
+            following[1:] = jax.lax.stop_gradient(following[1:])
             if tabulated:
                 return (following, None), (totals, shift, filters[0])
             return (following, (last_rows[1], filters[0])), (totals, shift, None)
 
         body = jax.checkpoint(step) if self.recomputes_steps else step
         start = filters, None if tabulated else (first, first)
-        (_, last_rows), (totals, shifts, predicted) = scan_first(body, start, self.times, self.days)
+        if in_blocks and self.days is None:
+            last_rows = None
+            totals, shifts, predicted = scan_in_blocks(body, start, len(self.times))
+        else:
+            (_, last_rows), (totals, shifts, predicted) = scan_first(body, start, self.times, self.days)
         if self.days is not None:
             # The loop left the later days' totals at 0.
             totals = [jnp.where(jnp.isnan(self.shocks), arithmetic.weight(1.0), total) for total in totals]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxvol.core.arrays import Scalar, Series, dot
 from jaxvol.core.observations import Data, returns_of
@@ -18,6 +18,7 @@ from jaxvol.filters.grid.accuracy import GridLikelihood
 from jaxvol.filters.grid.arithmetic import LINEAR, LOGARITHMIC, AbstractArithmetic
 from jaxvol.filters.grid.chain import Chain, Forward, Table
 from jaxvol.filters.grid.settings import WIDENINGS, AbstractGrid, allowed_loss
+from jaxvol.filters.grid.traced import LOGLIK, TERMS, on_one_grid
 from jaxvol.models.protocols import AbstractModel
 
 _UPSAMPLE = 4
@@ -93,11 +94,16 @@ class Grid(AbstractGrid):
         chain = self.chain(model, y, days=days)
         return chain.forward(checked=False, history=False).terms.sum(), chain.needed
 
+    def unchecked_terms(self, model: AbstractModel, y: Data) -> tuple[Series, Scalar]:
+        chain = self.chain(model, y)
+        return chain.forward(checked=False, history=False).terms, chain.needed
+
     def loglik(self, model: AbstractModel, y: Data) -> Scalar:
-        return self._checked_terms(model, y, 0.0).sum()
+        return on_one_grid(self, LOGLIK, model, y, 0.0)
 
     def terms(self, model: AbstractModel, y: Data) -> Series:
-        return self._checked_terms(model, y, jnp.where(jnp.isnan(returns_of(model.named_series(y))), 0, self.width))
+        extra = jnp.where(jnp.isnan(returns_of(model.named_series(y))), 0, self.width)
+        return on_one_grid(self, TERMS, model, y, extra)
 
     def error(self, model: AbstractModel, y: Data) -> Scalar:
         """The accuracy check: how far the log-likelihood moves on a finer and wider grid."""
@@ -111,13 +117,6 @@ class Grid(AbstractGrid):
     def smooth(self, model: AbstractModel, y: Data) -> GridResult:
         """The predicted, filtered and smoothed distributions of the state."""
         return self._tabulate(model, y, smooth=True)
-
-    def _checked_terms(self, model: AbstractModel, y: Data, extra: ArrayLike) -> Series:
-        """The terms, or NaN if the grid has too few nodes or the forward pass lost too much mass."""
-        chain = self.chain(model, y, extra)
-        forward = chain.forward()
-        sound = (chain.needed <= self.size_for(model)) & (chain.worst_loss(forward, extra) <= allowed_loss(self, chain))
-        return forward.terms * jnp.where(sound, 1, jnp.nan)
 
     def _tabulate(self, model: AbstractModel, y: Data, *, smooth: bool) -> GridResult:
         """Filter with plain weights. If that had enough nodes but lost mass, retry in logarithms on a wider grid."""

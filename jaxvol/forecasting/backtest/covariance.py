@@ -9,13 +9,14 @@ import numpy as np
 from jaxvol.batching.journal import Stages, writing_to
 from jaxvol.batching.running import Advance
 from jaxvol.core.arrays import take
+from jaxvol.core.observations import FEWEST_OBSERVATIONS
 from jaxvol.core.padding import pad
 from jaxvol.core.seeds import draw_seeds
 from jaxvol.forecasting.multivariate import screening
 from jaxvol.forecasting.multivariate.forecasts import forecast_covariances, path_count, portfolio_risk, tail_count
 from jaxvol.forecasting.multivariate.online import OnlineFilter, stack_of_one
 from jaxvol.forecasting.plausibility import unsupported_assets
-from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, screen
+from jaxvol.forecasting.screening import screen
 from jaxvol.inference.diagnostics.convergence import diagnose
 from jaxvol.inference.mcmc.protocol import ChainSizes
 from jaxvol.inference.mcmc.runner import init_chains

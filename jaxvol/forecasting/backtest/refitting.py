@@ -14,8 +14,9 @@ from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.forecasting.backtest.study import Answers, Study, WindowForecasts
 from jaxvol.forecasting.backtest.windows import Windows
 from jaxvol.forecasting.variance import ForecastInputs, forecast_batch
-from jaxvol.inference.optimise.estimate import estimate
+from jaxvol.inference.optimise.estimate import Estimates, estimate
 from jaxvol.inference.space import Space
+from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
 
 # Fresh starts come whenever this share of the window has been replaced, and when a return that is so many times the
@@ -28,28 +29,37 @@ def refit_windows(study: Study, space: Space, likelihood: AbstractFilter, seed: 
     """Fit each distinct estimation window once, and forecast from every origin that uses it."""
 
     def refit(rows: np.ndarray, advance: Advance) -> WindowForecasts:
-        asset, start, estimated, known = take(study.windows, rows)
+        asset, _, estimated, _ = take(study.windows, rows)
         # Origins with the same asset and the same end of the estimation sample share one fit.
         sample_ids = asset * study.returns.shape[1] + estimated
         _, distinct, fit_of_row = np.unique(sample_ids, return_index=True, return_inverse=True)
         samples = study.series(rows[distinct], estimated[distinct])
         leaders = _leaders(take(study.windows, rows[distinct]), returns_of(samples))
         fits = take(estimate(space, likelihood, samples, leaders=leaders), fit_of_row)
-        inputs = ForecastInputs(
-            fits.vectors, study.series(rows, known), estimated - start, known - start, study.targets(rows)
-        )
-        forecast, resolved = forecast_batch(space.model, inputs, study.horizons, seed=seed)
-        found = study.blank(rows)
-        found.variance[:] = forecast.variance
-        found.log_score[:] = forecast.log_score
-        found.vectors[:] = fits.vectors
-        found.status[~(fits.accurate & resolved)] = "grid-error"
-        found.status[~(fits.converged & np.isfinite(forecast.variance).all(axis=1))] = "not-converged"
+        found = point_forecasts(study, space.model, rows, fits, seed)
         advance(len(rows))
         return found
 
     most = (2048 if isinstance(space.model, AbstractRecursive) else 64) * (16 if for_accelerator() else 1)
     return study.run(_groups(study, most), refit, advance)
+
+
+def point_forecasts(
+    study: Study, model: AbstractModel, rows: np.ndarray, fits: Estimates, seed: int
+) -> WindowForecasts:
+    """The forecasts from these windows, each at its own estimate."""
+    _, start, estimated, known = take(study.windows, rows)
+    inputs = ForecastInputs(
+        fits.vectors, study.series(rows, known), estimated - start, known - start, study.targets(rows)
+    )
+    forecast, resolved = forecast_batch(model, inputs, study.horizons, seed=seed)
+    found = study.blank(rows)
+    found.variance[:] = forecast.variance
+    found.log_score[:] = forecast.log_score
+    found.vectors[:] = fits.vectors
+    found.status[~(fits.accurate & resolved)] = "grid-error"
+    found.status[~(fits.converged & np.isfinite(forecast.variance).all(axis=1))] = "not-converged"
+    return found
 
 
 def _groups(study: Study, most: int) -> list[np.ndarray]:

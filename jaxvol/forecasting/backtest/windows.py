@@ -50,9 +50,14 @@ def plan(returns: np.ndarray, window: int, steps: int, refit_every: int, expandi
     asset = np.repeat(np.arange(assets), steps)
     start = np.zeros_like(known) if expanding else estimated - window
     # A series begins at its first observation, so a late listing does not start with a long gap.
+    return Windows(asset, np.minimum(first_observed(returns, asset, start), estimated), estimated, known)
+
+
+def first_observed(returns: np.ndarray, asset: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """For each pair of a row of `returns` and a time, the first time from then on with a return, or else the length."""
+    length = returns.shape[1]
     upcoming = np.where(np.isfinite(returns), np.arange(length), length)
-    upcoming = np.minimum.accumulate(upcoming[:, ::-1], axis=1)[:, ::-1]
-    return Windows(asset, np.minimum(upcoming[asset, start], estimated), estimated, known)
+    return np.minimum.accumulate(upcoming[:, ::-1], axis=1)[:, ::-1][asset, start]
 
 
 class WindowedData:

@@ -107,8 +107,14 @@ def mean_density(models: Any, states: Any, returns: Any) -> Any:
 
 
 def _from_origin(item: tuple, models: Any, weights: Any, copies: StaticSize) -> CovarianceForecast:
-    """The forecast from one origin, for an item `(states, targets, seed)`. Each state has `copies` paths."""
-    first, targets, seed = item
+    states, targets, seed = item
+    return forecast_from_origin(models, states, targets, key_from(seed), weights, copies)
+
+
+def forecast_from_origin(
+    models: Any, first: Any, targets: Any, key: Any, weights: Any, copies: StaticSize
+) -> CovarianceForecast:
+    """The forecast from one origin, whose `first` states are `(model, draw, ...)`. Each has `copies` paths."""
     models = cast_like(models, targets)
     states = jax.tree.map(lambda leaf: jnp.repeat(leaf, copies.value, 1), first)
     shape = jax.tree.leaves(states)[0].shape[:2]
@@ -141,7 +147,7 @@ def _from_origin(item: tuple, models: Any, weights: Any, copies: StaticSize) -> 
         exact = jax.vmap(lambda model, states: model.expected_covariances(take(states, 0), len(targets)))(models, first)
     if exact is not None and not len(weights):
         return CovarianceForecast(exact.mean(axis=0), log_score=None, variances=None, sums=None, centres=None, nu=None)
-    days = jax.random.split(key_from(seed), len(targets)), targets
+    days = jax.random.split(key, len(targets)), targets
     if len(targets) == 1:  # with no loop, the compiler drops the simulation
         found = jax.tree.map(lambda leaf: leaf[None], step(states, take(days, 0))[1])
     else:

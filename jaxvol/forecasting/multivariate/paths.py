@@ -82,7 +82,7 @@ def _conjugate_filtered(model: AbstractConjugate, predicted: CovariancePath, y: 
     variance = predicted.variance * (1 - share) + share * shocks**2
     covariance = predicted.covariance
     if covariance is not None:
-        covariance = covariance * (1 - share[..., None]) + scaled(share[..., None], shocks)
+        covariance = model.after_seeing(covariance, shocks, seen)
     return CovariancePath(variance, variance[:, None], covariance)
 
 

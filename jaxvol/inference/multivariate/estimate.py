@@ -1,20 +1,21 @@
 """Point estimates of multivariate models: sample moments first, then any margins, then a search for the rest."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from jaxvol.batching.compiling import Program
-from jaxvol.core.arrays import cast_like
+from jaxvol.core.arrays import cast_like, is_traced, namespace
 from jaxvol.core.errors import ModelError
 from jaxvol.core.matrices import second_moments
 from jaxvol.filters import Recursion
 from jaxvol.filters.multivariate.laplace import laplace_loglik
 from jaxvol.filters.multivariate.quasi_likelihood import quasi_terms, with_signs
 from jaxvol.inference.multivariate.pairwise import pairwise
-from jaxvol.inference.multivariate.search import Terms, maximise_jointly
+from jaxvol.inference.multivariate.search import JointOptimum, Terms, maximise_jointly
 from jaxvol.inference.multivariate.space import BlockSpace
 from jaxvol.inference.optimise.estimate import estimate
 from jaxvol.inference.space import Space
@@ -32,9 +33,33 @@ class Estimate(NamedTuple):
     """
 
     model: Any
-    loglik: float
-    converged: bool
+    loglik: Any
+    converged: Any
     searched: tuple[str, ...]
+
+
+class Searches(NamedTuple):
+    """The two kinds of search that an estimate needs.
+
+    Attributes
+    ----------
+    each_margin
+        From a `Space`, series as rows, and starts with NaN where none is given, to each row's parameter vector and
+        whether it converged.
+    jointly
+        It has the form of `maximise_jointly`.
+    """
+
+    each_margin: Callable[[Space, Any, Any], tuple[Any, Any]]
+    jointly: Callable[..., JointOptimum]
+
+
+def _each_margin(space: Space, series: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    found = estimate(space, Recursion(), series, starts)
+    return found.vectors.astype(float), found.converged
+
+
+_FROM_THE_HOST = Searches(_each_margin, maximise_jointly)
 
 
 def _exact(model: Any, y: Any) -> Any:
@@ -78,21 +103,28 @@ def _components(model: Any, y: Any) -> Any:
     return cast_like(model, y).components(y - model.centre)
 
 
-def typical_size(y: np.ndarray) -> float:
+def typical_size(y: Any) -> Any:
     """The geometric mean of the columns' root mean squares."""
-    return float(np.exp(np.mean(np.log(np.nanmean(y**2, axis=0))) / 2))
+    xp = namespace(y)
+    squares = xp.sum(xp.where(xp.isnan(y), 0, y) ** 2, axis=0) / xp.sum(~xp.isnan(y), axis=0)
+    return xp.prod(squares ** (0.5 / len(squares)))
 
 
-def starting_models(model: Any, y: np.ndarray, held: Any, given: Mapping[str, Any] | None = None) -> list[Any]:
+def _like(values: Any, y: Any) -> Any:
+    """The values as an array of the kind that the returns are: in JAX, or else in NumPy float64."""
+    return np.asarray(values, float) if namespace(y) is np else jnp.asarray(values, y.dtype)
+
+
+def starting_models(model: Any, y: Any, held: Any, given: Mapping[str, Any] | None = None) -> list[Any]:
     """The model at each of its data-based starts. Blocks that are `held` stay, and `given` values replace the rest."""
-    mean = {"const": np.nanmean(y, axis=0)} if "const" in model.blocks() and "const" not in held else {}
+    mean = {"const": namespace(y).nanmean(y, axis=0)} if "const" in model.blocks() and "const" not in held else {}
     starts = model.starts(y - mean.get("const", model.centre))
     found = []
     for start in starts:
         values = {name: value for name, value in (mean | start | dict(given or {})).items() if name not in held}
         blocks = model.blocks()
         whole = {name: blocks[name].filled(name, value, np.shape(model.value(name))) for name, value in values.items()}
-        found.append(model.with_values({name: np.asarray(value, float) for name, value in whole.items()}))
+        found.append(model.with_values({name: _like(value, y) for name, value in whole.items()}))
     return found
 
 
@@ -107,13 +139,15 @@ class _PartlyEstimated(NamedTuple):
         fresh = {name: value for name, value in values.items() if name not in self.done}
         return _PartlyEstimated(self.model.with_values(fresh), self.done.union(fresh))
 
-    def shocks(self, y: np.ndarray) -> np.ndarray:
+    def shocks(self, y: Any) -> np.ndarray:
         """The returns less the model's mean, or less their sample mean while that is still to be estimated."""
         mean_is_open = "const" in self.model.blocks() and "const" not in self.done
-        return y - (np.nanmean(y, axis=0) if mean_is_open else self.model.centre)
+        return y - (namespace(y).nanmean(y, axis=0) if mean_is_open else self.model.centre)
 
 
-def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: Mapping[str, Any]) -> Estimate:
+def estimate_jointly(
+    model: Any, method: str, y: Any, held: Any, given: Mapping[str, Any], searches: Searches = _FROM_THE_HOST
+) -> Estimate:
     """Estimate a multivariate model from returns `y`, `(time, asset)`, in up to three steps.
 
     1. Sample moments set the blocks that they can.
@@ -121,18 +155,19 @@ def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: M
     3. The likelihood of `method` is maximised over the blocks that remain.
 
     `model` is sized, and has the values of the blocks that are `held` fixed. `given` values start the searches.
+    With returns in JAX and `searches` that can be traced, so can the whole estimate.
     """
     so_far = _from_moments(_PartlyEstimated(model, frozenset(held)), method, y)
     shocks = so_far.shocks(y)
 
-    parts_converged = True
+    parts_converged: Any = True
     if method == "flexible":
         if so_far.done & {"floor", "alpha", "beta"}:
             raise ModelError("method='flexible' estimates floor, alpha and beta together, so none can be fixed.")
         values, parts_converged = pairwise(shocks)
         so_far = so_far.with_estimates(values)
     if isinstance(model, AbstractMargins):
-        values, parts_converged = _fit_margins(so_far.model, y, so_far.done, given)
+        values, parts_converged = _fit_margins(so_far.model, y, so_far.done, given, searches)
         so_far = so_far.with_estimates(values)
 
     # The last step of a conditional correlation model sees only the margins' standardised shocks.
@@ -141,31 +176,33 @@ def estimate_jointly(model: Any, method: str, y: np.ndarray, held: Any, given: M
     log_jacobian = 0.0
     if isinstance(model, AbstractConditional):
         terms = SECOND_STEPS[method]
-        data, log_jacobians = (np.asarray(part, float) for part in standardised(so_far.model, y))
+        data, log_jacobians = (_like(part, y) for part in standardised(so_far.model, y))
         log_jacobian = log_jacobians.sum()
         so_far = so_far.with_estimates(so_far.model.matched(second_moments(data)))
 
     space = BlockSpace.of(so_far.model, so_far.done, typical_size(y))
     starts = starting_models(so_far.model, y, so_far.done, given)
-    observed_days = int(np.isfinite(y).any(axis=1).sum())
-    optimum = maximise_jointly(terms, space, data, starts, observed_days)
+    observed_days = namespace(y).isfinite(y).any(axis=1).sum()
+    optimum = searches.jointly(terms, space, data, starts, observed_days)
 
     fitted = optimum.model
     if method == "qml" and "correlation" in space.free:  # log squares do not tell the correlations' signs
         fitted = fitted.with_values({"correlation": with_signs(fitted.correlation, shocks)})
     if method in ("composite", "qml"):  # the search's value is that of the pairs, or of the model before its signs
-        loglik = float(_total(LIKELIHOODS[method], fitted, y))
+        loglik = _like(_total(LIKELIHOODS[method], fitted, y), y)
     else:
         loglik = optimum.value + log_jacobian
-    converged = bool(parts_converged and optimum.converged and np.isfinite(loglik))
+    converged = parts_converged & optimum.converged & namespace(y).isfinite(loglik)
+    if namespace(y) is np:
+        return Estimate(fitted, float(loglik), bool(converged), space.names)
     return Estimate(fitted, loglik, converged, space.names)
 
 
-def _from_moments(so_far: _PartlyEstimated, method: str, y: np.ndarray) -> _PartlyEstimated:
+def _from_moments(so_far: _PartlyEstimated, method: str, y: Any) -> _PartlyEstimated:
     """Set the blocks that are sample moments, such as a covariance target, and the mean if no search will move it."""
     has_portfolios = isinstance(so_far.model, AbstractPortfolioFactors)
     if "const" in so_far.model.blocks() and (method in ("qml", "flexible") or has_portfolios):
-        so_far = so_far.with_estimates({"const": np.nanmean(y, axis=0)})
+        so_far = so_far.with_estimates({"const": namespace(y).nanmean(y, axis=0)})
     model = so_far.model
     shocks = so_far.shocks(y)
     if has_portfolios and "portfolios" in so_far.done:
@@ -175,24 +212,27 @@ def _from_moments(so_far: _PartlyEstimated, method: str, y: np.ndarray) -> _Part
     return so_far
 
 
-def margin_inputs(model: Any, y: np.ndarray, done: Any) -> tuple[Any, list[str], np.ndarray]:
+def margin_inputs(model: Any, y: Any, done: Any) -> tuple[Any, list[str], np.ndarray]:
     """The univariate model of the first step, the blocks that hold its parameters, and its series as rows."""
     if isinstance(model, AbstractConditional) and "const" in model.blocks() and "const" not in done:
         return changed(model.margin, mean=changed(model.mean, const=np.zeros(()))), ["const", *model.margin_names], y.T
-    return model.margin, model.margin_names, np.asarray(_components(model, y), float).T
+    return model.margin, model.margin_names, _like(_components(model, y), y).T
 
 
-def _fit_margins(model: Any, y: np.ndarray, done: Any, given: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
+def _fit_margins(
+    model: Any, y: Any, done: Any, given: Mapping[str, Any], searches: Searches
+) -> tuple[dict[str, Any], Any]:
     """Fit each series' univariate model. Returns the estimates by block, and whether all fits converged."""
     margin, names, series = margin_inputs(model, y, done)
     fixed: dict[str, Any] = {}
     for name, margin_name in zip(names, margin.names, strict=True):
-        if name in done and np.ptp(model.value(name)) and not done.issuperset(names):
+        is_partly_held = name in done and not done.issuperset(names)
+        if is_partly_held and not is_traced(model.value(name)) and np.ptp(model.value(name)):
             raise ModelError(f"fixed must give {name} one value for all the series, unless it holds the whole margin.")
         if name in done:
             fixed[margin_name] = model.value(name)[0]
     if len(fixed) == len(names):
         return {}, True
     starts = np.column_stack([np.broadcast_to(given.get(name, np.nan), len(series)) for name in names])
-    found = estimate(Space.for_optimising(margin, fixed), Recursion(), series, starts)
-    return dict(zip(names, found.vectors.T.astype(float), strict=True)), bool(found.converged.all())
+    vectors, converged = searches.each_margin(Space.for_optimising(margin, fixed), series, starts)
+    return dict(zip(names, vectors.T, strict=True)), converged.all()

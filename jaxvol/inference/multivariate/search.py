@@ -26,8 +26,8 @@ class JointOptimum(NamedTuple):
     """The model where a search ended, its log-likelihood, and whether the gradient there is small."""
 
     model: Any
-    value: float
-    converged: bool
+    value: Any
+    converged: Any
 
 
 @thorough_program

@@ -13,6 +13,7 @@ from jaxvol.core import matrices
 from jaxvol.core.arrays import Scalar, cast_like
 from jaxvol.core.constraints import Interval
 from jaxvol.core.errors import ModelError
+from jaxvol.core.parameters import as_parameter
 from jaxvol.core.workarounds.elementary import log
 from jaxvol.inference.transform import AbstractSpace, as_scalar_prior, check_prior_mapping, narrowed, unknown_prior
 from jaxvol.models.multivariate.blocks import Block
@@ -47,7 +48,7 @@ class BlockSpace(AbstractSpace):
     def of(model: AbstractMultivariate, held: Any, scale: float) -> "BlockSpace":
         """The transform in which every block is free but those named in `held`."""
         ranges = tuple((name, block.bounds) for name, block in model.blocks().items() if name not in held)
-        return BlockSpace(model, np.float64(scale), ranges)
+        return BlockSpace(model, as_parameter("scale", scale), ranges)
 
     def with_priors(self, given: Any) -> "BlockSpace":
         """The default priors, with some replaced. A prior may narrow its block's range."""

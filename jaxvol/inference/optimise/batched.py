@@ -27,8 +27,8 @@ from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.optimise import search
 from jaxvol.inference.optimise.curvature import AbstractCurvature
 from jaxvol.inference.optimise.objective import (
+    aimed_gradient,
     curvature_for,
-    gradient_aim,
     has_converged,
     inherited,
     is_promising,
@@ -274,7 +274,7 @@ def _advance(item: tuple[Problems, Search, Array], days: Array | None) -> tuple[
     problem, state, known_end = item
     target = Target(*problem)
     evaluate = loss_of(target, days)
-    aim = gradient_aim(target)
+    aim = aimed_gradient(target.count)
     curvature = curvature_for(target.likelihood, target.space)
 
     def step(state: Search) -> Search:

@@ -24,7 +24,7 @@ from jaxvol.inference.optimise.stochastic_newton import maximise_noisily
 from jaxvol.inference.space import Position, Space
 from jaxvol.inference.target import Target
 
-_SEARCH_NODES = (48, 96, 192, 384, 768, MOST_NODES)
+SEARCH_NODES = (48, 96, 192, 384, 768, MOST_NODES)
 _REWEIGHTINGS = 6
 _SLIGHT_GAIN = 0.5
 
@@ -81,15 +81,35 @@ def estimate(
         abandoned = _fit_on_grid(space, grid, series, rows, result, leaders)
         leaders = None
         grid = grid.with_nodes(None).refined()
-        pairs = result.vectors[rows], series[rows]
-        runner = GridRunner(grid, one_program=is_capacity(series.shape[1]))
-        finer, resolved = runner(Likelihoods(space.model), pairs, length=days_in_use(series))
-        allowed = tolerance(LOGLIK_TOLERANCE, counts(series[rows]))
-        result.accurate[rows] = resolved & (np.abs(finer - result.loglik[rows]) <= allowed)
+        finer, resolved = _on_grid(space, grid, result.vectors[rows], series[rows], days_in_use(series))
+        result.accurate[rows] = resolved & _agree(finer, result.loglik[rows], series[rows])
         rows = rows[~result.accurate[rows] & resolved & ~abandoned]
         if not len(rows):
             break
     return result
+
+
+def evaluated(space: Space, likelihood: AbstractFilter, series: Data, vectors: np.ndarray) -> Estimates:
+    """Estimates that were found by other means, with each row's log-likelihood and any grid's check."""
+    accurate = np.ones(len(series), bool)
+    if isinstance(likelihood, Grid):
+        days = days_in_use(series)
+        loglik, _ = _on_grid(space, likelihood, vectors, series, days)
+        finer, resolved = _on_grid(space, likelihood.with_nodes(None).refined(), vectors, series, days)
+        accurate = resolved & _agree(finer, loglik, series)
+    else:
+        loglik = likelihood.batched(space.model).at_rows(vectors, series)
+    return Estimates(vectors, loglik, np.isfinite(loglik), accurate)
+
+
+def _on_grid(space: Space, grid: Grid, vectors: np.ndarray, series: Data, days: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's log-likelihood at its own parameters, and whether the grid resolved it."""
+    runner = GridRunner(grid, one_program=is_capacity(series.shape[1]))
+    return runner(Likelihoods(space.model), (vectors, series), length=days)
+
+
+def _agree(finer: np.ndarray, loglik: np.ndarray, series: Data) -> np.ndarray:
+    return np.abs(finer - loglik) <= tolerance(LOGLIK_TOLERANCE, counts(series))
 
 
 def _fit_on_grid(
@@ -104,7 +124,7 @@ def _fit_on_grid(
     pending = np.ones(len(rows), bool)
     outgrown_at = np.full(len(rows), -np.inf)
     abandoned = np.zeros(len(rows), bool)
-    for nodes in (grid.nodes,) if grid.nodes else _SEARCH_NODES:
+    for nodes in (grid.nodes,) if grid.nodes else SEARCH_NODES:
         now = pending & ((needed <= nodes) | (nodes == MOST_NODES))
         if not now.any():
             continue

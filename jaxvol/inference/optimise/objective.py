@@ -55,15 +55,22 @@ def loss_of(target: Target, days: Array | None = None) -> Evaluate:
     return with_hessian if curvature_for(target.likelihood, target.space).needs_hessian else evaluate
 
 
-def gradient_aim(target: Target) -> Scalar:
-    """A search stops at this gradient: 1e-5 standard errors of a well-determined coordinate, or the rounding."""
-    return jnp.maximum(1e-5 * jax.lax.rsqrt(target.count), 20 * jnp.finfo(target.count.dtype).eps)
+def aimed_gradient(count: Scalar) -> Scalar:
+    """A search on so many observations stops at this gradient.
+
+    It is 1e-5 standard errors of a well-determined coordinate, or the rounding.
+    """
+    return jnp.maximum(1e-5 * jax.lax.rsqrt(count), 20 * jnp.finfo(count.dtype).eps)
+
+
+def acceptable_gradient(count: Scalar) -> Scalar:
+    """A search counts as converged at this gradient, if it cannot reach the one that it aimed for."""
+    return jnp.maximum(1e-3 * jax.lax.rsqrt(count), 10 * jnp.finfo(count.dtype).eps ** 0.5)
 
 
 def has_converged(point: Point, target: Target) -> Array:
-    """Whether the value is finite and the gradient small, if not as small as was aimed for."""
-    acceptable = jnp.maximum(1e-3 * jax.lax.rsqrt(target.count), 10 * jnp.finfo(target.count.dtype).eps ** 0.5)
-    return jnp.isfinite(point.loss) & (jnp.abs(point.gradient).max(initial=0) <= acceptable)
+    """Whether the value is finite and the gradient small."""
+    return jnp.isfinite(point.loss) & (jnp.abs(point.gradient).max(initial=0) <= acceptable_gradient(target.count))
 
 
 def inherited(space: Space) -> np.ndarray:

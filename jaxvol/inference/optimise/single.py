@@ -1,15 +1,16 @@
 """Maximising one target from several starts, entirely inside `jit`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxvol.core.arrays import Scalar, select
+from jaxvol.inference.optimise.implicit import following
 from jaxvol.inference.optimise.objective import (
+    aimed_gradient,
     curvature_for,
-    gradient_aim,
     has_converged,
     inherited,
     is_promising,
@@ -19,6 +20,7 @@ from jaxvol.inference.optimise.objective import (
 from jaxvol.inference.optimise.search import descend
 from jaxvol.inference.space import Position
 from jaxvol.inference.target import Target
+from jaxvol.models.protocols import AbstractModel
 
 
 class Optimum(NamedTuple):
@@ -91,7 +93,10 @@ def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
         starts, values, best, margin, begun = progress
         chosen = values.argmax()
         end = descend(
-            loss_of(target), starts[chosen], curvature_for(target.likelihood, target.space), gradient_aim(target)
+            loss_of(target),
+            starts[chosen],
+            curvature_for(target.likelihood, target.space),
+            aimed_gradient(target.count),
         )
         found = Optimum(end.position, -end.loss * target.count, has_converged(end, target))
         better = merit(found.value, found.converged) > merit(best.value, best.converged)
@@ -107,3 +112,16 @@ def maximise(target: Target, starts: Float[Array, "start free"]) -> Optimum:
     nothing = Optimum(starts[0], jnp.full((), -jnp.inf, starts.dtype), jnp.array(False))
     first = _Progress(starts, values_at(starts, ~repeated), nothing, jnp.zeros((), starts.dtype), jnp.array(False))
     return jax.lax.while_loop(unfinished, search, first).best
+
+
+def at_maximum(target: Target, optimum: Optimum, is_used: Any = True) -> tuple[AbstractModel, Scalar]:
+    """The model and the log density where a search ended, as differentiable functions of the target and its data.
+
+    `is_used` is as in `implicit.following`.
+    """
+    position = following(_negated, optimum.position, target, optimum.converged, is_used)
+    return target.unpack(position)[0], target(position)
+
+
+def _negated(position: Position, target: Target) -> Scalar:
+    return -target(position)

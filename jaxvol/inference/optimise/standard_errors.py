@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,15 +24,19 @@ KINDS = ("hessian", "opg", "sandwich")
 
 
 def information(
-    model: AbstractModel, likelihood: AbstractFilter, vectors: np.ndarray, series: Data
+    model: AbstractModel, likelihood: AbstractFilter, vectors: np.ndarray, series: Data, *, daily: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, minus the Hessian of the log-likelihood, and the summed outer products of the scores."""
+    """For each row, minus the Hessian of the log-likelihood, and the summed outer products of the scores.
+
+    With `daily`, the second is the scores themselves, `(row, time, parameter)`.
+    """
     few = is_capacity(series.shape[1])
     if isinstance(likelihood, Grid):
         runner = GridRunner(likelihood.with_nodes(None), one_program=few)
-        return runner(_GridInformation(model), (vectors, series), length=days_in_use(series))[0]
+        return runner(_GridInformation(model, daily), (vectors, series), length=days_in_use(series))[0]
     effort: Effort = "brief" if few else "quick"
-    return run_batch(_information, (vectors, series), likelihood, model, vectorize=False, chunk=4, effort=effort)
+    function = _daily_information if daily else _information
+    return run_batch(function, (vectors, series), likelihood, model, vectorize=False, chunk=4, effort=effort)
 
 
 def covariance(hessian: np.ndarray, outer: np.ndarray, kind: str, estimated: np.ndarray) -> np.ndarray:
@@ -56,6 +61,7 @@ def positive_inverse(matrix: np.ndarray) -> np.ndarray:
 
 class _GridInformation(AbstractGridJob):
     model: AbstractModel
+    daily: bool = eqx.field(static=True)
 
     def problem(self, item: tuple[Any, Series], grid: AbstractGrid) -> tuple[Any, Data, Any]:
         return *item, jnp.where(jnp.isnan(returns_of(item[1])), 0, grid.width)
@@ -69,19 +75,26 @@ class _GridInformation(AbstractGridJob):
             moved = grid.chain(model, y, layout=chain.layout, arithmetic=chain.arithmetic, days=chain.days)
             return moved.forward(checked=False, history=False).terms
 
-        return _derivatives(terms, vector)
+        return _derivatives(terms, vector, self.daily)
 
 
-def _information(item: tuple[Any, Series], likelihood: AbstractFilter, model: AbstractModel) -> tuple:
-    return _derivatives(lambda at: likelihood.terms(model.from_vector(at), item[1]), item[0])
+def _information(
+    item: tuple[Any, Series], likelihood: AbstractFilter, model: AbstractModel, daily: bool = False
+) -> tuple:
+    vector, y = item
+    return _derivatives(lambda at: likelihood.terms(model.from_vector(at), y), vector, daily)
 
 
-def _derivatives(terms: Callable[[Any], Series], vector: Any) -> tuple:
-    """Minus the Hessian of the summed `terms` at `vector`, and the sum of their scores' outer products."""
+def _daily_information(item: tuple[Any, Series], likelihood: AbstractFilter, model: AbstractModel) -> tuple:
+    return _information(item, likelihood, model, daily=True)
+
+
+def _derivatives(terms: Callable[[Any], Series], vector: Any, daily: bool) -> tuple:
+    """Minus the Hessian of the summed `terms` at `vector`, and their `daily` scores or summed outer products."""
 
     def gradient(at: Any) -> tuple[Any, Any]:
         scores = jax.jacfwd(terms)(at)
-        return scores.sum(axis=0), dot(scores.T, scores)
+        return scores.sum(axis=0), scores if daily else dot(scores.T, scores)
 
     hessian, outer = jax.jacfwd(gradient, has_aux=True)(vector)
     return -(hessian + hessian.T) / 2, outer

@@ -35,6 +35,7 @@ class AbstractAsymmetric(AbstractPower):
         """The least expected news at a lag, counted from 1, that the `known` values allow."""
 
     def _floor(self, name: str, known: Mapping[str, Any]) -> Any:
+        """The least value that keeps the variance positive, or None if an unknown parameter could see to that."""
         return 0.0
 
     def expected_news(self) -> list[Scalar]:
@@ -47,6 +48,9 @@ class AbstractAsymmetric(AbstractPower):
             return decays + sum(self._least_news(lag + 1, given) for lag in range(len(self.alpha)))
 
         lower = self._floor(name, known)
+        if lower is None:  # the persistence rises both ways from 0
+            least = persistence(0.0)
+            return (least - 1) / (persistence(-1.0) - least), (1 - least) / (persistence(1.0) - least)
         least = persistence(lower)
         return lower, lower + (1 - least) / (persistence(lower + 1) - least)
 
@@ -89,7 +93,9 @@ class AbstractThreshold(AbstractAsymmetric):
         kind, _, lag = name.partition("[")
         if kind == "alpha" and f"gamma[{lag}" in known:
             return jnp.maximum(-known[f"gamma[{lag}"], 0)
-        return -known[f"alpha[{lag}"] if kind == "gamma" else 0.0
+        if kind == "gamma":
+            return -known[f"alpha[{lag}"] if f"alpha[{lag}" in known else None
+        return 0.0
 
     def news(self, shock: Scalar, size: Scalar) -> list[Scalar]:
         if self.power == 2:

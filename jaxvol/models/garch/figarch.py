@@ -92,9 +92,12 @@ class FIGARCH(AbstractRecursive):
         if name == "d":
             least = beta - known["phi"] if "phi" in known else 2 * beta - 1
             return jnp.maximum(least, 0), 1 - 2 * known.get("phi", 0.0)
+        if name == "phi" and "d" not in known:
+            return 0.0, jnp.minimum(1 - beta, 0.5)
         if name == "phi":
             return jnp.maximum(beta - known["d"], 0), (1 - known["d"]) / 2
-        return 0.0, known["d"] + known["phi"]
+        d = known.get("d", 1 - 2 * known.get("phi", 0.0))
+        return 0.0, d + known.get("phi", (1 - d) / 2)
 
     def weights(self) -> Series:
         """The ARCH(infinity) weights of the squared shocks at lags 1 to `truncation`."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol import priors
 from jaxvol.core import matrices
-from jaxvol.core.arrays import Scalar, Series, dot, split_missing
+from jaxvol.core.arrays import Scalar, Series, dot, namespace, split_missing
 from jaxvol.core.constraints import CORRELATION
 from jaxvol.core.distributions.elliptical import Dense, elliptical
 from jaxvol.core.matrices import cholesky, product, second_moments, solve_lower
@@ -63,7 +63,10 @@ class AbstractConstantCorrelation(AbstractSmooth):
 
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
         covariance = second_moments(shocks)
-        start = {"mu": np.log(np.diag(covariance)) - 0.2, "correlation": matrices.normalised(covariance)}
+        start = {
+            "mu": namespace(shocks).log(covariance.diagonal()) - 0.2,
+            "correlation": matrices.normalised(covariance),
+        }
         return [start | ({} if self.random_walk else {"phi": 0.95})]
 
     def default_priors(self, scale: float) -> dict[str, Any]:
@@ -218,7 +221,7 @@ class CommonFactorSV(AbstractConstantCorrelation):
         return self.shared_blocks("f") | {"loadings": Block("af", size * block.default, free=block.free)}
 
     def starts(self, shocks: np.ndarray) -> list[dict[str, Any]]:
-        sizes = np.abs(shocks) - np.nanmean(np.abs(shocks), axis=0)
+        sizes = abs(shocks) - namespace(shocks).nanmean(abs(shocks), axis=0)
         pattern = rough_loadings(matrices.normalised(second_moments(sizes)), self.axis_sizes()["f"], triangular=True)[0]
         return [super().starts(shocks)[0] | {"loadings": pattern * (0.1 if self.random_walk else 0.25)}]
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvol.core import matrices
-from jaxvol.core.arrays import split_missing
+from jaxvol.core.arrays import namespace, split_missing
 from jaxvol.core.distributions.elliptical import Dense, LowRank
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.core.matrices import product, second_moments
@@ -34,27 +34,28 @@ def factor_count(factors: Any, *arrays: Any) -> int:
     return whole_number("factors", [*shown, 1][0] if factors is None else factors, 1, MOST_FACTORS)
 
 
-def principal_axes(covariance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def principal_axes(covariance: Any, count: int) -> tuple[Any, Any]:
     """The largest eigenvalues, and their vectors, each with a positive sum."""
-    values, axes = (part[..., ::-1][..., :count] for part in np.linalg.eigh(covariance))
-    return values, axes * np.where(axes.sum(axis=0) < 0, -1, 1)
+    values, axes = (part[..., ::-1][..., :count] for part in matrices.eigh(covariance))
+    return values, axes * namespace(axes).where(axes.sum(axis=0) < 0, -1, 1)
 
 
-def rough_loadings(covariance: np.ndarray, count: int, *, triangular: bool) -> tuple[np.ndarray, np.ndarray]:
+def rough_loadings(covariance: Any, count: int, *, triangular: bool) -> tuple[Any, Any]:
     """Starting loadings, `(asset, factor)`, and idiosyncratic variances, by iterated principal factors.
 
     With `triangular`, the loadings are rotated to be 0 above the diagonal.
     """
+    xp = namespace(covariance)
     correlation = matrices.normalised(covariance)
-    sizes = np.sqrt(np.diag(covariance))
-    unexplained = np.full(len(covariance), 0.5)
+    sizes = xp.sqrt(xp.diag(covariance))
+    unexplained = xp.full_like(sizes, 0.5)
     for _ in range(20):
-        values, axes = principal_axes(correlation - np.diag(unexplained), count)
-        loadings = axes * np.sqrt(np.maximum(values, 0.01))
-        unexplained = np.maximum(1 - np.sum(loadings**2, axis=1), 0.05)
+        values, axes = principal_axes(correlation - xp.diag(unexplained), count)
+        loadings = axes * xp.sqrt(xp.maximum(values, 0.01))
+        unexplained = xp.maximum(1 - xp.sum(loadings**2, axis=1), 0.05)
     if triangular:
-        loadings = np.linalg.qr(loadings.T)[1].T
-        loadings = loadings * np.where(np.diag(loadings) < 0, -1, 1)
+        loadings = xp.linalg.qr(loadings.T)[1].T
+        loadings = loadings * xp.where(xp.diag(loadings) < 0, -1, 1)
     return loadings * sizes[:, None], unexplained * sizes**2
 
 
@@ -70,6 +71,7 @@ class AbstractPortfolioFactors(AbstractMargins):
     residual: Array = values_field()
     series_axis: ClassVar[str] = "f"
     has_factors: ClassVar[bool] = True
+    moment_blocks: ClassVar[tuple[str, ...]] = ("portfolios", "loadings", "residual")
 
     def count(self, assets: int) -> int:
         """The number of factors, for so many assets."""
@@ -98,10 +100,12 @@ class AbstractPortfolioFactors(AbstractMargins):
     def regressed(self, covariance: np.ndarray, portfolios: np.ndarray) -> dict[str, Any]:
         """The blocks from regressing shocks of this covariance on these portfolios' returns."""
         portfolio_covariance = portfolios.T @ covariance @ portfolios
-        loadings = covariance @ portfolios @ np.linalg.pinv(portfolio_covariance)
-        residual_maker = np.eye(len(covariance)) - loadings @ portfolios.T
+        xp = namespace(covariance)
+        inverse = np.linalg.pinv(portfolio_covariance) if xp is np else matrices.inverse(portfolio_covariance)
+        loadings = covariance @ portfolios @ inverse
+        residual_maker = xp.eye(len(covariance), dtype=covariance.dtype) - loadings @ portfolios.T
         has_residual = residual_maker.trace() > 0.5  # a projection's trace is its rank
-        residual = residual_maker @ covariance @ residual_maker.T if has_residual else 0 * residual_maker
+        residual = xp.where(has_residual, residual_maker @ covariance @ residual_maker.T, 0)
         return {"portfolios": portfolios, "loadings": loadings, "residual": (residual + residual.T) / 2}
 
     def _portfolio_shocks(self, covariance: Array, shock: Array) -> Array:
@@ -190,7 +194,7 @@ class OGARCH(AbstractPortfolioFactors):
 
     def measured(self, shocks: np.ndarray) -> dict[str, Any]:
         covariance = second_moments(shocks)
-        sizes = np.sqrt(np.diag(covariance))
+        sizes = covariance.diagonal() ** 0.5
         axes = principal_axes(matrices.normalised(covariance), self.count(self.size))[1]
         return self.regressed(covariance, axes * (sizes.mean() / sizes[:, None]))
 
@@ -252,7 +256,7 @@ class FactorARCH(AbstractPortfolioFactors):
     def measured(self, shocks: np.ndarray) -> dict[str, Any]:
         covariance = second_moments(shocks)
         count = self.count(self.size)
-        equal = np.full((self.size, 1), 1 / self.size)
+        equal = np.full((self.size, 1), 1 / self.size, covariance.dtype)
         return self.regressed(covariance, equal if count == 1 else principal_axes(covariance, count)[1])
 
 

@@ -82,6 +82,8 @@ class AbstractMultivariate(eqx.Module):
         The ways to fit it that are its own, beside those that its protocol allows.
     loose_blocks
         The blocks that the data may barely identify, and that then hardly touch the covariances.
+    moment_blocks
+        The blocks that are tied to one another, and that only sample moments can set.
     """
 
     mean: AbstractMean = eqx.field(default=None, converter=parts.mean_part, kw_only=True)
@@ -93,6 +95,7 @@ class AbstractMultivariate(eqx.Module):
     depends_on_order: ClassVar[bool] = False
     estimators: ClassVar[tuple[str, ...]] = ()
     loose_blocks: ClassVar[tuple[str, ...]] = ()
+    moment_blocks: ClassVar[tuple[str, ...]] = ()
 
     def __check_init__(self) -> None:
         if not isinstance(self.mean, ZeroMean | ConstantMean):

@@ -66,6 +66,11 @@ class AbstractConjugate(AbstractJointRecursive):
     def learning_rate(self) -> Any:
         """The weight that a day's own outer product has in that day's filtered covariance."""
 
+    def after_seeing(self, predicted: Any, shocks: Any, seen: Any) -> Any:
+        """The predicted covariances, each moved towards its own day's outer product. A missing shock is 0."""
+        share = seen[:, :1, None] * self.learning_rate()
+        return predicted * (1 - share) + matrices.scaled(share, shocks)
+
     @abc.abstractmethod
     def spread(self, level: float, seen: np.ndarray) -> np.ndarray:
         """A quantile of an asset's variance over its mean, on days that are or are not yet `seen`."""

@@ -12,13 +12,22 @@ from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.models.multivariate.recursive import AbstractJointRecursive
 
 
-def simulate_panel(model: AbstractMultivariate, key: PRNGKeyArray, length: int) -> tuple[Array, Any]:
-    """The returns `(time, asset)` and each day's state, in the default floating dtype."""
-    model = cast_like(model, jnp.zeros(()))
+def simulate_panel(
+    model: AbstractMultivariate, key: PRNGKeyArray, length: int, *, first: Any = None, like: Array | None = None
+) -> tuple[Array, Any]:
+    """The returns `(time, asset)` and each day's state, in the dtype of `like` or else the default one.
+
+    The first day's state is `first`, if that is given.
+    """
+    model = cast_like(model, jnp.zeros(()) if like is None else like)
     first_key, key = jax.random.split(key)
-    assert isinstance(model, AbstractJointLatent | AbstractJointRecursive)
-    first = model.initial(first_key) if isinstance(model, AbstractJointLatent) else model.steady_state()
-    burn_in = 0 if isinstance(model, AbstractJointLatent) else model.burn_in
+    burn_in = 0
+    if first is None and isinstance(model, AbstractJointLatent):
+        first = model.initial(first_key)
+    elif first is None:
+        assert isinstance(model, AbstractJointRecursive)
+        first = model.steady_state()
+        burn_in = model.burn_in
 
     def step(state: Any, key: PRNGKeyArray) -> tuple[Any, tuple[Array, Any]]:
         shock_key, state_key = jax.random.split(key)

@@ -37,6 +37,7 @@ from jaxvol.models.multivariate.cholesky import CholeskyState
 from jaxvol.models.multivariate.factor_state import FactorState
 from jaxvol.priors.joint import Relative
 from jaxvol.priors.scalar import FromFunction, OnSquare
+from jaxvol.results.fit import Sharing
 from jaxvol.results.formats import converters
 from jaxvol.results.multivariate.data import JointSample
 from jaxvol.results.proxies import Proxy
@@ -55,7 +56,7 @@ _RESULTS = (
         "Fit",
         results.Fit,
         "template sample filter each_notes before_updates method likelihood free each_vector each_loglik "
-        "each_converged each_at_limit each_search_information",
+        "each_converged each_at_limit each_search_information sharing each_errors each_history",
         transient=("_paths",),
     ),
     Layout(
@@ -105,6 +106,7 @@ _DATA = (
         store=converters.store_sample,
     ),
     Layout("Exogenous", Exogenous, "regressors measures"),
+    Layout("Sharing", Sharing, "is_shared assets"),
     Layout("Proxy", Proxy, "name values"),
     Layout("Levels", Levels, "risk quantiles"),
     Layout("Answers", Answers, "variance log_score vectors ess status risk pareto_k interpolated"),

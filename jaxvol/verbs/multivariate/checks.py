@@ -8,9 +8,10 @@ import numpy as np
 from jaxvol.batching.placement import Placement
 from jaxvol.core.choices import ZERO_POLICIES
 from jaxvol.core.errors import DataError, ModelError, one_of, warn
+from jaxvol.core.observations import FEWEST_OBSERVATIONS
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.forecasting.multivariate.screening import dependent_columns, zero_rules
-from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS, is_stale, screen
+from jaxvol.forecasting.screening import is_stale, screen
 from jaxvol.io.panel import Panel, as_panel
 from jaxvol.models.multivariate.recursive import AbstractJointRecursive
 from jaxvol.results.multivariate.data import JointSample, check_gaps

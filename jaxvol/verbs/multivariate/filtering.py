@@ -33,7 +33,7 @@ from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_warning
 from jaxvol.verbs.workloads import check_particle_memory
 
 # For each filter, the method of `fit` that maximises its likelihood.
-_FIT_METHODS = {"recursion": "ml", "laplace": "laplace", "kalman": "qml"}
+FIT_METHODS = {"recursion": "ml", "laplace": "laplace", "kalman": "qml"}
 _MOST_VALUES = 10**8
 _MOST_PARTICLES = 10**6
 
@@ -60,7 +60,7 @@ def _loglik(method: str, count: int | None, model: Any, y: Any, seed: Any) -> tu
     """The log-likelihood and, by `count` particles, each day's effective sample size."""
     model = cast_like(model, y)
     if count is None:
-        return LIKELIHOODS[_FIT_METHODS[method]](model, y).sum(), None
+        return LIKELIHOODS[FIT_METHODS[method]](model, y).sum(), None
     terms, ess = particle_terms(key_from(jnp.stack([jnp.zeros_like(seed), seed])), model, y - model.centre, count)
     return terms.sum(), ess
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxvol.core.errors import DataError
-from jaxvol.forecasting.screening import FEWEST_OBSERVATIONS
+from jaxvol.core.observations import FEWEST_OBSERVATIONS
 from jaxvol.io.panel import Panel
 
 # Of the shorter history; and of the rows that either asset has while both exist.

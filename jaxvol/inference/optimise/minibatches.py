@@ -1,0 +1,153 @@
+"""A panel as training sees it: its log-likelihood on training and on held-out days, and a minibatch's gradient."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol.batching.running import run_batch
+from jaxvol.core.arrays import Scalar, take
+from jaxvol.core.observations import Data, returns_of
+from jaxvol.core.precision import working_dtype
+from jaxvol.filters.grid.accuracy import counts
+from jaxvol.filters.grid.filter import Grid
+from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.filters.recursion import Recursion
+from jaxvol.inference.optimise.estimate import SEARCH_NODES
+from jaxvol.inference.optimise.panel import PanelSpace, scales_of
+from jaxvol.inference.space import Position, Space
+from jaxvol.inference.target import Target
+
+BATCH_SIZE = 16
+
+
+class Coordinates(NamedTuple):
+    """What the optimiser moves: the shared position, and a row of its own for each asset."""
+
+    shared: Any
+    own: Any
+
+
+class Minibatch(NamedTuple):
+    """Some assets' numbers, scales and training data, and the count of returns by which their loss is divided."""
+
+    rows: Any
+    scales: Any
+    y: Any
+    count: Any
+
+
+class TrainingPanel:
+    """The data, split into training and held-out days, and the likelihood of any of its assets."""
+
+    def __init__(self, space: Space, is_shared: np.ndarray, likelihood: AbstractFilter, series: Data, held: np.ndarray):
+        self.series = series
+        self.training = jax.tree.map(lambda values: np.where(held.T, np.nan, values.T).T, series)
+        self.held = held
+        self.scales = scales_of(self.training)
+        self.space = PanelSpace.of(space, is_shared, float(np.median(self.scales)))
+        self.counts = counts(self.training)
+        self.held_count = counts(series).sum() - self.counts.sum()
+        self._sizes = list(SEARCH_NODES) if isinstance(likelihood, Grid) and not likelihood.nodes else []
+        self.likelihood: Any = likelihood
+        self._grow(0)
+
+    def _grow(self, needed: float) -> bool:
+        """Move to a grid with enough nodes, if the present one is too small and there is a larger."""
+        if not self._sizes or needed <= (self.likelihood.nodes or -1):
+            return False
+        nodes = next((size for size in self._sizes if size >= needed), self._sizes[-1])
+        self._sizes = [size for size in self._sizes if size > nodes]
+        self.likelihood = self.likelihood.with_nodes(nodes)
+        return True
+
+    def _each(self, function: Any, items: Any, shared: np.ndarray) -> Any:
+        # A recursion's step is so small that a CPU gains by taking it for several assets at once.
+        vectorize = not isinstance(self.likelihood, Grid)
+        chunk = BATCH_SIZE // 2 if vectorize else BATCH_SIZE
+        return run_batch(function, items, shared, self.space, self.likelihood, vectorize=vectorize, chunk=chunk)
+
+    def start(self, given: np.ndarray) -> Coordinates:
+        """At the model's first start for each asset, and for a shared parameter at the median of those."""
+        whole = Space(
+            self.space.own.model,
+            None,
+            tuple(sorted(self.space.shared.free + self.space.own.free)),
+            self.space.own.ranges,
+        )
+        vectors = run_batch(_first_start, (self.training, given), whole, vectorize=False, chunk=128, effort="brief")
+        is_sound = np.isfinite(vectors).all(axis=1) & (self.counts > 1)
+        if is_sound.any():
+            vectors[~is_sound] = np.median(vectors[is_sound], axis=0)
+        shared = self.space.shared_position(vectors)
+        items = vectors, self.scales
+        own = run_batch(_own_position, items, self.space, shared, vectorize=False, chunk=128, effort="brief")
+        return Coordinates(shared.astype(working_dtype()), own)
+
+    def vectors(self, at: Coordinates) -> np.ndarray:
+        items = at.own, self.scales
+        return run_batch(_vector, items, self.space, at.shared, vectorize=False, chunk=128, effort="brief")
+
+    def scores(self, at: Coordinates) -> np.ndarray:
+        """The log-likelihood of the training days and of the held-out ones, or minus infinity."""
+        everything = np.ones_like(self.held)
+        trained, needed = self._each(_loglik, (at.own, self.scales, self.training, everything), at.shared)
+        held = np.zeros(1)
+        if self.held_count:
+            held, needed = self._each(_loglik, (at.own, self.scales, self.series, self.held), at.shared)
+        if self._grow(np.nan_to_num(needed).max()):
+            return self.scores(at)
+        scores = np.array([trained.sum(dtype=float), held.sum(dtype=float)])
+        return np.where(np.isfinite(scores), scores, -np.inf)
+
+    def batch(self, rows: np.ndarray) -> Minibatch:
+        return Minibatch(rows, self.scales[rows], take(self.training, rows), np.float64(self.counts.mean() * len(rows)))
+
+    def gradient(self, at: Coordinates, batch: Minibatch) -> tuple[Any, Coordinates]:
+        """A minibatch's loss and its gradient. An asset whose gradient is not finite is left out."""
+        loglik, shared, own = self._each(_with_gradient, (at.own[batch.rows], batch.scales, batch.y), at.shared)
+        is_finite = np.isfinite(np.column_stack([loglik, shared, own])).all(axis=1)
+        own_gradients = np.zeros_like(at.own)
+        own_gradients[batch.rows[is_finite]] = own[is_finite]
+        totals = loglik[is_finite].sum(), Coordinates(shared[is_finite].sum(axis=0), own_gradients)
+        return jax.tree.map(lambda total: np.asarray(total / -batch.count, working_dtype()), totals)
+
+
+def training_loglik(item: tuple, shared: Position, space: PanelSpace, likelihood: AbstractFilter) -> Scalar:
+    own, scale, y = item
+    loglik, _ = likelihood.evaluate(space.model_at(shared, own, scale), y)
+    return jnp.where(jnp.isnan(returns_of(y)).all(), 0, loglik)
+
+
+def _with_gradient(item: tuple, shared: Position, space: PanelSpace, likelihood: AbstractFilter) -> tuple:
+    """One asset's log-likelihood, and its gradients in the shared and in its own coordinates."""
+
+    def loglik(shared: Position, own: Position) -> Scalar:
+        return training_loglik((own, *item[1:]), shared, space, likelihood)
+
+    value, gradients = jax.value_and_grad(loglik, (0, 1))(shared, item[0])
+    return value, *gradients
+
+
+def _loglik(item: tuple, shared: Position, space: PanelSpace, likelihood: AbstractFilter) -> tuple[Scalar, Scalar]:
+    """One asset's log density on the days that are wanted, and the nodes that a grid needs."""
+    own, scale, y, wanted = item
+    terms, needed = likelihood.unchecked_terms(space.model_at(shared, own, scale), y)
+    return jnp.sum(terms, where=wanted & ~jnp.isnan(returns_of(y))), needed
+
+
+def _first_start(item: tuple, space: Space) -> Any:
+    y, given = item
+    target = Target(space, Recursion(), y)  # starts need no filter
+    return target.unpack(target.starts(given)[0])[0].to_vector()
+
+
+def _own_position(item: tuple, space: PanelSpace, shared: Position) -> Position:
+    vector, scale = item
+    return space.given(shared).position_of(vector, scale)
+
+
+def _vector(item: tuple, space: PanelSpace, shared: Position) -> Any:
+    own, scale = item
+    return space.model_at(shared, own, scale).to_vector()

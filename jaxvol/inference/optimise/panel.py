@@ -1,0 +1,80 @@
+"""A panel's parameters: some are shared by all its assets, and the others are each asset's own."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol.batching.compiling import brief_program
+from jaxvol.core.arrays import Scalar, cast_like
+from jaxvol.core.constraints import REAL
+from jaxvol.core.observations import Data, returns_of
+from jaxvol.core.precision import working_dtype
+from jaxvol.inference.space import Position, Space
+from jaxvol.models.protocols import AbstractModel
+
+
+class PanelSpace(eqx.Module):
+    """Two parameter transforms, one after the other.
+
+    The shared parameters come first, and may take any value for which some own ones exist. An asset's own then have
+    whatever range those leave, as if they had been fixed.
+
+    Attributes
+    ----------
+    shared, own
+        The two transforms. The first one's model holds the fixed values.
+    scale
+        The typical size of all the returns, which is the unit of the shared coordinates.
+    """
+
+    shared: Space
+    own: Space
+    scale: Any
+
+    @staticmethod
+    def of(space: Space, is_shared: np.ndarray, scale: float) -> "PanelSpace":
+        """Split an optimiser's space by a mask over all the model's parameters."""
+        shared = tuple(index for index in space.free if is_shared[index])
+        own = tuple(index for index in space.free if not is_shared[index])
+        ranges = tuple(REAL if index in own else bounds for index, bounds in enumerate(space.ranges))
+        return PanelSpace(
+            Space(space.model, None, shared, ranges), Space(space.model, None, own, space.ranges), np.float64(scale)
+        )
+
+    def given(self, shared: Position) -> Space:
+        """The space of an asset's own parameters, with the shared ones fixed at this position."""
+        model, _ = self.shared.model_at(shared, jnp.asarray(self.scale, shared.dtype))
+        return Space(model, None, self.own.free, self.own.ranges)
+
+    def model_at(self, shared: Position, own: Position, scale: Scalar) -> AbstractModel:
+        """An asset's model. `scale` is the typical size of its returns."""
+        return self.given(shared).model_at(own, scale)[0]
+
+    def shared_position(self, vectors: np.ndarray) -> np.ndarray:
+        """The shared coordinates of the median of some parameter vectors."""
+        median = np.median(vectors, axis=0).astype(working_dtype())
+        return np.array(_shared_position(self, median), float)
+
+    def fixed_at(self, shared: np.ndarray) -> Space:
+        """`given`, with its model in NumPy."""
+        vector = np.array(_vector_at(self, shared.astype(working_dtype())), float)
+        return Space(self.own.model.from_vector(vector), None, self.own.free, self.own.ranges)
+
+
+def scales_of(series: Data) -> np.ndarray:
+    """Each row's standard deviation. A row that has none gets the median of the others'."""
+    returns = np.ma.masked_invalid(returns_of(series))
+    scales = np.ma.filled(returns.std(axis=1), 0.0)
+    return np.where(scales > 0, scales, np.median(scales[scales > 0]))
+
+
+@brief_program
+def _shared_position(panel: PanelSpace, vector: Any) -> Position:
+    return panel.shared.position_of(vector, cast_like(panel.scale, vector))
+
+
+@brief_program
+def _vector_at(panel: PanelSpace, shared: Position) -> Any:
+    return panel.given(shared).model.to_vector()

@@ -1,0 +1,120 @@
+"""Reading the models, data and filters that the pure functions are given. Only what has a value can be checked."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxvol.core.arrays import as_float, cast_like, is_traced
+from jaxvol.core.discrete import refusing_derivatives
+from jaxvol.core.errors import DataError, ModelError
+from jaxvol.core.observations import Data, Observations, returns_of
+from jaxvol.filters import Grid, Recursion
+from jaxvol.filters.particle.base import AbstractParticleFilter
+from jaxvol.io.panel import as_panel
+from jaxvol.models.protocols import AbstractModel
+from jaxvol.verbs import methods
+from jaxvol.verbs.filtering import traced_series
+
+_RESAMPLING = (
+    "{function} cannot be differentiated through a particle filter: resampling is a discrete draw, so the derivative "
+    "would be wrong. Use a model that has a grid, or take finite differences with one key and many particles. "
+    "The gradient of pure.loglik is sound."
+)
+
+
+def as_array(y: Any) -> Array:
+    """Returns in JAX, with time first. An array keeps its dtype, and a table takes JAX's default."""
+    is_array = isinstance(y, np.ndarray | jax.Array) or is_traced(y)
+    values = as_float(y if is_array else as_panel(y).values.T)
+    if values.ndim not in (1, 2) or not values.size:
+        raise DataError(f"Expected a series, or a table with time first, not an array of shape {values.shape}.")
+    return values
+
+
+def each_series(model: AbstractModel, y: Any, x: Any) -> Data:
+    """The data `(asset, time)`, with whatever the model reads beside the returns."""
+    if isinstance(y, Observations):
+        if x is not None:
+            raise DataError("Observations hold their own regressors and measures, so they take no x=.")
+        return jax.tree.map(lambda values: values[None], model.named_series(y))
+    values = as_array(y)
+    return traced_series(model, values.reshape(len(values), -1).T, x, None)
+
+
+def one_series(model: AbstractModel, y: Any, x: Any) -> Data:
+    series = each_series(model, y, x)
+    if len(series) > 1:
+        raise DataError(
+            f"{type(model).__name__} takes one series here, not {len(series)}. "
+            "For a column an asset, use jax.vmap with in_axes=1 for the returns."
+        )
+    return series[0]
+
+
+def panel_for(model: Any, y: Any, x: Any) -> tuple[Any, Array]:
+    """A multivariate model at the size and in the dtype of the returns, and those returns.
+
+    If the model cannot take a day with some returns missing, and there is one, the returns are all infinite. Whatever
+    is made of them is then NaN.
+    """
+    if x is not None:
+        raise ModelError(f"{type(model).__name__} is a multivariate model, and takes no x=.")
+    values = as_array(y)
+    if values.ndim != 2:
+        raise DataError(f"Expected a table with time first, not an array of shape {values.shape}.")
+    if not model.takes_gaps:
+        missing = jnp.isnan(values)
+        values = jnp.where(jnp.any(missing.any(axis=1) & ~missing.all(axis=1)), jnp.inf, values)
+    return model.sized(values.shape[1]), values
+
+
+class Listed(NamedTuple):
+    """A series that has been moved to begin at its first return, as the verbs move it, with a missing day after it.
+
+    Attributes
+    ----------
+    y
+        The series.
+    offset
+        The number of missing days that came before the first return.
+    """
+
+    y: Any
+    offset: Array
+
+    @staticmethod
+    def of(y: Data) -> "Listed":
+        offset = jnp.isnan(returns_of(y)).argmin().astype(jnp.int32)
+        times = jnp.arange(len(y) + 1, dtype=jnp.int32) + offset
+        return Listed(
+            jax.tree.map(lambda values: values.at[times].get(mode="fill", fill_value=np.nan), y),
+            offset,
+        )
+
+    @property
+    def known(self) -> Array:
+        """The number of days from the first return to the end of the data, which is the time of the next return."""
+        return len(self.y) - 1 - self.offset
+
+    def restored(self, values: Array, fill: float) -> Array:
+        """Values by day, back at the data's own times, with `fill` before the first return."""
+        times = jnp.arange(len(self.y) - 1, dtype=jnp.int32) - self.offset
+        return jnp.where(times >= 0, values[jnp.maximum(times, 0)], fill)
+
+
+def state_filter(function: str, model: AbstractModel, method: Any) -> Any:
+    """The filter that follows the model's state: its recursion, a grid or a particle filter."""
+    table: dict[str, list[Any]] = {"grid": [Grid()], "recursion": [Recursion()], **methods.PARTICLES}
+    return methods.choose(function, table, model, method)[1]
+
+
+def key_for(likelihood: AbstractParticleFilter, key: PRNGKeyArray | None) -> PRNGKeyArray:
+    return jax.random.key(likelihood.seed) if key is None else key
+
+
+def for_particles(function: str, model: Any, y: Any) -> tuple[Any, Any]:
+    """The model in the data's dtype, and the data. To differentiate either is an error."""
+    return refusing_derivatives((cast_like(model, y), y), _RESAMPLING.format(function=function))
