@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("scripts/studies/*.md"))]
 
 
-LONG = ("guide.md", "multivariate.md", "own-model.md", "particles.md", "samplers.md")
+LONG = ("guide.md", "jax.md", "multivariate.md", "own-model.md", "particles.md", "samplers.md", "training.md")
 
 
 @pytest.mark.parametrize(

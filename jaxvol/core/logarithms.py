@@ -1,6 +1,7 @@
 """Sums of many logarithms. A CPU takes a float64 logarithm one number at a time, but multiplies several at once."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jaxvol.core.workarounds.elementary import log
 _FACTORS = 8
 
 
-def saves_logs(values: Series) -> bool:
+def saves_logs(values: Any) -> bool:
     """Whether `sum_of_logs` takes products of these. float32 has too small a range, and its logarithm is quick."""
     return values.dtype == jnp.float64
 

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxvol.core.arrays import Scalar, Series, cast_like, select, split_missing, take
 from jaxvol.core.distributions.measured import measures_log_prob
-from jaxvol.core.logarithms import sum_of_logs
+from jaxvol.core.logarithms import saves_logs, sum_of_logs
 from jaxvol.core.loops import for_accelerator, short_while
 from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.workarounds.elementary import log
@@ -49,9 +49,9 @@ class Recursion(AbstractFilter):
     def evaluate(self, model: AbstractModel, y: Data, days: Array | None = None) -> tuple[Scalar, Scalar]:
         """A search spends its time here, and most of that on logarithms, which `sum_of_logs` saves."""
         assert isinstance(model, AbstractRecursive)
-        if model.measures or model.mean.in_mean:
-            return super().evaluate(model, y, days)
         y = model.named_series(y)
+        if model.measures or model.mean.in_mean or not saves_logs(y):
+            return super().evaluate(model, y, days)
         model = cast_like(model, y)
         observed = model.observed(y)
         shocks, seen = split_missing(returns_of(observed))

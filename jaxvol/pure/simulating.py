@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
-from scipy.special import ndtr
 
 from jaxvol.core.arrays import Scalar, cast_like, dot, is_traced, take
 from jaxvol.core.discrete import refusing_derivatives
@@ -15,7 +14,7 @@ from jaxvol.core.errors import DataError, whole_number
 from jaxvol.core.observations import returns_of
 from jaxvol.filters import Grid
 from jaxvol.filters.grid.chain import Chain, Forward
-from jaxvol.filters.grid.filter import grid_quantiles
+from jaxvol.filters.grid.filter import grid_cdf
 from jaxvol.filters.grid.traced import Reading, on_sound_grid
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.particle.cloud import Cloud
@@ -33,6 +32,7 @@ _MOST_DAYS = 10**8
 # A smooth state is tabulated at these normal scores, and a discrete one at so many equally likely values.
 _SCORES = np.linspace(-4, 4, 33)
 _STRATA = 4096
+_LEAST_TAIL = 5e-6
 _DISCRETE = (
     "pure.simulate with after= cannot be differentiated for a model with regimes or two time scales: its last state is "
     "a discrete draw, so the derivative would be wrong. Take finite differences with one key over many paths."
@@ -183,9 +183,11 @@ def _last_cloud(method: AbstractParticleFilter, model: AbstractModel, key: PRNGK
 
 def _quantiles(chain: Chain, forward: Forward, last: Array) -> Array:
     """The last state's quantiles at `_SCORES`. Unlike a choice among the nodes, they move smoothly with everything."""
-    probabilities = chain.filtered(forward.predicted, last)
-    levels = jnp.asarray(ndtr(_SCORES), probabilities.dtype)
-    return grid_quantiles(chain.nodes(last)[None], probabilities[None], levels)[0]
+    cdf = grid_cdf(chain.filtered(forward.predicted, last))
+    nodes = chain.nodes(last)
+    # The state is nearly linear in its normal score, so that is the scale on which to interpolate.
+    scores = jax.scipy.special.ndtri(jnp.clip(cdf, _LEAST_TAIL, 1 - _LEAST_TAIL))
+    return jnp.interp(jnp.asarray(_SCORES, cdf.dtype), scores, jnp.linspace(nodes[0], nodes[-1], len(cdf)))
 
 
 def _at_score(quantiles: Array, score: Scalar) -> Scalar:

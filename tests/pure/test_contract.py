@@ -18,7 +18,7 @@ from jaxvol.models.protocols import grid_scales, has_grid
 from jaxvol.models.registry import MODELS
 
 pytestmark = pytest.mark.usefixtures("x64")
-QUICK = ("garch-t",)
+QUICK = ("garch",)
 HORIZON = 4
 # A simulation of these draws a jump, a regime, a count or a cluster.
 DISCRETE = ("jump", "switching", "volume", "dirichlet")
@@ -182,22 +182,18 @@ def test_fit(model):
 
 
 def test_everything_lowers_for_accelerators(name, model, data):
-    is_smooth = not needs_particles(model)
-    has_smooth_paths = is_smooth and grid_scales(model) == 1 and not any(word in name for word in DISCRETE)
-
     def everything(free, data):
         moved = pure.constrain(model, free)
-        still = jax.lax.stop_gradient((moved, data))
-        outputs = [pure.loglik(moved, data), pure.unconstrain(moved)]
-        outputs += [pure.filter(*((moved, data) if is_smooth else still))[:3]]
-        outputs += [pure.forecast(*((moved, data) if is_smooth else still), 3)]
-        drawing, past = (moved, data) if has_smooth_paths else still
-        outputs += [pure.simulate(drawing, jax.random.key(0), 3, after=past).returns]
-        if is_smooth and not model.unidentified():
+        outputs = [pure.loglik(moved, data), pure.unconstrain(moved), pure.filter(moved, data)[:3]]
+        outputs += [pure.forecast(moved, data, 3), pure.simulate(moved, jax.random.key(0), 3, after=data).returns]
+        if not needs_particles(model) and not model.unidentified():
             outputs += [pure.fit(model, data).model]
         return weighted_sum(outputs)
 
     point = as_dtype((pure.unconstrain(model), data[2:10]), np.float32)
     with jax.enable_x64(False):
-        batch = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), point)
-        assert not faults(exported(jax.vmap(jax.value_and_grad(everything, (0, 1))), *batch))
+        assert not faults(exported(everything, *point))
+        # The likelihood's gradient is lowered for every model elsewhere, and the other derivative rules know no model.
+        if name in ("sv", "egarch"):
+            batch = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), point)
+            assert not faults(exported(jax.vmap(jax.grad(everything, (0, 1))), *batch))

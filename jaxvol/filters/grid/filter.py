@@ -168,11 +168,15 @@ def grid_quantiles(nodes: Table, weights: Table, levels: Float[Array, " level"])
     >>> jv.filters.grid_quantiles(result.nodes, result.filtered, jnp.array([0.05, 0.95])).shape
     (3, 2)
     """
-    integrals = jnp.asarray(_sinc_integrals(nodes.shape[-1]), weights.dtype)
-    cdf = dot(weights, integrals)
+    cdf = grid_cdf(weights)
     points = jnp.linspace(0, 1, cdf.shape[-1], dtype=weights.dtype)
     fractions = jax.vmap(lambda row: jnp.interp(levels, row, points))(cdf)
     return nodes[:, :1] + (nodes[:, -1:] - nodes[:, :1]) * fractions
+
+
+def grid_cdf(weights: Array) -> Array:
+    """The distribution function of weights along the last axis, on a finer even grid between the same two ends."""
+    return dot(weights, jnp.asarray(_sinc_integrals(weights.shape[-1]), weights.dtype))
 
 
 @functools.cache

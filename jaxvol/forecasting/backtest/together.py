@@ -70,6 +70,9 @@ def refit_together(
         steps = np.minimum(start[:, None] + np.arange(study.length), sections.dates.shape[1] - 1)
         begun = earlier[members] if np.isfinite(earlier[members]).any() else None
         found, _ = plan.estimate(space, likelihood, series, sections.dates[members[:, None], steps], earlier=begun)
+        if plan.training is not None and plan.training.epochs is not None:
+            # Training for a stated time is a method in its own right, and its forecasts are what the study judges.
+            found = found._replace(converged=np.isfinite(found.loglik))
         earlier[members] = np.where(found.converged[:, None], found.vectors, np.nan)
         return take(found, np.searchsorted(members, study.windows.asset[rows]))
 
