@@ -11,11 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxvol.core.arrays import dot, is_traced, select
+from jaxvol.core.tangents import as_vector, perturbed_places
 
 # From pytrees of arrays to a pair: floating arrays to differentiate, and any others. It may close over no tracer.
 WithAux = Callable[..., tuple[Any, Any]]
@@ -55,8 +55,8 @@ def _looped(function: WithAux, wanted: Array | None, leaves: list[Array]) -> tup
 
 def _looped_jvp(function: WithAux, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     wanted, leaves = primals
-    moving = [place for place, tangent in enumerate(tangents[1]) if _is_perturbed(tangent)]
-    change, _ = ravel_pytree([tangents[1][place] for place in moving])
+    moving = perturbed_places(tangents[1])
+    change, _ = as_vector(tangents[1], moving)
     outputs = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(function, leaves)[0]))
 
     if outputs > _FEW_ROWS and outputs * change.size > _MOST_ENTRIES:
@@ -75,17 +75,12 @@ def _looped_jvp(function: WithAux, primals: tuple, tangents: tuple) -> tuple[tup
 _looped.defjvp(_looped_jvp, symbolic_zeros=True)
 
 
-def _is_perturbed(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-
-
 def _with_jacobian(function: WithAux, moving: list[int], outputs: int, leaves: list[Array]) -> tuple[tuple, Any]:
     """The values and their Jacobian in the `moving` leaves, by rows or by columns, whichever are fewer."""
-    point, as_leaves = ravel_pytree([leaves[place] for place in moving])
+    point, leaves_at = as_vector(leaves, moving)
 
     def flat(point: Array) -> tuple[Array, tuple]:
-        moved = dict(zip(moving, as_leaves(point), strict=True))
-        values, aux = function([moved.get(place, leaf) for place, leaf in enumerate(leaves)])
+        values, aux = function(leaves_at(point))
         return ravel_pytree(values)[0], (values, aux)
 
     if outputs <= len(point):

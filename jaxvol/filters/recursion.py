@@ -40,11 +40,10 @@ class Recursion(AbstractFilter):
         y = model.named_series(y)
         model = cast_like(model, y)
         days = model.observed(y)
+        if model.measures:
+            return terms_at(model, days, model.states(days))
         shocks, seen = split_missing(returns_of(days))
-        if not model.measures:
-            return jnp.where(seen, shock_density(model, shocks, model.variances(days)), 0)
-        terms = jax.vmap(_joint_density, (None, 0, 0, 0))(model, model.states(days), shocks, days.measures)
-        return jnp.where(seen, terms, 0)
+        return jnp.where(seen, shock_density(model, shocks, model.variances(days)), 0)
 
     def evaluate(self, model: AbstractModel, y: Data, days: Array | None = None) -> tuple[Scalar, Scalar]:
         """A search spends its time here, and most of that on logarithms, which `sum_of_logs` saves."""
@@ -61,6 +60,13 @@ class Recursion(AbstractFilter):
         log_variances = sum_of_logs(ratios) + seen.sum().astype(unit.dtype) * log(unit)
         loglik = model.errors.total_log_prob(shocks * jax.lax.rsqrt(ratios * unit), seen) - log_variances / 2
         return loglik, jnp.zeros_like(loglik)
+
+
+def terms_at(model: AbstractRecursive, days: Any, states: Any) -> Series:
+    """Each day's log density, given the state before it. `days` is as the model's `observed` gives them."""
+    shocks, seen = split_missing(returns_of(days))
+    measures = days.measures if model.measures else {}
+    return jnp.where(seen, jax.vmap(_joint_density, (None, 0, 0, 0))(model, states, shocks, measures), 0)
 
 
 def _joint_density(model: AbstractRecursive, state: Any, shock: Array, measures: dict[str, Array]) -> Array:

@@ -30,6 +30,7 @@ def sections(files: argparse.Namespace) -> dict[str, list[str]]:
         "SV extensions": [*univariate, "extensions"],
         "MCMC and particle filters": [*univariate, "mcmc", "long-series", "particles"],
         "Several assets": ["multivariate.py", files.currencies, files.stocks, files.wide],
+        "Gradients and training": ["gradients.py"],
         "Reading files": ["reader.py"],
         "Scale": ["scale.py", files.wide],
         "Counts for accelerators": ["counts.py", files.stocks],

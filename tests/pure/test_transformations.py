@@ -163,7 +163,9 @@ def test_arrays_that_are_left_out_keep_their_values_and_their_room():
     assert 0 < pure.constrain(jv.SV(), {"phi": jnp.array(1e4)}).phi < 1
     at_edge = jv.GJR(alpha=0.0, gamma=0.1, beta=0.9)
     np.testing.assert_allclose(
-        pure.constrain(at_edge, pure.unconstrain(at_edge)).to_vector(), at_edge.to_vector(), atol=20 * np.finfo(np.float32).eps
+        pure.constrain(at_edge, pure.unconstrain(at_edge)).to_vector(),
+        at_edge.to_vector(),
+        atol=20 * np.finfo(np.float32).eps,
     )
 
 

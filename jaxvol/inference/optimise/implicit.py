@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxvol.core import matrices
 from jaxvol.core.arrays import Scalar, dot
+from jaxvol.core.tangents import as_vector, perturbed_places
 from jaxvol.inference.space import Position
 
 Loss = Callable[[Position, Any], Scalar]
@@ -35,12 +36,17 @@ def _following(loss: Loss, position: Position, problem: Any, converged: Array, i
     return position
 
 
-@_following.defjvp
 def _moved(loss: Loss, primals: tuple, tangents: tuple) -> tuple[Position, Position]:
     _, problem, converged, is_used = primals
     position = _following(loss, *primals)  # so that higher derivatives see it move too
-    gradient = jax.grad(loss)
-    inverse = matrices.inverse(jax.jacfwd(gradient)(position, problem))
-    inverse = jnp.where(is_used, jnp.where(converged, inverse, jnp.nan), 0)
-    _, change = jax.jvp(lambda problem: gradient(position, problem), (problem,), (tangents[1],))
-    return position, -dot(inverse, change)
+    moving = perturbed_places(tangents[1])
+    point, problem_at = as_vector(problem, moving)
+    change, _ = as_vector(tangents[1], moving)
+    # One pass gives the Hessian and the mixed derivatives, which is a third of the work of finding them apart.
+    gradients = jax.grad(lambda position, point: loss(position, problem_at(point)), (0, 1))
+    hessian, mixed = jax.jacfwd(gradients)(position, point)
+    slopes = jnp.where(converged, -dot(matrices.inverse(hessian), mixed.T), jnp.nan)
+    return position, dot(jnp.where(is_used, slopes, 0), change).astype(position.dtype)
+
+
+_following.defjvp(_moved, symbolic_zeros=True)

@@ -9,17 +9,20 @@ import numpy as np
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar, take
 from jaxvol.core.observations import Data, returns_of
+from jaxvol.core.parameters import is_weight
 from jaxvol.core.precision import working_dtype
 from jaxvol.filters.grid.accuracy import counts
 from jaxvol.filters.grid.filter import Grid
+from jaxvol.filters.linearised import linearised_terms
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.filters.recursion import Recursion
 from jaxvol.inference.optimise.estimate import SEARCH_NODES
 from jaxvol.inference.optimise.panel import PanelSpace, scales_of
 from jaxvol.inference.space import Position, Space
 from jaxvol.inference.target import Target
+from jaxvol.models.recursive import AbstractRecursive
 
-BATCH_SIZE = 16
+_BATCH_SIZE = 16
 
 
 class Coordinates(NamedTuple):
@@ -41,10 +44,20 @@ class Minibatch(NamedTuple):
 class TrainingPanel:
     """The data, split into training and held-out days, and the likelihood of any of its assets."""
 
-    def __init__(self, space: Space, is_shared: np.ndarray, likelihood: AbstractFilter, series: Data, held: np.ndarray):
+    def __init__(
+        self,
+        space: Space,
+        is_shared: np.ndarray,
+        likelihood: AbstractFilter,
+        series: Data,
+        held: np.ndarray,
+        batch_size: int | None,
+    ):
         self.series = series
         self.training = jax.tree.map(lambda values: np.where(held.T, np.nan, values.T).T, series)
         self.held = held
+        self.batches = -(-len(series) // (batch_size or _BATCH_SIZE))
+        self._remembered: dict[tuple, tuple] = {}
         self.scales = scales_of(self.training)
         self.space = PanelSpace.of(space, is_shared, float(np.median(self.scales)))
         self.counts = counts(self.training)
@@ -65,7 +78,7 @@ class TrainingPanel:
     def _each(self, function: Any, items: Any, shared: np.ndarray) -> Any:
         # A recursion's step is so small that a CPU gains by taking it for several assets at once.
         vectorize = not isinstance(self.likelihood, Grid)
-        chunk = BATCH_SIZE // 2 if vectorize else BATCH_SIZE
+        chunk = _BATCH_SIZE // 2 if vectorize else _BATCH_SIZE
         return run_batch(function, items, shared, self.space, self.likelihood, vectorize=vectorize, chunk=chunk)
 
     def start(self, given: np.ndarray) -> Coordinates:
@@ -91,8 +104,11 @@ class TrainingPanel:
 
     def scores(self, at: Coordinates) -> np.ndarray:
         """The log-likelihood of the training days and of the held-out ones, or minus infinity."""
-        everything = np.ones_like(self.held)
-        trained, needed = self._each(_loglik, (at.own, self.scales, self.training, everything), at.shared)
+        if self.batches == 1:  # the next step wants this gradient anyway
+            trained, needed, _, _ = self._gradients(at, np.arange(len(self.scales)))
+        else:
+            everything = np.ones_like(self.held)
+            trained, needed = self._each(_loglik, (at.own, self.scales, self.training, everything), at.shared)
         held = np.zeros(1)
         if self.held_count:
             held, needed = self._each(_loglik, (at.own, self.scales, self.series, self.held), at.shared)
@@ -101,33 +117,53 @@ class TrainingPanel:
         scores = np.array([trained.sum(dtype=float), held.sum(dtype=float)])
         return np.where(np.isfinite(scores), scores, -np.inf)
 
+    def minibatches(self, rng: np.random.Generator) -> list[Minibatch]:
+        """One epoch's. The last is filled from the first, so that all have one shape."""
+        assets = len(self.scales)
+        dealt = np.resize(rng.permutation(assets), (self.batches, -(-assets // self.batches)))
+        return [self.batch(rows) for rows in np.sort(dealt)]
+
     def batch(self, rows: np.ndarray) -> Minibatch:
         return Minibatch(rows, self.scales[rows], take(self.training, rows), np.float64(self.counts.mean() * len(rows)))
 
     def gradient(self, at: Coordinates, batch: Minibatch) -> tuple[Any, Coordinates]:
         """A minibatch's loss and its gradient. An asset whose gradient is not finite is left out."""
-        loglik, shared, own = self._each(_with_gradient, (at.own[batch.rows], batch.scales, batch.y), at.shared)
+        loglik, _, shared, own = self._gradients(at, batch.rows)
         is_finite = np.isfinite(np.column_stack([loglik, shared, own])).all(axis=1)
         own_gradients = np.zeros_like(at.own)
         own_gradients[batch.rows[is_finite]] = own[is_finite]
         totals = loglik[is_finite].sum(), Coordinates(shared[is_finite].sum(axis=0), own_gradients)
         return jax.tree.map(lambda total: np.asarray(total / -batch.count, working_dtype()), totals)
 
+    def _gradients(self, at: Coordinates, rows: np.ndarray) -> tuple:
+        """`_with_gradient` for these assets. The last answer is remembered."""
+        question = at.shared.tobytes(), at.own[rows].tobytes(), rows.tobytes(), len(self._sizes)
+        if question not in self._remembered:
+            items = at.own[rows], self.scales[rows], take(self.training, rows)
+            self._remembered = {question: self._each(_with_gradient, items, at.shared)}
+        return self._remembered[question]
 
-def training_loglik(item: tuple, shared: Position, space: PanelSpace, likelihood: AbstractFilter) -> Scalar:
+
+def training_loglik(item: tuple, shared: Position, space: PanelSpace, likelihood: AbstractFilter) -> tuple:
+    """One asset's log-likelihood, and the nodes that a grid needs. Only its first derivative is right."""
     own, scale, y = item
-    loglik, _ = likelihood.evaluate(space.model_at(shared, own, scale), y)
-    return jnp.where(jnp.isnan(returns_of(y)).all(), 0, loglik)
+    model = space.model_at(shared, own, scale)
+    if isinstance(model, AbstractRecursive) and any(map(is_weight, model.names)):
+        loglik = linearised_terms(model, y).sum()
+        needed = jnp.zeros_like(loglik)
+    else:
+        loglik, needed = likelihood.evaluate(model, y)
+    return jnp.where(jnp.isnan(returns_of(y)).all(), 0, loglik), needed
 
 
 def _with_gradient(item: tuple, shared: Position, space: PanelSpace, likelihood: AbstractFilter) -> tuple:
-    """One asset's log-likelihood, and its gradients in the shared and in its own coordinates."""
+    """`training_loglik`, and then its gradients in the shared and in the asset's own coordinates."""
 
-    def loglik(shared: Position, own: Position) -> Scalar:
+    def loglik(shared: Position, own: Position) -> tuple:
         return training_loglik((own, *item[1:]), shared, space, likelihood)
 
-    value, gradients = jax.value_and_grad(loglik, (0, 1))(shared, item[0])
-    return value, *gradients
+    values, gradients = jax.value_and_grad(loglik, (0, 1), has_aux=True)(shared, item[0])
+    return *values, *gradients
 
 
 def _loglik(item: tuple, shared: Position, space: PanelSpace, likelihood: AbstractFilter) -> tuple[Scalar, Scalar]:

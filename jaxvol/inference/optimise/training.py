@@ -17,10 +17,11 @@ from jaxvol.batching.compiling import brief_program
 from jaxvol.batching.fingerprint import digest
 from jaxvol.core.arrays import Scalar
 from jaxvol.core.observations import FEWEST_OBSERVATIONS, Data, returns_of
+from jaxvol.core.parameters import is_weight
 from jaxvol.core.precision import on_host, working_dtype
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.optimise.estimate import Estimates, evaluated
-from jaxvol.inference.optimise.minibatches import BATCH_SIZE, Coordinates, TrainingPanel, training_loglik
+from jaxvol.inference.optimise.minibatches import Coordinates, TrainingPanel, training_loglik
 from jaxvol.inference.space import Space
 
 _MOST_EPOCHS = 2000
@@ -31,7 +32,9 @@ _PATIENCE_EPOCHS = 5
 # Each time that it does, the default optimiser goes back to the best epoch and takes steps of the next of these sizes.
 _PACES = (1.0, 0.3, 0.1)
 # A gain worth having, in log-likelihood: the larger of so much for each parameter, and so much for each return.
+# A network's weights go on gaining for far longer, by fitting noise.
 _GAIN_A_PARAMETER = 2e-3
+_GAIN_A_WEIGHT = 1e-2
 _GAIN_A_RETURN = 1e-5
 # The lengths of the steps along the gradient by which the end is checked.
 _PROBES = np.geomspace(1e-3, 0.3, 6)
@@ -93,14 +96,14 @@ def train(
     start: np.ndarray | None = None,
 ) -> Trained:
     """Train on the rows of `series` together. `dates` numbers their days, and `start` is as in `estimate`."""
-    panel = TrainingPanel(
-        space, is_shared, likelihood, series, dates >= held_out_from(dates, series, training.validation)
-    )
+    held = dates >= held_out_from(dates, series, training.validation)
+    panel = TrainingPanel(space, is_shared, likelihood, series, held, training.batch_size)
     given = np.broadcast_to(np.nan if start is None else start, (len(series), len(is_shared)))
     first = panel.start(given)
     judged = 1 if panel.held_count else 0
-    parameters = sum(part.size for part in first)
-    worthwhile = max(_GAIN_A_PARAMETER * parameters, _GAIN_A_RETURN * panel.counts.sum())
+    gains = np.array([_GAIN_A_WEIGHT if is_weight(name) else _GAIN_A_PARAMETER for name in space.model.names])
+    of_parameters = gains[list(panel.space.shared.free)].sum() + len(series) * gains[list(panel.space.own.free)].sum()
+    worthwhile = max(of_parameters, _GAIN_A_RETURN * panel.counts.sum())
     best, history, has_levelled = _epochs(panel, first, training, judged, worthwhile)
 
     score = history[:, judged].max()
@@ -116,10 +119,8 @@ def _epochs(
     panel: TrainingPanel, at: Coordinates, training: Training, judged: int, worthwhile: float
 ) -> tuple[Coordinates, np.ndarray, bool]:
     """The best epoch's coordinates by the score numbered `judged`, every epoch's scores, and whether those levelled."""
-    assets = len(panel.scales)
-    batches = -(-assets // (training.batch_size or BATCH_SIZE))
     epochs = training.epochs or _MOST_EPOCHS
-    patience = max(-(-_PATIENCE_STEPS // batches), _PATIENCE_EPOCHS)
+    patience = max(-(-_PATIENCE_STEPS // panel.batches), _PATIENCE_EPOCHS)
     stops_early = training.epochs is None or training.validation is not None
     paces = list(_PACES if training.optimizer is None else _PACES[:1])
     optimiser = _Optimiser(_default_optimiser() if training.optimizer is None else training.optimizer)
@@ -131,9 +132,7 @@ def _epochs(
     highest = to_beat = history[0][judged]
     last_gain = 0
     for epoch in range(1, epochs + 1):
-        # The last minibatch is filled from the first, so that all have one shape.
-        for rows in np.resize(rng.permutation(assets), (batches, -(-assets // batches))):
-            batch = panel.batch(rows)
+        for batch in panel.minibatches(rng):
             loss, gradient = panel.gradient(at, batch)
             problem = panel.space, panel.likelihood, batch
             at, state = _step(optimiser, at, state, loss, gradient, np.asarray(paces[0], working_dtype()), problem)
@@ -181,7 +180,7 @@ def _default_optimiser() -> Any:
 
 def _init(optimiser: _Optimiser, at: Coordinates) -> Any:
     """The optimiser's first state, in the dtypes that its steps will give."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf), _first_state(optimiser, at))
+    return jax.tree.map(np.asarray, _first_state(optimiser, at))
 
 
 @brief_program
@@ -206,9 +205,8 @@ def _step(
 
     def loss_at(at: Coordinates) -> Scalar:
         items = at.own[batch.rows], batch.scales, batch.y
-        return (
-            -jax.vmap(training_loglik, (0, None, None, None))(items, at.shared, space, likelihood).sum() / batch.count
-        )
+        logliks, _ = jax.vmap(training_loglik, (0, None, None, None))(items, at.shared, space, likelihood)
+        return -logliks.sum() / batch.count
 
     transformation = optax.with_extra_args_support(optimiser.transformation)
     updates, state = transformation.update(gradient, state, at, value=loss, grad=gradient, value_fn=loss_at)

@@ -166,7 +166,9 @@ class DCC(AbstractConditional):
 
     def update(self, state: Any, shock: Array) -> Any:
         margin_states, q = state
-        outer = expected_outer(normalised(q), shock * jax.lax.rsqrt(self.predicted(margin_states)))
+        values, seen = split_missing(shock)
+        z = jnp.where(seen, values * jax.lax.rsqrt(self.predicted(margin_states)), jnp.nan)
+        outer = expected_outer(normalised(q), z)
         return self.updated(margin_states, shock), self._following(q, outer, self.target)
 
     def correlation_terms(self, z: Array) -> Series:
