@@ -58,7 +58,7 @@ def check_random_gradient(function, point):
     check_gradient(function, point, single=None)
     point = as_dtype(point, np.float32)
     direction = as_dtype(some_direction(point), np.float32)
-    step = 1e-3
+    step = 5e-3  # near the cube root of the precision, where rounding and curvature do equal harm
     ends = [jax.tree.map(lambda a, b, d=d: (a + d * b).astype(np.float32), point, direction) for d in (step, -step)]
     up, down = (float(weighted_sum(as_dtype(function(end), float))) for end in ends)
     found, size = slope(function, point, direction)

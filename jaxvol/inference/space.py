@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxvol.core import limits
-from jaxvol.core.arrays import Scalar, cast_like
+from jaxvol.core.arrays import Scalar, cast_like, is_traced
 from jaxvol.core.constraints import FRACTION, Constraint, Interval, Limited, Share
 from jaxvol.core.errors import ModelError
 from jaxvol.core.precision import on_host
@@ -268,11 +268,14 @@ def _hold(model: AbstractModel, fixed: Mapping[str, Any] | None) -> tuple[Abstra
 
 def with_values(model: AbstractModel, values: Mapping[str, Any]) -> AbstractModel:
     """Set and check some parameters, emptying the other shares so that they cannot be blamed for the sum."""
-    emptied = {entry.name: 0.0 for entry in model.entries() if isinstance(entry.constraint, Share)}
+    emptied: dict[str, Any] = {entry.name: 0.0 for entry in model.entries() if isinstance(entry.constraint, Share)}
     least = {name: 0.0 for name in limits.limited(model) if name not in values}
-    if least:
+    merged = list((model.params | dict(values)).values())
+    if least and is_traced(merged):
+        emptied |= limits.place(model.from_vector(jnp.stack(merged)), least)[0]
+    elif least:
         with on_host(), jax.ensure_compile_time_eval():
-            given = model.from_vector(np.array(list((model.params | dict(values)).values())))
+            given = model.from_vector(np.array(merged))
             emptied |= {name: float(value) for name, value in limits.place(given, least)[0].items()}
     return model.replace(emptied | dict(values))
 

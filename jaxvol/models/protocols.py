@@ -111,7 +111,8 @@ class AbstractModel(AbstractParameterised):
 
     def continued(self, y: Data, known: Array) -> Self:
         """The model for the returns that follow the first `known` of `y`. Only its mean can differ."""
-        return eqx.tree_at(lambda model: model.mean, self, self.mean.after(y, known))
+        mean = self.mean.after(y, known)
+        return self if mean is self.mean else eqx.tree_at(lambda model: model.mean, self, mean)
 
     def premium_at(self, variance: Any) -> Any:
         """The mean's premium when the shock has this variance. It is paid on the errors' squared scale."""

@@ -1,6 +1,6 @@
 """Reading the models, data and filters that the pure functions are given. Only what has a value can be checked."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,13 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxvol.core.arrays import as_float, cast_like, is_traced
 from jaxvol.core.discrete import refusing_derivatives
 from jaxvol.core.errors import DataError, ModelError
-from jaxvol.core.observations import Data, Observations, returns_of
+from jaxvol.core.observations import Data, Observations
 from jaxvol.filters import Grid, Recursion
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.io.panel import as_panel
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.verbs import methods
-from jaxvol.verbs.filtering import traced_series
+from jaxvol.verbs.filtering import traced_rows
 
 _RESAMPLING = (
     "{function} cannot be differentiated through a particle filter: resampling is a discrete draw, so the derivative "
@@ -34,18 +34,18 @@ def as_array(y: Any) -> Array:
     return values
 
 
-def each_series(model: AbstractModel, y: Any, x: Any) -> Data:
-    """The data `(asset, time)`, with whatever the model reads beside the returns."""
+def each_series(model: AbstractModel, y: Any, x: Any, *, calendars: bool) -> Data:
+    """The data `(asset, time)`, with whatever else the model reads. `calendars` is as in `traced_rows`."""
     if isinstance(y, Observations):
         if x is not None:
             raise DataError("Observations hold their own regressors and measures, so they take no x=.")
         return jax.tree.map(lambda values: values[None], model.named_series(y))
-    values = as_array(y)
-    return traced_series(model, values.reshape(len(values), -1).T, x, None)
+    return traced_rows(model, as_float(y) if isinstance(y, np.ndarray) else y, x, calendars=calendars)
 
 
 def one_series(model: AbstractModel, y: Any, x: Any) -> Data:
-    series = each_series(model, y, x)
+    """One asset's data, each of whose rows is a step."""
+    series = each_series(model, y, x, calendars=False)
     if len(series) > 1:
         raise DataError(
             f"{type(model).__name__} takes one series here, not {len(series)}. "
@@ -68,41 +68,7 @@ def panel_for(model: Any, y: Any, x: Any) -> tuple[Any, Array]:
     if not model.takes_gaps:
         missing = jnp.isnan(values)
         values = jnp.where(jnp.any(missing.any(axis=1) & ~missing.all(axis=1)), jnp.inf, values)
-    return model.sized(values.shape[1]), values
-
-
-class Listed(NamedTuple):
-    """A series that has been moved to begin at its first return, as the verbs move it, with a missing day after it.
-
-    Attributes
-    ----------
-    y
-        The series.
-    offset
-        The number of missing days that came before the first return.
-    """
-
-    y: Any
-    offset: Array
-
-    @staticmethod
-    def of(y: Data) -> "Listed":
-        offset = jnp.isnan(returns_of(y)).argmin().astype(jnp.int32)
-        times = jnp.arange(len(y) + 1, dtype=jnp.int32) + offset
-        return Listed(
-            jax.tree.map(lambda values: values.at[times].get(mode="fill", fill_value=np.nan), y),
-            offset,
-        )
-
-    @property
-    def known(self) -> Array:
-        """The number of days from the first return to the end of the data, which is the time of the next return."""
-        return len(self.y) - 1 - self.offset
-
-    def restored(self, values: Array, fill: float) -> Array:
-        """Values by day, back at the data's own times, with `fill` before the first return."""
-        times = jnp.arange(len(self.y) - 1, dtype=jnp.int32) - self.offset
-        return jnp.where(times >= 0, values[jnp.maximum(times, 0)], fill)
+    return cast_like(model.sized(values.shape[1]), values), values
 
 
 def state_filter(function: str, model: AbstractModel, method: Any) -> Any:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, cast_like
+from jaxvol.core.listing import Listed
 from jaxvol.core.observations import Data, returns_of
 from jaxvol.filters import Grid
 from jaxvol.filters.grid.chain import Chain, Forward
@@ -16,9 +17,10 @@ from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.filters.recursion import Recursion, recursive_states
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
-from jaxvol.pure.arguments import Listed, each_series, for_particles, key_for, one_series, panel_for, state_filter
+from jaxvol.pure.arguments import each_series, for_particles, key_for, one_series, panel_for, state_filter
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model
+from jaxvol.verbs.filtering import summed_over_rows
 from jaxvol.verbs.multivariate.dispatch import joint_model
 
 
@@ -85,7 +87,6 @@ def loglik(model: Any, y: Any, *, method: Any = "auto", key: PRNGKeyArray | None
         return joint_loglik(*panel_for(joint, y, x), method, key)
     model = check_model(model)
     _, likelihood = methods.choose("pure.loglik", methods.LOGLIK, model, method)
-    series = each_series(model, y, x)
 
     def of_series(y: Data) -> Scalar:
         if isinstance(likelihood, Grid):
@@ -94,7 +95,7 @@ def loglik(model: Any, y: Any, *, method: Any = "auto", key: PRNGKeyArray | None
             return likelihood.loglik(model, y, key)
         return _loglik(likelihood, model, y)
 
-    return of_series(series[0]) if len(series) == 1 else jax.vmap(of_series)(series).sum()
+    return summed_over_rows(of_series, each_series(model, y, x, calendars=True))
 
 
 def filter(model: Any, y: Any, *, method: Any = "auto", key: PRNGKeyArray | None = None, x: Any = None) -> PureFiltered:

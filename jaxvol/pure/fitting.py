@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool
 
 from jaxvol.core.arrays import Scalar, cast_like
 from jaxvol.core.lanes import retried
+from jaxvol.core.listing import Listed
 from jaxvol.core.observations import FEWEST_OBSERVATIONS, Data, returns_of
 from jaxvol.filters import Grid, Kalman, Laplace, Recursion
 from jaxvol.filters.grid.traced import LARGER_NODES, check_loglik
@@ -17,7 +18,7 @@ from jaxvol.inference.optimise.least_squares import hold_mean
 from jaxvol.inference.optimise.single import at_maximum, maximise
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target
-from jaxvol.pure.arguments import Listed, one_series, panel_for
+from jaxvol.pure.arguments import one_series, panel_for
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_maximisable, check_model
 from jaxvol.verbs.multivariate.dispatch import joint_model
@@ -77,7 +78,8 @@ def fit(model: Any, y: Any, *, method: Any = "ml", fixed: Mapping[str, Any] | No
     if joint := joint_model(model):
         from jaxvol.pure.multivariate.fitting import fit_jointly
 
-        return PureFit(*fit_jointly(*panel_for(joint, y, x), method, fixed))
+        _, returns = panel_for(joint, y, x)
+        return PureFit(*fit_jointly(joint.sized(returns.shape[1]), returns, method, fixed))
     model = check_model(model)
     check_maximisable(model)
     _, likelihood = methods.choose("pure.fit", _METHODS, model, method)

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Series, cast_like, take
 from jaxvol.core.errors import whole_number
+from jaxvol.core.listing import Listed
 from jaxvol.core.observations import returns_of
 from jaxvol.filters import Grid
 from jaxvol.filters.grid.chain import Chain, Forward
@@ -22,7 +23,7 @@ from jaxvol.forecasting.particles import look_ahead_by_particles
 from jaxvol.forecasting.variance import REACH, shock_variances
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
-from jaxvol.pure.arguments import Listed, for_particles, key_for, one_series, panel_for, state_filter
+from jaxvol.pure.arguments import for_particles, key_for, one_series, panel_for, state_filter
 from jaxvol.verbs.checks import check_model
 from jaxvol.verbs.multivariate.dispatch import joint_model
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxvol.core.arrays import Scalar, cast_like, dot, is_traced, take
 from jaxvol.core.discrete import refusing_derivatives
 from jaxvol.core.errors import DataError, whole_number
+from jaxvol.core.listing import Listed
 from jaxvol.core.observations import returns_of
 from jaxvol.filters import Grid
 from jaxvol.filters.grid.chain import Chain, Forward
@@ -23,7 +24,7 @@ from jaxvol.io.exogenous import REGRESSORS, by_series
 from jaxvol.io.regressors import regressors_for
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.simulation import simulate_with_measures
-from jaxvol.pure.arguments import Listed, for_particles, key_for, one_series, panel_for, state_filter
+from jaxvol.pure.arguments import for_particles, key_for, one_series, panel_for, state_filter
 from jaxvol.pure.forecasting import last_state
 from jaxvol.verbs.checks import check_model
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused

@@ -15,7 +15,7 @@ from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import Advance, side_by_side
 from jaxvol.core.choices import ZERO_POLICIES
 from jaxvol.core.errors import ModelError, flag, one_of, warn, whole_number
-from jaxvol.core.parameters import is_weight
+from jaxvol.core.parameters import is_part_of, is_weight
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.workarounds.blas import one_blas_thread
 from jaxvol.filters import Grid
@@ -279,13 +279,15 @@ def _jobs(
 ) -> dict[str, tuple[str, Space, Any]]:
     """Each model's method, parameter space and likelihood. The likelihood is None for the posterior predictive."""
     chosen = {}
+    held = dict(zip(named, for_each_model("fixed", fixed, named), strict=True))
     for name, asked in methods_by_model(method, named).items():
         model = named[name]
         if model.mean.regressors:
             raise ModelError(
                 f"backtest takes no regressors in the mean, so it cannot use the regression mean of {name!r}."
             )
-        if options[name].needs_point_estimates(model):
+        free = [entry for entry in model.names if not any(is_part_of(entry, key) for key in held[name])]
+        if options[name].asks_for_training or any(map(options[name].is_shared, free)):
             if methods.is_named(asked, "posterior"):
                 raise ModelError(f"shared= and training give point estimates, so {name!r} needs method='ml'.")
             chosen[name] = methods.choose("backtest", methods.FIT, model, asked)
@@ -293,17 +295,17 @@ def _jobs(
         # The first that fits is the default.
         bayesian = {"posterior": methods.FIT["ml"]} if isinstance(asked, str) else {}
         table = bayesian | methods.FIT if isinstance(model, AbstractLatent) else methods.FIT | bayesian
-        if any(map(is_weight, model.names)) and not set(model.names) <= model.default_priors().keys() | prior.keys():
+        if any(is_weight(entry) and entry not in prior and entry not in model.default_priors() for entry in free):
             table = methods.FIT | bayesian  # a network seldom has priors
         chosen[name] = methods.choose("backtest", table, model, asked)
     sampled = {name: model for name, model in named.items() if chosen[name][0] == "posterior"}
     priors = dict(zip(sampled, for_each_model("prior", prior, sampled), strict=True))
     jobs = {}
-    for (name, model), held in zip(named.items(), for_each_model("fixed", fixed, named), strict=True):
+    for name, model in named.items():
         label, likelihood = chosen[name]
         if name in sampled:
-            jobs[name] = label, Space.for_sampling(model, priors[name], held), None
+            jobs[name] = label, Space.for_sampling(model, priors[name], held[name]), None
         else:
             check_maximisable(model)
-            jobs[name] = label, Space.for_optimising(model, held), likelihood
+            jobs[name] = label, Space.for_optimising(model, held[name]), likelihood
     return jobs

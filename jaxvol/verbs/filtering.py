@@ -1,5 +1,6 @@
 """`filter` and `loglik`: a model at its own parameters."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,8 +15,8 @@ from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import run_batch
 from jaxvol.core.arrays import Scalar, as_float, is_traced
 from jaxvol.core.errors import DataError, ModelError, warn
+from jaxvol.core.listing import Listed
 from jaxvol.core.observations import Data, Observations
-from jaxvol.core.padding import bucket, pad
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.workarounds.forking import refuse_if_forked
 from jaxvol.filters import Twisted
@@ -28,7 +29,7 @@ from jaxvol.io.trading_days import with_calendars
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.results import Filtered
-from jaxvol.results.sample import beside
+from jaxvol.results.sample import Sample
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
 from jaxvol.verbs.exogenous import exogenous_for
@@ -129,7 +130,7 @@ def loglik(
 
     It works under `jit`, `grad` and `vmap`, over models as well as data. There it follows the data's dtype, and the
     grid has a fixed size: the value is NaN if that is too small, and `method=jv.filters.Grid(nodes=256)` raises it.
-    Called on plain values, it sizes and checks the grid itself.
+    `jv.pure.loglik` tries a larger grid by itself. Called on plain values, this too sizes and checks the grid.
 
     Parameters
     ----------
@@ -177,12 +178,12 @@ def loglik(
         return _traced_loglik(model, likelihood, y, x, dtype)
     panel = with_calendars(as_panel(y))
     exogenous = exogenous_for(model, x, panel, panel.values, estimating=False)
-    rows = beside(panel.packed(panel.values), exogenous, panel)
     # A likelihood is called from users' own loops, which the other processes of a job need not share.
     placement = resolve_placement(devices, memory).alone()
-    with job(placement, resolve_dtype(dtype, placement.platform), dict):
-        series = pad(rows, bucket(rows.shape[1] + 1), axis=1)
-        terms, problems, _, _ = _run(model, likelihood, series, panel, np.zeros(len(series), int))
+    keeps_zeros = np.zeros(len(panel.assets), bool)
+    sample = Sample.of(panel, keeps_zeros, resolve_dtype(dtype, placement.platform), exogenous, placement)
+    with job(placement, sample.dtype, dict):
+        terms, problems, _, _ = _run(model, likelihood, sample.series, panel, sample.offsets)
     if problems:
         warn(next(iter(problems.values())))
     single = (getattr(y, "dtype", None) if dtype is None else np.dtype(dtype)) == np.float32
@@ -190,24 +191,41 @@ def loglik(
 
 
 def _traced_loglik(model: AbstractModel, likelihood: Any, y: Any, x: Any, dtype: Any) -> Scalar:
-    """`loglik` under a JAX transformation. A table's dates are still known there, though an array has none."""
-    panel = None if is_traced(y) or isinstance(y, jax.Array) else with_calendars(as_panel(y))
+    """`loglik` under a JAX transformation."""
+    dtype = None if dtype is None else resolve_dtype(dtype, jax.default_backend())
+    return summed_over_rows(lambda row: likelihood.loglik(model, row), traced_rows(model, y, x, dtype))
+
+
+def summed_over_rows(loglik: Callable[[Data], Scalar], series: Data) -> Scalar:
+    """The sum of each row's `loglik`, from its first return on."""
+
+    def of_row(row: Data) -> Scalar:
+        return loglik(Listed.of(row).y)
+
+    return of_row(series[0]) if len(series) == 1 else jax.vmap(of_row)(series).sum()
+
+
+def traced_rows(model: AbstractModel, y: Any, x: Any, dtype: Any = None, *, calendars: bool = True) -> Data:
+    """The data `(asset, time)` in JAX. A table's dates are known even under `jit`, though an array has none.
+
+    With `calendars`, each asset steps through its own.
+    """
+    panel = None if is_traced(y) or isinstance(y, jax.Array) else as_panel(y)
     values = as_float(y if panel is None else panel.values.T)
-    values = values if dtype is None else values.astype(resolve_dtype(dtype, jax.default_backend()))
+    values = values if dtype is None else values.astype(dtype)
     if values.ndim not in (1, 2) or not values.size:
         raise DataError(f"Expected a series, or a table with time first, not an array of shape {values.shape}.")
     returns = values.reshape(len(values), -1).T
-    series = traced_series(model, returns, x, None if panel is None else panel.index)
-    if panel is not None and panel.closed is not None:
-        # An asset's closed rows are empty, so at the end of its series they count for nothing.
-        order = np.argsort(panel.closed, axis=1, kind="stable")
-        series = series[np.arange(len(order))[:, None], order]
-    if len(series) == 1:
-        return likelihood.loglik(model, series[0])
-    return jax.vmap(lambda row: likelihood.loglik(model, row))(series).sum()
+    series = _traced_series(model, returns, x, None if panel is None else panel.index)
+    closed = with_calendars(panel).closed if calendars and panel is not None else None
+    if closed is None:
+        return series
+    # An asset's closed rows are empty, so at the end of its series they count for nothing.
+    order = np.argsort(closed, axis=1, kind="stable")
+    return series[np.arange(len(order))[:, None], order]
 
 
-def traced_series(model: AbstractModel, returns: Array, x: Any, index: pd.Index | None) -> Any:
+def _traced_series(model: AbstractModel, returns: Array, x: Any, index: pd.Index | None) -> Any:
     """Returns `(asset, time)` with whatever else the model reads. Only what is not yet in JAX can be checked."""
     given = by_series(x, model.regressor_count, model.measures)
     assets, length = returns.shape

@@ -153,12 +153,15 @@ def fit(
 
     free = np.isin(model.names, space.names)
     vectors = np.where(free, found.vectors, list(space.model.params.values()))
+    is_shared = np.zeros_like(free) if plan is None or plan.is_shared is None else plan.is_shared
+    common = np.array(model.names)[is_shared].tolist()
+    own = np.array(model.names)[free & ~is_shared].tolist()
     at_limit = np.zeros(vectors.shape, bool)
     problems = {}
     for asset, vector in enumerate(vectors):
         subject = sample.panel.name(asset)
         unit = _in_standard_units(model, vector, sample.returns[asset])
-        at_limit[asset] = _on_edge(unit, space)
+        at_limit[asset] = _on_edge(unit, own, ()) | _on_edge(unit, common, own)
         if at_limit[asset].any():
             edge = ", ".join(np.array(model.names)[at_limit[asset]])
             notes[asset].append(f"{subject} puts {edge} on the edge of its range, where there is no standard error.")
@@ -167,11 +170,7 @@ def fit(
                 f"{subject} puts the persistence at its limit of 1, so its variance may not be stationary."
             )
         if not found.converged[asset]:
-            advice = "Try start=, fixed= or a simpler model."
-            if found.information is not None:
-                advice += " More particles may help too, as in method=jv.filters.Bootstrap(4096)."
-            if histories:
-                advice = "Give more epochs=, another optimizer= or learning rate, or hold out days with validation=."
+            advice = _advice(unit, bool(common), trained=bool(histories), noisy=found.information is not None)
             problems[asset] = f"{subject} did not reach a maximum of the likelihood. {advice}"
         elif not found.accurate[asset]:
             problems[asset] = (
@@ -201,6 +200,21 @@ def fit(
         errors,
         histories,
     )
+
+
+def _advice(model: AbstractModel, shares: bool, *, trained: bool, noisy: bool) -> str:
+    """What to try after a fit that ended at this model and did not converge."""
+    with on_host():
+        is_within = limits.is_within(model)
+    if shares and not is_within:
+        return "Its own parameters put the shared ones out of their range. Share those too, or fix them."
+    if trained:
+        return (
+            "Give more epochs=, another optimizer= or learning rate, or hold out days with validation=. "
+            "Check too that the model's gradient is finite, also at a zero return."
+        )
+    advice = "Try start=, fixed= or a simpler model."
+    return f"{advice} More particles may help too, as in method=jv.filters.Bootstrap(4096)." if noisy else advice
 
 
 def _errors_in_advance(
@@ -243,13 +257,18 @@ def _in_standard_units(model: AbstractModel, vector: np.ndarray, returns: np.nda
         return model.from_vector(vector).rescale(1 / np.nanstd(returns))
 
 
-def _on_edge(model: AbstractModel, space: Space) -> np.ndarray:
-    """Which free parameters are at an end of their range, be that fixed or set by the other parameters."""
+def _on_edge(model: AbstractModel, names: list[str], later: Sequence[str]) -> np.ndarray:
+    """Which of the named parameters are at an end of their range, be that fixed or set by the other parameters.
+
+    Those that are chosen `later` do not narrow it.
+    """
+    if not names:
+        return np.zeros(len(model.names), bool)
     with on_host():
-        fractions = {name: float(fraction) for name, fraction in limits.locate(model, space.names)[0].items()}
+        fractions = {name: float(fraction) for name, fraction in limits.locate(model, names, later)[0].items()}
     at_fixed_end = np.array([entry.constraint.at_limit(float(entry.value)) for entry in model.entries()])
     at_moving_end = np.array([not 1e-5 < fractions.get(name, 0.5) < 1 - 1e-5 for name in model.names])
-    return (np.isin(model.names, space.names) & at_fixed_end) | at_moving_end
+    return (np.isin(model.names, names) & at_fixed_end) | at_moving_end
 
 
 def _sum_of_shares(model: AbstractModel) -> float:

@@ -63,16 +63,15 @@ class PanelOptions(NamedTuple):
                 f"{FEWEST_OBSERVATIONS}. Hold out fewer."
             )
 
+    def is_shared(self, entry: str) -> bool:
+        return is_named(self.shared, "all") or any(is_part_of(entry, name) for name in self.shared or ())
+
     def shares(self, space: Space) -> np.ndarray | None:
         """A mask of the model's free parameters that are shared, or None if there is none."""
-        names = space.model.names
         if self.shared is None:
             return None
-        if is_named(self.shared, "all"):
-            chosen = np.ones(len(names), bool)
-        else:
-            chosen = np.array([any(is_part_of(entry, name) for name in self.shared) for entry in names])
-        chosen &= np.isin(names, space.names)
+        names = space.model.names
+        chosen = np.isin(names, space.names) & list(map(self.is_shared, names))
         return chosen if chosen.any() else None
 
     @property
@@ -84,10 +83,6 @@ class PanelOptions(NamedTuple):
         networks = [name for name, model in models.items() if any(map(is_weight, model.names))]
         untrained = PanelOptions(self.shared, None, None, None, None)
         return {name: self if name in networks or not networks else untrained for name in models}
-
-    def needs_point_estimates(self, model: Any) -> bool:
-        shares = self.shared is not None and self.shares(Space.for_optimising(model)) is not None
-        return shares or self.asks_for_training
 
     def plan(self, space: Space, likelihood: Any, method: str, seed: int) -> Plan | None:
         """How to estimate this model, or None for a search of each series by itself."""

@@ -22,6 +22,8 @@ QUICK = ("garch",)
 HORIZON = 4
 # A simulation of these draws a jump, a regime, a count or a cluster.
 DISCRETE = ("jump", "switching", "volume", "dirichlet")
+# A draw's derivative in these holds its quantile, not its key. Another test checks their means.
+AT_FIXED_QUANTILE = ("skew", "shape")
 
 
 @pytest.fixture(
@@ -68,7 +70,7 @@ def needs_particles(model):
     return isinstance(model, AbstractLatent) and not has_grid(model)
 
 
-def of_point(model, data, function):
+def of_point(model, data, function, fixed=()):
     """`function(model, data)` as a function of a point `(coordinates, returns)`, and the point that gives these two."""
     measures = data.measures if model.measures else None
 
@@ -77,7 +79,10 @@ def of_point(model, data, function):
         series = returns if measures is None else Observations(returns, measures=as_dtype(measures, returns.dtype))
         return function(pure.constrain(model, free), series)
 
-    return at, (pure.unconstrain(model), data.returns if measures else data)
+    return at, (
+        pure.unconstrain(model, fixed=[name for name in fixed if name in model.names]),
+        data.returns if measures else data,
+    )
 
 
 def test_any_coordinates_give_a_valid_model_and_its_own_give_it_back(model):
@@ -123,7 +128,8 @@ def test_forecast(model, data, filtered):
         not needs_particles(model) and model.expected_variances(model.steady_state(), 2) is not None
     )
     np.testing.assert_allclose(pure.forecast(model, data, HORIZON), expected, rtol=1e-4 if is_exact else 0.06)
-    at, point = of_point(model, data, lambda model, data: pure.forecast(model, data, HORIZON))
+    fixed = () if is_exact else AT_FIXED_QUANTILE
+    at, point = of_point(model, data, lambda model, data: pure.forecast(model, data, HORIZON), fixed)
     if needs_particles(model):
         with pytest.raises(jv.ModelError, match="resampling is a discrete draw"):
             check_gradient(at, point)
@@ -146,7 +152,9 @@ def test_simulate(name, model, data):
     )
     assert np.all(np.abs(futures.mean(axis=0) - pure.forecast(model, data, HORIZON)) < errors)
 
-    at, point = of_point(model, data, lambda model, data: pure.simulate(model, key, HORIZON, after=data)[:2])
+    at, point = of_point(
+        model, data, lambda model, data: pure.simulate(model, key, HORIZON, after=data)[:2], AT_FIXED_QUANTILE
+    )
     if needs_particles(model) or grid_scales(model) > 1 or any(word in name for word in DISCRETE):
         with pytest.raises(jv.ModelError, match="discrete"):
             check_gradient(at, point)

@@ -34,8 +34,11 @@ def is_latent(model):
     return isinstance(model, AbstractJointLatent)
 
 
-def of_point(model, data, function):
-    return lambda point: function(pure.constrain(model, point[0]), point[1]), (pure.unconstrain(model), data)
+def of_point(model, data, function, fixed=()):
+    return lambda point: function(pure.constrain(model, point[0]), point[1]), (
+        pure.unconstrain(model, fixed=fixed),
+        data,
+    )
 
 
 def test_any_coordinates_give_a_valid_model_and_its_own_give_it_back(model):
@@ -89,7 +92,11 @@ def test_simulate(model, data):
     errors = 4 * futures.std(axis=0) / np.sqrt(len(keys)) + (0.1 if is_latent(model) else 0.01) * forecast
     assert np.all(np.abs(futures.mean(axis=0) - forecast) < errors)
     if not is_latent(model):
-        check_random_gradient(*of_point(model, data, lambda model, y: pure.simulate(model, key, 3, after=y).returns))
+        # A draw's derivative in `nu` holds its quantile, not its key. Another test checks its mean.
+        fixed = {"nu"} & model.params.keys()
+        check_random_gradient(
+            *of_point(model, data, lambda model, y: pure.simulate(model, key, 3, after=y).returns, fixed)
+        )
 
 
 def test_fit(model):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from derivatives import as_dtype
+from networks import PlantedNews
 
 import jaxvol as jv
 from jaxvol import pure
@@ -75,7 +76,7 @@ def test_a_state_too_persistent_for_any_default_says_what_it_needs(sp500, x64):
     model = jv.SV(mu=-0.5, phi=0.9999, sigma=0.004)
     failed = jax.jit(pure.filter)(model, y)
     assert not failed.sound and np.isnan(failed.predicted).all() and 512 < failed.nodes < 1024
-    assert np.isnan(jax.grad(pure.loglik)(model, y).to_vector()).all()
+    assert np.isnan(jax.grad(lambda model: pure.loglik(model, y, method=Grid(128)))(model).to_vector()).all()
     mended = pure.filter(model, y, method=Grid(int(failed.nodes) + 1))
     assert mended.sound and mended.loglik == pytest.approx(float(jv.loglik(model, y)), abs=2e-3)
 
@@ -224,3 +225,61 @@ def test_the_thirty_line_beta_t_egarch_of_the_docs_gives_the_reference_values(re
     with_gaps = jv.fit(names["BetaTEGARCH"](), gappy)
     assert with_gaps.converged and np.all(np.abs(with_gaps.params - fit.params) < 2 * fit.stderr)
     np.testing.assert_allclose(with_gaps.forecast(5)["variance"], fit.forecast(5)["variance"], rtol=0.2)
+
+
+def test_every_likelihood_of_a_late_listing_begins_at_its_first_return(y, x64):
+    model = jv.IGARCH()
+    late = np.r_[np.full(300, np.nan), y[:200]]
+    found = [jv.loglik(model, late), jax.jit(jv.loglik)(model, late), pure.loglik(model, late)]
+    np.testing.assert_allclose(found, jv.filter(model, y[:200]).loglik)
+
+
+def test_dated_regressors_are_matched_by_date(sp500, x64):
+    returns = sp500.iloc[-100:]
+    x = sp500.abs().shift()
+    assert pure.loglik(jv.GARCHX(), returns, x=x) == pytest.approx(
+        float(pure.loglik(jv.GARCHX(), returns.to_numpy(), x=x.to_numpy()[-100:]))
+    )
+
+
+def test_a_model_whose_mean_is_no_field_carries_on_from_the_past(y):
+    future = pure.simulate(PlantedNews(), KEY, 2, after=y)
+    assert future.variance[0] == pytest.approx(float(pure.forecast(PlantedNews(), y)[0]))
+
+
+@pytest.mark.slow
+def test_a_traced_model_and_fixed_value_may_be_fitted_and_the_value_differentiated(y, x64):
+    def profile(model, gamma):
+        return pure.fit(model, y, fixed={"gamma": gamma}).loglik
+
+    slope = jax.jit(jax.grad(profile, 1))(jv.GJR(), 0.2)
+    up, down = (jv.fit("gjr", y, fixed={"gamma": 0.2 + step}).loglik for step in (1e-3, -1e-3))
+    assert slope == pytest.approx((up - down) / 2e-3, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [
+        (jv.ARCH(errors=jv.SkewT(6.0, -0.3)), "skew"),
+        (jv.ARCH(errors=jv.GED(1.3)), "shape"),
+        (jv.MultivariateEWMA(errors=jv.StudentT(5.0), assets=2), "nu"),
+    ],
+)
+def test_a_shapes_derivative_at_a_fixed_quantile_is_that_of_the_expectation(model, name, y, x64):
+    keys = jax.random.split(KEY, 400_000)
+    past = np.c_[y[:30], y[30:60]] if name == "nu" else y[:30]
+    free = pure.unconstrain(model)
+
+    @jax.jit
+    def payoffs(shift):
+        moved = pure.constrain(model, free | {name: free[name] + shift})
+        return jax.vmap(lambda key: jnp.maximum(pure.simulate(moved, key, 1, after=past).returns.ravel()[0] - 0.3, 0))(
+            keys
+        )
+
+    slopes = jax.jvp(payoffs, (0.0,), (1.0,))[1]
+    differences = (payoffs(0.1) - payoffs(-0.1)) / 0.2
+    error = np.std(slopes - differences) / np.sqrt(len(keys))
+    assert abs(slopes.mean()) > 5 * error
+    assert slopes.mean() == pytest.approx(differences.mean(), abs=4 * error, rel=0.01)

@@ -56,6 +56,9 @@ def refit_together(
     advance: Advance,
 ) -> Answers:
     """Estimate by `plan` once for each date, or if nothing is shared for each asset and date, and then forecast."""
+    if plan.training is not None and plan.training.epochs is not None:
+        # Training for a stated time is a method in its own right, and its forecasts are what the study judges.
+        plan = plan._replace(training=plan.training._replace(must_level_off=False))
     assets = len(study.returns)
     dates = sections.dates[study.windows.asset, study.windows.estimated - 1]
     estimations = dates if plan.is_shared is not None else dates * assets + study.windows.asset
@@ -70,9 +73,6 @@ def refit_together(
         steps = np.minimum(start[:, None] + np.arange(study.length), sections.dates.shape[1] - 1)
         begun = earlier[members] if np.isfinite(earlier[members]).any() else None
         found, _ = plan.estimate(space, likelihood, series, sections.dates[members[:, None], steps], earlier=begun)
-        if plan.training is not None and plan.training.epochs is not None:
-            # Training for a stated time is a method in its own right, and its forecasts are what the study judges.
-            found = found._replace(converged=np.isfinite(found.loglik))
         earlier[members] = np.where(found.converged[:, None], found.vectors, np.nan)
         return take(found, np.searchsorted(members, study.windows.asset[rows]))
 

@@ -41,6 +41,18 @@ class Minibatch(NamedTuple):
     count: Any
 
 
+class Scores(NamedTuple):
+    """The log-likelihood of the training days, and of any that are held out. A failure is minus infinity."""
+
+    training: float
+    held_out: float
+
+    @property
+    def deciding(self) -> float:
+        """The one by which epochs are compared."""
+        return self.training if np.isnan(self.held_out) else self.held_out
+
+
 class TrainingPanel:
     """The data, split into training and held-out days, and the likelihood of any of its assets."""
 
@@ -93,7 +105,7 @@ class TrainingPanel:
         is_sound = np.isfinite(vectors).all(axis=1) & (self.counts > 1)
         if is_sound.any():
             vectors[~is_sound] = np.median(vectors[is_sound], axis=0)
-        shared = self.space.shared_position(vectors)
+        self.space, shared = self.space.centred(vectors)
         items = vectors, self.scales
         own = run_batch(_own_position, items, self.space, shared, vectorize=False, chunk=128, effort="brief")
         return Coordinates(shared.astype(working_dtype()), own)
@@ -102,8 +114,7 @@ class TrainingPanel:
         items = at.own, self.scales
         return run_batch(_vector, items, self.space, at.shared, vectorize=False, chunk=128, effort="brief")
 
-    def scores(self, at: Coordinates) -> np.ndarray:
-        """The log-likelihood of the training days and of the held-out ones, or minus infinity."""
+    def scores(self, at: Coordinates) -> Scores:
         if self.batches == 1:  # the next step wants this gradient anyway
             trained, needed, _, _ = self._gradients(at, np.arange(len(self.scales)))
         else:
@@ -114,8 +125,9 @@ class TrainingPanel:
             held, needed = self._each(_loglik, (at.own, self.scales, self.series, self.held), at.shared)
         if self._grow(np.nan_to_num(needed).max()):
             return self.scores(at)
-        scores = np.array([trained.sum(dtype=float), held.sum(dtype=float)])
-        return np.where(np.isfinite(scores), scores, -np.inf)
+        totals = np.array([trained.sum(dtype=float), held.sum(dtype=float)])
+        training, held_out = np.where(np.isfinite(totals), totals, -np.inf)
+        return Scores(training, held_out if self.held_count else np.nan)
 
     def minibatches(self, rng: np.random.Generator) -> list[Minibatch]:
         """One epoch's. The last is filled from the first, so that all have one shape."""
@@ -129,11 +141,16 @@ class TrainingPanel:
     def gradient(self, at: Coordinates, batch: Minibatch) -> tuple[Any, Coordinates]:
         """A minibatch's loss and its gradient. An asset whose gradient is not finite is left out."""
         loglik, _, shared, own = self._gradients(at, batch.rows)
-        is_finite = np.isfinite(np.column_stack([loglik, shared, own])).all(axis=1)
+        is_finite = self.has_gradient(at, batch.rows)
         own_gradients = np.zeros_like(at.own)
         own_gradients[batch.rows[is_finite]] = own[is_finite]
         totals = loglik[is_finite].sum(), Coordinates(shared[is_finite].sum(axis=0), own_gradients)
         return jax.tree.map(lambda total: np.asarray(total / -batch.count, working_dtype()), totals)
+
+    def has_gradient(self, at: Coordinates, rows: np.ndarray) -> np.ndarray:
+        """Which of these assets have a finite log-likelihood and gradient."""
+        loglik, _, shared, own = self._gradients(at, rows)
+        return np.isfinite(np.column_stack([loglik, shared, own])).all(axis=1)
 
     def _gradients(self, at: Coordinates, rows: np.ndarray) -> tuple:
         """`_with_gradient` for these assets. The last answer is remembered."""

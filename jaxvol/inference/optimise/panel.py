@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.batching.compiling import brief_program
+from jaxvol.batching.running import run_batch
+from jaxvol.core import limits
 from jaxvol.core.arrays import Scalar, cast_like
-from jaxvol.core.constraints import REAL
+from jaxvol.core.constraints import REAL, Interval
 from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.precision import working_dtype
 from jaxvol.inference.space import Position, Space
@@ -52,10 +54,22 @@ class PanelSpace(eqx.Module):
         """An asset's model. `scale` is the typical size of its returns."""
         return self.given(shared).model_at(own, scale)[0]
 
-    def shared_position(self, vectors: np.ndarray) -> np.ndarray:
-        """The shared coordinates of the median of some parameter vectors."""
-        median = np.median(vectors, axis=0).astype(working_dtype())
-        return np.array(_shared_position(self, median), float)
+    def centred(self, vectors: np.ndarray) -> tuple["PanelSpace", np.ndarray]:
+        """The space for assets whose parameters are near these vectors, and the shared coordinates of their median.
+
+        A shared parameter's range may rest on own ones that have no limit themselves, as APARCH's `beta` does on
+        `delta`. It is then that of the median asset.
+        """
+        median = np.median(vectors, axis=0)
+        model = self.shared.model
+        held = np.array(list(model.params.values()))
+        for index in self.own.free:
+            if isinstance(self.own.ranges[index], Interval):
+                held[index] = median[index]
+        shared = Space(model.from_vector(held), None, self.shared.free, self.shared.ranges)
+        panel = PanelSpace(shared, self.own, self.scale)
+        vector = np.where(np.isin(np.arange(len(held)), shared.free), median, held)
+        return panel, np.array(_shared_position(panel, vector.astype(working_dtype())), float)
 
     def fixed_at(self, shared: np.ndarray) -> Space:
         """`given`, with its model in NumPy."""
@@ -68,6 +82,17 @@ def scales_of(series: Data) -> np.ndarray:
     returns = np.ma.masked_invalid(returns_of(series))
     scales = np.ma.filled(returns.std(axis=1), 0.0)
     return np.where(scales > 0, scales, np.median(scales[scales > 0]))
+
+
+def are_within_limits(model: AbstractModel, vectors: np.ndarray) -> np.ndarray:
+    """Which parameter vectors respect the ranges that their entries set for one another."""
+    if not limits.limited(model):
+        return np.ones(len(vectors), bool)
+    return run_batch(_is_within, vectors, model, vectorize=False, chunk=128, effort="brief")
+
+
+def _is_within(vector: Any, model: AbstractModel) -> Any:
+    return limits.is_within(model.from_vector(vector))
 
 
 @brief_program

@@ -81,9 +81,10 @@ def _clustered(
     inverse: _Elimination, scores: np.ndarray, dates: np.ndarray, shared: np.ndarray, owns: np.ndarray
 ) -> np.ndarray:
     """The sandwich's diagonal: the sum over the dates of the square of each one's influence on an estimate."""
+    count = dates.max() + 1
 
     def by_date(values: np.ndarray, dates_of_asset: np.ndarray) -> np.ndarray:
-        table = np.zeros((dates.max() + 1, values.shape[1]))
+        table = np.zeros((count, values.shape[1]))
         np.add.at(table, dates_of_asset, values)
         return table
 

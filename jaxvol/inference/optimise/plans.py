@@ -9,6 +9,7 @@ from jaxvol.core.arrays import take
 from jaxvol.core.observations import Data
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.optimise.estimate import Estimates
+from jaxvol.inference.optimise.panel import are_within_limits
 from jaxvol.inference.optimise.sharing import estimate_shared
 from jaxvol.inference.optimise.training import Training, train
 from jaxvol.inference.space import Space
@@ -43,9 +44,12 @@ class Plan(NamedTuple):
         since where it ends depends on where it began.
         """
         is_shared = np.ones(len(space.model.names), bool) if self.is_shared is None else self.is_shared
+        history = None
         if self.training is None:
-            return estimate_shared(space, is_shared, likelihood, series, start, earlier=earlier), None
-        return train(space, is_shared, likelihood, series, dates, self.training, start)
+            found = estimate_shared(space, is_shared, likelihood, series, start, earlier=earlier)
+        else:
+            found, history = train(space, is_shared, likelihood, series, dates, self.training, start)
+        return found._replace(converged=found.converged & are_within_limits(space.model, found.vectors)), history
 
     def estimate_panel(
         self, space: Space, likelihood: AbstractFilter, series: Data, dates: np.ndarray, start: np.ndarray

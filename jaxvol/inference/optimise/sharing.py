@@ -58,7 +58,9 @@ def estimate_shared(
     at the `earlier` estimates of nearly the same data, with NaN for a row that has none.
     """
     scales = scales_of(series)
-    panel = PanelSpace.of(space, is_shared, float(np.median(scales)))
+    vectors = estimate(space, likelihood, series, start).vectors if earlier is None else earlier
+    is_known = np.isfinite(vectors).all(axis=1)
+    panel, position = PanelSpace.of(space, is_shared, float(np.median(scales))).centred(vectors[is_known])
 
     def profile(position: np.ndarray, vectors: np.ndarray | None) -> _Profile:
         return _Profile(position, estimate(panel.fixed_at(position), likelihood, series, vectors))
@@ -78,10 +80,7 @@ def estimate_shared(
             best = higher
         return best, False
 
-    vectors = estimate(space, likelihood, series, start).vectors if earlier is None else earlier
-    is_known = np.isfinite(vectors).all(axis=1)
-    position = panel.shared.off_ends(panel.shared_position(vectors[is_known]), _OFF_ENDS)
-    best, converged = climbed(profile(position, earlier))
+    best, converged = climbed(profile(panel.shared.off_ends(position, _OFF_ENDS), earlier))
     # An asset's own estimate has been followed from step to step, and another maximum may have become higher.
     while panel.own.free:
         afresh = profile(best.position, None).estimates

@@ -6,6 +6,7 @@ best epoch is the one that is kept.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from jaxvol.core.parameters import is_weight
 from jaxvol.core.precision import on_host, working_dtype
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.optimise.estimate import Estimates, evaluated
-from jaxvol.inference.optimise.minibatches import Coordinates, TrainingPanel, training_loglik
+from jaxvol.inference.optimise.minibatches import Coordinates, Scores, TrainingPanel, training_loglik
 from jaxvol.inference.space import Space
 
 _MOST_EPOCHS = 2000
@@ -55,6 +56,8 @@ class Training(NamedTuple):
         The assets in a minibatch.
     seed
         The seed of the order in which assets are taken.
+    must_level_off
+        Whether an estimate counts as converged only once its score has stopped rising.
     """
 
     optimizer: Any
@@ -62,6 +65,7 @@ class Training(NamedTuple):
     validation: float | int | None
     batch_size: int | None
     seed: int
+    must_level_off: bool = True
 
 
 class Trained(NamedTuple):
@@ -100,25 +104,26 @@ def train(
     panel = TrainingPanel(space, is_shared, likelihood, series, held, training.batch_size)
     given = np.broadcast_to(np.nan if start is None else start, (len(series), len(is_shared)))
     first = panel.start(given)
-    judged = 1 if panel.held_count else 0
     gains = np.array([_GAIN_A_WEIGHT if is_weight(name) else _GAIN_A_PARAMETER for name in space.model.names])
     of_parameters = gains[list(panel.space.shared.free)].sum() + len(series) * gains[list(panel.space.own.free)].sum()
     worthwhile = max(of_parameters, _GAIN_A_RETURN * panel.counts.sum())
-    best, history, has_levelled = _epochs(panel, first, training, judged, worthwhile)
+    best, history, has_levelled = _epochs(panel, first, training, worthwhile)
 
-    score = history[:, judged].max()
-    converged = has_levelled and np.isfinite(score) and _easy_gain(panel, best, judged) < score + max(1, 5 * worthwhile)
+    highest = max(scores.deciding for scores in history)
+    converged = panel.has_gradient(best, np.arange(len(series))) & np.isfinite(highest)
+    if training.must_level_off:
+        converged &= has_levelled and _highest_nearby(panel, best) < highest + max(1, 5 * worthwhile)
+    if panel.space.own.free:  # those learn nothing from days that were held out
+        converged &= panel.counts >= FEWEST_OBSERVATIONS
     found = evaluated(space, likelihood, series, panel.vectors(best))
-    # An asset's own parameters learn nothing from days that were held out.
-    has_learnt = (panel.counts >= FEWEST_OBSERVATIONS) | (not panel.space.own.free)
-    sizes = np.array([panel.counts.sum(), panel.held_count or np.nan])
-    return Trained(found._replace(converged=found.converged & converged & has_learnt), history / sizes)
+    sizes = np.array([panel.counts.sum(), max(panel.held_count, 1)])
+    return Trained(found._replace(converged=found.converged & converged), np.array(history) / sizes)
 
 
 def _epochs(
-    panel: TrainingPanel, at: Coordinates, training: Training, judged: int, worthwhile: float
-) -> tuple[Coordinates, np.ndarray, bool]:
-    """The best epoch's coordinates by the score numbered `judged`, every epoch's scores, and whether those levelled."""
+    panel: TrainingPanel, at: Coordinates, training: Training, worthwhile: float
+) -> tuple[Coordinates, list[Scores], bool]:
+    """The best epoch's coordinates, every epoch's scores, and whether those stopped gaining anything `worthwhile`."""
     epochs = training.epochs or _MOST_EPOCHS
     patience = max(-(-_PATIENCE_STEPS // panel.batches), _PATIENCE_EPOCHS)
     stops_early = training.epochs is None or training.validation is not None
@@ -129,7 +134,7 @@ def _epochs(
     state = _init(optimiser, at)
     best = at
     history = [panel.scores(at)]
-    highest = to_beat = history[0][judged]
+    highest = to_beat = history[0].deciding
     last_gain = 0
     for epoch in range(1, epochs + 1):
         for batch in panel.minibatches(rng):
@@ -138,7 +143,7 @@ def _epochs(
             at, state = _step(optimiser, at, state, loss, gradient, np.asarray(paces[0], working_dtype()), problem)
             at = jax.device_get(at)
         history.append(panel.scores(at))
-        score = history[-1][judged]
+        score = history[-1].deciding
         if score > highest:
             best = at
             highest = score
@@ -153,13 +158,15 @@ def _epochs(
             state = _init(optimiser, at)
             last_gain = epoch
         elif stops_early:
-            return best, np.array(history), True
+            return best, history, True
 
-    scores = np.array(history)[:, judged]
-    return best, np.array(history), bool(highest <= scores[: -min(patience, -(-epochs // 5))].max() + worthwhile)
+    # The epochs ran out. A short run is judged by its last fifth.
+    last_stretch = min(patience, math.ceil(epochs / 5))
+    highest_before = max(scores.deciding for scores in history[:-last_stretch])
+    return best, history, highest <= highest_before + worthwhile
 
 
-def _easy_gain(panel: TrainingPanel, at: Coordinates, judged: int) -> float:
+def _highest_nearby(panel: TrainingPanel, at: Coordinates) -> float:
     """The highest score along the gradient. Steps that are far too short or too long also leave the score level."""
     _, gradient = panel.gradient(at, panel.batch(np.arange(len(panel.scales))))
     size = max(np.abs(part).max(initial=0) for part in gradient)
@@ -168,7 +175,7 @@ def _easy_gain(panel: TrainingPanel, at: Coordinates, judged: int) -> float:
     probes = [
         jax.tree.map(lambda a, g, step=step: (a - step / size * g).astype(a.dtype), at, gradient) for step in _PROBES
     ]
-    return max(panel.scores(probe)[judged] for probe in probes)
+    return max(panel.scores(probe).deciding for probe in probes)
 
 
 @functools.cache
@@ -217,17 +224,19 @@ def fingerprint(optimizer: Any) -> str:
     """An optimiser is made of functions, so it is known by where it goes on a small problem."""
     import optax  # slow to import
 
-    def loss(position: Any) -> Any:
-        return jnp.sum(jnp.cosh(position - 1))
+    def loss(position: Any, time: Any) -> Any:
+        """Its minimum moves, so that late steps matter too."""
+        return sum(jnp.sum(jnp.hypot(1, part - time / 100)) for part in position)
 
-    def step(carry: tuple, _: None) -> tuple[tuple, Any]:
+    def step(carry: tuple, time: Any) -> tuple[tuple, Any]:
         position, state = carry
-        value, gradient = jax.value_and_grad(loss)(position)
-        updates, state = transformation.update(gradient, state, position, value=value, grad=gradient, value_fn=loss)
+        now = functools.partial(loss, time=time)
+        value, gradient = jax.value_and_grad(now)(position)
+        updates, state = transformation.update(gradient, state, position, value=value, grad=gradient, value_fn=now)
         return (optax.apply_updates(position, updates), state), position
 
     transformation = optax.with_extra_args_support(optimizer)
     with on_host():
-        first = jnp.array([-2.0, 0.5, 3.0])
-        path = jax.lax.scan(step, (first, transformation.init(first)), length=100)[1]
-    return digest(np.asarray(path, np.float32).round(4))
+        first = Coordinates(jnp.array([-2.0, 0.5]), jnp.array([[3.0]]))
+        path = jax.lax.scan(step, (first, transformation.init(first)), jnp.arange(_MOST_EPOCHS))[1]
+    return digest(*(np.asarray(part, np.float32).round(4) for part in path))

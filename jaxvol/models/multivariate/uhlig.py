@@ -98,7 +98,7 @@ class UhligWishart(AbstractConjugate):
 
     def learning_rate(self) -> Any:
         """A day's outer product counts as one more degree of freedom."""
-        return 1 / (np.asarray(self.nu) - self.size)
+        return 1 / (self.nu - self.size)
 
     def spread(self, level: float, seen: np.ndarray) -> np.ndarray:
         """A quantile of an asset's variance over its mean. That is inverse gamma, and narrows once a day is seen."""

@@ -37,13 +37,12 @@ def unconstrain_jointly(model: Any, fixed: list[str]) -> dict[str, Array]:
 
 def constrain_jointly(model: Any, free: dict[str, Array]) -> Any:
     check_shapes(model, free, _shapes(model))
-    return _constrained(model, free) if free else model
+    return _constrained(cast_like(model, next(iter(free.values()))), free) if free else model
 
 
 @jax.jit
 def _constrained(model: Any, free: dict[str, Array]) -> Any:
     like = next(iter(free.values()))
-    model = cast_like(model, like)
     space = _space(model, free)
     ranges: list[Constraint] = []
     for _, block, listed in space.parts():

@@ -172,3 +172,23 @@ def test_what_cannot_be_shared_is_refused(panel, model, options, message):
             verb(model, panel, **options)
     with pytest.raises(jv.ModelError, match="needs method='ml'"):
         jv.backtest("sv", panel, window=400, method="posterior", shared="all")
+
+
+@pytest.mark.slow
+def test_one_asset_at_its_limit_leaves_the_shared_error_alone():
+    y = jv.simulate(jv.GJR(alpha=0.05, gamma=0.08, beta=0.85), 800, paths=4).returns
+    y[:, 0] = jv.simulate(jv.IGARCH(alpha=0.3), 800, seed=1).returns * np.exp(np.linspace(0, 4, 800))
+    fit = jv.fit("gjr", y, shared=["beta"])
+    assert any("Column 0 puts" in note and "edge" in note for note in fit.notes)
+    assert np.isfinite(fit.stderr["beta[1]"]).all()
+
+
+@pytest.mark.slow
+def test_a_shared_range_is_that_of_the_assets_own_power_and_a_shared_level_follows_the_units():
+    truth = jv.APARCH(omega=0.01, alpha=0.09, gamma=0.0, beta=0.923, delta=1.0)
+    y = jv.simulate(truth, 3000, paths=4).returns
+    fit = jv.fit("aparch", y, shared=["alpha", "beta"])
+    assert fit.converged.all() and fit.loglik.sum() > float(jv.loglik(truth, y))
+    plain, small = (jv.fit("egarch", y / factor, shared=["omega", "alpha", "beta"]) for factor in (1, 100))
+    assert small.loglik.sum() - y.size * np.log(100) == pytest.approx(plain.loglik.sum(), abs=1e-3)
+    assert jv.fit("egarch", y / 100, shared=["omega", "alpha"]).loglik.sum() > small.loglik.sum()

@@ -1,6 +1,7 @@
 """First-order training: of networks, and of ordinary models, whose maximum is known."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
@@ -126,3 +127,31 @@ def test_a_trained_network_forecasts_backtests_and_is_saved(kind, panel, tmp_pat
 def test_impossible_training_is_refused(panel, options, error, message):
     with pytest.raises(error, match=message):
         jv.fit("garch", panel, **options)
+
+
+@pytest.mark.slow
+def test_an_asset_whose_gradient_is_nan_is_not_called_converged(panel):
+    class Kinked(PlantedNews):
+        def impact(self, error):
+            return 0.1 * jnp.sqrt(self.beta * error**2)
+
+    y = panel[:, :2].copy()
+    y[100, 1] = 0
+    with pytest.warns(jv.ConvergenceWarning, match="Column 1 .* gradient is finite"):
+        fit = jv.fit(Kinked(), y, shared=["beta"], batch_size=2)
+    assert fit.converged.tolist() == [True, False]
+
+
+@pytest.mark.slow
+def test_a_backtest_does_not_score_an_asset_that_had_only_held_out_days(panel, tmp_path):
+    y = panel[:, :2].copy()
+    y[:440, 1] = np.nan
+    rates = optax.multi_transform(
+        {"slow": optax.sgd(0.01), "fast": optax.adam(0.05)}, lambda at: type(at)("slow", "fast")
+    )
+    options = {"shared": ["beta"], "epochs": 5, "validation": 0.2, "optimizer": rates, "checkpoint": tmp_path / "study"}
+    with pytest.warns(jv.ConvergenceWarning, match="not-converged"):
+        study = jv.backtest("garch", y, window=499, steps=1, **options)
+    assert study.forecasts["status"].tolist() == ["ok", "not-converged"]
+    with pytest.raises(jv.ModelError, match=r"other settings \(optimizer\)"):
+        jv.backtest("garch", y, window=499, steps=1, **options | {"optimizer": optax.adam(0.05)})
