@@ -278,8 +278,8 @@ def test_a_shapes_derivative_at_a_fixed_quantile_is_that_of_the_expectation(mode
             keys
         )
 
-    slopes = jax.jvp(payoffs, (0.0,), (1.0,))[1]
-    differences = (payoffs(0.1) - payoffs(-0.1)) / 0.2
+    slopes = np.asarray(jax.jvp(payoffs, (0.0,), (1.0,))[1])
+    differences = np.asarray(payoffs(0.1) - payoffs(-0.1)) / 0.2
     error = np.std(slopes - differences) / np.sqrt(len(keys))
     assert abs(slopes.mean()) > 5 * error
     assert slopes.mean() == pytest.approx(differences.mean(), abs=4 * error, rel=0.01)

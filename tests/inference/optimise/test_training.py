@@ -153,5 +153,5 @@ def test_a_backtest_does_not_score_an_asset_that_had_only_held_out_days(panel, t
     with pytest.warns(jv.ConvergenceWarning, match="not-converged"):
         study = jv.backtest("garch", y, window=499, steps=1, **options)
     assert study.forecasts["status"].tolist() == ["ok", "not-converged"]
-    with pytest.raises(jv.ModelError, match=r"other settings \(optimizer\)"):
+    with pytest.raises(jv.ModelError, match=r"other settings \(optimizer was"):
         jv.backtest("garch", y, window=499, steps=1, **options | {"optimizer": optax.adam(0.05)})
