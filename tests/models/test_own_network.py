@@ -102,6 +102,7 @@ def test_a_fit_recovers_what_was_simulated(model, fit, returns):
 
 
 @pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")  # it may drift along a ridge for ever
+@pytest.mark.slow
 def test_a_search_over_every_weight_ends_at_least_as_high(model, fit, returns):
     whole = jv.fit(model, returns)
     assert whole.loglik > fit.loglik - 1e-3

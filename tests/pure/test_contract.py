@@ -162,6 +162,7 @@ def test_simulate(name, model, data):
         check_random_gradient(at, point)
 
 
+@pytest.mark.slow
 def test_fit(model):
     if needs_particles(model) or model.unidentified():
         with pytest.raises(jv.ModelError, match=r"pure\.fit has no method|rests on its prior"):

@@ -13,14 +13,11 @@ from jaxvol.core.seeds import key_from
 from jaxvol.models.multivariate.latent import AbstractJointLatent
 from jaxvol.verbs.multivariate.methods import methods_for
 
-pytestmark = pytest.mark.usefixtures("x64")
-QUICK = ("mewma",)
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 HORIZON = 3
 
 
-@pytest.fixture(
-    params=[pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MODELS], scope="module"
-)
+@pytest.fixture(params=MODELS, scope="module")
 def model(request):
     return MODELS[request.param].sized(3)
 

@@ -40,6 +40,7 @@ def test_a_batch_of_models_and_late_listings_gives_what_each_gives_alone(y, x64)
         np.testing.assert_allclose(estimates[row], jv.fit(model, panel[row]).params, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_under_jit_only_the_persistent_lane_needs_a_larger_grid(sp500, x64):
     y = sp500.to_numpy()
     models = stack(jv.SV(), PERSISTENT)
@@ -283,3 +284,9 @@ def test_a_shapes_derivative_at_a_fixed_quantile_is_that_of_the_expectation(mode
     error = np.std(slopes - differences) / np.sqrt(len(keys))
     assert abs(slopes.mean()) > 5 * error
     assert slopes.mean() == pytest.approx(differences.mean(), abs=4 * error, rel=0.01)
+
+
+def test_a_multivariate_models_forecast_is_its_verbs(y, x64):
+    table = y[:90].reshape(30, 3)
+    expected = jv.filter("mewma", table).forecast_covariance(2)
+    np.testing.assert_allclose(jax.jit(lambda table: pure.forecast("mewma", table, 2))(table), expected)

@@ -40,7 +40,7 @@ def fit_jointly(model: Any, y: Array, method: Any, fixed: Any) -> tuple[Any, Sca
     model, held = holding(model, fixed)
     check_searchable(model, name, held)
     with jax.default_matmul_precision("highest"):
-        found = estimate_jointly(model, name, y, held, {}, Searches(_each_margin, _jointly))
+        found = estimate_jointly(cast_like(model, y), name, y, held, {}, Searches(_each_margin, _jointly))
     has_data = jnp.all(jnp.sum(~jnp.isnan(y), axis=0) >= FEWEST_OBSERVATIONS)
     return cast_like(found.model, y), jnp.asarray(found.loglik), found.converged & has_data
 

@@ -16,7 +16,7 @@ from jaxvol.core.constraints import REAL, Constraint
 from jaxvol.core.parameters import array_name, unknown_parameter
 from jaxvol.inference.multivariate.space import BlockSpace
 from jaxvol.models.multivariate.margins import AbstractMargins
-from jaxvol.pure.parameters import array_shapes, at_coordinates, check_shapes, coordinates, short_of_rounding
+from jaxvol.pure.coordinates import array_shapes, at_coordinates, check_shapes, coordinates, short_of_rounding
 
 
 def unconstrain_jointly(model: Any, fixed: list[str]) -> dict[str, Array]:
