@@ -59,6 +59,8 @@ def run_batch(
         room = min(placement.budget, _CPU_CHUNK_BYTES)
     if count == 1 and vectorize:
         chunk = 1
+    # A chunk is padded with copies of an item, which for a very long series would cost more than the work.
+    item_bytes = max(item_bytes, sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(items)) // max(count, 1))
     while chunk > 1 and chunk * item_bytes > room:
         chunk //= 2
     if processes == 1 or count == 1:
