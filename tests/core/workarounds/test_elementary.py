@@ -110,7 +110,8 @@ def test_our_forms_lower_for_a_tpu_and_a_gpu():
 
     text = exported(jax.value_and_grad(total), MODERATE)
     assert not faults(text) and not inexact_on_a_tpu(text)
-    assert len(inexact_on_a_tpu(jax.jit(total).lower(MODERATE).as_text())) == 4
+    uncompensated = jax.export.export(jax.jit(total), platforms=["tpu"])(MODERATE)
+    assert len(inexact_on_a_tpu(uncompensated.mlir_module())) == 4
 
 
 def forecasts(model, dtype):
