@@ -110,8 +110,8 @@ def test_our_forms_lower_for_a_tpu_and_a_gpu():
 
     text = exported(jax.value_and_grad(total), MODERATE)
     assert not faults(text) and not inexact_on_a_tpu(text)
-    uncompensated = jax.export.export(jax.jit(total), platforms=["tpu"])(MODERATE)
-    assert len(inexact_on_a_tpu(uncompensated.mlir_module())) == 4
+    uncompensated = jax.jit(total).trace(MODERATE).lower(lowering_platforms=("tpu",))
+    assert len(inexact_on_a_tpu(uncompensated.as_text())) == 4
 
 
 def forecasts(model, dtype):
