@@ -32,7 +32,8 @@ def faults(text):
 
 def inexact_on_a_tpu(text):
     """The operations in a program that a TPU may get wrong by thousands of ulp, and that we have our own form of."""
-    return set(re.findall(r"hlo\.(log|log_plus_one|exponential_minus_one|lgamma) ", text))
+    operations = re.findall(r"hlo\.(log|log_plus_one|exponential_minus_one|lgamma) ", text)
+    return {*operations, *re.findall(r"call @(lgamma)\(", text)}  # JAX 0.12 writes that one out as a function
 
 
 def communicates(compiled):
