@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import as_float, cast_like, is_traced
 from jaxvol.core.discrete import refusing_derivatives
-from jaxvol.core.errors import DataError, ModelError
+from jaxvol.core.errors import DataError
 from jaxvol.core.observations import Data, Observations
 from jaxvol.filters import Grid, Recursion
 from jaxvol.filters.particle.base import AbstractParticleFilter
@@ -17,6 +17,7 @@ from jaxvol.io.panel import as_panel
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.verbs import methods
 from jaxvol.verbs.filtering import traced_rows
+from jaxvol.verbs.multivariate.dispatch import refuse_unused
 
 _RESAMPLING = (
     "{function} cannot be differentiated through a particle filter: resampling is a discrete draw, so the derivative "
@@ -60,8 +61,7 @@ def panel_for(model: Any, y: Any, x: Any) -> tuple[Any, Array]:
     If the model cannot take a day with some returns missing, and there is one, the returns are all infinite. Whatever
     is made of them is then NaN.
     """
-    if x is not None:
-        raise ModelError(f"{type(model).__name__} is a multivariate model, and takes no x=.")
+    refuse_unused(model, x=x)
     values = as_array(y)
     if values.ndim != 2:
         raise DataError(f"Expected a table with time first, not an array of shape {values.shape}.")

@@ -154,14 +154,14 @@ def fit(
     free = np.isin(model.names, space.names)
     vectors = np.where(free, found.vectors, list(space.model.params.values()))
     is_shared = np.zeros_like(free) if plan is None or plan.is_shared is None else plan.is_shared
-    common = np.array(model.names)[is_shared].tolist()
-    own = np.array(model.names)[free & ~is_shared].tolist()
+    shared_names = np.array(model.names)[is_shared].tolist()
+    own_names = np.array(model.names)[free & ~is_shared].tolist()
     at_limit = np.zeros(vectors.shape, bool)
     problems = {}
     for asset, vector in enumerate(vectors):
         subject = sample.panel.name(asset)
         unit = _in_standard_units(model, vector, sample.returns[asset])
-        at_limit[asset] = _on_edge(unit, own, ()) | _on_edge(unit, common, own)
+        at_limit[asset] = _on_edge(unit, own_names, ()) | _on_edge(unit, shared_names, own_names)
         if at_limit[asset].any():
             edge = ", ".join(np.array(model.names)[at_limit[asset]])
             notes[asset].append(f"{subject} puts {edge} on the edge of its range, where there is no standard error.")
@@ -170,7 +170,7 @@ def fit(
                 f"{subject} puts the persistence at its limit of 1, so its variance may not be stationary."
             )
         if not found.converged[asset]:
-            advice = _advice(unit, bool(common), trained=bool(histories), noisy=found.information is not None)
+            advice = _advice(unit, bool(shared_names), trained=bool(histories), noisy=found.information is not None)
             problems[asset] = f"{subject} did not reach a maximum of the likelihood. {advice}"
         elif not found.accurate[asset]:
             problems[asset] = (

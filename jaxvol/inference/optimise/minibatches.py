@@ -93,22 +93,19 @@ class TrainingPanel:
         chunk = _BATCH_SIZE // 2 if vectorize else _BATCH_SIZE
         return run_batch(function, items, shared, self.space, self.likelihood, vectorize=vectorize, chunk=chunk)
 
-    def start(self, given: np.ndarray) -> Coordinates:
-        """At the model's first start for each asset, and for a shared parameter at the median of those."""
-        whole = Space(
-            self.space.own.model,
-            None,
-            tuple(sorted(self.space.shared.free + self.space.own.free)),
-            self.space.own.ranges,
-        )
+    def start(self, whole: Space, given: np.ndarray) -> Coordinates:
+        """At the model's first start for each asset, and for a shared parameter at the median of those.
+
+        `whole` is the space of all the free parameters, shared or not.
+        """
         vectors = run_batch(_first_start, (self.training, given), whole, vectorize=False, chunk=128, effort="brief")
         is_sound = np.isfinite(vectors).all(axis=1) & (self.counts > 1)
         if is_sound.any():
             vectors[~is_sound] = np.median(vectors[is_sound], axis=0)
         self.space, shared = self.space.centred(vectors)
         items = vectors, self.scales
-        own = run_batch(_own_position, items, self.space, shared, vectorize=False, chunk=128, effort="brief")
-        return Coordinates(shared.astype(working_dtype()), own)
+        own_positions = run_batch(_own_position, items, self.space, shared, vectorize=False, chunk=128, effort="brief")
+        return Coordinates(shared.astype(working_dtype()), own_positions)
 
     def vectors(self, at: Coordinates) -> np.ndarray:
         items = at.own, self.scales
@@ -140,17 +137,17 @@ class TrainingPanel:
 
     def gradient(self, at: Coordinates, batch: Minibatch) -> tuple[Any, Coordinates]:
         """A minibatch's loss and its gradient. An asset whose gradient is not finite is left out."""
-        loglik, _, shared, own = self._gradients(at, batch.rows)
+        loglik, _, shared_gradients, own_gradients = self._gradients(at, batch.rows)
         is_finite = self.has_gradient(at, batch.rows)
-        own_gradients = np.zeros_like(at.own)
-        own_gradients[batch.rows[is_finite]] = own[is_finite]
-        totals = loglik[is_finite].sum(), Coordinates(shared[is_finite].sum(axis=0), own_gradients)
+        by_asset = np.zeros_like(at.own)
+        by_asset[batch.rows[is_finite]] = own_gradients[is_finite]
+        totals = loglik[is_finite].sum(), Coordinates(shared_gradients[is_finite].sum(axis=0), by_asset)
         return jax.tree.map(lambda total: np.asarray(total / -batch.count, working_dtype()), totals)
 
     def has_gradient(self, at: Coordinates, rows: np.ndarray) -> np.ndarray:
         """Which of these assets have a finite log-likelihood and gradient."""
-        loglik, _, shared, own = self._gradients(at, rows)
-        return np.isfinite(np.column_stack([loglik, shared, own])).all(axis=1)
+        loglik, _, shared_gradients, own_gradients = self._gradients(at, rows)
+        return np.isfinite(np.column_stack([loglik, shared_gradients, own_gradients])).all(axis=1)
 
     def _gradients(self, at: Coordinates, rows: np.ndarray) -> tuple:
         """`_with_gradient` for these assets. The last answer is remembered."""
@@ -163,8 +160,8 @@ class TrainingPanel:
 
 def training_loglik(item: tuple, shared: Position, space: PanelSpace, likelihood: AbstractFilter) -> tuple:
     """One asset's log-likelihood, and the nodes that a grid needs. Only its first derivative is right."""
-    own, scale, y = item
-    model = space.model_at(shared, own, scale)
+    own_position, scale, y = item
+    model = space.model_at(shared, own_position, scale)
     if isinstance(model, AbstractRecursive) and any(map(is_weight, model.names)):
         loglik = linearised_terms(model, y).sum()
         needed = jnp.zeros_like(loglik)
@@ -185,8 +182,8 @@ def _with_gradient(item: tuple, shared: Position, space: PanelSpace, likelihood:
 
 def _loglik(item: tuple, shared: Position, space: PanelSpace, likelihood: AbstractFilter) -> tuple[Scalar, Scalar]:
     """One asset's log density on the days that are wanted, and the nodes that a grid needs."""
-    own, scale, y, wanted = item
-    terms, needed = likelihood.unchecked_terms(space.model_at(shared, own, scale), y)
+    own_position, scale, y, wanted = item
+    terms, needed = likelihood.unchecked_terms(space.model_at(shared, own_position, scale), y)
     return jnp.sum(terms, where=wanted & ~jnp.isnan(returns_of(y))), needed
 
 
@@ -202,5 +199,5 @@ def _own_position(item: tuple, space: PanelSpace, shared: Position) -> Position:
 
 
 def _vector(item: tuple, space: PanelSpace, shared: Position) -> Any:
-    own, scale = item
-    return space.model_at(shared, own, scale).to_vector()
+    own_position, scale = item
+    return space.model_at(shared, own_position, scale).to_vector()

@@ -38,12 +38,12 @@ class PanelSpace(eqx.Module):
     @staticmethod
     def of(space: Space, is_shared: np.ndarray, scale: float) -> "PanelSpace":
         """Split an optimiser's space by a mask over all the model's parameters."""
-        shared = tuple(index for index in space.free if is_shared[index])
-        own = tuple(index for index in space.free if not is_shared[index])
-        ranges = tuple(REAL if index in own else bounds for index, bounds in enumerate(space.ranges))
-        return PanelSpace(
-            Space(space.model, None, shared, ranges), Space(space.model, None, own, space.ranges), np.float64(scale)
-        )
+        shared_places = tuple(index for index in space.free if is_shared[index])
+        own_places = tuple(index for index in space.free if not is_shared[index])
+        ranges = tuple(REAL if index in own_places else bounds for index, bounds in enumerate(space.ranges))
+        shared_space = Space(space.model, None, shared_places, ranges)
+        own_space = Space(space.model, None, own_places, space.ranges)
+        return PanelSpace(shared_space, own_space, np.float64(scale))
 
     def given(self, shared: Position) -> Space:
         """The space of an asset's own parameters, with the shared ones fixed at this position."""

@@ -105,10 +105,12 @@ def _profile_derivatives(
     gradients, hessians = (part.astype(float) for part in found)
     if not np.isfinite(hessians).all():
         return gradients.sum(axis=0)[: len(at.position)], np.full((len(at.position),) * 2, np.nan)
-    shared, own = np.s_[: len(at.position)], np.s_[len(at.position) :]
-    regression = hessians[:, shared, own] @ np.linalg.pinv(hessians[:, own, own], _FLAT, hermitian=True)
-    gradient = gradients[:, shared] - np.einsum("aso,ao->as", regression, gradients[:, own])
-    hessian = hessians[:, shared, shared] - regression @ hessians[:, own, shared]
+    shared_part = np.s_[: len(at.position)]
+    own_part = np.s_[len(at.position) :]
+    own_inverses = np.linalg.pinv(hessians[:, own_part, own_part], _FLAT, hermitian=True)
+    regression = hessians[:, shared_part, own_part] @ own_inverses
+    gradient = gradients[:, shared_part] - np.einsum("aso,ao->as", regression, gradients[:, own_part])
+    hessian = hessians[:, shared_part, shared_part] - regression @ hessians[:, own_part, shared_part]
     return gradient.sum(axis=0), hessian.sum(axis=0)
 
 

@@ -103,7 +103,7 @@ def train(
     held = dates >= held_out_from(dates, series, training.validation)
     panel = TrainingPanel(space, is_shared, likelihood, series, held, training.batch_size)
     given = np.broadcast_to(np.nan if start is None else start, (len(series), len(is_shared)))
-    first = panel.start(given)
+    first = panel.start(space, given)
     gains = np.array([_GAIN_A_WEIGHT if is_weight(name) else _GAIN_A_PARAMETER for name in space.model.names])
     of_parameters = gains[list(panel.space.shared.free)].sum() + len(series) * gains[list(panel.space.own.free)].sum()
     worthwhile = max(of_parameters, _GAIN_A_RETURN * panel.counts.sum())
