@@ -18,7 +18,6 @@ from jaxvol.batching.compiling import brief_program
 from jaxvol.batching.fingerprint import digest
 from jaxvol.core.arrays import Scalar
 from jaxvol.core.observations import FEWEST_OBSERVATIONS, Data, returns_of
-from jaxvol.core.parameters import is_weight
 from jaxvol.core.precision import on_host, working_dtype
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.optimise.estimate import Estimates, evaluated
@@ -33,9 +32,7 @@ _PATIENCE_EPOCHS = 5
 # Each time that it does, the default optimiser goes back to the best epoch and takes steps of the next of these sizes.
 _PACES = (1.0, 0.3, 0.1)
 # A gain worth having, in log-likelihood: the larger of so much for each parameter, and so much for each return.
-# A network's weights go on gaining for far longer, by fitting noise.
 _GAIN_A_PARAMETER = 2e-3
-_GAIN_A_WEIGHT = 1e-2
 _GAIN_A_RETURN = 1e-5
 # The lengths of the steps along the gradient by which the end is checked.
 _PROBES = np.geomspace(1e-3, 0.3, 6)
@@ -104,9 +101,8 @@ def train(
     panel = TrainingPanel(space, is_shared, likelihood, series, held, training.batch_size)
     given = np.broadcast_to(np.nan if start is None else start, (len(series), len(is_shared)))
     first = panel.start(space, given)
-    gains = np.array([_GAIN_A_WEIGHT if is_weight(name) else _GAIN_A_PARAMETER for name in space.model.names])
-    of_parameters = gains[list(panel.space.shared.free)].sum() + len(series) * gains[list(panel.space.own.free)].sum()
-    worthwhile = max(of_parameters, _GAIN_A_RETURN * panel.counts.sum())
+    parameters = sum(part.size for part in first)
+    worthwhile = max(_GAIN_A_PARAMETER * parameters, _GAIN_A_RETURN * panel.counts.sum())
     best, history, has_levelled = _epochs(panel, first, training, worthwhile)
 
     highest = max(scores.deciding for scores in history)
