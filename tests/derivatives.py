@@ -60,6 +60,8 @@ def check_random_gradient(function, point):
     direction = as_dtype(some_direction(point), np.float32)
     step = 5e-3  # near the cube root of the precision, where rounding and curvature do equal harm
     ends = [jax.tree.map(lambda a, b, d=d: (a + d * b).astype(np.float32), point, direction) for d in (step, -step)]
-    up, down = (float(weighted_sum(as_dtype(function(end), float))) for end in ends)
+    outputs = [function(end) for end in ends]
+    assert all(leaf.dtype == np.float32 for leaf in jax.tree.leaves(outputs))
+    up, down = (float(weighted_sum(as_dtype(output, float))) for output in outputs)
     found, size = slope(function, point, direction)
     assert abs(found - (up - down) / (2 * step)) < 0.02 * size

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import as_float, cast_like, is_traced
+from jaxvol.core.arrays import as_float, cast_like
 from jaxvol.core.discrete import refusing_derivatives
 from jaxvol.core.errors import DataError
 from jaxvol.core.observations import Data, Observations
 from jaxvol.filters import Grid, Recursion
 from jaxvol.filters.particle.base import AbstractParticleFilter
-from jaxvol.io.panel import as_panel
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.verbs import methods
 from jaxvol.verbs.filtering import traced_rows
 from jaxvol.verbs.multivariate.dispatch import refuse_unused
+from jaxvol.verbs.tracing import has_refused_gap, traced_table
 
 _RESAMPLING = (
     "{function} cannot be differentiated through a particle filter: resampling is a discrete draw, so the derivative "
@@ -26,13 +26,9 @@ _RESAMPLING = (
 )
 
 
-def as_array(y: Any) -> Array:
-    """Returns in JAX, with time first. An array keeps its dtype, and a table takes JAX's default."""
-    is_array = isinstance(y, np.ndarray | jax.Array) or is_traced(y)
-    values = as_float(y if is_array else as_panel(y).values.T)
-    if values.ndim not in (1, 2) or not values.size:
-        raise DataError(f"Expected a series, or a table with time first, not an array of shape {values.shape}.")
-    return values
+def _in_own_dtype(y: Any) -> Any:
+    """A NumPy array goes to JAX as it is. Read as a table, it would take JAX's default dtype."""
+    return as_float(y) if isinstance(y, np.ndarray) else y
 
 
 def each_series(model: AbstractModel, y: Any, x: Any, *, calendars: bool) -> Data:
@@ -41,7 +37,7 @@ def each_series(model: AbstractModel, y: Any, x: Any, *, calendars: bool) -> Dat
         if x is not None:
             raise DataError("Observations hold their own regressors and measures, so they take no x=.")
         return jax.tree.map(lambda values: values[None], model.named_series(y))
-    return traced_rows(model, as_float(y) if isinstance(y, np.ndarray) else y, x, calendars=calendars)
+    return traced_rows(model, _in_own_dtype(y), x, calendars=calendars)
 
 
 def one_series(model: AbstractModel, y: Any, x: Any) -> Data:
@@ -62,12 +58,8 @@ def panel_for(model: Any, y: Any, x: Any) -> tuple[Any, Array]:
     is made of them is then NaN.
     """
     refuse_unused(model, x=x)
-    values = as_array(y)
-    if values.ndim != 2:
-        raise DataError(f"Expected a table with time first, not an array of shape {values.shape}.")
-    if not model.takes_gaps:
-        missing = jnp.isnan(values)
-        values = jnp.where(jnp.any(missing.any(axis=1) & ~missing.all(axis=1)), jnp.inf, values)
+    values = traced_table(_in_own_dtype(y))
+    values = jnp.where(has_refused_gap(model, values), jnp.inf, values)
     return cast_like(model.sized(values.shape[1]), values), values
 
 

@@ -112,10 +112,10 @@ def simulate(
         return _drawn(cast_like(model, model.to_vector()), key, n, None, _regressors(model, x, n), None)
 
     listed = Listed.of(one_series(model, after, None))
-    start, is_sound = _start(
-        model, state_filter("pure.simulate", model, method), listed, jax.random.fold_in(key, 2**31)
-    )
-    drawn = _drawn(cast_like(model, listed.y), key, n, start, _regressors(model, x, n), listed)
+    likelihood = state_filter("pure.simulate", model, method)
+    model = cast_like(model, listed.y)
+    start, is_sound = _start(model, likelihood, listed, jax.random.fold_in(key, 2**31))
+    drawn = _drawn(model, key, n, start, _regressors(model, x, n), listed)
     trust = jnp.where(is_sound & ~jnp.isnan(returns_of(listed.y)[0]), 1, jnp.nan).astype(listed.y.dtype)
     return drawn._replace(returns=drawn.returns * trust, variance=drawn.variance * trust)
 
@@ -154,7 +154,7 @@ def _start(model: Any, likelihood: Any, listed: Listed, key: PRNGKeyArray) -> tu
         state = take(cloud.particles, jax.random.choice(key, len(cloud.weights), p=cloud.weights))
         return (state, _last_shock(model, listed)), jnp.array(True)
     if not isinstance(likelihood, Grid):
-        return _last_state(cast_like(model, listed.y), listed), jnp.array(True)
+        return _last_state(model, listed), jnp.array(True)
 
     last = listed.known - 1
     reach = jnp.where(jnp.arange(len(listed.y)) == last, likelihood.width, 0)
@@ -173,7 +173,7 @@ _last_state = jax.jit(last_state)
 
 
 def _last_shock(model: AbstractModel, listed: Listed) -> Scalar:
-    return returns_of(cast_like(model, listed.y).observed(listed.y))[listed.known - 1]
+    return returns_of(model.observed(listed.y))[listed.known - 1]
 
 
 @jax.jit

@@ -13,8 +13,8 @@ from jaxvol.batching.job import job
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import Scalar, as_float, is_traced
-from jaxvol.core.errors import DataError, ModelError, warn
+from jaxvol.core.arrays import Scalar, is_traced
+from jaxvol.core.errors import ModelError, warn
 from jaxvol.core.listing import Listed
 from jaxvol.core.observations import Data, Observations
 from jaxvol.core.precision import resolve_dtype
@@ -34,7 +34,7 @@ from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
 from jaxvol.verbs.exogenous import exogenous_for
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
-from jaxvol.verbs.tracing import refusing_tracers
+from jaxvol.verbs.tracing import refusing_tracers, traced_returns
 
 _INACCURATE = "fails the grid's accuracy check at these parameters, so its likelihood may be wrong."
 
@@ -210,11 +210,7 @@ def traced_rows(model: AbstractModel, y: Any, x: Any, dtype: Any = None, *, cale
 
     With `calendars`, each asset steps through its own.
     """
-    panel = None if is_traced(y) or isinstance(y, jax.Array) else as_panel(y)
-    values = as_float(y if panel is None else panel.values.T)
-    values = values if dtype is None else values.astype(dtype)
-    if values.ndim not in (1, 2) or not values.size:
-        raise DataError(f"Expected a series, or a table with time first, not an array of shape {values.shape}.")
+    values, panel = traced_returns(y, dtype)
     returns = values.reshape(len(values), -1).T
     series = _traced_series(model, returns, x, None if panel is None else panel.index)
     closed = with_calendars(panel).closed if calendars and panel is not None else None

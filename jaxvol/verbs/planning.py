@@ -12,7 +12,7 @@ from jaxvol.core.observations import FEWEST_OBSERVATIONS
 from jaxvol.core.parameters import is_part_of, is_weight, unknown_parameter
 from jaxvol.filters import Grid, Recursion
 from jaxvol.inference.optimise.plans import Plan
-from jaxvol.inference.optimise.training import Training, fingerprint
+from jaxvol.inference.optimise.training import Training, fingerprint, held_out_count
 from jaxvol.inference.space import Space
 
 # A network with more free weights than this is trained, and has no standard errors.
@@ -56,7 +56,7 @@ class PanelOptions(NamedTuple):
         """Refuse to hold out so many of these days that too few are left."""
         if self.validation is None:
             return
-        held = self.validation if isinstance(self.validation, int) else round(self.validation * days)
+        held = held_out_count(self.validation, days)
         if days - held < FEWEST_OBSERVATIONS:
             raise DataError(
                 f"validation={self.validation} holds out {held:,} of {days:,} days, and training needs at least "

@@ -1,14 +1,43 @@
-"""Telling a user who calls a verb under `jit`, `grad` or `vmap` what to call instead."""
+"""Arguments under `jit`, `grad` or `vmap`: reading them, or telling the user what to call instead."""
 
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
-from jaxvol.core.arrays import is_traced
-from jaxvol.core.errors import ModelError
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxvol.core.arrays import as_float, is_traced
+from jaxvol.core.errors import DataError, ModelError
+from jaxvol.io.panel import Panel, as_panel
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+
+def traced_returns(y: Any, dtype: Any = None) -> tuple[Array, Panel | None]:
+    """Returns in JAX with time first, and their panel unless they were in JAX already, and so have no labels."""
+    panel = None if is_traced(y) or isinstance(y, jax.Array) else as_panel(y)
+    values = as_float(y if panel is None else panel.values.T)
+    if values.ndim not in (1, 2) or not values.size:
+        raise DataError(f"Expected a series, or a table with time first, not an array of shape {values.shape}.")
+    return values if dtype is None else values.astype(dtype), panel
+
+
+def traced_table(y: Any, dtype: Any = None) -> Float[Array, "time asset"]:
+    """The returns of a multivariate model, in JAX."""
+    values, _ = traced_returns(y, dtype)
+    if values.ndim != 2:
+        raise DataError(f"Expected a table with time first, not an array of shape {values.shape}.")
+    return values
+
+
+def has_refused_gap(model: Any, values: Float[Array, "time asset"]) -> Bool[Array, ""]:
+    """Whether some day lacks only some assets' returns, and the multivariate model cannot take such a day."""
+    missing = jnp.isnan(values)
+    is_ragged = missing.any(axis=1) & ~missing.all(axis=1)
+    return is_ragged.any() & (not model.takes_gaps)
 
 
 def refusing_tracers(instead: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:

@@ -55,6 +55,8 @@ def _loglik(chain: Chain, forward: Forward) -> Scalar:
 
 TERMS = Reading(_terms, needs_history=False)
 LOGLIK = Reading(_loglik, needs_history=False)
+# One series' history is small, so its gradient need not run blocks of days a second time to save memory.
+_LOGLIK_IN_ONE_BLOCK = Reading(_loglik, needs_history=True)
 
 
 def on_one_grid(grid: AbstractGrid, reading: Reading, model: AbstractModel, y: Data, extra: ArrayLike) -> Any:
@@ -103,7 +105,7 @@ def _first_pass(reading: Reading, *arguments: Any) -> tuple[Any, PassCheck]:
 
 @jax.jit
 def _in_turn(*arguments: Any) -> tuple[Scalar, PassCheck]:
-    return lane_by_lane(functools.partial(_pass, Reading(_loglik), LINEAR, 1.0), *arguments)
+    return lane_by_lane(functools.partial(_pass, _LOGLIK_IN_ONE_BLOCK, LINEAR, 1.0), *arguments)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

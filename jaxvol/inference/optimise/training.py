@@ -78,13 +78,17 @@ class _Optimiser(eqx.Module):
     transformation: Any = eqx.field(static=True)
 
 
+def held_out_count(validation: float | int, days: int) -> int:
+    """How many of so many days are held out, for a `validation` that is a share of them or a count."""
+    return validation if isinstance(validation, int) else max(round(validation * days), 1)
+
+
 def held_out_from(dates: np.ndarray, series: Data, validation: float | int | None) -> int:
     """The first of the `dates` `(asset, time)` that is held out. Only those on which some asset has a return count."""
     seen = np.unique(dates[np.isfinite(returns_of(series))])
     if validation is None:
         return int(seen[-1]) + 1
-    count = validation if isinstance(validation, int) else max(round(validation * len(seen)), 1)
-    return int(seen[max(len(seen) - count, 0)])
+    return int(seen[max(len(seen) - held_out_count(validation, len(seen)), 0)])
 
 
 def train(

@@ -9,16 +9,15 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, cast_like, split_missing
 from jaxvol.filters import Bootstrap
-from jaxvol.filters.multivariate.particles import first_particles, particle_terms, weigh_and_move
+from jaxvol.filters.multivariate.particles import first_particles, weigh_and_move
 from jaxvol.filters.particle.base import has_collapsed
 from jaxvol.forecasting.multivariate.forecasts import mean_covariance
 from jaxvol.forecasting.multivariate.online import PARTICLES
-from jaxvol.inference.multivariate.estimate import LIKELIHOODS
 from jaxvol.models.multivariate.latent import AbstractJointLatent
 from jaxvol.models.multivariate.recursive import AbstractConjugate
 from jaxvol.pure.arguments import for_particles, key_for
 from jaxvol.verbs.methods import refusal
-from jaxvol.verbs.multivariate.filtering import FIT_METHODS
+from jaxvol.verbs.multivariate.filtering import loglik_and_ess
 from jaxvol.verbs.multivariate.methods import joint_method
 
 
@@ -36,10 +35,10 @@ def chosen_filter(function: str, model: Any, method: Any) -> Bootstrap | None:
 def joint_loglik(model: Any, y: Array, method: Any, key: PRNGKeyArray | None) -> Scalar:
     name = "bootstrap" if isinstance(method, Bootstrap) else joint_method("filter", model, method)
     if name != "bootstrap":
-        return _loglik(model, y, name)
+        return _loglik_and_ess(name, None, model, y, None)[0]
     bootstrap = chosen_filter("pure.loglik", model, method)
     assert bootstrap is not None
-    return _by_particles(model, y, key_for(bootstrap, key), bootstrap.particles)
+    return _loglik_and_ess(name, bootstrap.particles, model, y, key_for(bootstrap, key))[0]
 
 
 def filter_jointly(model: Any, y: Array, method: Any, key: PRNGKeyArray | None) -> tuple[Array, Array, Array, Array]:
@@ -75,15 +74,7 @@ def particle_filter(model: Any, y: Array, key: PRNGKeyArray, count: int) -> tupl
     return jax.lax.scan(step, first_particles(key, model, count), days)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _loglik(model: Any, y: Array, method: str) -> Scalar:
-    return LIKELIHOODS[FIT_METHODS[method]](cast_like(model, y), y).sum()
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _by_particles(model: Any, y: Array, key: PRNGKeyArray, count: int) -> Scalar:
-    model = cast_like(model, y)
-    return particle_terms(key, model, y - model.centre, count)[0].sum()
+_loglik_and_ess = jax.jit(loglik_and_ess, static_argnums=(0, 1))
 
 
 @jax.jit

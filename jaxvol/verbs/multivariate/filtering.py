@@ -11,8 +11,8 @@ from jaxvol.batching.compiling import Program
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import Placement
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import Scalar, StaticSize, as_float, cast_like, is_traced, take
-from jaxvol.core.errors import DataError, ModelError, warn, whole_number
+from jaxvol.core.arrays import Scalar, StaticSize, cast_like, is_traced, take
+from jaxvol.core.errors import ModelError, warn, whole_number
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.seeds import key_from
 from jaxvol.filters.multivariate.particles import particle_terms
@@ -30,6 +30,7 @@ from jaxvol.verbs.checks import check_seed
 from jaxvol.verbs.multivariate.checks import prepare
 from jaxvol.verbs.multivariate.methods import joint_method
 from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_warning
+from jaxvol.verbs.tracing import has_refused_gap, traced_table
 from jaxvol.verbs.workloads import check_particle_memory
 
 # For each filter, the method of `fit` that maximises its likelihood.
@@ -53,15 +54,19 @@ def _evaluate(method: str, count: int | None, model: Any, y: Any, seed: Any) -> 
 
 @cache
 def _loglik_program(method: str, count: int | None) -> Program:
-    return Program(partial(_loglik, method, count), recipe=(_loglik, method, count))
+    return Program(partial(_seeded_loglik, method, count), recipe=(_seeded_loglik, method, count))
 
 
-def _loglik(method: str, count: int | None, model: Any, y: Any, seed: Any) -> tuple[Scalar, Any]:
+def _seeded_loglik(method: str, count: int | None, model: Any, y: Any, seed: Any) -> tuple[Scalar, Any]:
+    return loglik_and_ess(method, count, model, y, key_from(jnp.stack([jnp.zeros_like(seed), seed])))
+
+
+def loglik_and_ess(method: str, count: int | None, model: Any, y: Any, key: Any) -> tuple[Scalar, Any]:
     """The log-likelihood and, by `count` particles, each day's effective sample size."""
     model = cast_like(model, y)
     if count is None:
         return LIKELIHOODS[FIT_METHODS[method]](model, y).sum(), None
-    terms, ess = particle_terms(key_from(jnp.stack([jnp.zeros_like(seed), seed])), model, y - model.centre, count)
+    terms, ess = particle_terms(key, model, y - model.centre, count)
     return terms.sum(), ess
 
 
@@ -101,12 +106,9 @@ def joint_loglik(
     method, count = _method(model, method, particles)
     seed = seed.astype(jnp.uint32) if isinstance(seed, jax.Array) else np.uint32(check_seed(seed))
     if is_traced((model, y, seed, jnp.zeros(()))):
-        values = as_float(y if is_traced(y) or isinstance(y, jax.Array) else as_panel(y).values.T)
-        values = values if dtype is None else values.astype(resolve_dtype(dtype, jax.default_backend()))
-        if values.ndim != 2 or not values.size:
-            raise DataError(f"Expected a table with time first, not an array of shape {values.shape}.")
-        ragged = jnp.any(jnp.isnan(values).any(axis=1) & ~jnp.isnan(values).all(axis=1)) & (not model.takes_gaps)
-        return jnp.where(ragged, jnp.nan, _evaluate(method, count, model.sized(values.shape[1]), values, seed)[0])
+        values = traced_table(y, None if dtype is None else resolve_dtype(dtype, jax.default_backend()))
+        loglik, _ = _evaluate(method, count, model.sized(values.shape[1]), values, seed)
+        return jnp.where(has_refused_gap(model, values), jnp.nan, loglik)
     panel = as_panel(y)
     check_overlap(panel)
     check_gaps(model, panel.values.T, panel)
