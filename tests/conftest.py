@@ -20,19 +20,34 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, cores[number % workers :: workers] or cores)
 
 
-def pytest_configure(config):
-    """Most of what the quick tests hand to JAX themselves runs once, so XLA should spend no time on making it fast.
+def _is_quick(config):
+    return config.option.markexpr == "not slow"
 
-    No job of theirs is long enough to repay the library's thorough compiling either, which the slow tests and every
-    child process keep. XLA reads its flags when it first runs, and refuses unknown ones.
+
+def pytest_configure(config):
+    """Most of what the tests hand to JAX themselves runs once, so XLA should spend little time on making it fast.
+
+    No job of the quick tests is long enough to repay the library's thorough compiling either, which the slow tests
+    keep. XLA reads its flags when it first runs, and refuses unknown ones.
     """
-    if config.option.markexpr == "not slow" and "XLA_FLAGS" not in os.environ:
-        flags = ["--xla_backend_optimization_level=0"]
-        if jax.__version_info__ < (0, 11):
+    has_two_emitters = jax.__version_info__ < (0, 11)
+    if "XLA_FLAGS" not in os.environ:
+        flags = [f"--xla_backend_optimization_level={0 if _is_quick(config) else 1}"]
+        if has_two_emitters:
             flags.append("--xla_cpu_use_fusion_emitters=false")
         os.environ["XLA_FLAGS"] = " ".join(flags)
-    if config.option.markexpr == "not slow":
+    if _is_quick(config):
         compiling._CPU_OPTIONS["thorough"] = compiling._CPU_OPTIONS["quick"]
+    elif has_two_emitters:
+        compiling._CPU_OPTIONS["thorough"]["xla_cpu_use_fusion_emitters"] = True
+
+
+@pytest.fixture(scope="module")
+def brief_compiling(request):
+    """For a module of many programs that each run for a moment: they are compiled as in the quick tests."""
+    jax.config.update("jax_disable_most_optimizations", not _is_quick(request.config))
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -17,7 +17,7 @@ from jaxvol.models import AbstractLatent, Observations
 from jaxvol.models.protocols import grid_scales, has_grid
 from jaxvol.models.registry import MODELS
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "brief_compiling")
 QUICK = ("garch",)
 HORIZON = 4
 # A simulation of these draws a jump, a regime, a count or a cluster.

@@ -13,7 +13,7 @@ from jaxvol.core.seeds import key_from
 from jaxvol.models.multivariate.latent import AbstractJointLatent
 from jaxvol.verbs.multivariate.methods import methods_for
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
+pytestmark = [pytest.mark.usefixtures("x64", "brief_compiling"), pytest.mark.slow]
 HORIZON = 3
 
 
