@@ -9,12 +9,15 @@ from pathlib import Path
 import pytest
 
 import jaxvol as jv
+from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.models.protocols import AbstractModel
 
 PACKAGE = Path(jv.__file__).parent
 # These are written for particular models.
 MAY_KNOW_MODELS = ("jaxvol.models", "jaxvol.inference.gibbs")
+# A multivariate model has one particle filter, and reads only its settings from a `Bootstrap`.
+MAY_KNOW_FILTERS = ("jaxvol.filters", "jaxvol.pure.multivariate")
 
 
 def module_name(path):
@@ -71,6 +74,16 @@ def test_generic_code_asks_a_model_for_abilities_and_never_for_its_class(sources
     assert {"SV", "GARCH", "DCC"} <= model_classes
     generic = {name: tree for name, tree in sources.items() if not name.startswith(MAY_KNOW_MODELS)}
     tested = {name: classes_tested_for(tree) & model_classes for name, tree in generic.items()}
+    assert not {name: classes for name, classes in tested.items() if classes}
+
+
+def test_generic_code_asks_a_filter_for_abilities_too(sources):
+    exported = [getattr(jv.filters, name) for name in jv.filters.__all__]
+    filters = [kind for kind in exported if inspect.isclass(kind) and issubclass(kind, AbstractFilter)]
+    concrete = {kind.__name__ for kind in filters if not kind.__name__.startswith("Abstract")}
+    assert {"Grid", "Kalman", "Twisted"} <= concrete
+    generic = {name: tree for name, tree in sources.items() if not name.startswith(MAY_KNOW_FILTERS)}
+    tested = {name: classes_tested_for(tree) & concrete for name, tree in generic.items()}
     assert not {name: classes for name, classes in tested.items() if classes}
 
 

@@ -45,6 +45,7 @@ class GMM(AbstractFilter):
     lags: tuple[int, ...] = eqx.field(default=(1, 2, 3, 5, 7, 10, 14, 19, 25, 32), static=True, converter=tuple)
     weights: Any = eqx.field(default=None, kw_only=True)
     is_smooth_in_mean: ClassVar[bool] = False
+    matches_moments: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if not 2 <= len({whole_number("A lag", lag, 1, 250) for lag in self.lags}) == len(self.lags) <= 50:

@@ -25,10 +25,19 @@ class AbstractFilter(eqx.Module):
     is_smooth_in_mean
         False if the likelihood has a pole or a cusp wherever the mean equals a return. A fit then holds the mean at its
         least-squares value.
+    is_exact
+        Whether it gives the returns' own likelihood, with no Monte Carlo error and none of approximation that matters.
+    is_quasi
+        Whether it gives a Gaussian quasi-likelihood of transformed returns. Its `smooth` then gives Gaussian moments.
+    matches_moments
+        Whether its objective weighs moment conditions. It then has their number, `moments`, and `weighted`.
     """
 
     stops_early: ClassVar[bool] = False
     is_smooth_in_mean: ClassVar[bool] = True
+    is_exact: ClassVar[bool] = False
+    is_quasi: ClassVar[bool] = False
+    matches_moments: ClassVar[bool] = False
 
     @abc.abstractmethod
     def accepts(self, model: AbstractModel) -> bool:

@@ -1,6 +1,6 @@
 """The exact likelihood of a recursive model."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,8 @@ class Recursion(AbstractFilter):
     >>> jv.filters.Recursion().terms(jv.GARCH(), jnp.array([0.5, -1.0, 2.0])).shape
     (3,)
     """
+
+    is_exact: ClassVar[bool] = True
 
     def accepts(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractRecursive)

@@ -62,7 +62,7 @@ def variance_paths(
     offsets = (np.arange(count) + 0.5) / count
     levels = tails[None] if count == 1 else (np.arange(_STRATA) + offsets[:, None]) / _STRATA
     resolved = np.ones(count, bool)
-    if isinstance(likelihood, Grid):
+    if isinstance(likelihood, AbstractGrid):
         if count > 1 and grid_scales(model) > 1:
             likelihood = _MANY_TABLES_GRID
         job = _GridPaths(model, y, known)
@@ -77,7 +77,7 @@ def variance_paths(
         items = vectors, levels, likelihood.seed + np.arange(count, dtype=np.uint32)
         function = _by_smoother if smooth else _by_particles
         means, points = run_batch(function, items, likelihood, model, y, vectorize=False, chunk=1)
-    elif isinstance(likelihood, Kalman):
+    elif likelihood.is_quasi:
         means, points = run_batch(_by_kalman, (vectors, levels), likelihood, model, y, vectorize=False)
     else:
         means, points = run_batch(_by_recursion, (vectors, levels), model, y, estimated, vectorize=False, chunk=8)

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from jaxvol.core.arrays import Scalar, cast_like
 from jaxvol.core.listing import Listed
 from jaxvol.core.observations import Data, returns_of
-from jaxvol.filters import Grid
 from jaxvol.filters.grid.chain import Chain, Forward
+from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.filters.grid.traced import LOGLIK, Reading, on_sound_grid
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.protocol import AbstractFilter
@@ -89,7 +89,7 @@ def loglik(model: Any, y: Any, *, method: Any = "auto", key: PRNGKeyArray | None
     _, likelihood = methods.choose("pure.loglik", methods.LOGLIK, model, method)
 
     def of_series(y: Data) -> Scalar:
-        if isinstance(likelihood, Grid):
+        if isinstance(likelihood, AbstractGrid):
             return on_sound_grid(likelihood, LOGLIK, model, y, 0.0)[0]
         if isinstance(likelihood, AbstractParticleFilter):
             return likelihood.loglik(model, y, key)
@@ -134,7 +134,7 @@ def filter(model: Any, y: Any, *, method: Any = "auto", key: PRNGKeyArray | None
     likelihood = state_filter("pure.filter", model, method)
     listed = Listed.of(one_series(model, y, x))
     nodes = jnp.zeros((), listed.y.dtype)
-    if isinstance(likelihood, Grid):
+    if isinstance(likelihood, AbstractGrid):
         reach = jnp.where(jnp.arange(len(listed.y)) < listed.known, likelihood.width, 0)
         (terms, predicted, filtered), (sound, nodes) = on_sound_grid(likelihood, _VARIANCES, model, listed.y, reach)
     elif isinstance(likelihood, AbstractParticleFilter):

@@ -12,6 +12,7 @@ from jaxvol.core.lanes import retried
 from jaxvol.core.listing import Listed
 from jaxvol.core.observations import FEWEST_OBSERVATIONS, Data, returns_of
 from jaxvol.filters import Grid, Kalman, Laplace, Recursion
+from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.filters.grid.traced import LARGER_NODES, check_loglik
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.optimise.least_squares import hold_mean
@@ -87,7 +88,7 @@ def fit(model: Any, y: Any, *, method: Any = "ml", fixed: Mapping[str, Any] | No
     series = Listed.of(one_series(model, y, x)).y
     problem = cast_like(space, series), series
 
-    may_grow = isinstance(likelihood, Grid) and likelihood.nodes is None
+    may_grow = isinstance(likelihood, AbstractGrid) and likelihood.nodes is None
     found, (converged, is_sound) = _fit(likelihood, *problem, is_last=not may_grow)
     if may_grow:
         larger = likelihood.with_nodes(LARGER_NODES)
@@ -109,7 +110,7 @@ def _fit(likelihood: AbstractFilter, space: Space, y: Data, is_last: Any = True)
     optimum = maximise(at_rest, at_rest.starts())
     has_data = (target.count >= FEWEST_OBSERVATIONS) & (target.scale > 0) & jnp.isfinite(returns_of(y)[0])
     is_sound = jnp.array(True)
-    if isinstance(likelihood, Grid):
+    if isinstance(likelihood, AbstractGrid):
         is_sound = check_loglik(likelihood, at_rest.unpack(optimum.position)[0], y).sound | ~has_data
     converged = optimum.converged & has_data & is_sound
     return at_maximum(target, optimum._replace(converged=converged), is_sound | is_last), (converged, is_sound)

@@ -12,8 +12,8 @@ from jaxvol.core.arrays import Series, cast_like, take
 from jaxvol.core.errors import whole_number
 from jaxvol.core.listing import Listed
 from jaxvol.core.observations import returns_of
-from jaxvol.filters import Grid
 from jaxvol.filters.grid.chain import Chain, Forward
+from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.filters.grid.traced import Reading, on_sound_grid
 from jaxvol.filters.particle.base import MOST_PARTICLES, AbstractParticleFilter
 from jaxvol.filters.recursion import recursive_states
@@ -80,7 +80,7 @@ def forecast(
     likelihood = state_filter("pure.forecast", model, method)
     listed = Listed.of(one_series(model, y, x))
     unknown = jnp.full((1, horizon), jnp.nan, listed.y.dtype)
-    if isinstance(likelihood, Grid):
+    if isinstance(likelihood, AbstractGrid):
         reach = jnp.where(jnp.arange(len(listed.y)) == listed.known, REACH, 0)
         variances, _ = on_sound_grid(likelihood, _FORECAST, model, listed.y, reach, listed, unknown)
     elif isinstance(likelihood, AbstractParticleFilter):

@@ -13,9 +13,9 @@ from jaxvol.core.discrete import refusing_derivatives
 from jaxvol.core.errors import DataError, whole_number
 from jaxvol.core.listing import Listed
 from jaxvol.core.observations import returns_of
-from jaxvol.filters import Grid
 from jaxvol.filters.grid.chain import Chain, Forward
 from jaxvol.filters.grid.filter import grid_cdf
+from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.filters.grid.traced import Reading, on_sound_grid
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.particle.cloud import Cloud
@@ -153,7 +153,7 @@ def _start(model: Any, likelihood: Any, listed: Listed, key: PRNGKeyArray) -> tu
         cloud = _last_cloud(likelihood, model, key_for(likelihood, None), listed._replace(y=y))
         state = take(cloud.particles, jax.random.choice(key, len(cloud.weights), p=cloud.weights))
         return (state, _last_shock(model, listed)), jnp.array(True)
-    if not isinstance(likelihood, Grid):
+    if not isinstance(likelihood, AbstractGrid):
         return _last_state(model, listed), jnp.array(True)
 
     last = listed.known - 1

@@ -10,7 +10,6 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxvol.core.errors import ModelError, one_of
-from jaxvol.filters.gmm import GMM
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.optimise.least_squares import mean_errors
 from jaxvol.inference.optimise.standard_errors import KINDS, covariance, information
@@ -192,12 +191,13 @@ class Fit(AbstractEstimate):
         pandas.DataFrame
             A row an asset, with the `statistic`, its `df` and its `pvalue`.
         """
-        if not isinstance(self._likelihood, GMM):
+        method: Any = self._likelihood
+        if not method.matches_moments:
             raise ModelError(f"The J test needs method='gmm', not {self.method!r}.")
         with self._sample.scope("Testing the moments"):
-            objective = self._likelihood.batched(self._template)
+            objective = method.batched(self._template)
             statistic = -2 * objective.at_rows(self._each_vector, self._estimation.series)
-        freedom = self._likelihood.moments - self._free[len(self._template.mean.names) :].sum()
+        freedom = method.moments - self._free[len(self._template.mean.names) :].sum()
         table = {"statistic": statistic, "df": freedom, "pvalue": chdtrc(freedom, statistic)}
         return pd.DataFrame(table, self._sample.panel.assets)
 

@@ -18,7 +18,7 @@ from jaxvol.core.errors import ModelError, flag, one_of, warn, whole_number
 from jaxvol.core.parameters import is_part_of, is_weight
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.workarounds.blas import one_blas_thread
-from jaxvol.filters import Grid
+from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.forecasting.backtest.pooling import PooledStudy
 from jaxvol.forecasting.backtest.refitting import refit_windows
 from jaxvol.forecasting.backtest.risk import RiskForecaster
@@ -217,7 +217,7 @@ def backtest(
         _, space, likelihood = jobs[name]
         model = space.model
         by_particles = grid_scales(model) > 1 and two_scales == "particles"
-        if by_particles and isinstance(likelihood, Grid):
+        if by_particles and isinstance(likelihood, AbstractGrid):
             _, likelihood = methods.choose("backtest", {"ml": methods.PARTICLES_FOR_FITTING}, model, "ml")
         data = beside(returns, exogenous.get(name, Exogenous()), panel)
         latent = isinstance(model, AbstractLatent)

@@ -9,7 +9,6 @@ from scipy.special import softmax
 
 from jaxvol.batching.progress import progress_bar
 from jaxvol.core.errors import DataError, ModelError, warn
-from jaxvol.filters import Kalman
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel
 from jaxvol.results import Comparison, Filtered, Fit, Learned, Posterior
@@ -178,11 +177,11 @@ def _check_same_returns(pair: str, one: Panel, two: Panel) -> None:
 def _quasi(result: AbstractResult) -> tuple | None:
     """What defines the log squares that a quasi-likelihood describes; None for a likelihood of the returns."""
     likelihood = result._likelihood if isinstance(result, Fit) else result._filter
-    if not isinstance(likelihood, Kalman):
+    if not likelihood.is_quasi:
         return None
     size = len(result._template.mean.names)
     means = [np.trim_zeros(result._vectors(asset)[0, :size], "b") for asset in range(len(result.assets))]
-    return likelihood.inlier, [[f"{value:.6g}" for value in mean] for mean in means]
+    return likelihood, [[f"{value:.6g}" for value in mean] for mean in means]
 
 
 def _log_prior(prior: Any, names: list[Any]) -> np.ndarray:

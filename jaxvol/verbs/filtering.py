@@ -19,7 +19,6 @@ from jaxvol.core.listing import Listed
 from jaxvol.core.observations import Data, Observations
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.workarounds.forking import refuse_if_forked
-from jaxvol.filters import Twisted
 from jaxvol.filters.particle.base import AbstractParticleFilter, has_collapsed
 from jaxvol.io.exogenous import REGRESSORS, by_series
 from jaxvol.io.market import place
@@ -289,4 +288,4 @@ def _run(
 def _by_particles(y: Data, method: AbstractParticleFilter, model: AbstractModel) -> tuple:
     """One series' log-likelihood, and the effective sample size on each day."""
     result = method.filter(model, y, levels=())
-    return method.loglik(model, y) if isinstance(method, Twisted) else result.loglik, result.ess
+    return method.loglik(model, y) if method.looks_ahead else result.loglik, result.ess

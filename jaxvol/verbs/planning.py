@@ -10,7 +10,6 @@ from jaxvol.core.choices import is_named
 from jaxvol.core.errors import DataError, ModelError, whole_number
 from jaxvol.core.observations import FEWEST_OBSERVATIONS
 from jaxvol.core.parameters import is_part_of, is_weight, unknown_parameter
-from jaxvol.filters import Grid, Recursion
 from jaxvol.inference.optimise.plans import Plan
 from jaxvol.inference.optimise.training import Training, fingerprint, held_out_count
 from jaxvol.inference.space import Space
@@ -87,14 +86,13 @@ class PanelOptions(NamedTuple):
     def plan(self, space: Space, likelihood: Any, method: str, seed: int) -> Plan | None:
         """How to estimate this model, or None for a search of each series by itself."""
         is_shared = self.shares(space)
-        is_exact = isinstance(likelihood, Recursion | Grid)
-        if not is_exact and (is_shared is not None or self.asks_for_training):
+        if not likelihood.is_exact and (is_shared is not None or self.asks_for_training):
             raise ModelError(
                 f"shared= and training need an exact likelihood, which {type(space.model).__name__} with "
                 f"method={method!r} does not give. Use method='ml', with a GARCH-type model or one that has a grid."
             )
         training = None
-        if space.free and is_exact and (self.asks_for_training or has_many_weights(space)):
+        if space.free and likelihood.is_exact and (self.asks_for_training or has_many_weights(space)):
             training = Training(self.optimizer, self.epochs, self.validation, self.batch_size, seed)
         return None if is_shared is None and training is None else Plan(is_shared, training)
 

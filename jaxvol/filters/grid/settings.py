@@ -31,6 +31,7 @@ class AbstractGrid(AbstractFilter):
     """A grid's settings, and the chain that they give. The runner needs no more, and `Grid` is built on both."""
 
     stops_early: ClassVar[bool] = True
+    is_exact: ClassVar[bool] = True
     nodes: int | None = eqx.field(default=None, static=True)
     spacing: float = 1.0
     width: float = 6.0

@@ -36,6 +36,7 @@ class Kalman(AbstractFilter):
 
     inlier: float | None = eqx.field(default=None, static=True)
     is_smooth_in_mean: ClassVar[bool] = False
+    is_quasi: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if self.inlier is not None and not 0 <= self.inlier < 1:

@@ -99,6 +99,8 @@ class AbstractParticleFilter(AbstractFilter):
     counts: ClassVar[tuple[int, int, int]] = (256, 64, 1024)
     # Whether a step does so little that a CPU gains by taking it for many parameter vectors at once.
     has_narrow_steps: ClassVar[bool] = False
+    # Whether its likelihood steers the particles by later returns too, and so is far less noisy than its `filter`'s.
+    looks_ahead: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         whole_number("particles", self.particles, 2, MOST_PARTICLES)

@@ -44,6 +44,7 @@ class Twisted(AbstractParticleFilter):
 
     counts: ClassVar[tuple[int, int, int]] = (64, 64, 64)
     has_narrow_steps: ClassVar[bool] = True
+    looks_ahead: ClassVar[bool] = True
 
     def accepts(self, model: AbstractModel) -> bool:
         return isinstance(model, AbstractVectorState)

@@ -18,7 +18,6 @@ from jaxvol.core.errors import ModelError, one_of, whole_number
 from jaxvol.core.observations import Data
 from jaxvol.filters.particle.base import MOST_PARTICLES, AbstractParticleFilter
 from jaxvol.filters.particle.proposals import Bootstrap
-from jaxvol.filters.particle.twisted import Twisted
 from jaxvol.inference.importance.chains import default_thinning, run_from_pool
 from jaxvol.inference.importance.log_posterior import LogPosteriors
 from jaxvol.inference.importance.pool import Pool
@@ -100,7 +99,7 @@ class PMMH(AbstractMethod):
         """Whether the proposal is a random walk, and not an independent one."""
         if self.proposal != "auto":
             return self.proposal == "random-walk"
-        most_independent = _MOST_TWISTED if isinstance(self.filter, Twisted) else MOST_INDEPENDENT
+        most_independent = _MOST_TWISTED if self.filter.looks_ahead else MOST_INDEPENDENT
         return len(space.free) > most_independent
 
     def pilot(self, space: Space, y: Data, rng: np.random.Generator) -> Pilot:

@@ -12,9 +12,8 @@ from jaxvol.core.observations import Data
 from jaxvol.core.padding import days_in_use, is_capacity
 from jaxvol.filters.gmm import GMM
 from jaxvol.filters.grid.accuracy import LOGLIK_TOLERANCE, REFINEMENTS, Likelihoods, counts, tolerance
-from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.runner import GridRunner
-from jaxvol.filters.grid.settings import MOST_NODES
+from jaxvol.filters.grid.settings import MOST_NODES, AbstractGrid
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.filters.recursion import Recursion
@@ -70,7 +69,7 @@ def estimate(
         found = [maximise_noisily(space, likelihood, y, first) for y, first in zip(series, starts, strict=True)]
         vectors, loglik, converged, information = map(np.array, zip(*found, strict=True))
         return Estimates(vectors, loglik, converged, np.ones(len(series), bool), information)
-    if not isinstance(likelihood, Grid):
+    if not isinstance(likelihood, AbstractGrid):
         maxima = _maxima(space, likelihood, series, starts, leaders)
         return Estimates(maxima.vector, maxima.value, maxima.converged, np.ones(len(series), bool))
 
@@ -92,7 +91,7 @@ def estimate(
 def evaluated(space: Space, likelihood: AbstractFilter, series: Data, vectors: np.ndarray) -> Estimates:
     """Estimates that were found by other means, with each row's log-likelihood and any grid's check."""
     accurate = np.ones(len(series), bool)
-    if isinstance(likelihood, Grid):
+    if isinstance(likelihood, AbstractGrid):
         days = days_in_use(series)
         loglik, _ = _on_grid(space, likelihood, vectors, series, days)
         finer, resolved = _on_grid(space, likelihood.with_nodes(None).refined(), vectors, series, days)
@@ -102,7 +101,9 @@ def evaluated(space: Space, likelihood: AbstractFilter, series: Data, vectors: n
     return Estimates(vectors, loglik, np.isfinite(loglik), accurate)
 
 
-def _on_grid(space: Space, grid: Grid, vectors: np.ndarray, series: Data, days: int) -> tuple[np.ndarray, np.ndarray]:
+def _on_grid(
+    space: Space, grid: AbstractGrid, vectors: np.ndarray, series: Data, days: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's log-likelihood at its own parameters, and whether the grid resolved it."""
     runner = GridRunner(grid, one_program=is_capacity(series.shape[1]))
     return runner(Likelihoods(space.model), (vectors, series), length=days)
@@ -113,7 +114,7 @@ def _agree(finer: np.ndarray, loglik: np.ndarray, series: Data) -> np.ndarray:
 
 
 def _fit_on_grid(
-    space: Space, grid: Grid, series: Data, rows: np.ndarray, result: Estimates, leaders: np.ndarray | None
+    space: Space, grid: AbstractGrid, series: Data, rows: np.ndarray, result: Estimates, leaders: np.ndarray | None
 ) -> np.ndarray:
     """Fit `rows` in place, carrying each on with more nodes until its optimum has as many as it needs.
 
@@ -150,7 +151,7 @@ def _maxima(
     few = is_capacity(series.shape[1])
     effort: Effort = "brief" if few else "quick"
     spaces, starts = run_batch(prepare, (series, given), space, vectorize=False, chunk=4 if few else 128, effort=effort)
-    if isinstance(likelihood, GMM):
+    if likelihood.matches_moments:
         return _iterated_gmm(spaces, likelihood, series, starts)
     likelihoods = jax.tree.map(lambda leaf: np.full(len(series), leaf), likelihood)
     # A loop that stops early is differentiated forwards, which pays only where much of the series is padding.
@@ -159,7 +160,7 @@ def _maxima(
     return maximise_each(Problems(spaces, likelihoods, series), starts, days=days, leaders=leaders)
 
 
-def _iterated_gmm(spaces: Space, method: GMM, series: Data, starts: np.ndarray) -> Maxima:
+def _iterated_gmm(spaces: Space, method: AbstractFilter, series: Data, starts: np.ndarray) -> Maxima:
     """Iterated GMM: each search uses the weighting matrix of the previous estimate."""
     last = starts[:, 0]
     for _ in range(_REWEIGHTINGS):

@@ -12,7 +12,7 @@ from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.parameters import is_weight
 from jaxvol.core.precision import working_dtype
 from jaxvol.filters.grid.accuracy import counts
-from jaxvol.filters.grid.filter import Grid
+from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.filters.linearised import linearised_terms
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.filters.recursion import Recursion
@@ -74,7 +74,7 @@ class TrainingPanel:
         self.space = PanelSpace.of(space, is_shared, float(np.median(self.scales)))
         self.counts = counts(self.training)
         self.held_count = counts(series).sum() - self.counts.sum()
-        self._sizes = list(SEARCH_NODES) if isinstance(likelihood, Grid) and not likelihood.nodes else []
+        self._sizes = list(SEARCH_NODES) if isinstance(likelihood, AbstractGrid) and not likelihood.nodes else []
         self.likelihood: Any = likelihood
         self._grow(0)
 
@@ -89,7 +89,7 @@ class TrainingPanel:
 
     def _each(self, function: Any, items: Any, shared: np.ndarray) -> Any:
         # A recursion's step is so small that a CPU gains by taking it for several assets at once.
-        vectorize = not isinstance(self.likelihood, Grid)
+        vectorize = not isinstance(self.likelihood, AbstractGrid)
         chunk = _BATCH_SIZE // 2 if vectorize else _BATCH_SIZE
         return run_batch(function, items, shared, self.space, self.likelihood, vectorize=vectorize, chunk=chunk)
 

@@ -10,7 +10,6 @@ from jaxtyping import Array
 from jaxvol.core.arrays import Scalar
 from jaxvol.core.loops import for_accelerator
 from jaxvol.core.matrices import SMALL
-from jaxvol.filters.kalman.quasi_likelihood import Kalman
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.optimise.curvature import BFGS, AbstractCurvature, Newton, OptaxLBFGS, Point
 from jaxvol.inference.optimise.search import Evaluate
@@ -22,7 +21,7 @@ _SAME_HEIGHT = 1e-3
 
 
 def curvature_for(likelihood: AbstractFilter, space: Space) -> AbstractCurvature:
-    if isinstance(likelihood, Kalman):
+    if likelihood.is_quasi:
         return OptaxLBFGS()
     is_cheap = likelihood.runs_in_parallel(space.model) and 0 < len(space.free) <= SMALL
     return Newton() if is_cheap and for_accelerator() else BFGS()

@@ -31,7 +31,7 @@ def information(
     With `daily`, the second is the scores themselves, `(row, time, parameter)`.
     """
     few = is_capacity(series.shape[1])
-    if isinstance(likelihood, Grid):
+    if isinstance(likelihood, AbstractGrid):
         runner = GridRunner(likelihood.with_nodes(None), one_program=few)
         return runner(_GridInformation(model, daily), (vectors, series), length=days_in_use(series))[0]
     effort: Effort = "brief" if few else "quick"
