@@ -5,6 +5,7 @@ Nothing here times a device. The capacity plan that follows the counts is arithm
 
 import argparse
 import contextlib
+import functools
 import math
 import threading
 import time
@@ -27,7 +28,21 @@ from jaxvol.inference.optimise import batched
 WINDOW, STEPS, CHAINS, SWEEPS = 500, 250, 1024, 40
 # A data-centre GPU, in round figures: seconds a kernel that the host launches, and bytes a second of its memory.
 LATENCY, KERNELS_A_STEP, BANDWIDTH = 8e-6, 4, 1e12
+KERNELS_A_LAUNCH = 20
 PLAN_ASSETS = 1000
+JOB_NAMES = ["garch-float64", "garch-float32", "sv", "chains"]
+COUNTS = [
+    "Job",
+    "Evaluations in sequence",
+    "In all, over the CPU form's",
+    "Loop steps in sequence",
+    "Longest loop",
+    "Launches",
+    "Padding",
+    "GB read",
+    "Host",
+    "The CPU form's whole time",
+]
 
 
 class Cost(NamedTuple):
@@ -145,10 +160,62 @@ def seconds(job: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
-def table(heading: list[str], rows: list[list[str]]) -> None:
-    for row in (heading, ["---"] * len(heading), *rows):
-        print(f"| {' | '.join(row)} |")
-    print(flush=True)
+class Job(NamedTuple):
+    """A job to count, and how many `copies` of it the capacity plan asks for."""
+
+    title: str
+    run: Callable[[], Any]
+    copies: float
+
+
+def jobs_on(returns: np.ndarray, garch_assets: int, sv_assets: int) -> dict[str, Job]:
+    def backtest(model: str, assets: int, dtype: str | None) -> Job:
+        panel = returns[:, :assets]
+        title = ", ".join(filter(None, [f"`{model}`", f"{panel.shape[1]} assets", dtype]))
+        run = functools.partial(jv.backtest, model, panel, window=WINDOW, steps=STEPS, dtype=dtype)
+        return Job(title, run, PLAN_ASSETS / panel.shape[1])
+
+    sizes = {"chains": CHAINS, "warmup": SWEEPS // 2, "draws": SWEEPS // 2, "thin": 1}
+    chains = functools.partial(jv.sample, "sv", returns[-WINDOW:, 0], method="mixture", dtype="float32", **sizes)
+    return {
+        "garch-float64": backtest("garch-t", garch_assets, "float64"),
+        "garch-float32": backtest("garch-t", garch_assets, "float32"),
+        "sv": backtest("sv", sv_assets, None),
+        "chains": Job(f"{CHAINS:,} `mixture` chains, {SWEEPS} sweeps", chains, 1),
+    }
+
+
+def rows_of(job: Job) -> tuple[list[str], list[str]]:
+    """The job's cells in the table of counts, and in the capacity plan."""
+    on_cpu = counted(job.run, accelerated=False, warm=False)
+    whole = seconds(job.run)
+    found = counted(job.run, accelerated=True)
+    searches = found["evaluations"] > 0
+    counts = [
+        job.title,
+        f"{found['sequence']:,}" if searches else "",
+        f"{found['evaluations'] / on_cpu['evaluations']:.2f}" if searches else "",
+        f"{found['steps']:,}" + (" and open loops" if found["open"] else ""),
+        f"{found['longest']:,}",
+        f"{found['launches']:,}",
+        f"{1 - found['filled'] / found['slots']:.0%}",
+        f"{found['bytes'] / 1e9:,.1f}",
+        f"{found['host']:.2f} s",
+        f"{whole:.2f} s",
+    ]
+    waiting = (found["steps"] * KERNELS_A_STEP + found["launches"] * KERNELS_A_LAUNCH) * LATENCY
+    traffic = job.copies * found["bytes"] / BANDWIDTH
+    parts = waiting, traffic, job.copies * found["host"], job.copies * whole
+    return counts, [job.title, *(f"{part:,.1f} s" for part in parts)]
+
+
+def print_row(cells: list[str]) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def print_heading(cells: list[str]) -> None:
+    print_row(cells)
+    print_row(["---"] * len(cells))
 
 
 def main() -> None:
@@ -156,63 +223,28 @@ def main() -> None:
     parser.add_argument("file", nargs="?", help="daily prices of many assets, 751 or more; by default 32 are simulated")
     parser.add_argument("--garch-assets", type=int, default=32)
     parser.add_argument("--sv-assets", type=int, default=8)
+    parser.add_argument("--only", nargs="+", choices=JOB_NAMES, default=JOB_NAMES)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     if given.file:
         returns = jv.read(given.file).returns.iloc[-WINDOW - STEPS :].to_numpy()
     else:
         returns = jv.simulate(jv.SV(phi=0.95, sigma=0.25, nu=8.0), WINDOW + STEPS, paths=32).returns
+    jobs = jobs_on(returns, given.garch_assets, given.sv_assets)
 
-    def backtest(model: str, assets: int, dtype: str | None) -> Callable[[], Any]:
-        return lambda: jv.backtest(model, returns[:, :assets], window=WINDOW, steps=STEPS, dtype=dtype)
-
-    def chains() -> Any:
-        sizes = {"chains": CHAINS, "warmup": SWEEPS // 2, "draws": SWEEPS // 2, "thin": 1}
-        return jv.sample("sv", returns[-WINDOW:, 0], method="mixture", dtype="float32", **sizes)
-
-    few, many = min(given.sv_assets, returns.shape[1]), min(given.garch_assets, returns.shape[1])
-    jobs = {
-        f"`garch-t`, {many} assets, float64": (backtest("garch-t", many, "float64"), PLAN_ASSETS / many),
-        f"`garch-t`, {many} assets, float32": (backtest("garch-t", many, "float32"), PLAN_ASSETS / many),
-        f"`sv`, {few} assets": (backtest("sv", few, None), PLAN_ASSETS / few),
-        f"{CHAINS:,} `mixture` chains, {SWEEPS} sweeps": (chains, 1),
-    }
-    counts, plan = [], []
-    for name, (job, copies) in jobs.items():
-        on_cpu = counted(job, accelerated=False, warm=False)
-        whole = seconds(job)
-        found = counted(job, accelerated=True)
-        searches = found["evaluations"] > 0
-        counts.append(
-            [
-                name,
-                f"{found['sequence']:,}" if searches else "",
-                f"{found['evaluations'] / on_cpu['evaluations']:.2f}" if searches else "",
-                f"{found['steps']:,}" + " and open loops" * (found["open"] > 0),
-                f"{found['longest']:,}",
-                f"{found['launches']:,}",
-                f"{1 - found['filled'] / found['slots']:.0%}",
-                f"{found['bytes'] / 1e9:,.1f}",
-                f"{found['host']:.2f} s",
-                f"{whole:.2f} s",
-            ]
-        )
-        waiting = (found["steps"] * KERNELS_A_STEP + found["launches"] * 20) * LATENCY
-        parts = waiting, copies * found["bytes"] / BANDWIDTH, copies * found["host"], copies * whole
-        plan.append([name, *(f"{part:,.1f} s" for part in parts)])
-    heading = [
-        "Job",
-        "Evaluations in sequence",
-        "In all, over the CPU form's",
-        "Loop steps in sequence",
-        "Longest loop",
-    ]
-    table([*heading, "Launches", "Padding", "GB read", "Host", "The CPU form's whole time"], counts)
+    print_heading(COUNTS)
+    plan = []
+    for name in given.only:
+        counts, planned = rows_of(jobs[name])
+        print_row(counts)
+        plan.append(planned)
     print(
-        f"The backtests scaled to {PLAN_ASSETS:,} assets, at {LATENCY * 1e6:.0f} microseconds a kernel, "
+        f"\nThe backtests scaled to {PLAN_ASSETS:,} assets, at {LATENCY * 1e6:.0f} microseconds a kernel, "
         f"{KERNELS_A_STEP} kernels a loop step and {BANDWIDTH / 1e12:.0f} TB/s:\n"
     )
-    table(["Job", "Latency, a full launch", "Memory traffic", "Host", "This CPU"], plan)
+    print_heading(["Job", "Latency, a full launch", "Memory traffic", "Host", "This CPU"])
+    for planned in plan:
+        print_row(planned)
 
 
 if __name__ == "__main__":

@@ -156,5 +156,5 @@ def test_sv_posteriors_agree(method, dtype, as_accelerator):
 def test_a_pooled_backtest_agrees(as_accelerator):
     expected = scenarios.run(["sv-backtest"], ess=2000)["sv-backtest:forecasts"]
     as_accelerator()
-    found = scenarios.run(["sv-backtest"], ess=2000, dtype="float32")["sv-backtest:forecasts"]
+    found = scenarios.run(["sv-backtest"], dtype="float32")["sv-backtest:forecasts"]
     np.testing.assert_allclose(found[:, 0], expected[:, 0], rtol=0.02)
