@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxvol.core.workarounds.elementary import log
+from jaxvol.core.workarounds.elementary import divide, log
 
 _EDGE = 1e-4
 
@@ -80,7 +80,7 @@ class Interval:
             return self.from_open(z)[0]
         low, high = self.search
         if self.reciprocal:
-            return 1 / (1 / high + (1 / low - 1 / high) * jnp.sin(z) ** 2)
+            return divide(1, 1 / high + (1 / low - 1 / high) * jnp.sin(z) ** 2)
         return low + z**2 if math.isinf(high) else low + (high - low) * jnp.sin(z) ** 2
 
     def to_closed(self, value: Array) -> Array:

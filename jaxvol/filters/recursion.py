@@ -11,7 +11,7 @@ from jaxvol.core.distributions.measured import measures_log_prob
 from jaxvol.core.logarithms import saves_logs, sum_of_logs
 from jaxvol.core.loops import for_accelerator, short_while
 from jaxvol.core.observations import Data, returns_of
-from jaxvol.core.workarounds.elementary import log
+from jaxvol.core.workarounds.elementary import inverse_root, log
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
@@ -81,7 +81,7 @@ def _joint_density(model: AbstractRecursive, state: Any, shock: Array, measures:
 def shock_density(model: AbstractRecursive, shock: Array, variance: Array) -> Array:
     """The log density of a shock with a known variance."""
     shock = shock - model.mean.premium_at(variance) if model.mean.in_mean else shock
-    return model.errors.log_prob(shock * jax.lax.rsqrt(variance)) - 0.5 * log(variance)
+    return model.errors.log_prob(shock * inverse_root(variance)) - 0.5 * log(variance)
 
 
 def recursive_states(model: AbstractRecursive, y: Data, estimation: Array) -> Any:

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxvol.core.constraints import Interval
 from jaxvol.core.logarithms import saves_logs, sum_of_logs
 from jaxvol.core.parameters import AbstractParameterised, as_parameter, parameter
-from jaxvol.core.workarounds.elementary import divide, expm1, gammaln, log, log1p
+from jaxvol.core.workarounds.elementary import divide, expm1, gammaln, inverse_root, log, log1p
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LOG_CHI2_MEAN = -float(np.euler_gamma) - math.log(2)
@@ -241,7 +241,7 @@ def _log_gamma_ratio(x: Array) -> Array:
     inverse = divide(1, x + 8)
     square = inverse**2
     series = inverse * (-1 / 8 + square * (1 / 192 + square * (-1 / 640 + square * (17 / 14336 - square * 31 / 18432))))
-    product = jnp.sqrt(1 + divide(8, x))
+    product = inverse_root(divide(x, x + 8))
     for step in range(8):
         product = product * divide(x + step, x + step + 0.5)
     return series + log(product)

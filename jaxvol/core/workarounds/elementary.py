@@ -6,7 +6,8 @@ window's days, that is noise enough to stop an optimiser far from the maximum. S
 from bit operations and polynomials. On any other device, and in float64, each is JAX's own.
 
 A TPU's `exp`, sigmoid and reciprocal are within 250 ulp. That matters only in a number that every day shares, such as
-an error distribution's constant, which is what `divide` is for.
+an error distribution's constant, which is what `divide` is for; and in a gradient, whose terms cancel at a maximum.
+So the derivatives here use corrected quotients.
 """
 
 import contextlib
@@ -91,8 +92,12 @@ def divide(numerator: Array | float, denominator: Array) -> Array:
     rough = numerator / denominator
     if not _takes_our_form(rough):
         return rough
-    correction = (numerator - rough * denominator) / denominator
-    return rough + jnp.where(jnp.isfinite(correction), correction, 0)
+    return _corrected_quotient(jnp.asarray(numerator, rough.dtype), jnp.asarray(denominator, rough.dtype))
+
+
+def inverse_root(x: Array) -> Array:
+    """`1 / sqrt(x)`. Our form has a derivative with no quotient."""
+    return _inverse_root(x) if _takes_our_form(x) else jax.lax.rsqrt(x)
 
 
 def raised(base: Array, exponent: ArrayLike) -> Array:
@@ -161,6 +166,30 @@ def _takes_our_form(*operands: Any) -> bool:
 
 
 @jax.custom_jvp
+def _corrected_quotient(numerator: Array | float, denominator: Array) -> Array:
+    rough = numerator / denominator
+    correction = (numerator - rough * denominator) / denominator
+    return rough + jnp.where(jnp.isfinite(correction), correction, 0)
+
+
+@_corrected_quotient.defjvp
+def _quotient_with_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    quotient = _corrected_quotient(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) * _corrected_quotient(1.0, primals[1])
+
+
+@jax.custom_jvp
+def _inverse_root(x: Array) -> Array:
+    return jax.lax.rsqrt(x)
+
+
+@_inverse_root.defjvp
+def _inverse_root_with_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = _inverse_root(primals[0])
+    return root, tangents[0] * (-0.5 * root**3)
+
+
+@jax.custom_jvp
 def _log(x: Array) -> Array:
     exponent, mantissa = _split(x)
     return _with_edge_cases(x, _log_from_parts(exponent, mantissa - 1))
@@ -168,7 +197,7 @@ def _log(x: Array) -> Array:
 
 @_log.defjvp
 def _log_with_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _log(primals[0]), tangents[0] / primals[0]
+    return _log(primals[0]), tangents[0] * _corrected_quotient(1.0, primals[0])
 
 
 @jax.custom_jvp
@@ -183,7 +212,7 @@ def _log1p(x: Array) -> Array:
 
 @_log1p.defjvp
 def _log1p_with_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _log1p(primals[0]), tangents[0] / (1 + primals[0])
+    return _log1p(primals[0]), tangents[0] * _corrected_quotient(1.0, 1 + primals[0])
 
 
 def _split(x: Array) -> tuple[Int[Array, "..."], Array]:

@@ -32,6 +32,7 @@ from jaxvol.inference.optimise.objective import (
     has_converged,
     inherited,
     is_promising,
+    is_sharp,
     loss_of,
     merit,
 )
@@ -71,6 +72,8 @@ class Maxima(NamedTuple):
         The coordinates, and all the parameters on their natural scale.
     value, converged
         The log-likelihood, and whether it is finite and its gradient small.
+    is_sharp
+        Whether the gradient is also near the one that was aimed for.
     margin
         The model's `search_margin` there.
     needed
@@ -81,6 +84,7 @@ class Maxima(NamedTuple):
     vector: np.ndarray
     value: np.ndarray
     converged: np.ndarray
+    is_sharp: np.ndarray
     margin: np.ndarray
     needed: np.ndarray
 
@@ -95,7 +99,7 @@ def maximise_each(
     rows = np.arange(len(starts))
     leaders = rows if leaders is None else leaders
     leads = leaders == rows
-    # A follower has a spare lane for each of its leader's. The last is for leaving a boundary.
+    # A follower has a spare lane for each of its leader's. The last is for searching again.
     lanes = _Lanes(problems, starts, days, spare=1 if leads.all() else 1 + starts.shape[1])
     led = _from_starts(lanes, leads)
     if not leads.all():
@@ -104,7 +108,7 @@ def maximise_each(
         strayed = np.abs(best.position - led.position[leaders]).max(axis=1, initial=0) > _STRAYED
         _from_starts(lanes, ~leads & (strayed | ~best.converged))
     if working_dtype() == np.float32:
-        lanes.leave_boundaries(lanes.keep_best())
+        lanes.search_again(lanes.keep_best())
     return lanes.finish()
 
 
@@ -190,12 +194,13 @@ class _Lanes:
         self._searches.point.position[following] = self.space.off_ends(self.ends.position[followed], _OFF_ENDS)
         self.search(np.pad(chosen, [(0, 0), (self.own, 1)]))
 
-    def leave_boundaries(self, best: Maxima) -> None:
-        """Search again, from just inside, wherever the best end lies on a boundary.
+    def search_again(self, best: Maxima) -> None:
+        """Search once more wherever float32 may have stopped short: where the best end stalled, or is on a boundary.
 
-        The gradient vanishes there whether or not that is a maximum, and float32 cannot tell it from a small one.
+        The gradient vanishes on a boundary whether or not that is a maximum, so the search begins just inside it.
         """
         near = np.any(self.space.off_ends(best.position, _OFF_ENDS / 2) != best.position, axis=1)
+        near |= best.converged & ~best.is_sharp
         self._searches.point.position[near, -1] = self.space.off_ends(best.position[near], _OFF_ENDS)
         self.search(near[:, None] & (np.arange(self._shape[1]) == self._shape[1] - 1))
 
@@ -225,7 +230,7 @@ class _Lanes:
     def keep_best(self) -> Maxima:
         """Each problem's best end. Later searches stop if they come to it."""
         has_value = self.searched & np.isfinite(self.ends.value)
-        merits = np.where(has_value, merit(self.ends.value, self.ends.converged), -np.inf)
+        merits = np.where(has_value, merit(self.ends.value, self.ends.converged, self.ends.is_sharp), -np.inf)
         choice = np.where(has_value.any(axis=1), merits.argmax(axis=1), self.searched.argmax(axis=1))
         best = take(self.ends, (np.arange(len(merits)), choice))
         self._known_ends[:] = np.where(best.converged[:, None], best.position, np.nan)
@@ -289,4 +294,5 @@ def _advance(item: tuple[Problems, Search, Array], days: Array | None) -> tuple[
     model, _ = target.unpack(point.position)
     margin = jnp.asarray(model.search_margin(), point.loss.dtype)
     converged = has_converged(point, target)
-    return state, Maxima(point.position, model.to_vector(), -point.loss * target.count, converged, margin, point.aux)  # type: ignore[arg-type]
+    end: Any = point.position, model.to_vector(), -point.loss * target.count, converged, is_sharp(point, target)
+    return state, Maxima._make([*end, margin, point.aux])

@@ -16,7 +16,7 @@ from jaxvol.inference.optimise.search import Evaluate
 from jaxvol.inference.space import Position, Space
 from jaxvol.inference.target import Target
 
-# Between two ends at the same height to within this, the one that converged is kept.
+# Between two ends at the same height to within this, the one that converged better is kept.
 _SAME_HEIGHT = 1e-3
 
 
@@ -72,14 +72,19 @@ def has_converged(point: Point, target: Target) -> Array:
     return jnp.isfinite(point.loss) & (jnp.abs(point.gradient).max(initial=0) <= acceptable_gradient(target.count))
 
 
+def is_sharp(point: Point, target: Target) -> Array:
+    """Whether the gradient is near the aim. A float32 search may instead stall, where its loss is flat to rounding."""
+    return jnp.abs(point.gradient).max(initial=0) <= 10 * aimed_gradient(target.count)
+
+
 def inherited(space: Space) -> np.ndarray:
     """Which coordinates the later starts take from the end of the first search."""
     return np.isin(space.names, space.model.alike_at_maxima())
 
 
-def merit(value: Any, converged: Any) -> Any:
+def merit(value: Any, converged: Any, sharp: Any = False) -> Any:
     """The end of a search with the highest merit is kept. NumPy arrays serve too."""
-    return value + _SAME_HEIGHT * converged
+    return value + _SAME_HEIGHT * converged + _SAME_HEIGHT * sharp
 
 
 def is_promising(start_value: Any, best_value: Any, converged: Any, margin: Any) -> Any:
