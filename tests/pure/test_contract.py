@@ -173,10 +173,13 @@ def test_fit(model):
     returns[[0, 7, 30]] = np.nan
     data = with_volume(model, returns)
     level = next(name for name in ("mu", "omega", "decay") if name in model.names)
-    fixed = {name: value for name, value in model.params.items() if name not in ("const", level)}
+    # The GED's curvature is infinite where its mean meets a return, and an estimate lies within a step of one.
+    free = (level,) if "shape" in model.names else ("const", level)
+    fixed = {name: value for name, value in model.params.items() if name not in free}
     with warnings.catch_warnings(action="ignore", category=jv.ConvergenceWarning):  # of an estimate on an edge
         expected = jv.fit(model, **verb_arguments(data), fixed=fixed)
-    method = jv.filters.Grid(96) if has_grid(model) and grid_scales(model) == 1 else "ml"
+    suits_small_grid = has_grid(model) and grid_scales(model) == 1 and not isinstance(model, jv.RandomWalkSV)
+    method = jv.filters.Grid(96) if suits_small_grid else "ml"
     found = pure.fit(model, data, fixed=fixed, method=method)
     assert found.converged and expected.converged
     assert found.loglik == pytest.approx(expected.loglik, abs=2e-3)

@@ -102,8 +102,10 @@ def test_fit(model):
             pure.fit(model, panel())
         return
     data = with_gaps(model, panel(600)).to_numpy()
-    expected = jv.fit(model, data)
-    fit = jax.jit(lambda y: pure.fit(model, y))
+    # Here the vech model's free beta has rank 1. Its maximum is then not strict, and the derivative is NaN.
+    fixed = {"beta": 0.85 + 0.03 * np.eye(3)} if isinstance(model, jv.DiagonalVech) else None
+    expected = jv.fit(model, data, fixed=fixed)
+    fit = jax.jit(lambda y: pure.fit(model, y, fixed=fixed))
     found = fit(data)
     assert found.converged
     assert found.loglik == pytest.approx(expected.loglik, abs=0.02)
