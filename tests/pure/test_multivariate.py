@@ -68,7 +68,7 @@ def test_loglik_filter_and_forecast(model, data):
     ahead = of_point(model, data, lambda model, y: pure.forecast(model, y, HORIZON))
     if is_latent(model):
         for at, point in (by_day, ahead):
-            with pytest.raises(jv.ModelError, match="resampling is a discrete draw"):
+            with pytest.raises(jv.ModelError, match=r"resampling is a discrete draw|the draw is discrete"):
                 jax.grad(lambda point, at=at: weighted_sum(at(point)))(point)
     else:
         check_gradient(*by_day)

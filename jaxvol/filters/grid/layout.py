@@ -161,7 +161,9 @@ def spanning(layouts: list[GridLayout]) -> GridLayout:
     lowers, uppers, needed, *_ = jax.tree.map(lambda *fields: jnp.stack(fields), *layouts)
     lower = lowers.min(axis=0)
     upper = uppers.max(axis=0)
-    widening = ((upper - lower) / (uppers - lowers)).reshape(len(layouts), -1).max(axis=1)
+    # A moving grid has no span on the days of padding that its pilot never reached.
+    widenings = jnp.where(uppers > lowers, (upper - lower) / (uppers - lowers), 1)
+    widening = widenings.reshape(len(layouts), -1).max(axis=1)
     return GridLayout(lower, upper, 1 + jnp.max((needed - 1) * widening))
 
 
