@@ -31,8 +31,13 @@ def faults(text):
 
 
 def inexact_on_a_tpu(text):
-    """The operations in a program that a TPU may get wrong by thousands of ulp, and that we have our own form of."""
-    operations = re.findall(r"hlo\.(log|log_plus_one|exponential_minus_one|lgamma) ", text)
+    """The operations in a program that a TPU may get wrong by thousands of ulp, and that we have our own form of.
+
+    The one inside `erf_inv` is left out. It makes normal draws, which it moves by far less than Monte Carlo error.
+    """
+    in_draws = set(re.findall(r'^(#loc\d+) = loc\("[^"]*erf_inv"', text, flags=re.MULTILINE))
+    found = re.findall(r"hlo\.(log|log_plus_one|exponential_minus_one|lgamma) (?:.*loc\((#loc\d+)\))?", text)
+    operations = [operation for operation, location in found if location not in in_draws]
     return {*operations, *re.findall(r"call @(lgamma)\(", text)}  # JAX 0.12 writes that one out as a function
 
 

@@ -110,15 +110,24 @@ def test_trailing_gaps_add_nothing_and_float32_agrees(model, short):
 
 @pytest.mark.slow
 def test_a_saved_result_forecasts_the_risk_that_its_simulator_has(model, short, tmp_path):
-    """With nothing seen for long, the next return has the stationary law. GARCH would know its variance instead."""
-    y, *x = np.where(np.arange(LENGTH) < 30, short.reshape(LENGTH, -1).T, np.nan)
+    """With nothing seen for long, the next return has the stationary law. GARCH would know its variance instead.
+
+    A random walk never forgets, so its futures are drawn from the end of the data.
+    """
+    y, *x = np.pad(short.reshape(LENGTH, -1)[:30].T, [(0, 0), (0, 470)], constant_values=np.nan)
     jv.filter(model, y, x=x[0] if x else None).save(tmp_path / "result")
     loaded = jv.load(tmp_path / "result")
     assert repr(loaded.model) == repr(model) and loaded.model.params == model.params
     table = loaded.forecast(200, quantiles=[0.05, 0.9])
-    drawn, error = jv.simulate(model, 200, paths=20_000).returns[-1], 4 * (0.09 * (1 / 20_000 + 1 / 40_000)) ** 0.5
+    if isinstance(model, jv.RandomWalkSV):
+        keys = jax.random.split(jax.random.key(0), 20_000)
+        futures = jax.vmap(lambda key: jv.pure.simulate(model, key, 200, after=y).returns)(keys)
+        drawn = {1: futures[:, 0], 200: futures[:, -1]}
+    else:
+        drawn = dict.fromkeys((1, 200), jv.simulate(model, 200, paths=20_000).returns[-1])
+    error = 4 * (0.09 * (1 / 20_000 + 1 / 40_000)) ** 0.5
     for horizon in (1, 200) if isinstance(model, AbstractLatent) else (200,):
-        below = np.mean(drawn[:, None] < table.loc[horizon, ["q_5%", "q_90%"]].to_numpy(), axis=0)
+        below = np.mean(drawn[horizon][:, None] < table.loc[horizon, ["q_5%", "q_90%"]].to_numpy(), axis=0)
         np.testing.assert_allclose(below, [0.05, 0.9], atol=error)
 
 
