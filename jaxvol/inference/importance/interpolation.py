@@ -190,7 +190,11 @@ class Interpolated(LogPosteriors):
         if self._has_located():
             estimate = self._refined(batch, _PILOT_TOLERANCE, settle=True)
             doubts = np.maximum(estimate.prediction.errors - _PILOT_TOLERANCE, 0)
-            loglik = estimate.of(self._anchor_logliks()) - doubts[:, None]
+            known = self._anchor_logliks()
+            loglik = estimate.of(known) - doubts[:, None]
+            # Far from the exact draws the fit is a quadratic, which may rise without end and lure the pilot after it.
+            is_guess = doubts > _BULK
+            loglik[is_guess] = np.minimum(loglik[is_guess], known[estimate.fit.rows].max(axis=0))
             self._pilot_error = float(np.median(estimate.prediction.errors))
         else:
             self._run(batch, np.flatnonzero(batch.places < 0), None)
