@@ -13,7 +13,7 @@ from jaxvol.core.arrays import dot
 from jaxvol.core.constraints import Interval
 from jaxvol.core.distributions.standardised import DEGREES, AbstractErrorLaw, StudentT
 from jaxvol.core.parameters import as_parameter, parameter
-from jaxvol.core.workarounds.elementary import divide, gammaln, log, log1p
+from jaxvol.core.workarounds.elementary import divide, gammaln, log, log1p, raised
 
 # A double-exponential rule on the half line, in logarithms, reaches far enough for a tail as slow as x^-1.05.
 _STEPS = np.arange(-3.5, 6.5, 1 / 16)
@@ -104,8 +104,8 @@ class SkewT(AbstractErrorLaw):
         image, whose skew and mean have the other sign.
         """
         student, mean, sd = self._parts()
-        positive = _moment_above(student, self.skew, mean, power) / sd**power
-        negative = _moment_above(student, -self.skew, -mean, power) / sd**power
+        positive = _moment_above(student, self.skew, mean, power) / raised(sd, power)
+        negative = _moment_above(student, -self.skew, -mean, power) / raised(sd, power)
         return positive, negative
 
     def start(self) -> "SkewT":

@@ -15,7 +15,7 @@ from jaxvol.core.constraints import LIMITED, POSITIVE, Interval
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
 from jaxvol.core.observations import Data
 from jaxvol.core.parameters import as_parameter, parameter
-from jaxvol.core.workarounds.elementary import log
+from jaxvol.core.workarounds.elementary import log, raised
 from jaxvol.models import parts
 from jaxvol.models.garch.power import AbstractPower, PowerState
 from jaxvol.models.means import AbstractMean
@@ -291,11 +291,12 @@ class APARCH(AbstractAsymmetric):
     def _least_news(self, lag: int, known: Mapping[str, Any]) -> Any:
         rise, fall = self.errors.half_moments(self.delta)
         gamma = self.gamma[lag - 1]
-        return known.get(f"alpha[{lag}]", 0.0) * ((1 - gamma) ** self.delta * rise + (1 + gamma) ** self.delta * fall)
+        weight = raised(1 - gamma, self.delta) * rise + raised(1 + gamma, self.delta) * fall
+        return known.get(f"alpha[{lag}]", 0.0) * weight
 
     def news(self, shock: Scalar, size: Scalar) -> list[Scalar]:
         moved = jnp.where(shock == 0, 1, shock)
-        whole = parts.magnitude(moved, jax.lax.stop_gradient(size ** (1 / self.delta)))
+        whole = parts.magnitude(moved, jax.lax.stop_gradient(raised(size, 1 / self.delta)))
         return [
             jnp.where(shock == 0, 0, alpha * jnp.exp(self.delta * log(whole - gamma * moved)))
             for alpha, gamma in zip(self.alpha, self.gamma, strict=True)

@@ -58,7 +58,7 @@ class AbstractPower(AbstractRecursive):
 
     def init(self, shocks: Series) -> PowerState:
         level = parts.mean_square(shocks)
-        return self._state_at(level if self.is_linear else level ** (self.power / 2), self.presample_news())
+        return self._state_at(level if self.is_linear else raised(level, self.power / 2), self.presample_news())
 
     def steady_state(self) -> PowerState:
         room = 1 - sum(self.expected_news()) - sum(self.decays)

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxvol import priors
@@ -56,7 +55,7 @@ def _log_peak(count: Array) -> Array:
     """The Poisson log density of a positive count whose mean is itself: exactly, or from 10 on by Stirling's series."""
     small = jnp.where(count < 10, count, 10)
     large = jnp.where(count < 10, 10, count)
-    exact = gammaln(small + 1) - xlogy(small, small) + small
+    exact = gammaln(small + 1) - small * log(small) + small
     square = large**-2
     series = 0.5 * log(2 * math.pi * large) + (1 - square * (1 / 30 - square / 105)) / (12 * large)
     return -jnp.where(count < 10, exact, series)
