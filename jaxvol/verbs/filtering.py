@@ -172,6 +172,8 @@ def loglik(
         return joint_loglik(joint, y, method, particles, seed, dtype, resolve_placement(devices, memory))
     model = check_model(model)
     _, likelihood = _choose("loglik", methods.LOGLIK, model, method, particles, seed)
+    if isinstance(y, Observations) and x is None:
+        y, x = y.returns, y.measures | ({} if y.regressors is None else {REGRESSORS: y.regressors})
     # Inside `jit` even an operation on constants is traced.
     if is_traced((model, y, x, likelihood, jnp.zeros(()))):
         return _traced_loglik(model, likelihood, y, x, dtype)
