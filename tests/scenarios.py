@@ -5,6 +5,7 @@ No batch here divides among 2 or 4 devices.
 
 import argparse
 import functools
+import json
 import os
 import signal
 import subprocess
@@ -17,7 +18,7 @@ import numpy as np
 from lowering import communicates
 
 import jaxvol as jv
-from jaxvol.batching import placement
+from jaxvol.batching import compiling, placement
 
 
 def panel(assets, length=500):
@@ -81,7 +82,9 @@ def start(out, names, *words, **variables):
     """This file in a new process. Its peers are on this machine, so it needs no proxy."""
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
     command = [sys.executable, __file__, out, *names, *words]
-    return subprocess.Popen(list(map(str, command)), env=environment | {"JAX_PLATFORMS": "cpu"} | variables)
+    # It compiles as this process does, or their last digits would differ.
+    environment |= {"JAX_PLATFORMS": "cpu", "SCENARIO_COMPILER_OPTIONS": json.dumps(compiling._CPU_OPTIONS)}
+    return subprocess.Popen(list(map(str, command)), env=environment | variables)
 
 
 def finish(*processes):
@@ -159,6 +162,7 @@ if __name__ == "__main__":
     parser.add_argument("--die", type=int)
     parser.add_argument("--wide", action="store_true", help="treat the CPU as an accelerator")
     given = parser.parse_args()
+    compiling._CPU_OPTIONS.update(json.loads(os.environ.get("SCENARIO_COMPILER_OPTIONS", "{}")))
     if given.wide:
         placement._is_accelerator = lambda platform: True
     if given.join:

@@ -112,14 +112,14 @@ def test_trailing_gaps_add_nothing_and_float32_agrees(model, short):
 def test_a_saved_result_forecasts_the_risk_that_its_simulator_has(model, short, tmp_path):
     """With nothing seen for long, the next return has the stationary law. GARCH would know its variance instead.
 
-    A random walk never forgets, so its futures are drawn from the end of the data.
+    Some models never forget, so their futures are drawn from the end of the data.
     """
     y, *x = np.pad(short.reshape(LENGTH, -1)[:30].T, [(0, 0), (0, 470)], constant_values=np.nan)
     jv.filter(model, y, x=x[0] if x else None).save(tmp_path / "result")
     loaded = jv.load(tmp_path / "result")
     assert repr(loaded.model) == repr(model) and loaded.model.params == model.params
     table = loaded.forecast(200, quantiles=[0.05, 0.9])
-    if isinstance(model, jv.RandomWalkSV):
+    if isinstance(model, jv.RandomWalkSV | jv.IGARCH | jv.EWMA | jv.FIGARCH):
         keys = jax.random.split(jax.random.key(0), 20_000)
         futures = jax.vmap(lambda key: jv.pure.simulate(model, key, 200, after=y).returns)(keys)
         drawn = {1: futures[:, 0], 200: futures[:, -1]}
