@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from contract import contract_model
+from contract import contract_model, observed_with, verb_arguments
 from lowering import exported, faults, inexact_on_a_tpu
 
 import jaxvol as jv
 from jaxvol.core.arrays import StaticSize
-from jaxvol.core.observations import Observations
+from jaxvol.core.observations import Observations, as_columns, returns_of
 from jaxvol.core.precision import precision
 from jaxvol.filters import Grid, Twisted
 from jaxvol.inference import Space, Target, maximise
@@ -42,23 +42,25 @@ def model(request):
 
 @pytest.fixture(scope="module")
 def short(model, y):
-    """The returns, with a volume beside them if the model takes one."""
+    """The returns, and in further columns whatever else the model reads."""
     values = y[:LENGTH].copy()
     values[[7, 30, 31]] = np.nan
-    return np.c_[values, np.round(22 + 8 * np.abs(y[:LENGTH]))] if model.side_columns else values
+    return as_columns(observed_with(model, values))
 
 
 def loglik(model, y):
     if not isinstance(model, AbstractLatent):
-        return jv.loglik(model, y)
+        return jv.loglik(model, model.named_series(y))
     if not has_grid(model):
         # With no resampling, the particles move smoothly with the parameters.
         return Twisted(threshold=0.0).loglik(model, y)
     return Grid(40 if isinstance(model, jv.SV) and "skew" not in model.names else 128).loglik(model, y)
 
 
-def scaled(y, factor):
-    return y * factor if y.ndim == 1 else y * [factor, 1]
+def scaled(model, y, factor):
+    powers = {"volume": 0, "realized": 2, "rv_down": 2, "rq": 4}
+    by_column = [1, *[0] * model.regressor_count, *(powers[name] for name in sorted(model.measures))]
+    return y * factor ** np.squeeze(by_column)
 
 
 value_and_grad = jax.jit(jax.value_and_grad(loglik))
@@ -97,8 +99,11 @@ def test_gradient_matches_finite_differences(model, short):
 
 @pytest.mark.parametrize("factor", [1e-4, 1e4])
 def test_a_change_of_units_only_shifts_the_likelihood(model, short, factor):
-    found = value_and_grad(model.from_vector(np.asarray(model.rescale(factor).to_vector())), scaled(short, factor))[0]
-    assert found + (LENGTH - 3) * np.log(factor) == pytest.approx(float(value_and_grad(model, short)[0]), abs=1e-8)
+    rescaled = model.from_vector(np.asarray(model.rescale(factor).to_vector()))
+    found = value_and_grad(rescaled, scaled(model, short, factor))[0]
+    days = np.isfinite(returns_of(model.named_series(short))[model.unscored_days :]).sum()
+    power = model.scores_returns + 2 * ("realized" in model.measures and not model.scores_logs)
+    assert found + days * power * np.log(factor) == pytest.approx(float(value_and_grad(model, short)[0]), abs=1e-8)
 
 
 def test_trailing_gaps_add_nothing_and_float32_agrees(model, short):
@@ -112,16 +117,17 @@ def test_trailing_gaps_add_nothing_and_float32_agrees(model, short):
 def test_a_saved_result_forecasts_the_risk_that_its_simulator_has(model, short, tmp_path):
     """With nothing seen for long, the next return has the stationary law. GARCH would know its variance instead.
 
-    Some models never forget, so their futures are drawn from the end of the data.
+    Some models never forget, or keep something of their sample, so their futures are drawn from the end of the data.
     """
-    y, *x = np.pad(short.reshape(LENGTH, -1)[:30].T, [(0, 0), (0, 470)], constant_values=np.nan)
-    jv.filter(model, y, x=x[0] if x else None).save(tmp_path / "result")
+    data = observed_with(model, np.r_[short.reshape(LENGTH, -1)[:30, 0], np.full(470, np.nan)])
+    jv.filter(model, **verb_arguments(data)).save(tmp_path / "result")
     loaded = jv.load(tmp_path / "result")
     assert repr(loaded.model) == repr(model) and loaded.model.params == model.params
     table = loaded.forecast(200, quantiles=[0.05, 0.9])
-    if isinstance(model, jv.RandomWalkSV | jv.IGARCH | jv.EWMA | jv.FIGARCH):
+    if isinstance(model, jv.RandomWalkSV | jv.IGARCH | jv.EWMA | jv.FIGARCH | jv.HAR | jv.MEM | jv.GARCHMIDAS):
         keys = jax.random.split(jax.random.key(0), 20_000)
-        futures = jax.vmap(lambda key: jv.pure.simulate(model, key, 200, after=y).returns)(keys)
+        x = np.full(200, np.nan) if model.reads_slow_series else None
+        futures = jax.vmap(lambda key: jv.pure.simulate(model, key, 200, after=data, x=x).returns)(keys)
         drawn = {1: futures[:, 0], 200: futures[:, -1]}
     else:
         drawn = dict.fromkeys((1, 200), jv.simulate(model, 200, paths=20_000).returns[-1])
@@ -137,8 +143,9 @@ def test_the_score_of_simulated_data_has_mean_zero(model):
     count, length = 400, 100 if isinstance(model, AbstractLatent) else 2000
 
     def draw(key):
-        paths, measures = simulate_with_measures(model, key, length, None)
-        return Observations(paths.returns, measures=measures)
+        regressors = getattr(observed_with(model, np.zeros(length)), "regressors", None)
+        paths, measures = simulate_with_measures(model, key, length, regressors)
+        return Observations(paths.returns, regressors, measures)
 
     @jax.jit
     def scores(keys):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from contract import observed_with, verb_arguments
 from panels import panel
 
 import jaxvol as jv
@@ -40,12 +41,12 @@ def check_forecast_survives_saving(result, mean_square, path):
 def test_one_asset(name, y, tmp_path):
     model = jv.models.named(name)
     returns = y[:LENGTH]
-    volume = np.round(22 + 8 * np.abs(returns)) if model.side_columns else None
+    data = verb_arguments(observed_with(model, returns))
     if not isinstance(model, AbstractLatent):
-        result = jv.fit(model, returns)
+        result = jv.fit(model, **data)
     elif has_grid(model) and not model.unidentified():
         # So few days leave the other parameters free to wander to where a grid needs very many nodes.
-        result = jv.fit(model, returns, x=volume, fixed={name: model.params[name] for name in model.names[1:]})
+        result = jv.fit(model, **data, fixed={name: model.params[name] for name in model.names[1:]})
     else:
         result = jv.sample(model, returns, method="nuts", **FEW_DRAWS)
     assert result.nobs == LENGTH

@@ -13,6 +13,7 @@ from jaxvol.cli.cache import cache
 from jaxvol.cli.doctor import doctor
 from jaxvol.cli.estimating import describe, fit, sample
 from jaxvol.cli.forecasting import backtest, forecast
+from jaxvol.cli.measuring import measures
 from jaxvol.cli.reporting import report
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -33,5 +34,5 @@ def _root(
     """Fit, forecast and compare stochastic volatility and GARCH models."""
 
 
-for _command in (describe, fit, sample, forecast, backtest, report, doctor, cache):
+for _command in (describe, measures, fit, sample, forecast, backtest, report, doctor, cache):
     app.command()(_command)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +20,13 @@ from jaxvol.io.output import check_writable, printable, to_csv, to_json, write_a
 _THREE_PLACES = ("loglik", "aic", "bic", "rhat", "kupiec", "christoffersen", "dq", "es", "berkowitz")
 
 
-def check_target(path: Path, source: Path | None, suffixes: tuple[str, ...]) -> None:
+def check_target(path: Path, source: Path | None, suffixes: tuple[str, ...], option: str = "--out") -> None:
     if path.suffix.lower() not in suffixes:
-        raise DataError(f"--out must end in {' or '.join(suffixes)}, not {path.name!r}.")
+        raise DataError(f"{option} must end in {' or '.join(suffixes)}, not {path.name!r}.")
     path = check_writable(path)
     source = source and source.expanduser()
     if source is not None and path.exists() and source.exists() and path.samefile(source):
-        raise DataError(f"--out is the input file {str(path)!r}, which would be lost.")
+        raise DataError(f"{option} is the input file {str(path)!r}, which would be lost.")
 
 
 @dataclasses.dataclass
@@ -103,3 +103,11 @@ def _cells(name: str, column: pd.Series) -> Iterable[str]:
 def flat(table: pd.DataFrame, assets: list[Any]) -> pd.DataFrame:
     """A result's table with plain columns, always beginning with the asset."""
     return (pd.concat({assets[0]: table}, names=["asset"]) if len(assets) == 1 else table).reset_index()
+
+
+def by_member(result: Any, table_of: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
+    """A result's table with plain columns. A combination has its members', under a further column `member`."""
+    if not hasattr(result, "members"):
+        return table_of(result)
+    tables = {name: table_of(member) for name, member in result.members.items()}
+    return pd.concat(tables, names=["member"]).reset_index("member").reset_index(drop=True)

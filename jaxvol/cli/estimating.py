@@ -60,12 +60,12 @@ def fit(
     sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
+    realized: opt.Realized = None,
+    slow: opt.Slow = None,
 ) -> None:
     """Estimate a model by maximum likelihood."""
-    import pandas as pd
-
     from jaxvol.cli import joint
-    from jaxvol.cli.display import Output, flat
+    from jaxvol.cli.display import Output, by_member, flat
 
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output = Output(as_json, out, file)
@@ -74,13 +74,12 @@ def fit(
     together = names_multivariate(model.strip().lower())
     if tests and together:
         raise ModelError("--tests is for univariate models.")
-    hardware = opt.hardware(dtype, devices, memory)
-    result = verbs.fit(opt.build(model, mean), data, method=method, fixed=held, zeros=zeros, **hardware)
+    run = opt.hardware(dtype, devices, memory) | source.beside(realized, slow)
+    result = verbs.fit(opt.build(model, mean), data, method=method, fixed=held, zeros=zeros, **run)
     if together:
         return joint.deliver_estimate(output, model, result, result.summary(stderr).reset_index(), data.notes)
-    params = flat(result.summary(stderr), result.assets)
-    measures = {name: getattr(result, name) for name in ("nobs", "loglik", "aic", "bic", "converged")}
-    fits = pd.DataFrame(measures, pd.Index(result.assets, name="asset")).reset_index()
+    params = by_member(result, lambda fit: flat(fit.summary(stderr), fit.assets))
+    fits = by_member(result, _criteria)
     document = {
         "model": model,
         "method": result.method,
@@ -90,10 +89,20 @@ def fit(
     }
     tables = {f"{model} by {result.method.upper()}, with 95% intervals": params, "Fit": fits}
     if result.method == "gmm":
-        document["j_test"] = tables["Hansen's J test"] = result.j_test().reset_index()
+        document["j_test"] = tables["Hansen's J test"] = by_member(result, lambda fit: fit.j_test().reset_index())
     if tests:
-        document["tests"] = tables["Tests of the residuals"] = flat(result.residual_tests(), result.assets)
+        document["tests"] = tables["Tests of the residuals"] = by_member(
+            result, lambda fit: flat(fit.residual_tests(), fit.assets)
+        )
     output.deliver(document, tables, params)
+
+
+def _criteria(fit: Any) -> Any:
+    """A row an asset."""
+    import pandas as pd
+
+    measures = {name: getattr(fit, name) for name in ("nobs", "loglik", "aic", "bic", "converged")}
+    return pd.DataFrame(measures, pd.Index(fit.assets, name="asset")).reset_index()
 
 
 def sample(
@@ -124,12 +133,14 @@ def sample(
     as_json: opt.Json = False,
     out: opt.Out = None,
     exact: opt.Exact = False,
+    realized: opt.Realized = None,
+    slow: opt.Slow = None,
 ) -> None:
     """Summarise the posterior of a model's parameters."""
     import pandas as pd
 
     from jaxvol.cli import joint
-    from jaxvol.cli.display import Output, flat
+    from jaxvol.cli.display import Output, by_member, flat
 
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output = Output(as_json, out, file)
@@ -144,11 +155,12 @@ def sample(
         "checkpoint": checkpoint,
         "interpolate": not exact,
         **opt.hardware(dtype, devices, memory),
+        **source.beside(realized, slow),
     }
     result = verbs.sample(opt.build(model, mean), data, method=method, zeros=zeros, **run)
     if names_multivariate(model.strip().lower()):
         return joint.deliver_estimate(output, model, result, result.summary().reset_index(), data.notes)
-    params = flat(result.summary(), result.assets)
+    params = by_member(result, lambda posterior: flat(posterior.summary(), posterior.assets))
     converged = bool(pd.Series(result.converged).all())
     document = {
         "model": model,

@@ -1,5 +1,6 @@
 """The commands that forecast."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -40,6 +41,8 @@ def forecast(
     sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
+    realized: opt.Realized = None,
+    slow: opt.Slow = None,
 ) -> None:
     """Forecast the variance and the risk of the returns after the end of the data."""
     from jaxvol.cli import joint
@@ -66,6 +69,7 @@ def forecast(
         method = "posterior" if _is_latent(built) else "ml"
     result: Any
     run: dict[str, Any] = {"fixed": opt.assignments(fixed), "zeros": zeros} | opt.hardware(dtype, devices, memory)
+    run |= source.beside(realized, slow)
     if method == "posterior":
         result = verbs.sample(built, data, seed=seed, checkpoint=checkpoint, **run)
     elif checkpoint is not None:
@@ -133,14 +137,24 @@ def backtest(
     as_json: opt.Json = False,
     out: opt.Out = None,
     exact: opt.Exact = False,
+    realized: opt.Realized = None,
+    slow: opt.Slow = None,
+    summed: Annotated[bool, typer.Option("--summed", help="Judge the variance summed over the horizon.")] = False,
+    table: Annotated[Path | None, typer.Option(help="Also write the mean QLIKE to a .tex or .md file.")] = None,
 ) -> None:
     """Compare models by their out-of-sample forecasts. A .csv --out gets every forecast."""
     from jaxvol.cli import joint
-    from jaxvol.cli.display import Output
+    from jaxvol.cli.display import Output, check_target, say
     from jaxvol.io.market import label
+    from jaxvol.io.output import write_atomically
 
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output = Output(as_json, out, file)
+    together = any(names_multivariate(name.lower()) for name in opt.split(models))
+    if together and (summed or table):
+        raise ModelError("--summed and --table are for univariate models.")
+    if table is not None:
+        check_target(table, file, (".tex", ".md"), "--table")
     data = source.read()
     asked = opt.risk(risk, quantiles, annualise, periods)
     asked |= {"horizon": opt.horizons(horizon), "weights": opt.weights(weights), "proxy": source.proxy(proxy)}
@@ -158,11 +172,12 @@ def backtest(
         baselines=baselines,
         interpolate=not exact,
         **asked,
+        **source.beside(realized, slow),
         **opt.hardware(dtype, devices, memory),
     )
-    if any(names_multivariate(name.lower()) for name in opt.split(models)):
+    if together:
         return joint.deliver_backtest(output, study, data.notes, risk=bool(risk))
-    scores = study.scores().reset_index()
+    scores = study.scores(summed=summed).reset_index()
     origins = study.forecasts["origin"]
     used = scores["proxy"].iloc[0]
     document = {
@@ -175,14 +190,21 @@ def backtest(
     title = (
         f"{origins.nunique():,} origins from {label(origins.min())} to {label(origins.max())}, "
         f"{'expanding' if expanding else f'{window:,}-period'} windows, proxy: {used}"
+        f"{', summed over the horizon' if summed else ''}"
     )
     footer = "Lower is better, except for log_score."
     if scores["model"].is_unique and scores["n"].min() > 0:
         best = scores.set_index("model")
-        footer += f" Best qlike: {best['qlike'].idxmin()}. Best log_score: {best['log_score'].idxmax()}."
-    document["comparison"] = comparison = study.comparison().drop(columns="proxy").reset_index()
+        footer += f" Best qlike: {best['qlike'].idxmin()}."
+        if best["log_score"].notna().any():
+            footer += f" Best log_score: {best['log_score'].idxmax()}."
+    document["comparison"] = comparison = study.comparison(summed=summed).drop(columns="proxy").reset_index()
     tables = {title: scores.drop(columns="proxy")}
     tables["Against the leader (dm), the 90% set of best models (mcs), and bias (mz)"] = comparison.drop(columns="n")
     if risk:
         document["risk_tests"] = tables["VaR breaches, and the tests' p-values"] = study.risk_tests().reset_index()
     output.deliver(document, tables, study.forecasts, footer)
+    if table is not None:
+        typeset = study.to_latex if table.suffix.lower() == ".tex" else study.to_markdown
+        write_atomically(table, typeset(summed=summed).encode())
+        say(f"Wrote {table}")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import typer
 
 import jaxvol as jv
-from jaxvol.core.choices import PROXIES, ZERO_POLICIES
+from jaxvol.core.choices import PROXIES, RANGE_NAMES, ZERO_POLICIES
 from jaxvol.core.errors import ModelError, one_of
 from jaxvol.models.registry import NAMING, named, read_name
 
@@ -53,6 +53,16 @@ Models = Annotated[
 ]
 Steps = Annotated[int | None, typer.Option(help="Forecast origins at the end of the data. By default up to 250.")]
 Proxy = Annotated[str, typer.Option(help=f"{', '.join(PROXIES)}, or a column of the file that holds variances.")]
+Realized = Annotated[
+    str | None,
+    typer.Option(
+        "--realized",
+        "--realised",
+        help=f"The realized variance: {', '.join(RANGE_NAMES)}, a column of the file, or another file. "
+        "By default the file's own realized column, or else its range.",
+    ),
+]
+Slow = Annotated[Path | None, typer.Option(help="For garch-midas, a file of one slow series, dated by its releases.")]
 Risk = Annotated[str | None, typer.Option(help="Add VaR and expected shortfall at these levels, as 1%,5% or 0.01.")]
 Quantiles = Annotated[str | None, typer.Option(help="Add these quantiles of the return, as 5%,50%,95%.")]
 Annualise = Annotated[bool, typer.Option("--annualise", "--annualize", help="Add the annualised volatility.")]
@@ -105,6 +115,19 @@ class Source(NamedTuple):
         return (
             name if name in PROXIES or self.path is None else self._replace(columns=name, kind="returns").read().returns
         )
+
+    def beside(self, realized: str | None, slow: Path | None) -> dict[str, Any]:
+        """`--realized` and `--slow` as the verbs take them."""
+        x = None if slow is None else jv.read(slow, kind="returns", dayfirst=self.dayfirst).returns
+        return {"realized": realized and self._realized(realized), "x": x}
+
+    def _realized(self, name: str) -> Any:
+        if name in RANGE_NAMES or (self.path is None and not Path(name).is_file()):
+            return name
+        if not Path(name).is_file():
+            return self._replace(columns=name, kind="returns").read().returns
+        other = jv.read(name, dayfirst=self.dayfirst)
+        return other if other.realized is not None else jv.read(name, kind="returns", dayfirst=self.dayfirst).returns
 
 
 def risk(levels: str | None, quantiles: str | None, annualise: bool, periods: float | None) -> dict[str, Any]:

@@ -7,9 +7,11 @@ import typer
 
 import jaxvol as jv
 from jaxvol.cli import options as opt
+from jaxvol.models.registry import COMBINED
 
 
 def report(
+    context: typer.Context,
     file: opt.File = None,
     out: Annotated[Path, typer.Option("--out", "-o", help="The HTML file to write.")] = Path("report.html"),
     models: opt.Models = "sv,sv-t,garch,garch-t",
@@ -31,23 +33,30 @@ def report(
     encoding: opt.Encoding = None,
     sheet: opt.Sheet = None,
     as_json: opt.Json = False,
+    realized: opt.Realized = None,
 ) -> None:
-    """Write one HTML page: the best model, its forecast and its VaR, and the evidence."""
+    """Write one HTML page: the best model, its forecast and its VaR, and the evidence.
+
+    Unless --models is given, combined joins the four.
+    """
     from jaxvol.cli.display import Output, check_target, say
 
     check_target(out, file, (".html", ".htm"))
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     data = source.read()
+    origin = context.get_parameter_source("models")
+    names = opt.split(models) + ([COMBINED] if origin and origin.name == "DEFAULT" else [])
     answers = jv.report(
         data,
         out,
-        models={model: opt.build(model, mean) for model in opt.split(models)},
+        models={model: opt.build(model, mean) for model in names},
         window=window,
         steps=steps,
         proxy=source.proxy(proxy),
         title=title or _default_title(file, columns),
         seed=seed,
         zeros=zeros,
+        realized=source.beside(realized, None)["realized"],
         **opt.hardware(dtype, devices, memory),
     ).reset_index()
     document = {"report": str(out), "answers": answers, "notes": data.notes}

@@ -1,7 +1,10 @@
 """The words that options take, in a module that the command line can read without importing anything."""
 
 ZERO_POLICIES = ("auto", "keep", "missing")
-PROXIES = ("squared", "parkinson", "garman-klass", "rogers-satchell")
+# The name of the measure that is a day's realized variance, in the returns' squared units.
+REALIZED = "realized"
+RANGE_NAMES = ("parkinson", "garman-klass", "rogers-satchell")
+PROXIES = ("squared", *RANGE_NAMES, REALIZED)
 FIT_METHODS = ("ml", "qml", "laplace", "gmm", "composite", "flexible")
 SAMPLING_METHODS = (
     "grid",

@@ -11,7 +11,7 @@ from jaxvol.core.distributions.measured import measures_log_prob
 from jaxvol.core.logarithms import saves_logs, sum_of_logs
 from jaxvol.core.loops import for_accelerator, short_while
 from jaxvol.core.observations import Data, returns_of
-from jaxvol.core.workarounds.elementary import inverse_root, log
+from jaxvol.core.workarounds.elementary import inverse_root, log, logsumexp
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.recursive import AbstractRecursive
@@ -42,7 +42,7 @@ class Recursion(AbstractFilter):
         y = model.named_series(y)
         model = cast_like(model, y)
         days = model.observed(y)
-        if model.measures:
+        if model.measures or model.has_regimes:
             return terms_at(model, days, model.states(days))
         shocks, seen = split_missing(returns_of(days))
         return jnp.where(seen, shock_density(model, shocks, model.variances(days)), 0)
@@ -51,7 +51,7 @@ class Recursion(AbstractFilter):
         """A search spends its time here, and most of that on logarithms, which `sum_of_logs` saves."""
         assert isinstance(model, AbstractRecursive)
         y = model.named_series(y)
-        if model.measures or model.mean.in_mean or not saves_logs(y):
+        if model.measures or model.has_regimes or model.mean.in_mean or not saves_logs(y):
             return super().evaluate(model, y, days)
         model = cast_like(model, y)
         observed = model.observed(y)
@@ -68,14 +68,23 @@ def terms_at(model: AbstractRecursive, days: Any, states: Any) -> Series:
     """Each day's log density, given the state before it. `days` is as the model's `observed` gives them."""
     shocks, seen = split_missing(returns_of(days))
     measures = days.measures if model.measures else {}
-    return jnp.where(seen, jax.vmap(_joint_density, (None, 0, 0, 0))(model, states, shocks, measures), 0)
+    densities = jax.vmap(_joint_density, (None, 0, 0, 0))(model, states, shocks, measures)
+    return jnp.where(seen, densities, 0) if model.scores_returns else densities
 
 
 def _joint_density(model: AbstractRecursive, state: Any, shock: Array, measures: dict[str, Array]) -> Array:
     """The log density of one day's shock and of its further measures, such as realised variance."""
-    variance = model.predict(state)
-    distributions = model.measure_distributions(state, shock - model.mean.premium_at(variance))
-    return shock_density(model, shock, variance) + measures_log_prob(distributions, measures)
+    distributions = model.measure_distributions(state, shock - model.mean.premium_at(model.predict(state)))
+    of_shock = next_density(model, state, shock) if model.scores_returns else 0
+    return jnp.where(model.is_scored(state), of_shock + measures_log_prob(distributions, measures), 0)
+
+
+def next_density(model: AbstractRecursive, state: Any, shock: Array) -> Array:
+    """The log density of the shock that follows a state, or of each of an array of them."""
+    if not model.has_regimes:
+        return shock_density(model, shock, model.predict(state))
+    probabilities, variances = model.regimes(state)
+    return logsumexp(log(probabilities) + shock_density(model, shock[..., None], variances), axis=-1)
 
 
 def shock_density(model: AbstractRecursive, shock: Array, variance: Array) -> Array:
@@ -98,7 +107,7 @@ def state_after(model: AbstractRecursive, y: Data, estimation: Array, known: Arr
     """
     shocks = model.observed(y)
     first = _presample(model, shocks, estimation)
-    if for_accelerator() and model.runs_in_parallel:
+    if not model.has_loop or (for_accelerator() and model.runs_in_parallel):
         last, earlier = model.run(first, shocks)
         return select(known < len(shocks), take(earlier, known), last)
 
@@ -112,5 +121,10 @@ def state_after(model: AbstractRecursive, y: Data, estimation: Array, known: Arr
 
 def _presample(model: AbstractRecursive, shocks: Data, estimation: Array) -> Any:
     """The state before the first return, from the first `estimation` shocks alone."""
-    in_sample = jnp.arange(len(shocks)) < estimation
-    return model.presample(jax.tree.map(lambda values: jnp.where(in_sample, values.T, jnp.nan).T, shocks))
+    return model.presample(in_sample(shocks, estimation))
+
+
+def in_sample(days: Data, estimation: Array) -> Data:
+    """The first `estimation` days, with NaN after them."""
+    is_early = jnp.arange(len(days)) < estimation
+    return jax.tree.map(lambda values: jnp.where(is_early, values.T, jnp.nan).T, days)

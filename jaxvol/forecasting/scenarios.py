@@ -21,7 +21,7 @@ from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
 from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.filters.particle.proposals import Bootstrap
-from jaxvol.filters.recursion import recursive_states, shock_density
+from jaxvol.filters.recursion import next_density, recursive_states
 from jaxvol.forecasting.on_grid import integrate, next_state
 from jaxvol.forecasting.particles import filter_until, simulate_ahead
 from jaxvol.forecasting.risk_measures import NODES
@@ -107,7 +107,7 @@ def _recursive(case: Case, model: AbstractRecursive, sizes: PathSizes | None) ->
     states = take(recursive_states(model, case.y, case.estimated), case.known)
 
     def density(origin: Array) -> Array:
-        return shock_density(model, _shocks(model, case, origin), model.predict(take(states, origin)))
+        return next_density(model, take(states, origin), _shocks(model, case, origin))
 
     densities = jax.lax.map(density, jnp.arange(len(case.known)))
     return densities, sizes and _onwards(model, case, sizes, lambda share: take(states, -1))

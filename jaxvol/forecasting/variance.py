@@ -25,12 +25,12 @@ from jaxvol.filters.grid.runner import AbstractGridJob, GridRunner
 from jaxvol.filters.grid.settings import AbstractGrid
 from jaxvol.filters.grid.sizes import AMPLE_NODES
 from jaxvol.filters.particle.proposals import Bootstrap
-from jaxvol.filters.recursion import shock_density, state_after
+from jaxvol.filters.recursion import in_sample, next_density, shock_density, state_after
 from jaxvol.forecasting.on_grid import VarianceForecast, look_ahead
 from jaxvol.forecasting.particles import look_ahead_by_particles
 from jaxvol.models.protocols import AbstractModel, has_grid
 from jaxvol.models.recursive import AbstractRecursive
-from jaxvol.models.simulation import measure_keys, recursive_step, run_recursion
+from jaxvol.models.simulation import recursive_step, run_recursion, step_keys
 
 # The state after the origin is spanned by this many standard deviations, enough to score a 20-sigma return.
 REACH = 10.0
@@ -196,7 +196,7 @@ def _simulated(
 
     def step(states: Any, key: Array) -> tuple[Any, Array]:
         errors = model.errors.sample(key, (count,), model.predict(state).dtype)
-        states, _ = jax.vmap(recursive_step, (None, 0, 0, 0))(model, states, errors, measure_keys(model, key, count))
+        states, _ = jax.vmap(recursive_step, (None, 0, 0, 0))(model, states, errors, step_keys(model, key, count))
         return states, jax.vmap(model.predict)(states).mean()
 
     states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), state)
@@ -210,10 +210,23 @@ def _path_count(particles: int, steps: int) -> StaticSize:
 
 
 def shock_variances(
-    model: AbstractRecursive, state: Any, key: Array, steps: int, paths: int, wanted: Array | None = None
+    model: AbstractRecursive,
+    state: Any,
+    sample: Data,
+    key: Array,
+    steps: int,
+    paths: int,
+    wanted: Array | None = None,
 ) -> Series:
-    """The expected variances of the next shocks: in closed form if the model has one, and else by simulation."""
-    exact = model.expected_variances(state, steps) if steps > 1 else model.predict(state)[None]
+    """The expected variances of the next shocks: in closed form if the model has one, and else by simulation.
+
+    `sample` has the data on which the model was estimated, and NaN after them.
+    """
+    if steps == 1:
+        return model.predict(state)[None]
+    if model.forecasts_directly:
+        return model.direct_variances(state, model.observed(sample), steps, wanted)
+    exact = model.expected_variances(state, steps)
     return _simulated(model, state, key, steps, paths, wanted) if exact is None else exact
 
 
@@ -231,7 +244,8 @@ def _recursive_variances(
     vector, seed = item
     model = cast_like(model.from_vector(vector), y)
     state = state_after(model, y, estimated, known)
-    of_shocks = shock_variances(model, state, key_from(seed), len(horizons), paths.value, wanted)
+    sample = in_sample(y, estimated)
+    of_shocks = shock_variances(model, state, sample, key_from(seed), len(horizons), paths.value, wanted)
     return model.mean.after(y, known).carried(of_shocks)
 
 
@@ -246,14 +260,17 @@ def _recursive(
     inputs: ForecastInputs = item[0]
     model = cast_like(model.from_vector(inputs.vector), inputs.y)
     state = state_after(model, inputs.y, inputs.estimated, inputs.known)
-    expected = shock_variances(model, state, key_from(item[1]), steps.value, paths.value)
+    sample = in_sample(inputs.y, inputs.estimated)
+    expected = shock_variances(model, state, sample, key_from(item[1]), steps.value, paths.value)
     mean = model.mean.after(inputs.y, inputs.known)
     variance = mean.carried(expected)[horizons - 1]
     shocks = mean.shocks(inputs.targets)
+    first_score = next_density(model, state, shocks[0])
     if seed is None:
-        return VarianceForecast(variance, shock_density(model, shocks, variance))
+        return VarianceForecast(variance, shock_density(model, shocks, variance).at[0].set(first_score))
     # Past one step the variance is random, and the predictive distribution is a mixture over simulated paths.
     errors = model.errors.sample(key_from(seed), (_PATHS, steps.value), inputs.y.dtype)
     keys = jax.random.split(key_from(seed), _PATHS)
     drawn = jax.vmap(run_recursion, (None, None, 0, 0))(model, state, errors, keys)[0][:, horizons - 1]
-    return VarianceForecast(variance, logsumexp(shock_density(model, shocks, drawn), axis=0) - np.log(_PATHS).item())
+    scores = logsumexp(shock_density(model, shocks, drawn), axis=0) - np.log(_PATHS).item()
+    return VarianceForecast(variance, scores.at[0].set(first_score))

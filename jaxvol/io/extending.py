@@ -29,7 +29,12 @@ def new_rows(held: Panel, y: Any) -> tuple[Panel, int]:
     given = _same_columns(held, as_panel(y))
     for asset, series in enumerate(given.values):
         made_from_prices = given.market is not None and given.market.prices is not None
-        if not made_from_prices and looks_like_prices(series) and np.nanmin(series) < np.nanmax(series):
+        if (
+            given.has_returns
+            and not made_from_prices
+            and looks_like_prices(series)
+            and np.nanmin(series) < np.nanmax(series)
+        ):
             raise DataError(
                 f"{held.name(asset)} has new values that look like prices, not returns. "
                 "Pass their returns instead, or the whole file through jv.read."
@@ -43,7 +48,9 @@ def new_rows(held: Panel, y: Any) -> tuple[Panel, int]:
         following = held.index[-1] + 1 if numbered else len(held.index)
         if not numbered or index[0] < following:
             index = pd.RangeIndex(following, following + len(index))
-    return Panel(given.values[:, repeats:], index[repeats:], held.assets, given.market), repeats
+    return dataclasses.replace(
+        given, values=given.values[:, repeats:], index=index[repeats:], assets=held.assets
+    ), repeats
 
 
 def joined(held: Panel, new: Panel) -> Panel:
@@ -54,7 +61,8 @@ def joined(held: Panel, new: Panel) -> Panel:
         index = scale[0].append(scale[1])
     elif isinstance(held.index, pd.MultiIndex) and not alike and (stamps := dates_of(held.index)) is not None:
         index = stamps.append(new.index)
-    return Panel(np.hstack([held.values, new.values]), index, held.assets, new.market or held.market)
+    values = np.hstack([held.values, new.values])
+    return Panel(values, index, held.assets, new.market or held.market, has_returns=held.has_returns)
 
 
 def _same_columns(held: Panel, given: Panel) -> Panel:

@@ -31,6 +31,10 @@ class MarketData:
         Each bar's open.
     close
         Its close.
+    realized
+        Each day's realized variance, in the returns' squared units. A file that has nothing else gets NaN as returns.
+    measures
+        The measures that go with it, by name: the quarticity `"rq"`, and the semivariances `"rv_down"` and `"rv_up"`.
 
     Examples
     --------
@@ -47,6 +51,8 @@ class MarketData:
     notes: list[str] = dataclasses.field(default_factory=list)
     open: pd.DataFrame | None = None
     close: pd.DataFrame | None = None
+    realized: pd.DataFrame | None = None
+    measures: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         index = self.returns.index

@@ -20,9 +20,9 @@ def measure_for(name: str, given: Any, panel: Panel, earlier: np.ndarray | None 
     If none is `given`, the volume comes from the market data.
     """
     if given is None:
-        values = _aligned(name, _from_market(name, panel), panel, by_label=True)
+        values = aligned_measure(name, _from_market(name, panel), panel, by_label=True)
     else:
-        values = _aligned(name, given, panel, by_label=False)
+        values = aligned_measure(name, given, panel)
     if name == "volume" and np.any(values < 0):
         asset, row = np.argwhere(values < 0)[0]
         raise DataError(f"{panel.name(asset)} has a negative volume at {place(panel.index, row)}.")
@@ -41,7 +41,7 @@ def _from_market(name: str, panel: Panel) -> pd.DataFrame:
     return panel.market.volume
 
 
-def _aligned(name: str, given: Any, panel: Panel, *, by_label: bool) -> np.ndarray:
+def aligned_measure(name: str, given: Any, panel: Panel, *, by_label: bool = False) -> np.ndarray:
     """Rows are matched by date, and columns by name. Where they have none they go by place, or else `by_label`."""
     measured = as_panel(given)
     table = pd.DataFrame(measured.values.T, measured.index, measured.assets)

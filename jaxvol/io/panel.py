@@ -20,6 +20,7 @@ class Panel:
     """Returns as a float64 array `(asset, time)`, with their labels and the market data that they came from.
 
     `closed`, of the same shape, marks the rows that are not on an asset's own calendar. None means that there are none.
+    Unless it `has_returns`, the values are the roots of a realized variance, which stand in for them.
     """
 
     values: np.ndarray
@@ -27,6 +28,7 @@ class Panel:
     assets: pd.Index
     market: MarketData | None = None
     closed: np.ndarray | None = None
+    has_returns: bool = True
 
     def name(self, asset: int) -> str:
         """What to call an asset at the start of a message."""
@@ -41,12 +43,13 @@ class Panel:
         """One asset, on all the rows."""
         one = slice(asset, asset + 1)
         closed = None if self.closed is None else self.closed[one]
-        return Panel(self.values[one], self.index, self.assets[one], self.market, closed)
+        return Panel(self.values[one], self.index, self.assets[one], self.market, closed, self.has_returns)
 
     def alone(self, asset: int) -> "Panel":
         """One asset, on the rows of its own calendar."""
         values = self.values[asset, self.rows(asset)]
-        return Panel(values[None], self.calendar(asset), self.assets[asset : asset + 1], self.market)
+        assets = self.assets[asset : asset + 1]
+        return Panel(values[None], self.calendar(asset), assets, self.market, has_returns=self.has_returns)
 
     def rows(self, asset: int) -> np.ndarray:
         """The numbers of the rows that are steps of an asset's series."""
@@ -81,6 +84,8 @@ class Panel:
 
 def as_panel(y: Any) -> Panel:
     """Accept market data, a pandas or polars series or frame, or an array with time first."""
+    if isinstance(y, Panel):
+        return y
     frame = as_frame(y.returns if isinstance(y, MarketData) else y)
     if frame.size == 0:
         raise DataError("The data are empty.")
@@ -88,7 +93,7 @@ def as_panel(y: Any) -> Panel:
         raise DataError(f"Two columns are both named {frame.columns[frame.columns.duplicated()][0]!r}.")
     index = frame.index
     check_order(index)
-    values = np.stack([_numbers(frame.iloc[:, column]) for column in range(frame.shape[1])])
+    values = np.stack([numbers_of(frame.iloc[:, column]) for column in range(frame.shape[1])])
     panel = Panel(
         values,
         index,
@@ -140,7 +145,8 @@ def looks_like_prices(series: np.ndarray) -> bool:
     return len(seen) >= 10 and bool(seen.min() > 0) and bool(np.diff(seen).std() < max(seen.std(), 0.1 * seen.mean()))
 
 
-def _numbers(column: pd.Series) -> np.ndarray:
+def numbers_of(column: pd.Series) -> np.ndarray:
+    """A column as floats. Text that is not a number is refused."""
     if column.dtype.kind in "fiu":
         return column.to_numpy(float, na_value=np.nan)
     if column.dtype.kind in "bcMm":

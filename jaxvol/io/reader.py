@@ -11,6 +11,7 @@ from jaxvol.io.aligning import AssetRows
 from jaxvol.io.anomalies import anomalies
 from jaxvol.io.columns import FIELDS, Column, by_shape, choose, listed
 from jaxvol.io.market import MarketData, log_returns
+from jaxvol.io.realized_columns import MeasureColumns
 from jaxvol.io.sheet import Sheet
 from jaxvol.io.source import load_table
 from jaxvol.io.vocabulary import key
@@ -52,7 +53,7 @@ def read(
     Returns
     -------
     MarketData
-        The returns and any prices. Its `notes` say what was decided.
+        The returns, and any prices, bars and realized measures. Its `notes` say what was decided.
 
     Examples
     --------
@@ -70,8 +71,17 @@ def read(
     cells = Sheet(load_table(path, encoding, sheet, notes), dayfirst, decimal, notes)
     _recognise(cells, columns is None, notes)
     rows = AssetRows(cells, duplicates, notes)
-    chosen = choose(rows.columns, columns, rows.is_numeric)
-    _check_choice(cells, rows.columns, chosen, notes if columns is None else [])
+    measures = MeasureColumns(rows.columns, cells.numbers)
+    offered = measures.others if columns is None else rows.columns
+    chosen = choose(offered, columns, rows.is_numeric)
+    if kind == "auto" and (alone := measures.without_returns(chosen)):
+        notes.append("There are no prices or returns here, so only a model of the measure itself can use these data.")
+        no_returns = rows.table(alone) * np.nan
+        return MarketData(no_returns, notes=notes, **measures.read(rows, alone, None, notes))
+    if measures.headings and not chosen:
+        offered = rows.columns
+        chosen = choose(offered, columns, rows.is_numeric)
+    _check_choice(cells, offered, chosen, notes if columns is None else [])
     values = rows.table(chosen)
 
     what = listed([column.name for column in chosen])
@@ -79,13 +89,16 @@ def read(
         what = f"{listed(list(dict.fromkeys(column.field for column in chosen)))} of {what}"
     if (_judge(values, chosen) if kind == "auto" else kind) == "returns":
         notes.append(f"Read {what} as returns, taken as given.")
-        return MarketData(values, notes=notes + anomalies(values, from_prices=False))
+        notes += anomalies(values, from_prices=False)
+        return MarketData(values, notes=notes, **measures.read(rows, chosen, values, notes))
     if len(values) < 2:
         raise DataError("A return needs two prices, and the file has one.")
     notes.append(f"Read {what} as prices. Returns are 100 x their log change.")
     returns = log_returns(values)
     notes += anomalies(returns, from_prices=True)
-    return MarketData(returns, values, notes=notes, **_companions(rows, chosen))
+    return MarketData(
+        returns, values, notes=notes, **_companions(rows, chosen), **measures.read(rows, chosen, returns, notes)
+    )
 
 
 def _recognise(cells: Sheet, by_default: bool, notes: list[str]) -> None:

@@ -11,13 +11,17 @@ if TYPE_CHECKING:
     from jaxvol.core.distributions.scalar import AbstractDistribution, Gaussian, Scaled
     from jaxvol.core.observations import Observations
     from jaxvol.core.parameters import parameter
+    from jaxvol.models.combination import Combination
     from jaxvol.models.dynamic_means import ARMean, VolatilityInMean
     from jaxvol.models.garch.asymmetric import APARCH, GJR, TGARCH
+    from jaxvol.models.garch.component import ComponentGARCH
     from jaxvol.models.garch.egarch import EGARCH
     from jaxvol.models.garch.figarch import FIGARCH
     from jaxvol.models.garch.garchx import GARCHX
     from jaxvol.models.garch.integrated import EWMA, IGARCH
+    from jaxvol.models.garch.midas import GARCHMIDAS
     from jaxvol.models.garch.standard import ARCH, GARCH
+    from jaxvol.models.garch.switching import SwitchingGARCH
     from jaxvol.models.means import ConstantMean, RegressionMean, ZeroMean
     from jaxvol.models.multivariate import (
         BEKK,
@@ -37,6 +41,11 @@ if TYPE_CHECKING:
         WishartSV,
     )
     from jaxvol.models.protocols import AbstractConditionallyLinear, AbstractLatent, AbstractScalarState, Sight
+    from jaxvol.models.realized.garch import RealizedEGARCH, RealizedGARCH
+    from jaxvol.models.realized.har import HAR
+    from jaxvol.models.realized.heavy import HEAVY
+    from jaxvol.models.realized.mem import MEM
+    from jaxvol.models.realized.sv import RealizedSV
     from jaxvol.models.recursive import AbstractRecursive
     from jaxvol.models.registry import named
     from jaxvol.models.simulation import simulate_paths
@@ -63,9 +72,13 @@ __all__ = [
     "EWMA",
     "FIGARCH",
     "GARCH",
+    "GARCHMIDAS",
     "GARCHX",
     "GJR",
+    "HAR",
+    "HEAVY",
     "IGARCH",
+    "MEM",
     "OGARCH",
     "POSITIVE",
     "REAL",
@@ -79,7 +92,9 @@ __all__ = [
     "AbstractScalarState",
     "Categorical",
     "CholeskySV",
+    "Combination",
     "CommonFactorSV",
+    "ComponentGARCH",
     "ConstantMean",
     "CorrelatedSV",
     "DiagonalVech",
@@ -98,10 +113,14 @@ __all__ = [
     "MultivariateGaussian",
     "Observations",
     "RandomWalkSV",
+    "RealizedEGARCH",
+    "RealizedGARCH",
+    "RealizedSV",
     "RegressionMean",
     "Scaled",
     "Sight",
     "SmoothTransitionSV",
+    "SwitchingGARCH",
     "SwitchingSV",
     "UhligWishart",
     "VolatilityInMean",

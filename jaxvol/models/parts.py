@@ -108,6 +108,14 @@ def lags(name: str, given: Any, order_name: str, order: int | None, *, least: in
     return weights
 
 
+def pair(name: str, given: Any) -> Any:
+    """The two weights `name`, as a vector."""
+    weights = as_parameter(name, given)
+    if weights.shape[-1:] != (2,):
+        raise ModelError(f"{name} takes two values, not {given!r}.")
+    return weights
+
+
 def paired_lags(alpha: Any, gamma: Any, p: int | None, totals: tuple[float, float]) -> tuple[Any, Any]:
     """`alpha` and `gamma`, which have as many lags as each other."""
     p = np.size(gamma) if p is None and alpha is None and gamma is not None else p

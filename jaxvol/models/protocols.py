@@ -41,15 +41,40 @@ class AbstractModel(AbstractParameterised):
     measures
         The names of the series that the model describes along with the returns. It reads them, its likelihood covers
         them, and it simulates them.
+    scores_returns
+        False if the likelihood is that of the measures alone.
+    scores_logs
+        Whether it is the density of the measures' logarithms.
     """
 
     mean: eqx.AbstractVar[AbstractMean]
     measures: ClassVar[tuple[str, ...]] = ()
+    scores_returns: ClassVar[bool] = True
+    scores_logs: ClassVar[bool] = False
+
+    @property
+    def needs_returns(self) -> bool:
+        """False if the model can forecast its realized measure from that alone."""
+        return True
+
+    @property
+    def unscored_days(self) -> int:
+        """How many days at the start serve only as lags."""
+        return 0
+
+    def measure_ratio(self) -> Scalar | None:
+        """The expected realized measure over the variance, if the parameters alone set that."""
+        return None
 
     @property
     def variance_regressors(self) -> int:
         """How many regressors the variance reads. The model can neither score nor forecast those."""
         return 0
+
+    @property
+    def reads_slow_series(self) -> bool:
+        """Whether those are the latest known values of one slower series, the latest first."""
+        return False
 
     @property
     def takes_negative_regressors(self) -> bool:
@@ -111,8 +136,9 @@ class AbstractModel(AbstractParameterised):
 
     def continued(self, y: Data, known: Array) -> Self:
         """The model for the returns that follow the first `known` of `y`. Only its mean can differ."""
-        mean = self.mean.after(y, known)
-        return self if mean is self.mean else eqx.tree_at(lambda model: model.mean, self, mean)
+        before = self.mean
+        mean = before.after(y, known)
+        return self if mean is before else eqx.tree_at(lambda model: model.mean, self, mean)
 
     def premium_at(self, variance: Any) -> Any:
         """The mean's premium when the shock has this variance. It is paid on the errors' squared scale."""

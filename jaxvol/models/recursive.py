@@ -1,15 +1,16 @@
 """The protocol of models whose variance is a function of the past."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series, cast_like, observed_mean, select, split_missing
+from jaxvol.core.distributions.measured import draw_measures
 from jaxvol.core.distributions.scalar import AbstractDistribution
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
 from jaxvol.core.errors import ModelError
@@ -18,6 +19,21 @@ from jaxvol.core.parameters import as_parameter
 from jaxvol.core.precision import on_host
 from jaxvol.models import parts
 from jaxvol.models.protocols import AbstractModel
+
+
+class Regimes(NamedTuple):
+    """The next shock has one of these `variances`, with these `probabilities`."""
+
+    probabilities: Float[Array, " regime"]
+    variances: Float[Array, " regime"]
+
+
+class ClosedForm(NamedTuple):
+    """A maximum that needed no search: all the parameters, the log-likelihood, and whether there were enough data."""
+
+    vector: Float[Array, " parameter"]
+    loglik: Scalar
+    is_sound: Bool[Array, ""]
 
 
 class AbstractRecursive(AbstractModel):
@@ -61,6 +77,13 @@ class AbstractRecursive(AbstractModel):
     takes_gaps: ClassVar[bool] = False
     # Whether the state holds hundreds of numbers, which makes every day of padding dear.
     has_long_state: ClassVar[bool] = False
+    # False if `run` finds every state at once, with no loop over the days, on any device.
+    has_loop: ClassVar[bool] = True
+    # Each of these says that the model has a further method: `regimes` with `chances`, `closed_form` and
+    # `expected_measures`.
+    has_regimes: ClassVar[bool] = False
+    has_closed_form: ClassVar[bool] = False
+    forecasts_measure: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, shocks: Any) -> Any:
@@ -77,6 +100,40 @@ class AbstractRecursive(AbstractModel):
     def measure_distributions(self, state: Any, shock: Scalar) -> dict[str, AbstractDistribution]:
         """The distribution of each of the day's `measures`, given the state before the day and the day's shock."""
         return {}
+
+    def draw_measures(self, key: PRNGKeyArray, state: Any, shock: Scalar) -> dict[str, Array]:
+        """The day's `measures`, for a simulation."""
+        return draw_measures(key, self.measure_distributions(state, shock))
+
+    def is_scored(self, state: Any) -> Any:
+        """False while the first days serve only as lags."""
+        return True
+
+    @property
+    def bounds_forecasts(self) -> bool:
+        """Whether `predict` gives the sample's mean wherever the model's own equation gives an absurd value."""
+        return False
+
+    def regimes(self, state: Any) -> Regimes:
+        """For a model whose next shock is a mixture, its parts."""
+        raise NotImplementedError
+
+    def closed_form(self, y: Any, free: np.ndarray) -> ClosedForm:
+        """The maximum of the likelihood over the parameters in the mask `free`."""
+        raise NotImplementedError
+
+    def expected_measures(self, state: Any, steps: int) -> Series:
+        """The expected realized measure on the next days, where that is not in proportion to the variance."""
+        raise NotImplementedError
+
+    @property
+    def forecasts_directly(self) -> bool:
+        """Whether each later horizon is forecast from the estimation sample itself, by `direct_variances`."""
+        return False
+
+    def direct_variances(self, state: Any, sample: Any, steps: int, wanted: Array | None) -> Series:
+        """The next variances, given the days of the estimation `sample`. Only the first `wanted` need be right."""
+        raise NotImplementedError
 
     @property
     def is_linear(self) -> bool:

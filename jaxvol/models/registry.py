@@ -53,6 +53,21 @@ STEMS = {
     "egarch": Stem("garch.egarch:EGARCH"),
     "aparch": Stem("garch.asymmetric:APARCH"),
     "figarch": Stem("garch.figarch:FIGARCH"),
+    "component-garch": Stem("garch.component:ComponentGARCH"),
+    "garch-midas": Stem("garch.midas:GARCHMIDAS"),
+    "switching-garch": Stem("garch.switching:SwitchingGARCH"),
+    "har": Stem("realized.har:HAR"),
+    "har-log": Stem("realized.har:HAR", {"logs": True}),
+    "har-log-leverage": Stem("realized.har:HAR", {"logs": True, "leverage": True}),
+    "harq": Stem("realized.har:HAR", {"quarticity": True}),
+    "shar": Stem("realized.har:HAR", {"semivariances": True}),
+    "mem": Stem("realized.mem:MEM"),
+    "mem-symmetric": Stem("realized.mem:MEM", {"asymmetric": False}),
+    "heavy": Stem("realized.heavy:HEAVY"),
+    "realized-garch": Stem("realized.garch:RealizedGARCH"),
+    "realized-egarch": Stem("realized.garch:RealizedEGARCH"),
+    "realized-sv": Stem("realized.sv:RealizedSV"),
+    "realized-sv-multiscale": Stem("realized.sv:RealizedSV", {"scales": 2}),
 }
 MULTIVARIATE_STEMS = {
     "factor-sv": Stem("multivariate.factor_sv:FactorSV"),
@@ -74,13 +89,29 @@ MULTIVARIATE_STEMS = {
     "wishart-ar": Stem("multivariate.wishart:WishartAR"),
     "wishart-ar-precision": Stem("multivariate.wishart:WishartAR", {"of": "precision"}),
 }
+COMBINED = "combined"
+# These describe a realized measure alone, or find the errors' distribution for themselves.
+_WITHOUT_ERRORS = (
+    "har",
+    "har-log",
+    "har-log-leverage",
+    "harq",
+    "shar",
+    "mem",
+    "mem-symmetric",
+    "sv-dirichlet",
+    COMBINED,
+)
 _ERRORS = ("-t", "-skewt", "-ged")
 _LEVERAGES = {"-leverage": "lagged", "-contemporaneous": "contemporaneous"}
-_UNIVARIATE_NAME = re.compile(f"({'|'.join(STEMS)})({'|'.join(_ERRORS)})?({'|'.join(_LEVERAGES)})?")
+# The longest come first, so that a stem's own last word is not read as an ending.
+_STEM_PATTERN = "|".join(sorted([*STEMS, COMBINED], key=len, reverse=True))
+_UNIVARIATE_NAME = re.compile(f"({_STEM_PATTERN})({'|'.join(_ERRORS)})?({'|'.join(_LEVERAGES)})?")
 _MULTIVARIATE_NAME = re.compile(f"({'|'.join(MULTIVARIATE_STEMS)})([0-9]{{1,4}})?(-t)?")
 NAMING = (
     f"{', '.join(STEMS)}; then -t, -skewt or -ged for the errors, "
     "and for SV -leverage or -contemporaneous, as in 'sv-t-leverage'; "
+    f"or {COMBINED}, the recommended combination; "
     f"or for several assets together {', '.join(MULTIVARIATE_STEMS)}; "
     "then any number of factors, and -t, as in 'factor-sv3-t'"
 )
@@ -91,6 +122,7 @@ MODELS = (
     *(stem + errors for stem in ("sv", "garch") for errors in _ERRORS),
     *("sv-leverage", "sv-t-leverage", "sv-contemporaneous", "sv-jump-t-leverage", "sv-jump-contemporaneous"),
     *("sv-switching-leverage", "sv-multiscale-leverage", "sv-multiscale-contemporaneous", "gjr-skewt", "egarch-t"),
+    "realized-sv-t-leverage",
 )
 
 
@@ -131,8 +163,10 @@ def names_multivariate(name: Any) -> bool:
 
 
 def _univariate(stem: str, errors: str | None, leverage: str | None, *, mean: Any) -> Any:
-    if (leverage and not stem.startswith("sv")) or (stem == "sv-dirichlet" and (errors or leverage)):
+    if (leverage and "sv" not in stem.split("-")) or (stem in _WITHOUT_ERRORS and (errors or leverage)):
         raise ModelError(f"{stem} does not take {leverage or errors}.")
+    if stem == COMBINED:
+        return _model_class("combination:Combination")(mean=mean)
     options: dict[str, Any] = {}
     if errors:
         options["errors"] = _error_distribution(errors)

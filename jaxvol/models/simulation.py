@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxvol.core.arrays import Scalar, Series, cast_like, prepend, take
+from jaxvol.core.discrete import undifferentiated
 from jaxvol.core.distributions.measured import draw_measures
+from jaxvol.core.distributions.scalar import pick
 from jaxvol.core.errors import ModelError
 from jaxvol.core.observations import Observations
 from jaxvol.models.protocols import AbstractLatent, AbstractModel
@@ -84,33 +86,39 @@ def simulate_with_measures(
 
 def recursive_step(
     model: AbstractRecursive, state: Any, error: Scalar, key: PRNGKeyArray | None, regressors: Array | None = None
-) -> tuple[Any, Measures]:
-    """The state after a day with this standardised shock, and the day's measures. Only those need a `key`."""
-    shock = jnp.sqrt(model.predict(state)) * error
+) -> tuple[Any, tuple[Scalar, Measures]]:
+    """The state after a day with this standardised shock, and the day's variance and measures.
+
+    Only measures and regimes need a `key`.
+    """
+    variance = _in_some_regime(model, state, key) if model.has_regimes else model.predict(state)
+    shock = jnp.sqrt(variance) * error
     if not model.side_columns:
-        return model.update(state, shock), {}
+        return model.update(state, shock), (variance, {})
     if regressors is None:
         regressors = model.with_unknowns(shock).regressors
-    measures = {} if key is None else draw_measures(key, model.measure_distributions(state, shock))
-    return model.update(state, Observations(shock, regressors, measures)), measures
+    measures = {} if key is None else model.draw_measures(key, state, shock)
+    return model.update(state, Observations(shock, regressors, measures)), (variance, measures)
 
 
-def measure_keys(model: AbstractModel, key: PRNGKeyArray, count: int) -> PRNGKeyArray | None:
-    """So many keys for a model's measures, apart from the errors that `key` itself gives. None if it has no measure."""
-    return _measure_keys(key, count) if model.measures else None
+def _in_some_regime(model: AbstractRecursive, state: Any, key: Any) -> Scalar:
+    """The variance of a regime that is drawn by its probability, given the past returns."""
+    probabilities, variances = model.regimes(state)
+    probabilities = undifferentiated(probabilities, "anything that moves the regimes' probabilities")
+    return variances[pick(probabilities, jax.random.normal(key, (), variances.dtype))]
+
+
+def step_keys(model: AbstractRecursive, key: PRNGKeyArray, count: int) -> PRNGKeyArray | None:
+    """So many keys for `recursive_step`, apart from the errors that `key` itself gives. None if it needs none."""
+    return _measure_keys(key, count) if model.measures or model.has_regimes else None
 
 
 def run_recursion(
     model: AbstractRecursive, state: Any, errors: Series, key: PRNGKeyArray, regressors: Array | None = None
 ) -> tuple[Series, Measures]:
     """The variances and the measures that follow from `state` when the standardised shocks are `errors`."""
-
-    def step(state: Any, day: tuple) -> tuple[Any, tuple[Scalar, Measures]]:
-        following, measures = recursive_step(model, state, *day)
-        return following, (model.predict(state), measures)
-
-    days = errors, measure_keys(model, key, len(errors)), regressors
-    return jax.lax.scan(step, model.within(state, len(errors)), days)[1]
+    days = errors, step_keys(model, key, len(errors)), regressors
+    return jax.lax.scan(lambda now, day: recursive_step(model, now, *day), model.within(state, len(errors)), days)[1]
 
 
 def _measure_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
@@ -123,7 +131,7 @@ def _recursive_paths(
     burn_in = model.burn_in if after is None else 0
     state = model.steady_state() if after is None else after
     if regressors is not None:
-        regressors = jnp.concatenate([jnp.tile(regressors.mean(axis=0), (burn_in, 1)), regressors])
+        regressors = jnp.concatenate([jnp.tile(jnp.nanmean(regressors, axis=0), (burn_in, 1)), regressors])
     errors = model.errors.sample(key, (burn_in + length,), model.to_vector().dtype)
     variance, measures = run_recursion(model, state, errors, key, regressors)
     shocks = jnp.sqrt(variance) * errors + model.mean.premium_at(variance)

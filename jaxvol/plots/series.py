@@ -15,6 +15,7 @@ from jaxvol.io.panel import Panel, as_panel
 from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.plots.canvas import COLOURS, GREY, axes, expect, legend, pen, plain, single, timeline, units
 from jaxvol.results.base import AbstractResult
+from jaxvol.results.combined import Combined
 
 _ESTIMATES = "fit, sample, filter or learn"
 _BANDS = {"return": (0.98, 0.9, 0.5), "volatility": (0.9, 0.75, 0.5)}
@@ -54,7 +55,7 @@ def volatility(result: Any, *, ax: Any = None, asset: Any = None, level: float =
     --------
     >>> ax = jv.plots.volatility(jv.fit("garch", jv.datasets.sp500().returns.iloc[-500:]))
     """
-    expect(result, AbstractResult, _ESTIMATES)
+    expect(result, AbstractResult | Combined, _ESTIMATES)
     ax = axes(ax)
     panel = result._sample.panel
     if asset is None and len(result.assets) > 1:
@@ -69,8 +70,9 @@ def volatility(result: Any, *, ax: Any = None, asset: Any = None, level: float =
     times = timeline(ax, panel.index)
     returns = panel.values[0]
     smoothed = result.volatility(level=level)
-    ax.plot(times, returns, color=GREY, linewidth=0.5, label="Return")
-    latent = not isinstance(result._template, AbstractRecursive)
+    ax.plot(times, returns, color=GREY, linewidth=0.5, label="Return" if panel.has_returns else "Realized volatility")
+    members = result.members.values() if isinstance(result, Combined) else [result]
+    latent = not all(isinstance(member._template, AbstractRecursive) for member in members)
     if latent:
         ax.plot(
             times,

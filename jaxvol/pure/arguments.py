@@ -15,8 +15,8 @@ from jaxvol.filters import Grid, Recursion
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.verbs import methods
-from jaxvol.verbs.filtering import traced_rows
 from jaxvol.verbs.multivariate.dispatch import refuse_unused
+from jaxvol.verbs.traced_series import traced_rows, with_realized
 from jaxvol.verbs.tracing import has_refused_gap, traced_table
 
 _RESAMPLING = (
@@ -31,18 +31,19 @@ def _in_own_dtype(y: Any) -> Any:
     return as_float(y) if isinstance(y, np.ndarray) else y
 
 
-def each_series(model: AbstractModel, y: Any, x: Any, *, calendars: bool) -> Data:
+def each_series(model: AbstractModel, y: Any, x: Any, realized: Any, *, calendars: bool) -> Data:
     """The data `(asset, time)`, with whatever else the model reads. `calendars` is as in `traced_rows`."""
     if isinstance(y, Observations):
-        if x is not None:
-            raise DataError("Observations hold their own regressors and measures, so they take no x=.")
+        if x is not None or realized is not None:
+            raise DataError("Observations hold their own regressors and measures, so they take no x= or realized=.")
         return jax.tree.map(lambda values: values[None], model.named_series(y))
+    y, x = with_realized(model, y, x, realized)
     return traced_rows(model, _in_own_dtype(y), x, calendars=calendars)
 
 
-def one_series(model: AbstractModel, y: Any, x: Any) -> Data:
+def one_series(model: AbstractModel, y: Any, x: Any, realized: Any = None) -> Data:
     """One asset's data, each of whose rows is a step."""
-    series = each_series(model, y, x, calendars=False)
+    series = each_series(model, y, x, realized, calendars=False)
     if len(series) > 1:
         raise DataError(
             f"{type(model).__name__} takes one series here, not {len(series)}. "
@@ -51,13 +52,13 @@ def one_series(model: AbstractModel, y: Any, x: Any) -> Data:
     return series[0]
 
 
-def panel_for(model: Any, y: Any, x: Any) -> tuple[Any, Array]:
+def panel_for(model: Any, y: Any, x: Any, realized: Any = None) -> tuple[Any, Array]:
     """A multivariate model at the size and in the dtype of the returns, and those returns.
 
     If the model cannot take a day with some returns missing, and there is one, the returns are all infinite. Whatever
     is made of them is then NaN.
     """
-    refuse_unused(model, x=x)
+    refuse_unused(model, x=x, realized=realized)
     values = traced_table(_in_own_dtype(y))
     values = jnp.where(has_refused_gap(model, values), jnp.inf, values)
     return cast_like(model.sized(values.shape[1]), values), values

@@ -51,7 +51,9 @@ class PureFiltered(NamedTuple):
         return self.terms.sum(axis=-1)
 
 
-def loglik(model: Any, y: Any, *, method: Any = "auto", key: PRNGKeyArray | None = None, x: Any = None) -> Scalar:
+def loglik(
+    model: Any, y: Any, *, method: Any = "auto", key: PRNGKeyArray | None = None, x: Any = None, realized: Any = None
+) -> Scalar:
     """The log-likelihood at the model's own parameters, summed over any columns of `y`.
 
     A grid has 128 nodes, and a series for which those are too few, or that has a huge shock, is run again on 512. If
@@ -70,6 +72,8 @@ def loglik(model: Any, y: Any, *, method: Any = "auto", key: PRNGKeyArray | None
         The random key of a particle filter. By default, that of its seed.
     x
         What the model reads beside the returns, as in `jv.loglik`. Or `y` may be `Observations`.
+    realized
+        Each day's realized variance, or a mapping from `"rv"` and any further measures' names.
 
     Returns
     -------
@@ -84,7 +88,7 @@ def loglik(model: Any, y: Any, *, method: Any = "auto", key: PRNGKeyArray | None
     if joint := joint_model(model):
         from jaxvol.pure.multivariate.filtering import joint_loglik
 
-        return joint_loglik(*panel_for(joint, y, x), method, key)
+        return joint_loglik(*panel_for(joint, y, x, realized), method, key)
     model = check_model(model)
     _, likelihood = methods.choose("pure.loglik", methods.LOGLIK, model, method)
 
@@ -95,10 +99,12 @@ def loglik(model: Any, y: Any, *, method: Any = "auto", key: PRNGKeyArray | None
             return likelihood.loglik(model, y, key)
         return _loglik(likelihood, model, y)
 
-    return summed_over_rows(of_series, each_series(model, y, x, calendars=True))
+    return summed_over_rows(of_series, each_series(model, y, x, realized, calendars=True))
 
 
-def filter(model: Any, y: Any, *, method: Any = "auto", key: PRNGKeyArray | None = None, x: Any = None) -> PureFiltered:
+def filter(
+    model: Any, y: Any, *, method: Any = "auto", key: PRNGKeyArray | None = None, x: Any = None, realized: Any = None
+) -> PureFiltered:
     """Each day's log density, and its variance before and after its return is known.
 
     Parameters
@@ -114,6 +120,8 @@ def filter(model: Any, y: Any, *, method: Any = "auto", key: PRNGKeyArray | None
         The random key of a particle filter. By default, that of its seed.
     x
         What the model reads beside the returns, as in `jv.filter`. Or `y` may be `Observations`.
+    realized
+        Each day's realized variance, or a mapping from `"rv"` and any further measures' names.
 
     Returns
     -------
@@ -128,11 +136,11 @@ def filter(model: Any, y: Any, *, method: Any = "auto", key: PRNGKeyArray | None
     if joint := joint_model(model):
         from jaxvol.pure.multivariate.filtering import filter_jointly
 
-        terms, predicted, filtered, sound = filter_jointly(*panel_for(joint, y, x), method, key)
+        terms, predicted, filtered, sound = filter_jointly(*panel_for(joint, y, x, realized), method, key)
         return PureFiltered(terms, predicted, filtered, sound, jnp.zeros((), terms.dtype))
     model = check_model(model)
     likelihood = state_filter("pure.filter", model, method)
-    listed = Listed.of(one_series(model, y, x))
+    listed = Listed.of(one_series(model, y, x, realized))
     nodes = jnp.zeros((), listed.y.dtype)
     if isinstance(likelihood, AbstractGrid):
         reach = jnp.where(jnp.arange(len(listed.y)) < listed.known, likelihood.width, 0)

@@ -45,7 +45,15 @@ class PureFit(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def fit(model: Any, y: Any, *, method: Any = "ml", fixed: Mapping[str, Any] | None = None, x: Any = None) -> PureFit:
+def fit(
+    model: Any,
+    y: Any,
+    *,
+    method: Any = "ml",
+    fixed: Mapping[str, Any] | None = None,
+    x: Any = None,
+    realized: Any = None,
+) -> PureFit:
     """Maximise the likelihood, from the same starts as `jv.fit`.
 
     The estimate is differentiable in the data, by the implicit function theorem. Where the maximum is not strict, as
@@ -64,6 +72,8 @@ def fit(model: Any, y: Any, *, method: Any = "ml", fixed: Mapping[str, Any] | No
         Values, by name, at which to hold some parameters.
     x
         What the model reads beside the returns, as in `jv.fit`. Or `y` may be `Observations`.
+    realized
+        Each day's realized variance, or a mapping from `"rv"` and any further measures' names.
 
     Returns
     -------
@@ -79,13 +89,13 @@ def fit(model: Any, y: Any, *, method: Any = "ml", fixed: Mapping[str, Any] | No
     if joint := joint_model(model):
         from jaxvol.pure.multivariate.fitting import fit_jointly
 
-        _, returns = panel_for(joint, y, x)
+        _, returns = panel_for(joint, y, x, realized)
         return PureFit(*fit_jointly(joint.sized(returns.shape[1]), returns, method, fixed))
     model = check_model(model)
     check_maximisable(model)
     _, likelihood = methods.choose("pure.fit", _METHODS, model, method)
     space = Space.for_optimising(model, fixed)
-    series = Listed.of(one_series(model, y, x)).y
+    series = Listed.of(one_series(model, y, x, realized)).y
     problem = cast_like(space, series), series
 
     may_grow = isinstance(likelihood, AbstractGrid) and likelihood.nodes is None

@@ -37,6 +37,7 @@ def forecast(
     key: PRNGKeyArray | None = None,
     paths: int = 8192,
     x: Any = None,
+    realized: Any = None,
 ) -> Array:
     """The expected variance of each of the next returns, at the model's own parameters.
 
@@ -56,6 +57,8 @@ def forecast(
         How many paths to simulate, if the model's recursion has no closed form.
     x
         What the model reads beside the returns, as in `jv.filter`. Or `y` may be `Observations`.
+    realized
+        Each day's realized variance, or a mapping from `"rv"` and any further measures' names.
 
     Returns
     -------
@@ -75,10 +78,10 @@ def forecast(
     if joint := joint_model(model):
         from jaxvol.pure.multivariate.forecasting import forecast_jointly
 
-        return forecast_jointly(*panel_for(joint, y, x), horizon, method, path_key, paths)
+        return forecast_jointly(*panel_for(joint, y, x, realized), horizon, method, path_key, paths)
     model = check_model(model)
     likelihood = state_filter("pure.forecast", model, method)
-    listed = Listed.of(one_series(model, y, x))
+    listed = Listed.of(one_series(model, y, x, realized))
     unknown = jnp.full((1, horizon), jnp.nan, listed.y.dtype)
     if isinstance(likelihood, AbstractGrid):
         reach = jnp.where(jnp.arange(len(listed.y)) == listed.known, REACH, 0)
@@ -99,7 +102,7 @@ def last_state(model: AbstractRecursive, listed: Listed) -> Any:
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _by_recursion(model: AbstractRecursive, listed: Listed, key: PRNGKeyArray, horizon: int, paths: int) -> Series:
     model = cast_like(model, listed.y)
-    of_shocks = shock_variances(model, last_state(model, listed), key, horizon, paths)
+    of_shocks = shock_variances(model, last_state(model, listed), listed.y, key, horizon, paths)
     return model.mean.after(listed.y, listed.known).carried(of_shocks)
 
 

@@ -21,12 +21,12 @@ from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.particle.cloud import Cloud
 from jaxvol.forecasting.particles import filter_until
 from jaxvol.io.exogenous import REGRESSORS, by_series
-from jaxvol.io.regressors import regressors_for
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.simulation import simulate_with_measures
 from jaxvol.pure.arguments import for_particles, key_for, one_series, panel_for, state_filter
 from jaxvol.pure.forecasting import last_state
 from jaxvol.verbs.checks import check_model
+from jaxvol.verbs.exogenous import regressors_to_simulate
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 
 _MOST_DAYS = 10**8
@@ -124,7 +124,7 @@ def _regressors(model: AbstractModel, x: Any, n: int) -> Array | None:
     """The regressors `(day, regressor)` of the days to draw, or None if the model has none."""
     given: Any = by_series(x, model.regressor_count, measures=()).get(REGRESSORS)
     if not is_traced(given):
-        return regressors_for(given, model.regressor_count, np.ones(n, bool))  # type: ignore[return-value]
+        return regressors_to_simulate(model, given, n)  # type: ignore[return-value]
     if jnp.size(given) != n * model.regressor_count:
         raise DataError(f"x must have {n} rows of {model.regressor_count} regressor(s), not {jnp.shape(given)}.")
     return jnp.reshape(given, (n, -1))

@@ -13,10 +13,13 @@ from jaxvol.io.anomalies import anomalies
 from jaxvol.io.labels import dates_of
 from jaxvol.io.market import MarketData
 from jaxvol.io.panel import Panel
+from jaxvol.models.combination import Combination
 from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.plots.series import FAN_QUANTILES
 from jaxvol.results import Backtest, Filtered, Fit
 from jaxvol.results.exposure import as_normal_scores
+from jaxvol.verbs.checks import check_models
+from jaxvol.verbs.combining import combination_of, members_of
 
 LEVELS = (0.01, 0.025, 0.05)
 HORIZON = 10
@@ -43,6 +46,8 @@ class Analysis:
         The best model on the last `window` returns, and its forecast.
     history
         The same model, with those parameters, on all the returns up to `MOST_FITTED`.
+    members
+        For each combination, the names of the models in it.
     """
 
     data: MarketData
@@ -59,6 +64,7 @@ class Analysis:
     history: Filtered
     anomalies: list[str]
     notes: list[str]
+    members: dict[Any, list[Any]]
 
 
 def own_data(panel: Panel, asset: int) -> MarketData:
@@ -79,15 +85,18 @@ def backtest_window(count: int, sizes: dict[str, Any]) -> int:
 
 
 def analyse(
-    data: MarketData, models: Mapping[Any, AbstractModel], sizes: dict[str, Any], proxy: Any, seed: int, run: dict
+    data: MarketData, models: Mapping[Any, Any], sizes: dict[str, Any], proxy: Any, seed: int, run: dict
 ) -> Analysis:
     """`sizes` has any `window` and `steps` that were asked for, and `run` the options that every verb takes."""
     count = len(data.returns)
     window = backtest_window(count, sizes)
+    members = {
+        name: members_of(model, data, run["realized"]) for name, model in models.items() if combination_of(model)
+    }
     study = None
     if sizes["window"] or sizes["steps"] or (window >= _LEAST_WINDOW and count - window >= FEWEST_FORECASTS):
         study = verbs.backtest(
-            models, data, window=window, steps=sizes["steps"], proxy=proxy, risk=LEVELS, seed=seed, **run
+            models, data, window=window, steps=sizes["steps"], proxy=proxy, risk=LEVELS, seed=seed, **_on(data, run)
         )
     notes = [] if study is None else list(study.notes)
     ranking = _ranking(study)
@@ -95,10 +104,12 @@ def analyse(
     fits = {}
     if study is not None and ranking is not None:
         best = ranking.index[0]
-        estimates = {name: _last_estimates(study, name, model) for name, model in models.items()}
+        estimates = {name: _last_estimates(study, name) for name in models}
         residuals = {name: _normal_scores(study, name) for name in models}
     else:
-        fits = {name: verbs.fit(model, _last(data, MOST_FITTED), **run) for name, model in models.items()}
+        fitted = _last(data, MOST_FITTED)
+        models = _ranked_by_bic(models)
+        fits = {name: verbs.fit(model, fitted, **_on(fitted, run)) for name, model in models.items()}
         notes += [f"{name}: {note}" for name, fit in fits.items() for note in fit.notes]
         best = min(fits, key=lambda name: (not fits[name].converged, fits[name].bic))
         estimates = {name: fit.params for name, fit in fits.items()}
@@ -109,9 +120,11 @@ def analyse(
     recent = _last(data, min(window, MOST_FITTED))
     latest: Any
     if isinstance(models[best], AbstractLatent):
-        latest = verbs.sample(models[best], recent, seed=seed, **run)
+        latest = verbs.sample(models[best], recent, seed=seed, **_on(recent, run))
     else:
-        latest = verbs.fit(models[best], recent, **run)
+        weights = estimates[best].tolist() if best in members else None
+        model = Combination(members[best].models, weights) if best in members else models[best]
+        latest = verbs.fit(model, recent, **_on(recent, run))
     dated = dates_of(data.returns.index) is not None
     forecast, history = side_by_side(
         lambda work: work(),
@@ -137,6 +150,7 @@ def analyse(
         history=history,
         anomalies=anomalies(data.returns, from_prices=data.prices is not None),
         notes=notes,
+        members={name: list(found.models) for name, found in members.items() if name in models},
     )
 
 
@@ -147,10 +161,23 @@ def _ranking(study: Backtest | None) -> pd.DataFrame | None:
     return ranking if ranking["n"].iloc[0] >= FEWEST_FORECASTS else None
 
 
-def _last_estimates(study: Backtest, name: Any, model: AbstractModel) -> pd.Series:
-    """Those of the model's last sound window."""
+def _on(data: MarketData, run: dict) -> dict:
+    """The options, with any realized measures cut to the rows of these data."""
+    if not isinstance(run["realized"], Mapping):
+        return run
+    return run | {"realized": {name: series.loc[data.returns.index] for name, series in run["realized"].items()}}
+
+
+def _ranked_by_bic(models: Mapping[Any, Any]) -> dict[Any, AbstractModel]:
+    """The models whose likelihoods are of the returns alone, and so can be compared. If there are none, GARCH."""
+    alike = {name: model for name, model in models.items() if not combination_of(model) and not model.measures}
+    return alike or check_models("report", "garch")
+
+
+def _last_estimates(study: Backtest, name: Any) -> pd.Series:
+    """Those of the model's last sound window. A combination's are its weights."""
     sound = (study.forecasts["model"] == name) & (study.forecasts["status"] == "ok")
-    return study.params[list(model.names)].iloc[np.flatnonzero(sound)[-1]]
+    return study.params[list(study._names[name])].iloc[np.flatnonzero(sound)[-1]]
 
 
 def _normal_scores(study: Backtest, name: Any) -> pd.Series:
@@ -158,7 +185,8 @@ def _normal_scores(study: Backtest, name: Any) -> pd.Series:
     return pd.Series(as_normal_scores(rows["pit"].where(rows["status"] == "ok").to_numpy()))
 
 
-def _history(model: AbstractModel, data: MarketData, run: dict) -> Filtered:
-    history = verbs.filter(model, _last(data, MOST_FITTED), **run)
+def _history(model: Any, data: MarketData, run: dict) -> Filtered:
+    data = _last(data, MOST_FITTED)
+    history = verbs.filter(model, data, **_on(data, run))
     history.volatility()  # worked out here, so that any warning is among its notes
     return history

@@ -60,6 +60,8 @@ def answer(found: Analysis) -> Markup:
 
 def _choice(found: Analysis, period: str) -> Markup:
     meaning = f" ({_MEANINGS[found.best]})" if found.best in _MEANINGS else ""
+    if found.best in found.members:
+        meaning = f" (an average of {_and(found.members[found.best])})"
     name = join([tag("strong", found.best), meaning])
     ranking = found.ranking
     if len(found.estimates) == 1:

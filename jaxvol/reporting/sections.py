@@ -68,7 +68,9 @@ def _fits(found: Analysis) -> Iterator[Markup]:
         yield from _criteria(found.fits)
     else:
         yield tag(
-            "p", "Each model's estimates in the last sound window of the backtest. Those of SV are posterior means."
+            "p",
+            "Each model's estimates in the last sound window of the backtest. Those of SV are posterior means.",
+            " Those of a combination are its members' weights." if found.members else "",
         )
     order = sorted(found.estimates, key=lambda model: model != found.best)
     cells = pd.concat({model: found.estimates[model].map(lambda value: number(value, 4)) for model in order}, axis=1)
@@ -78,6 +80,8 @@ def _fits(found: Analysis) -> Iterator[Markup]:
     headings = {"estimate": "Estimate", "stderr": "Standard error", "lower": "2.5%", "upper": "97.5%"}
     headings |= {"mean": "Posterior mean", "sd": "SD", "q5": "5%", "q95": "95%"}
     summary = found.latest.summary()
+    if found.best in found.members:
+        summary.index = [f"{member}: {parameter}" for member, parameter in summary.index]
     yield table(summary, {key: heading for key, heading in headings.items() if key in summary}, "Parameter")
     caption = f"The last {found.history.nobs:,} returns, and their volatility under {found.best} with those parameters."
     yield figure(lambda ax: found.history.plot(ax), caption)

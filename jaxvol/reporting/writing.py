@@ -8,21 +8,24 @@ from typing import Any
 import pandas as pd
 
 from jaxvol.batching.progress import progress_bar
+from jaxvol.core.choices import REALIZED, is_named
 from jaxvol.core.errors import ConvergenceWarning, DataError, whole_number
 from jaxvol.core.observations import FEWEST_OBSERVATIONS
 from jaxvol.core.version import VERSION
 from jaxvol.io.output import check_writable, write_atomically
-from jaxvol.io.panel import as_panel
-from jaxvol.io.trading_days import with_calendars
+from jaxvol.io.realized import check_has_returns
 from jaxvol.models.multivariate import DCC
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
+from jaxvol.models.registry import COMBINED
 from jaxvol.reporting.analysis import Analysis, analyse, own_data
 from jaxvol.reporting.answer import answer, overview_row
 from jaxvol.reporting.markup import Markup, bullets, join, table, tag
 from jaxvol.reporting.sections import sections
 from jaxvol.reporting.together import together
 from jaxvol.results.proxies import resolve_proxy
-from jaxvol.verbs.checks import by_name, check_models, check_seed
+from jaxvol.verbs.checks import by_name, check_model, check_seed
+from jaxvol.verbs.combining import combination_of
+from jaxvol.verbs.inputs import Inputs, read_inputs
 
 MODELS = ("sv", "sv-t", "garch", "garch-t")
 MOST_ASSETS = 40
@@ -43,6 +46,7 @@ def report(
     devices: Any = None,
     memory: int | str | None = None,
     progress: bool | None = None,
+    realized: Any = None,
 ) -> pd.DataFrame:
     """Fit, test and backtest models on each of up to 40 assets, and write one HTML page that needs no other file.
 
@@ -56,14 +60,14 @@ def report(
     path
         Where to write the page.
     models
-        As in `backtest`.
+        As in `backtest`. Unless they are given, `"combined"` joins the four.
     window
         The returns in each window of the backtest. By default, up to 500.
     steps
         Its origins. By default, up to 250.
     proxy
         What forecasts are scored against: `"squared"` returns, the `"parkinson"`, `"garman-klass"` or
-        `"rogers-satchell"` range, or a series of your own.
+        `"rogers-satchell"` range, the `"realized"` measure, or a series of your own.
     title
         The page's title.
     seed
@@ -79,6 +83,8 @@ def report(
     progress
         By default, in a terminal or a notebook, a call that lasts over two seconds says what it is doing. False
         silences that, and True shows it anywhere.
+    realized
+        As in `backtest`.
 
     Returns
     -------
@@ -90,12 +96,15 @@ def report(
     >>> len(jv.report(jv.datasets.sp500(), "report.html", models=["garch", "gjr"], steps=100))
     1
     """
-    panel = with_calendars(as_panel(y))
-    given = by_name("report", models)
+    inputs = read_inputs([], y, realized, None, is_wanted=is_named(proxy, REALIZED))
+    panel = inputs.panel
+    check_has_returns(panel, "A report")
+    given = by_name("report", (*MODELS, COMBINED) if models is MODELS else models)
     seed = check_seed(seed)
     path = check_writable(path)
     joint = {name: model for name, model in given.items() if isinstance(model, AbstractMultivariate)}
-    named = check_models("report", {name: model for name, model in given.items() if name not in joint} or "garch")
+    singles = {name: model for name, model in given.items() if name not in joint} or by_name("report", "garch")
+    named = {name: combination_of(model) or check_model(model) for name, model in singles.items()}
     for model in joint.values():
         model.sized(len(panel.assets))
     if len(panel.assets) > MOST_ASSETS:
@@ -107,7 +116,7 @@ def report(
         "window": None if window is None else whole_number("window", window, FEWEST_OBSERVATIONS),
         "steps": None if steps is None else whole_number("steps", steps, 1),
     }
-    measure = resolve_proxy(proxy, panel)
+    measure = resolve_proxy(proxy, panel, inputs.realized)
     run = {"zeros": zeros, "dtype": dtype, "devices": devices, "memory": memory}
     found = dict[Any, Analysis]()
     refused = []
@@ -120,7 +129,14 @@ def report(
                 proxy if isinstance(proxy, str) else pd.Series(measure.values[asset], panel.index, name=measure.name)
             )
             try:
-                found[name] = analyse(own_data(panel, asset), named, sizes, asset_proxy, seed, run)
+                found[name] = analyse(
+                    own_data(panel, asset),
+                    named,
+                    sizes,
+                    asset_proxy,
+                    seed,
+                    run | {"realized": _own_measure(realized, inputs, asset)},
+                )
             except DataError as error:
                 if len(panel.assets) == 1:
                     raise
@@ -134,6 +150,13 @@ def report(
     subject = title or (panel.assets[0] if len(panel.assets) == 1 else f"{len(panel.assets)} assets")
     write_atomically(path, _page(f"Volatility report: {subject}", body).encode(errors="replace"))
     return pd.DataFrame([overview_row(one) for one in found.values()], pd.Index(found, name="asset"))
+
+
+def _own_measure(realized: Any, inputs: Inputs, asset: int) -> Any:
+    """One asset's part of `realized=`, labelled so that it fits any stretch of the returns."""
+    if inputs.realized is None or inputs.realized.estimator is not None:
+        return realized
+    return {name: pd.Series(values[asset], inputs.panel.index) for name, values in inputs.realized.series.items()}
 
 
 def _body(found: dict[Any, Analysis], reading: list[str], refused: list[str], several: Markup, advance: Any) -> Markup:
@@ -167,5 +190,5 @@ def _page(title: str, body: Markup) -> str:
         tag("title", title),
         tag("style", Markup(resources.files(__package__).joinpath("style.css").read_text())),
     )
-    footer = tag("footer", f"Made by jaxvol {VERSION}. The forecasts know only what past returns have shown.")
+    footer = tag("footer", f"Made by jaxvol {VERSION}. The forecasts know only what the past has shown.")
     return "<!doctype html>\n" + tag("html", head, tag("body", tag("main", tag("h1", title), body, footer)), lang="en")

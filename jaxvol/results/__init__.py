@@ -6,6 +6,7 @@ from jaxvol.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from jaxvol.results.backtest import Backtest
+    from jaxvol.results.combined import Combined
     from jaxvol.results.comparison import Comparison
     from jaxvol.results.filtered import Filtered
     from jaxvol.results.fit import Fit
@@ -23,6 +24,7 @@ __getattr__, __dir__ = lazy_exports(__name__)
 
 __all__ = [
     "Backtest",
+    "Combined",
     "Comparison",
     "Filtered",
     "Fit",

@@ -22,7 +22,7 @@ class AbstractEstimate(AbstractResult):
     def _estimation(self) -> Sample:
         return self._before_updates or self._sample
 
-    def update(self, new_data: Any, *, x: Any = None) -> Self:
+    def update(self, new_data: Any, *, x: Any = None, realized: Any = None) -> Self:
         """Take in later returns, with no refitting.
 
         It warns if the new rows look like prices, are in another unit, or skip days.
@@ -34,6 +34,8 @@ class AbstractEstimate(AbstractResult):
             passed whole.
         x
             The new rows' regressors or measures, in the form that the verb took.
+        realized
+            Their realized measure, likewise. By default the new data's own, or their range if one was used before.
 
         Returns
         -------
@@ -41,7 +43,7 @@ class AbstractEstimate(AbstractResult):
             A copy whose volatilities, residuals and forecasts use the new returns. The parameters, and all that
             describes their estimation, stay as they were.
         """
-        sample = self._sample.extended(new_data, x)
+        sample = self._sample.extended(new_data, x, realized)
         notes = [list(asset_notes) for asset_notes in self._each_notes]
         report(notes, sample.warnings_since(self._sample))
         return dataclasses.replace(self, _sample=sample, _each_notes=notes, _before_updates=self._estimation)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxvol import stats
 from jaxvol.batching.job import later_progress
+from jaxvol.core.choices import REALIZED
 from jaxvol.core.errors import ModelError, one_of, warn, whole_number
 from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.precision import on_host
@@ -22,9 +23,12 @@ from jaxvol.forecasting.events import AbstractEvents, Jumps, Regimes
 from jaxvol.forecasting.levels import MOST_HORIZON, MOST_RISK_HORIZON, Levels
 from jaxvol.forecasting.paths import KINDS, variance_paths
 from jaxvol.forecasting.plausibility import tail_indices
+from jaxvol.forecasting.realized import REPLACED, measure_forecasts, ratio_of_means, was_replaced
+from jaxvol.forecasting.recursive_regimes import regime_probabilities
 from jaxvol.forecasting.risk import transforms
-from jaxvol.forecasting.variance import expected_variances
+from jaxvol.forecasting.variance import ForecastInputs, expected_variances
 from jaxvol.io.calendar import periods_a_year
+from jaxvol.io.realized import check_has_returns
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.results import exposure, forecast_warnings
 from jaxvol.results.notes import report
@@ -122,6 +126,7 @@ class AbstractResult(AbstractShown):
             A row a day, and with several assets a column for each.
         """
         one_of("kind", kind, [*KINDS, "normal"])
+        check_has_returns(self._sample.panel, "A residual")
 
         def column(asset: int) -> pd.Series:
             if kind == "normal":
@@ -181,20 +186,28 @@ class AbstractResult(AbstractShown):
         -------
         pandas.DataFrame
             A row a horizon, with the expected `variance` and its root, `volatility`. Beyond one step, the columns of
-            risk and quantiles come again after `sum_`, for the sum of the returns so far.
+            risk and quantiles come again after `sum_`, for the sum of the returns so far. If the data have a realized
+            measure, `realized` is the forecast of that.
         """
         levels = Levels.of(risk, quantiles)
         seed = whole_number("seed", seed, 0)
         horizon = whole_number("horizon", horizon, 1, MOST_RISK_HORIZON if levels else MOST_HORIZON)
+        if levels:
+            check_has_returns(self._sample.panel, "Risk")
         problems = {}
 
         def table(asset: int) -> pd.DataFrame:
             variances = self._expected(asset, horizon)
             variance = variances.mean(axis=0)
             messages = self._variance_warnings(asset, variances)
-            if horizon > 1 and self._template.variance_regressors:
+            if horizon > 1 and self._template.variance_regressors and not self._template.reads_slow_series:
                 messages += self._variance_regressor_warnings(asset, variance[0])
             columns = {"variance": variance, "volatility": variance**0.5}
+            if self._estimation.realized is not None:
+                columns[REALIZED], replaced = self._expected_measure(asset, variances)
+                messages += (
+                    [f"{self._sample.panel.name(asset)} has a doubtful forecast: {REPLACED}"] if replaced else []
+                )
             if levels:
                 messages += self._mean_regressor_warnings(asset, variance[0] ** 0.5)
                 vectors = thin(self._vectors(asset), exposure.DRAWS)
@@ -209,7 +222,7 @@ class AbstractResult(AbstractShown):
         return forecasts
 
     def regimes(self, kind: str = "smoothed") -> pd.DataFrame:
-        """For `SwitchingSV`, each regime's probability on each day.
+        """For `SwitchingSV` and `SwitchingGARCH`, each regime's probability on each day.
 
         Parameters
         ----------
@@ -220,14 +233,23 @@ class AbstractResult(AbstractShown):
         Returns
         -------
         pandas.DataFrame
-            A row a day and a column a regime, from 1, the calmest.
+            A row a day and a column a regime, from 1. Under `SwitchingSV` that is the calmest.
         """
         one_of("kind", kind, KINDS)
-        if getattr(self._template, "grid_regimes", 0) < 2:
-            raise ModelError(f"{type(self._template).__name__} has no regimes. Use jv.SwitchingSV().")
+        model: Any = self._template
+        is_recursive = getattr(model, "has_regimes", False)
+        if getattr(model, "grid_regimes", 0) < 2 and not is_recursive:
+            raise ModelError(f"{type(model).__name__} has no regimes. Use jv.SwitchingSV() or jv.SwitchingGARCH().")
+
+        def probabilities(asset: int) -> np.ndarray:
+            if not is_recursive:
+                return self._events(asset, Regimes)
+            history = self._sample.series[asset], self._estimation.known(asset), self._sample.known(asset)
+            with self._sample.scope("Filtering"):
+                return regime_probabilities(model, thin(self._vectors(asset), _EVENT_DRAWS), *history)
 
         def table(asset: int) -> pd.DataFrame:
-            by_regime = self._events(asset, Regimes)[KINDS.index(kind)].T
+            by_regime = probabilities(asset)[KINDS.index(kind)].T
             columns = {regime: self._dated(asset, chances) for regime, chances in enumerate(by_regime, 1)}
             return pd.DataFrame(columns).rename_axis(columns="regime")
 
@@ -306,6 +328,23 @@ class AbstractResult(AbstractShown):
             variances, resolved = expected_variances(self._template, vectors, y, estimated, known, horizon)
         self._check_grid(asset, resolved.mean() > 0.99)
         return variances
+
+    def _expected_measure(self, asset: int, variances: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The forecast of the realized measure that goes with `_expected`, and whether it is only the sample's mean."""
+        estimation = self._estimation
+        assert estimation.realized is not None
+        measure = estimation.realized.values[asset]
+        ratio = ratio_of_means(measure, estimation.panel.values[asset])
+        vectors = thin(self._vectors(asset), FORECAST_DRAWS)
+
+        def inputs() -> ForecastInputs:
+            shared = self._sample.series[asset], estimation.known(asset), self._sample.known(asset), np.zeros(0)
+            rows = jax.tree.map(lambda values: np.broadcast_to(values, (len(vectors), *np.shape(values))), shared)
+            return ForecastInputs(vectors, *rows)
+
+        with self._sample.scope("Forecasting"):
+            forecasts = measure_forecasts(self._template, vectors, variances, ratio, inputs)
+        return forecasts.mean(axis=0), bool(was_replaced(self._template, forecasts[:, 0], measure).mean() > 0.5)
 
     def _variance_warnings(self, asset: int, variances: np.ndarray) -> list[str]:
         """Warnings about an asset's expected `variances`, which are `(draw, horizon)`."""

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxvol import stats
 from jaxvol.io.panel import as_panel
+from jaxvol.io.realized import as_market
 from jaxvol.io.trading_days import with_calendars
 
 
@@ -33,7 +34,7 @@ def describe(y: Any, *, lags: int = 10) -> pd.DataFrame:
     >>> jv.describe(jv.datasets.sp500())["returns"].tolist()
     [5030]
     """
-    panel = with_calendars(as_panel(y))
+    panel = with_calendars(as_panel(as_market(y)))
     rows = []
     for asset, series in enumerate(panel.values):
         seen = pd.Series(series, panel.index).dropna()

@@ -106,7 +106,7 @@ class Fit(AbstractEstimate):
     @property
     def bic(self) -> Any:
         """Schwarz's Bayesian information criterion. Lower is better."""
-        penalty = np.log(self._estimation.counts) * self._parameter_count
+        penalty = np.log(self._estimation.counts - self._template.unscored_days) * self._parameter_count
         if self._sharing:  # a shared parameter is estimated from every asset's returns
             penalty += np.log(self._sharing.assets) * len(self.shared) / self._sharing.assets
         return self._by_asset(penalty - 2 * self._each_loglik, "bic")

@@ -50,7 +50,7 @@ class Learned(AbstractBayesian):
     _each_population: list[Population]
     _each_record: list[Record]
 
-    def update(self, new_data: Any, *, x: Any = None) -> Self:
+    def update(self, new_data: Any, *, x: Any = None, realized: Any = None) -> Self:
         """Carry on learning through later returns.
 
         Parameters
@@ -60,13 +60,15 @@ class Learned(AbstractBayesian):
             passed whole.
         x
             The new rows' regressors or measures, in the form that the verb took.
+        realized
+            Their realized measure, likewise. By default the new data's own, or their range if one was used before.
 
         Returns
         -------
         Learned
             What one run over all the data gives. This result is unchanged.
         """
-        sample = self._sample.extended(new_data, x)
+        sample = self._sample.extended(new_data, x, realized)
         assets = range(len(self.assets))
         notes = [list(asset_notes) for asset_notes in self._each_notes]
         report(notes, sample.warnings_since(self._sample))

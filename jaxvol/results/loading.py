@@ -11,6 +11,7 @@ from jaxvol.batching.packing import unpack
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.core.errors import DataError, ModelError
 from jaxvol.results.base import AbstractResult
+from jaxvol.results.combined import Combined
 from jaxvol.results.decoding import MissingClass, decode
 from jaxvol.results.formats import RESULTS
 from jaxvol.results.multivariate.base import AbstractJointResult
@@ -83,6 +84,8 @@ def load(
 def _check(result: Any) -> None:
     if not isinstance(result, RESULTS):
         raise TypeError(type(result))
+    for member in result.members.values() if isinstance(result, Combined) else ():
+        _check(member)
     if isinstance(result, AbstractJointResult) and {result.model.size, result._sample.y.shape[1]} != {
         len(result.assets)
     }:

@@ -7,41 +7,34 @@ import pandas as pd
 
 from jaxvol.core.choices import PROXIES
 from jaxvol.core.errors import DataError, one_of
-from jaxvol.forecasting.backtest.losses import garman_klass, parkinson, rogers_satchell
 from jaxvol.io.labels import by_date, is_numbered
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel, as_frame, as_panel
-
-_BAR = ("open", "high", "low", "close")
-_RANGES: dict[str, tuple[str, Any, tuple[str, ...]]] = {
-    "parkinson": ("Parkinson range", parkinson, ("high", "low")),
-    "garman-klass": ("Garman-Klass range", garman_klass, _BAR),
-    "rogers-satchell": ("Rogers-Satchell range", rogers_satchell, _BAR),
-}
+from jaxvol.io.ranges import RANGES
+from jaxvol.io.realized import Realized
 
 
 class Proxy(NamedTuple):
-    """Its values are `(asset, time)`, aligned with the returns, and NaN where there is none."""
+    """Its values are `(asset, time)`, aligned with the returns, and NaN where there is none.
+
+    If it `is_realized`, it judges the forecasts of the realized measure, and not those of the return's variance.
+    """
 
     name: str
     values: np.ndarray
+    is_realized: bool = False
 
 
-def resolve_proxy(proxy: Any, panel: Panel) -> Proxy:
+def resolve_proxy(proxy: Any, panel: Panel, realized: Realized | None = None) -> Proxy:
     if not isinstance(proxy, str):
         return proxy if isinstance(proxy, Proxy) else Proxy(*_given(proxy, panel))
-    if one_of("proxy", proxy, PROXIES) == "squared":
+    if one_of("proxy", proxy, PROXIES) in RANGES:
+        return Proxy(RANGES[proxy].title, RANGES[proxy].of(panel, "proxy"))
+    if proxy == "squared" and panel.has_returns:
         return Proxy("squared returns", panel.values**2)
-    name, formula, fields = _RANGES[proxy]
-    tables: list[Any] = [getattr(panel.market, field, None) for field in fields]
-    if any(table is None for table in tables):
-        wanted = f"{', '.join(fields[:-1])} and {fields[-1]}"
-        raise DataError(f"The {name.split()[0]} proxy needs {wanted} prices, and these data lack some of them.")
-    bars = np.array([table.reindex(index=panel.index, columns=panel.assets).to_numpy(float).T for table in tables])
-    high = bars[fields.index("high")]
-    low = bars[fields.index("low")]
-    sound = (low > 0) & np.isfinite(high) & np.all((bars <= high) & (bars >= low), axis=0)
-    return Proxy(name, formula(*np.where(sound, bars, np.nan)))
+    if realized is None:
+        raise DataError("This study has no realized measure. Run the backtest with realized=, or proxy='realized'.")
+    return Proxy(realized.title, realized.values, is_realized=True)
 
 
 def proxy_warning(name: str, proxy: np.ndarray, squares: np.ndarray) -> str | None:

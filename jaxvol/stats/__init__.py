@@ -20,6 +20,8 @@ if TYPE_CHECKING:
         traffic_light,
     )
     from jaxvol.stats.residuals import arch_lm, autocorrelation, jarque_bera, ljung_box, sign_bias
+    from jaxvol.stats.superiority import superior_predictive_ability
+    from jaxvol.stats.tail_loss import fissler_ziegel
 
 __getattr__, __dir__ = lazy_exports(__name__)
 
@@ -32,11 +34,13 @@ __all__ = [
     "diebold_mariano",
     "dynamic_quantile",
     "expected_shortfall",
+    "fissler_ziegel",
     "jarque_bera",
     "kupiec",
     "ljung_box",
     "mincer_zarnowitz",
     "model_confidence_set",
     "sign_bias",
+    "superior_predictive_ability",
     "traffic_light",
 ]

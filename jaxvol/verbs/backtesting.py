@@ -13,7 +13,7 @@ from jaxvol.batching.journal import recorded, section
 from jaxvol.batching.placement import resolve_placement
 from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.running import Advance, side_by_side
-from jaxvol.core.choices import ZERO_POLICIES
+from jaxvol.core.choices import REALIZED, ZERO_POLICIES
 from jaxvol.core.errors import ModelError, flag, one_of, warn, whole_number
 from jaxvol.core.parameters import is_part_of, is_weight
 from jaxvol.core.precision import resolve_dtype
@@ -24,19 +24,22 @@ from jaxvol.forecasting.backtest.refitting import refit_windows
 from jaxvol.forecasting.backtest.risk import RiskForecaster
 from jaxvol.forecasting.backtest.sampling import sample_windows
 from jaxvol.forecasting.backtest.study import Answers, Study
+from jaxvol.forecasting.backtest.term_structure import completed
 from jaxvol.forecasting.backtest.together import CrossSections, refit_together
 from jaxvol.forecasting.backtest.windows import WindowedData
 from jaxvol.inference.space import Space
 from jaxvol.io.exogenous import Exogenous
 from jaxvol.io.panel import as_panel
-from jaxvol.io.trading_days import with_calendars
+from jaxvol.io.realized import check_has_returns
 from jaxvol.models.protocols import AbstractLatent, AbstractModel, grid_scales, has_grid
 from jaxvol.results import Backtest
 from jaxvol.results.proxies import resolve_proxy
 from jaxvol.results.sample import beside
 from jaxvol.verbs import methods
-from jaxvol.verbs.checks import by_name, check_maximisable, check_models, check_seed, for_each_model, methods_by_model
+from jaxvol.verbs.checks import by_name, check_maximisable, check_seed, for_each_model, methods_by_model
+from jaxvol.verbs.combining import Race
 from jaxvol.verbs.exogenous import exogenous_for_each
+from jaxvol.verbs.inputs import read_inputs
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.options import RunOptions
 from jaxvol.verbs.planning import PanelOptions
@@ -80,13 +83,14 @@ def backtest(
     epochs: int | None = None,
     validation: float | None = None,
     batch_size: int | None = None,
+    realized: Any = None,
 ) -> Any:
     """Forecast out of sample from each of the last origins of the data, with each of several models.
 
     Parameters
     ----------
     models
-        A mapping from names to models. A list, one model or short names serve too.
+        A mapping from names to models. A list, one model or short names serve too. Any may be a `Combination`.
     y
         The returns: `MarketData`, a series, or a table with time first and a column an asset. NaN is missing.
     window
@@ -106,7 +110,7 @@ def backtest(
         Whether each forecast uses all the returns up to its origin.
     proxy
         What forecasts are scored against: `"squared"` returns, the `"parkinson"`, `"garman-klass"` or
-        `"rogers-satchell"` range, or a series of your own.
+        `"rogers-satchell"` range, or a series of your own. `"realized"` scores the forecasts of the realized measure.
     prior
         Priors by name, for each model that has the parameter.
     fixed
@@ -134,7 +138,7 @@ def backtest(
         The number of periods in a year, or True to judge that from the dates.
     x
         The regressors of any `GARCHX`, or if there is none a measure such as the volume. A mapping from `"regressors"`
-        and the measures' names gives each model what it reads.
+        and the measures' names gives each model what it reads, and one from the models' names gives each its own.
     weights
         For multivariate models, the weights of the `portfolio`. By default they are equal.
     baselines
@@ -147,6 +151,10 @@ def backtest(
     optimizer, epochs, validation, batch_size
         As in `fit`. They apply to the models that hold a network, or if there is none to all. Each window is trained
         afresh, so set `refit_every`.
+    realized
+        Each day's realized variance, in the returns' squared units: a series, a column an asset, a table of measures,
+        or the range `"parkinson"`, `"garman-klass"` or `"rogers-satchell"`. By default the data's own realized column,
+        or for a model that needs a measure and has none, Parkinson's range.
 
     Returns
     -------
@@ -174,11 +182,15 @@ def backtest(
         from jaxvol.verbs.multivariate.backtesting import backtest_jointly, joint_jobs, with_baselines
 
         refuse_unused(next(iter(named.values())), x=x, proxy=None if methods.is_named(proxy, "squared") else True)
-        refuse_unused(next(iter(named.values())), **options._asdict())
+        refuse_unused(next(iter(named.values())), realized=realized, **options._asdict())
         tasks = joint_jobs(with_baselines(named) if baselines else named, method, prior or {}, fixed or {})
         run = RunOptions(seed, zeros, dtype, placement, checkpoint, progress)
         return backtest_jointly(tasks, Schedule.of(as_panel(y), dtype, given), weights, ess, run)
-    named = check_models("backtest", named)
+    entries = list(named)
+    by_entry = [option for option in (method, x) if isinstance(option, Mapping)]
+    race = Race.of(named, y, realized, lambda entry: any(entry in option for option in by_entry))
+    named = race.models
+    method = race.for_models(method)
     if weights is not None or baselines:
         raise ModelError("weights= and baselines= belong to a backtest of multivariate models, such as jv.DCC().")
     options.check_names(named.values())
@@ -188,16 +200,21 @@ def backtest(
         name: None if label == "posterior" else options_of[name].plan(space, likelihood, label, seed)
         for name, (label, space, likelihood) in jobs.items()
     }
-    panel = with_calendars(as_panel(y))
+    inputs = read_inputs(named.values(), y, realized, race.for_models(x), is_wanted=methods.is_named(proxy, REALIZED))
+    panel = inputs.panel
     when = Schedule.of(panel, dtype, given)
     options.check_room(when.window)
     notes = when.notes
     horizons = when.horizons
     reported = np.union1d([1], horizons)
     levels = when.levels
-    measure = resolve_proxy(proxy, panel)
+    if levels:
+        check_has_returns(panel, "Risk")
+    measure = resolve_proxy(proxy, panel, inputs.realized)
 
-    exogenous = exogenous_for_each(named, x, panel)
+    exogenous = exogenous_for_each(named, inputs)
+    notes += [f"{entry}: {note}" for entry, members in race.combinations.items() for note in members.notes]
+    notes += inputs.all_notes
     returns = panel.packed(panel.values)
     windows = when.windows()
     check_forecast_memory(len(named) * len(windows.known) * len(horizons), levels=len(levels.all) if levels else 0)
@@ -212,8 +229,8 @@ def backtest(
     if exogenous:
         settings["x"] = digest(*(array for series in exogenous.values() for array in series.fingerprinted(panel)))
 
-    def run_study(name: str, advance: Advance) -> tuple[Answers, list[str]]:
-        """One model's answers, and the warnings about them."""
+    def run_study(name: str, advance: Advance) -> tuple[Study, Answers]:
+        """One model's windows, and their answers."""
         _, space, likelihood = jobs[name]
         model = space.model
         by_particles = grid_scales(model) > 1 and two_scales == "particles"
@@ -243,11 +260,11 @@ def backtest(
                 found = refit_together(study, space, likelihood, plan, sections, seed, advance)
             else:
                 found = refit_windows(study, space, likelihood, seed, advance)
-        remarks = study_remarks(name, named[name], study, found, zeros)
-        if len(study.horizons) > len(reported):
-            found = found.at_horizons(np.searchsorted(study.horizons, reported))
-        return found, remarks
+        return study, found
 
+    answers = {}
+    remarks = []
+    realized_values = None if inputs.realized is None else panel.packed(inputs.realized.values)
     with (
         job(placement, dtype, lambda: settings | {"data": digest(returns)}, checkpoint),
         progress_bar(progress, "Forecasting", len(named) * len(windows.known)) as advance,
@@ -257,17 +274,23 @@ def backtest(
         if any(grid_scales(model) > 1 for model in named.values()):
             two_scales = recorded("two scales", "grid", unrecorded="particles")
         finished = side_by_side(lambda name: run_study(name, advance), list(jobs))
-    answers = {name: found for name, (found, _) in zip(jobs, finished, strict=True)}
+        for name, (study, found) in zip(jobs, finished, strict=True):
+            found, replaced = completed(study, named[name], found, realized_values, seed)
+            remarks += study_remarks(name, named[name], study, found, zeros, replaced)
+            if not panel.has_returns:
+                found.log_score[:] = np.nan
+            answers[name] = found.at_horizons(np.searchsorted(study.horizons, reported))
     check_some_window([found.status for found in answers.values()], hopeless={"constant", "too-short"})
     used = {name: chosen[0] for name, chosen in jobs.items()}
     parameters = {name: one.names for name, one in named.items()}
     default = proxy if isinstance(proxy, str) else measure
-    result = Backtest(used, notes, panel, windows, answers, parameters, horizons, default, levels, when.periods)
-    remarks = [note for _, of_model in finished for note in of_model]
+    result = Backtest(
+        used, notes, panel, windows, answers, parameters, horizons, default, levels, when.periods, inputs.realized
+    )
     for note in filter(None, [*remarks, result._proxy_warning(measure)]):
         notes.append(note)
         warn(note)
-    return result
+    return race.finished(result, entries)
 
 
 def _jobs(

@@ -15,8 +15,9 @@ from jaxvol.core.parameters import array_name
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.submodules import with_static_functions
 from jaxvol.forecasting import screening
-from jaxvol.io.panel import Panel, as_panel, looks_like_prices
-from jaxvol.io.trading_days import calendar_note, with_calendars
+from jaxvol.io.panel import Panel, looks_like_prices
+from jaxvol.io.trading_days import calendar_note
+from jaxvol.models.combination import Combination
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.models.registry import named
@@ -24,6 +25,7 @@ from jaxvol.models.structure import check_structure
 from jaxvol.results.notes import report as report
 from jaxvol.results.sample import Sample
 from jaxvol.verbs.exogenous import exogenous_for
+from jaxvol.verbs.inputs import Inputs
 
 _SMALLEST = {"float64": 1e-30, "float32": 1e-8}
 
@@ -35,6 +37,11 @@ def check_model(model: Any) -> AbstractModel:
         raise ModelError(
             f"{type(model).__name__} is a multivariate model, and this takes only univariate ones. "
             "Use it with fit, sample, filter, loglik or simulate, or in a backtest of multivariate models alone."
+        )
+    if isinstance(model, Combination):
+        raise ModelError(
+            "A Combination averages forecasts, and is no model of the returns. "
+            "Use it with fit, sample, filter, backtest or report, and not inside another."
         )
     if not isinstance(model, AbstractModel):
         found = (
@@ -125,7 +132,7 @@ def check_returns(panel: Panel, dtype: np.dtype) -> list[list[str]]:
     """Refuse prices, and sizes that the precision cannot hold. Returns each asset's notes."""
     notes = [calendar_note(panel, asset) for asset in range(len(panel.assets))]
     for asset, series in enumerate(panel.values):
-        if looks_like_prices(series) and np.nanmin(series) < np.nanmax(series):
+        if panel.has_returns and looks_like_prices(series) and np.nanmin(series) < np.nanmax(series):
             message = f"{panel.name(asset)} looks like prices, not returns: it is always positive and changes little."
             if panel.market is None:
                 raise DataError(f"{message} Pass 100 * np.diff(np.log(prices)), or read the file with jv.read.")
@@ -141,12 +148,12 @@ def check_returns(panel: Panel, dtype: np.dtype) -> list[list[str]]:
 
 
 def prepare(
-    model: AbstractModel, y: Any, zeros: str, dtype: Any, placement: Placement, *, estimating: bool, x: Any = None
+    model: AbstractModel, inputs: Inputs, zeros: str, dtype: Any, placement: Placement, *, estimating: bool
 ) -> tuple[Sample, list[list[str]]]:
     """The data as the filters take them, and each asset's notes."""
-    panel = with_calendars(as_panel(y))
+    panel = inputs.panel
     dtype = resolve_dtype(dtype, placement.platform)
-    notes = check_returns(panel, dtype)
+    notes = [[*read, *found] for read, found in zip(inputs.notes, check_returns(panel, dtype), strict=True)]
     returns = panel.packed(panel.values)
     policy = one_of("zeros", zeros, ZERO_POLICIES)
     drop = screening.drops_zeros(returns, policy, isinstance(model, AbstractLatent))
@@ -158,8 +165,8 @@ def prepare(
         notes[asset].append(message)
         if zeros == "auto" or isinstance(model, AbstractLatent):
             warn(message)
-    exogenous = exogenous_for(model, x, panel, values, estimating=estimating)
-    return Sample.of(panel, drop, dtype, exogenous, placement), notes
+    exogenous = exogenous_for(model, inputs._replace(notes=notes), values, estimating=estimating)
+    return Sample.of(panel, drop, dtype, exogenous, placement, inputs.realized), notes
 
 
 def _check_series(panel: Panel, values: np.ndarray, aside: str, *, estimating: bool) -> None:

@@ -10,7 +10,9 @@ from scipy.special import softmax
 from jaxvol.batching.progress import progress_bar
 from jaxvol.core.errors import DataError, ModelError, warn
 from jaxvol.io.market import place
+from jaxvol.io.measure_names import FURTHER
 from jaxvol.io.panel import Panel
+from jaxvol.models.protocols import AbstractModel
 from jaxvol.results import Comparison, Filtered, Fit, Learned, Posterior
 from jaxvol.results.base import AbstractResult
 from jaxvol.results.multivariate.base import AbstractJointResult
@@ -141,15 +143,12 @@ def _check_alike(named: dict[Any, AbstractResult]) -> None:
                 f"{pair} cannot be ranked: {quasi!r} has a quasi-likelihood of log y^2, not a likelihood of the "
                 "returns. Fit it with method='ml'."
             )
-        unshared = set(first._template.measures) ^ set(other._template.measures)
-        if unshared:
-            measure = min(unshared)
-            wider = name if measure in first._template.measures else other_name
-            raise ModelError(
-                f"{pair} cannot be ranked: the likelihood of {wider!r} covers the {measure} too. "
-                "A backtest compares them on the returns alone."
-            )
+        _check_same_coverage(pair, {name: first._template, other_name: other._template})
         _check_same_returns(pair, one.panel, two.panel)
+        for measure in one.x.measures.keys() & two.x.measures.keys():
+            values, others = (side.panel.packed(side.x.measures[measure]) for side in (one, two))
+            if not np.allclose(values, others, rtol=1e-6, atol=0, equal_nan=True):
+                raise DataError(f"{pair} were estimated on different data: their {measure} differs.")
         if np.any(one.counts != two.counts):
             raise DataError(
                 f"{pair} were estimated on different data: one treated zero returns as missing. "
@@ -157,6 +156,24 @@ def _check_alike(named: dict[Any, AbstractResult]) -> None:
             )
         if _quasi(first) != _quasi(other):
             raise ModelError(f"{pair} cannot be ranked: their means or inlier transforms differ, and so their log y^2.")
+
+
+def _check_same_coverage(pair: str, models: dict[Any, AbstractModel]) -> None:
+    """Refuse two likelihoods that are densities of different things."""
+    (name, one), (other_name, other) = models.items()
+    unshared = set(one.measures).symmetric_difference(other.measures).difference(FURTHER)
+    if unshared:
+        measure = min(unshared)
+        cause = f"the likelihood of {name if measure in one.measures else other_name!r} covers the {measure} too"
+    elif one.scores_returns != other.scores_returns:
+        cause = f"the likelihood of {other_name if one.scores_returns else name!r} leaves out the returns"
+    elif one.scores_logs != other.scores_logs:
+        cause = f"the likelihood of {name if one.scores_logs else other_name!r} is that of the measure's logarithm"
+    elif one.unscored_days != other.unscored_days:
+        cause = "they use different numbers of the first days only as lags"
+    else:
+        return
+    raise ModelError(f"{pair} cannot be ranked: {cause}. A backtest compares them on the returns alone.")
 
 
 def _check_same_returns(pair: str, one: Panel, two: Panel) -> None:

@@ -4,19 +4,35 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from jaxvol.core.choices import REALIZED
 from jaxvol.core.errors import DataError, ModelError
-from jaxvol.io.exogenous import Exogenous, series_names
+from jaxvol.core.observations import FEWEST_OBSERVATIONS
+from jaxvol.io.exogenous import REGRESSORS, Exogenous, by_series, other_measures, share_of
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel
+from jaxvol.io.regressors import regressors_for
+from jaxvol.io.slow_series import slow_regressors
 from jaxvol.models.protocols import AbstractModel
+from jaxvol.verbs.inputs import Inputs
 
 
-def exogenous_for(model: AbstractModel, x: Any, panel: Panel, returns: np.ndarray, *, estimating: bool) -> Exogenous:
-    """The series that the model reads beside `returns`, which are the panel's less any zeros that were dropped."""
+def exogenous_for(model: AbstractModel, inputs: Inputs, returns: np.ndarray, *, estimating: bool) -> Exogenous:
+    """The series that the model reads beside `returns`, which are the panel's less any zeros that were dropped.
+
+    What was decided in reading them is added to the notes of the `inputs`.
+    """
+    panel = inputs.panel
     needed = np.isfinite(returns).any(axis=0)
-    exogenous = Exogenous.read(x, panel, needed, model.regressor_count, model.measures)
-    if exogenous.regressors is not None:
+    decided: list[str] = []
+    exogenous = Exogenous.read(inputs.x, panel, needed, model, decided)
+    inputs.notes[0].extend(decided)
+    if inputs.realized is not None:
+        exogenous = exogenous.with_measures(inputs.realized.read_by(model.measures))
+    if exogenous.regressors is not None and model.reads_slow_series:
+        _check_slow_series(exogenous.regressors[needed, 0], estimating=estimating)
+    elif exogenous.regressors is not None:
         of_mean, of_variance = np.split(exogenous.regressors, [model.mean.regressors], axis=1)
         if not model.takes_negative_regressors and np.any(of_variance < 0):
             when = place(panel.index, np.argwhere(of_variance < 0)[0, 0])
@@ -26,41 +42,71 @@ def exogenous_for(model: AbstractModel, x: Any, panel: Panel, returns: np.ndarra
             _check_rank(of_variance[needed], "The variance has its own omega.")
     if estimating:
         for name, values in exogenous.measures.items():
-            _check_variation(name, np.where(np.isfinite(returns), values, np.nan), panel)
+            values = np.where(np.isfinite(returns), values, np.nan)
+            _check_variation(name, values, panel)
+            if name == REALIZED:
+                _check_count(values, FEWEST_OBSERVATIONS + model.unscored_days, panel)
     return exogenous
 
 
-def exogenous_for_each(models: Mapping[Any, AbstractModel], x: Any, panel: Panel) -> dict[Any, Exogenous]:
+def exogenous_for_each(models: Mapping[Any, AbstractModel], inputs: Inputs) -> dict[Any, Exogenous]:
     """For each model of a backtest that reads more than the returns, its share of `x`."""
     readers = {name: model for name, model in models.items() if model.side_columns}
-    if x is not None and not readers:
-        raise ModelError("x= needs a model that takes it, as jv.GARCHX() and jv.VolumeSV() do.")
-    shares = _shares_by_name(readers, x) if isinstance(x, Mapping) else _shares_of_one_table(readers, x)
+    shares = shares_of(models, inputs.x)
     return {
-        name: exogenous_for(model, shares[name], panel, panel.values, estimating=True)
+        name: exogenous_for(model, inputs._replace(x=shares[name]), inputs.panel.values, estimating=True)
         for name, model in readers.items()
     }
 
 
-def _shares_by_name(models: Mapping[Any, AbstractModel], x: Mapping[str, Any]) -> dict[Any, Any]:
-    shares = {}
-    for name, model in models.items():
-        wanted = series_names(model.regressor_count, model.measures)
-        shares[name] = {series: values for series, values in x.items() if series in wanted}
-    unused = [series for series in x if not any(series in share for share in shares.values())]
-    if unused:
-        raise ModelError(f"x names {unused[0]!r}, which no model here can use.")
+def shares_of(models: Mapping[Any, AbstractModel], x: Any) -> dict[Any, Any]:
+    """Each model's part of `x`. A part that no model reads is refused.
+
+    A single table is the regressors if any model has some, and else the one measure that the models read.
+    """
+    shares = {name: share_of(x, name, model) for name, model in models.items()}
+    readers = {name: model for name, model in models.items() if share_of(True, name, model)}
+    if x is not None and not readers:
+        raise ModelError("x= needs a model that takes it, as jv.GARCHX() and jv.VolumeSV() do.")
+    if isinstance(x, Mapping):
+        used = {series for share in shares.values() if isinstance(share, Mapping) for series in share}
+        if unused := [key for key in x if key not in used and key not in readers]:
+            raise ModelError(f"x names {unused[0]!r}, which no model here can use.")
+        return shares
+    if any(model.regressor_count for model in models.values()):
+        return {name: x if model.regressor_count else None for name, model in models.items()}
+    measures = sorted({measure for model in models.values() for measure in other_measures(model.measures)})
+    if x is not None and len(measures) > 1:
+        raise ModelError(f"These models read the measures {', '.join(measures)}, so x= must map those names to series.")
     return shares
 
 
-def _shares_of_one_table(models: Mapping[Any, AbstractModel], x: Any) -> dict[Any, Any]:
-    """The table is the regressors if any model has some, and else the one measure that the models read."""
-    if any(model.regressor_count for model in models.values()):
-        return {name: x if model.regressor_count else None for name, model in models.items()}
-    measures = sorted({measure for model in models.values() for measure in model.measures})
-    if x is not None and len(measures) > 1:
-        raise ModelError(f"These models read the measures {', '.join(measures)}, so x= must map those names to series.")
-    return dict.fromkeys(models, x)
+def regressors_to_simulate(model: AbstractModel, x: Any, days: int) -> np.ndarray | None:
+    """The regressors `(time, regressor)` for so many days, which have no dates."""
+    given = by_series(x, model.regressor_count, measures=()).get(REGRESSORS)
+    if model.reads_slow_series:
+        return slow_regressors(given, pd.RangeIndex(days), model.regressor_count)
+    return regressors_for(given, model.regressor_count, np.ones(days, bool))
+
+
+def _check_slow_series(latest: np.ndarray, *, estimating: bool) -> None:
+    known = latest[np.isfinite(latest)]
+    if 2 * len(known) < len(latest):
+        raise DataError(
+            f"The slow series x has begun by only {len(known):,} of the {len(latest):,} returns. "
+            "Check its dates, or leave out the earlier returns."
+        )
+    if estimating and not np.ptp(known):
+        raise DataError("The slow series x never changes during the returns. Check its dates.")
+
+
+def _check_count(values: np.ndarray, fewest: int, panel: Panel) -> None:
+    counts = np.isfinite(values).sum(axis=1)
+    if counts.min() < fewest:
+        raise DataError(
+            f"{panel.name(int(counts.argmin()))} has a realized measure on only {counts.min()} days, "
+            f"and this model needs it on at least {fewest}."
+        )
 
 
 def _check_rank(regressors: np.ndarray, constant: str) -> None:

@@ -6,8 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jaxtyping import Array
 
 from jaxvol.batching.job import job
 from jaxvol.batching.placement import resolve_placement
@@ -20,33 +18,36 @@ from jaxvol.core.observations import Data, Observations
 from jaxvol.core.precision import resolve_dtype
 from jaxvol.core.workarounds.forking import refuse_if_forked
 from jaxvol.filters.particle.base import AbstractParticleFilter, has_collapsed
-from jaxvol.io.exogenous import REGRESSORS, by_series
+from jaxvol.io.exogenous import REGRESSORS
 from jaxvol.io.market import place
-from jaxvol.io.panel import Panel, as_panel
-from jaxvol.io.regressors import regressors_for
-from jaxvol.io.trading_days import with_calendars
+from jaxvol.io.panel import Panel
+from jaxvol.models.combination import Combination
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.results import Filtered
 from jaxvol.results.sample import Sample
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
+from jaxvol.verbs.combining import combination_of, combine_results
 from jaxvol.verbs.exogenous import exogenous_for
+from jaxvol.verbs.inputs import read_inputs
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
-from jaxvol.verbs.tracing import refusing_tracers, traced_returns
+from jaxvol.verbs.traced_series import traced_rows, with_realized
+from jaxvol.verbs.tracing import refusing_tracers
 
 _INACCURATE = "fails the grid's accuracy check at these parameters, so its likelihood may be wrong."
 
 
 @refusing_tracers("jv.pure.filter or jv.pure.forecast")
 def filter(
-    model: AbstractModel | AbstractMultivariate | str,
+    model: AbstractModel | AbstractMultivariate | Combination | str,
     y: Any,
     *,
     method: Any = "auto",
     particles: int | None = None,
     seed: int | None = None,
     x: Any = None,
+    realized: Any = None,
     zeros: str = "auto",
     dtype: Any = None,
     devices: Any = None,
@@ -72,6 +73,10 @@ def filter(
     x
         What the model reads beside the returns, a row a return: its regressors, the mean's first, or else its measure,
         such as the volume. For several series, a mapping from `"regressors"` and the measures' names.
+    realized
+        Each day's realized variance, in the returns' squared units: a series, a column an asset, a table of measures,
+        or the range `"parkinson"`, `"garman-klass"` or `"rogers-satchell"`. By default the data's own realized column,
+        or for a model that needs a measure and has none, Parkinson's range.
     zeros
         `"keep"`, `"missing"`, or `"auto"`, under which a latent model treats many zero returns as missing, and warns.
     dtype
@@ -95,16 +100,19 @@ def filter(
     >>> list(filtered.variance.columns)
     ['predicted', 'filtered', 'smoothed']
     """
+    if combination := combination_of(model):
+        return combine_results(filter, combination, locals())
     if joint := joint_model(model):
         from jaxvol.verbs.multivariate.filtering import filter_jointly
 
-        refuse_unused(joint, x=x)
+        refuse_unused(joint, x=x, realized=realized)
         placement = resolve_placement(devices, memory, progress)
         with progress_bar(progress, "Filtering"):
             return filter_jointly(joint, y, method, particles, seed, zeros, dtype, placement)
     model = check_model(model)
     name, likelihood = _choose("filter", methods.FILTER, model, method, particles, seed)
-    sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory, progress), estimating=False, x=x)
+    inputs = read_inputs([model], y, realized, x)
+    sample, notes = prepare(model, inputs, zeros, dtype, resolve_placement(devices, memory, progress), estimating=False)
     settings = {"verb": "filter", "model": model, "method": likelihood}
     with job(sample.placement, sample.dtype, lambda: settings | sample.identity()), progress_bar(progress, "Filtering"):
         series = sample.padded_for(likelihood, model)
@@ -121,6 +129,7 @@ def loglik(
     particles: int | None = None,
     seed: Any = None,
     x: Any = None,
+    realized: Any = None,
     dtype: Any = None,
     devices: Any = None,
     memory: int | str | None = None,
@@ -146,6 +155,10 @@ def loglik(
     x
         What the model reads beside the returns, a row a return: its regressors, the mean's first, or else its measure,
         such as the volume. For several series, a mapping from `"regressors"` and the measures' names.
+    realized
+        Each day's realized variance, in the returns' squared units: a series, a column an asset, a table of measures,
+        or the range `"parkinson"`, `"garman-klass"` or `"rogers-satchell"`. By default the data's own realized column,
+        or for a model that needs a measure and has none, Parkinson's range.
     dtype
         `"float64"` or, the default on a TPU, `"float32"`.
     devices
@@ -168,17 +181,18 @@ def loglik(
     if joint := joint_model(model):
         from jaxvol.verbs.multivariate.filtering import joint_loglik
 
-        refuse_unused(joint, x=x)
+        refuse_unused(joint, x=x, realized=realized)
         return joint_loglik(joint, y, method, particles, seed, dtype, resolve_placement(devices, memory))
     model = check_model(model)
     _, likelihood = _choose("loglik", methods.LOGLIK, model, method, particles, seed)
     if isinstance(y, Observations) and x is None:
         y, x = y.returns, y.measures | ({} if y.regressors is None else {REGRESSORS: y.regressors})
     # Inside `jit` even an operation on constants is traced.
-    if is_traced((model, y, x, likelihood, jnp.zeros(()))):
-        return _traced_loglik(model, likelihood, y, x, dtype)
-    panel = with_calendars(as_panel(y))
-    exogenous = exogenous_for(model, x, panel, panel.values, estimating=False)
+    if is_traced((model, y, x, realized, likelihood, jnp.zeros(()))):
+        return _traced_loglik(model, likelihood, *with_realized(model, y, x, realized), dtype)
+    inputs = read_inputs([model], y, realized, x)
+    panel = inputs.panel
+    exogenous = exogenous_for(model, inputs, panel.values, estimating=False)
     # A likelihood is called from users' own loops, which the other processes of a job need not share.
     placement = resolve_placement(devices, memory).alone()
     keeps_zeros = np.zeros(len(panel.assets), bool)
@@ -204,50 +218,6 @@ def summed_over_rows(loglik: Callable[[Data], Scalar], series: Data) -> Scalar:
         return loglik(Listed.of(row).y)
 
     return of_row(series[0]) if len(series) == 1 else jax.vmap(of_row)(series).sum()
-
-
-def traced_rows(model: AbstractModel, y: Any, x: Any, dtype: Any = None, *, calendars: bool = True) -> Data:
-    """The data `(asset, time)` in JAX. A table's dates are known even under `jit`, though an array has none.
-
-    With `calendars`, each asset steps through its own.
-    """
-    values, panel = traced_returns(y, dtype)
-    returns = values.reshape(len(values), -1).T
-    series = _traced_series(model, returns, x, None if panel is None else panel.index)
-    closed = with_calendars(panel).closed if calendars and panel is not None else None
-    if closed is None:
-        return series
-    # An asset's closed rows are empty, so at the end of its series they count for nothing.
-    order = np.argsort(closed, axis=1, kind="stable")
-    return series[np.arange(len(order))[:, None], order]
-
-
-def _traced_series(model: AbstractModel, returns: Array, x: Any, index: pd.Index | None) -> Any:
-    """Returns `(asset, time)` with whatever else the model reads. Only what is not yet in JAX can be checked."""
-    given = by_series(x, model.regressor_count, model.measures)
-    assets, length = returns.shape
-
-    def table(name: str, columns: int) -> Array:
-        values = given.get(name)
-        if not is_traced(values) and not isinstance(values, jax.Array):
-            values = regressors_for(values, columns, np.zeros(length, bool), index)
-        return jnp.asarray(values, returns.dtype).reshape(length, -1)
-
-    if not given and not model.regressor_count and not model.measures:
-        return returns
-    regressors = None
-    if model.regressor_count or REGRESSORS in given:
-        shared = table(REGRESSORS, model.regressor_count)
-        regressors = jnp.broadcast_to(shared, (assets, *shared.shape))
-    measures = {
-        name: jnp.broadcast_to(table(name, _width(given.get(name))).T, returns.shape) for name in model.measures
-    }
-    return Observations(returns, regressors, measures)
-
-
-def _width(measure: Any) -> int:
-    """A measure has a column for each asset, or one that serves them all."""
-    return np.shape(measure)[1] if np.ndim(measure) == 2 else 1
 
 
 def _choose(verb: str, table: Any, model: AbstractModel, method: Any, particles: Any, seed: Any) -> tuple[str, Any]:

@@ -22,6 +22,7 @@ from jaxvol.inference.optimise.panel_errors import panel_errors
 from jaxvol.inference.optimise.plans import Plan
 from jaxvol.inference.optimise.standard_errors import KINDS, information
 from jaxvol.inference.space import Space, with_values
+from jaxvol.models.combination import Combination
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.results import Fit
@@ -29,6 +30,8 @@ from jaxvol.results.fit import Sharing
 from jaxvol.results.sample import Sample
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_maximisable, check_model, check_seed, prepare, report
+from jaxvol.verbs.combining import combination_of, combine_results
+from jaxvol.verbs.inputs import read_inputs
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.planning import PanelOptions, has_many_weights
 from jaxvol.verbs.tracing import refusing_tracers
@@ -39,13 +42,14 @@ _MOST_REHEARSED = 16
 
 @refusing_tracers("jv.pure.fit")
 def fit(
-    model: AbstractModel | AbstractMultivariate | str,
+    model: AbstractModel | AbstractMultivariate | Combination | str,
     y: Any,
     *,
     method: Any = "ml",
     fixed: Mapping[str, Any] | None = None,
     start: Mapping[str, Any] | AbstractModel | AbstractMultivariate | None = None,
     x: Any = None,
+    realized: Any = None,
     zeros: str = "auto",
     dtype: Any = None,
     devices: Any = None,
@@ -78,6 +82,10 @@ def fit(
     x
         What the model reads beside the returns, a row a return: its regressors, the mean's first, or else its measure,
         such as the volume. For several series, a mapping from `"regressors"` and the measures' names.
+    realized
+        Each day's realized variance, in the returns' squared units: a series, a column an asset, a table of measures,
+        or the range `"parkinson"`, `"garman-klass"` or `"rogers-satchell"`. By default the data's own realized column,
+        or for a model that needs a measure and has none, Parkinson's range.
     zeros
         `"keep"`, `"missing"`, or `"auto"`, under which a latent model treats many zero returns as missing, and warns.
     dtype
@@ -116,11 +124,13 @@ def fit(
     >>> fit.converged, list(fit.params.index)
     (True, ['omega', 'alpha[1]', 'beta[1]', 'nu'])
     """
+    if combination := combination_of(model):
+        return combine_results(fit, combination, locals())
     options = PanelOptions(shared, optimizer, epochs, validation, batch_size).checked()
     if joint := joint_model(model):
         from jaxvol.verbs.multivariate.estimating import fit_jointly
 
-        refuse_unused(joint, x=x, **options._asdict())
+        refuse_unused(joint, x=x, realized=realized, **options._asdict())
         placement = resolve_placement(devices, memory, progress)
         with progress_bar(progress, "Fitting"):
             return fit_jointly(joint, y, method, fixed, start, zeros, dtype, placement)
@@ -131,7 +141,8 @@ def fit(
     options.check_names([model])
     plan = options.plan(space, likelihood, name, check_seed(seed))
     given = _starting_values(model, start)
-    sample, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory, progress), estimating=True, x=x)
+    inputs = read_inputs([model], y, realized, x)
+    sample, notes = prepare(model, inputs, zeros, dtype, resolve_placement(devices, memory, progress), estimating=True)
     settings = {"verb": "fit", "model": model, "method": likelihood, "fixed": fixed, "start": given}
     if plan is not None:
         options.check_room(int(sample.counts.min() if plan.is_shared is None else sample.counts.max()))

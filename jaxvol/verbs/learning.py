@@ -20,6 +20,7 @@ from jaxvol.models.protocols import AbstractLatent, AbstractModel
 from jaxvol.results import Learned
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_models, check_seed, for_each_model, prepare
+from jaxvol.verbs.inputs import read_inputs
 from jaxvol.verbs.tracing import refusing_tracers
 from jaxvol.verbs.workloads import check_particle_memory
 
@@ -35,6 +36,7 @@ def learn(
     seed: int | None = None,
     fixed: Mapping[str, Any] | Sequence[str] | None = None,
     x: Any = None,
+    realized: Any = None,
     zeros: str = "auto",
     dtype: Any = None,
     devices: Any = None,
@@ -64,6 +66,10 @@ def learn(
     x
         What the model reads beside the returns, a row a return: its regressors, the mean's first, or else its measure,
         such as the volume. For several series, a mapping from `"regressors"` and the measures' names.
+    realized
+        Each day's realized variance, in the returns' squared units: a series, a column an asset, a table of measures,
+        or the range `"parkinson"`, `"garman-klass"` or `"rogers-satchell"`. By default the data's own realized column,
+        or for a model that needs a measure and has none, Parkinson's range.
     zeros
         `"keep"`, `"missing"`, or `"auto"`, under which a latent model treats many zero returns as missing, and warns.
     dtype
@@ -108,7 +114,8 @@ def learn(
         space = Space.for_sampling(member, its_prior, _at_own_values(member, its_fixed))
         label, learner = methods.choose("learn", methods.LEARN, member, method, space)
         learner = learner if particles is None else learner.with_particles(particles)
-        sample, notes = prepare(member, y, zeros, dtype, placement, estimating=False, x=x)
+        inputs = read_inputs([member], y, realized, x)
+        sample, notes = prepare(member, inputs, zeros, dtype, placement, estimating=False)
         check_particle_memory(member, learner.particles * len(notes) * len(named), parameters=len(space.free))
         jobs[name] = Learned(member, sample, methods.state_filter(member), notes, label, learner, space, [], [])
         batches[learner, jax.tree.structure(space), member.names] += [(name, asset) for asset in range(len(notes))]

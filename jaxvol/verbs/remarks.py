@@ -7,6 +7,7 @@ import numpy as np
 from jaxvol.core.errors import DataError
 from jaxvol.forecasting.backtest.study import Answers, Study
 from jaxvol.forecasting.plausibility import rests_on_unseen_tail, tail_indices
+from jaxvol.forecasting.realized import REPLACED
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.results import forecast_warnings
 
@@ -15,6 +16,7 @@ _ADVICE = {
     "implausible": f"the forecast is far outside what the window could support. {forecast_warnings.UNSUPPORTED_REMEDY}",
     "one-draw": f"one posterior draw carries the forecast. {forecast_warnings.CARRIED_REMEDY}",
     "heavy-weights": "the importance weights have a Pareto k above 0.7. Raise ess, or use jv.sample on the window.",
+    "no-measure": "the window has too few days with a realized measure or a range.",
     "work-limit": "the window needs too large a grid. Look for bad prices, or use t errors or jv.sample on the window.",
 }
 
@@ -38,8 +40,10 @@ def failed_windows(name: str, statuses: np.ndarray, consequence: str) -> str | N
     return " ".join(sentences)
 
 
-def study_remarks(name: str, model: AbstractModel, study: Study, answers: Answers, zeros: str) -> list[str]:
-    """Everything that a reader of one model's rolling forecasts should know."""
+def study_remarks(
+    name: str, model: AbstractModel, study: Study, answers: Answers, zeros: str, replaced: int
+) -> list[str]:
+    """Everything that a reader of one model's rolling forecasts should know. So many were `replaced` by a mean."""
     sound = answers.status == "ok"
     remarks = [failed_windows(name, answers.status, "and no model is scored on them")]
 
@@ -57,7 +61,9 @@ def study_remarks(name: str, model: AbstractModel, study: Study, answers: Answer
         "errors with barely 2 degrees of freedom, so most of the forecast variance comes from returns larger than any "
         f"in the window. {forecast_warnings.TAIL_REMEDY}",
     )
-    if model.variance_regressors and study.horizons[-1] > 1:
+    if replaced:
+        remarks.append(f"{name}: in {replaced:,} of {len(sound):,} windows {REPLACED}")
+    if model.variance_regressors and not model.reads_slow_series and study.horizons[-1] > 1:
         assumption = forecast_warnings.FUTURE_VARIANCE_REGRESSORS
         remarks.append(f"{name}: a forecast {assumption}. {forecast_warnings.FUTURE_VARIANCE_REMEDY}")
     return [remark for remark in remarks if remark]

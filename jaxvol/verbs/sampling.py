@@ -29,6 +29,7 @@ from jaxvol.inference.mcmc.protocol import AbstractSampler
 from jaxvol.inference.mcmc.stepping import Stepping
 from jaxvol.inference.posterior import AbstractMethod, PosteriorJob, Request, Run
 from jaxvol.inference.space import Space
+from jaxvol.models.combination import Combination
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.models.protocols import AbstractLatent, AbstractModel, AbstractScalarState, grid_scales, has_grid
 from jaxvol.models.recursive import AbstractRecursive
@@ -37,7 +38,9 @@ from jaxvol.results import Posterior
 from jaxvol.results.base import FORECAST_DRAWS
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
+from jaxvol.verbs.combining import combination_of, combine_results
 from jaxvol.verbs.convergence import mixing_warnings
+from jaxvol.verbs.inputs import read_inputs
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.options import RunOptions
 from jaxvol.verbs.tracing import refusing_tracers
@@ -48,7 +51,7 @@ _MOST_NOISE = 2.5
 
 @refusing_tracers("jv.pure.loglik, with a sampler of blackjax or NumPyro")
 def sample(
-    model: AbstractModel | AbstractMultivariate | str,
+    model: AbstractModel | AbstractMultivariate | Combination | str,
     y: Any,
     *,
     method: Any = "auto",
@@ -61,6 +64,7 @@ def sample(
     thin: int | None = None,
     paths: str | int = "summary",
     x: Any = None,
+    realized: Any = None,
     zeros: str = "auto",
     dtype: Any = None,
     devices: Any = None,
@@ -100,6 +104,10 @@ def sample(
     x
         What the model reads beside the returns, a row a return: its regressors, the mean's first, or else its measure,
         such as the volume. For several series, a mapping from `"regressors"` and the measures' names.
+    realized
+        Each day's realized variance, in the returns' squared units: a series, a column an asset, a table of measures,
+        or the range `"parkinson"`, `"garman-klass"` or `"rogers-satchell"`. By default the data's own realized column,
+        or for a model that needs a measure and has none, Parkinson's range.
     zeros
         `"keep"`, `"missing"`, or `"auto"`, under which a latent model treats many zero returns as missing, and warns.
     dtype
@@ -128,10 +136,12 @@ def sample(
     >>> posterior.draws["phi"].shape
     (4, 1000)
     """
+    if combination := combination_of(model):
+        return combine_results(sample, combination, locals())
     if joint := joint_model(model):
         from jaxvol.verbs.multivariate.estimating import sample_jointly
 
-        refuse_unused(joint, x=x, paths=None if methods.is_named(paths, "summary") else paths)
+        refuse_unused(joint, x=x, realized=realized, paths=None if methods.is_named(paths, "summary") else paths)
         placement = resolve_placement(devices, memory, progress)
         request = sampling_request(chains, draws, warmup, thin, paths, float32_first=False)
         options = RunOptions(check_seed(seed), zeros, dtype, placement, checkpoint, progress)
@@ -148,7 +158,8 @@ def sample(
     if paths != "summary" and pathless:
         raise ModelError(f"paths={paths!r} needs a method that samples the path, such as 'mixture' for SV.")
     seed = check_seed(seed)
-    data, notes = prepare(model, y, zeros, dtype, resolve_placement(devices, memory, progress), estimating=True, x=x)
+    inputs = read_inputs([model], y, realized, x)
+    data, notes = prepare(model, inputs, zeros, dtype, resolve_placement(devices, memory, progress), estimating=True)
     check_sampling_memory(
         request,
         assets=len(data.series),

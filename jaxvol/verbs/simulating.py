@@ -16,13 +16,12 @@ from jaxvol.core.seeds import key_from
 from jaxvol.forecasting.predictive import simulate_each
 from jaxvol.inference.prior_draws import draw_prior
 from jaxvol.inference.space import Space
-from jaxvol.io.exogenous import REGRESSORS, by_series
-from jaxvol.io.regressors import regressors_for
 from jaxvol.models.multivariate.protocols import AbstractMultivariate
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.simulation import Measures, Paths, simulate_with_measures
 from jaxvol.results import Simulation
 from jaxvol.verbs.checks import check_model, check_seed
+from jaxvol.verbs.exogenous import regressors_to_simulate
 from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.tracing import refusing_tracers
 from jaxvol.verbs.workloads import check_simulation_memory
@@ -55,7 +54,7 @@ def simulate(
     paths
         How many series to draw. By default one, with no axis for them.
     x
-        The model's regressors, a row a return.
+        The model's regressors, a row a return. A slow series has NaN in the rows that bring no new value.
     dtype
         `"float64"` or, the default on a TPU, `"float32"`.
     devices
@@ -82,8 +81,7 @@ def simulate(
     n = whole_number("n", n, 1, _MOST_VALUES)
     count = 1 if paths is None else whole_number("paths", paths, 1, _MOST_VALUES // n)
     check_simulation_memory(model, n * count)
-    given = by_series(x, model.regressor_count, measures=())
-    regressors = regressors_for(given.get(REGRESSORS), model.regressor_count, np.ones(n, bool))
+    regressors = regressors_to_simulate(model, x, n)
     placement = resolve_placement(devices, memory).alone()
     seed = check_seed(seed)
     with job(placement, resolve_dtype(dtype, placement.platform), dict):

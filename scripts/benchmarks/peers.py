@@ -127,6 +127,13 @@ def arch_forecasts(windows: list[np.ndarray], name: str) -> np.ndarray:
     return np.array([fit.forecast(horizon=1).variance.iat[-1, 0] for fit in fits])
 
 
+def harx_forecasts(windows: list[np.ndarray]) -> np.ndarray:
+    """One-step forecasts of a realized variance, from arch's HARX."""
+    harx = require("arch.univariate").HARX
+    fits = (harx(measure, lags=[1, 5, 22], rescale=False).fit(disp="off") for measure in windows)
+    return np.array([fit.forecast(horizon=1).mean.iat[-1, 0] for fit in fits])
+
+
 def scivol_fits(windows: list[np.ndarray], student: bool) -> list[np.ndarray]:
     """Each window's estimates."""
     scivol = require("scivol")

@@ -30,6 +30,7 @@ def sections(files: argparse.Namespace) -> dict[str, list[str]]:
         "SV extensions": [*univariate, "extensions"],
         "MCMC and particle filters": [*univariate, "mcmc", "long-series", "particles"],
         "Several assets": ["multivariate.py", files.currencies, files.stocks, files.wide],
+        "Realized measures": ["realized.py", files.realized],
         "Gradients and training": ["gradients.py"],
         "Reading files": ["reader.py"],
         "Scale": ["scale.py", files.wide],
@@ -52,6 +53,7 @@ def main() -> None:
     parser.add_argument("currencies", help="daily euro reference rates, as for multivariate.py")
     parser.add_argument("stocks", help="daily prices of about 30 stocks, with no gaps in the last 1,000 days")
     parser.add_argument("wide", help="daily prices of about 100 stocks over 2,500 days")
+    parser.add_argument("realized", help="daily returns and realized variances, 2,000 or more")
     files = parser.parse_args()
     print(machine())
     failed = []

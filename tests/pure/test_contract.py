@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from contract import contract_model
+from contract import contract_model, observed_with, slow_series, verb_arguments
 from derivatives import as_dtype, check_gradient, check_random_gradient, weighted_sum
 from lowering import exported, faults
 
 import jaxvol as jv
 from jaxvol import pure
+from jaxvol.core.observations import returns_of, with_returns
 from jaxvol.core.seeds import key_from
-from jaxvol.models import AbstractLatent, Observations
+from jaxvol.models import AbstractLatent
+from jaxvol.models.multivariate.protocols import changed
 from jaxvol.models.protocols import grid_scales, has_grid
 from jaxvol.models.registry import MODELS
 
@@ -35,17 +37,9 @@ def name(request):
 
 @pytest.fixture(scope="module")
 def model(name):
-    return contract_model(name)
-
-
-def with_volume(model, returns):
-    if not model.measures:
-        return returns
-    return Observations(returns, measures={"volume": np.round(22 + 8 * np.abs(np.nan_to_num(returns)))})
-
-
-def verb_arguments(data):
-    return {"y": data.returns, "x": data.measures} if isinstance(data, Observations) else {"y": data}
+    """A direct forecast of HAR is by design not the mean of its simulated paths, so the iterated one is checked."""
+    model = contract_model(name)
+    return changed(model, direct=False) if isinstance(model, jv.HAR) else model
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +52,7 @@ def returns(y):
 
 @pytest.fixture(scope="module")
 def data(model, returns):
-    return with_volume(model, returns)
+    return observed_with(model, returns)
 
 
 @pytest.fixture(scope="module")
@@ -70,18 +64,25 @@ def needs_particles(model):
     return isinstance(model, AbstractLatent) and not has_grid(model)
 
 
+def with_other_returns(data, returns):
+    return with_returns(as_dtype(data, returns.dtype), returns)
+
+
+def days_ahead(model, days):
+    """The option `x` for so many simulated days."""
+    return {"x": slow_series(days)} if model.reads_slow_series else {}
+
+
 def of_point(model, data, function, fixed=()):
     """`function(model, data)` as a function of a point `(coordinates, returns)`, and the point that gives these two."""
-    measures = data.measures if model.measures else None
 
     def at(point):
         free, returns = point
-        series = returns if measures is None else Observations(returns, measures=as_dtype(measures, returns.dtype))
-        return function(pure.constrain(model, free), series)
+        return function(pure.constrain(model, free), with_other_returns(data, returns))
 
     return at, (
         pure.unconstrain(model, fixed=[name for name in fixed if name in model.names]),
-        data.returns if measures else data,
+        returns_of(data),
     )
 
 
@@ -139,21 +140,25 @@ def test_forecast(model, data, filtered):
 
 def test_simulate(name, model, data):
     key = jax.random.split(key_from([0, 3]), 1)[0]
-    expected = jv.simulate(model, 20, seed=3)
-    found = pure.simulate(model, key, 20)
+    expected = jv.simulate(model, 20, seed=3, **days_ahead(model, 20))
+    found = pure.simulate(model, key, 20, **days_ahead(model, 20))
     np.testing.assert_allclose(found.returns, expected.returns, rtol=1e-9)
     np.testing.assert_allclose(found.variance, expected.variance, rtol=1e-9)
     assert found.measures.keys() == expected.measures.keys()
 
     keys = jax.random.split(key, 20_000)
-    futures = np.asarray(jax.vmap(lambda key: pure.simulate(model, key, HORIZON, after=data).variance)(keys))
+    no_news = {"x": np.full(HORIZON, np.nan)} if model.reads_slow_series else {}
+    futures = np.asarray(jax.vmap(lambda key: pure.simulate(model, key, HORIZON, after=data, **no_news).variance)(keys))
     errors = 4 * futures.std(axis=0) / np.sqrt(len(keys)) + (0.06 if needs_particles(model) else 0.01) * futures.mean(
         axis=0
     )
     assert np.all(np.abs(futures.mean(axis=0) - pure.forecast(model, data, HORIZON)) < errors)
 
     at, point = of_point(
-        model, data, lambda model, data: pure.simulate(model, key, HORIZON, after=data)[:2], AT_FIXED_QUANTILE
+        model,
+        data,
+        lambda model, data: pure.simulate(model, key, HORIZON, after=data, **no_news)[:2],
+        AT_FIXED_QUANTILE,
     )
     if needs_particles(model) or grid_scales(model) > 1 or any(word in name for word in DISCRETE):
         with pytest.raises(jv.ModelError, match="discrete"):
@@ -166,13 +171,13 @@ def test_simulate(name, model, data):
 def test_fit(model):
     if needs_particles(model) or model.unidentified():
         with pytest.raises(jv.ModelError, match=r"pure\.fit has no method|rests on its prior"):
-            pure.fit(model, with_volume(model, np.ones(30)))
+            pure.fit(model, observed_with(model, np.ones(30)))
         return
     # With so few returns only the mean and one parameter of the variance are sure to have a strict maximum.
-    returns = np.array(jv.simulate(model, 150, seed=1).returns)
+    returns = np.array(jv.simulate(model, 150, seed=1, **days_ahead(model, 150)).returns)
     returns[[0, 7, 30]] = np.nan
-    data = with_volume(model, returns)
-    level = next(name for name in ("mu", "omega", "decay") if name in model.names)
+    data = observed_with(model, returns)
+    level = next(name for name in ("mu", "omega", "omega[1]", "m", "decay") if name in model.names)
     # The GED's curvature is infinite where its mean meets a return, and an estimate lies within a step of one.
     free = (level,) if "shape" in model.names else ("const", level)
     fixed = {name: value for name, value in model.params.items() if name not in free}
@@ -186,7 +191,7 @@ def test_fit(model):
     np.testing.assert_allclose(found.model.to_vector(), expected.params, atol=2e-3)
 
     def fitted(returns):
-        series = Observations(returns, measures=as_dtype(data.measures, returns.dtype)) if model.measures else returns
+        series = with_other_returns(data, returns)
         return pure.fit(model, series, fixed=fixed, method=method).model
 
     # A search ends within 1e-5 standard errors of the maximum, so the differences need a long step.
@@ -197,7 +202,10 @@ def test_everything_lowers_for_accelerators(name, model, data):
     def everything(free, data):
         moved = pure.constrain(model, free)
         outputs = [pure.loglik(moved, data), pure.unconstrain(moved), pure.filter(moved, data)[:3]]
-        outputs += [pure.forecast(moved, data, 3), pure.simulate(moved, jax.random.key(0), 3, after=data).returns]
+        outputs += [
+            pure.forecast(moved, data, 3),
+            pure.simulate(moved, jax.random.key(0), 3, after=data, **days_ahead(model, 3)).returns,
+        ]
         if not needs_particles(model) and not model.unidentified():
             outputs += [pure.fit(model, data).model]
         return weighted_sum(outputs)

@@ -1,23 +1,8 @@
-"""Variance proxies, and the losses of a forecast against one."""
+"""The losses of a variance forecast against a proxy."""
 
 import math
 
 import numpy as np
-
-
-def parkinson(high: np.ndarray, low: np.ndarray) -> np.ndarray:
-    """Parkinson's (1980) estimate of a period's variance from its range, in percent squared."""
-    return (100 * np.log(high / low)) ** 2 / (4 * math.log(2))
-
-
-def garman_klass(opening: np.ndarray, high: np.ndarray, low: np.ndarray, close: np.ndarray) -> np.ndarray:
-    """Garman and Klass's (1980) practical estimate, which also uses the open and the close."""
-    return 1e4 * (0.5 * np.log(high / low) ** 2 - (2 * math.log(2) - 1) * np.log(close / opening) ** 2)
-
-
-def rogers_satchell(opening: np.ndarray, high: np.ndarray, low: np.ndarray, close: np.ndarray) -> np.ndarray:
-    """Rogers and Satchell's (1991) estimate, which a drift does not bias."""
-    return 1e4 * (np.log(high / close) * np.log(high / opening) + np.log(low / close) * np.log(low / opening))
 
 
 def qlike(variance: np.ndarray, proxy: np.ndarray) -> np.ndarray:

@@ -32,6 +32,9 @@ class Answers(NamedTuple):
         `"ok"`, or what went wrong.
     risk
         `(window, horizon, 2, measure)`, as from `forecasting.risk.assess`. The last axis is empty if none was wanted.
+    variance_sum, realized, realized_sum
+        `(window, horizon)`: the variance summed up to each horizon; and the forecast of any realized measure, with its
+        sum.
     """
 
     variance: np.ndarray
@@ -43,12 +46,22 @@ class Answers(NamedTuple):
     # None in a study that was saved before these were reported.
     pareto_k: np.ndarray | None = None
     interpolated: np.ndarray | None = None
+    variance_sum: np.ndarray | None = None
+    realized: np.ndarray | None = None
+    realized_sum: np.ndarray | None = None
 
     def at_horizons(self, columns: np.ndarray) -> "Answers":
         """With only these columns of the horizon axis."""
-        return self._replace(
-            variance=self.variance[:, columns], log_score=self.log_score[:, columns], risk=self.risk[:, columns]
-        )
+        by_horizon = ("variance", "log_score", "risk", "variance_sum", "realized", "realized_sum")
+        tables = {name: getattr(self, name) for name in by_horizon}
+        return self._replace(**{name: table[:, columns] for name, table in tables.items() if table is not None})
+
+    def with_sums(self, horizons: np.ndarray) -> "Answers":
+        """With a `variance_sum`. If it had none, that is NaN from the first day that is not among its `horizons`."""
+        if self.variance_sum is not None:
+            return self
+        is_whole = horizons == np.arange(1, len(horizons) + 1)
+        return self._replace(variance_sum=np.where(is_whole, np.cumsum(self.variance, axis=1), np.nan))
 
 
 class WindowForecasts(NamedTuple):

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from jaxvol.core.arrays import take
-from jaxvol.core.observations import Data, returns_of, with_returns
+from jaxvol.core.choices import REALIZED
+from jaxvol.core.observations import FEWEST_OBSERVATIONS, Data, Observations, returns_of, with_returns
 from jaxvol.core.padding import bucket
 from jaxvol.forecasting.screening import drops_zeros, is_stale, screen, without_zeros, zero_levels
 
@@ -33,7 +34,7 @@ def following(values: np.ndarray, windows: Windows, horizons: np.ndarray) -> np.
     return np.where(times < length, values[windows.asset[:, None], np.minimum(times, length - 1)], np.nan)
 
 
-def summed(values: np.ndarray, windows: Windows, horizons: np.ndarray) -> np.ndarray:
+def sums_of(values: np.ndarray, windows: Windows, horizons: np.ndarray) -> np.ndarray:
     """The sum of `values` up to each target, NaN if any is missing."""
     return np.cumsum(following(values, windows, np.arange(1, horizons[-1] + 1)), axis=1)[:, horizons - 1]
 
@@ -90,16 +91,20 @@ class WindowedData:
 
     def _screen(self, rows: np.ndarray, zeros: str, latent: bool) -> None:
         """Decide, from each window's own returns, what becomes of its zeros and whether it can be estimated."""
-        series = self._cut(self.returns, rows, self.windows.estimated[rows], self.length)
+        series = self.cut(self.returns, rows, self.windows.estimated[rows], self.length)
         levels = zero_levels(series)
         drops = drops_zeros(series, zeros, latent, levels)
         status = screen(series)
         if drops.any():
             status = np.where(status == "ok", screen(without_zeros(series, drops, levels)), status)
+        if isinstance(self.data, Observations) and REALIZED in self.data.measures:
+            measure = self.cut(self.data.measures[REALIZED], rows, self.windows.estimated[rows], self.length)
+            is_scarce = np.isfinite(measure + series).sum(axis=1) < FEWEST_OBSERVATIONS
+            status = np.where((status == "ok") & is_scarce, "no-measure", status)
         if np.array_equal(self.windows.estimated[rows], self.windows.known[rows]):
             stale = is_stale(series, levels)
         else:
-            stale = is_stale(self._cut(self.returns, rows, self.windows.known[rows], self.length))
+            stale = is_stale(self.cut(self.returns, rows, self.windows.known[rows], self.length))
         self.zero_levels[rows] = levels
         self.drops_zeros[rows] = drops
         self.keeps_stale[rows] = stale & ~drops
@@ -118,16 +123,17 @@ class WindowedData:
 
     def slabs(self, rows: np.ndarray, most: int = 4096) -> list[np.ndarray]:
         """`rows` in pieces whose windows fit comfortably in memory."""
-        size = int(np.clip(_SLAB_CELLS // self.length, 1, most))
+        columns = sum(values.size for values in jax.tree.leaves(self.data)) // self.returns.size
+        size = int(np.clip(_SLAB_CELLS // (self.length * columns), 1, most))
         return [rows[first : first + size] for first in range(0, len(rows), size)]
 
     def series(self, rows: np.ndarray, stop: np.ndarray, length: int | None = None) -> Data:
         """Each row's data from its start up to `stop`, padded with NaN."""
-        series = jax.tree.map(lambda values: self._cut(values, rows, stop, length or self.length), self.data)
+        series = jax.tree.map(lambda values: self.cut(values, rows, stop, length or self.length), self.data)
         returns = without_zeros(returns_of(series), self.drops_zeros[rows], self.zero_levels[rows])
         return with_returns(series, returns)
 
-    def _cut(self, values: np.ndarray, rows: np.ndarray, stop: np.ndarray, length: int) -> np.ndarray:
+    def cut(self, values: np.ndarray, rows: np.ndarray, stop: np.ndarray, length: int) -> np.ndarray:
         """Each window's part of `values` `(asset, time, ...)`, from its start to `stop`, NaN-padded to `length`."""
         asset, start, _, _ = take(self.windows, rows)
         series = np.full((len(rows), length, *values.shape[2:]), np.nan)
@@ -141,4 +147,4 @@ class WindowedData:
 
     def sums(self, rows: np.ndarray) -> np.ndarray:
         """The cumulative returns from each row's origin up to each of its targets."""
-        return summed(self.returns, take(self.windows, rows), self.horizons)
+        return sums_of(self.returns, take(self.windows, rows), self.horizons)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvol.batching.compiling import Effort
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import Series
+from jaxvol.core.arrays import Series, cast_like
 from jaxvol.core.observations import Data
 from jaxvol.core.padding import days_in_use, is_capacity
 from jaxvol.filters.gmm import GMM
@@ -22,6 +22,7 @@ from jaxvol.inference.optimise.least_squares import hold_mean
 from jaxvol.inference.optimise.stochastic_newton import maximise_noisily
 from jaxvol.inference.space import Position, Space
 from jaxvol.inference.target import Target
+from jaxvol.models.recursive import AbstractRecursive, ClosedForm
 
 SEARCH_NODES = (48, 96, 192, 384, 768, MOST_NODES)
 _REWEIGHTINGS = 6
@@ -69,6 +70,9 @@ def estimate(
         found = [maximise_noisily(space, likelihood, y, first) for y, first in zip(series, starts, strict=True)]
         vectors, loglik, converged, information = map(np.array, zip(*found, strict=True))
         return Estimates(vectors, loglik, converged, np.ones(len(series), bool), information)
+    if isinstance(space.model, AbstractRecursive) and space.model.has_closed_form:
+        vectors, loglik, is_sound = run_batch(_closed_form, series, space, vectorize=False, chunk=128)
+        return Estimates(vectors, loglik, is_sound, np.ones(len(series), bool))
     if not isinstance(likelihood, AbstractGrid):
         maxima = _maxima(space, likelihood, series, starts, leaders)
         return Estimates(maxima.vector, maxima.value, maxima.converged, np.ones(len(series), bool))
@@ -168,6 +172,11 @@ def _iterated_gmm(spaces: Space, method: AbstractFilter, series: Data, starts: n
         maxima = maximise_each(Problems(spaces, weighted, series), np.concatenate([last[:, None], starts], axis=1))
         last = maxima.position
     return maxima
+
+
+def _closed_form(y: Data, space: Space) -> ClosedForm:
+    model: Any = cast_like(space.model, y)
+    return model.closed_form(y, np.isin(model.names, space.names))
 
 
 def _starts(item: tuple[Series, Any], space: Space) -> tuple[Space, Any]:

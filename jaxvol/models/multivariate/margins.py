@@ -26,6 +26,10 @@ def _margin(given: Any) -> AbstractRecursive:
         raise ModelError(f"margin must be a model of the GARCH family, such as jv.GJR(), not {given!r}.")
     if given is not None and (given.side_columns or not isinstance(given.mean, ZeroMean | ConstantMean)):
         raise ModelError(f"A margin takes no regressors, and its mean is zero or constant. This is {given!r}.")
+    if given is not None and given.has_regimes:
+        raise ModelError(
+            "A margin's shock must have one variance, given the past, and a switching model's has several."
+        )
     return GARCH() if given is None else given
 
 

@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvol import priors
-from jaxvol.core.arrays import Scalar, dot
+from jaxvol.core.arrays import Scalar
 from jaxvol.core.constraints import CORRELATION, REAL, SCALE, Limited
 from jaxvol.core.distributions.compound import Categorical, Joint
 from jaxvol.core.distributions.scalar import AbstractDistribution
@@ -21,9 +20,8 @@ from jaxvol.core.parameters import parameter
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
 from jaxvol.models.protocols import AbstractLatent, GridForm
+from jaxvol.models.regimes import stationary_shares, switch_limits, transition_matrix
 from jaxvol.models.sv.standard import SV
-
-_RAREST = 1e-6
 
 
 class SwitchingSV(AbstractLatent):
@@ -104,25 +102,13 @@ class SwitchingSV(AbstractLatent):
 
     def chances(self) -> Array:
         """The regimes' transition matrix, with a row for each that may be left."""
-        identity = np.eye(self.grid_regimes, dtype=bool)
-        moves = jnp.zeros(identity.shape, self.switch.dtype).at[np.nonzero(~identity)].set(self.switch)
-        return moves + jnp.diag(1 - moves.sum(axis=1))
+        return transition_matrix(self.switch, self.grid_regimes)
 
     def _shares(self) -> Array:
-        """The stationary distribution, from a very high power of the matrix."""
-
-        def square(_: Any, matrix: Array) -> Array:
-            matrix = dot(matrix, matrix)
-            return matrix / matrix.sum(axis=1, keepdims=True)
-
-        return jax.lax.fori_loop(0, 26, square, self.chances() + jnp.eye(self.grid_regimes, dtype=self.mu.dtype))[0]
+        return stationary_shares(self.chances())
 
     def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
-        """A switching probability's range, given the `known` ones, so that its row sums to less than 1."""
-        names = [candidate for candidate in self.names if candidate.startswith("switch")]
-        others = self.grid_regimes - 1
-        row = names[names.index(name) // others * others :][:others]
-        return _RAREST, 1 - _RAREST - sum(known.get(other, _RAREST) for other in row if other != name)
+        return switch_limits(name, known, self.names, self.grid_regimes)
 
     def _within(self, regime: Any) -> SV:
         """The plain `SV` that holds within one regime."""

@@ -1,7 +1,6 @@
 """Returns and trading volume, driven by one log variance."""
 
 import math
-from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -20,9 +19,8 @@ from jaxvol.core.observations import Observations, from_columns
 from jaxvol.core.parameters import parameter
 from jaxvol.core.workarounds.elementary import gammaln, log, log1p
 from jaxvol.models import parts
-from jaxvol.models.means import AbstractMean
-from jaxvol.models.protocols import AbstractLatent, AbstractScalarState, GridForm
 from jaxvol.models.sv.jump import JumpSV
+from jaxvol.models.sv.measured import AbstractMeasuredPart, AbstractMeasuredSV
 from jaxvol.models.sv.standard import SV
 from jaxvol.models.sv.switching import SwitchingSV
 
@@ -69,7 +67,7 @@ class Traded(Measured):
         return super().log_prob(from_columns(value, 0, ["volume"]) if is_pair else value)
 
 
-class AbstractTraded(AbstractLatent):
+class AbstractTraded(AbstractMeasuredSV):
     """Another latent `model`, whose log variance also drives the volume."""
 
     model: Any
@@ -78,30 +76,14 @@ class AbstractTraded(AbstractLatent):
     unit: Array = parameter(Interval(0.0))
     measures: ClassVar[tuple[str, ...]] = ("volume",)
 
-    @property  # type: ignore[misc]
-    def mean(self) -> AbstractMean:  # type: ignore[override]
-        return self.model.mean
-
-    def initial(self) -> AbstractDistribution:
-        return self.model.initial()
-
-    def transition(self, state: Any, previous: Array) -> AbstractDistribution:
-        shock = previous if jnp.ndim(previous) == 0 else previous[0]  # it may come with its volume
-        return self.model.transition(state, shock)
-
     def observation(self, state: Any) -> Traded:
         log_variance = state[1] if isinstance(state, tuple) else state
         volume = Volume(self.m0 + self.m1 * jnp.exp(log_variance), self.unit)
         return Traded(self.model.observation(state), {"volume": volume})
 
 
-class _WithinRegime(AbstractTraded, AbstractScalarState):
-    @property
-    def has_feedback(self) -> bool:
-        return self.model.has_feedback
-
-    def ahead(self, state: Array, steps: Array) -> tuple[Array, Array]:
-        return self.model.ahead(state, steps)
+class _WithinRegime(AbstractTraded, AbstractMeasuredPart):
+    """One regime of the grid."""
 
 
 class VolumeSV(AbstractTraded):
@@ -140,26 +122,9 @@ class VolumeSV(AbstractTraded):
             )
         self.m0, self.m1, self.unit = parts.numbers(m0=m0, m1=m1, unit=unit)
 
-    @property
-    def grid_regimes(self) -> int:
-        return self.model.grid_regimes
-
-    def grid_form(self) -> GridForm:
-        form = self.model.grid_form()
-        of_volume = (self.m0, self.m1, self.unit)
-        blanks = (_WithinRegime(part, 1.0, 1.0, 1.0) for part in form.parts)  # type: ignore[arg-type]
-        return form._replace(
-            parts=tuple(eqx.tree_at(lambda one: (one.m0, one.m1, one.unit), one, of_volume) for one in blanks)
-        )
-
-    def state_from_grid(self, regime: Array, value: Array) -> Any:
-        return self.model.state_from_grid(regime, value)
-
-    def limits(self, name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
-        return self.model.limits(name, known)
-
-    def premium_at(self, variance: Any) -> Any:
-        return self.model.premium_at(variance)
+    def _measured(self, part: Any) -> _WithinRegime:
+        blank = _WithinRegime(part, 1.0, 1.0, 1.0)  # type: ignore[arg-type]
+        return eqx.tree_at(lambda one: (one.m0, one.m1, one.unit), blank, (self.m0, self.m1, self.unit))
 
     def rescale(self, factor: Scalar) -> "VolumeSV":
         return eqx.tree_at(lambda one: (one.model, one.m1), self, (self.model.rescale(factor), self.m1 / factor**2))
@@ -190,6 +155,3 @@ class VolumeSV(AbstractTraded):
     def has_awkward_posterior(self) -> bool:
         """With regimes, the chances of a switch have long tails that a plain mixture misses."""
         return self.grid_regimes > 1
-
-    def spreads(self, count: ArrayLike) -> dict[str, Array]:
-        return self.model.spreads(count)

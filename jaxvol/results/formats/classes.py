@@ -33,6 +33,8 @@ from jaxvol.inference.sequential.sufficient import Sums
 from jaxvol.io.exogenous import Exogenous
 from jaxvol.io.market import MarketData
 from jaxvol.io.panel import Panel
+from jaxvol.io.realized import Realized
+from jaxvol.models.garch.midas import ShortRun
 from jaxvol.models.multivariate.cholesky import CholeskyState
 from jaxvol.models.multivariate.factor_state import FactorState
 from jaxvol.priors.joint import Relative
@@ -44,7 +46,10 @@ from jaxvol.results.proxies import Proxy
 from jaxvol.results.sample import Sample
 
 _RESULTS = (
-    Layout("Backtest", results.Backtest, "methods notes panel windows answers names horizons proxy levels periods"),
+    Layout(
+        "Backtest", results.Backtest, "methods notes panel windows answers names horizons proxy levels periods realized"
+    ),
+    Layout("Combined", results.Combined, "members weights notes"),
     Layout("Comparison", results.Comparison, "results log_prior notes"),
     Layout(
         "Filtered",
@@ -96,20 +101,25 @@ _RESULTS = (
 )
 
 _DATA = (
-    Layout("MarketData", MarketData, "returns prices high low volume notes open close"),
-    Layout("Panel", Panel, "values index assets market"),
+    Layout("MarketData", MarketData, "returns prices high low volume notes open close realized measures"),
+    Layout("Panel", Panel, "values index assets market closed has_returns"),
     Layout(
         "Sample",
         Sample,
-        "panel series offsets dtype drops x placement",
+        "panel series offsets dtype drops x placement realized",
         convert=converters.sample,
         store=converters.store_sample,
     ),
-    Layout("Exogenous", Exogenous, "regressors measures"),
+    Layout("Exogenous", Exogenous, "regressors measures releases"),
+    Layout("Realized", Realized, "series estimator"),
     Layout("Sharing", Sharing, "is_shared assets"),
-    Layout("Proxy", Proxy, "name values"),
+    Layout("Proxy", Proxy, "name values is_realized"),
     Layout("Levels", Levels, "risk quantiles"),
-    Layout("Answers", Answers, "variance log_score vectors ess status risk pareto_k interpolated"),
+    Layout(
+        "Answers",
+        Answers,
+        "variance log_score vectors ess status risk pareto_k interpolated variance_sum realized realized_sum",
+    ),
     Layout("Windows", Windows, "asset start estimated known"),
 )
 
@@ -138,6 +148,16 @@ _MODELS = (
     Layout("models.APARCH", models.APARCH, "mean omega alpha gamma beta delta errors"),
     Layout("models.FIGARCH", models.FIGARCH, "mean omega d phi beta errors truncation"),
     Layout("models.GARCHX", models.GARCHX, "model xi"),
+    Layout("models.ComponentGARCH", models.ComponentGARCH, "mean omega rho alpha beta phi errors"),
+    Layout("models.GARCHMIDAS", models.GARCHMIDAS, "short_run m theta w lags"),
+    Layout("models.ShortRun", ShortRun, "mean omega alpha gamma beta errors"),
+    Layout("models.SwitchingGARCH", models.SwitchingGARCH, "mean omega alpha beta switch errors"),
+    Layout("models.HAR", models.HAR, "omega beta beta_down beta_q gamma noise lags logs geometric direct"),
+    Layout("models.MEM", models.MEM, "recursion shape"),
+    Layout("models.HEAVY", models.HEAVY, "mean omega alpha beta omega_m alpha_m beta_m shape_m errors"),
+    Layout("models.RealizedGARCH", models.RealizedGARCH, "mean omega beta gamma xi phi tau noise errors"),
+    Layout("models.RealizedEGARCH", models.RealizedEGARCH, "mean omega beta tau gamma xi phi delta noise errors"),
+    Layout("models.RealizedSV", models.RealizedSV, "model xi noise"),
     Layout("models.ARMean", models.ARMean, "const ar"),
     Layout("models.VolatilityInMean", models.VolatilityInMean, "base premium form"),
     Layout("models.ConstantMean", models.ConstantMean, "const"),

@@ -11,7 +11,7 @@ Fields = dict[str, Any]
 def store_sample(fields: Fields) -> Fields:
     """`series` is one array of columns. So is `x`, if it is only regressors or only the volume, and it may be None."""
     x = fields["x"]
-    if not x.measures:
+    if not x.measures and x.releases is None:
         x = x.regressors
     elif x.regressors is None and set(x.measures) == {"volume"}:
         x = x.measures["volume"][..., None]

@@ -15,7 +15,7 @@ from jaxvol.core.choices import is_named
 from jaxvol.core.errors import ModelError, warn
 from jaxvol.forecasting.backtest.covariance import Job, JointAnswers, Refit, RollingStudy, plan_refits
 from jaxvol.forecasting.backtest.study import Answers
-from jaxvol.forecasting.backtest.windows import following, plan, summed
+from jaxvol.forecasting.backtest.windows import following, plan, sums_of
 from jaxvol.forecasting.multivariate.screening import without_zeros
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel
@@ -92,7 +92,7 @@ def backtest_jointly(
     held = weights != 0
     portfolio = Panel((y[:, held] @ weights[held])[None], panel.index, pd.Index(["portfolio"], name="asset"))
     windows = plan(portfolio.values, when.window, when.steps, when.refit_every, when.expanding)
-    outcomes = np.stack([outcome(portfolio.values, windows, horizons) for outcome in (following, summed)], axis=-1)
+    outcomes = np.stack([outcome(portfolio.values, windows, horizons) for outcome in (following, sums_of)], axis=-1)
     levels = when.levels.all if when.levels else np.zeros(0)
     study = RollingStudy(y, refits, horizons, weights, outcomes, levels, run.zeros, ess, run.seed)
     settings = when.settings() | {"models": list(jobs.values()), "weights": weights}
