@@ -40,6 +40,7 @@ if TYPE_CHECKING:
         OGARCH,
         SV,
         TGARCH,
+        ARMAMean,
         ARMean,
         CholeskySV,
         Combination,
@@ -65,6 +66,7 @@ if TYPE_CHECKING:
         SwitchingGARCH,
         SwitchingSV,
         UhligWishart,
+        VARMean,
         VolatilityInMean,
         VolumeSV,
         WishartAR,
@@ -99,6 +101,7 @@ if TYPE_CHECKING:
         prior_predictive,
         sample,
         simulate,
+        update,
     )
 
 __version__ = VERSION
@@ -125,6 +128,7 @@ __all__ = [
     "OGARCH",
     "SV",
     "TGARCH",
+    "ARMAMean",
     "ARMean",
     "Backtest",
     "CholeskySV",
@@ -170,6 +174,7 @@ __all__ = [
     "SwitchingSV",
     "UhligWishart",
     "UnscaledT",
+    "VARMean",
     "VolatilityInMean",
     "VolumeSV",
     "WishartAR",
@@ -198,4 +203,5 @@ __all__ = [
     "sample",
     "simulate",
     "stats",
+    "update",
 ]

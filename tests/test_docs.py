@@ -8,6 +8,7 @@ from unittest import mock
 
 import pytest
 import typer
+from typer.testing import CliRunner
 
 import jaxvol as jv
 from jaxvol.cli.commands import app
@@ -37,6 +38,17 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block, names)
     assert "jv" in names
+
+
+@pytest.mark.slow
+def test_the_nightly_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    prices = jv.datasets.sp500().prices
+    prices.iloc[:-1].to_csv("prices.csv")
+    prices.iloc[-1:].to_csv("tonight.csv")
+    commands = re.findall(r"(?m)^jaxvol (.+)$", (ROOT / "docs/nightly.md").read_text())
+    assert [CliRunner().invoke(app, command).exit_code for command in commands] == [0, 0, 0]
+    assert "2018-12-31,2019-01-01" in Path("risk.csv").read_text()
 
 
 @pytest.mark.parametrize("doctor", [False, pytest.param(True, marks=pytest.mark.slow)])

@@ -15,6 +15,7 @@ from jaxvol.cli.estimating import describe, fit, sample
 from jaxvol.cli.forecasting import backtest, forecast
 from jaxvol.cli.measuring import measures
 from jaxvol.cli.reporting import report
+from jaxvol.cli.updating import update
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -34,5 +35,5 @@ def _root(
     """Fit, forecast and compare stochastic volatility and GARCH models."""
 
 
-for _command in (describe, measures, fit, sample, forecast, backtest, report, doctor, cache):
+for _command in (describe, measures, fit, sample, update, forecast, backtest, report, doctor, cache):
     app.command()(_command)

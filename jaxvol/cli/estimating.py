@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxvol import verbs
+from jaxvol.cli import nightly
 from jaxvol.cli import options as opt
 from jaxvol.core.choices import FIT_METHODS, SAMPLING_METHODS
 from jaxvol.core.errors import ModelError
@@ -35,6 +36,7 @@ def describe(
     output.deliver({"assets": table, "notes": data.notes}, tables, table)
 
 
+@nightly.with_exit_status
 def fit(
     file: opt.File = None,
     model: opt.Model = "sv",
@@ -62,6 +64,10 @@ def fit(
     out: opt.Out = None,
     realized: opt.Realized = None,
     slow: opt.Slow = None,
+    window: opt.Window = None,
+    startup: opt.Startup = None,
+    save: opt.Save = None,
+    strict: opt.Strict = False,
 ) -> None:
     """Estimate a model by maximum likelihood."""
     from jaxvol.cli import joint
@@ -69,13 +75,15 @@ def fit(
 
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output = Output(as_json, out, file)
-    data = source.read()
+    nightly.check_save(save)
+    data = opt.latest(source.read(), window)
     held = opt.assignments(fixed)
     together = names_multivariate(model.strip().lower())
     if tests and together:
         raise ModelError("--tests is for univariate models.")
     run = opt.hardware(dtype, devices, memory) | source.beside(realized, slow)
-    result = verbs.fit(opt.build(model, mean), data, method=method, fixed=held, zeros=zeros, **run)
+    result = verbs.fit(opt.build(model, mean, startup), data, method=method, fixed=held, zeros=zeros, **run)
+    nightly.save(result, save)
     if together:
         return joint.deliver_estimate(output, model, result, result.summary(stderr).reset_index(), data.notes)
     params = by_member(result, lambda fit: flat(fit.summary(stderr), fit.assets))
@@ -105,6 +113,7 @@ def _criteria(fit: Any) -> Any:
     return pd.DataFrame(measures, pd.Index(fit.assets, name="asset")).reset_index()
 
 
+@nightly.with_exit_status
 def sample(
     file: opt.File = None,
     model: opt.Model = "sv",
@@ -135,6 +144,10 @@ def sample(
     exact: opt.Exact = False,
     realized: opt.Realized = None,
     slow: opt.Slow = None,
+    window: opt.Window = None,
+    startup: opt.Startup = None,
+    save: opt.Save = None,
+    strict: opt.Strict = False,
 ) -> None:
     """Summarise the posterior of a model's parameters."""
     import pandas as pd
@@ -144,7 +157,8 @@ def sample(
 
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output = Output(as_json, out, file)
-    data = source.read()
+    nightly.check_save(save)
+    data = opt.latest(source.read(), window)
     run: dict[str, Any] = {
         "chains": chains,
         "draws": draws,
@@ -157,7 +171,8 @@ def sample(
         **opt.hardware(dtype, devices, memory),
         **source.beside(realized, slow),
     }
-    result = verbs.sample(opt.build(model, mean), data, method=method, zeros=zeros, **run)
+    result = verbs.sample(opt.build(model, mean, startup), data, method=method, zeros=zeros, **run)
+    nightly.save(result, save)
     if names_multivariate(model.strip().lower()):
         return joint.deliver_estimate(output, model, result, result.summary().reset_index(), data.notes)
     params = by_member(result, lambda posterior: flat(posterior.summary(), posterior.assets))

@@ -5,17 +5,39 @@ from typing import Annotated, Any
 
 import typer
 
+import jaxvol as jv
 from jaxvol import verbs
+from jaxvol.cli import nightly
 from jaxvol.cli import options as opt
 from jaxvol.core.choices import FIT_METHODS, SAMPLING_METHODS
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.models.registry import names_multivariate
 
 _METHODS_HELP = "auto (the posterior for SV, ml for GARCH), posterior, ml, qml or laplace."
+_FOR_ESTIMATING = (
+    "model",
+    "method",
+    "mean",
+    "fixed",
+    "zeros",
+    "window",
+    "startup",
+    "columns",
+    "realized",
+    "slow",
+    "save",
+)
 
 
+@nightly.with_exit_status
 def forecast(
-    file: opt.File = None,
+    context: typer.Context,
+    file: Annotated[
+        Path | None,
+        typer.Argument(
+            help="Prices or returns, or a result from --save. Without it, the bundled S&P 500.", show_default=False
+        ),
+    ] = None,
     model: opt.Model = "sv",
     horizon: Annotated[int, typer.Option(help="How many periods ahead.")] = 10,
     method: Annotated[str, opt.method(_METHODS_HELP, "posterior", *FIT_METHODS)] = "auto",
@@ -43,56 +65,59 @@ def forecast(
     out: opt.Out = None,
     realized: opt.Realized = None,
     slow: opt.Slow = None,
+    positions: opt.Positions = None,
+    calendar: opt.Calendar = None,
+    tails: opt.Tails = "model",
+    paths: opt.Paths = None,
+    window: opt.Window = None,
+    startup: opt.Startup = None,
+    save: opt.Save = None,
+    strict: opt.Strict = False,
 ) -> None:
-    """Forecast the variance and the risk of the returns after the end of the data."""
-    from jaxvol.cli import joint
-    from jaxvol.cli.display import Output, flat
+    """Forecast the variance and the risk of the returns after the end of the data, or of a saved result."""
+    from jaxvol.cli.display import Output
     from jaxvol.forecasting.levels import MOST_HORIZON, MOST_RISK_HORIZON
     from jaxvol.io.calendar import periods_a_year
-    from jaxvol.io.market import label
+    from jaxvol.io.future_dates import date_columns
+
+    output = Output(as_json, out, file)
+    nightly.check_save(save)
+    extras = opt.risk(risk, quantiles, annualise, periods) | opt.outlook(weights, positions, calendar, tails, paths)
+    extras["seed"] = seed
+    hardware = opt.hardware(dtype, devices, memory)
+    if nightly.is_saved_result(file):
+        for name in _FOR_ESTIMATING:
+            if (origin := context.get_parameter_source(name)) and origin.name != "DEFAULT":
+                raise ModelError(f"A saved result is estimated already, so it takes no --{name}. See jaxvol update.")
+        saved = jv.load(str(file), devices=hardware["devices"], memory=memory)
+        return nightly.deliver_forecast(output, saved, *nightly.described(saved), [], horizon, extras)
 
     source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
-    output = Output(as_json, out, file)
-    data = source.read()
-    extras = opt.risk(risk, quantiles, annualise, periods)
+    data = opt.latest(source.read(), window)
     together = names_multivariate(model.strip().lower())
     whole_number("--horizon", horizon, 1, MOST_RISK_HORIZON if risk or quantiles or together else MOST_HORIZON)
     periods_a_year(extras["annualise"], data.returns.index)
-    if weights is not None:
+    date_columns(extras.get("calendar"), data.returns.index, 1)
+    if weights is not None or positions is not None:
         if not together:
-            raise ModelError("--weights needs a multivariate model, such as dcc.")
-        from jaxvol.results.multivariate.data import read_weights
+            raise ModelError("--weights needs a multivariate model, such as dcc, and so does --positions.")
+        from jaxvol.io.panel import as_panel
+        from jaxvol.results.multivariate.holdings import read_portfolios
 
-        extras["weights"] = read_weights(opt.weights(weights), data.returns.columns)
-    built = opt.build(model, mean)
+        read_portfolios(extras.get("weights"), extras.get("positions"), as_panel(data))
+    built = opt.build(model, mean, startup)
     if method == "auto":
         method = "posterior" if _is_latent(built) else "ml"
     result: Any
-    run: dict[str, Any] = {"fixed": opt.assignments(fixed), "zeros": zeros} | opt.hardware(dtype, devices, memory)
-    run |= source.beside(realized, slow)
+    run: dict[str, Any] = {"fixed": opt.assignments(fixed), "zeros": zeros} | hardware | source.beside(realized, slow)
     if method == "posterior":
         result = verbs.sample(built, data, seed=seed, checkpoint=checkpoint, **run)
     elif checkpoint is not None:
         raise ModelError(f"--checkpoint belongs to a posterior, and the method here is {method!r}.")
     else:
         result = verbs.fit(built, data, method=method, **run)
-    table = flat(result.forecast(horizon, seed=seed, **extras), result.assets)
-    origin = data.returns.index[-1]
-    document = {
-        "model": model,
-        "method": method,
-        "origin": origin,
-        "forecast": table,
-        "notes": data.notes + result.notes,
-    }
-    title = f"Forecast from {model} ({method}), made at {label(origin)}"
-    if together:
-        return joint.deliver_forecast(output, document, title, result, seed)
-    origins = {name: result._sample.panel.calendar(asset)[-1] for asset, name in enumerate(result.assets)}
-    if earlier := [name for name in origins if origins[name] != origin]:
-        document["origins"] = origins
-        title += f", or at an asset's own last date, as {label(origins[earlier[0]])} for {earlier[0]}"
-    output.deliver(document, {title: table}, table)
+    nightly.save(result, save)
+    nightly.deliver_forecast(output, result, model, method, data.notes, horizon, extras)
 
 
 def _is_latent(model: Any) -> bool:
@@ -102,6 +127,7 @@ def _is_latent(model: Any) -> bool:
     return isinstance(model, AbstractLatent | AbstractJointLatent)
 
 
+@nightly.with_exit_status
 def backtest(
     file: opt.File = None,
     models: opt.Models = "sv,garch",
@@ -141,6 +167,10 @@ def backtest(
     slow: opt.Slow = None,
     summed: Annotated[bool, typer.Option("--summed", help="Judge the variance summed over the horizon.")] = False,
     table: Annotated[Path | None, typer.Option(help="Also write the mean QLIKE to a .tex or .md file.")] = None,
+    tails: opt.Tails = "model",
+    paths: opt.Paths = None,
+    startup: opt.Startup = None,
+    strict: opt.Strict = False,
 ) -> None:
     """Compare models by their out-of-sample forecasts. A .csv --out gets every forecast."""
     from jaxvol.cli import joint
@@ -159,7 +189,7 @@ def backtest(
     asked = opt.risk(risk, quantiles, annualise, periods)
     asked |= {"horizon": opt.horizons(horizon), "weights": opt.weights(weights), "proxy": source.proxy(proxy)}
     study = verbs.backtest(
-        {name: opt.build(name, mean) for name in opt.split(models)},
+        {name: opt.build(name, mean, startup) for name in opt.split(models)},
         data,
         window=window,
         steps=steps,
@@ -170,6 +200,8 @@ def backtest(
         zeros=zeros,
         checkpoint=checkpoint,
         baselines=baselines,
+        tails=tails,
+        paths=paths,
         interpolate=not exact,
         **asked,
         **source.beside(realized, slow),

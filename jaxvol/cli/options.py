@@ -1,5 +1,6 @@
 """The options that several commands share, and their meaning."""
 
+import dataclasses
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -7,14 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import typer
 
 import jaxvol as jv
-from jaxvol.core.choices import PROXIES, RANGE_NAMES, ZERO_POLICIES
-from jaxvol.core.errors import ModelError, one_of
+from jaxvol.core.choices import PROXIES, RANGE_NAMES, TAILS, ZERO_POLICIES
+from jaxvol.core.errors import ModelError, one_of, whole_number
 from jaxvol.models.registry import NAMING, named, read_name
 
 if TYPE_CHECKING:
     from jaxvol.io import MarketData
 
-_MEANS = ("zero", "constant", "ar", "in-mean", "ar2", "ar3", "ar4", "ar5")
+_MEANS = ("zero", "constant", "ar", "in-mean", "ar2", "ar3", "ar4", "ar5", "arma", "var", "var2")
 
 
 def _check_models(text: str) -> str:
@@ -67,11 +68,33 @@ Risk = Annotated[str | None, typer.Option(help="Add VaR and expected shortfall a
 Quantiles = Annotated[str | None, typer.Option(help="Add these quantiles of the return, as 5%,50%,95%.")]
 Annualise = Annotated[bool, typer.Option("--annualise", "--annualize", help="Add the annualised volatility.")]
 Periods = Annotated[float | None, typer.Option(help="Annualise by this many periods a year, not by the dates.")]
-Weights = Annotated[str | None, typer.Option(help="A portfolio: equal, or as AAPL=0.6,XOM=0.4, or as 0.6,0.4.")]
+Weights = Annotated[
+    str | None, typer.Option(help="A portfolio: equal, or as AAPL=0.6,XOM=0.4, as 0.6,0.4, or a .csv file.")
+]
+Positions = Annotated[str | None, typer.Option(help="A portfolio in money, as AAPL=6e5,XOM=-2e5, or a .csv file.")]
+Calendar = Annotated[
+    str | None, typer.Option(help="Date each horizon: data for the file's own pattern, or an exchange, as XNYS.")
+]
+Tails = Annotated[
+    str, typer.Option(callback=_one_of("--tails", TAILS), help=f"Whose errors make the risk: {', '.join(TAILS)}.")
+]
+Paths = Annotated[
+    int | None, typer.Option(help="Paths to simulate for risk beyond one step. Adds their Monte Carlo errors.")
+]
+Window = Annotated[int | None, typer.Option(help="Estimate on this many of the latest rows. By default, all.")]
+Save = Annotated[Path | None, typer.Option(help="Save the result to this file, for update and forecast.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with status 3 if any result is doubtful.")]
+Startup = Annotated[
+    str | None,
+    typer.Option(help="GARCH's first variance: sample, first (as rugarch), backcast (as arch), or a number."),
+]
 Model = Annotated[str, typer.Option("--model", "-m", callback=_check_models, help=f"One of {NAMING}.")]
 Mean = Annotated[
     str,
-    typer.Option(callback=_one_of("--mean", _MEANS), help="zero, constant, ar (of order 1), ar2 to ar5, or in-mean."),
+    typer.Option(
+        callback=_one_of("--mean", _MEANS),
+        help="zero, constant, ar, ar2 to ar5, arma, in-mean; or for several assets var or var2.",
+    ),
 ]
 Fixed = Annotated[list[str] | None, typer.Option("--fixed", help="Hold a parameter, as phi=0.98. May be repeated.")]
 Zeros = Annotated[
@@ -101,11 +124,11 @@ class Source(NamedTuple):
     encoding: str | None
     sheet: str | None
 
-    def read(self) -> "MarketData":
+    def read(self, only: list[str] | None = None) -> "MarketData":
         options: Any = self._asdict()
         if options.pop("path") is not None:
             return jv.read(
-                str(self.path), **options | {"columns": None if self.columns is None else split(self.columns)}
+                str(self.path), **options | {"columns": only if self.columns is None else split(self.columns)}
             )
         if self.columns is not None or self.kind is not None:
             raise ModelError("--columns and --kind describe a file, and none was given.")
@@ -144,13 +167,36 @@ def risk(levels: str | None, quantiles: str | None, annualise: bool, periods: fl
     return found | {"annualise": annualise if periods is None else periods}
 
 
-def build(name: str, mean: str) -> Any:
-    """The model with this short name and `--mean`."""
-    if mean.startswith("ar"):
-        part = jv.ARMean(int(mean.removeprefix("ar") or 1))
+def outlook(
+    shares: str | None, money: str | None, calendar: str | None, tails: str, paths: int | None
+) -> dict[str, Any]:
+    """`--weights`, `--positions`, `--calendar`, `--tails` and `--paths`, as a forecast takes those that were given."""
+    given = {"weights": weights(shares), "positions": weights(money, "--positions"), "tails": tails, "paths": paths}
+    given["calendar"] = True if calendar == "data" else calendar
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def build(name: str, mean: str, startup: str | None = None) -> Any:
+    """The model with this short name, `--mean` and `--startup`."""
+    part: Any
+    if order := re.fullmatch(r"(v?ar)([0-9]?)", mean):
+        part = (jv.ARMean if order[1] == "ar" else jv.VARMean)(int(order[2] or 1))
     else:
-        part = {"zero": jv.ZeroMean, "constant": jv.ConstantMean, "in-mean": jv.VolatilityInMean}[mean]()
-    return named(name.strip().lower(), mean=part)
+        kinds = {"zero": jv.ZeroMean, "constant": jv.ConstantMean, "arma": jv.ARMAMean, "in-mean": jv.VolatilityInMean}
+        part = kinds[mean]()
+    model = named(name.strip().lower(), mean=part)
+    if startup is None:
+        return model
+    if not hasattr(model, "with_startup"):
+        raise ModelError(f"--startup is for the GARCH family, such as garch or gjr-t, and not for {name}.")
+    return model.with_startup(float(startup) if re.fullmatch(r"[0-9]*\.?[0-9]+(e-?[0-9]{1,2})?", startup) else startup)
+
+
+def latest(data: "MarketData", window: int | None) -> "MarketData":
+    """The last rows of the returns, under `--window`."""
+    if window is None:
+        return data
+    return dataclasses.replace(data, returns=data.returns.iloc[-whole_number("--window", window, 1) :])
 
 
 def hardware(dtype: str | None, devices: str | None, memory: str | None) -> dict[str, Any]:
@@ -174,16 +220,22 @@ def assignments(pairs: list[str] | None) -> dict[str, Any]:
     return values
 
 
-def weights(text: str | None) -> Any:
+def weights(text: str | None, option: str = "--weights") -> Any:
     import pandas as pd
+
+    from jaxvol.io.holdings import read_holdings
 
     if text is None or text.strip() == "equal":
         return text and "equal"
+    if "=" not in text and text.lower().endswith(".csv"):
+        return read_holdings(text)
     parts = [part.rpartition("=") for part in split(text)]
     try:
         values = [float(part[2]) for part in parts]
     except ValueError:
-        raise ModelError(f"--weights takes equal, NAME=NUMBER pairs or numbers, with commas, not {text!r}.") from None
+        raise ModelError(
+            f"{option} takes equal, a .csv file, or NAME=NUMBER pairs or numbers with commas, not {text!r}."
+        ) from None
     return pd.Series(values, [part[0].strip() for part in parts]) if "=" in text else values
 
 

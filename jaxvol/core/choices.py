@@ -5,6 +5,8 @@ ZERO_POLICIES = ("auto", "keep", "missing")
 REALIZED = "realized"
 RANGE_NAMES = ("parkinson", "garman-klass", "rogers-satchell")
 PROXIES = ("squared", *RANGE_NAMES, REALIZED)
+TAILS = ("model", "fhs", "evt", "historical")
+STARTUPS = ("sample", "first", "backcast")
 FIT_METHODS = ("ml", "qml", "laplace", "gmm", "composite", "flexible")
 SAMPLING_METHODS = (
     "grid",

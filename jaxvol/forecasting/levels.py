@@ -5,13 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol.core.errors import ModelError
+from jaxvol.core.choices import TAILS
+from jaxvol.core.errors import ModelError, one_of, whole_number
 
 MOST_HORIZON = 100_000
 MOST_RISK_HORIZON = 1000
 _USUAL = (0.01, 0.025, 0.05)
 _RAREST = 0.001
 _MOST_LEVELS = 99
+_FEWEST_PATHS = 100
+_MOST_PATHS = 10**7
+_MOST_PATH_CELLS = 2**26
 
 
 class Levels(NamedTuple):
@@ -49,6 +53,39 @@ class Levels(NamedTuple):
             if scored:
                 found |= {f"{prefix}pit": table[..., -2].ravel(), f"{prefix}crps": table[..., -1].ravel()}
         return found
+
+    def error_columns(self, errors: np.ndarray) -> dict[str, np.ndarray]:
+        """As `columns`, for the measures' Monte Carlo errors, with the ending `_mcse`."""
+        columns = self.columns(errors, scored=False, summed=errors.shape[-3] > 1)
+        return {f"{name}_mcse": np.abs(values) for name, values in columns.items()}
+
+
+class RiskMethod(NamedTuple):
+    """Whose errors make the risk figures, and how many `paths` to simulate, if that was said."""
+
+    tails: str = "model"
+    paths: int | None = None
+
+    @staticmethod
+    def of(tails: Any, paths: Any, levels: Levels | None) -> "RiskMethod":
+        """Read the verbs' `tails` and `paths`."""
+        count = None if paths is None else whole_number("paths", paths, _FEWEST_PATHS, _MOST_PATHS)
+        method = RiskMethod(one_of("tails", tails, TAILS), count)
+        if levels is None and not method.is_default:
+            raise ModelError("tails= and paths= are for risk figures. Ask for some, with risk= or quantiles=.")
+        return method
+
+    @property
+    def is_default(self) -> bool:
+        return self == RiskMethod()
+
+    def path_count(self, usual: int, cells_a_path: int) -> int:
+        """The paths that were asked for, unless they would not fit in memory, or else the `usual` number."""
+        if self.paths is not None and self.paths * cells_a_path > _MOST_PATH_CELLS:
+            raise ModelError(
+                f"So many paths would take over 4 GB. Use paths={_MOST_PATH_CELLS // cells_a_path} or fewer."
+            )
+        return self.paths or usual
 
 
 def named(measure: str, level: float) -> str:

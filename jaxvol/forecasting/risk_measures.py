@@ -89,3 +89,19 @@ def from_draws(draws: np.ndarray, levels: np.ndarray, actual: np.ndarray) -> Ris
         crps = np.mean(np.abs(ordered - actual[..., None]), axis=-1) - spread
     pit = np.where(np.isnan(actual), np.nan, (np.sum(ordered < actual[..., None], axis=-1) + 0.5) / (count + 1))
     return RiskMeasures(quantile, tail, pit, crps)
+
+
+def monte_carlo_errors(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The standard errors of the quantiles and tail means of `from_draws`, stacked as they are. The rest are NaN.
+
+    A quantile's comes from the spacing of the draws about it, and a tail mean's from the variance of the shortfalls.
+    """
+    count = draws.shape[-1]
+    unknown = np.full(draws.shape[:-1], np.nan)
+    spread = np.sqrt(levels * (1 - levels) / count)
+    ends = np.clip([levels - 2 * spread, levels, levels + 2 * spread], 0.5 / count, 1 - 0.5 / count)
+    low, quantile, high = np.split(from_draws(draws, ends.ravel(), unknown).quantile, 3, axis=-1)
+    with np.errstate(invalid="ignore"):  # a path that overflowed
+        shortfalls = [np.maximum(one[..., None] - draws, 0).std(axis=-1) for one in np.moveaxis(quantile, -1, 0)]
+    of_tail = np.stack(shortfalls, axis=-1) / (levels * np.sqrt(count))
+    return RiskMeasures((high - low) * spread / (ends[2] - ends[0]), of_tail, unknown, unknown).stacked()

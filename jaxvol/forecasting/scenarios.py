@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxvol.batching.running import run_batch
-from jaxvol.core.arrays import cast_like, take
+from jaxvol.core.arrays import cast_like, prepend, take
 from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.padding import is_capacity
 from jaxvol.core.seeds import key_from
@@ -27,7 +27,38 @@ from jaxvol.forecasting.particles import filter_until, simulate_ahead
 from jaxvol.forecasting.risk_measures import NODES
 from jaxvol.models.protocols import AbstractModel, has_grid
 from jaxvol.models.recursive import AbstractRecursive
-from jaxvol.models.simulation import simulate_paths
+from jaxvol.models.simulation import Paths, simulate_with_measures
+
+
+class Origins(NamedTuple):
+    """The inputs of a batch of risk forecasts, with a row for each.
+
+    Attributes
+    ----------
+    vectors
+        Equally likely parameter vectors, `(row, draw, parameter)`.
+    y
+        The series, `(row, time)`.
+    estimated, known
+        How many of its returns the parameters were estimated on, and how many are known at the origin.
+    variance
+        The next day's forecast variance, which sets the scale on which the density is tabulated.
+    actual
+        The outcomes `(row, horizon, 2)`: the day's return, and the cumulative return up to it.
+    seeds
+        The words of a random key for each vector.
+    regressors
+        The variance's regressors on the coming days, `(day, regressor)`, if they are given. All rows share them.
+    """
+
+    vectors: np.ndarray
+    y: Data
+    estimated: np.ndarray
+    known: np.ndarray
+    variance: np.ndarray
+    actual: np.ndarray
+    seeds: np.ndarray
+    regressors: np.ndarray | None = None
 
 
 class Case(NamedTuple):
@@ -56,16 +87,22 @@ class Case(NamedTuple):
 
 
 class PathSizes(NamedTuple):
-    """The `horizons` to keep. `steps` is as long as the last of them, and `paths` has an entry a path."""
+    """The `horizons` to keep. `steps` is as long as the last of them, and `paths` has an entry a path.
+
+    `regressors` are the variance's on those steps, if they are given.
+    """
 
     horizons: Any
     steps: Any
     paths: Any
+    regressors: Any
 
 
-def scenarios(model: AbstractModel, cases: Case, horizons: np.ndarray, paths: int, particles: int) -> tuple:
+def scenarios(
+    model: AbstractModel, cases: Case, horizons: np.ndarray, paths: int, particles: int, regressors: Any = None
+) -> tuple:
     """Log densities `(case, origin, node)`, and each horizon's return and sum, `(case, horizon, 2, path)` or None."""
-    sizes = PathSizes(horizons, np.arange(horizons[-1]), np.arange(paths)) if len(horizons) else None
+    sizes = PathSizes(horizons, np.arange(horizons[-1]), np.arange(paths), regressors) if len(horizons) else None
     if isinstance(model, AbstractRecursive):
         return run_batch(_recursive, cases, model, sizes, vectorize=False, chunk=16)
     if has_grid(model):
@@ -90,10 +127,26 @@ def _onwards(model: AbstractModel, case: Case, sizes: PathSizes, start: Any) -> 
     shares = (sizes.paths + jax.random.uniform(key, (), case.y.dtype)) / len(sizes.paths)
 
     def path(number: Array, share: Array) -> Array:
-        returns = simulate_paths(model, jax.random.fold_in(key, number), len(sizes.steps), start(share)).returns
-        return jnp.stack([returns, jnp.cumsum(returns)], axis=1)[sizes.horizons - 1]
+        keys = jax.random.split(jax.random.fold_in(key, number))
+        after = start(share)
+        drawn, _ = simulate_with_measures(model, keys[0], len(sizes.steps), sizes.regressors, after=after)
+        daily = drawn.returns if model.mean.has_memory else _with_one_error(model, keys[1], after, drawn)
+        return jnp.stack([daily, jnp.cumsum(drawn.returns)], axis=1)[sizes.horizons - 1]
 
     return jax.vmap(path, out_axes=-1)(sizes.paths, shares)
+
+
+def _with_one_error(model: Any, key: Array, after: Any, drawn: Paths) -> Array:
+    """Each day of a path drawn again, given the days before it, with one `key` for them all.
+
+    Each keeps its distribution. Their Monte Carlo errors become alike, so their quantiles are smooth in the horizon.
+    """
+    means = model.mean.returns(jnp.zeros_like(drawn.returns))
+    if isinstance(model, AbstractRecursive):
+        error = model.errors.sample(key, (), means.dtype)
+        return means + model.mean.premium_at(drawn.variance) + jnp.sqrt(drawn.variance) * error
+    before = prepend(after, take((drawn.state, drawn.returns - means), slice(-1)))
+    return means + jax.vmap(lambda *day: model.draw(key, model.transition(*day))[1])(*before)
 
 
 def _pick(weights: Array, share: Array) -> Array:

@@ -9,9 +9,42 @@ import pandas as pd
 
 from jaxvol.core.errors import DataError
 from jaxvol.io.labels import check_order, dates_of, is_numbered, is_spelled, on_one_scale
-from jaxvol.io.market import place
+from jaxvol.io.market import MarketData, log_returns, place
 from jaxvol.io.panel import Panel, as_panel, looks_like_prices
 from jaxvol.io.revisions import changes
+
+
+class NothingNew(DataError):
+    """The new data end no later than those that are held."""
+
+
+def with_last_prices(held: Panel, y: Any) -> Any:
+    """New prices that begin after the last that are held, with those before them, so that no return is lost.
+
+    An asset with no price on their first row gets its last one in the same way.
+    """
+    earlier = None if held.market is None else held.market.prices
+    if not isinstance(y, MarketData) or y.prices is None or earlier is None:
+        return y
+    later = y.prices
+    if len(held.assets) == later.shape[1] == 1 and held.assets[0] in earlier:
+        earlier = earlier[[held.assets[0]]].set_axis(later.columns, axis=1)
+    indexes = earlier.index, later.index
+    if not all(isinstance(index, pd.DatetimeIndex) for index in indexes) or indexes[0].tz != indexes[1].tz:
+        return y
+    # Returns that came later without their prices leave those out of date.
+    if earlier.index[-1] != held.index[-1] or later.index[0] < earlier.index[0]:
+        return y
+    earlier = earlier.reindex(columns=later.columns)
+    if later.index[0] <= earlier.index[-1] and len(later) > 1 and later.iloc[0].notna().all():
+        return y
+    before = earlier[earlier.index < later.index[0]].ffill().iloc[-1:]
+    if len(later) > 1 and later.index[0] <= earlier.index[-1]:
+        before = before * np.where(later.iloc[0].isna(), 1, np.nan)  # the others may have been readjusted since
+        prices = pd.concat([before, later])
+        return dataclasses.replace(y, returns=log_returns(prices).iloc[1:], prices=prices)
+    prices = pd.concat([before, later])
+    return dataclasses.replace(y, returns=log_returns(prices), prices=prices)
 
 
 def new_rows(held: Panel, y: Any) -> tuple[Panel, int]:
@@ -20,6 +53,7 @@ def new_rows(held: Panel, y: Any) -> tuple[Panel, int]:
     A number is one new return, and so is a list with a number an asset. Rows without dates are numbered on.
     """
     assets = len(held.assets)
+    y = with_last_prices(held, y)
     if isinstance(y, pd.Series) and assets > 1 and set(y.index) == set(held.assets):
         y = y.to_frame().T if y.name is not None else y.to_frame().T.reset_index(drop=True)
     elif isinstance(y, numbers.Real) or getattr(y, "shape", None) == ():
@@ -124,8 +158,6 @@ def _repeats(held: Panel, given: Panel, old: pd.Index, new: pd.Index) -> int:
         rows = np.r_[rows, count + undated]
         places = np.r_[places, len(old) + undated]
         count += len(undated)
-    if count == len(new):
-        raise DataError(f"There is nothing new: no date is after {place(held.index, len(held.index) - 1)}.")
     found = places >= 0
     for asset in range(len(held.assets)):
         # An empty row that was not held, such as another asset's weekend, changes nothing.
@@ -140,4 +172,6 @@ def _repeats(held: Panel, given: Panel, old: pd.Index, new: pd.Index) -> int:
                 f"{before:.6g} there, and now has {given.values[asset, rows[first]]:.6g}. "
                 "Pass only the later rows, or estimate again."
             )
+    if count == len(new):
+        raise NothingNew(f"There is nothing new: no date is after {place(held.index, len(held.index) - 1)}.")
     return count

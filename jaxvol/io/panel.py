@@ -51,6 +51,10 @@ class Panel:
         assets = self.assets[asset : asset + 1]
         return Panel(values[None], self.calendar(asset), assets, self.market, has_returns=self.has_returns)
 
+    def cut(self, rows: slice) -> "Panel":
+        closed = None if self.closed is None else self.closed[:, rows]
+        return dataclasses.replace(self, values=self.values[:, rows], index=self.index[rows], closed=closed)
+
     def rows(self, asset: int) -> np.ndarray:
         """The numbers of the rows that are steps of an asset's series."""
         return np.arange(len(self.index)) if self.closed is None else np.flatnonzero(~self.closed[asset])
@@ -87,6 +91,8 @@ def as_panel(y: Any) -> Panel:
     if isinstance(y, Panel):
         return y
     frame = as_frame(y.returns if isinstance(y, MarketData) else y)
+    if frame.size == 0 and isinstance(y, MarketData) and y.prices is not None and len(y.prices) == 1:
+        raise DataError("A return needs two prices, and the file has one. That is enough only for an update.")
     if frame.size == 0:
         raise DataError("The data are empty.")
     if frame.columns.has_duplicates:

@@ -91,11 +91,13 @@ def read(
         notes.append(f"Read {what} as returns, taken as given.")
         notes += anomalies(values, from_prices=False)
         return MarketData(values, notes=notes, **measures.read(rows, chosen, values, notes))
-    if len(values) < 2:
-        raise DataError("A return needs two prices, and the file has one.")
+    if len(values) < 2 and not isinstance(values.index, pd.DatetimeIndex):
+        raise DataError("A return needs two prices, and the file has one, with no date.")
     notes.append(f"Read {what} as prices. Returns are 100 x their log change.")
     returns = log_returns(values)
-    notes += anomalies(returns, from_prices=True)
+    notes += (
+        anomalies(returns, from_prices=True) if len(returns) else ["There is one row, which can only update a result."]
+    )
     return MarketData(
         returns, values, notes=notes, **_companions(rows, chosen), **measures.read(rows, chosen, returns, notes)
     )

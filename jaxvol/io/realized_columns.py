@@ -89,7 +89,7 @@ def _behaves_as_measure(values: np.ndarray) -> bool:
 
 def _agreement(realized: pd.DataFrame, returns: pd.DataFrame | None) -> Agreement:
     """Over all the assets, one after another."""
-    if returns is None:
+    if returns is None or returns.empty:
         return Agreement(1.0)
     return agreement(realized.iloc[-len(returns) :].to_numpy().ravel("F"), returns.to_numpy().ravel("F")) or Agreement(
         1.0

@@ -96,3 +96,8 @@ def slow_regressors(x: Any, index: pd.Index, lags: int) -> np.ndarray:
     if lags > 1 and np.shape(x) == (len(index), lags):
         return as_panel(x).values.T
     return latest_values(read_releases(x, index)[0], index, lags)
+
+
+def releases_on(releases: pd.DataFrame, rows: range) -> pd.DataFrame | np.ndarray:
+    """The `releases` in the form that a verb takes, for these rows of the returns."""
+    return releases if isinstance(releases.index, pd.DatetimeIndex) else releases["x"].reindex(rows).to_numpy()

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from jaxvol.core.observations import Observations
     from jaxvol.core.parameters import parameter
     from jaxvol.models.combination import Combination
-    from jaxvol.models.dynamic_means import ARMean, VolatilityInMean
+    from jaxvol.models.dynamic_means import ARMAMean, ARMean, VolatilityInMean
     from jaxvol.models.garch.asymmetric import APARCH, GJR, TGARCH
     from jaxvol.models.garch.component import ComponentGARCH
     from jaxvol.models.garch.egarch import EGARCH
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
         WishartAR,
         WishartSV,
     )
+    from jaxvol.models.multivariate.autoregression import VARMean
     from jaxvol.models.protocols import AbstractConditionallyLinear, AbstractLatent, AbstractScalarState, Sight
     from jaxvol.models.realized.garch import RealizedEGARCH, RealizedGARCH
     from jaxvol.models.realized.har import HAR
@@ -84,6 +85,7 @@ __all__ = [
     "REAL",
     "SV",
     "TGARCH",
+    "ARMAMean",
     "ARMean",
     "AbstractConditionallyLinear",
     "AbstractDistribution",
@@ -123,6 +125,7 @@ __all__ = [
     "SwitchingGARCH",
     "SwitchingSV",
     "UhligWishart",
+    "VARMean",
     "VolatilityInMean",
     "VolumeSV",
     "WishartAR",

@@ -14,7 +14,7 @@ LEARNT = "learnt"
 # The members of the recommended combination, by the best that the data hold. They were chosen on data before 2016.
 RECOMMENDED = {
     "measure": ("har-log", "mem-symmetric"),
-    "realized": ("har-log-leverage", "mem", "gjr-t"),
+    "realized": ("har-log-leverage", "heavy-t", "realized-egarch-t"),
     "range": ("har-log-leverage", "realized-egarch-t", "gjr-t"),
     "returns": ("gjr-t", "tgarch-t", "component-garch-t"),
 }

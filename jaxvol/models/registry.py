@@ -74,6 +74,8 @@ MULTIVARIATE_STEMS = {
     "ccc": Stem("multivariate.conditional_correlation:CCC"),
     "dcc": Stem("multivariate.conditional_correlation:DCC"),
     "bekk-scalar": Stem("multivariate.bekk:BEKK", {"kind": "scalar"}),
+    "adcc": Stem("multivariate.conditional_correlation:DCC", {"asymmetric": True}),
+    "cdcc": Stem("multivariate.conditional_correlation:DCC", {"corrected": True}),
     "bekk": Stem("multivariate.bekk:BEKK"),
     "bekk-full": Stem("multivariate.bekk:BEKK", {"kind": "full"}),
     "vech": Stem("multivariate.bekk:DiagonalVech"),

@@ -85,13 +85,20 @@ def simulate_with_measures(
 
 
 def recursive_step(
-    model: AbstractRecursive, state: Any, error: Scalar, key: PRNGKeyArray | None, regressors: Array | None = None
+    model: AbstractRecursive,
+    state: Any,
+    error: Scalar,
+    key: PRNGKeyArray | None,
+    regressors: Array | None = None,
+    *,
+    averages_regimes: bool = False,
 ) -> tuple[Any, tuple[Scalar, Measures]]:
     """The state after a day with this standardised shock, and the day's variance and measures.
 
-    Only measures and regimes need a `key`.
+    Only measures and regimes need a `key`. If it `averages_regimes`, the error stands for the choice of one too.
     """
-    variance = _in_some_regime(model, state, key) if model.has_regimes else model.predict(state)
+    draws_regime = model.has_regimes and not averages_regimes
+    variance = _in_some_regime(model, state, key) if draws_regime else model.predict(state)
     shock = jnp.sqrt(variance) * error
     if not model.side_columns:
         return model.update(state, shock), (variance, {})
@@ -114,11 +121,21 @@ def step_keys(model: AbstractRecursive, key: PRNGKeyArray, count: int) -> PRNGKe
 
 
 def run_recursion(
-    model: AbstractRecursive, state: Any, errors: Series, key: PRNGKeyArray, regressors: Array | None = None
+    model: AbstractRecursive,
+    state: Any,
+    errors: Series,
+    key: PRNGKeyArray,
+    regressors: Array | None = None,
+    *,
+    averages_regimes: bool = False,
 ) -> tuple[Series, Measures]:
     """The variances and the measures that follow from `state` when the standardised shocks are `errors`."""
     days = errors, step_keys(model, key, len(errors)), regressors
-    return jax.lax.scan(lambda now, day: recursive_step(model, now, *day), model.within(state, len(errors)), days)[1]
+
+    def step(state: Any, day: tuple) -> tuple[Any, tuple[Scalar, Measures]]:
+        return recursive_step(model, state, *day, averages_regimes=averages_regimes)
+
+    return jax.lax.scan(step, model.within(state, len(errors)), days)[1]
 
 
 def _measure_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:

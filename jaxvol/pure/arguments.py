@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol.core.arrays import as_float, cast_like
 from jaxvol.core.discrete import refusing_derivatives
-from jaxvol.core.errors import DataError
+from jaxvol.core.errors import DataError, ModelError
 from jaxvol.core.observations import Data, Observations
 from jaxvol.filters import Grid, Recursion
 from jaxvol.filters.particle.base import AbstractParticleFilter
@@ -59,6 +59,10 @@ def panel_for(model: Any, y: Any, x: Any, realized: Any = None) -> tuple[Any, Ar
     is made of them is then NaN.
     """
     refuse_unused(model, x=x, realized=realized)
+    if model.autoregression:
+        raise ModelError(
+            "The pure functions take no VARMean with data. Use jv.loglik, or subtract the lags' part first."
+        )
     values = traced_table(_in_own_dtype(y))
     values = jnp.where(has_refused_gap(model, values), jnp.inf, values)
     return cast_like(model.sized(values.shape[1]), values), values

@@ -12,28 +12,34 @@ import pandas as pd
 from jaxvol import stats
 from jaxvol.batching.job import later_progress
 from jaxvol.core.choices import REALIZED
-from jaxvol.core.errors import ModelError, one_of, warn, whole_number
+from jaxvol.core.errors import ModelError, flag, one_of, warn, whole_number
 from jaxvol.core.observations import Data, returns_of
+from jaxvol.core.padding import FEW_SERIES
 from jaxvol.core.precision import on_host
 from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.runner import GridRunner
 from jaxvol.filters.particle.base import AbstractParticleFilter
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.forecasting.events import AbstractEvents, Jumps, Regimes
-from jaxvol.forecasting.levels import MOST_HORIZON, MOST_RISK_HORIZON, Levels
+from jaxvol.forecasting.levels import MOST_HORIZON, MOST_RISK_HORIZON, Levels, RiskMethod
 from jaxvol.forecasting.paths import KINDS, variance_paths
 from jaxvol.forecasting.plausibility import tail_indices
+from jaxvol.forecasting.predictive import simulate_each
 from jaxvol.forecasting.realized import REPLACED, measure_forecasts, ratio_of_means, was_replaced
 from jaxvol.forecasting.recursive_regimes import regime_probabilities
-from jaxvol.forecasting.risk import transforms
-from jaxvol.forecasting.variance import ForecastInputs, expected_variances
+from jaxvol.forecasting.risk import expected_returns, transforms
+from jaxvol.forecasting.variance import ForecastInputs, expected_variances, forecast_batch
 from jaxvol.io.calendar import periods_a_year
+from jaxvol.io.future_dates import date_columns
 from jaxvol.io.realized import check_has_returns
 from jaxvol.models.protocols import AbstractModel
+from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.results import exposure, forecast_warnings
+from jaxvol.results.future_regressors import FutureRegressors
 from jaxvol.results.notes import report
 from jaxvol.results.sample import Sample
 from jaxvol.results.showing import AbstractShown
+from jaxvol.results.simulation import Simulation
 
 FORECAST_DRAWS = 1024
 _PATH_DRAWS = 256
@@ -162,7 +168,18 @@ class AbstractResult(AbstractShown):
         return self._stacked(lambda asset: residual_tests(residuals.iloc[:, asset], lags))
 
     def forecast(
-        self, horizon: int = 1, *, risk: Any = None, quantiles: Any = None, annualise: Any = None, seed: int = 0
+        self,
+        horizon: int = 1,
+        *,
+        risk: Any = None,
+        quantiles: Any = None,
+        annualise: Any = None,
+        seed: int = 0,
+        calendar: Any = None,
+        x: Any = None,
+        tails: str = "model",
+        paths: int | None = None,
+        mean: bool = False,
     ) -> pd.DataFrame:
         """Forecast the variance, and if asked the risk, of each of the next returns.
 
@@ -181,6 +198,19 @@ class AbstractResult(AbstractShown):
             The number of periods in a year, or True to judge that from the dates. It adds the `annualised` volatility.
         seed
             The seed of the paths from which risk and quantiles beyond one step are simulated.
+        calendar
+            Adds the dates `origin` and `target`. True continues the data's own pattern, and a code such as `"XNYS"`
+            follows that exchange's holidays, which needs the extra `calendars`.
+        x
+            The regressors on the days ahead, a row each, with the columns that the verb took. It adds `mean`.
+        tails
+            Whose errors make the risk figures. `"model"` is the model's own distribution, `"fhs"` its past residuals,
+            and `"evt"` those with generalised Pareto tails. `"historical"` ignores the model, and takes past returns.
+        paths
+            How many paths to simulate for risk beyond one step. By default up to 131,072. With this or `tails`, each
+            figure's Monte Carlo standard error comes too, under its name and `_mcse`.
+        mean
+            Whether to add the `mean` of each return.
 
         Returns
         -------
@@ -190,36 +220,77 @@ class AbstractResult(AbstractShown):
             measure, `realized` is the forecast of that.
         """
         levels = Levels.of(risk, quantiles)
+        method = RiskMethod.of(tails, paths, levels)
         seed = whole_number("seed", seed, 0)
         horizon = whole_number("horizon", horizon, 1, MOST_RISK_HORIZON if levels else MOST_HORIZON)
-        if levels:
-            check_has_returns(self._sample.panel, "Risk")
+        panel = self._sample.panel
+        future = FutureRegressors.read(x, self._template, horizon, panel.index)
+        dates = [date_columns(calendar, panel.calendar(asset), horizon) for asset in range(len(self.assets))]
+        request = levels and exposure.RiskRequest(levels, method, seed)
+        if request:
+            check_has_returns(panel, "Risk")
+            request.check(self._estimation)
+        together = self._next_day_together(request, future) if horizon == 1 else None
         problems = {}
 
         def table(asset: int) -> pd.DataFrame:
-            variances = self._expected(asset, horizon)
+            variances = self._expected_given(asset, horizon, future) if together is None else together[0][[asset]]
             variance = variances.mean(axis=0)
-            messages = self._variance_warnings(asset, variances)
-            if horizon > 1 and self._template.variance_regressors and not self._template.reads_slow_series:
-                messages += self._variance_regressor_warnings(asset, variance[0])
+            messages = self._variance_warnings(asset, variances) + self._assumptions(
+                asset, variance, future, bool(levels)
+            )
             columns = {"variance": variance, "volatility": variance**0.5}
+            if flag("mean", mean) or x is not None:
+                columns["mean"] = self._expected_returns(asset, variance, future)
             if self._estimation.realized is not None:
                 columns[REALIZED], replaced = self._expected_measure(asset, variances)
-                messages += (
-                    [f"{self._sample.panel.name(asset)} has a doubtful forecast: {REPLACED}"] if replaced else []
+                messages += [f"{panel.name(asset)} has a doubtful forecast: {REPLACED}"] if replaced else []
+            if request:
+                messages += filter(None, [request.caution(panel.name(asset), int(self._estimation.counts[asset]))])
+                risks = (
+                    self._risk_columns([asset], variance[None], request, future) if together is None else together[1]
                 )
-            if levels:
-                messages += self._mean_regressor_warnings(asset, variance[0] ** 0.5)
-                vectors = thin(self._vectors(asset), exposure.DRAWS)
-                history = self._sample.only(asset), self._estimation.known(asset)
-                columns |= exposure.risk_columns(self._template, *history, vectors, variance, levels, seed)
+                columns |= {name: values[0 if together is None else asset] for name, values in risks.items()}
             if messages:
                 problems[asset] = " ".join(messages)
-            return pd.DataFrame(columns, pd.RangeIndex(1, horizon + 1, name="horizon"))
+            return pd.DataFrame(dates[asset] | columns, pd.RangeIndex(1, horizon + 1, name="horizon"))
 
         forecasts = self._annualised(annualise, table)
         report(self._each_notes, problems)
         return forecasts
+
+    def predictive(self, horizon: int | None = None, *, paths: int = 1000, seed: int = 0) -> Simulation:
+        """Simulate futures from today's state. With several assets, pick one first.
+
+        Regressors are assumed to be as in `forecast` without `x`, with the same notes.
+
+        Parameters
+        ----------
+        horizon
+            How many returns to simulate after the data. Without it, the paths are replicas of the data.
+        paths
+            How many paths to draw. A posterior gives each its own parameters.
+        seed
+            The seed of the random numbers.
+
+        Returns
+        -------
+        Simulation
+            A column a path, and in `params` the parameters behind each.
+        """
+        if len(self.assets) > 1:
+            raise ModelError("Predictive draws are for one asset. Pick it first, as result[name].predictive().")
+        known = self._sample.known(0)
+        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        length = known if horizon is None else whole_number("horizon", horizon, 1, 10**6)
+        vectors = rng.choice(self._vectors(0), whole_number("paths", paths, 1, 10**8 // length))
+        with self._sample.scope("Simulating"):
+            past = None if horizon is None else (self._sample.series[0], known, self._estimation.known(0))
+            drawn = simulate_each(self._template, vectors, length, rng, past)
+        if horizon is not None and self._template.regressor_count:
+            messages = self._assumptions(0, self._expected(0, min(horizon, 2)).mean(axis=0), FutureRegressors(), True)
+            report(self._each_notes, {0: " ".join(messages)} if messages else {})
+        return Simulation(*drawn, params=dict(zip(self._template.names, vectors.T, strict=True)))
 
     def regimes(self, kind: str = "smoothed") -> pd.DataFrame:
         """For `SwitchingSV` and `SwitchingGARCH`, each regime's probability on each day.
@@ -300,7 +371,7 @@ class AbstractResult(AbstractShown):
         def annualised(asset: int) -> pd.DataFrame:
             found = table(asset)
             if rate := periods[asset]:
-                found.insert(2, "annualised", found["volatility"] * rate**0.5)
+                found.insert(4 if "origin" in found else 2, "annualised", found["volatility"] * rate**0.5)
             return found
 
         return self._stacked(annualised)
@@ -328,6 +399,68 @@ class AbstractResult(AbstractShown):
             variances, resolved = expected_variances(self._template, vectors, y, estimated, known, horizon)
         self._check_grid(asset, resolved.mean() > 0.99)
         return variances
+
+    def _expected_given(self, asset: int, horizon: int, future: FutureRegressors) -> np.ndarray:
+        """As `_expected`, with the variance's regressors at their `future` values, if those are given."""
+        variances = self._expected(asset, horizon)
+        if future.of_variance is None:
+            return variances
+        y: Any = self._sample.series[asset]
+        vectors = thin(self._vectors(asset), FORECAST_DRAWS)
+        with self._sample.scope("Forecasting"):
+            history = y, self._estimation.known(asset), self._sample.known(asset)
+            return variances * future.variance_factors(self._template, vectors, *history)
+
+    def _next_day_together(
+        self, request: exposure.RiskRequest | None, future: FutureRegressors
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
+        """For a recursive fit of many assets, the next variances and the risk columns in one batch. Else None."""
+        assets = list(range(len(self.assets)))
+        if len(assets) <= FEW_SERIES or len(self._vectors(0)) > 1 or not isinstance(self._template, AbstractRecursive):
+            return None
+        vectors = np.concatenate([self._vectors(asset) for asset in assets])
+        estimated, known = (np.array(list(map(one.known, assets))) for one in (self._estimation, self._sample))
+        inputs = ForecastInputs(vectors, self._sample.series, estimated, known, np.full((len(assets), 1), np.nan))
+        with self._sample.scope("Forecasting"):
+            variance = forecast_batch(self._template, inputs, np.array([1]))[0].variance.astype(float)
+        return variance, self._risk_columns(assets, variance, request, future) if request else {}
+
+    def _risk_columns(
+        self, assets: list[int], variance: np.ndarray, request: exposure.RiskRequest, future: FutureRegressors
+    ) -> dict[str, np.ndarray]:
+        """For one of the `assets` or for them all, whose forecast `variance` is `(asset, horizon)`."""
+        sample = self._sample.only(assets[0]) if len(assets) == 1 else self._sample
+        estimated = np.array([self._estimation.known(asset) for asset in assets])
+        vectors = np.stack([thin(self._vectors(asset), exposure.DRAWS) for asset in assets])
+        effects = np.stack([future.effects(self._template, one.mean(axis=0), variance.shape[1]) for one in vectors])
+        return exposure.risk_columns(
+            self._template, sample, estimated, vectors, variance, request, effects, future.of_variance
+        )
+
+    def _expected_returns(self, asset: int, variance: np.ndarray, future: FutureRegressors) -> np.ndarray:
+        """At the estimate or the posterior mean. Any premium is that of the forecast `variance`."""
+        vector = self._vectors(asset).mean(axis=0)
+        history = self._sample.series[asset : asset + 1], np.array([self._sample.known(asset)])
+        with self._sample.scope("Forecasting"):
+            means = expected_returns(self._template, vector[None], *history, len(variance))[0]
+        with on_host():
+            premium = np.asarray(self._template.from_vector(vector).premium_at(variance))
+        return means + premium + future.effects(self._template, vector, len(variance))
+
+    def _assumptions(self, asset: int, variance: np.ndarray, future: FutureRegressors, has_risk: bool) -> list[str]:
+        """Warnings about the regressors whose future values a forecast of `variance`, by horizon, had to assume."""
+        model = self._template
+        messages = []
+        if (
+            len(variance) > 1
+            and model.variance_regressors
+            and not model.reads_slow_series
+            and future.of_variance is None
+        ):
+            messages += self._variance_regressor_warnings(asset, variance[0])
+        if has_risk and future.of_mean is None:
+            messages += self._mean_regressor_warnings(asset, variance[0] ** 0.5)
+        return messages
 
     def _expected_measure(self, asset: int, variances: np.ndarray) -> tuple[np.ndarray, bool]:
         """The forecast of the realized measure that goes with `_expected`, and whether it is only the sample's mean."""

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.core.errors import ModelError
+from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.io.exogenous import share_of
 from jaxvol.models.combination import Combination
 from jaxvol.results.sample import Sample
 from jaxvol.results.showing import AbstractShown
+from jaxvol.results.simulation import Simulation
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +105,37 @@ class Combined(AbstractShown):
         pandas.DataFrame
             As from `Fit.forecast`.
         """
-        return self._mean(lambda member: member.forecast(horizon, **options))
+        x = options.pop("x", None)
+        if x is not None:
+            options["mean"] = True
+        return self._mean(
+            lambda member: member.forecast(horizon, x=x if member._template.regressor_count else None, **options)
+        )
+
+    def predictive(self, horizon: int | None = None, *, paths: int = 1000, seed: int = 0) -> Simulation:
+        """Simulate futures from today's state. Each path is a member's, and they have as many as their weights say.
+
+        Parameters
+        ----------
+        horizon, paths, seed
+            As in `Fit.predictive`.
+
+        Returns
+        -------
+        Simulation
+            The returns and their variances, a column a path.
+        """
+        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        counts = np.diff(np.round(np.cumsum(self._weights) * whole_number("paths", paths, 1)), prepend=0).astype(int)
+        pairs = zip(self.members.values(), counts.tolist(), strict=True)
+        parts = [
+            member.predictive(horizon, paths=count, seed=int(rng.integers(2**31))) for member, count in pairs if count
+        ]
+        order = rng.permutation(paths)
+        returns, variance = (
+            np.hstack([getattr(part, name) for part in parts])[:, order] for name in ("returns", "variance")
+        )
+        return Simulation(returns, variance, None)
 
     def volatility(self, kind: str = "smoothed", **options: Any) -> pd.DataFrame:
         """Each day's conditional variance and volatility.
@@ -177,9 +208,11 @@ class Combined(AbstractShown):
     def _mean(self, table_of: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
         """The weighted mean of the members' tables, in which a volatility is averaged as its square."""
         tables = [table_of(member) for member in self.members.values()]
-        powers = np.where(tables[0].columns.isin(["volatility", "annualised"]), 2, 1)
-        total = sum(weight * table**powers for weight, table in zip(self._weights, tables, strict=True) if weight)
-        return total ** (1 / powers)
+        numbers = tables[0].columns.difference(["origin", "target"], sort=False)
+        powers = np.where(numbers.isin(["volatility", "annualised"]), 2, 1)
+        pairs = zip(self._weights, tables, strict=True)
+        total: Any = sum(weight * table[numbers] ** powers for weight, table in pairs if weight)
+        return tables[0].assign(**total ** (1 / powers))
 
     def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         return "Combination", self.weights.to_frame(), self.notes

@@ -16,6 +16,7 @@ from jaxvol.inference.optimise.standard_errors import KINDS, covariance, informa
 from jaxvol.results.abilities import AbstractEstimate
 
 _NORMAL_975 = 1.959963984540054
+_NEAR_EDGE = 1e-4
 
 
 class Sharing(NamedTuple):
@@ -171,7 +172,7 @@ class Fit(AbstractEstimate):
         errors = np.atleast_2d(self.standard_errors(kind))
 
         def table(asset: int) -> pd.DataFrame:
-            estimate = self._each_vector[asset]
+            estimate = self._shown[asset]
             margin = _NORMAL_975 * errors[asset]
             columns = {
                 "estimate": estimate,
@@ -201,6 +202,19 @@ class Fit(AbstractEstimate):
         table = {"statistic": statistic, "df": freedom, "pvalue": chdtrc(freedom, statistic)}
         return pd.DataFrame(table, self._sample.panel.assets)
 
+    @property
+    def _shown(self) -> np.ndarray:
+        """The estimates, with each that is on the edge of its range given as that edge."""
+        shown = self._each_vector.copy()
+        entries = list(self._template.entries())
+        for asset, place in np.argwhere(self._each_at_limit):
+            constraint = entries[place].constraint
+            ends = np.array([0.0, constraint.lower, constraint.upper, *(getattr(constraint, "search", None) or ())])
+            nearest = ends[np.abs(ends - shown[asset, place]).argmin()]
+            if np.isclose(shown[asset, place], nearest, rtol=_NEAR_EDGE, atol=_NEAR_EDGE):
+                shown[asset, place] = np.round(nearest, 5) + 0.0
+        return shown
+
     @functools.cached_property
     def _information(self) -> tuple[np.ndarray, np.ndarray]:
         """Each asset's Hessian information and outer product of scores. A particle fit has only the first."""
@@ -212,6 +226,6 @@ class Fit(AbstractEstimate):
             return information(self._template, self._likelihood, self._each_vector, series)
 
     def _overview(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
-        table = pd.DataFrame(self._each_vector, self._sample.panel.assets, self._template.names)
+        table = pd.DataFrame(self._shown, self._sample.panel.assets, self._template.names)
         table = table.assign(loglik=np.char.mod("%.3f", self._each_loglik), converged=self._each_converged)
         return f"Fit of {type(self._template).__name__} by {self.method.upper()}", table, self.notes

@@ -16,7 +16,7 @@ TAIL_REMEDY = "Look for bad prices, or hold nu higher, as with fixed={'nu': 4}. 
 FUTURE_VARIANCE_REGRESSORS = (
     "beyond one step takes x to be at its mean over the estimation sample, from the next day on"
 )
-FUTURE_VARIANCE_REMEDY = "Use the one-step forecast, or for later days the model without x."
+FUTURE_VARIANCE_REMEDY = "Use the one-step forecast, or pass a fit the values that you expect as forecast(x=)."
 
 # A regressor matters to a forecast if it moves the variance by this share, or the mean by this many deviations.
 _MATERIAL = 0.05
@@ -79,4 +79,4 @@ def assumed_mean_regressors(subject: str, effects: np.ndarray, volatility: float
     note = f"{subject}'s future returns are placed as if the mean's regressors were 0."
     if matters:
         note += f" Lately they added {recent.mean():.3g} to each return, so quantiles and VaR may be off by that much."
-    return f"{note} Subtract from x the value that you expect next, and estimate again.", bool(matters)
+    return f"{note} Pass the values that you expect as forecast(x=).", bool(matters)

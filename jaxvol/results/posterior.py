@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.core.errors import ModelError, whole_number
-from jaxvol.forecasting.predictive import simulate_each
+from jaxvol.core.errors import ModelError
 from jaxvol.inference.diagnostics.convergence import Diagnostics
 from jaxvol.inference.diagnostics.stationarity import geweke, heidelberger_welch, long_run_variance
 from jaxvol.inference.importance.evidence import Criteria, criteria
@@ -17,8 +16,6 @@ from jaxvol.inference.posterior import Run
 from jaxvol.inference.space import Space
 from jaxvol.results.abilities import AbstractBayesian, AbstractEstimate
 from jaxvol.results.base import thin
-from jaxvol.results.notes import report
-from jaxvol.results.simulation import Simulation
 
 # With fewer paths than this, bands come from the grid filter at the parameter draws.
 _FEWEST_PATHS = 100
@@ -108,48 +105,6 @@ class Posterior(AbstractEstimate, AbstractBayesian):
             return pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows, names=["parameter", "chain"]))
 
         return self._stacked(table)
-
-    def predictive(self, horizon: int | None = None, *, paths: int = 1000, seed: int = 0) -> Simulation:
-        """Draw from the posterior predictive distribution. With several assets, pick one first.
-
-        Regressors are assumed to be as in `forecast`, with the same notes.
-
-        Parameters
-        ----------
-        horizon
-            How many returns to simulate after the data. Without it, the paths are replicas of the data.
-        paths
-            How many paths to draw, each with parameters of its own.
-        seed
-            The seed of the random numbers.
-
-        Returns
-        -------
-        Simulation
-            A column a path, and in `params` the parameters behind each.
-        """
-        if len(self.assets) > 1:
-            raise ModelError("Predictive draws are for one asset. Pick it first, as posterior[name].predictive().")
-        known = self._sample.known(0)
-        rng = np.random.default_rng(whole_number("seed", seed, 0))
-        length = known if horizon is None else whole_number("horizon", horizon, 1, 10**6)
-        vectors = rng.choice(self._vectors(0), whole_number("paths", paths, 1, 10**8 // length))
-        with self._sample.scope("Simulating"):
-            past = None if horizon is None else (self._sample.series[0], known, self._estimation.known(0))
-            drawn = simulate_each(self._template, vectors, length, rng, past)
-        if horizon is not None:
-            self._judge_futures(horizon)
-        return Simulation(*drawn, params=dict(zip(self._template.names, vectors.T, strict=True)))
-
-    def _judge_futures(self, horizon: int) -> None:
-        """Simulated futures assume of the regressors what a forecast does."""
-        if not self._template.mean.regressors and not self._template.variance_regressors:
-            return
-        next_variance = self._expected(0, 1)[:, 0].mean()
-        messages = self._mean_regressor_warnings(0, next_variance**0.5)
-        if horizon > 1 and self._template.variance_regressors:
-            messages += self._variance_regressor_warnings(0, next_variance)
-        report(self._each_notes, {0: " ".join(messages)} if messages else {})
 
     def _criteria(self, asset: int, seed: int) -> Criteria:
         y = self._estimation.series[asset]

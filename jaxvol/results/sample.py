@@ -105,6 +105,10 @@ class Sample:
         realized = self.realized and self.realized.only(asset)
         return Sample(self.panel.only(asset), series, offsets, self.dtype, drops, x, self.placement, realized)
 
+    def with_panel(self, panel: Panel) -> "Sample":
+        """With other returns on the same rows."""
+        return Sample.of(panel, self.drops, self.dtype, self.x, self.placement, self.realized)
+
     def extended(self, y: Any, x: Any = None, realized: Any = None) -> "Sample":
         """With new returns at the end, and their regressors and measures."""
         names = list(self.x.measures)

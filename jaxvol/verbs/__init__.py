@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxvol.verbs.learning import learn
     from jaxvol.verbs.sampling import sample
     from jaxvol.verbs.simulating import prior_predictive, simulate
+    from jaxvol.verbs.updating import update
 
 __getattr__, __dir__ = lazy_exports(__name__)
 
@@ -31,4 +32,5 @@ __all__ = [
     "prior_predictive",
     "sample",
     "simulate",
+    "update",
 ]

@@ -44,7 +44,7 @@ from jaxvol.verbs.multivariate.dispatch import joint_model, refuse_unused
 from jaxvol.verbs.options import RunOptions
 from jaxvol.verbs.planning import PanelOptions
 from jaxvol.verbs.remarks import check_some_window, study_remarks
-from jaxvol.verbs.schedules import Schedule
+from jaxvol.verbs.schedules import Schedule, risk_settings
 from jaxvol.verbs.tracing import refusing_tracers
 from jaxvol.verbs.workloads import check_forecast_memory
 
@@ -84,6 +84,8 @@ def backtest(
     validation: float | None = None,
     batch_size: int | None = None,
     realized: Any = None,
+    tails: Any = "model",
+    paths: int | None = None,
 ) -> Any:
     """Forecast out of sample from each of the last origins of the data, with each of several models.
 
@@ -137,10 +139,12 @@ def backtest(
     annualise
         The number of periods in a year, or True to judge that from the dates.
     x
-        The regressors of any `GARCHX`, or if there is none a measure such as the volume. A mapping from `"regressors"`
-        and the measures' names gives each model what it reads, and one from the models' names gives each its own.
+        The regressors of any mean or `GARCHX`, or if there is none a measure such as the volume. A mapping from
+        `"regressors"` and the measures' names gives each model what it reads, and one from the models' names gives each
+        its own.
     weights
-        For multivariate models, the weights of the `portfolio`. By default they are equal.
+        For multivariate models, the weights of the `portfolio`, as in their `forecast`. By default they are equal. A
+        table with dates gives the weights that are held from the end of each date on.
     baselines
         For multivariate models, whether to add DCC and exponential weighting.
     interpolate
@@ -155,6 +159,10 @@ def backtest(
         Each day's realized variance, in the returns' squared units: a series, a column an asset, a table of measures,
         or the range `"parkinson"`, `"garman-klass"` or `"rogers-satchell"`. By default the data's own realized column,
         or for a model that needs a measure and has none, Parkinson's range.
+    tails
+        Whose errors make the risk figures, as in `Fit.forecast`, or a mapping from some of the models' names to that.
+    paths
+        How many paths to simulate from each origin, for risk beyond one step. By default, 8,192.
 
     Returns
     -------
@@ -185,9 +193,10 @@ def backtest(
         refuse_unused(next(iter(named.values())), realized=realized, **options._asdict())
         tasks = joint_jobs(with_baselines(named) if baselines else named, method, prior or {}, fixed or {})
         run = RunOptions(seed, zeros, dtype, placement, checkpoint, progress)
-        return backtest_jointly(tasks, Schedule.of(as_panel(y), dtype, given), weights, ess, run)
+        when = Schedule.of(as_panel(y), dtype, given)
+        return backtest_jointly(tasks, when, weights, ess, run, when.risk_methods(tails, paths, tasks))
     entries = list(named)
-    by_entry = [option for option in (method, x) if isinstance(option, Mapping)]
+    by_entry = [option for option in (method, x, tails) if isinstance(option, Mapping)]
     race = Race.of(named, y, realized, lambda entry: any(entry in option for option in by_entry))
     named = race.models
     method = race.for_models(method)
@@ -208,6 +217,7 @@ def backtest(
     horizons = when.horizons
     reported = np.union1d([1], horizons)
     levels = when.levels
+    risk_methods = when.risk_methods(race.for_models(tails), paths, named)
     if levels:
         check_has_returns(panel, "Risk")
     measure = resolve_proxy(proxy, panel, inputs.realized)
@@ -226,6 +236,7 @@ def backtest(
         settings["interpolate"] = False
     if checkpoint is not None or placement.shared:
         settings |= options.settings()
+    settings |= risk_settings(risk_methods)
     if exogenous:
         settings["x"] = digest(*(array for series in exogenous.values() for array in series.fingerprinted(panel)))
 
@@ -245,7 +256,7 @@ def backtest(
             zeros=zeros,
             latent=latent,
             parameters=len(model.names),
-            risk=None if levels is None else RiskForecaster(model, levels, seed),
+            risk=None if levels is None else RiskForecaster(model, levels, seed, risk_methods[name]),
         )
         advance(int(np.sum(study.status != "ok")))
         with section(f"models/{list(jobs).index(name)}"):
@@ -305,14 +316,15 @@ def _jobs(
     held = dict(zip(named, for_each_model("fixed", fixed, named), strict=True))
     for name, asked in methods_by_model(method, named).items():
         model = named[name]
-        if model.mean.regressors:
-            raise ModelError(
-                f"backtest takes no regressors in the mean, so it cannot use the regression mean of {name!r}."
-            )
         free = [entry for entry in model.names if not any(is_part_of(entry, key) for key in held[name])]
         if options[name].asks_for_training or any(map(options[name].is_shared, free)):
             if methods.is_named(asked, "posterior"):
                 raise ModelError(f"shared= and training give point estimates, so {name!r} needs method='ml'.")
+            chosen[name] = methods.choose("backtest", methods.FIT, model, asked)
+            continue
+        if model.mean.regressors:
+            if methods.is_named(asked, "posterior"):
+                raise ModelError(f"A backtest estimates a regression mean at a point, so {name!r} needs method='ml'.")
             chosen[name] = methods.choose("backtest", methods.FIT, model, asked)
             continue
         # The first that fits is the default.

@@ -146,8 +146,8 @@ def _check_alike(named: dict[Any, AbstractResult]) -> None:
         _check_same_coverage(pair, {name: first._template, other_name: other._template})
         _check_same_returns(pair, one.panel, two.panel)
         for measure in one.x.measures.keys() & two.x.measures.keys():
-            values, others = (side.panel.packed(side.x.measures[measure]) for side in (one, two))
-            if not np.allclose(values, others, rtol=1e-6, atol=0, equal_nan=True):
+            values, compared = (side.panel.packed(side.x.measures[measure]) for side in (one, two))
+            if not np.allclose(values, compared, rtol=1e-6, atol=0, equal_nan=True):
                 raise DataError(f"{pair} were estimated on different data: their {measure} differs.")
         if np.any(one.counts != two.counts):
             raise DataError(

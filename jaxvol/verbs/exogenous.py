@@ -51,7 +51,7 @@ def exogenous_for(model: AbstractModel, inputs: Inputs, returns: np.ndarray, *, 
 
 def exogenous_for_each(models: Mapping[Any, AbstractModel], inputs: Inputs) -> dict[Any, Exogenous]:
     """For each model of a backtest that reads more than the returns, its share of `x`."""
-    readers = {name: model for name, model in models.items() if model.side_columns}
+    readers = {name: model for name, model in models.items() if model.regressor_count or model.measures}
     shares = shares_of(models, inputs.x)
     return {
         name: exogenous_for(model, inputs._replace(x=shares[name]), inputs.panel.values, estimating=True)

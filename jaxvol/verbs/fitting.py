@@ -11,6 +11,7 @@ from jaxvol.batching.progress import progress_bar
 from jaxvol.batching.rehearsal import rehearsing
 from jaxvol.core import limits
 from jaxvol.core.constraints import Share
+from jaxvol.core.errors import ModelError
 from jaxvol.core.observations import Data
 from jaxvol.core.padding import is_capacity
 from jaxvol.core.precision import on_host
@@ -47,7 +48,7 @@ def fit(
     *,
     method: Any = "ml",
     fixed: Mapping[str, Any] | None = None,
-    start: Mapping[str, Any] | AbstractModel | AbstractMultivariate | None = None,
+    start: Mapping[str, Any] | AbstractModel | AbstractMultivariate | Fit | None = None,
     x: Any = None,
     realized: Any = None,
     zeros: str = "auto",
@@ -77,8 +78,8 @@ def fit(
     fixed
         Values, by name, at which to hold some parameters.
     start
-        A mapping or a model whose values override the starts. Otherwise the library's models are searched from several
-        data-based points, and not from their own values.
+        A mapping or a model whose values override the starts, or an earlier `Fit`, which has each asset's. Otherwise
+        the library's models are searched from several data-based points, and not from their own values.
     x
         What the model reads beside the returns, a row a return: its regressors, the mean's first, or else its measure,
         such as the volume. For several series, a mapping from `"regressors"` and the measures' names.
@@ -140,9 +141,11 @@ def fit(
     space = Space.for_optimising(model, fixed)
     options.check_names([model])
     plan = options.plan(space, likelihood, name, check_seed(seed))
-    given = _starting_values(model, start)
+    given = {} if isinstance(start, Fit) else _starting_values(model, start)
     inputs = read_inputs([model], y, realized, x)
     sample, notes = prepare(model, inputs, zeros, dtype, resolve_placement(devices, memory, progress), estimating=True)
+    if isinstance(start, Fit):
+        given = _earlier_estimates(model, start, sample)
     settings = {"verb": "fit", "model": model, "method": likelihood, "fixed": fixed, "start": given}
     if plan is not None:
         options.check_room(int(sample.counts.min() if plan.is_shared is None else sample.counts.max()))
@@ -152,7 +155,7 @@ def fit(
 
     histories: list[np.ndarray] = []
     with job(sample.placement, sample.dtype, identity), progress_bar(progress, "Fitting"):
-        starts = np.array([given.get(key, np.nan) for key in model.names])
+        starts = np.array([given.get(key, np.nan) for key in model.names]).T
         if plan is None:
             series = sample.padded_for(likelihood, model)
             with rehearsing(*_usual_sequels(model, likelihood, series)):
@@ -258,6 +261,17 @@ def _starting_values(model: AbstractModel, start: Any) -> dict[str, Any]:
     given = model.by_name({} if start is None else start)
     with_values(model, given)  # refuses a value outside its range
     return given
+
+
+def _earlier_estimates(model: AbstractModel, earlier: Fit, sample: Sample) -> dict[str, Any]:
+    """Each parameter's start for each asset. It is NaN, and left to the search, if that ended badly or on an edge."""
+    if earlier._template.names != model.names or len(earlier.assets) != len(sample.series):
+        raise ModelError("A Fit serves as start= only for the same model and as many assets. Pass its params instead.")
+    is_sound = earlier._each_converged & ~earlier._each_at_limit.any(axis=1)
+    vectors = np.where(is_sound[:, None], earlier._each_vector, np.nan)
+    if earlier.shared:
+        return {name: vectors[0, model.names.index(name)] for name in earlier.shared}
+    return dict(zip(model.names, vectors.T, strict=True))
 
 
 def _in_standard_units(model: AbstractModel, vector: np.ndarray, returns: np.ndarray) -> AbstractModel:

@@ -61,6 +61,10 @@ def study_remarks(
         "errors with barely 2 degrees of freedom, so most of the forecast variance comes from returns larger than any "
         f"in the window. {forecast_warnings.TAIL_REMEDY}",
     )
+    if model.mean.regressors and study.horizons[-1] > 1 and study.risk is not None:
+        remarks.append(
+            f"{name}: risk beyond one step takes the mean's regressors on those days as known at the origin."
+        )
     if replaced:
         remarks.append(f"{name}: in {replaced:,} of {len(sound):,} windows {REPLACED}")
     if model.variance_regressors and not model.reads_slow_series and study.horizons[-1] > 1:

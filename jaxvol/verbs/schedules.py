@@ -1,14 +1,15 @@
 """What a backtest forecasts, from where and how far: its options, checked against the data."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol.core.errors import DataError, ModelError, warn, whole_number
+from jaxvol.core.errors import DataError, ModelError, one_of, warn, whole_number
 from jaxvol.core.observations import FEWEST_OBSERVATIONS
 from jaxvol.forecasting.backtest.windows import Windows, plan
-from jaxvol.forecasting.levels import Levels
+from jaxvol.forecasting.levels import Levels, RiskMethod
+from jaxvol.forecasting.tails import FEWEST_FOR_PARETO
 from jaxvol.io.calendar import periods_a_year
 from jaxvol.io.panel import Panel
 from jaxvol.verbs.checks import check_returns
@@ -69,11 +70,26 @@ class Schedule(NamedTuple):
                 plans.append(windows._replace(asset=windows.asset + asset))
         return Windows(*map(np.concatenate, zip(*plans, strict=True)))
 
+    def risk_methods(self, tails: Any, paths: Any, names: Collection[Any]) -> dict[Any, RiskMethod]:
+        """Each model's, from one choice of `tails` for them all or from a mapping that names some of them."""
+        by_name = tails if isinstance(tails, Mapping) else dict.fromkeys(names, tails)
+        for name in by_name:
+            one_of("A name in tails", name, names)
+        found = {name: RiskMethod.of(by_name.get(name, "model"), paths, self.levels) for name in names}
+        if self.window < FEWEST_FOR_PARETO and any(method.tails == "evt" for method in found.values()):
+            raise DataError(f"tails='evt' needs a window of at least {FEWEST_FOR_PARETO}. Use a longer one, or 'fhs'.")
+        return found
+
     def settings(self) -> dict[str, Any]:
         """What a checkpoint must match."""
         found = {"verb": "backtest", "window": self.window, "steps": self.steps, "horizon": self.horizons}
         found |= {"refit_every": self.refit_every, "expanding": self.expanding}
         return found | ({"risk": self.levels} if self.levels else {})
+
+
+def risk_settings(methods: Mapping[Any, RiskMethod]) -> dict[str, Any]:
+    """What a checkpoint must match. Released ones have no such setting, so the default is left out."""
+    return {} if all(method.is_default for method in methods.values()) else {"tails": list(methods.values())}
 
 
 def _periods(annualise: Any, panel: Panel) -> float | np.ndarray | None:

@@ -31,6 +31,7 @@ def sections(files: argparse.Namespace) -> dict[str, list[str]]:
         "MCMC and particle filters": [*univariate, "mcmc", "long-series", "particles"],
         "Several assets": ["multivariate.py", files.currencies, files.stocks, files.wide],
         "Realized measures": ["realized.py", files.realized],
+        "The nightly job": ["nightly.py", files.wide],
         "Gradients and training": ["gradients.py"],
         "Reading files": ["reader.py"],
         "Scale": ["scale.py", files.wide],

@@ -17,7 +17,7 @@ OF_MEASURES = ["har-log", "har-log-leverage", "mem", "heavy-t", "realized-garch-
 # The candidates and the proxy, by the best that the data hold.
 TIERS = {
     "measure": (["har", "har-log", "mem-symmetric"], "realized"),
-    "realized": (["gjr-t", *OF_MEASURES], "realized"),
+    "realized": (OF_MEASURES, "realized"),
     "range": (["gjr-t", "egarch-t", *OF_MEASURES], "squared"),
     "returns": (OF_RETURNS, "squared"),
 }

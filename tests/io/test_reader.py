@@ -102,7 +102,7 @@ def test_returns_are_taken_as_given(read, content):
     [
         ("", "is empty"),
         ("date,close\n", "no rows"),
-        ("date,close\n2020-01-01,10\n", "two prices"),
+        ("close\n10\n", "two prices"),
         ("date,close\n2020-01-01,10\n2020-01-02,0\n", "above zero.*2020-01-02"),
         ("date,close\n2020-01-01,10\n2020-01-02,-3\n", "above zero"),
         ("date,close\n2020-01-01,10\n2020-01-02,ten\n", "Line 3, column 'close': 'ten'"),

@@ -101,7 +101,7 @@ def test_a_mean_regressor_far_from_zero():
     model = jv.GARCH(mean=jv.RegressionMean(1))
     fit = jv.fit(model, y, x=x, fixed={"alpha": 0.02, "beta": 0.5})
     fit.forecast(5)
-    with pytest.warns(jv.ConvergenceWarning, match="regressors were 0.*Subtract from x"):
+    with pytest.warns(jv.ConvergenceWarning, match="regressors were 0.*forecast.x="):
         fit.forecast(risk=0.01)
     centred = jv.fit(model, y, x=x - 20, fixed={"alpha": 0.02, "beta": 0.5})
     assert centred.forecast(risk=0.01)["VaR_1%"].item() == pytest.approx(2.33, abs=0.4)

@@ -12,11 +12,16 @@ from jaxvol.core.arrays import take
 from jaxvol.core.observations import FEWEST_OBSERVATIONS
 from jaxvol.core.padding import pad
 from jaxvol.core.seeds import draw_seeds
+from jaxvol.forecasting.levels import RiskMethod
 from jaxvol.forecasting.multivariate import screening
 from jaxvol.forecasting.multivariate.forecasts import forecast_covariances, path_count, portfolio_risk, tail_count
+from jaxvol.forecasting.multivariate.futures import resampled_futures
 from jaxvol.forecasting.multivariate.online import OnlineFilter, stack_of_one
+from jaxvol.forecasting.multivariate.paths import filtered_paths
+from jaxvol.forecasting.multivariate.portfolios import Portfolios, measures_of, next_day_measures
 from jaxvol.forecasting.plausibility import unsupported_assets
 from jaxvol.forecasting.screening import screen
+from jaxvol.forecasting.tails import fewest_residuals
 from jaxvol.inference.diagnostics.convergence import diagnose
 from jaxvol.inference.mcmc.protocol import ChainSizes
 from jaxvol.inference.mcmc.runner import init_chains
@@ -54,9 +59,10 @@ class JointAnswers(NamedTuple):
     ess
         For each origin, the effective sample size of its posterior. NaN for a point estimate.
     own_score
-        The log predictive density of the portfolio's return, `(origin, horizon)`.
+        The log predictive density of the portfolio's return, `(origin, horizon)`. The horizons of any further
+        portfolios follow the first's.
     risk
-        The portfolio's risk measures `(origin, horizon, 2, measure)`, of the day's and the cumulative return.
+        The portfolio's risk measures `(origin, horizon, 2, measure)`, of the day's and the cumulative return, likewise.
     """
 
     covariance: np.ndarray
@@ -94,9 +100,10 @@ def plan_refits(y: np.ndarray, window: int, steps: int, refit_every: int, expand
 class RollingStudy:
     """The data and settings of a multivariate backtest, which `run` applies to one model.
 
-    `y` is `(time, asset)`, and `horizons` begin with 1. `weights` define one portfolio, whose realised daily and
-    cumulative returns are `outcomes`, `(origin, horizon, 2)`. `levels` are its quantiles' probabilities, `zeros` is the
-    policy for zero returns, and `draws` is about the size of each posterior sample.
+    `y` is `(time, asset)`, and `horizons` begin with 1. `weights` are `(origin, portfolio, asset)`, and the
+    portfolios' realised daily and cumulative returns are `outcomes`, `(origin, horizon, portfolio, 2)`. `levels` are
+    their quantiles' probabilities, `zeros` is the policy for zero returns, and `draws` is about the size
+    of each posterior sample.
     """
 
     y: np.ndarray
@@ -108,6 +115,7 @@ class RollingStudy:
     zeros: str
     draws: int
     seed: int
+    risk_method: RiskMethod = dataclasses.field(default_factory=RiskMethod)
 
     def run(self, job: Job, advance: Advance) -> JointAnswers:
         parts = []
@@ -142,6 +150,9 @@ class RollingStudy:
         if warm is not None and not np.array_equal(refit.active, self.refits[number - 1].active):
             warm = None  # it is for other assets
         model = job.model.sized(int(refit.active.sum()))
+        model = model.with_lags_estimated(sample)
+        y = model.unlagged(y)
+        sample = y[: len(sample)]
         # Rows of NaN after the sample change nothing, and let expanding windows share one compiled shape.
         padded = pad(sample, max(other.estimated - other.start for other in self.refits))
         if job.method == "posterior":
@@ -153,7 +164,7 @@ class RollingStudy:
             online = OnlineFilter(stack_of_one(estimate.model), len(sample), self.seed)
             answers.status[:] = "ok" if estimate.converged else "not-converged"
 
-        self._forecast(online, y, refit, answers)
+        self._forecast(online, y, refit, answers, model)
         _flag_bad_forecasts(answers, y, refit)
         return answers, warm
 
@@ -161,14 +172,15 @@ class RollingStudy:
         """The answers of a refit's origins before anything is known: NaN, with the status `"ok"`."""
         shape = (refit.origins, len(self.horizons))
         assets = len(refit.active)
+        by_portfolio = (refit.origins, self.weights.shape[1] * len(self.horizons))
         measures = 2 * len(self.levels) + 2  # each level's quantile and tail mean, then the PIT and the CRPS
         return JointAnswers(
             covariance=np.full((*shape, assets, assets), np.nan),
             log_score=np.full(shape, np.nan),
             status=np.full(refit.origins, "ok", "U16"),
             ess=np.full(refit.origins, np.nan),
-            own_score=np.full(shape, np.nan),
-            risk=np.full((*shape, 2, measures), np.nan),
+            own_score=np.full(by_portfolio, np.nan),
+            risk=np.full((*by_portfolio, 2, measures), np.nan),
         )
 
     def _returns_for(self, model: Any, refit: Refit) -> np.ndarray:
@@ -202,16 +214,19 @@ class RollingStudy:
         online = OnlineFilter.of(target.space, np.vstack(list(chains.vectors)), known, self.seed)
         return online, ess, jax.tree.leaves(chain_states)
 
-    def _forecast(self, online: OnlineFilter, y: np.ndarray, refit: Refit, found: JointAnswers) -> None:
+    def _forecast(self, online: OnlineFilter, y: np.ndarray, refit: Refit, found: JointAnswers, model: Any) -> None:
         """Filter through a refit's origins, and write the forecasts, scores and risk of each into `found`."""
         active = np.flatnonzero(refit.active)
         steps = self.horizons[-1]
         row = 0
-        future = np.vstack([self.y[refit.estimated :, active], np.full((steps, len(active)), np.nan)])
-        paths = (path_count(len(active), steps, 1, _PATHS), tail_count(self.levels, _PATHS))
+        observed = np.vstack([self.y[refit.start :, active], np.full((steps, len(active)), np.nan)])
+        future = model.unlagged(observed)[online.estimated :]
+        from_lags = np.nan_to_num(observed[online.estimated :] - future)
+        sums = self.risk_method.path_count(tail_count(self.levels, _PATHS), int(steps) * len(active))
+        paths = (path_count(len(active), steps, 1, _PATHS), sums)
         places = self.horizons - 1
-        covered = not self.weights[~refit.active].any()
         offset = refit.estimated - self.refits[0].estimated
+        past = None if self.risk_method.tails == "model" else self._past_days(online, y, observed)
         for days in online.days(y, online.estimated, len(y)):
             rows = row + np.arange(len(jax.tree.leaves(days)[0]))
             seeds = np.vstack(
@@ -219,17 +234,65 @@ class RollingStudy:
             )
             targets = future[rows[:, None] + np.arange(steps)]
             row = rows[-1] + 1
-            forecast = forecast_covariances(
-                online.models, days.predicted, targets, seeds, self.weights[None, active], *paths
-            )
+            weights = self.weights[offset + rows]
+            forecast = forecast_covariances(online.models, days.predicted, targets, seeds, weights[..., active], *paths)
             found.covariance[np.ix_(rows, np.arange(len(places)), active, active)] = forecast.covariance[:, places]
             found.log_score[rows] = np.where(np.isnan(targets).all(axis=2), np.nan, forecast.log_score)[:, places]
             for place, origin in enumerate(rows):
-                if covered and np.all(forecast.variances[place] > 0) and np.isfinite(forecast.covariance[place]).all():
-                    outcomes = self.outcomes[offset + origin, :, None]
-                    risk, scores = portfolio_risk(take(forecast, place), places, self.levels, outcomes)
-                    found.risk[origin] = risk[:, 0]
-                    found.own_score[origin] = scores[:, 0]
+                covered = ~weights[place][:, ~refit.active].any(axis=1)
+                one = take(forecast, place)
+                if not (
+                    covered.any() and np.all(one.variances[..., covered] > 0) and np.isfinite(one.covariance).all()
+                ):
+                    continue
+                portfolios = Portfolios(weights[place][covered][:, active])
+                shifts = portfolios.holdings @ from_lags[origin]
+                outcomes = self.outcomes[offset + origin][:, covered] - shifts[:, None]
+                risk, scores = portfolio_risk(one.of_portfolios(covered), places, self.levels, outcomes)
+                if past is not None:
+                    state = online.models, take(days.predicted, place)
+                    latest = past[origin : origin + online.estimated]
+                    risk = self._resampled_risk(portfolios, latest, state, one, outcomes, seeds[place])
+                risk[..., :-2] += shifts[:, None, None]
+                found.risk[origin].reshape(-1, len(places), *risk.shape[2:])[covered] = risk.swapaxes(0, 1)
+                found.own_score[origin].reshape(-1, len(places))[covered] = scores.T
+
+    def _past_days(self, online: OnlineFilter, y: np.ndarray, returns: np.ndarray) -> np.ndarray:
+        """The days to resample, from the window's start on: its returns, or else their standardised residuals."""
+        if self.risk_method.tails == "historical":
+            return returns
+        return (y - _centre(online.models)) / np.sqrt(filtered_paths(online, y, 0, dense=False)[0].variance)
+
+    def _resampled_risk(
+        self, portfolios: Portfolios, past: np.ndarray, state: tuple, forecast: Any, outcomes: np.ndarray, seed: Any
+    ) -> np.ndarray:
+        """One origin's table as `portfolio_risk` gives it, when the errors are whole `past` days."""
+        tails = self.risk_method.tails
+        is_pareto = tails == "evt"
+        risk = np.full((*outcomes.shape, 2 * len(self.levels) + 2), np.nan)
+        past = past[np.isfinite(past[:, portfolios.held]).all(axis=1)]
+        if len(past) < fewest_residuals(tails):
+            return risk
+        variances = np.diagonal(forecast.covariance, axis1=1, axis2=2)
+        centre = _centre(state[0])
+        if len(variances) > 1:
+            rng = np.random.default_rng(seed)
+            paths = self.risk_method.paths or _PATHS
+            if tails == "historical":
+                returns = past[rng.integers(len(past), size=(paths, len(variances)))]
+            else:
+                returns = centre + resampled_futures(state[0], state[1], past, variances, paths, rng)
+            drawn = portfolios.outcomes(returns)[:, self.horizons - 1].swapaxes(0, 1)
+            risk = measures_of(drawn, self.levels, outcomes, pareto=is_pareto)
+        scenarios = past if tails == "historical" else centre + np.sqrt(variances[0]) * past
+        for number, gains in enumerate(portfolios.on_days(scenarios)):
+            risk[0, number] = next_day_measures(gains, self.levels, outcomes[0, number, 0], pareto=is_pareto)
+        return risk
+
+
+def _centre(models: Any) -> Any:
+    """The mean return, on average over a stack of models."""
+    return np.mean(models.centre, axis=0) if np.ndim(models.centre) else 0.0
 
 
 def _sample_fault(model: Any, sample: np.ndarray) -> str | None:

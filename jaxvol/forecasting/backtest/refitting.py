@@ -49,9 +49,8 @@ def point_forecasts(
 ) -> WindowForecasts:
     """The forecasts from these windows, each at its own estimate."""
     _, start, estimated, known = take(study.windows, rows)
-    inputs = ForecastInputs(
-        fits.vectors, study.series(rows, known), estimated - start, known - start, study.targets(rows)
-    )
+    targets = study.targets(rows) - study.effects(model, fits.vectors, rows)[:, study.horizons - 1]
+    inputs = ForecastInputs(fits.vectors, study.series(rows, known), estimated - start, known - start, targets)
     forecast, resolved = forecast_batch(model, inputs, study.horizons, seed=seed)
     found = study.blank(rows)
     found.variance[:] = forecast.variance

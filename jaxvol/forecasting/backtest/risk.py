@@ -8,9 +8,10 @@ from jaxvol.core.arrays import stacked, take
 from jaxvol.core.seeds import draw_seeds
 from jaxvol.forecasting.backtest.predictive_density import Tabulated
 from jaxvol.forecasting.backtest.windows import WindowedData
-from jaxvol.forecasting.levels import Levels
-from jaxvol.forecasting.risk import Origins, assess
+from jaxvol.forecasting.levels import Levels, RiskMethod
+from jaxvol.forecasting.risk import assess, daily_and_summed, shifted
 from jaxvol.forecasting.risk_measures import from_density
+from jaxvol.forecasting.scenarios import Origins
 from jaxvol.models.protocols import AbstractModel
 
 DRAWS = 32
@@ -29,10 +30,11 @@ def representative_draws(vectors: np.ndarray, weights: np.ndarray, variance: np.
 class RiskForecaster:
     """Computes windows' VaR, ES and quantiles at these `levels`, and the PIT and CRPS of their outcomes."""
 
-    def __init__(self, model: AbstractModel, levels: Levels, seed: int):
+    def __init__(self, model: AbstractModel, levels: Levels, seed: int, method: RiskMethod):
         self.model = model
         self.levels = levels
         self._seed = seed
+        self._method = method
 
     @property
     def measures(self) -> int:
@@ -56,6 +58,9 @@ class RiskForecaster:
         table = np.full((len(rows), len(data.horizons), 2, self.measures), np.nan)
         tabulated = np.array([isinstance(one, Tabulated) for one in predictive])
         draws = [vector[None] if one is None else one for one, vector in zip(predictive, vectors, strict=True)]
+        if self._method.tails != "model":
+            tabulated[:] = False
+            draws = list(vectors[:, None])
 
         places = np.flatnonzero(sound & tabulated)
         if len(places):
@@ -65,24 +70,30 @@ class RiskForecaster:
             table[places] = measures.stacked()[:, None, None]
 
         left = np.flatnonzero(sound & ~tabulated)
-        size = max(_CELLS // max(PATHS * len(data.horizons), DRAWS * data.length), 1)
+        size = max(_CELLS // max(self._paths(data) * int(data.horizons[-1]), DRAWS * data.length), 1)
         for first in range(0, len(left), size):
             places = left[first : first + size]
             kept = np.stack([draws[place] for place in places])
             table[places] = self._from_draws(data, rows[places], kept, variance[places])
         return table
 
+    def _paths(self, data: WindowedData) -> int:
+        return self._method.path_count(PATHS, int(data.horizons[-1]))
+
     def _from_draws(self, data: WindowedData, rows: np.ndarray, draws: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The risk of these windows, from equally likely parameter vectors `(row, draw, parameter)`."""
         asset, start, estimated, known = take(data.windows, rows)
         streams = (np.random.default_rng([self._seed, *pair]) for pair in zip(asset, known, strict=True))
+        effects = data.effects(self.model, draws.mean(axis=1), rows)
+        outcomes = np.stack([data.targets(rows), data.sums(rows)], axis=-1)
         origins = Origins(
             draws,
             data.series(rows, known),
             estimated - start,
             known - start,
             variance,
-            np.stack([data.targets(rows), data.sums(rows)], axis=-1),
+            outcomes - daily_and_summed(effects, data.horizons),
             np.stack([draw_seeds(rng, draws.shape[1]) for rng in streams]),
         )
-        return assess(self.model, origins, data.horizons, self.levels, PATHS)
+        found = assess(self.model, origins, data.horizons, self.levels, self._paths(data), self._method.tails)
+        return shifted(found.measures(self.levels, origins.actual), effects, data.horizons)

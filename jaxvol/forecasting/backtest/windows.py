@@ -10,6 +10,7 @@ from jaxvol.core.choices import REALIZED
 from jaxvol.core.observations import FEWEST_OBSERVATIONS, Data, Observations, returns_of, with_returns
 from jaxvol.core.padding import bucket
 from jaxvol.forecasting.screening import drops_zeros, is_stale, screen, without_zeros, zero_levels
+from jaxvol.models.protocols import AbstractModel
 
 _SLAB_CELLS = 2**22
 
@@ -144,6 +145,16 @@ class WindowedData:
     def targets(self, rows: np.ndarray) -> np.ndarray:
         """The returns that each row forecasts, NaN past the end of the data."""
         return following(self.returns, take(self.windows, rows), self.horizons)
+
+    def effects(self, model: AbstractModel, vectors: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """What the mean's regressors add to each row's next returns, `(row, day)`. Unknown ones add 0."""
+        days = np.arange(1, self.horizons[-1] + 1)
+        effects = np.zeros((len(rows), len(days)))
+        for column in range(model.mean.regressors):
+            assert isinstance(self.data, Observations)
+            values = following(self.data.regressors[..., column], take(self.windows, rows), days)
+            effects += np.nan_to_num(values) * vectors[:, [model.names.index(f"coef[{column + 1}]")]]
+        return effects
 
     def sums(self, rows: np.ndarray) -> np.ndarray:
         """The cumulative returns from each row's origin up to each of its targets."""

@@ -45,6 +45,11 @@ class CovarianceForecast(NamedTuple):
     centres: Any
     nu: Any
 
+    def of_portfolios(self, chosen: np.ndarray) -> "CovarianceForecast":
+        return self._replace(
+            variances=self.variances[..., chosen], sums=self.sums[..., chosen], centres=self.centres[..., chosen]
+        )
+
 
 def path_count(assets: int, horizon: int, portfolios: int, most: int) -> int:
     """As many simulated paths as are quick for a problem of this size, up to `most`."""
@@ -62,7 +67,7 @@ def forecast_covariances(
     """Forecast from each origin, by simulating every pair of a model and a state onwards.
 
     `states` are `(origin, model, draw, ...)` for the first horizon, `targets` are `(origin, horizon, asset)`, and
-    `weights` are `(portfolio, asset)`. Beyond one step, states are copied to make up about `paths` paths. The
+    `weights` are `(origin, portfolio, asset)`. Beyond one step, states are copied to make up about `paths` paths. The
     simulation is then repeated until there are `sums` draws of each cumulative return, if memory allows.
     """
     held = int(np.prod(jax.tree.leaves(states)[0].shape[1:3]))
@@ -70,13 +75,14 @@ def forecast_covariances(
     copies = StaticSize(max(1, paths // held) if steps > 1 else 1)
 
     def run(targets: np.ndarray, number: int) -> CovarianceForecast:
-        items = states, targets, seeds ^ np.array([0, number << 8], np.uint32)
-        return run_batch(_from_origin, items, models, weights, copies, vectorize=False, chunk=8)
+        items = states, targets, seeds ^ np.array([0, number << 8], np.uint32), weights
+        return run_batch(_from_origin, items, models, copies, vectorize=False, chunk=8)
 
     found = run(targets, 0)
-    if steps == 1 or not len(weights):
+    portfolios = weights.shape[1]
+    if steps == 1 or not portfolios:
         return found
-    rounds = -(-min(sums, _MOST_SUMS // (steps * len(weights))) // found.sums.shape[2])
+    rounds = -(-min(sums, _MOST_SUMS // (steps * portfolios)) // found.sums.shape[2])
     further = (run(np.full_like(targets, np.nan), number).sums for number in range(1, rounds))
     return found._replace(sums=np.concatenate([found.sums, *further], axis=2))
 
@@ -106,8 +112,8 @@ def mean_density(models: Any, states: Any, returns: Any) -> Any:
     return logsumexp(jnp.where(jnp.isnan(logs), -jnp.inf, logs)) - float(np.log(logs.size))
 
 
-def _from_origin(item: tuple, models: Any, weights: Any, copies: StaticSize) -> CovarianceForecast:
-    states, targets, seed = item
+def _from_origin(item: tuple, models: Any, copies: StaticSize) -> CovarianceForecast:
+    states, targets, seed, weights = item
     return forecast_from_origin(models, states, targets, key_from(seed), weights, copies)
 
 

@@ -19,6 +19,7 @@ from jaxvol.inference.multivariate.search import JointOptimum, Terms, maximise_j
 from jaxvol.inference.multivariate.space import BlockSpace
 from jaxvol.inference.optimise.estimate import estimate
 from jaxvol.inference.space import Space
+from jaxvol.models.means import ConstantMean
 from jaxvol.models.multivariate.conditional_correlation import AbstractConditional
 from jaxvol.models.multivariate.factor_arch import AbstractPortfolioFactors
 from jaxvol.models.multivariate.margins import AbstractMargins
@@ -178,12 +179,17 @@ def estimate_jointly(
         terms = SECOND_STEPS[method]
         data, log_jacobians = (_like(part, y) for part in standardised(so_far.model, y))
         log_jacobian = log_jacobians.sum()
-        so_far = so_far.with_estimates(so_far.model.matched(second_moments(data)))
 
-    space = BlockSpace.of(so_far.model, so_far.done, typical_size(y))
-    starts = starting_models(so_far.model, y, so_far.done, given)
     observed_days = namespace(y).isfinite(y).any(axis=1).sum()
-    optimum = searches.jointly(terms, space, data, starts, observed_days)
+    for _ in range(model.matching_rounds if isinstance(model, AbstractConditional) else 1):
+        last_step = so_far
+        if isinstance(model, AbstractConditional):
+            last_step = so_far.with_estimates(so_far.model.matched(data))
+        space = BlockSpace.of(last_step.model, last_step.done, typical_size(y))
+        starts = starting_models(last_step.model, y, last_step.done, given)
+        optimum = searches.jointly(terms, space, data, starts, observed_days)
+        given = {name: optimum.model.value(name) for name in space.names}
+        so_far = so_far._replace(model=optimum.model)
 
     fitted = optimum.model
     if method == "qml" and "correlation" in space.free:  # log squares do not tell the correlations' signs
@@ -215,7 +221,7 @@ def _from_moments(so_far: _PartlyEstimated, method: str, y: Any) -> _PartlyEstim
 def margin_inputs(model: Any, y: Any, done: Any) -> tuple[Any, list[str], np.ndarray]:
     """The univariate model of the first step, the blocks that hold its parameters, and its series as rows."""
     if isinstance(model, AbstractConditional) and "const" in model.blocks() and "const" not in done:
-        return changed(model.margin, mean=changed(model.mean, const=np.zeros(()))), ["const", *model.margin_names], y.T
+        return changed(model.margin, mean=ConstantMean()), ["const", *model.margin_names], y.T
     return model.margin, model.margin_names, _like(_components(model, y), y).T
 
 

@@ -18,8 +18,8 @@ from jaxvol.core.observations import Data
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.core.workarounds.elementary import log, logaddexp, logsumexp
 from jaxvol.models import parts
+from jaxvol.models.garch.startup import AbstractStarted
 from jaxvol.models.means import AbstractMean
-from jaxvol.models.recursive import AbstractRecursive
 
 _NORMAL_SIZE = math.sqrt(2 / math.pi)
 # The log variance stays this close to where it began, so that a wild parameter or shock cannot overflow it.
@@ -48,7 +48,7 @@ _STARTS = [
 ]
 
 
-class EGARCH(AbstractRecursive):
+class EGARCH(AbstractStarted):
     """Nelson's model of the log variance `h`, with `p` lagged errors and `q` lagged log variances.
 
         h_t = omega + alpha[1] (|e_{t-1}| - sqrt(2 / pi)) + gamma[1] e_{t-1} + ... + beta[1] h_{t-1} + ...
@@ -115,7 +115,9 @@ class EGARCH(AbstractRecursive):
             yield entry._replace(constraint=REAL) if later else entry
 
     def init(self, shocks: Series) -> LogState:
-        return self._state_at(log(parts.mean_square(shocks)))
+        level = log(self.startup_variance(shocks))
+        state = self._state_at(level)
+        return state._replace(pending=(level, *state.pending[1:])) if self.startup == "first" else state
 
     def steady_state(self) -> LogState:
         drift = self.alpha.sum() * (sum(self.errors.half_moments(1)) - _NORMAL_SIZE)

@@ -16,6 +16,7 @@ from jaxvol.core.errors import whole_number
 from jaxvol.core.observations import Data
 from jaxvol.core.parameters import as_parameter, parameter
 from jaxvol.models import parts
+from jaxvol.models.garch.startup import AbstractStarted
 from jaxvol.models.means import AbstractMean
 from jaxvol.models.recursive import AbstractRecursive
 
@@ -27,7 +28,7 @@ class LongState(NamedTuple):
     weights: Series
 
 
-class FIGARCH(AbstractRecursive):
+class FIGARCH(AbstractStarted):
     """Baillie, Bollerslev and Mikkelsen's FIGARCH(1, d, 1), whose weights fall as a power of the lag.
 
         v_t = omega / (1 - beta) + (1 - (1 - phi L) (1 - L)^d / (1 - beta L)) u_t^2
@@ -117,7 +118,7 @@ class FIGARCH(AbstractRecursive):
         return self.omega / (1 - self.beta)
 
     def init(self, shocks: Series) -> LongState:
-        return _state_at(parts.mean_square(shocks), self.weights())
+        return _state_at(self.startup_variance(shocks), self.weights())
 
     @property
     def is_linear(self) -> bool:

@@ -18,7 +18,7 @@ from jaxvol.core.precision import on_host
 from jaxvol.core.recurrences import run_forwards
 from jaxvol.core.workarounds.elementary import raised
 from jaxvol.models import parts
-from jaxvol.models.recursive import AbstractRecursive
+from jaxvol.models.garch.startup import AbstractStarted
 
 
 class PowerState(NamedTuple):
@@ -28,7 +28,7 @@ class PowerState(NamedTuple):
     expected: tuple[Scalar, ...]
 
 
-class AbstractPower(AbstractRecursive):
+class AbstractPower(AbstractStarted):
     """`s_t = intercept + news_1(u_{t-1}) + ... + decays[1] s_{t-1} + ...`, where `s = v ^ (power / 2)`."""
 
     takes_gaps: ClassVar[bool] = True
@@ -57,8 +57,10 @@ class AbstractPower(AbstractRecursive):
         return self.expected_news()
 
     def init(self, shocks: Series) -> PowerState:
-        level = parts.mean_square(shocks)
-        return self._state_at(level if self.is_linear else raised(level, self.power / 2), self.presample_news())
+        level = self.startup_variance(shocks, self.power if isinstance(self.power, int) else 2)
+        level = level if self.is_linear else raised(level, self.power / 2)
+        state = self._state_at(level, self.presample_news())
+        return state._replace(pending=(level, *state.pending[1:])) if self.startup == "first" else state
 
     def steady_state(self) -> PowerState:
         room = 1 - sum(self.expected_news()) - sum(self.decays)

@@ -45,7 +45,7 @@ class AbstractMargins(AbstractTailed):
 
     def __post_init__(self) -> None:
         margin = _margin(self.margin)
-        if isinstance(margin.mean, ConstantMean):
+        if isinstance(margin.mean, ConstantMean) and not self.autoregression:
             self.mean = margin.mean
         self.margin = changed(margin, mean=ZeroMean())
         defaults = dict(zip(self.margin_names, self.margin.params.values(), strict=True))

@@ -20,7 +20,8 @@ from jaxvol.core.distributions.standardised import DEGREES, Normal, StudentT
 from jaxvol.core.errors import DataError, ModelError, whole_number
 from jaxvol.core.parameters import as_parameter, entry_name, unknown_parameter
 from jaxvol.models import parts
-from jaxvol.models.means import AbstractMean, ConstantMean, ZeroMean
+from jaxvol.models.means import ConstantMean, ZeroMean
+from jaxvol.models.multivariate.autoregression import VARMean
 from jaxvol.models.multivariate.blocks import Block, option
 
 MOST_ASSETS = 1000
@@ -32,6 +33,10 @@ def joint_errors(errors: Any) -> Any:
     if not isinstance(errors, Normal | StudentT | None):
         raise ModelError(f"A multivariate model's errors are jv.Normal() or jv.StudentT(), not {errors!r}.")
     return errors or Normal()
+
+
+def joint_mean(mean: Any) -> Any:
+    return mean if isinstance(mean, VARMean) else parts.mean_part(mean)
 
 
 def changed(module: Any, **fields: Any) -> Any:
@@ -86,7 +91,7 @@ class AbstractMultivariate(eqx.Module):
         The blocks that are tied to one another, and that only sample moments can set.
     """
 
-    mean: AbstractMean = eqx.field(default=None, converter=parts.mean_part, kw_only=True)
+    mean: Any = eqx.field(default=None, converter=joint_mean, kw_only=True)
     assets: int | None = option(None)
     takes_gaps: ClassVar[bool] = True
     has_factors: ClassVar[bool] = False
@@ -98,8 +103,10 @@ class AbstractMultivariate(eqx.Module):
     moment_blocks: ClassVar[tuple[str, ...]] = ()
 
     def __check_init__(self) -> None:
-        if not isinstance(self.mean, ZeroMean | ConstantMean):
-            raise ModelError(f"A multivariate model's mean is zero or jv.ConstantMean(), not {self.mean!r}.")
+        if not isinstance(self.mean, ZeroMean | ConstantMean | VARMean):
+            raise ModelError(
+                f"A multivariate model's mean is zero, jv.ConstantMean() or jv.VARMean(), not {self.mean!r}."
+            )
         self.check_options()
         self.sized(self._given_size() or self.fewest_assets)
 
@@ -160,7 +167,7 @@ class AbstractMultivariate(eqx.Module):
 
     def blocks(self, assets: int | None = None) -> dict[str, Block]:
         """Every parameter block by name, with the mean's `const` first if there is one."""
-        const = {"const": Block("a", 0.0, in_units=True)} if isinstance(self.mean, ConstantMean) else {}
+        const = {"const": Block("a", 0.0, in_units=True)} if isinstance(self.mean, ConstantMean | VARMean) else {}
         return const | self.own_blocks(assets or self.size)
 
     def tail_block(self, axes: str = "") -> dict[str, Block]:
@@ -256,8 +263,20 @@ class AbstractMultivariate(eqx.Module):
 
     @property
     def centre(self) -> Any:
-        """The returns' mean."""
-        return self.mean.const if isinstance(self.mean, ConstantMean) else 0.0
+        """The returns' mean, apart from anything that their lags add."""
+        return self.mean.const if isinstance(self.mean, ConstantMean | VARMean) else 0.0
+
+    @property
+    def autoregression(self) -> VARMean | None:
+        """The mean, if it has lags. Filters and estimates are given the returns less what those add."""
+        return self.mean if isinstance(self.mean, VARMean) else None
+
+    def with_lags_estimated(self, y: np.ndarray) -> Self:
+        return changed(self, mean=self.mean.estimated(y)) if self.autoregression else self
+
+    def unlagged(self, y: Any) -> Any:
+        """The returns `(time, asset)`, less anything that their lags add."""
+        return y - self.mean.from_lags(y) if self.autoregression else y
 
     def default_priors(self, scale: float) -> dict[str, Any]:
         """For returns whose typical size is `scale`. A prior applies to each entry of its block."""

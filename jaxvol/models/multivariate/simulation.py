@@ -34,5 +34,8 @@ def simulate_panel(
         shock = model.law(state).sample(shock_key)
         return model.advance(state_key, state, shock), (shock + model.centre, state)
 
-    _, days = jax.lax.scan(step, first, jax.random.split(key, burn_in + length))
-    return take(days, slice(burn_in, None))
+    days: Any = jax.lax.scan(step, first, jax.random.split(key, burn_in + length))[1]
+    returns, states = days
+    if model.autoregression:
+        returns = model.autoregression.returns(returns)
+    return take((returns, states), slice(burn_in, None))

@@ -26,25 +26,32 @@ from jaxvol.models.recursive import AbstractRecursive
 
 # The log variance stays this close to where it began, so that a wild parameter or shock cannot overflow it.
 _REACH = 30.0
-# Unless the errors are normal, a larger one moves the log variance and the measure only as much as this one does. The
-# exponential of a squared t error has no mean, and a single jump would multiply the variance by thousands.
-_LARGEST_ERROR = 4.0
-# Forecasts under normal errors assume the same of this one, in case a weight is so large that there is no mean.
+# Unless the errors are normal, a shock's effect on a logarithm levels off at this size. The exponential of a squared t
+# error has no mean, and a single jump would multiply the variance by thousands. A bound on the error itself would not
+# do: a fit would then shrink the variance, to bring more errors within its reach.
+_LARGEST_EFFECT = 3.0
+# Forecasts count a larger normal error as this one, in case a weight is so large that there is no mean.
 _LARGEST_NORMAL_ERROR = 8.0
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(64)
-# Quadrature over the whole line: within that bound, and then beyond it in the error's reciprocal.
-_ERRORS = _LARGEST_ERROR * np.r_[_ROOTS, 1 / _ROOTS]
+# Quadrature over the whole line: within 4, and then beyond it in the error's reciprocal.
+_ERRORS = 4 * np.r_[_ROOTS, 1 / _ROOTS]
 _LOG_WEIGHTS = np.log(np.r_[_WEIGHTS, _WEIGHTS / _ROOTS**2])
 # The weight of the measure in the log variance: for a precise measure, and for a noisy one such as a range.
 _START_WEIGHTS = (0.4, 0.15)
 _START_PERSISTENCE = 0.97
 
 
-class News(NamedTuple):
-    """A day's standardised shock `z`, its `excess` square `z^2 - 1`, and the measure's own error `u`."""
+def _levelled(effect: Any) -> Any:
+    """The effect itself up to about 2, and never over `_LARGEST_EFFECT`. It has no kink for a search to stall at."""
+    ratio = jnp.clip(effect / _LARGEST_EFFECT, -100, 100)
+    return _LARGEST_EFFECT * ratio * jax.lax.rsqrt(jnp.sqrt(jnp.sqrt(1 + ratio**8)))
 
-    error: Any
-    excess: Any
+
+class News(NamedTuple):
+    """What a day's shock adds to the next log variance and to that day's log measure, and the measure's own error."""
+
+    on_variance: Any
+    on_measure: Any
     noise: Any
 
 
@@ -68,10 +75,15 @@ class AbstractRealizedLogVariance(AbstractRealized, AbstractRecursive):
     scores_logs: ClassVar[bool] = True
     forecasts_measure: ClassVar[bool] = True
 
-    @property
     @abc.abstractmethod
-    def _measure_leverage(self) -> Array:
-        """The weights of `z` and `z^2 - 1` in the measure's equation."""
+    def _news(self, error: Any) -> News:
+        """The news in a standardised shock alone."""
+
+    def _effect(self, weights: Array, error: Any) -> Any:
+        """The leverage function `weights . (z, z^2 - 1)`."""
+        slope, curvature = weights
+        effect = slope * error + curvature * error**2
+        return (_levelled(effect) if self.errors.names else effect) - curvature
 
     @property
     def _lags(self) -> int:
@@ -82,8 +94,7 @@ class AbstractRealizedLogVariance(AbstractRealized, AbstractRecursive):
         """What a day adds to each of the next log variances."""
 
     def _log_measure(self, log_variance: Scalar, news: News) -> Scalar:
-        slope, curvature = self._measure_leverage
-        return self.xi + self.phi * log_variance + slope * news.error + curvature * news.excess + news.noise
+        return self.xi + self.phi * log_variance + news.on_measure + news.noise
 
     def _moved(self, state: LogVarianceState, news: News) -> LogVarianceState:
         earlier: list[Any] = [*state.pending, 0.0]
@@ -111,10 +122,8 @@ class AbstractRealizedLogVariance(AbstractRealized, AbstractRecursive):
     def _shock_news(self, state: LogVarianceState, shock: Scalar) -> News:
         """The news in a shock alone. A missing one brings none."""
         value, seen = split_missing(shock)
-        error = value * jnp.exp(-state.log_variance / 2)
-        if self.errors.names:
-            error = jnp.clip(error, -_LARGEST_ERROR, _LARGEST_ERROR)
-        return News(error, jnp.where(seen, error**2 - 1, 0), 0.0)
+        news = self._news(value * jnp.exp(-state.log_variance / 2))
+        return News(jnp.where(seen, news.on_variance, 0), jnp.where(seen, news.on_measure, 0), 0.0)
 
     def update(self, state: LogVarianceState, shock: Observations) -> LogVarianceState:
         news = self._shock_news(state, shock.returns)
@@ -136,8 +145,8 @@ class AbstractRealizedLogVariance(AbstractRealized, AbstractRecursive):
 
     def expected_measures(self, state: LogVarianceState, steps: int) -> Series:
         path, responses = self._path(state, steps)
-        slope, curvature = self._measure_leverage[:, None]
-        own_day = News(slope, curvature, jnp.ones(1, path.dtype))
+        one = jnp.ones(1, path.dtype)
+        own_day = News(0 * one, one, one)
         earlier_days = jax.tree.map(lambda response: self.phi * response, responses)
         return jnp.exp(self.xi + self.phi * path + self._accumulated(earlier_days) + self._log_transform(own_day))
 
@@ -158,12 +167,12 @@ class AbstractRealizedLogVariance(AbstractRealized, AbstractRecursive):
 
     def _log_transform(self, weights: News) -> Series:
         """`log E exp(weights . news)`, by quadrature over the standardised shock."""
-        dtype = weights.error.dtype
+        dtype = weights.noise.dtype
         masses = jnp.asarray(_LOG_WEIGHTS, dtype) + self.errors.log_prob(jnp.asarray(_ERRORS, dtype))
         chances = masses - logsumexp(masses)
-        largest = _LARGEST_ERROR if self.errors.names else _LARGEST_NORMAL_ERROR
-        errors = jnp.asarray(np.clip(_ERRORS, -largest, largest), dtype)
-        exponents = jnp.outer(weights.error, errors) + jnp.outer(weights.excess, errors**2 - 1)
+        errors = _ERRORS if self.errors.names else np.clip(_ERRORS, -_LARGEST_NORMAL_ERROR, _LARGEST_NORMAL_ERROR)
+        news = self._news(jnp.asarray(errors, dtype))
+        exponents = jnp.outer(weights.on_variance, news.on_variance) + jnp.outer(weights.on_measure, news.on_measure)
         return logsumexp(exponents + chances, 1) + (weights.noise * self.noise) ** 2 / 2
 
     def rescale(self, factor: Scalar) -> Self:
@@ -268,9 +277,8 @@ class RealizedGARCH(AbstractRealizedLogVariance):
         self.xi, self.phi, self.noise = parts.numbers(xi=xi, phi=phi, noise=noise)
         self.tau = parts.pair("tau", tau)
 
-    @property
-    def _measure_leverage(self) -> Array:
-        return self.tau
+    def _news(self, error: Any) -> News:
+        return News(jnp.zeros_like(error), self._effect(self.tau, error), 0.0)
 
     @property
     def _lags(self) -> int:
@@ -359,13 +367,11 @@ class RealizedEGARCH(AbstractRealizedLogVariance):
         self.tau = parts.pair("tau", tau)
         self.delta = parts.pair("delta", delta)
 
-    @property
-    def _measure_leverage(self) -> Array:
-        return self.delta
+    def _news(self, error: Any) -> News:
+        return News(self._effect(self.tau, error), self._effect(self.delta, error), 0.0)
 
     def _additions(self, log_variance: Scalar, news: News) -> list[Scalar]:
-        leverage = self.tau[0] * news.error + self.tau[1] * news.excess
-        return [self.beta * log_variance + leverage + self.gamma * news.noise]
+        return [self.beta * log_variance + news.on_variance + self.gamma * news.noise]
 
     def starts(self, y: Any) -> list["RealizedEGARCH"]:
         return [

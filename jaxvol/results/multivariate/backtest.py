@@ -23,8 +23,8 @@ LOSSES = ("qlike", "log_score", "min_variance")
 class MultivariateBacktest(AbstractShown):
     """Out-of-sample covariance forecasts from several models, their scores and their tests.
 
-    `portfolio` is an ordinary `Backtest` of the weighted return, with its variance, VaR and expected shortfall.
-    All models are judged on the same `n` forecasts: those that are sound for every one of them.
+    `portfolio` is an ordinary `Backtest` of the weighted return, with its variance, VaR and expected shortfall. Several
+    portfolios are its assets. All models are judged on the same `n` forecasts: those that are sound for them all.
 
     Examples
     --------
@@ -139,7 +139,7 @@ class MultivariateBacktest(AbstractShown):
         place = self.portfolio._place(horizon)
         kind = LOSSES.index(one_of("loss", loss, LOSSES))
         used = self._used(place)
-        targets = self._panel.index[self.portfolio._windows.known[used] + self._horizons[place] - 1]
+        targets = self._panel.index[self._known[used] + self._horizons[place] - 1]
         return pd.DataFrame(self._losses[:, used, place, kind].T, targets, pd.Index(list(self._answers), name="model"))
 
     def risk_tests(self) -> pd.DataFrame:
@@ -175,11 +175,17 @@ class MultivariateBacktest(AbstractShown):
     def _horizons(self) -> np.ndarray:
         return self.portfolio._horizons
 
+    @property
+    def _known(self) -> np.ndarray:
+        """How many rows are known at each origin."""
+        windows = self.portfolio._windows
+        return windows.known[windows.asset == 0]
+
     @functools.cached_property
     def _actual(self) -> np.ndarray:
         """`(origin, horizon, asset)`."""
         y = np.vstack([self._panel.values.T, np.full((self._horizons[-1], len(self._panel.assets)), np.nan)])
-        return y[self.portfolio._windows.known[:, None] + self._horizons - 1]
+        return y[self._known[:, None] + self._horizons - 1]
 
     @functools.cached_property
     def _losses(self) -> np.ndarray:

@@ -17,6 +17,8 @@ from jaxvol.inference.optimise.standard_errors import KINDS
 from jaxvol.models.multivariate.margins import AbstractMargins
 from jaxvol.results.multivariate.base import AbstractJointResult
 
+_VANISHED = 1e-7
+
 
 def listed_values(model: Any, assets: Sequence[Any]) -> pd.Series:
     """Every parameter by name."""
@@ -126,17 +128,25 @@ class MultivariateFit(AbstractJointResult):
         pandas.DataFrame
             A row a parameter: the `estimate`, its `stderr`, and a normal 95% interval from `lower` to `upper`.
         """
-        values = self.params
+        values = self._shown
         errors = self.standard_errors(kind)
         ends = {"lower": values + ndtri(0.025) * errors, "upper": values + ndtri(0.975) * errors}
         return pd.DataFrame({"estimate": values, "stderr": errors} | ends)
+
+    @property
+    def _shown(self) -> pd.Series:
+        """The estimates, with each weight that has all but vanished given as 0, the edge of its range."""
+        values = self.params
+        is_weight = values.index.str.match(r"(a|b|g|alpha|beta|gamma|decay)\b")
+        return values.mask(is_weight & (values.abs() < _VANISHED), 0.0)
 
     @property
     def _count(self) -> int:
         """The number of free parameters, for the information criteria."""
         model = self._estimate.model
         listed = sum(len(labels) for name, labels in model.labels(self.assets).items() if name not in self._held)
-        return listed - model.redundant(self._held)
+        of_lags = model.autoregression.ar.size if model.autoregression else 0
+        return listed + of_lags - model.redundant(self._held)
 
     @property
     def _online_filter(self) -> OnlineFilter:
@@ -147,7 +157,7 @@ class MultivariateFit(AbstractJointResult):
         heading += f"log-likelihood {self.loglik:.3f}"
         if not self.converged:
             heading += ", not converged"
-        return heading, self.params.to_frame("estimate"), self.notes
+        return heading, self._shown.to_frame("estimate"), self.notes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -99,7 +99,9 @@ class AbstractStates(AbstractShown):
         unknown = np.full((1, horizon, weights.shape[1]), np.nan)
         seeds = np.array([[seed, 2]], np.uint32)
         with self._sample.scope("Forecasting"):
-            return take(forecast_covariances(*self._next_states(count, seed), unknown, seeds, weights, count, sums), 0)
+            return take(
+                forecast_covariances(*self._next_states(count, seed), unknown, seeds, weights[None], count, sums), 0
+            )
 
     def _shares(self) -> np.ndarray:
         """Each factor's share of each asset's variance, `(time, asset, factor)`."""

@@ -1,5 +1,6 @@
 """`backtest` for multivariate models."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxvol.core.errors import ModelError, warn
 from jaxvol.forecasting.backtest.covariance import Job, JointAnswers, Refit, RollingStudy, plan_refits
 from jaxvol.forecasting.backtest.study import Answers
 from jaxvol.forecasting.backtest.windows import following, plan, sums_of
+from jaxvol.forecasting.levels import RiskMethod
 from jaxvol.forecasting.multivariate.screening import without_zeros
 from jaxvol.io.market import place
 from jaxvol.io.panel import Panel
@@ -23,7 +25,8 @@ from jaxvol.models.multivariate import DCC, MultivariateEWMA
 from jaxvol.models.multivariate.latent import AbstractJointLatent
 from jaxvol.results import Backtest
 from jaxvol.results.multivariate import MultivariateBacktest
-from jaxvol.results.multivariate.data import check_gaps, read_weights
+from jaxvol.results.multivariate.data import check_gaps
+from jaxvol.results.multivariate.holdings import dated_weights, is_dated, read_portfolios
 from jaxvol.verbs.checks import check_known_keys, methods_by_model
 from jaxvol.verbs.multivariate.checks import holding
 from jaxvol.verbs.multivariate.estimating import check_searchable, sampling_space
@@ -31,7 +34,7 @@ from jaxvol.verbs.multivariate.methods import joint_method
 from jaxvol.verbs.multivariate.overlap import check_overlap, overlap_warning
 from jaxvol.verbs.options import RunOptions
 from jaxvol.verbs.remarks import check_some_window, failed_windows
-from jaxvol.verbs.schedules import Schedule
+from jaxvol.verbs.schedules import Schedule, risk_settings
 
 _MOST_CELLS = 2**29
 
@@ -70,14 +73,16 @@ def _job(model: Any, method: Any, prior: Mapping[str, Any], fixed: Mapping[str, 
 
 
 def backtest_jointly(
-    jobs: dict[Any, Job], when: Schedule, weights: Any, ess: int, run: RunOptions
+    jobs: dict[Any, Job], when: Schedule, weights: Any, ess: int, run: RunOptions, risk_methods: dict[Any, RiskMethod]
 ) -> MultivariateBacktest:
-    """`backtest`, for multivariate models. `weights` are those of the portfolio whose risk is forecast."""
+    """`backtest`, for multivariate models. `weights` are those of the portfolios whose risk is forecast."""
     panel = when.panel
     horizons = np.union1d([1], when.horizons)
     notes = list(when.notes)
     y = np.ascontiguousarray(panel.values.T)
-    weights = read_weights("equal" if weights is None else weights, panel.assets)
+    names, by_row = _weights_by_row("equal" if weights is None else weights, when)
+    if horizons[-1] > 1 and any(one.model.autoregression for one in jobs.values()):
+        raise ModelError("A backtest with a VARMean forecasts one day ahead. Use horizon=1, or jv.ConstantMean().")
     if len(jobs) * when.steps * len(horizons) * y.shape[1] ** 2 > _MOST_CELLS:
         raise ModelError(
             "These covariance forecasts would take over 4 GB. Use fewer steps, horizons, models or assets."
@@ -89,13 +94,17 @@ def backtest_jointly(
     if message := _overlap_warning(panel, refits):
         notes.append(message)
         warn(message)
-    held = weights != 0
-    portfolio = Panel((y[:, held] @ weights[held])[None], panel.index, pd.Index(["portfolio"], name="asset"))
+    weights = by_row[-when.steps :]
+    returns = np.sum(np.where(by_row != 0, y[:, None], 0) * by_row, axis=2)
+    portfolio = Panel(returns.T, panel.index, names)
     windows = plan(portfolio.values, when.window, when.steps, when.refit_every, when.expanding)
     outcomes = np.stack([outcome(portfolio.values, windows, horizons) for outcome in (following, sums_of)], axis=-1)
+    outcomes = np.moveaxis(outcomes.reshape(len(names), when.steps, *outcomes.shape[1:]), 0, 2)
     levels = when.levels.all if when.levels else np.zeros(0)
     study = RollingStudy(y, refits, horizons, weights, outcomes, levels, run.zeros, ess, run.seed)
-    settings = when.settings() | {"models": list(jobs.values()), "weights": weights}
+    settings = (
+        when.settings() | {"models": list(jobs.values()), "weights": _as_setting(weights)} | risk_settings(risk_methods)
+    )
     settings |= {"ess": ess, "seed": run.seed, "zeros": run.zeros}
     with (
         job(run.placement, run.dtype, lambda: settings | {"data": digest(y)}, run.checkpoint),
@@ -103,7 +112,10 @@ def backtest_jointly(
         section("models"),
     ):
         order = list(jobs.values())
-        found = run_tasks(lambda number, step: list(study.run(order[number], step)), [when.steps] * len(jobs), advance)
+        studies = [dataclasses.replace(study, risk_method=risk_methods[name]) for name in jobs]
+        found = run_tasks(
+            lambda number, step: list(studies[number].run(order[number], step)), [when.steps] * len(jobs), advance
+        )
     answers = {name: JointAnswers(*parts) for name, parts in zip(jobs, found, strict=True)}
     check_some_window([model_answers.status for model_answers in answers.values()], hopeless={"too-short", "singular"})
     if absent := panel.assets[~np.all([refit.active for refit in refits], axis=0)].tolist():
@@ -149,16 +161,41 @@ def _overlap_warning(panel: Panel, refits: list[Refit]) -> str | None:
     return overlap_warning(panel, estimating=False)
 
 
+def _weights_by_row(weights: Any, when: Schedule) -> tuple[pd.Index, np.ndarray]:
+    """The portfolios' names, and the weights `(row, portfolio, asset)` that earn each row's returns."""
+    panel = when.panel
+    length = len(panel.index)
+    names = pd.Index(["portfolio"], name="asset")
+    if not is_dated(weights):
+        portfolios = read_portfolios(weights, None, panel)
+        assert portfolios is not None
+        names = names if portfolios.names is None else portfolios.names.rename("asset")
+        return names, np.broadcast_to(portfolios.holdings, (length, *portfolios.holdings.shape))
+    if when.horizons[-1] > 1:
+        raise ModelError("Dated weights may change within a longer horizon, so their backtest needs horizon=1.")
+    origins = np.maximum(np.arange(length), length - when.steps) - 1
+    return names, dated_weights(weights, panel, origins)[:, None]
+
+
+def _as_setting(weights: np.ndarray) -> Any:
+    """One fixed portfolio is in a checkpoint as its weights, and anything else as their hash."""
+    return weights[0, 0] if np.all(weights == weights[0, 0]) else digest(weights)
+
+
 def _portfolio_answers(joint: JointAnswers, weights: np.ndarray, risky: bool) -> Answers:
-    """One model's answers as those of a univariate study of the portfolio's return. `risky` keeps the risk."""
-    held = np.flatnonzero(weights)
-    variance = joint.covariance[..., held[:, None], held] @ weights[held] @ weights[held]
-    status = np.where((joint.status == "ok") & np.isnan(variance[:, 0]), "too-short", joint.status).astype(object)
+    """One model's answers as those of a univariate study of the portfolios' returns. `risky` keeps the risk."""
+    variances = []
+    for of_portfolio in weights.swapaxes(0, 1):
+        for covariance, row in zip(joint.covariance, of_portfolio, strict=True):
+            held = np.flatnonzero(row)
+            variances.append(covariance[:, held[:, None], held] @ row[held] @ row[held])
+    variance = np.array(variances)
+    count = weights.shape[1]
+    status = np.tile(joint.status, count)
+    status = np.where((status == "ok") & np.isnan(variance[:, 0]), "too-short", status).astype(object)
+    # Their horizon axis runs through every portfolio's horizons in turn.
+    own_score, risk = (np.concatenate(np.split(table, count, axis=1)) for table in (joint.own_score, joint.risk))
+    no_parameters = np.zeros((len(status), 0))
     return Answers(
-        variance,
-        joint.own_score,
-        np.zeros((len(status), 0)),
-        joint.ess,
-        status,
-        joint.risk[..., : None if risky else 0],
+        variance, own_score, no_parameters, np.tile(joint.ess, count), status, risk[..., : None if risky else 0]
     )

@@ -1,5 +1,6 @@
 """The checks that every verb makes on a multivariate model and its panel before any tracing."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -48,6 +49,9 @@ def prepare(model: Any, y: Any, zeros: str, dtype: Any, placement: Placement, *,
     rules = zero_rules(model, panel.values.T, one_of("zeros", zeros, ZERO_POLICIES))
     sample = JointSample(panel, *rules, len(panel.index), dtype, placement)
     _check_columns(sample, estimating)
+    if estimating:
+        model = model.with_lags_estimated(panel.values.T)
+    sample = dataclasses.replace(sample, autoregression=model.autoregression)
     check_overlap(panel)
     check_gaps(model, sample.y, panel)
     if estimating or isinstance(model, AbstractJointRecursive):

@@ -107,7 +107,7 @@ def joint_loglik(
     seed = seed.astype(jnp.uint32) if isinstance(seed, jax.Array) else np.uint32(check_seed(seed))
     if is_traced((model, y, seed, jnp.zeros(()))):
         values = traced_table(y, None if dtype is None else resolve_dtype(dtype, jax.default_backend()))
-        loglik, _ = _evaluate(method, count, model.sized(values.shape[1]), values, seed)
+        loglik, _ = _evaluate(method, count, model.sized(values.shape[1]), model.unlagged(values), seed)
         return jnp.where(has_refused_gap(model, values), jnp.nan, loglik)
     panel = as_panel(y)
     check_overlap(panel)
@@ -118,7 +118,7 @@ def joint_loglik(
     if count is not None:
         check_particle_memory(model, count)
     with job(placement.alone(), resolve_dtype(dtype, placement.platform), dict):
-        value, ess = jax.device_get(_evaluate(method, count, model, panel.values.T, seed))
+        value, ess = jax.device_get(_evaluate(method, count, model, model.unlagged(panel.values.T), seed))
     _warn_of_collapse(ess, count, panel.index)
     single = (getattr(y, "dtype", None) if dtype is None else np.dtype(dtype)) == np.float32
     return jnp.asarray(value, jnp.float32 if single else float)
