@@ -107,6 +107,7 @@ def test_the_reference_has_every_public_name_argument_and_option():
     assert set(options) - set(re.findall(r"--[\w-]+", (ROOT / "docs/command-line.md").read_text())) == {
         "file",
         "action",
+        "saved",
     }
 
 

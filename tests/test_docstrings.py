@@ -17,7 +17,9 @@ PACKAGES = (jv, jv.models, jv.priors, jv.filters, jv.inference, jv.stats, jv.plo
 EXPORTS = [getattr(package, name) for package in PACKAGES for name in package.__all__] + [jv.datasets.sp500]
 PUBLIC = list(dict.fromkeys(one for one in EXPORTS if inspect.isclass(one) or inspect.isfunction(one)))
 # Only a verb makes these, or they have no constructor of their own.
-NOT_CONSTRUCTED = re.compile(r"Abstract.*|.*(Error|Warning|Fit|Filtered|Posterior|Learned|Comparison|Backtest)")
+NOT_CONSTRUCTED = re.compile(
+    r"Abstract.*|.*(Error|Warning|Fit|Filtered|Posterior|Learned|Combined|Comparison|Backtest)"
+)
 # An example that calls one of these compiles programs.
 SLOW_CALLS = re.compile(
     r"jv\.(fit|sample|filter|loglik|learn|backtest|simulate|prior_predictive|report)\(|jnp\.|jax\.|Target"

@@ -7,27 +7,22 @@ import typer
 from jaxvol import verbs
 from jaxvol.cli import nightly
 from jaxvol.cli import options as opt
+from jaxvol.cli.reading import Source, with_source
 from jaxvol.core.choices import FIT_METHODS, SAMPLING_METHODS
 from jaxvol.core.errors import ModelError
 from jaxvol.models.registry import names_multivariate
 
 
+@with_source
 def describe(
+    source: Source,
     file: opt.File = None,
-    columns: opt.Columns = None,
-    kind: opt.Kind = None,
-    dayfirst: opt.DayFirst = None,
-    duplicates: opt.Duplicates = "error",
-    decimal: opt.Decimal = None,
-    encoding: opt.Encoding = None,
-    sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
 ) -> None:
     """Show how the file was read, and the returns' statistics."""
     from jaxvol.cli.display import Output
 
-    source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output = Output(as_json, out, file)
     data = source.read()
     table = verbs.describe(data).reset_index()
@@ -37,7 +32,9 @@ def describe(
 
 
 @nightly.with_exit_status
+@with_source
 def fit(
+    source: Source,
     file: opt.File = None,
     model: opt.Model = "sv",
     method: Annotated[
@@ -53,13 +50,6 @@ def fit(
     dtype: opt.Dtype = None,
     devices: opt.Devices = None,
     memory: opt.Memory = None,
-    columns: opt.Columns = None,
-    kind: opt.Kind = None,
-    dayfirst: opt.DayFirst = None,
-    duplicates: opt.Duplicates = "error",
-    decimal: opt.Decimal = None,
-    encoding: opt.Encoding = None,
-    sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
     realized: opt.Realized = None,
@@ -73,7 +63,6 @@ def fit(
     from jaxvol.cli import joint
     from jaxvol.cli.display import Output, by_member, flat
 
-    source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output = Output(as_json, out, file)
     nightly.check_save(save)
     data = opt.latest(source.read(), window)
@@ -114,7 +103,9 @@ def _criteria(fit: Any) -> Any:
 
 
 @nightly.with_exit_status
+@with_source
 def sample(
+    source: Source,
     file: opt.File = None,
     model: opt.Model = "sv",
     method: Annotated[str, opt.method(f"auto, {', '.join(SAMPLING_METHODS)}.", *SAMPLING_METHODS)] = "auto",
@@ -132,13 +123,6 @@ def sample(
     devices: opt.Devices = None,
     memory: opt.Memory = None,
     checkpoint: opt.Checkpoint = None,
-    columns: opt.Columns = None,
-    kind: opt.Kind = None,
-    dayfirst: opt.DayFirst = None,
-    duplicates: opt.Duplicates = "error",
-    decimal: opt.Decimal = None,
-    encoding: opt.Encoding = None,
-    sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
     exact: opt.Exact = False,
@@ -155,7 +139,6 @@ def sample(
     from jaxvol.cli import joint
     from jaxvol.cli.display import Output, by_member, flat
 
-    source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output = Output(as_json, out, file)
     nightly.check_save(save)
     data = opt.latest(source.read(), window)

@@ -9,6 +9,7 @@ import jaxvol as jv
 from jaxvol import verbs
 from jaxvol.cli import nightly
 from jaxvol.cli import options as opt
+from jaxvol.cli.reading import Source, with_source
 from jaxvol.core.choices import FIT_METHODS, SAMPLING_METHODS
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.models.registry import names_multivariate
@@ -30,7 +31,9 @@ _FOR_ESTIMATING = (
 
 
 @nightly.with_exit_status
+@with_source
 def forecast(
+    source: Source,
     context: typer.Context,
     file: Annotated[
         Path | None,
@@ -54,13 +57,6 @@ def forecast(
     devices: opt.Devices = None,
     memory: opt.Memory = None,
     checkpoint: opt.Checkpoint = None,
-    columns: opt.Columns = None,
-    kind: opt.Kind = None,
-    dayfirst: opt.DayFirst = None,
-    duplicates: opt.Duplicates = "error",
-    decimal: opt.Decimal = None,
-    encoding: opt.Encoding = None,
-    sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
     realized: opt.Realized = None,
@@ -92,7 +88,6 @@ def forecast(
         saved = jv.load(str(file), devices=hardware["devices"], memory=memory)
         return nightly.deliver_forecast(output, saved, *nightly.described(saved), [], horizon, extras)
 
-    source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     data = opt.latest(source.read(), window)
     together = names_multivariate(model.strip().lower())
     whole_number("--horizon", horizon, 1, MOST_RISK_HORIZON if risk or quantiles or together else MOST_HORIZON)
@@ -128,7 +123,9 @@ def _is_latent(model: Any) -> bool:
 
 
 @nightly.with_exit_status
+@with_source
 def backtest(
+    source: Source,
     file: opt.File = None,
     models: opt.Models = "sv,garch",
     window: Annotated[int, typer.Option(help="Returns behind each forecast.")] = 500,
@@ -153,13 +150,6 @@ def backtest(
     devices: opt.Devices = None,
     memory: opt.Memory = None,
     checkpoint: opt.Checkpoint = None,
-    columns: opt.Columns = None,
-    kind: opt.Kind = None,
-    dayfirst: opt.DayFirst = None,
-    duplicates: opt.Duplicates = "error",
-    decimal: opt.Decimal = None,
-    encoding: opt.Encoding = None,
-    sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
     exact: opt.Exact = False,
@@ -178,7 +168,6 @@ def backtest(
     from jaxvol.io.market import label
     from jaxvol.io.output import write_atomically
 
-    source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output = Output(as_json, out, file)
     together = any(names_multivariate(name.lower()) for name in opt.split(models))
     if together and (summed or table):

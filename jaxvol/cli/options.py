@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -40,15 +40,6 @@ File = Annotated[
         help="A CSV, Excel or Parquet file of prices or returns. Without it, the bundled S&P 500.", show_default=False
     ),
 ]
-Columns = Annotated[
-    str | None, typer.Option("--columns", "--column", help="The columns or tickers to use, separated by commas.")
-]
-Kind = Annotated[str | None, typer.Option(help="prices or returns. By default, judged from the file.")]
-DayFirst = Annotated[bool | None, typer.Option("--dayfirst/--monthfirst", help="How to read dates such as 01/02/2020.")]
-Duplicates = Annotated[str, typer.Option(help="For a date with different values: error, first or last.")]
-Decimal = Annotated[str | None, typer.Option(help="The decimal mark, . or , By default, judged from the file.")]
-Encoding = Annotated[str | None, typer.Option(help="Such as cp1252. By default, judged from the file.")]
-Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook that has several.")]
 Models = Annotated[
     str, typer.Option("--models", "--model", "-m", callback=_check_models, help="Short names, separated by commas.")
 ]
@@ -110,47 +101,6 @@ Exact = Annotated[bool, typer.Option("--exact", help="Run the grid filter at eve
 Checkpoint = Annotated[Path | None, typer.Option(help="Save progress to this file, and resume from it.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Out = Annotated[Path | None, typer.Option("--out", "-o", help="Also write the result to a .csv or .json file.")]
-
-
-class Source(NamedTuple):
-    """A file, and how to read it."""
-
-    path: Path | None
-    columns: str | None
-    kind: str | None
-    dayfirst: bool | None
-    duplicates: str
-    decimal: str | None
-    encoding: str | None
-    sheet: str | None
-
-    def read(self, only: list[str] | None = None) -> "MarketData":
-        options: Any = self._asdict()
-        if options.pop("path") is not None:
-            return jv.read(
-                str(self.path), **options | {"columns": only if self.columns is None else split(self.columns)}
-            )
-        if self.columns is not None or self.kind is not None:
-            raise ModelError("--columns and --kind describe a file, and none was given.")
-        return jv.datasets.sp500()
-
-    def proxy(self, name: str) -> Any:
-        return (
-            name if name in PROXIES or self.path is None else self._replace(columns=name, kind="returns").read().returns
-        )
-
-    def beside(self, realized: str | None, slow: Path | None) -> dict[str, Any]:
-        """`--realized` and `--slow` as the verbs take them."""
-        x = None if slow is None else jv.read(slow, kind="returns", dayfirst=self.dayfirst).returns
-        return {"realized": realized and self._realized(realized), "x": x}
-
-    def _realized(self, name: str) -> Any:
-        if name in RANGE_NAMES or (self.path is None and not Path(name).is_file()):
-            return name
-        if not Path(name).is_file():
-            return self._replace(columns=name, kind="returns").read().returns
-        other = jv.read(name, dayfirst=self.dayfirst)
-        return other if other.realized is not None else jv.read(name, kind="returns", dayfirst=self.dayfirst).returns
 
 
 def risk(levels: str | None, quantiles: str | None, annualise: bool, periods: float | None) -> dict[str, Any]:

@@ -7,10 +7,13 @@ import typer
 
 import jaxvol as jv
 from jaxvol.cli import options as opt
+from jaxvol.cli.reading import Source, with_source
 from jaxvol.models.registry import COMBINED
 
 
+@with_source
 def report(
+    source: Source,
     context: typer.Context,
     file: opt.File = None,
     out: Annotated[Path, typer.Option("--out", "-o", help="The HTML file to write.")] = Path("report.html"),
@@ -25,13 +28,6 @@ def report(
     dtype: opt.Dtype = None,
     devices: opt.Devices = None,
     memory: opt.Memory = None,
-    columns: opt.Columns = None,
-    kind: opt.Kind = None,
-    dayfirst: opt.DayFirst = None,
-    duplicates: opt.Duplicates = "error",
-    decimal: opt.Decimal = None,
-    encoding: opt.Encoding = None,
-    sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     realized: opt.Realized = None,
 ) -> None:
@@ -42,7 +38,6 @@ def report(
     from jaxvol.cli.display import Output, check_target, say
 
     check_target(out, file, (".html", ".htm"))
-    source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     data = source.read()
     origin = context.get_parameter_source("models")
     names = opt.split(models) + ([COMBINED] if origin and origin.name == "DEFAULT" else [])
@@ -53,7 +48,7 @@ def report(
         window=window,
         steps=steps,
         proxy=source.proxy(proxy),
-        title=title or _default_title(file, columns),
+        title=title or _default_title(file, source.columns),
         seed=seed,
         zeros=zeros,
         realized=source.beside(realized, None)["realized"],

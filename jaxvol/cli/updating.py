@@ -9,11 +9,14 @@ import typer
 import jaxvol as jv
 from jaxvol.cli import nightly
 from jaxvol.cli import options as opt
+from jaxvol.cli.reading import Source, with_source
 from jaxvol.core.errors import DataError, whole_number
 
 
 @nightly.with_exit_status
+@with_source
 def update(
+    source: Source,
     saved: Annotated[Path, typer.Argument(help="A file from --save, which is brought up to date.", show_default=False)],
     file: Annotated[Path, typer.Argument(help="The whole grown file, or only its new rows.", show_default=False)],
     refit: Annotated[bool, typer.Option("--refit", help="Estimate again, from the last estimates.")] = False,
@@ -33,26 +36,18 @@ def update(
     seed: opt.Seed = 0,
     realized: opt.Realized = None,
     slow: opt.Slow = None,
-    columns: opt.Columns = None,
-    kind: opt.Kind = None,
-    dayfirst: opt.DayFirst = None,
-    duplicates: opt.Duplicates = "error",
-    decimal: opt.Decimal = None,
-    encoding: opt.Encoding = None,
-    sheet: opt.Sheet = None,
     as_json: opt.Json = False,
     out: opt.Out = None,
 ) -> None:
     """Take new rows into a saved result, save it again, and forecast. To run it twice changes nothing."""
     from jaxvol.cli.display import Output, say
 
-    source = opt.Source(file, columns, kind, dayfirst, duplicates, decimal, encoding, sheet)
     output = Output(as_json, out, file)
     whole_number("--horizon", horizon, 1)
     options = opt.risk(risk, quantiles, annualise, periods) | opt.outlook(weights, positions, calendar, tails, paths)
     before = jv.load(saved)
     nightly.check_save(saved)
-    data = _readable_assets(source._replace(kind=kind or _kind_of(before)), getattr(before, "assets", []))
+    data = _readable_assets(source._replace(kind=source.kind or _kind_of(before)), getattr(before, "assets", []))
     schedule: dict[str, Any] = {"refit": refit, "refit_every": refit_every, "window": window, "seed": seed}
     result = jv.update(before, data, **schedule, **source.beside(realized, slow))
     if result is before:
@@ -70,7 +65,7 @@ def _kind_of(result: Any) -> str | None:
     return "returns" if panel.market.prices is None else "prices"
 
 
-def _readable_assets(source: opt.Source, assets: list[Any]) -> "jv.MarketData":
+def _readable_assets(source: Source, assets: list[Any]) -> "jv.MarketData":
     """The file. If that cannot be read whole, then without the assets whose own columns cannot."""
     try:
         return source.read()

@@ -78,7 +78,9 @@ def _is_unsure(column: list[str]) -> bool:
     marked = [cell for cell in column if "." in cell or "," in cell]
     if marked and all(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked):
         return True
-    return any(re.fullmatch(r"0\d+|true|false|[+-]?inf(inity)?", cell, re.I) for cell in column[:10])
+    if any(cell[0] == "0" and len(cell) > 1 and cell.isdigit() for cell in column):
+        return True
+    return any(re.fullmatch(r"true|false|[+-]?inf(inity)?", cell, re.I) for cell in column[:10])
 
 
 def _is_converted_oddly(item: tuple[int, pd.Series]) -> bool:

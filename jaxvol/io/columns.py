@@ -1,21 +1,22 @@
-"""What each column holds, by its heading or its shape, and which of them to read."""
+"""What each column holds, by its heading, and which of them to read."""
 
 import itertools
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxvol.core.errors import DataError
-from jaxvol.io.vocabulary import key, role
+from jaxvol.io.vocabulary import is_unadjusted, key, role
 
 FIELDS = ("adjusted", "close", "open", "high", "low", "volume", "returns")
 _LETTERS = {"o": "open", "h": "high", "l": "low", "c": "close", "v": "volume", "t": "date"}
 
 
 class Column(NamedTuple):
-    """`field` is its heading, `role` and `rank` what that means, and `ticker` the asset where a file has several."""
+    """`field` is its heading, `role` and `rank` what that means, and `ticker` the asset where a file has several.
+
+    Besides the vocabulary's roles, its values may show it to be `"stepped"`, as a factor is, or `"other"` than a price.
+    """
 
     place: int
     field: str
@@ -59,21 +60,28 @@ def name_columns(headings: list[list[str]], places: list[int]) -> list[Column]:
 
 def _heading_rows(rows: list[list[str]], values: list[int]) -> tuple[list[str], list[str] | None]:
     """The row that names the fields, and any that names the assets. A merged cell covers the blanks after it."""
+    own_dates = values[0] > 0 and any(role(row[place])[0] == "date" for row in rows for place in values)
 
     def filled(row: list[str]) -> list[str]:
         row = list(row)
-        for before, place in itertools.pairwise(values):
+        # Assets that have their own dates may be named above those.
+        is_above_dates = own_dates and not row[values[0]] and role(row[values[0] - 1])[0] in ("", "close")
+        for before, place in itertools.pairwise([values[0] - 1, *values] if is_above_dates else values):
             row[place] = row[place] or row[before]
         return row
 
     def distinct(*chosen: list[str]) -> bool:
         return len({tuple(row[place] for row in chosen) for place in values}) == len(values)
 
-    named = [row for row in rows if 2 * sum(role(filled(row)[place])[0] in FIELDS for place in values) > len(values)]
-    if not named:
+    def names_fields(row: list[str]) -> bool:
+        roles = [role(cell)[0] for cell in map(filled(row).__getitem__, values)]
+        return 2 * sum(one in FIELDS for one in roles) > len(roles) - roles.count("date")
+
+    naming = list(filter(names_fields, rows))
+    if not naming:
         whole = [row for row in rows if distinct(row) and all(row[place] for place in values)] or rows[-1:]
         return max(reversed(whole), key=lambda row: role(row[0])[0] in ("date", "ticker")), None
-    fields = named[-1]
+    fields = naming[-1]
     for row in [row for row in rows if role(row[0])[0] == "ticker"] + rows[::-1]:
         labelled = role(row[0])[0] == "ticker" and all(row[place] for place in values)
         if row is not fields and (labelled or not distinct(fields)) and distinct(filled(fields), filled(row)):
@@ -96,28 +104,6 @@ def _split_names(columns: list[Column]) -> list[Column]:
     closing = {column.ticker for column in split if column.role in ("close", "adjusted")}
     others = {column.ticker for column in split if column.role in ("high", "low", "open", "volume")}
     return split if None not in closing and closing & others else columns
-
-
-def by_shape(columns: list[Column], sample: Callable[[Column], np.ndarray]) -> list[Column] | None:
-    """The columns with roles, if the first four are an open, a high, a low and a close."""
-    if len(columns) < 4:
-        return None
-    table = np.array([sample(column) for column in columns[:4]])
-    first, high, low, last = table[:, np.isfinite(table).all(axis=0) & (table > 0).all(axis=0)]
-    inside = (high >= np.maximum(first, last)) & (low <= np.minimum(first, last))
-    if len(inside) < 2 or inside.mean() < 0.95 or not 1 <= np.median(high / low) < 1.5 or np.all(high == low):
-        return None
-    if len(inside) > 20 and not (np.any(last > first) and np.any(last < first)):
-        return None
-    roles = ["open", "high", "low", "close"]
-    for column in columns[4:6]:
-        ratio = np.nan_to_num(sample(column) / np.where(table[3] > 0, table[3], np.nan), nan=1.0)
-        adjusted = roles[-1] == "close" and len(columns) == 6 and ratio.min() > 0
-        roles.append("adjusted" if adjusted and np.median(np.abs(np.diff(np.log(ratio)))) < 1e-3 else "volume")
-    roles = roles[: roles.index("volume") + 1] if "volume" in roles else roles
-    return [
-        column._replace(role=assumed) for column, assumed in zip(columns, roles + [""] * len(columns), strict=False)
-    ]
 
 
 def choose(
@@ -161,15 +147,30 @@ def _default(columns: list[Column], numeric: Callable[[Column], bool]) -> list[C
 def _best(columns: list[Column], numeric: Callable[[Column], bool]) -> list[Column]:
     names = [column.field for column in columns]
     roles = {column.role for column in columns}
-    for wanted in ("adjusted", "close", "returns"):
+    is_unadjusted_only = all(is_unadjusted(column.field) for column in columns if column.role == "close")
+    for wanted in ("adjusted", "returns", "close") if is_unadjusted_only else ("adjusted", "close", "returns"):
         found = [column for column in columns if column.role == wanted and numeric(column)]
-        # A tickers' panel may well hold one that is also a word, such as SLOT.
-        if found and not (len(columns) > 15 and len(roles) < 4 and found[0].rank > 3 and wanted == "close"):
+        # A wide panel of names may well hold one that is also a word, such as Slot.
+        is_panel = len(columns) > 15 and len(roles) < 4 and not is_unadjusted_only and columns[0].ticker is None
+        if found and not (is_panel and wanted == "close" and found[0].rank > 3):
             return [column for column in found if column.rank == min(other.rank for other in found)]
     found = [column for column in columns if numeric(column)]
     if found and {"high", "low"} <= roles and len(columns) < 16:
         raise DataError(f"The file has {listed(names)}, but no closing prices. Choose with columns= (--columns).")
-    found = [column for column in found if not (column.role == "volume" and column.rank == 0)] or found
+    found = [column for column in found if not _is_beside_prices(column)] or found
     if len(found) > 1 and found[0].ticker is not None:
         raise DataError(f"Each asset has {listed(names)}, and none is a close. Choose with columns= (--columns).")
     return found
+
+
+def _is_beside_prices(column: Column) -> bool:
+    return column.role in ("factor", "stepped", "other") or (column.role == "volume" and column.rank == 0)
+
+
+def named(columns: list[Column], heading: str, option: str) -> Column:
+    """The column that an option names."""
+    found = [column for column in columns if str(heading).strip().lower() == column.field.lower()]
+    if not found:
+        fields = list(dict.fromkeys(column.field for column in columns))
+        raise DataError(f"{option}= names no column {heading!r}. The file has {listed(fields)}.")
+    return found[0]

@@ -1,4 +1,4 @@
-"""Turning columns of text or numbers into dates and times.
+"""Turning columns of text into dates and times.
 
 pandas has already read a column of sound ISO dates. Other cells are split into a day and a clock, and each
 distinct one is read once.
@@ -6,11 +6,13 @@ distinct one is read once.
 
 import datetime
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import DataError
+from jaxvol.io.numeric_dates import NOT_A_DATE, from_micros
 from jaxvol.io.vocabulary import MONTHS, key
 
 _CLOCK = re.compile(
@@ -19,22 +21,42 @@ _CLOCK = re.compile(
     re.I,
 )
 _BEFORE_CLOCK = re.compile(r"(?m)^([^\n:]*?)[ T,_]*(?:(?<![\d:])(?=\d\d?:\d\d)|$)")
-_NUMERIC = re.compile(r"(\d{1,4}) ?([./-]) ?(\d{1,2}) ?\2 ?(\d{1,4})\.?|(\d{4})年(\d\d?)月(\d\d?)日")
+_NUMERIC = re.compile(r"(\d{1,4}) ?([./-]) ?(\d{1,2}) ?\2 ?(\d{1,4})\.?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?", re.ASCII)
 _WORDS = re.compile(r"[^\W\d_]+|\d+")
-_SPLIT = re.compile(r"(\d{4})(?:[-/]|-?[Mm])(\d\d?)|(\d\d?)[-/](\d{4})|(\d{4})[ -]?Q([1-4])")
-_NEITHER = np.datetime64("NaT", "us")
-# Seconds, and then thousandths of each unit, from 1973 to 2128. A spreadsheet's days, from 1927 to 2091.
-_EPOCHS = {"s": 1e8, "ms": 1e11, "us": 1e14, "ns": 1e17}
-_SERIALS = 10_000, 70_000
+_SPLIT = re.compile(r"(\d{4})(?:[-/]|-?[Mm])(\d\d?)|(\d\d?)[-/](\d{4})|(\d{4})[ -]?[Qq]([1-4])")
+_COMPACT = re.compile(r"(\d{8})[ T_-](\d\d)(\d\d)(\d\d)?(?:\.\d+)?Z?")
+_EASTERN = re.compile(r"(\d{2,4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?")
+_WEEKDAY = re.compile(r" ?(?:\(\w{1,3}\)|(?:星期|周|週)\w|\w曜日?|\w요일)$")
+# The year before each era's first. Taiwan's own count has no name, and three digits.
+_ERAS = {"令和": 2018, "R": 2018, "平成": 1988, "H": 1988, "昭和": 1925, "S": 1925, "民國": 1911}
+_ERA_YEAR = re.compile(rf"({'|'.join(_ERAS)})(\d{{1,3}}|元)(?=[年./])|(1[0-4]\d)(?=[年/])")
 UTC_CLOCK = "Times were put on UTC's clock."
 OWN_CLOCK = "Times are on the file's own clock, not UTC's."
 
 
+def _in_western_form(day: str) -> str:
+    """An East Asian date with the common year, and with dashes for its words. Any other is left as it is."""
+    if not day.isascii():
+        day = _WEEKDAY.sub("", unicodedata.normalize("NFKC", day))
+    if found := _ERA_YEAR.match(day):
+        count = found[3] or found[2].replace("元", "1")
+        day = f"{_ERAS[found[1] or '民國'] + int(count)}{day[found.end() :]}"
+    if not day.isascii() and (found := _EASTERN.fullmatch(day)):
+        return f"{_century(int(found[1]))}-{found[2]}-{found[3] or 1}"
+    return day
+
+
+def _with_colons(cell: str) -> str:
+    found = _COMPACT.fullmatch(cell)
+    return cell if found is None else f"{found[1]} {found[2]}:{found[3]}:{found[4] or '00'}"
+
+
 def _parts(day: str) -> tuple[str, int, int, int] | None:
     """The three numbers of a day as written, after "ymd" if their order is plain, "?" if not, or "." if dotted."""
+    day = _in_western_form(day)
     if found := _NUMERIC.fullmatch(day):
-        first, second, third = found.group(1, 3, 4) if found[1] else found.group(5, 6, 7)
+        first, second, third = found.group(1, 3, 4)
         if len(first) == 3 or (len(first) < 3 and len(third) not in (2, 4)) or len(first) + len(third) > 6:
             return None
         return "ymd" if len(first) == 4 else "." if found[2] == "." else "?", int(first), int(second), int(third)
@@ -62,6 +84,7 @@ def _century(year: int) -> int:
 
 def is_date(cell: str) -> bool:
     """Whether a cell is spelled as a date. Bare digits are not, since they may be a price."""
+    cell = _with_colons(cell)
     found = _BEFORE_CLOCK.match(cell) if 5 < len(cell) < 60 else None
     if not found or (found.end() < len(cell) and not is_clock(cell[found.end() :])):
         return False
@@ -74,39 +97,6 @@ def is_iso(cell: str) -> bool:
 
 def is_clock(cell: str) -> bool:
     return bool(_CLOCK.fullmatch(cell))
-
-
-def from_numbers(numbers: np.ndarray, named: bool) -> tuple[np.ndarray, str] | None:
-    """Dates from 20240131, 202401, epoch times or, under a date's heading, a spreadsheet's day numbers."""
-    seen = numbers[np.isfinite(numbers)]
-    if not len(seen):
-        return None
-    middle = np.median(seen[:1000])
-    whole = bool(np.all(seen[:1000] % 1 == 0))
-    forms = {4: "%Y%m", 6: "%Y%m%d", 10: "%Y%m%d%H%M", 12: "%Y%m%d%H%M%S"}
-    for digits, form in forms.items():
-        if whole and 18 <= middle // 10**digits <= 21 and (named or digits > 4):
-            codes, distinct = pd.factorize(numbers)
-            dates = pd.to_datetime([f"{one:.0f}" for one in distinct], format=form, errors="coerce")
-            dates = dates.where(distinct >= 10 ** (digits + 1))
-            if np.mean(dates.notna()) > (0.5 if named else 0.99):
-                return np.append(dates.to_numpy("M8[us]"), _NEITHER)[codes], ""
-    for power, (unit, least) in enumerate(_EPOCHS.items()):
-        if least * (1 if named else 5) <= middle < 50 * least:
-            # Some vendors change the unit part-way through a file.
-            thousands = np.floor(np.log10(np.where(numbers > 0, numbers, 1e8) / 1e8) / 3).clip(0, 3)
-            micros = numbers * 1000.0 ** (2 - np.where(np.ptp(thousands) > 0, thousands, power))
-            return _from_micros(micros), f"Dates were read as epoch times in {unit}, on UTC's clock."
-    if named and _SERIALS[0] <= middle < _SERIALS[1]:
-        return _from_micros(
-            np.round((numbers - 25569) * 86400) * 1e6
-        ), "Dates were read as a spreadsheet's day numbers."
-    return None
-
-
-def _from_micros(micros: np.ndarray) -> np.ndarray:
-    sound = np.abs(micros) < 7e15
-    return np.where(sound, np.round(np.where(sound, micros, 0)).astype("int64").view("M8[us]"), _NEITHER)
 
 
 def from_zoned(cells: pd.Series, notes: list[str]) -> np.ndarray:
@@ -122,6 +112,8 @@ def from_zoned(cells: pd.Series, notes: list[str]) -> np.ndarray:
 def from_text(cells: np.ndarray, dayfirst: bool | None, notes: list[str]) -> np.ndarray:
     """Dates on the clock in which they are written, NaT where a cell is not one."""
     codes, distinct = pd.factorize(cells)
+    if any(map(_COMPACT.fullmatch, distinct[:20])):
+        distinct = np.array([_with_colons(cell) for cell in distinct], object)
     days, clocks = _split(distinct)
     day_codes, days = pd.factorize(days)
     times, offsets = clock_times(clocks)
@@ -156,7 +148,7 @@ def clock_times(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             row[1] = (3600 * abs(int(zone)) + 60 * int(zone_minutes)) * (-1 if zone[0] == "-" else 1)
         elif cell:
             row[0] = np.nan
-    times, offsets = (_from_micros(1e6 * seconds) - np.datetime64(0, "us"))[codes].T
+    times, offsets = (from_micros(1e6 * seconds) - np.datetime64(0, "us"))[codes].T
     return times, offsets
 
 
@@ -172,7 +164,7 @@ def _days(days: list[str], dayfirst: bool | None, notes: list[str]) -> np.ndarra
         months = (12 * (year - 1970) + month - 1).astype("M8[M]")
         dates = months.astype("M8[D]") + (day - 1)
         sound = (month >= 1) & (month <= 12) & (dates.astype("M8[M]") == months) & (year > 1000) & (year < 2262)
-        return np.where(sound, dates.astype("M8[us]"), _NEITHER)
+        return np.where(sound, dates.astype("M8[us]"), NOT_A_DATE)
 
     if not open_order.any():
         return read(first, second, third)

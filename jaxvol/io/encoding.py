@@ -13,7 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LATIN = ("cp1252", "cp1250", "mac_roman", "cp850", "iso8859_15", "iso8859_2", "cp1254")
-_OTHERS = ("cp1251", "cp1253", "koi8_r", "cp932", "gb18030", "cp949", "big5")
+_OTHERS = ("cp1251", "cp1253", "koi8_r", "cp932", "euc_jp", "gb18030", "cp949", "big5")
 # Misread as Western, these differ only in their accents.
 _CENTRAL = "zamknięci|zavření|otevření|závěr"
 

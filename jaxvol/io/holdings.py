@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import DataError
+from jaxvol.io.date_columns import DateOptions
 from jaxvol.io.reader import read
 from jaxvol.io.sheet import Sheet
 from jaxvol.io.source import load_table
@@ -14,9 +15,9 @@ from jaxvol.io.source import load_table
 def read_holdings(path: str | os.PathLike[str]) -> pd.Series | pd.DataFrame:
     """A row an asset, with its name first and then a column a portfolio. Or a row a date, and a column an asset."""
     notes: list[str] = []
-    cells = Sheet(load_table(path, None, None, notes), None, None, notes)
+    cells = Sheet(load_table(path, None, None, notes), DateOptions(), None, notes)
     if cells.timings:
-        return read(path, kind="returns").returns
+        return read(path, kind="values").returns
     names, *amounts = cells.columns
     if not amounts:
         raise DataError(f"{str(path)!r} needs a column of assets, and then one of amounts for each portfolio.")

@@ -71,6 +71,7 @@ def realized_measures(
 
     Examples
     --------
+    >>> import pandas as pd
     >>> times = pd.date_range("2024-01-02 09:30", "2024-01-02 16:00", freq="min")
     >>> prices = pd.Series(np.exp(np.arange(len(times)) / 10_000), times)
     >>> jv.realized_measures(prices)[["return", "rv", "n"]].round(3).to_numpy().tolist()

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxvol.core.errors import DataError
 from jaxvol.io import dates
 from jaxvol.io.market import label
+from jaxvol.io.numeric_dates import from_numbers
 from jaxvol.io.vocabulary import key, role
 
 _EXAMINED = 30
@@ -157,12 +158,11 @@ def _texts(index: pd.Index) -> np.ndarray:
 def _from_numbers(numbers: np.ndarray, name: object) -> pd.DatetimeIndex | None:
     """Numbers that spell dates, as 20240131 and 202401 do, or that count the time since an epoch."""
     named = names_dates(name)
-    found = dates.from_numbers(numbers, named=True)
+    found = from_numbers(numbers, named=True)
     if found is None or numbers[-1] == len(numbers) - 1:  # rows that came without dates are numbered
         return None
-    values, epoch_note = found
-    stamps = pd.DatetimeIndex(values)
-    if epoch_note:
+    stamps = pd.DatetimeIndex(found.dates)
+    if found.note:
         # Any large number is some epoch's time, so it takes a name or round times to tell them from row numbers.
         consecutive = len(numbers) > 1 and np.all(np.diff(numbers) == 1)
         round_times = np.nanmin(numbers) > 1e8 and bool((stamps == stamps.floor("min")).all())

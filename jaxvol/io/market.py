@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.core.errors import DataError
-from jaxvol.io import dates
+from jaxvol.io.numeric_dates import from_numbers
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -67,7 +67,8 @@ def log_returns(prices: pd.DataFrame) -> pd.DataFrame:
         row, column = np.argwhere(values <= 0)[0]
         raise DataError(
             f"Prices must be above zero, but {prices.columns[column]!r} is {prices.iat[row, column]:g} at "
-            f"{place(prices.index, row)}. If these are returns, say kind='returns' (--kind returns)."
+            f"{place(prices.index, row)}. To take such prices as missing, say nonpositive='missing' (--nonpositive "
+            "missing). For price changes in place of returns, say kind='changes' (--kind changes)."
         )
     earlier = prices.ffill().to_numpy() if np.isnan(values).any() else values
     return pd.DataFrame(100 * np.log(values[1:] / earlier[:-1]), prices.index[1:], prices.columns, copy=False)
@@ -80,5 +81,5 @@ def label(value: object) -> str:
 
 def place(index: pd.Index, row: int) -> str:
     """Where a row is, for a message."""
-    numbered = index.dtype.kind in "iu" and dates.from_numbers(np.array([index[row]], float), named=False) is None
+    numbered = index.dtype.kind in "iu" and from_numbers(np.array([index[row]], float), named=False) is None
     return f"row {index[row]}" if numbered else label(index[row])

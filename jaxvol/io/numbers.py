@@ -18,6 +18,7 @@ _SIGNS: dict[int, str] = str.maketrans(
     dict.fromkeys('$€£¥₹₽₩₺¢%\t="\u200e\u200f', "") | dict.fromkeys("\u2212\u2013", "-")
 )
 _SIGNS |= {0xFEE0 + ord(char): char for char in "0123456789+-.,"}  # full-width forms
+_SIGNS |= str.maketrans(dict.fromkeys("円元원", "") | dict.fromkeys("万萬만", "e4") | dict.fromkeys("亿億억", "e8"))
 _SPACES = " '\u00a0\u2009\u2019\u202f"
 _SUFFIXES = {"K": "e3", "k": "e3", "M": "e6", "B": "e9"}
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -28,6 +29,9 @@ _WITH = {
 }
 # What data libraries write for a missing value.
 _SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.99, -99999.0, -999999.0)
+# CRSP's reasons for having no return. SAS and Stata write theirs as a letter, with or without a dot.
+_RETURN_CODES = (-44.0, -55.0, -66.0, -77.0, -88.0)
+_LETTER_CODE = re.compile(r"[A-EPST]|\.[A-Za-z]")
 
 
 def _bare(text: str) -> str:
@@ -102,9 +106,17 @@ def require_numbers(cells: pd.Series, numbers: np.ndarray, name: str) -> None:
     """Refuse the first cell that is neither a finite number nor a usual word for missing."""
     doubtful = ~np.isfinite(numbers) & cells.notna().to_numpy()
     for line, cell in cells[doubtful].drop_duplicates().items():
-        if not is_missing(str(cell)):
+        if not is_missing(str(cell)) and not _LETTER_CODE.fullmatch(str(cell).strip()):
             kind = "infinite" if np.isinf(numbers[cells.index.get_loc(line)]) else "not a number"
             raise DataError(f"Line {line}, column {name!r}: {str(cell).strip()[:40]!r} is {kind}.")
+
+
+def count_letter_codes(cells: pd.Series) -> int:
+    """How many cells hold a letter that stands for a missing value."""
+    if cells.dtype.kind != "O":
+        return 0
+    counts = cells.value_counts()
+    return sum(count for cell, count in counts.items() if _LETTER_CODE.fullmatch(str(cell).strip()))
 
 
 def is_missing(cell: str) -> bool:
@@ -114,9 +126,12 @@ def is_missing(cell: str) -> bool:
 
 def sentinels(numbers: np.ndarray) -> np.ndarray:
     """Where a column has a code such as -99.99, far below all its real values."""
-    low = numbers <= _SENTINELS[0]
+    low = numbers <= _RETURN_CODES[0]
     if not low.any():
         return low
-    coded = np.isin(numbers, _SENTINELS)
+    coded = np.isin(numbers, _SENTINELS + _RETURN_CODES)
     rest = numbers[~coded & np.isfinite(numbers)]
+    if not (-1 <= rest.min(initial=0.0) < 0 and np.median(np.abs(rest)) < 0.5):  # they are not returns as fractions
+        coded = np.isin(numbers, _SENTINELS)
+        rest = numbers[~coded & np.isfinite(numbers)]
     return coded & (numbers < 1.5 * rest.min(initial=0.0) - 1)

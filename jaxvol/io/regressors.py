@@ -7,8 +7,17 @@ import pandas as pd
 
 from jaxvol.core.errors import DataError, ModelError
 from jaxvol.io.labels import by_date
-from jaxvol.io.market import place
-from jaxvol.io.panel import Panel, as_panel
+from jaxvol.io.market import MarketData, place
+from jaxvol.io.panel import Panel, as_frame, as_panel
+
+
+def as_regressors(x: Any) -> Panel:
+    """As `as_panel` takes returns, but true and false count as 1 and 0."""
+    if isinstance(x, Panel | MarketData):
+        return as_panel(x)
+    frame = as_frame(x)
+    truths = [name for name, dtype in frame.dtypes.items() if dtype.kind == "b"]
+    return as_panel(frame.astype(dict.fromkeys(truths, float)))
 
 
 def regressors_for(x: Any, wanted: int, needed: np.ndarray, index: pd.Index | None = None) -> np.ndarray | None:
@@ -21,7 +30,7 @@ def regressors_for(x: Any, wanted: int, needed: np.ndarray, index: pd.Index | No
         )
     if x is None:
         return None
-    panel: Panel = as_panel(x)
+    panel = as_regressors(x)
     table = pd.DataFrame(panel.values.T, panel.index)
     if index is not None and (aligned := by_date(table, index, "x")) is not None:
         table = aligned

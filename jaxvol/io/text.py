@@ -40,6 +40,7 @@ def split_table(name: str, text: str, notes: list[str]) -> RawTable:
         text = text.rstrip("\x1a\0 \n")
     if re.match(r"\s*(<!doctype|<html|<\?xml|\{\s*\"|\[\s*[{\[])", text, re.I):
         raise DataError(f"{name!r} is a web page, XML or JSON, not a table. Did the download fail? Save it as CSV.")
+    _require_line_breaks(name, text)
     text, separator = separated(text)
     head = split_rows(first_lines(text), separator, 1)
     if not head:
@@ -64,6 +65,14 @@ def split_table(name: str, text: str, notes: list[str]) -> RawTable:
     width = max(len(named[-1]), len(headings[-1])) if headings else max(widths)
     body = parse_body(text, slice(start, end), separator, width, lines[first], rows[first:])
     return RawTable([(row + [""] * width)[:width] for row in headings], body, separator)
+
+
+def _require_line_breaks(name: str, text: str) -> None:
+    """A first line with many dates among numbers is a table whose rows have run together."""
+    line = text[:4000].partition("\n")[0]
+    kinds = Counter(_kind(cell.strip('" ')) for cell in re.split(r"[,;|\t]", line))
+    if kinds["date"] > 3 and kinds["number"] > 3 and text.find("\n", 0, len(text) - 1) < 0:
+        raise DataError(f"{name!r} has many dates, but no line breaks between its rows. Export it again, as CSV.")
 
 
 def _offset(text: str, line: int) -> int:

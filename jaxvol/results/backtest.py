@@ -206,10 +206,12 @@ class Backtest(AbstractShown):
 
         Parameters
         ----------
-        loss, proxy, options
+        loss, proxy
             As in `comparison`.
         digits
             The number of decimal places.
+        options
+            The other options of `comparison`.
 
         Returns
         -------

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from jaxvol.core.constraints import Share
 from jaxvol.core.errors import ModelError, one_of
 from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.optimise.least_squares import mean_errors
@@ -209,7 +210,8 @@ class Fit(AbstractEstimate):
         entries = list(self._template.entries())
         for asset, place in np.argwhere(self._each_at_limit):
             constraint = entries[place].constraint
-            ends = np.array([0.0, constraint.lower, constraint.upper, *(getattr(constraint, "search", None) or ())])
+            bounds = () if isinstance(constraint, Share) else (constraint.lower, constraint.upper)
+            ends = np.array([0.0, *bounds, *(getattr(constraint, "search", None) or ())])
             nearest = ends[np.abs(ends - shown[asset, place]).argmin()]
             if np.isclose(shown[asset, place], nearest, rtol=_NEAR_EDGE, atol=_NEAR_EDGE):
                 shown[asset, place] = np.round(nearest, 5) + 0.0

@@ -12,7 +12,7 @@ from jaxvol.core.padding import bucket, pad
 from jaxvol.forecasting.resampling import recursive_variances
 from jaxvol.io.exogenous import REGRESSORS, by_series
 from jaxvol.io.labels import dates_of
-from jaxvol.io.panel import as_panel
+from jaxvol.io.regressors import as_regressors
 from jaxvol.models.protocols import AbstractModel
 
 
@@ -32,7 +32,7 @@ class FutureRegressors(NamedTuple):
         x = by_series(x, model.regressor_count, ()).get(REGRESSORS)
         if not isinstance(x, pd.Series | pd.DataFrame) and np.ndim(x) < 2:
             x = np.reshape(x, (1, -1) if model.regressor_count > 1 else (-1, 1))
-        given = as_panel(x)
+        given = as_regressors(x)
         values = given.values.T
         dates, past = dates_of(given.index), dates_of(index)
         if dates is not None and past is not None:

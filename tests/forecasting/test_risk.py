@@ -7,7 +7,7 @@ from oracles import dense_sv
 from scipy import integrate, optimize, stats
 
 import jaxvol as jv
-from jaxvol.forecasting.backtest import losses
+from jaxvol.io import ranges
 
 GARCH_T = jv.GARCH(omega=0.05, alpha=0.1, beta=0.85, errors=jv.StudentT(5.0), mean=jv.ConstantMean(0.1))
 
@@ -122,7 +122,7 @@ def test_range_proxies_are_unbiased_for_a_brownian_day():
     # A sampled path misses its extremes by 0.5826 of a step's sd.
     missed = np.exp(0.5826 * 0.01 / steps**0.5)
     bars = np.ones(2000), np.maximum(walks.max(1), 1) * missed, np.minimum(walks.min(1), 1) / missed, walks[:, -1]
-    for values in (losses.parkinson(*bars[1:3]), losses.garman_klass(*bars), losses.rogers_satchell(*bars)):
+    for values in (ranges.parkinson(*bars[1:3]), ranges.garman_klass(*bars), ranges.rogers_satchell(*bars)):
         assert values.mean() == pytest.approx(1, abs=4 * values.std() / 2000**0.5)
 
 

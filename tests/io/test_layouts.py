@@ -23,17 +23,6 @@ RETURNS = 100 * np.diff(np.log(CLOSE))
 GERMAN = ["Jan.", "Feb.", "März", "Apr."]
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("files") / "prices.csv"
-
-    def from_content(content, **options):
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return jv.read(path, **options)
-
-    return from_content
-
-
 def check(data, columns=1, dates=DAYS):
     assert data.returns.shape == (39, columns) and list(data.returns.index) == list(dates[1:])
     np.testing.assert_allclose(data.returns.iloc[:, 0], RETURNS, atol=1e-9)

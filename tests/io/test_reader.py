@@ -11,17 +11,6 @@ DATES = pd.to_datetime(["2020-01-10", "2020-01-13", "2020-01-14", "2020-02-03"])
 PRICES = np.array([1010.5, 1020.25, 990.75, 1001.0])
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("files") / "prices.csv"
-
-    def from_content(content, **options):
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return jv.read(path, **options)
-
-    return from_content
-
-
 @given(
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     separator=st.sampled_from([",", ";", "\t", "|", ", "]),

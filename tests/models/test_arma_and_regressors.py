@@ -86,5 +86,7 @@ def test_a_backtest_with_a_regression_mean_is_its_fits_forecast(y):
 
 
 def test_an_estimate_on_an_edge_prints_as_that_edge():
+    unclustered = np.tile([2.0, -0.5, -2.0, 0.5], 100)
+    assert jv.fit("arch", unclustered).summary().loc["alpha[1]", "estimate"] == 0
     fit = jv.fit("gjr", jv.datasets.sp500().returns.iloc[1500:3000])
     assert fit.summary().loc["alpha[1]", "estimate"] == 0 and "e-" not in repr(fit)

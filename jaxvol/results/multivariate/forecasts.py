@@ -110,11 +110,13 @@ class AbstractJointForecasts(AbstractStates):
         positions
             In place of `weights`, the money in each asset, which is then held. Risk is of the exact profit and loss,
             and the variance of its linear part. The returns must be percent log returns.
-        calendar, paths
+        calendar
             As in `Fit.forecast`.
         tails
             As in `Fit.forecast`. Past days are resampled whole, each asset scaled by its own volatility, so `"fhs"`
             and `"evt"` have the past's correlations.
+        paths
+            As in `Fit.forecast`.
 
         Returns
         -------
@@ -153,10 +155,12 @@ class AbstractJointForecasts(AbstractStates):
 
         Parameters
         ----------
-        weights, positions
+        weights
             One portfolio or several, as in `forecast`. By default the weights are equal.
         risk
             Tail probabilities, or True for 1%, 2.5% and 5%.
+        positions
+            Money in place of weights, as in `forecast`.
         tails, seed
             As in `forecast`. Under `"fhs"` a part of the VaR comes from two days, and so is far noisier than the ES's.
 
