@@ -13,13 +13,21 @@ HELD_DAYS = 21
 
 
 def simulated(assets: int, days: int) -> pd.DataFrame:
-    """Returns of a DCC whose target has a market and ten sectors."""
+    """Returns of a DCC whose target has a market and ten sectors. `jv.simulate` would keep every day's covariance."""
     rng = np.random.default_rng(0)
     in_sector = rng.integers(10, size=(assets, 1)) == np.arange(10)
     loadings = np.c_[rng.uniform(0.3, 0.7, assets), in_sector * rng.uniform(0.2, 0.5, (assets, 1))]
     target = loadings @ loadings.T
     np.fill_diagonal(target, 1)
-    return pd.DataFrame(jv.simulate(jv.DCC(target=target, a=0.01, b=0.95), days, seed=0).returns)
+    q = target
+    variances = np.ones(assets)
+    rows = []
+    for _ in range(days):
+        errors = np.linalg.cholesky(q) @ rng.normal(size=assets) / np.sqrt(np.diag(q))
+        rows.append(np.sqrt(variances) * errors)
+        variances = 0.05 + 0.05 * rows[-1] ** 2 + 0.9 * variances
+        q = 0.04 * target + 0.01 * np.outer(errors, errors) + 0.95 * q
+    return pd.DataFrame(rows)
 
 
 def portfolio_returns(model: jv.DCC, returns: pd.DataFrame) -> np.ndarray:
