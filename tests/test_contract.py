@@ -114,6 +114,7 @@ def test_trailing_gaps_add_nothing_and_float32_agrees(model, short):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*forecast far outside")  # a random walk's variance grows over the gap
 def test_a_saved_result_forecasts_the_risk_that_its_simulator_has(model, short, tmp_path):
     """With nothing seen for long, the next return has the stationary law. GARCH would know its variance instead.
 
@@ -124,7 +125,8 @@ def test_a_saved_result_forecasts_the_risk_that_its_simulator_has(model, short, 
     loaded = jv.load(tmp_path / "result")
     assert repr(loaded.model) == repr(model) and loaded.model.params == model.params
     table = loaded.forecast(200, quantiles=[0.05, 0.9])
-    if isinstance(model, jv.RandomWalkSV | jv.IGARCH | jv.EWMA | jv.FIGARCH | jv.HAR | jv.MEM | jv.GARCHMIDAS):
+    never_forgets = jv.RandomWalkSV | jv.LongMemorySV | jv.IGARCH | jv.EWMA | jv.FIGARCH
+    if isinstance(model, never_forgets | jv.HAR | jv.MEM | jv.GARCHMIDAS):
         keys = jax.random.split(jax.random.key(0), 20_000)
         x = np.full(200, np.nan) if model.reads_slow_series else None
         futures = jax.vmap(lambda key: jv.pure.simulate(model, key, 200, after=data, x=x).returns)(keys)
@@ -138,9 +140,12 @@ def test_a_saved_result_forecasts_the_risk_that_its_simulator_has(model, short, 
 
 
 @pytest.mark.slow
-def test_the_score_of_simulated_data_has_mean_zero(model):
+def test_the_score_of_simulated_data_has_mean_zero(model, monkeypatch):
     """Ties the simulator to the likelihood, and runs both under vmap."""
     count, length = 400, 100 if isinstance(model, AbstractLatent) else 2000
+    if isinstance(model, jv.IGARCH | jv.EWMA):  # their sample's variance says nothing of where they began
+        monkeypatch.setattr(type(model), "burn_in", 0)
+        model = model.with_startup(float(model.predict(model.steady_state())))
 
     def draw(key):
         regressors = getattr(observed_with(model, np.zeros(length)), "regressors", None)
