@@ -9,7 +9,6 @@ import pandas as pd
 import jaxvol as jv
 
 FITTED_DAYS = 1250
-HELD_DAYS = 21
 
 
 def simulated(assets: int, days: int) -> pd.DataFrame:
@@ -31,20 +30,18 @@ def simulated(assets: int, days: int) -> pd.DataFrame:
 
 
 def portfolio_returns(model: jv.DCC, returns: pd.DataFrame) -> np.ndarray:
-    """One fit, and then new weights each month. A missing return earns nothing."""
-    fit = jv.fit(model, returns.iloc[:FITTED_DAYS], method="composite")
-    earned = []
-    for day in range(FITTED_DAYS, len(returns), HELD_DAYS):
-        month = returns.iloc[day : day + HELD_DAYS]
-        earned.append(month.fillna(0).to_numpy() @ np.ravel(fit.minimum_variance()))
-        fit = fit.update(month)
-    return np.concatenate(earned)
+    """One fit, and then each day's weights from its predicted covariance. A missing return earns nothing."""
+    later = returns.iloc[FITTED_DAYS:]
+    fit = jv.fit(model, returns.iloc[:FITTED_DAYS], method="composite").update(later)
+    ones = np.ones(returns.shape[1])
+    weights = np.array([np.linalg.solve(matrix, ones) for matrix in fit.covariance("predicted", last=len(later))])
+    return (later.fillna(0).to_numpy() * weights).sum(axis=1) / weights.sum(axis=1)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", help="daily prices of many stocks; by default 500 are simulated")
-    parser.add_argument("--days", type=int, default=252, help="how many days follow the fit")
+    parser.add_argument("--days", type=int, default=125, help="how many days follow the fit")
     arguments = parser.parse_args()
     days = FITTED_DAYS + arguments.days
     returns = simulated(500, days) if arguments.file is None else jv.read(arguments.file).returns.iloc[-days:]
