@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxvol import priors
 from jaxvol.core.arrays import Scalar, Series, split_missing
-from jaxvol.core.constraints import POSITIVE, Limited
+from jaxvol.core.constraints import LIMITED, POSITIVE, Limited
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
 from jaxvol.core.errors import ModelError, whole_number
 from jaxvol.core.matrices import product
@@ -73,8 +73,8 @@ class SwitchingGARCH(AbstractRecursive):
 
     mean: AbstractMean
     omega: Float[Array, " regime"] = parameter(POSITIVE, vector=True)
-    alpha: Float[Array, " regime"] = parameter(Limited(0.0, 1.0), vector=True)
-    beta: Float[Array, " regime"] = parameter(Limited(0.0, 1.0), vector=True)
+    alpha: Float[Array, " regime"] = parameter(LIMITED, vector=True)
+    beta: Float[Array, " regime"] = parameter(LIMITED, vector=True)
     switch: Float[Array, " move"] = parameter(Limited(0.0, 1.0), vector=True)
     errors: AbstractErrorLaw
     takes_gaps: ClassVar[bool] = True
@@ -177,8 +177,8 @@ class SwitchingGARCH(AbstractRecursive):
         specific = parts.each(
             self,
             omega=priors.LogNormal(0.0, 10.0),
-            alpha=priors.Uniform(0.0, 1.0),
-            beta=priors.Uniform(0.0, 1.0),
+            alpha=priors.Flat(),
+            beta=priors.Flat(),
             switch=priors.Beta(1.0, 10.0),
         )
         return super().default_priors() | specific
