@@ -16,8 +16,10 @@ from jaxvol.core.constraints import FRACTION, POSITIVE, REAL
 from jaxvol.core.distributions.positive import GaussianInLogs
 from jaxvol.core.distributions.scalar import AbstractDistribution
 from jaxvol.core.distributions.standardised import AbstractErrorLaw
+from jaxvol.core.loops import for_accelerator
 from jaxvol.core.observations import Observations
 from jaxvol.core.parameters import parameter
+from jaxvol.core.recurrences import run_forwards
 from jaxvol.core.workarounds.elementary import log, logsumexp
 from jaxvol.models import parts
 from jaxvol.models.means import AbstractMean
@@ -129,7 +131,7 @@ class AbstractRealizedLogVariance(AbstractRealized, AbstractRecursive):
         news = self._shock_news(state, shock.returns)
         measured, seen = log_measure(shock)
         noise = jnp.where(seen, measured - self._log_measure(state.log_variance, news), 0)
-        moved = self._moved(state, news._replace(noise=noise))
+        moved = self._moved(state, News(news.on_variance, jnp.where(seen, news.on_measure, 0), noise))
         centre = state.centre
         log_variance = jnp.clip(moved.log_variance, centre - _REACH, centre + _REACH)
         # Until every lag has a day behind it, the log variance stays where it began.
@@ -215,7 +217,7 @@ class RealizedGARCH(AbstractRealizedLogVariance):
         log x_t = xi + phi h_t + tau[1] z_t + tau[2] (z_t^2 - 1) + noise n_t
 
     The likelihood is that of the returns and `log x`. On the first `p` days `h` is the log of the mean squared shock. A
-    missing `log x` takes its expected value.
+    missing `log x` counts as `xi + phi h`.
 
     Parameters
     ----------
@@ -287,6 +289,22 @@ class RealizedGARCH(AbstractRealizedLogVariance):
     def _additions(self, log_variance: Scalar, news: News) -> list[Scalar]:
         first, *later = (gamma * self._log_measure(log_variance, news) for gamma in self.gamma)
         return [first + self.beta * log_variance, *later]
+
+    def states(self, shocks: Observations) -> LogVarianceState:
+        """With one lag no news depends on the state, so only a linear recurrence is left for the loop."""
+        if self._lags > 1 or self.mean.in_mean:
+            return super().states(shocks)
+        first = self.presample(shocks)
+        measured, seen = log_measure(shocks)
+        times = jnp.arange(len(shocks))
+        loadings = self.beta + jnp.where(seen, 0, self.gamma[0] * self.phi)
+        offsets = self.omega + self.gamma[0] * jnp.where(seen, measured, self.xi)
+        # An explosive recursion would overflow in a long padding, and spoil the gradient. So it stands still there.
+        moves = times < jnp.max(jnp.where(seen | ~jnp.isnan(shocks.returns), times, 0))
+        rows = jnp.where(moves, loadings, 1)[:, None], jnp.where(moves, offsets, 0)[:, None]
+        path = run_forwards(first.log_variance[None], *rows, parallel=for_accelerator())[:-1, 0]
+        path = jnp.clip(path, first.centre - _REACH, first.centre + _REACH)
+        return LogVarianceState(path, (), jnp.full_like(path, first.centre), times.astype(path.dtype))
 
     def starts(self, y: Any) -> list["RealizedGARCH"]:
         none_later = [0.0] * (self._lags - 1)

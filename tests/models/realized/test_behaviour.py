@@ -120,6 +120,19 @@ def test_one_jump_does_not_blow_up_a_model_with_heavy_tails(name):
     assert jv.filter(model, **data).forecast()["variance"].item() < 20 * calm
 
 
+def test_realized_garchs_linear_recurrence_is_its_own_recursion(x64):
+    model = TRUTHS["realized-garch"]
+    data = simulated(model, 100)
+    measure = data["realized"]["realized"].copy()
+    measure[[10, 11, 50]] = np.nan
+    days = jv.models.Observations(
+        np.where(np.arange(100) % 40 == 10, np.nan, data["y"]), measures={"realized": measure}
+    )
+    days = model.observed(jax.tree.map(jax.numpy.asarray, days))
+    stepped = model.run(model.presample(days), days)[1]
+    np.testing.assert_allclose(model.states(days).log_variance, stepped.log_variance, atol=1e-10)
+
+
 def test_a_measure_alone_is_fitted_updated_and_has_no_risk():
     measure = pd.Series(simulated(TRUTHS["mem"], 400)["realized"]["realized"], pd.bdate_range("2020", periods=400))
     fit = jv.fit("har-log", measure[:390])
