@@ -1,5 +1,6 @@
 """Starting the command: turning errors and warnings into plain messages."""
 
+import gc
 import os
 import sys
 import warnings
@@ -7,10 +8,13 @@ import warnings
 from jaxvol.core.errors import ConvergenceWarning, DataError, ModelError
 
 _INTERRUPTED = 130
+# Importing JAX and pandas makes a million lasting objects, which the collector would otherwise search again and again.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def main() -> None:
     """Run the command line. Bad input exits with status 2 and one message."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     from jaxvol.cli.commands import app
 
     with warnings.catch_warnings():
@@ -26,6 +30,8 @@ def main() -> None:
             if ending.code == _INTERRUPTED:
                 _exit_at_once(_INTERRUPTED)
             raise
+        finally:
+            gc.freeze()  # nor need it search them as the process ends
 
 
 def _exit_at_once(status: int) -> None:

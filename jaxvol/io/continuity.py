@@ -24,6 +24,7 @@ def continuity_warnings(whole: Panel, first: int) -> dict[int, str]:
     """What is suspect, by asset, about the rows of `whole` from `first` on, given those before."""
     stamps = dates_of(whole.index)
     found = {}
+    by_calendar: dict[bytes, str | None] = {}
     for asset, series in enumerate(whole.values):
         old = series[:first][np.isfinite(series[:first])]
         new = series[first:][np.isfinite(series[first:])]
@@ -34,8 +35,9 @@ def continuity_warnings(whole: Panel, first: int) -> dict[int, str]:
             causes.append(_counted_twice(old, new))
         else:
             rows = whole.rows(asset)
-            out_of_step = _out_of_step(stamps[rows].tz_localize(None), int(np.sum(rows < first)))
-            causes.append(out_of_step or _late_start(prices_of(whole, asset), stamps, first))
+            if (calendar := rows.tobytes()) not in by_calendar:
+                by_calendar[calendar] = _out_of_step(stamps[rows].tz_localize(None), int(np.sum(rows < first)))
+            causes.append(by_calendar[calendar] or _late_start(prices_of(whole, asset), stamps, first))
         if any(causes):
             found[asset] = " ".join(f"{whole.name(asset)} {cause}" for cause in causes if cause)
     return found

@@ -6,7 +6,7 @@ import pandas as pd
 from jaxvol.io import shapes
 from jaxvol.io.columns import listed
 
-_SAMPLE = 2000
+_SAMPLE = 500
 
 
 def doubts_of_returns(returns: pd.DataFrame) -> list[str]:
@@ -30,6 +30,7 @@ def doubts_of_returns(returns: pd.DataFrame) -> list[str]:
 def doubts_of_prices(prices: pd.DataFrame) -> list[str]:
     """A price stays near the last one, and has no level to return to."""
     head = prices.iloc[:_SAMPLE]
+    head = head.loc[:, _could_be_mistaken(head.to_numpy())]
     gross = [name for name, values in _series(head) if _are_gross_returns(values)]
     rough = [name for name, values in _series(head) if name not in gross and shapes.is_rough(values)]
     doubts = []
@@ -66,6 +67,13 @@ def calendar_notes(values: pd.DataFrame) -> list[str]:
     return [
         f"{listed(list(five))} trade(s) five days a week, and {listed(list(seven))} seven. Each keeps its own calendar."
     ]
+
+
+def _could_be_mistaken(prices: np.ndarray) -> np.ndarray:
+    """Of all the columns at once, those that come near 1, or that have a gap or a change of over a tenth."""
+    is_near_one = (np.abs(prices - 1) < 0.03).any(axis=0)
+    ratios = prices[1:] / prices[:-1]
+    return is_near_one | (~(np.abs(ratios - 1) < 0.1)).any(axis=0)
 
 
 def _series(table: pd.DataFrame) -> zip:
