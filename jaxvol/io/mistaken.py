@@ -42,7 +42,7 @@ def doubts_of_prices(prices: pd.DataFrame) -> list[str]:
     if rough:
         doubts.append(
             f"{listed(rough)} was read as prices, but looks like a variance or a volume: it jumps and falls back. "
-            "To take it as it stands, as for realized=, say kind='values' (--kind values)."
+            "To take it as it stands, say kind='values' (--kind values). Its .returns can then be passed as realized=."
         )
     return doubts
 

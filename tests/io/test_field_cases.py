@@ -58,7 +58,11 @@ def test_a_variance_under_any_name_is_not_taken_silently_for_a_price(tmp_path):
     table.to_csv(tmp_path / "file.csv", index=False)
     with pytest.warns(jv.ConvergenceWarning, match="like a variance.*kind='values'"):
         jv.read(tmp_path / "file.csv")
-    np.testing.assert_allclose(jv.read(tmp_path / "file.csv", kind="values").returns["ALDR"], table["ALDR"])
+    measure = jv.read(tmp_path / "file.csv", kind="values").returns
+    np.testing.assert_allclose(measure["ALDR"], table["ALDR"])
+    returns = measure**0.5 * np.random.default_rng(0).normal(size=measure.shape)
+    found, expected = (jv.filter("mem", returns, realized=one).loglik for one in (measure, table["ALDR"].to_numpy()))
+    assert found == pytest.approx(expected)
 
 
 def test_negative_prices_have_two_remedies():
