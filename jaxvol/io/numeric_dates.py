@@ -115,7 +115,7 @@ def _likeliest(distinct: np.ndarray, middle: float, is_whole: bool) -> list[str]
         forms = [form for form, width in _WIDTHS.items() if 10 ** (width - 4) <= middle < 10**width] + forms
     if middle < _DAY_RANGES["excel"][0]:
         forms = [form for form in forms if form in _DAY_ZERO]
-    latest = np.datetime64(datetime.date.today()) + 366
+    latest = np.datetime64(datetime.date.today()) + np.timedelta64(366, "D")
     merits, spans = {}, {}
     for form in forms:
         dates = in_form(distinct, form)

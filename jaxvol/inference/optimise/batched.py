@@ -27,6 +27,7 @@ from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.optimise import search
 from jaxvol.inference.optimise.curvature import AbstractCurvature
 from jaxvol.inference.optimise.objective import (
+    SAME_HEIGHT,
     aimed_gradient,
     curvature_for,
     has_converged,
@@ -231,6 +232,9 @@ class _Lanes:
         """Each problem's best end. Later searches stop if they come to it."""
         has_value = self.searched & np.isfinite(self.ends.value)
         merits = np.where(has_value, merit(self.ends.value, self.ends.converged, self.ends.is_sharp), -np.inf)
+        # Float32 cannot tell a maximum just inside a boundary from that boundary by its height. The gradient vanishes
+        # on any boundary, so the end of the search from inside is the one to believe.
+        merits[:, -1] += SAME_HEIGHT * self.ends.is_sharp[:, -1]
         choice = np.where(has_value.any(axis=1), merits.argmax(axis=1), self.searched.argmax(axis=1))
         best = take(self.ends, (np.arange(len(merits)), choice))
         self._known_ends[:] = np.where(best.converged[:, None], best.position, np.nan)

@@ -17,7 +17,7 @@ from jaxvol.inference.space import Position, Space
 from jaxvol.inference.target import Target
 
 # Between two ends at the same height to within this, the one that converged better is kept.
-_SAME_HEIGHT = 1e-3
+SAME_HEIGHT = 1e-3
 
 
 def curvature_for(likelihood: AbstractFilter, space: Space) -> AbstractCurvature:
@@ -84,7 +84,7 @@ def inherited(space: Space) -> np.ndarray:
 
 def merit(value: Any, converged: Any, sharp: Any = False) -> Any:
     """The end of a search with the highest merit is kept. NumPy arrays serve too."""
-    return value + _SAME_HEIGHT * converged + _SAME_HEIGHT * sharp
+    return value + SAME_HEIGHT * converged + SAME_HEIGHT * sharp
 
 
 def is_promising(start_value: Any, best_value: Any, converged: Any, margin: Any) -> Any:
