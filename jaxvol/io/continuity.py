@@ -163,7 +163,8 @@ def _skips_days(stamps: pd.DatetimeIndex, first: int) -> np.ndarray:
     trades = counts > counts.max() / 4
     if first < _RECENT:
         trades[:5] = True
-    skipped = np.busday_count(np.minimum(days[:-1] + np.timedelta64(1, "D"), days[1:]), days[1:], weekmask=trades.tolist())
+    following = np.minimum(days[:-1] + np.timedelta64(1, "D"), days[1:])
+    skipped = np.busday_count(following, days[1:], weekmask=trades.tolist())
     # Many markets close for two days together, and for three around the new year or Easter. Some never close.
     holidays = np.where(np.isin(stamps[:-1].month, (12, 3, 4)), 3, 2)
     if trades.all():
