@@ -13,7 +13,7 @@ from jaxvol.core.arrays import dot
 from jaxvol.core.constraints import Interval
 from jaxvol.core.distributions.standardised import DEGREES, AbstractErrorLaw, StudentT
 from jaxvol.core.parameters import as_parameter, parameter
-from jaxvol.core.workarounds.elementary import divide, gammaln, log, log1p, raised
+from jaxvol.core.workarounds.elementary import divide, gammaln, log, log1p, logaddexp, raised
 
 # A double-exponential rule on the half line, in logarithms, reaches far enough for a tail as slow as x^-1.05.
 _STEPS = np.arange(-3.5, 6.5, 1 / 16)
@@ -126,7 +126,7 @@ def _moment_above(student: StudentT, skew: Array, cut: Array, power: ArrayLike) 
     log_t = log_x + log1p(right_start / (1 + skew) * inverse_x)
     log_excess = log_x + log(1 + skew + left_width * inverse_x)
     log_peak = student.log_prob(jnp.zeros_like(cut))
-    log_below_peak = -(student.nu + 1) / 2 * jax.nn.softplus(2 * log_t - log(student.nu - 2))
+    log_below_peak = -(student.nu + 1) / 2 * logaddexp(jnp.zeros_like(log_t), 2 * log_t - log(student.nu - 2))
     log_terms = jnp.asarray(_LOG_WEIGHTS, cut.dtype) + log_below_peak + power * log_excess
     right = (1 + skew) * jnp.exp(log_peak + jnp.minimum(log_terms, 10)).sum()
 
