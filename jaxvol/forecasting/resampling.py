@@ -83,13 +83,13 @@ def with_residuals_tails(drawn: np.ndarray, following: list[NextReturn], means: 
     for row, (residuals, centre, size) in enumerate(following):
         if residuals is None:
             continue
-        own = np.sort(drawn[row, 0, 0]) - means[row, 0]
-        wanted = centre - means[row, 0] + size * residuals.quantile((np.arange(len(own)) + 0.5) / len(own))
+        first_day = np.sort(drawn[row, 0, 0]) - means[row, 0]
+        wanted = centre - means[row, 0] + size * residuals.quantile((np.arange(len(first_day)) + 0.5) / len(first_day))
         for side, returns in enumerate([drawn[row, :, 0], np.diff(drawn[row, :, 1], axis=0, prepend=0)]):
             shocks = returns - means[row, :, None]
             # By the spread of the middle of each day's returns, which heavy tails do not disturb.
-            growth = np.median(np.abs(shocks), axis=1, keepdims=True) / np.median(np.abs(own))
-            moved[row, :, side] = means[row, :, None] + growth * np.interp(shocks / growth, own, wanted)
+            growth = np.median(np.abs(shocks), axis=1, keepdims=True) / np.median(np.abs(first_day))
+            moved[row, :, side] = means[row, :, None] + growth * np.interp(shocks / growth, first_day, wanted)
     moved[:, :, 1] = np.cumsum(moved[:, :, 1], axis=1)
     return moved
 

@@ -116,9 +116,9 @@ def split_realized(realized: Any, x: Any, *, takes_all: bool) -> tuple[Any, Any]
     if isinstance(x, Mapping) and REALIZED in x:
         if realized is not None:
             raise ModelError("The realized measure was given twice: as realized= and in x=.")
-        own = (REALIZED, *FURTHER)
-        rest = {name: values for name, values in x.items() if name not in own}
-        return {name: values for name, values in x.items() if name in own}, rest or None
+        measures = (REALIZED, *FURTHER)
+        rest = {name: values for name, values in x.items() if name not in measures}
+        return {name: values for name, values in x.items() if name in measures}, rest or None
     if realized is None and takes_all and not isinstance(x, Mapping):
         return x, None
     return realized, x

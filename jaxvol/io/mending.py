@@ -80,7 +80,8 @@ def _with_late_returns(held: Panel, data: MarketData) -> Panel:
 def _without(held: Panel, data: MarketData, assets: list[int]) -> MarketData:
     """The data, in which these assets have only what is held of them already."""
     names = held.assets[assets]
-    dates, known = dates_of(data.returns.index), dates_of(held.index)
+    dates = dates_of(data.returns.index)
+    known = dates_of(held.index)
     past = pd.DataFrame(held.values[assets].T, known, names).reindex(dates).set_axis(data.returns.index)
     returns = pd.concat([data.returns.drop(columns=names, errors="ignore"), past], axis=1)
     prices = data.prices

@@ -35,7 +35,6 @@ def adjusted(prices: pd.DataFrame, rows: AssetRows, chosen: list[Column], notes:
     factors = {column.place: column for column in rows.columns if column.role in ("factor", "stepped")}
     if any(column.role not in ("close", "") for column in chosen):
         return prices
-    applied = False
     for factor in factors.values():
         if any(column.ticker for column in chosen) and not rows.is_long:
             break
@@ -44,8 +43,7 @@ def adjusted(prices: pd.DataFrame, rows: AssetRows, chosen: list[Column], notes:
         if power := _power(prices, levels, factor_power(factor.field)):
             prices = prices * (levels / levels.iloc[-1]) ** power
             notes.append(f"The prices were adjusted: {'multiplied' if power > 0 else 'divided'} by {factor.field!r}.")
-            applied = True
-    if not factors and not applied and is_unadjusted(chosen[0].field):
+    if not factors and is_unadjusted(chosen[0].field):
         notes.append(f"{chosen[0].field!r} is not adjusted for splits or dividends. Export the returns or factors too.")
     return prices
 

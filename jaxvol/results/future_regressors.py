@@ -34,7 +34,8 @@ class FutureRegressors(NamedTuple):
             x = np.reshape(x, (1, -1) if model.regressor_count > 1 else (-1, 1))
         given = as_regressors(x)
         values = given.values.T
-        dates, past = dates_of(given.index), dates_of(index)
+        dates = dates_of(given.index)
+        past = dates_of(index)
         if dates is not None and past is not None:
             values = values[dates.tz_localize(None) > past[-1].tz_localize(None)][:horizon]
         if values.shape != (horizon, model.regressor_count):

@@ -186,7 +186,8 @@ def loglik(
     model = check_model(model)
     _, likelihood = _choose("loglik", methods.LOGLIK, model, method, particles, seed)
     if isinstance(y, Observations) and x is None:
-        y, x = y.returns, y.measures | ({} if y.regressors is None else {REGRESSORS: y.regressors})
+        x = y.measures if y.regressors is None else y.measures | {REGRESSORS: y.regressors}
+        y = y.returns
     # Inside `jit` even an operation on constants is traced.
     if is_traced((model, y, x, realized, likelihood, jnp.zeros(()))):
         return _traced_loglik(model, likelihood, *with_realized(model, y, x, realized), dtype)

@@ -108,7 +108,8 @@ def model_contributions(forecast: CovarianceForecast, levels: np.ndarray) -> np.
     for _ in range(_BISECTIONS):
         quantile = (low + high) / 2
         is_low = below(quantile).mean(axis=0) < levels
-        low, high = np.where(is_low, quantile, low), np.where(is_low, high, quantile)
+        low = np.where(is_low, quantile, low)
+        high = np.where(is_low, high, quantile)
     point = (quantile - centre) / scale
     if nu is None:
         density = np.exp(-(point**2) / 2) / np.sqrt(2 * np.pi)

@@ -80,7 +80,8 @@ def dated_weights(given: pd.DataFrame, panel: Panel, rows: np.ndarray, option: s
     """For each of the panel's `rows`, the latest holdings that are dated no later, `(row, asset)`."""
     table = as_frame(given)
     check_order(table.index)
-    dates, wanted = dates_of(table.index), dates_of(panel.index)
+    dates = dates_of(table.index)
+    wanted = dates_of(panel.index)
     if wanted is None or dates is None:
         raise DataError(f"{option} with dates need returns with dates.")
     latest = dates.tz_localize(None).searchsorted(wanted[rows].tz_localize(None), side="right") - 1
