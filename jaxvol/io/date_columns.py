@@ -118,20 +118,28 @@ class DateColumns:
         return numeric_dates.follows_a_calendar(found.dates) or (abs(head).max() > 1e8 and not np.any(head % 60))
 
     def _looks_like_dates(self, column: Column) -> bool:
+        """Whether a column that could not be read as dates was probably meant as some."""
         cells = [str(cell).strip() for cell in self._cells.text(column, slice(50)) if cell]
         head = self._head_numbers(column)
         if 2 * len(head) > len(cells):
-            is_large = bool(np.median(np.abs(head)) > (3000 if column.role == "date" else 10_000))
-            is_daily = (
-                self._counts_on(column) and not np.any(head % 1) and np.median(np.diff(pd.unique(head))) in (-1, 1)
-            )
-            is_named = column.role == "date" and (self._counts_on(column) or key(column.field) == "date")
-            return is_large and bool(is_named or is_daily)
+            return self._looks_like_day_numbers(column, head)
         if column.role == "date":
             likely = [len(re.findall(r"\d", cell)) > 3 and not dates.is_clock(cell) for cell in cells]
         else:
             likely = [bool(_LIKE_A_DATE.fullmatch(cell)) and not numbers.is_number(cell) for cell in cells]
         return 2 * sum(likely) > len(cells)
+
+    def _looks_like_day_numbers(self, column: Column, head: np.ndarray) -> bool:
+        """Whether numbers are too large to be years or rows' numbers, and are named as dates or count one by one."""
+        is_named = column.role == "date"
+        if np.median(np.abs(head)) <= (3000 if is_named else 10_000):
+            return False
+        if not self._counts_on(column):
+            return is_named and key(column.field) == "date"
+        if is_named:
+            return True
+        is_whole = not np.any(head % 1)
+        return is_whole and np.median(np.diff(pd.unique(head))) in (-1, 1)
 
     def row_labels(self, columns: list[Column]) -> list[Column]:
         """In a table without dates, the columns that only count its rows, as years with fractions do."""

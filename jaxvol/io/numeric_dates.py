@@ -50,7 +50,10 @@ def from_numbers(numbers: np.ndarray, named: bool) -> NumericDates | None:
             thousands = np.floor(np.log10(np.where(numbers > 0, numbers, _FIRST_SECOND) / _FIRST_SECOND) / 3).clip(0, 3)
             micros = numbers * 1000.0 ** (2 - np.where(np.ptp(thousands) > 0, thousands, power))
             return NumericDates(from_micros(micros), _note(unit), [unit])
-    forms = _likeliest(pd.unique(seen)[:_SAMPLE], middle, is_whole) if named else []
+    if not named:
+        return None
+    distinct = pd.unique(seen)[:_SAMPLE]
+    forms = _likeliest(distinct, _possible_forms(distinct, middle, is_whole))
     return NumericDates(in_form(numbers, forms[0]), _note(forms[0]), forms) if forms else None
 
 
@@ -106,29 +109,48 @@ def _unit_around_1970(seen: np.ndarray) -> str | None:
     return None
 
 
-def _likeliest(distinct: np.ndarray, middle: float, is_whole: bool) -> list[str]:
-    """The forms that make the most numbers dates: in the past, in order, on a calendar, and close together."""
-    forms = [form for form, (least, most) in _DAY_RANGES.items() if least <= middle < most]
-    if middle < _DAY_RANGES["excel"][0] and not (is_whole and _skips_weekends(in_form(distinct, "stata"))):
-        forms = []  # they may as well be years, or the rows' own numbers
-    if is_whole:
-        forms = [form for form, width in _WIDTHS.items() if 10 ** (width - 4) <= middle < 10**width] + forms
+def _possible_forms(distinct: np.ndarray, middle: float, is_whole: bool) -> list[str]:
+    """The forms whose dates are numbers of about the size `middle`."""
+    day_counts = [form for form, (least, most) in _DAY_RANGES.items() if least <= middle < most]
     if middle < _DAY_RANGES["excel"][0]:
-        forms = [form for form in forms if form in _DAY_ZERO]
-    latest = np.datetime64(datetime.date.today()) + np.timedelta64(366, "D")
-    merits, spans = {}, {}
+        # Such small numbers may as well be years, or the rows' own numbers.
+        return day_counts if is_whole and _skips_weekends(in_form(distinct, "stata")) else []
+    patterns = [form for form, width in _WIDTHS.items() if 10 ** (width - 4) <= middle < 10**width]
+    return patterns + day_counts if is_whole else day_counts
+
+
+class _Merit(NamedTuple):
+    """How well a form reads some numbers. More is better, and each field only breaks the ties of those before it."""
+
+    readable: int
+    is_past: bool
+    orderliness: int
+    follows_a_calendar: bool
+
+    @staticmethod
+    def of(dates: np.ndarray) -> "_Merit":
+        latest = np.datetime64(datetime.date.today()) + np.timedelta64(366, "D")
+        steps = np.diff(dates).astype("int64")
+        turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
+        return _Merit(len(dates), bool(dates.max() < latest), -int(turns), follows_a_calendar(dates))
+
+
+def _likeliest(distinct: np.ndarray, forms: list[str]) -> list[str]:
+    """Of these forms, those that read the numbers best, and do not scatter them over far more time than another."""
+    readings = {}
     for form in forms:
         dates = in_form(distinct, form)
         dates = dates[dates > np.datetime64("1800")]
         if 2 * len(dates) > len(distinct) and dates.max() < np.datetime64("2200"):
-            steps = np.diff(dates).astype("int64")
-            turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
-            merits[form] = (len(dates), bool(dates.max() < latest), -turns, follows_a_calendar(dates))
-            spans[form] = np.ptp(dates)
-    best = [form for form in merits if merits[form] == max(merits.values())]
-    if _MONTHLY in best:
+            readings[form] = dates
+    if not readings:
+        return []
+    merits = {form: _Merit.of(dates) for form, dates in readings.items()}
+    highest = max(merits.values())
+    spans = {form: np.ptp(dates) for form, dates in readings.items() if merits[form] == highest}
+    if _MONTHLY in spans:
         return [_MONTHLY]
-    best = [form for form in best if spans[form] <= 10 * min(spans[other] for other in best)]
+    best = [form for form, span in spans.items() if span <= 10 * min(spans.values())]
     return ["excel"] if "excel" in best and "stata" not in best else best
 
 

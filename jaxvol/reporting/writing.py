@@ -22,7 +22,7 @@ from jaxvol.reporting.answer import answer, overview_row
 from jaxvol.reporting.markup import Markup, bullets, join, table, tag
 from jaxvol.reporting.sections import sections
 from jaxvol.reporting.together import together
-from jaxvol.results.proxies import resolve_proxy
+from jaxvol.results.backtest.proxies import resolve_proxy
 from jaxvol.verbs.checks import by_name, check_model, check_seed
 from jaxvol.verbs.combining import combination_of
 from jaxvol.verbs.inputs import Inputs, read_inputs

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from jaxvol.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from jaxvol.results.backtest import Backtest
+    from jaxvol.results.backtest.result import Backtest
     from jaxvol.results.combined import Combined
     from jaxvol.results.comparison import Comparison
     from jaxvol.results.filtered import Filtered

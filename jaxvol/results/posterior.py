@@ -15,7 +15,7 @@ from jaxvol.inference.mcmc.storage import PathStore
 from jaxvol.inference.posterior import Run
 from jaxvol.inference.space import Space
 from jaxvol.results.abilities import AbstractBayesian, AbstractEstimate
-from jaxvol.results.base import thin
+from jaxvol.results.assets import thin
 
 # With fewer paths than this, bands come from the grid filter at the parameter draws.
 _FEWEST_PATHS = 100

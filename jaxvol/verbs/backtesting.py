@@ -33,7 +33,7 @@ from jaxvol.io.panel import as_panel
 from jaxvol.io.realized import check_has_returns
 from jaxvol.models.protocols import AbstractLatent, AbstractModel, grid_scales, has_grid
 from jaxvol.results import Backtest
-from jaxvol.results.proxies import resolve_proxy
+from jaxvol.results.backtest.proxies import resolve_proxy
 from jaxvol.results.sample import beside
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import by_name, check_maximisable, check_seed, for_each_model, methods_by_model

@@ -13,7 +13,7 @@ from jaxvol.io.realized import as_market, own_column, own_range, realized_for
 from jaxvol.models.combination import LEARNT, RECOMMENDED, Combination, checked_weights
 from jaxvol.models.protocols import AbstractModel
 from jaxvol.models.registry import COMBINED, named
-from jaxvol.results.backtest import Backtest
+from jaxvol.results.backtest.result import Backtest
 from jaxvol.results.combined import Combined
 from jaxvol.verbs.checks import check_model, check_models, for_each_model
 from jaxvol.verbs.exogenous import shares_of

@@ -35,7 +35,7 @@ from jaxvol.models.protocols import AbstractLatent, AbstractModel, AbstractScala
 from jaxvol.models.recursive import AbstractRecursive
 from jaxvol.models.sv.vector_state import AbstractVectorState
 from jaxvol.results import Posterior
-from jaxvol.results.base import FORECAST_DRAWS
+from jaxvol.results.forecasts import FORECAST_DRAWS
 from jaxvol.verbs import methods
 from jaxvol.verbs.checks import check_model, check_seed, prepare, report
 from jaxvol.verbs.combining import combination_of, combine_results

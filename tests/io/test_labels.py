@@ -13,7 +13,7 @@ from jaxvol.io.labels import dates_of
 from jaxvol.io.measures import measure_for
 from jaxvol.io.panel import as_panel
 from jaxvol.io.regressors import regressors_for
-from jaxvol.results.proxies import resolve_proxy
+from jaxvol.results.backtest.proxies import resolve_proxy
 
 DATES = pd.bdate_range("2020-01-01", periods=100)
 RETURNS = np.random.default_rng(0).normal(size=100)

@@ -39,10 +39,10 @@ from jaxvol.models.multivariate.cholesky import CholeskyState
 from jaxvol.models.multivariate.factor_state import FactorState
 from jaxvol.priors.joint import Relative
 from jaxvol.priors.scalar import FromFunction, OnSquare
+from jaxvol.results.backtest.proxies import Proxy
 from jaxvol.results.fit import Sharing
 from jaxvol.results.formats import converters
 from jaxvol.results.multivariate.data import JointSample
-from jaxvol.results.proxies import Proxy
 from jaxvol.results.sample import Sample
 
 _RESULTS = (

@@ -12,8 +12,8 @@ from jaxvol.core.errors import ModelError, one_of
 from jaxvol.forecasting.backtest.covariance import JointAnswers
 from jaxvol.forecasting.multivariate.forecasts import least_variance
 from jaxvol.io.panel import Panel
-from jaxvol.results.backtest import Backtest
-from jaxvol.results.judging import ranking
+from jaxvol.results.backtest.judging import ranking
+from jaxvol.results.backtest.result import Backtest
 from jaxvol.results.showing import AbstractShown
 
 LOSSES = ("qlike", "log_score", "min_variance")

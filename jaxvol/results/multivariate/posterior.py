@@ -16,7 +16,7 @@ from jaxvol.inference.diagnostics.convergence import Diagnostics
 from jaxvol.inference.mcmc.protocol import ChainSizes
 from jaxvol.inference.multivariate.chains import History, JointChains
 from jaxvol.inference.multivariate.space import BlockSpace
-from jaxvol.results.base import thin
+from jaxvol.results.assets import thin
 from jaxvol.results.multivariate.base import AbstractJointResult
 from jaxvol.results.multivariate.fit import listed_values
 from jaxvol.results.posterior import arviz_data, draws_table

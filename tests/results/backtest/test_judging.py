@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 import jaxvol as jv
 from jaxvol.forecasting.levels import Levels
-from jaxvol.results import judging
+from jaxvol.results.backtest import judging
 
 MODELS = {
     "single": ["ewma", "ewma-t"],
