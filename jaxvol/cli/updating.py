@@ -62,7 +62,7 @@ def _kind_of(result: Any) -> str | None:
     panel = getattr(getattr(result, "_sample", None), "panel", None)
     if panel is None or panel.market is None or not panel.has_returns:
         return None
-    return "returns" if panel.market.prices is None else "prices"
+    return panel.market.kind or ("returns" if panel.market.prices is None else "prices")
 
 
 def _readable_assets(source: Source, assets: list[Any]) -> "jv.MarketData":

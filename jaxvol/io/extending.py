@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxvol.core.errors import DataError
 from jaxvol.io.labels import check_order, dates_of, is_numbered, is_spelled, on_one_scale
-from jaxvol.io.market import MarketData, log_returns, place
+from jaxvol.io.market import MarketData, level_changes, log_returns, place, quotes_of, with_quotes
 from jaxvol.io.panel import Panel, as_panel, looks_like_prices
 from jaxvol.io.revisions import changes
 
@@ -23,10 +23,13 @@ def with_last_prices(held: Panel, y: Any) -> Any:
 
     An asset with no price on their first row gets its last one in the same way.
     """
-    earlier = None if held.market is None else held.market.prices
-    if not isinstance(y, MarketData) or y.prices is None or earlier is None:
+    if not isinstance(y, MarketData) or held.market is None:
         return y
-    later = y.prices
+    _check_same_units(held.market, y)
+    earlier = quotes_of(held.market)
+    later = quotes_of(y)
+    if earlier is None or later is None:
+        return y
     if len(held.assets) == later.shape[1] == 1 and held.assets[0] in earlier:
         earlier = earlier[[held.assets[0]]].set_axis(later.columns, axis=1)
     indexes = earlier.index, later.index
@@ -39,12 +42,23 @@ def with_last_prices(held: Panel, y: Any) -> Any:
     if later.index[0] <= earlier.index[-1] and len(later) > 1 and later.iloc[0].notna().all():
         return y
     before = earlier[earlier.index < later.index[0]].ffill().iloc[-1:]
-    if len(later) > 1 and later.index[0] <= earlier.index[-1]:
+    overlaps = len(later) > 1 and later.index[0] <= earlier.index[-1]
+    if overlaps:
         before = before * np.where(later.iloc[0].isna(), 1, np.nan)  # the others may have been readjusted since
-        prices = pd.concat([before, later])
-        return dataclasses.replace(y, returns=log_returns(prices).iloc[1:], prices=prices)
-    prices = pd.concat([before, later])
-    return dataclasses.replace(y, returns=log_returns(prices), prices=prices)
+    quotes = pd.concat([before, later])
+    returns = level_changes(quotes) if y.kind == "changes" else log_returns(quotes)
+    return dataclasses.replace(with_quotes(y, quotes), returns=returns.iloc[1:] if overlaps else returns)
+
+
+def _check_same_units(held: MarketData, new: MarketData) -> None:
+    """Changes of a level cannot carry on percent log returns, nor the other way round."""
+    for one, other in ((held, new), (new, held)):
+        if one.kind == "changes" and (other.prices is not None or other.kind == "gross"):
+            kind = held.kind or "prices"
+            raise DataError(
+                f"The history was read as {kind}, and the new data as {new.kind or 'prices'}, so their units differ. "
+                f"Read them with kind={kind!r} (--kind {kind})."
+            )
 
 
 def new_rows(held: Panel, y: Any) -> tuple[Panel, int]:
@@ -62,7 +76,7 @@ def new_rows(held: Panel, y: Any) -> tuple[Panel, int]:
         y = np.reshape(y, (1, assets))
     given = _same_columns(held, as_panel(y))
     for asset, series in enumerate(given.values):
-        made_from_prices = given.market is not None and given.market.prices is not None
+        made_from_prices = quotes_of(given.market) is not None
         if (
             given.has_returns
             and not made_from_prices

@@ -35,6 +35,10 @@ class MarketData:
         Each day's realized variance, in the returns' squared units. A file that has nothing else gets NaN as returns.
     measures
         The measures that go with it, by name: the quarticity `"rq"`, and the semivariances `"rv_down"` and `"rv_up"`.
+    kind
+        What a file's values were read as, in the words of `jv.read`.
+    levels
+        Where that is `"changes"`, the prices or yields whose differences stand in place of returns.
 
     Examples
     --------
@@ -53,11 +57,32 @@ class MarketData:
     close: pd.DataFrame | None = None
     realized: pd.DataFrame | None = None
     measures: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
+    kind: str | None = None
+    levels: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         index = self.returns.index
         span = f", {label(index[0])} to {label(index[-1])}" if len(index) else ""
         return f"MarketData({len(index):,} returns of {self.returns.shape[1]} asset(s){span})"
+
+
+def quotes_of(data: MarketData | None) -> pd.DataFrame | None:
+    """The prices or other levels from which the returns were made, if they are known."""
+    if data is None:
+        return None
+    return data.levels if data.kind == "changes" else data.prices
+
+
+def with_quotes(data: MarketData, quotes: pd.DataFrame | None) -> MarketData:
+    """The same returns, with another table as their `quotes_of`."""
+    if data.kind == "changes":
+        return dataclasses.replace(data, levels=quotes)
+    return dataclasses.replace(data, prices=quotes)
+
+
+def level_changes(levels: pd.DataFrame) -> pd.DataFrame:
+    """The differences. One that follows a gap spans the gap."""
+    return (levels - levels.ffill().shift()).iloc[1:]
 
 
 def log_returns(prices: pd.DataFrame) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxvol.core.errors import DataError
 from jaxvol.io.extending import NothingNew, new_rows, with_last_prices
 from jaxvol.io.labels import by_date, dates_of
-from jaxvol.io.market import MarketData
+from jaxvol.io.market import MarketData, quotes_of, with_quotes
 from jaxvol.io.panel import Panel, as_frame
 
 
@@ -71,9 +71,11 @@ def _with_late_returns(held: Panel, data: MarketData) -> Panel:
         return held
     closed = None if held.closed is None else held.closed & ~is_late
     market = held.market
-    if market is not None and market.prices is not None and data.prices is not None:
-        known = data.prices.loc[: market.prices.index[-1]].reindex(columns=market.prices.columns)
-        market = dataclasses.replace(market, prices=known.combine_first(market.prices))
+    earlier = quotes_of(market)
+    later = quotes_of(data)
+    if market is not None and earlier is not None and later is not None:
+        known = later.loc[: earlier.index[-1]].reindex(columns=earlier.columns)
+        market = with_quotes(market, known.combine_first(earlier))
     return dataclasses.replace(held, values=np.where(is_late, values, held.values), closed=closed, market=market)
 
 
@@ -84,9 +86,9 @@ def _without(held: Panel, data: MarketData, assets: list[int]) -> MarketData:
     known = dates_of(held.index)
     past = pd.DataFrame(held.values[assets].T, known, names).reindex(dates).set_axis(data.returns.index)
     returns = pd.concat([data.returns.drop(columns=names, errors="ignore"), past], axis=1)
-    prices = data.prices
-    if prices is not None:
-        prices = prices.drop(columns=names, errors="ignore")
-        if held.market is not None and held.market.prices is not None:
-            prices = pd.concat([prices, held.market.prices.reindex(columns=names)], axis=1, sort=True)
-    return dataclasses.replace(data, returns=returns, prices=prices)
+    quotes = quotes_of(data)
+    if quotes is not None:
+        quotes = quotes.drop(columns=names, errors="ignore")
+        if (earlier := quotes_of(held.market)) is not None:
+            quotes = pd.concat([quotes, earlier.reindex(columns=names)], axis=1, sort=True)
+    return dataclasses.replace(with_quotes(data, quotes), returns=returns)

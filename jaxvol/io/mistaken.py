@@ -31,7 +31,7 @@ def doubts_of_prices(prices: pd.DataFrame) -> list[str]:
     """A price stays near the last one, and has no level to return to."""
     head = prices.iloc[:_SAMPLE]
     head = head.loc[:, _could_be_mistaken(head.to_numpy())]
-    gross = [name for name, values in _series(head) if _are_gross_returns(values)]
+    gross = [name for name, values in _series(head) if shapes.are_gross_returns(values)]
     rough = [name for name, values in _series(head) if name not in gross and shapes.is_rough(values)]
     doubts = []
     if gross:
@@ -84,10 +84,3 @@ def _are_high_and_level(values: np.ndarray) -> bool:
     """Far from zero beside their changes, which one wild value can hide from the autocorrelation."""
     values = shapes.seen(values)
     return len(values) >= shapes.FEWEST and 0 < 5 * shapes.typical(np.diff(values)) < abs(np.median(values))
-
-
-def _are_gross_returns(values: np.ndarray) -> bool:
-    values = shapes.seen(values)
-    if len(values) < shapes.FEWEST or abs(np.median(values) - 1) > 0.03 or shapes.typical(values - 1) < 0.001:
-        return False
-    return shapes.autocorrelation(values) < 0.4 and values.min() < 1 < values.max()

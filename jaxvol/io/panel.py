@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxvol.core.errors import DataError
 from jaxvol.io.labels import check_order, holds_dates, names_dates
-from jaxvol.io.market import MarketData, place
+from jaxvol.io.market import MarketData, place, quotes_of
 
 _LARGEST = 1e30
 _MOST_ROWS = 2**28
@@ -91,7 +91,7 @@ def as_panel(y: Any) -> Panel:
     if isinstance(y, Panel):
         return y
     frame = as_frame(y.returns if isinstance(y, MarketData) else y)
-    if frame.size == 0 and isinstance(y, MarketData) and y.prices is not None and len(y.prices) == 1:
+    if frame.size == 0 and isinstance(y, MarketData) and (quotes := quotes_of(y)) is not None and len(quotes) == 1:
         raise DataError("A return needs two prices, and the file has one. That is enough only for an update.")
     if frame.size == 0:
         raise DataError("The data are empty.")

@@ -14,7 +14,7 @@ from jaxvol.io.aligning import AssetRows
 from jaxvol.io.anomalies import anomalies
 from jaxvol.io.columns import FIELDS, Column, choose, listed
 from jaxvol.io.date_columns import DateOptions
-from jaxvol.io.market import MarketData, log_returns
+from jaxvol.io.market import MarketData, level_changes, log_returns
 from jaxvol.io.measure_names import measure_role
 from jaxvol.io.numeric_dates import COUNTS
 from jaxvol.io.prices import adjusted, without_voids
@@ -122,8 +122,9 @@ def read(
     if kind == "prices":
         data = _from_prices(values, rows, chosen, nonpositive, notes)
     else:
-        data = MarketData(_as_returns(values, kind, chosen, notes), notes=notes)
-    return dataclasses.replace(data, **measures.read(rows, chosen, data.returns, notes))
+        levels = values if kind == "changes" else None
+        data = MarketData(_as_returns(values, kind, chosen, notes), notes=notes, levels=levels)
+    return dataclasses.replace(data, kind=kind, **measures.read(rows, chosen, data.returns, notes))
 
 
 def _check_date_format(form: str | None) -> None:
@@ -167,7 +168,7 @@ def _as_returns(values: pd.DataFrame, kind: str, chosen: list[Column], notes: li
         return values
     if kind == "changes":
         notes.append(f"Read {what} as levels. In place of returns are their changes, in their own units.")
-        values = (values - values.ffill().shift()).iloc[1:]
+        values = level_changes(values)
     elif kind == "gross":
         if (values <= 0).any(axis=None):
             raise DataError(f"Gross returns are above zero, and those of {what} are not. Leave out kind= (--kind).")

@@ -122,6 +122,8 @@ class _Recognition:
 
     def _are_of_one_asset(self, prices: dict[int, np.ndarray]) -> bool:
         first, *others = prices.values()
+        if shapes.are_gross_returns(first):  # those of any two assets stay as close
+            return False
         return 1 <= len(others) <= 3 and all(shapes.are_one_days_prices(first, other) for other in others)
 
     def _name_bars(self, bars: shapes.Bars, prices: dict[int, np.ndarray]) -> None:

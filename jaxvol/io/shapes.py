@@ -77,6 +77,14 @@ def is_price(values: np.ndarray) -> bool:
     return is_positive(values) and not (is_rough(values) or is_volume(values) or is_stepped(values))
 
 
+def are_gross_returns(values: np.ndarray) -> bool:
+    """Whether a series is scattered around 1, afresh each day."""
+    values = seen(values)
+    if len(values) < FEWEST or abs(np.median(values) - 1) > 0.03 or typical(values - 1) < 0.001:
+        return False
+    return autocorrelation(values) < 0.4 and values.min() < 1 < values.max()
+
+
 def are_one_days_prices(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether two prices differ by about a day's move, and afresh each day. Two assets' prices drift apart."""
     gap = seen(logs(first) - logs(second))

@@ -120,6 +120,30 @@ def test_a_scheduled_refit_is_a_fit_of_the_window(prices, verb, model, tmp_path)
     assert jv.update(result, returns, refit=True, window=500) is result
 
 
+@pytest.mark.parametrize("kind", ["changes", "gross"])
+def test_a_nights_row_is_read_as_the_same_kind_as_the_history(prices, kind, tmp_path):
+    saved, file = tmp_path / "desk.npz", tmp_path / "prices.csv"
+    table = prices - prices.mean() if kind == "changes" else (prices / prices.shift())[1:]
+    table = table.mask(table == table["B"].iloc[-3])  # one asset misses a night
+    table[:-3].to_csv(file)
+    run("fit", file, "--kind", kind, "-m", "garch", "--save", saved)
+    for night in (-3, -2, -1):
+        table.iloc[[night]].to_csv(file)
+        run("update", saved, file)
+    table.to_csv(file)
+    expected = jv.read(file, kind=kind).returns
+    np.testing.assert_allclose(jv.load(saved)._sample.panel.values.T, expected)
+
+
+def test_changes_do_not_carry_on_from_returns(prices, tmp_path):
+    fit = jv.fit("garch", read(prices[:-1], tmp_path))
+    prices[-1:].to_csv(tmp_path / "row.csv")
+    with pytest.raises(jv.DataError, match="kind='prices'"):
+        jv.update(fit, jv.read(tmp_path / "row.csv", kind="changes"))
+    updated = jv.update(fit, jv.read(tmp_path / "row.csv", kind="prices"))
+    np.testing.assert_allclose(updated._sample.panel.values[:, -1], 100 * np.log(prices.iloc[-1] / prices.iloc[-2]))
+
+
 def test_save_never_replaces_data_and_a_saved_result_takes_no_model(prices, tmp_path):
     file = tmp_path / "prices.csv"
     prices.to_csv(file)

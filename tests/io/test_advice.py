@@ -104,6 +104,14 @@ def test_errors_that_ask_for_another_file(read):
     np.testing.assert_allclose(read(zipfile.ZipFile(content).read("a.csv")).prices["Close"], CLOSE)
 
 
+def test_the_gross_returns_of_two_assets_are_not_one_assets_prices(read):
+    gross = np.c_[CLOSE[1:] / CLOSE[:-1], OTHER[1:] / OTHER[:-1]]
+    table = pd.DataFrame({"Date": DAYS[1:], "a": gross[:, 0], "b": gross[:, 1]})
+    with pytest.warns(jv.ConvergenceWarning, match="kind='gross'"):
+        read(table)
+    np.testing.assert_allclose(read(table, kind="gross").returns, 100 * np.log(gross))
+
+
 def test_returns_that_are_not_gross(read):
     table = PLAIN.assign(Close=np.diff(CLOSE, prepend=80)).rename(columns={"Close": "a"})
     with pytest.raises(jv.DataError, match="Leave out kind="):

@@ -101,7 +101,7 @@ _RESULTS = (
 )
 
 _DATA = (
-    Layout("MarketData", MarketData, "returns prices high low volume notes open close realized measures"),
+    Layout("MarketData", MarketData, "returns prices high low volume notes open close realized measures kind levels"),
     Layout("Panel", Panel, "values index assets market closed has_returns"),
     Layout(
         "Sample",

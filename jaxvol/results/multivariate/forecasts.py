@@ -284,6 +284,8 @@ class AbstractJointForecasts(AbstractStates):
         panel = self._sample.panel
         portfolios = read_portfolios(weights, positions, panel) or Portfolios(np.eye(len(panel.assets)), panel.assets)
         if portfolios.in_money and (panel.market is None or panel.market.prices is None):
+            if panel.market is not None and panel.market.kind == "changes":
+                raise ModelError(f"{_AS_PERCENT} These are changes of a level: give the units held as weights=.")
             if np.nanstd(panel.values) < 0.1:
                 report(
                     [self.notes], {0: f"{_AS_PERCENT} These look like fractions: multiply them by 100, and fit again."}

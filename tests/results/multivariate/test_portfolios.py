@@ -116,3 +116,13 @@ def test_a_backtest_takes_several_portfolios_or_dated_weights(returns, tails):
     assert found["VaR_5%"].iloc[-1] == pytest.approx(latest["VaR_5%"].item(), rel=1e-4)
     with pytest.raises(jv.DataError, match="weights begin on"):
         jv.backtest("ccc", returns, weights=dated[1:], **options)
+
+
+def test_changes_of_a_level_take_units_and_not_money(returns, tmp_path):
+    returns.cumsum().to_csv(tmp_path / "levels.csv")
+    data = jv.read(tmp_path / "levels.csv", kind="changes")
+    result = jv.filter(DCC, data)
+    with pytest.raises(jv.ModelError, match="units held as weights="):
+        result.forecast(positions=1000 * WEIGHTS)
+    expected = WEIGHTS @ result.forecast_covariance()[0] @ WEIGHTS * 1000**2
+    assert result.forecast(weights=1000 * WEIGHTS)["variance"].item() == pytest.approx(expected)
