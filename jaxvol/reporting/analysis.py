@@ -19,7 +19,7 @@ from jaxvol.plots.series import FAN_QUANTILES
 from jaxvol.results import Backtest, Filtered, Fit
 from jaxvol.results.exposure import as_normal_scores
 from jaxvol.verbs.checks import check_models
-from jaxvol.verbs.combining import combination_of, members_of
+from jaxvol.verbs.combining import combination_of, combine_results, members_of
 
 LEVELS = (0.01, 0.025, 0.05)
 HORIZON = 10
@@ -121,10 +121,11 @@ def analyse(
     latest: Any
     if isinstance(models[best], AbstractLatent):
         latest = verbs.sample(models[best], recent, seed=seed, **_on(recent, run))
+    elif best in members:
+        combination = Combination(members[best].models, estimates[best].tolist())
+        latest = combine_results(verbs.fit, combination, {"y": recent, **_on(recent, run)}, side_by_side)
     else:
-        weights = estimates[best].tolist() if best in members else None
-        model = Combination(members[best].models, weights) if best in members else models[best]
-        latest = verbs.fit(model, recent, **_on(recent, run))
+        latest = verbs.fit(models[best], recent, **_on(recent, run))
     dated = dates_of(data.returns.index) is not None
     forecast, history = side_by_side(
         lambda work: work(),

@@ -69,10 +69,16 @@ def _best_held(y: Any, realized: Any) -> str:
     return "realized" if measure.estimator is None else "range"
 
 
-def combine_results(verb: Callable[..., Any], combination: Combination, arguments: Mapping[str, Any]) -> Combined:
-    """Run a verb on each member, with the verb's own `arguments`. `prior` and `fixed` go to those that can use them."""
-    options = {name: arguments[name] for name in inspect.signature(verb).parameters if name != "model"}
-    y, x, realized = map(options.pop, ("y", "x", "realized"))
+def combine_results(
+    verb: Callable[..., Any], combination: Combination, arguments: Mapping[str, Any], for_each: Callable[..., Any] = map
+) -> Combined:
+    """Run a verb on each member, with the verb's own `arguments`. `prior` and `fixed` go to those that can use them.
+
+    `for_each` takes the members as `map` does. By default that is in turn, so that warnings point at the user's line.
+    """
+    taken = inspect.signature(verb).parameters
+    options = {name: value for name, value in arguments.items() if name in taken and name != "model"}
+    y, x, realized = (options.pop(name, None) for name in ("y", "x", "realized"))
     models, weights, notes = members_of(combination, y, realized)
     if weights is None:
         raise ModelError("Weights are learnt from a backtest's earlier forecasts. Here give them, or leave them equal.")
@@ -82,11 +88,14 @@ def combine_results(verb: Callable[..., Any], combination: Combination, argument
     inputs = read_inputs(models.values(), y, realized, x)
     shares = shares_of(models, inputs.x)
     parts = {option: for_each_model(option, options[option], models) for option in options.keys() & {"prior", "fixed"}}
-    members = {}
-    for place, (name, model) in enumerate(models.items()):
-        member_inputs = inputs._replace(x=shares[name], notes=[[] for _ in inputs.notes])
+    names = list(models)
+
+    def run(place: int) -> Any:
+        member_inputs = inputs._replace(x=shares[names[place]], notes=[[] for _ in inputs.notes])
         member_options = options | {option: by_member[place] for option, by_member in parts.items()}
-        members[name] = verb(model, member_inputs, **member_options)
+        return verb(models[names[place]], member_inputs, **member_options)
+
+    members = dict(zip(names, for_each(run, range(len(names))), strict=True))
     return Combined(members, weights, [*notes, *inputs.all_notes])
 
 

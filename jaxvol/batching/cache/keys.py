@@ -145,17 +145,23 @@ def _members() -> Iterator[Any]:
 def _source_digest() -> str | None:
     """A hash of the library's files, or None if they cannot be read or may not be the code that this process runs."""
     try:
-        paths = tuple(sorted(_PACKAGE.rglob("*.py")))
+        paths = _source_files()
         if not paths or any(path.stat().st_ctime >= IMPORTED_AT for path in paths):
             return None
-        return _files_digest(paths)
+        return _files_digest()
     except OSError:
         return None
 
 
 @functools.cache
-def _files_digest(paths: tuple[Path, ...]) -> str:
-    return _hashed(*((path.relative_to(_PACKAGE).as_posix(), path.read_bytes()) for path in paths))
+def _source_files() -> tuple[Path, ...]:
+    """A file that is added later matters only through one of these that has changed."""
+    return tuple(sorted(_PACKAGE.rglob("*.py")))
+
+
+@functools.cache
+def _files_digest() -> str:
+    return _hashed(*((path.relative_to(_PACKAGE).as_posix(), path.read_bytes()) for path in _source_files()))
 
 
 def _versions() -> tuple[str, ...]:
