@@ -7,7 +7,7 @@ from bit operations and polynomials. On any other device, and in float64, each i
 
 A TPU's `exp`, sigmoid and reciprocal are within 250 ulp. That matters only in a number that every day shares, such as
 an error distribution's constant, which is what `divide` is for; and in a gradient, whose terms cancel at a maximum.
-So the derivatives here use corrected quotients.
+So the derivatives here use corrected quotients, and a variance that is an exponential takes our `exp`.
 """
 
 import contextlib
@@ -43,6 +43,8 @@ _LOG_SERIES = (
 _EXP_SERIES = tuple(1 / math.factorial(order) for order in range(2, 12))
 _STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)
 _STIRLING_FROM = 4
+# Beyond this an exponential is close to leaving the range of float32.
+_LARGEST_POWER = 87
 
 # Part of the key of every cached trace, so that the two forms are never mixed up.
 _COMPENSATING = jax.make_user_context(None)
@@ -74,6 +76,13 @@ def log1p(x: ArrayLike) -> Array:
     return _log1p(jnp.asarray(x, jnp.float32))
 
 
+def exp(x: ArrayLike) -> Array:
+    """The exponential, for where its error would reach the gradient of a likelihood."""
+    if not _takes_our_form(x):
+        return jnp.exp(x)
+    return _exp(jnp.asarray(x, jnp.float32))
+
+
 def expm1(x: ArrayLike) -> Array:
     """`exp(x) - 1`, accurate for small `x` too."""
     if not _takes_our_form(x):
@@ -81,7 +90,7 @@ def expm1(x: ArrayLike) -> Array:
     x = jnp.asarray(x, jnp.float32)
     is_small = jnp.abs(x) < 1
     small = jnp.where(is_small, x, 0)
-    return jnp.where(is_small, small + small**2 * _polynomial(_EXP_SERIES, small), jnp.exp(x) - 1)
+    return jnp.where(is_small, _small_expm1(small), jnp.exp(x) - 1)
 
 
 def divide(numerator: Array | float, denominator: Array) -> Array:
@@ -187,6 +196,27 @@ def _inverse_root(x: Array) -> Array:
 def _inverse_root_with_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = _inverse_root(primals[0])
     return root, tangents[0] * (-0.5 * root**3)
+
+
+@jax.custom_jvp
+def _exp(x: Array) -> Array:
+    is_moderate = jnp.abs(x) < _LARGEST_POWER
+    power = jnp.where(is_moderate, x, 0)
+    doublings = jnp.round(power * (1 / math.log(2)))
+    rest = (power - doublings * _LOG_2_HIGH) - doublings * _LOG_2_LOW
+    scale = _from_bits((doublings.astype(jnp.int32) + 127) << _MANTISSA_BITS)  # 2 ** doublings
+    return jnp.where(is_moderate, scale * (1 + _small_expm1(rest)), jnp.exp(x))
+
+
+@_exp.defjvp
+def _exp_with_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    exponential = _exp(primals[0])
+    return exponential, tangents[0] * exponential
+
+
+def _small_expm1(x: Array) -> Array:
+    """`exp(x) - 1`, for `x` from -1 to 1."""
+    return x + x**2 * _polynomial(_EXP_SERIES, x)
 
 
 @jax.custom_jvp

@@ -16,7 +16,7 @@ from jaxvol.core.constraints import REAL, SHARE, Interval
 from jaxvol.core.distributions.standardised import AbstractErrorLaw, Normal
 from jaxvol.core.observations import Data
 from jaxvol.core.parameters import as_parameter, parameter
-from jaxvol.core.workarounds.elementary import log, logaddexp, logsumexp
+from jaxvol.core.workarounds.elementary import exp, log, logaddexp, logsumexp
 from jaxvol.models import parts
 from jaxvol.models.garch.startup import AbstractStarted
 from jaxvol.models.means import AbstractMean
@@ -129,11 +129,11 @@ class EGARCH(AbstractStarted):
         return LogState((self.omega + rest[0], *rest[1:]), jax.lax.stop_gradient(level), size)
 
     def predict(self, state: LogState) -> Scalar:
-        return jnp.exp(state.pending[0])
+        return exp(state.pending[0])
 
     def update(self, state: LogState, shock: Scalar) -> LogState:
         value, seen = split_missing(shock)
-        error = value * jnp.exp(-state.pending[0] / 2)
+        error = value * exp(-state.pending[0] / 2)
         size = jnp.where(seen, parts.magnitude(error, jnp.ones_like(error)), state.size)
         first, *rest = self._moved(state.pending, self.omega, size - _NORMAL_SIZE, error)
         return state._replace(pending=(jnp.clip(first, state.centre - _REACH, state.centre + _REACH), *rest))

@@ -30,6 +30,7 @@ def ulp(found, exact):
     [
         (elementary.log, np.log, POSITIVE, 1),
         (elementary.log1p, np.log1p, np.r_[POSITIVE, -POSITIVE[POSITIVE < 1]], 2),
+        (elementary.exp, np.exp, np.r_[POSITIVE[POSITIVE < 88], -POSITIVE[POSITIVE < 87]], 2),
         (elementary.expm1, np.expm1, np.r_[POSITIVE[POSITIVE < 88], -POSITIVE], 3),
         (elementary.normal_density, stats.norm.pdf, POSITIVE[POSITIVE < 1], 3),
         (elementary.gammaln, special.gammaln, POSITIVE[(POSITIVE > 4) & (POSITIVE < 1e35)], 4),
@@ -52,6 +53,7 @@ def test_edge_cases():
     x = np.float32([-1.0, -2.0, -inf, inf, nan, 0.0])
     np.testing.assert_array_equal(ours(elementary.log1p, x), [-inf, nan, nan, inf, nan, 0])
     np.testing.assert_array_equal(ours(elementary.expm1, x[2:]), [-1, inf, nan, 0])
+    np.testing.assert_array_equal(ours(elementary.exp, x[2:]), [0, inf, nan, 1])
     np.testing.assert_array_equal(ours(elementary.gammaln, x[3:]), [inf, nan, inf])
     np.testing.assert_array_equal(ours(lambda x: elementary.divide(1, x), x[3:]), [0, nan, inf])
 
@@ -73,6 +75,7 @@ def test_sums_of_exponentials():
     [
         (elementary.log, lambda x: 1 / x, lambda x: -1 / x**2),
         (elementary.log1p, lambda x: 1 / (1 + x), lambda x: -1 / (1 + x) ** 2),
+        (elementary.exp, np.exp, np.exp),
         (elementary.expm1, np.exp, np.exp),
         (elementary.gammaln, special.digamma, lambda x: special.polygamma(1, x)),
         (lambda x: elementary.divide(2, x), lambda x: -2 / x**2, lambda x: 4 / x**3),
@@ -106,7 +109,7 @@ def test_a_program_is_compiled_for_each_form():
 def test_our_forms_lower_for_a_tpu_and_a_gpu():
     def total(x):
         parts = elementary.log(x) + elementary.log1p(x) + elementary.expm1(x) + elementary.gammaln(x)
-        return elementary.logsumexp(parts)
+        return elementary.logsumexp(parts + elementary.exp(-x))
 
     text = exported(jax.value_and_grad(total), MODERATE)
     assert not faults(text) and not inexact_on_a_tpu(text)
