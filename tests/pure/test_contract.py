@@ -12,7 +12,8 @@ from lowering import exported, faults
 
 import jaxvol as jv
 from jaxvol import pure
-from jaxvol.core.observations import returns_of, with_returns
+from jaxvol.core.choices import REALIZED
+from jaxvol.core.observations import Observations, returns_of, with_returns
 from jaxvol.core.seeds import key_from
 from jaxvol.models import AbstractLatent
 from jaxvol.models.multivariate.protocols import changed
@@ -25,7 +26,7 @@ HORIZON = 4
 # A simulation of these draws a jump, a regime, a count or a cluster.
 DISCRETE = ("jump", "switching", "volume", "dirichlet")
 # A draw's derivative in these holds its quantile, not its key. Another test checks their means.
-AT_FIXED_QUANTILE = ("skew", "shape")
+AT_FIXED_QUANTILE = ("skew", "shape", "shape_m")
 
 
 @pytest.fixture(
@@ -190,12 +191,18 @@ def test_fit(model):
     assert found.loglik == pytest.approx(expected.loglik, abs=2e-3)
     np.testing.assert_allclose(found.model.to_vector(), expected.params, atol=2e-3)
 
-    def fitted(returns):
+    # HAR and MEM are fitted to their measure alone, so that is moved along with the returns.
+    measures = data.measures if REALIZED in model.measures else {}
+
+    def fitted(point):
+        returns, measures = point
         series = with_other_returns(data, returns)
+        if measures:
+            series = Observations(series.returns, series.regressors, measures)
         return pure.fit(model, series, fixed=fixed, method=method).model
 
     # A search ends within 1e-5 standard errors of the maximum, so the differences need a long step.
-    check_gradient(fitted, returns, step=1e-3, double=2e-3, single=2e-2)
+    check_gradient(fitted, (returns, measures), step=1e-3, double=2e-3, single=2e-2)
 
 
 def test_everything_lowers_for_accelerators(name, model, data):

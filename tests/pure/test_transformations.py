@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from contract import observed_with
 from derivatives import as_dtype
 from networks import PlantedNews
 
@@ -265,19 +266,23 @@ def test_a_traced_model_and_fixed_value_may_be_fitted_and_the_value_differentiat
         (jv.ARCH(errors=jv.SkewT(6.0, -0.3)), "skew"),
         (jv.ARCH(errors=jv.GED(1.3)), "shape"),
         (jv.MultivariateEWMA(errors=jv.StudentT(5.0), assets=2), "nu"),
+        (jv.HEAVY(), "shape_m"),
     ],
 )
 def test_a_shapes_derivative_at_a_fixed_quantile_is_that_of_the_expectation(model, name, y, x64):
     keys = jax.random.split(KEY, 400_000)
-    past = np.c_[y[:30], y[30:60]] if name == "nu" else y[:30]
+    past = observed_with(model, y[:30]) if name != "nu" else np.c_[y[:30], y[30:60]]
     free = pure.unconstrain(model)
+
+    def payoff(model, key):
+        drawn = pure.simulate(model, key, 1, after=past)
+        outcome = drawn.measures["realized"] if name == "shape_m" else drawn.returns
+        return jnp.maximum(outcome.ravel()[0] - 0.3, 0)
 
     @jax.jit
     def payoffs(shift):
         moved = pure.constrain(model, free | {name: free[name] + shift})
-        return jax.vmap(lambda key: jnp.maximum(pure.simulate(moved, key, 1, after=past).returns.ravel()[0] - 0.3, 0))(
-            keys
-        )
+        return jax.vmap(payoff, (None, 0))(moved, keys)
 
     slopes = np.asarray(jax.jvp(payoffs, (0.0,), (1.0,))[1])
     differences = np.asarray(payoffs(0.1) - payoffs(-0.1)) / 0.2
