@@ -6,6 +6,7 @@ Nothing here times a device. The capacity plan that follows the counts is arithm
 import argparse
 import contextlib
 import functools
+import gc
 import math
 import threading
 import time
@@ -22,6 +23,7 @@ from jax.extend import core
 import jaxvol as jv
 from jaxvol.batching import chunks, placement, running
 from jaxvol.batching.compiling import Program, signature
+from jaxvol.core.arrays import is_traced
 from jaxvol.inference.mcmc.runner import Round
 from jaxvol.inference.optimise import batched
 
@@ -82,25 +84,41 @@ def _is_round(node: Any) -> bool:
 
 
 @contextlib.contextmanager
-def counting(costs: dict) -> Iterator[Counter]:
-    """The totals of all that is launched inside the block. `costs` keeps each program's, from a first run.
+def counting() -> Iterator[Counter]:
+    """The totals of all that is launched inside the block.
 
-    The host's seconds are the processor time of Python's threads, outside the launches.
+    The host's seconds are the processor time of Python's threads, outside launching and compiling.
     """
     total: Counter = Counter()
+    costs: dict = {}
     lock = threading.Lock()
-    call, run, launch, evaluate = Program.__call__, threading.Thread.run, batched._Lanes._launch, chunks.run_chunks
+    call = Program.__call__
+    obtain = Program._obtain
+    run = threading.Thread.run
+    launch = batched._Lanes._launch
+    evaluate = chunks.run_chunks
     start_values = batched._Lanes.start_values
 
     def add(**counts: float) -> None:
         with lock:
             total.update(counts)
 
+    def untimed_obtain(program: Program, *arguments: Any) -> Any:
+        began = time.thread_time()
+        executable = obtain(program, *arguments)
+        gc.collect()  # or the host would be charged later for what tracing left behind
+        add(host=began - time.thread_time())
+        return executable
+
     def counted_call(program: Program, *arguments: Any) -> Any:
+        if is_traced(arguments):
+            return call(program, *arguments)
+        program.executable(*arguments)
         began = time.thread_time()
         key = program, signature(arguments)
         if key not in costs:
             costs[key] = cost_of(program.jitted.trace(*arguments).jaxpr.jaxpr)
+            gc.collect()
         cost = costs[key]
         result = jax.block_until_ready(call(program, *arguments))
         if len(arguments) == 3 and np.ndim(arguments[1]) == 1:  # a chunk of items, of which so many are real
@@ -134,7 +152,7 @@ def counting(costs: dict) -> Iterator[Counter]:
 
     began = time.thread_time()
     with (
-        mock.patch.object(Program, "__call__", counted_call),
+        mock.patch.multiple(Program, __call__=counted_call, _obtain=untimed_obtain),
         mock.patch.object(threading.Thread, "run", counted_run),
         mock.patch.multiple(batched._Lanes, _launch=counted_launch, start_values=counted_starts),
         mock.patch.object(running, "run_chunks", on_one_thread),
@@ -144,13 +162,9 @@ def counting(costs: dict) -> Iterator[Counter]:
     add(host=time.thread_time() - began)
 
 
-def counted(job: Callable[[], Any], *, accelerated: bool, warm: bool = True) -> Counter:
-    """The counts of a run. Only a `warm` one, which follows another, says anything of the host's seconds."""
-    costs: dict = {}
-    with mock.patch.object(placement, "_is_accelerator", lambda platform: accelerated):
-        for _ in range(1 + warm):
-            with counting(costs) as total:
-                job()
+def counted(job: Callable[[], Any], *, accelerated: bool) -> Counter:
+    with mock.patch.object(placement, "_is_accelerator", lambda platform: accelerated), counting() as total:
+        job()
     return total
 
 
@@ -187,7 +201,7 @@ def jobs_on(returns: np.ndarray, garch_assets: int, sv_assets: int) -> dict[str,
 
 def rows_of(job: Job) -> tuple[list[str], list[str]]:
     """The job's cells in the table of counts, and in the capacity plan."""
-    on_cpu = counted(job.run, accelerated=False, warm=False)
+    on_cpu = counted(job.run, accelerated=False)
     whole = seconds(job.run)
     found = counted(job.run, accelerated=True)
     searches = found["evaluations"] > 0
