@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxvol.core.arrays import Series, cast_like, namespace, split_missing
 from jaxvol.core.distributions.elliptical import Dense, elliptical
 from jaxvol.core.errors import ModelError, flag
-from jaxvol.core.matrices import cholesky, normalised, scaled, second_moments
+from jaxvol.core.matrices import cholesky, eigh, normalised, scaled, second_moments, solve_lower
 from jaxvol.core.shrinkage import quadratic_inverse_shrinkage
 from jaxvol.core.workarounds.elementary import log
 from jaxvol.models.multivariate.blocks import ABOVE_ZERO, UNIT, Block, correlation_block, option, values_field
@@ -168,6 +168,14 @@ class DCC(AbstractConditional):
         if self.asymmetric and np.linalg.eigvalsh(self._intercept())[0] < -1e-6:
             raise ModelError("g is too large, given a, b and the targets, for Q to stay positive definite.")
 
+    def ceilings(self) -> dict[str, Array]:
+        """At its ceiling `g` leaves the intercept of `Q` singular."""
+        if not self.asymmetric:
+            return {}
+        root = cholesky(jnp.asarray(self.target))
+        whitened = solve_lower(root, solve_lower(root, jnp.asarray(self.negative_target)).T)
+        return {"g": jnp.minimum((1 - self.a - self.b) / eigh(whitened)[0].max(), 1)}
+
     def asset_limit(self, method: str) -> AssetLimit | None:
         return AssetLimit(50, "Use method='composite'", most=800) if method == "ml" else None
 
@@ -189,7 +197,8 @@ class DCC(AbstractConditional):
     def matched(self, z: Any) -> dict[str, Any]:
         xp = namespace(z)
         if self.corrected:
-            z = z * xp.asarray(self._diagonal_roots(z), z.dtype)
+            # A product with NaN would make the roots' derivative NaN.
+            z = z * xp.where(xp.isnan(z), 1, xp.asarray(self._diagonal_roots(z), z.dtype))
         is_centred = self.asymmetric and self.asymmetric != "uncentred"
 
         def moments(values: Any) -> Any:

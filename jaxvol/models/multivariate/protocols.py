@@ -141,6 +141,10 @@ class AbstractMultivariate(eqx.Module):
         """
         return 0
 
+    def ceilings(self) -> dict[str, Array]:
+        """For a block of shares that the other parameters hold below 1, the most that it can be."""
+        return {}
+
     def asset_limit(self, method: str) -> AssetLimit | None:
         """None if the cost of `method` grows gently with the assets. Any sampler's `method` is `"posterior"`."""
         return None

@@ -1,7 +1,7 @@
 """`unconstrain` and `constrain` for a multivariate model.
 
 A block's coordinates are a flat array. The parameters of any margins have an axis of series, and each series' are
-transformed as its univariate model's are.
+transformed as its univariate model's are. A block with a ceiling is moved as its share of that.
 """
 
 from typing import Any
@@ -27,7 +27,8 @@ def unconstrain_jointly(model: Any, fixed: list[str]) -> dict[str, Array]:
     names = shapes.keys() - set(fixed)
     like = jnp.asarray(jax.tree.leaves(model.params)[0])
     space = _space(model, names)
-    free = space.by_block(space.position_of(cast_like(model, like)).astype(like.dtype))
+    shares = {name: model.value(name) / ceiling for name, ceiling in model.ceilings().items()}
+    free = space.by_block(space.position_of(cast_like(model.with_values(shares), like)).astype(like.dtype))
     margins = {name: inner for name, inner in _margin_arrays(model).items() if name in names}
     if margins:
         by_series = cast_like(model, like).each(lambda margin: coordinates(margin, tuple(margins.values())))
@@ -51,6 +52,8 @@ def _constrained(model: Any, free: dict[str, Array]) -> Any:
         ranges += [block.bounds if bounded else REAL for bounded in is_bounded[listed]]
     position = jnp.concatenate([like.ravel()[:0], *(free[name] for name in space.names)])
     model, _ = space.model_at(short_of_rounding(position, ranges))
+    ceilings = {name: ceiling for name, ceiling in model.ceilings().items() if name in free}
+    model = model.with_values({name: model.value(name) * ceiling for name, ceiling in ceilings.items()})
 
     of_margins = {inner: free[name] for name, inner in _margin_arrays(model).items() if name in free}
     if not of_margins:
