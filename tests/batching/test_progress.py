@@ -6,7 +6,7 @@ import pytest
 
 import jaxvol as jv
 from jaxvol.batching import progress
-from jaxvol.results import base
+from jaxvol.results import forecasts
 from jaxvol.verbs import fitting
 
 
@@ -64,7 +64,7 @@ def test_a_log_file_and_a_silenced_call_get_nothing(monkeypatch, y, screen, aske
 def test_a_long_method_of_a_result_says_what_it_is_doing(monkeypatch, y, assets, words):
     fit = jv.fit("garch", y.reshape(assets, -1).T)
     screen = Screen(True)
-    slow_down(monkeypatch, base, "expected_variances", screen, 60)
+    slow_down(monkeypatch, forecasts, "expected_variances", screen, 60)
     fit.forecast()
     assert words in screen.getvalue()
 
@@ -72,7 +72,7 @@ def test_a_long_method_of_a_result_says_what_it_is_doing(monkeypatch, y, assets,
 def test_the_result_of_a_silenced_verb_is_silent_too(monkeypatch, y):
     fit = jv.fit("garch", y, progress=False)
     screen = Screen(True)
-    slow_down(monkeypatch, base, "expected_variances", screen, 0.3)
+    slow_down(monkeypatch, forecasts, "expected_variances", screen, 0.3)
     fit.forecast()
     assert screen.getvalue() == ""
 
