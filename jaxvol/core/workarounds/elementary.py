@@ -7,7 +7,7 @@ from bit operations and polynomials. On any other device, and in float64, each i
 
 A TPU's `exp`, sigmoid and reciprocal are within 250 ulp. That matters only in a number that every day shares, such as
 an error distribution's constant, which is what `divide` is for; and in a gradient, whose terms cancel at a maximum.
-So the derivatives here use corrected quotients, and a variance that is an exponential takes our `exp`.
+So the derivatives here use corrected quotients, and EGARCH's variance takes our `exp`.
 """
 
 import contextlib
@@ -22,6 +22,7 @@ from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Int
 
 _MANTISSA_BITS = 23
+_EXPONENT_BIAS = 127
 _ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 _LEAST_NORMAL = float(np.finfo(np.float32).tiny)
 # log 2 in two parts. The first has so few digits that its product with any exponent is exact.
@@ -204,7 +205,7 @@ def _exp(x: Array) -> Array:
     power = jnp.where(is_moderate, x, 0)
     doublings = jnp.round(power * (1 / math.log(2)))
     rest = (power - doublings * _LOG_2_HIGH) - doublings * _LOG_2_LOW
-    scale = _from_bits((doublings.astype(jnp.int32) + 127) << _MANTISSA_BITS)  # 2 ** doublings
+    scale = _two_to_the(doublings.astype(jnp.int32))
     return jnp.where(is_moderate, scale * (1 + _small_expm1(rest)), jnp.exp(x))
 
 
@@ -235,7 +236,7 @@ def _log1p(x: Array) -> Array:
     rounded = 1 + x
     exponent, mantissa = _split(rounded)
     # The sum has lost the last digits of `x`. Unless `x` dwarfs 1, its mantissa is found again from `x` itself.
-    scale = _from_bits((127 - exponent) << _MANTISSA_BITS)  # 2 ** -exponent
+    scale = _two_to_the(-exponent)
     excess = jnp.where(exponent > _MANTISSA_BITS, mantissa - 1, x * scale + (scale - 1))
     return _with_edge_cases(rounded, _log_from_parts(exponent, excess))
 
@@ -250,6 +251,10 @@ def _split(x: Array) -> tuple[Int[Array, "..."], Array]:
     bits = jax.lax.bitcast_convert_type(x, jnp.int32)
     exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
     return exponent, _from_bits(bits - (exponent << _MANTISSA_BITS))
+
+
+def _two_to_the(exponent: Int[Array, "..."]) -> Array:
+    return _from_bits((exponent + _EXPONENT_BIAS) << _MANTISSA_BITS)
 
 
 def _from_bits(bits: Int[Array, "..."]) -> Array:
