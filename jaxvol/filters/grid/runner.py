@@ -54,6 +54,10 @@ class AbstractGridJob(eqx.Module):
         """About how many `(time, node)` arrays `solve` holds at once. With none, it sees only the last two days."""
         return 0
 
+    def copies(self) -> int:
+        """How many versions of each array `solve` carries. Every derivative is one more."""
+        return 1
+
     def for_layout(self, items: Any) -> tuple["AbstractGridJob", Any]:
         """A job and items that have the same layouts. Jobs that give one kind share its compiled program."""
         return self, items
@@ -206,7 +210,7 @@ class GridRunner:
             for number, shape in enumerate(shapes.tolist()):
                 size = shape[0]
                 rows = np.flatnonzero(groups == number)
-                chunk = 1 if attempt.logarithmic else grid_sizes.chunk_for(*shape)
+                chunk = 1 if attempt.logarithmic else max(grid_sizes.chunk_for(*shape) // job.copies(), 1)
                 sized = layouts if layouts.fast is None else layouts._replace(fast_size=StaticSize(shape[1]))
                 # A batch of one item has a program of its own, which is not worth compiling for a group of one.
                 is_lone = len(rows) == 1 and len(sizes) > 1 and chunk > 1

@@ -66,6 +66,9 @@ class _GridInformation(AbstractGridJob):
     def problem(self, item: tuple[Any, Series], grid: AbstractGrid) -> tuple[Any, Data, Any]:
         return *item, jnp.where(jnp.isnan(returns_of(item[1])), 0, grid.width)
 
+    def copies(self) -> int:
+        return (1 + len(self.model.names)) ** 2
+
     def solve(self, item: tuple[Any, Series], chain: Chain, forward: Forward) -> tuple:
         vector, y = item
         grid = Grid(len(chain.fractions))
