@@ -1,7 +1,6 @@
 """Run every benchmark in turn, and print the tables of docs/performance.md.
 
-Run it on an idle Linux machine. It takes about an hour and a half on two cores. A peer that is not installed gives a
-skipped row.
+Run it on an idle Linux machine. It takes about an hour on two cores. A peer that is not installed gives a skipped row.
 """
 
 import argparse
