@@ -27,6 +27,8 @@ _OFFSET = 0.02
 _LOG_SQUARE = (-0.94, 2.4)
 # The days between two chances to resample.
 _BLOCK = 16
+# Resampling by the twisting function favours no particle over another by more than this, as a logarithm.
+_MOST_TWIST = 50.0
 # Up to so many terms or noises are written out, so that XLA fuses them. With more, it would repeat work in each row of
 # the state, and take long to compile.
 _MOST_UNROLLED = 4
@@ -334,7 +336,7 @@ def _resample_twisted(
     Returns the particles, the log of the sum of those twisted weights, and each particle's parent.
     """
     count = len(particles.log_weights)
-    log_twists = jax.vmap(plan.twist.at, in_axes=1)(particles.states - plan.reference[:, None])
+    log_twists = _bounded(jax.vmap(plan.twist.at, in_axes=1)(particles.states - plan.reference[:, None]))
     log_weights = jnp.nan_to_num(particles.log_weights + log_twists, nan=-1e30, neginf=-1e30)
     log_total = logsumexp(log_weights)
     weights = jax.lax.stop_gradient(jnp.exp(log_weights - log_total))
@@ -346,6 +348,16 @@ def _resample_twisted(
     equal = inherited - jax.lax.stop_gradient(inherited) - math.log(count)
     untwisted = jnp.where(is_ess_low, equal, inherited) - log_twists[parents]
     return _WeightedStates(particles.states[:, parents], untwisted), log_total, parents
+
+
+def _bounded(log_twists: Array) -> Array:
+    """The particles' twists relative to the highest, and no more than `_MOST_TWIST` below it.
+
+    A twist is added to one block's term and taken from the next, so any values leave the likelihood unbiased. But a
+    poor stand-in gives huge ones, and the rounding that they leave behind could pass for a very high likelihood.
+    """
+    finite = jnp.nan_to_num(log_twists, nan=-1e30, neginf=-1e30, posinf=-1e30)
+    return jnp.maximum(finite - jax.lax.stop_gradient(finite.max()), -_MOST_TWIST)
 
 
 def _ancestral_paths(survivors: Array, first_states: Array, records: _BlockRecord) -> Array:
