@@ -42,18 +42,33 @@ def weigh_and_move(
     states = take(states, parents)
     chosen = logs[parents] - total
     term = total - logsumexp(jnp.zeros_like(logs) + memory)
-    weighed = FilteredParticles(states, term, 1 / jnp.sum(weights**2), chosen - jax.lax.stop_gradient(chosen))
+    weighed = FilteredParticles(states, term, 1 / jnp.sum(weights**2), _gradient_only(chosen))
     return jax.vmap(model.advance, (0, 0, None))(keys[1:], states, shock), weighed
 
 
 def particle_terms(key: PRNGKeyArray, model: AbstractJointLatent, shocks: Array, count: int) -> tuple[Series, Series]:
-    """Each day's log density given the earlier ones, and its ESS."""
+    """Each day's log density given the earlier ones, and its ESS.
+
+    The terms' gradient estimates the score. It follows the continuous draws. A discrete draw, such as a jump, has no
+    derivative, so that of its log probability joins the particle's `memory` instead.
+    """
+    held = model.with_chances_held()
+
+    def discrete_scores(befores: Any, states: Any) -> Array:
+        return _gradient_only(jax.vmap(model.log_chance)(befores, states)).astype(shocks.dtype)
 
     def step(carry: tuple, today: tuple[Array, Array]) -> tuple:
         states, memory = carry
         day, shock = today
-        states, weighed = weigh_and_move(key, model, day, states, shock, memory)
-        return (states, weighed.memory), (weighed.term, weighed.ess)
+        following, weighed = weigh_and_move(key, held, day, states, shock, memory)
+        memory = weighed.memory + discrete_scores(weighed.states, following)
+        return (following, memory), (weighed.term, weighed.ess)
 
-    first = first_particles(key, model, count), jnp.zeros(count, shocks.dtype)
-    return jax.lax.scan(step, first, (jnp.arange(len(shocks), dtype=jnp.int32), shocks))[1]
+    first = first_particles(key, held, count)
+    days = jnp.arange(len(shocks), dtype=jnp.int32)
+    return jax.lax.scan(step, (first, discrete_scores(None, first)), (days, shocks))[1]
+
+
+def _gradient_only(values: Any) -> Array:
+    """Zeros, with the gradient of `values`."""
+    return values - jax.lax.stop_gradient(values)

@@ -10,11 +10,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxvol import priors
 from jaxvol.core import matrices
+from jaxvol.core.arrays import Scalar
 from jaxvol.core.constraints import CORRELATION
 from jaxvol.core.discrete import undifferentiated
 from jaxvol.core.distributions.elliptical import LowRank
 from jaxvol.core.distributions.standardised import StudentT
 from jaxvol.core.errors import ModelError, one_of, whole_number
+from jaxvol.core.workarounds.elementary import log
 from jaxvol.models.multivariate.blocks import (
     ABOVE_ZERO,
     UNIT,
@@ -299,3 +301,15 @@ class FactorSV(AbstractJointLatent):
             rate = undifferentiated(self.jump_rate, "jump_rate")
             new["jump"] = jax.random.uniform(keys[5], self.mu.shape, dtype) < rate
         return FactorState(**new)
+
+    def with_chances_held(self) -> "FactorSV":
+        stay, jump_rate = jax.lax.stop_gradient((self.stay, self.jump_rate))
+        return changed(self, stay=stay, jump_rate=jump_rate)
+
+    def log_chance(self, before: FactorState | None, state: FactorState) -> Scalar | float:
+        total: Scalar | float = 0.0
+        if self.dynamics == "switching" and before is not None:
+            total += log(jnp.where(state.regime == before.regime, self.stay, 1 - self.stay)).sum()
+        if state.jump is not None:
+            total += log(jnp.where(state.jump, self.jump_rate, 1 - self.jump_rate)).sum()
+        return total

@@ -23,6 +23,14 @@ class AbstractJointLatent(AbstractMultivariate):
     def initial(self, key: PRNGKeyArray) -> Any:
         """A draw of the first day's state."""
 
+    def with_chances_held(self) -> "AbstractJointLatent":
+        """This model, with no derivative in the parameters that only set the chances of its discrete draws."""
+        return self
+
+    def log_chance(self, before: Any, state: Any) -> Scalar | float:
+        """The log probability of the discrete draws in `state`, up to a constant. `before` is None on the first day."""
+        return 0.0
+
     def log_probs(self, states: Any, shocks: Array, *, gaps: bool = True) -> Series:
         """Each day's log density given its state. Without `gaps`, a day has every return or none."""
         return jax.vmap(lambda state, shock: self.law(state).log_prob(shock))(states, shocks)
