@@ -77,7 +77,7 @@ VERBS = {
     "stderr": lambda y, **options: jv.fit("sv", y, **options).stderr,
     "sample": lambda y, **options: jv.sample("sv-t", y, **options).volatility(),
     "gibbs": lambda y, **options: jv.sample("sv-t", y, method="mixture", **options).predictive(3).returns,
-    "filter": lambda y, **options: jv.filter(jv.SV(mu=-1.0), y, particles=512, **options).variance,
+    "filter": lambda y, **options: jv.filter(jv.SV(mu=-1.0), y, particles=4096, **options).variance,
     "learn": lambda y, **options: jv.learn("sv", y, prior={"mu": jv.priors.Normal(0, 1)}, **options).forecast(2),
     "backtest": lambda y, **options: jv.backtest(["sv", "garch"], y, window=490, horizon=2, **options).scores()["mse"],
     "compare": lambda y, **options: jv.compare([jv.sample("garch", y, **options)])[["dic", "log_evidence"]],
