@@ -32,11 +32,16 @@ def noisy_evaluator(
 
 
 def repeated(
-    model: AbstractModel, method: AbstractParticleFilter, y: Data, vector: np.ndarray, rng: np.random.Generator
+    model: AbstractModel,
+    method: AbstractParticleFilter,
+    y: Data,
+    vector: np.ndarray,
+    rng: np.random.Generator,
+    count: int = _REPEATS,
 ) -> np.ndarray:
-    """Independent estimates of the log-likelihood at one vector."""
+    """`count` independent estimates of the log-likelihood at one vector."""
     evaluate = noisy_evaluator(model, method, y, rng)
-    return evaluate(np.tile(vector, (_REPEATS, 1)), None).loglik[:, 0].astype(float)
+    return evaluate(np.tile(vector, (count, 1)), None).loglik[:, 0].astype(float)
 
 
 def noise_of(logliks: np.ndarray) -> float:

@@ -23,6 +23,8 @@ from jaxvol.inference.target import Target, build_target
 _PROPOSALS = 2048
 _ATTEMPTS = 3
 _NOISE = 0.6
+# DIC takes twice the mean and twice the variance of the estimates at one point. So many leave an error of about 0.07.
+_ESTIMATES_AT_MEAN = 512
 
 
 class Criteria(NamedTuple):
@@ -51,7 +53,7 @@ def criteria(
     if isinstance(likelihood, AbstractParticleFilter):
         likelihood, _ = tune_particles(model, likelihood.with_particles(likelihood.counts[0]), y, mean, rng, _NOISE)
         evaluate = noisy_evaluator(model, likelihood, y, rng)
-        estimates = repeated(model, likelihood, y, mean, rng)
+        estimates = repeated(model, likelihood, y, mean, rng, _ESTIMATES_AT_MEAN)
         # Weighted by itself, a noisy log-likelihood runs high by half its variance.
         loglik_at_mean = logsumexp(estimates) - math.log(len(estimates))
         noise_bias = noise_of(estimates) ** 2 / 2
