@@ -15,7 +15,7 @@ from jaxvol.filters.protocol import AbstractFilter
 from jaxvol.inference.importance.log_posterior import LogPosteriors
 from jaxvol.inference.importance.pareto import is_heavy, pareto_k
 from jaxvol.inference.importance.proposals import covering, fit_mixture, heaviest, moments
-from jaxvol.inference.particle_likelihood import noise_of, noisy_evaluator, repeated, tune_particles
+from jaxvol.inference.particle_likelihood import noisy_evaluator, repeated, tune_particles
 from jaxvol.inference.prior_draws import prior_mass
 from jaxvol.inference.space import Space
 from jaxvol.inference.target import Target, build_target
@@ -23,7 +23,7 @@ from jaxvol.inference.target import Target, build_target
 _PROPOSALS = 2048
 _ATTEMPTS = 3
 _NOISE = 0.6
-# DIC takes twice the mean and twice the variance of the estimates at one point. So many leave an error of about 0.07.
+# DIC takes twice the log-likelihood at one point. So many estimates of it leave an error of about 0.05.
 _ESTIMATES_AT_MEAN = 512
 
 
@@ -54,13 +54,10 @@ def criteria(
         likelihood, _ = tune_particles(model, likelihood.with_particles(likelihood.counts[0]), y, mean, rng, _NOISE)
         evaluate = noisy_evaluator(model, likelihood, y, rng)
         estimates = repeated(model, likelihood, y, mean, rng, _ESTIMATES_AT_MEAN)
-        # Weighted by itself, a noisy log-likelihood runs high by half its variance.
         loglik_at_mean = logsumexp(estimates) - math.log(len(estimates))
-        noise_bias = noise_of(estimates) ** 2 / 2
     else:
         evaluate = likelihood.batched(model).evaluator(y)
         loglik_at_mean = evaluate(np.tile(mean, (2, 1)), None).loglik[0, 0]
-        noise_bias = 0.0
 
     target = build_target(space, likelihood, y)
     positions = run_batch(_position, vectors, target, vectorize=True, chunk=512).astype(float)
@@ -82,7 +79,13 @@ def criteria(
         if not heavy:
             break
         proposal = covering(proposal, heaviest(proposed, weights), moments(positions, spreads, equal)[1])
-    mean_loglik = weights[weights > 0] @ loglik[weights > 0] - noise_bias
+    weighty = weights > 0
+    loglik = loglik[weighty]
+    if isinstance(likelihood, AbstractParticleFilter):
+        # Weighted by itself, a noisy log-likelihood runs high by half its variance. A fresh one runs as much too low.
+        fresh = evaluate(tried.vectors[weighty], None).loglik[:, 0]
+        loglik = np.where(np.isfinite(fresh), (loglik + fresh) / 2, loglik)
+    mean_loglik = weights[weighty] @ loglik
     effective = 2 * float(loglik_at_mean - mean_loglik)
     try:
         mass, mass_error = prior_mass(space, rng)
