@@ -103,3 +103,8 @@ def select(chosen: Array, new: Tree, old: Tree) -> Tree:
 def prepend(first: Tree, rest: Tree) -> Tree:
     """Put one more row in front of every leaf."""
     return jax.tree.map(lambda one, others: jnp.concatenate([one[None], others]), first, rest)
+
+
+def gradient_only(values: Any) -> Array:
+    """Zeros, with the gradient of `values`."""
+    return values - jax.lax.stop_gradient(values)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series, take
+from jaxvol.core.arrays import Scalar, Series, gradient_only, take
 from jaxvol.core.workarounds.elementary import logsumexp
 from jaxvol.filters.particle.resampling import resample
 from jaxvol.models.multivariate.latent import AbstractJointLatent
@@ -42,7 +42,7 @@ def weigh_and_move(
     states = take(states, parents)
     chosen = logs[parents] - total
     term = total - logsumexp(jnp.zeros_like(logs) + memory)
-    weighed = FilteredParticles(states, term, 1 / jnp.sum(weights**2), _gradient_only(chosen))
+    weighed = FilteredParticles(states, term, 1 / jnp.sum(weights**2), gradient_only(chosen))
     return jax.vmap(model.advance, (0, 0, None))(keys[1:], states, shock), weighed
 
 
@@ -55,7 +55,7 @@ def particle_terms(key: PRNGKeyArray, model: AbstractJointLatent, shocks: Array,
     held = model.with_chances_held()
 
     def discrete_scores(befores: Any, states: Any) -> Array:
-        return _gradient_only(jax.vmap(model.log_chance)(befores, states)).astype(shocks.dtype)
+        return gradient_only(jax.vmap(model.log_chance)(befores, states)).astype(shocks.dtype)
 
     def step(carry: tuple, today: tuple[Array, Array]) -> tuple:
         states, memory = carry
@@ -67,8 +67,3 @@ def particle_terms(key: PRNGKeyArray, model: AbstractJointLatent, shocks: Array,
     first = first_particles(key, held, count)
     days = jnp.arange(len(shocks), dtype=jnp.int32)
     return jax.lax.scan(step, (first, discrete_scores(None, first)), (days, shocks))[1]
-
-
-def _gradient_only(values: Any) -> Array:
-    """Zeros, with the gradient of `values`."""
-    return values - jax.lax.stop_gradient(values)

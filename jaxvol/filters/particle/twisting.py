@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxvol.core.arrays import Scalar, Series, observed_mean, prepend, split_missing, take
+from jaxvol.core.arrays import Scalar, Series, gradient_only, observed_mean, prepend, split_missing, take
 from jaxvol.core.observations import off_zero
 from jaxvol.core.workarounds.elementary import log, logsumexp
 from jaxvol.core.workarounds.threefry import paired_normals
@@ -345,7 +345,7 @@ def _resample_twisted(
     parents = jnp.where(is_ess_low, resample(key, weights, count, scheme), jnp.arange(count, dtype=jnp.int32))
     inherited = (log_weights - log_total)[parents]
     # Resampled particles have equal weights, which keep the gradient of their parents'.
-    equal = inherited - jax.lax.stop_gradient(inherited) - math.log(count)
+    equal = gradient_only(inherited) - math.log(count)
     untwisted = jnp.where(is_ess_low, equal, inherited) - log_twists[parents]
     return _WeightedStates(particles.states[:, parents], untwisted), log_total, parents
 
