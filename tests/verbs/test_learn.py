@@ -116,7 +116,8 @@ def test_models_in_a_batch_equal_those_alone_and_are_compared_over_time(short, l
 @pytest.fixture(scope="module")
 def chapter():
     y, model = jv.simulate(jv.SV(**CHAPTER_TRUTH, initial=(0.0, 0.0)), 500).returns, jv.SV(initial=CHAPTER_START)
-    posterior = jv.sample(model, y, prior=CHAPTER_PRIOR, draws=4000)
+    # The quantiles are taken as exact, and those of a tenth of these draws scatter by 1% of the interval's width.
+    posterior = jv.sample(model, y, prior=CHAPTER_PRIOR, draws=40_000)
     return model, y, posterior.summary(), jv.compare(posterior).iloc[0]
 
 
