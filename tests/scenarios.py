@@ -107,7 +107,7 @@ def _join(port, process):
 
 
 def _watch():
-    """Count the items that this process's devices really ran, and the programs that communicate."""
+    """Count each device's items in every batch's first launch, and the programs that communicate, until asked."""
     from jaxvol.batching import chunks
 
     seen, measure, programs = np.zeros(jax.local_device_count(), int), chunks.footprint, {}
@@ -119,7 +119,7 @@ def _watch():
         return measure(jitted, *arguments)
 
     chunks.footprint = footprint
-    return lambda: {"items": seen, "communicating": np.array(list(programs.values()))}
+    return lambda: {"items": seen.copy(), "communicating": np.array(list(programs.values()))}
 
 
 def _die_within_save(number):

@@ -56,6 +56,8 @@ _PROMISING = 2.5
 # A pilot needs its log-likelihoods only to about this, and may leave this share of its weight in doubt.
 _PILOT_TOLERANCE = 0.15
 _MOST_UNSETTLED = 0.2
+# Exact log-likelihoods are rounded to multiples of this, which is a twentieth of the least noise that a fit allows for.
+_RESOLUTION = 2.0**-16
 
 
 class Tolerances(NamedTuple):
@@ -184,6 +186,14 @@ class Interpolated(LogPosteriors):
             self.refuted = True
             self._run(batch, np.flatnonzero(batch.places < 0), guess.loglik)
         return self._with_exact_rows(batch, guess)
+
+    def exactly(self, points: Points, log_proposal: np.ndarray, log_rest: Any = -np.inf) -> Draws:
+        """Run the filter, and drop the last digits of its log-likelihoods.
+
+        Those depend on the width of a launch, and so on the memory budget. Kriging would magnify them a millionfold.
+        """
+        draws = super().exactly(points, log_proposal, log_rest)
+        return draws._replace(loglik=np.round(draws.loglik / _RESOLUTION) * _RESOLUTION)
 
     def sketch(self, batch: _Batch) -> Draws:
         """The draws with rough log-likelihoods, in the anchor windows alone. A doubtful one is put on the low side."""
