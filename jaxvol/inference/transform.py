@@ -44,7 +44,9 @@ class AbstractSpace(eqx.Module):
 def check_some_free(free: Sized) -> None:
     """Refuse to sample if there are no `free` parameters."""
     if not len(free):
-        raise ModelError("Every parameter is fixed, so there is nothing to sample. Use jv.filter.")
+        raise ModelError(
+            "Every parameter is fixed, so there is nothing to sample. Use jv.filter on a model with those values."
+        )
 
 
 def check_prior_mapping(given: Any) -> None:

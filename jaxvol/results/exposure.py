@@ -40,9 +40,10 @@ class RiskRequest(NamedTuple):
         rarest = np.minimum(self.levels.all, 1 - self.levels.all).min()
         if self.method.tails in ("model", "evt") or rarest * count >= 1:
             return None
+        further = "evt" if count >= fewest_residuals("evt") else "model"
         return (
             f"{subject} has {count:,} residuals, too few to show a chance of {100 * rarest:g}%, so that figure is "
-            "too mild. Use more returns, or tails='evt'."
+            f"too mild. Use more returns, or tails={further!r}."
         )
 
 

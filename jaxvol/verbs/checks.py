@@ -135,7 +135,7 @@ def check_returns(panel: Panel, dtype: np.dtype) -> list[list[str]]:
         if panel.has_returns and looks_like_prices(series) and np.nanmin(series) < np.nanmax(series):
             message = f"{panel.name(asset)} looks like prices, not returns: it is always positive and changes little."
             if panel.market is None:
-                raise DataError(f"{message} Pass 100 * np.diff(np.log(prices)), or read the file with jv.read.")
+                raise DataError(f"{message} Pass 100 * np.diff(np.log(prices), axis=0), or read the file with jv.read.")
             notes[asset].append(message)
             warn(message)
         size = np.fmax.reduce(np.abs(series))

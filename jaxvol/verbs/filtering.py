@@ -244,6 +244,8 @@ def _run(
         failed = np.flatnonzero(~accurate).tolist()
         return values, {asset: f"{panel.name(asset)} {_INACCURATE}" for asset in failed}, likelihood, ()
     values, ess = run_batch(_by_particles, series, likelihood, model, vectorize=False, chunk=1, effort="thorough")
+    has_grid = "grid" in methods.accepting(methods.FILTER, model)
+    remedy = "Use method='grid' and no particles" if has_grid else "Use more particles or another method"
     problems = {}
     for asset, sizes in enumerate(ess):
         days = np.flatnonzero(has_collapsed(sizes[: panel.length(asset) - offsets[asset]], likelihood.size))
@@ -253,7 +255,7 @@ def _run(
             problems[asset] = (
                 f"{panel.name(asset)} made the particles' weights collapse on {len(days):,} day(s), to an ESS of "
                 f"{sizes[worst]:.1f} at {when}, so the results may be wrong. "
-                "Use more particles or method='guided', and check the model's units and tails."
+                f"{remedy}, and check the model's units and tails."
             )
     return values, problems, likelihood, ess
 

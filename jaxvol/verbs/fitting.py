@@ -266,7 +266,10 @@ def _starting_values(model: AbstractModel, start: Any) -> dict[str, Any]:
 def _earlier_estimates(model: AbstractModel, earlier: Fit, sample: Sample) -> dict[str, Any]:
     """Each parameter's start for each asset. It is NaN, and left to the search, if that ended badly or on an edge."""
     if earlier._template.names != model.names or len(earlier.assets) != len(sample.series):
-        raise ModelError("A Fit serves as start= only for the same model and as many assets. Pass its params instead.")
+        raise ModelError(
+            "A Fit serves as start= only for the same model and as many assets. "
+            "Leave it out, or pass a mapping with one number each for some of this model's parameters."
+        )
     is_sound = earlier._each_converged & ~earlier._each_at_limit.any(axis=1)
     vectors = np.where(is_sound[:, None], earlier._each_vector, np.nan)
     if earlier.shared:

@@ -99,7 +99,8 @@ def _check_rank(model: Any, y: np.ndarray, panel: Panel) -> None:
     days = int(np.isfinite(y).any(axis=1).sum())
     if days <= model.size and not model.is_low_rank:
         raise DataError(
-            f"{type(model).__name__} needs more days than assets, not {days} for {model.size}. Try FactorSV."
+            f"{type(model).__name__} needs more days than assets, not {days} for {model.size}. "
+            "Use jv.sample('factor-sv')."
         )
     if columns := dependent_columns(model, y):
         names = ", ".join(map(repr, panel.assets[columns[:8]]))
