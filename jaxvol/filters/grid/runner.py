@@ -161,7 +161,7 @@ class GridRunner:
             if not again.any():
                 break
             most = grid_sizes.nodes_when_widened(self.most_nodes) if attempt.widening > 1 else self.most_nodes
-            outcome = _replaced(outcome, again, self._run(job, take(items, again), length, attempt, most))
+            outcome = _replaced(outcome, again, self._run(job, items, length, attempt, most, again))
         return outcome.results, outcome.resolved & outcome.intact
 
     def _run_sparing_strays(
@@ -170,17 +170,20 @@ class GridRunner:
         """A sampler's draws get at most `AMPLE_NODES`, until those that need more turn out to have weight.
 
         Too few nodes give too low a likelihood. But a posterior that reaches past that size has weight just beyond it
-        too, where the grid is nearly right. From then on every draw gets what it needs.
+        too, where the grid is nearly right. The next size is then the limit from there on, and is raised likewise.
         """
         opened = self.opened
-        if weigh is None or opened is None or self.most_nodes <= AMPLE_NODES or grid_sizes.large_sizes_are_open(opened):
+        if weigh is None or opened is None:
             return self._run(job, items, length, attempt, self.most_nodes)
-        outcome = self._run(job, items, length, attempt, AMPLE_NODES)
-        strays = ~outcome.resolved
-        if self.grid.nodes or not strays.any() or not have_weight(weigh(outcome.results), strays):
-            return outcome
-        grid_sizes.open_large_sizes(opened)
-        return _replaced(outcome, strays, self._run(job, take(items, strays), length, attempt, self.most_nodes))
+        limit = min(grid_sizes.largest_open(opened), self.most_nodes)
+        outcome = self._run(job, items, length, attempt, limit)
+        while limit < self.most_nodes and not self.grid.nodes:
+            strays = ~outcome.resolved
+            if not strays.any() or not have_weight(weigh(outcome.results), strays):
+                break
+            limit = min(grid_sizes.open_larger(opened, limit), self.most_nodes)
+            outcome = _replaced(outcome, strays, self._run(job, items, length, attempt, limit, strays))
+        return outcome
 
     def _attempts(self, model: AbstractModel) -> list[_Attempt]:
         """The ways to run an item, cheapest first. Each is tried only if the one before lost mass."""
@@ -193,12 +196,18 @@ class GridRunner:
             attempts.append(_Attempt(WIDENINGS[0]))
         return attempts + [_Attempt(widening, logarithmic=True) for widening in WIDENINGS]
 
-    def _run(self, job: AbstractGridJob, items: Any, length: int, attempt: _Attempt, most_nodes: int) -> _Outcome:
-        """One attempt: lay out every item's grid, solve the items in groups of one size, and restore their order."""
+    def _run(
+        self, job: AbstractGridJob, batch: Any, length: int, attempt: _Attempt, most_nodes: int, chosen: Any = None
+    ) -> _Outcome:
+        """One attempt at a batch, or at its `chosen` items.
+
+        It lays out every item's grid, solves the items in groups of one size, and restores their order.
+        """
+        items = batch if chosen is None else take(batch, chosen)
         grid = self.grid.with_nodes(None)
         days = np.int32(length)
         with precision("float32") if attempt.in_float32 else contextlib.nullcontext():
-            layouts = _layouts(job, items, grid, attempt.widening, days)
+            layouts = _layouts(job, items, grid, attempt.widening, days, of_many=length_of(batch) > 1)
             moving = layouts.lower.ndim > 1
             needed = np.stack([axis.needed for axis in (layouts, layouts.fast) if axis is not None], axis=1)
             sizes = self._sizes(needed, length * (1 + job.tables()), attempt, most_nodes, moving=moving)
@@ -269,8 +278,16 @@ def _replaced(outcome: _Outcome, rows: np.ndarray, better: _Outcome) -> _Outcome
     return jax.tree.map(replace, outcome, better)
 
 
-def _layouts(job: AbstractGridJob, items: Any, grid: AbstractGrid, widening: float, days: np.int32) -> GridLayout:
-    """Each item's grid: its ends, and the number of nodes that it needs."""
+def _layouts(
+    job: AbstractGridJob, items: Any, grid: AbstractGrid, widening: float, days: np.int32, *, of_many: bool
+) -> GridLayout:
+    """Each item's grid: its ends, and the number of nodes that it needs.
+
+    One item that is picked out `of_many` is laid out by their program.
+    """
+    if length_of(items) == 1 and of_many:
+        twice = take(items, np.zeros(2, int))
+        return take(_layouts(job, twice, grid, widening, days, of_many=True), slice(1))
     if length_of(items) == 1:
         # A layout is slow to compile and a problem is not, so all jobs on one item share the layout's program.
         items = run_batch(_problem, items, job, grid, vectorize=True, effort="brief")

@@ -38,8 +38,16 @@ def large_sizes_are_open(opened: np.ndarray) -> bool:
     return bool(opened[_ADAPTIVE > AMPLE_NODES].any())
 
 
-def open_large_sizes(opened: np.ndarray) -> None:
-    opened[_ADAPTIVE > AMPLE_NODES] = True
+def largest_open(opened: np.ndarray) -> int:
+    """The most nodes that the job has begun to use, or `AMPLE_NODES` if that is more."""
+    return int(_ADAPTIVE[opened].max(initial=AMPLE_NODES))
+
+
+def open_larger(opened: np.ndarray, size: int) -> int:
+    """Mark the next size above this one, and return it."""
+    place = np.searchsorted(_ADAPTIVE, size, side="right")
+    opened[place] = True
+    return int(_ADAPTIVE[place])
 
 
 def fixed_sizes(needed: np.ndarray) -> np.ndarray:

@@ -33,3 +33,19 @@ def test_a_stray_draw_gets_a_large_grid_once_it_has_weight(y, head_start, has_we
     assert sound.tolist() == [True, has_weight]
     assert grid_sizes.large_sizes_are_open(opened) == has_weight
     np.testing.assert_allclose(found[sound], exact[sound], atol=0.05)
+
+
+def test_a_weightless_draw_does_not_open_the_largest_grid(y):
+    job = Likelihoods(jv.SV(), np.r_[y[:100], 30 * y[100:200]])
+    vectors = np.array([[0.0, 0.95, 0.6], [0.0, 0.999, 0.04], [0.0, 0.9999999, 0.006]])
+    opened = grid_sizes.opened_at_first()
+    runner = GridRunner(SAMPLING_GRID, opened=opened)
+
+    def favouring(draw):
+        return lambda loglik: log_shares((loglik + 1e4 * (np.arange(3) == draw))[:, None])
+
+    with precision("float64"):
+        assert runner(job, vectors, length=200, weigh=favouring(1))[1].tolist() == [True, True, False]
+        assert grid_sizes.largest_open(opened) == 384
+        assert runner(job, vectors, length=200, weigh=favouring(2))[1].all()
+        assert grid_sizes.largest_open(opened) == 1024
