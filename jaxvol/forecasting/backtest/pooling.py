@@ -4,6 +4,7 @@ One `Sweep` gives a vector's likelihood in every window of a stretch. Short wind
 identity behind that, so every window is checked. Those that fail get a pool of their own, where it is exact.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -44,7 +45,7 @@ from jaxvol.forecasting.backtest.stretches import stretches
 from jaxvol.forecasting.backtest.study import Answers, Study, WindowForecasts
 from jaxvol.forecasting.backtest.sweep import LogForecast, Stretch, Sweep
 from jaxvol.forecasting.risk import centres, scales
-from jaxvol.inference.importance.interpolation import Interpolated, Tolerances, can_interpolate
+from jaxvol.inference.importance.interpolation import Interpolated, LostPilotError, Tolerances, can_interpolate
 from jaxvol.inference.importance.log_posterior import LogPosteriors
 from jaxvol.inference.importance.pool import Pool
 from jaxvol.inference.importance.proposals import Proposal
@@ -224,13 +225,14 @@ class PooledStudy:
             return Evaluated(loglik, resolved, forecast)
 
         target = build_target(self.space, SAMPLING_GRID, self._reference(rows))
-        if not attempt.interpolate:
-            return Pool(LogPosteriors(target, evaluate), rng, attempt.begin)
-        cost = 2 * days * usual_step_cost(self.space.model)  # a pass each way
-        posterior = Interpolated(target, evaluate, rng, _INTERPOLATION, cost)
-        pilot = Pool(posterior.for_pilot(), rng, attempt.begin)
-        pilot.grow(effective=_PILOT_ESS, most=self.most_draws)
-        return Pool(posterior, rng, pilot.covering_batches(self.ess))
+        if attempt.interpolate:
+            cost = 2 * days * usual_step_cost(self.space.model)  # a pass each way
+            posterior = Interpolated(target, evaluate, rng, _INTERPOLATION, cost)
+            with contextlib.suppress(LostPilotError):
+                pilot = Pool(posterior.for_pilot(), rng, attempt.begin)
+                pilot.grow(effective=_PILOT_ESS, most=self.most_draws)
+                return Pool(posterior, rng, pilot.covering_batches(self.ess))
+        return Pool(LogPosteriors(target, evaluate), rng, attempt.begin)
 
     def _reference(self, rows: np.ndarray) -> Data:
         """The first window's estimation sample, which sets a pool's coordinates and its starts."""

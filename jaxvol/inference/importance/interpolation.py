@@ -56,8 +56,15 @@ _PROMISING = 2.5
 # A pilot needs its log-likelihoods only to about this, and may leave this share of its weight in doubt.
 _PILOT_TOLERANCE = 0.15
 _MOST_UNSETTLED = 0.2
+# A pilot is lost if its typical standard error is still above this after so many exact draws.
+_LOST_ERROR = 0.5
+_PATIENCE = 320
 # Exact log-likelihoods are rounded to multiples of this, which is a twentieth of the least noise that a fit allows for.
 _RESOLUTION = 2.0**-16
+
+
+class LostPilotError(Exception):
+    """Kriging cannot follow this likelihood, so a pilot would settle where the fit is sure and not on the posterior."""
 
 
 class Tolerances(NamedTuple):
@@ -196,7 +203,10 @@ class Interpolated(LogPosteriors):
         return draws._replace(loglik=np.round(draws.loglik / _RESOLUTION) * _RESOLUTION)
 
     def sketch(self, batch: _Batch) -> Draws:
-        """The draws with rough log-likelihoods, in the anchor windows alone. A doubtful one is put on the low side."""
+        """The draws with rough log-likelihoods, in the anchor windows alone. A doubtful one is put on the low side.
+
+        It raises `LostPilotError` if most are still too rough, and the caller then begins again without interpolation.
+        """
         if self._has_located():
             estimate = self._refined(batch, _PILOT_TOLERANCE, settle=True)
             doubts = np.maximum(estimate.prediction.errors - _PILOT_TOLERANCE, 0)
@@ -206,6 +216,8 @@ class Interpolated(LogPosteriors):
             is_guess = doubts > _BULK
             loglik[is_guess] = np.minimum(loglik[is_guess], known[estimate.fit.rows].max(axis=0))
             self._pilot_error = float(np.median(estimate.prediction.errors))
+            if self._pilot_error > _LOST_ERROR and self.evaluations >= _PATIENCE:
+                raise LostPilotError
         else:
             self._run(batch, np.flatnonzero(batch.places < 0), None)
             loglik = self._anchor_logliks()[batch.places]

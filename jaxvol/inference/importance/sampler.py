@@ -4,13 +4,17 @@ There are only a few dimensions, so a good independent proposal can be fitted. A
 one batch, and an independence Metropolis pass over the stored values turns them into ordinary Markov chains.
 """
 
+import contextlib
+
+import numpy as np
+
 from jaxvol.batching.journal import section
 from jaxvol.filters.grid.accuracy import REFINEMENTS
 from jaxvol.filters.grid.filter import Grid
 from jaxvol.filters.grid.sizes import opened_at_first
-from jaxvol.filters.protocol import AbstractFilter
+from jaxvol.filters.protocol import AbstractFilter, Interpolation
 from jaxvol.inference.importance.chains import default_thinning, run_from_pool
-from jaxvol.inference.importance.interpolation import Interpolated, Tolerances, can_interpolate
+from jaxvol.inference.importance.interpolation import Interpolated, LostPilotError, Tolerances, can_interpolate
 from jaxvol.inference.importance.log_posterior import LogPosteriors
 from jaxvol.inference.importance.pool import Pool
 from jaxvol.inference.mcmc.protocol import Plan
@@ -25,6 +29,7 @@ SAMPLING_GRID = Grid(spacing=1.25, width=4.0)
 # Independent proposals lose their efficiency in more dimensions than this.
 MOST_INDEPENDENT = 8
 _CHECKED_DRAWS = 32
+_MOST_PILOT_DRAWS = 8192
 # They start in equilibrium, and are hardly autocorrelated.
 _WARMUP = 10
 # An interpolated proposal costs so little that a second one for each draw is worth having.
@@ -58,11 +63,7 @@ class Importance(AbstractMethod):
             opened = opened_at_first()
             float32_first = job.request.float32_first and not attempt
             evaluate = likelihood.evaluator(job.y, float32_first=float32_first, opened=opened)
-            posterior = LogPosteriors(target, evaluate)
-            if terms and not attempt:
-                posterior = Interpolated(target, evaluate, job.rng, Tolerances(terms.tolerance), terms.cost)
-            pool = Pool(posterior.for_pilot(), job.rng)
-            pool.sketch(effective=(200 if terms and not attempt else 100) * len(space.free), most=8192)
+            posterior, pool = _piloted(LogPosteriors(target, evaluate), None if attempt else terms, job.rng)
             thinning = _CHEAP_THINNING if posterior.is_cheap else default_thinning(space.model)
             sizes = job.request.sizes(Plan(_WARMUP, thinning))
             advance = (lambda share: None) if attempt else job.advance
@@ -80,3 +81,17 @@ class Importance(AbstractMethod):
         interpolated = float(tried.interpolated[chains.kept(sizes.draws)].mean())
         info = run.info | {"grid_error": error, "interpolated": interpolated}
         return run._replace(info=info, accurate=bool(accurate and resolved))
+
+
+def _piloted(exact: LogPosteriors, terms: Interpolation | None, rng: np.random.Generator) -> tuple[LogPosteriors, Pool]:
+    """The posterior to sample, and its pilot's pool. It is interpolated on these `terms`, unless that pilot is lost."""
+    size = len(exact.target.space.free)
+    if terms:
+        posterior = Interpolated(exact.target, exact.evaluator, rng, Tolerances(terms.tolerance), terms.cost)
+        with contextlib.suppress(LostPilotError):
+            pool = Pool(posterior.for_pilot(), rng)
+            pool.sketch(effective=200 * size, most=_MOST_PILOT_DRAWS)
+            return posterior, pool
+    pool = Pool(exact, rng)
+    pool.sketch(effective=100 * size, most=_MOST_PILOT_DRAWS)
+    return exact, pool

@@ -80,6 +80,17 @@ def test_a_backtest_says_how_much_was_interpolated_and_can_be_exact(sp500):
     np.testing.assert_allclose(quick["log_score"], exact["log_score"], atol=0.05)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_likelihood_too_sharp_to_interpolate_is_sampled_exactly(seed):
+    data = jv.datasets.sp500()
+    returns = data.returns["sp500"].to_numpy()[-1500:]
+    posterior = jv.sample("sv-volume", returns - returns.mean(), x=data.volume.to_numpy()[-1500:], seed=seed)
+    summary = posterior.summary()
+    assert summary["ess_bulk"].min() > 1000
+    assert summary["rhat"].max() < 1.01
+
+
 def test_a_ridge_far_from_every_exact_draw_is_not_taken_for_empty(y):
     def loglik(vectors):
         return np.where(vectors[:, 2] > 3, 0, smooth(vectors))
