@@ -16,7 +16,7 @@ from jaxvol.models.protocols import AbstractModel
 _MOST_OF_LARGEST = 4.0
 _LEAST_OF_CALMEST = 0.01
 _FEWEST_MOVES = 4
-# A draw carries a mean if it makes up this share of it, and is this many times as large.
+# Draws carry a mean if their shares of it, added in squares, come to this, and each is this many times as large.
 _CARRIED_SHARE = 0.05
 _CARRIED_RATIO = 10.0
 # The share of the errors' variance that may lie beyond the largest error that the sample is likely to hold.
@@ -65,9 +65,13 @@ def rests_on_unseen_tail(tail_index: ArrayLike, count: ArrayLike) -> np.ndarray:
 
 
 def is_carried(variances: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Whether one extreme draw dominates the weighted mean of `variances`, which has draws along its first axis."""
+    """Whether one extreme draw, or a few, dominate the weighted mean of `variances`, `(draw, ...)`.
+
+    The root of their summed squared shares is about the relative Monte Carlo error that they give the mean.
+    """
+    xp = namespace(variances)
     with np.errstate(invalid="ignore", over="ignore"):  # a forecast that overflowed
-        parts = namespace(variances).where(weights > 0, weights * variances, 0)
+        parts = xp.where(weights > 0, weights * variances, 0)
         mean = parts.sum(axis=0)
-        carrying = (parts >= _CARRIED_SHARE * mean) & (variances >= _CARRIED_RATIO * mean)
-    return carrying.any(axis=0)
+        shares = xp.where(variances >= _CARRIED_RATIO * mean, parts / mean, 0)
+        return ((shares**2).sum(axis=0) >= _CARRIED_SHARE**2) | xp.isinf(mean)
