@@ -14,7 +14,7 @@ from jaxvol.core.observations import Data, returns_of
 from jaxvol.core.padding import FEW_SERIES
 from jaxvol.core.precision import on_host
 from jaxvol.forecasting.levels import MOST_HORIZON, MOST_RISK_HORIZON, Levels, RiskMethod
-from jaxvol.forecasting.plausibility import tail_indices
+from jaxvol.forecasting.plausibility import is_carried, tail_indices
 from jaxvol.forecasting.predictive import simulate_each
 from jaxvol.forecasting.realized import REPLACED, measure_forecasts, ratio_of_means, was_replaced
 from jaxvol.forecasting.risk import expected_returns
@@ -29,6 +29,7 @@ from jaxvol.results.notes import report
 from jaxvol.results.simulation import Simulation
 
 FORECAST_DRAWS = 1024
+_MOST_FORECAST_DRAWS = 4096
 
 
 class _AssetForecast(NamedTuple):
@@ -198,9 +199,9 @@ class AbstractForecasts(AbstractByAsset):
         """The expected variances, `(draw, horizon)`, whose mean over the draws is the forecast."""
         return self._expected_after(self._series(asset), asset, horizon)
 
-    def _expected_after(self, y: Data, asset: int, horizon: int) -> np.ndarray:
+    def _expected_after(self, y: Data, asset: int, horizon: int, draws: int = FORECAST_DRAWS) -> np.ndarray:
         """As `_expected`, from the end of `y`, which is the asset's series or an altered copy of it."""
-        vectors = thin(self._vectors(asset), FORECAST_DRAWS)
+        vectors = thin(self._vectors(asset), draws)
         estimated = self._estimation.known(asset)
         known = self._sample.known(asset)
         with self._sample.scope("Forecasting"):
@@ -209,15 +210,25 @@ class AbstractForecasts(AbstractByAsset):
         return variances
 
     def _expected_given(self, asset: int, horizon: int, future: FutureRegressors) -> np.ndarray:
-        """As `_expected`, with the variance's regressors at their `future` values, if those are given."""
+        """As `_expected`, with the variance's regressors at their `future` values, if those are given.
+
+        If a few extreme draws carry the mean, it is taken over more of them.
+        """
         variances = self._expected(asset, horizon)
+        has_more = len(variances) == FORECAST_DRAWS < len(self._vectors(asset))
+        if has_more and is_carried(variances, np.full((FORECAST_DRAWS, 1), 1 / FORECAST_DRAWS)).any():
+            variances = self._expected_after(self._series(asset), asset, horizon, _MOST_FORECAST_DRAWS)
         if future.of_variance is None:
             return variances
         y: Any = self._sample.series[asset]
-        vectors = thin(self._vectors(asset), FORECAST_DRAWS)
+        vectors = self._vectors_behind(asset, variances)
         with self._sample.scope("Forecasting"):
             history = y, self._estimation.known(asset), self._sample.known(asset)
             return variances * future.variance_factors(self._template, vectors, *history)
+
+    def _vectors_behind(self, asset: int, variances: np.ndarray) -> np.ndarray:
+        """The parameter vectors that gave these expected `variances`."""
+        return thin(self._vectors(asset), max(len(variances), FORECAST_DRAWS))
 
     def _risk_rows(
         self, assets: list[int], variance: np.ndarray, request: exposure.RiskRequest | None, future: FutureRegressors
@@ -250,7 +261,7 @@ class AbstractForecasts(AbstractByAsset):
         assert estimation.realized is not None
         measure = estimation.realized.values[asset]
         ratio = ratio_of_means(measure, estimation.panel.values[asset])
-        vectors = thin(self._vectors(asset), FORECAST_DRAWS)
+        vectors = self._vectors_behind(asset, variances)
 
         def inputs() -> ForecastInputs:
             shared = self._sample.series[asset], estimation.known(asset), self._sample.known(asset), np.zeros(0)
