@@ -7,6 +7,7 @@ from scipy.special import softmax
 import jaxvol as jv
 from jaxvol.core.precision import precision
 from jaxvol.filters.protocol import Evaluated
+from jaxvol.inference.importance import interpolation
 from jaxvol.inference.importance.interpolation import Interpolated, Tolerances
 from jaxvol.inference.importance.pool import Pool
 from jaxvol.inference.target import build_target
@@ -48,7 +49,10 @@ def test_a_smooth_likelihood_is_mostly_interpolated(y, seed):
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("shape", ["bump", "step", "ripple"])
-def test_a_planted_bump_is_caught(y, shape, seed):
+def test_a_planted_bump_is_caught(y, shape, seed, monkeypatch):
+    # A pilot that gave up would leave nothing for the fresh draws to catch.
+    monkeypatch.setattr(interpolation, "_LOST_ERROR", np.inf)
+
     def loglik(vectors):
         white = (vectors - CENTRE) / SIZES
         if shape == "bump":  # it holds about a tenth of the posterior
