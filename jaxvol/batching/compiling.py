@@ -19,6 +19,7 @@ from jaxvol.core.arrays import is_traced
 from jaxvol.core.loops import for_accelerator
 from jaxvol.core.precision import working_dtype
 from jaxvol.core.workarounds.elementary import compensates
+from jaxvol.core.workarounds.kept_jaxprs import release_kept_jaxprs
 
 # How hard XLA works on a program for a CPU. A `quick` one compiles in half the time of a `thorough` one, and runs about
 # a quarter slower. A `brief` one takes a third of that time again, and runs about five times slower.
@@ -163,6 +164,7 @@ def forget_programs() -> None:
     """Free the programs in memory. One that is running lives until it ends, and any that is needed is loaded again."""
     for program in list(_PROGRAMS):
         program.forget()
+    release_kept_jaxprs()
 
 
 # JAX compiles small operations by itself too, and only it can find those. It frees the user's programs with them, so it
