@@ -64,12 +64,15 @@ def rests_on_unseen_tail(tail_index: ArrayLike, count: ArrayLike) -> np.ndarray:
     return np.maximum(count, FEWEST_OBSERVATIONS) ** (2 / np.asarray(tail_index) - 1) > _MOST_UNSEEN
 
 
-def is_carried(variances: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def is_carried(variances: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """Whether one extreme draw, or a few, dominate the weighted mean of `variances`, `(draw, ...)`.
 
-    The root of their summed squared shares is about the relative Monte Carlo error that they give the mean.
+    The root of their summed squared shares is about the relative Monte Carlo error that they give the mean. Without
+    `weights` the draws count equally.
     """
     xp = namespace(variances)
+    if weights is None:
+        weights = np.full(variances.shape, 1 / len(variances))
     with np.errstate(invalid="ignore", over="ignore"):  # a forecast that overflowed
         parts = xp.where(weights > 0, weights * variances, 0)
         mean = parts.sum(axis=0)

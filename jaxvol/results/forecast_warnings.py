@@ -24,16 +24,15 @@ _RECENT_ROWS = 20
 
 
 def absurd_variance(subject: str, variances: np.ndarray, returns: np.ndarray) -> str | None:
-    """About the mean of `variances`, `(draw, horizon)`: that one draw carries it, or that it is unsupported."""
-    weights = np.full((len(variances), 1), 1 / len(variances))
+    """About the mean of `variances`, `(draw, horizon)`: that a few draws carry it, or that it is unsupported."""
     mean = variances.mean(axis=0)
-    carried = plausibility.is_carried(variances, weights)
+    carried = plausibility.is_carried(variances)
     if carried.any():
         step = carried.argmax()
         return (
-            f"{subject} has a forecast that one posterior draw carries, from horizon {step + 1} on: the mean variance "
-            f"is {mean[step]:.3g}, and the median {np.median(variances[:, step]):.3g}. Another seed may give quite "
-            f"another number. {CARRIED_REMEDY}"
+            f"{subject} has a forecast that one or a few posterior draws carry, from horizon {step + 1} on: the mean "
+            f"variance is {mean[step]:.3g}, and the median {np.median(variances[:, step]):.3g}. Another seed may give "
+            f"quite another number. {CARRIED_REMEDY}"
         )
     return unsupported_variance(subject, mean, returns)
 

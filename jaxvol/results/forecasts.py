@@ -216,7 +216,7 @@ class AbstractForecasts(AbstractByAsset):
         """
         variances = self._expected(asset, horizon)
         has_more = len(variances) == FORECAST_DRAWS < len(self._vectors(asset))
-        if has_more and is_carried(variances, np.full((FORECAST_DRAWS, 1), 1 / FORECAST_DRAWS)).any():
+        if has_more and is_carried(variances).any():
             variances = self._expected_after(self._series(asset), asset, horizon, _MOST_FORECAST_DRAWS)
         if future.of_variance is None:
             return variances

@@ -14,7 +14,7 @@ from jaxvol.results import forecast_warnings
 # What a status means and what to do about it, where its name does not say.
 _ADVICE = {
     "implausible": f"the forecast is far outside what the window could support. {forecast_warnings.UNSUPPORTED_REMEDY}",
-    "one-draw": f"one posterior draw carries the forecast. {forecast_warnings.CARRIED_REMEDY}",
+    "one-draw": f"one or a few posterior draws carry the forecast. {forecast_warnings.CARRIED_REMEDY}",
     "heavy-weights": "the importance weights have a Pareto k above 0.7. Raise ess, or use jv.sample on the window.",
     "no-measure": "the window has too few days with a realized measure or a range.",
     "work-limit": "the window needs too large a grid. Look for bad prices, or use t errors or jv.sample on the window.",

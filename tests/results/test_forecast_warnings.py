@@ -34,9 +34,9 @@ def test_nearly_zero_returns_count_as_zeros():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_forecast_that_one_draw_carries(rbs, seed):
     posterior = jv.sample("sv", rbs, seed=seed, zeros="missing")
-    with pytest.warns(jv.ConvergenceWarning, match="one posterior draw carries"):
+    with pytest.warns(jv.ConvergenceWarning, match="one or a few posterior draws carry"):
         posterior.forecast(16)
-    assert any("one posterior draw carries" in note for note in posterior.notes)
+    assert any("one or a few posterior draws carry" in note for note in posterior.notes)
 
 
 @pytest.mark.slow

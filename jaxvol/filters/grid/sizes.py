@@ -33,11 +33,6 @@ def opened_at_first(*, long_job: bool = False) -> np.ndarray:
     return (_ADAPTIVE <= AMPLE_NODES) & long_job
 
 
-def large_sizes_are_open(opened: np.ndarray) -> bool:
-    """Whether the job has begun to use any grid of more than `AMPLE_NODES`."""
-    return bool(opened[_ADAPTIVE > AMPLE_NODES].any())
-
-
 def largest_open(opened: np.ndarray) -> int:
     """The most nodes that the job has begun to use, or `AMPLE_NODES` if that is more."""
     return int(_ADAPTIVE[opened].max(initial=AMPLE_NODES))

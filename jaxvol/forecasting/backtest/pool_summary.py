@@ -14,7 +14,7 @@ from jaxvol.inference.importance.pareto import is_heavy, weight_statuses
 class PoolSummary(NamedTuple):
     """A row a window. The first five are as in `Answers`.
 
-    `heavy` says that the weights have too heavy a tail, and `carried` that one draw carries a forecast.
+    `heavy` says that the weights have too heavy a tail, and `carried` that a few draws carry a forecast.
     """
 
     variance: Any

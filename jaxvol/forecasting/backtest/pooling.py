@@ -22,7 +22,7 @@ from jaxvol.filters.grid.settings import MOST_NODES
 from jaxvol.filters.grid.shocks import FirstPass, first_pass, is_tame
 from jaxvol.filters.grid.sizes import (
     AMPLE_NODES,
-    large_sizes_are_open,
+    largest_open,
     nodes_when_widened,
     opened_at_first,
     step_cost,
@@ -246,7 +246,8 @@ class PooledStudy:
             sizes = opened_at_first(long_job=True) if self.is_long else None
             return GridRunner(grid, opened=sizes, most_nodes=most_nodes, most_work=self._most_work(self.study.length))
 
-        return Checkers(runner(most_nodes if large_sizes_are_open(opened) else AMPLE_NODES), runner(most_nodes))
+        uses_large_grids = largest_open(opened) > AMPLE_NODES
+        return Checkers(runner(most_nodes if uses_large_grids else AMPLE_NODES), runner(most_nodes))
 
     def _most_work(self, length: int) -> float:
         """The budget of one pool on a series of this `length`, in the units of `step_cost`."""

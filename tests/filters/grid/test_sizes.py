@@ -31,7 +31,7 @@ def test_a_stray_draw_gets_a_large_grid_once_it_has_weight(y, head_start, has_we
         found, sound = GridRunner(SAMPLING_GRID, opened=opened)(job, vectors, length=200, weigh=weigh)
         exact, _ = GridRunner(SAMPLING_GRID)(job, vectors, length=200)
     assert sound.tolist() == [True, has_weight]
-    assert grid_sizes.large_sizes_are_open(opened) == has_weight
+    assert (grid_sizes.largest_open(opened) > grid_sizes.AMPLE_NODES) == has_weight
     np.testing.assert_allclose(found[sound], exact[sound], atol=0.05)
 
 
