@@ -59,8 +59,9 @@ class AbstractForecasts(AbstractByAsset):
     ) -> pd.DataFrame:
         """Forecast the variance, and if asked the risk, of each of the next returns.
 
-        It warns, and adds to `notes`, if the forecast is far outside what the returns could support, if one posterior
-        draw carries it, or if it rests on errors with nearly infinite variance or on regressors' assumed values.
+        It warns, and adds to `notes`, if the forecast is far outside what the returns could support, if a few
+        posterior draws carry it, or if it rests on errors with nearly infinite variance or on regressors' assumed
+        values.
 
         Parameters
         ----------
