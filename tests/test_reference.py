@@ -105,4 +105,9 @@ def test_the_thesis_sv_estimates(in_sample):
     sds = np.array([0.391, 0.008, 0.009])
     # The thesis's own single-move chain mixes slowly, and stochvol's rerun differs from it by 0.3 sd.
     assert np.all(np.abs(means - [-9.187, 0.980, 0.026]) < 0.5 * sds)
-    assert np.all(np.abs(means - [-9.16, 0.981, 0.0235]) < 0.25 * sds)
+    # By quadrature of a dense grid filter's likelihood, over 41 x 28 x 9 parameter values.
+    assert np.all(np.abs(means - [-9.042, 0.9816, 0.0240]) < 0.25 * sds)
+    # 1.5% of this posterior has phi near 1 and mu above -7. That moves the mean of mu, but hardly its median.
+    # stochvol's figures, which are for priors near these, show no such tail.
+    centres = np.array([np.median(draws["mu"]), *means[1:]])
+    assert np.all(np.abs(centres - [-9.16, 0.981, 0.0235]) < 0.25 * sds)
