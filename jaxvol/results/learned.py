@@ -245,7 +245,9 @@ class Learned(AbstractBayesian):
         record = self._each_record[asset]
         subject = self._sample.panel.name(asset)
         messages = []
-        collapsed = np.flatnonzero(has_collapsed(record.ess.mean(axis=1), self._learner.size))
+        # A run in which no particle could explain a return has an ESS of 0, which the others would hide in the mean.
+        has_lost_a_run = np.any(record.ess == 0, axis=1)
+        collapsed = np.flatnonzero(has_lost_a_run | has_collapsed(record.ess.mean(axis=1), self._learner.size))
         if len(collapsed):
             when = self._sample.place(asset, collapsed[0])
             messages.append(f"{subject} made the weights collapse on {len(collapsed):,} day(s), first at {when}.")

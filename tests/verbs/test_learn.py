@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import numpy as np
@@ -165,6 +166,34 @@ def test_liu_wests_bias_is_as_small_as_the_docs_say(short):
 
 
 @pytest.mark.slow
+def test_liu_wests_renewal_keeps_a_parameters_tie_to_the_state(short):
+    # With no shrinkage each renewal draws mu afresh, so only its regression on the state remembers the returns.
+    options = {"prior": {"mu": priors.Normal(0, 1)}, "fixed": {"phi": 0.9, "sigma": 0.4}}
+    method = inference.LiuWest(64_000, runs=RUNS, shrinkage=0.0)
+    found = jv.learn("sv", short, method=method, **options).summary().loc["mu"]
+
+    levels = np.linspace(-3, 3, 61)
+    logliks = [jv.filter(jv.SV(mu=level, phi=0.9, sigma=0.4), short).loglik for level in levels]
+    weights = special.softmax(logliks + stats.norm.logpdf(levels))
+    mean = weights @ levels
+    assert within(found["mean"], mean, found["mcse"])
+    assert found["sd"] == pytest.approx(np.sqrt(weights @ (levels - mean) ** 2), rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_liu_west_keeps_mu_within_its_prior_where_phi_nears_one(short, dtype):
+    # There the returns say nothing of mu, and in float32 some particles' phi rounds to 1.
+    y = short.iloc[:60]
+    prior = {"mu": priors.Normal(0, 1), "phi": priors.Beta(5, 0.3)}
+    result = jv.learn("sv", y, prior=prior, method=inference.LiuWest(64_000, runs=RUNS), dtype=dtype)
+    exact = jv.learn("sv", y, prior=prior, method=inference.ParticleLearning(64_000, runs=RUNS))
+    errors = np.hypot(result.log_evidence_error.iloc[-1], exact.log_evidence_error.iloc[-1])
+    assert within(result.log_evidence.iloc[-1], exact.log_evidence.iloc[-1], errors)
+    assert result.summary().loc["mu", "sd"] == pytest.approx(exact.summary().loc["mu", "sd"], rel=0.2)
+
+
+@pytest.mark.slow
 def test_a_model_with_regimes_is_learnt_for_each_asset(short):
     panel = pd.DataFrame({"a": short, "late": short.where(np.arange(150) >= 30)})
     result = jv.learn(Switching(), panel, fixed={"stay": 0.9}, method=inference.LiuWest(32_000, runs=RUNS))
@@ -185,6 +214,18 @@ def test_a_return_that_no_particle_explains_is_reported(learnt):
     ):
         result = learnt("particle-learning").update(1e4)
     assert not result.converged and learnt("particle-learning").converged
+
+
+def test_a_return_that_one_run_alone_cannot_explain_is_reported(learnt):
+    result = learnt("particle-learning")
+    (record,) = result._each_record
+    terms = record.terms.copy()
+    ess = record.ess.copy()
+    terms[40, 3] = -np.inf
+    ess[40, 3] = 0
+    lost = dataclasses.replace(result, _each_record=[record._replace(terms=terms, ess=ess)])
+    assert not lost.converged
+    assert any("collapse on 1 day" in note for note in lost.notes)
 
 
 @pytest.mark.parametrize(
